@@ -1,0 +1,89 @@
+//! The one source of time for decisions.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::time::{Instant, SystemTime, UNIX_EPOCH};
+
+use crate::limit::Millis;
+
+/// How far one call of [`Clock::follow`] may move time backwards.
+const LARGEST_STEP_BACK: Millis = 25;
+
+/// Unix time in milliseconds. Clones share one time.
+#[derive(Clone, Debug)]
+pub struct Clock {
+    /// `None` for a clock that moves only when it is set.
+    origin: Option<Instant>,
+    offset: Arc<AtomicI64>,
+}
+
+impl Clock {
+    /// Starts at the wall time and then runs on the monotonic clock.
+    pub fn system() -> Self {
+        Self { origin: Some(Instant::now()), offset: Arc::new(AtomicI64::new(wall_time())) }
+    }
+
+    /// Stands still at `now` until it is set.
+    pub fn manual(now: Millis) -> Self {
+        Self { origin: None, offset: Arc::new(AtomicI64::new(now)) }
+    }
+
+    pub fn now(&self) -> Millis {
+        self.offset.load(Relaxed).saturating_add(self.elapsed())
+    }
+
+    pub fn set(&self, now: Millis) {
+        self.offset.store(now.saturating_sub(self.elapsed()), Relaxed);
+    }
+
+    /// Moves toward `reference`: forward at once, backward in steps too small to reopen a
+    /// window whose state has been reclaimed. A manual clock stays where it is.
+    pub(crate) fn follow(&self, reference: Millis) {
+        let step = step_toward(self.now(), reference);
+        self.offset.fetch_add(self.origin.map_or(0, |_| step), Relaxed);
+    }
+
+    /// Takes `reference` as the time, however far off. A manual clock stays where it is.
+    pub(crate) fn adopt(&self, reference: Millis) {
+        if self.origin.is_some() {
+            self.set(reference);
+        }
+    }
+
+    fn elapsed(&self) -> Millis {
+        self.origin.map_or(0, |origin| {
+            let elapsed = origin.elapsed();
+            elapsed.as_secs() as Millis * 1000 + Millis::from(elapsed.subsec_millis())
+        })
+    }
+}
+
+fn step_toward(now: Millis, reference: Millis) -> Millis {
+    match reference - now {
+        // The reading is itself a few milliseconds old.
+        -5..=1 => 0,
+        gap => gap.max(-LARGEST_STEP_BACK),
+    }
+}
+
+#[allow(clippy::disallowed_methods, reason = "this is the clock")]
+pub(crate) fn wall_time() -> Millis {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as Millis)
+}
+
+/// RFC 3339 in UTC, such as `2026-04-01T00:00:00Z`. Empty for a time past the year 9999.
+pub(crate) fn rfc3339(time: Millis) -> String {
+    jiff::Timestamp::from_millisecond(time).map(|time| time.to_string()).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn follows_forward_at_once_and_backward_slowly() {
+        assert_eq!(step_toward(10_000, 50_000), 40_000);
+        assert_eq!(step_toward(50_000, 0), -LARGEST_STEP_BACK);
+        assert_eq!(step_toward(50_000, 49_998), 0);
+    }
+}

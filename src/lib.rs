@@ -1,0 +1,4 @@
+//! Weighted rate limits, credits and caps for paid APIs.
+
+mod clock;
+mod limit;

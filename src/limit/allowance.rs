@@ -1,0 +1,99 @@
+//! Lifetime allowance that can be earned, with a higher ceiling and a trickle past it.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Machine, Micros, Millis, NEVER, Op, Reading, UNIT, UNLIMITED, Verdict, raised};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Allowance {
+    pub base: Micros,
+    /// Earnings count in whole units, rounded down.
+    pub whole: bool,
+    pub ceiling: Ceiling,
+    /// Past the ceiling one unit passes this often; zero for none.
+    pub trickle: Millis,
+}
+
+/// The use may reach `min(limit + plus, limit * times)`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Ceiling {
+    pub plus: Micros,
+    pub times: Option<i64>,
+}
+
+impl Ceiling {
+    pub const THE_LIMIT: Self = Self { plus: 0, times: None };
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Use {
+    used: Micros,
+    earned: Micros,
+    next_trickle: Millis,
+}
+
+impl Use {
+    pub fn expires(&self) -> Millis {
+        if self.used == 0 && self.earned == 0 { 0 } else { NEVER }
+    }
+}
+
+impl Allowance {
+    fn limit(&self, state: &Use) -> Micros {
+        raised(self.base, if self.whole { state.earned / UNIT * UNIT } else { state.earned })
+    }
+
+    fn is_under_ceiling(&self, state: &Use, need: Micros) -> bool {
+        let limit = self.limit(state);
+        let Ceiling { plus, times } = self.ceiling;
+        let multiple = times.map_or(UNLIMITED, |times| limit.saturating_mul(times));
+        limit == UNLIMITED || state.used <= raised(limit, plus).min(multiple) - need
+    }
+
+    fn can_trickle(&self, need: Micros) -> bool {
+        self.trickle > 0 && (1..=UNIT).contains(&need)
+    }
+}
+
+impl Machine for Allowance {
+    type Use = Use;
+
+    fn check(&self, state: &Use, now: Millis, need: Micros) -> Verdict {
+        if self.is_under_ceiling(state, need) {
+            Verdict::Fits
+        } else if !self.can_trickle(need) {
+            Verdict::Full
+        } else if now >= state.next_trickle {
+            Verdict::Fits
+        } else {
+            Verdict::Wait(state.next_trickle - now)
+        }
+    }
+
+    fn apply(&self, state: &mut Use, now: Millis, op: Op) -> Millis {
+        let mut stamp = 0;
+        match op {
+            Op::Take { amount, need } => {
+                if self.can_trickle(need) && !self.is_under_ceiling(state, need) {
+                    state.next_trickle = now + self.trickle;
+                    stamp = state.next_trickle;
+                }
+                state.used = state.used.saturating_add(amount);
+            }
+            Op::Refund { amount, stamp } => {
+                state.used = (state.used - amount).max(0);
+                if stamp == state.next_trickle {
+                    state.next_trickle = 0;
+                }
+            }
+            Op::Release(amount) => state.used = (state.used - amount).max(0),
+            Op::Grant(amount) => state.earned = state.earned.saturating_add(amount),
+            _ => {}
+        }
+        stamp
+    }
+
+    fn read(&self, state: &Use, _now: Millis) -> Reading {
+        Reading::new(state.used, self.limit(state), NEVER)
+    }
+}

@@ -1,0 +1,108 @@
+//! Token bucket with continuous, exact refill.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Machine, Micros, Millis, NEVER, Op, Reading, UNLIMITED, Verdict};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Bucket {
+    pub size: Micros,
+    /// Refill in one `period`.
+    pub rate: Micros,
+    /// In milliseconds; not zero.
+    pub period: u32,
+}
+
+/// The use at time `at` is exactly `used - carry / period`.
+// Packed so that `State`, tag included, is 32 bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[repr(C, packed(4))]
+pub struct Use {
+    used: Micros,
+    at: Millis,
+    full_at: Millis,
+    carry: u32,
+}
+
+impl Use {
+    pub fn expires(&self) -> Millis {
+        self.full_at
+    }
+}
+
+impl Bucket {
+    fn refilled(&self, state: &Use, now: Millis) -> Use {
+        let at = now.max(state.at);
+        if state.used == 0 || self.rate == UNLIMITED {
+            return Use { at, ..Use::default() };
+        }
+        // A reload may have shortened the period since the carry was written.
+        let carry = state.carry.min(self.period - 1);
+        if at == state.at {
+            return Use { carry, ..*state };
+        }
+        let gained = (at - state.at) as u128 * self.rate as u128 + u128::from(carry);
+        let period = u128::from(self.period);
+        if gained >= state.used as u128 * period {
+            return Use { at, ..Use::default() };
+        }
+        let whole = gained / period;
+        let carry = (gained - whole * period) as u32;
+        Use { used: state.used - whole as Micros, at, carry, ..*state }
+    }
+
+    /// When `amount` more will have been refilled.
+    fn refilled_at(&self, state: &Use, amount: Micros) -> Millis {
+        if self.rate == 0 {
+            return NEVER;
+        }
+        let owed = amount as u128 * u128::from(self.period) - u128::from(state.carry);
+        let wait = owed.div_ceil(self.rate as u128).min(NEVER as u128) as Millis;
+        (state.at + wait).min(NEVER)
+    }
+}
+
+impl Machine for Bucket {
+    type Use = Use;
+
+    fn check(&self, state: &Use, now: Millis, need: Micros) -> Verdict {
+        if need > self.size {
+            return Verdict::TooLarge;
+        }
+        let state = self.refilled(state, now);
+        let excess = state.used - (self.size - need);
+        if excess <= 0 || self.size == UNLIMITED {
+            return Verdict::Fits;
+        }
+        match self.refilled_at(&state, excess).min(state.full_at) {
+            NEVER => Verdict::Full,
+            time => Verdict::Wait(time - now),
+        }
+    }
+
+    fn apply(&self, state: &mut Use, now: Millis, op: Op) -> Millis {
+        let mut next = self.refilled(state, now);
+        next.used = match op {
+            Op::Take { .. } if self.rate == UNLIMITED => 0,
+            Op::Take { amount, .. } => next.used.saturating_add(amount),
+            Op::Refund { amount, .. } | Op::Release(amount) | Op::Grant(amount) => {
+                next.used - amount
+            }
+            _ => return 0,
+        };
+        *state = match next.used {
+            ..=0 => Use::default(),
+            used => Use { full_at: self.refilled_at(&next, used), ..next },
+        };
+        0
+    }
+
+    fn read(&self, state: &Use, now: Millis) -> Reading {
+        let state = self.refilled(state, now);
+        let reset = match state.used {
+            0 => now,
+            used => self.refilled_at(&state, used).min(state.full_at),
+        };
+        Reading::new(state.used, self.size, reset)
+    }
+}

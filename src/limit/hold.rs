@@ -1,0 +1,114 @@
+//! Amounts or distinct members, held by holders until released or lapsed.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Machine, Micros, Millis, NEVER, Op, Reading, UNIT, UNLIMITED, Verdict};
+
+/// The most (holder, member) pairs under one key. Every call walks them all.
+const MOST_HOLDINGS: usize = 10_000;
+
+/// The digest of a holder or a member; all zero where the limit has none.
+pub type Identity = [u8; 16];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Hold {
+    pub limit: Micros,
+    /// Holdings end this long after their holder's last use; [`NEVER`] to keep them.
+    pub lapse: Millis,
+    /// Count different members rather than amounts.
+    pub distinct: bool,
+    pub holder: Identity,
+    pub member: Identity,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Use {
+    /// Sorted by member and holder, so that one member's holdings are neighbours.
+    holdings: Vec<Holding>,
+    expires: Millis,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Holding {
+    member: Identity,
+    holder: Identity,
+    amount: Micros,
+    until: Millis,
+}
+
+impl Use {
+    pub fn expires(&self) -> Millis {
+        self.expires
+    }
+
+    fn live(&self, now: Millis) -> impl Iterator<Item = &Holding> {
+        self.holdings.iter().filter(move |holding| holding.until > now)
+    }
+}
+
+impl Hold {
+    fn used(&self, state: &Use, now: Millis) -> Micros {
+        let mut previous = None;
+        state.live(now).fold(0, |used: Micros, holding| {
+            let is_new = previous.replace(holding.member) != Some(holding.member);
+            used.saturating_add(if self.distinct {
+                UNIT * i64::from(is_new)
+            } else {
+                holding.amount
+            })
+        })
+    }
+
+    fn owns(&self, holding: &Holding) -> bool {
+        holding.holder == self.holder && holding.member == self.member
+    }
+}
+
+impl Machine for Hold {
+    type Use = Use;
+
+    fn check(&self, state: &Use, now: Millis, need: Micros) -> Verdict {
+        let is_member = self.distinct && state.live(now).any(|held| held.member == self.member);
+        let need = if self.distinct { UNIT } else { need };
+        if !is_member && need > self.limit {
+            return Verdict::TooLarge;
+        }
+        let fits =
+            is_member || self.limit == UNLIMITED || self.used(state, now) <= self.limit - need;
+        let has_room =
+            state.live(now).count() < MOST_HOLDINGS || state.live(now).any(|held| self.owns(held));
+        // A holder may renew at any time, so no wait can be promised.
+        if fits && has_room { Verdict::Fits } else { Verdict::Full }
+    }
+
+    fn apply(&self, state: &mut Use, now: Millis, op: Op) -> Millis {
+        let holdings = &mut state.holdings;
+        holdings.retain(|holding| holding.until > now);
+        let own = (self.member, self.holder);
+        match (op, holdings.binary_search_by_key(&own, |held| (held.member, held.holder))) {
+            (Op::Take { amount, .. }, Ok(at)) => {
+                holdings[at].amount = holdings[at].amount.saturating_add(amount);
+            }
+            (Op::Take { amount, .. }, Err(at)) if holdings.len() < MOST_HOLDINGS => {
+                let (member, holder) = own;
+                holdings.insert(at, Holding { member, holder, amount, until: now });
+            }
+            (Op::Refund { amount, .. } | Op::Release(amount), Ok(at)) => {
+                holdings[at].amount -= amount;
+            }
+            (Op::ReleaseAll, _) => holdings.retain(|holding| holding.holder != self.holder),
+            _ => {}
+        }
+        holdings.retain(|holding| holding.amount > 0);
+        let until = (now + self.lapse).min(NEVER);
+        for holding in holdings.iter_mut().filter(|holding| holding.holder == self.holder) {
+            holding.until = holding.until.max(until);
+        }
+        state.expires = holdings.iter().map(|holding| holding.until).max().unwrap_or(0);
+        0
+    }
+
+    fn read(&self, state: &Use, now: Millis) -> Reading {
+        Reading::new(self.used(state, now), self.limit, NEVER)
+    }
+}

@@ -1,0 +1,211 @@
+//! The limits: pure state machines over (state, now, amount).
+//!
+//! State records use, never capacity. The capacity arrives with each call in a [`Rule`], so a new
+//! tier, override or policy applies at once. `store/redis/limits.lua` mirrors these machines.
+
+mod allowance;
+mod bucket;
+mod hold;
+mod once;
+mod period;
+mod sliding;
+#[cfg(test)]
+mod tests;
+mod units;
+mod window;
+
+use serde::{Deserialize, Serialize};
+
+pub use allowance::{Allowance, Ceiling};
+pub use bucket::Bucket;
+pub use hold::Hold;
+pub use once::Once;
+pub use period::{Anchor, Period};
+pub use sliding::Sliding;
+pub use units::*;
+pub use window::Window;
+
+/// A limit with its sizes worked out for one request.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Rule {
+    Bucket(Bucket),
+    Window(Window),
+    Sliding(Sliding),
+    Allowance(Allowance),
+    Hold(Hold),
+    Once(Once),
+}
+
+/// What is stored for one key. The order of variants and fields is the disk format.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum State {
+    #[default]
+    Empty,
+    Bucket(bucket::Use),
+    Window(window::Use),
+    Sliding(Box<sliding::Use>),
+    Allowance(allowance::Use),
+    Hold(Box<hold::Use>),
+    Once(once::Use),
+}
+
+/// What a request does to a limit. Only `Take` can be refused.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Op {
+    Read,
+    /// Adds `amount` to the use if `need` is free. An overdraft needs less than it takes.
+    Take {
+        amount: Micros,
+        need: Micros,
+    },
+    /// Gives back part of the `Take` that returned `stamp`, if that still counts.
+    Refund {
+        amount: Micros,
+        stamp: Millis,
+    },
+    /// Lowers the current use.
+    Release(Micros),
+    /// Raises the capacity, or lowers the use of a limit that keeps no balance.
+    Grant(Micros),
+    ReleaseAll,
+    Renew,
+    Reset,
+}
+
+impl Op {
+    pub fn take(amount: Micros) -> Self {
+        Self::Take { amount, need: amount }
+    }
+
+    /// Whether this can leave state behind where there was none.
+    pub fn creates_state(self) -> bool {
+        matches!(self, Self::Take { amount, .. } | Self::Grant(amount) if amount > 0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Verdict {
+    #[default]
+    Fits,
+    /// The same request fits after this long.
+    Wait(Millis),
+    /// Something must be released or earned first; waiting does not help.
+    Full,
+    /// It would not fit even if the limit were unused.
+    TooLarge,
+}
+
+/// A limit's figures at one instant.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Reading {
+    pub used: Micros,
+    pub capacity: Micros,
+    /// When the use is back at zero, or [`NEVER`].
+    pub reset: Millis,
+    /// When the oldest entry of a sliding window stops counting; `reset` for other kinds.
+    pub next: Millis,
+}
+
+impl Reading {
+    fn new(used: Micros, capacity: Micros, reset: Millis) -> Self {
+        Self { used, capacity, reset, next: reset }
+    }
+
+    pub fn remaining(&self) -> Micros {
+        match self.capacity {
+            UNLIMITED => UNLIMITED,
+            capacity => capacity.saturating_sub(self.used).max(0),
+        }
+    }
+}
+
+trait Machine {
+    type Use: Default;
+
+    fn check(&self, state: &Self::Use, now: Millis, need: Micros) -> Verdict;
+    /// Returns the stamp that a later refund must bring.
+    fn apply(&self, state: &mut Self::Use, now: Millis, op: Op) -> Millis;
+    fn read(&self, state: &Self::Use, now: Millis) -> Reading;
+}
+
+/// Runs `$body!(machine, Variant)` for the machine inside a rule.
+macro_rules! dispatch {
+    ($rule:expr, $body:ident) => {
+        match $rule {
+            Rule::Bucket(machine) => $body!(machine, Bucket),
+            Rule::Window(machine) => $body!(machine, Window),
+            Rule::Sliding(machine) => $body!(machine, Sliding),
+            Rule::Allowance(machine) => $body!(machine, Allowance),
+            Rule::Hold(machine) => $body!(machine, Hold),
+            Rule::Once(machine) => $body!(machine, Once),
+        }
+    };
+}
+
+// Expired state counts as empty in all three, so no answer depends on when it is reclaimed.
+impl Rule {
+    pub fn check(&self, state: &State, now: Millis, op: Op) -> Verdict {
+        let Op::Take { need, .. } = op else { return Verdict::Fits };
+        macro_rules! check {
+            ($machine:ident, $kind:ident) => {
+                match state {
+                    State::$kind(used) if used.expires() > now => $machine.check(used, now, need),
+                    _ => $machine.check(&Default::default(), now, need),
+                }
+            };
+        }
+        dispatch!(self, check)
+    }
+
+    /// Applies `op` whatever the verdict, and returns the stamp that a refund must bring.
+    pub fn apply(&self, state: &mut State, now: Millis, op: Op) -> Millis {
+        macro_rules! apply {
+            ($machine:ident, $kind:ident) => {
+                match state {
+                    State::$kind(used) if used.expires() > now => $machine.apply(used, now, op),
+                    _ => {
+                        let mut used = Default::default();
+                        let stamp = $machine.apply(&mut used, now, op);
+                        *state = State::$kind(used.into());
+                        stamp
+                    }
+                }
+            };
+        }
+        match op {
+            Op::Read => 0,
+            Op::Reset => {
+                *state = State::Empty;
+                0
+            }
+            _ => dispatch!(self, apply),
+        }
+    }
+
+    pub fn read(&self, state: &State, now: Millis) -> Reading {
+        macro_rules! read {
+            ($machine:ident, $kind:ident) => {
+                match state {
+                    State::$kind(used) if used.expires() > now => $machine.read(used, now),
+                    _ => $machine.read(&Default::default(), now),
+                }
+            };
+        }
+        dispatch!(self, read)
+    }
+}
+
+impl State {
+    /// From this time on the state says nothing and can be dropped.
+    pub fn expires(&self) -> Millis {
+        match self {
+            Self::Empty => 0,
+            Self::Bucket(used) => used.expires(),
+            Self::Window(used) => used.expires(),
+            Self::Sliding(used) => used.expires(),
+            Self::Allowance(used) => used.expires(),
+            Self::Hold(used) => used.expires(),
+            Self::Once(used) => used.expires(),
+        }
+    }
+}

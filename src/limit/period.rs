@@ -1,0 +1,103 @@
+//! Where fixed windows end, in UTC.
+
+use jiff::Timestamp;
+use jiff::civil::Date;
+use jiff::tz::Offset;
+
+use super::{DAY, HOUR, Millis, NEVER};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Period {
+    /// Windows of one length, counted from the Unix epoch.
+    Every(Millis),
+    Week,
+    Month,
+    Year,
+}
+
+/// Where in the day, week, month or year a window starts.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Anchor {
+    pub month: i8,
+    /// Of the week (1 is Monday) or of the month. A shorter month uses its last day.
+    pub day: i8,
+    pub hour: i8,
+}
+
+impl Default for Anchor {
+    fn default() -> Self {
+        Self { month: 1, day: 1, hour: 0 }
+    }
+}
+
+impl Period {
+    /// The first boundary after `now`.
+    pub fn end_after(self, now: Millis, anchor: Anchor) -> Millis {
+        let hour = Millis::from(anchor.hour) * HOUR;
+        let every = |length: Millis, start: Millis| now + length - (now - start).rem_euclid(length);
+        match self {
+            Self::Every(length) => every(length, hour),
+            // 1970-01-05 was a Monday.
+            Self::Week => every(7 * DAY, (3 + Millis::from(anchor.day)) * DAY + hour),
+            Self::Month | Self::Year => {
+                self.next_midnight(now - hour, anchor).map_or(NEVER, |midnight| midnight + hour)
+            }
+        }
+    }
+
+    /// The usual length: 30 days for a month and 365 for a year.
+    pub fn length(self) -> Millis {
+        match self {
+            Self::Every(length) => length,
+            Self::Week => 7 * DAY,
+            Self::Month => 30 * DAY,
+            Self::Year => 365 * DAY,
+        }
+    }
+
+    /// The months, days and hours that an anchor can name.
+    pub fn anchor_ranges(self) -> [std::ops::RangeInclusive<i64>; 3] {
+        [1..=12, 1..=if self == Self::Week { 7 } else { 31 }, 0..=23]
+    }
+
+    fn next_midnight(self, now: Millis, anchor: Anchor) -> Option<Millis> {
+        let today = Offset::UTC.to_datetime(Timestamp::from_millisecond(now).ok()?).date();
+        let start_in = |year: i16, month: i8| {
+            let last_day = Date::new(year, month, 1).ok()?.days_in_month();
+            Date::new(year, month, anchor.day.min(last_day)).ok()
+        };
+        let (year, month) = (today.year(), today.month());
+        let (this, next) = match self {
+            Self::Year => ((year, anchor.month), (year + 1, anchor.month)),
+            _ => ((year, month), (year + i16::from(month / 12), month % 12 + 1)),
+        };
+        let start = start_in(this.0, this.1).filter(|start| *start > today);
+        let start = start.or_else(|| start_in(next.0, next.1))?;
+        Some(Offset::UTC.to_timestamp(start.at(0, 0, 0, 0)).ok()?.as_millisecond())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn windows_end_on_their_anchor() {
+        let on = |month, day, hour| Anchor { month, day, hour };
+        for (period, anchor, now, end) in [
+            (Period::Every(DAY), on(1, 1, 0), "2026-03-01T00:00:00Z", "2026-03-02T00:00:00Z"),
+            (Period::Every(DAY), on(1, 1, 6), "2026-03-01T05:59:59Z", "2026-03-01T06:00:00Z"),
+            (Period::Week, on(1, 1, 0), "2026-03-01T12:00:00Z", "2026-03-02T00:00:00Z"),
+            (Period::Week, on(1, 7, 0), "2026-03-01T12:00:00Z", "2026-03-08T00:00:00Z"),
+            (Period::Month, on(1, 31, 0), "2026-01-31T00:00:00Z", "2026-02-28T00:00:00Z"),
+            (Period::Month, on(1, 31, 0), "2026-02-28T00:00:00Z", "2026-03-31T00:00:00Z"),
+            (Period::Month, on(1, 30, 0), "2028-02-01T00:00:00Z", "2028-02-29T00:00:00Z"),
+            (Period::Month, on(1, 1, 9), "2026-12-01T09:00:00Z", "2027-01-01T09:00:00Z"),
+            (Period::Year, on(2, 29, 0), "2026-02-27T00:00:00Z", "2026-02-28T00:00:00Z"),
+            (Period::Year, on(4, 6, 0), "2026-04-06T00:00:00Z", "2027-04-06T00:00:00Z"),
+        ] {
+            let now = now.parse::<Timestamp>().unwrap().as_millisecond();
+            assert_eq!(crate::clock::rfc3339(period.end_after(now, anchor)), end);
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! Fixed window. [`super::Period`] says where each one ends.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Machine, Micros, Millis, Op, Reading, UNLIMITED, Verdict, raised};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Window {
+    pub limit: Micros,
+    /// The end of a window that opens now. One already open keeps its own end, so neither a
+    /// clock stepping back nor a new anchor opens a fresh one.
+    pub end: Millis,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Use {
+    used: Micros,
+    granted: Micros,
+    end: Millis,
+}
+
+impl Use {
+    pub fn expires(&self) -> Millis {
+        if self.used == 0 && self.granted == 0 { 0 } else { self.end }
+    }
+}
+
+impl Window {
+    fn end_of(&self, state: &Use) -> Millis {
+        if state.end == 0 { self.end } else { state.end }
+    }
+}
+
+impl Machine for Window {
+    type Use = Use;
+
+    fn check(&self, state: &Use, now: Millis, need: Micros) -> Verdict {
+        let capacity = raised(self.limit, state.granted);
+        if capacity == UNLIMITED || state.used <= capacity - need {
+            Verdict::Fits
+        } else if need > capacity {
+            Verdict::TooLarge
+        } else if need > self.limit {
+            // It fits only with granted credit, which ends with this window.
+            Verdict::Full
+        } else {
+            Verdict::Wait(self.end_of(state) - now)
+        }
+    }
+
+    fn apply(&self, state: &mut Use, _now: Millis, op: Op) -> Millis {
+        state.end = self.end_of(state);
+        match op {
+            Op::Take { amount, .. } => state.used = state.used.saturating_add(amount),
+            Op::Refund { stamp, .. } if stamp != state.end => {}
+            Op::Refund { amount, .. } | Op::Release(amount) => {
+                state.used = (state.used - amount).max(0);
+            }
+            Op::Grant(amount) => state.granted = state.granted.saturating_add(amount),
+            _ => {}
+        }
+        state.end
+    }
+
+    fn read(&self, state: &Use, _now: Millis) -> Reading {
+        Reading::new(state.used, raised(self.limit, state.granted), self.end_of(state))
+    }
+}
