@@ -1,4 +1,7 @@
 //! Weighted rate limits, credits and caps for paid APIs.
 
 mod clock;
+mod digest;
 mod limit;
+mod store;
+mod text;

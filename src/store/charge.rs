@@ -1,0 +1,80 @@
+//! What a store is asked to do, and what it answers.
+
+use super::Key;
+use super::settings::MOST_SETTINGS;
+use crate::limit::{Millis, Op, Reading, Rule, Verdict};
+
+/// One operation on one counter. The store fills in `outcome`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Charge {
+    pub key: Key,
+    pub rule: Rule,
+    pub op: Op,
+    pub mode: Mode,
+    pub outcome: Outcome,
+}
+
+/// What happens when a charge does not fit.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Mode {
+    /// The whole batch is refused. At most one such charge in a batch names any one key.
+    Enforce = 0,
+    /// This charge alone is left out.
+    Shadow = 1,
+    /// It lands anyway.
+    Force = 2,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Outcome {
+    pub verdict: Verdict,
+    /// The limit after the batch, or untouched if the batch was refused.
+    pub reading: Reading,
+    /// What a refund of this charge must bring.
+    pub stamp: Millis,
+}
+
+impl Charge {
+    pub fn new(key: Key, rule: Rule, op: Op, mode: Mode) -> Self {
+        Self { key, rule, op, mode, outcome: Outcome::default() }
+    }
+
+    pub fn fits(&self) -> bool {
+        self.outcome.verdict == Verdict::Fits
+    }
+
+    pub fn refuses(&self) -> bool {
+        self.mode == Mode::Enforce && !self.fits()
+    }
+
+    /// Whether the operation takes effect in an admitted batch.
+    pub fn lands(&self) -> bool {
+        self.op != Op::Read && (self.fits() || self.mode == Mode::Force)
+    }
+}
+
+/// Why a batch is applied, which decides how much of a capped store it may fill.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Purpose {
+    Decision,
+    /// Answers as a decision would and changes nothing.
+    DryRun,
+    /// Work already done must still be paid for when the store is full.
+    Settlement,
+    /// Statistics never crowd out counters.
+    Statistics,
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum StoreError {
+    #[error("the store holds as many keys as --max-keys allows")]
+    Full,
+    #[error("Redis is unavailable: {0}")]
+    Unavailable(String),
+    #[error(
+        "Redis holds format {0}, written by a newer Weir; upgrade, or use another --redis-prefix"
+    )]
+    NewerFormat(String),
+    #[error("there are already {MOST_SETTINGS} overrides and switches; clear some first")]
+    TooManySettings,
+}

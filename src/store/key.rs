@@ -1,0 +1,28 @@
+//! The name of a counter.
+
+use serde::{Deserialize, Serialize};
+
+use crate::digest::Digest;
+
+/// Keys of one subject share their first 32 bits, the *home*, which puts
+/// them under one lock in memory and in one slot of a Redis Cluster.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
+)]
+pub struct Key(pub Digest);
+
+impl Key {
+    pub fn new(limit: Digest, subject: Digest) -> Self {
+        Self(Digest((subject.bits() ^ (limit.bits() & (u128::MAX >> 32))).to_be_bytes()))
+    }
+
+    pub fn home(self) -> u32 {
+        (self.0.bits() >> 96) as u32
+    }
+
+    /// This key moved to the home of `other`.
+    pub fn beside(mut self, other: Self) -> Self {
+        self.0.0[..4].copy_from_slice(&other.0.0[..4]);
+        self
+    }
+}

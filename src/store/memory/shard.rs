@@ -1,0 +1,136 @@
+//! One shard: entries packed densely in small chunks, and a hash index of their positions.
+//!
+//! A table holding the entries themselves would stand up to half empty and move them all when it
+//! grew. Here only the 5-byte index slots have slack, and a sweep is a linear walk.
+
+use std::hash::BuildHasher;
+
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+
+use crate::limit::{Millis, State};
+use crate::store::Key;
+
+/// One bit of `Chunk::unsaved` for each.
+const CHUNK: usize = 64;
+
+#[derive(Default)]
+struct Chunk {
+    entries: Vec<(Key, State)>,
+    unsaved: u64,
+}
+
+#[derive(Default)]
+pub struct Shard {
+    index: HashTable<u32>,
+    /// All but the last are full.
+    chunks: Vec<Chunk>,
+    hasher: RandomState,
+}
+
+fn entry(chunks: &[Chunk], at: usize) -> &(Key, State) {
+    &chunks[at / CHUNK].entries[at % CHUNK]
+}
+
+fn hash(hasher: &RandomState, key: Key) -> u64 {
+    hasher.hash_one(key.0.bits())
+}
+
+impl Shard {
+    pub fn len(&self) -> usize {
+        self.index.len()
+    }
+
+    pub fn find(&self, key: Key) -> Option<usize> {
+        let is_key = |at: &u32| entry(&self.chunks, *at as usize).0 == key;
+        self.index.find(hash(&self.hasher, key), is_key).map(|at| *at as usize)
+    }
+
+    pub fn state(&self, at: usize) -> &State {
+        &entry(&self.chunks, at).1
+    }
+
+    /// Marks the entry as unsaved.
+    pub fn state_mut(&mut self, at: usize) -> &mut State {
+        let chunk = &mut self.chunks[at / CHUNK];
+        chunk.unsaved |= 1 << (at % CHUNK);
+        &mut chunk.entries[at % CHUNK].1
+    }
+
+    /// Adds a key that is not there, and returns its position.
+    pub fn insert(&mut self, key: Key) -> usize {
+        let Self { index, chunks, hasher } = self;
+        let at = index.len();
+        if at.is_multiple_of(CHUNK) {
+            // The first chunk grows by itself, which keeps a nearly empty store small.
+            let entries = Vec::with_capacity(if at == 0 { 0 } else { CHUNK });
+            chunks.push(Chunk { entries, unsaved: 0 });
+        }
+        chunks[at / CHUNK].entries.push((key, State::Empty));
+        index.insert_unique(hash(hasher, key), at as u32, |at| {
+            hash(hasher, entry(chunks, *at as usize).0)
+        });
+        at
+    }
+
+    /// Fills the gap with the last entry.
+    fn remove(&mut self, at: usize) {
+        let Self { index, chunks, hasher } = self;
+        let last = index.len() - 1;
+        if let Ok(slot) = index.find_entry(hash(hasher, entry(chunks, at).0), |i| *i as usize == at)
+        {
+            slot.remove();
+        }
+        let tail = &mut chunks[last / CHUNK];
+        let unsaved = tail.unsaved >> (last % CHUNK) & 1;
+        tail.unsaved &= !(1 << (last % CHUNK));
+        let moved = tail.entries.pop();
+        if tail.entries.is_empty() {
+            chunks.pop();
+        }
+        let Some(moved) = moved.filter(|_| at != last) else { return };
+        if let Some(slot) = index.find_mut(hash(hasher, moved.0), |i| *i as usize == last) {
+            *slot = at as u32;
+        }
+        let chunk = &mut chunks[at / CHUNK];
+        chunk.entries[at % CHUNK] = moved;
+        chunk.unsaved = chunk.unsaved & !(1 << (at % CHUNK)) | unsaved << (at % CHUNK);
+    }
+
+    /// Drops the entries among `positions` that expired by `time`. With `keep_unsaved`, one stays
+    /// until it is saved, or a restart would bring back its older state.
+    pub fn sweep(&mut self, positions: std::ops::Range<usize>, time: Millis, keep_unsaved: bool) {
+        for at in (positions.start..positions.end.min(self.len())).rev() {
+            let unsaved = self.chunks[at / CHUNK].unsaved >> (at % CHUNK) & 1 == 1;
+            if self.state(at).expires() <= time && !(keep_unsaved && unsaved) {
+                self.remove(at);
+            }
+        }
+    }
+
+    /// Gives back the index's memory once most keys have gone.
+    pub fn shrink(&mut self) {
+        let Self { index, chunks, hasher } = self;
+        if index.capacity() > 64 + 8 * index.len() {
+            index.shrink_to(2 * index.len(), |at| hash(hasher, entry(chunks, *at as usize).0));
+        }
+    }
+
+    /// Visits the unsaved entries, or all of them, and marks them saved.
+    pub fn save(&mut self, all: bool, mut visit: impl FnMut(&(Key, State))) {
+        for chunk in &mut self.chunks {
+            let unsaved = std::mem::take(&mut chunk.unsaved);
+            if all {
+                chunk.entries.iter().for_each(&mut visit);
+            } else if unsaved != 0 {
+                let changed =
+                    chunk.entries.iter().enumerate().filter(|(i, _)| unsaved >> i & 1 == 1);
+                changed.for_each(|(_, entry)| visit(entry));
+            }
+        }
+    }
+
+    pub fn unsaved_count(&self) -> usize {
+        self.chunks.iter().map(|chunk| chunk.unsaved.count_ones() as usize).sum()
+    }
+}

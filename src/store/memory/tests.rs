@@ -1,0 +1,66 @@
+use super::*;
+use crate::digest::Digest;
+use crate::limit::{MINUTE, Op, Rule, UNIT, Window};
+use crate::store::Mode;
+
+const SEED: u64 = 0x9e37_79b9_7f4a_7c15;
+
+fn charge(name: usize, limit: i64, end: Millis) -> Charge {
+    let rule = Rule::Window(Window { limit: limit * UNIT, end });
+    Charge::new(Key(Digest::of(&name.to_le_bytes())), rule, Op::take(UNIT), Mode::Enforce)
+}
+
+fn sweep_all(store: &MemoryStore, now: Millis) {
+    (0..SHARDS).for_each(|shard| store.sweep(shard, now));
+}
+
+#[test]
+fn threads_locking_shards_in_any_order_admit_exactly_the_limit() {
+    let store = MemoryStore::new(100, SEED, false);
+    let work = |thread: usize| {
+        let mut charges: Vec<_> =
+            (0..6).map(|key| charge(key, 1000 + key as i64, MINUTE)).collect();
+        charges.rotate_left(thread % 6);
+        (0..500).filter(|_| store.apply(&mut charges, 0, Purpose::Decision).unwrap()).count()
+    };
+    let admitted: usize = std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..16).map(|thread| scope.spawn(move || work(thread))).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).sum()
+    });
+    assert_eq!(admitted, 1000);
+    let mut roomiest = [charge(5, 1005, MINUTE)];
+    store.apply(&mut roomiest, 0, Purpose::Decision).unwrap();
+    assert_eq!(roomiest[0].outcome.reading.used, 1001 * UNIT);
+}
+
+#[test]
+fn a_full_store_refuses_new_keys_and_keeps_live_ones() {
+    let store = MemoryStore::new(2, SEED, false);
+    let apply = |key, now, purpose| store.apply(&mut [charge(key, 1, now + MINUTE)], now, purpose);
+    assert_eq!(apply(0, 0, Purpose::Decision), Ok(true));
+    assert_eq!(apply(1, 0, Purpose::Statistics), Err(StoreError::Full));
+    assert_eq!(apply(1, 0, Purpose::Decision), Ok(true));
+    assert_eq!(apply(2, 0, Purpose::Decision), Err(StoreError::Full));
+    sweep_all(&store, MINUTE - 1);
+    assert_eq!(apply(0, 0, Purpose::Decision), Ok(false));
+    assert_eq!(apply(3, 0, Purpose::Settlement), Ok(true));
+    sweep_all(&store, MINUTE + GRACE);
+    assert_eq!(store.len(), 0);
+    assert_eq!(apply(2, 2 * MINUTE, Purpose::Decision), Ok(true));
+}
+
+#[test]
+fn a_sweep_keeps_every_live_key_findable() {
+    // With this seed every key lands in one shard, so entries move across many chunks.
+    let store = MemoryStore::new(usize::MAX, 1, false);
+    let end = |key: usize| if key.is_multiple_of(3) { 9 * MINUTE } else { MINUTE };
+    for key in 0..3000 {
+        store.apply(&mut [charge(key, 1, end(key))], 0, Purpose::Decision).unwrap();
+    }
+    sweep_all(&store, 2 * MINUTE);
+    assert_eq!(store.len(), 1000);
+    for key in 0..3000 {
+        let admitted = store.apply(&mut [charge(key, 1, 9 * MINUTE)], 2 * MINUTE, Purpose::DryRun);
+        assert_eq!(admitted, Ok(!key.is_multiple_of(3)));
+    }
+}

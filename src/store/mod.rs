@@ -1,0 +1,204 @@
+//! Where use is kept. The whole interface is "apply these charges, all or none, at this time".
+
+mod charge;
+mod disk;
+mod key;
+mod memory;
+mod redis;
+mod settings;
+#[cfg(test)]
+pub mod testing;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+
+use crate::clock::Clock;
+use crate::limit::{LARGEST_LIMIT, Millis};
+pub use charge::{Charge, Mode, Outcome, Purpose, StoreError};
+use disk::Disk;
+pub use disk::DiskError;
+pub use key::Key;
+use memory::MemoryStore;
+pub use memory::SHARDS;
+use redis::RedisStore;
+pub use redis::{LARGEST_REDIS_LIMIT, RedisOptions};
+pub use settings::{Change, Setting, Settings};
+
+pub type Secret = [u8; 32];
+
+pub struct Store {
+    /// With Redis, this holds only what is enforced locally while Redis is away.
+    memory: MemoryStore,
+    backing: Backing,
+    settings: Settings,
+    /// Signs receipts when the settings give no key. Redis replaces it with the replicas' own.
+    generated_key: ArcSwap<Secret>,
+    /// Why saving or Redis is failing, while it is.
+    trouble: Mutex<Option<String>>,
+}
+
+enum Backing {
+    None,
+    Disk(Mutex<Disk>),
+    Redis(Box<RedisStore>),
+}
+
+/// Random bytes from the operating system.
+pub fn random<const N: usize>() -> std::io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).map_err(|error| std::io::Error::other(error.to_string()))?;
+    Ok(bytes)
+}
+
+impl Store {
+    pub fn in_memory(max_keys: usize) -> std::io::Result<Self> {
+        let memory = MemoryStore::new(max_keys, u64::from_le_bytes(random()?), false);
+        Ok(Self::new(memory, Backing::None, Settings::default(), random()?))
+    }
+
+    pub fn on_disk(folder: &Path, max_keys: usize, now: Millis) -> Result<Self, DiskError> {
+        let (disk, contents) = Disk::open(folder, max_keys, now)?;
+        Ok(Self::new(contents.memory, Backing::Disk(disk.into()), contents.settings, contents.key))
+    }
+
+    /// Does not connect; [`Self::heartbeat`] does.
+    pub fn on_redis(options: RedisOptions, max_keys: usize) -> std::io::Result<Self> {
+        let backing = Backing::Redis(RedisStore::new(options)?.into());
+        Ok(Self { backing, ..Self::in_memory(max_keys)? })
+    }
+
+    fn new(memory: MemoryStore, backing: Backing, settings: Settings, key: Secret) -> Self {
+        Self {
+            memory,
+            backing,
+            settings,
+            generated_key: Arc::new(key).into(),
+            trouble: Mutex::new(None),
+        }
+    }
+
+    fn redis(&self) -> Option<&RedisStore> {
+        match &self.backing {
+            Backing::Redis(redis) => Some(redis),
+            _ => None,
+        }
+    }
+
+    pub fn kind(&self) -> &'static str {
+        match self.backing {
+            Backing::None => "memory",
+            Backing::Disk(_) => "disk",
+            Backing::Redis(_) => "redis",
+        }
+    }
+
+    /// The largest limit that is counted exactly, in whole units.
+    pub fn largest_limit(&self) -> i64 {
+        self.redis().map_or(LARGEST_LIMIT, |_| LARGEST_REDIS_LIMIT)
+    }
+
+    pub fn live_keys(&self) -> usize {
+        self.memory.len()
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn generated_key(&self) -> Secret {
+        **self.generated_key.load()
+    }
+
+    pub fn trouble(&self) -> Option<String> {
+        self.trouble.lock().clone()
+    }
+
+    /// Applies all the charges or none, fills in their outcomes, and says whether they applied.
+    pub async fn apply(
+        &self,
+        charges: &mut [Charge],
+        now: Millis,
+        purpose: Purpose,
+    ) -> Result<bool, StoreError> {
+        match self.redis() {
+            // Boxed, so that callers' futures stay small when there is no Redis.
+            Some(redis) if !charges.is_empty() => {
+                Box::pin(redis.apply(charges, now, purpose)).await
+            }
+            _ => self.memory.apply(charges, now, purpose),
+        }
+    }
+
+    /// As [`Self::apply`], in this process alone.
+    pub fn apply_locally(
+        &self,
+        charges: &mut [Charge],
+        now: Millis,
+        purpose: Purpose,
+    ) -> Result<bool, StoreError> {
+        self.memory.apply(charges, now, purpose)
+    }
+
+    pub async fn change_settings(&self, changes: Vec<Change>) -> Result<(), StoreError> {
+        if let Some(redis) = self.redis() {
+            redis.change_settings(&changes).await?;
+        }
+        self.settings.change(changes)
+    }
+
+    /// Shares this replica's `note` and returns those of the others. Without Redis there are none.
+    pub async fn exchange_notes(&self, note: &[u8]) -> Result<Vec<Vec<u8>>, StoreError> {
+        match self.redis() {
+            Some(redis) => redis.exchange_notes(note).await,
+            None => Ok(Vec::new()),
+        }
+    }
+
+    pub fn sweep(&self, shard: usize, now: Millis) {
+        self.memory.sweep(shard, now);
+    }
+
+    /// Writes what has changed to the data folder, if there is one. Blocks.
+    pub fn save(&self) -> Result<(), DiskError> {
+        let Backing::Disk(disk) = &self.backing else { return Ok(()) };
+        let saved = disk.lock().save(&self.memory, &self.settings);
+        self.note_trouble(saved.as_ref().err());
+        saved
+    }
+
+    /// Connects to Redis or checks the connections, and takes over its time, its signing key and
+    /// any changed settings. Without Redis, keeps `clock` on the wall time.
+    pub async fn heartbeat(&self, clock: &Clock) -> Result<(), StoreError> {
+        let Some(redis) = self.redis() else {
+            clock.follow(crate::clock::wall_time());
+            return Ok(());
+        };
+        let beat = redis.heartbeat(clock, &self.generated_key, &self.settings).await;
+        self.note_trouble(beat.as_ref().err());
+        beat
+    }
+
+    /// Resolves when a call has found Redis in need of a heartbeat.
+    pub async fn wants_heartbeat(&self) {
+        match self.redis() {
+            Some(redis) => redis.wants_heartbeat().await,
+            None => std::future::pending().await,
+        }
+    }
+
+    fn note_trouble(&self, error: Option<impl ToString>) {
+        let now = error.map(|error| error.to_string());
+        match (std::mem::replace(&mut *self.trouble.lock(), now.clone()), now) {
+            (None, Some(error)) => {
+                tracing::error!(store = self.kind(), error, "the store is failing")
+            }
+            (Some(_), None) => tracing::info!(store = self.kind(), "the store has recovered"),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! What replicas share besides counters: the time, the format version, the generated signing
+//! key, run-time settings and notes.
+
+use arc_swap::ArcSwap;
+use redis::FromRedisValue;
+use tokio::time::Instant;
+
+use super::RedisStore;
+use super::link::{Call, PATIENCE};
+use crate::clock::Clock;
+use crate::digest::Digest;
+use crate::limit::Millis;
+use crate::store::settings::{Loading, MOST_SETTINGS};
+use crate::store::{Change, Secret, Settings, StoreError};
+
+const FORMAT: &str = "1";
+/// A time that took longer than this to arrive says little about the clock.
+const SLOWEST_USEFUL_ANSWER: u128 = 50;
+
+// Each script gets the keys `meta`, `settings` and `notes`.
+const HEARTBEAT: &str = "
+    if redis.call('HEXISTS', KEYS[1], 'format') == 0 then
+      redis.call('HSET', KEYS[1], 'format', ARGV[1], 'signing_key', ARGV[2])
+    end
+    local time, meta = redis.call('TIME'), redis.call('HMGET', KEYS[1], 'format', 'signing_key', 'settings_version')
+    return {time[1] * 1000 + math.floor(time[2] / 1000), meta[1], meta[2], meta[3]}";
+const READ_SETTINGS: &str = "return redis.call('HSCAN', KEYS[2], ARGV[1], 'COUNT', 500)";
+const CHANGE_SETTINGS: &str = "
+    local count = redis.call('HLEN', KEYS[2])
+    for i = 3, #ARGV, 2 do
+      if ARGV[i + 1] ~= '' then count = count + 1 - redis.call('HEXISTS', KEYS[2], ARGV[i]) end
+    end
+    if count > tonumber(ARGV[1]) then return 0 end
+    redis.call('HSET', KEYS[1], 'settings_version', ARGV[2])
+    for i = 3, #ARGV, 2 do
+      if ARGV[i + 1] == '' then redis.call('HDEL', KEYS[2], ARGV[i])
+      else redis.call('HSET', KEYS[2], ARGV[i], ARGV[i + 1]) end
+    end
+    return 1";
+/// A note starts with its ten-digit Unix time, and is dropped after a minute.
+const EXCHANGE_NOTES: &str = "
+    local now, others = redis.call('TIME')[1], {}
+    redis.call('HSET', KEYS[3], ARGV[1], now .. ARGV[2])
+    redis.call('EXPIRE', KEYS[3], 60)
+    local notes = redis.call('HGETALL', KEYS[3])
+    for i = 1, #notes, 2 do
+      if notes[i + 1]:sub(1, 10) + 60 < now + 0 then redis.call('HDEL', KEYS[3], notes[i])
+      elseif notes[i] ~= ARGV[1] then others[#others + 1] = notes[i + 1]:sub(11) end
+    end
+    return others";
+
+/// What the last heartbeat found.
+#[derive(Default)]
+pub struct Seen {
+    format: Option<String>,
+    has_time: bool,
+    settings_version: Option<String>,
+}
+
+impl Seen {
+    pub fn check_format(&self) -> Result<(), StoreError> {
+        match self.format.as_deref() {
+            Some(FORMAT) => Ok(()),
+            Some(newer) => Err(StoreError::NewerFormat(newer.into())),
+            None => Err(StoreError::Unavailable("not connected".into())),
+        }
+    }
+}
+
+fn damaged(error: impl std::fmt::Display) -> StoreError {
+    StoreError::Unavailable(format!("a stored setting cannot be read: {error}"))
+}
+
+impl RedisStore {
+    async fn shared<T: FromRedisValue>(
+        &self,
+        source: &str,
+        arguments: Vec<Vec<u8>>,
+    ) -> Result<T, StoreError> {
+        let keys = ["meta", "settings", "notes"]
+            .map(|name| format!("{}{{shared}}{name}", self.prefix).into());
+        self.link
+            .send(
+                &Call { source, hash: None, keys: keys.into(), arguments },
+                Instant::now() + PATIENCE,
+            )
+            .await
+    }
+
+    pub async fn heartbeat(
+        &self,
+        clock: &Clock,
+        key: &ArcSwap<Secret>,
+        settings: &Settings,
+    ) -> Result<(), StoreError> {
+        // One failed node of a cluster must not keep the others from being used.
+        let refreshed = self.link.refresh().await;
+        let shared = self.take_over_shared(clock, key, settings).await;
+        if matches!(shared, Err(StoreError::NewerFormat(_))) {
+            shared
+        } else {
+            refreshed.and(shared)
+        }
+    }
+
+    async fn take_over_shared(
+        &self,
+        clock: &Clock,
+        key: &ArcSwap<Secret>,
+        settings: &Settings,
+    ) -> Result<(), StoreError> {
+        let sent = Instant::now();
+        let (time, format, shared_key, version): (Millis, String, Vec<u8>, Option<String>) =
+            self.shared(HEARTBEAT, vec![FORMAT.into(), key.load().to_vec()]).await?;
+        let is_stale = {
+            let mut seen = self.seen.lock();
+            if !std::mem::replace(&mut seen.has_time, true) {
+                clock.adopt(time);
+            } else if sent.elapsed().as_millis() < SLOWEST_USEFUL_ANSWER {
+                clock.follow(time);
+            }
+            seen.format = Some(format);
+            seen.check_format()?;
+            seen.settings_version != version
+        };
+        key.store(Secret::try_from(&shared_key[..]).map_err(damaged)?.into());
+        if is_stale {
+            settings.replace_all(self.read_settings().await?);
+            self.seen.lock().settings_version = version;
+        }
+        Ok(())
+    }
+
+    /// In pages, so that neither Redis nor this thread is held up.
+    async fn read_settings(&self) -> Result<Loading, StoreError> {
+        let (mut loading, mut cursor) = (Loading::default(), String::from("0"));
+        loop {
+            let (next, page): (String, Vec<(String, String)>) =
+                self.shared(READ_SETTINGS, vec![cursor.into()]).await?;
+            for (field, json) in page {
+                let mut owner = Digest::default();
+                hex::decode_to_slice(field.get(..32).unwrap_or_default(), &mut owner.0)
+                    .map_err(damaged)?;
+                loading.add(owner, serde_json::from_str(&json).map_err(damaged)?);
+            }
+            if next == "0" {
+                return Ok(loading);
+            }
+            cursor = next;
+        }
+    }
+
+    pub async fn change_settings(&self, changes: &[Change]) -> Result<(), StoreError> {
+        self.seen.lock().check_format()?;
+        // Random rather than counted, so that no version comes back after Redis loses its data.
+        let version = hex::encode(crate::store::random::<8>().map_err(damaged)?);
+        let mut arguments = vec![MOST_SETTINGS.to_string().into(), version.into()];
+        for Change { owner, name, setting } in changes {
+            arguments.push([&owner.hex(), name.as_bytes()].concat());
+            arguments.push(
+                setting.as_ref().map_or(Ok(Vec::new()), serde_json::to_vec).map_err(damaged)?,
+            );
+        }
+        if self.shared(CHANGE_SETTINGS, arguments).await? {
+            Ok(())
+        } else {
+            Err(StoreError::TooManySettings)
+        }
+    }
+
+    pub async fn exchange_notes(&self, note: &[u8]) -> Result<Vec<Vec<u8>>, StoreError> {
+        self.seen.lock().check_format()?;
+        self.shared(EXCHANGE_NOTES, vec![self.replica.clone().into(), note.into()]).await
+    }
+}

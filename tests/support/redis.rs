@@ -1,0 +1,123 @@
+//! Real Redis servers on loopback, stopped when dropped.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU16, Ordering};
+use std::time::{Duration, Instant};
+
+/// Polls until `probe` gives a value. Only for waiting on other processes.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    loop {
+        if let Some(value) = probe() {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// A port below the range that the kernel hands out, so that it stays free across a restart.
+pub fn free_port() -> u16 {
+    static NEXT: AtomicU16 = AtomicU16::new(0);
+    let start = 10_000 + (std::process::id() % 40) as u16 * 500;
+    let mut ports = std::iter::repeat_with(|| start + NEXT.fetch_add(1, Ordering::Relaxed) % 2000);
+    ports.find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
+}
+
+pub fn signal(process: &Child, name: &str) {
+    assert!(
+        Command::new("kill")
+            .args(["-s", name, &process.id().to_string()])
+            .status()
+            .unwrap()
+            .success()
+    );
+}
+
+pub struct Redis {
+    pub port: u16,
+    pub process: Child,
+    folder: tempfile::TempDir,
+}
+
+impl Redis {
+    /// `config` is added to the server's file; `{port}` in it stands for the port.
+    pub fn start(config: &str) -> Self {
+        Self::start_on(free_port(), config)
+    }
+
+    pub fn start_on(port: u16, config: &str) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let config = format!(
+            "bind 127.0.0.1\nport {port}\n{}\n",
+            config.replace("{port}", &port.to_string())
+        );
+        std::fs::write(folder.path().join("redis.conf"), &config).unwrap();
+        let process = Command::new("redis-server")
+            .arg(folder.path().join("redis.conf"))
+            .args(if config.contains("sentinel monitor") {
+                &["--sentinel"][..]
+            } else {
+                &["--save", ""]
+            })
+            .current_dir(folder.path())
+            .stdout(Stdio::null())
+            .spawn()
+            .expect("redis-server is missing; scripts/test installs it");
+        eventually("Redis listens", || TcpStream::connect(("127.0.0.1", port)).ok());
+        Self { port, process, folder }
+    }
+
+    /// Three primaries that share the slots.
+    pub fn cluster() -> Vec<Self> {
+        let buses = [free_port(), free_port(), free_port()];
+        let nodes =
+            buses.map(|bus| Self::start(&format!("cluster-enabled yes\ncluster-port {bus}")));
+        for (node, slots) in nodes.iter().zip(["0 5460", "5461 10922", "10923 16383"]) {
+            node.run(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
+            node.run(&format!("CLUSTER MEET 127.0.0.1 {} {}", nodes[0].port, buses[0]));
+        }
+        let is_ready = |node: &Self| node.run("CLUSTER INFO").contains("cluster_state:ok");
+        eventually("the cluster forms", || nodes.iter().all(is_ready).then_some(()));
+        nodes.into()
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    /// Runs one inline command and returns the raw reply.
+    pub fn run(&self, command: &str) -> String {
+        const END: &[u8] = b"$3\r\nEND\r\n";
+        let mut stream = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
+        write!(stream, "{command}\r\nPING END\r\n").unwrap();
+        let (mut reply, mut chunk) = (Vec::new(), [0; 4096]);
+        while !reply.ends_with(END) {
+            let length = stream.read(&mut chunk).unwrap();
+            assert!(length > 0, "Redis hung up on {command}");
+            reply.extend(&chunk[..length]);
+        }
+        String::from_utf8_lossy(&reply[..reply.len() - END.len()]).into_owned()
+    }
+
+    pub fn keys(&self) -> Vec<String> {
+        self.run("KEYS *").lines().skip(2).step_by(2).map(String::from).collect()
+    }
+
+    /// The whole data set, as Redis saves it.
+    pub fn dump(&self) -> Vec<u8> {
+        self.run("CONFIG SET rdbcompression no");
+        self.run("SAVE");
+        std::fs::read(self.folder.path().join("dump.rdb")).unwrap()
+    }
+}
+
+impl Drop for Redis {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
