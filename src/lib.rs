@@ -3,5 +3,6 @@
 mod clock;
 mod digest;
 mod limit;
+mod policy;
 mod store;
 mod text;

@@ -1,0 +1,150 @@
+//! Compiles a policy file's YAML. Each part reports its mistakes and carries on, so that one run
+//! shows them all.
+
+mod attributes;
+mod limits;
+mod reply;
+mod routes;
+mod steps;
+#[cfg(test)]
+mod tests;
+
+use super::attribute::{self, AttributeSet, Kind};
+use super::expr::{Checker, Cond, Formula, Mistake, Num, Scope, Stage};
+use super::path::{Candidate, Tree};
+use super::report::Report;
+use super::yaml::Node;
+use super::{Fallback, Limit, Name, Policy};
+use crate::digest::Digest;
+use crate::limit::MINUTE;
+
+const KEYS: &[&str] = &[
+    "domain",
+    "attributes",
+    "tables",
+    "overrides",
+    "measures",
+    "let",
+    "limits",
+    "defaults",
+    "routes",
+    "reply",
+    "subject",
+    "shadow",
+    "on_store_failure",
+    "settle_within",
+];
+
+struct Compiler<'c> {
+    report: &'c Report<'c>,
+    domain: Name,
+    scope: Scope,
+    /// The largest limit that the store counts exactly.
+    largest: i64,
+}
+
+/// `None` if `report` has an error.
+pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy> {
+    report.keys(root, KEYS);
+    let domain = report.require(root, "domain", "my-api").and_then(|node| report.name(node));
+    let mut compiler =
+        Compiler { report, domain: domain.unwrap_or_default(), scope: Scope::default(), largest };
+    compiler.declare(root);
+
+    let mut reply = compiler.reply(root.get("reply"));
+    let mut limits = compiler.limits(root, &reply);
+    if let Some(about) = root.get("reply").and_then(|reply| reply.get("about")) {
+        reply.about =
+            about.items().iter().filter_map(|node| compiler.limit(&limits, node)).collect();
+    }
+    let routes = compiler.routes(root, &mut limits, &reply);
+    let subject = match root.get("subject") {
+        Some(node) => compiler.attributes(node),
+        None => limits.first().map(|limit| limit.by.clone()).unwrap_or_default(),
+    };
+    let fallback = root
+        .get("on_store_failure")
+        .and_then(|node| report.keyword(node, "choice", &Fallback::ALL));
+    let settle_within = root.get("settle_within").and_then(|node| report.duration(node));
+    let shadow = report.flag(root, "shadow");
+    if report.failed() {
+        return None;
+    }
+
+    let (mut routes_by_path, mut routes_without_path) = (Tree::default(), Vec::new());
+    for (index, route) in routes.iter().enumerate() {
+        route.patterns.iter().for_each(|pattern| routes_by_path.insert(pattern, index));
+        if route.patterns.is_empty() {
+            routes_without_path.push(Candidate { route: index, captures: Vec::new() });
+        }
+    }
+    let attributes = &compiler.scope.attributes;
+    let overridden = (0..attributes.len()).filter(|index| !attributes[*index].overrides.is_empty());
+    let keyed = limits.iter().flat_map(|limit| &limit.by).chain(&subject).copied();
+    Some(Policy {
+        attribute_index: attributes
+            .iter()
+            .zip(0..)
+            .map(|(a, index)| (a.name.as_bytes().into(), index))
+            .collect(),
+        path: compiler.path_attribute(),
+        tier: attributes.iter().position(|a| a.name == "tier" && a.table().is_some() && !a.secret),
+        identities: overridden.chain(keyed).collect::<AttributeSet>(),
+        routes_by_name: routes
+            .iter()
+            .zip(0..)
+            .map(|(route, index)| (route.name.clone(), index))
+            .collect(),
+        on_store_failure: fallback,
+        settle_within: settle_within.unwrap_or(15 * MINUTE),
+        refusals_id: Digest::of_parts(["refusals", &compiler.domain]),
+        domain: compiler.domain,
+        scope: compiler.scope,
+        subject,
+        limits,
+        routes,
+        routes_by_path,
+        routes_without_path,
+        reply,
+        shadow,
+    })
+}
+
+impl Compiler<'_> {
+    /// Runs `compile` on a scalar's text, and reports a mistake at its place inside the scalar.
+    fn within<T>(
+        &self,
+        node: &Node,
+        compile: impl FnOnce(&str) -> Result<T, Mistake>,
+    ) -> Option<T> {
+        let report =
+            |(offset, message)| self.report.error(self.report.inside(node, offset), message);
+        compile(self.report.text(node)?).map_err(report).ok()
+    }
+
+    fn number(&self, node: &Node, stage: Stage) -> Option<Formula<Num>> {
+        self.within(node, |source| Checker::compile(&self.scope, stage, source, Checker::number))
+    }
+
+    fn condition(&self, node: &Node, stage: Stage) -> Option<Formula<Cond>> {
+        self.within(node, |source| Checker::compile(&self.scope, stage, source, Checker::condition))
+    }
+
+    fn attribute(&self, node: &Node) -> Option<usize> {
+        self.within(node, |name| {
+            attribute::find(&self.scope.attributes, name).map_err(|hint| (0, hint))
+        })
+    }
+
+    fn attributes(&self, node: &Node) -> Vec<usize> {
+        node.items().iter().filter_map(|node| self.attribute(node)).collect()
+    }
+
+    fn limit(&self, limits: &[Limit], node: &Node) -> Option<usize> {
+        self.report.one_of(node, "limit", limits.iter().map(|limit| &limit.name))
+    }
+
+    fn path_attribute(&self) -> Option<usize> {
+        self.scope.attributes.iter().position(|attribute| matches!(attribute.kind, Kind::Path))
+    }
+}

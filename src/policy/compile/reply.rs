@@ -1,0 +1,178 @@
+//! The `reply` section, and refusals wherever they stand.
+
+use std::sync::Arc;
+
+use serde_json::Value as Json;
+
+use super::Compiler;
+use crate::limit::MINUTE;
+use crate::policy::template::{JsonTemplate, Template};
+use crate::policy::yaml::{Content, Node};
+use crate::policy::{Cause, Name, Ratio, Refusal, Reply};
+
+pub const KEYS: &[&str] =
+    &["preset", "about", "headers", "body", "content_type", "refusals", "after_settling"];
+pub const REFUSAL_KEYS: &[&str] =
+    &["status", "code", "message", "body", "extra", "content_type", "retry_after"];
+const PRESETS: [&str; 3] = ["x-ratelimit", "ietf", "none"];
+const X_RATELIMIT: [(&str, &str); 3] = [
+    ("x-ratelimit-limit", "${limit.size}"),
+    ("x-ratelimit-remaining", "${limit.remaining}"),
+    ("x-ratelimit-reset", "${limit.reset_in}"),
+];
+/// Headers that Weir or Envoy sets.
+const MANAGED_HEADERS: [&str; 5] =
+    ["retry-after", "content-type", "content-length", "transfer-encoding", "connection"];
+
+pub fn is_header_name(name: &str) -> bool {
+    !name.is_empty()
+        && name.len() <= 128
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+}
+
+impl Compiler<'_> {
+    /// Leaves `about` empty, since the limits are compiled later.
+    pub(super) fn reply(&self, node: Option<&Node>) -> Reply {
+        let (report, empty) =
+            (self.report, Node { at: Default::default(), content: Content::Null });
+        let node = node.unwrap_or(&empty);
+        report.keys(node, KEYS);
+        let preset = match node.get("preset") {
+            Some(preset) => {
+                report.one_of(preset, "preset", PRESETS).map_or("none", |index| PRESETS[index])
+            }
+            None if node.get("headers").is_some() => "none",
+            None => "x-ratelimit",
+        };
+        let mut headers = Vec::new();
+        if preset == "x-ratelimit" {
+            headers.extend(
+                X_RATELIMIT.iter().filter_map(|(name, value)| {
+                    self.header(&Node::plain(name), &Node::plain(value))
+                }),
+            );
+        }
+        for (name, value) in self.section(node, "headers", 32) {
+            let Some(header) = self.header(name, value) else { continue };
+            headers.retain(|(name, _)| *name != header.0);
+            headers.push(header);
+        }
+
+        let field =
+            |name: &str| (name.into(), self.json(&Node::plain(&format!("${{refusal.{name}}}"))));
+        let standard_body =
+            || JsonTemplate::Object(["status", "code", "message"].map(field).into());
+        let body = node.get("body").map_or_else(standard_body, |body| self.json(body));
+        let content_type = self.content_type(node).unwrap_or_else(|| "application/json".into());
+        let styles = node.get("refusals").unwrap_or(&empty);
+        report.keys(styles, &Cause::DEFAULTS.map(|(code, _)| code));
+        let refusals = Cause::DEFAULTS.map(|(code, status)| {
+            let (body, content_type) = (body.clone(), content_type.clone());
+            let base = Refusal {
+                status,
+                code: code.into(),
+                message: None,
+                body,
+                content_type,
+                retry_after: None,
+            };
+            self.refusal(styles.get(code).unwrap_or(&empty), &base, &[])
+        });
+        Reply {
+            about: Vec::new(),
+            headers,
+            ietf: preset == "ietf",
+            after_settling: report.flag(node, "after_settling"),
+            refusals: refusals.into(),
+        }
+    }
+
+    fn header(&self, key: &Node, value: &Node) -> Option<(Name, Template)> {
+        let name = key.text()?.to_ascii_lowercase();
+        if !is_header_name(&name) {
+            return self.report.fail(key, "this is not a valid header name");
+        }
+        if MANAGED_HEADERS.contains(&name.as_str()) {
+            return self.report.fail(key, format!("`{name}` is set for you; leave it out"));
+        }
+        Some((name.into(), self.template(value)?))
+    }
+
+    fn content_type(&self, owner: &Node) -> Option<String> {
+        let node = owner.get("content_type")?;
+        match self.report.text(node)? {
+            text if text.contains('/')
+                && text.bytes().all(|byte| (b' '..=b'~').contains(&byte)) =>
+            {
+                Some(text.into())
+            }
+            _ => self.report.fail(node, "expected a media type, such as application/problem+json"),
+        }
+    }
+
+    /// `base` with what `node` changes. `other_keys` are the caller's to read.
+    pub(super) fn refusal(&self, node: &Node, base: &Refusal, other_keys: &[&str]) -> Arc<Refusal> {
+        let report = self.report;
+        report.keys(node, &[other_keys, REFUSAL_KEYS].concat());
+        let mut body = node.get("body").map_or_else(|| base.body.clone(), |body| self.json(body));
+        for (key, value) in report.entries(node.get("extra")) {
+            let JsonTemplate::Object(fields) = &mut body else {
+                report.error(key.at, "`extra` adds fields, but the body is not a mapping");
+                break;
+            };
+            let name = key.text().unwrap_or_default();
+            fields.retain(|(known, _)| known != name);
+            fields.push((name.into(), self.json(value)));
+        }
+        let status = node.get("status").and_then(|status| report.whole(status, 400..=599));
+        let status = status.map_or(base.status, |status| status as u16);
+        let retry_after = node.get("retry_after").and_then(|node| match status {
+            429 | 503 => report.duration(node),
+            _ => report.fail(node, "Retry-After goes with the statuses 429 and 503 only"),
+        });
+        Arc::new(Refusal {
+            status,
+            code: node
+                .get("code")
+                .and_then(|code| report.name(code))
+                .unwrap_or_else(|| base.code.clone()),
+            message: node
+                .get("message")
+                .map_or_else(|| base.message.clone(), |message| self.template(message)),
+            body,
+            content_type: self.content_type(node).unwrap_or_else(|| base.content_type.clone()),
+            retry_after: retry_after.or(base.retry_after).or((status == 503).then_some(MINUTE)),
+        })
+    }
+
+    fn template(&self, node: &Node) -> Option<Template> {
+        self.within(node, |source| Template::compile(&self.scope, source))
+    }
+
+    pub(super) fn json(&self, node: &Node) -> JsonTemplate {
+        match &node.content {
+            Content::Null => JsonTemplate::Constant(Json::Null),
+            Content::List(items) => {
+                JsonTemplate::List(items.iter().map(|item| self.json(item)).collect())
+            }
+            Content::Map(_) => {
+                let field = |(key, value): (&Node, _)| {
+                    (key.text().unwrap_or_default().into(), self.json(value))
+                };
+                JsonTemplate::Object(self.report.entries(node).into_iter().map(field).collect())
+            }
+            Content::Scalar { text, .. } => {
+                let plain = Ratio::parse(text.as_bytes())
+                    .map_or_else(|| text.to_lowercase(), |n| n.to_string());
+                match serde_json::from_str(&plain) {
+                    Ok(value @ (Json::Number(_) | Json::Bool(_))) if node.is_plain() => {
+                        JsonTemplate::Constant(value)
+                    }
+                    _ => self
+                        .template(node)
+                        .map_or(JsonTemplate::Constant(Json::Null), JsonTemplate::Text),
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,329 @@
+//! The `routes` and `defaults` sections.
+
+use super::Compiler;
+use crate::digest::Digest;
+use crate::limit::MINUTE;
+use crate::policy::attribute::AttributeSet;
+use crate::policy::expr::{Cond, Stage, membership};
+use crate::policy::path::{self, Candidates, Pattern, Segment, Tree};
+use crate::policy::yaml::{Content, Node};
+use crate::policy::{Action, Cause, Confirm, Guard, Limit, Name, Reply, Route, Step, UsageReply};
+
+const MOST_ROUTES: usize = 20_000;
+const MOST_PATTERNS: usize = 200_000;
+
+pub const KEYS: &[&str] = &[
+    "path",
+    "match",
+    "when",
+    "disabled",
+    "exempt",
+    "refuse",
+    "guards",
+    "cost",
+    "refund_when",
+    "charge",
+    "release",
+    "release_all",
+    "renew",
+    "earn",
+    "confirm",
+    "usage",
+];
+pub const DEFAULT_KEYS: &[&str] = &["guards", "cost", "refund_when", "charge"];
+pub const CONFIRM_KEYS: &[&str] = &["when", "route", "token", "by", "defer", "within"];
+
+/// A route's YAML, with the policy's `defaults` behind it.
+pub struct Entry<'n> {
+    pub own: &'n Node,
+    defaults: Option<&'n Node>,
+}
+
+impl<'n> Entry<'n> {
+    pub fn get(&self, key: &str) -> Option<&'n Node> {
+        self.own.get(key).or_else(|| self.defaults?.get(key))
+    }
+}
+
+impl Compiler<'_> {
+    pub(super) fn routes(&self, root: &Node, limits: &mut [Limit], reply: &Reply) -> Vec<Route> {
+        let report = self.report;
+        let defaults = root.get("defaults").inspect(|defaults| report.keys(defaults, DEFAULT_KEYS));
+        let implied = (Node::plain("default"), Node { at: root.at, content: Content::Null });
+        let mut entries = self.section(root, "routes", MOST_ROUTES);
+        if entries.is_empty() {
+            entries.push((&implied.0, &implied.1));
+        }
+
+        let (mut routes, mut patterns) = (Vec::<Route>::new(), 0);
+        for (key, node) in &entries {
+            report.keys(node, KEYS);
+            let defaults = defaults.filter(|_| !report.flag(node, "exempt"));
+            let name = report.name(key).unwrap_or_default();
+            let Some(route) = self.route(name, &Entry { own: node, defaults }, limits, reply)
+            else {
+                continue;
+            };
+            patterns += route.patterns.len();
+            if patterns > MOST_PATTERNS {
+                report.error(
+                    key.at,
+                    format!("a policy has at most {MOST_PATTERNS} paths, counting alternatives"),
+                );
+                break;
+            }
+            routes.push(route);
+        }
+        // The checks between routes would only echo an earlier mistake.
+        if report.failed() {
+            return routes;
+        }
+        for (index, (_, node)) in entries.iter().enumerate() {
+            node.get("confirm")
+                .and_then(|confirm| self.link_confirmation(confirm, index, &mut routes));
+        }
+        routes.iter_mut().for_each(|route| self.finish(route, limits));
+        self.check_reachable(&routes, &entries);
+        let mut is_used = vec![false; limits.len()];
+        routes.iter().flat_map(|route| &route.steps).for_each(|step| is_used[step.limit] = true);
+        for ((key, _), _) in
+            report.entries(root.get("limits")).iter().zip(is_used).filter(|(_, used)| !used)
+        {
+            report.warn(key.at, "no route uses this limit; add it to a route's `charge`");
+        }
+        routes
+    }
+
+    fn route(
+        &self,
+        name: Name,
+        entry: &Entry<'_>,
+        limits: &[Limit],
+        reply: &Reply,
+    ) -> Option<Route> {
+        let (report, node) = (self.report, entry.own);
+        let exempt = report.flag(node, "exempt");
+        let prices = DEFAULT_KEYS.iter().chain(&[
+            "release",
+            "release_all",
+            "renew",
+            "earn",
+            "confirm",
+            "refuse",
+        ]);
+        if let Some(key) = prices.into_iter().find(|key| exempt && node.get(key).is_some()) {
+            report.error(node.at, format!("an exempt route cannot have `{key}`"));
+        }
+        let default_cost = Node::plain(if exempt { "0" } else { "hits" });
+        let cost = self.number(entry.get("cost").unwrap_or(&default_cost), Stage::Cost);
+
+        let forbidden = reply.refusal(Cause::Forbidden);
+        let guard = |node: &Node| {
+            let refusal = self.refusal(node, forbidden, &["require"]);
+            let require = report.require(node, "require", "tier == \"pro\"")?;
+            Some(Guard { require: self.condition(require, Stage::Request)?, refusal })
+        };
+        let mut guards: Vec<_> =
+            entry.get("guards").map_or(&[][..], Node::items).iter().filter_map(guard).collect();
+        if let Some(refuse) = node.get("refuse") {
+            let require = self.condition(&Node::plain("false"), Stage::Request)?;
+            guards.push(Guard { require, refusal: self.refusal(refuse, forbidden, &[]) });
+        }
+        let usage = node.get("usage").and_then(|usage| match usage.is_map() {
+            true => Some(UsageReply::Custom(self.json(usage))),
+            false => report.flag(node, "usage").then_some(UsageReply::Standard),
+        });
+        Some(Route {
+            id: Digest::of_parts(["route", &self.domain, &name]),
+            name,
+            patterns: node.get("path").map(|paths| self.patterns(paths)).unwrap_or_default(),
+            when: self.matcher(node),
+            disabled: report.flag(node, "disabled"),
+            required: AttributeSet::default(),
+            guards,
+            refund_when: entry
+                .get("refund_when")
+                .and_then(|when| self.condition(when, Stage::Charge)),
+            steps: if exempt { Vec::new() } else { self.steps(entry, limits) },
+            settles: false,
+            confirm: node.get("confirm").and_then(|confirm| self.confirm(confirm, limits)),
+            token: None,
+            usage,
+            cost: cost?,
+        })
+    }
+
+    fn patterns(&self, paths: &Node) -> Vec<Pattern> {
+        if self.path_attribute().is_none() {
+            self.report.error(paths.at, "`path` needs an attribute to match; declare `endpoint: { type: path, from: path }`");
+        }
+        if !(1..=256).contains(&paths.items().len()) {
+            self.report.error(paths.at, "list from 1 to 256 paths");
+            return Vec::new();
+        }
+        let parse =
+            |text: &str| path::parse(text.trim(), &self.scope.attributes).map_err(|hint| (0, hint));
+        paths.items().iter().filter_map(|node| self.within(node, parse)).flatten().collect()
+    }
+
+    /// `match` and `when` as one condition.
+    fn matcher(&self, route: &Node) -> Option<Cond> {
+        let has_value = |(key, values): (&Node, &Node)| {
+            let texts =
+                values.items().iter().map(|value| self.report.text(value).map(String::from));
+            let condition =
+                membership(&self.scope, self.attribute(key)?, &texts.collect::<Option<Vec<_>>>()?);
+            if values.items().is_empty() {
+                self.report.error(key.at, "give a value or a list of values to match");
+            }
+            condition.map_err(|(item, hint)| self.report.error(values.items()[item].at, hint)).ok()
+        };
+        let mut parts: Vec<Cond> =
+            self.report.entries(route.get("match")).into_iter().filter_map(has_value).collect();
+        parts.extend(
+            route
+                .get("when")
+                .and_then(|when| self.condition(when, Stage::Request))
+                .map(|when| when.tree),
+        );
+        if parts.len() > 1 { Some(Cond::All(parts.into())) } else { parts.pop() }
+    }
+
+    fn confirm(&self, node: &Node, limits: &[Limit]) -> Option<Confirm> {
+        let report = self.report;
+        report.keys(node, CONFIRM_KEYS);
+        let defer = node.get("defer").map_or(&[][..], Node::items);
+        let when = report
+            .require(node, "when", "amount >= 1000")
+            .and_then(|when| self.condition(when, Stage::Charge));
+        let route = report.require(node, "route", "confirm").and_then(|route| report.name(route));
+        let by = report.require(node, "by", "api_key").map(|by| self.attributes(by));
+        Some(Confirm {
+            defer: defer.iter().filter_map(|name| self.limit(limits, name)).collect(),
+            within: node
+                .get("within")
+                .and_then(|within| report.duration(within))
+                .unwrap_or(5 * MINUTE),
+            when: when?,
+            route: route?,
+            by: by?,
+        })
+    }
+
+    /// Makes the route that `confirm` names ask for the token and charge what was deferred.
+    fn link_confirmation(&self, node: &Node, source: usize, routes: &mut [Route]) -> Option<()> {
+        let report = self.report;
+        let token = self.attribute(report.require(node, "token", "confirmation_token")?)?;
+        let target =
+            report.one_of(node.get("route")?, "route", routes.iter().map(|route| &route.name))?;
+        if !self.scope.attributes[token].secret {
+            return report
+                .fail(node.get("token")?, "declare the token's attribute with `secret: true`");
+        }
+        if routes[target].confirm.is_some()
+            || routes[target].token.replace(token).is_some_and(|old| old != token)
+        {
+            return report.fail(
+                node.get("route")?,
+                "that route has a `confirm` of its own, or takes another token",
+            );
+        }
+        let name = routes[target].name.clone();
+        let confirm = routes[source].confirm.as_mut()?;
+        confirm.route = name;
+        for limit in confirm.defer.clone() {
+            let step = routes[source].steps.iter().find(|step| step.limit == limit);
+            let Some(Step { action: Action::Charge(draw), .. }) = step else {
+                return report.fail(
+                    node.get("defer")?,
+                    "only a limit that this route charges can be deferred",
+                );
+            };
+            let action = Action::Redeem(draw.ceiling);
+            let steps = &mut routes[target].steps;
+            match steps.binary_search_by_key(&limit, |step| step.limit) {
+                Ok(at) if matches!(steps[at].action, Action::Redeem(_)) => {}
+                Ok(_) => return report.fail(
+                    node.get("defer")?,
+                    "the confirming route uses this limit itself; give it a `charge` without it",
+                ),
+                Err(at) => steps.insert(at, Step { limit, action }),
+            }
+        }
+        Some(())
+    }
+
+    /// Works out what follows from the whole route.
+    fn finish(&self, route: &mut Route, limits: &mut [Limit]) {
+        let attributes = &self.scope.attributes;
+        let whole_cost = route.cost.tree.is_whole(attributes, true);
+        let mut uses = vec![route.cost.uses.attributes];
+        uses.extend(route.guards.iter().map(|guard| guard.require.uses.attributes));
+        uses.extend(route.refund_when.iter().map(|when| when.uses.attributes));
+        uses.extend(
+            route
+                .confirm
+                .iter()
+                .flat_map(|c| [c.when.uses.attributes, c.by.iter().copied().collect()]),
+        );
+        route.settles = route.cost.uses.response || route.refund_when.is_some();
+        // A route that refuses everything charges nothing, so its limits need no attributes.
+        let refuses =
+            route.guards.iter().any(|guard| matches!(guard.require.tree, Cond::Constant(false)));
+        for step in route.steps.iter().filter(|_| !refuses) {
+            let limit = &mut limits[step.limit];
+            uses.extend([
+                limit.sized_by,
+                limit.by.iter().copied().chain(limit.kind.holder()).collect(),
+            ]);
+            match &step.action {
+                Action::Charge(draw) => {
+                    limit.whole &= draw.amount.tree.is_whole(attributes, whole_cost);
+                    uses.push(draw.amount.uses.attributes);
+                    uses.extend(draw.when.iter().map(|when| when.uses.attributes));
+                    route.settles |=
+                        draw.awaits_response(&route.cost) || limit.refund_when.is_some();
+                }
+                Action::Redeem(_) => route.settles |= limit.refund_when.is_some(),
+                Action::Release(amount) | Action::Earn(amount) => uses.push(amount.uses.attributes),
+                Action::ReleaseAll | Action::Renew => {}
+            }
+        }
+        let used = uses.into_iter().fold(AttributeSet::default(), AttributeSet::with);
+        route.required = used.iter().filter(|index| !attributes[*index].optional).collect();
+    }
+
+    /// A route that an earlier one always wins against would silently never apply.
+    fn check_reachable(&self, routes: &[Route], entries: &[(&Node, &Node)]) {
+        let (mut certain, mut catch_all) = (Tree::default(), None);
+        for (index, route) in routes.iter().enumerate() {
+            let winner = |pattern: &Pattern| {
+                // No literal is `*`, so only a wildcard fits these stand-ins; and only `**` fits
+                // both with and without further segments.
+                let mut found = Candidates::new();
+                let example = pattern.iter().flat_map(|segment| match segment {
+                    Segment::Literal(text) => std::iter::repeat_n(text.as_bytes(), 1),
+                    Segment::Any(_) => std::iter::repeat_n(&b"*"[..], 1),
+                    Segment::Rest => std::iter::repeat_n(&b"*"[..], 64),
+                });
+                certain.collect(example, &mut found);
+                found.first().map(|candidate| candidate.route)
+            };
+            let winners: Option<Vec<usize>> = route.patterns.iter().map(winner).collect();
+            if let Some(winner) = catch_all.or(winners.and_then(|winners| winners.first().copied()))
+            {
+                let winner = &routes[winner].name;
+                self.report.warn(
+                    entries[index].0.at,
+                    format!("never reached, since `{winner}` matches first; move it up"),
+                );
+            }
+            if route.when.is_none() {
+                let is_choice = |segment: &Segment| matches!(segment, Segment::Any(Some(index)) if self.scope.attributes[*index].table().is_some());
+                let always = route.patterns.iter().filter(|pattern| !pattern.iter().any(is_choice));
+                always.for_each(|pattern| certain.insert(pattern, index));
+                catch_all = catch_all.or(route.patterns.is_empty().then_some(index));
+            }
+        }
+    }
+}

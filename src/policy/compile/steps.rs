@@ -1,0 +1,135 @@
+//! What a route does to the limits: `charge`, `release`, `earn`, `release_all` and `renew`.
+
+use super::Compiler;
+use super::routes::Entry;
+use crate::limit::{Ceiling, UNLIMITED};
+use crate::policy::expr::Stage;
+use crate::policy::yaml::{Node, Position};
+use crate::policy::{Action, Draw, Limit, LimitKind, Ratio, Step};
+
+/// They are all locked at once, or sent to Redis in one call.
+const MOST_STEPS: usize = 32;
+
+pub const DRAW_KEYS: &[&str] = &["amount", "when", "ceiling"];
+
+impl Compiler<'_> {
+    pub(super) fn steps(&self, entry: &Entry<'_>, limits: &[Limit]) -> Vec<Step> {
+        let (report, route) = (self.report, entry.own);
+        let mut steps = Vec::<Step>::new();
+        let mut add = |at: Position, limit: usize, action: Option<Action>| {
+            let is_taken = steps.iter().any(|step| step.limit == limit);
+            match action {
+                // Any use of a hold renews it.
+                Some(Action::Renew) if is_taken => {}
+                _ if is_taken => {
+                    report.error(at, format!("this route already uses `{}`", limits[limit].name))
+                }
+                _ if steps.len() == MOST_STEPS => {
+                    report.error(at, format!("a route uses at most {MOST_STEPS} limits"))
+                }
+                _ => steps.extend(action.map(|action| Step { limit, action })),
+            }
+        };
+
+        let cost = Node::plain("cost");
+        let is_report =
+            ["release", "earn", "release_all", "renew"].iter().any(|key| route.get(key).is_some());
+        match if is_report { route.get("charge") } else { entry.get("charge") } {
+            Some(charges) => {
+                for (name, draw) in self.named(charges, &cost) {
+                    let Some(limit) = self.limit(limits, name) else { continue };
+                    add(name.at, limit, self.draw(draw, &limits[limit]));
+                }
+            }
+            None if is_report => {}
+            None => {
+                let all = limits.iter().enumerate().take(MOST_STEPS + 1);
+                all.for_each(|(index, limit)| add(route.at, index, self.draw(&cost, limit)));
+            }
+        }
+        for (name, amount) in
+            route.get("release").map(|node| self.named(node, &cost)).unwrap_or_default()
+        {
+            let Some(limit) = self.limit(limits, name) else { continue };
+            add(name.at, limit, self.number(amount, Stage::Charge).map(Action::Release));
+        }
+        for (name, amount) in
+            route.get("earn").map(|node| self.named(node, &cost)).unwrap_or_default()
+        {
+            let Some(limit) = self.limit(limits, name) else { continue };
+            if !matches!(limits[limit].kind, LimitKind::Allowance { .. } | LimitKind::Window { .. })
+            {
+                report.error(name.at, "only an allowance or a fixed window can be earned");
+            }
+            add(name.at, limit, self.number(amount, Stage::Charge).map(Action::Earn));
+        }
+        for key in ["release_all", "renew"] {
+            let Some((node, holder)) =
+                route.get(key).and_then(|node| Some((node, self.attribute(node)?)))
+            else {
+                continue;
+            };
+            let mut held = (0..limits.len())
+                .filter(|index| limits[*index].kind.holder() == Some(holder))
+                .peekable();
+            if held.peek().is_none() {
+                report.error(node.at, "no hold has this attribute as its `holder`");
+            }
+            held.for_each(|limit| {
+                add(
+                    node.at,
+                    limit,
+                    Some(if key == "renew" { Action::Renew } else { Action::ReleaseAll }),
+                )
+            });
+        }
+        steps.sort_by_key(|step| step.limit);
+        steps
+    }
+
+    /// A mapping of names to amounts, or a list of names that each get `otherwise`.
+    fn named<'n>(&self, node: &'n Node, otherwise: &'n Node) -> Vec<(&'n Node, &'n Node)> {
+        match node.is_map() {
+            true => self.report.entries(node),
+            false => node.items().iter().map(|name| (name, otherwise)).collect(),
+        }
+    }
+
+    fn draw(&self, node: &Node, limit: &Limit) -> Option<Action> {
+        let cost = Node::plain("cost");
+        let amount = match node.is_map() {
+            true => {
+                self.report.keys(node, DRAW_KEYS);
+                node.get("amount").unwrap_or(&cost)
+            }
+            false => node,
+        };
+        Some(Action::Charge(Box::new(Draw {
+            when: node.get("when").and_then(|when| self.condition(when, Stage::Charge)),
+            ceiling: node
+                .get("ceiling")
+                .and_then(|node| self.ceiling(node, limit))
+                .unwrap_or(Ceiling::THE_LIMIT),
+            amount: self.number(amount, Stage::Charge)?,
+        })))
+    }
+
+    fn ceiling(&self, node: &Node, limit: &Limit) -> Option<Ceiling> {
+        let report = self.report;
+        report.keys(node, &["plus", "times"]);
+        if !matches!(limit.kind, LimitKind::Allowance { .. }) {
+            return report.fail(node, "only an allowance has a ceiling");
+        }
+        let plus = node.get("plus").and_then(|plus| match report.number(plus)? {
+            number if number >= Ratio::ZERO && number <= self.largest.into() => {
+                Some(number.micros_down())
+            }
+            _ => report.fail(plus, format!("expected a number from 0 to {}", self.largest)),
+        });
+        let times = node.get("times").and_then(|times| report.whole(times, 1..=1000));
+        if node.get("plus").or(node.get("times")).is_none() {
+            return report.fail(node, "a ceiling needs `plus`, `times` or both");
+        }
+        Some(Ceiling { plus: plus.unwrap_or(UNLIMITED), times })
+    }
+}

@@ -1,0 +1,166 @@
+use std::collections::BTreeSet;
+
+use super::*;
+use crate::policy::{Cause, LoadOptions, Policies, SourceFile};
+
+const START: &str = "domain: d
+attributes:
+  key: { secret: true }
+  depth: { type: integer }
+  tier: { table: tiers, default: free }
+  path: { type: path }
+tables:
+  tiers: { columns: [rate], rows: { free: [1], pro: [10_000_000_000] } }
+limits:
+  rate: { kind: token_bucket, by: key, limit: 10, per: minute }
+";
+
+fn findings(text: &str) -> String {
+    match Policies::parse(text) {
+        Ok(policies) => policies.warnings.iter().map(ToString::to_string).collect(),
+        Err(error) => error.to_string(),
+    }
+}
+
+#[test]
+fn each_mistake_has_its_place_and_a_hint() {
+    let limit = |rest: &str| format!("  b: {{ kind: fixed_window, {rest} }}");
+    let route = |rest: &str| format!("routes:\n  a: {{ {rest} }}");
+    for (addition, expected) in [
+        (
+            route("cost: 1 + detph"),
+            "12:18: error: unknown attribute `detph`; did you mean `depth`?",
+        ),
+        (
+            route("cost: \"depth > 1 ? tier.rat : 1\""),
+            "12:27: error: `tier` has no column `rat`; did you mean `rate`?",
+        ),
+        ("let:\n  a: >\n    1 +\n    dept".into(), "14:5: error: unknown attribute `dept`"),
+        (route("cots: 1"), "12:8: error: unknown key `cots`; did you mean `cost`?"),
+        (
+            route("when: tier == \"gold\""),
+            "12:22: error: `tier` has no such value; expected one of: free, pro",
+        ),
+        (route("when: tier == pro"), "12:22: error: unknown attribute `pro`; a value needs quotes"),
+        (route("cost: key"), "12:14: error: expected a number, but this is text"),
+        (route("charge: [rat]"), "12:17: error: unknown limit `rat`; did you mean `rate`?"),
+        (route("path: v1"), "12:14: error: a path starts with `/`"),
+        (route("path: \"/v1/{id}\""), "12:15: error: unknown attribute `id`"),
+        (route("exempt: true, cost: 1"), "error: an exempt route cannot have `cost`"),
+        (route("renew: key"), "error: no hold has this attribute as its `holder`"),
+        (route("charge: [rate], release: [rate]"), "error: this route already uses `rate`"),
+        (route("charge: []"), "10:3: warning: no route uses this limit"),
+        (
+            "routes:\n  a: { path: /** }\n  b: { path: /x/* }".into(),
+            "13:3: warning: never reached, since `a` matches first",
+        ),
+        (limit("limit: 1,000, per: day"), "11:37: error: unknown key `000`; a comma ends a value"),
+        (limit("limit: 1, per: 60"), "11:43: error: expected a duration with its unit"),
+        (limit("limit: 1"), "error: `per` is missing; add `per: minute`"),
+        (limit("limit: 1, per: day, burst: 2"), "error: unknown key `burst`"),
+        (
+            limit("limit: 1, per: month, anchor: { day: 32 }"),
+            "error: expected a whole number from 1 to 31",
+        ),
+        (
+            limit("limit: tier.rate * 1000, per: day"),
+            "error: this can be 10000000000000, but the store counts exactly only up to",
+        ),
+        ("  rate: {}".into(), "11:3: error: this key appears twice"),
+        ("let:\n  a: depth > 1 ? 1 : 2".into(), "; an expression with `? :` needs quotes"),
+        (
+            "reply:\n  headers:\n    X-Key: a ${key}".into(),
+            "13:16: error: `key` is secret, so it cannot go into a reply",
+        ),
+        ("reply:\n  headers: { \"A B\": x }".into(), "error: this is not a valid header name"),
+        (
+            "overrides:\n  key:\n    k: { tier.rate: many }".into(),
+            "13:10: error: `tier.rate` must be a number",
+        ),
+        ("---\ndomain: e".into(), "error: a second YAML document"),
+    ] {
+        let found = findings(&format!("{START}{addition}\n"));
+        assert!(found.contains(expected), "{addition}\ngave: {found}");
+    }
+    assert_eq!(findings(START), "");
+}
+
+#[test]
+fn one_run_reports_every_mistake() {
+    let found = findings(&format!(
+        "{START}shadw: true\nroutes:\n  a: {{ cost: x }}\n  b: {{ charge: [y] }}\n"
+    ));
+    assert_eq!(found.lines().count(), 3, "{found}");
+}
+
+#[test]
+fn the_form_that_goes_to_logs_quotes_no_key() {
+    let error = Policies::parse(&format!(
+        "{START}overrides:\n  key:\n    sk-123: {{ tier: x }}\n    sk-123: {{}}\n"
+    ))
+    .unwrap_err();
+    assert!(!error.to_string().contains("sk-123") && format!("{error:#}").contains("sk-123"));
+}
+
+#[test]
+fn a_limit_too_large_for_redis_is_refused_for_redis_alone() {
+    let source =
+        [SourceFile { name: "f".into(), text: START.replace("limit: 10", "limit: tier.rate") }];
+    let for_redis =
+        LoadOptions { largest: crate::store::LARGEST_REDIS_LIMIT, ..LoadOptions::default() };
+    assert!(Policies::compile(&source, LoadOptions::default()).is_ok());
+    assert!(
+        Policies::compile(&source, for_redis)
+            .unwrap_err()
+            .to_string()
+            .contains("only up to 9000000000")
+    );
+}
+
+#[test]
+fn policies_that_would_explode_are_refused() {
+    let aliases: String =
+        (1..30).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1)).collect();
+    assert!(findings(&format!("a0: &a0 x\n{aliases}")).contains("once aliases are expanded"));
+    let deep_aliases: String = (1..99).map(|n| format!("a{n}: &a{n} [*a{}]\n", n - 1)).collect();
+    assert!(findings(&format!("a0: &a0 x\n{deep_aliases}")).contains("nested more than 64 levels"));
+    assert!(
+        findings(&format!("a: {}{}", "[".repeat(99), "]".repeat(99)))
+            .contains("nested more than 64 levels")
+    );
+    let lets: String = (1..60).map(|n| format!("  a{n}: a{0} + a{0}\n", n - 1)).collect();
+    assert!(
+        findings(&format!("{START}let:\n  a0: 1\n{lets}")).contains("more than 1000 operations")
+    );
+}
+
+#[test]
+fn the_schema_has_the_keys_that_the_compiler_takes() {
+    let schema: serde_json::Value = serde_json::from_str(crate::policy::SCHEMA).unwrap();
+    let of_limits: Vec<_> = limits::KINDS
+        .iter()
+        .flat_map(|(_, keys)| *keys)
+        .chain(limits::COMMON_KEYS)
+        .copied()
+        .collect();
+    for (place, keys) in [
+        ("", KEYS),
+        ("/properties/defaults", routes::DEFAULT_KEYS),
+        ("/$defs/attribute", attributes::KEYS),
+        ("/$defs/limit", &of_limits),
+        ("/$defs/route", routes::KEYS),
+        ("/$defs/confirm", routes::CONFIRM_KEYS),
+        ("/$defs/draw", steps::DRAW_KEYS),
+        ("/$defs/reply", reply::KEYS),
+        ("/$defs/refusal", reply::REFUSAL_KEYS),
+        ("/$defs/reply/properties/refusals", &Cause::DEFAULTS.map(|(code, _)| code)),
+    ] {
+        let published =
+            schema.pointer(&format!("{place}/properties")).unwrap().as_object().unwrap();
+        assert_eq!(
+            published.keys().map(String::as_str).collect::<BTreeSet<_>>(),
+            keys.iter().copied().collect(),
+            "{place}"
+        );
+    }
+}

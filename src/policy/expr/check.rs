@@ -1,0 +1,282 @@
+//! Type-checks a parsed expression and builds its tree.
+
+use std::net::IpAddr;
+use std::ops::Range;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use super::syntax::{self, Form, Mistake, Syntax};
+use super::{Cond, Field, Formula, Num, Operator, Scope, Stage, Text, Typed, Uses};
+use crate::policy::Ratio;
+use crate::policy::attribute::{self, Kind, Value};
+use crate::text::suggest;
+
+/// Bounds the work of one evaluation, which `let`s naming each other could otherwise double.
+const HEAVIEST: usize = 1000;
+
+pub struct Checker<'c> {
+    scope: &'c Scope,
+    stage: Stage,
+    names: Vec<(Range<usize>, Typed)>,
+    uses: Uses,
+}
+
+type Checked<T> = Result<T, Mistake>;
+
+impl<'c> Checker<'c> {
+    /// Compiles `source` with one of [`Self::any`], [`Self::number`] and [`Self::condition`].
+    pub fn compile<T>(
+        scope: &'c Scope,
+        stage: Stage,
+        source: &str,
+        check: impl FnOnce(&mut Self, &Syntax<'_>) -> Checked<T>,
+    ) -> Checked<Formula<T>> {
+        let mut checker = Self { scope, stage, names: Vec::new(), uses: Uses::default() };
+        let tree = check(&mut checker, &syntax::parse(source)?)?;
+        if checker.uses.weight > HEAVIEST {
+            return Err((
+                0,
+                format!("more than {HEAVIEST} operations once every `let` is written out"),
+            ));
+        }
+        checker.names.sort_by_key(|(span, _)| span.start);
+        Ok(Formula { tree, source: source.into(), names: checker.names, uses: checker.uses })
+    }
+
+    pub fn number(&mut self, syntax: &Syntax<'_>) -> Checked<Num> {
+        match self.any(syntax)? {
+            Typed::Number(number) => Ok(number),
+            other => Err(mismatch(syntax, "a number", &other)),
+        }
+    }
+
+    pub fn condition(&mut self, syntax: &Syntax<'_>) -> Checked<Cond> {
+        match self.any(syntax)? {
+            Typed::Boolean(condition) => Ok(condition),
+            other => Err(mismatch(syntax, "true or false", &other)),
+        }
+    }
+
+    fn text(&mut self, syntax: &Syntax<'_>) -> Checked<Text> {
+        match self.any(syntax)? {
+            Typed::Text(text) => Ok(text),
+            other => Err(mismatch(syntax, "text", &other)),
+        }
+    }
+
+    pub fn any(&mut self, syntax: &Syntax<'_>) -> Checked<Typed> {
+        self.uses.weight += 1;
+        match &syntax.form {
+            Form::Number(number) => Ok(Typed::Number(Num::Constant(*number))),
+            Form::Text(text) => Ok(Typed::Text(Text::Constant((*text).into()))),
+            Form::Name(name) => self.name(name, syntax.span.clone()),
+            Form::List(_) => Err((syntax.span.start, "a list can only follow `in`".into())),
+            Form::Apply(name, operands) => self.apply(name, operands, syntax.span.start),
+        }
+    }
+
+    fn name(&mut self, name: &str, span: Range<usize>) -> Checked<Typed> {
+        let (typed, uses) = self.scope.resolve(name).map_err(|hint| (span.start, hint))?;
+        if let Some(objection) = self.stage.objection(uses) {
+            return Err((span.start, format!("`{name}` {objection}")));
+        }
+        let is_secret = |index: usize| self.scope.attributes[index].secret;
+        let shows_secret = matches!(typed, Typed::Text(_)) && uses.attributes.iter().any(is_secret);
+        if shows_secret && self.stage == Stage::Reply {
+            return Err((span.start, format!("`{name}` is secret, so it cannot go into a reply")));
+        }
+        if !shows_secret {
+            self.names.push((span, typed.clone()));
+        }
+        self.uses = Uses {
+            attributes: self.uses.attributes.with(uses.attributes),
+            cost: self.uses.cost || uses.cost,
+            response: self.uses.response || uses.response,
+            answer: self.uses.answer || uses.answer,
+            weight: self.uses.weight + uses.weight,
+        };
+        Ok(typed)
+    }
+
+    fn apply(&mut self, name: &str, operands: &[Syntax<'_>], at: usize) -> Checked<Typed> {
+        let not = |condition| Cond::Not(Arc::new(condition));
+        let condition = match (name, operands) {
+            ("?", [condition, then, otherwise]) => return self.choose(condition, then, otherwise),
+            ("!", [inner]) => not(self.condition(inner)?),
+            ("&&", [left, right]) => {
+                Cond::All([self.condition(left)?, self.condition(right)?].into())
+            }
+            ("||", [left, right]) => {
+                Cond::Any([self.condition(left)?, self.condition(right)?].into())
+            }
+            ("==", [left, right]) => self.equals(left, right)?,
+            ("!=", [left, right]) => not(self.equals(left, right)?),
+            ("<" | "<=" | ">" | ">=", [left, right]) => {
+                let answers = [name.contains('<'), name.contains('='), name.contains('>')];
+                Cond::Compare(answers, [self.number(left)?, self.number(right)?].into())
+            }
+            ("in", [left, Syntax { form: Form::List(items), .. }]) => self.among(left, items)?,
+            ("in", [left, right]) => self.among(left, std::slice::from_ref(right))?,
+            ("has", [Syntax { form: Form::Name(name), span }]) => Cond::Has(
+                attribute::find(&self.scope.attributes, name).map_err(|hint| (span.start, hint))?,
+            ),
+            _ => return self.arithmetic(name, operands, at).map(Typed::Number),
+        };
+        Ok(Typed::Boolean(condition))
+    }
+
+    fn arithmetic(&mut self, name: &str, operands: &[Syntax<'_>], at: usize) -> Checked<Num> {
+        let binary = |operator, left, right| Num::Binary(operator, Arc::new([left, right]));
+        let operator = match (name, operands) {
+            ("ceil", [inner]) => return Ok(Num::Ceil(self.number(inner)?.into())),
+            ("floor", [inner]) => return Ok(Num::Floor(self.number(inner)?.into())),
+            ("-", [inner]) => {
+                return Ok(binary(
+                    Operator::Minus,
+                    Num::Constant(Ratio::ZERO),
+                    self.number(inner)?,
+                ));
+            }
+            ("+", _) => Operator::Plus,
+            ("-", _) => Operator::Minus,
+            ("*", _) => Operator::Times,
+            ("/" | "%", [_, Syntax { form: Form::Number(divisor), span }])
+                if *divisor == Ratio::ZERO =>
+            {
+                return Err((span.start, "division by zero".into()));
+            }
+            ("/", _) => Operator::Over,
+            ("%", _) => Operator::Modulo,
+            ("min", [_, _, ..]) => Operator::Min,
+            ("max", [_, _, ..]) => Operator::Max,
+            ("min" | "max", _) => return Err((at, format!("`{name}` takes two or more numbers"))),
+            ("ceil" | "floor", _) => return Err((at, format!("`{name}` takes one number"))),
+            ("has", _) => return Err((at, "`has` takes the name of an attribute".into())),
+            _ => {
+                let hint = suggest(name, ["ceil", "floor", "min", "max", "has"]);
+                return Err((at, format!("unknown function `{name}`; {hint}")));
+            }
+        };
+        let first = self.number(&operands[0])?;
+        operands[1..]
+            .iter()
+            .try_fold(first, |left, right| Ok(binary(operator, left, self.number(right)?)))
+    }
+
+    fn choose(
+        &mut self,
+        condition: &Syntax<'_>,
+        then: &Syntax<'_>,
+        otherwise: &Syntax<'_>,
+    ) -> Checked<Typed> {
+        let condition = self.condition(condition)?;
+        Ok(match self.any(then)? {
+            Typed::Number(then) => {
+                Typed::Number(Num::If((condition, then, self.number(otherwise)?).into()))
+            }
+            Typed::Text(then) => {
+                Typed::Text(Text::If((condition, then, self.text(otherwise)?).into()))
+            }
+            Typed::Boolean(then) => {
+                Typed::Boolean(Cond::If([condition, then, self.condition(otherwise)?].into()))
+            }
+        })
+    }
+
+    fn equals(&mut self, left: &Syntax<'_>, right: &Syntax<'_>) -> Checked<Cond> {
+        let (left, right) =
+            if matches!(left.form, Form::Text(_)) { (right, left) } else { (left, right) };
+        self.among(left, std::slice::from_ref(right))
+    }
+
+    fn among(&mut self, left: &Syntax<'_>, items: &[Syntax<'_>]) -> Checked<Cond> {
+        let weight_before = self.uses.weight;
+        let subject = self.any(left)?;
+        let literal = |item: &Syntax<'_>| {
+            if let Form::Text(text) = item.form { Some(text.to_owned()) } else { None }
+        };
+        let literals: Option<Vec<String>> = items.iter().map(literal).collect();
+        if let (Typed::Text(text), Some(literals)) = (&subject, literals) {
+            let (Text::Row(index, _) | Text::Address(index) | Text::Field(Field::Attribute(index))) =
+                text
+            else {
+                let values = literals.into_iter().map(|text| text.into_bytes().into()).collect();
+                return Ok(Cond::TextIn(text.clone(), Arc::new(values)));
+            };
+            return membership(self.scope, *index, &literals)
+                .map_err(|(item, hint)| (items[item].span.start, hint));
+        }
+        // The subject is evaluated once for each item.
+        self.uses.weight += (self.uses.weight - weight_before) * items.len().saturating_sub(1);
+        let same = |item| match subject.clone() {
+            Typed::Number(number) => {
+                Ok(Cond::Compare([false, true, false], [number, self.number(item)?].into()))
+            }
+            Typed::Text(text) => Ok(Cond::SameText([text, self.text(item)?].into())),
+            Typed::Boolean(flag) => {
+                let other = self.condition(item)?;
+                Ok(Cond::If([flag, other.clone(), Cond::Not(other.into())].into()))
+            }
+        };
+        items.iter().map(same).collect::<Checked<_>>().map(Cond::Any)
+    }
+}
+
+/// Whether an attribute has one of `values`, each read as the attribute's type. An address is
+/// tested against CIDR ranges. A mistake comes with the position of its value.
+pub fn membership(scope: &Scope, index: usize, values: &[String]) -> Result<Cond, Mistake> {
+    let attribute = &scope.attributes[index];
+    if matches!(attribute.kind, Kind::Ip) {
+        let network = |(item, text): (usize, &String)| {
+            let single =
+                || text.trim().parse::<IpAddr>().map(|address| address.to_canonical().into());
+            let network = text.trim().parse::<IpNet>().or_else(|_| single());
+            network.map_err(|_| (item, "expected an address or a range such as 10.0.0.0/8".into()))
+        };
+        return Ok(Cond::AddressIn(
+            index,
+            values.iter().enumerate().map(network).collect::<Result<_, _>>()?,
+        ));
+    }
+    let parse =
+        |(item, text): (usize, &String)| attribute.parse_setting(text).map_err(|hint| (item, hint));
+    let values: Vec<Value<'_>> = values.iter().enumerate().map(parse).collect::<Result<_, _>>()?;
+    let field = Field::Attribute(index);
+    let is = |value: &Value<'_>| match value {
+        Value::Number(number) => Cond::Compare(
+            [false, true, false],
+            [Num::Field(field.clone()), Num::Constant(*number)].into(),
+        ),
+        Value::Boolean(true) => Cond::Field(field.clone()),
+        _ => Cond::Not(Cond::Field(field.clone()).into()),
+    };
+    Ok(match &attribute.kind {
+        Kind::Choice(table) => {
+            let mut rows = vec![false; table.rows.len()];
+            for value in &values {
+                if let Value::Row(row) = value {
+                    rows[*row] = true;
+                }
+            }
+            Cond::RowIn(index, rows.into())
+        }
+        Kind::Number { .. } | Kind::Boolean => Cond::Any(values.iter().map(is).collect()),
+        _ => {
+            let spellings = values.iter().map(|value| attribute.spell(value).into());
+            Cond::TextIn(Text::Field(field.clone()), Arc::new(spellings.collect()))
+        }
+    })
+}
+
+fn mismatch(syntax: &Syntax<'_>, wanted: &str, found: &Typed) -> Mistake {
+    let found = match found {
+        Typed::Number(_) => "a number",
+        Typed::Boolean(_) => "true or false",
+        Typed::Text(Text::Field(Field::Attribute(_))) => {
+            "text; is the attribute's `type` declared?"
+        }
+        Typed::Text(_) => "text",
+    };
+    (syntax.span.start, format!("expected {wanted}, but this is {found}"))
+}

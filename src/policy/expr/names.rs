@@ -1,0 +1,156 @@
+//! What each name in an expression means, and where it may be used.
+
+use super::{Cond, Field, Formula, Num, Text, Typed, Uses, Variable};
+use crate::policy::attribute::{self, Attribute, Kind, Value};
+use crate::policy::{Measure, Name, Ratio};
+use crate::text::suggest;
+
+/// Names that no attribute or `let` can take.
+pub const RESERVED: [&str; 6] = ["hits", "cost", "true", "false", "unlimited", "in"];
+
+const fn variable(variable: Variable) -> Typed {
+    Typed::Number(Num::Variable(variable))
+}
+
+const ANSWER_NAMES: [(&str, Typed); 16] = [
+    ("limit.name", Typed::Text(Text::LimitName)),
+    ("limit.size", variable(Variable::Size)),
+    ("limit.capacity", variable(Variable::Capacity)),
+    ("limit.used", variable(Variable::Used)),
+    ("limit.remaining", variable(Variable::Remaining)),
+    ("limit.reset_in", variable(Variable::ResetIn)),
+    ("limit.reset_at", variable(Variable::ResetAt)),
+    ("limit.reset_time", Typed::Text(Text::ResetTime)),
+    ("limit.next_in", variable(Variable::NextIn)),
+    ("limit.window", variable(Variable::Window)),
+    ("refusal.status", variable(Variable::Status)),
+    ("refusal.code", Typed::Text(Text::Code)),
+    ("refusal.message", Typed::Text(Text::Message)),
+    ("refusal.retry_after", variable(Variable::RetryAfter)),
+    ("usage.refusals", variable(Variable::Refusals)),
+    ("usage.rate_limited", variable(Variable::RateLimited)),
+];
+
+/// When an expression is evaluated, which decides what it can read.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stage {
+    Request,
+    /// Measures are estimated, and later known.
+    Cost,
+    /// The cost is known too.
+    Charge,
+    /// The cost and the limits are known.
+    Reply,
+    /// A `let` is judged where it is used.
+    Any,
+}
+
+impl Stage {
+    pub(super) fn objection(self, uses: Uses) -> Option<&'static str> {
+        match self {
+            Self::Any => None,
+            Self::Request | Self::Cost if uses.cost => {
+                Some("needs the cost, which is not worked out yet here")
+            }
+            Self::Request if uses.response => {
+                Some("comes with the response, so only a price or a refund can use it")
+            }
+            _ if uses.answer && self != Self::Reply => {
+                Some("is known only in headers, messages and bodies")
+            }
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Scope {
+    pub attributes: Vec<Attribute>,
+    pub measures: Vec<Measure>,
+    pub lets: Vec<(Name, Formula<Typed>)>,
+}
+
+impl Scope {
+    pub(super) fn resolve(&self, name: &str) -> Result<(Typed, Uses), String> {
+        let none = Uses::default();
+        let constant = |typed| Ok((typed, none));
+        match name.to_ascii_lowercase().as_str() {
+            "true" => return constant(Typed::Boolean(Cond::Constant(true))),
+            "false" => return constant(Typed::Boolean(Cond::Constant(false))),
+            "unlimited" => return constant(Typed::Number(Num::Constant(Ratio::UNLIMITED))),
+            "hits" => return constant(variable(Variable::Hits)),
+            "cost" => return Ok((variable(Variable::Cost), Uses { cost: true, ..none })),
+            _ => {}
+        }
+        if let Some((_, formula)) = self.lets.iter().find(|(known, _)| known == name) {
+            return Ok((formula.tree.clone(), formula.uses));
+        }
+        if let Some((measure, index)) =
+            self.measures.iter().zip(1..).find(|(measure, _)| measure.name == name)
+        {
+            let number = Num::Measure(index, measure.estimate.tree.clone().into());
+            return Ok((Typed::Number(number), Uses { response: true, ..measure.estimate.uses }));
+        }
+        if let Some((_, typed)) = ANSWER_NAMES.into_iter().find(|(known, _)| *known == name) {
+            return Ok((typed, Uses { answer: true, ..none }));
+        }
+        let (owner, field) = name.split_once('.').map_or((name, None), |(a, b)| (a, Some(b)));
+        match (attribute::find(&self.attributes, owner), owner, field) {
+            (Ok(index), ..) => {
+                let uses = Uses { attributes: [index].into_iter().collect(), ..none };
+                Ok((self.attribute(index, field)?, uses))
+            }
+            (_, "response", Some("status")) => {
+                let estimate = Num::Constant(200.into());
+                Ok((
+                    Typed::Number(Num::Measure(0, estimate.into())),
+                    Uses { response: true, ..none },
+                ))
+            }
+            (_, "response", Some(_)) => {
+                Err("only `response.status` is built in; a measure goes by its own name".into())
+            }
+            (_, "limit" | "refusal" | "usage", Some(_)) => Err(format!(
+                "unknown name `{name}`; {}",
+                suggest(name, ANSWER_NAMES.map(|(name, _)| name))
+            )),
+            _ => {
+                let declared = self.attributes.iter().map(|attribute| &*attribute.name);
+                let measures = self.measures.iter().map(|measure| &*measure.name);
+                let known = declared
+                    .chain(measures)
+                    .chain(self.lets.iter().map(|(name, _)| &**name))
+                    .chain(["hits", "cost"]);
+                let is_row = |a: &Attribute| {
+                    a.table().is_some_and(|table| table.row(name.as_bytes()).is_some())
+                };
+                let hint = match self.attributes.iter().any(is_row) {
+                    true => format!("a value needs quotes: \"{name}\""),
+                    false => suggest(owner, known),
+                };
+                Err(format!("unknown attribute `{owner}`; {hint}"))
+            }
+        }
+    }
+
+    pub(super) fn attribute(&self, index: usize, column: Option<&str>) -> Result<Typed, String> {
+        let attribute = &self.attributes[index];
+        if let Some(name) = column {
+            let (column, found) = attribute::find_column(attribute, name)?;
+            let field = Field::Cell { attribute: index, column, cells: found.cells.clone() };
+            return Ok(match found.cells.first() {
+                Some(Value::Boolean(_)) => Typed::Boolean(Cond::Field(field)),
+                Some(Value::Text(_)) => Typed::Text(Text::Field(field)),
+                _ => Typed::Number(Num::Field(field)),
+            });
+        }
+        let field = Field::Attribute(index);
+        Ok(match &attribute.kind {
+            Kind::Number { .. } => Typed::Number(Num::Field(field)),
+            Kind::Boolean => Typed::Boolean(Cond::Field(field)),
+            Kind::String | Kind::Path => Typed::Text(Text::Field(field)),
+            Kind::Ip => Typed::Text(Text::Address(index)),
+            Kind::Choice(table) => Typed::Text(Text::Row(index, table.clone())),
+        })
+    }
+}

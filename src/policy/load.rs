@@ -1,0 +1,198 @@
+//! Compiles policy files into one set, all or nothing.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::PathBuf;
+
+use super::compat::{self, Descriptors};
+use super::files::{SourceFile, read_sources};
+use super::report::{Diagnostic, Report};
+use super::yaml::{self, Node};
+use super::{LimitKind, Name, Policy, compile};
+use crate::limit::{DAY, LARGEST_LIMIT};
+
+#[derive(Clone, Copy, Debug)]
+pub struct LoadOptions {
+    /// The largest limit that the store counts exactly.
+    pub largest: i64,
+    /// Let several `descriptors` files share a domain.
+    pub merge_domains: bool,
+    /// Read every file under a folder, whatever its name, and accept an empty one.
+    pub every_file: bool,
+}
+
+impl Default for LoadOptions {
+    fn default() -> Self {
+        Self { largest: LARGEST_LIMIT, merge_domains: false, every_file: false }
+    }
+}
+
+#[derive(Debug)]
+pub enum Rules {
+    Native(Box<Policy>),
+    Compat(Descriptors),
+}
+
+impl Rules {
+    /// The names of its routes, tiers and limits. A descriptor's rule is both a route and a limit.
+    pub fn labels(&self) -> (Vec<Name>, Vec<Name>, Vec<Name>) {
+        match self {
+            Self::Native(policy) => {
+                let tiers = policy.tier.and_then(|tier| policy.scope.attributes[tier].table());
+                (
+                    policy.routes.iter().map(|route| route.name.clone()).collect(),
+                    tiers.map(|table| table.rows.clone()).unwrap_or_default(),
+                    policy.limits.iter().map(|limit| limit.name.clone()).collect(),
+                )
+            }
+            Self::Compat(rules) => (rules.paths.clone(), Vec::new(), rules.paths.clone()),
+        }
+    }
+
+    /// Whether some limit counts over a day or more, so that a restart would be felt.
+    pub fn has_long_limits(&self) -> bool {
+        match self {
+            Self::Native(policy) => policy.limits.iter().any(|limit| match limit.kind {
+                LimitKind::Hold { lapse, .. } => lapse >= DAY,
+                _ => limit.kind.window().is_none_or(|window| window >= DAY),
+            }),
+            Self::Compat(rules) => {
+                rules.rates.iter().flatten().any(|(_, unit)| unit.length() >= DAY)
+            }
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Domain {
+    pub rules: Rules,
+    /// Each file's name and the digest of its text.
+    pub files: Vec<(String, String)>,
+}
+
+/// Compiled policies, one for each domain.
+#[derive(Debug, Default)]
+pub struct Policies {
+    pub(crate) domains: BTreeMap<Name, Domain>,
+    pub(crate) warnings: Vec<Diagnostic>,
+}
+
+/// Every mistake found in a set of policy files.
+///
+/// `{}` gives a line for each. `{:#}` also quotes the files, which may hold secrets.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PolicyError(pub(crate) Vec<Diagnostic>);
+
+impl fmt::Display for PolicyError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (index, diagnostic) in self.0.iter().enumerate() {
+            f.write_str(if index == 0 { "" } else { "\n" })?;
+            diagnostic.fmt(f)?;
+        }
+        Ok(())
+    }
+}
+
+impl std::error::Error for PolicyError {}
+
+impl PolicyError {
+    pub(crate) fn about(source: &str, message: &str) -> Self {
+        Self(vec![Diagnostic::about(source, message)])
+    }
+}
+
+impl Policies {
+    /// Compiles one policy file's text.
+    pub fn parse(text: &str) -> Result<Self, PolicyError> {
+        Self::compile(
+            &[SourceFile { name: "policy".into(), text: text.into() }],
+            LoadOptions::default(),
+        )
+    }
+
+    pub(crate) fn load(paths: &[PathBuf], options: LoadOptions) -> Result<Self, PolicyError> {
+        Self::compile(&read_sources(paths, options)?, options)
+    }
+
+    pub(crate) fn compile(
+        sources: &[SourceFile],
+        options: LoadOptions,
+    ) -> Result<Self, PolicyError> {
+        let mut policies = Self::default();
+        for source in sources {
+            let report = Report::new(&source.name, &source.text);
+            policies.add(source, &report, options);
+            policies.warnings.extend(report.finish());
+        }
+        match policies.warnings.iter().all(|diagnostic| diagnostic.is_warning) {
+            true => Ok(policies),
+            false => Err(PolicyError(policies.warnings)),
+        }
+    }
+
+    fn add(
+        &mut self,
+        source: &SourceFile,
+        report: &Report<'_>,
+        options: LoadOptions,
+    ) -> Option<()> {
+        let document = yaml::parse(&source.text)
+            .map_err(|(at, message)| {
+                report.error(at, format!("{message}{}", syntax_hint(report.line(at))))
+            })
+            .ok()?;
+        let root = &document.root;
+        if !root.is_map() {
+            return report.fail(root, "expected a policy, starting with `domain: NAME`");
+        }
+        let is_compat = compat::recognises(root);
+        for (at, message) in document.oddities {
+            if is_compat { report.warn(at, message) } else { report.error(at, message) }
+        }
+        let (name, rules) = if is_compat {
+            let domain = compat::domain_of(root, report)?;
+            (domain.clone(), Rules::Compat(Descriptors { domain, ..Descriptors::default() }))
+        } else {
+            let policy = compile::compile(root, report, options.largest)?;
+            (policy.domain.clone(), Rules::Native(Box::new(policy)))
+        };
+        if let Some(known) = self.domains.get(&name) {
+            let can_merge = is_compat && matches!(known.rules, Rules::Compat(_));
+            if !(can_merge && options.merge_domains) {
+                return duplicate(root, known, can_merge, report);
+            }
+        }
+        let domain = self.domains.entry(name).or_insert(Domain { rules, files: Vec::new() });
+        domain.files.push((
+            source.name.clone(),
+            crate::digest::Digest::of(source.text.as_bytes()).fingerprint(),
+        ));
+        if let Rules::Compat(descriptors) = &mut domain.rules {
+            descriptors.merge(root, report, options.largest);
+        }
+        Some(())
+    }
+}
+
+fn duplicate(root: &Node, known: &Domain, can_merge: bool, report: &Report<'_>) -> Option<()> {
+    let hint = if can_merge { "; --merge-domains joins such files" } else { "" };
+    report.fail(
+        root.get("domain")?,
+        format!("{} already defines this domain{hint}", known.files.first()?.0),
+    )
+}
+
+/// The usual ways in which a policy's line is not YAML.
+fn syntax_hint(line: &str) -> &'static str {
+    if line.starts_with('\t') {
+        "; indent with spaces, not tabs"
+    } else if line.contains(['\u{a0}', '\u{2018}', '\u{201c}']) {
+        "; the line has a no-break space or curly quotes"
+    } else if line.contains(" ? ") && line.contains(" : ") {
+        "; an expression with `? :` needs quotes"
+    } else if line.contains(": !") || line.contains("${") || line.contains("/{") {
+        "; quote a value that starts with `!`, or that has { } inside YAML's own { } or [ ]"
+    } else {
+        "; check the indentation and brackets"
+    }
+}

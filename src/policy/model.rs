@@ -1,0 +1,260 @@
+//! A compiled policy. Attributes, limits and routes refer to each other by position.
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+
+use super::Name;
+use super::attribute::{AttributeSet, Source};
+use super::expr::{Cond, Formula, Num, Scope};
+use super::path::{Candidate, Pattern, Tree};
+use super::template::{JsonTemplate, Template};
+use crate::digest::Digest;
+use crate::limit::{Ceiling, Millis, Period};
+
+#[derive(Debug)]
+pub struct Policy {
+    pub domain: Name,
+    pub scope: Scope,
+    pub attribute_index: HashMap<Box<[u8]>, usize>,
+    /// The attribute that routes' paths match.
+    pub path: Option<usize>,
+    /// The attribute that labels metrics as `tier`.
+    pub tier: Option<usize>,
+    /// Whom usage and refusals are counted for.
+    pub subject: Vec<usize>,
+    /// What subjects' refusals are counted under.
+    pub refusals_id: Digest,
+    /// The attributes that overrides can be set for.
+    pub identities: AttributeSet,
+    pub limits: Vec<Limit>,
+    pub routes: Vec<Route>,
+    pub routes_by_name: HashMap<Name, usize>,
+    pub routes_by_path: Tree,
+    pub routes_without_path: Vec<Candidate>,
+    pub reply: Reply,
+    pub shadow: bool,
+    pub on_store_failure: Option<Fallback>,
+    pub settle_within: Millis,
+}
+
+/// What to do while Redis cannot be reached.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Fallback {
+    Allow,
+    Deny,
+    #[default]
+    Local,
+}
+
+impl Fallback {
+    pub const ALL: [(&str, Self); 3] =
+        [("allow", Self::Allow), ("deny", Self::Deny), ("local", Self::Local)];
+}
+
+#[derive(Debug)]
+pub struct Measure {
+    pub name: Name,
+    pub source: Option<Source>,
+    /// Stands for the measure until the response reports it.
+    pub estimate: Formula<Num>,
+}
+
+#[derive(Debug)]
+pub struct Limit {
+    pub name: Name,
+    /// Digest of everything that makes its counters mean what they do.
+    pub id: Digest,
+    pub kind: LimitKind,
+    pub by: Vec<usize>,
+    pub size: Formula<Num>,
+    /// The attributes that its size and anchor depend on.
+    pub sized_by: AttributeSet,
+    /// Whether its size and all that is charged to it are whole numbers.
+    pub whole: bool,
+    pub shadow: bool,
+    pub overdraft: bool,
+    pub refund_when: Option<Formula<Cond>>,
+    pub refusal: Arc<Refusal>,
+}
+
+#[derive(Debug)]
+pub enum LimitKind {
+    Bucket {
+        period: u32,
+        burst: Option<Num>,
+    },
+    /// The anchor is month, day and hour.
+    Window {
+        period: Period,
+        anchor: [Option<Num>; 3],
+    },
+    Sliding {
+        window: Millis,
+    },
+    Allowance {
+        trickle: Millis,
+    },
+    Hold {
+        holder: Option<usize>,
+        distinct: Option<usize>,
+        lapse: Millis,
+    },
+}
+
+impl LimitKind {
+    pub fn window(&self) -> Option<Millis> {
+        match self {
+            Self::Bucket { period, .. } => Some((*period).into()),
+            Self::Window { period, .. } => Some(period.length()),
+            Self::Sliding { window } => Some(*window),
+            Self::Allowance { .. } | Self::Hold { .. } => None,
+        }
+    }
+
+    pub fn holder(&self) -> Option<usize> {
+        match self {
+            Self::Hold { holder, .. } => *holder,
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Route {
+    pub name: Name,
+    /// Digest of the domain and the name, under which a run-time kill switch is kept.
+    pub id: Digest,
+    pub patterns: Vec<Pattern>,
+    pub when: Option<Cond>,
+    pub disabled: bool,
+    /// A request without one of these is a 400.
+    pub required: AttributeSet,
+    pub guards: Vec<Guard>,
+    pub cost: Formula<Num>,
+    pub refund_when: Option<Formula<Cond>>,
+    /// In the order of the limits, at most one for each.
+    pub steps: Vec<Step>,
+    /// Whether an admitted request gets a receipt.
+    pub settles: bool,
+    pub confirm: Option<Confirm>,
+    /// The attribute that must bring a confirmation token.
+    pub token: Option<usize>,
+    pub usage: Option<UsageReply>,
+}
+
+#[derive(Debug)]
+pub struct Guard {
+    pub require: Formula<Cond>,
+    pub refusal: Arc<Refusal>,
+}
+
+/// What a route does to one limit.
+#[derive(Debug)]
+pub struct Step {
+    pub limit: usize,
+    pub action: Action,
+}
+
+#[derive(Debug)]
+pub enum Action {
+    Charge(Box<Draw>),
+    /// Charges the amount that the confirmation token carries.
+    Redeem(Ceiling),
+    Release(Formula<Num>),
+    Earn(Formula<Num>),
+    ReleaseAll,
+    Renew,
+}
+
+#[derive(Debug)]
+pub struct Draw {
+    pub amount: Formula<Num>,
+    pub when: Option<Formula<Cond>>,
+    pub ceiling: Ceiling,
+}
+
+impl Draw {
+    /// Whether the amount can differ once the response is known.
+    pub fn awaits_response(&self, cost: &Formula<Num>) -> bool {
+        let mut uses = self.when.iter().map(|when| when.uses).chain([self.amount.uses]);
+        uses.any(|uses| uses.response || (uses.cost && cost.uses.response))
+    }
+}
+
+#[derive(Debug)]
+pub struct Confirm {
+    pub when: Formula<Cond>,
+    /// The route that takes the token.
+    pub route: Name,
+    /// Limits that are charged only when the token comes back.
+    pub defer: Vec<usize>,
+    /// The token works only for the same values of these attributes.
+    pub by: Vec<usize>,
+    pub within: Millis,
+}
+
+#[derive(Debug)]
+pub enum UsageReply {
+    Standard,
+    Custom(JsonTemplate),
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    /// Headers describe the first of these limits that the route uses; if empty, the tightest.
+    pub about: Vec<usize>,
+    pub headers: Vec<(Name, Template)>,
+    pub ietf: bool,
+    /// Whether Envoy should hold the response until the request is settled.
+    pub after_settling: bool,
+    /// One for each [`Cause`].
+    pub refusals: Vec<Arc<Refusal>>,
+}
+
+impl Reply {
+    pub fn refusal(&self, cause: Cause) -> &Arc<Refusal> {
+        &self.refusals[cause as usize]
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Refusal {
+    pub status: u16,
+    pub code: Name,
+    /// Replaces the engine's own message.
+    pub message: Option<Template>,
+    pub body: JsonTemplate,
+    pub content_type: String,
+    /// For a 503, or a 429 that no limit gives a wait for.
+    pub retry_after: Option<Millis>,
+}
+
+/// The refusals that every policy has.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cause {
+    InvalidAttribute,
+    MissingAttribute,
+    RouteDisabled,
+    Forbidden,
+    CostExceedsCapacity,
+    RateLimited,
+    InvalidConfirmation,
+    StoreFull,
+    StoreUnavailable,
+}
+
+impl Cause {
+    /// Code and status, in the order of the variants.
+    pub const DEFAULTS: [(&str, u16); 9] = [
+        ("invalid_attribute", 400),
+        ("missing_attribute", 400),
+        ("route_disabled", 503),
+        ("forbidden", 403),
+        ("cost_exceeds_capacity", 400),
+        ("rate_limited", 429),
+        ("invalid_confirmation", 403),
+        ("store_full", 503),
+        ("store_unavailable", 503),
+    ];
+}

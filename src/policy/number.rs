@@ -1,0 +1,271 @@
+//! Exact fractions with overflow checked.
+
+use std::cmp::Ordering;
+use std::fmt;
+
+use num_integer::Integer;
+
+use crate::limit::{DAY, HOUR, MINUTE, Micros, Millis, SECOND, UNIT, UNLIMITED, decimal};
+
+/// `num / den`, reduced only when it would not otherwise fit. `1 / 0` is `unlimited`.
+#[derive(Clone, Copy, Debug)]
+pub struct Ratio {
+    num: i64,
+    den: i64,
+}
+
+impl From<i64> for Ratio {
+    fn from(num: i64) -> Self {
+        Self { num, den: 1 }
+    }
+}
+
+impl Ratio {
+    pub const ZERO: Self = Self { num: 0, den: 1 };
+    pub const UNLIMITED: Self = Self { num: 1, den: 0 };
+
+    /// `den` is above zero.
+    fn fit(num: i128, den: i128) -> Option<Self> {
+        match (i64::try_from(num), i64::try_from(den)) {
+            (Ok(num), Ok(den)) => Some(Self { num, den }),
+            _ => Self::reduced(num, den),
+        }
+    }
+
+    #[cold]
+    fn reduced(num: i128, den: i128) -> Option<Self> {
+        let common = num.gcd(&den);
+        Some(Self { num: (num / common).try_into().ok()?, den: (den / common).try_into().ok()? })
+    }
+
+    fn wide(self) -> (i128, i128) {
+        (self.num.into(), self.den.into())
+    }
+
+    pub fn from_micros(micros: Micros) -> Self {
+        match micros {
+            UNLIMITED => Self::UNLIMITED,
+            _ if micros % UNIT == 0 => Self::from(micros / UNIT),
+            _ => Self { num: micros, den: UNIT },
+        }
+    }
+
+    /// Reads `12`, `-0.5`, `1_000` or `1e-6`. `None` for anything else, or too large or too fine.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        if (1..=18).contains(&text.len()) && text.iter().all(u8::is_ascii_digit) {
+            return Some(
+                text.iter().fold(0, |sum, digit| sum * 10 + i64::from(digit - b'0')).into(),
+            );
+        }
+        let (sign, text) = match text {
+            [b'-', rest @ ..] => (-1, rest),
+            [b'+', rest @ ..] => (1, rest),
+            _ => (1, text),
+        };
+        let mut halves = text.splitn(2, |byte| byte.eq_ignore_ascii_case(&b'e'));
+        let mantissa = halves.next().filter(|digits| digits.iter().any(u8::is_ascii_digit))?;
+        let exponent =
+            halves.next().map_or(Some(0), |e| str::from_utf8(e).ok()?.parse::<i8>().ok())?;
+        let (mut num, mut places) = (0i128, None);
+        for (index, byte) in mantissa.iter().enumerate() {
+            let is_digit = |at: usize| mantissa.get(at).is_some_and(u8::is_ascii_digit);
+            match byte {
+                b'0'..=b'9' => {
+                    num = num.checked_mul(10)?.checked_add((byte - b'0').into())?;
+                    places = places.map(|places: i32| places + 1);
+                }
+                b'.' if places.is_none() => places = Some(0),
+                b'_' if is_digit(index.wrapping_sub(1)) && is_digit(index + 1) => {}
+                _ => return None,
+            }
+        }
+        let shift = i32::from(exponent) - places.unwrap_or(0);
+        let power = 10i128.checked_pow(shift.unsigned_abs())?;
+        match shift {
+            0.. => Self::reduced(sign * num.checked_mul(power)?, 1),
+            _ => Self::reduced(sign * num, power),
+        }
+    }
+
+    /// As [`Self::parse`], and also what only a policy may say: `1,000`, `unlimited`, and a
+    /// duration such as `7d`, which gives seconds.
+    pub fn parse_literal(text: &str) -> Option<Self> {
+        let text = text.trim();
+        if text.eq_ignore_ascii_case("unlimited") {
+            return Some(Self::UNLIMITED);
+        }
+        let mut groups = text.split('.').next().unwrap_or(text).split(',');
+        let leads = groups.next().is_some_and(|first| first.len() <= 3 && !first.starts_with('0'));
+        let grouped = leads && groups.all(|group| group.len() == 3);
+        let digits = if grouped { text.replace(',', "_") } else { text.into() };
+        Self::parse(digits.as_bytes()).or_else(|| Self::fit(parse_duration(text)?.into(), 1000))
+    }
+
+    pub fn is_unlimited(self) -> bool {
+        self.den == 0
+    }
+
+    pub fn is_whole(self) -> bool {
+        self.den <= 1 || self.num % self.den == 0
+    }
+
+    /// Whether it has at most six decimal places.
+    pub fn is_decimal(self) -> bool {
+        self.den <= 1 || i128::from(self.num) * i128::from(UNIT) % i128::from(self.den) == 0
+    }
+
+    pub fn to_whole(self) -> Option<i64> {
+        match self.den {
+            1 => Some(self.num),
+            0 => None,
+            den => (self.num % den == 0).then(|| self.num / den),
+        }
+    }
+
+    /// Rounded up. Too large a number saturates, past every finite limit.
+    pub fn micros_up(self) -> Micros {
+        self.to_micros(|num, den| Integer::div_ceil(&num, &den))
+    }
+
+    pub fn micros_down(self) -> Micros {
+        self.to_micros(|num, den| Integer::div_floor(&num, &den))
+    }
+
+    fn to_micros(self, divide: impl Fn(i128, i128) -> i128) -> Micros {
+        let scaled = i128::from(self.num) * i128::from(UNIT);
+        let micros = match self.den {
+            0 => return UNLIMITED,
+            1 => scaled,
+            den => divide(scaled, den.into()),
+        };
+        micros.clamp((1 - UNLIMITED).into(), (UNLIMITED - 1).into()) as Micros
+    }
+
+    pub fn plus(self, other: Self) -> Option<Self> {
+        if self.is_unlimited() || other.is_unlimited() {
+            return Some(Self::UNLIMITED);
+        }
+        let ((a, b), (c, d)) = (self.wide(), other.wide());
+        if b == d { Self::fit(a + c, b) } else { Self::fit(a * d + c * b, b * d) }
+    }
+
+    pub fn minus(self, other: Self) -> Option<Self> {
+        let negated = Self { num: other.num.checked_neg()?, ..other };
+        if other.is_unlimited() { None } else { self.plus(negated) }
+    }
+
+    pub fn times(self, other: Self) -> Option<Self> {
+        if self.is_unlimited() || other.is_unlimited() {
+            return (self.num > 0 && other.num > 0).then_some(Self::UNLIMITED);
+        }
+        let ((a, b), (c, d)) = (self.wide(), other.wide());
+        Self::fit(a * c, b * d)
+    }
+
+    pub fn over(self, other: Self) -> Option<Self> {
+        let num = other.den * other.num.signum();
+        self.times(Self { num, den: other.num.checked_abs().filter(|den| *den != 0)? })
+    }
+
+    /// What is left after dividing, with the sign of `other`.
+    pub fn modulo(self, other: Self) -> Option<Self> {
+        self.minus(self.over(other)?.floor().times(other)?)
+    }
+
+    pub fn floor(self) -> Self {
+        if self.den <= 1 { self } else { self.num.div_euclid(self.den).into() }
+    }
+
+    pub fn ceil(self) -> Self {
+        if self.den <= 1 { self } else { Integer::div_ceil(&self.num, &self.den).into() }
+    }
+}
+
+impl Ord for Ratio {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let ((a, b), (c, d)) = (self.wide(), other.wide());
+        (a * d).cmp(&(c * b))
+    }
+}
+
+impl PartialOrd for Ratio {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Ratio {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Ratio {}
+
+/// At most six places, rounded up.
+impl fmt::Display for Ratio {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.to_whole() {
+            Some(whole) => whole.fmt(f),
+            None => decimal(self.micros_up()).fmt(f),
+        }
+    }
+}
+
+/// Reads `90s`, `5m`, `1.5h`, `7 days` or `minute`. Up to a hundred years, in whole milliseconds.
+pub fn parse_duration(text: &str) -> Option<Millis> {
+    let text = text.trim().to_ascii_lowercase();
+    let (count, unit) = text.split_at(text.find(|c: char| c.is_ascii_alphabetic())?);
+    let length = match unit {
+        "ms" | "millisecond" | "milliseconds" => 1,
+        "s" | "sec" | "second" | "seconds" => SECOND,
+        "m" | "min" | "minute" | "minutes" => MINUTE,
+        "h" | "hour" | "hours" => HOUR,
+        "d" | "day" | "days" => DAY,
+        "w" | "week" | "weeks" => 7 * DAY,
+        _ => return None,
+    };
+    let count = match count.trim() {
+        "" if unit.len() > 2 => Ratio::from(1),
+        digits => Ratio::parse(digits.as_bytes())?,
+    };
+    count.times(length.into())?.to_whole().filter(|total| (0..=36_500 * DAY).contains(total))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_numbers_as_people_write_them() {
+        for (text, shown) in [
+            ("1_000", "1000"),
+            ("1,000,000.5", "1000000.5"),
+            ("-.25", "-0.25"),
+            ("1e-06", "0.000001"),
+            ("2.50E3", "2500"),
+            ("7d", "604800"),
+            ("Unlimited", "unlimited"),
+        ] {
+            assert_eq!(Ratio::parse_literal(text).unwrap().to_string(), shown);
+        }
+        for text in
+            ["", "abc", "1e999", "1,5", "0,100", "_1", "1..2", "-", "NaN", "9223372036854775808"]
+        {
+            assert_eq!(Ratio::parse_literal(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn overflow_and_undefined_results_are_caught() {
+        let (largest, one) = (Ratio::from(i64::MAX), Ratio::from(1));
+        assert_eq!(largest.plus(one), None);
+        assert_eq!(largest.times(largest), None);
+        assert_eq!(one.over(Ratio::ZERO), None);
+        assert_eq!(Ratio::UNLIMITED.over(Ratio::UNLIMITED), None);
+        assert_eq!(one.minus(Ratio::UNLIMITED), None);
+        assert_eq!(one.over(Ratio::UNLIMITED), Some(Ratio::ZERO));
+        assert_eq!(largest.over(largest), Some(one));
+        assert!(largest < Ratio::UNLIMITED && largest.micros_up() < UNLIMITED);
+    }
+}

@@ -1,0 +1,131 @@
+//! Describes a compiled policy. The file itself cannot be shown, since it may list API keys.
+
+use super::attribute::Value;
+use super::expr::Formula;
+use super::path::{Pattern, Segment};
+use super::{Action, Limit, LimitKind, Policy, Route, Rules};
+use crate::limit::SECOND;
+
+/// Longer lists are cut.
+const MOST_LINES: usize = 1000;
+
+impl Rules {
+    pub fn summary(&self) -> Vec<String> {
+        let mut lines: Vec<String> = match self {
+            Self::Native(policy) => {
+                let limits = policy.limits.iter().map(|limit| policy.limit_line(limit));
+                let routes = policy.routes.iter().map(|route| policy.route_line(route));
+                let lets = policy
+                    .scope
+                    .lets
+                    .iter()
+                    .map(|(name, formula)| format!("let {name} = {}", policy.source(formula)));
+                limits
+                    .chain(lets)
+                    .chain(routes)
+                    .chain(policy.table_lines())
+                    .take(MOST_LINES + 1)
+                    .collect()
+            }
+            Self::Compat(rules) => {
+                let line = |(path, rate): (_, &Option<(i64, super::compat::Unit)>)| match rate {
+                    Some((requests, unit)) => format!(
+                        "rule {path}: {requests} per {}",
+                        format!("{unit:?}").to_lowercase()
+                    ),
+                    None => format!("rule {path}: unlimited"),
+                };
+                rules.paths.iter().zip(&rules.rates).map(line).take(MOST_LINES + 1).collect()
+            }
+        };
+        if let Some(last) = lines.get_mut(MOST_LINES) {
+            *last = "...".into();
+        }
+        lines
+    }
+}
+
+impl Policy {
+    /// An expression that reads a secret may compare it with a value, so it is not shown.
+    pub fn reads_secret<T>(&self, formula: &Formula<T>) -> bool {
+        formula.uses.attributes.iter().any(|index| self.scope.attributes[index].secret)
+    }
+
+    fn source<'f, T>(&self, formula: &'f Formula<T>) -> &'f str {
+        if self.reads_secret(formula) { "(reads a secret)" } else { formula.source.trim() }
+    }
+
+    fn limit_line(&self, limit: &Limit) -> String {
+        let kind = match limit.kind {
+            LimitKind::Bucket { .. } => "token bucket",
+            LimitKind::Window { .. } => "fixed window",
+            LimitKind::Sliding { .. } => "sliding window",
+            LimitKind::Allowance { .. } => "allowance",
+            LimitKind::Hold { .. } => "hold",
+        };
+        let per = limit
+            .kind
+            .window()
+            .map(|window| format!(" per {}s", window as f64 / SECOND as f64))
+            .unwrap_or_default();
+        let by: Vec<_> =
+            limit.by.iter().map(|index| self.scope.attributes[*index].name.as_str()).collect();
+        let by = if by.is_empty() {
+            "for all callers together".into()
+        } else {
+            format!("by {}", by.join(", "))
+        };
+        let shadow = if limit.shadow { ", in shadow mode" } else { "" };
+        format!("limit {}: {kind} of {}{per}, {by}{shadow}", limit.name, self.source(&limit.size))
+    }
+
+    fn route_line(&self, route: &Route) -> String {
+        let mut parts: Vec<String> =
+            route.patterns.iter().take(3).map(|pattern| self.spell(pattern)).collect();
+        parts.extend(
+            (route.patterns.len() > 3).then(|| format!("{} more paths", route.patterns.len() - 3)),
+        );
+        parts.push(format!("cost {}", self.source(&route.cost)));
+        parts.extend(route.steps.iter().map(|step| {
+            let verb = match step.action {
+                Action::Charge(_) | Action::Redeem(_) => "charges",
+                Action::Release(_) | Action::ReleaseAll => "releases",
+                Action::Earn(_) => "earns",
+                Action::Renew => "renews",
+            };
+            format!("{verb} {}", self.limits[step.limit].name)
+        }));
+        parts.extend(route.disabled.then(|| "disabled".into()));
+        format!("route {}: {}", route.name, parts.join("; "))
+    }
+
+    fn spell(&self, pattern: &Pattern) -> String {
+        let segment = |segment: &Segment| match segment {
+            Segment::Literal(text) => text.clone(),
+            Segment::Any(Some(index)) => format!("{{{}}}", self.scope.attributes[*index].name),
+            Segment::Any(None) => "*".into(),
+            Segment::Rest => "**".into(),
+        };
+        format!("/{}", pattern.iter().map(segment).collect::<Vec<_>>().join("/"))
+    }
+
+    fn table_lines(&self) -> impl Iterator<Item = String> {
+        let tables = self
+            .scope
+            .attributes
+            .iter()
+            .filter_map(|attribute| Some((&attribute.name, attribute.table()?)));
+        tables.filter(|(_, table)| !table.columns.is_empty()).flat_map(|(name, table)| {
+            table.rows.iter().enumerate().map(move |(index, row)| {
+                let cells = table.columns.iter().map(|column| match &column.cells[index] {
+                    Value::Number(number) => format!("{} {number}", column.name),
+                    Value::Text(text) => {
+                        format!("{} {}", column.name, String::from_utf8_lossy(text))
+                    }
+                    other => format!("{} {}", column.name, *other == Value::Boolean(true)),
+                });
+                format!("{name} {row}: {}", cells.collect::<Vec<_>>().join(", "))
+            })
+        })
+    }
+}
