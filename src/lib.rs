@@ -5,4 +5,5 @@ mod digest;
 mod limit;
 mod policy;
 mod store;
+mod telemetry;
 mod text;

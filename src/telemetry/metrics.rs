@@ -1,0 +1,171 @@
+//! The Prometheus registry of one engine.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use metrics::{Counter, Histogram, Key, Label, Level, Metadata, Recorder};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+
+use super::compat::DetailedRules;
+
+const SECONDS: [f64; 14] =
+    [2e-6, 5e-6, 1e-5, 2.5e-5, 5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.02, 0.1];
+
+const COUNTERS: &[(&str, &str)] = &[
+    ("weir_decisions_total", "Decisions by result: allowed, limited, rejected or shadow."),
+    ("weir_cost_charged_total", "Cost charged, in whole units."),
+    ("weir_cost_refunded_total", "Cost given back on settling, in whole units."),
+    ("weir_limit_refusals_total", "Requests that a limit refused."),
+    ("weir_near_limit_total", "Admitted requests that left a limit nearly used up."),
+    ("weir_shadow_refusals_total", "Requests that a limit in shadow mode would have refused."),
+    ("weir_unmatched_requests_total", "Requests that no route or rule matched."),
+    (
+        "weir_undeclared_attributes_total",
+        "Attributes and measures that the policy does not declare.",
+    ),
+    ("weir_unknown_domain_requests_total", "Requests for a domain that has no policy."),
+    ("weir_receipts_total", "Receipts brought back, by result."),
+    ("weir_confirmations_total", "Confirmation tokens brought back, by result."),
+    ("weir_retries_total", "Retries that were recognised by their request id and not charged."),
+    ("weir_store_failures_total", "Calls that the store could not serve, by reason."),
+    ("weir_policy_reloads_total", "Attempts to reload the policies, by result."),
+    ("weir_certificate_reloads_total", "Attempts to reload the TLS certificates, by result."),
+    ("weir_save_failures_total", "Failed attempts to write the data folder."),
+    (
+        "weir_requests_refused_total",
+        "Calls and connections refused for passing a stated limit or being malformed.",
+    ),
+    ("weir_usage_events_dropped_total", "Events dropped because a subscriber was too slow."),
+    ("weir_refusal_records_dropped_total", "Refusals left out of the 24-hour counts."),
+    ("weir_admin_changes_total", "Changes made through the administration API."),
+];
+
+const GAUGES: &[(&str, &str)] = &[
+    ("weir_build_info", "Always 1, labelled with the version."),
+    ("weir_live_keys", "Keys held in this process's memory."),
+    ("weir_max_keys", "The value of --max-keys."),
+    ("weir_store_healthy", "0 while saving or Redis is failing."),
+    ("weir_policy_valid", "0 while the latest policy is refused and an older one is in force."),
+    ("weir_connections", "Open connections."),
+    ("weir_usage_subscribers", "Open usage streams."),
+];
+
+#[derive(Clone)]
+pub struct Metrics(Arc<Registry>);
+
+struct Registry {
+    recorder: PrometheusRecorder,
+    latency: Histogram,
+    /// Whether to also publish the names of envoyproxy/ratelimit.
+    is_compat: AtomicBool,
+    compat_calls: OnceLock<(Counter, Histogram)>,
+    detailed: DetailedRules,
+}
+
+const METADATA: Metadata<'static> = Metadata::new("weir", Level::INFO, None);
+
+fn key(name: &'static str, labels: &[(&'static str, &str)]) -> Key {
+    // The exporter takes a backslash for the start of an escape, so each must come doubled.
+    let label =
+        |(name, value): &(&'static str, &str)| Label::new(*name, value.replace('\\', r"\\"));
+    Key::from_parts(name, labels.iter().map(label).collect::<Vec<_>>())
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let builder = PrometheusBuilder::new().set_buckets(&SECONDS).unwrap_or_default();
+        let recorder = builder.build_recorder();
+        COUNTERS.iter().for_each(|(name, help)| {
+            recorder.describe_counter((*name).into(), None, (*help).into())
+        });
+        GAUGES
+            .iter()
+            .for_each(|(name, help)| recorder.describe_gauge((*name).into(), None, (*help).into()));
+        let latency = "weir_decision_duration_seconds";
+        recorder.describe_histogram(
+            latency.into(),
+            None,
+            "Time from a call's message to its answer.".into(),
+        );
+        let metrics = Self(Arc::new(Registry {
+            latency: recorder.register_histogram(&key(latency, &[]), &METADATA),
+            recorder,
+            is_compat: false.into(),
+            compat_calls: OnceLock::new(),
+            detailed: DetailedRules::default(),
+        }));
+        metrics.set("weir_build_info", &[("version", env!("CARGO_PKG_VERSION"))], 1);
+        // A counter that first appears above zero hides its first rise from `rate`.
+        for name in ["weir_save_failures_total", "weir_usage_events_dropped_total"] {
+            metrics.counter(name, &[]).increment(0);
+        }
+        for result in ["success", "failure"] {
+            metrics.counter("weir_policy_reloads_total", &[("result", result)]).increment(0);
+        }
+        metrics
+    }
+}
+
+impl Metrics {
+    /// A look-up; hot paths keep the handle or use [`super::Stats`].
+    pub fn counter(&self, name: &'static str, labels: &[(&'static str, &str)]) -> Counter {
+        self.0.recorder.register_counter(&key(name, labels), &METADATA)
+    }
+
+    pub fn count(&self, name: &'static str, labels: &[(&'static str, &str)]) {
+        self.counter(name, labels).increment(1);
+    }
+
+    pub fn set(&self, name: &'static str, labels: &[(&'static str, &str)], value: usize) {
+        self.0.recorder.register_gauge(&key(name, labels), &METADATA).set(value as f64);
+    }
+
+    /// Counts a call or connection that was turned away before any decision.
+    pub fn count_refused_request(&self, reason: &str) {
+        self.count("weir_requests_refused_total", &[("reason", reason)]);
+    }
+
+    pub fn enable_compat(&self) {
+        self.0.is_compat.store(true, Relaxed);
+    }
+
+    pub fn count_compat(&self, name: &'static str, labels: &[(&'static str, &str)]) {
+        if self.0.is_compat.load(Relaxed) {
+            self.count(name, labels);
+        }
+    }
+
+    pub(super) fn detailed(&self) -> &DetailedRules {
+        &self.0.detailed
+    }
+
+    pub fn record_decision(&self, took: Duration) {
+        self.0.latency.record(took);
+    }
+
+    pub fn record_should_rate_limit(&self, took: Duration) {
+        self.record_decision(took);
+        if self.0.is_compat.load(Relaxed) {
+            let (calls, latency) = self.0.compat_calls.get_or_init(|| {
+                let labels = [("grpc_method", "ShouldRateLimit")];
+                let latency = key("ratelimit_service_response_time_seconds", &labels);
+                (
+                    self.counter("ratelimit_service_total_requests", &labels),
+                    self.0.recorder.register_histogram(&latency, &METADATA),
+                )
+            });
+            calls.increment(1);
+            latency.record(took);
+        }
+    }
+
+    /// Folds recorded times into their buckets. Without this they would pile up between scrapes.
+    pub fn upkeep(&self) {
+        self.0.recorder.handle().run_upkeep();
+    }
+
+    pub fn render(&self) -> String {
+        self.0.recorder.handle().render()
+    }
+}

@@ -1,0 +1,16 @@
+//! What the engine tells the outside: metrics, usage streams and the heaviest subjects.
+
+mod compat;
+mod counters;
+mod heaviest;
+mod hub;
+mod metrics;
+mod stats;
+mod totals;
+
+pub use self::metrics::Metrics;
+pub use compat::{RuleCounters, Tally};
+pub use heaviest::{Heaviest, Heavy};
+pub use hub::{Detail, Event, Filter, Hub, Observed, Ruling, Subscription, Wants};
+pub use stats::{Incident, LimitEvent, Presented, Stats};
+pub use totals::Totals;
