@@ -1,0 +1,17 @@
+//! Compiles the protos with protox, so that nobody needs `protoc`.
+
+use std::path::PathBuf;
+
+const SERVED: [&str; 3] =
+    ["envoy/service/ratelimit/v3/rls.proto", "weir/v1/weir.proto", "weir/v1/admin.proto"];
+const CALLED: [&str; 2] =
+    ["envoy/service/discovery/v3/ads.proto", "ratelimit/config/ratelimit/v3/rls_conf.proto"];
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo:rerun-if-changed=proto");
+    let out = PathBuf::from(std::env::var("OUT_DIR")?);
+    let all = protox::compile(SERVED.iter().chain(&CALLED), ["proto"])?;
+    std::fs::write(out.join("descriptors.bin"), prost::Message::encode_to_vec(&all))?;
+    tonic_prost_build::configure().btree_map(".").include_file("protos.rs").compile_fds(all)?;
+    Ok(())
+}
