@@ -1,9 +1,54 @@
 //! Weighted rate limits, credits and caps for paid APIs.
+//!
+//! Weir is mostly used as a service (`weir serve`). This library is its engine, for programs
+//! that want to decide in their own process.
+//!
+//! ```
+//! use weir::{Clock, Engine, Policies, Request};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let policies = Policies::parse(
+//!     "
+//!     domain: api
+//!     attributes: { user: {}, rows: { type: integer } }
+//!     limits: { weight: { kind: sliding_window, by: user, limit: 100, per: minute } }
+//!     defaults: { cost: 10 + rows / 2 }
+//!     ",
+//! )?;
+//! let engine = Engine::in_memory(policies, Clock::manual(0))?;
+//! let request = Request::new("api", [("user", "u1"), ("rows", "101")]);
+//!
+//! assert_eq!(engine.decide(&request).await.cost(), "60.5");
+//! assert_eq!(engine.decide(&request).await.status(), 429);
+//! # Ok(())
+//! # }
+//! ```
 
+#![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod cli;
 mod clock;
 mod digest;
+mod engine;
+mod fuzz;
 mod limit;
 mod policy;
+mod proto;
+mod server;
 mod store;
 mod telemetry;
 mod text;
+
+pub use clock::Clock;
+pub use engine::{Decision, Engine, Request};
+pub use policy::{Policies, PolicyError};
+
+/// For this package's own binary, tests, benchmarks and fuzz targets. Not an API: any of it may
+/// change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::cli::main;
+    pub use crate::fuzz::{fuzz_expression, fuzz_policy, fuzz_receipt, fuzz_request};
+    pub use crate::proto::{envoy, v1};
+}

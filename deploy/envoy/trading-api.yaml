@@ -1,0 +1,229 @@
+# Written by `weir envoy-config` for the domain trading-api. Write it again when the policy changes.
+static_resources:
+  listeners:
+    - name: api
+      address:
+        socket_address:
+          address: 127.0.0.1
+          port_value: 10000
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: api
+                use_remote_address: true
+                normalize_path: true
+                merge_slashes: true
+                path_with_escaped_slashes_action: REJECT_REQUEST
+                route_config:
+                  virtual_hosts:
+                    - name: api
+                      domains:
+                        - "*"
+                      routes:
+                        - match:
+                            safe_regex:
+                              regex: /v1/usage/?
+                          route:
+                            cluster: weir_http
+                            regex_rewrite:
+                              pattern:
+                                regex: ^.*$
+                              substitution: /v1/usage/self
+                        - match:
+                            prefix: /
+                          route:
+                            cluster: api
+                          request_headers_to_remove:
+                            - x-weir-usage-token
+                http_filters:
+                  - name: envoy.filters.http.header_mutation
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
+                      mutations:
+                        request_mutations:
+                          - remove: x-user-id
+                          - remove: x-weir-confirmation-token
+                          - remove: x-weir-usage-token
+                  - name: envoy.filters.http.lua
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
+                      default_source_code:
+                        inline_string: |
+                          -- Settles before the response leaves, so that its headers show the final cost.
+                          local domain = "trading-api"
+                          local policy_headers = { "x-ratelimit-limit", "x-ratelimit-remaining", "x-ratelimit-reset" }
+                          
+                          local function metadata(handle, filter, ...)
+                            local value = handle:streamInfo():dynamicMetadata():get(filter)
+                            for _, key in ipairs({ ... }) do value = type(value) == "table" and value[key] or nil end
+                            return value
+                          end
+                          
+                          function envoy_on_response(handle)
+                            local receipt = metadata(handle, "envoy.filters.http.ratelimit", "receipt")
+                            if not receipt then return end
+                            local measures = {}
+                            for name, value in pairs({  }) do
+                              value = tonumber(value)
+                              if value and value >= 0 and value < 1e15 then
+                                measures[#measures + 1] = string.format('"%s":%.0f', name, math.ceil(value))
+                              end
+                            end
+                            local body = string.format('{"domain":"%s","receipt":"%s","status":%s,"measures":{%s}}',
+                              domain, receipt, handle:headers():get(":status"), table.concat(measures, ","))
+                            local call = { [":method"] = "POST", [":path"] = "/v1/settle", [":authority"] = "weir" }
+                            local settled = handle:httpCall("weir_http", call, body, 100)
+                            for _, name in ipairs(policy_headers) do
+                              if settled[name] then handle:headers():replace(name, settled[name]) end
+                            end
+                          end
+                  - name: envoy.filters.http.ratelimit
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
+                      domain: trading-api
+                      timeout: 0.1s
+                      failure_mode_deny: true
+                      status_on_error:
+                        code: ServiceUnavailable
+                      rate_limit_service:
+                        transport_api_version: V3
+                        grpc_service:
+                          envoy_grpc:
+                            cluster_name: weir_grpc
+                      rate_limits:
+                        - actions:
+                            - generic_key:
+                                descriptor_key: weir.anchor
+                                descriptor_value: envoy
+                            - request_headers:
+                                descriptor_key: api_key
+                                header_name: x-api-key
+                                skip_if_absent: true
+                            - request_headers:
+                                descriptor_key: user
+                                header_name: x-user-id
+                                skip_if_absent: true
+                            - request_headers:
+                                descriptor_key: method
+                                header_name: ":method"
+                                skip_if_absent: true
+                            - request_headers:
+                                descriptor_key: endpoint
+                                header_name: ":path"
+                                skip_if_absent: true
+                            - query_parameters:
+                                descriptor_key: amount
+                                query_parameter_name: amount
+                                skip_if_absent: true
+                            - query_parameters:
+                                descriptor_key: side
+                                query_parameter_name: side
+                                skip_if_absent: true
+                            - request_headers:
+                                descriptor_key: confirmation_token
+                                header_name: x-confirmation-token
+                                skip_if_absent: true
+                            - request_headers:
+                                descriptor_key: request_id
+                                header_name: x-request-id
+                                skip_if_absent: true
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+                local_reply_config:
+                  mappers:
+                    - status_code: 400
+                      filter:
+                        metadata_filter:
+                          match_if_key_not_found: false
+                          matcher:
+                            filter: envoy.filters.http.ratelimit
+                            path:
+                              - key: status
+                            value:
+                              double_match:
+                                exact: 400
+                    - status_code: 403
+                      filter:
+                        metadata_filter:
+                          match_if_key_not_found: false
+                          matcher:
+                            filter: envoy.filters.http.ratelimit
+                            path:
+                              - key: status
+                            value:
+                              double_match:
+                                exact: 403
+                    - status_code: 409
+                      filter:
+                        metadata_filter:
+                          match_if_key_not_found: false
+                          matcher:
+                            filter: envoy.filters.http.ratelimit
+                            path:
+                              - key: status
+                            value:
+                              double_match:
+                                exact: 409
+                    - status_code: 503
+                      filter:
+                        metadata_filter:
+                          match_if_key_not_found: false
+                          matcher:
+                            filter: envoy.filters.http.ratelimit
+                            path:
+                              - key: status
+                            value:
+                              double_match:
+                                exact: 503
+  clusters:
+    - name: api
+      type: STATIC
+      dns_lookup_family: V4_PREFERRED
+      load_assignment:
+        cluster_name: api
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address:
+                      address: 127.0.0.1
+                      port_value: 3000
+    - name: weir_grpc
+      type: STATIC
+      dns_lookup_family: V4_PREFERRED
+      load_assignment:
+        cluster_name: weir_grpc
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address:
+                      address: 127.0.0.1
+                      port_value: 8081
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config:
+            http2_protocol_options: {}
+    - name: weir_http
+      type: STATIC
+      dns_lookup_family: V4_PREFERRED
+      load_assignment:
+        cluster_name: weir_http
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address:
+                      address: 127.0.0.1
+                      port_value: 8080
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          common_http_protocol_options:
+            idle_timeout: 60s
+          explicit_http_config:
+            http_protocol_options: {}

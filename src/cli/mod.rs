@@ -1,0 +1,111 @@
+//! The command line.
+
+mod admin;
+mod ask;
+mod check;
+mod client;
+mod envoy;
+mod init;
+mod serve;
+mod settings;
+pub mod simulate;
+mod usage;
+mod watch;
+
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+type Failure = Box<dyn std::error::Error>;
+type Outcome = Result<ExitCode, Failure>;
+
+/// Weighted rate limits, credits and caps for paid APIs.
+#[derive(Parser)]
+#[command(name = "weir", version, max_term_width = 110)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Write a commented starter policy, with cases that test it
+    Init(init::Args),
+    /// Report every mistake in policy files
+    Check(check::Args),
+    /// Replay a trace on a virtual clock, and check what it expects
+    Simulate(simulate::Args),
+    /// Run the service
+    Serve(Box<serve::Args>),
+    /// Print an Envoy configuration that fits a policy
+    EnvoyConfig(envoy::Args),
+    /// Ask a running server about one request
+    Ask(ask::Args),
+    /// Show every limit of one subject, spending nothing
+    Usage(usage::Args),
+    /// Follow a running server's usage
+    Watch(watch::Args),
+    /// Change a running server
+    Admin(admin::Args),
+    /// Print the JSON Schema of policy files, for editors
+    Schema,
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+pub fn main() -> ExitCode {
+    let matches = Cli::command().get_matches();
+    let outcome = match Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command
+    {
+        Command::Init(args) => init::run(&args),
+        Command::Check(args) => check::run(&args),
+        Command::Simulate(args) => block_on(simulate::run(&args)),
+        Command::Serve(_) => serve::run(matches.subcommand().map_or(&matches, |(_, flags)| flags)),
+        Command::EnvoyConfig(args) => envoy::run(&args),
+        Command::Ask(args) => block_on(ask::run(args)),
+        Command::Usage(args) => block_on(usage::run(args)),
+        Command::Watch(args) => block_on(watch::run(args)),
+        Command::Admin(args) => block_on(admin::run(args)),
+        Command::Schema => print(crate::policy::SCHEMA.trim_end()),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "weir", &mut script);
+            print(String::from_utf8_lossy(&script))
+        }
+    };
+    outcome.unwrap_or_else(|error| {
+        match (error.downcast_ref::<std::io::Error>(), error.downcast_ref::<tonic::Status>()) {
+            // The reader, such as `head`, has seen enough.
+            (Some(error), _) if error.kind() == ErrorKind::BrokenPipe => {}
+            (_, Some(status)) => eprintln!("error: {}", status.message()),
+            _ if error.is::<crate::PolicyError>() => eprintln!("{error:#}"),
+            _ => eprintln!("error: {error}"),
+        }
+        ExitCode::FAILURE
+    })
+}
+
+fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+/// Unlike `println!`, this does not panic when the output is closed.
+fn print(text: impl std::fmt::Display) -> Outcome {
+    writeln!(std::io::stdout(), "{text}")?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Lines up the cells of each column.
+fn table(rows: &[Vec<String>]) -> String {
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max()
+    };
+    let widths: Vec<usize> = (0..).map_while(width).collect();
+    let line = |row: &Vec<String>| {
+        let cells: Vec<_> =
+            row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        cells.join("  ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}

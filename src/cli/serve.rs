@@ -1,0 +1,369 @@
+//! `weir serve`: its settings, and the logs.
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::prelude::*;
+
+use super::client::entry;
+use super::{Outcome, settings};
+use crate::engine::{CompatOptions, DEFAULT_MAX_KEYS, Options};
+use crate::limit::LARGEST_LIMIT;
+use crate::policy::{Fallback, LoadOptions, Ratio, parse_duration};
+use crate::proto::v1::Entry;
+use crate::server::channel::Remote;
+use crate::server::{self, Address, Config, Storage, TlsOptions, XdsOptions};
+use crate::store::{LARGEST_REDIS_LIMIT, RedisOptions};
+
+const SHORTEST_SECRET: usize = 16;
+const STORE: &str = "Storage";
+const SECURITY: &str = "Security";
+const LIMITS: &str = "Connections";
+const COMPAT: &str = "Files of envoyproxy/ratelimit";
+
+/// Every flag can also be set as WEIR_FLAG_NAME, or as `flag_name` in the settings file.
+#[derive(clap::Args)]
+pub struct Args {
+    /// A policy file or folder; repeatable
+    #[arg(long, value_name = "PATH")]
+    policy: Vec<PathBuf>,
+    /// A settings file: .yaml, .toml or .json
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// HOST:PORT or unix:PATH; repeatable
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8081")]
+    grpc_addr: Vec<Address>,
+    /// HOST:PORT or unix:PATH; repeatable
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080")]
+    http_addr: Vec<Address>,
+    /// Threads that serve connections [default: one for each core]
+    #[arg(long, value_parser = |text: &str| count(text, 1, 1024))]
+    threads: Option<usize>,
+    /// Count everything and refuse nothing
+    #[arg(long)]
+    shadow: bool,
+    /// The share of a limit past which a request counts as near it
+    #[arg(long, value_name = "RATIO", default_value = "0.8", value_parser = ratio)]
+    near_limit_ratio: f64,
+    #[arg(long, default_value = "text", value_parser = ["text", "json"], ignore_case = true)]
+    log_format: String,
+    /// error, warn, info or debug. Administrative changes are logged at every level
+    #[arg(long, default_value = "info")]
+    log_level: LevelFilter,
+
+    /// Save the state in this folder
+    #[arg(long, value_name = "FOLDER", help_heading = STORE)]
+    data_dir: Option<PathBuf>,
+    /// The most keys in memory; past it, requests that need a new one get 503
+    #[arg(long, value_name = "COUNT", default_value_t = DEFAULT_MAX_KEYS, value_parser = |text: &str| count(text, 1, 4_000_000_000), help_heading = STORE)]
+    max_keys: usize,
+    /// Keep the state in Redis or Valkey: redis://, rediss://, redis+sentinel:// or redis+unix://
+    #[arg(long, value_name = "URL", help_heading = STORE)]
+    redis: Option<String>,
+    #[arg(long, value_name = "TEXT", default_value = "weir:", help_heading = STORE)]
+    redis_prefix: String,
+    /// How long a decision waits for Redis
+    #[arg(long, value_name = "DURATION", default_value = "10ms", value_parser = duration, help_heading = STORE)]
+    redis_timeout: Duration,
+    /// In place of a password in the URL
+    #[arg(long, value_name = "PASSWORD", help_heading = STORE)]
+    redis_password: Option<String>,
+    #[arg(long, value_name = "[USER:]PASSWORD", help_heading = STORE)]
+    redis_sentinel_password: Option<String>,
+    /// Trust this authority rather than the system's
+    #[arg(long, value_name = "PEM", help_heading = STORE)]
+    redis_ca: Option<PathBuf>,
+    #[arg(long, value_name = "PEM", help_heading = STORE)]
+    redis_cert: Option<PathBuf>,
+    #[arg(long, value_name = "PEM", help_heading = STORE)]
+    redis_key: Option<PathBuf>,
+    /// allow, deny or local: what to do without Redis, unless the policy says
+    #[arg(long, value_name = "CHOICE", default_value = "local", value_parser = fallback, help_heading = STORE)]
+    on_store_failure: Fallback,
+
+    /// Signs receipts and tokens; repeatable. The first signs, and all are accepted
+    #[arg(long, value_name = "SECRET", help_heading = SECURITY)]
+    signing_key: Vec<String>,
+    /// Switches administration on
+    #[arg(long, value_name = "SECRET", help_heading = SECURITY)]
+    admin_token: Option<String>,
+    /// Serve gRPC over TLS
+    #[arg(long, value_name = "PEM", help_heading = SECURITY)]
+    tls_cert: Option<PathBuf>,
+    #[arg(long, value_name = "PEM", help_heading = SECURITY)]
+    tls_key: Option<PathBuf>,
+    /// Require a client certificate from this authority
+    #[arg(long, value_name = "PEM", help_heading = SECURITY)]
+    tls_client_ca: Option<PathBuf>,
+    /// And require it to be valid for this name
+    #[arg(long, value_name = "NAME", help_heading = SECURITY)]
+    tls_client_name: Option<String>,
+    /// Use the same TLS settings for HTTP
+    #[arg(long, help_heading = SECURITY)]
+    http_tls: bool,
+
+    /// For gRPC, and as many again for HTTP
+    #[arg(long, value_name = "COUNT", default_value = "4096", value_parser = |text: &str| count(text, 1, 1_000_000), help_heading = LIMITS)]
+    max_connections: usize,
+    /// Usage streams
+    #[arg(long, value_name = "COUNT", default_value = "16", value_parser = |text: &str| count(text, 0, 1024), help_heading = LIMITS)]
+    max_subscribers: usize,
+    /// Ask clients to reconnect after this long, so that they find new replicas
+    #[arg(long, value_name = "DURATION", value_parser = duration, help_heading = LIMITS)]
+    max_connection_age: Option<Duration>,
+    /// On SIGTERM, keep serving for this long with the health check failing
+    #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = duration, help_heading = LIMITS)]
+    drain_delay: Duration,
+    /// Then wait this long for accepted calls
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration, help_heading = LIMITS)]
+    shutdown_timeout: Duration,
+
+    /// Also read that service's environment variables
+    #[arg(long, help_heading = COMPAT)]
+    ratelimit_env: bool,
+    /// Let several files share a domain
+    #[arg(long, help_heading = COMPAT)]
+    merge_domains: bool,
+    /// Read every file under a --policy folder, whatever its name
+    #[arg(long, help_heading = COMPAT)]
+    read_every_file: bool,
+    /// A refused request counts toward no limit
+    #[arg(long, help_heading = COMPAT)]
+    all_or_nothing: bool,
+    /// A month is a calendar month rather than 30 days
+    #[arg(long, help_heading = COMPAT)]
+    calendar_months: bool,
+    /// Treat every rule as having quota_mode
+    #[arg(long, help_heading = COMPAT)]
+    quota_mode: bool,
+    /// Send these three headers
+    #[arg(long, value_name = "LIMIT,REMAINING,RESET", value_parser = header_names, help_heading = COMPAT)]
+    descriptor_headers: Option<[String; 3]>,
+    /// Return the request and its rules' metadata as dynamic metadata
+    #[arg(long, help_heading = COMPAT)]
+    descriptor_metadata: bool,
+    /// Take configurations from this xDS server: HOST:PORT or https://HOST:PORT
+    #[arg(long, value_name = "ADDRESS", help_heading = COMPAT)]
+    xds: Option<String>,
+    #[arg(long, value_name = "ID", default_value = "default", help_heading = COMPAT)]
+    xds_node_id: String,
+    #[arg(long, value_name = "JSON", default_value = "{}", value_parser = json_object, help_heading = COMPAT)]
+    xds_node_metadata: serde_json::Map<String, serde_json::Value>,
+    /// gRPC metadata for the xDS server; repeatable
+    #[arg(long, value_name = "NAME=VALUE", value_parser = entry, help_heading = COMPAT)]
+    xds_header: Vec<Entry>,
+    #[arg(long, value_name = "PEM", help_heading = COMPAT)]
+    xds_ca: Option<PathBuf>,
+    #[arg(long, value_name = "PEM", help_heading = COMPAT)]
+    xds_cert: Option<PathBuf>,
+    #[arg(long, value_name = "PEM", help_heading = COMPAT)]
+    xds_key: Option<PathBuf>,
+    /// The name in the xDS server's certificate, if it is not the host
+    #[arg(long, value_name = "NAME", help_heading = COMPAT)]
+    xds_server_name: Option<String>,
+    /// Be healthy before the first xDS configuration has come
+    #[arg(long, help_heading = COMPAT)]
+    xds_optional: bool,
+}
+
+pub fn duration(text: &str) -> Result<Duration, &'static str> {
+    let millis = if text.trim() == "0" { Some(0) } else { parse_duration(text) };
+    millis
+        .map(|millis| Duration::from_millis(millis as u64))
+        .ok_or("expected a duration with its unit, such as 15ms, 10s or 1h")
+}
+
+fn count(text: &str, least: i64, most: i64) -> Result<usize, String> {
+    let count = Ratio::parse_literal(text)
+        .and_then(Ratio::to_whole)
+        .filter(|count| (least..=most).contains(count));
+    count
+        .map(|count| count as usize)
+        .ok_or_else(|| format!("expected a whole number from {least} to {most}"))
+}
+
+fn ratio(text: &str) -> Result<f64, &'static str> {
+    text.trim()
+        .parse()
+        .ok()
+        .filter(|ratio| (0.0..=1.0).contains(ratio))
+        .ok_or("expected a number from 0 to 1")
+}
+
+fn fallback(text: &str) -> Result<Fallback, &'static str> {
+    let found = Fallback::ALL.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
+    found.map(|(_, fallback)| fallback).ok_or("expected allow, deny or local")
+}
+
+fn header_names(text: &str) -> Result<[String; 3], &'static str> {
+    let names = text
+        .split(',')
+        .map(|name| http::HeaderName::try_from(name.trim()).ok().map(|_| name.trim().to_owned()));
+    names
+        .collect::<Option<Vec<_>>>()
+        .and_then(|names| names.try_into().ok())
+        .ok_or("expected three header names")
+}
+
+fn json_object(text: &str) -> serde_json::Result<serde_json::Map<String, serde_json::Value>> {
+    serde_json::from_str(text)
+}
+
+pub fn run(flags: &clap::ArgMatches) -> Outcome {
+    let settings::Resolved { args, warnings, mut mistakes } =
+        settings::resolve::<Args>(flags, std::env::vars_os());
+    let args: Args = args?;
+    mistakes.extend(args.mistakes());
+    if !mistakes.is_empty() {
+        return Err(mistakes.join("\nerror: ").into());
+    }
+    start_logging(&args);
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok(match server::run(args.into_config()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            error
+                .to_string()
+                .lines()
+                .for_each(|line| tracing::error!(target: "weir::start", "{line}"));
+            ExitCode::FAILURE
+        }
+    })
+}
+
+fn start_logging(args: &Args) {
+    let targets =
+        [("weir", args.log_level.max(LevelFilter::ERROR)), ("weir::audit", LevelFilter::INFO)];
+    let filter = tracing_subscriber::filter::Targets::new()
+        .with_targets(targets)
+        .with_default(args.log_level.min(LevelFilter::WARN));
+    // A full disk under the log must not take the process down with it.
+    let layer =
+        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
+    let layer = match args.log_format.eq_ignore_ascii_case("json") {
+        true => layer.json().flatten_event(true).boxed(),
+        false => layer.with_target(false).with_ansi(std::io::stderr().is_terminal()).boxed(),
+    };
+    tracing_subscriber::registry().with(layer).with(filter).init();
+}
+
+impl Args {
+    /// What no one setting shows by itself.
+    fn mistakes(&self) -> Vec<String> {
+        let is_short = |secret: &String| secret.len() < SHORTEST_SECRET;
+        let unpaired = |a: &Option<PathBuf>, b: &Option<PathBuf>| a.is_some() != b.is_some();
+        let checks = [
+            (
+                self.policy.is_empty() && self.xds.is_none(),
+                "give --policy with a file or folder; `weir init` writes a starter",
+            ),
+            (
+                self.data_dir.is_some() && self.redis.is_some(),
+                "give only one of --data-dir and --redis",
+            ),
+            (
+                self.signing_key.iter().any(is_short),
+                "--signing-key needs at least 16 characters; try `openssl rand -hex 32`",
+            ),
+            (
+                self.admin_token.iter().any(is_short),
+                "--admin-token needs at least 16 characters; try `openssl rand -hex 32`",
+            ),
+            (unpaired(&self.tls_cert, &self.tls_key), "--tls-cert and --tls-key go together"),
+            (
+                unpaired(&self.redis_cert, &self.redis_key),
+                "--redis-cert and --redis-key go together",
+            ),
+            (unpaired(&self.xds_cert, &self.xds_key), "--xds-cert and --xds-key go together"),
+            (
+                self.tls_cert.is_none() && (self.tls_client_ca.is_some() || self.http_tls),
+                "--tls-client-ca and --http-tls need --tls-cert",
+            ),
+            (
+                self.tls_client_name.is_some() && self.tls_client_ca.is_none(),
+                "--tls-client-name needs --tls-client-ca",
+            ),
+            (self.redis_timeout.is_zero(), "--redis-timeout must be above zero"),
+        ];
+        checks
+            .into_iter()
+            .filter(|(is_wrong, _)| *is_wrong)
+            .map(|(_, message)| message.into())
+            .collect()
+    }
+
+    fn into_config(self) -> Config {
+        let largest = if self.redis.is_some() { LARGEST_REDIS_LIMIT } else { LARGEST_LIMIT };
+        let redis = self.redis.map(|url| RedisOptions {
+            url,
+            prefix: self.redis_prefix,
+            timeout: self.redis_timeout,
+            password: self.redis_password,
+            sentinel_password: self.redis_sentinel_password,
+            ca: self.redis_ca,
+            identity: self.redis_cert.zip(self.redis_key),
+        });
+        let xds = self.xds.map(|address| XdsOptions {
+            remote: Remote {
+                address,
+                ca: self.xds_ca,
+                identity: self.xds_cert.zip(self.xds_key),
+                server_name: self.xds_server_name,
+            },
+            node_id: self.xds_node_id,
+            node_metadata: self.xds_node_metadata,
+            headers: self.xds_header.into_iter().map(|header| (header.key, header.value)).collect(),
+            is_optional: self.xds_optional,
+        });
+        let tls = self.tls_cert.zip(self.tls_key);
+        Config {
+            policies: self.policy,
+            load: LoadOptions {
+                largest,
+                merge_domains: self.merge_domains,
+                every_file: self.read_every_file,
+            },
+            xds,
+            engine: Options {
+                signing_keys: self.signing_key.iter().map(|key| key.trim().into()).collect(),
+                shadow: self.shadow,
+                near_limit_ratio: self.near_limit_ratio,
+                on_store_failure: self.on_store_failure,
+                tracks_heaviest: self.admin_token.is_some(),
+                compat: CompatOptions {
+                    all_or_nothing: self.all_or_nothing,
+                    calendar_months: self.calendar_months,
+                    quota_mode: self.quota_mode,
+                    headers: self.descriptor_headers,
+                    dynamic_metadata: self.descriptor_metadata,
+                },
+            },
+            storage: redis
+                .map(Storage::Redis)
+                .or(self.data_dir.map(Storage::Disk))
+                .unwrap_or(Storage::Memory),
+            max_keys: self.max_keys,
+            grpc_addresses: self.grpc_addr,
+            http_addresses: self.http_addr,
+            tls: tls.map(|(cert, key)| TlsOptions {
+                cert,
+                key,
+                client_ca: self.tls_client_ca,
+                client_name: self.tls_client_name,
+            }),
+            http_tls: self.http_tls,
+            threads: self
+                .threads
+                .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
+            admin_token: self.admin_token.map(|token| token.trim().into()),
+            max_connections: self.max_connections,
+            max_subscribers: self.max_subscribers,
+            max_connection_age: self.max_connection_age.filter(|age| !age.is_zero()),
+            drain_delay: self.drain_delay,
+            shutdown_timeout: self.shutdown_timeout,
+        }
+    }
+}

@@ -1,0 +1,236 @@
+//! Puts a trace's steps through an engine, and checks what they expect.
+
+use std::collections::{HashMap, VecDeque};
+
+use serde_json::Value as Json;
+use serde_json::value::RawValue;
+
+use super::trace::{self, Response, Step};
+use crate::engine::{Decision, Engine, Report, Request};
+use crate::limit::Micros;
+use crate::policy::{Ratio, parse_flag};
+use crate::telemetry::{Presented, Ruling};
+use crate::text::{excerpt, suggest};
+
+/// As an attribute's value, this stands for the latest token that was issued.
+const LATEST_TOKEN: &str = "$confirmation_token";
+/// Receipts that wait for a recorded settlement; the oldest make room.
+const MOST_RECEIPTS: usize = 200_000;
+const RECLAIM_EVERY: u64 = 200_000;
+
+pub struct Replayer {
+    engine: Engine,
+    token: String,
+    /// Each with what it had cost.
+    receipts: HashMap<String, (String, Micros)>,
+    receipt_order: VecDeque<String>,
+    steps: u64,
+}
+
+pub struct Replayed {
+    /// After settling.
+    pub decision: Decision,
+    pub subject: String,
+    /// What this step added to the total charged.
+    pub charged: Micros,
+}
+
+impl Replayer {
+    /// The engine's clock must be a manual one.
+    pub fn new(engine: Engine) -> Self {
+        Self {
+            engine,
+            token: String::new(),
+            receipts: HashMap::new(),
+            receipt_order: VecDeque::new(),
+            steps: 0,
+        }
+    }
+
+    /// Names in `step` that the policy does not know, which would otherwise pass unnoticed.
+    pub fn unknown_names(&self, step: &Step) -> Vec<String> {
+        let domain = match self.engine.domain(step.domain.as_bytes()) {
+            Ok(domain) => domain,
+            Err(error) => return vec![error.to_string()],
+        };
+        let Ok(policy) = domain.native() else { return Vec::new() };
+        let attributes = step
+            .descriptors
+            .iter()
+            .flatten()
+            .filter(|(name, _)| !policy.attribute_index.contains_key(name.as_bytes()));
+        let attributes = attributes.filter_map(|(name, _)| {
+            crate::policy::attribute::find(&policy.scope.attributes, name).err()
+        });
+        let declared = policy.scope.measures.iter().map(|measure| &measure.name);
+        let measures = step
+            .response
+            .iter()
+            .flat_map(|response| &response.measures)
+            .filter(|(name, _)| !declared.clone().any(|known| known == name));
+        attributes
+            .chain(measures.map(|(name, _)| {
+                format!(
+                    "unknown measure `{}`; {}",
+                    excerpt(name.as_bytes()),
+                    suggest(name, declared.clone())
+                )
+            }))
+            .collect()
+    }
+
+    pub async fn play(&mut self, step: &Step) -> Replayed {
+        self.engine.clock.set(step.at);
+        self.steps += 1;
+        if self.steps.is_multiple_of(RECLAIM_EVERY) {
+            self.engine.reclaim();
+        }
+        if step.is_settlement {
+            let (receipt, reserved) = self.receipts.remove(&step.receipt_id).unwrap_or_default();
+            let settled = self.settle(step, &receipt).await;
+            let charged = settled.as_ref().map_or(0, |decision| decision.cost - reserved);
+            return Replayed {
+                decision: settled.unwrap_or_default(),
+                subject: String::new(),
+                charged,
+            };
+        }
+
+        let mut request = Request {
+            hits: step.hits,
+            accepts_fingerprints: true,
+            ..Request::new(&step.domain, [])
+        };
+        for entries in &step.descriptors {
+            request.add_descriptor(entries.iter().map(|(name, value)| {
+                (&**name, if value == LATEST_TOKEN { &*self.token } else { value })
+            }));
+        }
+        let mut decision = self.engine.decide(&request).await;
+        let subject = if decision.ruling == Ruling::Allowed {
+            String::new()
+        } else {
+            self.engine.subject(&request)
+        };
+        let (token, receipt) = (&decision.extras().confirmation_token, &decision.extras().receipt);
+        if !token.is_empty() {
+            self.token.clone_from(token);
+        }
+        if let Some(settled) = self.settle(step, receipt).await {
+            (decision.cost, decision.headers) = (settled.cost, settled.headers);
+        } else if !receipt.is_empty() && !step.receipt_id.is_empty() {
+            self.receipts.insert(step.receipt_id.clone(), (receipt.clone(), decision.cost));
+            self.receipt_order.push_back(step.receipt_id.clone());
+            if let Some(oldest) = (self.receipt_order.len() > MOST_RECEIPTS)
+                .then(|| self.receipt_order.pop_front())
+                .flatten()
+            {
+                self.receipts.remove(&oldest);
+            }
+        }
+        Replayed { charged: decision.cost, decision, subject }
+    }
+
+    async fn settle(&self, step: &Step, receipt: &str) -> Option<Decision> {
+        let Response { status, measures } =
+            step.response.as_ref().filter(|_| !receipt.is_empty())?;
+        let measures = measures.iter().map(|(name, amount)| (name.as_bytes(), *amount)).collect();
+        let report = Report {
+            domain: step.domain.as_bytes(),
+            receipt: receipt.as_bytes(),
+            status: *status,
+            measures,
+        };
+        let settlement = self.engine.settle(&report).await.ok()?;
+        (settlement.result == Presented::Accepted).then_some(settlement.decision)
+    }
+}
+
+/// The line that `weir simulate` prints. The cost keeps all its digits.
+pub fn describe(decision: &Decision) -> String {
+    let headers: Json =
+        decision.headers().map(|(name, value)| (name.to_lowercase(), value)).collect();
+    let mut line = format!(
+        r#"{{"allowed":{},"status":{},"cost":{},"headers":{headers}"#,
+        decision.is_allowed(),
+        decision.status,
+        decision.cost()
+    );
+    let extras = decision.extras();
+    let texts = [("route", &decision.route), ("code", &extras.code), ("limit", &extras.limit)];
+    line.extend(
+        texts
+            .iter()
+            .filter(|(_, text)| !text.is_empty())
+            .map(|(name, text)| format!(r#","{name}":{}"#, Json::from(text.as_str()))),
+    );
+    line.extend((!extras.body.is_empty()).then(|| format!(r#","body":{}"#, extras.body)));
+    line.extend((decision.ruling == Ruling::Shadow).then_some(r#","shadow":true"#));
+    line + "}"
+}
+
+/// One message for each expectation that is not met.
+pub fn mismatches(step: &Step, decision: &Decision) -> Result<Vec<String>, String> {
+    let (mut found, extras) = (Vec::new(), decision.extras());
+    for (key, expected) in &step.expect {
+        let actual = match *key {
+            "allowed" => decision.is_allowed().to_string(),
+            "status" => decision.status.to_string(),
+            "cost" => decision.cost(),
+            "route" => decision.route.to_string(),
+            "code" => extras.code.to_string(),
+            "limit" => extras.limit.to_string(),
+            "headers" => {
+                for (name, expected) in trace::fields("`headers`", expected.get())? {
+                    let actual = decision
+                        .headers()
+                        .find(|(own, _)| own.eq_ignore_ascii_case(name.trim()))
+                        .map(|(_, value)| value);
+                    found.extend(differs(
+                        &format!("header {}", excerpt(name.as_bytes())),
+                        &expected,
+                        actual,
+                    )?);
+                }
+                continue;
+            }
+            _ => {
+                let [wanted, body] = [expected.get(), &extras.body]
+                    .map(|json| serde_json::from_str(json).unwrap_or_default());
+                found.extend(
+                    (!contains(&body, &wanted))
+                        .then(|| format!("body: expected {wanted} within {body}")),
+                );
+                continue;
+            }
+        };
+        found.extend(differs(key, expected, Some(&*actual).filter(|actual| !actual.is_empty()))?);
+    }
+    Ok(found)
+}
+
+fn differs(
+    name: &str,
+    expected: &RawValue,
+    actual: Option<&str>,
+) -> Result<Option<String>, String> {
+    let is_same = match (trace::text(name, expected)?, actual) {
+        (Some(expected), Some(actual)) => {
+            let is_same_number = Ratio::parse_literal(&expected)
+                .is_some_and(|number| Ratio::parse(actual.as_bytes()) == Some(number));
+            expected.trim() == actual
+                || is_same_number
+                || (name == "allowed" && parse_flag(&expected) == parse_flag(actual))
+        }
+        (expected, actual) => expected.is_none() && actual.is_none(),
+    };
+    Ok((!is_same).then(|| format!("{name}: expected {expected}, got {}", actual.unwrap_or("none"))))
+}
+
+/// Whether `whole` has every field of `part`.
+fn contains(whole: &Json, part: &Json) -> bool {
+    match part {
+        Json::Object(fields) => fields.iter().all(|(name, part)| contains(&whole[name], part)),
+        _ => whole == part,
+    }
+}

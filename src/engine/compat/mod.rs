@@ -1,0 +1,411 @@
+//! Decides by the rules of envoyproxy/ratelimit: each descriptor is matched alone, and becomes a
+//! charge to a fixed window.
+
+mod matching;
+mod metadata;
+
+use smallvec::SmallVec;
+
+use super::decision::{CompatReply, CompatStatus};
+use super::observe::subject_of;
+use super::{Decision, Engine, EngineError, Loaded, Request, Usage, explain, pricing};
+use crate::digest::Digest;
+use crate::limit::{Anchor, Millis, Op, Period, Rule, UNIT, UNLIMITED, Window, ceil_seconds};
+use crate::policy::compat::{Descriptors, Unit};
+use crate::policy::facts::LimitStatus;
+use crate::policy::{Name, Rules};
+use crate::store::{Charge, Key, Mode, Purpose};
+use crate::telemetry::{Detail, Event, Incident, LimitEvent, Observed, Ruling, Tally};
+use matching::{Matched, Rate};
+
+#[derive(Clone, Debug, Default)]
+pub struct CompatOptions {
+    /// A refused request counts toward no limit.
+    pub all_or_nothing: bool,
+    pub calendar_months: bool,
+    /// Treat every rule as having `quota_mode`.
+    pub quota_mode: bool,
+    /// The names of the limit, remaining and reset headers.
+    pub headers: Option<[String; 3]>,
+    pub dynamic_metadata: bool,
+}
+
+type Matches<'a> = Vec<Matched<'a>>;
+
+/// Matches each descriptor, and drops the rules that others replace.
+fn match_all<'a>(rules: &'a Descriptors, request: &'a Request<'a>) -> Matches<'a> {
+    let mut matches: Matches<'_> = request
+        .descriptors()
+        .map(|(descriptor, entries)| Matched::new(rules, descriptor, entries))
+        .collect();
+    let replaced: SmallVec<[&Name; 2]> =
+        matches.iter().filter_map(|matched| matched.rule).flat_map(|rule| &rule.replaces).collect();
+    for matched in matches
+        .iter_mut()
+        .filter(|m| m.rate.is_some() && m.rule.is_some_and(|rule| replaced.contains(&&rule.name)))
+    {
+        (matched.rule, matched.rate) = (None, None);
+    }
+    matches
+}
+
+fn counted<'m, 'a>(matches: &'m [Matched<'a>]) -> impl Iterator<Item = (&'m Matched<'a>, Rate)> {
+    matches.iter().filter_map(|matched| Some((matched, matched.rate?)))
+}
+
+impl Matched<'_> {
+    fn hits(&self, request: &Request<'_>) -> u64 {
+        self.descriptor.hits.or(request.hits).unwrap_or(1)
+    }
+
+    fn is_shadow(&self) -> bool {
+        self.rule.is_some_and(|rule| rule.shadow)
+    }
+
+    fn path(&self, rules: &Descriptors) -> Name {
+        self.rule.map_or("override".into(), |rule| rules.paths[rule.index].clone())
+    }
+
+    fn subject(&self) -> String {
+        subject_of(self.counted_entries())
+    }
+
+    fn status(&self, rate: Rate, charge: &Charge) -> LimitStatus {
+        let name = self.rule.map(|rule| rule.name.clone()).unwrap_or_default();
+        let status =
+            pricing::status(&name, rate.requests * UNIT, Some(rate.window()), true, charge);
+        LimitStatus {
+            shadow: self.is_shadow(),
+            remaining: if status.exceeded { 0 } else { status.remaining },
+            ..status
+        }
+    }
+
+    fn refusals_key(&self, rules: &Descriptors) -> Key {
+        Key::new(Digest::of_parts(["refusals", &rules.domain]), self.identity())
+    }
+}
+
+impl Observed for (&Matched<'_>, u64) {
+    fn has_value(&mut self, attribute: &str, value: &str) -> bool {
+        self.0.entries.contains(&(attribute.as_bytes(), value.as_bytes()))
+    }
+
+    fn detail(&mut self) -> Detail {
+        let text =
+            |bytes: &[u8]| String::from_utf8_lossy(&bytes[..bytes.len().min(4096)]).into_owned();
+        let attributes =
+            self.0.entries.iter().map(|(key, value)| (text(key).into(), text(value))).collect();
+        Detail { attributes, hits: self.1, ..Detail::default() }
+    }
+}
+
+impl Engine {
+    fn is_quota(&self, matched: &Matched<'_>) -> bool {
+        self.options.compat.quota_mode || matched.rule.is_some_and(|rule| rule.quota)
+    }
+
+    fn compat_charge(
+        &self,
+        rules: &Descriptors,
+        matched: &Matched<'_>,
+        rate: Rate,
+        op: Op,
+        now: Millis,
+    ) -> Charge {
+        let is_calendar =
+            self.options.compat.calendar_months && rate.unit == Unit::Month && rate.multiplier == 1;
+        let period = if is_calendar { Period::Month } else { Period::Every(rate.window()) };
+        let rule = Rule::Window(Window {
+            limit: rate.requests * UNIT,
+            end: period.end_after(now, Anchor::default()),
+        });
+        let id = Digest::of_parts([
+            b"descriptor",
+            rules.domain.as_bytes(),
+            &rate.window().to_le_bytes(),
+            &[is_calendar.into()],
+        ]);
+        let mode = match self.options.compat.all_or_nothing {
+            true if matched.is_shadow() || self.is_quota(matched) => Mode::Shadow,
+            true => Mode::Enforce,
+            false => Mode::Force,
+        };
+        Charge::new(Key::new(id, matched.identity()), rule, op, mode)
+    }
+
+    fn compat_charges(
+        &self,
+        rules: &Descriptors,
+        matches: &[Matched<'_>],
+        request: &Request<'_>,
+        now: Millis,
+    ) -> Vec<Charge> {
+        let mut charges = Vec::<Charge>::with_capacity(matches.len());
+        for (matched, rate) in counted(matches) {
+            let amount = i64::try_from(matched.hits(request))
+                .unwrap_or(i64::MAX)
+                .saturating_mul(UNIT)
+                .min(UNLIMITED - 1);
+            let op =
+                if matched.descriptor.is_refund { Op::Release(amount) } else { Op::take(amount) };
+            let mut charge = self.compat_charge(rules, matched, rate, op, now);
+            // When a descriptor comes twice, the first must find room for both.
+            let twin = charges.iter_mut().find(|other| {
+                other.key == charge.key && other.mode == Mode::Enforce && other.op.creates_state()
+            });
+            if let (Some(Charge { op: Op::Take { need, .. }, .. }), Op::Take { amount, .. }) =
+                (twin, op)
+            {
+                (*need, charge.mode) = (need.saturating_add(amount), Mode::Force);
+            }
+            charges.push(charge);
+        }
+        charges
+    }
+
+    pub(super) async fn decide_compat(
+        &self,
+        loaded: &Loaded,
+        rules: &Descriptors,
+        request: &Request<'_>,
+    ) -> Decision {
+        let now = self.clock.now();
+        let mut matches = match_all(rules, request);
+        let mut charges = self.compat_charges(rules, &matches, request, now);
+        let purpose = if request.dry_run { Purpose::DryRun } else { Purpose::Decision };
+        let applied = self.apply(&mut charges, now, purpose, None, &loaded.stats).await;
+        if !applied.has_readings {
+            matches
+                .iter_mut()
+                .filter(|matched| matched.rate.is_some())
+                .for_each(|matched| (matched.rule, matched.rate) = (None, None));
+        }
+        let limits = counted(&matches)
+            .zip(&charges)
+            .map(|((matched, rate), charge)| matched.status(rate, charge))
+            .collect();
+        let mut decision = Decision { limits, time: now, ..Decision::default() };
+        self.judge(&mut decision, rules, &matches, request);
+        if let Some(cause) = applied.failure {
+            let (code, status) = crate::policy::Cause::DEFAULTS[cause as usize];
+            (decision.ruling, decision.status, decision.extras_mut().code) =
+                (Ruling::Rejected, status, code.into());
+        }
+        if decision.ruling.is_refusal() && self.options.shadow {
+            (decision.ruling, decision.status) = (Ruling::Shadow, 200);
+        }
+        decision.extras_mut().is_degraded = applied.is_degraded;
+        if let (Some(names), Some(limit)) =
+            (&self.options.compat.headers, decision.reported.map(|index| &decision.limits[index]))
+        {
+            let values = [
+                limit.size / UNIT,
+                limit.remaining / UNIT,
+                ceil_seconds(limit.reset.unwrap_or(now) - now),
+            ];
+            names.iter().zip(values).for_each(|(name, value)| {
+                decision.headers.add_text(name, itoa::Buffer::new().format(value))
+            });
+        }
+        if request.explain {
+            decision.extras_mut().explanation =
+                explain_matches(rules, &matches, &decision.limits, now);
+        }
+        if !request.dry_run {
+            let landed = charges.iter().map(|charge| applied.admitted && charge.lands());
+            self.record_compat(loaded, rules, (request, &matches), &decision, landed);
+        }
+        decision
+    }
+
+    /// One plain rule over its limit refuses; rules in quota mode refuse only all together.
+    fn judge(
+        &self,
+        decision: &mut Decision,
+        rules: &Descriptors,
+        matches: &[Matched<'_>],
+        request: &Request<'_>,
+    ) {
+        let (mut reply, mut passed) = (CompatReply::default(), SmallVec::<[_; 2]>::new());
+        let (mut limits, mut least) = (decision.limits.iter().enumerate(), UNLIMITED);
+        let (mut deciding, mut spent_quota, mut has_quota_left) = (None, None, false);
+        for matched in matches {
+            let counted = matched.rate.and_then(|rate| Some((rate, limits.next()?)));
+            let Some((Rate { unit, multiplier, .. }, (index, limit))) = counted else {
+                reply.statuses.push(if matched.rule.is_some() {
+                    CompatStatus::Unlimited
+                } else {
+                    CompatStatus::NoRule
+                });
+                has_quota_left |= self.options.compat.quota_mode && matched.rule.is_none();
+                continue;
+            };
+            reply.statuses.push(CompatStatus::Counted { limit: index, unit, multiplier });
+            if limit.remaining < least {
+                (decision.reported, least) = (Some(index), limit.remaining);
+            }
+            match (limit.exceeded && !limit.shadow, self.is_quota(matched)) {
+                (true, true) => spent_quota = Some(matched),
+                (true, false) => (deciding, decision.reported) = (Some(matched), Some(index)),
+                (false, is_quota) => {
+                    has_quota_left |= is_quota;
+                    passed.extend(matched.rule.map(|rule| &rule.metadata));
+                }
+            }
+        }
+        reply.metadata = self
+            .options
+            .compat
+            .dynamic_metadata
+            .then(|| metadata::describe(request, matches, passed.into_iter()));
+        let deciding = deciding.or(spent_quota.filter(|_| !has_quota_left));
+        let first = deciding.or_else(|| {
+            matches.iter().find(|matched| matched.rule.is_some() || matched.rate.is_some())
+        });
+        decision.route = first.map(|matched| matched.path(rules)).unwrap_or_default();
+        if let Some(matched) = deciding {
+            (decision.ruling, decision.status) = (Ruling::Limited, 429);
+            (decision.extras_mut().code, decision.extras_mut().limit) =
+                ("rate_limited".into(), matched.path(rules));
+        } else {
+            decision.cost = decision.limits.iter().map(|limit| limit.amount).max().unwrap_or(0);
+            if decision.limits.iter().any(|limit| limit.exceeded && limit.shadow) {
+                decision.ruling = Ruling::Shadow;
+            }
+        }
+        decision.extras_mut().compat = Some(reply);
+    }
+
+    fn record_compat(
+        &self,
+        loaded: &Loaded,
+        rules: &Descriptors,
+        (request, matches): (&Request<'_>, &[Matched<'_>]),
+        decision: &Decision,
+        landed: impl Iterator<Item = bool>,
+    ) {
+        let mut known = matches.iter().filter_map(|matched| matched.rule).map(|rule| rule.index);
+        loaded.stats.record(
+            known.find(|rule| rules.paths[*rule] == decision.route),
+            None,
+            Some(decision.ruling),
+            decision.cost,
+        );
+        if decision.route.is_empty() && decision.is_allowed() && !decision.extras().is_degraded {
+            loaded.stats.record_incident(Incident::Unmatched, 1);
+        }
+        let (now, near_ratio) = (decision.time, self.options.near_limit_ratio);
+        for (((matched, _), limit), landed) in counted(matches).zip(&decision.limits).zip(landed) {
+            let (hits, index, path) = (
+                (limit.amount / UNIT) as u64,
+                matched.rule.map(|rule| rule.index),
+                matched.path(rules),
+            );
+            let after = (limit.used / UNIT) as u64 + if landed { 0 } else { hits };
+            let tally = Tally {
+                hits,
+                after,
+                limit: (limit.size / UNIT) as u64,
+                near_ratio,
+                shadow: limit.shadow,
+            };
+            let counters = &loaded.rule_counters[index.unwrap_or(rules.paths.len())];
+            counters.record(
+                &self.metrics,
+                &rules.domain,
+                &path,
+                matched.detailed_path().as_deref(),
+                &tally,
+            );
+            let event = match limit.exceeded {
+                true if limit.shadow || self.options.shadow => Some(LimitEvent::ShadowRefused),
+                true => Some(LimitEvent::Refused),
+                false => {
+                    (after as f64 > tally.limit as f64 * near_ratio).then_some(LimitEvent::Near)
+                }
+            };
+            if let (Some(index), Some(event)) = (index, event) {
+                loaded.stats.record_limit(index, event);
+            }
+            if limit.exceeded && !decision.is_allowed() {
+                self.note_refusal_of(matched.refusals_key(rules), decision.status, now);
+            }
+            if self.is_observed() {
+                let event = Event {
+                    time: now,
+                    domain: rules.domain.clone(),
+                    route: path,
+                    subject: matched.subject(),
+                    ruling: decision.ruling,
+                    status: decision.status,
+                    cost: if landed { limit.amount } else { 0 },
+                    limit: decision.extras().limit.clone(),
+                    code: decision.extras().code.clone(),
+                    ..Event::default()
+                };
+                self.observe(&event, &mut (matched, matched.hits(request)));
+            }
+        }
+    }
+
+    pub(super) async fn compat_usage(&self, request: &Request<'_>) -> Result<Usage, EngineError> {
+        self.touch_descriptor(request, Op::Read).await
+    }
+
+    pub(super) async fn compat_reset(
+        &self,
+        request: &Request<'_>,
+    ) -> Result<LimitStatus, EngineError> {
+        let mut usage = self.touch_descriptor(request, Op::Reset).await?;
+        let limit = usage.limits.remove(0);
+        self.log_change("reset", &usage.domain, &usage.subject, &limit.name);
+        Ok(limit)
+    }
+
+    /// Applies `op` to the counter of the request's first descriptor that has one.
+    async fn touch_descriptor(&self, request: &Request<'_>, op: Op) -> Result<Usage, EngineError> {
+        let (loaded, now) = (self.domain(request.domain)?, self.clock.now());
+        let no_rule = || {
+            EngineError::Invalid(
+                "no limit matches this descriptor; the order of its entries counts".into(),
+            )
+        };
+        let Rules::Compat(rules) = &loaded.domain.rules else { return Err(no_rule()) };
+        let matches = match_all(rules, request);
+        let (matched, rate) = counted(&matches).next().ok_or_else(no_rule)?;
+        let mut charges = [self.compat_charge(rules, matched, rate, op, now)];
+        self.store.apply(&mut charges, now, Purpose::Statistics).await?;
+        let (refusals, rate_limited) =
+            self.recent_refusals_of(matched.refusals_key(rules), now).await?;
+        let limits =
+            vec![LimitStatus { name: matched.path(rules), ..matched.status(rate, &charges[0]) }];
+        Ok(Usage {
+            domain: rules.domain.clone(),
+            subject: matched.subject(),
+            limits,
+            refusals,
+            rate_limited,
+        })
+    }
+}
+
+fn explain_matches(
+    rules: &Descriptors,
+    matches: &[Matched<'_>],
+    limits: &[LimitStatus],
+    now: Millis,
+) -> Vec<String> {
+    let mut limits = limits.iter();
+    let line = |matched: &Matched<'_>| {
+        let outcome = match (matched.rate.and_then(|_| limits.next()), matched.rule) {
+            (Some(limit), _) => {
+                explain::describe(&LimitStatus { name: matched.path(rules), ..limit.clone() }, now)
+            }
+            (None, Some(_)) => format!("{} is unlimited", matched.path(rules)),
+            (None, None) => "no limit applies".into(),
+        };
+        format!("descriptor {}: {outcome}", matched.subject())
+    };
+    matches.iter().map(line).collect()
+}

@@ -1,0 +1,386 @@
+//! One request against a native policy, from its attributes to its reply.
+
+use super::binding::Binding;
+use super::pricing::{self, Plan, Pricer, Refused};
+use super::seal::{self, Confirmation, Context, Receipt, Sealed};
+use super::{Applied, Decision, Engine, Request, explain, reply};
+use crate::digest::Digest;
+use crate::limit::{Ceiling, MINUTE, Millis, Op, State, UNLIMITED, Verdict, ceil_seconds};
+use crate::policy::{Cause, Fallback, Policy, Route};
+use crate::store::{Charge, Purpose};
+use crate::telemetry::{Event, Incident, LimitEvent, Presented, Ruling, Stats};
+
+/// A request id is remembered for this long.
+const RETRY_WINDOW: Millis = 10 * MINUTE;
+
+/// A decision in the making.
+pub struct Case<'a> {
+    engine: &'a Engine,
+    request: &'a Request<'a>,
+    stats: &'a Stats,
+    pricer: Pricer,
+    binding: Binding<'a>,
+    route: Option<usize>,
+    plan: Plan,
+    refused: Option<Refused<'a>>,
+    /// Positions in the plan's charges.
+    token_mark: Option<usize>,
+    retry_mark: Option<usize>,
+    receipt: Option<Digest>,
+}
+
+impl<'a> Case<'a> {
+    /// Works out everything that needs no store.
+    pub fn open(
+        engine: &'a Engine,
+        policy: &'a Policy,
+        stats: &'a Stats,
+        request: &'a Request<'a>,
+    ) -> Self {
+        let binding = Binding::new(policy, request, engine.store.settings());
+        let (route, plan, refused, token_mark, retry_mark, receipt) = Default::default();
+        Self {
+            engine,
+            request,
+            stats,
+            pricer: engine.pricer(),
+            binding,
+            route,
+            plan,
+            refused,
+            token_mark,
+            retry_mark,
+            receipt,
+        }
+    }
+
+    pub fn price(&mut self) {
+        self.route = self.binding.route(self.engine.store.settings());
+        if let Err(refused) = self.check_and_price() {
+            // The caller still gets its headers.
+            let steps = self.route().map_or(&[][..], |route| &route.steps);
+            self.plan = self.pricer.look_at(&mut self.binding, steps);
+            self.refused = Some(refused);
+        }
+    }
+
+    fn route(&self) -> Option<&'a Route> {
+        let policy = self.binding.policy;
+        self.route.map(|route| &policy.routes[route])
+    }
+
+    fn check_and_price(&mut self) -> Result<(), Refused<'a>> {
+        let policy = self.binding.policy;
+        if let Some(problem) = self.binding.problem {
+            return Err(Refused::for_problem(policy, problem));
+        }
+        let Some(route) = self.route() else { return Ok(()) };
+        if self.engine.is_disabled(route) {
+            return Err(Refused::because(
+                policy,
+                Cause::RouteDisabled,
+                "this route is switched off for now",
+            ));
+        }
+        pricing::check_guards(&self.binding, route)?;
+        let token = route
+            .token
+            .map(|token| self.open_token(route, token))
+            .transpose()
+            .map_err(|why| self.reject_token(why))?;
+        self.plan = self.pricer.price(
+            &mut self.binding,
+            route,
+            token.as_ref().map_or(&[], |token| &token.note.deferred),
+        )?;
+        if let Some(token) = token {
+            self.token_mark = Some(self.plan.charges.len());
+            self.plan.charges.push(token.mark(None));
+        }
+        if !self.request.id.is_empty() {
+            // The attributes count too, so that an old id does not make a different request free.
+            let context =
+                postcard::to_stdvec(&Context::of(&self.binding, &route.name)).unwrap_or_default();
+            let id =
+                Digest::of_parts([b"request", policy.domain.as_bytes(), self.request.id, &context]);
+            self.retry_mark = Some(self.plan.charges.len());
+            self.plan.charges.push(seal::mark(
+                id,
+                self.pricer.now + RETRY_WINDOW,
+                self.plan.charges.first().map(|charge| charge.key),
+            ));
+        }
+        Ok(())
+    }
+
+    fn open_token(
+        &mut self,
+        route: &Route,
+        attribute: usize,
+    ) -> Result<Sealed<Confirmation>, Presented> {
+        let policy = self.binding.policy;
+        let text = policy.scope.attributes[attribute].spell(&self.binding.facts.values[attribute]);
+        let token: Sealed<Confirmation> =
+            self.engine.open(&text, Some(&policy.domain), self.pricer.now)?;
+        let is_same = |(name, digest): &(crate::policy::Name, _)| {
+            policy
+                .attribute_index
+                .get(name.as_bytes())
+                .is_some_and(|index| self.binding.digest(*index) == *digest)
+        };
+        if token.note.route == route.name && token.note.holder.iter().all(is_same) {
+            Ok(token)
+        } else {
+            Err(Presented::Invalid)
+        }
+    }
+
+    fn reject_token(&self, why: Presented) -> Refused<'a> {
+        self.count(Incident::Confirmation(why), 1);
+        let message = "the confirmation token is missing, used, expired or someone else's";
+        Refused::because(self.binding.policy, Cause::InvalidConfirmation, message)
+    }
+
+    fn count(&self, incident: Incident, count: u64) {
+        if !self.request.dry_run && count > 0 {
+            self.stats.record_incident(incident, count);
+        }
+    }
+
+    pub async fn charge(&mut self) -> Applied {
+        // A token that could be used once on each replica is not single-use.
+        let fallback = if self.token_mark.is_some() {
+            Some(Fallback::Deny)
+        } else {
+            self.binding.policy.on_store_failure
+        };
+        let purpose = if self.request.dry_run { Purpose::DryRun } else { Purpose::Decision };
+        self.engine
+            .apply(&mut self.plan.charges, self.pricer.now, purpose, fallback, self.stats)
+            .await
+    }
+
+    pub fn close(&mut self, applied: Applied) -> Decision {
+        let policy = self.binding.policy;
+        let route = self.route().map(|route| route.name.clone()).unwrap_or_default();
+        let mut decision = Decision { route, time: self.pricer.now, ..Decision::default() };
+        let is_marked = |mark: Option<usize>| {
+            applied.has_readings && mark.is_some_and(|mark| !self.plan.charges[mark].fits())
+        };
+        let (is_retry, is_replay) = (is_marked(self.retry_mark), is_marked(self.token_mark));
+        if is_retry {
+            self.plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
+            decision.extras_mut().is_retry = true;
+        } else if is_replay {
+            self.refused = Some(self.reject_token(Presented::Replayed));
+        } else if !applied.admitted && self.refused.is_none() {
+            self.refused = applied
+                .failure
+                .map(|cause| Refused::because(policy, cause, super::STORE_FAILURE))
+                .or_else(|| self.refusing_limit());
+        }
+        if applied.is_degraded {
+            decision.extras_mut().is_degraded = true;
+        }
+        if applied.has_readings {
+            decision.limits = self.plan.statuses(policy);
+            decision.reported = reply::reported(policy, &self.plan, &decision.limits);
+        }
+        match &self.refused {
+            Some(refused) => self.refuse(&mut decision, refused),
+            None => self.admit(&mut decision, is_retry, applied.is_degraded),
+        }
+        if self.request.explain {
+            let route = self.route();
+            decision.extras_mut().explanation =
+                explain::explain(&mut self.binding, route, &decision);
+        }
+        reply::render(&mut decision, &mut self.binding, self.refused.as_ref());
+        if is_retry {
+            self.count(Incident::Retry, 1);
+        } else if !self.request.dry_run {
+            self.record(&decision);
+        }
+        decision
+    }
+
+    /// A cost that can never fit answers before any limit that is merely used up.
+    fn refusing_limit(&self) -> Option<Refused<'a>> {
+        let policy = self.binding.policy;
+        let refusing = self
+            .plan
+            .charges
+            .iter()
+            .take(self.plan.lines.len())
+            .enumerate()
+            .filter(|(_, charge)| charge.refuses());
+        let (index, charge) =
+            refusing.min_by_key(|(_, charge)| charge.outcome.verdict != Verdict::TooLarge)?;
+        let limit = &policy.limits[self.plan.lines[index].limit];
+        let (refusal, what) = match charge.outcome.verdict {
+            Verdict::TooLarge => (
+                policy.reply.refusal(Cause::CostExceedsCapacity),
+                "can never hold a request this large",
+            ),
+            _ => (&limit.refusal, "has been reached"),
+        };
+        Some(Refused {
+            refusal,
+            message: format!("the limit `{}` {what}", limit.name).into(),
+            limit: Some(index),
+        })
+    }
+
+    fn is_shadow(&self) -> bool {
+        self.binding.policy.shadow || self.engine.options.shadow
+    }
+
+    fn refuse(&self, decision: &mut Decision, refused: &Refused<'_>) {
+        let limit = refused.limit.map(|index| decision.limits[index].name.clone());
+        (decision.extras_mut().code, decision.extras_mut().limit) =
+            (refused.refusal.code.clone(), limit.unwrap_or_default());
+        if self.is_shadow() {
+            decision.ruling = Ruling::Shadow;
+            return;
+        }
+        let is_too_large =
+            |index: usize| self.plan.charges[index].outcome.verdict == Verdict::TooLarge;
+        let is_limited = refused.limit.is_some_and(|index| !is_too_large(index));
+        (decision.ruling, decision.status) =
+            (if is_limited { Ruling::Limited } else { Ruling::Rejected }, refused.refusal.status);
+        let longer = |longest: Millis, charge: &Charge| match charge.outcome.verdict {
+            Verdict::Wait(wait) => Some(longest.max(wait)),
+            _ => None,
+        };
+        let wait = is_limited
+            .then(|| self.plan.charges.iter().filter(|charge| charge.refuses()).try_fold(0, longer))
+            .flatten();
+        let wait =
+            wait.or(refused.refusal.retry_after).filter(|_| matches!(decision.status, 429 | 503));
+        decision.extras_mut().retry_after = wait.map(ceil_seconds);
+    }
+
+    fn admit(&mut self, decision: &mut Decision, is_retry: bool, is_degraded: bool) {
+        let Some(route) = self.route() else { return };
+        decision.cost = if self.binding.is_refund { 0 } else { self.plan.cost };
+        if let Some(exceeded) =
+            decision.limits.iter().find(|limit| limit.exceeded).map(|limit| limit.name.clone())
+        {
+            (decision.ruling, decision.extras_mut().limit) = (Ruling::Shadow, exceeded);
+        }
+        let deferred = self.plan.deferred.take().filter(|_| !self.is_shadow());
+        decision.status = if deferred.is_some() { 202 } else { 200 };
+        // What Redis was not charged, it must not refund.
+        let settles = route.settles && !is_degraded && !self.binding.is_refund;
+        if self.request.dry_run || !(settles || deferred.is_some() || route.usage.is_some()) {
+            return;
+        }
+
+        // A retry gets notes with the first attempt's ids, so that only one of each can be used.
+        let mark = self.retry_mark.map(|mark| &self.plan.charges[mark]).filter(|_| !is_degraded);
+        let at = mark.map_or(self.pricer.now, |mark| mark.outcome.reading.reset - RETRY_WINDOW);
+        let origin = mark.map_or_else(|| self.engine.keyring.unique(), |mark| mark.key.0);
+        let id = |kind: &[u8]| Digest::of_parts([kind, &origin.0, &at.to_le_bytes()]);
+        let (policy, extras) = (self.binding.policy, decision.extras_mut());
+        let domain = || policy.domain.clone();
+        if settles {
+            let note = self.receipt(route, is_retry.then_some(at));
+            let id = *self.receipt.insert(id(b"receipt"));
+            extras.receipt = self.engine.seal(&Sealed {
+                domain: domain(),
+                id,
+                expires: at + policy.settle_within,
+                note,
+            });
+        }
+        if let (Some(deferred), Some(confirm)) = (deferred, &route.confirm) {
+            let part = |index: &usize| {
+                (policy.scope.attributes[*index].name.clone(), self.binding.digest(*index))
+            };
+            let note = Confirmation {
+                route: confirm.route.clone(),
+                holder: confirm.by.iter().map(part).collect(),
+                deferred,
+            };
+            let sealed = Sealed {
+                domain: domain(),
+                id: id(b"confirmation"),
+                expires: at + confirm.within,
+                note,
+            };
+            extras.confirmation_token = self.engine.seal(&sealed);
+        }
+        if route.usage.is_some() {
+            let note = Context::of(&self.binding, &route.name);
+            let sealed = Sealed {
+                domain: domain(),
+                id: id(b"usage"),
+                expires: self.pricer.now + MINUTE,
+                note,
+            };
+            extras.usage_token = self.engine.seal(&sealed);
+        }
+    }
+
+    /// `first_attempt` is when a retried request was charged.
+    fn receipt(&mut self, route: &Route, first_attempt: Option<Millis>) -> Receipt {
+        let mut reserved = Vec::new();
+        for (line, charge) in self
+            .plan
+            .lines
+            .iter()
+            .zip(&self.plan.charges)
+            .filter(|(line, c)| line.is_adjustable && c.fits())
+        {
+            let limit = &self.binding.policy.limits[line.limit];
+            let stamp = first_attempt.and_then(|now| {
+                let (rule, _) = Pricer { now, ..self.pricer }
+                    .rule(&mut self.binding, limit, Ceiling::THE_LIMIT)
+                    .ok()?;
+                Some(rule.apply(&mut State::Empty, now, charge.op))
+            });
+            let amount = if let Op::Take { amount, .. } = charge.op { amount } else { 0 };
+            reserved.push((charge.key, amount, stamp.unwrap_or(charge.outcome.stamp)));
+        }
+        Receipt {
+            context: Context::of(&self.binding, &route.name),
+            cost: self.plan.cost,
+            reserved,
+            home: self.plan.charges.first().map(|charge| charge.key),
+        }
+    }
+
+    fn record(&mut self, decision: &Decision) {
+        let (engine, now) = (self.engine, self.pricer.now);
+        self.stats.record(self.route, self.binding.tier(), Some(decision.ruling), decision.cost);
+        self.count(Incident::Undeclared, self.binding.undeclared);
+        self.count(Incident::Unmatched, self.route.is_none().into());
+        self.count(
+            Incident::Confirmation(Presented::Accepted),
+            (self.token_mark.is_some() && self.refused.is_none()).into(),
+        );
+        for (line, limit) in self.plan.lines.iter().zip(&decision.limits) {
+            let is_near = || {
+                limit.capacity != UNLIMITED
+                    && limit.used as f64 > limit.capacity as f64 * engine.options.near_limit_ratio
+            };
+            match limit.exceeded {
+                true if limit.shadow || self.is_shadow() => {
+                    self.stats.record_limit(line.limit, LimitEvent::ShadowRefused)
+                }
+                true => self.stats.record_limit(line.limit, LimitEvent::Refused),
+                false if limit.amount > 0 && self.refused.is_none() && is_near() => {
+                    self.stats.record_limit(line.limit, LimitEvent::Near)
+                }
+                false => {}
+            }
+        }
+        if !decision.is_allowed() {
+            engine.note_refusal(&mut self.binding, decision.status, now);
+        }
+        if engine.is_observed() {
+            let event = Event { receipt: self.receipt, ..decision.event(&mut self.binding) };
+            engine.observe(&event, &mut self.binding);
+        }
+    }
+}

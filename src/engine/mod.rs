@@ -1,0 +1,279 @@
+//! The engine: descriptors -> attributes -> price -> charges -> store -> decision -> reply.
+
+mod admin;
+mod binding;
+mod catalog;
+mod compat;
+mod decide;
+mod decision;
+mod explain;
+mod observe;
+mod pricing;
+mod refusals;
+mod reply;
+mod request;
+mod seal;
+mod settle;
+#[cfg(test)]
+mod tests;
+mod usage;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+
+use arc_swap::ArcSwap;
+use metrics::Counter;
+use parking_lot::Mutex;
+
+use crate::clock::Clock;
+use crate::limit::{Millis, Op, SECOND, UNIT};
+use crate::policy::{Cause, Fallback, Policies, Rules};
+use crate::store::{Charge, Purpose, Store, StoreError};
+use crate::telemetry::{Event, Heaviest, Hub, Incident, Metrics, Observed, Stats};
+pub use binding::ANCHOR_KEY;
+use catalog::Catalog;
+pub use catalog::Loaded;
+pub use compat::CompatOptions;
+pub use decision::{CONFIRMATION_HEADER, CompatStatus, Decision, USAGE_HEADER};
+pub use request::{Descriptor, LimitOverride, Request};
+pub use settle::{MEASURE_KEY, RECEIPT_KEY, Report, STATUS_KEY};
+pub use usage::{OwnUsage, Usage};
+
+pub const DEFAULT_MAX_KEYS: usize = 10_000_000;
+const WARNING_INTERVAL: Millis = 10 * SECOND;
+const STORE_FAILURE: &str = "the limits cannot be checked right now";
+
+#[derive(Clone)]
+pub struct Options {
+    /// The first signs receipts and tokens; all are accepted.
+    pub signing_keys: Vec<String>,
+    /// Refuse nothing, in any domain.
+    pub shadow: bool,
+    pub near_limit_ratio: f64,
+    /// For policies that do not choose their own.
+    pub on_store_failure: Fallback,
+    pub tracks_heaviest: bool,
+    pub compat: CompatOptions,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let (signing_keys, shadow, on_store_failure, tracks_heaviest, compat) = Default::default();
+        Self {
+            near_limit_ratio: 0.8,
+            signing_keys,
+            shadow,
+            on_store_failure,
+            tracks_heaviest,
+            compat,
+        }
+    }
+}
+
+/// Why a look-up, a settlement or a change failed. A decision never does.
+#[derive(Debug, thiserror::Error)]
+pub enum EngineError {
+    #[error("{0}")]
+    UnknownDomain(String),
+    #[error("{0}")]
+    Invalid(String),
+    #[error("the usage token is missing, altered or expired")]
+    Forbidden,
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// Prices requests and charges them to their limits.
+pub struct Engine {
+    catalog: ArcSwap<Catalog>,
+    /// The catalog before the latest reload, which calls in flight may still be counting in.
+    retired: Mutex<Option<Arc<Catalog>>>,
+    pub(crate) store: Store,
+    pub(crate) clock: Clock,
+    pub(crate) metrics: Metrics,
+    pub(crate) hub: Arc<Hub>,
+    options: Options,
+    keyring: seal::Keyring,
+    heaviest: Option<Heaviest>,
+    refusals: refusals::RefusalLog,
+    unknown_domains: AtomicU64,
+    dropped_events: Counter,
+    dropped_refusals: Counter,
+    next_warning: AtomicI64,
+}
+
+/// What came of a batch, once any fallback has had its say.
+#[derive(Clone, Copy)]
+struct Applied {
+    admitted: bool,
+    has_readings: bool,
+    is_degraded: bool,
+    /// Why it was refused, if not by a limit.
+    failure: Option<Cause>,
+}
+
+fn count_failure(stats: &Stats, error: &StoreError) {
+    stats.record_incident(
+        if *error == StoreError::Full { Incident::StoreFull } else { Incident::StoreUnavailable },
+        1,
+    );
+}
+
+impl Engine {
+    /// An engine that counts in this process's memory, for up to ten million keys. Call
+    /// [`Self::reclaim`] now and then. Fails only if the system has no random numbers to give.
+    pub fn in_memory(policies: Policies, clock: Clock) -> std::io::Result<Self> {
+        Self::new(policies, Store::in_memory(DEFAULT_MAX_KEYS)?, clock, Options::default())
+    }
+
+    pub(crate) fn new(
+        policies: Policies,
+        store: Store,
+        clock: Clock,
+        options: Options,
+    ) -> std::io::Result<Self> {
+        let metrics = Metrics::default();
+        let engine = Self {
+            catalog: ArcSwap::default(),
+            retired: Mutex::default(),
+            hub: Arc::default(),
+            keyring: seal::Keyring::new(&options.signing_keys)?,
+            heaviest: options.tracks_heaviest.then(Heaviest::default),
+            refusals: Default::default(),
+            unknown_domains: 0.into(),
+            dropped_events: metrics.counter("weir_usage_events_dropped_total", &[]),
+            dropped_refusals: metrics.counter("weir_refusal_records_dropped_total", &[]),
+            next_warning: 0.into(),
+            store,
+            clock,
+            metrics,
+            options,
+        };
+        engine.reload(policies);
+        Ok(engine)
+    }
+
+    /// Prices `request` and charges it to all of its limits or to none. Bad input is a refusal,
+    /// and an unknown domain is allowed. In memory the future is ready at once.
+    pub async fn decide(&self, request: &Request<'_>) -> Decision {
+        let catalog = self.catalog.load();
+        let Some(loaded) = catalog.get(request.domain) else { return self.unknown_domain(request) };
+        match &loaded.domain.rules {
+            Rules::Native(policy) => {
+                let mut case = decide::Case::open(self, policy, &loaded.stats, request);
+                case.price();
+                let applied = case.charge().await;
+                case.close(applied)
+            }
+            Rules::Compat(rules) => self.decide_compat(loaded, rules, request).await,
+        }
+    }
+
+    /// Frees the memory of keys that have gone idle.
+    pub fn reclaim(&self) {
+        (0..crate::store::SHARDS).for_each(|shard| self.store.sweep(shard, self.clock.now()));
+    }
+
+    fn unknown_domain(&self, request: &Request<'_>) -> Decision {
+        let mut decision = Decision::default();
+        if request.explain {
+            let error =
+                self.domain(request.domain).err().map(|error| format!("no limit applies: {error}"));
+            decision.extras_mut().explanation.extend(error);
+        }
+        if !request.dry_run {
+            self.unknown_domains.fetch_add(1, Relaxed);
+            let now = self.clock.now();
+            if self
+                .next_warning
+                .fetch_update(Relaxed, Relaxed, |next| {
+                    (now >= next).then_some(now + WARNING_INTERVAL)
+                })
+                .is_ok()
+            {
+                tracing::warn!(
+                    domain = crate::text::excerpt(request.domain),
+                    "no policy has this domain, so its requests are allowed"
+                );
+            }
+        }
+        decision
+    }
+
+    pub(crate) fn unknown_domain_requests(&self) -> u64 {
+        self.unknown_domains.load(Relaxed)
+    }
+
+    fn pricer(&self) -> pricing::Pricer {
+        pricing::Pricer { now: self.clock.now(), largest: self.store.largest_limit() * UNIT }
+    }
+
+    async fn apply(
+        &self,
+        charges: &mut [Charge],
+        now: Millis,
+        purpose: Purpose,
+        fallback: Option<Fallback>,
+        stats: &Stats,
+    ) -> Applied {
+        match self.store.apply(charges, now, purpose).await {
+            Ok(admitted) => {
+                Applied { admitted, has_readings: true, is_degraded: false, failure: None }
+            }
+            Err(error) => {
+                count_failure(stats, &error);
+                self.fall_back(
+                    charges,
+                    now,
+                    purpose,
+                    fallback.unwrap_or(self.options.on_store_failure),
+                    &error,
+                )
+            }
+        }
+    }
+
+    #[cold]
+    fn fall_back(
+        &self,
+        charges: &mut [Charge],
+        now: Millis,
+        purpose: Purpose,
+        fallback: Fallback,
+        error: &StoreError,
+    ) -> Applied {
+        let is_degraded = *error != StoreError::Full;
+        let blind = |failure: Option<Cause>| Applied {
+            admitted: failure.is_none(),
+            has_readings: false,
+            is_degraded,
+            failure,
+        };
+        charges.iter_mut().for_each(|charge| charge.outcome = Default::default());
+        match fallback {
+            _ if !is_degraded => blind(Some(Cause::StoreFull)),
+            Fallback::Deny if charges.iter().any(|charge| charge.op != Op::Read) => {
+                blind(Some(Cause::StoreUnavailable))
+            }
+            Fallback::Allow | Fallback::Deny => blind(None),
+            Fallback::Local => match self.store.apply_locally(charges, now, purpose) {
+                Ok(admitted) => {
+                    Applied { admitted, has_readings: true, is_degraded, failure: None }
+                }
+                Err(_) => blind(Some(Cause::StoreFull)),
+            },
+        }
+    }
+
+    /// Whether anything needs events, which are otherwise not even built.
+    fn is_observed(&self) -> bool {
+        self.heaviest.is_some() || self.hub.subscribers() > 0
+    }
+
+    fn observe(&self, event: &Event, request: &mut dyn Observed) {
+        self.heaviest.iter().for_each(|heaviest| heaviest.add(event));
+        if let dropped @ 1.. = self.hub.publish(event, request) {
+            self.dropped_events.increment(dropped);
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Describes a request to telemetry, with no secret in clear.
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+
+use super::binding::Binding;
+use super::request::Entry;
+use super::{Decision, Engine, Request};
+use crate::digest::Digest;
+use crate::policy::attribute;
+use crate::telemetry::{Detail, Event, Observed};
+
+/// A longer value is shown as its fingerprint.
+const LONGEST_SHOWN: usize = 128;
+const SEPARATORS: &AsciiSet = &CONTROLS.add(b',').add(b'=').add(b'%');
+
+/// Appends `name=value` to a subject such as `account=a,api_key=sha256:...`.
+pub fn push_part(subject: &mut String, name: &[u8], value: &[u8]) {
+    subject.extend((!subject.is_empty()).then_some(','));
+    subject.extend(percent_encode(&name[..name.len().min(LONGEST_SHOWN)], SEPARATORS));
+    subject.push('=');
+    match value.len() {
+        ..=LONGEST_SHOWN => subject.extend(percent_encode(value, SEPARATORS)),
+        _ => subject.push_str(&Digest::of(value).fingerprint()),
+    }
+}
+
+/// A descriptor as a subject.
+pub fn subject_of<'a>(entries: impl Iterator<Item = Entry<'a>>) -> String {
+    let mut subject = String::new();
+    entries.take(8).for_each(|(key, value)| push_part(&mut subject, key, value));
+    subject
+}
+
+impl Binding<'_> {
+    /// An attribute's value, or its fingerprint if it is secret.
+    pub fn shown(&mut self, index: usize) -> Option<std::borrow::Cow<'_, [u8]>> {
+        let attribute = &self.policy.scope.attributes[index];
+        match attribute.secret {
+            true => self.digest(index).map(|digest| digest.fingerprint().into_bytes().into()),
+            false => self.has(index).then(|| attribute.spell(&self.facts.values[index])),
+        }
+    }
+
+    pub fn subject(&mut self) -> String {
+        let (policy, mut subject) = (self.policy, String::with_capacity(64));
+        for &index in &policy.subject {
+            if let Some(value) = self.shown(index) {
+                push_part(&mut subject, policy.scope.attributes[index].name.as_bytes(), &value);
+            }
+        }
+        subject
+    }
+}
+
+impl Observed for Binding<'_> {
+    fn has_value(&mut self, name: &str, value: &str) -> bool {
+        let attributes = &self.policy.scope.attributes;
+        let wanted = |index: usize| Some((index, attributes[index].identify(value).ok()?));
+        let wanted = self.policy.attribute_index.get(name.as_bytes()).copied().and_then(wanted);
+        wanted.is_some_and(|(index, digest)| self.digest(index) == Some(digest))
+    }
+
+    fn detail(&mut self) -> Detail {
+        let scope = &self.policy.scope;
+        let mut detail =
+            Detail { hits: self.facts.hits.to_whole().unwrap_or(1) as u64, ..Detail::default() };
+        for (index, attribute::Attribute { name, default, .. }) in
+            scope.attributes.iter().enumerate()
+        {
+            if self.given.contains(index) || self.facts.values[index] != *default {
+                let value =
+                    self.shown(index).map(|value| String::from_utf8_lossy(&value).into_owned());
+                detail.attributes.extend(value.map(|value| (name.clone(), value)));
+            }
+        }
+        for (measure, value) in scope.measures.iter().zip(self.facts.response.iter().skip(1)) {
+            detail.measures.extend(
+                value
+                    .and_then(|value| value.to_whole())
+                    .map(|value| (measure.name.clone(), value as u64)),
+            );
+        }
+        detail
+    }
+}
+
+impl Engine {
+    /// Whom telemetry would report `request` under.
+    pub(crate) fn subject(&self, request: &Request<'_>) -> String {
+        let loaded = self.domain(request.domain).ok();
+        let Some(policy) = loaded.as_ref().and_then(|loaded| loaded.native().ok()) else {
+            return subject_of(request.entries.iter().copied());
+        };
+        let mut binding = Binding::new(policy, request, self.store.settings());
+        binding.route(self.store.settings());
+        binding.subject()
+    }
+}
+
+impl Decision {
+    pub(super) fn event(&self, binding: &mut Binding<'_>) -> Event {
+        Event {
+            time: self.time,
+            domain: binding.policy.domain.clone(),
+            route: self.route.clone(),
+            subject: binding.subject(),
+            ruling: self.ruling,
+            status: self.status,
+            cost: self.cost,
+            limit: self.extras().limit.clone(),
+            code: self.extras().code.clone(),
+            ..Default::default()
+        }
+    }
+}

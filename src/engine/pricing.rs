@@ -1,0 +1,332 @@
+//! From a request's attributes to the charges that it needs. Pure: no store, no clock.
+
+use std::borrow::Cow;
+
+use smallvec::SmallVec;
+
+use super::binding::{Binding, Problem};
+use crate::limit::{self, Anchor, Ceiling, Micros, Millis, NEVER, Op, Rule, UNIT, UNLIMITED};
+use crate::policy::expr::{Env, Fault, Num};
+use crate::policy::facts::LimitStatus;
+use crate::policy::{
+    Action, Cause, Draw, Limit, LimitKind, Name, Policy, Ratio, Refusal, Route, Step,
+};
+use crate::store::{Charge, Key, Mode};
+
+/// A refusal, and the engine's own words for it.
+pub struct Refused<'p> {
+    pub refusal: &'p Refusal,
+    pub message: Cow<'static, str>,
+    /// Which of the plan's limits refused.
+    pub limit: Option<usize>,
+}
+
+impl<'p> Refused<'p> {
+    pub fn because(
+        policy: &'p Policy,
+        cause: Cause,
+        message: impl Into<Cow<'static, str>>,
+    ) -> Self {
+        Self { refusal: policy.reply.refusal(cause), message: message.into(), limit: None }
+    }
+
+    pub fn for_problem(policy: &'p Policy, problem: Problem) -> Self {
+        Self::because(policy, problem.cause(), problem.message(policy))
+    }
+
+    fn for_fault(policy: &'p Policy, fault: Fault) -> Self {
+        match fault {
+            Fault::Missing(index) => Self::for_problem(policy, Problem::Missing(index)),
+            _ => Self::because(
+                policy,
+                Cause::InvalidAttribute,
+                "a number in the request is out of range",
+            ),
+        }
+    }
+}
+
+/// One limit of a request.
+#[derive(Clone, Copy)]
+pub struct Line {
+    pub limit: usize,
+    pub size: Micros,
+    /// Whether a settlement may adjust it.
+    pub is_adjustable: bool,
+}
+
+#[derive(Default)]
+pub struct Plan {
+    pub cost: Micros,
+    pub lines: SmallVec<[Line; 4]>,
+    /// One for each line, and then any single-use marks.
+    pub charges: Vec<Charge>,
+    /// Set if the request must be confirmed: the amounts that wait until then.
+    pub deferred: Option<Vec<(Name, Micros)>>,
+}
+
+/// Prices requests at one instant.
+#[derive(Clone, Copy)]
+pub struct Pricer {
+    pub now: Millis,
+    /// The largest size that the store counts exactly.
+    pub largest: Micros,
+}
+
+/// An amount to charge: rounded up, and neither below zero nor unlimited.
+pub fn amount(number: Ratio) -> Result<Micros, Fault> {
+    Some(number.micros_up().min(UNLIMITED - 1))
+        .filter(|micros| *micros >= 0)
+        .ok_or(Fault::Arithmetic)
+}
+
+pub fn drawn(draw: &Draw, env: Env<'_>) -> Result<Micros, Fault> {
+    match &draw.when {
+        Some(when) if !when.tree.eval(env)? => Ok(0),
+        _ => amount(draw.amount.tree.eval(env)?),
+    }
+}
+
+pub fn check_guards<'p>(binding: &Binding<'p>, route: &'p Route) -> Result<(), Refused<'p>> {
+    for guard in &route.guards {
+        if !guard
+            .require
+            .tree
+            .eval(binding.env())
+            .map_err(|fault| Refused::for_fault(binding.policy, fault))?
+        {
+            return Err(Refused {
+                refusal: &guard.refusal,
+                message: "this request is not allowed".into(),
+                limit: None,
+            });
+        }
+    }
+    Ok(())
+}
+
+impl Pricer {
+    /// `redeemed` is what a confirmation token had put off.
+    pub fn price<'p>(
+        self,
+        binding: &mut Binding<'p>,
+        route: &Route,
+        redeemed: &[(Name, Micros)],
+    ) -> Result<Plan, Refused<'p>> {
+        self.try_price(binding, route, redeemed)
+            .map_err(|fault| Refused::for_fault(binding.policy, fault))
+    }
+
+    fn try_price(
+        self,
+        binding: &mut Binding<'_>,
+        route: &Route,
+        redeemed: &[(Name, Micros)],
+    ) -> Result<Plan, Fault> {
+        binding.facts.cost = route.cost.tree.eval(binding.env())?;
+        let charges = Vec::with_capacity(route.steps.len());
+        let mut plan = Plan { cost: amount(binding.facts.cost)?, charges, ..Plan::default() };
+        let confirm = match &route.confirm {
+            Some(confirm) if confirm.when.tree.eval(binding.env())? => Some(confirm),
+            _ => None,
+        };
+        plan.deferred = confirm.map(|_| Vec::new());
+        for step in &route.steps {
+            let limit = &binding.policy.limits[step.limit];
+            let mut op = operation(binding, step, limit, redeemed)?;
+            let is_deferred = confirm.is_some_and(|confirm| confirm.defer.contains(&step.limit));
+            if let (Op::Take { amount, .. }, Some(deferred), true) =
+                (op, &mut plan.deferred, is_deferred)
+            {
+                deferred.push((limit.name.clone(), amount));
+                op = Op::Read;
+            }
+            self.add_line(&mut plan, binding, step, op)?;
+            if let Some(line) = plan.lines.last_mut() {
+                line.is_adjustable =
+                    !is_deferred && matches!(step.action, Action::Charge(_) | Action::Redeem(_));
+            }
+        }
+        Ok(plan)
+    }
+
+    /// Reads whichever of `steps` the request says enough about, and changes nothing.
+    pub fn look_at<'s>(
+        self,
+        binding: &mut Binding<'_>,
+        steps: impl IntoIterator<Item = &'s Step>,
+    ) -> Plan {
+        let mut plan = Plan::default();
+        steps.into_iter().for_each(|step| _ = self.add_line(&mut plan, binding, step, Op::Read));
+        plan
+    }
+
+    fn add_line(
+        self,
+        plan: &mut Plan,
+        binding: &mut Binding<'_>,
+        step: &Step,
+        mut op: Op,
+    ) -> Result<(), Fault> {
+        let limit = &binding.policy.limits[step.limit];
+        let ceiling = match &step.action {
+            Action::Charge(draw) => draw.ceiling,
+            Action::Redeem(ceiling) => *ceiling,
+            _ => Ceiling::THE_LIMIT,
+        };
+        let (rule, size) = self.rule(binding, limit, ceiling)?;
+        // An overdraft must stay countable, or refunding it would wipe out real use.
+        if let Op::Take { amount, need } = &mut op
+            && limit.overdraft
+            && *amount <= self.largest.saturating_sub(size)
+        {
+            *need = 1;
+        }
+        let key = Key::new(limit.id, binding.identity(&limit.by).map_err(Fault::Missing)?);
+        plan.charges.push(Charge::new(
+            key,
+            rule,
+            op,
+            if limit.shadow { Mode::Shadow } else { Mode::Enforce },
+        ));
+        plan.lines.push(Line { limit: step.limit, size, is_adjustable: false });
+        Ok(())
+    }
+
+    /// The limit as it stands for this request, and its size.
+    pub fn rule(
+        self,
+        binding: &mut Binding<'_>,
+        limit: &Limit,
+        ceiling: Ceiling,
+    ) -> Result<(Rule, Micros), Fault> {
+        let env = binding.env();
+        let size_of = |number: &Num| {
+            number.eval(env).map(|size| {
+                if size.is_unlimited() {
+                    UNLIMITED
+                } else {
+                    size.micros_down().clamp(0, self.largest)
+                }
+            })
+        };
+        let size = size_of(&limit.size.tree)?;
+        let rule = match &limit.kind {
+            LimitKind::Bucket { period, burst } => Rule::Bucket(limit::Bucket {
+                size: burst.as_ref().map_or(Ok(size), size_of)?,
+                rate: size,
+                period: *period,
+            }),
+            LimitKind::Window { period, anchor } => {
+                let part = |index: usize, otherwise: i8| {
+                    let Some(number) = &anchor[index] else { return Ok(otherwise) };
+                    let value = number
+                        .eval(env)?
+                        .to_whole()
+                        .filter(|value| period.anchor_ranges()[index].contains(value));
+                    value.map(|value| value as i8).ok_or(Fault::Arithmetic)
+                };
+                let Anchor { month, day, hour } = Anchor::default();
+                let anchor =
+                    Anchor { month: part(0, month)?, day: part(1, day)?, hour: part(2, hour)? };
+                Rule::Window(limit::Window { limit: size, end: period.end_after(self.now, anchor) })
+            }
+            LimitKind::Sliding { window } => {
+                Rule::Sliding(limit::Sliding { limit: size, window: *window })
+            }
+            LimitKind::Allowance { trickle } => Rule::Allowance(limit::Allowance {
+                base: size,
+                whole: limit.whole,
+                ceiling,
+                trickle: *trickle,
+            }),
+            LimitKind::Hold { holder, distinct, lapse } => {
+                let mut identity = |index: &Option<usize>| {
+                    index.and_then(|index| binding.digest(index)).unwrap_or_default().0
+                };
+                let (holder, member) = (identity(holder), identity(distinct));
+                Rule::Hold(limit::Hold {
+                    limit: size,
+                    lapse: *lapse,
+                    distinct: distinct.is_some(),
+                    holder,
+                    member,
+                })
+            }
+        };
+        Ok((rule, size))
+    }
+}
+
+fn operation(
+    binding: &Binding<'_>,
+    step: &Step,
+    limit: &Limit,
+    redeemed: &[(Name, Micros)],
+) -> Result<Op, Fault> {
+    let env = binding.env();
+    let op = match &step.action {
+        Action::Charge(draw) if binding.is_refund => Op::Release(drawn(draw, env)?),
+        Action::Charge(draw) => Op::take(drawn(draw, env)?),
+        Action::Redeem(_) => Op::take(
+            redeemed.iter().find(|(name, _)| *name == limit.name).map_or(0, |(_, amount)| *amount),
+        ),
+        Action::Release(formula) => Op::Release(amount(formula.tree.eval(env)?)?),
+        Action::Earn(formula) => Op::Grant(amount(formula.tree.eval(env)?)?),
+        Action::ReleaseAll => return Ok(Op::ReleaseAll),
+        Action::Renew => return Ok(Op::Renew),
+    };
+    match (op, &limit.kind) {
+        (_, LimitKind::Hold { distinct: Some(member), .. }) if !binding.has(*member) => {
+            let is_optional = binding.policy.scope.attributes[*member].optional;
+            if is_optional { Ok(Op::Renew) } else { Err(Fault::Missing(*member)) }
+        }
+        // A zero cost always passes.
+        (Op::Take { amount: 0, .. }, LimitKind::Hold { .. }) => Ok(Op::Renew),
+        (Op::Take { amount: 0, .. }, _) => Ok(Op::Read),
+        _ => Ok(op),
+    }
+}
+
+impl Plan {
+    /// Each limit as the store left it.
+    pub fn statuses(&self, policy: &Policy) -> Vec<LimitStatus> {
+        let status = |(line, charge): (&Line, &Charge)| {
+            let limit = &policy.limits[line.limit];
+            LimitStatus {
+                shadow: limit.shadow,
+                ..status(&limit.name, line.size, limit.kind.window(), limit.whole, charge)
+            }
+        };
+        self.lines.iter().zip(&self.charges).map(status).collect()
+    }
+}
+
+pub fn status(
+    name: &Name,
+    size: Micros,
+    window: Option<Millis>,
+    whole: bool,
+    charge: &Charge,
+) -> LimitStatus {
+    let reading = charge.outcome.reading;
+    let (mut used, mut remaining) = (reading.used.min(UNLIMITED - UNIT), reading.remaining());
+    if whole {
+        used = (used + UNIT - 1) / UNIT * UNIT;
+        remaining -= if remaining == UNLIMITED { 0 } else { remaining % UNIT };
+    }
+    let time = |time| (time < NEVER).then_some(time);
+    LimitStatus {
+        name: name.clone(),
+        size,
+        capacity: reading.capacity,
+        used,
+        remaining,
+        reset: time(reading.reset),
+        next: time(reading.next),
+        window,
+        amount: if let Op::Take { amount, .. } = charge.op { amount } else { 0 },
+        exceeded: !charge.fits(),
+        shadow: false,
+    }
+}

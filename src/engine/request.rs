@@ -1,0 +1,68 @@
+//! A request, borrowing its text from the caller.
+
+use smallvec::SmallVec;
+
+pub type Entry<'a> = (&'a [u8], &'a [u8]);
+
+/// One request to be priced and charged.
+#[derive(Clone, Debug, Default)]
+pub struct Request<'a> {
+    pub(crate) domain: &'a [u8],
+    /// The entries of all descriptors, in order.
+    pub(crate) entries: Vec<Entry<'a>>,
+    pub(crate) descriptors: SmallVec<[Descriptor; 1]>,
+    /// One if unset.
+    pub(crate) hits: Option<u64>,
+    /// Makes a retry charge once. Empty for none.
+    pub(crate) id: &'a [u8],
+    pub(crate) dry_run: bool,
+    pub(crate) explain: bool,
+    /// Take `sha256:...` for the secret that it stands for. Never for what a client sent.
+    pub(crate) accepts_fingerprints: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Descriptor {
+    /// Where its entries end in [`Request::entries`].
+    pub end: usize,
+    pub hits: Option<u64>,
+    pub is_refund: bool,
+    pub limit: Option<LimitOverride>,
+}
+
+/// A limit that Envoy sends along with a descriptor.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LimitOverride {
+    pub requests: u32,
+    pub unit: u32,
+    /// Zero stands for one.
+    pub multiplier: u32,
+}
+
+impl<'a> Request<'a> {
+    /// A request for `domain` with these attributes.
+    pub fn new(domain: &'a str, attributes: impl IntoIterator<Item = (&'a str, &'a str)>) -> Self {
+        let mut request = Self { domain: domain.as_bytes(), ..Self::default() };
+        request.add_descriptor(attributes);
+        request
+    }
+
+    /// Adds nothing if there are no entries.
+    pub(crate) fn add_descriptor(&mut self, entries: impl IntoIterator<Item = (&'a str, &'a str)>) {
+        let before = self.entries.len();
+        self.entries
+            .extend(entries.into_iter().map(|(key, value)| (key.as_bytes(), value.as_bytes())));
+        if self.entries.len() > before {
+            self.descriptors.push(Descriptor { end: self.entries.len(), ..Descriptor::default() });
+        }
+    }
+
+    pub(crate) fn descriptors(&self) -> impl Iterator<Item = (&Descriptor, &[Entry<'a>])> {
+        self.descriptors.iter().scan(0, |start, descriptor| {
+            Some((
+                descriptor,
+                &self.entries[std::mem::replace(start, descriptor.end)..descriptor.end],
+            ))
+        })
+    }
+}

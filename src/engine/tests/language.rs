@@ -1,0 +1,224 @@
+//! General features of the policy language.
+
+use serde_json::json;
+
+use super::*;
+use crate::limit::{DAY, MINUTE};
+
+const POLICY: &str = r#"
+domain: d
+attributes:
+  key: { secret: true }
+  tier: { table: tiers, default: free }
+  ip: { type: ip }
+  path: { type: path, default: / }
+  note: { optional: true }
+tables: { tiers: { columns: [rate], rows: { free: [2], pro: [5] } } }
+overrides:
+  key:
+    sha256:ba7816bf8f01cfea414140de5dae2223: { tier: pro, tier.rate: 3 }
+limits:
+  rate: { kind: fixed_window, by: key, limit: tier.rate, per: minute }
+  trial: { kind: sliding_window, by: key, limit: 1, per: minute, shadow: true }
+routes:
+  office: { match: { ip: [10.0.0.0/8, "2001:db8::/32"] }, exempt: true }
+  free: { path: /free, cost: 0 }
+  root: { path: / }
+reply:
+  preset: ietf
+  headers: { X-Note: "a ${note}" }
+  body: { note: "${note}", left: "${limit.remaining}", text: "$${x} ${refusal.code}", fixed: [1_000, True, "2", null] }
+"#;
+
+#[tokio::test]
+async fn descriptors_form_one_set_of_attributes() {
+    let engine = engine_for(POLICY);
+    assert_eq!(
+        engine.ask("d key=k + tier=PRO + tier=pro + other=1").await.limits[0].remaining,
+        4 * UNIT
+    );
+    assert_eq!(
+        engine.ask("d key=k tier=pro + tier=free").await.extras().message,
+        "`tier` has two different values"
+    );
+    assert_eq!(engine.ask("d key=").await.extras().code, "missing_attribute");
+    assert_eq!(
+        engine.ask(&format!("d key={}", "k".repeat(4097))).await.extras().code,
+        "invalid_attribute"
+    );
+    engine.assert_metric(r#"weir_undeclared_attributes_total{domain="d"} 1"#);
+}
+
+#[tokio::test]
+async fn a_refusal_changes_nothing_and_a_zero_cost_passes() {
+    let engine = engine_for(POLICY);
+    assert_eq!(engine.statuses("d key=k", 4).await, [200, 200, 429, 429]);
+    assert_eq!(engine.used("d key=k", "rate").await, "2");
+    assert_eq!(engine.ask("d key=k path=/free").await.status, 200);
+    assert_eq!(
+        engine.statuses("d key=k tier=pro", 4).await,
+        [200, 200, 200, 429],
+        "a new tier applies at once"
+    );
+}
+
+#[tokio::test]
+async fn an_override_by_fingerprint_wins_over_the_request_and_only_for_the_real_key() {
+    let engine = engine_for(POLICY);
+    assert_eq!(engine.statuses("d key=abc tier=free", 4).await, [200, 200, 200, 429]);
+    assert_eq!(
+        engine.statuses("d key=sha256:ba7816bf8f01cfea414140de5dae2223", 3).await,
+        [200, 200, 429]
+    );
+}
+
+#[tokio::test]
+async fn ranges_of_addresses_are_exempt() {
+    let engine = engine_for(POLICY);
+    for ip in ["10.1.2.3", "::ffff:10.1.2.3", "2001:DB8::1"] {
+        assert_eq!(engine.statuses(&format!("d ip={ip}"), 3).await, [200; 3]);
+    }
+    assert_eq!(engine.statuses("d key=k ip=192.0.2.1", 3).await, [200, 200, 429]);
+}
+
+#[tokio::test]
+async fn shadow_mode_counts_and_never_refuses() {
+    let engine = engine_for(POLICY);
+    engine.statuses("d key=k", 3).await;
+    engine.ask("d key=k path=/nowhere").await;
+    engine.ask("elsewhere key=k").await;
+    for line in [
+        r#"weir_decisions_total{domain="d",route="root",tier="free",result="allowed"} 1"#,
+        r#"weir_decisions_total{domain="d",route="root",tier="free",result="shadow"} 1"#,
+        r#"weir_decisions_total{domain="d",route="root",tier="free",result="limited"} 1"#,
+        r#"weir_cost_charged_total{domain="d",route="root",tier="free"} 2"#,
+        r#"weir_shadow_refusals_total{domain="d",limit="trial"} 2"#,
+        r#"weir_limit_refusals_total{domain="d",limit="rate"} 1"#,
+        r#"weir_near_limit_total{domain="d",limit="rate"} 1"#,
+        r#"weir_unmatched_requests_total{domain="d"} 1"#,
+        "weir_unknown_domain_requests_total 1",
+    ] {
+        engine.assert_metric(line);
+    }
+    engine.reload(Policies::parse(&format!("{POLICY}shadow: true")).unwrap());
+    let waived = engine.ask("d key=k").await;
+    assert_eq!(
+        (waived.status, &*waived.extras().code, waived.header("retry-after")),
+        (200, "rate_limited", None)
+    );
+    assert_eq!(engine.ask("d tier=gold").await.status, 200);
+}
+
+#[tokio::test]
+async fn a_clients_text_stays_text_in_headers_and_bodies() {
+    let engine = engine_for(POLICY);
+    let first = engine.ask("d key=k").await;
+    assert_eq!(
+        first.headers().collect::<Vec<_>>(),
+        [("ratelimit-policy", "\"rate\";q=2;w=60"), ("ratelimit", "\"rate\";r=1;t=60")]
+    );
+    engine.ask("d key=k").await;
+    let refused = engine.ask("d key=k note=é\"\r\nSet-Cookie:x").await;
+    assert_eq!(refused.header("x-note"), Some("a %C3%A9\"%0D%0ASet-Cookie:x"));
+    let body = json!({ "note": "é\"\r\nSet-Cookie:x", "left": 0, "text": "${x} rate_limited", "fixed": [1000, true, "2", null] });
+    assert_eq!(refused.json(), body);
+}
+
+#[tokio::test]
+async fn hits_are_the_default_cost() {
+    let engine = engine_for(POLICY);
+    let mut asked = Request { hits: Some(2), ..request("d key=k tier=pro + note=n") };
+    assert_eq!(engine.decide(&asked).await.cost(), "2");
+    for (hits, status, cost) in [(0, 200, "0"), (3, 200, "3"), (1, 429, "0"), (u64::MAX, 400, "0")]
+    {
+        asked.descriptors[1].hits = Some(hits);
+        let decision = engine.decide(&asked).await;
+        assert_eq!((decision.status, &*decision.cost()), (status, cost));
+    }
+}
+
+#[tokio::test]
+async fn retry_after_is_the_longest_wait() {
+    let engine = engine_for(
+        "domain: d\nlimits:\n  a: { kind: token_bucket, limit: 1, per: 10s }\n  b: { kind: sliding_window, limit: 1, per: 45s }",
+    );
+    engine.ask("d").await;
+    let refused = engine.ask("d").await;
+    assert_eq!((&*refused.extras().limit, refused.header("retry-after")), ("a", Some("45")));
+    engine.advance(44 * SECOND);
+    assert_eq!(engine.ask("d").await.status, 429);
+    engine.advance(SECOND);
+    assert_eq!(engine.ask("d").await.status, 200);
+}
+
+#[tokio::test]
+async fn a_reload_keeps_counters_and_metrics() {
+    let engine = engine_for(POLICY);
+    engine.statuses("d key=k", 2).await;
+    engine.reload(Policies::parse(&POLICY.replace("free: [2]", "free: [3]")).unwrap());
+    assert_eq!(engine.statuses("d key=k", 2).await, [200, 429]);
+    engine.assert_metric(r#"weir_cost_charged_total{domain="d",route="root",tier="free"} 3"#);
+}
+
+#[tokio::test]
+async fn a_full_store_refuses_newcomers_and_says_so() {
+    let policies = Policies::parse(POLICY).unwrap();
+    let engine = Engine::new(
+        policies,
+        Store::in_memory(2).unwrap(),
+        Clock::manual(START),
+        Options::default(),
+    )
+    .unwrap();
+    engine.ask("d key=old").await;
+    let refused = engine.ask("d key=new").await;
+    assert_eq!(
+        (refused.status, &*refused.extras().code, refused.header("retry-after")),
+        (503, "store_full", Some("60"))
+    );
+    assert_eq!(engine.statuses("d key=old", 2).await, [200, 429]);
+    engine.assert_metric(r#"weir_store_failures_total{domain="d",reason="full"} 1"#);
+    engine.advance(2 * MINUTE);
+    engine.reclaim();
+    assert_eq!(engine.ask("d key=new").await.status, 200);
+}
+
+#[tokio::test]
+async fn administration_and_refusal_counts_work_on_every_store() {
+    for backend in Backend::all() {
+        let options = Options { tracks_heaviest: true, ..Options::default() };
+        let engine = Engine::new(
+            Policies::parse(POLICY).unwrap(),
+            backend.open("admin").await,
+            Clock::manual(START),
+            options,
+        )
+        .unwrap();
+        let subject = request("d key=k");
+        assert_eq!(engine.statuses("d key=k", 3).await, [200, 200, 429]);
+        engine.grant(&subject, "rate", "1").await.unwrap();
+        assert_eq!(engine.statuses("d key=k", 2).await, [200, 429]);
+        engine.set_overrides(&subject, &[("tier".into(), "pro".into())].into()).await.unwrap();
+        assert_eq!(engine.ask("d key=k tier=free").await.limits[0].capacity, 6 * UNIT);
+        engine.clear_overrides(&subject, &[]).await.unwrap();
+        assert_eq!(engine.reset(&subject, "rate").await.unwrap().remaining, 2 * UNIT);
+        engine.switch_route("d", "root", Some(true)).await.unwrap();
+        assert_eq!(engine.ask("d key=k").await.status, 503);
+        engine.switch_route("d", "root", None).await.unwrap();
+        assert!(engine.store.settings().is_empty());
+        let top = engine.heaviest().await.unwrap().remove(0);
+        assert_eq!((top.cost, top.allowed, top.refused), (4 * UNIT, 4, 3));
+
+        for (pause, counts) in [(0, (3, 2)), (DAY - 1, (3, 2)), (1, (0, 0))] {
+            engine.advance(pause);
+            let usage = engine.usage(&subject).await.unwrap();
+            assert_eq!((usage.refusals, usage.rate_limited), counts);
+            engine.flush_refusals().await;
+        }
+        let mistake = engine
+            .set_overrides(&subject, &[("teir".into(), "pro".into())].into())
+            .await
+            .unwrap_err();
+        assert_eq!(mistake.to_string(), "unknown attribute `teir`; did you mean `tier`?");
+    }
+}

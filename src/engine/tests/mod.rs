@@ -1,0 +1,77 @@
+mod compat;
+mod formats;
+mod language;
+mod plans;
+mod settling;
+
+use super::*;
+use crate::policy::LoadOptions;
+use crate::store::testing::Backend;
+
+/// 2026-03-01T00:00:00Z
+const START: Millis = 1_772_323_200_000;
+
+fn shipped() -> Policies {
+    Policies::load(
+        &[concat!(env!("CARGO_MANIFEST_DIR"), "/policies").into()],
+        LoadOptions::default(),
+    )
+    .unwrap()
+}
+
+fn with_options(policies: Policies, options: Options) -> Engine {
+    Engine::new(policies, Store::in_memory(1000).unwrap(), Clock::manual(START), options).unwrap()
+}
+
+fn engine_for(policy: &str) -> Engine {
+    with_options(Policies::parse(policy).unwrap(), Options::default())
+}
+
+/// Reads `domain a=1 b=2 + c=3`, where `+` starts another descriptor.
+fn request(text: &str) -> Request<'_> {
+    let (domain, rest) = text.split_once(' ').unwrap_or((text, ""));
+    let mut request = Request::new(domain, []);
+    rest.split(" + ").for_each(|part| {
+        request.add_descriptor(part.split(' ').filter_map(|entry| entry.split_once('=')))
+    });
+    request
+}
+
+impl Engine {
+    async fn ask(&self, text: &str) -> Decision {
+        self.decide(&request(text)).await
+    }
+
+    async fn statuses(&self, text: &str, times: usize) -> Vec<u16> {
+        let mut statuses = Vec::new();
+        for _ in 0..times {
+            statuses.push(self.ask(text).await.status);
+        }
+        statuses
+    }
+
+    async fn used(&self, subject: &str, limit: &str) -> String {
+        let usage = self.usage(&request(subject)).await.unwrap();
+        crate::limit::decimal(usage.limits.iter().find(|status| status.name == limit).unwrap().used)
+    }
+
+    fn advance(&self, by: Millis) {
+        self.clock.set(self.clock.now() + by);
+    }
+
+    #[track_caller]
+    fn assert_metric(&self, line: &str) {
+        let metrics = self.render_metrics();
+        assert!(metrics.lines().any(|own| own == line), "no `{line}` in:\n{metrics}");
+    }
+}
+
+impl Decision {
+    fn header(&self, name: &str) -> Option<&str> {
+        self.headers().find(|(own, _)| *own == name).map(|(_, value)| value)
+    }
+
+    fn json(&self) -> serde_json::Value {
+        serde_json::from_str(&self.extras().body).unwrap()
+    }
+}

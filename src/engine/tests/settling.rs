@@ -1,0 +1,177 @@
+//! Receipts, request ids and signing keys.
+
+use super::*;
+use crate::limit::MINUTE;
+use crate::telemetry::Presented;
+
+const CANDLES: &str = "credits api_key=k endpoint=/v1/candles rows_requested=100";
+
+async fn settle(engine: &Engine, domain: &str, receipt: &str, rows: u64) -> Presented {
+    let report = Report {
+        domain: domain.as_bytes(),
+        receipt: receipt.as_bytes(),
+        status: Some(200),
+        measures: vec![(b"rows", rows)],
+    };
+    engine.settle(&report).await.unwrap().result
+}
+
+#[tokio::test]
+async fn a_bad_receipt_changes_nothing_and_is_counted() {
+    for backend in Backend::all() {
+        let engine = Engine::new(
+            shipped(),
+            backend.open("receipts").await,
+            Clock::manual(START),
+            Options::default(),
+        )
+        .unwrap();
+        let (first, second) = (engine.ask(CANDLES).await, engine.ask(CANDLES).await);
+        let (receipt, late) = (&first.extras().receipt, &second.extras().receipt);
+        for at in 0..receipt.len() {
+            let altered = format!(
+                "{}{}{}",
+                &receipt[..at],
+                if &receipt[at..=at] == "A" { "B" } else { "A" },
+                &receipt[at + 1..]
+            );
+            assert_eq!(settle(&engine, "credits", &altered, 0).await, Presented::Invalid);
+        }
+        assert_eq!(settle(&engine, "exchange", receipt, 0).await, Presented::WrongDomain);
+        assert_eq!(engine.used("credits api_key=k", "credits").await, "420");
+        engine.advance(15 * MINUTE - 1);
+        assert_eq!(settle(&engine, "credits", receipt, 10).await, Presented::Accepted);
+        assert_eq!(settle(&engine, "credits", receipt, 0).await, Presented::Replayed);
+        engine.advance(1);
+        assert_eq!(settle(&engine, "credits", late, 0).await, Presented::Expired);
+        assert_eq!(engine.used("credits api_key=k", "credits").await, "240");
+        for (domain, result) in [
+            ("credits", "accepted"),
+            ("credits", "replayed"),
+            ("credits", "expired"),
+            ("exchange", "wrong_domain"),
+        ] {
+            engine.assert_metric(&format!(
+                r#"weir_receipts_total{{domain="{domain}",result="{result}"}} 1"#
+            ));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_huge_reservation_cannot_wipe_out_real_use() {
+    for backend in Backend::all() {
+        let engine = Engine::new(
+            shipped(),
+            backend.open("huge").await,
+            Clock::manual(START),
+            Options::default(),
+        )
+        .unwrap();
+        engine.ask(CANDLES).await;
+        for rows in
+            [4_499_994_995i64, 4_503_599_627, 4_499_999_994_995, 4_611_686_018_427, i64::MAX / 3]
+        {
+            let huge = engine
+                .ask(&format!("credits api_key=k endpoint=/v1/candles rows_requested={rows}"))
+                .await;
+            let before = engine.used("credits api_key=k", "credits").await.parse::<i64>().unwrap()
+                - huge.cost / UNIT;
+            settle(&engine, "credits", &huge.extras().receipt, 0).await;
+            let expected = before + if huge.is_allowed() { 10 } else { 0 };
+            assert!(
+                before >= 210
+                    && engine.used("credits api_key=k", "credits").await == expected.to_string(),
+                "{rows}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_late_refund_misses_the_next_window_but_a_late_charge_lands() {
+    let engine = with_options(shipped(), Options::default());
+    engine.clock.set(START - 1);
+    let (first, second) = (engine.ask(CANDLES).await, engine.ask(CANDLES).await);
+    engine.clock.set(START);
+    engine.ask(CANDLES).await;
+    settle(&engine, "credits", &first.extras().receipt, 0).await;
+    settle(&engine, "credits", &second.extras().receipt, 101).await;
+    assert_eq!(engine.used("credits api_key=k", "credits").await, "212");
+}
+
+#[tokio::test]
+async fn an_unsettled_receipt_costs_no_memory_and_shows_no_secret() {
+    use base64::Engine as _;
+    let engine = with_options(shipped(), Options::default());
+    for _ in 0..10 {
+        let decision = engine.ask("credits api_key=very-secret endpoint=/v1/candles").await;
+        let bytes = base64::engine::general_purpose::URL_SAFE_NO_PAD
+            .decode(&decision.extras().receipt)
+            .unwrap();
+        assert!(!String::from_utf8_lossy(&bytes).contains("very-secret"));
+    }
+    assert_eq!(engine.store.live_keys(), 1);
+}
+
+#[tokio::test]
+async fn signing_keys_rotate() {
+    let with_keys = |keys: &[&str]| {
+        with_options(
+            shipped(),
+            Options {
+                signing_keys: keys.iter().map(|key| key.to_string()).collect(),
+                ..Options::default()
+            },
+        )
+    };
+    let (old, both, new) = (with_keys(&["old"]), with_keys(&["new", "old"]), with_keys(&["new"]));
+    let (from_old, from_both) = (old.ask(CANDLES).await, both.ask(CANDLES).await);
+    assert_eq!(settle(&both, "credits", &from_old.extras().receipt, 0).await, Presented::Accepted);
+    assert_eq!(settle(&new, "credits", &from_old.extras().receipt, 0).await, Presented::Invalid);
+    assert_eq!(settle(&new, "credits", &from_both.extras().receipt, 0).await, Presented::Accepted);
+    assert_eq!(
+        settle(&with_keys(&[]), "credits", &from_both.extras().receipt, 0).await,
+        Presented::Invalid
+    );
+}
+
+#[tokio::test]
+async fn a_retry_is_charged_once_and_settles_once() {
+    for backend in Backend::all() {
+        let engine = Engine::new(
+            shipped(),
+            backend.open("retry").await,
+            Clock::manual(START),
+            Options::default(),
+        )
+        .unwrap();
+        let with_id = async |text| engine.decide(&Request { id: b"r1", ..request(text) }).await;
+        let trade = "trading-api user=u api_key=k method=POST endpoint=/v1/trades amount=500";
+        engine.ask(trade).await;
+        engine.advance(SECOND);
+        let first = with_id(trade).await;
+        engine.advance(9 * MINUTE);
+        let retry = with_id(trade).await;
+        assert_eq!(
+            (retry.status, retry.cost, first.extras().is_retry, retry.extras().is_retry),
+            (200, UNIT, false, true)
+        );
+        assert_eq!(
+            with_id("trading-api user=u api_key=k method=POST endpoint=/v1/trades amount=1")
+                .await
+                .status,
+            409
+        );
+        for (decision, result) in [(retry, Presented::Accepted), (first, Presented::Replayed)] {
+            let failed = Report {
+                domain: b"trading-api",
+                receipt: decision.extras().receipt.as_bytes(),
+                status: Some(500),
+                measures: vec![],
+            };
+            assert_eq!(engine.settle(&failed).await.unwrap().result, result);
+            assert_eq!(engine.used("trading-api api_key=k", "spend").await, "500");
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! The generated protobuf types, and their JSON form.
+
+use std::sync::LazyLock;
+
+use prost::Message;
+use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor, SerializeOptions};
+use prost_types::value::Kind;
+use serde_json::Value as Json;
+
+#[allow(clippy::all, clippy::unwrap_used, dead_code)]
+mod generated {
+    include!(concat!(env!("OUT_DIR"), "/protos.rs"));
+}
+
+pub use generated::envoy;
+pub use generated::weir::v1;
+
+pub(crate) const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+fn descriptor(name: &str) -> Result<MessageDescriptor, String> {
+    static POOL: LazyLock<DescriptorPool> =
+        LazyLock::new(|| DescriptorPool::decode(DESCRIPTORS).unwrap_or_default());
+    POOL.get_message_by_name(name).ok_or_else(|| format!("there is no message {name}"))
+}
+
+/// Encodes the message `name` from its proto3 JSON.
+pub(crate) fn from_json(name: &str, json: &[u8]) -> Result<Vec<u8>, String> {
+    let mut reader =
+        serde_json::Deserializer::from_slice(json.strip_prefix(b"\xef\xbb\xbf").unwrap_or(json));
+    let message = DynamicMessage::deserialize(descriptor(name)?, &mut reader)
+        .and_then(|m| reader.end().map(|()| m));
+    message.map(|message| message.encode_to_vec()).map_err(|error| error.to_string())
+}
+
+pub(crate) fn to_json(
+    name: &str,
+    encoded: &[u8],
+    options: &SerializeOptions,
+) -> Result<Json, String> {
+    let message =
+        DynamicMessage::decode(descriptor(name)?, encoded).map_err(|error| error.to_string())?;
+    message
+        .serialize_with_options(serde_json::value::Serializer, options)
+        .map_err(|error| error.to_string())
+}
+
+/// A `weir.v1` message as JSON, with every field present under its name in the proto.
+pub(crate) fn v1_json(name: &str, message: &impl Message) -> Json {
+    let options = SerializeOptions::new()
+        .use_proto_field_name(true)
+        .skip_default_fields(false)
+        .stringify_64_bit_integers(false);
+    to_json(&format!("weir.v1.{name}"), &message.encode_to_vec(), &options).unwrap_or_default()
+}
+
+pub(crate) fn to_struct(fields: &serde_json::Map<String, Json>) -> prost_types::Struct {
+    prost_types::Struct {
+        fields: fields.iter().map(|(name, value)| (name.clone(), to_value(value))).collect(),
+    }
+}
+
+fn to_value(json: &Json) -> prost_types::Value {
+    let kind = match json {
+        Json::Null => Kind::NullValue(0),
+        Json::Bool(flag) => Kind::BoolValue(*flag),
+        Json::Number(number) => Kind::NumberValue(number.as_f64().unwrap_or_default()),
+        Json::String(text) => Kind::StringValue(text.clone()),
+        Json::Array(items) => {
+            Kind::ListValue(prost_types::ListValue { values: items.iter().map(to_value).collect() })
+        }
+        Json::Object(fields) => Kind::StructValue(to_struct(fields)),
+    };
+    prost_types::Value { kind: Some(kind) }
+}
+
+pub(crate) fn timestamp(time: i64) -> prost_types::Timestamp {
+    prost_types::Timestamp {
+        seconds: time.div_euclid(1000),
+        nanos: (time.rem_euclid(1000) * 1_000_000) as i32,
+    }
+}

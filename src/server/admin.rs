@@ -1,0 +1,176 @@
+//! The `weir.v1.Admin` service.
+
+use std::sync::Arc;
+
+use subtle::ConstantTimeEq;
+use tonic::{Request, Response, Status};
+
+use super::Shared;
+use super::api::{Answer, limit_message, subject_of};
+use crate::digest::Digest;
+use crate::engine::Loaded;
+use crate::limit::decimal;
+use crate::proto::{timestamp, v1};
+use crate::store::Setting;
+
+const MOST_SETTINGS_SHOWN: usize = 1000;
+
+pub struct AdminApi(pub(super) Arc<Shared>);
+
+impl Shared {
+    /// `header` is the value of `authorization`.
+    pub(super) fn authorize(&self, header: Option<&[u8]>) -> Result<(), Status> {
+        let off = || {
+            Status::permission_denied("administration is off; start the server with --admin-token")
+        };
+        let token = self.config.admin_token.as_ref().ok_or_else(off)?;
+        let given = header
+            .and_then(|header| header.split_at_checked(7))
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "));
+        // Digests have one length, so the time taken says nothing about the token.
+        if given.is_some_and(|(_, given)| {
+            Digest::of(given).0.ct_eq(&Digest::of(token.as_bytes()).0).into()
+        }) {
+            return Ok(());
+        }
+        self.engine.metrics.count_refused_request("unauthenticated");
+        Err(Status::unauthenticated("the admin token is missing or wrong"))
+    }
+
+    pub(super) async fn heaviest(
+        &self,
+        request: &v1::ListHeaviestRequest,
+    ) -> Result<v1::ListHeaviestResponse, Status> {
+        self.domains(&request.domain)?;
+        let all = self
+            .engine
+            .heaviest()
+            .await?
+            .into_iter()
+            .filter(|heavy| request.domain.is_empty() || heavy.domain == request.domain);
+        let subjects =
+            all.take(if request.count == 0 { 20 } else { request.count as usize }).map(|heavy| {
+                v1::SubjectTotals {
+                    domain: heavy.domain.into(),
+                    subject: heavy.subject,
+                    cost: decimal(heavy.cost),
+                    allowed: heavy.allowed,
+                    refused: heavy.refused,
+                    overflow: false,
+                }
+            });
+        Ok(v1::ListHeaviestResponse { subjects: subjects.collect() })
+    }
+
+    /// The one called `name`, or all if that is empty.
+    fn domains(&self, name: &str) -> Result<Vec<Arc<Loaded>>, Status> {
+        Ok(if name.is_empty() {
+            self.engine.domains()
+        } else {
+            vec![self.engine.domain(name.as_bytes())?]
+        })
+    }
+
+    pub(super) fn policies(
+        &self,
+        domain: &str,
+        mut settings: Vec<Setting>,
+    ) -> Result<v1::GetPolicyResponse, Status> {
+        settings.sort_by(|a, b| (&a.target, &a.name).cmp(&(&b.target, &b.name)));
+        let describe = |loaded: Arc<Loaded>| {
+            let own = settings.iter().filter(|setting| setting.domain == loaded.name);
+            let message =
+                |Setting { target, name, value, .. }| v1::RuntimeSetting { target, name, value };
+            v1::LoadedPolicy {
+                domain: loaded.name.to_string(),
+                files: loaded.domain.files.iter().cloned().collect(),
+                summary: loaded.domain.rules.summary(),
+                settings_count: own.clone().count() as u32,
+                settings: own.take(MOST_SETTINGS_SHOWN).cloned().map(message).collect(),
+            }
+        };
+        let (policies, status) =
+            (self.domains(domain)?.into_iter().map(describe).collect(), self.reloader.status());
+        Ok(v1::GetPolicyResponse {
+            policies,
+            load_time: Some(timestamp(status.loaded_at)),
+            reload_error: status.error.unwrap_or_default(),
+        })
+    }
+}
+
+impl AdminApi {
+    fn authorized<T>(&self, call: Request<T>) -> Result<T, Status> {
+        self.0
+            .authorize(call.metadata().get("authorization").map(|value| value.as_bytes()))
+            .map(|()| call.into_inner())
+    }
+}
+
+#[tonic::async_trait]
+impl v1::admin_server::Admin for AdminApi {
+    async fn set_overrides(
+        &self,
+        call: Request<v1::SetOverridesRequest>,
+    ) -> Answer<v1::SetOverridesResponse> {
+        let request = self.authorized(call)?;
+        self.0.engine.set_overrides(&subject_of(&request.subject)?, &request.values).await?;
+        Ok(Response::new(v1::SetOverridesResponse {}))
+    }
+
+    async fn clear_overrides(
+        &self,
+        call: Request<v1::ClearOverridesRequest>,
+    ) -> Answer<v1::ClearOverridesResponse> {
+        let request = self.authorized(call)?;
+        self.0.engine.clear_overrides(&subject_of(&request.subject)?, &request.names).await?;
+        Ok(Response::new(v1::ClearOverridesResponse {}))
+    }
+
+    async fn grant(&self, call: Request<v1::GrantRequest>) -> Answer<v1::LimitStatus> {
+        let request = self.authorized(call)?;
+        let limit = self
+            .0
+            .engine
+            .grant(&subject_of(&request.subject)?, &request.limit, &request.amount)
+            .await?;
+        Ok(Response::new(limit_message(&limit)))
+    }
+
+    async fn reset_counter(
+        &self,
+        call: Request<v1::ResetCounterRequest>,
+    ) -> Answer<v1::LimitStatus> {
+        let request = self.authorized(call)?;
+        Ok(Response::new(limit_message(
+            &self.0.engine.reset(&subject_of(&request.subject)?, &request.limit).await?,
+        )))
+    }
+
+    async fn switch_route(
+        &self,
+        call: Request<v1::SwitchRouteRequest>,
+    ) -> Answer<v1::SwitchRouteResponse> {
+        let request = self.authorized(call)?;
+        self.0.engine.switch_route(&request.domain, &request.route, request.disabled).await?;
+        Ok(Response::new(v1::SwitchRouteResponse {}))
+    }
+
+    async fn list_heaviest(
+        &self,
+        call: Request<v1::ListHeaviestRequest>,
+    ) -> Answer<v1::ListHeaviestResponse> {
+        self.0.heaviest(&self.authorized(call)?).await.map(Response::new)
+    }
+
+    async fn get_policy(
+        &self,
+        call: Request<v1::GetPolicyRequest>,
+    ) -> Answer<v1::GetPolicyResponse> {
+        let (request, shared) = (self.authorized(call)?, self.0.clone());
+        let described = tokio::task::spawn_blocking(move || {
+            shared.policies(&request.domain, shared.engine.store.settings().all())
+        });
+        described.await.map_err(|_| Status::unavailable("shutting down"))?.map(Response::new)
+    }
+}

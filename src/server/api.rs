@@ -1,0 +1,241 @@
+//! The `weir.v1.Weir` service.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use futures_util::stream::{self, BoxStream, StreamExt};
+use tonic::{Response, Status, Streaming};
+
+use super::grpc::rls;
+use super::{Shared, Storage, watch};
+use crate::engine::{Decision, EngineError, Report, Request, Usage};
+use crate::limit::{ceil_seconds, decimal};
+use crate::policy::facts::LimitStatus;
+use crate::proto::{timestamp, v1};
+use crate::store::StoreError;
+use crate::telemetry::{Presented, Ruling};
+
+const LARGEST_BATCH: usize = 4096;
+/// A batch lets other calls in this often, and has this many calls to Redis in flight.
+const BATCH_SLICE: usize = 128;
+
+pub struct Api(pub(super) Arc<Shared>);
+
+pub type Answer<T> = Result<Response<T>, Status>;
+
+impl From<EngineError> for Status {
+    fn from(error: EngineError) -> Self {
+        let code = match error {
+            EngineError::UnknownDomain(_) => tonic::Code::NotFound,
+            EngineError::Invalid(_) => tonic::Code::InvalidArgument,
+            EngineError::Forbidden => tonic::Code::PermissionDenied,
+            EngineError::Store(StoreError::Full | StoreError::TooManySettings) => {
+                tonic::Code::ResourceExhausted
+            }
+            EngineError::Store(_) => tonic::Code::Unavailable,
+        };
+        Self::new(code, error.to_string())
+    }
+}
+
+fn pairs(entries: &[v1::Entry]) -> impl Iterator<Item = (&str, &str)> {
+    entries.iter().map(|entry| (&*entry.key, &*entry.value))
+}
+
+pub fn request_of(message: &v1::DecideRequest) -> Result<Request<'_>, Status> {
+    let mut request = Request::new(
+        &message.domain,
+        message.attributes.iter().map(|(key, value)| (&**key, &**value)),
+    );
+    message
+        .descriptors
+        .iter()
+        .for_each(|descriptor| request.add_descriptor(pairs(&descriptor.entries)));
+    (request.hits, request.id) = (message.hits, message.request_id.as_bytes());
+    (request.dry_run, request.explain) = (message.dry_run, message.explain);
+    rls::check(&request).map(|()| request)
+}
+
+pub fn subject_of(subject: &Option<v1::Subject>) -> Result<Request<'_>, Status> {
+    let subject =
+        subject.as_ref().ok_or_else(|| Status::invalid_argument("the subject is missing"))?;
+    let request = Request::new(&subject.domain, pairs(&subject.attributes));
+    rls::check(&request).map(|()| request)
+}
+
+pub fn limit_message(limit: &LimitStatus) -> v1::LimitStatus {
+    v1::LimitStatus {
+        name: limit.name.to_string(),
+        limit: decimal(limit.size),
+        capacity: decimal(limit.capacity),
+        used: decimal(limit.used),
+        remaining: decimal(limit.remaining),
+        // A Timestamp ends with the year 9999.
+        reset_time: limit.reset.filter(|reset| *reset < 253_402_300_800_000).map(timestamp),
+        window_seconds: limit.window.map_or(0, ceil_seconds),
+        exceeded: limit.exceeded,
+        shadow: limit.shadow,
+    }
+}
+
+fn headers_of(decision: &Decision) -> BTreeMap<String, String> {
+    let mut headers = BTreeMap::new();
+    decision.headers().for_each(|(name, value)| _ = headers.insert(name.into(), value.into()));
+    headers
+}
+
+pub fn decision_message(mut decision: Decision, with_limits: bool) -> v1::Decision {
+    let mut message = v1::Decision {
+        allowed: decision.is_allowed(),
+        status: decision.status.into(),
+        cost: decimal(decision.cost),
+        route: decision.route.as_str().into(),
+        headers: headers_of(&decision),
+        limits: decision.limits.iter().filter(|_| with_limits).map(limit_message).collect(),
+        shadow: decision.ruling == Ruling::Shadow,
+        ..v1::Decision::default()
+    };
+    if let Some(extras) = decision.extras.take() {
+        (message.code, message.message, message.limit) =
+            (extras.code.into(), extras.message, extras.limit.into());
+        (message.retry_after_seconds, message.body) = (extras.retry_after, extras.body);
+        (message.receipt, message.confirmation_token) = (extras.receipt, extras.confirmation_token);
+        (message.retry, message.degraded, message.explanation) =
+            (extras.is_retry, extras.is_degraded, extras.explanation);
+    }
+    message
+}
+
+pub fn usage_message(usage: Usage) -> v1::Usage {
+    v1::Usage {
+        domain: usage.domain.into(),
+        subject: usage.subject,
+        limits: usage.limits.iter().map(limit_message).collect(),
+        refusals_24h: usage.refusals,
+        rate_limited_24h: usage.rate_limited,
+    }
+}
+
+impl Shared {
+    pub(super) async fn settle(
+        &self,
+        message: &v1::SettleRequest,
+    ) -> Result<v1::SettleResponse, Status> {
+        let status = u16::try_from(message.status)
+            .map_err(|_| Status::invalid_argument("the status is not an HTTP status"))?;
+        let report = Report {
+            domain: message.domain.as_bytes(),
+            receipt: message.receipt.as_bytes(),
+            status: (status != 0).then_some(status),
+            measures: message
+                .measures
+                .iter()
+                .map(|(name, amount)| (name.as_bytes(), *amount))
+                .collect(),
+        };
+        let settlement = self.engine.settle(&report).await?;
+        let result = match settlement.result {
+            Presented::Accepted => v1::SettleResult::Accepted,
+            Presented::Replayed => v1::SettleResult::Replayed,
+            Presented::Invalid => v1::SettleResult::Invalid,
+            Presented::Expired => v1::SettleResult::Expired,
+            Presented::WrongDomain => v1::SettleResult::WrongDomain,
+        };
+        let decision = settlement.decision;
+        let cost = if result == v1::SettleResult::Accepted {
+            decimal(decision.cost)
+        } else {
+            String::new()
+        };
+        let limits = decision.limits.iter().map(limit_message).collect();
+        Ok(v1::SettleResponse {
+            result: result.into(),
+            cost,
+            headers: headers_of(&decision),
+            limits,
+        })
+    }
+
+    /// Charges nothing unless every request in the batch is well-formed.
+    async fn decide_batch(&self, batch: v1::DecideBatch) -> Result<v1::DecisionBatch, Status> {
+        if batch.requests.len() > LARGEST_BATCH {
+            return Err(Status::resource_exhausted(format!(
+                "a batch has at most {LARGEST_BATCH} requests"
+            )));
+        }
+        let requests = batch.requests.iter().map(request_of).collect::<Result<Vec<_>, _>>()?;
+        let mut with_limits =
+            batch.requests.iter().map(|request| request.include_limits || request.explain);
+        let mut decisions = Vec::with_capacity(requests.len());
+        let mut add = |decision| {
+            decisions.push(decision_message(decision, with_limits.next().unwrap_or(false)))
+        };
+        for slice in requests.chunks(BATCH_SLICE) {
+            if matches!(self.config.storage, Storage::Redis(_)) {
+                let all = futures_util::future::join_all(
+                    slice.iter().map(|request| self.engine.decide(request)),
+                );
+                all.await.into_iter().for_each(&mut add);
+            } else {
+                for request in slice {
+                    add(self.engine.decide(request).await);
+                }
+                tokio::task::yield_now().await;
+            }
+        }
+        Ok(v1::DecisionBatch { decisions })
+    }
+}
+
+#[tonic::async_trait]
+impl v1::weir_server::Weir for Api {
+    type DecideStreamStream = BoxStream<'static, Result<v1::DecisionBatch, Status>>;
+    type WatchUsageStream = BoxStream<'static, Result<v1::UsageUpdate, Status>>;
+
+    async fn decide(&self, call: tonic::Request<v1::DecideRequest>) -> Answer<v1::Decision> {
+        let (message, started) = (call.get_ref(), Instant::now());
+        let decision = self.0.engine.decide(&request_of(message)?).await;
+        self.0.engine.metrics.record_decision(started.elapsed());
+        Ok(Response::new(decision_message(decision, message.include_limits || message.explain)))
+    }
+
+    async fn decide_stream(
+        &self,
+        call: tonic::Request<Streaming<v1::DecideBatch>>,
+    ) -> Answer<Self::DecideStreamStream> {
+        let next = async |(mut batches, shared): (Streaming<v1::DecideBatch>, Arc<Shared>)| {
+            let stopping = || {
+                Status::unavailable("shutting down; batches that have no answer were not charged")
+            };
+            let next = shared
+                .draining
+                .run_until_cancelled(batches.message())
+                .await
+                .ok_or_else(stopping)?;
+            let Some(batch) = next? else { return Ok(None) };
+            // Its own task, so that it finishes even if the caller leaves.
+            let owner = shared.clone();
+            let decided = tokio::spawn(async move { owner.decide_batch(batch).await }).await;
+            Ok(Some((decided.map_err(|_| stopping())??, (batches, shared))))
+        };
+        Ok(Response::new(stream::try_unfold((call.into_inner(), self.0.clone()), next).boxed()))
+    }
+
+    async fn settle(&self, call: tonic::Request<v1::SettleRequest>) -> Answer<v1::SettleResponse> {
+        self.0.settle(call.get_ref()).await.map(Response::new)
+    }
+
+    async fn get_usage(&self, call: tonic::Request<v1::GetUsageRequest>) -> Answer<v1::Usage> {
+        Ok(Response::new(usage_message(
+            self.0.engine.usage(&subject_of(&call.get_ref().subject)?).await?,
+        )))
+    }
+
+    async fn watch_usage(
+        &self,
+        call: tonic::Request<v1::WatchUsageRequest>,
+    ) -> Answer<Self::WatchUsageStream> {
+        watch::subscribe(&self.0, call.into_inner()).map(Response::new)
+    }
+}

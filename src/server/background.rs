@@ -1,0 +1,100 @@
+//! The work that goes on beside the calls.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::signal::unix::Signal;
+use tokio::task::{spawn_blocking, yield_now};
+use tokio::time::{sleep, timeout};
+
+use super::{Shared, Storage, xds};
+use crate::store::SHARDS;
+
+/// With the time that a save takes, this stays inside the promised second.
+const SAVE_PAUSE: Duration = Duration::from_millis(500);
+const HEARTBEAT_PAUSE: Duration = Duration::from_millis(250);
+const FILE_POLL_PAUSE: Duration = Duration::from_millis(400);
+/// Together these sweep every shard in about five seconds.
+const SWEEP_PAUSE: Duration = Duration::from_millis(40);
+const SHARDS_IN_A_SWEEP: usize = 8;
+
+pub fn start(shared: &Arc<Shared>, hangup: Signal) -> std::io::Result<()> {
+    tokio::spawn(sweep(shared.clone()));
+    tokio::spawn(beat(shared.clone()));
+    tokio::spawn(share(shared.clone()));
+    tokio::spawn(watch_files(shared.clone(), hangup));
+    tokio::spawn(xds::follow(shared.clone()));
+    if matches!(shared.config.storage, Storage::Disk(_)) {
+        let shared = shared.clone();
+        std::thread::Builder::new().name("weir-save".into()).spawn(move || save(&shared))?;
+    }
+    Ok(())
+}
+
+async fn sweep(shared: Arc<Shared>) {
+    let engine = &shared.engine;
+    for shard in (0..SHARDS).cycle() {
+        engine.store.sweep(shard, engine.clock.now());
+        if shard.is_multiple_of(SHARDS_IN_A_SWEEP) {
+            engine.metrics.upkeep();
+            sleep(SWEEP_PAUSE).await;
+        } else {
+            yield_now().await;
+        }
+    }
+}
+
+async fn beat(shared: Arc<Shared>) {
+    let engine = &shared.engine;
+    loop {
+        let _ = timeout(HEARTBEAT_PAUSE, engine.store.wants_heartbeat()).await;
+        // The store logs when it starts and stops failing.
+        if engine.store.heartbeat(&engine.clock).await.is_err() {
+            sleep(HEARTBEAT_PAUSE / 2).await;
+        }
+    }
+}
+
+/// Writes to the store what other replicas' look-ups need.
+async fn share(shared: Arc<Shared>) {
+    let shares_heaviest =
+        shared.config.admin_token.is_some() && matches!(shared.config.storage, Storage::Redis(_));
+    for second in (0..3).cycle() {
+        sleep(Duration::from_secs(1)).await;
+        shared.engine.flush_refusals().await;
+        if shares_heaviest && second == 0 {
+            let _ = shared.engine.heaviest().await;
+        }
+    }
+}
+
+async fn watch_files(shared: Arc<Shared>, mut hangup: Signal) {
+    loop {
+        let (is_forced, shared) =
+            (timeout(FILE_POLL_PAUSE, hangup.recv()).await.is_ok(), shared.clone());
+        let poll = move || {
+            shared.reloader.poll(&shared.engine, &shared.config, is_forced);
+            let Some(reloaded) = shared.tls.as_ref().and_then(|tls| tls.reload()) else { return };
+            let result = if reloaded.is_ok() { "success" } else { "failure" };
+            shared.engine.metrics.count("weir_certificate_reloads_total", &[("result", result)]);
+            match reloaded {
+                Ok(()) => tracing::info!("certificates reloaded"),
+                Err(error) => {
+                    tracing::error!(error, "the new certificates are refused; the old ones stay")
+                }
+            }
+        };
+        let _ = spawn_blocking(poll).await;
+    }
+}
+
+fn save(shared: &Shared) {
+    while !shared.closing.is_cancelled() {
+        std::thread::sleep(SAVE_PAUSE);
+        if shared.engine.store.save().is_err() {
+            shared.engine.metrics.count("weir_save_failures_total", &[]);
+            // Reopening the file after a failure reads much of it.
+            std::thread::sleep(2 * SAVE_PAUSE);
+        }
+    }
+}

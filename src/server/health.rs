@@ -1,0 +1,53 @@
+//! One health state for gRPC's health service and `/healthcheck`.
+
+use tokio::sync::Mutex;
+use tonic_health::ServingStatus;
+use tonic_health::server::HealthReporter;
+
+/// The last is the name that probes written for envoyproxy/ratelimit ask about.
+const SERVICES: [&str; 4] =
+    ["", "envoy.service.ratelimit.v3.RateLimitService", "weir.v1.Weir", "ratelimit"];
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Phase {
+    /// Waiting for the first configuration.
+    #[default]
+    Starting,
+    Serving,
+    Stopping,
+}
+
+#[derive(Default)]
+pub struct Health {
+    pub reporter: HealthReporter,
+    phase: Mutex<Phase>,
+}
+
+impl Health {
+    pub async fn phase(&self) -> Phase {
+        *self.phase.lock().await
+    }
+
+    pub async fn set_ready(&self, is_ready: bool) {
+        self.advance(if is_ready { Phase::Serving } else { Phase::Starting }).await;
+    }
+
+    pub async fn stop(&self) {
+        self.advance(Phase::Stopping).await;
+    }
+
+    async fn advance(&self, to: Phase) {
+        let mut phase = self.phase.lock().await;
+        if to as u8 >= *phase as u8 {
+            *phase = to;
+            let status = if to == Phase::Serving {
+                ServingStatus::Serving
+            } else {
+                ServingStatus::NotServing
+            };
+            for service in SERVICES {
+                self.reporter.set_service_status(service, status).await;
+            }
+        }
+    }
+}

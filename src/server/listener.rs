@@ -1,0 +1,195 @@
+//! Accepts TCP and Unix connections, and takes each through TLS to its protocol.
+
+use std::hash::BuildHasher;
+use std::os::unix::fs::FileTypeExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io};
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::workers::Workers;
+use super::{Shared, grpc, http};
+
+/// For a TLS or HTTP/2 handshake, and for the rest of a message once it has begun.
+pub const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Address {
+    Tcp(String),
+    Unix(PathBuf),
+}
+
+impl std::str::FromStr for Address {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match (text.trim().strip_prefix("unix:"), text.trim().rsplit_once(':')) {
+            (Some(path), _) => Ok(Self::Unix(path.strip_prefix("//").unwrap_or(path).into())),
+            (_, Some((host, port))) if port.parse::<u16>().is_ok() && !host.contains('/') => {
+                Ok(Self::Tcp(format!("{}:{port}", if host.is_empty() { "0.0.0.0" } else { host })))
+            }
+            _ => Err("expected HOST:PORT or unix:PATH"),
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => f.write_str(address),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub enum Protocol {
+    Grpc(tonic::service::Routes),
+    Http(axum::Router),
+}
+
+impl Protocol {
+    pub fn name(&self) -> &'static str {
+        if matches!(self, Self::Grpc(_)) { "grpc" } else { "http" }
+    }
+}
+
+pub trait Io: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Io for T {}
+
+pub enum Listener {
+    Tcp(TcpListener),
+    Unix(UnixListener, PathBuf),
+}
+
+/// Tied to no runtime yet.
+enum Socket {
+    Tcp(std::net::TcpStream),
+    Unix(std::os::unix::net::UnixStream),
+}
+
+impl Listener {
+    pub async fn bind(address: &Address) -> io::Result<Self> {
+        match address {
+            Address::Tcp(address) => TcpListener::bind(address).await.map(Self::Tcp),
+            Address::Unix(path) => {
+                let is_socket = path.metadata().is_ok_and(|file| file.file_type().is_socket());
+                if is_socket
+                    && UnixStream::connect(path)
+                        .await
+                        .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+                {
+                    // Left by a process that was killed.
+                    std::fs::remove_file(path)?;
+                }
+                Ok(Self::Unix(UnixListener::bind(path)?, path.clone()))
+            }
+        }
+    }
+
+    pub fn address(&self) -> io::Result<Address> {
+        match self {
+            Self::Tcp(listener) => Ok(Address::Tcp(listener.local_addr()?.to_string())),
+            Self::Unix(_, path) => Ok(Address::Unix(path.clone())),
+        }
+    }
+
+    async fn accept(&self) -> io::Result<Socket> {
+        match self {
+            Self::Tcp(listener) => listener.accept().await?.0.into_std().map(Socket::Tcp),
+            Self::Unix(listener, _) => listener.accept().await?.0.into_std().map(Socket::Unix),
+        }
+    }
+
+    pub(super) async fn accept_all(
+        self,
+        protocol: Protocol,
+        shared: Arc<Shared>,
+        workers: Arc<Workers>,
+    ) {
+        // Counted apart, so that a flood of gRPC connections leaves health checks answered.
+        let open = if matches!(protocol, Protocol::Grpc(_)) {
+            &shared.grpc_connections
+        } else {
+            &shared.http_connections
+        };
+        let mut next_warning = Instant::now();
+        while let Some(accepted) = shared.draining.run_until_cancelled(self.accept()).await {
+            let trouble = match accepted {
+                Ok(socket) if open.len() < shared.config.max_connections => {
+                    workers.spawn(open.track_future(serve(
+                        socket,
+                        protocol.clone(),
+                        shared.clone(),
+                    )));
+                    continue;
+                }
+                Ok(_) => {
+                    shared.engine.metrics.count_refused_request("too_many_connections");
+                    "--max-connections are open".into()
+                }
+                Err(error) => {
+                    // Usually the process is out of file descriptors, which takes time to change.
+                    sleep(Duration::from_millis(50)).await;
+                    error.to_string()
+                }
+            };
+            if Instant::now() >= next_warning {
+                next_warning = Instant::now() + PATIENCE;
+                tracing::warn!(
+                    protocol = protocol.name(),
+                    reason = trouble,
+                    "refusing connections"
+                );
+            }
+        }
+        if let Self::Unix(_, path) = self {
+            let _ = std::fs::remove_file(path);
+        }
+    }
+}
+
+async fn serve(socket: Socket, protocol: Protocol, shared: Arc<Shared>) {
+    let secured = async {
+        let io: Box<dyn Io> = match socket {
+            Socket::Unix(stream) => Box::new(UnixStream::from_std(stream)?),
+            Socket::Tcp(stream) => {
+                stream.set_nodelay(true)?;
+                // Without this, a peer that vanishes would keep its place for ever.
+                let keepalive = socket2::TcpKeepalive::new().with_time(Duration::from_secs(60));
+                socket2::SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
+                Box::new(TcpStream::from_std(stream)?)
+            }
+        };
+        let is_grpc = matches!(protocol, Protocol::Grpc(_));
+        match shared.tls.as_ref().filter(|_| is_grpc || shared.config.http_tls) {
+            Some(tls) => timeout(PATIENCE, tls.accept(io, is_grpc)).await?,
+            None => Ok(io),
+        }
+    };
+    match (secured.await, protocol) {
+        (Ok(io), Protocol::Grpc(routes)) => grpc::serve(io, routes, &shared).await,
+        (Ok(io), Protocol::Http(routes)) => http::serve(io, routes, &shared).await,
+        (Err(error), _) => {
+            shared.engine.metrics.count_refused_request("handshake");
+            tracing::debug!(%error, "a handshake failed");
+        }
+    }
+}
+
+impl Shared {
+    /// Resolves when a connection opened now should be asked to close.
+    pub(super) async fn retirement(&self) {
+        let Some(age) = self.config.max_connection_age else {
+            return self.draining.cancelled().await;
+        };
+        // Up to a tenth early, so that connections opened together do not all close together.
+        let jitter = (std::hash::RandomState::new().hash_one(()) % 1000) as u32;
+        self.draining.run_until_cancelled(sleep(age - age / 10_000 * jitter)).await;
+    }
+}

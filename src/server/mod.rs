@@ -1,0 +1,179 @@
+//! The running service: listeners, worker threads, background work and shutdown.
+
+mod admin;
+mod api;
+mod background;
+pub mod channel;
+mod grpc;
+mod health;
+mod http;
+mod listener;
+mod page;
+mod reload;
+mod tls;
+mod watch;
+mod workers;
+mod xds;
+
+use std::error::Error;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::clock::Clock;
+use crate::engine::{self, Engine};
+use crate::policy::{LoadOptions, Policies};
+use crate::store::{RedisOptions, Store, StoreError};
+pub use grpc::rls::decode_request;
+pub use listener::Address;
+use listener::{Listener, Protocol};
+pub use tls::TlsOptions;
+pub use xds::XdsOptions;
+
+pub enum Storage {
+    Memory,
+    Disk(PathBuf),
+    Redis(RedisOptions),
+}
+
+pub struct Config {
+    pub policies: Vec<PathBuf>,
+    pub load: LoadOptions,
+    pub xds: Option<XdsOptions>,
+    pub engine: engine::Options,
+    pub storage: Storage,
+    pub max_keys: usize,
+    pub grpc_addresses: Vec<Address>,
+    pub http_addresses: Vec<Address>,
+    pub tls: Option<TlsOptions>,
+    pub http_tls: bool,
+    pub threads: usize,
+    pub admin_token: Option<String>,
+    pub max_connections: usize,
+    pub max_subscribers: usize,
+    pub max_connection_age: Option<Duration>,
+    /// From failing the health check to closing the listeners.
+    pub drain_delay: Duration,
+    pub shutdown_timeout: Duration,
+}
+
+/// What all connections and tasks share.
+struct Shared {
+    config: Config,
+    engine: Engine,
+    reloader: reload::Reloader,
+    health: health::Health,
+    tls: Option<tls::Certificates>,
+    /// Take no new connections or calls.
+    draining: CancellationToken,
+    /// Decisions are over; usage streams send their last totals and end.
+    closing: CancellationToken,
+    grpc_connections: TaskTracker,
+    http_connections: TaskTracker,
+}
+
+/// Serves until SIGTERM or SIGINT.
+pub fn run(config: Config) -> Result<(), Box<dyn Error>> {
+    // One single-threaded runtime for each core: a call never leaves its connection's thread.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let served = runtime.block_on(serve(config));
+    runtime.shutdown_background();
+    served
+}
+
+async fn serve(config: Config) -> Result<(), Box<dyn Error>> {
+    // Registered first, since until then each of these signals would kill the process.
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let hangup = signal(SignalKind::hangup())?;
+
+    let shared = Arc::new(start(config).await?);
+    let config = &shared.config;
+    let workers = Arc::new(workers::Workers::start(config.threads)?);
+    let protocols = [
+        (Protocol::Grpc(grpc::routes(&shared)?), &config.grpc_addresses),
+        (Protocol::Http(http::routes(&shared)), &config.http_addresses),
+    ];
+    for (protocol, addresses) in protocols {
+        for address in addresses {
+            let listener = Listener::bind(address)
+                .await
+                .map_err(|error| format!("cannot listen on {address}: {error}"))?;
+            tracing::info!(protocol = protocol.name(), address = %listener.address()?, "listening");
+            tokio::spawn(listener.accept_all(protocol.clone(), shared.clone(), workers.clone()));
+        }
+    }
+    background::start(&shared, hangup)?;
+    shared.health.set_ready(config.xds.as_ref().is_none_or(|xds| xds.is_optional)).await;
+
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    tracing::info!("shutting down");
+    drain(&shared).await;
+    workers.stop();
+    shared.engine.flush_refusals().await;
+    Ok(shared.engine.store.save()?)
+}
+
+async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
+    let reloader = reload::Reloader::default();
+    let policies: Policies = reloader
+        .load_first(&config)
+        .map_err(|error| format!("the policy has mistakes\n{error}"))?;
+    let tls = config.tls.clone().map(tls::Certificates::load).transpose()?;
+    let clock = Clock::system();
+    let store = match &config.storage {
+        Storage::Memory => Store::in_memory(config.max_keys)?,
+        Storage::Disk(folder) => Store::on_disk(folder, config.max_keys, clock.now())?,
+        Storage::Redis(options) => Store::on_redis(options.clone(), config.max_keys)?,
+    };
+    // Any other failure is logged, and the policy's fallback answers until Redis does.
+    if let Err(error @ StoreError::NewerFormat(_)) = store.heartbeat(&clock).await {
+        return Err(error.into());
+    }
+    let engine = Engine::new(policies, store, clock, config.engine.clone())?;
+    engine.metrics.set("weir_max_keys", &[], config.max_keys);
+    reloader.note_success(&engine, &config);
+    let (health, draining, closing, grpc_connections, http_connections) = Default::default();
+    Ok(Shared {
+        config,
+        engine,
+        reloader,
+        health,
+        tls,
+        draining,
+        closing,
+        grpc_connections,
+        http_connections,
+    })
+}
+
+/// Health fails first; then accepted calls finish; then usage streams report them.
+async fn drain(shared: &Shared) {
+    shared.health.stop().await;
+    sleep(shared.config.drain_delay).await;
+    shared.draining.cancel();
+    let open = || shared.grpc_connections.len() + shared.http_connections.len();
+    let fall_to = async |most: &dyn Fn() -> usize| {
+        while open() > most() {
+            sleep(Duration::from_millis(10)).await;
+        }
+    };
+    let in_time =
+        timeout(shared.config.shutdown_timeout, fall_to(&|| shared.engine.hub.subscribers())).await;
+    if shared.engine.hub.subscribers() > 0 {
+        // A subscriber's own connection may still be carrying decisions.
+        sleep(Duration::from_millis(200)).await;
+    }
+    shared.closing.cancel();
+    if in_time.and(timeout(Duration::from_secs(2), fall_to(&|| 0)).await).is_err() {
+        tracing::warn!(connections = open(), "some calls did not end in time");
+    }
+}

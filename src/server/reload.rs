@@ -1,0 +1,134 @@
+//! Reloads the policies when their files or the xDS server change them.
+//!
+//! Files are polled. Unlike file notifications, that needs no special case for editors that
+//! rename over a file, a ConfigMap's symlink swap, or a network file system.
+
+use parking_lot::Mutex;
+
+use super::{Config, Storage};
+use crate::engine::Engine;
+use crate::limit::Millis;
+use crate::policy::{FileStamps, Policies, PolicyError, SourceFile, read_sources};
+
+#[derive(Default)]
+pub struct Reloader {
+    /// Locked for a whole reload.
+    sources: Mutex<Sources>,
+    status: Mutex<Status>,
+}
+
+#[derive(Default)]
+struct Sources {
+    /// What is in force.
+    files: Vec<SourceFile>,
+    xds: Vec<SourceFile>,
+    /// How the files looked at the last attempt, and at the last poll.
+    tried: FileStamps,
+    seen: FileStamps,
+}
+
+#[derive(Clone, Default)]
+pub struct Status {
+    pub loaded_at: Millis,
+    /// Why the latest attempt failed.
+    pub error: Option<String>,
+}
+
+fn compile(
+    files: &[SourceFile],
+    xds: &[SourceFile],
+    config: &Config,
+) -> Result<Policies, PolicyError> {
+    let policies = Policies::compile(&[files, xds].concat(), config.load)?;
+    policies.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok(policies)
+}
+
+impl Reloader {
+    pub fn status(&self) -> Status {
+        self.status.lock().clone()
+    }
+
+    pub fn load_first(&self, config: &Config) -> Result<Policies, PolicyError> {
+        let mut sources = self.sources.lock();
+        sources.tried = FileStamps::of(&config.policies, config.load);
+        sources.files = read_sources(&config.policies, config.load)?;
+        compile(&sources.files, &[], config)
+    }
+
+    /// Reloads once the files have changed and then stood still for one poll, so that a file
+    /// is not caught half-written. Blocks.
+    pub fn poll(&self, engine: &Engine, config: &Config, is_forced: bool) {
+        let mut sources = self.sources.lock();
+        let stamps = FileStamps::of(&config.policies, config.load);
+        let is_still = std::mem::replace(&mut sources.seen, stamps.clone()) == stamps;
+        if is_forced || (is_still && stamps != sources.tried) {
+            sources.tried = stamps;
+            let loaded = read_sources(&config.policies, config.load)
+                .and_then(|files| Ok((compile(&files, &sources.xds, config)?, files)));
+            if let Ok(files) = self.finish(loaded, engine, config) {
+                sources.files = files;
+            }
+        }
+    }
+
+    /// Blocks.
+    pub fn apply_xds(
+        &self,
+        engine: &Engine,
+        config: &Config,
+        resources: Result<Vec<SourceFile>, PolicyError>,
+    ) -> Result<(), String> {
+        let mut sources = self.sources.lock();
+        let loaded = resources.and_then(|xds| Ok((compile(&sources.files, &xds, config)?, xds)));
+        self.finish(loaded, engine, config).map(|xds| sources.xds = xds)
+    }
+
+    fn finish<T>(
+        &self,
+        loaded: Result<(Policies, T), PolicyError>,
+        engine: &Engine,
+        config: &Config,
+    ) -> Result<T, String> {
+        engine.metrics.count(
+            "weir_policy_reloads_total",
+            &[("result", if loaded.is_ok() { "success" } else { "failure" })],
+        );
+        match loaded {
+            Ok((policies, sources)) => {
+                engine.reload(policies);
+                self.note_success(engine, config);
+                Ok(sources)
+            }
+            Err(error) => {
+                let error = error.to_string();
+                error.lines().for_each(|mistake| {
+                    tracing::error!(mistake, "the new policy is refused; the old one stays")
+                });
+                engine.metrics.set("weir_policy_valid", &[], 0);
+                engine.metrics.count_compat("ratelimit_service_config_load_error", &[]);
+                self.status.lock().error = Some(error.clone());
+                Err(error)
+            }
+        }
+    }
+
+    pub fn note_success(&self, engine: &Engine, config: &Config) {
+        *self.status.lock() = Status { loaded_at: engine.clock.now(), error: None };
+        engine.metrics.set("weir_policy_valid", &[], 1);
+        engine.metrics.count_compat("ratelimit_service_config_load_success", &[]);
+        let domains = engine.domains();
+        let names = |only_long: bool| {
+            let listed =
+                domains.iter().filter(|loaded| !only_long || loaded.domain.rules.has_long_limits());
+            listed.map(|loaded| loaded.name.as_str()).collect::<Vec<_>>().join(", ")
+        };
+        tracing::info!(domains = names(false), "policies loaded");
+        if matches!(config.storage, Storage::Memory) && !names(true).is_empty() {
+            tracing::warn!(
+                domains = names(true),
+                "a restart will reset limits of a day or longer; use --data-dir or --redis"
+            );
+        }
+    }
+}
