@@ -1,0 +1,13 @@
+//! The `weir` binary, tested from outside against real Envoy and Redis.
+
+mod cli;
+mod disk;
+mod envoy;
+mod faults;
+mod grpc;
+mod lifecycle;
+mod replicas;
+#[path = "../support/mod.rs"]
+mod support;
+mod tls;
+mod usage;

@@ -1,0 +1,120 @@
+//! Several replicas on one Redis, or one Redis Cluster.
+
+use serde_json::json;
+
+use crate::support::weir::{THOUSAND, admitted, run, texts};
+use crate::support::{ADMIN_TOKEN, Redis, Weir, eventually, write};
+
+#[tokio::test(flavor = "multi_thread")]
+async fn three_replicas_admit_exactly_the_limit() {
+    let folder = tempfile::tempdir().unwrap();
+    let policy = write(&folder, "policy.yaml", THOUSAND);
+    for nodes in [vec![Redis::start("")], Redis::cluster()] {
+        let replicas =
+            [0; 3].map(|_| Weir::start(&["--policy", &policy, "--redis", &nodes[0].url()]));
+        let channels = futures_util::future::join_all(replicas.iter().map(Weir::channel)).await;
+        assert_eq!(admitted(&channels, "d key=k", 2000, 192).await, 1000);
+        assert_eq!(
+            replicas.each_ref().map(|replica| replica.used("d group=g", "shared")),
+            [1000.0; 3]
+        );
+        assert_eq!(
+            replicas.iter().map(|replica| replica.metric("weir_store_failures_total")).sum::<f64>(),
+            0.0
+        );
+    }
+}
+
+#[test]
+fn receipts_look_ups_and_administration_work_across_replicas() {
+    for nodes in [vec![Redis::start("")], Redis::cluster()] {
+        let url = nodes[0].url();
+        let [a, b] = [0; 2].map(|_| {
+            Weir::start(&[
+                "--policy",
+                "policies",
+                "--redis",
+                &url,
+                "--redis-prefix",
+                "x:",
+                "--admin-token",
+                ADMIN_TOKEN,
+            ])
+        });
+        let receipt = a.ask("credits api_key=sk-in-clear endpoint=/v1/candles rows_requested=500")
+            ["receipt"]
+            .take();
+        let settle =
+            json!({ "domain": "credits", "receipt": receipt, "measures": { "rows": 100 } });
+        assert_eq!(
+            [&b, &a, &b].map(|replica| replica.post("/v1/settle", &settle).status),
+            [200, 409, 409]
+        );
+        assert_eq!(a.used("credits api_key=sk-in-clear", "credits"), 210.0);
+
+        a.command("admin set credits api_key=sk-in-clear tier=pro");
+        a.command("admin switch credits catalog disabled");
+        eventually("the switch has spread", || {
+            (b.ask("credits api_key=k endpoint=/v1/status --dry-run")["status"] == 503)
+                .then_some(())
+        });
+        assert_eq!(
+            b.ask("credits api_key=sk-in-clear endpoint=/v1/status")["headers"]["x-credits-remaining"],
+            "999790"
+        );
+        let refusals =
+            || a.get("/v1/usage?domain=credits&api_key=sk-in-clear").json()["refusals_24h"] == 1;
+        eventually("the refusal has spread", || refusals().then_some(()));
+        eventually("the heaviest have spread", || {
+            b.command("admin top").1.contains("sha256:").then_some(())
+        });
+        for node in &nodes {
+            assert!(
+                node.keys().iter().all(|key| key.starts_with("x:{"))
+                    && !String::from_utf8_lossy(&node.dump()).contains("sk-in-clear")
+            );
+        }
+        b.command("admin clear credits api_key=sk-in-clear");
+        eventually("the override has gone", || {
+            (!a.command("admin policy credits").1.contains("tier=pro")).then_some(())
+        });
+    }
+}
+
+#[test]
+fn a_replica_takes_its_time_from_redis() {
+    let redis = Redis::start("");
+    let args = ["--policy", "policies/per-key.yaml", "--redis", &redis.url()];
+    let mut ahead = std::process::Command::new(crate::support::weir::BINARY);
+    let library = std::fs::read_dir("/usr/lib")
+        .unwrap()
+        .flatten()
+        .map(|entry| entry.path().join("faketime/libfaketimeMT.so.1"))
+        .find(|path| path.exists());
+    ahead
+        .env("LD_PRELOAD", library.expect("libfaketime is missing; scripts/test installs it"))
+        .env("FAKETIME", "+2d")
+        .env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+    let (right, ahead) = (Weir::start(&args), Weir::start_with(ahead, &args));
+    let day = |weir: &Weir| {
+        serde_json::from_str::<serde_json::Value>(weir.log().lines().next().unwrap()).unwrap()["timestamp"].to_string()[..11].to_owned()
+    };
+    assert_ne!(day(&right), day(&ahead));
+    assert_eq!(
+        [&right, &ahead, &ahead, &right]
+            .map(|replica| replica.ask("per-key api_key=demo-trial")["status"].take()),
+        [200, 200, 429, 429]
+    );
+}
+
+#[test]
+fn what_redis_cannot_hold_exactly_is_refused_at_the_start() {
+    let (redis, folder) = (Redis::start(""), tempfile::tempdir().unwrap());
+    let serve = |policy: &str| texts(run(&["serve", "--policy", policy, "--redis", &redis.url()]));
+    let (code, _, error) =
+        serve(&write(&folder, "policy.yaml", THOUSAND.replace("1_000_000_000", "9_000_000_001")));
+    assert!(code == 1 && error.contains("counts exactly only up to 9000000000"), "{error}");
+    redis.run("HSET weir:{shared}meta format 2 signing_key x");
+    let (code, _, error) = serve("policies");
+    assert!(code == 1 && error.contains("written by a newer Weir"), "{error}");
+}

@@ -1,0 +1,55 @@
+//! HTTP/1.1 on a bare socket, which can send what a client library would refuse to.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+#[derive(Debug)]
+pub struct Response {
+    pub status: u16,
+    headers: Vec<(String, String)>,
+    pub body: String,
+}
+
+impl Response {
+    /// Every value of `name`, joined, so that a repeated header shows.
+    pub fn header(&self, name: &str) -> String {
+        self.headers
+            .iter()
+            .filter(|(own, _)| own == name)
+            .map(|(_, value)| &**value)
+            .collect::<Vec<_>>()
+            .join("|")
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> serde_json::Value {
+        serde_json::from_str(&self.body).unwrap_or_else(|_| panic!("not JSON: {self:?}"))
+    }
+}
+
+/// `line` is the method and path; `headers` are whole lines.
+pub fn open(address: &str, line: &str, headers: &[&[u8]], body: &str) -> TcpStream {
+    let mut request = format!(
+        "{line} HTTP/1.1\r\nhost: test\r\nconnection: close\r\ncontent-length: {}\r\n",
+        body.len()
+    )
+    .into_bytes();
+    headers.iter().for_each(|header| request.extend([header, &b"\r\n"[..]].concat()));
+    let mut stream = TcpStream::connect(address).unwrap();
+    // The server may answer and close before it has read an oversized body.
+    let _ = stream.write_all(&[&request, &b"\r\n"[..], body.as_bytes()].concat());
+    stream
+}
+
+pub fn send(address: &str, line: &str, headers: &[&[u8]], body: &str) -> Response {
+    let mut raw = Vec::new();
+    let _ = open(address, line, headers, body).read_to_end(&mut raw);
+    let raw = String::from_utf8_lossy(&raw);
+    let (head, body) = raw.split_once("\r\n\r\n").expect("no response");
+    let headers = head
+        .lines()
+        .skip(1)
+        .filter_map(|line| line.split_once(": "))
+        .map(|(name, value)| (name.to_lowercase(), value.into()));
+    Response { status: head[9..12].parse().unwrap(), headers: headers.collect(), body: body.into() }
+}

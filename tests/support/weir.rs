@@ -1,0 +1,210 @@
+//! The real `weir` binary.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Command, ExitStatus, Output, Stdio};
+use std::sync::{Arc, Mutex};
+
+use futures_util::StreamExt;
+use tonic::transport::Channel;
+use weir::internal::envoy::extensions::common::ratelimit::v3::{
+    RateLimitDescriptor, rate_limit_descriptor::Entry,
+};
+use weir::internal::envoy::service::ratelimit::v3::rate_limit_service_client::RateLimitServiceClient;
+use weir::internal::envoy::service::ratelimit::v3::{RateLimitRequest, rate_limit_response::Code};
+use weir::internal::v1::{self, weir_client::WeirClient};
+
+use super::{Process, eventually, http, signal};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_weir");
+pub const ADMIN_TOKEN: &str = "a-token-for-the-tests";
+
+/// A thousand for life, so that no test depends on where in a window it runs.
+pub const THOUSAND: &str = "
+domain: d
+attributes: { key: { secret: true }, group: { default: g } }
+limits:
+  own: { kind: allowance, by: key, limit: 1_000 }
+  shared: { kind: allowance, by: group, limit: 1_000_000_000 }
+";
+
+pub struct Weir {
+    pub process: Process,
+    pub grpc: String,
+    pub http: String,
+    log: Arc<Mutex<String>>,
+}
+
+pub fn run(args: &[&str]) -> Output {
+    Command::new(BINARY).args(args).env_clear().output().unwrap()
+}
+
+/// The exit code, standard output and standard error.
+pub fn texts(output: Output) -> (i32, String, String) {
+    (
+        output.status.code().unwrap(),
+        String::from_utf8(output.stdout).unwrap(),
+        String::from_utf8(output.stderr).unwrap(),
+    )
+}
+
+fn split(text: &str) -> (String, impl Iterator<Item = (String, String)>) {
+    let mut words = text.split(' ');
+    (
+        words.next().unwrap().into(),
+        words
+            .filter_map(|word| word.split_once('='))
+            .map(|(key, value)| (key.into(), value.into())),
+    )
+}
+
+/// Reads `domain a=1 b=2`.
+pub fn envoy_request(text: &str) -> RateLimitRequest {
+    let (domain, entries) = split(text);
+    let descriptor = RateLimitDescriptor {
+        entries: entries.map(|(key, value)| Entry { key, value }).collect(),
+        ..Default::default()
+    };
+    RateLimitRequest { domain, descriptors: vec![descriptor], hits_addend: 0 }
+}
+
+pub fn decide_request(text: &str) -> v1::DecideRequest {
+    let (domain, attributes) = split(text);
+    v1::DecideRequest { domain, attributes: attributes.collect(), ..Default::default() }
+}
+
+/// Makes `calls` calls over the channels, `in_flight` at a time, and counts those admitted.
+pub async fn admitted(channels: &[Channel], text: &str, calls: usize, in_flight: usize) -> usize {
+    let call = |index: usize| {
+        let mut client = RateLimitServiceClient::new(channels[index % channels.len()].clone());
+        async move {
+            client.should_rate_limit(envoy_request(text)).await.unwrap().into_inner().overall_code()
+                == Code::Ok
+        }
+    };
+    futures_util::stream::iter(0..calls)
+        .map(call)
+        .buffer_unordered(in_flight)
+        .fold(0, async |sum, ok| sum + usize::from(ok))
+        .await
+}
+
+impl Weir {
+    pub fn start(args: &[&str]) -> Self {
+        Self::start_with(Command::new(BINARY), args)
+    }
+
+    /// Settings go by the environment, so that `args` can override them.
+    pub fn start_with(mut command: Command, args: &[&str]) -> Self {
+        let settings = [
+            ("GRPC_ADDR", "127.0.0.1:0"),
+            ("HTTP_ADDR", "127.0.0.1:0"),
+            ("LOG_FORMAT", "json"),
+            ("LOG_LEVEL", "debug"),
+        ];
+        command
+            .envs(settings.map(|(name, value)| (format!("WEIR_{name}"), value)))
+            .env("WEIR_REDIS_TIMEOUT", "20s");
+        let mut process =
+            Process(command.arg("serve").args(args).stderr(Stdio::piped()).spawn().unwrap());
+        let (mut lines, mut log, mut addresses) =
+            (BufReader::new(process.0.stderr.take().unwrap()).lines(), String::new(), Vec::new());
+        while addresses.len() < 2 {
+            let line =
+                lines.next().unwrap_or_else(|| panic!("weir did not start:\n{log}")).unwrap();
+            let fields: serde_json::Value = serde_json::from_str(&line).unwrap_or_default();
+            addresses.extend(fields["address"].as_str().map(String::from));
+            log += &(line + "\n");
+        }
+        let (http, grpc, log) =
+            (addresses.remove(1), addresses.remove(0), Arc::new(Mutex::new(log)));
+        let rest = log.clone();
+        std::thread::spawn(move || {
+            lines.map_while(Result::ok).for_each(|line| *rest.lock().unwrap() += &(line + "\n"))
+        });
+        Self { process, grpc, http, log }
+    }
+
+    pub fn log(&self) -> String {
+        self.log.lock().unwrap().clone()
+    }
+
+    #[track_caller]
+    pub fn await_log(&self, text: &str) {
+        eventually(text, || self.log().contains(text).then_some(()));
+    }
+
+    pub async fn channel(&self) -> Channel {
+        Channel::from_shared(format!("http://{}", self.grpc)).unwrap().connect().await.unwrap()
+    }
+
+    pub async fn client(&self) -> WeirClient<Channel> {
+        WeirClient::new(self.channel().await)
+    }
+
+    /// Runs a client command such as `ask d key=k` against this server.
+    pub fn command(&self, line: &str) -> (i32, String, String) {
+        let mut command = Command::new(BINARY);
+        texts(
+            command
+                .args(line.split(' '))
+                .env("WEIR_ADDR", &self.grpc)
+                .env("WEIR_ADMIN_TOKEN", ADMIN_TOKEN)
+                .output()
+                .unwrap(),
+        )
+    }
+
+    /// The decision as JSON.
+    #[track_caller]
+    pub fn ask(&self, text: &str) -> serde_json::Value {
+        let (_, out, error) = self.command(&format!("ask --json {text}"));
+        serde_json::from_str(&out).expect(&error)
+    }
+
+    pub fn get(&self, path: &str) -> http::Response {
+        http::send(&self.http, &format!("GET {path}"), &[], "")
+    }
+
+    pub fn post(&self, path: &str, body: &serde_json::Value) -> http::Response {
+        http::send(&self.http, &format!("POST {path}"), &[], &body.to_string())
+    }
+
+    /// The use of one limit of a subject such as `d key=k`.
+    #[track_caller]
+    pub fn used(&self, subject: &str, limit: &str) -> f64 {
+        let usage = self.get(&format!("/v1/usage?domain={}", subject.replace(' ', "&"))).json();
+        let found = usage["limits"]
+            .as_array()
+            .and_then(|limits| limits.iter().find(|status| status["name"] == limit));
+        found.unwrap_or_else(|| panic!("no {limit} in {usage}"))["used"]
+            .as_str()
+            .unwrap()
+            .parse()
+            .unwrap()
+    }
+
+    /// The sum of the series that contain every part of `pattern`, split at spaces.
+    pub fn metric(&self, pattern: &str) -> f64 {
+        let metrics = self.get("/metrics").body;
+        let series = metrics.lines().filter(|line| {
+            !line.starts_with('#') && pattern.split(' ').all(|part| line.contains(part))
+        });
+        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+    }
+
+    #[track_caller]
+    pub fn await_metric(&self, pattern: &str, value: f64) {
+        eventually(&format!("{pattern} is {value}"), || {
+            (self.metric(pattern) == value).then_some(())
+        });
+    }
+
+    pub fn signal(&self, name: &str) {
+        signal(&self.process.0, name);
+    }
+
+    pub fn terminate(mut self) -> ExitStatus {
+        self.signal("TERM");
+        self.process.0.wait().unwrap()
+    }
+}
