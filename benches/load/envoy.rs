@@ -1,0 +1,62 @@
+//! The time that asking Weir adds to a request through a real Envoy.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::time::Instant;
+
+use crate::Fallible;
+use crate::generator::Run;
+use crate::servers::{CLIENT_CORE, Server};
+
+const ENVOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/tools/bin/envoy");
+
+/// The shipped configuration, with Envoy answering in place of a back end.
+pub fn start(weir: &Server, asks_weir: bool) -> Fallible<Server> {
+    let enabled = format!(
+        "filter_enabled: {{ default_value: {{ numerator: {} }} }}",
+        if asks_weir { 100 } else { 0 }
+    );
+    let config = include_str!("../../deploy/envoy/market-data.yaml")
+        .replace("port_value: 10000", "port_value: {port}")
+        .replace(
+            "port_value: 8081",
+            &format!("port_value: {}", weir.address.rsplit(':').next().unwrap_or_default()),
+        )
+        .replace(
+            "route:\n                            cluster: api",
+            "direct_response: { status: 204 }",
+        )
+        .replace(
+            "failure_mode_deny: false",
+            &format!("failure_mode_deny: true\n{:22}{enabled}", ""),
+        );
+    Server::start(
+        CLIENT_CORE,
+        ENVOY,
+        "--disable-hot-restart --concurrency 1 --log-level error -c {folder}/file.yaml",
+        &config,
+    )
+}
+
+/// One request after another, on one connection.
+pub fn requests(address: &str, count: u64) -> Fallible<Run> {
+    let (mut socket, mut run, mut reply) =
+        (TcpStream::connect(address)?, Run::default(), [0; 4096]);
+    socket.set_nodelay(true)?;
+    for key in 0..count {
+        let request = format!(
+            "GET /v1/points?type=TRADE_AGG&range=60&interval=60 HTTP/1.1\r\nhost: bench\r\nx-api-key: {key}\r\n\r\n"
+        );
+        let started = Instant::now();
+        socket.write_all(request.as_bytes())?;
+        let length = socket.read(&mut reply)?;
+        run.latencies.push(started.elapsed().as_micros() as u32);
+        if !reply[..length].starts_with(b"HTTP/1.1 204") {
+            return Err(
+                format!("Envoy answered {}", String::from_utf8_lossy(&reply[..length])).into()
+            );
+        }
+    }
+    run.latencies.sort_unstable();
+    Ok(run)
+}
