@@ -151,12 +151,13 @@ fn fits_wildcard(pattern: &str, value: &[u8]) -> bool {
 
 /// Whether a file is in this format rather than Weir's own.
 pub fn recognises(root: &Node) -> bool {
-    let has = |name: &str| {
-        root.pairs()
-            .iter()
-            .any(|(key, _)| key.text().is_some_and(|key| key.eq_ignore_ascii_case(name)))
+    let is_among = |key: &Node, known: &[&str]| {
+        key.text().is_some_and(|key| known.iter().any(|name| name.eq_ignore_ascii_case(key)))
     };
-    has("descriptors") || (has("domain") && root.pairs().len() == 1)
+    let known = [ROOT_KEYS, DESCRIPTOR_KEYS, LIMIT_KEYS].concat();
+    let keys = root.pairs().iter().map(|(key, _)| key);
+    keys.clone().any(|key| is_among(key, &["descriptors"]))
+        || keys.clone().all(|key| is_among(key, &known))
 }
 
 pub fn domain_of(root: &Node, report: &Report<'_>) -> Option<Name> {
@@ -207,8 +208,8 @@ impl Descriptors {
             let path = format!("{prefix}{key}{}{value}", if value.is_empty() { "" } else { "_" });
             let mut branch = Branch {
                 value: value.into(),
-                share_threshold: report.flag(node, "share_threshold"),
-                value_to_metric: report.flag(node, "value_to_metric"),
+                share_threshold: flag(node, report, "share_threshold"),
+                value_to_metric: flag(node, report, "value_to_metric"),
                 rule: node
                     .get("rate_limit")
                     .map(|limit| self.rule(node, limit, &path, report, largest)),
@@ -248,9 +249,9 @@ impl Descriptors {
         let replaces = list(node, "replaces", report).iter().map(replaced).collect();
         let requests = node
             .get("requests_per_unit")
-            .and_then(|node| report.whole(node, 0..=largest))
+            .and_then(|node| report.whole(&as_yaml_1_1(node), 0..=largest))
             .unwrap_or(0);
-        let unit = if report.flag(node, "unlimited") {
+        let unit = if flag(node, report, "unlimited") {
             let is_unit =
                 |text: &str| Unit::ALL.iter().any(|(name, _)| name.eq_ignore_ascii_case(text));
             let unit = node.get("unit").filter(|unit| unit.text().is_some_and(is_unit));
@@ -268,12 +269,34 @@ impl Descriptors {
             name,
             replaces,
             rate,
-            shadow: report.flag(descriptor, "shadow_mode"),
-            quota: report.flag(descriptor, "quota_mode"),
-            detailed_metric: report.flag(descriptor, "detailed_metric"),
+            shadow: flag(descriptor, report, "shadow_mode"),
+            quota: flag(descriptor, report, "quota_mode"),
+            detailed_metric: flag(descriptor, report, "detailed_metric"),
             metadata: fields(report.entries(descriptor.get("metadata"))),
         }
     }
+}
+
+/// That service reads YAML 1.1, in which `y` is true, `0x10` is 16 and `010` is 8.
+fn as_yaml_1_1(node: &Node) -> Node {
+    let text = node
+        .text()
+        .filter(|_| node.is_plain())
+        .unwrap_or_default()
+        .to_ascii_lowercase()
+        .replace('_', "");
+    let in_base = |(prefix, base)| i64::from_str_radix(text.strip_prefix(prefix)?, base).ok();
+    let number = [("0x", 16), ("0o", 8), ("0b", 2), ("0", 8)].into_iter().find_map(in_base);
+    let meaning = match text.as_str() {
+        "y" => Some("true".into()),
+        "n" => Some("false".into()),
+        _ => number.map(|number| number.to_string()),
+    };
+    meaning.map_or_else(|| node.clone(), |meaning| Node { at: node.at, ..Node::plain(&meaning) })
+}
+
+fn flag(node: &Node, report: &Report<'_>, key: &str) -> bool {
+    node.get(key).and_then(|value| report.boolean(&as_yaml_1_1(value))).unwrap_or(false)
 }
 
 fn list<'n>(parent: &'n Node, key: &str, report: &Report<'_>) -> &'n [Node] {

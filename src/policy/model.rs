@@ -143,6 +143,12 @@ pub struct Route {
     pub usage: Option<UsageReply>,
 }
 
+impl Route {
+    pub fn refuses_all(&self) -> bool {
+        self.guards.iter().any(|guard| matches!(guard.require.tree, Cond::Constant(false)))
+    }
+}
+
 #[derive(Debug)]
 pub struct Guard {
     pub require: Formula<Cond>,

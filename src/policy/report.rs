@@ -197,12 +197,13 @@ impl<'a> Report<'a> {
         self.one_of(node, what, known.iter().map(|(name, _)| name)).map(|index| known[index].1)
     }
 
+    pub fn boolean(&self, node: &Node) -> Option<bool> {
+        parse_flag(self.text(node)?).or_else(|| self.fail(node, "expected true or false"))
+    }
+
     /// False when `key` is absent.
     pub fn flag(&self, node: &Node, key: &str) -> bool {
-        let read = |node| {
-            parse_flag(self.text(node)?).or_else(|| self.fail(node, "expected true or false"))
-        };
-        node.get(key).and_then(read).unwrap_or(false)
+        node.get(key).and_then(|value| self.boolean(value)).unwrap_or(false)
     }
 
     pub fn number(&self, node: &Node) -> Option<Ratio> {

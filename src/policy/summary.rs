@@ -4,7 +4,7 @@ use super::attribute::Value;
 use super::expr::Formula;
 use super::path::{Pattern, Segment};
 use super::{Action, Limit, LimitKind, Policy, Route, Rules};
-use crate::limit::SECOND;
+use crate::limit::Period;
 
 /// Longer lists are cut.
 const MOST_LINES: usize = 1000;
@@ -63,11 +63,12 @@ impl Policy {
             LimitKind::Allowance { .. } => "allowance",
             LimitKind::Hold { .. } => "hold",
         };
-        let per = limit
-            .kind
-            .window()
-            .map(|window| format!(" per {}s", window as f64 / SECOND as f64))
-            .unwrap_or_default();
+        let per = match (&limit.kind, limit.kind.window()) {
+            (LimitKind::Window { period: Period::Month, .. }, _) => " per month".into(),
+            (LimitKind::Window { period: Period::Year, .. }, _) => " per year".into(),
+            (_, Some(window)) => format!(" per {:#}", jiff::SignedDuration::from_millis(window)),
+            (_, None) => String::new(),
+        };
         let by: Vec<_> =
             limit.by.iter().map(|index| self.scope.attributes[*index].name.as_str()).collect();
         let by = if by.is_empty() {
@@ -85,6 +86,9 @@ impl Policy {
         parts.extend(
             (route.patterns.len() > 3).then(|| format!("{} more paths", route.patterns.len() - 3)),
         );
+        if route.refuses_all() {
+            return format!("route {}: {}; refuses", route.name, parts.join("; "));
+        }
         parts.push(format!("cost {}", self.source(&route.cost)));
         parts.extend(route.steps.iter().map(|step| {
             let verb = match step.action {

@@ -208,3 +208,14 @@ fn bad_files_are_refused_and_files_merge_on_request() {
             .unwrap();
     assert_eq!(merged.domains["d"].rules.labels().0.last().unwrap(), "k");
 }
+
+#[tokio::test]
+async fn numbers_and_booleans_are_those_of_yaml_1_1() {
+    for (written, limit) in [("010", 8), ("0x10", 16), ("1_000", 1000), ("\"010\"", 10)] {
+        let rule = format!(
+            "{{ key: k, shadow_mode: Y, rate_limit: {{ unit: day, requests_per_unit: {written} }} }}"
+        );
+        let decision = engine_for(&format!("domain: d\ndescriptors: [{rule}]")).ask("d k=v").await;
+        assert_eq!((decision.limits[0].size, decision.limits[0].shadow), (limit * UNIT, true));
+    }
+}

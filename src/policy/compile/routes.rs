@@ -268,8 +268,7 @@ impl Compiler<'_> {
         );
         route.settles = route.cost.uses.response || route.refund_when.is_some();
         // A route that refuses everything charges nothing, so its limits need no attributes.
-        let refuses =
-            route.guards.iter().any(|guard| matches!(guard.require.tree, Cond::Constant(false)));
+        let refuses = route.refuses_all();
         for step in route.steps.iter().filter(|_| !refuses) {
             let limit = &mut limits[step.limit];
             uses.extend([
