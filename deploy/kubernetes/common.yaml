@@ -1,0 +1,40 @@
+# Apply this with one of single.yaml and replicas.yaml.
+apiVersion: v1
+kind: ConfigMap
+metadata: { name: weir-policies }
+data:
+  policy.yaml: |
+    domain: my-api
+    attributes:
+      api_key: { secret: true, from: header x-api-key }
+    limits:
+      requests: { kind: sliding_window, by: api_key, limit: 100, per: minute }
+---
+# Headless, so that Envoy's STRICT_DNS cluster sees each replica and spreads its calls.
+apiVersion: v1
+kind: Service
+metadata: { name: weir }
+spec:
+  clusterIP: None
+  selector: { app: weir }
+  ports:
+    - { name: grpc, port: 8081 }
+    - { name: http, port: 8080 }
+---
+# With one replica this still lets a node drain; see `on_store_failure` for what Envoy does meanwhile.
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata: { name: weir }
+spec:
+  maxUnavailable: 1
+  selector: { matchLabels: { app: weir } }
+---
+# Whoever reaches these ports can charge and read any subject. Label Envoy, Prometheus and back ends.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: { name: weir }
+spec:
+  podSelector: { matchLabels: { app: weir } }
+  ingress:
+    - from:
+        - podSelector: { matchLabels: { weir-client: "true" } }

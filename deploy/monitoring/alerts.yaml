@@ -1,0 +1,57 @@
+groups:
+  - name: weir
+    rules:
+      - alert: WeirDown
+        expr: up{job="weir"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: Weir does not answer, so Envoy lets requests through or refuses them all.
+      - alert: WeirStoreFailing
+        expr: weir_store_healthy == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: Redis is unreachable or the data folder cannot be written; /healthcheck says why.
+      - alert: WeirStoreErrors
+        expr: sum by (reason) (rate(weir_store_failures_total[5m])) > 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Decisions are being made without the store, because it is full or too slow.
+      - alert: WeirNearlyFull
+        expr: weir_live_keys / weir_max_keys > 0.85
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: At --max-keys, new subjects are refused with 503.
+      - alert: WeirPolicyRefused
+        expr: weir_policy_valid == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The latest policy has mistakes. The old one is in force, and a restart would fail.
+      - alert: WeirUnknownDomain
+        expr: rate(weir_unknown_domain_requests_total[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Requests name a domain that has no policy, and are not limited.
+      - alert: WeirUnmatchedRequests
+        expr: sum by (domain) (rate(weir_unmatched_requests_total[5m])) / sum by (domain) (rate(weir_decisions_total[5m])) > 0.05
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Over 5% of requests match no route, and are not limited.
+      - alert: WeirReceiptsLost
+        expr: sum by (domain) (rate(weir_receipts_total{result=~"invalid|expired"}[5m])) > 0.1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Responses are not being settled. Check the signing keys and settle_within.
+      - alert: WeirSlow
+        expr: histogram_quantile(0.99, sum by (le) (rate(weir_decision_duration_seconds_bucket[5m]))) > 0.005
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: One decision in a hundred takes over 5 ms.
