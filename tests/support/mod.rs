@@ -1,5 +1,5 @@
 //! Real processes for the tests to talk to, all on loopback.
-#![allow(dead_code)]
+#![allow(dead_code, unused_imports, reason = "each test program uses a part")]
 
 pub mod envoy;
 pub mod http;

@@ -1,0 +1,32 @@
+//! The status page in Chromium. The screenshot is left in `target/status-page.png`.
+
+use crate::shell;
+use crate::support::{ADMIN_TOKEN, Weir, write};
+
+const POLICY: &str = "
+domain: users
+attributes: { user: {}, endpoint: { type: path } }
+limits: { life: { kind: allowance, by: user, limit: 100 } }
+routes: { a: { path: /a } }
+";
+
+#[test]
+fn the_page_shows_traffic_and_keeps_subjects_as_text() {
+    let folder = tempfile::tempdir().unwrap();
+    let policy = write(&folder, "users.yaml", POLICY);
+    let weir = Weir::start(&[
+        "--policy",
+        "policies/per-key.yaml",
+        "--policy",
+        "policies/credits.yaml",
+        "--policy",
+        &policy,
+        "--admin-token",
+        ADMIN_TOKEN,
+    ]);
+    write(&folder, "users.yaml", format!("{POLICY}limtis: {{}}"));
+    shell(&format!(
+        "node tests/ecosystem/page.mjs http://{}/ {ADMIN_TOKEN} target/status-page.png",
+        weir.http
+    ));
+}

@@ -1,0 +1,64 @@
+//! xDS against a real go-control-plane server.
+
+use std::io::{BufRead, BufReader, Write};
+use std::process::{ChildStdout, Command, Stdio};
+
+use serde_json::json;
+
+use crate::shell;
+use crate::support::weir::BINARY;
+use crate::support::{Process, Weir, eventually, free_port};
+
+struct ControlPlane(Process, std::io::Lines<BufReader<ChildStdout>>);
+
+impl ControlPlane {
+    fn start(port: u16) -> Self {
+        let mut child = Command::new("target/xds-server")
+            .arg(port.to_string())
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        Self(Process(child), lines)
+    }
+
+    /// Publishes a limit, and waits for a request that starts with `answer`.
+    fn publish(&mut self, requests: u32, unit: &str, answer: &str) -> String {
+        let inner = json!({ "key": "user", "rateLimit": { "unit": unit, "requestsPerUnit": requests }, "metadata": { "a": [1, "x"] } });
+        let config = json!({ "name": "c", "domain": "d", "descriptors": [{ "key": "route", "value": "true", "descriptors": [inner] }] });
+        writeln!(self.0.0.stdin.as_mut().unwrap(), "{config}").unwrap();
+        self.1.by_ref().take(20).map(Result::unwrap).find(|line| line.starts_with(answer)).unwrap()
+    }
+}
+
+#[test]
+fn configurations_are_acked_nacked_and_followed_across_a_restart() {
+    shell("go -C tests/ecosystem/xds build -o \"$PWD/target/xds-server\" .");
+    let (port, mut command) = (free_port(), Command::new(BINARY));
+    command.env("CONFIG_TYPE", "GRPC_XDS_SOTW").env("CONFIG_GRPC_XDS_NODE_ID", "test-node");
+    command.env("CONFIG_GRPC_XDS_SERVER_URL", format!("127.0.0.1:{port}"));
+    let weir = Weir::start_with(command, &["--ratelimit-env"]);
+    let limit_and_use = || {
+        let limit = weir.ask("d route=true user=u")["limits"][0].take();
+        format!("{} {}", limit["limit"].as_str().unwrap(), limit["used"].as_str().unwrap())
+    };
+    assert_eq!(weir.get("/healthcheck").status, 503);
+
+    let mut plane = ControlPlane::start(port);
+    plane.publish(5, "YEAR", "version=1 error=\"\"");
+    assert_eq!((weir.get("/healthcheck").status, limit_and_use()), (200, "5 1".into()));
+    assert!(plane.publish(6, "UNKNOWN", "version=1 error=\"xds:c").contains("`unit` is missing"));
+    assert_eq!(
+        (limit_and_use(), weir.metric("ratelimit_service_config_load_error")),
+        ("5 2".into(), 1.0)
+    );
+    plane.publish(7, "YEAR", "version=3 error=\"\"");
+    drop(plane);
+    assert_eq!(limit_and_use(), "7 3");
+
+    let mut plane = ControlPlane::start(port);
+    plane.publish(8, "YEAR", "version=1 error=\"\"");
+    eventually("the metric is back", || (weir.metric("weir_policy_valid") == 1.0).then_some(()));
+    assert_eq!(limit_and_use(), "8 4");
+}
