@@ -216,6 +216,10 @@ pub fn run(flags: &clap::ArgMatches) -> Outcome {
     let settings::Resolved { args, warnings, mut mistakes } =
         settings::resolve::<Args>(flags, std::env::vars_os());
     let args: Args = args?;
+    // After a mistake, the policy may well be in a setting that could not be read.
+    if mistakes.is_empty() && args.policy.is_empty() && args.xds.is_none() {
+        mistakes.push("give --policy with a file or folder; `weir init` writes a starter".into());
+    }
     mistakes.extend(args.mistakes());
     if !mistakes.is_empty() {
         return Err(mistakes.join("\nerror: ").into());
@@ -256,10 +260,6 @@ impl Args {
         let is_short = |secret: &String| secret.len() < SHORTEST_SECRET;
         let unpaired = |a: &Option<PathBuf>, b: &Option<PathBuf>| a.is_some() != b.is_some();
         let checks = [
-            (
-                self.policy.is_empty() && self.xds.is_none(),
-                "give --policy with a file or folder; `weir init` writes a starter",
-            ),
             (
                 self.data_dir.is_some() && self.redis.is_some(),
                 "give only one of --data-dir and --redis",

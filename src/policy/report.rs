@@ -12,6 +12,9 @@ use crate::limit::Millis;
 use crate::text::{excerpt, suggest};
 
 const MOST_DIAGNOSTICS: usize = 100;
+/// Sections whose entries may all be commented out.
+const MAY_BE_EMPTY: [&str; 8] =
+    ["attributes", "tables", "overrides", "measures", "let", "defaults", "reply", "guards"];
 
 /// One mistake or warning. `{}` shows it on one line; `{:#}` adds the line of the file.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -144,6 +147,10 @@ impl<'a> Report<'a> {
             if let Some(index) = known.iter().position(|known| known.eq_ignore_ascii_case(name)) {
                 if std::mem::replace(&mut seen[index], true) {
                     self.error(key.at, "this key appears twice in its mapping");
+                }
+                // Taken for absent, an empty `cost` or `by` would silently mean something else.
+                if value.is_null() && !MAY_BE_EMPTY.contains(&known[index]) {
+                    self.error(key.at, format!("`{name}` has no value; give it one, or remove it"));
                 }
                 continue;
             }

@@ -104,6 +104,9 @@ fn simulate_reports_what_it_did_not_expect_and_carries_on() {
         ":3: unknown key `expcet`; did you mean `expect`?",
         ":4: not JSON at column 1; a trace has one object on each line",
     ];
+    let empty =
+        texts(run(&["simulate", "--policy", "policies", &write(&folder, "empty.jsonl", "\n")]));
+    assert!(empty.0 == 1 && empty.2.ends_with("the trace is empty\n"));
     assert_eq!(
         (code, out.lines().count(), errors.replace(&trace, "").lines().collect::<Vec<_>>()),
         (1, 5, expected.to_vec())
@@ -218,7 +221,7 @@ fn serve_names_every_bad_setting_and_shells_get_completions() {
         "--config",
         "missing.toml",
     ]));
-    assert_eq!((code, errors.lines().count()), (1, 4), "{errors}");
+    assert_eq!((code, errors.lines().count()), (1, 3), "{errors}");
     for shell in ["bash", "zsh", "fish"] {
         assert!(texts(run(&["completions", shell])).1.contains("data-dir"));
     }

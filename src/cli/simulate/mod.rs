@@ -54,6 +54,8 @@ struct Simulation<'a> {
     runs: Vec<(Replayer, Summary)>,
     progress: ProgressBar,
     warned: HashSet<String>,
+    /// Not counting blank ones.
+    lines: u64,
     differences: u64,
     failures: u64,
 }
@@ -110,8 +112,15 @@ pub async fn run(args: &Args) -> Outcome {
     let runs = runs.collect::<Result<_, _>>()?;
     let named = |error| format!("{}: {error}", args.trace.display());
     let (mut input, progress) = args.open().map_err(named)?;
-    let mut simulation =
-        Simulation { args, runs, progress, warned: HashSet::new(), differences: 0, failures: 0 };
+    let mut simulation = Simulation {
+        args,
+        runs,
+        progress,
+        warned: HashSet::new(),
+        lines: 0,
+        differences: 0,
+        failures: 0,
+    };
     let (mut out, mut line) = (std::io::BufWriter::new(std::io::stdout()), Vec::new());
     for number in 1.. {
         line.clear();
@@ -135,6 +144,9 @@ pub async fn run(args: &Args) -> Outcome {
         }
     }
     simulation.progress.finish_and_clear();
+    if simulation.lines == 0 {
+        return Err(format!("{}: the trace is empty", args.trace.display()).into());
+    }
     if args.summary {
         writeln!(out, "{}", simulation.summary())?;
     }
@@ -150,6 +162,7 @@ impl Simulation<'_> {
             Ok(text) => self.play(number, text).await,
             Err(mistake) => Err(mistake),
         };
+        self.lines += 1;
         played.unwrap_or_else(|mistake| {
             self.fail(number, &mistake);
             Some(serde_json::json!({ "error": mistake }).to_string())

@@ -36,6 +36,7 @@ fn each_mistake_has_its_place_and_a_hint() {
             "12:27: error: `tier` has no column `rat`; did you mean `rate`?",
         ),
         ("let:\n  a: >\n    1 +\n    dept".into(), "14:5: error: unknown attribute `dept`"),
+        (route("cost: "), "12:8: error: `cost` has no value"),
         (route("cots: 1"), "12:8: error: unknown key `cots`; did you mean `cost`?"),
         (
             route("when: tier == \"gold\""),
