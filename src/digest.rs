@@ -32,10 +32,14 @@ impl Digest {
 
     /// How a secret value is shown: `sha256:` and 32 hex digits.
     pub fn fingerprint(self) -> String {
+        String::from_utf8_lossy(&self.fingerprint_bytes()).into_owned()
+    }
+
+    pub fn fingerprint_bytes(self) -> [u8; 39] {
         let mut text = [0; 39];
         text[..7].copy_from_slice(FINGERPRINT_PREFIX.as_bytes());
         text[7..].copy_from_slice(&self.hex());
-        String::from_utf8_lossy(&text).into_owned()
+        text
     }
 
     /// Reads a fingerprint, or a whole SHA-256 written the same way.

@@ -1,7 +1,7 @@
 //! The time that asking Weir adds to a request through a real Envoy.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::time::Instant;
 
 use crate::Fallible;
@@ -10,7 +10,21 @@ use crate::servers::{CLIENT_CORE, Server};
 
 const ENVOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/tools/bin/envoy");
 
-/// The shipped configuration, with Envoy answering in place of a back end.
+/// A back end that answers every request with 204. Returns its port.
+fn start_backend() -> Fallible<u16> {
+    let listener = TcpListener::bind("127.0.0.1:0")?;
+    let port = listener.local_addr()?.port();
+    std::thread::spawn(move || {
+        for mut socket in listener.incoming().flatten() {
+            while socket.read(&mut [0; 4096]).is_ok_and(|length| length > 0)
+                && socket.write_all(b"HTTP/1.1 204 No Content\r\n\r\n").is_ok()
+            {}
+        }
+    });
+    Ok(port)
+}
+
+/// Envoy on the shipped configuration.
 pub fn start(weir: &Server, asks_weir: bool) -> Fallible<Server> {
     let enabled = format!(
         "filter_enabled: {{ default_value: {{ numerator: {} }} }}",
@@ -22,10 +36,7 @@ pub fn start(weir: &Server, asks_weir: bool) -> Fallible<Server> {
             "port_value: 8081",
             &format!("port_value: {}", weir.address.rsplit(':').next().unwrap_or_default()),
         )
-        .replace(
-            "route:\n                            cluster: api",
-            "direct_response: { status: 204 }",
-        )
+        .replace("port_value: 3000\n", &format!("port_value: {}\n", start_backend()?))
         .replace(
             "failure_mode_deny: false",
             &format!("failure_mode_deny: true\n{:22}{enabled}", ""),

@@ -228,7 +228,13 @@ impl Suite {
         self.compare_latencies(&[
             contender("Envoy alone", through(&without.address)),
             contender("Envoy asking Weir", through(&with.address)),
-        ])
+        ])?;
+        let expected = ((self.rounds + 1) * 10_000) as f64;
+        if weir.metric("weir_decisions_total")? == expected {
+            Ok(())
+        } else {
+            Err("Envoy did not ask Weir each time".into())
+        }
     }
 
     pub fn memory(&self) -> Fallible<()> {

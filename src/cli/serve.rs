@@ -337,7 +337,7 @@ impl Args {
                     all_or_nothing: self.all_or_nothing,
                     calendar_months: self.calendar_months,
                     quota_mode: self.quota_mode,
-                    headers: self.descriptor_headers,
+                    headers: self.descriptor_headers.map(|names| names.map(Into::into)),
                     dynamic_metadata: self.descriptor_metadata,
                 },
             },

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use super::observe::push_part;
 use super::{Engine, EngineError, Request, pricing};
 use crate::limit::{Op, Rule};
 use crate::policy::attribute::{self, Assignment};
@@ -151,13 +150,7 @@ impl Engine {
                 names.join(", ")
             ))
         })?;
-        let mut target = String::new();
-        push_part(
-            &mut target,
-            attributes[index].name.as_bytes(),
-            &binding.shown(index).unwrap_or_default(),
-        );
-        Ok((Key::new(attributes[index].id, digest), target))
+        Ok((Key::new(attributes[index].id, digest), binding.subject_by(&[index]).into()))
     }
 
     pub(crate) async fn grant(
@@ -216,14 +209,7 @@ impl Engine {
         }
         (charge.op, charge.mode) = (op, Mode::Force);
         self.store.apply(&mut plan.charges, pricer.now, Purpose::Settlement).await?;
-        let mut target = String::new();
-        for &index in &policy.limits[limit].by {
-            push_part(
-                &mut target,
-                policy.scope.attributes[index].name.as_bytes(),
-                &binding.shown(index).unwrap_or_default(),
-            );
-        }
+        let target = String::from(binding.subject_by(&policy.limits[limit].by));
         match op {
             Op::Grant(amount) => self.log_change(
                 "grant",

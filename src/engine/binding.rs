@@ -91,7 +91,7 @@ impl<'a> Binding<'a> {
             digests: SmallVec::new(),
         };
         for (key, raw) in &request.entries {
-            match policy.attribute_index.get(*key) {
+            match policy.attribute_index.get(key) {
                 // Envoy sends `?depth=` as an empty value.
                 Some(_) if raw.is_empty() => {}
                 Some(&index) => binding.give(index, binding.parse(index, raw)),
@@ -114,11 +114,13 @@ impl<'a> Binding<'a> {
         if let Value::Row(row) = self.facts.values[self.policy.tier?] { Some(row) } else { None }
     }
 
+    #[inline]
     fn fingerprint(&self, index: usize, raw: &[u8]) -> Option<Digest> {
         (self.accepts_fingerprints && self.policy.scope.attributes[index].secret)
             .then(|| Digest::from_fingerprint(raw))?
     }
 
+    #[inline(always)]
     fn parse<'r>(&self, index: usize, raw: &'r [u8]) -> Option<Value<'r>> {
         match self.fingerprint(index, raw) {
             Some(_) => Some(Value::Text(raw.into())),
@@ -126,22 +128,25 @@ impl<'a> Binding<'a> {
         }
     }
 
+    #[inline(always)]
     fn give(&mut self, index: usize, value: Option<Value<'a>>) {
-        let slot = &mut self.facts.values[index];
         match value {
-            Some(value) if !self.given.contains(index) => *slot = value,
-            Some(value) if value == *slot => {}
-            _ => {
-                let problem = if value.is_some() {
-                    Problem::Conflicting(index)
-                } else {
-                    Problem::Unreadable(index)
-                };
-                self.problem.get_or_insert(problem);
-                *slot = Value::Missing;
-            }
+            Some(value) if !self.given.contains(index) => self.facts.values[index] = value,
+            value => self.give_again_or_badly(index, value),
         }
         self.given.insert(index);
+    }
+
+    #[cold]
+    fn give_again_or_badly(&mut self, index: usize, value: Option<Value<'a>>) {
+        if value.as_ref() != Some(&self.facts.values[index]) {
+            self.problem.get_or_insert(if value.is_some() {
+                Problem::Conflicting(index)
+            } else {
+                Problem::Unreadable(index)
+            });
+            self.facts.values[index] = Value::Missing;
+        }
     }
 
     /// The file's overrides, then those set at run time. Both win over the request.

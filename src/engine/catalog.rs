@@ -2,14 +2,12 @@
 
 use std::sync::Arc;
 
-use hashbrown::HashMap;
-
 use super::{Engine, EngineError};
-use crate::policy::{Domain, Name, Policies, Policy, Rules};
+use crate::policy::{Domain, Name, NameMap, Policies, Policy, Rules};
 use crate::telemetry::{Metrics, RuleCounters, Stats};
 use crate::text::{excerpt, suggest};
 
-pub type Catalog = HashMap<Box<[u8]>, Arc<Loaded>>;
+pub type Catalog = NameMap<Arc<Loaded>>;
 
 /// A domain's rules with their counters.
 pub struct Loaded {
@@ -51,7 +49,7 @@ impl Engine {
     /// Puts `policies` in force for every later request. Counters are kept.
     pub fn reload(&self, policies: Policies) {
         let load = |(name, domain): (Name, _)| {
-            (name.as_bytes().into(), Arc::new(Loaded::new(name, domain, &self.metrics)))
+            (name.clone(), Arc::new(Loaded::new(name, domain, &self.metrics)))
         };
         let old = self.catalog.swap(Arc::new(policies.domains.into_iter().map(load).collect()));
         // Freeing a large policy takes time, which should be this thread's and not a decision's.

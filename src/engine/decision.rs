@@ -1,7 +1,6 @@
 //! The engine's answer, in no particular protocol.
 
 use serde_json::{Map, Value as Json};
-use smallvec::SmallVec;
 
 use crate::limit::{Micros, Millis, decimal};
 use crate::policy::Name;
@@ -91,10 +90,11 @@ impl Decision {
         decimal(self.cost)
     }
 
-    /// The response headers. Names are in lower case.
-    pub fn headers(&self) -> impl Iterator<Item = (&str, &str)> {
-        let text = |bytes| str::from_utf8(bytes).unwrap_or_default();
-        self.headers.iter().map(move |(name, value)| (text(name), text(value)))
+    /// The response headers, as names and values.
+    pub fn headers(&self) -> Vec<(String, String)> {
+        let mut headers = Vec::new();
+        self.headers.for_each(|name, value| headers.push((name.into(), value.into())));
+        headers
     }
 
     pub(crate) fn extras(&self) -> &Extras {
@@ -114,45 +114,38 @@ impl Decision {
     }
 }
 
-/// Names and values in one buffer.
 #[derive(Clone, Debug, Default)]
-pub struct Headers {
-    text: Vec<u8>,
-    /// Where each name and each value ends.
-    ends: SmallVec<[(u32, u32); 6]>,
+pub struct Headers(Vec<(Name, HeaderValue)>);
+
+/// Most values are whole numbers, which go straight into the reply without a string between.
+#[derive(Clone, Debug)]
+enum HeaderValue {
+    Number(i64),
+    Text(String),
 }
 
 impl Headers {
-    /// Adds a header unless `write` fails. Anything but printable ASCII is percent-encoded, so no
-    /// value can end a header or start another.
-    pub fn add<E>(&mut self, name: &str, write: impl FnOnce(&mut Vec<u8>) -> Result<(), E>) {
-        if self.text.capacity() == 0 {
-            self.text = Vec::with_capacity(192);
-        }
-        let start = self.text.len();
-        self.text.extend_from_slice(name.as_bytes());
-        let name_end = self.text.len();
-        if write(&mut self.text).is_err() {
-            return self.text.truncate(start);
-        }
-        if !self.text[name_end..].iter().all(|byte| (b' '..=b'~').contains(byte)) {
-            let raw = self.text.split_off(name_end);
-            self.text.extend(
-                percent_encoding::percent_encode(&raw, percent_encoding::CONTROLS)
-                    .flat_map(str::bytes),
-            );
-        }
-        self.ends.push((name_end as u32, self.text.len() as u32));
+    pub fn reserve(&mut self, count: usize) {
+        self.0 = Vec::with_capacity(count);
     }
 
-    pub fn add_text(&mut self, name: &str, value: &str) {
-        self.add(name, |out| std::io::Write::write_all(out, value.as_bytes()));
+    #[inline]
+    pub fn add_number(&mut self, name: &Name, value: i64) {
+        self.0.push((name.clone(), HeaderValue::Number(value)));
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
-        self.ends.iter().scan(0, |start, &(name_end, end)| {
-            let name = std::mem::replace(start, end as usize)..name_end as usize;
-            Some((&self.text[name], &self.text[name_end as usize..end as usize]))
-        })
+    /// Anything but printable ASCII is percent-encoded, so no value can end a header or start another.
+    pub fn add_text(&mut self, name: &str, value: impl AsRef<[u8]>) {
+        let value = percent_encoding::percent_encode(value.as_ref(), percent_encoding::CONTROLS);
+        self.0.push((name.into(), HeaderValue::Text(value.collect())));
+    }
+
+    pub fn for_each(&self, mut visit: impl FnMut(&str, &str)) {
+        for (name, value) in &self.0 {
+            match value {
+                HeaderValue::Number(number) => visit(name, itoa::Buffer::new().format(*number)),
+                HeaderValue::Text(text) => visit(name, text),
+            }
+        }
     }
 }

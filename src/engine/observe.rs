@@ -1,35 +1,9 @@
 //! Describes a request to telemetry, with no secret in clear.
 
-use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
-
 use super::binding::Binding;
-use super::request::Entry;
 use super::{Decision, Engine, Request};
-use crate::digest::Digest;
 use crate::policy::attribute;
-use crate::telemetry::{Detail, Event, Observed};
-
-/// A longer value is shown as its fingerprint.
-const LONGEST_SHOWN: usize = 128;
-const SEPARATORS: &AsciiSet = &CONTROLS.add(b',').add(b'=').add(b'%');
-
-/// Appends `name=value` to a subject such as `account=a,api_key=sha256:...`.
-pub fn push_part(subject: &mut String, name: &[u8], value: &[u8]) {
-    subject.extend((!subject.is_empty()).then_some(','));
-    subject.extend(percent_encode(&name[..name.len().min(LONGEST_SHOWN)], SEPARATORS));
-    subject.push('=');
-    match value.len() {
-        ..=LONGEST_SHOWN => subject.extend(percent_encode(value, SEPARATORS)),
-        _ => subject.push_str(&Digest::of(value).fingerprint()),
-    }
-}
-
-/// A descriptor as a subject.
-pub fn subject_of<'a>(entries: impl Iterator<Item = Entry<'a>>) -> String {
-    let mut subject = String::new();
-    entries.take(8).for_each(|(key, value)| push_part(&mut subject, key, value));
-    subject
-}
+use crate::telemetry::{Detail, Event, Observed, Subject};
 
 impl Binding<'_> {
     /// An attribute's value, or its fingerprint if it is secret.
@@ -41,11 +15,20 @@ impl Binding<'_> {
         }
     }
 
-    pub fn subject(&mut self) -> String {
-        let (policy, mut subject) = (self.policy, String::with_capacity(64));
-        for &index in &policy.subject {
-            if let Some(value) = self.shown(index) {
-                push_part(&mut subject, policy.scope.attributes[index].name.as_bytes(), &value);
+    pub fn subject(&mut self) -> Subject {
+        let policy = self.policy;
+        self.subject_by(&policy.subject)
+    }
+
+    pub fn subject_by(&mut self, indexes: &[usize]) -> Subject {
+        let mut subject = Subject::default();
+        for &index in indexes {
+            let attribute = &self.policy.scope.attributes[index];
+            match attribute.secret.then(|| self.digest(index)) {
+                Some(Some(digest)) => subject.add_fingerprint(attribute.name.as_bytes(), digest),
+                None if self.has(index) => subject
+                    .add(attribute.name.as_bytes(), &attribute.spell(&self.facts.values[index])),
+                _ => {}
             }
         }
         subject
@@ -86,10 +69,10 @@ impl Observed for Binding<'_> {
 
 impl Engine {
     /// Whom telemetry would report `request` under.
-    pub(crate) fn subject(&self, request: &Request<'_>) -> String {
+    pub(crate) fn subject(&self, request: &Request<'_>) -> Subject {
         let loaded = self.domain(request.domain).ok();
         let Some(policy) = loaded.as_ref().and_then(|loaded| loaded.native().ok()) else {
-            return subject_of(request.entries.iter().copied());
+            return request.entries.iter().copied().collect();
         };
         let mut binding = Binding::new(policy, request, self.store.settings());
         binding.route(self.store.settings());

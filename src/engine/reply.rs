@@ -6,7 +6,7 @@ use super::pricing::{Plan, Refused};
 use crate::limit::{Millis, UNIT, UNLIMITED, ceil_seconds};
 use crate::policy::expr::Env;
 use crate::policy::facts::{Answer, LimitStatus};
-use crate::policy::{Policy, Ratio};
+use crate::policy::{Name, Policy, Ratio};
 
 /// Which limit the headers describe. A limit in shadow mode is never shown to clients.
 pub fn reported(policy: &Policy, plan: &Plan, limits: &[LimitStatus]) -> Option<usize> {
@@ -26,6 +26,7 @@ pub fn render(decision: &mut Decision, binding: &mut Binding<'_>, refused: Optio
     let (reply, now) = (&binding.policy.reply, decision.time);
     binding.facts.cost = Ratio::from_micros(decision.cost);
     let Decision { limits, headers, extras, .. } = decision;
+    headers.reserve(reply.headers.len());
     let facts = &binding.facts;
     let mut answer = Answer {
         now,
@@ -56,12 +57,17 @@ pub fn render(decision: &mut Decision, binding: &mut Binding<'_>, refused: Optio
             });
             headers.add_text("content-type", &refusal.content_type);
             if let Some(seconds) = extras.retry_after {
-                headers.add_text("retry-after", itoa::Buffer::new().format(seconds));
+                headers.add_number(&Name::new_static("retry-after"), seconds);
             }
         }
     }
     for (name, template) in &reply.headers {
-        headers.add(name, |out| template.write(Env { facts, answer: Some(&answer) }, out));
+        let (env, mut text) = (Env { facts, answer: Some(&answer) }, Vec::new());
+        match template.whole_number(env) {
+            Some(number) => headers.add_number(name, number),
+            None if template.write(env, &mut text).is_ok() => headers.add_text(name, text),
+            None => {}
+        }
     }
     if reply.ietf {
         add_ietf_fields(decision, now);
@@ -92,7 +98,7 @@ fn add_ietf_fields(decision: &mut Decision, now: Millis) {
         ));
     }
     if !policies.is_empty() {
-        decision.headers.add_text("ratelimit-policy", &policies.join(", "));
-        decision.headers.add_text("ratelimit", &states.join(", "));
+        decision.headers.add_text("ratelimit-policy", policies.join(", "));
+        decision.headers.add_text("ratelimit", states.join(", "));
     }
 }

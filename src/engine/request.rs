@@ -41,13 +41,16 @@ pub struct LimitOverride {
 
 impl<'a> Request<'a> {
     /// A request for `domain` with these attributes.
+    #[inline]
     pub fn new(domain: &'a str, attributes: impl IntoIterator<Item = (&'a str, &'a str)>) -> Self {
-        let mut request = Self { domain: domain.as_bytes(), ..Self::default() };
+        let mut request =
+            Self { domain: domain.as_bytes(), entries: Vec::with_capacity(8), ..Self::default() };
         request.add_descriptor(attributes);
         request
     }
 
     /// Adds nothing if there are no entries.
+    #[inline]
     pub(crate) fn add_descriptor(&mut self, entries: impl IntoIterator<Item = (&'a str, &'a str)>) {
         let before = self.entries.len();
         self.entries

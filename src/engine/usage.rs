@@ -8,10 +8,11 @@ use crate::policy::expr::Env;
 use crate::policy::facts::{Answer, LimitStatus};
 use crate::policy::{Action, Name, Policy, Step, UsageReply};
 use crate::store::Purpose;
+use crate::telemetry::Subject;
 
 pub struct Usage {
     pub domain: Name,
-    pub subject: String,
+    pub subject: Subject,
     pub limits: Vec<LimitStatus>,
     /// In the last 24 hours: all refusals, and those with status 429.
     pub refusals: i64,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::report::parse_flag;
-use super::{Name, Ratio, path};
+use super::{Name, NameMap, Ratio, path};
 use crate::digest::Digest;
 use crate::text::suggest;
 
@@ -68,6 +68,7 @@ pub struct Attribute {
 }
 
 #[derive(Clone, Debug)]
+#[repr(u8)]
 pub enum Kind {
     String,
     Number { whole: bool, min: Ratio, max: Ratio },
@@ -96,7 +97,7 @@ pub enum Source {
 pub struct Table {
     pub rows: Vec<Name>,
     /// Each row under its own spelling and in lower case.
-    pub index: HashMap<Box<[u8]>, usize>,
+    pub index: NameMap<usize>,
     pub columns: Vec<Column>,
 }
 
@@ -108,6 +109,7 @@ pub struct Column {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
+#[repr(u8)]
 pub enum Value<'a> {
     #[default]
     Missing,
@@ -128,13 +130,23 @@ pub struct Assignment {
 }
 
 impl Table {
+    #[inline]
     pub fn row(&self, name: &[u8]) -> Option<usize> {
-        let name = name.trim_ascii();
-        self.index.get(name).or_else(|| self.index.get(&*name.to_ascii_lowercase())).copied()
+        self.index.get(name).copied().or_else(|| self.row_spelt_otherwise(name))
+    }
+
+    #[cold]
+    fn row_spelt_otherwise(&self, name: &[u8]) -> Option<usize> {
+        self.index.get(&name.trim_ascii().to_ascii_lowercase()).copied()
     }
 }
 
 impl Value<'_> {
+    #[inline(always)]
+    pub fn number(&self) -> Option<Ratio> {
+        if let Self::Number(number) = self { Some(*number) } else { None }
+    }
+
     pub fn borrowed(&self) -> Value<'_> {
         match self {
             Self::Text(text) => Value::Text(Cow::Borrowed(text)),
@@ -174,16 +186,21 @@ impl Attribute {
     }
 
     /// `None` if `raw` is not what [`Self::expectation`] describes.
+    #[inline(always)]
     pub fn parse<'a>(&self, raw: &'a [u8]) -> Option<Value<'a>> {
         let trimmed = || str::from_utf8(raw.trim_ascii()).ok();
         match &self.kind {
             Kind::Path => path::normalize(raw).map(Value::Text),
             _ if raw.len() > LONGEST_VALUE => None,
             Kind::String => Some(Value::Text(raw.into())),
-            Kind::Number { whole, min, max } => Ratio::parse(raw.trim_ascii())
-                .filter(|number| if *whole { number.is_whole() } else { number.is_decimal() })
-                .filter(|number| (min..=max).contains(&number))
-                .map(Value::Number),
+            Kind::Number { whole, min, max } => {
+                let is_exact =
+                    |number: &Ratio| if *whole { number.is_whole() } else { number.is_decimal() };
+                let number = Ratio::parse_digits(raw)
+                    .or_else(|| Ratio::parse(raw.trim_ascii()).filter(is_exact))?;
+                (number >= *min && (max.is_unlimited() || number <= *max))
+                    .then_some(Value::Number(number))
+            }
             Kind::Boolean => parse_flag(trimmed()?).map(Value::Boolean),
             Kind::Ip => trimmed()?.parse().ok().map(|ip: IpAddr| Value::Ip(ip.to_canonical())),
             Kind::Choice(table) => table.row(raw).map(Value::Row),

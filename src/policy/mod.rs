@@ -8,6 +8,7 @@ pub mod facts;
 mod files;
 mod load;
 mod model;
+mod name_map;
 mod number;
 pub mod path;
 mod report;
@@ -18,6 +19,7 @@ mod yaml;
 pub use files::{FileStamps, SourceFile, read_sources};
 pub use load::{Domain, LoadOptions, Policies, PolicyError, Rules};
 pub use model::*;
+pub use name_map::NameMap;
 pub use number::{Ratio, parse_duration};
 pub use report::parse_flag;
 

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::Name;
 use super::attribute::{AttributeSet, Source};
 use super::expr::{Cond, Formula, Num, Scope};
 use super::path::{Candidate, Pattern, Tree};
 use super::template::{JsonTemplate, Template};
+use super::{Name, NameMap};
 use crate::digest::Digest;
 use crate::limit::{Ceiling, Millis, Period};
 
@@ -16,7 +16,7 @@ use crate::limit::{Ceiling, Millis, Period};
 pub struct Policy {
     pub domain: Name,
     pub scope: Scope,
-    pub attribute_index: HashMap<Box<[u8]>, usize>,
+    pub attribute_index: NameMap<usize>,
     /// The attribute that routes' paths match.
     pub path: Option<usize>,
     /// The attribute that labels metrics as `tier`.

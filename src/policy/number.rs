@@ -2,61 +2,72 @@
 
 use std::cmp::Ordering;
 use std::fmt;
+use std::num::NonZeroI64;
 
 use num_integer::Integer;
 
 use crate::limit::{DAY, HOUR, MINUTE, Micros, Millis, SECOND, UNIT, UNLIMITED, decimal};
 
-/// `num / den`, reduced only when it would not otherwise fit. `1 / 0` is `unlimited`.
+const ONE: NonZeroI64 = NonZeroI64::new(1).unwrap();
+const MILLION: NonZeroI64 = NonZeroI64::new(UNIT).unwrap();
+
+/// `num / den`, reduced only when it would not otherwise fit.
+///
+/// A `den` below zero marks `unlimited`. It is never zero, so that an `Option<Ratio>` travels in
+/// two registers.
 #[derive(Clone, Copy, Debug)]
 pub struct Ratio {
     num: i64,
-    den: i64,
+    den: NonZeroI64,
 }
 
 impl From<i64> for Ratio {
     fn from(num: i64) -> Self {
-        Self { num, den: 1 }
+        Self { num, den: ONE }
     }
 }
 
 impl Ratio {
-    pub const ZERO: Self = Self { num: 0, den: 1 };
-    pub const UNLIMITED: Self = Self { num: 1, den: 0 };
+    pub const ZERO: Self = Self { num: 0, den: ONE };
+    pub const UNLIMITED: Self = Self { num: 1, den: NonZeroI64::MIN };
+
+    /// `None` unless both are there and `den` is above zero.
+    #[inline(always)]
+    fn new(num: Option<i64>, den: Option<i64>) -> Option<Self> {
+        Some(Self { num: num?, den: NonZeroI64::new(den.filter(|den| *den > 0)?)? })
+    }
 
     /// `den` is above zero.
-    fn fit(num: i128, den: i128) -> Option<Self> {
-        match (i64::try_from(num), i64::try_from(den)) {
-            (Ok(num), Ok(den)) => Some(Self { num, den }),
-            _ => Self::reduced(num, den),
-        }
-    }
-
-    #[cold]
     fn reduced(num: i128, den: i128) -> Option<Self> {
         let common = num.gcd(&den);
-        Some(Self { num: (num / common).try_into().ok()?, den: (den / common).try_into().ok()? })
+        Self::new((num / common).try_into().ok(), (den / common).try_into().ok())
     }
 
+    /// With `unlimited` as 1 / 0.
     fn wide(self) -> (i128, i128) {
-        (self.num.into(), self.den.into())
+        (self.num.into(), self.den.get().max(0).into())
     }
 
+    #[inline]
     pub fn from_micros(micros: Micros) -> Self {
         match micros {
             UNLIMITED => Self::UNLIMITED,
             _ if micros % UNIT == 0 => Self::from(micros / UNIT),
-            _ => Self { num: micros, den: UNIT },
+            _ => Self { num: micros, den: MILLION },
         }
+    }
+
+    /// Reads plain digits, which is what nearly every number is.
+    #[inline]
+    pub fn parse_digits(text: &[u8]) -> Option<Self> {
+        let add = |sum: i64, digit: &u8| {
+            digit.is_ascii_digit().then(|| sum * 10 + i64::from(digit - b'0'))
+        };
+        (1..=18).contains(&text.len()).then(|| text.iter().try_fold(0, add))?.map(Self::from)
     }
 
     /// Reads `12`, `-0.5`, `1_000` or `1e-6`. `None` for anything else, or too large or too fine.
     pub fn parse(text: &[u8]) -> Option<Self> {
-        if (1..=18).contains(&text.len()) && text.iter().all(u8::is_ascii_digit) {
-            return Some(
-                text.iter().fold(0, |sum, digit| sum * 10 + i64::from(digit - b'0')).into(),
-            );
-        }
         let (sign, text) = match text {
             [b'-', rest @ ..] => (-1, rest),
             [b'+', rest @ ..] => (1, rest),
@@ -98,91 +109,132 @@ impl Ratio {
         let leads = groups.next().is_some_and(|first| first.len() <= 3 && !first.starts_with('0'));
         let grouped = leads && groups.all(|group| group.len() == 3);
         let digits = if grouped { text.replace(',', "_") } else { text.into() };
-        Self::parse(digits.as_bytes()).or_else(|| Self::fit(parse_duration(text)?.into(), 1000))
+        Self::parse(digits.as_bytes()).or_else(|| Self::reduced(parse_duration(text)?.into(), 1000))
     }
 
     pub fn is_unlimited(self) -> bool {
-        self.den == 0
+        self.den.is_negative()
     }
 
     pub fn is_whole(self) -> bool {
-        self.den <= 1 || self.num % self.den == 0
+        self.is_unlimited() || self.to_whole().is_some()
     }
 
     /// Whether it has at most six decimal places.
     pub fn is_decimal(self) -> bool {
-        self.den <= 1 || i128::from(self.num) * i128::from(UNIT) % i128::from(self.den) == 0
+        let (num, den) = self.wide();
+        den <= 1 || num * i128::from(UNIT) % den == 0
     }
 
+    #[inline]
     pub fn to_whole(self) -> Option<i64> {
-        match self.den {
+        match self.den.get() {
             1 => Some(self.num),
-            0 => None,
+            ..=0 => None,
             den => (self.num % den == 0).then(|| self.num / den),
         }
     }
 
     /// Rounded up. Too large a number saturates, past every finite limit.
+    #[inline]
     pub fn micros_up(self) -> Micros {
-        self.to_micros(|num, den| Integer::div_ceil(&num, &den))
+        self.whole_micros().unwrap_or_else(|| self.divide_micros(Integer::div_ceil))
     }
 
+    #[inline]
     pub fn micros_down(self) -> Micros {
-        self.to_micros(|num, den| Integer::div_floor(&num, &den))
+        self.whole_micros().unwrap_or_else(|| self.divide_micros(Integer::div_floor))
     }
 
-    fn to_micros(self, divide: impl Fn(i128, i128) -> i128) -> Micros {
-        let scaled = i128::from(self.num) * i128::from(UNIT);
-        let micros = match self.den {
-            0 => return UNLIMITED,
-            1 => scaled,
-            den => divide(scaled, den.into()),
-        };
-        micros.clamp((1 - UNLIMITED).into(), (UNLIMITED - 1).into()) as Micros
+    #[inline(always)]
+    fn whole_micros(self) -> Option<Micros> {
+        self.num.checked_mul(UNIT).filter(|_| self.den == ONE)
     }
 
-    pub fn plus(self, other: Self) -> Option<Self> {
-        if self.is_unlimited() || other.is_unlimited() {
-            return Some(Self::UNLIMITED);
+    #[inline(never)]
+    fn divide_micros(self, divide: fn(&i128, &i128) -> i128) -> Micros {
+        match self.wide() {
+            (_, 0) => UNLIMITED,
+            (num, den) => divide(&(num * i128::from(UNIT)), &den)
+                .clamp((1 - UNLIMITED).into(), (UNLIMITED - 1).into())
+                as Micros,
         }
-        let ((a, b), (c, d)) = (self.wide(), other.wide());
-        if b == d { Self::fit(a + c, b) } else { Self::fit(a * d + c * b, b * d) }
     }
 
+    // Each operation first tries 64 bits. That fails on overflow and on `unlimited`, whose
+    // denominator makes any product overflow or negative; then the exact form takes over.
+
+    #[inline(always)]
+    pub fn plus(self, other: Self) -> Option<Self> {
+        let (a, b, c, d) = (self.num, self.den.get(), other.num, other.den.get());
+        let quick = match b == d {
+            true => Self::new(a.checked_add(c), Some(b)),
+            false => Self::new(
+                a.checked_mul(d).zip(c.checked_mul(b)).and_then(|(x, y)| x.checked_add(y)),
+                b.checked_mul(d),
+            ),
+        };
+        quick.or_else(|| self.exact_sum(other))
+    }
+
+    #[cold]
+    fn exact_sum(self, other: Self) -> Option<Self> {
+        let ((a, b), (c, d)) = (self.wide(), other.wide());
+        if b * d == 0 { Some(Self::UNLIMITED) } else { Self::reduced(a * d + c * b, b * d) }
+    }
+
+    #[inline(always)]
     pub fn minus(self, other: Self) -> Option<Self> {
         let negated = Self { num: other.num.checked_neg()?, ..other };
         if other.is_unlimited() { None } else { self.plus(negated) }
     }
 
+    #[inline(always)]
     pub fn times(self, other: Self) -> Option<Self> {
-        if self.is_unlimited() || other.is_unlimited() {
-            return (self.num > 0 && other.num > 0).then_some(Self::UNLIMITED);
-        }
-        let ((a, b), (c, d)) = (self.wide(), other.wide());
-        Self::fit(a * c, b * d)
+        Self::new(self.num.checked_mul(other.num), self.den.get().checked_mul(other.den.get()))
+            .or_else(|| self.exact_product(other))
     }
 
+    #[cold]
+    fn exact_product(self, other: Self) -> Option<Self> {
+        let ((a, b), (c, d)) = (self.wide(), other.wide());
+        if b * d == 0 {
+            (a > 0 && c > 0).then_some(Self::UNLIMITED)
+        } else {
+            Self::reduced(a * c, b * d)
+        }
+    }
+
+    #[inline(always)]
     pub fn over(self, other: Self) -> Option<Self> {
-        let num = other.den * other.num.signum();
-        self.times(Self { num, den: other.num.checked_abs().filter(|den| *den != 0)? })
+        let num = other.den.get().max(0) * other.num.signum();
+        self.times(Self::new(Some(num), other.num.checked_abs())?)
     }
 
     /// What is left after dividing, with the sign of `other`.
+    #[inline(never)]
     pub fn modulo(self, other: Self) -> Option<Self> {
         self.minus(self.over(other)?.floor().times(other)?)
     }
 
+    #[inline]
     pub fn floor(self) -> Self {
-        if self.den <= 1 { self } else { self.num.div_euclid(self.den).into() }
+        if self.den <= ONE { self } else { self.num.div_euclid(self.den.get()).into() }
     }
 
+    #[inline]
     pub fn ceil(self) -> Self {
-        if self.den <= 1 { self } else { Integer::div_ceil(&self.num, &self.den).into() }
+        let den = self.den.get();
+        if den <= 1 { self } else { (self.num / den + i64::from(self.num % den > 0)).into() }
     }
 }
 
 impl Ord for Ratio {
+    #[inline(always)]
     fn cmp(&self, other: &Self) -> Ordering {
+        if self.den == other.den {
+            return self.num.cmp(&other.num);
+        }
         let ((a, b), (c, d)) = (self.wide(), other.wide());
         (a * d).cmp(&(c * b))
     }
@@ -253,6 +305,19 @@ mod tests {
             ["", "abc", "1e999", "1,5", "0,100", "_1", "1..2", "-", "NaN", "9223372036854775808"]
         {
             assert_eq!(Ratio::parse_literal(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn the_quick_and_exact_forms_agree() {
+        let texts = ["0", "1", "-1", "3", "0.2", "-2.5", "1e-18", "4e18", "-9e18", "unlimited"];
+        let numbers = texts.map(|text| Ratio::parse_literal(text).unwrap());
+        for (a, b) in numbers.iter().flat_map(|a| numbers.map(|b| (*a, b))) {
+            assert_eq!(
+                (a.plus(b), a.times(b)),
+                (a.exact_sum(b), a.exact_product(b)),
+                "{a} and {b}"
+            );
         }
     }
 

@@ -2,9 +2,9 @@
 
 use std::borrow::Cow;
 
-use hashbrown::HashMap;
 use smallvec::SmallVec;
 
+use super::NameMap;
 use super::attribute::{self, Attribute, LONGEST_VALUE};
 
 const MOST_SEGMENTS: usize = 32;
@@ -13,18 +13,30 @@ const MOST_ALTERNATIVES: usize = 256;
 /// Drops the query string, and undoes the spellings that could dodge a route: a trailing or
 /// doubled slash, dot segments and needless percent-escapes. `None` if it is too long.
 pub fn normalize(raw: &[u8]) -> Option<Cow<'_, [u8]>> {
-    let (mut end, mut is_plain, mut previous) = (0, raw.first() == Some(&b'/'), 0);
-    for &byte in raw.iter().take_while(|byte| !matches!(byte, b'?' | b'#')) {
-        is_plain &= byte != b'%' && !(previous == b'/' && matches!(byte, b'/' | b'.'));
-        (end, previous) = (end + 1, byte);
+    let (mut end, mut is_plain) = (raw.len(), raw.first() == Some(&b'/'));
+    // Letters are above every byte that matters here.
+    for (at, byte) in raw.iter().enumerate().filter(|(_, byte)| **byte <= b'?') {
+        match byte {
+            b'?' | b'#' => {
+                end = at;
+                break;
+            }
+            b'%' => is_plain = false,
+            b'/' => is_plain &= !matches!(raw.get(at + 1), Some(b'/' | b'.')),
+            _ => {}
+        }
     }
-    if end > LONGEST_VALUE {
-        return None;
+    match &raw[..end] {
+        path if path.len() > LONGEST_VALUE => None,
+        path if !is_plain => Some(rewrite(path).into()),
+        [path @ .., b'/'] if !path.is_empty() => Some(path.into()),
+        path => Some(path.into()),
     }
-    if is_plain {
-        return Some(raw[..end - usize::from(end > 1 && previous == b'/')].into());
-    }
-    let decoded = decode_unreserved(&raw[..end]);
+}
+
+#[cold]
+fn rewrite(path: &[u8]) -> Vec<u8> {
+    let decoded = decode_unreserved(path);
     let mut kept = vec![&b""[..]];
     for segment in segments(&decoded) {
         match segment {
@@ -33,7 +45,7 @@ pub fn normalize(raw: &[u8]) -> Option<Cow<'_, [u8]>> {
             _ => kept.push(segment),
         }
     }
-    Some(if kept.len() == 1 { b"/".to_vec() } else { kept.join(&b'/') }.into())
+    if kept.len() == 1 { b"/".to_vec() } else { kept.join(&b'/') }
 }
 
 fn decode_unreserved(mut path: &[u8]) -> Vec<u8> {
@@ -133,7 +145,7 @@ pub type Candidates<'t> = SmallVec<[&'t Candidate; 16]>;
 
 #[derive(Debug, Default)]
 pub struct Tree {
-    literals: HashMap<Box<[u8]>, Tree>,
+    literals: NameMap<Tree>,
     any: Option<Box<Tree>>,
     ending_here: Vec<Candidate>,
     taking_the_rest: Vec<Candidate>,
@@ -144,7 +156,9 @@ impl Tree {
         let (mut node, mut captures) = (self, Vec::new());
         for (position, segment) in pattern.iter().enumerate() {
             node = match segment {
-                Segment::Literal(text) => node.literals.entry(text.as_bytes().into()).or_default(),
+                Segment::Literal(text) => {
+                    node.literals.get_or_insert_with(text.as_bytes(), Self::default)
+                }
                 Segment::Any(attribute) => {
                     captures.extend(attribute.map(|attribute| (position, attribute)));
                     node.any.get_or_insert_default()

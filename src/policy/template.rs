@@ -36,6 +36,13 @@ impl Template {
         Ok(Self(pieces))
     }
 
+    /// Its value, if it is one hole and that holds a whole number.
+    #[inline]
+    pub fn whole_number(&self, env: Env<'_>) -> Option<i64> {
+        let [Piece::Hole(Typed::Number(number))] = &self.0[..] else { return None };
+        number.eval(env).ok()?.to_whole()
+    }
+
     /// Appends the text. A hole with no value stays empty and is reported.
     pub fn write(&self, env: Env<'_>, out: &mut Vec<u8>) -> Result<(), Fault> {
         let mut result = Ok(());

@@ -81,7 +81,7 @@ pub fn limit_message(limit: &LimitStatus) -> v1::LimitStatus {
 
 fn headers_of(decision: &Decision) -> BTreeMap<String, String> {
     let mut headers = BTreeMap::new();
-    decision.headers().for_each(|(name, value)| _ = headers.insert(name.into(), value.into()));
+    decision.headers.for_each(|name, value| _ = headers.insert(name.into(), value.into()));
     headers
 }
 
@@ -110,7 +110,7 @@ pub fn decision_message(mut decision: Decision, with_limits: bool) -> v1::Decisi
 pub fn usage_message(usage: Usage) -> v1::Usage {
     v1::Usage {
         domain: usage.domain.into(),
-        subject: usage.subject,
+        subject: usage.subject.into(),
         limits: usage.limits.iter().map(limit_message).collect(),
         refusals_24h: usage.refusals,
         rate_limited_24h: usage.rate_limited,

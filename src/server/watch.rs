@@ -66,7 +66,7 @@ fn filter(shared: &Shared, request: v1::WatchUsageRequest) -> Result<Filter, Sta
     };
     for name in request.attributes.keys() {
         let is_declared =
-            |policy: &crate::policy::Policy| policy.attribute_index.contains_key(name.as_bytes());
+            |policy: &crate::policy::Policy| policy.attribute_index.get(name.as_bytes()).is_some();
         if request.attributes.len() > 16
             || !domains.iter().any(|domain| domain.native().map_or(true, is_declared))
         {
@@ -119,7 +119,7 @@ fn totals_message(row: Totals) -> v1::SubjectTotals {
     let Totals { domain, subject, is_overflow, allowed, refused, cost } = row;
     v1::SubjectTotals {
         domain: domain.as_str().into(),
-        subject,
+        subject: subject.into(),
         cost: wide_decimal(cost),
         allowed,
         refused,
@@ -132,7 +132,7 @@ fn event_message(event: Event) -> v1::UsageEvent {
         time: Some(timestamp(event.time)),
         domain: event.domain.as_str().into(),
         route: event.route.as_str().into(),
-        subject: event.subject,
+        subject: event.subject.into(),
         cost: decimal(event.cost),
         result: OUTCOMES[event.ruling as usize].into(),
         status: event.status.into(),

@@ -9,7 +9,7 @@ use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::Event;
+use super::{Event, Subject};
 use crate::limit::{MINUTE, Micros, Millis};
 use crate::policy::Name;
 
@@ -39,7 +39,7 @@ struct Figures {
 struct Place {
     hash: u64,
     domain: Name,
-    subject: String,
+    subject: Subject,
     /// This period, and the one before.
     figures: [Figures; 2],
 }
@@ -83,7 +83,7 @@ impl Heaviest {
         let Some(place) = set.places.iter_mut().min_by_key(rank) else { return };
         if place.hash != hash {
             (place.hash, place.domain) = (hash, event.domain.clone());
-            place.subject.clone_from(&event.subject);
+            place.subject = event.subject.clone();
             place.figures =
                 place.figures.map(|old| Figures { weight: old.weight, ..Figures::default() });
         }
@@ -104,7 +104,7 @@ impl Heaviest {
     pub fn all(&self, now: Millis) -> Vec<Heavy> {
         let heavy = |Place { domain, subject, figures: [this, last], .. }: &Place| Heavy {
             domain: domain.clone(),
-            subject: subject.clone(),
+            subject: subject.as_str().into(),
             cost: this.cost.saturating_add(last.cost).max(0),
             allowed: this.allowed + last.allowed,
             refused: this.refused + last.refused,
@@ -130,11 +130,12 @@ mod tests {
     fn a_heavy_subject_outlasts_many_light_ones_and_then_ages_out() {
         let heaviest = Heaviest::default();
         for index in 0..50_000 {
-            let subject = if index % 50 == 0 { "heavy".into() } else { index.to_string() };
+            let name = if index % 50 == 0 { "heavy".into() } else { index.to_string() };
+            let subject = [(&b"user"[..], name.as_bytes())].into_iter().collect();
             heaviest.add(&Event { subject, cost: 100, ..Event::default() });
         }
         let top = heaviest.all(PERIOD).into_iter().max_by_key(|heavy| heavy.cost).unwrap();
-        assert_eq!((&*top.subject, top.cost, top.allowed), ("heavy", 100_000, 1000));
+        assert_eq!((&*top.subject, top.cost, top.allowed), ("user=heavy", 100_000, 1000));
         assert_eq!(heaviest.all(2 * PERIOD), []);
     }
 }

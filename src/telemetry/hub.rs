@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
+use super::Subject;
 use super::totals::{Ledger, Rows};
 use crate::digest::Digest;
 use crate::limit::{Micros, Millis};
@@ -46,7 +47,7 @@ pub struct Event {
     pub time: Millis,
     pub domain: Name,
     pub route: Name,
-    pub subject: String,
+    pub subject: Subject,
     pub ruling: Ruling,
     pub is_settlement: bool,
     pub status: u16,
@@ -170,7 +171,7 @@ impl Subscriber {
             .iter()
             .flat_map(|detail| &detail.attributes)
             .map(|(name, value)| name.len() + value.len());
-        queue.text += event.subject.len() + values.sum::<usize>();
+        queue.text += event.subject.size() + values.sum::<usize>();
         queue.events.push(Event { detail, ..event.clone() });
         true
     }
@@ -226,7 +227,13 @@ mod tests {
         assert!(hub.subscribe(Filter::default(), Wants::Events, 2).is_none());
         for subject in 0..300_000 {
             hub.publish(
-                &Event { subject: format!("user={subject}"), cost: 3, ..Event::default() },
+                &Event {
+                    subject: [(&b"user"[..], format!("{subject}").as_bytes())]
+                        .into_iter()
+                        .collect(),
+                    cost: 3,
+                    ..Event::default()
+                },
                 &mut Anything,
             );
         }

@@ -6,6 +6,7 @@ mod heaviest;
 mod hub;
 mod metrics;
 mod stats;
+mod subject;
 mod totals;
 
 pub use self::metrics::Metrics;
@@ -13,4 +14,5 @@ pub use compat::{RuleCounters, Tally};
 pub use heaviest::{Heaviest, Heavy};
 pub use hub::{Detail, Event, Filter, Hub, Observed, Ruling, Subscription, Wants};
 pub use stats::{Incident, LimitEvent, Presented, Stats};
+pub use subject::Subject;
 pub use totals::Totals;

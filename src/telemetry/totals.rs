@@ -6,7 +6,7 @@ use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use parking_lot::Mutex;
 
-use super::Event;
+use super::{Event, Subject};
 use crate::policy::Name;
 
 const PARTS: usize = 64;
@@ -16,7 +16,7 @@ const MOST_ROWS_IN_A_PART: usize = 4096;
 #[derive(Clone, Debug, Default)]
 pub struct Totals {
     pub domain: Name,
-    pub subject: String,
+    pub subject: Subject,
     /// This row sums subjects that there was no room for.
     pub is_overflow: bool,
     pub allowed: u64,
@@ -25,10 +25,18 @@ pub struct Totals {
     pub cost: i128,
 }
 
-pub type Rows = std::iter::Flatten<std::vec::IntoIter<HashTable<Totals>>>;
+pub type Rows = std::iter::Flatten<std::vec::IntoIter<Vec<Totals>>>;
+
+/// The index is small enough to stay in the cache, and keeps its memory between readings.
+#[derive(Default)]
+struct Part {
+    /// A row's hash, and its position.
+    index: HashTable<(u32, u32)>,
+    rows: Vec<Totals>,
+}
 
 pub struct Ledger {
-    parts: [Mutex<HashTable<Totals>>; PARTS],
+    parts: [Mutex<Part>; PARTS],
     hasher: RandomState,
 }
 
@@ -38,28 +46,55 @@ impl Default for Ledger {
     }
 }
 
-impl Ledger {
-    pub fn add(&self, event: &Event) {
-        let hash = |subject: &str| self.hasher.hash_one(subject);
-        let mut rows = self.parts[(hash(&event.subject) >> 40) as usize % PARTS].lock();
-        let is_row = |row: &Totals, subject: &str, is_overflow: bool| {
-            row.subject == subject && row.domain == event.domain && row.is_overflow == is_overflow
+fn widen(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
+}
+
+impl Part {
+    fn find(
+        &self,
+        hash: u32,
+        domain: &Name,
+        subject: &Subject,
+        is_overflow: bool,
+    ) -> Option<usize> {
+        let is_row = |row: &Totals| {
+            row.subject == *subject && row.domain == *domain && row.is_overflow == is_overflow
         };
-        let is_overflow = rows.len() >= MOST_ROWS_IN_A_PART
-            && rows.find(hash(&event.subject), |row| is_row(row, &event.subject, false)).is_none();
-        let subject = if is_overflow { "" } else { &event.subject };
-        let new = || Totals {
-            domain: event.domain.clone(),
-            subject: subject.into(),
+        let found = self
+            .index
+            .find(widen(hash), |(own, at)| *own == hash && is_row(&self.rows[*at as usize]));
+        found.map(|(_, at)| *at as usize)
+    }
+
+    fn insert(&mut self, hash: u32, domain: &Name, subject: &Subject, is_overflow: bool) -> usize {
+        self.index
+            .insert_unique(widen(hash), (hash, self.rows.len() as u32), |(hash, _)| widen(*hash));
+        self.rows.push(Totals {
+            domain: domain.clone(),
+            subject: subject.clone(),
             is_overflow,
             ..Totals::default()
+        });
+        self.rows.len() - 1
+    }
+}
+
+impl Ledger {
+    pub fn add(&self, event: &Event) {
+        let (hash, Event { domain, subject, .. }) = (self.hasher.hash_one(&event.subject), event);
+        let (mut part, hash, nobody) =
+            (self.parts[(hash >> 32) as usize % PARTS].lock(), hash as u32, Subject::default());
+        let at = match part.find(hash, domain, subject, false) {
+            Some(at) => at,
+            None if part.rows.len() < MOST_ROWS_IN_A_PART => {
+                part.insert(hash, domain, subject, false)
+            }
+            None => part
+                .find(0, domain, &nobody, true)
+                .unwrap_or_else(|| part.insert(0, domain, &nobody, true)),
         };
-        let entry = rows.entry(
-            hash(subject),
-            |row| is_row(row, subject, is_overflow),
-            |row| hash(&row.subject),
-        );
-        let row = entry.or_insert_with(new).into_mut();
+        let row = &mut part.rows[at];
         row.cost += i128::from(event.cost);
         if !event.is_settlement {
             *(if event.ruling.is_refusal() { &mut row.refused } else { &mut row.allowed }) += 1;
@@ -67,8 +102,12 @@ impl Ledger {
     }
 
     pub fn take(&self) -> Rows {
-        let parts: Vec<_> =
-            self.parts.iter().map(|part| std::mem::take(&mut *part.lock())).collect();
-        parts.into_iter().flatten()
+        let take = |part: &Mutex<Part>| {
+            let mut part = part.lock();
+            part.index.clear();
+            let next = Vec::with_capacity(part.rows.len());
+            std::mem::replace(&mut part.rows, next)
+        };
+        self.parts.iter().map(take).collect::<Vec<_>>().into_iter().flatten()
     }
 }

@@ -58,7 +58,7 @@ impl Replayer {
             .descriptors
             .iter()
             .flatten()
-            .filter(|(name, _)| !policy.attribute_index.contains_key(name.as_bytes()));
+            .filter(|(name, _)| policy.attribute_index.get(name.as_bytes()).is_none());
         let attributes = attributes.filter_map(|(name, _)| {
             crate::policy::attribute::find(&policy.scope.attributes, name).err()
         });
@@ -110,7 +110,7 @@ impl Replayer {
         let subject = if decision.ruling == Ruling::Allowed {
             String::new()
         } else {
-            self.engine.subject(&request)
+            self.engine.subject(&request).into()
         };
         let (token, receipt) = (&decision.extras().confirmation_token, &decision.extras().receipt);
         if !token.is_empty() {
@@ -149,7 +149,7 @@ impl Replayer {
 /// The line that `weir simulate` prints. The cost keeps all its digits.
 pub fn describe(decision: &Decision) -> String {
     let headers: Json =
-        decision.headers().map(|(name, value)| (name.to_lowercase(), value)).collect();
+        decision.headers().into_iter().map(|(name, value)| (name.to_lowercase(), value)).collect();
     let mut line = format!(
         r#"{{"allowed":{},"status":{},"cost":{},"headers":{headers}"#,
         decision.is_allowed(),
@@ -184,12 +184,13 @@ pub fn mismatches(step: &Step, decision: &Decision) -> Result<Vec<String>, Strin
                 for (name, expected) in trace::fields("`headers`", expected.get())? {
                     let actual = decision
                         .headers()
+                        .into_iter()
                         .find(|(own, _)| own.eq_ignore_ascii_case(name.trim()))
                         .map(|(_, value)| value);
                     found.extend(differs(
                         &format!("header {}", excerpt(name.as_bytes())),
                         &expected,
-                        actual,
+                        actual.as_deref(),
                     )?);
                 }
                 continue;

@@ -7,7 +7,6 @@ mod metadata;
 use smallvec::SmallVec;
 
 use super::decision::{CompatReply, CompatStatus};
-use super::observe::subject_of;
 use super::{Decision, Engine, EngineError, Loaded, Request, Usage, explain, pricing};
 use crate::digest::Digest;
 use crate::limit::{Anchor, Millis, Op, Period, Rule, UNIT, UNLIMITED, Window, ceil_seconds};
@@ -15,7 +14,7 @@ use crate::policy::compat::{Descriptors, Unit};
 use crate::policy::facts::LimitStatus;
 use crate::policy::{Name, Rules};
 use crate::store::{Charge, Key, Mode, Purpose};
-use crate::telemetry::{Detail, Event, Incident, LimitEvent, Observed, Ruling, Tally};
+use crate::telemetry::{Detail, Event, Incident, LimitEvent, Observed, Ruling, Subject, Tally};
 use matching::{Matched, Rate};
 
 #[derive(Clone, Debug, Default)]
@@ -26,7 +25,7 @@ pub struct CompatOptions {
     /// Treat every rule as having `quota_mode`.
     pub quota_mode: bool,
     /// The names of the limit, remaining and reset headers.
-    pub headers: Option<[String; 3]>,
+    pub headers: Option<[Name; 3]>,
     pub dynamic_metadata: bool,
 }
 
@@ -66,8 +65,8 @@ impl Matched<'_> {
         self.rule.map_or("override".into(), |rule| rules.paths[rule.index].clone())
     }
 
-    fn subject(&self) -> String {
-        subject_of(self.counted_entries())
+    fn subject(&self) -> Subject {
+        self.counted_entries().collect()
     }
 
     fn status(&self, rate: Rate, charge: &Charge) -> LimitStatus {
@@ -204,9 +203,10 @@ impl Engine {
                 limit.remaining / UNIT,
                 ceil_seconds(limit.reset.unwrap_or(now) - now),
             ];
-            names.iter().zip(values).for_each(|(name, value)| {
-                decision.headers.add_text(name, itoa::Buffer::new().format(value))
-            });
+            names
+                .iter()
+                .zip(values)
+                .for_each(|(name, value)| decision.headers.add_number(name, value));
         }
         if request.explain {
             decision.extras_mut().explanation =
@@ -359,7 +359,7 @@ impl Engine {
     ) -> Result<LimitStatus, EngineError> {
         let mut usage = self.touch_descriptor(request, Op::Reset).await?;
         let limit = usage.limits.remove(0);
-        self.log_change("reset", &usage.domain, &usage.subject, &limit.name);
+        self.log_change("reset", &usage.domain, usage.subject.as_str(), &limit.name);
         Ok(limit)
     }
 
@@ -405,7 +405,7 @@ fn explain_matches(
             (None, Some(_)) => format!("{} is unlimited", matched.path(rules)),
             (None, None) => "no limit applies".into(),
         };
-        format!("descriptor {}: {outcome}", matched.subject())
+        format!("descriptor {}: {outcome}", matched.subject().as_str())
     };
     matches.iter().map(line).collect()
 }

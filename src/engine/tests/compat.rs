@@ -125,15 +125,12 @@ async fn a_descriptor_can_bring_its_own_hits_and_limit() {
 
 #[tokio::test]
 async fn headers_and_metadata_follow_that_service() {
-    let headers = Some(["L", "R", "T"].map(String::from));
+    let headers = Some(["L", "R", "T"].map(Into::into));
     let engine =
         with_compat(CompatOptions { headers, dynamic_metadata: true, ..Default::default() });
     for to in [json!({ "host": "a", "port": 1.0 }), json!({ "host": "b", "port": 1.0 })] {
         let decision = engine.ask("d model=a + model=b").await;
-        assert_eq!(
-            decision.headers().collect::<Vec<_>>(),
-            [("L", "1"), ("R", "0"), ("T", "86400")]
-        );
+        assert_eq!(decision.header_list(), [("L", "1"), ("R", "0"), ("T", "86400")]);
         assert_eq!(
             decision.extras().compat.as_ref().unwrap().metadata.as_ref().unwrap()["metadata"]["to"],
             to

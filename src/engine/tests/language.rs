@@ -114,7 +114,7 @@ async fn a_clients_text_stays_text_in_headers_and_bodies() {
     let engine = engine_for(POLICY);
     let first = engine.ask("d key=k").await;
     assert_eq!(
-        first.headers().collect::<Vec<_>>(),
+        first.header_list(),
         [("ratelimit-policy", "\"rate\";q=2;w=60"), ("ratelimit", "\"rate\";r=1;t=60")]
     );
     engine.ask("d key=k").await;

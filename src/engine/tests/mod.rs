@@ -67,8 +67,12 @@ impl Engine {
 }
 
 impl Decision {
-    fn header(&self, name: &str) -> Option<&str> {
-        self.headers().find(|(own, _)| *own == name).map(|(_, value)| value)
+    fn header(&self, name: &str) -> Option<&'static str> {
+        self.header_list().into_iter().find(|(own, _)| *own == name).map(|(_, value)| value)
+    }
+
+    fn header_list(&self) -> Vec<(&'static str, &'static str)> {
+        self.headers().into_iter().map(|(name, value)| (&*name.leak(), &*value.leak())).collect()
     }
 
     fn json(&self) -> serde_json::Value {

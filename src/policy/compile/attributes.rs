@@ -38,7 +38,7 @@ impl Compiler<'_> {
                 Checker::compile(&self.scope, Stage::Any, source, Checker::any)
             });
             let formula = formula
-                .unwrap_or_else(|| Formula::stand_in(Typed::Number(Num::Constant(1.into()))));
+                .unwrap_or_else(|| Formula::stand_in(Typed::Number(Num::constant(1.into()))));
             let name = self.identifier(key);
             self.scope.lets.extend(name.map(|name| (name, formula)));
         }
@@ -142,7 +142,7 @@ impl Compiler<'_> {
                     .error(node.at, "this value is listed twice; letter case does not count");
             }
             for spelling in [name, &name.to_ascii_lowercase()] {
-                table.index.insert(spelling.as_bytes().into(), table.rows.len());
+                table.index.get_or_insert_with(spelling.as_bytes(), || table.rows.len());
             }
             table.rows.push(name.into());
         }

@@ -43,7 +43,7 @@ impl Compiler<'_> {
         let mut sized_by = AttributeSet::default();
         let size =
             report.require(node, "limit", "100").and_then(|size| self.size(size, &mut sized_by));
-        let size = size.unwrap_or_else(|| Formula::stand_in(Num::Constant(Ratio::ZERO)));
+        let size = size.unwrap_or_else(|| Formula::stand_in(Num::constant(Ratio::ZERO)));
         let kind = self
             .limit_kind(kind_name, node, &mut sized_by)
             .unwrap_or(LimitKind::Sliding { window: 1 });
@@ -71,7 +71,7 @@ impl Compiler<'_> {
         let base = reply.refusal(Cause::RateLimited);
         Limit {
             id: Digest::of_parts(identity),
-            whole: size.tree.is_whole(&self.scope.attributes, true),
+            whole: size.tree.is_whole(true),
             shadow: report.flag(node, "shadow"),
             overdraft: report.flag(node, "overdraft"),
             refund_when: node
@@ -91,7 +91,7 @@ impl Compiler<'_> {
     fn size(&self, node: &Node, uses: &mut AttributeSet) -> Option<Formula<Num>> {
         let size = self.number(node, Stage::Request)?;
         *uses = uses.with(size.uses.attributes);
-        match size.tree.largest() {
+        match size.tree.largest {
             Some(largest) if largest > self.largest.into() => self.report.fail(
                 node,
                 format!(
@@ -163,7 +163,7 @@ impl Compiler<'_> {
         Some(std::array::from_fn(|index| {
             let part = node.get(PARTS[index])?;
             let formula = self.number(part, Stage::Request)?;
-            if matches!(formula.tree, Num::Constant(_)) {
+            if formula.tree.is_constant() {
                 self.report.whole(part, period.anchor_ranges()[index].clone())?;
             }
             *uses = uses.with(formula.uses.attributes);

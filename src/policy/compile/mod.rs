@@ -82,11 +82,7 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
     let overridden = (0..attributes.len()).filter(|index| !attributes[*index].overrides.is_empty());
     let keyed = limits.iter().flat_map(|limit| &limit.by).chain(&subject).copied();
     Some(Policy {
-        attribute_index: attributes
-            .iter()
-            .zip(0..)
-            .map(|(a, index)| (a.name.as_bytes().into(), index))
-            .collect(),
+        attribute_index: attributes.iter().zip(0..).map(|(a, index)| (&a.name, index)).collect(),
         path: compiler.path_attribute(),
         tier: attributes.iter().position(|a| a.name == "tier" && a.table().is_some() && !a.secret),
         identities: overridden.chain(keyed).collect::<AttributeSet>(),

@@ -256,7 +256,7 @@ impl Compiler<'_> {
     /// Works out what follows from the whole route.
     fn finish(&self, route: &mut Route, limits: &mut [Limit]) {
         let attributes = &self.scope.attributes;
-        let whole_cost = route.cost.tree.is_whole(attributes, true);
+        let whole_cost = route.cost.tree.is_whole(true);
         let mut uses = vec![route.cost.uses.attributes];
         uses.extend(route.guards.iter().map(|guard| guard.require.uses.attributes));
         uses.extend(route.refund_when.iter().map(|when| when.uses.attributes));
@@ -277,7 +277,7 @@ impl Compiler<'_> {
             ]);
             match &step.action {
                 Action::Charge(draw) => {
-                    limit.whole &= draw.amount.tree.is_whole(attributes, whole_cost);
+                    limit.whole &= draw.amount.tree.is_whole(whole_cost);
                     uses.push(draw.amount.uses.attributes);
                     uses.extend(draw.when.iter().map(|when| when.uses.attributes));
                     route.settles |=

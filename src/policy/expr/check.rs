@@ -15,6 +15,8 @@ use crate::text::suggest;
 /// Bounds the work of one evaluation, which `let`s naming each other could otherwise double.
 const HEAVIEST: usize = 1000;
 
+const EQUAL: [bool; 3] = [false, true, false];
+
 pub struct Checker<'c> {
     scope: &'c Scope,
     stage: Stage,
@@ -68,7 +70,7 @@ impl<'c> Checker<'c> {
     pub fn any(&mut self, syntax: &Syntax<'_>) -> Checked<Typed> {
         self.uses.weight += 1;
         match &syntax.form {
-            Form::Number(number) => Ok(Typed::Number(Num::Constant(*number))),
+            Form::Number(number) => Ok(Typed::Number(Num::constant(*number))),
             Form::Text(text) => Ok(Typed::Text(Text::Constant((*text).into()))),
             Form::Name(name) => self.name(name, syntax.span.clone()),
             Form::List(_) => Err((syntax.span.start, "a list can only follow `in`".into())),
@@ -114,7 +116,7 @@ impl<'c> Checker<'c> {
             ("!=", [left, right]) => not(self.equals(left, right)?),
             ("<" | "<=" | ">" | ">=", [left, right]) => {
                 let answers = [name.contains('<'), name.contains('='), name.contains('>')];
-                Cond::Compare(answers, [self.number(left)?, self.number(right)?].into())
+                self.number(left)?.compare(answers, &self.number(right)?)
             }
             ("in", [left, Syntax { form: Form::List(items), .. }]) => self.among(left, items)?,
             ("in", [left, right]) => self.among(left, std::slice::from_ref(right))?,
@@ -127,14 +129,14 @@ impl<'c> Checker<'c> {
     }
 
     fn arithmetic(&mut self, name: &str, operands: &[Syntax<'_>], at: usize) -> Checked<Num> {
-        let binary = |operator, left, right| Num::Binary(operator, Arc::new([left, right]));
+        let binary = |operator, left: Num, right: Num| left.apply(operator, &right);
         let operator = match (name, operands) {
-            ("ceil", [inner]) => return Ok(Num::Ceil(self.number(inner)?.into())),
-            ("floor", [inner]) => return Ok(Num::Floor(self.number(inner)?.into())),
+            ("ceil", [inner]) => return Ok(self.number(inner)?.ceil()),
+            ("floor", [inner]) => return Ok(self.number(inner)?.floor()),
             ("-", [inner]) => {
                 return Ok(binary(
                     Operator::Minus,
-                    Num::Constant(Ratio::ZERO),
+                    Num::constant(Ratio::ZERO),
                     self.number(inner)?,
                 ));
             }
@@ -173,7 +175,7 @@ impl<'c> Checker<'c> {
         let condition = self.condition(condition)?;
         Ok(match self.any(then)? {
             Typed::Number(then) => {
-                Typed::Number(Num::If((condition, then, self.number(otherwise)?).into()))
+                Typed::Number(Num::choose(condition, &then, &self.number(otherwise)?))
             }
             Typed::Text(then) => {
                 Typed::Text(Text::If((condition, then, self.text(otherwise)?).into()))
@@ -210,9 +212,7 @@ impl<'c> Checker<'c> {
         // The subject is evaluated once for each item.
         self.uses.weight += (self.uses.weight - weight_before) * items.len().saturating_sub(1);
         let same = |item| match subject.clone() {
-            Typed::Number(number) => {
-                Ok(Cond::Compare([false, true, false], [number, self.number(item)?].into()))
-            }
+            Typed::Number(number) => Ok(number.compare(EQUAL, &self.number(item)?)),
             Typed::Text(text) => Ok(Cond::SameText([text, self.text(item)?].into())),
             Typed::Boolean(flag) => {
                 let other = self.condition(item)?;
@@ -244,10 +244,9 @@ pub fn membership(scope: &Scope, index: usize, values: &[String]) -> Result<Cond
     let values: Vec<Value<'_>> = values.iter().enumerate().map(parse).collect::<Result<_, _>>()?;
     let field = Field::Attribute(index);
     let is = |value: &Value<'_>| match value {
-        Value::Number(number) => Cond::Compare(
-            [false, true, false],
-            [Num::Field(field.clone()), Num::Constant(*number)].into(),
-        ),
+        Value::Number(number) => {
+            Num::attribute(index, false).compare(EQUAL, &Num::constant(*number))
+        }
         Value::Boolean(true) => Cond::Field(field.clone()),
         _ => Cond::Not(Cond::Field(field.clone()).into()),
     };

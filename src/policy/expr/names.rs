@@ -8,27 +8,29 @@ use crate::text::suggest;
 /// Names that no attribute or `let` can take.
 pub const RESERVED: [&str; 6] = ["hits", "cost", "true", "false", "unlimited", "in"];
 
-const fn variable(variable: Variable) -> Typed {
-    Typed::Number(Num::Variable(variable))
+fn variable(variable: Variable) -> Typed {
+    Typed::Number(Num::variable(variable))
 }
 
-const ANSWER_NAMES: [(&str, Typed); 16] = [
-    ("limit.name", Typed::Text(Text::LimitName)),
-    ("limit.size", variable(Variable::Size)),
-    ("limit.capacity", variable(Variable::Capacity)),
-    ("limit.used", variable(Variable::Used)),
-    ("limit.remaining", variable(Variable::Remaining)),
-    ("limit.reset_in", variable(Variable::ResetIn)),
-    ("limit.reset_at", variable(Variable::ResetAt)),
-    ("limit.reset_time", Typed::Text(Text::ResetTime)),
-    ("limit.next_in", variable(Variable::NextIn)),
-    ("limit.window", variable(Variable::Window)),
-    ("refusal.status", variable(Variable::Status)),
-    ("refusal.code", Typed::Text(Text::Code)),
-    ("refusal.message", Typed::Text(Text::Message)),
-    ("refusal.retry_after", variable(Variable::RetryAfter)),
-    ("usage.refusals", variable(Variable::Refusals)),
-    ("usage.rate_limited", variable(Variable::RateLimited)),
+const ANSWER_NUMBERS: [(&str, Variable); 12] = [
+    ("limit.size", Variable::Size),
+    ("limit.capacity", Variable::Capacity),
+    ("limit.used", Variable::Used),
+    ("limit.remaining", Variable::Remaining),
+    ("limit.reset_in", Variable::ResetIn),
+    ("limit.reset_at", Variable::ResetAt),
+    ("limit.next_in", Variable::NextIn),
+    ("limit.window", Variable::Window),
+    ("refusal.status", Variable::Status),
+    ("refusal.retry_after", Variable::RetryAfter),
+    ("usage.refusals", Variable::Refusals),
+    ("usage.rate_limited", Variable::RateLimited),
+];
+const ANSWER_TEXTS: [(&str, Text); 4] = [
+    ("limit.name", Text::LimitName),
+    ("limit.reset_time", Text::ResetTime),
+    ("refusal.code", Text::Code),
+    ("refusal.message", Text::Message),
 ];
 
 /// When an expression is evaluated, which decides what it can read.
@@ -77,7 +79,7 @@ impl Scope {
         match name.to_ascii_lowercase().as_str() {
             "true" => return constant(Typed::Boolean(Cond::Constant(true))),
             "false" => return constant(Typed::Boolean(Cond::Constant(false))),
-            "unlimited" => return constant(Typed::Number(Num::Constant(Ratio::UNLIMITED))),
+            "unlimited" => return constant(Typed::Number(Num::constant(Ratio::UNLIMITED))),
             "hits" => return constant(variable(Variable::Hits)),
             "cost" => return Ok((variable(Variable::Cost), Uses { cost: true, ..none })),
             _ => {}
@@ -88,10 +90,18 @@ impl Scope {
         if let Some((measure, index)) =
             self.measures.iter().zip(1..).find(|(measure, _)| measure.name == name)
         {
-            let number = Num::Measure(index, measure.estimate.tree.clone().into());
+            let number = Num::measure(index, measure.estimate.tree.clone());
             return Ok((Typed::Number(number), Uses { response: true, ..measure.estimate.uses }));
         }
-        if let Some((_, typed)) = ANSWER_NAMES.into_iter().find(|(known, _)| *known == name) {
+        let number = ANSWER_NUMBERS
+            .into_iter()
+            .find(|(known, _)| *known == name)
+            .map(|(_, found)| variable(found));
+        let text = ANSWER_TEXTS
+            .into_iter()
+            .find(|(known, _)| *known == name)
+            .map(|(_, found)| Typed::Text(found));
+        if let Some(typed) = number.or(text) {
             return Ok((typed, Uses { answer: true, ..none }));
         }
         let (owner, field) = name.split_once('.').map_or((name, None), |(a, b)| (a, Some(b)));
@@ -101,18 +111,21 @@ impl Scope {
                 Ok((self.attribute(index, field)?, uses))
             }
             (_, "response", Some("status")) => {
-                let estimate = Num::Constant(200.into());
-                Ok((
-                    Typed::Number(Num::Measure(0, estimate.into())),
-                    Uses { response: true, ..none },
-                ))
+                let estimate = Num::constant(200.into());
+                Ok((Typed::Number(Num::measure(0, estimate)), Uses { response: true, ..none }))
             }
             (_, "response", Some(_)) => {
                 Err("only `response.status` is built in; a measure goes by its own name".into())
             }
             (_, "limit" | "refusal" | "usage", Some(_)) => Err(format!(
                 "unknown name `{name}`; {}",
-                suggest(name, ANSWER_NAMES.map(|(name, _)| name))
+                suggest(
+                    name,
+                    ANSWER_NUMBERS
+                        .map(|(name, _)| name)
+                        .into_iter()
+                        .chain(ANSWER_TEXTS.map(|(name, _)| name))
+                )
             )),
             _ => {
                 let declared = self.attributes.iter().map(|attribute| &*attribute.name);
@@ -141,12 +154,12 @@ impl Scope {
             return Ok(match found.cells.first() {
                 Some(Value::Boolean(_)) => Typed::Boolean(Cond::Field(field)),
                 Some(Value::Text(_)) => Typed::Text(Text::Field(field)),
-                _ => Typed::Number(Num::Field(field)),
+                _ => Typed::Number(Num::cell(index, column, &found.cells)),
             });
         }
         let field = Field::Attribute(index);
         Ok(match &attribute.kind {
-            Kind::Number { .. } => Typed::Number(Num::Field(field)),
+            Kind::Number { whole, .. } => Typed::Number(Num::attribute(index, *whole)),
             Kind::Boolean => Typed::Boolean(Cond::Field(field)),
             Kind::String | Kind::Path => Typed::Text(Text::Field(field)),
             Kind::Ip => Typed::Text(Text::Address(index)),

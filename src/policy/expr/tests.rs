@@ -1,4 +1,6 @@
 use super::*;
+use crate::policy::Ratio;
+use crate::policy::facts::Facts;
 
 fn eval(source: &str) -> Result<String, String> {
     let scope = Scope::default();

@@ -174,10 +174,8 @@ fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
         let status = start..out.len();
         (1..descriptors).for_each(|_| out.extend_from_within(status.clone()));
     }
-    decision.headers.iter().for_each(|(name, value)| put_header(out, 3, name, value));
-    decision
-        .request_headers()
-        .for_each(|(name, value)| put_header(out, 4, name.as_bytes(), value.as_bytes()));
+    decision.headers.for_each(|name, value| put_header(out, 3, name, value));
+    decision.request_headers().for_each(|(name, value)| put_header(out, 4, name, value));
     put_bytes(out, 5, extras.body.as_bytes());
     match extras.compat.as_ref().map(|compat| &compat.metadata) {
         Some(Some(metadata)) => {
@@ -215,10 +213,10 @@ fn put_limit(out: &mut Vec<u8>, limit: &LimitStatus, units: Option<(Unit, u32)>,
     }
 }
 
-fn put_header(out: &mut Vec<u8>, field: u8, name: &[u8], value: &[u8]) {
+fn put_header(out: &mut Vec<u8>, field: u8, name: &str, value: &str) {
     put_message(out, field, |out| {
-        put_bytes(out, 1, name);
-        put_bytes(out, 2, value);
+        put_bytes(out, 1, name.as_bytes());
+        put_bytes(out, 2, value.as_bytes());
     });
 }
 

@@ -86,19 +86,21 @@ impl MemoryStore {
         now: Millis,
         purpose: Purpose,
     ) -> Result<bool, StoreError> {
+        // All are found before any is read, so that their cache misses overlap.
         let mut places = SmallVec::<[Place; 8]>::new();
-        let (mut admitted, mut new_keys) = (true, 0);
-        for charge in charges.iter_mut() {
+        for charge in charges.iter() {
             let lock = lock_of(charge.key);
-            let at = held[lock].find(charge.key);
+            places.push((lock, held[lock].find(charge.key)));
+        }
+        let (mut admitted, mut new_keys) = (true, 0);
+        for (charge, &(lock, at)) in charges.iter_mut().zip(&places) {
             let state = at.map_or(&State::Empty, |at| held[lock].state(at));
             charge.outcome.verdict = charge.rule.check(state, now, charge.op);
             admitted &= !charge.refuses();
             new_keys += usize::from(at.is_none() && charge.lands() && charge.op.creates_state());
-            places.push((lock, at));
         }
         if !admitted || purpose == Purpose::DryRun {
-            for (charge, (lock, at)) in charges.iter_mut().zip(places) {
+            for (charge, &(lock, at)) in charges.iter_mut().zip(&places) {
                 let state = at.map_or(&State::Empty, |at| held[lock].state(at));
                 if admitted && charge.lands() {
                     land(charge, &mut state.clone(), now);
@@ -110,7 +112,7 @@ impl MemoryStore {
         }
 
         self.reserve(new_keys, purpose)?;
-        for (index, (lock, mut at)) in places.into_iter().enumerate() {
+        for (index, &(lock, mut at)) in places.iter().enumerate() {
             let (earlier, rest) = charges.split_at_mut(index);
             let (charge, shard) = (&mut rest[0], &mut held[lock]);
             if earlier.iter().any(|other| other.key == charge.key) {
