@@ -1,8 +1,9 @@
 //! Saves the memory store to a redb file, behind the hot path.
 //!
 //! One row for each key would cost a B-tree insert for each change. Instead a save appends one
-//! row for each shard, holding the entries that changed, and now and then replaces a shard's rows
-//! with one that holds it whole. State carries its own expiry, so nothing records a deletion.
+//! row for each group of shards, holding the entries that changed, and now and then replaces a
+//! group's rows with one that holds it whole. State carries its own expiry, so nothing records a
+//! deletion.
 
 mod folder;
 #[cfg(test)]
@@ -22,11 +23,13 @@ use folder::Folder;
 
 /// `seed` picks each key's shard; `signing_key` is the generated one.
 const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
-/// (shard, sequence number) to `(Key, State)` pairs in postcard. Later pairs win.
+/// (group, sequence number) to `(Key, State)` pairs in postcard. Later pairs win.
 const ENTRIES: TableDefinition<(u16, u64), &[u8]> = TableDefinition::new("entries");
 /// Owner to its settings as a JSON list.
 const SETTINGS: TableDefinition<[u8; 16], &[u8]> = TableDefinition::new("settings");
 
+/// Few enough that rows are cheap, and enough that rewriting one is brief. Part of the format.
+const GROUPS: usize = 128;
 /// Entries that one save may rewrite to shorten the file, so that no save takes long.
 const COMPACTION_BUDGET: usize = 50_000;
 /// What a row costs beyond its entries, counted in entries.
@@ -47,7 +50,7 @@ pub struct Contents {
     pub key: Secret,
 }
 
-/// What the file holds of one shard.
+/// What the file holds of one group.
 #[derive(Clone, Copy, Default)]
 struct Log {
     entries: usize,
@@ -71,7 +74,7 @@ impl Disk {
             let mut disk = Self {
                 database: None,
                 folder,
-                logs: vec![Log::default(); SHARDS],
+                logs: vec![Log::default(); GROUPS],
                 sequence: 0,
                 unsaved_settings: [].into(),
             };
@@ -106,8 +109,8 @@ impl Disk {
             MemoryStore::new(max_keys, u64::from_le_bytes(field("seed")?[..].try_into()?), true);
         for row in read.open_table(ENTRIES)?.iter()? {
             let (place, bytes) = row?;
-            let ((shard, sequence), mut bytes) = (place.value(), bytes.value());
-            let log = self.logs.get_mut(usize::from(shard)).ok_or("a shard is out of range")?;
+            let ((group, sequence), mut bytes) = (place.value(), bytes.value());
+            let log = self.logs.get_mut(usize::from(group)).ok_or("a group is out of range")?;
             (log.entries, self.sequence) =
                 (log.entries + ROW_OVERHEAD, self.sequence.max(sequence));
             while !bytes.is_empty() {
@@ -132,9 +135,10 @@ impl Disk {
     pub fn save(&mut self, memory: &MemoryStore, settings: &Settings) -> Result<(), DiskError> {
         self.unsaved_settings.append(&mut settings.take_unsaved());
         let Err(problem) = self.write(memory, settings) else { return Ok(()) };
-        // Forgetting what changed lets idle keys be reclaimed; such shards are written whole later.
-        for (index, log) in self.logs.iter_mut().enumerate() {
-            memory.lock(index).save(false, |_| log.is_behind = true);
+        // Forgetting what changed lets idle keys be reclaimed; such groups are written whole later.
+        for (group, log) in self.logs.iter_mut().enumerate() {
+            shards_of(group)
+                .for_each(|shard| memory.lock(shard).save(false, |_| log.is_behind = true));
         }
         Err(DiskError {
             folder: self.folder.path.clone(),
@@ -143,9 +147,9 @@ impl Disk {
     }
 
     fn write(&mut self, memory: &MemoryStore, settings: &Settings) -> Result<(), Failure> {
-        let is_due = |(index, log): (usize, &Log)| {
-            let shard = memory.lock(index);
-            log.is_behind || shard.unsaved_count() > 0 || is_bloated(*log, shard.len())
+        let is_due = |(group, log): (usize, &Log)| {
+            let (changed, live) = census(memory, group);
+            log.is_behind || changed > 0 || is_bloated(*log, live)
         };
         if self.unsaved_settings.is_empty() && !self.logs.iter().enumerate().any(is_due) {
             return Ok(());
@@ -175,38 +179,50 @@ impl Disk {
     ) -> Result<Vec<Log>, Failure> {
         self.sequence += 1;
         let (mut logs, mut budget, mut bytes) = (self.logs.clone(), COMPACTION_BUDGET, Vec::new());
-        for (index, log) in logs.iter_mut().enumerate() {
-            let mut shard = memory.lock(index);
-            let (changed, unchanged) = (shard.unsaved_count(), shard.len() - shard.unsaved_count());
+        for (group, log) in logs.iter_mut().enumerate() {
+            let (changed, live) = census(memory, group);
             let is_whole = log.is_behind
-                || (budget > 0 && is_bloated(*log, shard.len()))
-                || (changed > 0 && unchanged == 0);
+                || (budget > 0 && is_bloated(*log, live))
+                || (changed > 0 && changed == live);
             if changed == 0 && !is_whole {
                 continue;
             }
-            self.logs[index].is_behind = true;
-            let mut encoded = Ok(());
+            self.logs[group].is_behind = true;
+            let (mut written, mut encoded) = (0, Ok(()));
             bytes.clear();
-            shard.save(is_whole, |entry| {
-                encoded = encoded.clone().and(postcard::to_io(entry, &mut bytes).map(drop))
-            });
-            drop(shard);
-            encoded?;
-            let index = index as u16;
-            if is_whole {
-                table.retain_in((index, 0)..(index, self.sequence), |_, _| false)?;
-                (*log, budget) = (
-                    Log { entries: unchanged, is_behind: false },
-                    budget.saturating_sub(unchanged),
-                );
+            for shard in shards_of(group) {
+                memory.lock(shard).save(is_whole, |entry| {
+                    match postcard::to_extend(entry, std::mem::take(&mut bytes)) {
+                        Ok(longer) => (bytes, written) = (longer, written + 1),
+                        Err(error) => encoded = Err(error),
+                    }
+                });
             }
-            if !bytes.is_empty() {
-                table.insert((index, self.sequence), &*bytes)?;
-                log.entries += changed + ROW_OVERHEAD;
+            encoded?;
+            let group = group as u16;
+            if is_whole {
+                table.retain_in((group, 0)..(group, self.sequence), |_, _| false)?;
+                (*log, budget) = (Log::default(), budget.saturating_sub(live - changed));
+            }
+            if written > 0 {
+                table.insert((group, self.sequence), &*bytes)?;
+                log.entries += written + ROW_OVERHEAD;
             }
         }
         Ok(logs)
     }
+}
+
+fn shards_of(group: usize) -> std::ops::Range<usize> {
+    group * SHARDS / GROUPS..(group + 1) * SHARDS / GROUPS
+}
+
+/// How many of a group's entries are unsaved, and how many it has.
+fn census(memory: &MemoryStore, group: usize) -> (usize, usize) {
+    let shards = shards_of(group).map(|shard| memory.lock(shard));
+    shards.fold((0, 0), |(changed, live), shard| {
+        (changed + shard.unsaved_count(), live + shard.len())
+    })
 }
 
 fn is_bloated(log: Log, live: usize) -> bool {

@@ -54,7 +54,7 @@ async fn everything_saved_comes_back() {
 }
 
 #[tokio::test]
-async fn a_shard_that_gains_rows_is_compacted() {
+async fn a_group_that_gains_rows_is_compacted() {
     let folder = tempfile::tempdir().unwrap();
     let (mut disk, Contents { memory, settings, .. }) =
         Disk::open(folder.path(), 1000, NOW).unwrap();
