@@ -41,10 +41,10 @@ struct Suite {
     /// Another server, which you have pinned to core 0 and given a high limit on `key` in the domain `bench`
     #[arg(long, value_name = "NAME=ADDRESS", value_parser = pair)]
     peer: Vec<(String, String)>,
-    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u64).range(1..=99))]
+    #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u64).range(1..=99))]
     rounds: u64,
     /// The length of one turn
-    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u64).range(1..=600))]
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..=600))]
     seconds: u64,
     /// Write the throughput chart to this SVG file
     #[arg(long)]

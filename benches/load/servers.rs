@@ -90,6 +90,13 @@ impl Server {
         Ok(1024.0 * line.trim_end_matches("kB").trim().parse::<f64>()?)
     }
 
+    /// Processor time so far, over all its threads.
+    pub fn busy_seconds(&self) -> Fallible<f64> {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.process.id()))?;
+        let ticks = stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(11).take(2);
+        Ok(ticks.map(str::parse::<f64>).sum::<Result<f64, _>>()? / 100.0)
+    }
+
     /// The sum of a metric's series.
     pub fn metric(&self, name: &str) -> Fallible<f64> {
         let mut socket = TcpStream::connect(&self.http)?;

@@ -86,7 +86,7 @@ impl Suite {
                 }
                 runs.extend((round > 0).then_some(run));
                 // Lets a server finish its background work before the next one's turn.
-                std::thread::sleep(Duration::from_millis(600));
+                std::thread::sleep(Duration::from_millis(300));
                 progress.inc(1);
             }
         }
@@ -186,12 +186,21 @@ impl Suite {
             .collect();
         self.compare_rates(&contenders)?;
 
+        // This also catches the work that a server puts off until after its turn.
+        println!("\n| server | processor time a call, µs |\n|---|--:|");
+        for ((name, _), server) in variants.iter().zip(&servers) {
+            println!(
+                "| {name} | {:.2} |",
+                1e6 * server.busy_seconds()? / server.metric("weir_decisions_total")?
+            );
+        }
+
         println!(
             "\n| reader | cost charged | cost streamed | events dropped | resident MB every 10 s under load |\n|---|--:|--:|--:|---|"
         );
         for (name, (server, subscribers)) in ["totals", "events"].iter().zip(watched) {
             let resident =
-                resident_during(server, &keyed(KEYS), Pace::InFlight(IN_FLIGHT), 40, 10)?.1;
+                resident_during(server, &keyed(KEYS), Pace::InFlight(IN_FLIGHT), 30, 10)?.1;
             std::thread::sleep(Duration::from_secs(11));
             let [cost, dropped] = subscribers.cost_and_dropped();
             println!(

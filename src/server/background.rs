@@ -49,9 +49,9 @@ async fn beat(shared: Arc<Shared>) {
     loop {
         let _ = timeout(HEARTBEAT_PAUSE, engine.store.wants_heartbeat()).await;
         // The store logs when it starts and stops failing.
-        if engine.store.heartbeat(&engine.clock).await.is_err() {
-            sleep(HEARTBEAT_PAUSE / 2).await;
-        }
+        let is_well = engine.store.heartbeat(&engine.clock).await.is_ok();
+        // While a slot migrates, every call asks for another heartbeat.
+        sleep(if is_well { HEARTBEAT_PAUSE / 25 } else { HEARTBEAT_PAUSE / 2 }).await;
     }
 }
 

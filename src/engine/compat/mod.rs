@@ -1,20 +1,22 @@
 //! Decides by the rules of envoyproxy/ratelimit: each descriptor is matched alone, and becomes a
 //! charge to a fixed window.
 
+mod lookup;
 mod matching;
 mod metadata;
+mod record;
 
 use smallvec::SmallVec;
 
 use super::decision::{CompatReply, CompatStatus};
-use super::{Decision, Engine, EngineError, Loaded, Request, Usage, explain, pricing};
+use super::{Decision, Engine, Loaded, Request, explain, pricing};
 use crate::digest::Digest;
 use crate::limit::{Anchor, Millis, Op, Period, Rule, UNIT, UNLIMITED, Window, ceil_seconds};
+use crate::policy::Name;
 use crate::policy::compat::{Descriptors, Unit};
 use crate::policy::facts::LimitStatus;
-use crate::policy::{Name, Rules};
 use crate::store::{Charge, Key, Mode, Purpose};
-use crate::telemetry::{Detail, Event, Incident, LimitEvent, Observed, Ruling, Subject, Tally};
+use crate::telemetry::{Ruling, Subject};
 use matching::{Matched, Rate};
 
 #[derive(Clone, Debug, Default)]
@@ -82,20 +84,6 @@ impl Matched<'_> {
 
     fn refusals_key(&self, rules: &Descriptors) -> Key {
         Key::new(Digest::of_parts(["refusals", &rules.domain]), self.identity())
-    }
-}
-
-impl Observed for (&Matched<'_>, u64) {
-    fn has_value(&mut self, attribute: &str, value: &str) -> bool {
-        self.0.entries.contains(&(attribute.as_bytes(), value.as_bytes()))
-    }
-
-    fn detail(&mut self) -> Detail {
-        let text =
-            |bytes: &[u8]| String::from_utf8_lossy(&bytes[..bytes.len().min(4096)]).into_owned();
-        let attributes =
-            self.0.entries.iter().map(|(key, value)| (text(key).into(), text(value))).collect();
-        Detail { attributes, hits: self.1, ..Detail::default() }
     }
 }
 
@@ -275,118 +263,6 @@ impl Engine {
             }
         }
         decision.extras_mut().compat = Some(reply);
-    }
-
-    fn record_compat(
-        &self,
-        loaded: &Loaded,
-        rules: &Descriptors,
-        (request, matches): (&Request<'_>, &[Matched<'_>]),
-        decision: &Decision,
-        landed: impl Iterator<Item = bool>,
-    ) {
-        let mut known = matches.iter().filter_map(|matched| matched.rule).map(|rule| rule.index);
-        loaded.stats.record(
-            known.find(|rule| rules.paths[*rule] == decision.route),
-            None,
-            Some(decision.ruling),
-            decision.cost,
-        );
-        if decision.route.is_empty() && decision.is_allowed() && !decision.extras().is_degraded {
-            loaded.stats.record_incident(Incident::Unmatched, 1);
-        }
-        let (now, near_ratio) = (decision.time, self.options.near_limit_ratio);
-        for (((matched, _), limit), landed) in counted(matches).zip(&decision.limits).zip(landed) {
-            let (hits, index, path) = (
-                (limit.amount / UNIT) as u64,
-                matched.rule.map(|rule| rule.index),
-                matched.path(rules),
-            );
-            let after = (limit.used / UNIT) as u64 + if landed { 0 } else { hits };
-            let tally = Tally {
-                hits,
-                after,
-                limit: (limit.size / UNIT) as u64,
-                near_ratio,
-                shadow: limit.shadow,
-            };
-            let counters = &loaded.rule_counters[index.unwrap_or(rules.paths.len())];
-            counters.record(
-                &self.metrics,
-                &rules.domain,
-                &path,
-                matched.detailed_path().as_deref(),
-                &tally,
-            );
-            let event = match limit.exceeded {
-                true if limit.shadow || self.options.shadow => Some(LimitEvent::ShadowRefused),
-                true => Some(LimitEvent::Refused),
-                false => {
-                    (after as f64 > tally.limit as f64 * near_ratio).then_some(LimitEvent::Near)
-                }
-            };
-            if let (Some(index), Some(event)) = (index, event) {
-                loaded.stats.record_limit(index, event);
-            }
-            if limit.exceeded && !decision.is_allowed() {
-                self.note_refusal_of(matched.refusals_key(rules), decision.status, now);
-            }
-            if self.is_observed() {
-                let event = Event {
-                    time: now,
-                    domain: rules.domain.clone(),
-                    route: path,
-                    subject: matched.subject(),
-                    ruling: decision.ruling,
-                    status: decision.status,
-                    cost: if landed { limit.amount } else { 0 },
-                    limit: decision.extras().limit.clone(),
-                    code: decision.extras().code.clone(),
-                    ..Event::default()
-                };
-                self.observe(&event, &mut (matched, matched.hits(request)));
-            }
-        }
-    }
-
-    pub(super) async fn compat_usage(&self, request: &Request<'_>) -> Result<Usage, EngineError> {
-        self.touch_descriptor(request, Op::Read).await
-    }
-
-    pub(super) async fn compat_reset(
-        &self,
-        request: &Request<'_>,
-    ) -> Result<LimitStatus, EngineError> {
-        let mut usage = self.touch_descriptor(request, Op::Reset).await?;
-        let limit = usage.limits.remove(0);
-        self.log_change("reset", &usage.domain, usage.subject.as_str(), &limit.name);
-        Ok(limit)
-    }
-
-    /// Applies `op` to the counter of the request's first descriptor that has one.
-    async fn touch_descriptor(&self, request: &Request<'_>, op: Op) -> Result<Usage, EngineError> {
-        let (loaded, now) = (self.domain(request.domain)?, self.clock.now());
-        let no_rule = || {
-            EngineError::Invalid(
-                "no limit matches this descriptor; the order of its entries counts".into(),
-            )
-        };
-        let Rules::Compat(rules) = &loaded.domain.rules else { return Err(no_rule()) };
-        let matches = match_all(rules, request);
-        let (matched, rate) = counted(&matches).next().ok_or_else(no_rule)?;
-        let mut charges = [self.compat_charge(rules, matched, rate, op, now)];
-        self.store.apply(&mut charges, now, Purpose::Statistics).await?;
-        let (refusals, rate_limited) =
-            self.recent_refusals_of(matched.refusals_key(rules), now).await?;
-        let limits =
-            vec![LimitStatus { name: matched.path(rules), ..matched.status(rate, &charges[0]) }];
-        Ok(Usage {
-            domain: rules.domain.clone(),
-            subject: matched.subject(),
-            limits,
-            refusals,
-            rate_limited,
-        })
     }
 }
 
