@@ -51,6 +51,13 @@ impl Bucket {
         Use { used: state.used - whole as Micros, at, carry, ..*state }
     }
 
+    /// How much refill a bucket still lacks that was to be full at `full_at`. Time has made good
+    /// the rest of that use, and refunding it too would let late receipts add up to a larger burst.
+    fn unrefilled(&self, full_at: Millis, now: Millis) -> Micros {
+        let refill = (full_at - now).max(0) as u128 * self.rate as u128 / u128::from(self.period);
+        if full_at == NEVER { UNLIMITED } else { refill.min(UNLIMITED as u128) as Micros }
+    }
+
     /// When `amount` more will have been refilled.
     fn refilled_at(&self, state: &Use, amount: Micros) -> Millis {
         if self.rate == 0 {
@@ -85,16 +92,15 @@ impl Machine for Bucket {
         next.used = match op {
             Op::Take { .. } if self.rate == UNLIMITED => 0,
             Op::Take { amount, .. } => next.used.saturating_add(amount),
-            Op::Refund { amount, .. } | Op::Release(amount) | Op::Grant(amount) => {
-                next.used - amount
-            }
+            Op::Refund { amount, stamp } => next.used - amount.min(self.unrefilled(stamp, next.at)),
+            Op::Release(amount) | Op::Grant(amount) => next.used - amount,
             _ => return 0,
         };
         *state = match next.used {
             ..=0 => Use::default(),
             used => Use { full_at: self.refilled_at(&next, used), ..next },
         };
-        0
+        state.full_at
     }
 
     fn read(&self, state: &Use, now: Millis) -> Reading {

@@ -186,13 +186,22 @@ fn a_refund_never_takes_use_below_zero() {
 #[test]
 fn a_refund_goes_only_to_the_window_that_was_charged() {
     let later = START + MINUTE;
-    for (rule, next) in timed_rules(START).into_iter().zip(timed_rules(later)).skip(1) {
+    for (rule, next) in timed_rules(START).into_iter().zip(timed_rules(later)) {
         let mut state = State::Empty;
         let stamp = rule.apply(&mut state, START, Op::take(UNIT));
         next.apply(&mut state, later, Op::take(3 * UNIT));
         next.apply(&mut state, later, Op::Refund { amount: UNIT, stamp });
         assert_eq!(next.read(&state, later).used, 3 * UNIT);
     }
+}
+
+#[test]
+fn a_bucket_refunds_only_what_time_has_not() {
+    let ([bucket, ..], mut state) = (timed_rules(START), State::Empty);
+    let (stamp, later) = (bucket.apply(&mut state, START, Op::take(5 * UNIT)), START + 36 * SECOND);
+    bucket.apply(&mut state, later, Op::take(3 * UNIT));
+    bucket.apply(&mut state, later, Op::Refund { amount: 5 * UNIT, stamp });
+    assert_eq!(bucket.read(&state, later).used, 3 * UNIT);
 }
 
 #[test]

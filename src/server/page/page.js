@@ -67,19 +67,26 @@ function domainCard(counts, totals) {
   // Counts start again when the policy is reloaded.
   if (previous && before && previous.loaded_at === totals.loaded_at && totals.time > previous.time) {
     const seconds = (totals.time - previous.time) / 1000;
-    rates.push({ allowed: (counts.allowed - before.allowed) / seconds, refused: (counts.refused - before.refused) / seconds });
+    rates.push({
+      allowed: (counts.allowed - before.allowed) / seconds,
+      refused: (counts.refused - before.refused) / seconds,
+    });
   }
   rateHistory.set(counts.name, rates.slice(-SAMPLES));
   const peak = Math.max(0, ...rates.flatMap((rate) => [rate.allowed, rate.refused]));
   return element(
-    "div", "domain",
+    "div",
+    "domain",
     element("h3", "", counts.name),
     element("p", "note", `peak ${number(peak)} a second in the last ${rates.length} s`),
     chart(rates, peak),
     element(
-      "p", "",
-      element("span", "allowed", `${number(counts.allowed)} allowed`), " · ",
-      element("span", "refused", `${number(counts.refused)} refused`), " · ",
+      "p",
+      "",
+      element("span", "allowed", `${number(counts.allowed)} allowed`),
+      " · ",
+      element("span", "refused", `${number(counts.refused)} refused`),
+      " · ",
       element("span", counts.unmatched ? "warning" : "note", `${number(counts.unmatched)} unmatched`),
     ),
   );
@@ -90,11 +97,16 @@ async function showPolicies() {
   const policies = (await load("policies")).policies;
   const chosen = byId("domain").value;
   byId("domain").replaceChildren(...policies.map(({ domain }) => new Option(domain, domain, false, domain === chosen)));
-  byId("policies").replaceChildren(...policies.map(({ domain, files, summary }) => element(
-    "details", "",
-    element("summary", "", `${domain} `, element("span", "note", Object.keys(files).join(", "))),
-    element("pre", "", summary.join("\n")),
-  )));
+  byId("policies").replaceChildren(
+    ...policies.map(({ domain, files, summary }) =>
+      element(
+        "details",
+        "",
+        element("summary", "", `${domain} `, element("span", "note", Object.keys(files).join(", "))),
+        element("pre", "", summary.join("\n")),
+      ),
+    ),
+  );
 }
 
 async function showTotals() {
@@ -102,10 +114,19 @@ async function showTotals() {
   const totals = await load("totals");
   if (previous?.loaded_at !== totals.loaded_at) await showPolicies();
   const loaded = new Date(totals.loaded_at).toLocaleString();
-  say("facts", `${totals.version} · ${totals.store} store · ${number(totals.live_keys)} keys in memory · policies loaded ${loaded}`);
-  const reload = totals.reload_error && `The latest policy was refused, and the old one is in force:\n${totals.reload_error}`;
+  say(
+    "facts",
+    `${totals.version} · ${totals.store} store · ${number(totals.live_keys)} keys in memory · policies loaded ${loaded}`,
+  );
+  const reload =
+    totals.reload_error && `The latest policy was refused, and the old one is in force:\n${totals.reload_error}`;
   say("trouble", [totals.store_error, reload].filter(Boolean).join("\n\n"));
-  say("unknown", totals.unknown_domain ? `Requests for a domain that has no policy, all allowed: ${number(totals.unknown_domain)}` : "");
+  say(
+    "unknown",
+    totals.unknown_domain
+      ? `Requests for a domain that has no policy, all allowed: ${number(totals.unknown_domain)}`
+      : "",
+  );
   byId("domains").replaceChildren(...totals.domains.map((counts) => domainCard(counts, totals)));
   previous = totals;
 }
@@ -123,20 +144,32 @@ async function showHeaviest() {
     }
   }
   say("heaviest-note", note);
-  byId("heaviest").replaceChildren(...subjects.map(({ domain, subject, cost, allowed, refused }) =>
-    element("tr", "", ...[domain, subject, cost, number(allowed), number(refused)].map((text) => element("td", "", text)))));
+  byId("heaviest").replaceChildren(
+    ...subjects.map(({ domain, subject, cost, allowed, refused }) =>
+      element(
+        "tr",
+        "",
+        ...[domain, subject, cost, number(allowed), number(refused)].map((text) => element("td", "", text)),
+      ),
+    ),
+  );
 }
 
 /** @param {Event} event */
 async function explain(event) {
   event.preventDefault();
-  const entries = byId("attributes").value.split("\n").filter((line) => line.trim()).map((line) => {
-    const [key, ...value] = line.split("=");
-    return { key: key.trim(), value: value.join("=").trim() };
-  });
+  const entries = byId("attributes")
+    .value.split("\n")
+    .filter((line) => line.trim())
+    .map((line) => {
+      const [key, ...value] = line.split("=");
+      return { key: key.trim(), value: value.join("=").trim() };
+    });
   try {
     const decision = await load("explain", { domain: byId("domain").value, descriptors: [{ entries }] });
-    const verdict = decision.allowed ? `allowed, cost ${decision.cost}` : `refused: ${decision.message || decision.code}`;
+    const verdict = decision.allowed
+      ? `allowed, cost ${decision.cost}`
+      : `refused: ${decision.message || decision.code}`;
     const headers = Object.entries(decision.headers).map(([name, value]) => `${name}: ${value}`);
     say("explanation", [`${decision.status} ${verdict}`, ...headers, "", ...decision.explanation].join("\n"));
   } catch (error) {

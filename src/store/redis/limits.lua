@@ -70,12 +70,15 @@ local function bucket()
     local used, at, carry = refilled(s, c)
     if c.op == TAKE then
       used = c.b == TOP and 0 or min(used + c.amount, TOP)
+    elseif c.op == REFUND and c.need < TOP then
+      used = used - min(c.amount, (muldiv(c.b, max(c.need - at, 0), 0, c.c)))
     elseif c.op <= GRANT then
       used = used - c.amount
     else
       return
     end
     s[1], s[2], s[3], s[4] = used > 0 and refilled_at(c, at, carry, used) or 0, used, at, carry
+    return s[1]
   end, function(s, c)
     local used, at, carry = refilled(s, c)
     return used, c.a, used == 0 and now or min(refilled_at(c, at, carry, used), s[1])
