@@ -59,6 +59,9 @@ impl Shard {
 
     /// Adds a key that is not there, and returns its position.
     pub fn insert(&mut self, key: Key) -> usize {
+        if self.index.len() == self.index.capacity() {
+            self.rebuild_index();
+        }
         let Self { index, chunks, hasher } = self;
         let at = index.len();
         if at.is_multiple_of(CHUNK) {
@@ -110,9 +113,21 @@ impl Shard {
 
     /// Gives back the index's memory once most keys have gone.
     pub fn shrink(&mut self) {
+        if self.index.capacity() > 64 + 8 * self.len() {
+            self.rebuild_index();
+        }
+    }
+
+    /// With room to grow. The table's own resizing would visit the entries in random order, which
+    /// in a large store is a cache miss for each.
+    #[cold]
+    fn rebuild_index(&mut self) {
         let Self { index, chunks, hasher } = self;
-        if index.capacity() > 64 + 8 * index.len() {
-            index.shrink_to(2 * index.len(), |at| hash(hasher, entry(chunks, *at as usize).0));
+        *index = HashTable::with_capacity(index.len() + index.len() / 4 + 1);
+        for ((key, _), at) in chunks.iter().flat_map(|chunk| &chunk.entries).zip(0..) {
+            index.insert_unique(hash(hasher, *key), at, |at| {
+                hash(hasher, entry(chunks, *at as usize).0)
+            });
         }
     }
 
