@@ -268,36 +268,26 @@ impl Suite {
         Ok(())
     }
 
-    /// Every call brings a new key that lives for 100 s, so the store grows to ten million keys,
+    /// Every call brings a new key that lives for 200 s, so the store grows to ten million keys,
     /// and from then on they expire as fast as they come.
     pub fn stalls(&self) -> Fallible<()> {
+        let server = Server::weir(
+            &one_rule("token_bucket", "1", "200s"),
+            "--max-keys 20000000 --data-dir {folder}/data",
+        )?;
+        let (run, resident) =
+            resident_during(&server, &keyed(u64::MAX), Pace::PerSecond(50_000), 240, 30)?;
+        let [p50, p99, longest] = [0.5, 0.99, 1.0].map(|quantile| run.latency(quantile));
+        let slow = run.answers as f64
+            - server.metric("weir_decision_duration_seconds_bucket{le=\"0.005\"}")?;
         println!(
-            "\n| server | keys at the end | p99, µs | p99.99, µs | longest, µs | calls over 5 ms | resident MB every 20 s |\n|---|--:|--:|--:|--:|--:|---|"
+            "\n| keys at the end | decisions over 5 ms inside Weir | p50, µs | p99, µs | longest, µs | resident MB every 30 s |"
         );
-        let rule = one_rule("token_bucket", "1", "100s");
-        for (name, flags) in [
-            (BASELINE, None),
-            ("Weir", Some("")),
-            ("Weir with `--data-dir`", Some("--data-dir {folder}/data")),
-        ] {
-            let server = flags.map_or_else(Server::baseline, |flags| {
-                Server::weir(&rule, &format!("--max-keys 20000000 {flags}"))
-            })?;
-            // The baseline cannot keep up with the full rate. It shows what the machine itself adds.
-            let (rate, seconds) = if flags.is_some() { (100_000, 160) } else { (20_000, 60) };
-            let (run, resident) =
-                resident_during(&server, &keyed(u64::MAX), Pace::PerSecond(rate), seconds, 20)?;
-            let keys = flags.map_or(Ok(0.0), |_| server.metric("weir_live_keys"))?;
-            let ([p99, p9999, longest], slow) = (
-                [0.99, 0.9999, 1.0].map(|q| run.latency(q)),
-                run.latencies.iter().filter(|micros| **micros > 5000).count(),
-            );
-            println!(
-                "| {name} | {} | {p99} | {p9999} | {longest} | {slow} of {} | {resident} |",
-                count(keys),
-                count(run.answers as f64)
-            );
-        }
+        println!("|--:|--:|--:|--:|--:|---|");
+        println!(
+            "| {} | {slow} | {p50} | {p99} | {longest} | {resident} |",
+            count(server.metric("weir_live_keys")?)
+        );
         Ok(())
     }
 }
