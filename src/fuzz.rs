@@ -1,5 +1,7 @@
 //! What the fuzz targets run. Each takes arbitrary bytes and must neither panic nor hang.
 
+use std::cell::RefCell;
+
 use futures_util::FutureExt;
 
 use crate::engine::Report;
@@ -28,8 +30,30 @@ let:
 defaults: { cost: price }
 "#;
 
-fn engine_for(policy: &str) -> Option<Engine> {
-    Engine::in_memory(Policies::parse(policy).ok()?, Clock::manual(1_772_323_200_000)).ok()
+const SMALL_POLICY: &str = r#"domain: d
+attributes: { key: {}, n: { type: integer }, x: { type: decimal, default: 0.5 }, tier: { table: t, default: a } }
+tables: { t: { columns: [size], rows: { a: [unlimited] } } }
+routes: { r: {} }
+reply: { headers: { e: "${e}" } }
+"#;
+
+/// Building an engine costs far more than a run, so one serves many. It is replaced now and then,
+/// before it has gathered too many metrics.
+fn with_engine(policies: Option<Policies>, run: impl FnOnce(&Engine)) {
+    thread_local!(static ENGINES: RefCell<[(u32, Option<Engine>); 2]> = RefCell::default());
+    ENGINES.with_borrow_mut(|engines| {
+        let (runs, engine) = &mut engines[usize::from(policies.is_some())];
+        if runs.is_multiple_of(1000) {
+            *engine = Policies::parse(POLICY)
+                .ok()
+                .and_then(|own| Engine::in_memory(own, Clock::manual(1_772_323_200_000)).ok());
+        }
+        *runs = runs.wrapping_add(1);
+        assert!(engine.is_some(), "the targets' own policy must compile");
+        let Some(engine) = engine else { return };
+        policies.into_iter().for_each(|policies| engine.reload(policies));
+        run(engine);
+    });
 }
 
 /// Decides a request with a value for every attribute, in every domain.
@@ -47,24 +71,29 @@ fn exercise(engine: &Engine) {
     }
 }
 
+/// The expression goes into a `let`, which takes any type, and from there into a reply.
 pub fn fuzz_expression(data: &[u8]) {
-    let quoted = serde_json::Value::from(String::from_utf8_lossy(data)).to_string();
-    engine_for(&POLICY.replace("rows + x", &quoted)).inspect(exercise);
+    let quoted = serde_json::Value::from(String::from_utf8_lossy(data));
+    fuzz_policy(format!("{SMALL_POLICY}let: {{ e: {quoted} }}").as_bytes());
 }
 
 pub fn fuzz_policy(data: &[u8]) {
-    let text = String::from_utf8_lossy(data);
-    match Policies::parse(&text) {
-        Ok(_) => drop(engine_for(&text).inspect(exercise)),
+    match Policies::parse(&String::from_utf8_lossy(data)) {
+        Ok(policies) => with_engine(Some(policies), exercise),
         Err(error) => assert!(!format!("{error:#}").is_empty()),
     }
 }
 
 /// Neither `data` nor a real receipt altered by it may settle; the real one then does, once.
 pub fn fuzz_receipt(data: &[u8]) {
-    let Some(engine) = engine_for(POLICY) else { return };
+    with_engine(None, |engine| forge_receipts(engine, data));
+}
+
+fn forge_receipts(engine: &Engine, data: &[u8]) {
+    let key = engine.clock.now().to_string();
+    engine.clock.set(engine.clock.now() + 1);
     let decision = engine
-        .decide(&Request::new("d", [("key", "k"), ("n", "7")]))
+        .decide(&Request::new("d", [("key", &*key), ("n", "7")]))
         .now_or_never()
         .unwrap_or_default();
     let real = decision.extras().receipt.as_bytes();
@@ -93,19 +122,21 @@ pub fn fuzz_receipt(data: &[u8]) {
 
 /// `data` is an encoded `RateLimitRequest`.
 pub fn fuzz_request(data: &[u8]) {
-    if let (Ok(request), Some(engine)) = (crate::server::decode_request(data), engine_for(POLICY)) {
-        for _ in 0..2 {
-            engine.decide(&Request { domain: b"d", ..request.clone() }).now_or_never();
-        }
-    }
+    let Ok(request) = crate::server::decode_request(data) else { return };
+    with_engine(None, |engine| {
+        engine.clock.set(engine.clock.now() + 999);
+        engine.decide(&Request { domain: b"d", ..request }).now_or_never();
+    });
 }
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
     #[test]
     fn the_targets_reach_the_engine() {
-        assert!(super::engine_for(super::POLICY).is_some());
-        super::fuzz_receipt(b"\x01\x02\x03\x04\x05\x06\x07\xff");
-        super::fuzz_expression(b"ceil(x * n) + tier.size");
+        fuzz_receipt(b"\x01\x02\x03\x04\x05\x06\x07\xff");
+        fuzz_expression(b"ceil(x * n) + tier.size");
+        assert!(Policies::parse(&format!("{SMALL_POLICY}let: {{ e: n }}")).is_ok());
     }
 }
