@@ -7,6 +7,7 @@ use tonic::{Request, Response, Status};
 
 use super::Shared;
 use super::api::{Answer, limit_message, subject_of};
+use super::http::aside;
 use crate::digest::Digest;
 use crate::engine::Loaded;
 use crate::limit::decimal;
@@ -168,9 +169,8 @@ impl v1::admin_server::Admin for AdminApi {
         call: Request<v1::GetPolicyRequest>,
     ) -> Answer<v1::GetPolicyResponse> {
         let (request, shared) = (self.authorized(call)?, self.0.clone());
-        let described = tokio::task::spawn_blocking(move || {
-            shared.policies(&request.domain, shared.engine.store.settings().all())
-        });
-        described.await.map_err(|_| Status::unavailable("shutting down"))?.map(Response::new)
+        let describe =
+            move || shared.policies(&request.domain, shared.engine.store.settings().all());
+        aside(describe).await?.map(Response::new)
     }
 }
