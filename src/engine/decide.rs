@@ -30,7 +30,6 @@ pub struct Case<'a> {
 }
 
 impl<'a> Case<'a> {
-    /// Works out everything that needs no store.
     pub fn open(
         engine: &'a Engine,
         policy: &'a Policy,
@@ -54,6 +53,7 @@ impl<'a> Case<'a> {
         }
     }
 
+    /// Works out everything that needs no store.
     pub fn price(&mut self) {
         self.route = self.binding.route(self.engine.store.settings());
         if let Err(refused) = self.check_and_price() {

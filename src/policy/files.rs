@@ -18,7 +18,7 @@ pub struct SourceFile {
 
 /// Each file's inode, size and time of change: enough to tell that something has changed.
 #[derive(Clone, Default, PartialEq)]
-pub struct FileStamps(Vec<(PathBuf, Option<[i64; 4]>)>);
+pub struct FileStamps(Vec<(Option<[i64; 4]>, PathBuf)>);
 
 impl FileStamps {
     pub fn of(paths: &[PathBuf], options: LoadOptions) -> Self {
@@ -27,13 +27,7 @@ impl FileStamps {
         let stamp = |file: std::fs::Metadata| {
             [file.ino() as i64, file.len() as i64, file.ctime(), file.ctime_nsec()]
         };
-        Self(
-            files
-                .into_iter()
-                .map(|path| (path.metadata().ok().map(stamp), path))
-                .map(|(stamp, path)| (path, stamp))
-                .collect(),
-        )
+        Self(files.into_iter().map(|path| (path.metadata().ok().map(stamp), path)).collect())
     }
 }
 

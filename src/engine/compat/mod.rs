@@ -31,11 +31,9 @@ pub struct CompatOptions {
     pub dynamic_metadata: bool,
 }
 
-type Matches<'a> = Vec<Matched<'a>>;
-
 /// Matches each descriptor, and drops the rules that others replace.
-fn match_all<'a>(rules: &'a Descriptors, request: &'a Request<'a>) -> Matches<'a> {
-    let mut matches: Matches<'_> = request
+fn match_all<'a>(rules: &'a Descriptors, request: &'a Request<'a>) -> Vec<Matched<'a>> {
+    let mut matches: Vec<_> = request
         .descriptors()
         .map(|(descriptor, entries)| Matched::new(rules, descriptor, entries))
         .collect();

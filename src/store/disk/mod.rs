@@ -156,7 +156,7 @@ impl Disk {
         }
         let database = self.database.take().map_or_else(|| self.folder.database(), Ok)?;
         let transaction = database.begin_write()?;
-        let logs = self.write_shards(&mut transaction.open_table(ENTRIES)?, memory)?;
+        let logs = self.write_groups(&mut transaction.open_table(ENTRIES)?, memory)?;
         let mut table = transaction.open_table(SETTINGS)?;
         for owner in &self.unsaved_settings {
             match settings.of(*owner) {
@@ -172,7 +172,7 @@ impl Disk {
     }
 
     /// Returns the logs as they will be once the transaction commits.
-    fn write_shards(
+    fn write_groups(
         &mut self,
         table: &mut redb::Table<'_, (u16, u64), &'static [u8]>,
         memory: &MemoryStore,
