@@ -127,7 +127,7 @@ async fn a_slot_moves_under_load() {
     let (weir, _folder) = serving(&nodes[0].url(), &[]);
     let channels = [weir.channel().await];
     let mut total = admitted(&channels, "d key=k", 200, 32).await;
-    // Its name starts with the SHA-256 of `k`.
+    // Its name starts with the SHA-256 of `k`. So will that of the refusal count, once there is one.
     let holds_it = |node: &Redis| node.keys().into_iter().find(|key| key.contains("{8254c329}"));
     let (from, key) =
         nodes.iter().enumerate().find_map(|(index, node)| Some((index, holds_it(node)?))).unwrap();
@@ -149,7 +149,7 @@ async fn a_slot_moves_under_load() {
         total += more;
     }
     assert_eq!(
-        (total, weir.metric("weir_store_failures_total"), holds_it(target)),
-        (1000, 0.0, Some(key))
+        (total, weir.metric("weir_store_failures_total"), target.keys().contains(&key)),
+        (1000, 0.0, true)
     );
 }
