@@ -175,10 +175,9 @@ async fn usage(State(shared): App, Query(mut query): Query<Vec<(String, String)>
     let position = query.iter().position(|(name, _)| name == "domain");
     let (_, domain) =
         query.remove(position.ok_or_else(|| Status::invalid_argument("the query needs `domain`"))?);
-    let usage = shared
-        .engine
-        .usage(&Request::new(&domain, query.iter().map(|(name, value)| (&**name, &**value))))
-        .await?;
+    let request = Request::new(&domain, query.iter().map(|(name, value)| (&**name, &**value)));
+    rls::check(&request).map_err(|status| Status::invalid_argument(status.message()))?;
+    let usage = shared.engine.usage(&request).await?;
     Ok(private_json(v1_json("Usage", &api::usage_message(usage)).to_string()))
 }
 
