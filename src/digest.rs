@@ -1,12 +1,14 @@
 //! Fixed-size digests that stand for identities, so that no client's text reaches a store.
 
+use std::hash::{Hash, Hasher};
+
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
 /// The first 128 bits of a SHA-256.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+// Aligned, so that it is copied in whole words.
+#[repr(align(8))]
 pub struct Digest(pub [u8; 16]);
 
 const FINGERPRINT_PREFIX: &str = "sha256:";
@@ -59,6 +61,13 @@ impl Digest {
 
     pub fn bits(self) -> u128 {
         u128::from_be_bytes(self.0)
+    }
+}
+
+/// As one number, which is quicker than as sixteen bytes and their count.
+impl Hash for Digest {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write_u128(u128::from_ne_bytes(self.0));
     }
 }
 

@@ -30,7 +30,17 @@ impl Use {
     }
 }
 
+/// The quotient and the remainder. Dividing 128 bits is a library call, and seldom needed.
+#[inline(always)]
+fn divide(dividend: u128, divisor: u64) -> (u128, u64) {
+    match u64::try_from(dividend) {
+        Ok(dividend) => ((dividend / divisor).into(), dividend % divisor),
+        Err(_) => (dividend / u128::from(divisor), (dividend % u128::from(divisor)) as u64),
+    }
+}
+
 impl Bucket {
+    #[inline(always)]
     fn refilled(&self, state: &Use, now: Millis) -> Use {
         let at = now.max(state.at);
         if state.used == 0 || self.rate == UNLIMITED {
@@ -42,13 +52,11 @@ impl Bucket {
             return Use { carry, ..*state };
         }
         let gained = (at - state.at) as u128 * self.rate as u128 + u128::from(carry);
-        let period = u128::from(self.period);
-        if gained >= state.used as u128 * period {
+        if gained >= state.used as u128 * u128::from(self.period) {
             return Use { at, ..Use::default() };
         }
-        let whole = gained / period;
-        let carry = (gained - whole * period) as u32;
-        Use { used: state.used - whole as Micros, at, carry, ..*state }
+        let (whole, carry) = divide(gained, self.period.into());
+        Use { used: state.used - whole as Micros, at, carry: carry as u32, ..*state }
     }
 
     /// How much refill a bucket still lacks that was to be full at `full_at`. Time has made good
@@ -59,12 +67,14 @@ impl Bucket {
     }
 
     /// When `amount` more will have been refilled.
+    #[inline(always)]
     fn refilled_at(&self, state: &Use, amount: Micros) -> Millis {
         if self.rate == 0 {
             return NEVER;
         }
         let owed = amount as u128 * u128::from(self.period) - u128::from(state.carry);
-        let wait = owed.div_ceil(self.rate as u128).min(NEVER as u128) as Millis;
+        let (whole, rest) = divide(owed, self.rate as u64);
+        let wait = whole.min(NEVER as u128) as Millis + Millis::from(rest > 0);
         (state.at + wait).min(NEVER)
     }
 }
@@ -72,9 +82,14 @@ impl Bucket {
 impl Machine for Bucket {
     type Use = Use;
 
+    #[inline(always)]
     fn check(&self, state: &Use, now: Millis, need: Micros) -> Verdict {
         if need > self.size {
             return Verdict::TooLarge;
+        }
+        // Refilling can only help.
+        if state.used <= self.size - need {
+            return Verdict::Fits;
         }
         let state = self.refilled(state, now);
         let excess = state.used - (self.size - need);
@@ -87,6 +102,7 @@ impl Machine for Bucket {
         }
     }
 
+    #[inline(always)]
     fn apply(&self, state: &mut Use, now: Millis, op: Op) -> Millis {
         let mut next = self.refilled(state, now);
         next.used = match op {
@@ -110,5 +126,9 @@ impl Machine for Bucket {
             used => self.refilled_at(&state, used).min(state.full_at),
         };
         Reading::new(state.used, self.size, reset)
+    }
+
+    fn read_changed(&self, state: &Use, now: Millis) -> Reading {
+        Reading::new(state.used, self.size, state.full_at.max(now))
     }
 }

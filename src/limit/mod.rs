@@ -27,6 +27,7 @@ pub use window::Window;
 
 /// A limit with its sizes worked out for one request.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[repr(u8)]
 pub enum Rule {
     Bucket(Bucket),
     Window(Window),
@@ -75,6 +76,11 @@ pub enum Op {
 impl Op {
     pub fn take(amount: Micros) -> Self {
         Self::Take { amount, need: amount }
+    }
+
+    /// The amount of a `Take`, and otherwise zero.
+    pub fn taken(self) -> Micros {
+        if let Self::Take { amount, .. } = self { amount } else { 0 }
     }
 
     /// Whether this can leave state behind where there was none.
@@ -126,6 +132,11 @@ trait Machine {
     /// Returns the stamp that a later refund must bring.
     fn apply(&self, state: &mut Self::Use, now: Millis, op: Op) -> Millis;
     fn read(&self, state: &Self::Use, now: Millis) -> Reading;
+
+    /// As `read`, for a state that `apply` has just changed.
+    fn read_changed(&self, state: &Self::Use, now: Millis) -> Reading {
+        self.read(state, now)
+    }
 }
 
 /// Runs `$body!(machine, Variant)` for the machine inside a rule.
@@ -144,6 +155,7 @@ macro_rules! dispatch {
 
 // Expired state counts as empty in all three, so no answer depends on when it is reclaimed.
 impl Rule {
+    #[inline(always)]
     pub fn check(&self, state: &State, now: Millis, op: Op) -> Verdict {
         let Op::Take { need, .. } = op else { return Verdict::Fits };
         macro_rules! check {
@@ -180,6 +192,29 @@ impl Rule {
             }
             _ => dispatch!(self, apply),
         }
+    }
+
+    /// [`Self::apply`] and then [`Self::read`], which for a live state has less to work out.
+    #[inline(always)]
+    pub fn apply_and_read(&self, state: &mut State, now: Millis, op: Op) -> (Millis, Reading) {
+        macro_rules! take {
+            ($machine:ident, $kind:ident) => {
+                if let State::$kind(used) = state
+                    && used.expires() > now
+                    && matches!(op, Op::Take { .. })
+                {
+                    let stamp = $machine.apply(used, now, op);
+                    return (stamp, $machine.read_changed(used, now));
+                }
+            };
+        }
+        dispatch!(self, take);
+        self.apply_and_read_anything(state, now, op)
+    }
+
+    #[inline(never)]
+    fn apply_and_read_anything(&self, state: &mut State, now: Millis, op: Op) -> (Millis, Reading) {
+        (self.apply(state, now, op), self.read(state, now))
     }
 
     pub fn read(&self, state: &State, now: Millis) -> Reading {

@@ -32,6 +32,7 @@ impl Default for Anchor {
 
 impl Period {
     /// The first boundary after `now`.
+    #[inline]
     pub fn end_after(self, now: Millis, anchor: Anchor) -> Millis {
         let hour = Millis::from(anchor.hour) * HOUR;
         let every = |length: Millis, start: Millis| now + length - (now - start).rem_euclid(length);
@@ -60,6 +61,7 @@ impl Period {
         [1..=12, 1..=if self == Self::Week { 7 } else { 31 }, 0..=23]
     }
 
+    #[inline(never)]
     fn next_midnight(self, now: Millis, anchor: Anchor) -> Option<Millis> {
         let today = Offset::UTC.to_datetime(Timestamp::from_millisecond(now).ok()?).date();
         let start_in = |year: i16, month: i8| {

@@ -15,6 +15,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use futures_util::future::Either;
 use parking_lot::Mutex;
 
 use crate::clock::Clock;
@@ -89,6 +90,11 @@ impl Store {
         }
     }
 
+    /// If not, [`Self::apply`] is ready at once.
+    pub fn can_wait(&self) -> bool {
+        self.redis().is_some()
+    }
+
     pub fn kind(&self) -> &'static str {
         match self.backing {
             Backing::None => "memory",
@@ -119,18 +125,20 @@ impl Store {
     }
 
     /// Applies all the charges or none, fills in their outcomes, and says whether they applied.
-    pub async fn apply(
+    /// In memory that happens in the call, which costs less than an `async fn`.
+    #[inline(always)]
+    pub fn apply(
         &self,
         charges: &mut [Charge],
         now: Millis,
         purpose: Purpose,
-    ) -> Result<bool, StoreError> {
+    ) -> impl Future<Output = Result<bool, StoreError>> {
         match self.redis() {
             // Boxed, so that callers' futures stay small when there is no Redis.
             Some(redis) if !charges.is_empty() => {
-                Box::pin(redis.apply(charges, now, purpose)).await
+                Either::Left(Box::pin(redis.apply(charges, now, purpose)))
             }
-            _ => self.memory.apply(charges, now, purpose),
+            _ => Either::Right(std::future::ready(self.memory.apply(charges, now, purpose))),
         }
     }
 

@@ -20,9 +20,9 @@ const SWEEP_SLICE: usize = 512;
 /// Expired state is kept this long, for a call that read the clock just before it expired.
 const GRACE: Millis = 2 * SECOND;
 
-/// Two cache lines each, so that neighbouring locks share none.
+/// On a cache line of its own.
 #[derive(Default)]
-#[repr(align(128))]
+#[repr(align(64))]
 struct Padded<T>(T);
 
 pub struct MemoryStore {
@@ -34,8 +34,30 @@ pub struct MemoryStore {
     is_saved: bool,
 }
 
-/// Where a charge's state is: which of the held locks, and the position in that shard.
-type Place = (usize, Option<usize>);
+/// The locked shards of one batch.
+trait Held {
+    fn shard_of(&mut self, key: Key) -> &mut Shard;
+}
+
+impl Held for Shard {
+    fn shard_of(&mut self, _: Key) -> &mut Shard {
+        self
+    }
+}
+
+struct Several<'s> {
+    store: &'s MemoryStore,
+    /// The shards' numbers, ascending, and their locks.
+    order: SmallVec<[usize; 8]>,
+    locks: SmallVec<[MutexGuard<'s, Shard>; 8]>,
+}
+
+impl Held for Several<'_> {
+    fn shard_of(&mut self, key: Key) -> &mut Shard {
+        let wanted = self.store.shard_of(key);
+        &mut self.locks[self.order.partition_point(|shard| *shard < wanted)]
+    }
+}
 
 impl MemoryStore {
     /// `is_saved` says that a saver collects changes, so sweeps must leave those to it.
@@ -63,71 +85,67 @@ impl MemoryStore {
         now: Millis,
         purpose: Purpose,
     ) -> Result<bool, StoreError> {
-        let Some(home) = charges.first().map(|charge| charge.key.home()) else { return Ok(true) };
-        if charges.iter().all(|charge| charge.key.home() == home) {
-            let mut held = [self.lock(self.shard_of(charges[0].key))];
-            return self.apply_locked(&mut held, |_| 0, charges, now, purpose);
+        let [first, rest @ ..] = &*charges else { return Ok(true) };
+        if rest.iter().any(|charge| charge.key.home() != first.key.home()) {
+            return self.apply_across_shards(charges, now, purpose);
         }
+        let mut shard = self.lock(self.shard_of(first.key));
+        self.apply_locked(&mut *shard, charges, now, purpose)
+    }
+
+    #[inline(never)]
+    fn apply_across_shards(
+        &self,
+        charges: &mut [Charge],
+        now: Millis,
+        purpose: Purpose,
+    ) -> Result<bool, StoreError> {
         // Every caller locks in ascending order, so none can deadlock.
         let mut order: SmallVec<[usize; 8]> =
             charges.iter().map(|c| self.shard_of(c.key)).collect();
         order.sort_unstable();
         order.dedup();
-        let mut held: SmallVec<[_; 8]> = order.iter().map(|shard| self.lock(*shard)).collect();
-        let lock_of = |key| order.partition_point(|shard| *shard < self.shard_of(key));
-        self.apply_locked(&mut held, lock_of, charges, now, purpose)
+        let locks = order.iter().map(|shard| self.lock(*shard)).collect();
+        self.apply_locked(&mut Several { store: self, order, locks }, charges, now, purpose)
     }
 
+    #[inline(always)]
     fn apply_locked(
         &self,
-        held: &mut [MutexGuard<'_, Shard>],
-        lock_of: impl Fn(Key) -> usize,
+        held: &mut impl Held,
         charges: &mut [Charge],
         now: Millis,
         purpose: Purpose,
     ) -> Result<bool, StoreError> {
-        // All are found before any is read, so that their cache misses overlap.
-        let mut places = SmallVec::<[Place; 8]>::new();
-        for charge in charges.iter() {
-            let lock = lock_of(charge.key);
-            places.push((lock, held[lock].find(charge.key)));
-        }
+        let mut places = SmallVec::<[Option<u32>; 8]>::new();
         let (mut admitted, mut new_keys) = (true, 0);
-        for (charge, &(lock, at)) in charges.iter_mut().zip(&places) {
-            let state = at.map_or(&State::Empty, |at| held[lock].state(at));
+        for charge in charges.iter_mut() {
+            let found = held.shard_of(charge.key).find(charge.key);
+            let state = found.map_or(&State::Empty, |(_, state)| state);
             charge.outcome.verdict = charge.rule.check(state, now, charge.op);
+            places.push(found.map(|(at, _)| at));
             admitted &= !charge.refuses();
-            new_keys += usize::from(at.is_none() && charge.lands() && charge.op.creates_state());
+            new_keys += usize::from(found.is_none() && charge.lands() && charge.op.creates_state());
         }
         if !admitted || purpose == Purpose::DryRun {
-            for (charge, &(lock, at)) in charges.iter_mut().zip(&places) {
-                let state = at.map_or(&State::Empty, |at| held[lock].state(at));
-                if admitted && charge.lands() {
-                    land(charge, &mut state.clone(), now);
-                } else {
-                    charge.outcome.reading = charge.rule.read(state, now);
-                }
-            }
+            only_read(held, charges, &places, admitted, now);
             return Ok(admitted);
         }
 
         self.reserve(new_keys, purpose)?;
-        for (index, &(lock, mut at)) in places.iter().enumerate() {
-            let (earlier, rest) = charges.split_at_mut(index);
-            let (charge, shard) = (&mut rest[0], &mut held[lock]);
+        for (index, &(mut place)) in places.iter().enumerate() {
+            let (earlier, [charge, ..]) = charges.split_at_mut(index) else { break };
+            let shard = held.shard_of(charge.key);
             if earlier.iter().any(|other| other.key == charge.key) {
-                at = shard.find(charge.key);
-                let state = at.map_or(&State::Empty, |at| shard.state(at));
-                charge.outcome.verdict = charge.rule.check(state, now, charge.op);
+                place = check_again(shard, charge, now);
             }
-            if at.is_none() && charge.lands() && charge.op.creates_state() {
-                at = Some(shard.insert(charge.key));
+            if place.is_none() && charge.lands() && charge.op.creates_state() {
+                place = Some(shard.insert(charge.key));
                 new_keys -= 1;
             }
-            match at {
+            match place {
                 Some(at) if charge.lands() => land(charge, shard.state_mut(at), now),
-                Some(at) => charge.outcome.reading = charge.rule.read(shard.state(at), now),
-                None => charge.outcome.reading = charge.rule.read(&State::Empty, now),
+                _ => read(charge, shard.state(place), now),
             }
         }
         if new_keys > 0 {
@@ -169,7 +187,7 @@ impl MemoryStore {
     pub(super) fn restore(&self, key: Key, state: State, now: Millis) {
         let mut shard = self.lock(self.shard_of(key));
         let at = match shard.find(key) {
-            Some(at) => at,
+            Some((at, _)) => at,
             None if state.expires() <= now => return,
             None => {
                 self.keys.0.fetch_add(1, Relaxed);
@@ -180,7 +198,39 @@ impl MemoryStore {
     }
 }
 
-fn land(charge: &mut Charge, state: &mut State, now: Millis) {
-    charge.outcome.stamp = charge.rule.apply(state, now, charge.op);
+/// Answers as if the charges had landed, if they were `admitted`, and changes nothing.
+#[inline(never)]
+fn only_read(
+    held: &mut impl Held,
+    charges: &mut [Charge],
+    places: &[Option<u32>],
+    admitted: bool,
+    now: Millis,
+) {
+    for (charge, place) in charges.iter_mut().zip(places) {
+        let state = held.shard_of(charge.key).state(*place);
+        if admitted && charge.lands() {
+            land(charge, &mut state.clone(), now);
+        } else {
+            read(charge, state, now);
+        }
+    }
+}
+
+/// For a key that an earlier charge of the batch has changed, or made. Returns its place.
+#[cold]
+fn check_again(shard: &Shard, charge: &mut Charge, now: Millis) -> Option<u32> {
+    let place = shard.find(charge.key).map(|(at, _)| at);
+    charge.outcome.verdict = charge.rule.check(shard.state(place), now, charge.op);
+    place
+}
+
+fn read(charge: &mut Charge, state: &State, now: Millis) {
     charge.outcome.reading = charge.rule.read(state, now);
+}
+
+#[inline(always)]
+fn land(charge: &mut Charge, state: &mut State, now: Millis) {
+    (charge.outcome.stamp, charge.outcome.reading) =
+        charge.rule.apply_and_read(state, now, charge.op);
 }

@@ -4,6 +4,7 @@
 //! grew. Here only the 5-byte index slots have slack, and a sweep is a linear walk.
 
 use std::hash::BuildHasher;
+use std::sync::LazyLock;
 
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
@@ -25,15 +26,16 @@ pub struct Shard {
     index: HashTable<u32>,
     /// All but the last are full.
     chunks: Vec<Chunk>,
-    hasher: RandomState,
 }
 
 fn entry(chunks: &[Chunk], at: usize) -> &(Key, State) {
     &chunks[at / CHUNK].entries[at % CHUNK]
 }
 
-fn hash(hasher: &RandomState, key: Key) -> u64 {
-    hasher.hash_one(key.0.bits())
+fn hash(key: Key) -> u64 {
+    // One for all shards, which leaves a shard and its lock the size of a cache line.
+    static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
+    HASHER.hash_one(key)
 }
 
 impl Shard {
@@ -41,28 +43,32 @@ impl Shard {
         self.index.len()
     }
 
-    pub fn find(&self, key: Key) -> Option<usize> {
+    /// The key's position, and its state.
+    #[inline(always)]
+    pub fn find(&self, key: Key) -> Option<(u32, &State)> {
         let is_key = |at: &u32| entry(&self.chunks, *at as usize).0 == key;
-        self.index.find(hash(&self.hasher, key), is_key).map(|at| *at as usize)
+        let at = *self.index.find(hash(key), is_key)?;
+        Some((at, &entry(&self.chunks, at as usize).1))
     }
 
-    pub fn state(&self, at: usize) -> &State {
-        &entry(&self.chunks, at).1
+    pub fn state(&self, at: Option<u32>) -> &State {
+        at.map_or(&State::Empty, |at| &entry(&self.chunks, at as usize).1)
     }
 
     /// Marks the entry as unsaved.
-    pub fn state_mut(&mut self, at: usize) -> &mut State {
-        let chunk = &mut self.chunks[at / CHUNK];
-        chunk.unsaved |= 1 << (at % CHUNK);
-        &mut chunk.entries[at % CHUNK].1
+    pub fn state_mut(&mut self, at: u32) -> &mut State {
+        let (chunk, at) = (&mut self.chunks[at as usize / CHUNK], at as usize % CHUNK);
+        chunk.unsaved |= 1 << at;
+        &mut chunk.entries[at].1
     }
 
     /// Adds a key that is not there, and returns its position.
-    pub fn insert(&mut self, key: Key) -> usize {
+    #[inline(never)]
+    pub fn insert(&mut self, key: Key) -> u32 {
         if self.index.len() == self.index.capacity() {
             self.rebuild_index();
         }
-        let Self { index, chunks, hasher } = self;
+        let Self { index, chunks } = self;
         let at = index.len();
         if at.is_multiple_of(CHUNK) {
             // The first chunk grows by itself, which keeps a nearly empty store small.
@@ -70,18 +76,15 @@ impl Shard {
             chunks.push(Chunk { entries, unsaved: 0 });
         }
         chunks[at / CHUNK].entries.push((key, State::Empty));
-        index.insert_unique(hash(hasher, key), at as u32, |at| {
-            hash(hasher, entry(chunks, *at as usize).0)
-        });
-        at
+        index.insert_unique(hash(key), at as u32, |at| hash(entry(chunks, *at as usize).0));
+        at as u32
     }
 
     /// Fills the gap with the last entry.
     fn remove(&mut self, at: usize) {
-        let Self { index, chunks, hasher } = self;
+        let Self { index, chunks } = self;
         let last = index.len() - 1;
-        if let Ok(slot) = index.find_entry(hash(hasher, entry(chunks, at).0), |i| *i as usize == at)
-        {
+        if let Ok(slot) = index.find_entry(hash(entry(chunks, at).0), |i| *i as usize == at) {
             slot.remove();
         }
         let tail = &mut chunks[last / CHUNK];
@@ -92,7 +95,7 @@ impl Shard {
             chunks.pop();
         }
         let Some(moved) = moved.filter(|_| at != last) else { return };
-        if let Some(slot) = index.find_mut(hash(hasher, moved.0), |i| *i as usize == last) {
+        if let Some(slot) = index.find_mut(hash(moved.0), |i| *i as usize == last) {
             *slot = at as u32;
         }
         let chunk = &mut chunks[at / CHUNK];
@@ -105,7 +108,7 @@ impl Shard {
     pub fn sweep(&mut self, positions: std::ops::Range<usize>, time: Millis, keep_unsaved: bool) {
         for at in (positions.start..positions.end.min(self.len())).rev() {
             let unsaved = self.chunks[at / CHUNK].unsaved >> (at % CHUNK) & 1 == 1;
-            if self.state(at).expires() <= time && !(keep_unsaved && unsaved) {
+            if entry(&self.chunks, at).1.expires() <= time && !(keep_unsaved && unsaved) {
                 self.remove(at);
             }
         }
@@ -122,12 +125,10 @@ impl Shard {
     /// in a large store is a cache miss for each.
     #[cold]
     fn rebuild_index(&mut self) {
-        let Self { index, chunks, hasher } = self;
+        let Self { index, chunks } = self;
         *index = HashTable::with_capacity(index.len() + index.len() / 4 + 1);
         for ((key, _), at) in chunks.iter().flat_map(|chunk| &chunk.entries).zip(0..) {
-            index.insert_unique(hash(hasher, *key), at, |at| {
-                hash(hasher, entry(chunks, *at as usize).0)
-            });
+            index.insert_unique(hash(*key), at, |at| hash(entry(chunks, *at as usize).0));
         }
     }
 
