@@ -192,7 +192,7 @@ impl Engine {
         let (policy, pricer) = (loaded.native()?, self.pricer());
         let limit = position("limit", name, policy.limits.iter().map(|limit| &*limit.name))?;
         let mut binding = self.bind_strictly(policy, subject)?;
-        let mut plan = pricer.look_at(&mut binding, [&Step { limit, action: Action::Renew }]);
+        let mut plan = pricer.look_at(&mut binding, &[Step { limit, action: Action::Renew }]);
         let needed =
             policy.limits[limit].by.iter().copied().chain(policy.limits[limit].sized_by.iter());
         let missing: Vec<_> = needed

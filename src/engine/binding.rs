@@ -1,15 +1,17 @@
 //! A request's entries as a policy's typed attributes, with defaults and overrides applied.
 
+use std::borrow::Cow;
+
+use arrayvec::ArrayVec;
 use smallvec::SmallVec;
 
-use super::request::Request;
+use super::request::{Entry, Request};
 use crate::digest::Digest;
 use crate::limit::LARGEST_LIMIT;
 use crate::policy::attribute::{Assignment, AttributeSet, Value};
 use crate::policy::expr::Env;
 use crate::policy::facts::Facts;
-use crate::policy::path::{self, Candidate, Candidates};
-use crate::policy::{Cause, Policy, Ratio};
+use crate::policy::{Cause, Policy};
 use crate::store::{Key, Settings};
 
 /// An entry that means nothing. With it Envoy makes the call even if every attribute is absent.
@@ -35,7 +37,8 @@ pub struct Binding<'a> {
     pub accepts_fingerprints: bool,
     /// Attributes that the request gave, readable or not.
     pub given: AttributeSet,
-    digests: SmallVec<[(usize, Digest); 2]>,
+    /// Those worked out so far, at most one for each attribute.
+    digests: ArrayVec<(usize, Digest), { AttributeSet::CAPACITY }>,
 }
 
 impl Problem {
@@ -67,39 +70,79 @@ impl Problem {
 
 impl<'a> Binding<'a> {
     pub fn new(policy: &'a Policy, request: &Request<'a>, settings: &Settings) -> Self {
-        let mut own_hits = request.descriptors.iter().filter_map(|descriptor| descriptor.hits);
-        let hits = own_hits.next().or(request.hits).unwrap_or(1);
-        let mut binding = Self {
+        let mut binding = Self::empty(policy);
+        binding.bind(request, settings);
+        binding
+    }
+
+    /// A binding is large, so a decision fills one in where it stands.
+    #[inline(always)]
+    pub fn empty(policy: &'a Policy) -> Self {
+        Self {
             policy,
-            facts: Facts {
-                values: policy
-                    .scope
-                    .attributes
-                    .iter()
-                    .map(|attribute| attribute.default.borrowed())
-                    .collect(),
-                cells: Vec::new(),
-                hits: i64::try_from(hits).unwrap_or(i64::MAX).into(),
-                cost: Ratio::ZERO,
-                response: Vec::new(),
-            },
-            problem: own_hits.any(|other| other != hits).then_some(Problem::ConflictingHits),
+            facts: Facts::default(),
+            problem: None,
             undeclared: 0,
-            is_refund: request.descriptors.iter().any(|descriptor| descriptor.is_refund),
-            accepts_fingerprints: request.accepts_fingerprints,
+            is_refund: false,
+            accepts_fingerprints: false,
             given: AttributeSet::default(),
-            digests: SmallVec::new(),
-        };
-        for (key, raw) in &request.entries {
+            digests: ArrayVec::new(),
+        }
+    }
+
+    #[inline(never)]
+    pub fn bind(&mut self, request: &Request<'a>, settings: &Settings) {
+        let (policy, attributes) = (self.policy, &self.policy.scope.attributes[..]);
+        let mut own_hits = None;
+        for descriptor in request.descriptors.as_slice() {
+            self.is_refund |= descriptor.is_refund;
+            if descriptor.hits.is_some_and(|hits| *own_hits.get_or_insert(hits) != hits) {
+                self.problem = Some(Problem::ConflictingHits);
+            }
+        }
+        self.facts.hits = own_hits.or(request.hits).unwrap_or(1).try_into().unwrap_or(i64::MAX);
+        self.accepts_fingerprints = request.accepts_fingerprints;
+        self.facts.declare(attributes.len());
+        self.take_entries(policy, &request.entries);
+        for index in policy.defaulted.without(self.given).iter() {
+            self.facts.set(index, attributes[index].default.borrowed());
+        }
+        self.apply_overrides(settings);
+    }
+
+    /// `policy` is the binding's own. As an argument it is known not to change in the loop.
+    #[inline(never)]
+    fn take_entries(&mut self, policy: &Policy, entries: &[Entry<'a>]) {
+        // These may be fingerprints or come again, which takes more care.
+        let mut doubtful = if self.accepts_fingerprints { AttributeSet::ALL } else { self.given };
+        for (key, raw) in entries {
             match policy.attribute_index.get(key) {
                 // Envoy sends `?depth=` as an empty value.
                 Some(_) if raw.is_empty() => {}
-                Some(&index) => binding.give(index, binding.parse(index, raw)),
-                None => binding.undeclared += u64::from(*key != ANCHOR_KEY.as_bytes()),
+                Some(&index) if doubtful.contains(index) => self.give_raw(index, raw),
+                Some(&index) => {
+                    doubtful.insert(index);
+                    self.given.insert(index);
+                    let attribute = &policy.scope.attributes[index];
+                    if attribute
+                        .parse_into(
+                            raw,
+                            #[inline(always)]
+                            |value| self.facts.set(index, value),
+                        )
+                        .is_none()
+                    {
+                        self.reject(index, Problem::Unreadable(index));
+                    }
+                }
+                None => self.undeclared += u64::from(*key != ANCHOR_KEY.as_bytes()),
             }
         }
-        binding.apply_overrides(settings);
-        binding
+    }
+
+    #[cold]
+    fn give_raw(&mut self, index: usize, raw: &'a [u8]) {
+        self.give(index, self.parse(index, raw));
     }
 
     pub fn env(&self) -> Env<'_> {
@@ -107,11 +150,16 @@ impl<'a> Binding<'a> {
     }
 
     pub fn has(&self, index: usize) -> bool {
-        !matches!(self.facts.values[index], Value::Missing)
+        self.facts.has(index)
     }
 
     pub fn tier(&self) -> Option<usize> {
-        if let Value::Row(row) = self.facts.values[self.policy.tier?] { Some(row) } else { None }
+        self.facts.row(self.policy.tier?)
+    }
+
+    /// The one spelling of an attribute's value. Empty if it is missing.
+    pub fn spell(&self, index: usize) -> Cow<'_, [u8]> {
+        self.policy.scope.attributes[index].spell(self.facts.get(index))
     }
 
     #[inline]
@@ -120,44 +168,48 @@ impl<'a> Binding<'a> {
             .then(|| Digest::from_fingerprint(raw))?
     }
 
-    #[inline(always)]
-    fn parse<'r>(&self, index: usize, raw: &'r [u8]) -> Option<Value<'r>> {
+    pub(super) fn parse<'r>(&self, index: usize, raw: &'r [u8]) -> Option<Value<'r>> {
         match self.fingerprint(index, raw) {
             Some(_) => Some(Value::Text(raw.into())),
             None => self.policy.scope.attributes[index].parse(raw),
         }
     }
 
-    #[inline(always)]
-    fn give(&mut self, index: usize, value: Option<Value<'a>>) {
+    pub(super) fn give(&mut self, index: usize, value: Option<Value<'a>>) {
         match value {
-            Some(value) if !self.given.contains(index) => self.facts.values[index] = value,
-            value => self.give_again_or_badly(index, value),
+            None => self.reject(index, Problem::Unreadable(index)),
+            Some(value) if !self.given.contains(index) => self.facts.set(index, value),
+            Some(value) if value == self.facts.get(index) => {}
+            Some(_) => self.reject(index, Problem::Conflicting(index)),
         }
         self.given.insert(index);
     }
 
     #[cold]
-    fn give_again_or_badly(&mut self, index: usize, value: Option<Value<'a>>) {
-        if value.as_ref() != Some(&self.facts.values[index]) {
-            self.problem.get_or_insert(if value.is_some() {
-                Problem::Conflicting(index)
-            } else {
-                Problem::Unreadable(index)
-            });
-            self.facts.values[index] = Value::Missing;
-        }
+    fn reject(&mut self, index: usize, problem: Problem) {
+        self.problem.get_or_insert(problem);
+        self.facts.set(index, Value::Missing);
     }
 
     /// The file's overrides, then those set at run time. Both win over the request.
-    fn apply_overrides(&mut self, settings: &Settings) {
-        let (identities, attributes) = (self.policy.identities, &self.policy.scope.attributes);
-        for index in identities.iter().filter(|index| !attributes[*index].overrides.is_empty()) {
-            let own =
-                self.digest(index).and_then(|digest| attributes[index].overrides.get(&digest));
-            own.into_iter().flatten().for_each(|assignment| self.assign(assignment.clone()));
+    #[inline(always)]
+    pub(super) fn apply_overrides(&mut self, settings: &Settings) {
+        let attributes = &self.policy.scope.attributes;
+        for index in self.policy.overridden.iter() {
+            if let Some(own) =
+                self.digest(index).and_then(|digest| attributes[index].overrides.get(&digest))
+            {
+                own.iter().for_each(|assignment| self.assign(assignment.clone()));
+            }
         }
-        for index in identities.iter().take_while(|_| !settings.is_empty()) {
+        if !settings.is_empty() {
+            self.apply_settings(settings);
+        }
+    }
+
+    fn apply_settings(&mut self, settings: &Settings) {
+        let attributes = &self.policy.scope.attributes;
+        for index in self.policy.identities.iter() {
             let own = self
                 .digest(index)
                 .and_then(|digest| settings.of(Key::new(attributes[index].id, digest).0));
@@ -176,103 +228,56 @@ impl<'a> Binding<'a> {
         if assignment.column.is_some() {
             return self.facts.cells.push(assignment);
         }
-        self.digests.retain(|(index, _)| *index != assignment.attribute);
-        self.facts.values[assignment.attribute] = assignment.value;
+        self.forget_digests([assignment.attribute].into_iter().collect());
+        self.facts.set(assignment.attribute, assignment.value);
+    }
+
+    pub(super) fn forget_digests(&mut self, changed: AttributeSet) {
+        self.digests.retain(|(index, _)| !changed.contains(*index));
     }
 
     /// The identity of an attribute's value.
+    #[inline(always)]
     pub fn digest(&mut self, index: usize) -> Option<Digest> {
-        if let Some((_, digest)) = self.digests.iter().find(|(known, _)| *known == index) {
-            return Some(*digest);
+        match self.digests.iter().find(|(known, _)| *known == index) {
+            Some((_, digest)) => Some(*digest),
+            None => self.has(index).then(|| self.first_digest(index)),
         }
-        let spelling = self
-            .has(index)
-            .then(|| self.policy.scope.attributes[index].spell(&self.facts.values[index]))?;
-        let digest = self.fingerprint(index, &spelling).unwrap_or_else(|| Digest::of(&spelling));
+    }
+
+    #[inline(never)]
+    fn first_digest(&mut self, index: usize) -> Digest {
+        let digest = match self.facts.text(index) {
+            Some(text) => self.fingerprint(index, text).unwrap_or_else(|| Digest::of(text)),
+            None => Digest::of(&self.spell(index)),
+        };
         self.digests.push((index, digest));
-        Some(digest)
+        digest
     }
 
     /// The identity of several attributes together, or the first that is missing. Callers that
     /// leave an optional one out share an identity.
+    #[inline(always)]
     pub fn identity(&mut self, indexes: &[usize]) -> Result<Digest, usize> {
-        let mut part = |&index: &usize| match self.digest(index) {
+        match indexes {
+            [only] => self.part_of_identity(*only),
+            _ => self.joint_identity(indexes),
+        }
+    }
+
+    #[inline(always)]
+    fn part_of_identity(&mut self, index: usize) -> Result<Digest, usize> {
+        match self.digest(index) {
             Some(digest) => Ok(digest),
             None if self.policy.scope.attributes[index].optional && !self.given.contains(index) => {
                 Ok(Digest::default())
             }
             None => Err(index),
-        };
-        match indexes {
-            [only] => part(only),
-            _ => indexes
-                .iter()
-                .map(part)
-                .collect::<Result<SmallVec<[_; 4]>, _>>()
-                .map(Digest::of_parts),
         }
     }
 
-    /// The first route that matches. Its path's segments become attributes.
-    pub fn route(&mut self, settings: &Settings) -> Option<usize> {
-        let policy = self.policy;
-        let mut candidates = Candidates::new();
-        policy.routes_without_path.iter().for_each(|candidate| candidates.push(candidate));
-        if let Some(Value::Text(path)) = policy.path.map(|index| &self.facts.values[index]) {
-            policy.routes_by_path.collect(path::segments(path), &mut candidates);
-            candidates.sort_by_key(|candidate| candidate.route);
-        }
-        let route = candidates
-            .iter()
-            .find(|candidate| self.accepts(candidate, settings))
-            .map(|found| found.route);
-        let missing = match route {
-            Some(route) => policy.routes[route].required.iter().find(|index| !self.has(*index)),
-            None => policy.path.filter(|path| {
-                !self.has(*path) && policy.routes_without_path.len() < policy.routes.len()
-            }),
-        };
-        self.problem = self.problem.or(missing.map(Problem::Missing));
-        route
-    }
-
-    fn accepts(&mut self, candidate: &Candidate, settings: &Settings) -> bool {
-        let policy = self.policy;
-        let holds = |binding: &Self| {
-            policy.routes[candidate.route]
-                .when
-                .as_ref()
-                .is_none_or(|when| when.eval(binding.env()) == Ok(true))
-        };
-        if candidate.captures.is_empty() {
-            return holds(self);
-        }
-        let Some(Value::Text(path)) = policy.path.map(|index| &self.facts.values[index]) else {
-            return false;
-        };
-        let mut captured = SmallVec::<[_; 4]>::new();
-        for &(position, index) in &candidate.captures {
-            let value =
-                path::segments(path).nth(position).and_then(|segment| self.parse(index, segment));
-            // A segment that is not in the attribute's list is some other route's.
-            if value.is_none() && policy.scope.attributes[index].table().is_some() {
-                return false;
-            }
-            captured.push((index, value.map(Value::into_owned)));
-        }
-        let is_conditional = policy.routes[candidate.route].when.is_some();
-        let before = is_conditional.then(|| {
-            (self.facts.values.clone(), self.facts.cells.clone(), self.given, self.problem)
-        });
-        captured.into_iter().for_each(|(index, value)| self.give(index, value));
-        if candidate.captures.iter().any(|(_, index)| policy.identities.contains(*index)) {
-            self.digests
-                .retain(|(known, _)| candidate.captures.iter().all(|(_, index)| index != known));
-            self.apply_overrides(settings);
-        }
-        let Some(before) = before.filter(|_| !holds(self)) else { return true };
-        (self.facts.values, self.facts.cells, self.given, self.problem) = before;
-        self.digests.clear();
-        false
+    fn joint_identity(&mut self, indexes: &[usize]) -> Result<Digest, usize> {
+        let parts = indexes.iter().map(|index| self.part_of_identity(*index));
+        parts.collect::<Result<SmallVec<[_; 4]>, _>>().map(Digest::of_parts)
     }
 }

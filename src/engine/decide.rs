@@ -1,13 +1,14 @@
 //! One request against a native policy, from its attributes to its reply.
 
 use super::binding::Binding;
+use super::decision::Extras;
 use super::pricing::{self, Plan, Pricer, Refused};
 use super::seal::{self, Confirmation, Context, Receipt, Sealed};
 use super::{Applied, Decision, Engine, Request, explain, reply};
 use crate::digest::Digest;
-use crate::limit::{Ceiling, MINUTE, Millis, Op, State, UNLIMITED, Verdict, ceil_seconds};
-use crate::policy::{Cause, Fallback, Policy, Route};
-use crate::store::{Charge, Purpose};
+use crate::limit::{MINUTE, Millis, State, UNLIMITED, Verdict, ceil_seconds};
+use crate::policy::{Action, Cause, Fallback, Policy, Route};
+use crate::store::{Charge, StoreError};
 use crate::telemetry::{Event, Incident, LimitEvent, Presented, Ruling, Stats};
 
 /// A request id is remembered for this long.
@@ -20,7 +21,8 @@ pub struct Case<'a> {
     stats: &'a Stats,
     pricer: Pricer,
     binding: Binding<'a>,
-    route: Option<usize>,
+    /// With its position.
+    route: Option<(usize, &'a Route)>,
     plan: Plan,
     refused: Option<Refused<'a>>,
     /// Positions in the plan's charges.
@@ -30,43 +32,45 @@ pub struct Case<'a> {
 }
 
 impl<'a> Case<'a> {
+    #[inline(always)]
     pub fn open(
         engine: &'a Engine,
         policy: &'a Policy,
         stats: &'a Stats,
         request: &'a Request<'a>,
     ) -> Self {
-        let binding = Binding::new(policy, request, engine.store.settings());
-        let (route, plan, refused, token_mark, retry_mark, receipt) = Default::default();
         Self {
             engine,
             request,
             stats,
             pricer: engine.pricer(),
-            binding,
-            route,
-            plan,
-            refused,
-            token_mark,
-            retry_mark,
-            receipt,
+            binding: Binding::empty(policy),
+            route: None,
+            plan: Plan::default(),
+            refused: None,
+            token_mark: None,
+            retry_mark: None,
+            receipt: None,
         }
     }
 
     /// Works out everything that needs no store.
     pub fn price(&mut self) {
-        self.route = self.binding.route(self.engine.store.settings());
+        self.binding.bind(self.request, self.engine.store.settings());
+        let (routes, index) =
+            (&self.binding.policy.routes, self.binding.route(self.engine.store.settings()));
+        self.route = index.map(|index| (index, &routes[index]));
+        // Even a refused caller gets its headers.
+        if let Some(route) = self.route() {
+            self.pricer.add_lines(&mut self.plan, &mut self.binding, &route.steps);
+        }
         if let Err(refused) = self.check_and_price() {
-            // The caller still gets its headers.
-            let steps = self.route().map_or(&[][..], |route| &route.steps);
-            self.plan = self.pricer.look_at(&mut self.binding, steps);
             self.refused = Some(refused);
         }
     }
 
     fn route(&self) -> Option<&'a Route> {
-        let policy = self.binding.policy;
-        self.route.map(|route| &policy.routes[route])
+        self.route.map(|(_, route)| route)
     }
 
     fn check_and_price(&mut self) -> Result<(), Refused<'a>> {
@@ -83,34 +87,35 @@ impl<'a> Case<'a> {
             ));
         }
         pricing::check_guards(&self.binding, route)?;
-        let token = route
-            .token
-            .map(|token| self.open_token(route, token))
-            .transpose()
-            .map_err(|why| self.reject_token(why))?;
-        self.plan = self.pricer.price(
-            &mut self.binding,
-            route,
-            token.as_ref().map_or(&[], |token| &token.note.deferred),
-        )?;
-        if let Some(token) = token {
-            self.token_mark = Some(self.plan.charges.len());
-            self.plan.charges.push(token.mark(None));
+        match route.token {
+            Some(attribute) => self.price_with_token(route, attribute)?,
+            None => self.pricer.price(&mut self.plan, &mut self.binding, route, &[])?,
         }
         if !self.request.id.is_empty() {
-            // The attributes count too, so that an old id does not make a different request free.
-            let context =
-                postcard::to_stdvec(&Context::of(&self.binding, &route.name)).unwrap_or_default();
-            let id =
-                Digest::of_parts([b"request", policy.domain.as_bytes(), self.request.id, &context]);
-            self.retry_mark = Some(self.plan.charges.len());
-            self.plan.charges.push(seal::mark(
-                id,
-                self.pricer.now + RETRY_WINDOW,
-                self.plan.charges.first().map(|charge| charge.key),
-            ));
+            self.add_retry_mark(route);
         }
         Ok(())
+    }
+
+    #[inline(never)]
+    fn price_with_token(&mut self, route: &Route, attribute: usize) -> Result<(), Refused<'a>> {
+        let token = self.open_token(route, attribute).map_err(|why| self.reject_token(why))?;
+        self.pricer.price(&mut self.plan, &mut self.binding, route, &token.note.deferred)?;
+        self.token_mark = Some(self.plan.charges.len());
+        self.plan.charges.push(token.mark(None));
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn add_retry_mark(&mut self, route: &Route) {
+        // The attributes count too, so that an old id does not make a different request free.
+        let context =
+            postcard::to_stdvec(&Context::of(&self.binding, &route.name)).unwrap_or_default();
+        let domain = self.binding.policy.domain.as_bytes();
+        let id = Digest::of_parts([b"request", domain, self.request.id, &context]);
+        let home = self.plan.charges.first().map(|charge| charge.key);
+        self.retry_mark = Some(self.plan.charges.len());
+        self.plan.charges.push(seal::mark(id, self.pricer.now + RETRY_WINDOW, home));
     }
 
     fn open_token(
@@ -119,7 +124,7 @@ impl<'a> Case<'a> {
         attribute: usize,
     ) -> Result<Sealed<Confirmation>, Presented> {
         let policy = self.binding.policy;
-        let text = policy.scope.attributes[attribute].spell(&self.binding.facts.values[attribute]);
+        let text = self.binding.spell(attribute);
         let token: Sealed<Confirmation> =
             self.engine.open(&text, Some(&policy.domain), self.pricer.now)?;
         let is_same = |(name, digest): &(crate::policy::Name, _)| {
@@ -147,61 +152,75 @@ impl<'a> Case<'a> {
         }
     }
 
-    pub async fn charge(&mut self) -> Applied {
-        // A token that could be used once on each replica is not single-use.
-        let fallback = if self.token_mark.is_some() {
-            Some(Fallback::Deny)
-        } else {
-            self.binding.policy.on_store_failure
-        };
-        let purpose = if self.request.dry_run { Purpose::DryRun } else { Purpose::Decision };
-        self.engine
-            .apply(&mut self.plan.charges, self.pricer.now, purpose, fallback, self.stats)
-            .await
+    #[inline(always)]
+    pub fn charge(&mut self) -> impl Future<Output = Result<bool, StoreError>> {
+        self.engine.store.apply(&mut self.plan.charges, self.pricer.now, self.request.purpose())
     }
 
-    pub fn close(&mut self, applied: Applied) -> Decision {
-        let policy = self.binding.policy;
-        let route = self.route().map(|route| route.name.clone()).unwrap_or_default();
-        let mut decision = Decision { route, time: self.pricer.now, ..Decision::default() };
-        let is_marked = |mark: Option<usize>| {
-            applied.has_readings && mark.is_some_and(|mark| !self.plan.charges[mark].fits())
+    #[cold]
+    fn fall_back(&mut self, error: &StoreError) -> Applied {
+        super::count_failure(self.stats, error);
+        // A token that could be used once on each replica is not single-use.
+        let fallback = match self.token_mark {
+            Some(_) => Some(Fallback::Deny),
+            None => self.binding.policy.on_store_failure,
         };
-        let (is_retry, is_replay) = (is_marked(self.retry_mark), is_marked(self.token_mark));
-        if is_retry {
-            self.plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
-            decision.extras_mut().is_retry = true;
-        } else if is_replay {
-            self.refused = Some(self.reject_token(Presented::Replayed));
-        } else if !applied.admitted && self.refused.is_none() {
-            self.refused = applied
-                .failure
-                .map(|cause| Refused::because(policy, cause, super::STORE_FAILURE))
-                .or_else(|| self.refusing_limit());
+        let (charges, purpose) = (&mut self.plan.charges, self.request.purpose());
+        self.engine.fall_back(charges, self.pricer.now, purpose, fallback, error)
+    }
+
+    /// Fills in a blank `decision`.
+    pub fn close(&mut self, charged: Result<bool, StoreError>, decision: &mut Decision) {
+        let applied = charged.map_or_else(|error| self.fall_back(&error), Applied::exactly);
+        let policy = self.binding.policy;
+        decision.time = self.pricer.now;
+        if let Some(route) = self.route() {
+            decision.route = route.name.clone();
         }
-        if applied.is_degraded {
-            decision.extras_mut().is_degraded = true;
+        let is_retry = !applied.admitted && self.find_why_not(applied);
+        if is_retry || applied.is_degraded {
+            let extras = decision.extras_mut();
+            (extras.is_retry, extras.is_degraded) = (is_retry, applied.is_degraded);
         }
         if applied.has_readings {
             decision.limits = self.plan.statuses(policy);
             decision.reported = reply::reported(policy, &self.plan, &decision.limits);
         }
         match &self.refused {
-            Some(refused) => self.refuse(&mut decision, refused),
-            None => self.admit(&mut decision, is_retry, applied.is_degraded),
+            Some(refused) => self.refuse(decision, refused),
+            None => self.admit(decision),
         }
         if self.request.explain {
             let route = self.route();
             decision.extras_mut().explanation =
-                explain::explain(&mut self.binding, route, &decision);
+                explain::explain(&mut self.binding, route, decision);
         }
-        reply::render(&mut decision, &mut self.binding, self.refused.as_ref());
+        reply::render(decision, &mut self.binding, self.refused.as_ref());
         if is_retry {
             self.count(Incident::Retry, 1);
         } else if !self.request.dry_run {
-            self.record(&decision);
+            self.record(decision);
         }
-        decision
+    }
+
+    /// Notes why the store did not admit the charges, or says that the request is a retry.
+    #[inline(never)]
+    fn find_why_not(&mut self, applied: Applied) -> bool {
+        let is_marked = |mark: Option<usize>| {
+            applied.has_readings && mark.is_some_and(|mark| !self.plan.charges[mark].fits())
+        };
+        let (is_retry, is_replay) = (is_marked(self.retry_mark), is_marked(self.token_mark));
+        if is_retry {
+            self.plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
+        } else if is_replay {
+            self.refused = Some(self.reject_token(Presented::Replayed));
+        } else if self.refused.is_none() {
+            self.refused = applied
+                .failure
+                .map(|cause| Refused::because(self.binding.policy, cause, super::STORE_FAILURE))
+                .or_else(|| self.refusing_limit());
+        }
+        is_retry
     }
 
     /// A cost that can never fit answers before any limit that is merely used up.
@@ -235,6 +254,7 @@ impl<'a> Case<'a> {
         self.binding.policy.shadow || self.engine.options.shadow
     }
 
+    #[inline(never)]
     fn refuse(&self, decision: &mut Decision, refused: &Refused<'_>) {
         let limit = refused.limit.map(|index| decision.limits[index].name.clone());
         (decision.extras_mut().code, decision.extras_mut().limit) =
@@ -260,14 +280,22 @@ impl<'a> Case<'a> {
         decision.extras_mut().retry_after = wait.map(ceil_seconds);
     }
 
-    fn admit(&mut self, decision: &mut Decision, is_retry: bool, is_degraded: bool) {
+    fn admit(&mut self, decision: &mut Decision) {
         let Some(route) = self.route() else { return };
         decision.cost = if self.binding.is_refund { 0 } else { self.plan.cost };
-        if let Some(exceeded) =
-            decision.limits.iter().find(|limit| limit.exceeded).map(|limit| limit.name.clone())
-        {
-            (decision.ruling, decision.extras_mut().limit) = (Ruling::Shadow, exceeded);
+        if let Some(exceeded) = decision.limits.iter().find(|limit| limit.exceeded) {
+            let name = exceeded.name.clone();
+            (decision.ruling, decision.extras_mut().limit) = (Ruling::Shadow, name);
         }
+        if route.settles || route.usage.is_some() || self.plan.deferred.is_some() {
+            self.issue_notes(decision, route);
+        }
+    }
+
+    /// The receipt, the confirmation token and the usage token, as far as the route has them.
+    #[inline(never)]
+    fn issue_notes(&mut self, decision: &mut Decision, route: &Route) {
+        let Extras { is_retry, is_degraded, .. } = *decision.extras();
         let deferred = self.plan.deferred.take().filter(|_| !self.is_shadow());
         decision.status = if deferred.is_some() { 202 } else { 200 };
         // What Redis was not charged, it must not refund.
@@ -335,12 +363,11 @@ impl<'a> Case<'a> {
             let limit = &self.binding.policy.limits[line.limit];
             let stamp = first_attempt.and_then(|now| {
                 let (rule, _) = Pricer { now, ..self.pricer }
-                    .rule(&mut self.binding, limit, Ceiling::THE_LIMIT)
+                    .rule(&mut self.binding, limit, &Action::Renew)
                     .ok()?;
                 Some(rule.apply(&mut State::Empty, now, charge.op))
             });
-            let amount = if let Op::Take { amount, .. } = charge.op { amount } else { 0 };
-            reserved.push((charge.key, amount, stamp.unwrap_or(charge.outcome.stamp)));
+            reserved.push((charge.key, charge.op.taken(), stamp.unwrap_or(charge.outcome.stamp)));
         }
         Receipt {
             context: Context::of(&self.binding, &route.name),
@@ -352,7 +379,12 @@ impl<'a> Case<'a> {
 
     fn record(&mut self, decision: &Decision) {
         let (engine, now) = (self.engine, self.pricer.now);
-        self.stats.record(self.route, self.binding.tier(), Some(decision.ruling), decision.cost);
+        self.stats.record(
+            self.route.map(|(index, _)| index),
+            self.binding.tier(),
+            Some(decision.ruling),
+            decision.cost,
+        );
         self.count(Incident::Undeclared, self.binding.undeclared);
         self.count(Incident::Unmatched, self.route.is_none().into());
         self.count(

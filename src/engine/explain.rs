@@ -17,7 +17,7 @@ pub fn explain(
     let mut lines = Vec::new();
     for (index, attribute) in policy.scope.attributes.iter().enumerate() {
         let is_given = binding.given.contains(index);
-        let origin = match binding.facts.values[index] == attribute.default {
+        let origin = match binding.facts.get(index) == attribute.default {
             true if !is_given => " (default)",
             false if !is_given => " (override)",
             _ => "",

@@ -12,6 +12,7 @@ mod pricing;
 mod refusals;
 mod reply;
 mod request;
+mod routing;
 mod seal;
 mod settle;
 #[cfg(test)]
@@ -22,6 +23,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
+use futures_util::FutureExt as _;
 use metrics::Counter;
 use parking_lot::Mutex;
 
@@ -112,6 +114,12 @@ struct Applied {
     failure: Option<Cause>,
 }
 
+impl Applied {
+    fn exactly(admitted: bool) -> Self {
+        Self { admitted, has_readings: true, is_degraded: false, failure: None }
+    }
+}
+
 fn count_failure(stats: &Stats, error: &StoreError) {
     stats.record_incident(
         if *error == StoreError::Full { Incident::StoreFull } else { Incident::StoreUnavailable },
@@ -156,16 +164,28 @@ impl Engine {
     /// Prices `request` and charges it to all of its limits or to none. Bad input is a refusal,
     /// and an unknown domain is allowed. In memory the future is ready at once.
     pub async fn decide(&self, request: &Request<'_>) -> Decision {
+        let mut decision = Decision::default();
+        // A decision in the making is large, and needs to leave the stack only if it can wait.
+        match self.store.can_wait() {
+            true => Box::pin(self.deliberate(request, &mut decision)).await,
+            false => _ = self.deliberate(request, &mut decision).now_or_never(),
+        }
+        decision
+    }
+
+    async fn deliberate(&self, request: &Request<'_>, decision: &mut Decision) {
         let catalog = self.catalog.load();
-        let Some(loaded) = catalog.get(request.domain) else { return self.unknown_domain(request) };
+        let Some(loaded) = catalog.get(request.domain) else {
+            return self.unknown_domain(request, decision);
+        };
         match &loaded.domain.rules {
             Rules::Native(policy) => {
                 let mut case = decide::Case::open(self, policy, &loaded.stats, request);
                 case.price();
-                let applied = case.charge().await;
-                case.close(applied)
+                let charged = case.charge().await;
+                case.close(charged, decision);
             }
-            Rules::Compat(rules) => self.decide_compat(loaded, rules, request).await,
+            Rules::Compat(rules) => *decision = self.decide_compat(loaded, rules, request).await,
         }
     }
 
@@ -174,8 +194,8 @@ impl Engine {
         (0..crate::store::SHARDS).for_each(|shard| self.store.sweep(shard, self.clock.now()));
     }
 
-    fn unknown_domain(&self, request: &Request<'_>) -> Decision {
-        let mut decision = Decision::default();
+    #[cold]
+    fn unknown_domain(&self, request: &Request<'_>, decision: &mut Decision) {
         if request.explain {
             let error =
                 self.domain(request.domain).err().map(|error| format!("no limit applies: {error}"));
@@ -197,7 +217,6 @@ impl Engine {
                 );
             }
         }
-        decision
     }
 
     pub(crate) fn unknown_domain_requests(&self) -> u64 {
@@ -208,38 +227,14 @@ impl Engine {
         pricing::Pricer { now: self.clock.now(), largest: self.store.largest_limit() * UNIT }
     }
 
-    async fn apply(
-        &self,
-        charges: &mut [Charge],
-        now: Millis,
-        purpose: Purpose,
-        fallback: Option<Fallback>,
-        stats: &Stats,
-    ) -> Applied {
-        match self.store.apply(charges, now, purpose).await {
-            Ok(admitted) => {
-                Applied { admitted, has_readings: true, is_degraded: false, failure: None }
-            }
-            Err(error) => {
-                count_failure(stats, &error);
-                self.fall_back(
-                    charges,
-                    now,
-                    purpose,
-                    fallback.unwrap_or(self.options.on_store_failure),
-                    &error,
-                )
-            }
-        }
-    }
-
+    /// Answers for a store that did not.
     #[cold]
     fn fall_back(
         &self,
         charges: &mut [Charge],
         now: Millis,
         purpose: Purpose,
-        fallback: Fallback,
+        fallback: Option<Fallback>,
         error: &StoreError,
     ) -> Applied {
         let is_degraded = *error != StoreError::Full;
@@ -250,16 +245,14 @@ impl Engine {
             failure,
         };
         charges.iter_mut().for_each(|charge| charge.outcome = Default::default());
-        match fallback {
+        match fallback.unwrap_or(self.options.on_store_failure) {
             _ if !is_degraded => blind(Some(Cause::StoreFull)),
             Fallback::Deny if charges.iter().any(|charge| charge.op != Op::Read) => {
                 blind(Some(Cause::StoreUnavailable))
             }
             Fallback::Allow | Fallback::Deny => blind(None),
             Fallback::Local => match self.store.apply_locally(charges, now, purpose) {
-                Ok(admitted) => {
-                    Applied { admitted, has_readings: true, is_degraded, failure: None }
-                }
+                Ok(admitted) => Applied { is_degraded, ..Applied::exactly(admitted) },
                 Err(_) => blind(Some(Cause::StoreFull)),
             },
         }

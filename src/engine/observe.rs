@@ -11,7 +11,7 @@ impl Binding<'_> {
         let attribute = &self.policy.scope.attributes[index];
         match attribute.secret {
             true => self.digest(index).map(|digest| digest.fingerprint().into_bytes().into()),
-            false => self.has(index).then(|| attribute.spell(&self.facts.values[index])),
+            false => self.has(index).then(|| self.spell(index)),
         }
     }
 
@@ -26,8 +26,9 @@ impl Binding<'_> {
             let attribute = &self.policy.scope.attributes[index];
             match attribute.secret.then(|| self.digest(index)) {
                 Some(Some(digest)) => subject.add_fingerprint(attribute.name.as_bytes(), digest),
-                None if self.has(index) => subject
-                    .add(attribute.name.as_bytes(), &attribute.spell(&self.facts.values[index])),
+                None if self.has(index) => {
+                    subject.add(attribute.name.as_bytes(), &self.spell(index))
+                }
                 _ => {}
             }
         }
@@ -45,12 +46,11 @@ impl Observed for Binding<'_> {
 
     fn detail(&mut self) -> Detail {
         let scope = &self.policy.scope;
-        let mut detail =
-            Detail { hits: self.facts.hits.to_whole().unwrap_or(1) as u64, ..Detail::default() };
+        let mut detail = Detail { hits: self.facts.hits as u64, ..Detail::default() };
         for (index, attribute::Attribute { name, default, .. }) in
             scope.attributes.iter().enumerate()
         {
-            if self.given.contains(index) || self.facts.values[index] != *default {
+            if self.given.contains(index) || self.facts.get(index) != *default {
                 let value =
                     self.shown(index).map(|value| String::from_utf8_lossy(&value).into_owned());
                 detail.attributes.extend(value.map(|value| (name.clone(), value)));

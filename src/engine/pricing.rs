@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use smallvec::SmallVec;
 
 use super::binding::{Binding, Problem};
-use crate::limit::{self, Anchor, Ceiling, Micros, Millis, NEVER, Op, Rule, UNIT, UNLIMITED};
+use crate::limit::{self, Anchor, Micros, Millis, NEVER, Op, Period, Rule, UNIT, UNLIMITED};
 use crate::policy::expr::{Env, Fault, Num};
 use crate::policy::facts::LimitStatus;
 use crate::policy::{
@@ -60,7 +60,9 @@ pub struct Plan {
     pub cost: Micros,
     pub lines: SmallVec<[Line; 4]>,
     /// One for each line, and then any single-use marks.
-    pub charges: Vec<Charge>,
+    pub charges: SmallVec<[Charge; 4]>,
+    /// Why the first limit that has no line was left out.
+    gap: Option<Fault>,
     /// Set if the request must be confirmed: the amounts that wait until then.
     pub deferred: Option<Vec<(Name, Micros)>>,
 }
@@ -74,12 +76,14 @@ pub struct Pricer {
 }
 
 /// An amount to charge: rounded up, and neither below zero nor unlimited.
+#[inline(always)]
 pub fn amount(number: Ratio) -> Result<Micros, Fault> {
     Some(number.micros_up().min(UNLIMITED - 1))
         .filter(|micros| *micros >= 0)
         .ok_or(Fault::Arithmetic)
 }
 
+#[inline(always)]
 pub fn drawn(draw: &Draw, env: Env<'_>) -> Result<Micros, Fault> {
     match &draw.when {
         Some(when) if !when.tree.eval(env)? => Ok(0),
@@ -106,129 +110,118 @@ pub fn check_guards<'p>(binding: &Binding<'p>, route: &'p Route) -> Result<(), R
 }
 
 impl Pricer {
-    /// `redeemed` is what a confirmation token had put off.
-    pub fn price<'p>(
-        self,
-        binding: &mut Binding<'p>,
-        route: &Route,
-        redeemed: &[(Name, Micros)],
-    ) -> Result<Plan, Refused<'p>> {
-        self.try_price(binding, route, redeemed)
-            .map_err(|fault| Refused::for_fault(binding.policy, fault))
-    }
-
-    fn try_price(
-        self,
-        binding: &mut Binding<'_>,
-        route: &Route,
-        redeemed: &[(Name, Micros)],
-    ) -> Result<Plan, Fault> {
-        binding.facts.cost = route.cost.tree.eval(binding.env())?;
-        let charges = Vec::with_capacity(route.steps.len());
-        let mut plan = Plan { cost: amount(binding.facts.cost)?, charges, ..Plan::default() };
-        let confirm = match &route.confirm {
-            Some(confirm) if confirm.when.tree.eval(binding.env())? => Some(confirm),
-            _ => None,
-        };
-        plan.deferred = confirm.map(|_| Vec::new());
-        for step in &route.steps {
-            let limit = &binding.policy.limits[step.limit];
-            let mut op = operation(binding, step, limit, redeemed)?;
-            let is_deferred = confirm.is_some_and(|confirm| confirm.defer.contains(&step.limit));
-            if let (Op::Take { amount, .. }, Some(deferred), true) =
-                (op, &mut plan.deferred, is_deferred)
-            {
-                deferred.push((limit.name.clone(), amount));
-                op = Op::Read;
-            }
-            self.add_line(&mut plan, binding, step, op)?;
-            if let Some(line) = plan.lines.last_mut() {
-                line.is_adjustable =
-                    !is_deferred && matches!(step.action, Action::Charge(_) | Action::Redeem(_));
-            }
-        }
-        Ok(plan)
-    }
-
     /// Reads whichever of `steps` the request says enough about, and changes nothing.
-    pub fn look_at<'s>(
-        self,
-        binding: &mut Binding<'_>,
-        steps: impl IntoIterator<Item = &'s Step>,
-    ) -> Plan {
+    pub fn look_at(self, binding: &mut Binding<'_>, steps: &[Step]) -> Plan {
         let mut plan = Plan::default();
-        steps.into_iter().for_each(|step| _ = self.add_line(&mut plan, binding, step, Op::Read));
+        self.add_lines(&mut plan, binding, steps);
         plan
     }
 
+    /// As [`Self::look_at`], for a plan that is already in its place.
+    #[inline(never)]
+    pub fn add_lines(self, plan: &mut Plan, binding: &mut Binding<'_>, steps: &[Step]) {
+        for step in steps {
+            if let Err(fault) = self.add_line(plan, binding, step) {
+                plan.gap.get_or_insert(fault);
+            }
+        }
+    }
+
+    #[inline(always)]
     fn add_line(
         self,
         plan: &mut Plan,
         binding: &mut Binding<'_>,
         step: &Step,
-        mut op: Op,
     ) -> Result<(), Fault> {
         let limit = &binding.policy.limits[step.limit];
-        let ceiling = match &step.action {
-            Action::Charge(draw) => draw.ceiling,
-            Action::Redeem(ceiling) => *ceiling,
-            _ => Ceiling::THE_LIMIT,
-        };
-        let (rule, size) = self.rule(binding, limit, ceiling)?;
-        // An overdraft must stay countable, or refunding it would wipe out real use.
-        if let Op::Take { amount, need } = &mut op
-            && limit.overdraft
-            && *amount <= self.largest.saturating_sub(size)
-        {
-            *need = 1;
-        }
+        let (rule, size) = self.rule(binding, limit, &step.action)?;
         let key = Key::new(limit.id, binding.identity(&limit.by).map_err(Fault::Missing)?);
-        plan.charges.push(Charge::new(
-            key,
-            rule,
-            op,
-            if limit.shadow { Mode::Shadow } else { Mode::Enforce },
-        ));
+        let mode = if limit.shadow { Mode::Shadow } else { Mode::Enforce };
+        plan.charges.push(Charge::new(key, rule, Op::Read, mode));
         plan.lines.push(Line { limit: step.limit, size, is_adjustable: false });
         Ok(())
     }
 
+    /// Turns a plan that looks at the route's steps into one that takes them. `redeemed` is what a
+    /// confirmation token had put off.
+    #[inline(always)]
+    pub fn price<'p>(
+        self,
+        plan: &mut Plan,
+        binding: &mut Binding<'p>,
+        route: &Route,
+        redeemed: &[(Name, Micros)],
+    ) -> Result<(), Refused<'p>> {
+        self.try_price(plan, binding, route, redeemed).map_err(|fault| {
+            plan.charges.iter_mut().for_each(|charge| charge.op = Op::Read);
+            Refused::for_fault(binding.policy, fault)
+        })
+    }
+
+    fn try_price(
+        self,
+        plan: &mut Plan,
+        binding: &mut Binding<'_>,
+        route: &Route,
+        redeemed: &[(Name, Micros)],
+    ) -> Result<(), Fault> {
+        binding.facts.cost = route.cost.tree.eval(binding.env())?;
+        plan.cost = amount(binding.facts.cost)?;
+        plan.gap.map_or(Ok(()), Err)?;
+        let lines = plan.lines.iter_mut().zip(plan.charges.iter_mut());
+        for (step, (line, charge)) in route.steps.iter().zip(lines) {
+            let limit = &binding.policy.limits[step.limit];
+            charge.op = operation(binding, step, limit, redeemed)?;
+            line.is_adjustable = matches!(step.action, Action::Charge(_) | Action::Redeem(_));
+            // An overdraft must stay countable, or refunding it would wipe out real use.
+            if limit.overdraft
+                && let Op::Take { amount, need } = &mut charge.op
+                && *amount <= self.largest.saturating_sub(line.size)
+            {
+                *need = 1;
+            }
+        }
+        match &route.confirm {
+            Some(confirm) if confirm.when.tree.eval(binding.env())? => {
+                plan.defer(binding.policy, &confirm.defer)
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn size(self, number: &Num, env: Env<'_>) -> Result<Micros, Fault> {
+        let size = number.eval(env)?;
+        Ok(if size.is_unlimited() {
+            UNLIMITED
+        } else {
+            size.micros_down().max(0).min(self.largest)
+        })
+    }
+
     /// The limit as it stands for this request, and its size.
+    #[inline(always)]
     pub fn rule(
         self,
         binding: &mut Binding<'_>,
         limit: &Limit,
-        ceiling: Ceiling,
+        action: &Action,
     ) -> Result<(Rule, Micros), Fault> {
         let env = binding.env();
-        let size_of = |number: &Num| {
-            number.eval(env).map(|size| {
-                if size.is_unlimited() {
-                    UNLIMITED
-                } else {
-                    size.micros_down().clamp(0, self.largest)
-                }
-            })
-        };
-        let size = size_of(&limit.size.tree)?;
+        let size = self.size(&limit.size.tree, env)?;
         let rule = match &limit.kind {
             LimitKind::Bucket { period, burst } => Rule::Bucket(limit::Bucket {
-                size: burst.as_ref().map_or(Ok(size), size_of)?,
+                size: if let Some(burst) = burst { self.size(burst, env)? } else { size },
                 rate: size,
                 period: *period,
             }),
             LimitKind::Window { period, anchor } => {
-                let part = |index: usize, otherwise: i8| {
-                    let Some(number) = &anchor[index] else { return Ok(otherwise) };
-                    let value = number
-                        .eval(env)?
-                        .to_whole()
-                        .filter(|value| period.anchor_ranges()[index].contains(value));
-                    value.map(|value| value as i8).ok_or(Fault::Arithmetic)
+                let anchor = match anchor {
+                    [None, None, None] => Anchor::default(),
+                    parts => anchor_of(*period, parts, env)?,
                 };
-                let Anchor { month, day, hour } = Anchor::default();
-                let anchor =
-                    Anchor { month: part(0, month)?, day: part(1, day)?, hour: part(2, hour)? };
                 Rule::Window(limit::Window { limit: size, end: period.end_after(self.now, anchor) })
             }
             LimitKind::Sliding { window } => {
@@ -237,7 +230,7 @@ impl Pricer {
             LimitKind::Allowance { trickle } => Rule::Allowance(limit::Allowance {
                 base: size,
                 whole: limit.whole,
-                ceiling,
+                ceiling: action.ceiling(),
                 trickle: *trickle,
             }),
             LimitKind::Hold { holder, distinct, lapse } => {
@@ -258,6 +251,21 @@ impl Pricer {
     }
 }
 
+#[inline(never)]
+fn anchor_of(period: Period, parts: &[Option<Num>; 3], env: Env<'_>) -> Result<Anchor, Fault> {
+    let part = |index: usize, otherwise: i8| {
+        let Some(number) = &parts[index] else { return Ok(otherwise) };
+        let value = number
+            .eval(env)?
+            .to_whole()
+            .filter(|value| period.anchor_ranges()[index].contains(value));
+        value.map(|value| value as i8).ok_or(Fault::Arithmetic)
+    };
+    let Anchor { month, day, hour } = Anchor::default();
+    Ok(Anchor { month: part(0, month)?, day: part(1, day)?, hour: part(2, hour)? })
+}
+
+#[inline(always)]
 fn operation(
     binding: &Binding<'_>,
     step: &Step,
@@ -289,19 +297,35 @@ fn operation(
 }
 
 impl Plan {
+    /// Puts off what the plan takes from `limits`.
+    #[inline(never)]
+    fn defer(&mut self, policy: &Policy, limits: &[usize]) {
+        let deferred = self.deferred.insert(Vec::new());
+        let lines = self.lines.iter_mut().zip(&mut self.charges);
+        for (line, charge) in lines.filter(|(line, _)| limits.contains(&line.limit)) {
+            line.is_adjustable = false;
+            if let Op::Take { amount, .. } = charge.op {
+                deferred.push((policy.limits[line.limit].name.clone(), amount));
+                charge.op = Op::Read;
+            }
+        }
+    }
+
     /// Each limit as the store left it.
+    #[inline(never)]
     pub fn statuses(&self, policy: &Policy) -> Vec<LimitStatus> {
         let status = |(line, charge): (&Line, &Charge)| {
             let limit = &policy.limits[line.limit];
             LimitStatus {
                 shadow: limit.shadow,
-                ..status(&limit.name, line.size, limit.kind.window(), limit.whole, charge)
+                ..status(&limit.name, line.size, limit.window, limit.whole, charge)
             }
         };
         self.lines.iter().zip(&self.charges).map(status).collect()
     }
 }
 
+#[inline(always)]
 pub fn status(
     name: &Name,
     size: Micros,
@@ -325,7 +349,7 @@ pub fn status(
         reset: time(reading.reset),
         next: time(reading.next),
         window,
-        amount: if let Op::Take { amount, .. } = charge.op { amount } else { 0 },
+        amount: charge.op.taken(),
         exceeded: !charge.fits(),
         shadow: false,
     }

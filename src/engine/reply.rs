@@ -2,10 +2,12 @@
 
 use super::Decision;
 use super::binding::Binding;
+use super::decision::{Extras, Headers};
 use super::pricing::{Plan, Refused};
 use crate::limit::{Millis, UNIT, UNLIMITED, ceil_seconds};
 use crate::policy::expr::Env;
-use crate::policy::facts::{Answer, LimitStatus};
+use crate::policy::facts::{Answer, Facts, LimitStatus};
+use crate::policy::template::Template;
 use crate::policy::{Name, Policy, Ratio};
 
 /// Which limit the headers describe. A limit in shadow mode is never shown to clients.
@@ -22,8 +24,10 @@ pub fn reported(policy: &Policy, plan: &Plan, limits: &[LimitStatus]) -> Option<
 }
 
 /// Adds the headers, and for a refusal the message and the body. The rest must be filled in.
+#[inline(never)]
 pub fn render(decision: &mut Decision, binding: &mut Binding<'_>, refused: Option<&Refused<'_>>) {
     let (reply, now) = (&binding.policy.reply, decision.time);
+    // A refusal costs nothing, whatever its price was.
     binding.facts.cost = Ratio::from_micros(decision.cost);
     let Decision { limits, headers, extras, .. } = decision;
     headers.reserve(reply.headers.len());
@@ -34,39 +38,20 @@ pub fn render(decision: &mut Decision, binding: &mut Binding<'_>, refused: Optio
         status: decision.status,
         ..Answer::default()
     };
-    let message;
-    if let Some(Refused { refusal, message: own_words, limit }) = refused {
+    if let Some(refused) = refused {
         let extras = extras.get_or_insert_default();
-        (answer.code, answer.retry_after) = (&refusal.code, extras.retry_after.unwrap_or(0));
-        let about_refusal = Answer {
-            limit: limit.map(|index| &limits[index]).or(answer.limit),
-            message: own_words,
-            ..answer
-        };
-        let custom = refusal
-            .message
-            .as_ref()
-            .map(|message| message.render(Env { facts, answer: Some(&about_refusal) }));
-        message = custom.unwrap_or_else(|| own_words.to_string());
-        answer.message = &message;
-        extras.message.clone_from(&message);
-        if decision.ruling.is_refusal() {
-            extras.body = refusal.body.render(Env {
-                facts,
-                answer: Some(&Answer { message: &message, ..about_refusal }),
-            });
-            headers.add_text("content-type", &refusal.content_type);
-            if let Some(seconds) = extras.retry_after {
-                headers.add_number(&Name::new_static("retry-after"), seconds);
-            }
-        }
+        (answer.code, answer.retry_after) =
+            (&refused.refusal.code, extras.retry_after.unwrap_or(0));
+        let limit = refused.limit.map(|index| &limits[index]).or(answer.limit);
+        let headers = decision.ruling.is_refusal().then_some(&mut *headers);
+        word_refusal(refused, facts, Answer { limit, ..answer }, extras, headers);
+        answer.message = &extras.message;
     }
+    let env = Env { facts, answer: Some(&answer) };
     for (name, template) in &reply.headers {
-        let (env, mut text) = (Env { facts, answer: Some(&answer) }, Vec::new());
         match template.whole_number(env) {
             Some(number) => headers.add_number(name, number),
-            None if template.write(env, &mut text).is_ok() => headers.add_text(name, text),
-            None => {}
+            None => add_text(headers, name, template, env),
         }
     }
     if reply.ietf {
@@ -74,7 +59,39 @@ pub fn render(decision: &mut Decision, binding: &mut Binding<'_>, refused: Optio
     }
 }
 
+/// A refusal that shadow mode waives has no `headers`, and gets only its message.
+#[inline(never)]
+fn word_refusal(
+    Refused { refusal, message: own_words, .. }: &Refused<'_>,
+    facts: &Facts<'_>,
+    answer: Answer<'_>,
+    extras: &mut Extras,
+    headers: Option<&mut Headers>,
+) {
+    let custom = refusal.message.as_ref().map(|message| {
+        message.render(Env { facts, answer: Some(&Answer { message: own_words, ..answer }) })
+    });
+    extras.message = custom.unwrap_or_else(|| own_words.to_string());
+    let Some(headers) = headers else { return };
+    let answer = Answer { message: &extras.message, ..answer };
+    extras.body = refusal.body.render(Env { facts, answer: Some(&answer) });
+    headers.add_text("content-type", &refusal.content_type);
+    if let Some(seconds) = extras.retry_after {
+        headers.add_number(&Name::new_static("retry-after"), seconds);
+    }
+}
+
+/// A header with a hole that has no value is left out.
+#[inline(never)]
+fn add_text(headers: &mut Headers, name: &str, template: &Template, env: Env<'_>) {
+    let mut text = Vec::new();
+    if template.write(env, &mut text).is_ok() {
+        headers.add_text(name, text);
+    }
+}
+
 /// `RateLimit-Policy` and `RateLimit` of the IETF draft, with an item for each limit.
+#[inline(never)]
 fn add_ietf_fields(decision: &mut Decision, now: Millis) {
     let (mut policies, mut states) = (Vec::new(), Vec::new());
     for limit in

@@ -2,6 +2,8 @@
 
 use smallvec::SmallVec;
 
+use crate::store::Purpose;
+
 pub type Entry<'a> = (&'a [u8], &'a [u8]);
 
 /// One request to be priced and charged.
@@ -58,6 +60,10 @@ impl<'a> Request<'a> {
         if self.entries.len() > before {
             self.descriptors.push(Descriptor { end: self.entries.len(), ..Descriptor::default() });
         }
+    }
+
+    pub(super) fn purpose(&self) -> Purpose {
+        if self.dry_run { Purpose::DryRun } else { Purpose::Decision }
     }
 
     pub(crate) fn descriptors(&self) -> impl Iterator<Item = (&Descriptor, &[Entry<'a>])> {

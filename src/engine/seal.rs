@@ -80,13 +80,14 @@ impl Note for Confirmation {
 
 impl Context {
     pub fn of(binding: &Binding<'_>, route: &Name) -> Self {
-        let values = binding.policy.scope.attributes.iter().zip(&binding.facts.values);
-        let own = values.filter(|(attribute, value)| **value != attribute.default);
+        let attributes = binding.policy.scope.attributes.iter().enumerate();
+        let own =
+            attributes.filter(|(index, attribute)| binding.facts.get(*index) != attribute.default);
         Self {
             route: route.clone(),
-            hits: binding.facts.hits.to_whole().unwrap_or(1) as u64,
+            hits: binding.facts.hits as u64,
             attributes: own
-                .map(|(attribute, value)| (attribute.name.clone(), attribute.spell(value).into()))
+                .map(|(index, attribute)| (attribute.name.clone(), binding.spell(index).into()))
                 .collect(),
             has_fingerprints: binding.accepts_fingerprints,
         }

@@ -20,9 +20,14 @@ pub struct AttributeSet(u64);
 
 impl AttributeSet {
     pub const CAPACITY: usize = 64;
+    pub const ALL: Self = Self(u64::MAX);
 
     pub fn insert(&mut self, index: usize) {
         self.0 |= 1 << index;
+    }
+
+    pub fn remove(&mut self, index: usize) {
+        self.0 &= !(1 << index);
     }
 
     pub fn contains(self, index: usize) -> bool {
@@ -130,7 +135,7 @@ pub struct Assignment {
 }
 
 impl Table {
-    #[inline]
+    #[inline(always)]
     pub fn row(&self, name: &[u8]) -> Option<usize> {
         self.index.get(name).copied().or_else(|| self.row_spelt_otherwise(name))
     }
@@ -147,6 +152,7 @@ impl Value<'_> {
         if let Self::Number(number) = self { Some(*number) } else { None }
     }
 
+    #[inline]
     pub fn borrowed(&self) -> Value<'_> {
         match self {
             Self::Text(text) => Value::Text(Cow::Borrowed(text)),
@@ -186,25 +192,32 @@ impl Attribute {
     }
 
     /// `None` if `raw` is not what [`Self::expectation`] describes.
-    #[inline(always)]
     pub fn parse<'a>(&self, raw: &'a [u8]) -> Option<Value<'a>> {
+        self.parse_into(raw, |value| value)
+    }
+
+    /// As [`Self::parse`]. `take` is compiled into each type's own branch.
+    #[inline(always)]
+    pub fn parse_into<'a, T>(&self, raw: &'a [u8], take: impl FnOnce(Value<'a>) -> T) -> Option<T> {
         let trimmed = || str::from_utf8(raw.trim_ascii()).ok();
-        match &self.kind {
-            Kind::Path => path::normalize(raw).map(Value::Text),
-            _ if raw.len() > LONGEST_VALUE => None,
-            Kind::String => Some(Value::Text(raw.into())),
+        Some(match &self.kind {
+            Kind::Path => take(Value::Text(path::normalize(raw)?)),
+            _ if raw.len() > LONGEST_VALUE => return None,
+            Kind::String => take(Value::Text(raw.into())),
             Kind::Number { whole, min, max } => {
-                let is_exact =
-                    |number: &Ratio| if *whole { number.is_whole() } else { number.is_decimal() };
-                let number = Ratio::parse_digits(raw)
-                    .or_else(|| Ratio::parse(raw.trim_ascii()).filter(is_exact))?;
-                (number >= *min && (max.is_unlimited() || number <= *max))
-                    .then_some(Value::Number(number))
+                let fits = |number: Ratio| number >= *min && (max.is_unlimited() || number <= *max);
+                let is_exact = if *whole { Ratio::is_whole } else { Ratio::is_decimal };
+                match Ratio::parse_digits(raw) {
+                    Some(number) if fits(number) => take(Value::Number(number)),
+                    _ => take(Value::Number(
+                        Ratio::parse(raw.trim_ascii()).filter(|n| is_exact(*n) && fits(*n))?,
+                    )),
+                }
             }
-            Kind::Boolean => parse_flag(trimmed()?).map(Value::Boolean),
-            Kind::Ip => trimmed()?.parse().ok().map(|ip: IpAddr| Value::Ip(ip.to_canonical())),
-            Kind::Choice(table) => table.row(raw).map(Value::Row),
-        }
+            Kind::Boolean => take(Value::Boolean(parse_flag(trimmed()?)?)),
+            Kind::Ip => take(Value::Ip(trimmed()?.parse::<IpAddr>().ok()?.to_canonical())),
+            Kind::Choice(table) => take(Value::Row(table.row(raw)?)),
+        })
     }
 
     /// Reads a value that an operator wrote, with a hint if it is wrong.
@@ -241,12 +254,12 @@ impl Attribute {
     }
 
     /// The one spelling of a value, which [`Self::parse`] reads back. Empty if it is missing.
-    pub fn spell<'v>(&'v self, value: &'v Value<'_>) -> Cow<'v, [u8]> {
+    pub fn spell<'v>(&'v self, value: Value<'v>) -> Cow<'v, [u8]> {
         match value {
             Value::Missing => Cow::Borrowed(b""),
-            Value::Text(text) => Cow::Borrowed(text),
+            Value::Text(text) => text,
             Value::Row(row) => {
-                self.table().map_or(&b""[..], |table| table.rows[*row].as_bytes()).into()
+                self.table().map_or(&b""[..], |table| table.rows[row].as_bytes()).into()
             }
             Value::Number(number) => number.to_string().into_bytes().into(),
             Value::Boolean(flag) => flag.to_string().into_bytes().into(),
@@ -258,7 +271,7 @@ impl Attribute {
     pub fn identify(&self, text: &str) -> Result<Digest, String> {
         match Digest::from_fingerprint(text.as_bytes()) {
             Some(digest) if self.secret => Ok(digest),
-            _ => self.parse_setting(text).map(|value| Digest::of(&self.spell(&value))),
+            _ => self.parse_setting(text).map(|value| Digest::of(&self.spell(value))),
         }
     }
 }

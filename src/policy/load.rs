@@ -54,7 +54,7 @@ impl Rules {
         match self {
             Self::Native(policy) => policy.limits.iter().any(|limit| match limit.kind {
                 LimitKind::Hold { lapse, .. } => lapse >= DAY,
-                _ => limit.kind.window().is_none_or(|window| window >= DAY),
+                _ => limit.window.is_none_or(|window| window >= DAY),
             }),
             Self::Compat(rules) => {
                 rules.rates.iter().flatten().any(|(_, unit)| unit.length() >= DAY)

@@ -27,6 +27,10 @@ pub struct Policy {
     pub refusals_id: Digest,
     /// The attributes that overrides can be set for.
     pub identities: AttributeSet,
+    /// Those that the file has overrides for.
+    pub overridden: AttributeSet,
+    /// Those that have a default.
+    pub defaulted: AttributeSet,
     pub limits: Vec<Limit>,
     pub routes: Vec<Route>,
     pub routes_by_name: HashMap<Name, usize>,
@@ -66,6 +70,8 @@ pub struct Limit {
     /// Digest of everything that makes its counters mean what they do.
     pub id: Digest,
     pub kind: LimitKind,
+    /// The kind's [window](LimitKind::window).
+    pub window: Option<Millis>,
     pub by: Vec<usize>,
     pub size: Formula<Num>,
     /// The attributes that its size and anchor depend on.
@@ -79,6 +85,7 @@ pub struct Limit {
 }
 
 #[derive(Debug)]
+#[repr(u8)]
 pub enum LimitKind {
     Bucket {
         period: u32,
@@ -171,6 +178,16 @@ pub enum Action {
     Earn(Formula<Num>),
     ReleaseAll,
     Renew,
+}
+
+impl Action {
+    pub fn ceiling(&self) -> Ceiling {
+        match self {
+            Self::Charge(draw) => draw.ceiling,
+            Self::Redeem(ceiling) => *ceiling,
+            _ => Ceiling::THE_LIMIT,
+        }
+    }
 }
 
 #[derive(Debug)]

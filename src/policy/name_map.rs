@@ -28,10 +28,9 @@ impl Words {
         Self(first, last, name.len())
     }
 
+    /// Only its upper bits are well mixed.
     fn hash(self) -> u64 {
-        let product =
-            u128::from(self.0 ^ 0x9e37_79b9_7f4a_7c15) * u128::from(self.1 ^ 0xd6e8_feb8_6659_fd93);
-        product as u64 ^ (product >> 64) as u64
+        (self.0 ^ self.1.rotate_left(29)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
     }
 }
 
@@ -40,66 +39,74 @@ fn hash_long(name: &[u8]) -> u64 {
     foldhash::fast::FixedState::default().hash_one(name)
 }
 
-/// Open addressing, at most half full. A general table's probing costs several times as much here.
 #[derive(Debug)]
-pub struct NameMap<V> {
-    entries: Vec<(Box<[u8]>, V)>,
-    /// A power of two of them, or none. Each holds a position in `entries`, or `FREE`.
-    slots: Vec<(Words, usize)>,
+struct Entry<V> {
+    words: Words,
+    value: V,
+    name: Box<[u8]>,
 }
 
-const FREE: usize = usize::MAX;
+/// Open addressing, at most a third full. A general table's probing costs several times as much.
+#[derive(Debug)]
+pub struct NameMap<V> {
+    /// A power of two of them, or none.
+    slots: Vec<Option<Entry<V>>>,
+    /// Leaves as many bits of a hash as number the slots.
+    shift: u32,
+    len: usize,
+}
 
 impl<V> Default for NameMap<V> {
     fn default() -> Self {
-        Self { entries: Vec::new(), slots: Vec::new() }
+        Self { slots: Vec::new(), shift: 0, len: 0 }
     }
 }
 
 impl<V> NameMap<V> {
     /// The slot that holds `name`, or else the free one where it belongs.
     #[inline(always)]
-    fn slot(&self, name: &[u8]) -> Option<usize> {
-        let (words, mask) = (Words::of(name), self.slots.len().wrapping_sub(1));
-        let mut at = words.hash() as usize;
-        loop {
-            let (own, entry) = self.slots.get(at & mask)?;
-            if (*own == words && (name.len() <= SHORT || *self.entries[*entry].0 == *name))
-                || *entry == FREE
-            {
-                return Some(at & mask);
+    fn slot(&self, name: &[u8]) -> (usize, Option<&Entry<V>>) {
+        let words = Words::of(name);
+        let mut at = (words.hash() >> self.shift) as usize;
+        while let Some(Some(entry)) = self.slots.get(at) {
+            if entry.words == words && (name.len() <= SHORT || *entry.name == *name) {
+                return (at, Some(entry));
             }
-            at = at.wrapping_add(1);
+            at = (at + 1) & (self.slots.len() - 1);
         }
+        (at, None)
     }
 
     #[inline(always)]
     pub fn get(&self, name: &[u8]) -> Option<&V> {
-        self.entries.get(self.slots[self.slot(name)?].1).map(|(_, value)| value)
+        self.slot(name).1.map(|entry| &entry.value)
     }
 
     pub fn get_or_insert_with(&mut self, name: &[u8], value: impl FnOnce() -> V) -> &mut V {
-        let known = self.slot(name).map(|slot| self.slots[slot].1).filter(|entry| *entry != FREE);
-        let entry = known.unwrap_or(self.entries.len());
-        if known.is_none() {
-            self.entries.push((name.into(), value()));
-            let has_room = 2 * self.entries.len() <= self.slots.len();
-            if !has_room {
-                self.slots =
-                    vec![(Words(0, 0, 0), FREE); (4 * self.entries.len()).next_power_of_two()];
-            }
-            for entry in if has_room { entry } else { 0 }..=entry {
-                let name = &self.entries[entry].0;
-                self.slot(name)
-                    .into_iter()
-                    .for_each(|slot| self.slots[slot] = (Words::of(name), entry));
-            }
+        if self.get(name).is_none() {
+            self.len += 1;
+            self.make_room();
         }
-        &mut self.entries[entry].1
+        let (at, _) = self.slot(name);
+        let new = || Entry { words: Words::of(name), value: value(), name: name.into() };
+        &mut self.slots[at].get_or_insert_with(new).value
     }
 
+    fn make_room(&mut self) {
+        if 3 * self.len <= self.slots.len() {
+            return;
+        }
+        let larger: Vec<_> = (0..(3 * self.len).next_power_of_two()).map(|_| None).collect();
+        self.shift = u64::BITS - larger.len().ilog2();
+        for entry in std::mem::replace(&mut self.slots, larger).into_iter().flatten() {
+            let (at, _) = self.slot(&entry.name);
+            self.slots[at] = Some(entry);
+        }
+    }
+
+    /// In no order.
     pub fn values(&self) -> impl Iterator<Item = &V> {
-        self.entries.iter().map(|(_, value)| value)
+        self.slots.iter().flatten().map(|entry| &entry.value)
     }
 }
 

@@ -21,6 +21,12 @@ pub struct Ratio {
     den: NonZeroI64,
 }
 
+impl Default for Ratio {
+    fn default() -> Self {
+        Self::ZERO
+    }
+}
+
 impl From<i64> for Ratio {
     fn from(num: i64) -> Self {
         Self { num, den: ONE }
@@ -33,7 +39,7 @@ impl Ratio {
 
     /// `None` unless both are there and `den` is above zero.
     #[inline(always)]
-    fn new(num: Option<i64>, den: Option<i64>) -> Option<Self> {
+    pub fn new(num: Option<i64>, den: Option<i64>) -> Option<Self> {
         Some(Self { num: num?, den: NonZeroI64::new(den.filter(|den| *den > 0)?)? })
     }
 
@@ -60,8 +66,9 @@ impl Ratio {
     /// Reads plain digits, which is what nearly every number is.
     #[inline]
     pub fn parse_digits(text: &[u8]) -> Option<Self> {
-        let add = |sum: i64, digit: &u8| {
-            digit.is_ascii_digit().then(|| sum * 10 + i64::from(digit - b'0'))
+        let add = |sum: i64, byte: &u8| {
+            let digit = i64::from(*byte) - i64::from(b'0');
+            (0..10).contains(&digit).then(|| sum * 10 + digit)
         };
         (1..=18).contains(&text.len()).then(|| text.iter().try_fold(0, add))?.map(Self::from)
     }
@@ -110,6 +117,17 @@ impl Ratio {
         let grouped = leads && groups.all(|group| group.len() == 3);
         let digits = if grouped { text.replace(',', "_") } else { text.into() };
         Self::parse(digits.as_bytes()).or_else(|| Self::reduced(parse_duration(text)?.into(), 1000))
+    }
+
+    /// The numerator and the denominator, unless it is unlimited.
+    pub fn parts(self) -> Option<(i64, i64)> {
+        (!self.is_unlimited()).then(|| (self.num, self.den.get()))
+    }
+
+    /// As [`Self::to_whole`] without dividing, so `None` for `4 / 2`.
+    #[inline(always)]
+    pub fn as_integer(self) -> Option<i64> {
+        (self.den == ONE).then_some(self.num)
     }
 
     pub fn is_unlimited(self) -> bool {
@@ -174,19 +192,24 @@ impl Ratio {
                 b.checked_mul(d),
             ),
         };
-        quick.or_else(|| self.exact_sum(other))
+        quick.or_else(|| self.exact_sum(other, 1))
     }
 
     #[cold]
-    fn exact_sum(self, other: Self) -> Option<Self> {
+    fn exact_sum(self, other: Self, sign: i128) -> Option<Self> {
         let ((a, b), (c, d)) = (self.wide(), other.wide());
-        if b * d == 0 { Some(Self::UNLIMITED) } else { Self::reduced(a * d + c * b, b * d) }
+        if b * d == 0 { Some(Self::UNLIMITED) } else { Self::reduced(a * d + sign * c * b, b * d) }
     }
 
     #[inline(always)]
     pub fn minus(self, other: Self) -> Option<Self> {
-        let negated = Self { num: other.num.checked_neg()?, ..other };
-        if other.is_unlimited() { None } else { self.plus(negated) }
+        if other.is_unlimited() {
+            return None;
+        }
+        match other.num.checked_neg() {
+            Some(num) => self.plus(Self { num, ..other }),
+            None => self.exact_sum(other, -1),
+        }
     }
 
     #[inline(always)]
@@ -212,9 +235,9 @@ impl Ratio {
     }
 
     /// What is left after dividing, with the sign of `other`.
-    #[inline(never)]
     pub fn modulo(self, other: Self) -> Option<Self> {
-        self.minus(self.over(other)?.floor().times(other)?)
+        let ((a, b), (c, d)) = (self.wide(), other.wide());
+        if b * d == 0 || c == 0 { None } else { Self::reduced((a * d).mod_floor(&(c * b)), b * d) }
     }
 
     #[inline]
@@ -315,7 +338,7 @@ mod tests {
         for (a, b) in numbers.iter().flat_map(|a| numbers.map(|b| (*a, b))) {
             assert_eq!(
                 (a.plus(b), a.times(b)),
-                (a.exact_sum(b), a.exact_product(b)),
+                (a.exact_sum(b, 1), a.exact_product(b)),
                 "{a} and {b}"
             );
         }
@@ -331,6 +354,9 @@ mod tests {
         assert_eq!(one.minus(Ratio::UNLIMITED), None);
         assert_eq!(one.over(Ratio::UNLIMITED), Some(Ratio::ZERO));
         assert_eq!(largest.over(largest), Some(one));
+        assert_eq!(Ratio::from(-1).minus(i64::MIN.into()), Some(largest));
+        assert_eq!(Ratio::from(-i64::MAX).modulo(10.into()), Some(3.into()));
+        assert_eq!([Ratio::ZERO, Ratio::UNLIMITED].map(|by| one.modulo(by)), [None; 2]);
         assert!(largest < Ratio::UNLIMITED && largest.micros_up() < UNLIMITED);
     }
 }

@@ -2,8 +2,6 @@
 
 use std::borrow::Cow;
 
-use smallvec::SmallVec;
-
 use super::NameMap;
 use super::attribute::{self, Attribute, LONGEST_VALUE};
 
@@ -12,6 +10,7 @@ const MOST_ALTERNATIVES: usize = 256;
 
 /// Drops the query string, and undoes the spellings that could dodge a route: a trailing or
 /// doubled slash, dot segments and needless percent-escapes. `None` if it is too long.
+#[inline(always)]
 pub fn normalize(raw: &[u8]) -> Option<Cow<'_, [u8]>> {
     let (mut end, mut is_plain) = (raw.len(), raw.first() == Some(&b'/'));
     // Letters are above every byte that matters here.
@@ -141,11 +140,9 @@ pub struct Candidate {
     pub captures: Vec<(usize, usize)>,
 }
 
-pub type Candidates<'t> = SmallVec<[&'t Candidate; 16]>;
-
 #[derive(Debug, Default)]
 pub struct Tree {
-    literals: NameMap<Tree>,
+    literals: NameMap<Box<Tree>>,
     any: Option<Box<Tree>>,
     ending_here: Vec<Candidate>,
     taking_the_rest: Vec<Candidate>,
@@ -157,7 +154,7 @@ impl Tree {
         for (position, segment) in pattern.iter().enumerate() {
             node = match segment {
                 Segment::Literal(text) => {
-                    node.literals.get_or_insert_with(text.as_bytes(), Self::default)
+                    node.literals.get_or_insert_with(text.as_bytes(), Box::default)
                 }
                 Segment::Any(attribute) => {
                     captures.extend(attribute.map(|attribute| (position, attribute)));
@@ -169,22 +166,25 @@ impl Tree {
         node.ending_here.push(Candidate { route, captures });
     }
 
-    /// Adds every route whose pattern fits `segments`, in no order.
-    pub fn collect<'t, 'p>(
-        &'t self,
-        mut segments: impl Iterator<Item = &'p [u8]> + Clone,
-        found: &mut Candidates<'t>,
-    ) {
-        self.taking_the_rest.iter().for_each(|candidate| found.push(candidate));
-        let Some(segment) = segments.next() else {
-            return self.ending_here.iter().for_each(|candidate| found.push(candidate));
-        };
-        if let Some(next) = self.literals.get(segment) {
-            next.collect(segments.clone(), found);
+    /// Visits the lists of routes whose patterns fit a [normalized](normalize) path, in no order.
+    pub fn visit<'t>(&'t self, mut path: &[u8], visit: &mut impl FnMut(&'t [Candidate])) {
+        let mut node = self;
+        loop {
+            visit(&node.taking_the_rest);
+            let [_slash, rest @ ..] = path else { break };
+            let end = rest.iter().position(|byte| *byte == b'/').unwrap_or(rest.len());
+            let (segment @ [_, ..], rest) = rest.split_at(end) else { break };
+            node = match (node.literals.get(segment), &node.any) {
+                (Some(literal), Some(any)) => {
+                    literal.visit(rest, visit);
+                    any
+                }
+                (Some(only), None) | (None, Some(only)) => only,
+                (None, None) => return,
+            };
+            path = rest;
         }
-        if let Some(next) = &self.any {
-            next.collect(segments, found);
-        }
+        visit(&node.ending_here);
     }
 }
 

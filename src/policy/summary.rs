@@ -63,7 +63,7 @@ impl Policy {
             LimitKind::Allowance { .. } => "allowance",
             LimitKind::Hold { .. } => "hold",
         };
-        let per = match (&limit.kind, limit.kind.window()) {
+        let per = match (&limit.kind, limit.window) {
             (LimitKind::Window { period: Period::Month, .. }, _) => " per month".into(),
             (LimitKind::Window { period: Period::Year, .. }, _) => " per year".into(),
             (_, Some(window)) => format!(" per {:#}", jiff::SignedDuration::from_millis(window)),

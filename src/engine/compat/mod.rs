@@ -9,13 +9,13 @@ mod record;
 use smallvec::SmallVec;
 
 use super::decision::{CompatReply, CompatStatus};
-use super::{Decision, Engine, Loaded, Request, explain, pricing};
+use super::{Applied, Decision, Engine, Loaded, Request, count_failure, explain, pricing};
 use crate::digest::Digest;
 use crate::limit::{Anchor, Millis, Op, Period, Rule, UNIT, UNLIMITED, Window, ceil_seconds};
 use crate::policy::Name;
 use crate::policy::compat::{Descriptors, Unit};
 use crate::policy::facts::LimitStatus;
-use crate::store::{Charge, Key, Mode, Purpose};
+use crate::store::{Charge, Key, Mode};
 use crate::telemetry::{Ruling, Subject};
 use matching::{Matched, Rate};
 
@@ -158,8 +158,11 @@ impl Engine {
         let now = self.clock.now();
         let mut matches = match_all(rules, request);
         let mut charges = self.compat_charges(rules, &matches, request, now);
-        let purpose = if request.dry_run { Purpose::DryRun } else { Purpose::Decision };
-        let applied = self.apply(&mut charges, now, purpose, None, &loaded.stats).await;
+        let charged = self.store.apply(&mut charges, now, request.purpose()).await;
+        let applied = charged.map(Applied::exactly).unwrap_or_else(|error| {
+            count_failure(&loaded.stats, &error);
+            self.fall_back(&mut charges, now, request.purpose(), None, &error)
+        });
         if !applied.has_readings {
             matches
                 .iter_mut()

@@ -81,6 +81,7 @@ impl Compiler<'_> {
                 .get("refusal")
                 .map_or_else(|| base.clone(), |node| self.refusal(node, base, &[])),
             name,
+            window: kind.window(),
             kind,
             by,
             size,

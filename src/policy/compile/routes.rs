@@ -5,7 +5,7 @@ use crate::digest::Digest;
 use crate::limit::MINUTE;
 use crate::policy::attribute::AttributeSet;
 use crate::policy::expr::{Cond, Stage, membership};
-use crate::policy::path::{self, Candidates, Pattern, Segment, Tree};
+use crate::policy::path::{self, Pattern, Segment, Tree};
 use crate::policy::yaml::{Content, Node};
 use crate::policy::{Action, Cause, Confirm, Guard, Limit, Name, Reply, Route, Step, UsageReply};
 
@@ -299,14 +299,16 @@ impl Compiler<'_> {
             let winner = |pattern: &Pattern| {
                 // No literal is `*`, so only a wildcard fits these stand-ins; and only `**` fits
                 // both with and without further segments.
-                let mut found = Candidates::new();
-                let example = pattern.iter().flat_map(|segment| match segment {
-                    Segment::Literal(text) => std::iter::repeat_n(text.as_bytes(), 1),
-                    Segment::Any(_) => std::iter::repeat_n(&b"*"[..], 1),
-                    Segment::Rest => std::iter::repeat_n(&b"*"[..], 64),
+                let example = pattern.iter().map(|segment| match segment {
+                    Segment::Literal(text) => format!("/{text}"),
+                    Segment::Any(_) => "/*".into(),
+                    Segment::Rest => "/*".repeat(64),
                 });
-                certain.collect(example, &mut found);
-                found.first().map(|candidate| candidate.route)
+                let mut found = None;
+                certain.visit(example.collect::<String>().as_bytes(), &mut |list| {
+                    found = found.or(list.first())
+                });
+                found.map(|candidate| candidate.route)
             };
             let winners: Option<Vec<usize>> = route.patterns.iter().map(winner).collect();
             if let Some(winner) = catch_all.or(winners.and_then(|winners| winners.first().copied()))

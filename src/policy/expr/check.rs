@@ -262,7 +262,7 @@ pub fn membership(scope: &Scope, index: usize, values: &[String]) -> Result<Cond
         }
         Kind::Number { .. } | Kind::Boolean => Cond::Any(values.iter().map(is).collect()),
         _ => {
-            let spellings = values.iter().map(|value| attribute.spell(value).into());
+            let spellings = values.iter().map(|value| attribute.spell(value.borrowed()).into());
             Cond::TextIn(Text::Field(field.clone()), Arc::new(spellings.collect()))
         }
     })

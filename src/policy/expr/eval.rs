@@ -2,11 +2,9 @@
 
 use std::borrow::Cow;
 use std::cell::Cell;
-use std::sync::Arc;
 
-use super::numbers::Evaluator;
-use super::{Cond, Field, Num, Text, Typed, Variable};
-use crate::limit::{Millis, SECOND, ceil_seconds};
+use super::{Cond, Field, Text, Typed};
+use crate::limit::{SECOND, ceil_seconds};
 use crate::policy::Ratio;
 use crate::policy::attribute::Value;
 use crate::policy::facts::{Answer, Facts};
@@ -33,32 +31,34 @@ impl<'e> From<&'e Facts<'e>> for Env<'e> {
     }
 }
 
-/// One evaluation. A failing node notes why here and gives `None`, which keeps results in registers.
+/// One evaluation in the exact form. A failing node notes why here and gives `None`.
 pub struct Run<'e> {
-    pub(super) facts: &'e Facts<'e>,
-    answer: Option<&'e Answer<'e>>,
+    pub(super) env: Env<'e>,
     fault: Cell<Fault>,
 }
 
 impl<'e> Env<'e> {
-    #[inline(always)]
-    fn run<T>(self, evaluate: impl FnOnce(&Run<'e>) -> Option<T>) -> Result<T, Fault> {
-        let run =
-            Run { facts: self.facts, answer: self.answer, fault: Cell::new(Fault::Arithmetic) };
+    #[inline(never)]
+    pub(super) fn run<T>(self, evaluate: impl FnOnce(&Run<'e>) -> Option<T>) -> Result<T, Fault> {
+        let run = Run { env: self, fault: Cell::new(Fault::Arithmetic) };
         evaluate(&run).ok_or_else(|| run.fault.get())
     }
-}
 
-impl Num {
-    #[inline]
-    pub fn eval(&self, env: Env<'_>) -> Result<Ratio, Fault> {
-        env.run(|run| self.value(run))
+    /// Whether the [quick form](super::quick) applies.
+    #[inline(always)]
+    pub(super) fn is_plain(self) -> bool {
+        self.facts.cells.is_empty()
     }
 }
 
 impl Cond {
-    #[inline]
+    #[inline(always)]
     pub fn eval(&self, env: Env<'_>) -> Result<bool, Fault> {
+        let quick = if env.is_plain() { self.quick(env) } else { None };
+        quick.map_or_else(|| self.exact(env), Ok)
+    }
+
+    pub(super) fn exact(&self, env: Env<'_>) -> Result<bool, Fault> {
         env.run(|run| run.condition(self))
     }
 }
@@ -81,38 +81,9 @@ impl Typed {
     }
 }
 
-impl Variable {
-    pub(super) fn evaluator(self) -> Evaluator<Ratio> {
-        fn of_answer(
-            read: impl Fn(&Answer<'_>) -> Option<Ratio> + Send + Sync + 'static,
-        ) -> Evaluator<Ratio> {
-            Arc::new(move |run| run.answer.and_then(&read).or_else(|| run.fail(Fault::Unknown)))
-        }
-        let seconds = |span: Millis| Some(ceil_seconds(span).into());
-        match self {
-            Self::Hits => Arc::new(|run| Some(run.facts.hits)),
-            Self::Cost => Arc::new(|run| Some(run.facts.cost)),
-            Self::Size => of_answer(|answer| Some(Ratio::from_micros(answer.limit?.size))),
-            Self::Capacity => of_answer(|answer| Some(Ratio::from_micros(answer.limit?.capacity))),
-            Self::Used => of_answer(|answer| Some(Ratio::from_micros(answer.limit?.used))),
-            Self::Remaining => {
-                of_answer(|answer| Some(Ratio::from_micros(answer.limit?.remaining)))
-            }
-            Self::ResetIn => of_answer(move |answer| seconds(answer.limit?.reset? - answer.now)),
-            Self::NextIn => of_answer(move |answer| seconds(answer.limit?.next? - answer.now)),
-            Self::ResetAt => of_answer(move |answer| seconds(answer.limit?.reset?)),
-            Self::Window => of_answer(move |answer| seconds(answer.limit?.window?)),
-            Self::Status => of_answer(|answer| Some(i64::from(answer.status).into())),
-            Self::RetryAfter => of_answer(|answer| Some(answer.retry_after.into())),
-            Self::Refusals => of_answer(|answer| Some(answer.refusals.into())),
-            Self::RateLimited => of_answer(|answer| Some(answer.rate_limited.into())),
-        }
-    }
-}
-
 impl<'e> Run<'e> {
     #[cold]
-    fn fail<T>(&self, fault: Fault) -> Option<T> {
+    pub(super) fn fail<T>(&self, fault: Fault) -> Option<T> {
         self.fault.set(fault);
         None
     }
@@ -123,21 +94,19 @@ impl<'e> Run<'e> {
         self.fail(Fault::Missing(*attribute))
     }
 
-    #[inline(always)]
-    fn field(&self, field: &'e Field) -> Option<&'e Value<'e>> {
+    fn field(&self, field: &'e Field) -> Option<Value<'e>> {
         match field {
-            Field::Attribute(attribute) => self.facts.values.get(*attribute),
-            Field::Cell { attribute, column, cells } => match self.facts.values.get(*attribute)? {
-                Value::Row(row) if self.facts.cells.is_empty() => cells.get(*row),
-                Value::Row(row) => self.overridden(*attribute, *column).or(cells.get(*row)),
-                _ => None,
-            },
+            Field::Attribute(attribute) => Some(self.env.facts.get(*attribute)),
+            Field::Cell { attribute, column, cells } => {
+                let row = self.env.facts.row(*attribute)?;
+                self.overridden(*attribute, *column).or(cells.get(row)).map(Value::borrowed)
+            }
         }
     }
 
-    #[cold]
     fn overridden(&self, attribute: usize, column: usize) -> Option<&'e Value<'e>> {
         let own = self
+            .env
             .facts
             .cells
             .iter()
@@ -145,41 +114,20 @@ impl<'e> Run<'e> {
         own.map(|cell| &cell.value)
     }
 
-    #[inline(always)]
     pub(super) fn number(&self, attribute: usize) -> Option<Ratio> {
-        self.facts
-            .values
-            .get(attribute)
-            .and_then(Value::number)
-            .or_else(|| self.fail(Fault::Missing(attribute)))
+        self.env.facts.number(attribute).or_else(|| self.fail(Fault::Missing(attribute)))
     }
 
-    #[inline(always)]
+    fn row(&self, attribute: usize) -> Option<usize> {
+        self.env.facts.row(attribute).or_else(|| self.fail(Fault::Missing(attribute)))
+    }
+
     pub(super) fn cell(&self, attribute: usize, column: usize, cells: &[Ratio]) -> Option<Ratio> {
-        match self.facts.values.get(attribute) {
-            Some(Value::Row(row)) if self.facts.cells.is_empty() => cells.get(*row).copied(),
-            Some(Value::Row(row)) => {
-                self.overridden(attribute, column).map_or(cells.get(*row).copied(), Value::number)
-            }
-            _ => self.fail(Fault::Missing(attribute)),
-        }
+        let listed = cells.get(self.row(attribute)?).copied();
+        self.overridden(attribute, column).map_or(listed, Value::number)
     }
 
-    /// The commonest conditions are answered in place.
-    #[inline(always)]
     pub(super) fn condition(&self, condition: &'e Cond) -> Option<bool> {
-        match condition {
-            Cond::Compare(comparison) => comparison.0(self),
-            Cond::RowIn(attribute, rows) => match self.facts.values.get(*attribute) {
-                Some(Value::Row(row)) => rows.get(*row).copied(),
-                _ => self.fail(Fault::Missing(*attribute)),
-            },
-            _ => self.other_condition(condition),
-        }
-    }
-
-    #[inline(never)]
-    fn other_condition(&self, condition: &'e Cond) -> Option<bool> {
         let first_that_is = |wanted: bool, parts: &'e [Cond]| {
             parts
                 .iter()
@@ -190,22 +138,23 @@ impl<'e> Run<'e> {
         match condition {
             Cond::Constant(flag) => Some(*flag),
             Cond::Field(field) => match self.field(field) {
-                Some(Value::Boolean(flag)) => Some(*flag),
+                Some(Value::Boolean(flag)) => Some(flag),
                 _ => self.missing(field),
             },
-            Cond::Has(attribute) => Some(!matches!(self.facts.values[*attribute], Value::Missing)),
+            Cond::Has(attribute) => Some(self.env.facts.has(*attribute)),
             Cond::Not(inner) => self.condition(inner).map(|flag| !flag),
             Cond::All(parts) => first_that_is(false, parts),
             Cond::Any(parts) => first_that_is(true, parts),
-            Cond::Compare(_) | Cond::RowIn(..) => self.condition(condition),
+            Cond::Compare(comparison, _) => comparison.holds(self),
+            Cond::RowIn(attribute, rows) => rows.get(self.row(*attribute)?).copied(),
             Cond::If(parts) => {
                 self.condition(&parts[if self.condition(&parts[0])? { 1 } else { 2 }])
             }
             Cond::SameText(pair) => Some(self.text(&pair[0])? == self.text(&pair[1])?),
             Cond::TextIn(text, values) => Some(values.contains(&*self.text(text)?)),
-            Cond::AddressIn(attribute, networks) => match &self.facts.values[*attribute] {
+            Cond::AddressIn(attribute, networks) => match self.env.facts.get(*attribute) {
                 Value::Ip(address) => {
-                    Some(networks.iter().any(|network| network.contains(address)))
+                    Some(networks.iter().any(|network| network.contains(&address)))
                 }
                 _ => self.fail(Fault::Missing(*attribute)),
             },
@@ -216,18 +165,15 @@ impl<'e> Run<'e> {
         let borrowed = |text: Option<&'e str>| {
             text.map(|text| text.as_bytes().into()).or_else(|| self.fail(Fault::Unknown))
         };
-        let limit = self.answer.and_then(|answer| answer.limit);
+        let limit = self.env.answer.and_then(|answer| answer.limit);
         match text {
             Text::Constant(text) => borrowed(Some(text)),
             Text::Field(field) => match self.field(field) {
-                Some(Value::Text(text)) => Some(Cow::Borrowed(text)),
+                Some(Value::Text(text)) => Some(text),
                 _ => self.missing(field),
             },
-            Text::Row(attribute, table) => match self.facts.values[*attribute] {
-                Value::Row(row) => borrowed(Some(&table.rows[row])),
-                _ => self.fail(Fault::Missing(*attribute)),
-            },
-            Text::Address(attribute) => match self.facts.values[*attribute] {
+            Text::Row(attribute, table) => borrowed(Some(&table.rows[self.row(*attribute)?])),
+            Text::Address(attribute) => match self.env.facts.get(*attribute) {
                 Value::Ip(address) => Some(address.to_string().into_bytes().into()),
                 _ => self.fail(Fault::Missing(*attribute)),
             },
@@ -238,8 +184,8 @@ impl<'e> Run<'e> {
                 }
                 None => self.fail(Fault::Unknown),
             },
-            Text::Code => borrowed(self.answer.map(|answer| answer.code)),
-            Text::Message => borrowed(self.answer.map(|answer| answer.message)),
+            Text::Code => borrowed(self.env.answer.map(|answer| answer.code)),
+            Text::Message => borrowed(self.env.answer.map(|answer| answer.message)),
             Text::If(parts) => {
                 self.text(if self.condition(&parts.0)? { &parts.1 } else { &parts.2 })
             }

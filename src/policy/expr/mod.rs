@@ -4,6 +4,7 @@ mod check;
 mod eval;
 mod names;
 mod numbers;
+mod quick;
 mod syntax;
 #[cfg(test)]
 mod tests;
@@ -20,6 +21,7 @@ pub use eval::{Env, Fault};
 pub use names::{RESERVED, Scope, Stage};
 pub use numbers::Num;
 use numbers::{Comparison, Operator};
+use quick::Quick;
 pub use syntax::Mistake;
 
 /// An expression with what is needed to explain it.
@@ -63,24 +65,6 @@ pub enum Field {
     Cell { attribute: usize, column: usize, cells: Arc<[Value<'static>]> },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Variable {
-    Hits,
-    Cost,
-    Size,
-    Capacity,
-    Used,
-    Remaining,
-    ResetIn,
-    ResetAt,
-    NextIn,
-    Window,
-    Status,
-    RetryAfter,
-    Refusals,
-    RateLimited,
-}
-
 #[derive(Clone, Debug)]
 #[repr(u8)]
 pub enum Cond {
@@ -90,7 +74,7 @@ pub enum Cond {
     Not(Arc<Cond>),
     All(Arc<[Cond]>),
     Any(Arc<[Cond]>),
-    Compare(Comparison),
+    Compare(Arc<Comparison>, Option<Quick<bool>>),
     SameText(Arc<[Text; 2]>),
     /// The answer for each row.
     RowIn(usize, Arc<[bool]>),

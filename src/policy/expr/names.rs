@@ -1,6 +1,8 @@
 //! What each name in an expression means, and where it may be used.
 
-use super::{Cond, Field, Formula, Num, Text, Typed, Uses, Variable};
+use super::numbers::Variable;
+use super::{Cond, Field, Formula, Num, Text, Typed, Uses};
+use crate::limit::ceil_seconds;
 use crate::policy::attribute::{self, Attribute, Kind, Value};
 use crate::policy::{Measure, Name, Ratio};
 use crate::text::suggest;
@@ -8,23 +10,21 @@ use crate::text::suggest;
 /// Names that no attribute or `let` can take.
 pub const RESERVED: [&str; 6] = ["hits", "cost", "true", "false", "unlimited", "in"];
 
-fn variable(variable: Variable) -> Typed {
-    Typed::Number(Num::variable(variable))
-}
+type Reader = fn() -> Num;
 
-const ANSWER_NUMBERS: [(&str, Variable); 12] = [
-    ("limit.size", Variable::Size),
-    ("limit.capacity", Variable::Capacity),
-    ("limit.used", Variable::Used),
-    ("limit.remaining", Variable::Remaining),
-    ("limit.reset_in", Variable::ResetIn),
-    ("limit.reset_at", Variable::ResetAt),
-    ("limit.next_in", Variable::NextIn),
-    ("limit.window", Variable::Window),
-    ("refusal.status", Variable::Status),
-    ("refusal.retry_after", Variable::RetryAfter),
-    ("usage.refusals", Variable::Refusals),
-    ("usage.rate_limited", Variable::RateLimited),
+const ANSWER_NUMBERS: [(&str, Reader); 12] = [
+    ("limit.size", || Num::amount(|env| Some(env.answer?.limit?.size))),
+    ("limit.capacity", || Num::amount(|env| Some(env.answer?.limit?.capacity))),
+    ("limit.used", || Num::amount(|env| Some(env.answer?.limit?.used))),
+    ("limit.remaining", || Num::amount(|env| Some(env.answer?.limit?.remaining))),
+    ("limit.reset_in", || seconds(|env| Some(env.answer?.limit?.reset? - env.answer?.now))),
+    ("limit.reset_at", || seconds(|env| env.answer?.limit?.reset)),
+    ("limit.next_in", || seconds(|env| Some(env.answer?.limit?.next? - env.answer?.now))),
+    ("limit.window", || seconds(|env| env.answer?.limit?.window)),
+    ("refusal.status", || Num::count(|env| Some(env.answer?.status.into()))),
+    ("refusal.retry_after", || Num::count(|env| Some(env.answer?.retry_after))),
+    ("usage.refusals", || Num::count(|env| Some(env.answer?.refusals))),
+    ("usage.rate_limited", || Num::count(|env| Some(env.answer?.rate_limited))),
 ];
 const ANSWER_TEXTS: [(&str, Text); 4] = [
     ("limit.name", Text::LimitName),
@@ -32,6 +32,10 @@ const ANSWER_TEXTS: [(&str, Text); 4] = [
     ("refusal.code", Text::Code),
     ("refusal.message", Text::Message),
 ];
+
+fn seconds(millis: impl Variable) -> Num {
+    Num::count(move |env| millis(env).map(ceil_seconds))
+}
 
 /// When an expression is evaluated, which decides what it can read.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -80,8 +84,8 @@ impl Scope {
             "true" => return constant(Typed::Boolean(Cond::Constant(true))),
             "false" => return constant(Typed::Boolean(Cond::Constant(false))),
             "unlimited" => return constant(Typed::Number(Num::constant(Ratio::UNLIMITED))),
-            "hits" => return constant(variable(Variable::Hits)),
-            "cost" => return Ok((variable(Variable::Cost), Uses { cost: true, ..none })),
+            "hits" => return constant(Typed::Number(Num::count(|env| Some(env.facts.hits)))),
+            "cost" => return Ok((Typed::Number(Num::cost()), Uses { cost: true, ..none })),
             _ => {}
         }
         if let Some((_, formula)) = self.lets.iter().find(|(known, _)| known == name) {
@@ -96,7 +100,7 @@ impl Scope {
         let number = ANSWER_NUMBERS
             .into_iter()
             .find(|(known, _)| *known == name)
-            .map(|(_, found)| variable(found));
+            .map(|(_, found)| Typed::Number(found()));
         let text = ANSWER_TEXTS
             .into_iter()
             .find(|(known, _)| *known == name)

@@ -1,18 +1,26 @@
-//! Numeric expressions. Each operation becomes a closure made for its kinds of operand, so that
-//! evaluating it dispatches on nothing.
+//! Numeric expressions: their exact form, and what is known of them when the policy is loaded.
 
 use std::sync::Arc;
 
 use super::eval::Run;
-use super::{Cond, Variable};
+use super::quick::{Fraction, Quick};
+use super::{Cond, Env, Fault};
+use crate::limit::{UNIT, UNLIMITED};
 use crate::policy::Ratio;
 use crate::policy::attribute::Value;
 
-pub type Evaluator<T> = Arc<dyn Fn(&Run<'_>) -> Option<T> + Send + Sync>;
+type Exact = Arc<dyn Fn(&Run<'_>) -> Option<Ratio> + Send + Sync>;
+
+/// Reads a built-in number, which the request may not have.
+pub trait Variable: Fn(Env<'_>) -> Option<i64> + Copy + Send + Sync + 'static {}
+
+impl<F: Fn(Env<'_>) -> Option<i64> + Copy + Send + Sync + 'static> Variable for F {}
 
 #[derive(Clone)]
 pub struct Num {
     operand: Operand,
+    /// What the quick form of a larger expression is built from.
+    quick: Option<Arc<Fraction>>,
     /// Whether every value is a whole number: if the cost is not, and if it is.
     whole: [bool; 2],
     /// The largest finite value that the policy's own figures give, if they decide it.
@@ -20,11 +28,13 @@ pub struct Num {
 }
 
 #[derive(Clone)]
+#[repr(u8)]
 enum Operand {
     Constant(Ratio),
     Attribute(usize),
     Cell { attribute: usize, column: usize, cells: Arc<[Ratio]> },
-    Computed(Evaluator<Ratio>),
+    Cost,
+    Computed(Exact, Option<Quick<Ratio>>),
 }
 
 impl std::fmt::Debug for Num {
@@ -44,56 +54,33 @@ pub enum Operator {
     Max,
 }
 
-/// Expands `$body` once for each kind of operand, with `$get` reading that kind in place.
-macro_rules! specialize {
-    ($number:expr, |$get:ident| $body:expr) => {
-        match $number.operand.clone() {
-            Operand::Constant(number) => {
-                let $get = move |_: &Run<'_>| Some(number);
-                $body
-            }
-            Operand::Attribute(index) => {
-                let $get = move |run: &Run<'_>| run.number(index);
-                $body
-            }
-            Operand::Cell { attribute, column, cells } => {
-                let $get = move |run: &Run<'_>| run.cell(attribute, column, &cells);
-                $body
-            }
-            Operand::Computed(evaluator) => {
-                let $get = move |run: &Run<'_>| evaluator(run);
-                $body
-            }
+impl Operator {
+    fn apply(self, left: Ratio, right: Ratio) -> Option<Ratio> {
+        match self {
+            Self::Plus => left.plus(right),
+            Self::Minus => left.minus(right),
+            Self::Times => left.times(right),
+            Self::Over => left.over(right),
+            Self::Modulo => left.modulo(right),
+            Self::Min => Some(left.min(right)),
+            Self::Max => Some(left.max(right)),
         }
-    };
-}
-
-fn unary(inner: &Num, apply: impl Fn(Ratio) -> Ratio + Send + Sync + 'static) -> Evaluator<Ratio> {
-    specialize!(inner, |inner| Arc::new(move |run| inner(run).map(&apply)))
-}
-
-fn binary<T>(
-    left: &Num,
-    right: &Num,
-    apply: impl Fn(Ratio, Ratio) -> Option<T> + Send + Sync + 'static,
-) -> Evaluator<T> {
-    specialize!(left, |left| specialize!(right, |right| Arc::new(move |run| apply(
-        left(run)?,
-        right(run)?
-    ))))
+    }
 }
 
 impl Num {
     pub fn constant(number: Ratio) -> Self {
         Self {
             operand: Operand::Constant(number),
+            quick: Fraction::constant(number).map(Arc::new),
             whole: [number.is_whole(); 2],
             largest: (!number.is_unlimited()).then_some(number),
         }
     }
 
     pub(super) fn attribute(index: usize, whole: bool) -> Self {
-        Self { operand: Operand::Attribute(index), whole: [whole; 2], largest: None }
+        let quick = whole.then(|| Fraction::attribute(index).into());
+        Self { operand: Operand::Attribute(index), quick, whole: [whole; 2], largest: None }
     }
 
     pub(super) fn cell(attribute: usize, column: usize, cells: &[Value<'_>]) -> Self {
@@ -101,57 +88,86 @@ impl Num {
             cells.iter().map(|cell| cell.number().unwrap_or(Ratio::ZERO)).collect();
         let largest = cells.iter().copied().filter(|cell| !cell.is_unlimited()).max();
         Self {
+            quick: Fraction::column(attribute, &cells).map(Arc::new),
             whole: [cells.iter().all(|cell| cell.is_whole()); 2],
             largest,
             operand: Operand::Cell { attribute, column, cells },
         }
     }
 
-    pub(super) fn variable(variable: Variable) -> Self {
-        Self {
-            operand: Operand::Computed(variable.evaluator()),
-            whole: [variable != Variable::Cost, true],
-            largest: None,
-        }
+    pub(super) fn cost() -> Self {
+        Self { operand: Operand::Cost, quick: None, whole: [false, true], largest: None }
+    }
+
+    /// A whole number of the request or its answer.
+    pub(super) fn count(read: impl Variable) -> Self {
+        Self::variable(read, Ratio::from, Fraction::read(Quick::new(read), 1))
+    }
+
+    /// One of a limit's figures, which `read` gives in millionths.
+    pub(super) fn amount(read: impl Variable) -> Self {
+        let finite = Quick::new(move |env| read(env).filter(|micros| *micros != UNLIMITED));
+        Self::variable(read, Ratio::from_micros, Fraction::read(finite, UNIT))
+    }
+
+    fn variable(
+        read: impl Variable,
+        convert: impl Fn(i64) -> Ratio + Copy + Send + Sync + 'static,
+        quick: Fraction,
+    ) -> Self {
+        let exact: Exact =
+            Arc::new(move |run| read(run.env).map(convert).or_else(|| run.fail(Fault::Unknown)));
+        let operand = Operand::Computed(exact, Some(Quick::new(move |env| read(env).map(convert))));
+        Self { operand, quick: Some(quick.into()), whole: [true; 2], largest: None }
+    }
+
+    fn computed(
+        exact: impl Fn(&Run<'_>) -> Option<Ratio> + Send + Sync + 'static,
+        quick: Option<Fraction>,
+        whole: [bool; 2],
+        largest: Option<Ratio>,
+    ) -> Self {
+        let operand = Operand::Computed(Arc::new(exact), quick.as_ref().map(Fraction::ratio));
+        Self { operand, quick: quick.map(Arc::new), whole, largest }
     }
 
     /// A position in the response's measures, and what to use while that is unknown.
     pub(super) fn measure(index: usize, estimate: Self) -> Self {
         let whole = estimate.whole;
         let measured = move |run: &Run<'_>| {
-            run.facts.response.get(index).copied().flatten().or_else(|| estimate.value(run))
+            run.env
+                .facts
+                .response
+                .get(index)
+                .copied()
+                .flatten()
+                .or_else(|| estimate.operand.value(run))
         };
-        Self { operand: Operand::Computed(Arc::new(measured)), whole, largest: None }
+        Self::computed(measured, None, whole, None)
     }
 
     pub(super) fn ceil(&self) -> Self {
-        Self {
-            operand: Operand::Computed(unary(self, Ratio::ceil)),
-            whole: [true; 2],
-            largest: self.largest,
-        }
+        self.rounded(Ratio::ceil, Fraction::ceil)
     }
 
     pub(super) fn floor(&self) -> Self {
-        Self {
-            operand: Operand::Computed(unary(self, Ratio::floor)),
-            whole: [true; 2],
-            largest: self.largest,
-        }
+        self.rounded(Ratio::floor, Fraction::floor)
+    }
+
+    fn rounded(&self, exact: fn(Ratio) -> Ratio, quick: fn(&Fraction) -> Option<Fraction>) -> Self {
+        let (inner, quick) = (self.operand.clone(), self.quick.as_deref().and_then(quick));
+        Self::computed(move |run| inner.value(run).map(exact), quick, [true; 2], self.largest)
     }
 
     pub(super) fn choose(condition: Cond, then: &Self, otherwise: &Self) -> Self {
-        let evaluator: Evaluator<Ratio> =
-            specialize!(then, |then| specialize!(otherwise, |otherwise| {
-                Arc::new(
-                    move |run| if run.condition(&condition)? { then(run) } else { otherwise(run) },
-                )
-            }));
-        Self {
-            operand: Operand::Computed(evaluator),
-            whole: then.both_whole(otherwise),
-            largest: then.largest.max(otherwise.largest),
-        }
+        let quick = then.both_quick(otherwise, |a, b| Fraction::choose(condition.clone(), a, b));
+        let branches = [otherwise.operand.clone(), then.operand.clone()];
+        Self::computed(
+            move |run| branches[usize::from(run.condition(&condition)?)].value(run),
+            quick,
+            then.both_whole(otherwise),
+            then.largest.max(otherwise.largest),
+        )
     }
 
     pub(super) fn apply(&self, operator: Operator, right: &Self) -> Self {
@@ -159,32 +175,27 @@ impl Num {
         let grows = !matches!(operator, Operator::Minus | Operator::Over) || right.is_constant();
         let bounds =
             self.largest.zip(right.largest).filter(|_| grows && operator != Operator::Modulo);
-        macro_rules! by {
-            ($apply:expr) => {
-                (
-                    binary(self, right, $apply),
-                    bounds.map(|(a, b)| $apply(a, b).unwrap_or(i64::MAX.into())),
-                )
-            };
-        }
-        let (evaluator, largest) = match operator {
-            Operator::Plus => by!(Ratio::plus),
-            Operator::Minus => by!(Ratio::minus),
-            Operator::Times => by!(Ratio::times),
-            Operator::Over => by!(Ratio::over),
-            Operator::Modulo => by!(Ratio::modulo),
-            Operator::Min => by!(|a: Ratio, b| Some(a.min(b))),
-            Operator::Max => by!(|a: Ratio, b| Some(a.max(b))),
-        };
-        let whole = if operator == Operator::Over { [false; 2] } else { self.both_whole(right) };
-        Self { operand: Operand::Computed(evaluator), whole, largest }
+        let (a, b) = (self.operand.clone(), right.operand.clone());
+        Self::computed(
+            move |run| operator.apply(a.value(run)?, b.value(run)?),
+            self.both_quick(right, |a, b| a.apply(operator, b)),
+            if operator == Operator::Over { [false; 2] } else { self.both_whole(right) },
+            bounds.map(|(a, b)| operator.apply(a, b).unwrap_or(i64::MAX.into())),
+        )
     }
 
     /// `answers` are for when this is less than `right`, equal to it, and greater.
     pub(super) fn compare(&self, answers: [bool; 3], right: &Self) -> Cond {
-        Cond::Compare(Comparison(binary(self, right, move |a, b| {
-            Some(answers[(a.cmp(&b) as isize + 1) as usize])
-        })))
+        let exact = Comparison { sides: [self.clone(), right.clone()], answers };
+        Cond::Compare(exact.into(), self.both_quick(right, |a, b| a.compare(answers, b)))
+    }
+
+    fn both_quick<T>(
+        &self,
+        other: &Self,
+        join: impl FnOnce(&Fraction, &Fraction) -> Option<T>,
+    ) -> Option<T> {
+        join(self.quick.as_ref()?, other.quick.as_ref()?)
     }
 
     fn both_whole(&self, other: &Self) -> [bool; 2] {
@@ -200,21 +211,48 @@ impl Num {
     }
 
     #[inline(always)]
-    pub(super) fn value(&self, run: &Run<'_>) -> Option<Ratio> {
-        match &self.operand {
+    pub fn eval(&self, env: Env<'_>) -> Result<Ratio, Fault> {
+        let quick = match &self.operand {
             Operand::Constant(number) => Some(*number),
-            Operand::Attribute(index) => run.number(*index),
-            Operand::Cell { attribute, column, cells } => run.cell(*attribute, *column, cells),
-            Operand::Computed(evaluator) => evaluator(run),
+            Operand::Cost => Some(env.facts.cost),
+            Operand::Attribute(index) => env.facts.number(*index),
+            _ if !env.is_plain() => None,
+            Operand::Cell { attribute, cells, .. } => {
+                env.facts.row(*attribute).and_then(|row| cells.get(row).copied())
+            }
+            Operand::Computed(_, quick) => quick.as_ref().and_then(|quick| quick.get(env)),
+        };
+        quick.map_or_else(|| self.exact(env), Ok)
+    }
+
+    pub(super) fn exact(&self, env: Env<'_>) -> Result<Ratio, Fault> {
+        env.run(|run| self.operand.value(run))
+    }
+}
+
+impl Operand {
+    #[inline(always)]
+    fn value(&self, run: &Run<'_>) -> Option<Ratio> {
+        match self {
+            Self::Constant(number) => Some(*number),
+            Self::Attribute(index) => run.number(*index),
+            Self::Cell { attribute, column, cells } => run.cell(*attribute, *column, cells),
+            Self::Cost => Some(run.env.facts.cost),
+            Self::Computed(exact, _) => exact(run),
         }
     }
 }
 
-#[derive(Clone)]
-pub struct Comparison(pub(super) Evaluator<bool>);
+#[derive(Debug)]
+pub struct Comparison {
+    sides: [Num; 2],
+    answers: [bool; 3],
+}
 
-impl std::fmt::Debug for Comparison {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Comparison")
+impl Comparison {
+    pub(super) fn holds(&self, run: &Run<'_>) -> Option<bool> {
+        let [left, right] = &self.sides;
+        let order = left.operand.value(run)?.cmp(&right.operand.value(run)?);
+        Some(self.answers[(order as isize + 1) as usize])
     }
 }
