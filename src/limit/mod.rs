@@ -44,7 +44,7 @@ pub enum State {
     Empty,
     Bucket(bucket::Use),
     Window(window::Use),
-    Sliding(Box<sliding::Use>),
+    Sliding(sliding::Use),
     Allowance(allowance::Use),
     Hold(Box<hold::Use>),
     Once(once::Use),

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
 use super::{Machine, Micros, Millis, Op, Reading, UNLIMITED, Verdict};
 
@@ -15,19 +15,107 @@ pub struct Sliding {
     pub window: Millis,
 }
 
+/// Time and amount.
+type Entry = (Millis, Micros);
+
+/// Most keys of a large store have been used once, and then need no memory of their own. On disk
+/// both forms are a [`Log`].
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(from = "Log")]
+// A one-byte tag, which `State` shares.
+#[repr(u8)]
+pub enum Use {
+    Short { entry: Entry, expires: Millis },
+    Long(Box<Log>),
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Use {
-    /// Time and amount, oldest first. No amount is zero.
-    entries: VecDeque<(Millis, Micros)>,
+pub struct Log {
+    /// Oldest first. No amount is zero.
+    entries: VecDeque<Entry>,
     total: Micros,
     expires: Millis,
 }
 
+impl Default for Use {
+    fn default() -> Self {
+        Self::Short { entry: (0, 0), expires: 0 }
+    }
+}
+
+impl From<Log> for Use {
+    fn from(log: Log) -> Self {
+        match log.entries.len() {
+            ..=1 => Self::short(&log),
+            _ => Self::Long(log.into()),
+        }
+    }
+}
+
+impl Serialize for Use {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Short { .. } => self.to_log().serialize(serializer),
+            Self::Long(log) => log.serialize(serializer),
+        }
+    }
+}
+
 impl Use {
-    pub fn expires(&self) -> Millis {
-        self.expires
+    fn short(log: &Log) -> Self {
+        Self::Short {
+            entry: log.entries.front().copied().unwrap_or_default(),
+            expires: log.expires,
+        }
     }
 
+    fn to_log(&self) -> Log {
+        Log {
+            entries: self.entries().copied().collect(),
+            total: self.total(),
+            expires: self.expires(),
+        }
+    }
+
+    pub fn expires(&self) -> Millis {
+        match self {
+            Self::Short { expires, .. } => *expires,
+            Self::Long(log) => log.expires,
+        }
+    }
+
+    fn total(&self) -> Micros {
+        match self {
+            Self::Short { entry: (_, amount), .. } => *amount,
+            Self::Long(log) => log.total,
+        }
+    }
+
+    fn entries(&self) -> impl DoubleEndedIterator<Item = &Entry> {
+        let (older, newer) = match self {
+            Self::Short { entry: (_, 0), .. } => Default::default(),
+            Self::Short { entry, .. } => (std::slice::from_ref(entry), &[][..]),
+            Self::Long(log) => log.entries.as_slices(),
+        };
+        older.iter().chain(newer)
+    }
+
+    fn change<T>(&mut self, change: impl FnOnce(&mut Log) -> T) -> T {
+        let Self::Long(log) = self else {
+            let mut log = self.to_log();
+            let result = change(&mut log);
+            *self = log.into();
+            return result;
+        };
+        let result = change(log);
+        if log.entries.len() <= 1 {
+            *self = Self::short(log);
+        }
+        result
+    }
+}
+
+impl Log {
     /// Takes up to `amount` out of one entry and returns what is left to take.
     fn lower(&mut self, index: usize, amount: Micros) -> Micros {
         let Some(entry) = self.entries.get_mut(index) else { return 0 };
@@ -44,8 +132,8 @@ impl Use {
 impl Sliding {
     /// How many of the oldest entries no longer count, and the use without them.
     fn live(&self, state: &Use, now: Millis) -> (usize, Micros) {
-        let old = state.entries.iter().take_while(|(time, _)| time + self.window <= now);
-        old.fold((0, state.total), |(count, used), (_, amount)| (count + 1, used - amount))
+        let old = state.entries().take_while(|(time, _)| time + self.window <= now);
+        old.fold((0, state.total()), |(count, used), (_, amount)| (count + 1, used - amount))
     }
 
     /// Entries merge only inside one cell of a fixed grid. However often that happens, none
@@ -54,7 +142,7 @@ impl Sliding {
         time / (self.window / 100).max(1)
     }
 
-    fn record(&self, state: &mut Use, now: Millis, amount: Micros) -> Millis {
+    fn record(&self, state: &mut Log, now: Millis, amount: Micros) -> Millis {
         let amount = amount.min(Micros::MAX - state.total);
         let entries = &mut state.entries;
         let time = entries.back().map_or(now, |last| last.0.max(now));
@@ -73,38 +161,14 @@ impl Sliding {
         }
         time
     }
-}
 
-impl Machine for Sliding {
-    type Use = Use;
-
-    fn check(&self, state: &Use, now: Millis, need: Micros) -> Verdict {
-        if need > self.limit {
-            return Verdict::TooLarge;
-        }
-        let (old, used) = self.live(state, now);
-        let mut excess = used - (self.limit - need);
-        if excess <= 0 || self.limit == UNLIMITED {
-            return Verdict::Fits;
-        }
-        let freeing = state.entries.iter().skip(old).find(|(_, amount)| {
-            excess -= amount;
-            excess <= 0
-        });
-        let free_at = freeing.map_or(state.expires, |(time, _)| time + self.window);
-        Verdict::Wait(free_at.min(state.expires) - now)
-    }
-
-    fn apply(&self, state: &mut Use, now: Millis, op: Op) -> Millis {
-        let (old, used) = self.live(state, now);
-        state.entries.drain(..old);
-        state.total = used;
+    fn apply_to_live(&self, state: &mut Log, now: Millis, op: Op) -> Millis {
         let mut stamp = 0;
         match op {
             Op::Take { amount, .. } => stamp = self.record(state, now, amount),
             Op::Refund { amount, stamp } => {
                 let index = state.entries.partition_point(|(time, _)| *time < stamp);
-                let holds_it = |(time, _): &(Millis, Micros)| self.cell(*time) == self.cell(stamp);
+                let holds_it = |(time, _): &Entry| self.cell(*time) == self.cell(stamp);
                 if stamp + self.window > now && state.entries.get(index).is_some_and(holds_it) {
                     state.lower(index, amount);
                 }
@@ -119,15 +183,45 @@ impl Machine for Sliding {
         state.expires = state.entries.back().map_or(0, |(time, _)| time + self.window);
         stamp
     }
+}
+
+impl Machine for Sliding {
+    type Use = Use;
+
+    fn check(&self, state: &Use, now: Millis, need: Micros) -> Verdict {
+        if need > self.limit {
+            return Verdict::TooLarge;
+        }
+        let (old, used) = self.live(state, now);
+        let mut excess = used - (self.limit - need);
+        if excess <= 0 || self.limit == UNLIMITED {
+            return Verdict::Fits;
+        }
+        let freeing = state.entries().skip(old).find(|(_, amount)| {
+            excess -= amount;
+            excess <= 0
+        });
+        let free_at = freeing.map_or(state.expires(), |(time, _)| time + self.window);
+        Verdict::Wait(free_at.min(state.expires()) - now)
+    }
+
+    fn apply(&self, state: &mut Use, now: Millis, op: Op) -> Millis {
+        let (old, used) = self.live(state, now);
+        state.change(|log| {
+            log.entries.drain(..old);
+            log.total = used;
+            self.apply_to_live(log, now, op)
+        })
+    }
 
     fn read(&self, state: &Use, now: Millis) -> Reading {
         let (old, used) = self.live(state, now);
-        let end = |(time, _): &(Millis, Micros)| (time + self.window).clamp(now, state.expires);
+        let end = |(time, _): &Entry| (time + self.window).clamp(now, state.expires());
         Reading {
             used,
             capacity: self.limit,
-            reset: state.entries.back().map_or(now, end),
-            next: state.entries.get(old).map_or(now, end),
+            reset: state.entries().next_back().map_or(now, end),
+            next: state.entries().nth(old).map_or(now, end),
         }
     }
 }

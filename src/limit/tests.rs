@@ -217,5 +217,5 @@ fn the_largest_amounts_saturate() {
 
 #[test]
 fn state_stays_small() {
-    assert_eq!(size_of::<State>(), 32);
+    assert_eq!([size_of::<State>(), size_of::<Option<State>>()], [32; 2]);
 }
