@@ -63,6 +63,7 @@ impl<'a> Case<'a> {
         // Even a refused caller gets its headers.
         if let Some(route) = self.route() {
             self.pricer.add_lines(&mut self.plan, &mut self.binding, &route.steps);
+            self.engine.store.anticipate(&self.plan.charges);
         }
         if let Err(refused) = self.check_and_price() {
             self.refused = Some(refused);

@@ -124,6 +124,13 @@ impl Store {
         self.trouble.lock().clone()
     }
 
+    /// Starts to fetch the counters of `charges`, which are about to be applied.
+    pub fn anticipate(&self, charges: &[Charge]) {
+        if !self.can_wait() {
+            self.memory.anticipate(charges);
+        }
+    }
+
     /// Applies all the charges or none, fills in their outcomes, and says whether they applied.
     /// In memory that happens in the call, which costs less than an `async fn`.
     #[inline(always)]

@@ -15,7 +15,7 @@ use shard::Shard;
 
 const SHARD_BITS: u32 = 10;
 pub const SHARDS: usize = 1 << SHARD_BITS;
-/// A sweep holds a lock for at most this many entries.
+/// A sweep holds a lock for at most this many slots.
 const SWEEP_SLICE: usize = 512;
 /// Expired state is kept this long, for a call that read the clock just before it expired.
 const GRACE: Millis = 2 * SECOND;
@@ -31,7 +31,6 @@ pub struct MemoryStore {
     seed: u64,
     keys: Padded<AtomicUsize>,
     max_keys: usize,
-    is_saved: bool,
 }
 
 /// The locked shards of one batch.
@@ -62,8 +61,8 @@ impl Held for Several<'_> {
 impl MemoryStore {
     /// `is_saved` says that a saver collects changes, so sweeps must leave those to it.
     pub fn new(max_keys: usize, seed: u64, is_saved: bool) -> Self {
-        let shards = (0..SHARDS).map(|_| Padded::default()).collect();
-        Self { shards, seed, keys: Padded::default(), max_keys, is_saved }
+        let shards = (0..SHARDS).map(|_| Padded(Shard::new(is_saved).into())).collect();
+        Self { shards, seed, keys: Padded::default(), max_keys }
     }
 
     pub fn len(&self) -> usize {
@@ -76,6 +75,18 @@ impl MemoryStore {
 
     pub(super) fn lock(&self, shard: usize) -> MutexGuard<'_, Shard> {
         self.shards[shard].0.lock()
+    }
+
+    /// In a large store a counter is seldom in the processor's cache. This lets it arrive while the
+    /// request is being priced.
+    #[inline(never)]
+    pub fn anticipate(&self, charges: &[Charge]) {
+        for subject in charges.chunk_by(|a, b| a.key.home() == b.key.home()) {
+            // Waiting for a busy shard would cost more than it saves.
+            if let Some(shard) = self.shards[self.shard_of(subject[0].key)].0.try_lock() {
+                subject.iter().for_each(|charge| shard.prefetch(charge.key));
+            }
+        }
     }
 
     /// Applies all the charges or none, and says which.
@@ -117,7 +128,7 @@ impl MemoryStore {
         now: Millis,
         purpose: Purpose,
     ) -> Result<bool, StoreError> {
-        let mut places = SmallVec::<[Option<u32>; 8]>::new();
+        let mut places = SmallVec::<[Option<usize>; 8]>::new();
         let (mut admitted, mut new_keys) = (true, 0);
         for charge in charges.iter_mut() {
             let found = held.shard_of(charge.key).find(charge.key);
@@ -132,20 +143,21 @@ impl MemoryStore {
             return Ok(admitted);
         }
 
-        self.reserve(new_keys, purpose)?;
+        let reserved = new_keys;
+        self.reserve(reserved, purpose)?;
         for (index, &(mut place)) in places.iter().enumerate() {
             let (earlier, [charge, ..]) = charges.split_at_mut(index) else { break };
             let shard = held.shard_of(charge.key);
-            if earlier.iter().any(|other| other.key == charge.key) {
+            if new_keys < reserved || earlier.iter().any(|other| other.key == charge.key) {
                 place = check_again(shard, charge, now);
             }
             if place.is_none() && charge.lands() && charge.op.creates_state() {
                 place = Some(shard.insert(charge.key));
                 new_keys -= 1;
             }
-            match place {
-                Some(at) if charge.lands() => land(charge, shard.state_mut(at), now),
-                _ => read(charge, shard.state(place), now),
+            match place.filter(|_| charge.lands()).and_then(|at| shard.state_mut(at)) {
+                Some(state) => land(charge, state, now),
+                None => read(charge, shard.state(place), now),
             }
         }
         if new_keys > 0 {
@@ -170,17 +182,16 @@ impl MemoryStore {
 
     /// Reclaims one shard's expired state, a slice at a time so that no decision waits long.
     pub fn sweep(&self, shard: usize, now: Millis) {
-        let mut end = self.lock(shard).len();
-        while end > 0 {
-            let start = end.saturating_sub(SWEEP_SLICE);
-            let mut held = self.lock(shard);
+        let mut held = self.lock(shard);
+        for start in (0..held.slots()).step_by(SWEEP_SLICE) {
             let before = held.len();
-            held.sweep(start..end, now - GRACE, self.is_saved);
-            self.keys.0.fetch_sub(before - held.len(), Relaxed);
-            MutexGuard::unlock_fair(held);
-            end = start;
+            held.sweep(start..start + SWEEP_SLICE, now - GRACE);
+            if held.len() < before {
+                self.keys.0.fetch_sub(before - held.len(), Relaxed);
+            }
+            MutexGuard::bump(&mut held);
         }
-        self.lock(shard).shrink();
+        held.shrink();
     }
 
     /// Puts back saved state, whatever the cap: live state is never dropped.
@@ -194,7 +205,9 @@ impl MemoryStore {
                 shard.insert(key)
             }
         };
-        *shard.state_mut(at) = state;
+        if let Some(own) = shard.state_mut(at) {
+            *own = state;
+        }
     }
 }
 
@@ -203,7 +216,7 @@ impl MemoryStore {
 fn only_read(
     held: &mut impl Held,
     charges: &mut [Charge],
-    places: &[Option<u32>],
+    places: &[Option<usize>],
     admitted: bool,
     now: Millis,
 ) {
@@ -217,9 +230,9 @@ fn only_read(
     }
 }
 
-/// For a key that an earlier charge of the batch has changed, or made. Returns its place.
-#[cold]
-fn check_again(shard: &Shard, charge: &mut Charge, now: Millis) -> Option<u32> {
+/// For a key that an earlier charge of the batch may have changed, made or moved. Returns its place.
+#[inline(never)]
+fn check_again(shard: &Shard, charge: &mut Charge, now: Millis) -> Option<usize> {
     let place = shard.find(charge.key).map(|(at, _)| at);
     charge.outcome.verdict = charge.rule.check(shard.state(place), now, charge.op);
     place

@@ -1,152 +1,202 @@
-//! One shard: entries packed densely in small chunks, and a hash index of their positions.
+//! One shard: a hash table with linear probing, whose slots hold the entries themselves.
 //!
-//! A table holding the entries themselves would stand up to half empty and move them all when it
-//! grew. Here only the 5-byte index slots have slack, and a sweep is a linear walk.
+//! In a large store every step from a key to its state misses the cache, and here there is one
+//! step, whose address is known in advance. A general table has more of them, and doubles when it
+//! grows, which would leave up to half of its memory empty.
 
 use std::hash::BuildHasher;
+use std::ops::Range;
 use std::sync::LazyLock;
 
 use foldhash::fast::RandomState;
-use hashbrown::HashTable;
+use prefetch_index::prefetch_index;
 
 use crate::limit::{Millis, State};
 use crate::store::Key;
 
-/// One bit of `Chunk::unsaved` for each.
-const CHUNK: usize = 64;
+type Entry = (Key, State);
 
-#[derive(Default)]
-struct Chunk {
-    entries: Vec<(Key, State)>,
-    unsaved: u64,
-}
+const WORD: usize = u64::BITS as usize;
 
 #[derive(Default)]
 pub struct Shard {
-    index: HashTable<u32>,
-    /// All but the last are full.
-    chunks: Vec<Chunk>,
+    /// At most four fifths full, so every search ends.
+    slots: Box<[Option<Entry>]>,
+    /// One bit for each slot, or none at all if the store is not saved.
+    unsaved: Box<[u64]>,
+    len: usize,
+    is_saved: bool,
 }
 
-fn entry(chunks: &[Chunk], at: usize) -> &(Key, State) {
-    &chunks[at / CHUNK].entries[at % CHUNK]
-}
-
-fn hash(key: Key) -> u64 {
-    // One for all shards, which leaves a shard and its lock the size of a cache line.
-    static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
-    HASHER.hash_one(key)
+/// At least `count`, and as many as fill a block of the allocator, which has four sizes for each
+/// power of two.
+fn slots_for(count: usize) -> usize {
+    let bytes = count.max(4) * size_of::<Option<Entry>>();
+    bytes.next_multiple_of(1 << (bytes.ilog2() - 2)) / size_of::<Option<Entry>>()
 }
 
 impl Shard {
+    pub fn new(is_saved: bool) -> Self {
+        Self { is_saved, ..Self::default() }
+    }
+
     pub fn len(&self) -> usize {
-        self.index.len()
+        self.len
     }
 
-    /// The key's position, and its state.
+    pub fn slots(&self) -> usize {
+        self.slots.len()
+    }
+
+    /// Where the search for `key` starts. It rises with the hash, so growing copies in order.
     #[inline(always)]
-    pub fn find(&self, key: Key) -> Option<(u32, &State)> {
-        let is_key = |at: &u32| entry(&self.chunks, *at as usize).0 == key;
-        let at = *self.index.find(hash(key), is_key)?;
-        Some((at, &entry(&self.chunks, at as usize).1))
+    fn start(&self, key: Key) -> usize {
+        // Secret, so that nobody can choose keys that crowd together. One for all shards leaves a
+        // shard and its lock the size of a cache line.
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
+        ((u128::from(HASHER.hash_one(key)) * self.slots.len() as u128) >> u64::BITS) as usize
     }
 
-    pub fn state(&self, at: Option<u32>) -> &State {
-        at.map_or(&State::Empty, |at| &entry(&self.chunks, at as usize).1)
+    #[inline(always)]
+    fn after(&self, at: usize) -> usize {
+        if at + 1 == self.slots.len() { 0 } else { at + 1 }
     }
 
-    /// Marks the entry as unsaved.
-    pub fn state_mut(&mut self, at: u32) -> &mut State {
-        let (chunk, at) = (&mut self.chunks[at as usize / CHUNK], at as usize % CHUNK);
-        chunk.unsaved |= 1 << at;
-        &mut chunk.entries[at].1
+    /// The key's slot and its state, or else the free slot where it belongs.
+    #[inline(always)]
+    fn search(&self, key: Key) -> (usize, Option<&State>) {
+        let mut at = self.start(key);
+        while let Some(Some((own, state))) = self.slots.get(at) {
+            if *own == key {
+                return (at, Some(state));
+            }
+            at = self.after(at);
+        }
+        (at, None)
+    }
+
+    /// The key's position, which holds until a key is added or removed, and its state.
+    #[inline(always)]
+    pub fn find(&self, key: Key) -> Option<(usize, &State)> {
+        let (at, state) = self.search(key);
+        Some((at, state?))
+    }
+
+    /// Asks the processor for the slots where the key most likely is, without waiting for them.
+    #[inline(always)]
+    pub fn prefetch(&self, key: Key) {
+        let start = self.start(key);
+        (start..start + 4).for_each(|at| prefetch_index(&self.slots, at));
+    }
+
+    pub fn state(&self, at: Option<usize>) -> &State {
+        at.and_then(|at| self.slots[at].as_ref()).map_or(&State::Empty, |(_, state)| state)
+    }
+
+    /// The state at a position that [`Self::find`] gave, which is marked as unsaved.
+    #[inline(always)]
+    pub fn state_mut(&mut self, at: usize) -> Option<&mut State> {
+        self.mark(at, true);
+        self.slots[at].as_mut().map(|(_, state)| state)
+    }
+
+    #[inline(always)]
+    fn mark(&mut self, at: usize, is_unsaved: bool) {
+        if let Some(word) = self.unsaved.get_mut(at / WORD) {
+            *word = *word & !(1 << (at % WORD)) | u64::from(is_unsaved) << (at % WORD);
+        }
+    }
+
+    fn is_unsaved(&self, at: usize) -> bool {
+        self.unsaved.get(at / WORD).is_some_and(|word| word >> (at % WORD) & 1 == 1)
     }
 
     /// Adds a key that is not there, and returns its position.
     #[inline(never)]
-    pub fn insert(&mut self, key: Key) -> u32 {
-        if self.index.len() == self.index.capacity() {
-            self.rebuild_index();
+    pub fn insert(&mut self, key: Key) -> usize {
+        if 5 * (self.len + 1) > 4 * self.slots.len() {
+            self.resize(slots_for(self.slots.len() + 1));
         }
-        let Self { index, chunks } = self;
-        let at = index.len();
-        if at.is_multiple_of(CHUNK) {
-            // The first chunk grows by itself, which keeps a nearly empty store small.
-            let entries = Vec::with_capacity(if at == 0 { 0 } else { CHUNK });
-            chunks.push(Chunk { entries, unsaved: 0 });
-        }
-        chunks[at / CHUNK].entries.push((key, State::Empty));
-        index.insert_unique(hash(key), at as u32, |at| hash(entry(chunks, *at as usize).0));
-        at as u32
+        self.put((key, State::Empty))
     }
 
-    /// Fills the gap with the last entry.
-    fn remove(&mut self, at: usize) {
-        let Self { index, chunks } = self;
-        let last = index.len() - 1;
-        if let Ok(slot) = index.find_entry(hash(entry(chunks, at).0), |i| *i as usize == at) {
-            slot.remove();
-        }
-        let tail = &mut chunks[last / CHUNK];
-        let unsaved = tail.unsaved >> (last % CHUNK) & 1;
-        tail.unsaved &= !(1 << (last % CHUNK));
-        let moved = tail.entries.pop();
-        if tail.entries.is_empty() {
-            chunks.pop();
-        }
-        let Some(moved) = moved.filter(|_| at != last) else { return };
-        if let Some(slot) = index.find_mut(hash(moved.0), |i| *i as usize == last) {
-            *slot = at as u32;
-        }
-        let chunk = &mut chunks[at / CHUNK];
-        chunk.entries[at % CHUNK] = moved;
-        chunk.unsaved = chunk.unsaved & !(1 << (at % CHUNK)) | unsaved << (at % CHUNK);
+    fn put(&mut self, entry: Entry) -> usize {
+        let (at, _) = self.search(entry.0);
+        self.slots[at] = Some(entry);
+        self.len += 1;
+        at
     }
 
-    /// Drops the entries among `positions` that expired by `time`. With `keep_unsaved`, one stays
-    /// until it is saved, or a restart would bring back its older state.
-    pub fn sweep(&mut self, positions: std::ops::Range<usize>, time: Millis, keep_unsaved: bool) {
-        for at in (positions.start..positions.end.min(self.len())).rev() {
-            let unsaved = self.chunks[at / CHUNK].unsaved >> (at % CHUNK) & 1 == 1;
-            if entry(&self.chunks, at).1.expires() <= time && !(keep_unsaved && unsaved) {
+    #[cold]
+    fn resize(&mut self, slots: usize) {
+        let words = if self.is_saved { slots.div_ceil(WORD) } else { 0 };
+        let empty = Self {
+            slots: (0..slots).map(|_| None).collect(),
+            unsaved: vec![0; words].into(),
+            ..Self::new(self.is_saved)
+        };
+        let mut old = std::mem::replace(self, empty);
+        for from in 0..old.slots.len() {
+            if let Some(entry) = old.slots[from].take() {
+                let to = self.put(entry);
+                self.mark(to, old.is_unsaved(from));
+            }
+        }
+    }
+
+    /// Later entries move up into the gap, unless that is before the start of their search.
+    fn remove(&mut self, mut gap: usize) {
+        self.slots[gap] = None;
+        self.len -= 1;
+        let mut at = self.after(gap);
+        while let Some((key, _)) = self.slots[at] {
+            // In the order of a search that has come as far as `at`, round the end if need be.
+            let order = |slot: usize| (slot <= at, slot);
+            if order(self.start(key)) <= order(gap) {
+                self.slots.swap(gap, at);
+                self.mark(gap, self.is_unsaved(at));
+                gap = at;
+            }
+            at = self.after(at);
+        }
+        self.mark(gap, false);
+    }
+
+    /// Drops the entries among `positions` that expired by `time`. One that is unsaved stays until
+    /// it is saved, or a restart would bring back its older state.
+    pub fn sweep(&mut self, positions: Range<usize>, time: Millis) {
+        for at in positions.start..positions.end.min(self.slots.len()) {
+            while self.slots[at].as_ref().is_some_and(|(_, state)| state.expires() <= time)
+                && !self.is_unsaved(at)
+            {
                 self.remove(at);
             }
         }
     }
 
-    /// Gives back the index's memory once most keys have gone.
+    /// Gives back memory once most keys have gone.
     pub fn shrink(&mut self) {
-        if self.index.capacity() > 64 + 8 * self.len() {
-            self.rebuild_index();
-        }
-    }
-
-    /// With room to grow. The table's own resizing would visit the entries in random order, which
-    /// in a large store is a cache miss for each.
-    #[cold]
-    fn rebuild_index(&mut self) {
-        let Self { index, chunks } = self;
-        *index = HashTable::with_capacity(index.len() + index.len() / 4 + 1);
-        for ((key, _), at) in chunks.iter().flat_map(|chunk| &chunk.entries).zip(0..) {
-            index.insert_unique(hash(*key), at, |at| hash(entry(chunks, *at as usize).0));
+        if self.slots.len() > 16 + 3 * self.len {
+            self.resize(slots_for(self.len + self.len / 2 + 1));
         }
     }
 
     /// Visits the unsaved entries, or all of them, and marks them saved.
-    pub fn save(&mut self, all: bool, mut visit: impl FnMut(&(Key, State))) {
-        for chunk in &mut self.chunks {
-            let unsaved = std::mem::take(&mut chunk.unsaved);
+    pub fn save(&mut self, all: bool, mut visit: impl FnMut(&Entry)) {
+        for (slots, word) in self.slots.chunks(WORD).zip(&mut self.unsaved) {
+            let mut unsaved = std::mem::take(word);
             if all {
-                chunk.entries.iter().for_each(&mut visit);
-            } else if unsaved != 0 {
-                let changed =
-                    chunk.entries.iter().enumerate().filter(|(i, _)| unsaved >> i & 1 == 1);
-                changed.for_each(|(_, entry)| visit(entry));
+                slots.iter().flatten().for_each(&mut visit);
+                continue;
+            }
+            while unsaved != 0 {
+                slots[unsaved.trailing_zeros() as usize].iter().for_each(&mut visit);
+                unsaved &= unsaved - 1;
             }
         }
     }
 
     pub fn unsaved_count(&self) -> usize {
-        self.chunks.iter().map(|chunk| chunk.unsaved.count_ones() as usize).sum()
+        self.unsaved.iter().map(|word| word.count_ones() as usize).sum()
     }
 }

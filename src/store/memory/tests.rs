@@ -1,3 +1,5 @@
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::*;
 use crate::digest::Digest;
 use crate::limit::{MINUTE, Op, Rule, UNIT, Window};
@@ -51,7 +53,7 @@ fn a_full_store_refuses_new_keys_and_keeps_live_ones() {
 
 #[test]
 fn a_sweep_keeps_every_live_key_findable() {
-    // With this seed every key lands in one shard, so entries move across many chunks.
+    // With this seed every key lands in one shard, which grows many times and then shrinks.
     let store = MemoryStore::new(usize::MAX, 1, false);
     let end = |key: usize| if key.is_multiple_of(3) { 9 * MINUTE } else { MINUTE };
     for key in 0..3000 {
@@ -62,5 +64,44 @@ fn a_sweep_keeps_every_live_key_findable() {
     for key in 0..3000 {
         let admitted = store.apply(&mut [charge(key, 1, 9 * MINUTE)], 2 * MINUTE, Purpose::DryRun);
         assert_eq!(admitted, Ok(!key.is_multiple_of(3)));
+    }
+}
+
+#[test]
+fn a_shard_keeps_states_and_unsaved_marks_as_it_grows_and_shrinks() {
+    let mut random = fastrand::Rng::with_seed(1);
+    // A small table is the likeliest to wrap round its end.
+    for most in [3, 10, 40, 700] {
+        // For each key, when it expires and whether it is unsaved.
+        let (mut shard, mut model) = (Shard::new(true), BTreeMap::<Key, (Millis, bool)>::new());
+        for now in (0..300).map(|round| round * 10) {
+            for _ in 0..random.usize(..most) {
+                let Charge { key, rule, op, .. } =
+                    charge(random.usize(..4 * most), 9, now + random.i64(1..40));
+                let found = shard.find(key).map(|(at, _)| at);
+                assert_eq!(found.is_some(), model.contains_key(&key));
+                let at = found.unwrap_or_else(|| shard.insert(key));
+                let state = shard.state_mut(at).unwrap();
+                rule.apply(state, now, op);
+                model.insert(key, (state.expires(), true));
+            }
+            if random.bool() {
+                let (all, mut saved) = (random.u8(..4) == 0, BTreeSet::new());
+                assert_eq!(shard.unsaved_count(), model.values().filter(|own| own.1).count());
+                shard.save(all, |(key, _)| assert!(saved.insert(*key)));
+                let due = model.iter().filter(|(_, own)| all || own.1).map(|(key, _)| *key);
+                assert_eq!(saved, due.collect());
+                model.values_mut().for_each(|own| own.1 = false);
+            }
+            let time = now + if random.u8(..20) == 0 { 99 } else { 0 };
+            shard.sweep(0..usize::MAX, time);
+            shard.shrink();
+            model.retain(|_, (expires, is_unsaved)| *is_unsaved || *expires > time);
+            assert_eq!(shard.len(), model.len());
+            assert!(shard.slots() <= 16 + 3 * shard.len());
+            for (key, (expires, _)) in &model {
+                assert_eq!(shard.find(*key).unwrap().1.expires(), *expires);
+            }
+        }
     }
 }
