@@ -1,11 +1,14 @@
 //! The `domain` / `descriptors` files of envoyproxy/ratelimit, as a tree of rules.
 
+use std::sync::OnceLock;
+
 use hashbrown::HashMap;
 use serde_json::{Map, Value as Json};
 
 use super::report::{Report, parse_flag};
 use super::yaml::{Content, Node};
 use super::{Name, Ratio};
+use crate::digest::Digest;
 use crate::limit::{DAY, HOUR, MINUTE, Millis, SECOND};
 
 const ROOT_KEYS: &[&str] = &["domain", "descriptors"];
@@ -110,6 +113,29 @@ pub struct Descriptors {
     pub paths: Vec<Name>,
     /// Each rule's rate, in the same order.
     pub rates: Vec<Option<(i64, Unit)>>,
+    /// For a calendar month, and then for one of each unit.
+    counter_ids: [OnceLock<Digest>; 1 + Unit::ALL.len()],
+    refusals_id: OnceLock<Digest>,
+}
+
+impl Descriptors {
+    pub fn new(domain: Name) -> Self {
+        Self { domain, ..Self::default() }
+    }
+
+    /// What the counters with a `window` of so many `unit`s are kept under.
+    pub fn counter_id(&self, unit: Unit, window: Millis, is_calendar: bool) -> Digest {
+        let (domain, calendar) = (self.domain.as_bytes(), [is_calendar.into()]);
+        let id = || Digest::of_parts([b"descriptor", domain, &window.to_le_bytes(), &calendar]);
+        match window == unit.length() {
+            true => *self.counter_ids[if is_calendar { 0 } else { unit as usize }].get_or_init(id),
+            false => id(),
+        }
+    }
+
+    pub fn refusals_id(&self) -> Digest {
+        *self.refusals_id.get_or_init(|| Digest::of_parts(["refusals", &self.domain]))
+    }
 }
 
 impl Level {

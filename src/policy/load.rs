@@ -30,7 +30,7 @@ impl Default for LoadOptions {
 #[derive(Debug)]
 pub enum Rules {
     Native(Box<Policy>),
-    Compat(Descriptors),
+    Compat(Box<Descriptors>),
 }
 
 impl Rules {
@@ -151,7 +151,7 @@ impl Policies {
         }
         let (name, rules) = if is_compat {
             let domain = compat::domain_of(root, report)?;
-            (domain.clone(), Rules::Compat(Descriptors { domain, ..Descriptors::default() }))
+            (domain.clone(), Rules::Compat(Descriptors::new(domain).into()))
         } else {
             let policy = compile::compile(root, report, options.largest)?;
             (policy.domain.clone(), Rules::Native(Box::new(policy)))

@@ -10,7 +10,6 @@ use smallvec::SmallVec;
 
 use super::decision::{CompatReply, CompatStatus};
 use super::{Applied, Decision, Engine, Loaded, Request, count_failure, explain, pricing};
-use crate::digest::Digest;
 use crate::limit::{Anchor, Millis, Op, Period, Rule, UNIT, UNLIMITED, Window, ceil_seconds};
 use crate::policy::Name;
 use crate::policy::compat::{Descriptors, Unit};
@@ -81,7 +80,7 @@ impl Matched<'_> {
     }
 
     fn refusals_key(&self, rules: &Descriptors) -> Key {
-        Key::new(Digest::of_parts(["refusals", &rules.domain]), self.identity())
+        Key::new(rules.refusals_id(), self.identity())
     }
 }
 
@@ -105,12 +104,7 @@ impl Engine {
             limit: rate.requests * UNIT,
             end: period.end_after(now, Anchor::default()),
         });
-        let id = Digest::of_parts([
-            b"descriptor",
-            rules.domain.as_bytes(),
-            &rate.window().to_le_bytes(),
-            &[is_calendar.into()],
-        ]);
+        let id = rules.counter_id(rate.unit, rate.window(), is_calendar);
         let mode = match self.options.compat.all_or_nothing {
             true if matched.is_shadow() || self.is_quota(matched) => Mode::Shadow,
             true => Mode::Enforce,
