@@ -16,6 +16,8 @@ const SHOULD_RATE_LIMIT: &str = "/envoy.service.ratelimit.v3.RateLimitService/Sh
 pub const KEY: &str = "##########";
 pub const BATCH: usize = 256;
 const BATCHES_IN_FLIGHT: u64 = 3;
+/// In microseconds.
+const STALL: u32 = 5000;
 /// A run gives up this long after it should have ended.
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -34,6 +36,8 @@ pub struct Run {
     pub took: Duration,
     /// In microseconds, sorted.
     pub latencies: Vec<u32>,
+    /// How often the latency rose past [`STALL`], after it had last been under a millisecond.
+    pub stalls: u64,
 }
 
 impl Run {
@@ -141,6 +145,11 @@ pub fn call(
             next_tick += Duration::from_millis(100);
             tick(run.took);
         }
+    }
+    let mut is_stalled = false;
+    for micros in &run.latencies {
+        run.stalls += u64::from(!is_stalled && *micros > STALL);
+        is_stalled = *micros > if is_stalled { 1000 } else { STALL };
     }
     run.latencies.sort_unstable();
     Ok(run)

@@ -113,7 +113,8 @@ fn main() -> Fallible<()> {
             let [p50, p99, p999, longest] =
                 [0.5, 0.99, 0.999, 1.0].map(|quantile| run.latency(quantile));
             rate.inspect(|_| {
-                println!("microseconds: p50 {p50}, p99 {p99}, p99.9 {p999}, longest {longest}")
+                println!("microseconds: p50 {p50}, p99 {p99}, p99.9 {p999}, longest {longest}");
+                println!("stalls over 5 ms: {}", run.stalls);
             });
             Ok(())
         }
