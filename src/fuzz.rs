@@ -120,13 +120,15 @@ fn forge_receipts(engine: &Engine, data: &[u8]) {
     );
 }
 
-/// `data` is an encoded `RateLimitRequest`.
+/// `data` is read as a `RateLimitRequest`, and as a `DecideRequest`.
 pub fn fuzz_request(data: &[u8]) {
-    let Ok(request) = crate::server::decode_request(data) else { return };
-    with_engine(None, |engine| {
-        engine.clock.set(engine.clock.now() + 999);
-        engine.decide(&Request { domain: b"d", ..request }).now_or_never();
-    });
+    let question = crate::server::decode_question(data).map(|question| question.request);
+    for request in [crate::server::decode_request(data), question].into_iter().flatten() {
+        with_engine(None, |engine| {
+            engine.clock.set(engine.clock.now() + 999);
+            engine.decide(&Request { domain: b"d", ..request }).now_or_never();
+        });
+    }
 }
 
 #[cfg(test)]

@@ -2,7 +2,9 @@
 
 use std::sync::LazyLock;
 
-use prost::Message;
+use bytes::{Buf, BufMut, Bytes};
+use prost::encoding::{DecodeContext, WireType, skip_field};
+use prost::{DecodeError, Message};
 use prost_reflect::{DescriptorPool, DynamicMessage, MessageDescriptor, SerializeOptions};
 use prost_types::value::Kind;
 use serde_json::Value as Json;
@@ -12,10 +14,50 @@ mod generated {
     include!(concat!(env!("OUT_DIR"), "/protos.rs"));
 }
 
+/// The server of `weir.v1.Weir`, which takes and gives the messages of a decision as [`Encoded`].
+#[allow(clippy::all, clippy::unwrap_used, dead_code)]
+pub(crate) mod served {
+    include!(concat!(env!("OUT_DIR"), "/served/weir.v1.rs"));
+}
+
 pub use generated::envoy;
 pub use generated::weir::v1;
 
 pub(crate) const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// A message that stays in its wire form.
+#[derive(Debug, Default)]
+pub struct Encoded(pub Bytes);
+
+impl Message for Encoded {
+    fn encode_raw(&self, out: &mut impl BufMut) {
+        out.put_slice(&self.0);
+    }
+
+    fn merge(&mut self, mut message: impl Buf) -> Result<(), DecodeError> {
+        self.0 = message.copy_to_bytes(message.remaining());
+        Ok(())
+    }
+
+    /// Only a message inside another is read field by field, and this one never is.
+    fn merge_field(
+        &mut self,
+        tag: u32,
+        kind: WireType,
+        message: &mut impl Buf,
+        context: DecodeContext,
+    ) -> Result<(), DecodeError> {
+        skip_field(kind, tag, message, context)
+    }
+
+    fn encoded_len(&self) -> usize {
+        self.0.len()
+    }
+
+    fn clear(&mut self) {
+        self.0.clear();
+    }
+}
 
 fn descriptor(name: &str) -> Result<MessageDescriptor, String> {
     static POOL: LazyLock<DescriptorPool> =

@@ -51,13 +51,17 @@ impl<'a> Request<'a> {
         request
     }
 
-    /// Adds nothing if there are no entries.
     #[inline]
     pub(crate) fn add_descriptor(&mut self, entries: impl IntoIterator<Item = (&'a str, &'a str)>) {
-        let before = self.entries.len();
         self.entries
             .extend(entries.into_iter().map(|(key, value)| (key.as_bytes(), value.as_bytes())));
-        if self.entries.len() > before {
+        self.end_descriptor();
+    }
+
+    /// Makes a descriptor of the entries that have none yet, if there are any.
+    #[inline]
+    pub(crate) fn end_descriptor(&mut self) {
+        if self.entries.len() > self.descriptors.last().map_or(0, |last| last.end) {
             self.descriptors.push(Descriptor { end: self.entries.len(), ..Descriptor::default() });
         }
     }

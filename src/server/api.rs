@@ -4,19 +4,22 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures_util::future::join_all;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tonic::{Response, Status, Streaming};
 
+use super::grpc::decide::{
+    Question, decode_batch, decode_question, encode_decision, encode_in_batch,
+};
 use super::grpc::rls;
-use super::{Shared, Storage, watch};
+use super::{Shared, watch};
 use crate::engine::{Decision, EngineError, Report, Request, Usage};
 use crate::limit::{ceil_seconds, decimal};
 use crate::policy::facts::LimitStatus;
-use crate::proto::{timestamp, v1};
+use crate::proto::{Encoded, served, timestamp, v1};
 use crate::store::StoreError;
-use crate::telemetry::{Presented, Ruling};
+use crate::telemetry::Presented;
 
-const LARGEST_BATCH: usize = 4096;
 /// A batch lets other calls in this often, and has this many calls to Redis in flight.
 const BATCH_SLICE: usize = 128;
 
@@ -41,20 +44,6 @@ impl From<EngineError> for Status {
 
 fn pairs(entries: &[v1::Entry]) -> impl Iterator<Item = (&str, &str)> {
     entries.iter().map(|entry| (&*entry.key, &*entry.value))
-}
-
-pub fn request_of(message: &v1::DecideRequest) -> Result<Request<'_>, Status> {
-    let mut request = Request::new(
-        &message.domain,
-        message.attributes.iter().map(|(key, value)| (&**key, &**value)),
-    );
-    message
-        .descriptors
-        .iter()
-        .for_each(|descriptor| request.add_descriptor(pairs(&descriptor.entries)));
-    (request.hits, request.id) = (message.hits, message.request_id.as_bytes());
-    (request.dry_run, request.explain) = (message.dry_run, message.explain);
-    rls::check(&request).map(|()| request)
 }
 
 pub fn subject_of(subject: &Option<v1::Subject>) -> Result<Request<'_>, Status> {
@@ -83,28 +72,6 @@ fn headers_of(decision: &Decision) -> BTreeMap<String, String> {
     let mut headers = BTreeMap::new();
     decision.headers.for_each(|name, value| _ = headers.insert(name.into(), value.into()));
     headers
-}
-
-pub fn decision_message(mut decision: Decision, with_limits: bool) -> v1::Decision {
-    let mut message = v1::Decision {
-        allowed: decision.is_allowed(),
-        status: decision.status.into(),
-        cost: decimal(decision.cost),
-        route: decision.route.as_str().into(),
-        headers: headers_of(&decision),
-        limits: decision.limits.iter().filter(|_| with_limits).map(limit_message).collect(),
-        shadow: decision.ruling == Ruling::Shadow,
-        ..v1::Decision::default()
-    };
-    if let Some(extras) = decision.extras.take() {
-        (message.code, message.message, message.limit) =
-            (extras.code.into(), extras.message, extras.limit.into());
-        (message.retry_after_seconds, message.body) = (extras.retry_after, extras.body);
-        (message.receipt, message.confirmation_token) = (extras.receipt, extras.confirmation_token);
-        (message.retry, message.degraded, message.explanation) =
-            (extras.is_retry, extras.is_degraded, extras.explanation);
-    }
-    message
 }
 
 pub fn usage_message(usage: Usage) -> v1::Usage {
@@ -158,53 +125,44 @@ impl Shared {
     }
 
     /// Charges nothing unless every request in the batch is well-formed.
-    async fn decide_batch(&self, batch: v1::DecideBatch) -> Result<v1::DecisionBatch, Status> {
-        if batch.requests.len() > LARGEST_BATCH {
-            return Err(Status::resource_exhausted(format!(
-                "a batch has at most {LARGEST_BATCH} requests"
-            )));
-        }
-        let requests = batch.requests.iter().map(request_of).collect::<Result<Vec<_>, _>>()?;
-        let mut with_limits =
-            batch.requests.iter().map(|request| request.include_limits || request.explain);
-        let mut decisions = Vec::with_capacity(requests.len());
-        let mut add = |decision| {
-            decisions.push(decision_message(decision, with_limits.next().unwrap_or(false)))
-        };
-        for slice in requests.chunks(BATCH_SLICE) {
-            if matches!(self.config.storage, Storage::Redis(_)) {
-                let all = futures_util::future::join_all(
-                    slice.iter().map(|request| self.engine.decide(request)),
-                );
-                all.await.into_iter().for_each(&mut add);
+    async fn decide_batch(&self, batch: &[u8]) -> Result<Encoded, Status> {
+        let questions = decode_batch(batch)?;
+        let mut out = Vec::with_capacity(batch.len());
+        for slice in questions.chunks(BATCH_SLICE) {
+            if self.engine.store.can_wait() {
+                let all = slice.iter().map(|question| self.engine.decide(&question.request));
+                for (decision, question) in join_all(all).await.iter().zip(slice) {
+                    encode_in_batch(decision, question.wants_limits, &mut out);
+                }
             } else {
-                for request in slice {
-                    add(self.engine.decide(request).await);
+                for Question { request, wants_limits } in slice {
+                    encode_in_batch(&self.engine.decide(request).await, *wants_limits, &mut out);
                 }
                 tokio::task::yield_now().await;
             }
         }
-        Ok(v1::DecisionBatch { decisions })
+        Ok(Encoded(out.into()))
     }
 }
 
 #[tonic::async_trait]
-impl v1::weir_server::Weir for Api {
-    type DecideStreamStream = BoxStream<'static, Result<v1::DecisionBatch, Status>>;
+impl served::weir_server::Weir for Api {
+    type DecideStreamStream = BoxStream<'static, Result<Encoded, Status>>;
     type WatchUsageStream = BoxStream<'static, Result<v1::UsageUpdate, Status>>;
 
-    async fn decide(&self, call: tonic::Request<v1::DecideRequest>) -> Answer<v1::Decision> {
-        let (message, started) = (call.get_ref(), Instant::now());
-        let decision = self.0.engine.decide(&request_of(message)?).await;
+    async fn decide(&self, call: tonic::Request<Encoded>) -> Answer<Encoded> {
+        let (started, mut out) = (Instant::now(), Vec::with_capacity(256));
+        let Question { request, wants_limits } = decode_question(&call.get_ref().0)?;
+        encode_decision(&self.0.engine.decide(&request).await, wants_limits, &mut out);
         self.0.engine.metrics.record_decision(started.elapsed());
-        Ok(Response::new(decision_message(decision, message.include_limits || message.explain)))
+        Ok(Response::new(Encoded(out.into())))
     }
 
     async fn decide_stream(
         &self,
-        call: tonic::Request<Streaming<v1::DecideBatch>>,
+        call: tonic::Request<Streaming<Encoded>>,
     ) -> Answer<Self::DecideStreamStream> {
-        let next = async |(mut batches, shared): (Streaming<v1::DecideBatch>, Arc<Shared>)| {
+        let next = async |(mut batches, shared): (Streaming<Encoded>, Arc<Shared>)| {
             let stopping = || {
                 Status::unavailable("shutting down; batches that have no answer were not charged")
             };
@@ -216,7 +174,7 @@ impl v1::weir_server::Weir for Api {
             let Some(batch) = next? else { return Ok(None) };
             // Its own task, so that it finishes even if the caller leaves.
             let owner = shared.clone();
-            let decided = tokio::spawn(async move { owner.decide_batch(batch).await }).await;
+            let decided = tokio::spawn(async move { owner.decide_batch(&batch.0).await }).await;
             Ok(Some((decided.map_err(|_| stopping())??, (batches, shared))))
         };
         Ok(Response::new(stream::try_unfold((call.into_inner(), self.0.clone()), next).boxed()))

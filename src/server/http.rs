@@ -78,7 +78,7 @@ pub async fn serve(io: Box<dyn Io>, routes: Router, shared: &Shared) {
 }
 
 /// Encodes a body that holds the message `name` as JSON.
-async fn read_json(name: &str, body: Body) -> Result<Vec<u8>, Status> {
+pub async fn read_json(name: &str, body: Body) -> Result<Vec<u8>, Status> {
     let body = tokio::time::timeout(PATIENCE, axum::body::to_bytes(body, LARGEST_MESSAGE)).await;
     let body = body.map_err(|_| Status::deadline_exceeded("the body did not arrive in time"))?;
     let body = body.map_err(|_| {
@@ -89,10 +89,7 @@ async fn read_json(name: &str, body: Body) -> Result<Vec<u8>, Status> {
     proto::from_json(name, &body).map_err(Status::invalid_argument)
 }
 
-pub async fn read_message<M: prost::Message + Default>(
-    name: &str,
-    body: Body,
-) -> Result<M, Status> {
+async fn read_message<M: prost::Message + Default>(name: &str, body: Body) -> Result<M, Status> {
     M::decode(&*read_json(name, body).await?)
         .map_err(|error| Status::invalid_argument(error.to_string()))
 }

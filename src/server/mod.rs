@@ -29,6 +29,7 @@ use crate::clock::Clock;
 use crate::engine::{self, Engine};
 use crate::policy::{LoadOptions, Policies};
 use crate::store::{RedisOptions, Store, StoreError};
+pub use grpc::decide::decode_question;
 pub use grpc::rls::decode_request;
 pub use listener::Address;
 use listener::{Listener, Protocol};

@@ -2,6 +2,7 @@
 //! more than the decision does; tonic serves every other method on the same connection.
 
 mod bridge;
+pub mod decide;
 pub mod rls;
 mod unary;
 mod wire;
@@ -19,7 +20,8 @@ use tonic_health::server::HealthService;
 
 use super::listener::{Io, PATIENCE};
 use super::{Shared, admin, api};
-use crate::proto::v1::{admin_server::AdminServer, weir_server::WeirServer};
+use crate::proto::served::weir_server::WeirServer;
+use crate::proto::v1::admin_server::AdminServer;
 
 pub const LARGEST_MESSAGE: usize = 1 << 20;
 const MOST_CALLS_ON_A_CONNECTION: u32 = 1024;

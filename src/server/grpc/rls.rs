@@ -6,7 +6,8 @@ use prost::Message;
 use tonic::{Code, Status};
 
 use super::wire::{
-    Field, Malformed, next_field, put_bytes, put_double, put_message, put_number, unwrap_number,
+    Field, Malformed, next_field, put_bytes, put_double, put_message, put_number, put_pair,
+    read_pair, unwrap_number,
 };
 use crate::engine::{CompatStatus, Decision, Descriptor, Engine, LimitOverride, Report, Request};
 use crate::limit::{Micros, Millis, UNIT, ceil_seconds};
@@ -70,7 +71,7 @@ pub fn check(request: &Request<'_>) -> Result<(), Status> {
     }
 }
 
-fn is_oversized(request: &Request<'_>) -> bool {
+pub(super) fn is_oversized(request: &Request<'_>) -> bool {
     request.descriptors.len() > MOST_DESCRIPTORS || request.entries.len() > MOST_ENTRIES
 }
 
@@ -104,15 +105,7 @@ fn read_descriptor<'a>(mut message: &'a [u8], request: &mut Request<'a>) -> Resu
     let mut descriptor = Descriptor::default();
     while let Some(field) = next_field(&mut message)?.filter(|_| !is_oversized(request)) {
         match field {
-            (1, Field::Bytes(mut entry)) => {
-                let mut pair = [&[][..]; 2];
-                while let Some(field) = next_field(&mut entry)? {
-                    if let (number @ (1 | 2), Field::Bytes(text)) = field {
-                        pair[number as usize - 1] = text;
-                    }
-                }
-                request.entries.push(pair.into());
-            }
+            (1, Field::Bytes(entry)) => request.entries.push(read_pair(entry)?),
             (2, Field::Bytes(limit)) => descriptor.limit = Some(read_override(limit)?),
             (3, Field::Bytes(hits)) => descriptor.hits = Some(unwrap_number(hits)?),
             (4, Field::Number(flag)) => descriptor.is_refund = flag != 0,
@@ -174,8 +167,8 @@ fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
         let status = start..out.len();
         (1..descriptors).for_each(|_| out.extend_from_within(status.clone()));
     }
-    decision.headers.for_each(|name, value| put_header(out, 3, name, value));
-    decision.request_headers().for_each(|(name, value)| put_header(out, 4, name, value));
+    decision.headers.for_each(|name, value| put_pair(out, 3, name, value));
+    decision.request_headers().for_each(|(name, value)| put_pair(out, 4, name, value));
     put_bytes(out, 5, extras.body.as_bytes());
     match extras.compat.as_ref().map(|compat| &compat.metadata) {
         Some(Some(metadata)) => {
@@ -211,13 +204,6 @@ fn put_limit(out: &mut Vec<u8>, limit: &LimitStatus, units: Option<(Unit, u32)>,
     if let Some(seconds) = limit.reset.map(|reset| ceil_seconds(reset - now).min(315_576_000_000)) {
         put_message(out, 4, |out| put_number(out, 1, seconds as u64));
     }
-}
-
-fn put_header(out: &mut Vec<u8>, field: u8, name: &str, value: &str) {
-    put_message(out, field, |out| {
-        put_bytes(out, 1, name.as_bytes());
-        put_bytes(out, 2, value.as_bytes());
-    });
 }
 
 /// A `google.protobuf.Struct`.

@@ -1,7 +1,7 @@
 //! Just enough of the protobuf wire format to read without copying and write without allocating.
 //! Generated types would refuse a value that is not UTF-8, which Envoy does send.
 
-use prost::encoding::{decode_varint, encode_varint};
+use prost::encoding::decode_varint;
 
 pub struct Malformed;
 
@@ -51,32 +51,79 @@ pub fn unwrap_number(mut wrapper: &[u8]) -> Result<u64, Malformed> {
     Ok(number)
 }
 
-// Field numbers below are under 16, so a key is one byte.
+/// The key and the value of an entry.
+#[inline]
+pub fn read_pair(mut entry: &[u8]) -> Result<(&[u8], &[u8]), Malformed> {
+    // The usual form: the key and then the value, each under 128 bytes.
+    if let [0x0a, length @ ..0x80, rest @ ..] = entry
+        && let Some((key, [0x12, length @ ..0x80, value @ ..])) =
+            rest.split_at_checked((*length).into())
+        && value.len() == usize::from(*length)
+    {
+        return Ok((key, value));
+    }
+    let mut pair = [&[][..]; 2];
+    while let Some(field) = next_field(&mut entry)? {
+        if let (number @ (1 | 2), Field::Bytes(text)) = field {
+            pair[number as usize - 1] = text;
+        }
+    }
+    Ok(pair.into())
+}
 
-/// Leaves out zero, as proto3 does.
-pub fn put_number(out: &mut Vec<u8>, field: u8, value: u64) {
-    if value != 0 {
-        out.push(field << 3);
-        encode_varint(value, out);
+#[inline(always)]
+fn put_key(out: &mut Vec<u8>, field: u8, kind: u8) {
+    match field {
+        ..16 => out.push(field << 3 | kind),
+        _ => out.extend_from_slice(&[0x80 | field << 3 | kind, field >> 4]),
     }
 }
 
+/// Leaves out zero, as proto3 does.
+#[inline]
+pub fn put_number(out: &mut Vec<u8>, field: u8, value: u64) {
+    if value != 0 {
+        put_varint(out, field, value);
+    }
+}
+
+#[inline]
+pub fn put_varint(out: &mut Vec<u8>, field: u8, mut value: u64) {
+    put_key(out, field, 0);
+    while value >= 0x80 {
+        out.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    out.push(value as u8);
+}
+
 pub fn put_double(out: &mut Vec<u8>, field: u8, value: f64) {
-    out.push(field << 3 | 1);
+    put_key(out, field, 1);
     out.extend_from_slice(&value.to_le_bytes());
 }
 
 /// Leaves out an empty value, as proto3 does.
+#[inline]
 pub fn put_bytes(out: &mut Vec<u8>, field: u8, value: &[u8]) {
     if !value.is_empty() {
         put_message(out, field, |out| out.extend_from_slice(value));
     }
 }
 
+/// A header, or an entry of a map of strings.
+#[inline]
+pub fn put_pair(out: &mut Vec<u8>, field: u8, key: &str, value: &str) {
+    put_message(out, field, |out| {
+        put_bytes(out, 1, key.as_bytes());
+        put_bytes(out, 2, value.as_bytes());
+    });
+}
+
 /// Guesses that the length fits one byte, and makes room afterwards if it does not.
 #[inline]
 pub fn put_message(out: &mut Vec<u8>, field: u8, write: impl FnOnce(&mut Vec<u8>)) {
-    out.extend_from_slice(&[field << 3 | 2, 0]);
+    put_key(out, field, 2);
+    out.push(0);
     let start = out.len();
     write(out);
     match out.len() - start {
@@ -85,9 +132,12 @@ pub fn put_message(out: &mut Vec<u8>, field: u8, write: impl FnOnce(&mut Vec<u8>
     }
 }
 
-#[cold]
-fn widen_length(out: &mut Vec<u8>, start: usize, length: usize) {
-    let mut varint = Vec::new();
-    encode_varint(length as u64, &mut varint);
-    out.splice(start - 1..start, varint);
+/// Makes room at `start` for each further byte of the length.
+fn widen_length(out: &mut Vec<u8>, mut start: usize, mut length: usize) {
+    while length >= 0x80 {
+        out[start - 1] = length as u8 | 0x80;
+        length >>= 7;
+        out.insert(start, length as u8);
+        start += 1;
+    }
 }

@@ -11,9 +11,11 @@ use http::HeaderMap;
 use http::header::{AUTHORIZATION, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use serde_json::json;
 
-use super::http::{App, Reply, aside, read_message};
-use super::{Shared, api};
-use crate::proto::{v1, v1_json};
+use super::Shared;
+use super::grpc::decide::{decode_question, encode_decision};
+use super::http::{App, Reply, aside, read_json};
+use crate::engine::Request;
+use crate::proto::{Encoded, v1_json};
 
 const FILES: [(&str, &str, &str); 3] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
@@ -75,16 +77,10 @@ async fn heaviest(State(shared): App, headers: HeaderMap) -> Reply {
 
 async fn explain(State(shared): App, headers: HeaderMap, body: Body) -> Reply {
     shared.authorize(headers.get(AUTHORIZATION).map(|value| value.as_bytes()))?;
-    let message = v1::DecideRequest {
-        dry_run: true,
-        explain: true,
-        ..read_message("weir.v1.DecideRequest", body).await?
-    };
-    let request =
-        crate::engine::Request { accepts_fingerprints: true, ..api::request_of(&message)? };
-    Ok(Json(v1_json(
-        "Decision",
-        &api::decision_message(shared.engine.decide(&request).await, true),
-    ))
-    .into_response())
+    let message = read_json("weir.v1.DecideRequest", body).await?;
+    let asked = decode_question(&message)?.request;
+    let request = Request { dry_run: true, explain: true, accepts_fingerprints: true, ..asked };
+    let mut decision = Vec::new();
+    encode_decision(&shared.engine.decide(&request).await, true, &mut decision);
+    Ok(Json(v1_json("Decision", &Encoded(decision.into()))).into_response())
 }
