@@ -269,25 +269,30 @@ impl Suite {
     }
 
     /// Every call brings a new key that lives for 200 s, so the store grows to ten million keys,
-    /// and from then on they expire as fast as they come.
+    /// and from then on they expire as fast as they come. Before and after, one key that is never
+    /// saved shows how often the machine stalls by itself.
     pub fn stalls(&self) -> Fallible<()> {
-        let server = Server::weir(
-            &one_rule("token_bucket", "1", "200s"),
-            "--max-keys 20000000 --data-dir {folder}/data",
-        )?;
-        let (run, resident) =
-            resident_during(&server, &keyed(u64::MAX), Pace::PerSecond(50_000), 240, 30)?;
-        let [p50, p99, longest] = [0.5, 0.99, 1.0].map(|quantile| run.latency(quantile));
-        let slow = run.answers as f64
-            - server.metric("weir_decision_duration_seconds_bucket{le=\"0.005\"}")?;
         println!(
-            "\n| keys at the end | decisions over 5 ms inside Weir | p50, µs | p99, µs | longest, µs | resident MB every 30 s |"
+            "\n| work | keys at the end | stalls a minute | decisions over 5 ms inside Weir | p50, µs | p99, µs | longest, µs | resident MB every 30 s |"
         );
-        println!("|--:|--:|--:|--:|--:|---|");
-        println!(
-            "| {} | {slow} | {p50} | {p99} | {longest} | {resident} |",
-            count(server.metric("weir_live_keys")?)
-        );
+        println!("|---|--:|--:|--:|--:|--:|--:|---|");
+        let control = ("one key", usual_rule(), "", 1, 60);
+        let flags = "--max-keys 20000000 --data-dir {folder}/data";
+        let growing = ("new keys", one_rule("token_bucket", "1", "200s"), flags, u64::MAX, 300);
+        for (name, policy, flags, keys, seconds) in [control.clone(), growing, control] {
+            let server = Server::weir(&policy, flags)?;
+            let (run, resident) =
+                resident_during(&server, &keyed(keys), Pace::PerSecond(50_000), seconds, 30)?;
+            let [p50, p99, longest] = [0.5, 0.99, 1.0].map(|quantile| run.latency(quantile));
+            let slow = run.answers as f64
+                - server.metric("weir_decision_duration_seconds_bucket{le=\"0.005\"}")?;
+            println!(
+                "| {name} | {} | {} | {slow} of {} | {p50} | {p99} | {longest} | {resident} |",
+                server.metric("weir_live_keys")?,
+                run.stalls * 60 / seconds,
+                HumanCount(run.answers)
+            );
+        }
         Ok(())
     }
 }
