@@ -1,7 +1,7 @@
 //! The work that goes on beside the calls.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::signal::unix::Signal;
 use tokio::task::{spawn_blocking, yield_now};
@@ -10,8 +10,10 @@ use tokio::time::{sleep, timeout};
 use super::{Shared, Storage, xds};
 use crate::store::SHARDS;
 
-/// With the time that a save takes, this stays inside the promised second.
-const SAVE_PAUSE: Duration = Duration::from_millis(500);
+/// From one save's start to the next's. With the time that one takes, this stays inside the promised second.
+const SAVE_PERIOD: Duration = Duration::from_millis(500);
+/// A save that has taken this long stops making way for calls.
+const SAVE_LEISURE: Duration = Duration::from_millis(300);
 const HEARTBEAT_PAUSE: Duration = Duration::from_millis(250);
 const FILE_POLL_PAUSE: Duration = Duration::from_millis(400);
 /// Together these sweep every shard in about five seconds.
@@ -90,11 +92,12 @@ async fn watch_files(shared: Arc<Shared>, mut hangup: Signal) {
 
 fn save(shared: &Shared) {
     while !shared.closing.is_cancelled() {
-        std::thread::sleep(SAVE_PAUSE);
-        if shared.engine.store.save().is_err() {
+        let started = Instant::now();
+        if shared.engine.store.save_gently(SAVE_LEISURE).is_err() {
             shared.engine.metrics.count("weir_save_failures_total", &[]);
             // Reopening the file after a failure reads much of it.
-            std::thread::sleep(2 * SAVE_PAUSE);
+            std::thread::sleep(3 * SAVE_PERIOD);
         }
+        std::thread::sleep(SAVE_PERIOD.saturating_sub(started.elapsed()));
     }
 }

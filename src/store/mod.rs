@@ -13,6 +13,7 @@ mod tests;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use futures_util::future::Either;
@@ -180,8 +181,13 @@ impl Store {
 
     /// Writes what has changed to the data folder, if there is one. Blocks.
     pub fn save(&self) -> Result<(), DiskError> {
+        self.save_gently(Duration::ZERO)
+    }
+
+    /// As [`Self::save`], making way for other threads until `leisure` has passed.
+    pub fn save_gently(&self, leisure: Duration) -> Result<(), DiskError> {
         let Backing::Disk(disk) = &self.backing else { return Ok(()) };
-        let saved = disk.lock().save(&self.memory, &self.settings);
+        let saved = disk.lock().save(&self.memory, &self.settings, leisure);
         self.note_trouble(saved.as_ref().err());
         saved
     }

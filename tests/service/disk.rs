@@ -79,7 +79,7 @@ async fn sigkill_during_writes_loses_only_the_latest_charges() {
             acknowledged += answers.message().await.unwrap().unwrap().decisions.len() as f64;
             if modified() != last_write.0 {
                 saves.extend(
-                    (last_write.1.elapsed() > Duration::from_millis(400)).then_some(before),
+                    (last_write.1.elapsed() > Duration::from_millis(300)).then_some(before),
                 );
                 last_write = (modified(), Instant::now());
             }

@@ -6,9 +6,11 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
+use redb::backends::FileBackend;
 use redb::{BackendError, Builder, Database, StorageBackend};
 
 use super::Failure;
+use super::pace::{Pace, PacedFile};
 
 const FORMAT: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
@@ -84,19 +86,27 @@ impl Folder {
         Ok(self.handle.sync_all()?)
     }
 
-    pub fn database(&self) -> Result<Database, Failure> {
-        Ok(builder().open(self.path.join(DATABASE_FILE))?)
+    pub fn database(&self, pace: &Pace) -> Result<Database, Failure> {
+        let file = self.open_database(OpenOptions::new().read(true).write(true))?;
+        Ok(builder().create_with_backend(PacedFile(FileBackend::new(file), pace.clone()))?)
+    }
+
+    /// Refuses an empty file, of which redb would make a new database.
+    fn open_database(&self, options: &OpenOptions) -> Result<File, Failure> {
+        let file = options
+            .open(self.path.join(DATABASE_FILE))
+            .map_err(|error| format!("{DATABASE_FILE}: {error}"))?;
+        match file.metadata()?.len() {
+            0 => Err(format!("{DATABASE_FILE} is empty").into()),
+            _ => Ok(file),
+        }
     }
 
     /// Opens the database with every checksum verified, and without writing to the file, even
     /// when it needs the repair that follows a crash.
     pub fn inspect(&self) -> Result<Database, Failure> {
-        let file = File::open(self.path.join(DATABASE_FILE))
-            .map_err(|error| format!("{DATABASE_FILE}: {error}"))?;
+        let file = self.open_database(OpenOptions::new().read(true))?;
         let length = file.metadata()?.len();
-        if length == 0 {
-            return Err(format!("{DATABASE_FILE} is empty").into());
-        }
         let overlay = Overlay {
             file,
             original_length: length,

@@ -2,15 +2,17 @@
 //!
 //! One row for each key would cost a B-tree insert for each change. Instead a save appends one
 //! row for each group of shards, holding the entries that changed, and now and then replaces a
-//! group's rows with one that holds it whole. State carries its own expiry, so nothing records a
+//! group's rows with a few that hold it whole. State carries its own expiry, so nothing records a
 //! deletion.
 
 mod folder;
+mod pace;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
@@ -20,6 +22,7 @@ use super::{Key, Secret};
 use crate::digest::Digest;
 use crate::limit::{Millis, State};
 use folder::Folder;
+use pace::Pace;
 
 /// `seed` picks each key's shard; `signing_key` is the generated one.
 const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
@@ -32,6 +35,8 @@ const SETTINGS: TableDefinition<[u8; 16], &[u8]> = TableDefinition::new("setting
 const GROUPS: usize = 128;
 /// Entries that one save may rewrite to shorten the file, so that no save takes long.
 const COMPACTION_BUDGET: usize = 50_000;
+/// A row ends with the shard that takes it past this many bytes, so that writing one is brief.
+const FULL_ROW: usize = 128 << 10;
 /// What a row costs beyond its entries, counted in entries.
 const ROW_OVERHEAD: usize = 8;
 
@@ -42,6 +47,7 @@ pub struct DiskError {
     problem: String,
 }
 
+type Entries<'t> = redb::Table<'t, (u16, u64), &'static [u8]>;
 type Failure = Box<dyn std::error::Error>;
 
 pub struct Contents {
@@ -62,6 +68,7 @@ pub struct Disk {
     /// `None` after a failed write, until the file can be opened again.
     database: Option<Database>,
     folder: Folder,
+    pace: Pace,
     logs: Vec<Log>,
     sequence: u64,
     unsaved_settings: BTreeSet<Digest>,
@@ -74,6 +81,7 @@ impl Disk {
             let mut disk = Self {
                 database: None,
                 folder,
+                pace: Pace::default(),
                 logs: vec![Log::default(); GROUPS],
                 sequence: 0,
                 unsaved_settings: [].into(),
@@ -89,7 +97,7 @@ impl Disk {
                 .inspect()
                 .and_then(|file| disk.load(&file, max_keys, now))
                 .map_err(damaged)?;
-            disk.database = Some(disk.folder.database()?);
+            disk.database = Some(disk.folder.database(&disk.pace)?);
             Ok((disk, contents))
         };
         open().map_err(|problem| DiskError { folder: path.into(), problem: problem.to_string() })
@@ -132,7 +140,14 @@ impl Disk {
         Ok(Contents { memory, settings, key: field("signing_key")?[..].try_into()? })
     }
 
-    pub fn save(&mut self, memory: &MemoryStore, settings: &Settings) -> Result<(), DiskError> {
+    /// For up to `leisure`, it makes way for other threads every so often.
+    pub fn save(
+        &mut self,
+        memory: &MemoryStore,
+        settings: &Settings,
+        leisure: Duration,
+    ) -> Result<(), DiskError> {
+        self.pace.start(leisure);
         self.unsaved_settings.append(&mut settings.take_unsaved());
         let Err(problem) = self.write(memory, settings) else { return Ok(()) };
         // Forgetting what changed lets idle keys be reclaimed; such groups are written whole later.
@@ -154,7 +169,7 @@ impl Disk {
         if self.unsaved_settings.is_empty() && !self.logs.iter().enumerate().any(is_due) {
             return Ok(());
         }
-        let database = self.database.take().map_or_else(|| self.folder.database(), Ok)?;
+        let database = self.database.take().map_or_else(|| self.folder.database(&self.pace), Ok)?;
         let transaction = database.begin_write()?;
         let logs = self.write_groups(&mut transaction.open_table(ENTRIES)?, memory)?;
         let mut table = transaction.open_table(SETTINGS)?;
@@ -174,11 +189,10 @@ impl Disk {
     /// Returns the logs as they will be once the transaction commits.
     fn write_groups(
         &mut self,
-        table: &mut redb::Table<'_, (u16, u64), &'static [u8]>,
+        table: &mut Entries<'_>,
         memory: &MemoryStore,
     ) -> Result<Vec<Log>, Failure> {
-        self.sequence += 1;
-        let (mut logs, mut budget, mut bytes) = (self.logs.clone(), COMPACTION_BUDGET, Vec::new());
+        let (mut logs, mut budget) = (self.logs.clone(), COMPACTION_BUDGET);
         for (group, log) in logs.iter_mut().enumerate() {
             let (changed, live) = census(memory, group);
             let is_whole = log.is_behind
@@ -188,28 +202,41 @@ impl Disk {
                 continue;
             }
             self.logs[group].is_behind = true;
-            let (mut written, mut encoded) = (0, Ok(()));
-            bytes.clear();
-            for shard in shards_of(group) {
-                memory.lock(shard).save(is_whole, |entry| {
-                    match postcard::to_extend(entry, std::mem::take(&mut bytes)) {
-                        Ok(longer) => (bytes, written) = (longer, written + 1),
-                        Err(error) => encoded = Err(error),
-                    }
-                });
-            }
-            encoded?;
-            let group = group as u16;
             if is_whole {
-                table.retain_in((group, 0)..(group, self.sequence), |_, _| false)?;
+                table.retain_in((group as u16, 0)..=(group as u16, u64::MAX), |_, _| false)?;
                 (*log, budget) = (Log::default(), budget.saturating_sub(live - changed));
             }
-            if written > 0 {
-                table.insert((group, self.sequence), &*bytes)?;
-                log.entries += written + ROW_OVERHEAD;
-            }
+            log.entries += self.append(table, memory, group, is_whole)?;
         }
         Ok(logs)
+    }
+
+    /// Appends the group's unsaved entries, or `all`, and returns how much that adds to its log.
+    fn append(
+        &mut self,
+        table: &mut Entries<'_>,
+        memory: &MemoryStore,
+        group: usize,
+        all: bool,
+    ) -> Result<usize, Failure> {
+        let (mut row, mut added, mut encoded) = (Vec::new(), 0, Ok(()));
+        for shard in shards_of(group) {
+            self.pace.keep();
+            memory.lock(shard).save(all, |entry| {
+                added += 1;
+                if let Err(error) = postcard::to_io(entry, &mut row) {
+                    encoded = Err(error);
+                }
+            });
+            if row.len() >= FULL_ROW || (shard + 1 == shards_of(group).end && !row.is_empty()) {
+                self.pace.keep();
+                self.sequence += 1;
+                table.insert((group as u16, self.sequence), &*row)?;
+                added += ROW_OVERHEAD;
+                row.clear();
+            }
+        }
+        Ok(encoded.map(|()| added)?)
     }
 }
 

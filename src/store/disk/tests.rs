@@ -65,12 +65,30 @@ async fn a_group_that_gains_rows_is_compacted() {
         memory
             .apply(&mut charges[..if round == 0 { 5 } else { 1 }], NOW, Purpose::Decision)
             .unwrap();
-        disk.save(&memory, &settings).unwrap();
+        disk.save(&memory, &settings, Duration::ZERO).unwrap();
     }
     let read = disk.database.as_ref().unwrap().begin_read().unwrap();
     assert!(read.open_table(ENTRIES).unwrap().iter().unwrap().count() < 12);
     drop((read, disk));
     assert_eq!(Store::on_disk(folder.path(), 1000, NOW).unwrap().live_keys(), 5);
+}
+
+#[test]
+fn a_group_too_large_for_one_row_comes_back_as_it_was_last_saved() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Store::on_disk(folder.path(), 100_000, NOW).unwrap();
+    let neighbours = |range: std::ops::Range<usize>, op: Op| {
+        for name in range {
+            let mut charges = batch(&name.to_string(), 10, op);
+            charges.iter_mut().for_each(|charge| charge.key = charge.key.beside(Key::default()));
+            assert_eq!(store.apply_locally(&mut charges, NOW, Purpose::Decision), Ok(true));
+        }
+        store.save_gently(Duration::from_secs(1)).unwrap();
+    };
+    neighbours(0..2000, Op::take(UNIT));
+    neighbours(0..10, Op::Reset);
+    drop(store);
+    assert_eq!(Store::on_disk(folder.path(), 100_000, NOW).unwrap().live_keys(), 5 * 1990);
 }
 
 #[test]

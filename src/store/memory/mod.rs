@@ -152,7 +152,7 @@ impl MemoryStore {
                 place = check_again(shard, charge, now);
             }
             if place.is_none() && charge.lands() && charge.op.creates_state() {
-                place = Some(shard.insert(charge.key));
+                place = Some(shard.insert(charge.key, State::Empty));
                 new_keys -= 1;
             }
             match place.filter(|_| charge.lands()).and_then(|at| shard.state_mut(at)) {
@@ -197,16 +197,13 @@ impl MemoryStore {
     /// Puts back saved state, whatever the cap: live state is never dropped.
     pub(super) fn restore(&self, key: Key, state: State, now: Millis) {
         let mut shard = self.lock(self.shard_of(key));
-        let at = match shard.find(key) {
-            Some((at, _)) => at,
-            None if state.expires() <= now => return,
-            None => {
-                self.keys.0.fetch_add(1, Relaxed);
-                shard.insert(key)
-            }
-        };
-        if let Some(own) = shard.state_mut(at) {
-            *own = state;
+        if let Some((older, _)) = shard.find(key) {
+            shard.remove(older);
+            self.keys.0.fetch_sub(1, Relaxed);
+        }
+        if state.expires() > now {
+            shard.insert(key, state);
+            self.keys.0.fetch_add(1, Relaxed);
         }
     }
 }

@@ -113,11 +113,11 @@ impl Shard {
 
     /// Adds a key that is not there, and returns its position.
     #[inline(never)]
-    pub fn insert(&mut self, key: Key) -> usize {
+    pub fn insert(&mut self, key: Key, state: State) -> usize {
         if 5 * (self.len + 1) > 4 * self.slots.len() {
             self.resize(slots_for(self.slots.len() + 1));
         }
-        self.put((key, State::Empty))
+        self.put((key, state))
     }
 
     fn put(&mut self, entry: Entry) -> usize {
@@ -145,7 +145,7 @@ impl Shard {
     }
 
     /// Later entries move up into the gap, unless that is before the start of their search.
-    fn remove(&mut self, mut gap: usize) {
+    pub fn remove(&mut self, mut gap: usize) {
         self.slots[gap] = None;
         self.len -= 1;
         let mut at = self.after(gap);

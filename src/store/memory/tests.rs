@@ -80,7 +80,7 @@ fn a_shard_keeps_states_and_unsaved_marks_as_it_grows_and_shrinks() {
                     charge(random.usize(..4 * most), 9, now + random.i64(1..40));
                 let found = shard.find(key).map(|(at, _)| at);
                 assert_eq!(found.is_some(), model.contains_key(&key));
-                let at = found.unwrap_or_else(|| shard.insert(key));
+                let at = found.unwrap_or_else(|| shard.insert(key, State::Empty));
                 let state = shard.state_mut(at).unwrap();
                 rule.apply(state, now, op);
                 model.insert(key, (state.expires(), true));
