@@ -186,6 +186,7 @@ mod tests {
         };
         decision.headers.add_number(&"n".into(), 7);
         decision.headers.add_text("empty", "");
+        decision.headers.add_text("long", "v".repeat(120));
         let extras = decision.extras_mut();
         (extras.code, extras.message, extras.limit) = ("c".into(), "m".into(), "l".into());
         (extras.body, extras.receipt) = ("b".repeat(20_000), "receipt".into());
@@ -201,7 +202,9 @@ mod tests {
             message: "m".into(),
             limit: "l".into(),
             retry_after_seconds: Some(0),
-            headers: [("n".into(), "7".into()), ("empty".into(), String::new())].into(),
+            headers: [("n", "7"), ("empty", ""), ("long", &"v".repeat(120))]
+                .map(|(name, value)| (name.into(), value.into()))
+                .into(),
             body: "b".repeat(20_000),
             receipt: "receipt".into(),
             confirmation_token: "token".into(),

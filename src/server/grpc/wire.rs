@@ -12,7 +12,7 @@ pub enum Field<'a> {
 }
 
 /// The next field of `message` and its number, or `None` at the end.
-#[inline]
+#[inline(always)]
 pub fn next_field<'a>(message: &mut &'a [u8]) -> Result<Option<(u64, Field<'a>)>, Malformed> {
     let varint = |message: &mut &[u8]| match **message {
         [byte @ ..0x80, ref rest @ ..] => {
@@ -113,10 +113,17 @@ pub fn put_bytes(out: &mut Vec<u8>, field: u8, value: &[u8]) {
 /// A header, or an entry of a map of strings.
 #[inline]
 pub fn put_pair(out: &mut Vec<u8>, field: u8, key: &str, value: &str) {
-    put_message(out, field, |out| {
-        put_bytes(out, 1, key.as_bytes());
-        put_bytes(out, 2, value.as_bytes());
-    });
+    let length @ ..0x80 = 4 + key.len() + value.len() else {
+        return put_message(out, field, |out| {
+            put_bytes(out, 1, key.as_bytes());
+            put_bytes(out, 2, value.as_bytes());
+        });
+    };
+    put_key(out, field, 2);
+    out.extend_from_slice(&[length as u8, 0x0a, key.len() as u8]);
+    out.extend_from_slice(key.as_bytes());
+    out.extend_from_slice(&[0x12, value.len() as u8]);
+    out.extend_from_slice(value.as_bytes());
 }
 
 /// Guesses that the length fits one byte, and makes room afterwards if it does not.
