@@ -123,15 +123,12 @@ impl<'a> Binding<'a> {
                 Some(&index) => {
                     doubtful.insert(index);
                     self.given.insert(index);
-                    let attribute = &policy.scope.attributes[index];
-                    if attribute
-                        .parse_into(
-                            raw,
-                            #[inline(always)]
-                            |value| self.facts.set(index, value),
-                        )
-                        .is_none()
-                    {
+                    let taken = policy.scope.attributes[index].parse_into(
+                        raw,
+                        #[inline(always)]
+                        |value| self.facts.set(index, value),
+                    );
+                    if taken.is_none() {
                         self.reject(index, Problem::Unreadable(index));
                     }
                 }

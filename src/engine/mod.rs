@@ -165,7 +165,7 @@ impl Engine {
     /// and an unknown domain is allowed. In memory the future is ready at once.
     pub async fn decide(&self, request: &Request<'_>) -> Decision {
         let mut decision = Decision::default();
-        // A decision in the making is large, and needs to leave the stack only if it can wait.
+        // A decision in the making is large. Unless it can wait, one poll finishes it on the stack.
         match self.store.can_wait() {
             true => Box::pin(self.deliberate(request, &mut decision)).await,
             false => _ = self.deliberate(request, &mut decision).now_or_never(),

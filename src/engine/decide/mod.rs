@@ -1,18 +1,16 @@
 //! One request against a native policy, from its attributes to its reply.
 
+mod notes;
+mod record;
+
 use super::binding::Binding;
-use super::decision::Extras;
 use super::pricing::{self, Plan, Pricer, Refused};
-use super::seal::{self, Confirmation, Context, Receipt, Sealed};
 use super::{Applied, Decision, Engine, Request, explain, reply};
 use crate::digest::Digest;
-use crate::limit::{MINUTE, Millis, State, UNLIMITED, Verdict, ceil_seconds};
-use crate::policy::{Action, Cause, Fallback, Policy, Route};
+use crate::limit::{Millis, Verdict, ceil_seconds};
+use crate::policy::{Cause, Fallback, Policy, Route};
 use crate::store::{Charge, StoreError};
-use crate::telemetry::{Event, Incident, LimitEvent, Presented, Ruling, Stats};
-
-/// A request id is remembered for this long.
-const RETRY_WINDOW: Millis = 10 * MINUTE;
+use crate::telemetry::{Incident, Presented, Ruling, Stats};
 
 /// A decision in the making.
 pub struct Case<'a> {
@@ -56,10 +54,9 @@ impl<'a> Case<'a> {
 
     /// Works out everything that needs no store.
     pub fn price(&mut self) {
-        self.binding.bind(self.request, self.engine.store.settings());
-        let (routes, index) =
-            (&self.binding.policy.routes, self.binding.route(self.engine.store.settings()));
-        self.route = index.map(|index| (index, &routes[index]));
+        let (policy, settings) = (self.binding.policy, self.engine.store.settings());
+        self.binding.bind(self.request, settings);
+        self.route = self.binding.route(settings).map(|index| (index, &policy.routes[index]));
         // Even a refused caller gets its headers.
         if let Some(route) = self.route() {
             self.pricer.add_lines(&mut self.plan, &mut self.binding, &route.steps);
@@ -96,61 +93,6 @@ impl<'a> Case<'a> {
             self.add_retry_mark(route);
         }
         Ok(())
-    }
-
-    #[inline(never)]
-    fn price_with_token(&mut self, route: &Route, attribute: usize) -> Result<(), Refused<'a>> {
-        let token = self.open_token(route, attribute).map_err(|why| self.reject_token(why))?;
-        self.pricer.price(&mut self.plan, &mut self.binding, route, &token.note.deferred)?;
-        self.token_mark = Some(self.plan.charges.len());
-        self.plan.charges.push(token.mark(None));
-        Ok(())
-    }
-
-    #[inline(never)]
-    fn add_retry_mark(&mut self, route: &Route) {
-        // The attributes count too, so that an old id does not make a different request free.
-        let context =
-            postcard::to_stdvec(&Context::of(&self.binding, &route.name)).unwrap_or_default();
-        let domain = self.binding.policy.domain.as_bytes();
-        let id = Digest::of_parts([b"request", domain, self.request.id, &context]);
-        let home = self.plan.charges.first().map(|charge| charge.key);
-        self.retry_mark = Some(self.plan.charges.len());
-        self.plan.charges.push(seal::mark(id, self.pricer.now + RETRY_WINDOW, home));
-    }
-
-    fn open_token(
-        &mut self,
-        route: &Route,
-        attribute: usize,
-    ) -> Result<Sealed<Confirmation>, Presented> {
-        let policy = self.binding.policy;
-        let text = self.binding.spell(attribute);
-        let token: Sealed<Confirmation> =
-            self.engine.open(&text, Some(&policy.domain), self.pricer.now)?;
-        let is_same = |(name, digest): &(crate::policy::Name, _)| {
-            policy
-                .attribute_index
-                .get(name.as_bytes())
-                .is_some_and(|index| self.binding.digest(*index) == *digest)
-        };
-        if token.note.route == route.name && token.note.holder.iter().all(is_same) {
-            Ok(token)
-        } else {
-            Err(Presented::Invalid)
-        }
-    }
-
-    fn reject_token(&self, why: Presented) -> Refused<'a> {
-        self.count(Incident::Confirmation(why), 1);
-        let message = "the confirmation token is missing, used, expired or someone else's";
-        Refused::because(self.binding.policy, Cause::InvalidConfirmation, message)
-    }
-
-    fn count(&self, incident: Incident, count: u64) {
-        if !self.request.dry_run && count > 0 {
-            self.stats.record_incident(incident, count);
-        }
     }
 
     #[inline(always)]
@@ -290,130 +232,6 @@ impl<'a> Case<'a> {
         }
         if route.settles || route.usage.is_some() || self.plan.deferred.is_some() {
             self.issue_notes(decision, route);
-        }
-    }
-
-    /// The receipt, the confirmation token and the usage token, as far as the route has them.
-    #[inline(never)]
-    fn issue_notes(&mut self, decision: &mut Decision, route: &Route) {
-        let Extras { is_retry, is_degraded, .. } = *decision.extras();
-        let deferred = self.plan.deferred.take().filter(|_| !self.is_shadow());
-        decision.status = if deferred.is_some() { 202 } else { 200 };
-        // What Redis was not charged, it must not refund.
-        let settles = route.settles && !is_degraded && !self.binding.is_refund;
-        if self.request.dry_run || !(settles || deferred.is_some() || route.usage.is_some()) {
-            return;
-        }
-
-        // A retry gets notes with the first attempt's ids, so that only one of each can be used.
-        let mark = self.retry_mark.map(|mark| &self.plan.charges[mark]).filter(|_| !is_degraded);
-        let at = mark.map_or(self.pricer.now, |mark| mark.outcome.reading.reset - RETRY_WINDOW);
-        let origin = mark.map_or_else(|| self.engine.keyring.unique(), |mark| mark.key.0);
-        let id = |kind: &[u8]| Digest::of_parts([kind, &origin.0, &at.to_le_bytes()]);
-        let (policy, extras) = (self.binding.policy, decision.extras_mut());
-        let domain = || policy.domain.clone();
-        if settles {
-            let note = self.receipt(route, is_retry.then_some(at));
-            let id = *self.receipt.insert(id(b"receipt"));
-            extras.receipt = self.engine.seal(&Sealed {
-                domain: domain(),
-                id,
-                expires: at + policy.settle_within,
-                note,
-            });
-        }
-        if let (Some(deferred), Some(confirm)) = (deferred, &route.confirm) {
-            let part = |index: &usize| {
-                (policy.scope.attributes[*index].name.clone(), self.binding.digest(*index))
-            };
-            let note = Confirmation {
-                route: confirm.route.clone(),
-                holder: confirm.by.iter().map(part).collect(),
-                deferred,
-            };
-            let sealed = Sealed {
-                domain: domain(),
-                id: id(b"confirmation"),
-                expires: at + confirm.within,
-                note,
-            };
-            extras.confirmation_token = self.engine.seal(&sealed);
-        }
-        if route.usage.is_some() {
-            let note = Context::of(&self.binding, &route.name);
-            let sealed = Sealed {
-                domain: domain(),
-                id: id(b"usage"),
-                expires: self.pricer.now + MINUTE,
-                note,
-            };
-            extras.usage_token = self.engine.seal(&sealed);
-        }
-    }
-
-    /// `first_attempt` is when a retried request was charged.
-    fn receipt(&mut self, route: &Route, first_attempt: Option<Millis>) -> Receipt {
-        let mut reserved = Vec::new();
-        for (line, charge) in self
-            .plan
-            .lines
-            .iter()
-            .zip(&self.plan.charges)
-            .filter(|(line, c)| line.is_adjustable && c.fits())
-        {
-            let limit = &self.binding.policy.limits[line.limit];
-            let stamp = first_attempt.and_then(|now| {
-                let (rule, _) = Pricer { now, ..self.pricer }
-                    .rule(&mut self.binding, limit, &Action::Renew)
-                    .ok()?;
-                Some(rule.apply(&mut State::Empty, now, charge.op))
-            });
-            reserved.push((charge.key, charge.op.taken(), stamp.unwrap_or(charge.outcome.stamp)));
-        }
-        Receipt {
-            context: Context::of(&self.binding, &route.name),
-            cost: self.plan.cost,
-            reserved,
-            home: self.plan.charges.first().map(|charge| charge.key),
-        }
-    }
-
-    fn record(&mut self, decision: &Decision) {
-        let (engine, now) = (self.engine, self.pricer.now);
-        self.stats.record(
-            self.route.map(|(index, _)| index),
-            self.binding.tier(),
-            Some(decision.ruling),
-            decision.cost,
-        );
-        self.count(Incident::Undeclared, self.binding.undeclared);
-        self.count(Incident::Unmatched, self.route.is_none().into());
-        self.count(
-            Incident::Confirmation(Presented::Accepted),
-            (self.token_mark.is_some() && self.refused.is_none()).into(),
-        );
-        for (line, limit) in self.plan.lines.iter().zip(&decision.limits) {
-            let is_near = || {
-                limit.capacity != UNLIMITED
-                    && limit.used as f64 > limit.capacity as f64 * engine.options.near_limit_ratio
-            };
-            match limit.exceeded {
-                true if limit.shadow || self.is_shadow() => {
-                    self.stats.record_limit(line.limit, LimitEvent::ShadowRefused)
-                }
-                true => self.stats.record_limit(line.limit, LimitEvent::Refused),
-                false if limit.amount > 0 && self.refused.is_none() && is_near() => {
-                    self.stats.record_limit(line.limit, LimitEvent::Near)
-                }
-                false => {}
-            }
-        }
-        if !decision.is_allowed() {
-            engine.note_refusal(&mut self.binding, decision.status, now);
-        }
-        if engine.is_observed() {
-            let event = Event { receipt: self.receipt, ..decision.event(&mut self.binding) };
-            engine.observe(&event, &mut self.binding);
         }
     }
 }

@@ -1,0 +1,154 @@
+//! What links one request to another: request ids, confirmation tokens, receipts and usage tokens.
+
+use super::Case;
+use crate::digest::Digest;
+use crate::engine::Decision;
+use crate::engine::decision::Extras;
+use crate::engine::pricing::{Pricer, Refused};
+use crate::engine::seal::{self, Confirmation, Context, Receipt, Sealed};
+use crate::limit::{MINUTE, Millis, State};
+use crate::policy::{Action, Cause, Name, Route};
+use crate::telemetry::{Incident, Presented};
+
+/// A request id is remembered for this long.
+const RETRY_WINDOW: Millis = 10 * MINUTE;
+
+impl<'a> Case<'a> {
+    #[inline(never)]
+    pub(super) fn price_with_token(
+        &mut self,
+        route: &Route,
+        attribute: usize,
+    ) -> Result<(), Refused<'a>> {
+        let token = self.open_token(route, attribute).map_err(|why| self.reject_token(why))?;
+        self.pricer.price(&mut self.plan, &mut self.binding, route, &token.note.deferred)?;
+        self.token_mark = Some(self.plan.charges.len());
+        self.plan.charges.push(token.mark(None));
+        Ok(())
+    }
+
+    #[inline(never)]
+    pub(super) fn add_retry_mark(&mut self, route: &Route) {
+        // The attributes count too, so that an old id does not make a different request free.
+        let context =
+            postcard::to_stdvec(&Context::of(&self.binding, &route.name)).unwrap_or_default();
+        let domain = self.binding.policy.domain.as_bytes();
+        let id = Digest::of_parts([b"request", domain, self.request.id, &context]);
+        let home = self.plan.charges.first().map(|charge| charge.key);
+        self.retry_mark = Some(self.plan.charges.len());
+        self.plan.charges.push(seal::mark(id, self.pricer.now + RETRY_WINDOW, home));
+    }
+
+    fn open_token(
+        &mut self,
+        route: &Route,
+        attribute: usize,
+    ) -> Result<Sealed<Confirmation>, Presented> {
+        let policy = self.binding.policy;
+        let text = self.binding.spell(attribute);
+        let token: Sealed<Confirmation> =
+            self.engine.open(&text, Some(&policy.domain), self.pricer.now)?;
+        let is_same = |(name, digest): &(Name, _)| {
+            policy
+                .attribute_index
+                .get(name.as_bytes())
+                .is_some_and(|index| self.binding.digest(*index) == *digest)
+        };
+        if token.note.route == route.name && token.note.holder.iter().all(is_same) {
+            Ok(token)
+        } else {
+            Err(Presented::Invalid)
+        }
+    }
+
+    pub(super) fn reject_token(&self, why: Presented) -> Refused<'a> {
+        self.count(Incident::Confirmation(why), 1);
+        let message = "the confirmation token is missing, used, expired or someone else's";
+        Refused::because(self.binding.policy, Cause::InvalidConfirmation, message)
+    }
+
+    /// The receipt, the confirmation token and the usage token, as far as the route has them.
+    #[inline(never)]
+    pub(super) fn issue_notes(&mut self, decision: &mut Decision, route: &Route) {
+        let Extras { is_retry, is_degraded, .. } = *decision.extras();
+        let deferred = self.plan.deferred.take().filter(|_| !self.is_shadow());
+        decision.status = if deferred.is_some() { 202 } else { 200 };
+        // What Redis was not charged, it must not refund.
+        let settles = route.settles && !is_degraded && !self.binding.is_refund;
+        if self.request.dry_run || !(settles || deferred.is_some() || route.usage.is_some()) {
+            return;
+        }
+
+        // A retry gets notes with the first attempt's ids, so that only one of each can be used.
+        let mark = self.retry_mark.map(|mark| &self.plan.charges[mark]).filter(|_| !is_degraded);
+        let at = mark.map_or(self.pricer.now, |mark| mark.outcome.reading.reset - RETRY_WINDOW);
+        let origin = mark.map_or_else(|| self.engine.keyring.unique(), |mark| mark.key.0);
+        let id = |kind: &[u8]| Digest::of_parts([kind, &origin.0, &at.to_le_bytes()]);
+        let (policy, extras) = (self.binding.policy, decision.extras_mut());
+        let domain = || policy.domain.clone();
+        if settles {
+            let note = self.receipt(route, is_retry.then_some(at));
+            let id = *self.receipt.insert(id(b"receipt"));
+            extras.receipt = self.engine.seal(&Sealed {
+                domain: domain(),
+                id,
+                expires: at + policy.settle_within,
+                note,
+            });
+        }
+        if let (Some(deferred), Some(confirm)) = (deferred, &route.confirm) {
+            let part = |index: &usize| {
+                (policy.scope.attributes[*index].name.clone(), self.binding.digest(*index))
+            };
+            let note = Confirmation {
+                route: confirm.route.clone(),
+                holder: confirm.by.iter().map(part).collect(),
+                deferred,
+            };
+            let sealed = Sealed {
+                domain: domain(),
+                id: id(b"confirmation"),
+                expires: at + confirm.within,
+                note,
+            };
+            extras.confirmation_token = self.engine.seal(&sealed);
+        }
+        if route.usage.is_some() {
+            let note = Context::of(&self.binding, &route.name);
+            let sealed = Sealed {
+                domain: domain(),
+                id: id(b"usage"),
+                expires: self.pricer.now + MINUTE,
+                note,
+            };
+            extras.usage_token = self.engine.seal(&sealed);
+        }
+    }
+
+    /// `first_attempt` is when a retried request was charged.
+    fn receipt(&mut self, route: &Route, first_attempt: Option<Millis>) -> Receipt {
+        let mut reserved = Vec::new();
+        for (line, charge) in self
+            .plan
+            .lines
+            .iter()
+            .zip(&self.plan.charges)
+            .filter(|(line, c)| line.is_adjustable && c.fits())
+        {
+            let limit = &self.binding.policy.limits[line.limit];
+            let stamp = first_attempt.and_then(|now| {
+                let (rule, _) = Pricer { now, ..self.pricer }
+                    .rule(&mut self.binding, limit, &Action::Renew)
+                    .ok()?;
+                Some(rule.apply(&mut State::Empty, now, charge.op))
+            });
+            reserved.push((charge.key, charge.op.taken(), stamp.unwrap_or(charge.outcome.stamp)));
+        }
+        Receipt {
+            context: Context::of(&self.binding, &route.name),
+            cost: self.plan.cost,
+            reserved,
+            home: self.plan.charges.first().map(|charge| charge.key),
+        }
+    }
+}
