@@ -222,3 +222,53 @@ async fn administration_and_refusal_counts_work_on_every_store() {
         assert_eq!(mistake.to_string(), "unknown attribute `teir`; did you mean `tier`?");
     }
 }
+
+#[tokio::test]
+async fn the_first_route_in_the_file_that_fits_wins() {
+    let engine = engine_for(
+        r#"
+domain: d
+attributes: { path: { type: path }, id: { type: integer, default: 0 }, flag: { type: boolean, default: false } }
+limits: { all: { kind: allowance, limit: 100 } }
+routes:
+  flagged: { when: flag }
+  large: { path: "/a/{id}", when: id > 9 }
+  any_b: { path: /*/b }
+  exact: { path: [/a/1, /a/1/c] }
+  under_a: { path: /a/**, cost: id }
+  root: { path: / }
+"#,
+    );
+    for (attributes, route, cost) in [
+        ("path=/a/10 flag=true", "flagged", 1),
+        ("path=/a/10", "large", 1),
+        ("path=/a/b", "any_b", 1),
+        ("path=/a/1", "exact", 1),
+        ("path=//a/./1/c/", "exact", 1),
+        ("path=/a/2", "under_a", 0),
+        ("path=/a", "under_a", 0),
+        ("path=/?a", "root", 1),
+        ("path=/b", "", 0),
+    ] {
+        let decision = engine.ask(&format!("d {attributes}")).await;
+        assert_eq!((&*decision.route, decision.cost / UNIT), (route, cost), "{attributes}");
+    }
+}
+
+#[tokio::test]
+async fn a_price_that_fails_halfway_charges_nothing() {
+    let engine = engine_for(
+        "
+domain: d
+attributes: { key: {}, n: { type: integer }, m: { type: integer, default: 1 } }
+limits:
+  first: { kind: allowance, by: key, limit: 100 }
+  second: { kind: allowance, by: key, limit: 100 / m }
+routes: { r: { charge: { first: 1, second: 10 / n } } }
+",
+    );
+    for (attributes, status) in [("n=0", 400), ("n=1 m=0", 400), ("n=1", 200)] {
+        assert_eq!(engine.ask(&format!("d key=k {attributes}")).await.status, status);
+    }
+    assert_eq!(engine.used("d key=k", "first").await, "1");
+}

@@ -175,6 +175,12 @@ mod tests {
     }
 
     #[test]
+    fn a_value_need_not_be_utf_8() {
+        let question = decode_question(b"\x0a\x01d\x12\x06\x0a\x01k\x12\x01\xe9").unwrap();
+        assert_eq!(question.request.entries, [(&b"k"[..], &b"\xe9"[..])]);
+    }
+
+    #[test]
     fn every_field_of_a_decision_reaches_the_generated_type() {
         let mut decision = Decision {
             ruling: Ruling::Shadow,

@@ -148,6 +148,7 @@ impl MemoryStore {
         for (index, &(mut place)) in places.iter().enumerate() {
             let (earlier, [charge, ..]) = charges.split_at_mut(index) else { break };
             let shard = held.shard_of(charge.key);
+            // Adding a key can move the others.
             if new_keys < reserved || earlier.iter().any(|other| other.key == charge.key) {
                 place = check_again(shard, charge, now);
             }

@@ -105,3 +105,13 @@ fn a_shard_keeps_states_and_unsaved_marks_as_it_grows_and_shrinks() {
         }
     }
 }
+
+#[test]
+fn a_batch_finds_its_keys_after_one_of_them_has_made_the_table_grow() {
+    let store = MemoryStore::new(usize::MAX, 1, false);
+    for round in 1..=200 {
+        let mut charges = [charge(round, 1, MINUTE), charge(0, 1000, MINUTE)];
+        assert_eq!(store.apply(&mut charges, 0, Purpose::Decision), Ok(true));
+        assert_eq!(charges.map(|charge| charge.outcome.reading.used / UNIT), [1, round as i64]);
+    }
+}
