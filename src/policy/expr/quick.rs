@@ -102,7 +102,7 @@ impl Whole {
     /// One side of a comparison, multiplied by the other side's denominator.
     fn across(&self, den: &Self) -> Option<Self> {
         match (self, den) {
-            (Self::Cell(attribute, cells), Self::Constant(1)) => {
+            (Self::Cell(attribute, cells), Self::Constant(1)) if cells.contains(&None) => {
                 let saturated = cells.iter().map(|cell| cell.or(Some(i64::MAX)));
                 Some(Self::Cell(*attribute, saturated.collect()))
             }
