@@ -1,7 +1,7 @@
 //! Saves the memory store to a redb file, behind the hot path.
 //!
-//! One row for each key would cost a B-tree insert for each change. Instead a save appends one
-//! row for each group of shards, holding the entries that changed, and now and then replaces a
+//! One row for each key would cost a B-tree insert for each change. Instead a save appends the
+//! entries that changed in each group of shards, mostly as one row, and now and then replaces a
 //! group's rows with a few that hold it whole. State carries its own expiry, so nothing records a
 //! deletion.
 

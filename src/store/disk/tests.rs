@@ -3,7 +3,7 @@ use std::fs;
 use super::*;
 use crate::limit::{DAY, Op, UNIT};
 use crate::store::tests::{NOW, batch, used};
-use crate::store::{Change, Purpose, Store};
+use crate::store::{Backing, Change, Purpose, Store};
 
 fn take(store: &Store, name: &str, op: Op) {
     assert_eq!(store.apply_locally(&mut batch(name, 10_000, op), NOW, Purpose::Decision), Ok(true));
@@ -77,15 +77,22 @@ async fn a_group_that_gains_rows_is_compacted() {
 fn a_group_too_large_for_one_row_comes_back_as_it_was_last_saved() {
     let folder = tempfile::tempdir().unwrap();
     let store = Store::on_disk(folder.path(), 100_000, NOW).unwrap();
+    // A row ends only with a shard, so the keys go to two shards of one group.
+    let homes = [0, 1].map(|shard| {
+        let mut keys = (0u32..).map(|name| Key(Digest::of(&name.to_le_bytes())));
+        keys.find(|key| store.memory.shard_of(*key) == shard).unwrap()
+    });
     let neighbours = |range: std::ops::Range<usize>, op: Op| {
         for name in range {
             let mut charges = batch(&name.to_string(), 10, op);
-            charges.iter_mut().for_each(|charge| charge.key = charge.key.beside(Key::default()));
+            charges.iter_mut().for_each(|charge| charge.key = charge.key.beside(homes[name % 2]));
             assert_eq!(store.apply_locally(&mut charges, NOW, Purpose::Decision), Ok(true));
         }
         store.save_gently(Duration::from_secs(1)).unwrap();
     };
     neighbours(0..2000, Op::take(UNIT));
+    let Backing::Disk(disk) = &store.backing else { panic!() };
+    assert_eq!(disk.lock().sequence, 2, "one row for each shard");
     neighbours(0..10, Op::Reset);
     drop(store);
     assert_eq!(Store::on_disk(folder.path(), 100_000, NOW).unwrap().live_keys(), 5 * 1990);

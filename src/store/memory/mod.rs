@@ -69,7 +69,7 @@ impl MemoryStore {
         self.keys.0.load(Relaxed)
     }
 
-    fn shard_of(&self, key: Key) -> usize {
+    pub(super) fn shard_of(&self, key: Key) -> usize {
         (u64::from(key.home()).wrapping_mul(self.seed | 1) >> (64 - SHARD_BITS)) as usize
     }
 
