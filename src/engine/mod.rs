@@ -227,7 +227,7 @@ impl Engine {
         pricing::Pricer { now: self.clock.now(), largest: self.store.largest_limit() * UNIT }
     }
 
-    /// Answers for a store that did not.
+    /// Counts the failure, and answers for a store that did not.
     #[cold]
     fn fall_back(
         &self,
@@ -236,7 +236,9 @@ impl Engine {
         purpose: Purpose,
         fallback: Option<Fallback>,
         error: &StoreError,
+        stats: &Stats,
     ) -> Applied {
+        count_failure(stats, error);
         let is_degraded = *error != StoreError::Full;
         let blind = |failure: Option<Cause>| Applied {
             admitted: failure.is_none(),

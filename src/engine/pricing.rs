@@ -5,7 +5,9 @@ use std::borrow::Cow;
 use smallvec::SmallVec;
 
 use super::binding::{Binding, Problem};
-use crate::limit::{self, Anchor, Micros, Millis, NEVER, Op, Period, Rule, UNIT, UNLIMITED};
+use crate::limit::{
+    self, Anchor, Ceiling, Micros, Millis, NEVER, Op, Period, Rule, UNIT, UNLIMITED,
+};
 use crate::policy::expr::{Env, Fault, Num};
 use crate::policy::facts::LimitStatus;
 use crate::policy::{
@@ -135,7 +137,7 @@ impl Pricer {
         step: &Step,
     ) -> Result<(), Fault> {
         let limit = &binding.policy.limits[step.limit];
-        let (rule, size) = self.rule(binding, limit, &step.action)?;
+        let (rule, size) = self.rule(binding, limit, step.action.ceiling())?;
         let key = Key::new(limit.id, binding.identity(&limit.by).map_err(Fault::Missing)?);
         let mode = if limit.shadow { Mode::Shadow } else { Mode::Enforce };
         plan.charges.push(Charge::new(key, rule, Op::Read, mode));
@@ -207,7 +209,7 @@ impl Pricer {
         self,
         binding: &mut Binding<'_>,
         limit: &Limit,
-        action: &Action,
+        ceiling: Ceiling,
     ) -> Result<(Rule, Micros), Fault> {
         let env = binding.env();
         let size = self.size(&limit.size.tree, env)?;
@@ -230,7 +232,7 @@ impl Pricer {
             LimitKind::Allowance { trickle } => Rule::Allowance(limit::Allowance {
                 base: size,
                 whole: limit.whole,
-                ceiling: action.ceiling(),
+                ceiling,
                 trickle: *trickle,
             }),
             LimitKind::Hold { holder, distinct, lapse } => {

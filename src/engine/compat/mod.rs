@@ -9,7 +9,7 @@ mod record;
 use smallvec::SmallVec;
 
 use super::decision::{CompatReply, CompatStatus};
-use super::{Applied, Decision, Engine, Loaded, Request, count_failure, explain, pricing};
+use super::{Applied, Decision, Engine, Loaded, Request, explain, pricing};
 use crate::limit::{Anchor, Millis, Op, Period, Rule, UNIT, UNLIMITED, Window, ceil_seconds};
 use crate::policy::Name;
 use crate::policy::compat::{Descriptors, Unit};
@@ -154,8 +154,7 @@ impl Engine {
         let mut charges = self.compat_charges(rules, &matches, request, now);
         let charged = self.store.apply(&mut charges, now, request.purpose()).await;
         let applied = charged.map(Applied::exactly).unwrap_or_else(|error| {
-            count_failure(&loaded.stats, &error);
-            self.fall_back(&mut charges, now, request.purpose(), None, &error)
+            self.fall_back(&mut charges, now, request.purpose(), None, &error, &loaded.stats)
         });
         if !applied.has_readings {
             matches

@@ -102,14 +102,13 @@ impl<'a> Case<'a> {
 
     #[cold]
     fn fall_back(&mut self, error: &StoreError) -> Applied {
-        super::count_failure(self.stats, error);
         // A token that could be used once on each replica is not single-use.
         let fallback = match self.token_mark {
             Some(_) => Some(Fallback::Deny),
             None => self.binding.policy.on_store_failure,
         };
         let (charges, purpose) = (&mut self.plan.charges, self.request.purpose());
-        self.engine.fall_back(charges, self.pricer.now, purpose, fallback, error)
+        self.engine.fall_back(charges, self.pricer.now, purpose, fallback, error, self.stats)
     }
 
     /// Fills in a blank `decision`.

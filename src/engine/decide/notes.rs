@@ -6,8 +6,8 @@ use crate::engine::Decision;
 use crate::engine::decision::Extras;
 use crate::engine::pricing::{Pricer, Refused};
 use crate::engine::seal::{self, Confirmation, Context, Receipt, Sealed};
-use crate::limit::{MINUTE, Millis, State};
-use crate::policy::{Action, Cause, Name, Route};
+use crate::limit::{Ceiling, MINUTE, Millis, State};
+use crate::policy::{Cause, Name, Route};
 use crate::telemetry::{Incident, Presented};
 
 /// A request id is remembered for this long.
@@ -138,7 +138,7 @@ impl<'a> Case<'a> {
             let limit = &self.binding.policy.limits[line.limit];
             let stamp = first_attempt.and_then(|now| {
                 let (rule, _) = Pricer { now, ..self.pricer }
-                    .rule(&mut self.binding, limit, &Action::Renew)
+                    .rule(&mut self.binding, limit, Ceiling::THE_LIMIT)
                     .ok()?;
                 Some(rule.apply(&mut State::Empty, now, charge.op))
             });
