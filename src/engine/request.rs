@@ -45,10 +45,15 @@ impl<'a> Request<'a> {
     /// A request for `domain` with these attributes.
     #[inline]
     pub fn new(domain: &'a str, attributes: impl IntoIterator<Item = (&'a str, &'a str)>) -> Self {
-        let mut request =
-            Self { domain: domain.as_bytes(), entries: Vec::with_capacity(8), ..Self::default() };
+        let mut request = Self { domain: domain.as_bytes(), ..Self::blank() };
         request.add_descriptor(attributes);
         request
+    }
+
+    /// With room for the entries of a usual request.
+    #[inline]
+    pub(crate) fn blank() -> Self {
+        Self { entries: Vec::with_capacity(8), ..Self::default() }
     }
 
     #[inline]

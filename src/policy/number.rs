@@ -248,7 +248,7 @@ impl Ratio {
     #[inline]
     pub fn ceil(self) -> Self {
         let den = self.den.get();
-        if den <= 1 { self } else { (self.num / den + i64::from(self.num % den > 0)).into() }
+        if den <= 1 { self } else { Integer::div_ceil(&self.num, &den).into() }
     }
 }
 

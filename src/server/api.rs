@@ -1,6 +1,5 @@
 //! The `weir.v1.Weir` service.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -13,7 +12,7 @@ use super::grpc::decide::{
 };
 use super::grpc::rls;
 use super::{Shared, watch};
-use crate::engine::{Decision, EngineError, Report, Request, Usage};
+use crate::engine::{EngineError, Report, Request, Usage};
 use crate::limit::{ceil_seconds, decimal};
 use crate::policy::facts::LimitStatus;
 use crate::proto::{Encoded, served, timestamp, v1};
@@ -68,12 +67,6 @@ pub fn limit_message(limit: &LimitStatus) -> v1::LimitStatus {
     }
 }
 
-fn headers_of(decision: &Decision) -> BTreeMap<String, String> {
-    let mut headers = BTreeMap::new();
-    decision.headers.for_each(|name, value| _ = headers.insert(name.into(), value.into()));
-    headers
-}
-
 pub fn usage_message(usage: Usage) -> v1::Usage {
     v1::Usage {
         domain: usage.domain.into(),
@@ -119,7 +112,7 @@ impl Shared {
         Ok(v1::SettleResponse {
             result: result.into(),
             cost,
-            headers: headers_of(&decision),
+            headers: decision.headers().into_iter().collect(),
             limits,
         })
     }

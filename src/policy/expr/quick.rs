@@ -7,7 +7,7 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use num_integer::Integer as _;
+use num_integer::Integer;
 
 use super::{Cond, Env, Operator};
 use crate::policy::Ratio;
@@ -205,7 +205,7 @@ impl Fraction {
     }
 
     pub fn ceil(&self) -> Option<Self> {
-        self.rounded(|num, den| num / den + i64::from(num % den > 0))
+        self.rounded(|num, den| Integer::div_ceil(&num, &den))
     }
 
     pub fn choose(condition: Cond, then: &Self, otherwise: &Self) -> Option<Self> {

@@ -44,7 +44,7 @@ pub fn decode_batch(mut message: &[u8]) -> Result<Vec<Question<'_>>, Status> {
 }
 
 fn read_question(message: &[u8]) -> Result<Question<'_>, Malformed> {
-    let mut request = Request { entries: Vec::with_capacity(8), ..Request::default() };
+    let mut request = Request::blank();
     let (mut rest, mut wants_limits, mut has_descriptors) = (message, false, false);
     while let Some(field) = next_field(&mut rest)?.filter(|_| !is_oversized(&request)) {
         match field {

@@ -76,7 +76,7 @@ pub(super) fn is_oversized(request: &Request<'_>) -> bool {
 }
 
 pub fn decode_request(message: &[u8]) -> Result<Request<'_>, Status> {
-    let mut request = Request { entries: Vec::with_capacity(8), ..Request::default() };
+    let mut request = Request::blank();
     read_request(message, &mut request)
         .map_err(|Malformed| Status::invalid_argument("the message is not a RateLimitRequest"))?;
     check(&request)?;

@@ -1,7 +1,7 @@
 //! Just enough of the protobuf wire format to read without copying and write without allocating.
 //! Generated types would refuse a value that is not UTF-8, which Envoy does send.
 
-use prost::encoding::decode_varint;
+use prost::encoding::{decode_varint, encode_varint};
 
 pub struct Malformed;
 
@@ -88,13 +88,9 @@ pub fn put_number(out: &mut Vec<u8>, field: u8, value: u64) {
 }
 
 #[inline]
-pub fn put_varint(out: &mut Vec<u8>, field: u8, mut value: u64) {
+pub fn put_varint(out: &mut Vec<u8>, field: u8, value: u64) {
     put_key(out, field, 0);
-    while value >= 0x80 {
-        out.push(value as u8 | 0x80);
-        value >>= 7;
-    }
-    out.push(value as u8);
+    encode_varint(value, out);
 }
 
 pub fn put_double(out: &mut Vec<u8>, field: u8, value: f64) {
