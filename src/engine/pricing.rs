@@ -195,12 +195,8 @@ impl Pricer {
 
     #[inline(always)]
     fn size(self, number: &Num, env: Env<'_>) -> Result<Micros, Fault> {
-        let size = number.eval(env)?;
-        Ok(if size.is_unlimited() {
-            UNLIMITED
-        } else {
-            size.micros_down().max(0).min(self.largest)
-        })
+        let size = number.size(env)?;
+        Ok(if size > self.largest && size != UNLIMITED { self.largest } else { size })
     }
 
     /// The limit as it stands for this request, and its size.

@@ -2,10 +2,11 @@
 
 use std::borrow::Cow;
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashMap;
 
+use super::expr::Numbers;
 use super::report::parse_flag;
 use super::{Name, NameMap, Ratio, path};
 use crate::digest::Digest;
@@ -111,6 +112,8 @@ pub struct Column {
     pub name: Name,
     /// One for each row, all of one type.
     pub cells: Arc<[Value<'static>]>,
+    /// Made when an expression first names a column of numbers.
+    pub numbers: OnceLock<Numbers>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -117,6 +117,12 @@ impl<'a> Facts<'a> {
         if let Slot::Row(row) = self.slots.get(index)? { Some(*row) } else { None }
     }
 
+    /// What `column` holds in the row that the attribute names.
+    #[inline(always)]
+    pub fn cell<T: Copy>(&self, index: usize, column: &[T]) -> Option<T> {
+        column.get(self.row(index)?).copied()
+    }
+
     #[inline(always)]
     pub fn text(&self, index: usize) -> Option<&[u8]> {
         match self.slots.get(index)? {

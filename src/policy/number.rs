@@ -164,6 +164,12 @@ impl Ratio {
         self.whole_micros().unwrap_or_else(|| self.divide_micros(Integer::div_floor))
     }
 
+    /// As the size of a limit: rounded down, and not below zero.
+    #[inline]
+    pub fn to_size(self) -> Micros {
+        self.micros_down().max(0)
+    }
+
     #[inline(always)]
     fn whole_micros(self) -> Option<Micros> {
         self.num.checked_mul(UNIT).filter(|_| self.den == ONE)

@@ -108,7 +108,8 @@ impl Compiler<'_> {
             }
             let cells: Vec<&Node> =
                 rows.iter().filter_map(|(_, row)| row.items().get(index)).collect();
-            table.columns.push(Column { cells: self.cells(&name, &cells), name });
+            let cells = self.cells(&name, &cells);
+            table.columns.push(Column { name, cells, numbers: Default::default() });
         }
         Arc::new(table)
     }

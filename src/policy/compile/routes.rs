@@ -186,7 +186,7 @@ impl Compiler<'_> {
                 .and_then(|when| self.condition(when, Stage::Request))
                 .map(|when| when.tree),
         );
-        if parts.len() > 1 { Some(Cond::All(parts.into())) } else { parts.pop() }
+        if parts.len() > 1 { Some(Cond::all(parts.into())) } else { parts.pop() }
     }
 
     fn confirm(&self, node: &Node, limits: &[Limit]) -> Option<Confirm> {

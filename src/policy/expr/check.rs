@@ -101,19 +101,29 @@ impl<'c> Checker<'c> {
         Ok(typed)
     }
 
+    /// A long sum recurses through here, so this keeps its stack frame small.
     fn apply(&mut self, name: &str, operands: &[Syntax<'_>], at: usize) -> Checked<Typed> {
-        let not = |condition| Cond::Not(Arc::new(condition));
+        match self.logic(name, operands)? {
+            Some(typed) => Ok(typed),
+            None => self.arithmetic(name, operands, at).map(Typed::Number),
+        }
+    }
+
+    /// `None` for what is left to arithmetic.
+    fn logic(&mut self, name: &str, operands: &[Syntax<'_>]) -> Checked<Option<Typed>> {
         let condition = match (name, operands) {
-            ("?", [condition, then, otherwise]) => return self.choose(condition, then, otherwise),
-            ("!", [inner]) => not(self.condition(inner)?),
+            ("?", [condition, then, otherwise]) => {
+                return self.choose(condition, then, otherwise).map(Some);
+            }
+            ("!", [inner]) => self.condition(inner)?.negated(),
             ("&&", [left, right]) => {
-                Cond::All([self.condition(left)?, self.condition(right)?].into())
+                Cond::all([self.condition(left)?, self.condition(right)?].into())
             }
             ("||", [left, right]) => {
-                Cond::Any([self.condition(left)?, self.condition(right)?].into())
+                Cond::any([self.condition(left)?, self.condition(right)?].into())
             }
             ("==", [left, right]) => self.equals(left, right)?,
-            ("!=", [left, right]) => not(self.equals(left, right)?),
+            ("!=", [left, right]) => self.equals(left, right)?.negated(),
             ("<" | "<=" | ">" | ">=", [left, right]) => {
                 let answers = [name.contains('<'), name.contains('='), name.contains('>')];
                 self.number(left)?.compare(answers, &self.number(right)?)
@@ -123,9 +133,9 @@ impl<'c> Checker<'c> {
             ("has", [Syntax { form: Form::Name(name), span }]) => Cond::Has(
                 attribute::find(&self.scope.attributes, name).map_err(|hint| (span.start, hint))?,
             ),
-            _ => return self.arithmetic(name, operands, at).map(Typed::Number),
+            _ => return Ok(None),
         };
-        Ok(Typed::Boolean(condition))
+        Ok(Some(Typed::Boolean(condition)))
     }
 
     fn arithmetic(&mut self, name: &str, operands: &[Syntax<'_>], at: usize) -> Checked<Num> {
@@ -216,10 +226,10 @@ impl<'c> Checker<'c> {
             Typed::Text(text) => Ok(Cond::SameText([text, self.text(item)?].into())),
             Typed::Boolean(flag) => {
                 let other = self.condition(item)?;
-                Ok(Cond::If([flag, other.clone(), Cond::Not(other.into())].into()))
+                Ok(Cond::If([flag, other.clone(), other.negated()].into()))
             }
         };
-        items.iter().map(same).collect::<Checked<_>>().map(Cond::Any)
+        items.iter().map(same).collect::<Checked<_>>().map(Cond::any)
     }
 }
 
@@ -248,7 +258,7 @@ pub fn membership(scope: &Scope, index: usize, values: &[String]) -> Result<Cond
             Num::attribute(index, false).compare(EQUAL, &Num::constant(*number))
         }
         Value::Boolean(true) => Cond::Field(field.clone()),
-        _ => Cond::Not(Cond::Field(field.clone()).into()),
+        _ => Cond::Field(field.clone()).negated(),
     };
     Ok(match &attribute.kind {
         Kind::Choice(table) => {
@@ -260,7 +270,7 @@ pub fn membership(scope: &Scope, index: usize, values: &[String]) -> Result<Cond
             }
             Cond::RowIn(index, rows.into())
         }
-        Kind::Number { .. } | Kind::Boolean => Cond::Any(values.iter().map(is).collect()),
+        Kind::Number { .. } | Kind::Boolean => Cond::any(values.iter().map(is).collect()),
         _ => {
             let spellings = values.iter().map(|value| attribute.spell(value.borrowed()).into());
             Cond::TextIn(Text::Field(field.clone()), Arc::new(spellings.collect()))

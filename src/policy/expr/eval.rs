@@ -46,7 +46,7 @@ impl<'e> Env<'e> {
 
     /// Whether the [quick form](super::quick) applies.
     #[inline(always)]
-    pub(super) fn is_plain(self) -> bool {
+    pub fn is_plain(self) -> bool {
         self.facts.cells.is_empty()
     }
 }
@@ -145,7 +145,8 @@ impl<'e> Run<'e> {
             Cond::Not(inner) => self.condition(inner).map(|flag| !flag),
             Cond::All(parts) => first_that_is(false, parts),
             Cond::Any(parts) => first_that_is(true, parts),
-            Cond::Compare(comparison, _) => comparison.holds(self),
+            Cond::Compare(comparison) => comparison.holds(self),
+            Cond::Quick(inner, _) => self.condition(inner),
             Cond::RowIn(attribute, rows) => rows.get(self.row(*attribute)?).copied(),
             Cond::If(parts) => {
                 self.condition(&parts[if self.condition(&parts[0])? { 1 } else { 2 }])

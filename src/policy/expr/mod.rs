@@ -1,6 +1,7 @@
 //! Expressions with their types checked, and every name resolved to a position.
 
 mod check;
+mod column;
 mod eval;
 mod names;
 mod numbers;
@@ -17,11 +18,12 @@ use ipnet::IpNet;
 
 use super::attribute::{AttributeSet, Table, Value};
 pub use check::{Checker, membership};
+pub use column::Numbers;
 pub use eval::{Env, Fault};
 pub use names::{RESERVED, Scope, Stage};
 pub use numbers::Num;
 use numbers::{Comparison, Operator};
-use quick::Quick;
+pub use quick::Quick;
 pub use syntax::Mistake;
 
 /// An expression with what is needed to explain it.
@@ -74,13 +76,15 @@ pub enum Cond {
     Not(Arc<Cond>),
     All(Arc<[Cond]>),
     Any(Arc<[Cond]>),
-    Compare(Arc<Comparison>, Option<Quick<bool>>),
+    Compare(Arc<Comparison>),
     SameText(Arc<[Text; 2]>),
     /// The answer for each row.
     RowIn(usize, Arc<[bool]>),
     TextIn(Text, Arc<HashSet<Box<[u8]>>>),
     AddressIn(usize, Arc<[IpNet]>),
     If(Arc<[Cond; 3]>),
+    /// A condition with its [quick form](quick).
+    Quick(Arc<Cond>, Quick<bool>),
 }
 
 #[derive(Clone, Debug)]

@@ -1,7 +1,7 @@
 //! What each name in an expression means, and where it may be used.
 
 use super::numbers::Variable;
-use super::{Cond, Field, Formula, Num, Text, Typed, Uses};
+use super::{Cond, Field, Formula, Num, Numbers, Text, Typed, Uses};
 use crate::limit::ceil_seconds;
 use crate::policy::attribute::{self, Attribute, Kind, Value};
 use crate::policy::{Measure, Name, Ratio};
@@ -158,7 +158,10 @@ impl Scope {
             return Ok(match found.cells.first() {
                 Some(Value::Boolean(_)) => Typed::Boolean(Cond::Field(field)),
                 Some(Value::Text(_)) => Typed::Text(Text::Field(field)),
-                _ => Typed::Number(Num::cell(index, column, &found.cells)),
+                _ => {
+                    let numbers = found.numbers.get_or_init(|| Numbers::new(&found.cells));
+                    Typed::Number(Num::cell(index, column, numbers))
+                }
             });
         }
         let field = Field::Attribute(index);

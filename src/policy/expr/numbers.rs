@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use super::eval::Run;
 use super::quick::{Fraction, Quick};
-use super::{Cond, Env, Fault};
-use crate::limit::{UNIT, UNLIMITED};
+use super::{Cond, Env, Fault, Numbers};
+use crate::limit::{Micros, UNIT, UNLIMITED};
 use crate::policy::Ratio;
-use crate::policy::attribute::Value;
 
 type Exact = Arc<dyn Fn(&Run<'_>) -> Option<Ratio> + Send + Sync>;
 
@@ -32,9 +31,16 @@ pub struct Num {
 enum Operand {
     Constant(Ratio),
     Attribute(usize),
-    Cell { attribute: usize, column: usize, cells: Arc<[Ratio]> },
+    Cell {
+        attribute: usize,
+        column: usize,
+        cells: Arc<[Ratio]>,
+        sizes: Arc<[Micros]>,
+    },
     Cost,
     Computed(Exact, Option<Quick<Ratio>>),
+    /// Computed, and always whole.
+    Integer(Exact, Quick<i64>),
 }
 
 impl std::fmt::Debug for Num {
@@ -83,15 +89,13 @@ impl Num {
         Self { operand: Operand::Attribute(index), quick, whole: [whole; 2], largest: None }
     }
 
-    pub(super) fn cell(attribute: usize, column: usize, cells: &[Value<'_>]) -> Self {
-        let cells: Arc<[Ratio]> =
-            cells.iter().map(|cell| cell.number().unwrap_or(Ratio::ZERO)).collect();
-        let largest = cells.iter().copied().filter(|cell| !cell.is_unlimited()).max();
+    pub(super) fn cell(attribute: usize, column: usize, numbers: &Numbers) -> Self {
+        let (cells, sizes) = (numbers.exact.clone(), numbers.sizes.clone());
         Self {
-            quick: Fraction::column(attribute, &cells).map(Arc::new),
-            whole: [cells.iter().all(|cell| cell.is_whole()); 2],
-            largest,
-            operand: Operand::Cell { attribute, column, cells },
+            operand: Operand::Cell { attribute, column, cells, sizes },
+            quick: Fraction::column(attribute, numbers).map(Arc::new),
+            whole: [numbers.is_whole; 2],
+            largest: numbers.largest,
         }
     }
 
@@ -127,7 +131,10 @@ impl Num {
         whole: [bool; 2],
         largest: Option<Ratio>,
     ) -> Self {
-        let operand = Operand::Computed(Arc::new(exact), quick.as_ref().map(Fraction::ratio));
+        let operand = match quick.as_ref().and_then(Fraction::integer) {
+            Some(integer) => Operand::Integer(Arc::new(exact), integer),
+            None => Operand::Computed(Arc::new(exact), quick.as_ref().map(Fraction::ratio)),
+        };
         Self { operand, quick: quick.map(Arc::new), whole, largest }
     }
 
@@ -187,7 +194,7 @@ impl Num {
     /// `answers` are for when this is less than `right`, equal to it, and greater.
     pub(super) fn compare(&self, answers: [bool; 3], right: &Self) -> Cond {
         let exact = Comparison { sides: [self.clone(), right.clone()], answers };
-        Cond::Compare(exact.into(), self.both_quick(right, |a, b| a.compare(answers, b)))
+        Cond::Compare(exact.into()).with_quick(self.both_quick(right, |a, b| a.compare(answers, b)))
     }
 
     fn both_quick<T>(
@@ -217,12 +224,37 @@ impl Num {
             Operand::Cost => Some(env.facts.cost),
             Operand::Attribute(index) => env.facts.number(*index),
             _ if !env.is_plain() => None,
-            Operand::Cell { attribute, cells, .. } => {
-                env.facts.row(*attribute).and_then(|row| cells.get(row).copied())
-            }
+            Operand::Cell { attribute, cells, .. } => env.facts.cell(*attribute, cells),
+            Operand::Integer(_, quick) => quick.get(env).map(Ratio::from),
             Operand::Computed(_, quick) => quick.as_ref().and_then(|quick| quick.get(env)),
         };
         quick.map_or_else(|| self.exact(env), Ok)
+    }
+
+    /// Its value as the [size](Ratio::to_size) of a limit, which is mostly a cell or a constant.
+    #[inline(always)]
+    pub fn size(&self, env: Env<'_>) -> Result<Micros, Fault> {
+        let listed = match &self.operand {
+            Operand::Cell { attribute, sizes, .. } if env.is_plain() => {
+                env.facts.cell(*attribute, sizes)
+            }
+            Operand::Constant(number) => Some(number.to_size()),
+            _ => None,
+        };
+        listed.map_or_else(|| self.computed_size(env), Ok)
+    }
+
+    #[inline(never)]
+    fn computed_size(&self, env: Env<'_>) -> Result<Micros, Fault> {
+        self.eval(env).map(Ratio::to_size)
+    }
+
+    /// A quick form that gives its value whenever that is a whole number.
+    pub fn when_whole(&self) -> Quick<i64> {
+        match (&self.quick, self.clone()) {
+            (Some(quick), _) => quick.when_whole(),
+            (None, number) => Quick::new(move |env| number.eval(env).ok()?.to_whole()),
+        }
     }
 
     pub(super) fn exact(&self, env: Env<'_>) -> Result<Ratio, Fault> {
@@ -236,9 +268,9 @@ impl Operand {
         match self {
             Self::Constant(number) => Some(*number),
             Self::Attribute(index) => run.number(*index),
-            Self::Cell { attribute, column, cells } => run.cell(*attribute, *column, cells),
+            Self::Cell { attribute, column, cells, .. } => run.cell(*attribute, *column, cells),
             Self::Cost => Some(run.env.facts.cost),
-            Self::Computed(exact, _) => exact(run),
+            Self::Computed(exact, _) | Self::Integer(exact, _) => exact(run),
         }
     }
 }

@@ -9,7 +9,9 @@ use std::sync::Arc;
 
 use num_integer::Integer;
 
+use super::column::{BOUNDLESS, Numbers};
 use super::{Cond, Env, Operator};
+use crate::limit::UNIT;
 use crate::policy::Ratio;
 
 type Closure<T> = dyn Fn(Env<'_>) -> Option<T> + Send + Sync;
@@ -38,9 +40,18 @@ impl<T> std::fmt::Debug for Quick<T> {
 #[derive(Clone)]
 enum Whole {
     Constant(i64),
-    Attribute(usize),
-    /// An attribute, and the cell for each of its rows. `None` is unlimited.
-    Cell(usize, Arc<[Option<i64>]>),
+    /// An attribute times `scale`, plus `offset`, which spares a call for each.
+    Linear {
+        attribute: usize,
+        scale: i64,
+        offset: i64,
+    },
+    /// The cell for each of an attribute's rows. One that equals `barred` has no quick value.
+    Cell {
+        attribute: usize,
+        cells: Arc<[i64]>,
+        barred: i64,
+    },
     Computed(Quick<i64>),
 }
 
@@ -53,12 +64,16 @@ macro_rules! specialize {
                 let $get = move |_: Env<'_>| Some(number);
                 $body
             }
-            Whole::Attribute(index) => {
-                let $get = move |env: Env<'_>| env.facts.integer(index);
+            Whole::Linear { attribute, scale, offset } => {
+                let $get = move |env: Env<'_>| {
+                    env.facts.integer(attribute)?.checked_mul(scale)?.checked_add(offset)
+                };
                 $body
             }
-            Whole::Cell(attribute, cells) => {
-                let $get = move |env: Env<'_>| *cells.get(env.facts.row(attribute)?)?;
+            Whole::Cell { attribute, cells, barred } => {
+                let $get = move |env: Env<'_>| {
+                    env.facts.cell(attribute, &cells).filter(|cell| *cell != barred)
+                };
                 $body
             }
             Whole::Computed(quick) => {
@@ -67,6 +82,10 @@ macro_rules! specialize {
             }
         }
     };
+}
+
+fn unary<T>(operand: &Whole, apply: impl Fn(i64) -> Option<T> + Send + Sync + 'static) -> Quick<T> {
+    specialize!(operand, |operand| Quick::new(move |env| apply(operand(env)?)))
 }
 
 fn binary<T>(
@@ -92,9 +111,32 @@ impl Whole {
         }
     }
 
+    // These fold a constant into an attribute only where that hides no overflow along the way.
+
+    fn plus(&self, other: &Self) -> Option<Self> {
+        match (self, other) {
+            (&Self::Linear { attribute, scale, offset: 0 }, &Self::Constant(offset))
+            | (&Self::Constant(offset), &Self::Linear { attribute, scale, offset: 0 }) => {
+                Some(Self::Linear { attribute, scale, offset })
+            }
+            _ => self.combine(other, i64::checked_add),
+        }
+    }
+
+    fn minus(&self, other: &Self) -> Option<Self> {
+        match other {
+            Self::Constant(number) => self.plus(&Self::Constant(number.checked_neg()?)),
+            _ => self.combine(other, i64::checked_sub),
+        }
+    }
+
     fn times(&self, other: &Self) -> Option<Self> {
         match (self, other) {
             (Self::Constant(1), only) | (only, Self::Constant(1)) => Some(only.clone()),
+            (&Self::Linear { attribute, scale, offset: 0 }, &Self::Constant(factor @ 1..))
+            | (&Self::Constant(factor @ 1..), &Self::Linear { attribute, scale, offset: 0 }) => {
+                Some(Self::Linear { attribute, scale: scale.checked_mul(factor)?, offset: 0 })
+            }
             _ => self.combine(other, i64::checked_mul),
         }
     }
@@ -102,9 +144,9 @@ impl Whole {
     /// One side of a comparison, multiplied by the other side's denominator.
     fn across(&self, den: &Self) -> Option<Self> {
         match (self, den) {
-            (Self::Cell(attribute, cells), Self::Constant(1)) if cells.contains(&None) => {
-                let saturated = cells.iter().map(|cell| cell.or(Some(i64::MAX)));
-                Some(Self::Cell(*attribute, saturated.collect()))
+            // Unlimited compares as the number that stands for it.
+            (Self::Cell { attribute, cells, .. }, Self::Constant(1)) => {
+                Some(Self::Cell { attribute: *attribute, cells: cells.clone(), barred: i64::MIN })
             }
             (_, Self::Constant(1..)) => self.times(den),
             _ => self.combine(den, |num, den| num.checked_mul(den).filter(|_| den > 0)),
@@ -120,7 +162,7 @@ pub struct Fraction {
 }
 
 /// The least common multiple of two numbers above zero.
-fn common_multiple(a: i64, b: i64) -> Option<i64> {
+pub(super) fn common_multiple(a: i64, b: i64) -> Option<i64> {
     a.checked_mul(b / a.gcd(&b))
 }
 
@@ -134,19 +176,13 @@ impl Fraction {
     }
 
     /// An attribute that holds whole numbers.
-    pub fn attribute(index: usize) -> Self {
-        Self::fixed(Whole::Attribute(index), 1)
+    pub fn attribute(attribute: usize) -> Self {
+        Self::fixed(Whole::Linear { attribute, scale: 1, offset: 0 }, 1)
     }
 
-    pub fn column(attribute: usize, cells: &[Ratio]) -> Option<Self> {
-        let mut dens = cells.iter().filter_map(|cell| cell.parts()).map(|(_, den)| den);
-        let common = dens.try_fold(1, common_multiple)?;
-        let scaled = |cell: &Ratio| match cell.parts() {
-            Some((num, den)) => num.checked_mul(common / den).map(Some),
-            None => Some(None),
-        };
-        let cells = cells.iter().map(scaled).collect::<Option<_>>()?;
-        Some(Self::fixed(Whole::Cell(attribute, cells), common))
+    pub fn column(attribute: usize, numbers: &Numbers) -> Option<Self> {
+        let (cells, den) = numbers.scaled.clone()?;
+        Some(Self::fixed(Whole::Cell { attribute, cells, barred: BOUNDLESS }, den))
     }
 
     /// What `read` gives, over `den`.
@@ -172,8 +208,16 @@ impl Fraction {
         other: &Self,
         apply: impl Fn(i64, i64) -> Option<i64> + Send + Sync + 'static,
     ) -> Option<Self> {
+        self.join(other, |left, right| left.combine(right, apply))
+    }
+
+    fn join(
+        &self,
+        other: &Self,
+        nums: impl FnOnce(&Whole, &Whole) -> Option<Whole>,
+    ) -> Option<Self> {
         let (left, right, den) = self.aligned(other)?;
-        Some(Self::fixed(left.combine(&right, apply)?, den))
+        Some(Self::fixed(nums(&left, &right)?, den))
     }
 
     pub fn apply(&self, operator: Operator, right: &Self) -> Option<Self> {
@@ -181,8 +225,8 @@ impl Fraction {
             Some(Self { num: self.num.times(num)?, den: self.den.times(den)? })
         };
         match operator {
-            Operator::Plus => self.combine(right, i64::checked_add),
-            Operator::Minus => self.combine(right, i64::checked_sub),
+            Operator::Plus => self.join(right, Whole::plus),
+            Operator::Minus => self.join(right, Whole::minus),
             Operator::Min => self.combine(right, |a, b| Some(a.min(b))),
             Operator::Max => self.combine(right, |a, b| Some(a.max(b))),
             Operator::Modulo => self.combine(right, |a, b| (b > 0).then(|| a.rem_euclid(b))),
@@ -222,8 +266,7 @@ impl Fraction {
         Some(binary(&self.num.across(&right.den)?, &right.num.across(&self.den)?, move |a, b| {
             match a.cmp(&b) {
                 Ordering::Less => Some(less),
-                // That number may stand for `unlimited`.
-                Ordering::Equal => (a != i64::MAX).then_some(equal),
+                Ordering::Equal => (a != BOUNDLESS).then_some(equal),
                 Ordering::Greater => Some(greater),
             }
         }))
@@ -232,32 +275,71 @@ impl Fraction {
     pub fn ratio(&self) -> Quick<Ratio> {
         binary(&self.num, &self.den, |num, den| Ratio::new(Some(num), Some(den)))
     }
+
+    /// Its value, if that is whole whatever the request.
+    pub fn integer(&self) -> Option<Quick<i64>> {
+        (self.fixed_den()? == 1).then(|| match &self.num {
+            Whole::Computed(quick) => quick.clone(),
+            leaf => unary(leaf, Some),
+        })
+    }
+
+    /// Its value whenever that is whole.
+    pub fn when_whole(&self) -> Quick<i64> {
+        let divide = |num: i64, den: i64| (den > 0 && num % den == 0).then(|| num / den);
+        self.integer().unwrap_or_else(|| match self.fixed_den() {
+            // A limit's figures. Dividing by a constant takes only a multiplication.
+            Some(UNIT) => unary(&self.num, move |num| divide(num, UNIT)),
+            _ => binary(&self.num, &self.den, divide),
+        })
+    }
 }
 
 impl Cond {
-    /// The commonest conditions are answered in place.
+    pub fn all(parts: Arc<[Self]>) -> Self {
+        Self::All(parts.clone()).with_quick(Some(first_that_is::<false>(parts)))
+    }
+
+    pub fn any(parts: Arc<[Self]>) -> Self {
+        Self::Any(parts.clone()).with_quick(Some(first_that_is::<true>(parts)))
+    }
+
+    pub fn negated(self) -> Self {
+        let inner = self.clone();
+        let quick = Quick::new(move |env| inner.quick(env).map(|flag| !flag));
+        Self::Not(self.into()).with_quick(Some(quick))
+    }
+
+    pub(super) fn with_quick(self, quick: Option<Quick<bool>>) -> Self {
+        match quick {
+            Some(quick) => Self::Quick(self.into(), quick),
+            None => self,
+        }
+    }
+
     #[inline(always)]
     pub(super) fn quick(&self, env: Env<'_>) -> Option<bool> {
         match self {
-            Self::Compare(_, Some(quick)) => quick.get(env),
-            Self::RowIn(attribute, rows) => rows.get(env.facts.row(*attribute)?).copied(),
-            _ => self.quick_otherwise(env),
+            Self::Quick(_, quick) => quick.get(env),
+            Self::RowIn(attribute, rows) => env.facts.cell(*attribute, rows),
+            _ => self.exact_if_any(env),
         }
     }
 
     #[inline(never)]
-    fn quick_otherwise(&self, env: Env<'_>) -> Option<bool> {
-        let (parts, decisive) = match self {
-            Self::All(parts) => (parts, false),
-            Self::Any(parts) => (parts, true),
-            Self::Not(inner) => return inner.quick(env).map(|flag| !flag),
-            _ => return self.exact(env).ok(),
-        };
+    fn exact_if_any(&self, env: Env<'_>) -> Option<bool> {
+        self.exact(env).ok()
+    }
+}
+
+/// Gives `DECISIVE` as soon as a part does, and otherwise the opposite.
+fn first_that_is<const DECISIVE: bool>(parts: Arc<[Cond]>) -> Quick<bool> {
+    Quick::new(move |env| {
         for part in parts.iter() {
-            if part.quick(env)? == decisive {
-                return Some(decisive);
+            if part.quick(env)? == DECISIVE {
+                return Some(DECISIVE);
             }
         }
-        Some(!decisive)
-    }
+        Some(!DECISIVE)
+    })
 }

@@ -1,8 +1,8 @@
 use fastrand::Rng;
 
 use super::*;
-use crate::policy::Rules;
 use crate::policy::facts::Facts;
+use crate::policy::{Ratio, Rules};
 
 fn eval(source: &str) -> Result<String, String> {
     let scope = Scope::default();
@@ -56,14 +56,15 @@ fn mistakes_say_where_and_why() {
         assert_eq!(eval(source), Err(error.into()), "{source}");
     }
     assert_eq!(eval(&format!("{}1", "1+".repeat(255))).as_deref(), Ok("256"));
+    assert_eq!(eval(&format!("{}false", "true&&".repeat(255))).as_deref(), Ok("false"));
 }
 
 /// Attributes of every numeric kind, and a table with fractions and `unlimited` in it.
 const DECLARATIONS: &str = "
 domain: d
 attributes:
-  a: { type: integer, min: -9e18 }
-  b: { type: integer, min: -9e18 }
+  a: { type: integer, min: -9223372036854775808 }
+  b: { type: integer, min: -9223372036854775808 }
   x: { type: decimal, min: -9e12 }
   t: { table: t }
 tables:
@@ -109,17 +110,31 @@ fn any_condition(random: &mut Rng, depth: u32) -> String {
 }
 
 #[test]
+fn every_mention_of_a_column_shares_its_numbers() {
+    let policies = crate::Policies::parse(DECLARATIONS).unwrap();
+    let Rules::Native(policy) = &policies.domains.values().next().unwrap().rules else { panic!() };
+    let compile = |source| Checker::compile(&policy.scope, Stage::Request, source, Checker::any);
+    let _formulas = ["t.n", "a < t.n"].map(|source| compile(source).unwrap());
+    let column = &policy.scope.attributes[3].table().unwrap().columns[0];
+    let (scaled, _) = column.numbers.get().unwrap().scaled.as_ref().unwrap();
+    // The column itself, the two mentions and the comparison.
+    assert_eq!(Arc::strong_count(scaled), 4);
+}
+
+#[test]
 fn the_quick_form_agrees_with_the_exact_one() {
     let policies = crate::Policies::parse(DECLARATIONS).unwrap();
     let Rules::Native(policy) = &policies.domains.values().next().unwrap().rules else { panic!() };
     let (scope, mut random, mut answered) = (&policy.scope, Rng::with_seed(1), [0; 2]);
-    let integers = ["0", "1", "-1", "7", "-12", "3501", "4e18", "9223372036854775807", "none"];
+    let (least, most) = (i64::MIN.to_string(), i64::MAX.to_string());
+    let integers = ["0", "1", "-1", "7", "-12", "3501", "4e18", &least, &most, "none"];
     let values = [&integers[..], &integers, &["0.5", "-2", "none"], &["p", "q", "r", "none"]];
     for _ in 0..3000 {
         let (number, condition) = (any_number(&mut random, 3), any_condition(&mut random, 2));
         let number = Checker::compile(scope, Stage::Request, &number, Checker::number).unwrap();
         let condition =
             Checker::compile(scope, Stage::Request, &condition, Checker::condition).unwrap();
+        let when_whole = number.tree.when_whole();
         for _ in 0..20 {
             let mut facts = Facts::default();
             facts.declare(values.len());
@@ -133,6 +148,18 @@ fn the_quick_form_agrees_with_the_exact_one() {
             assert_eq!(
                 number.tree.eval(env),
                 number.tree.exact(env),
+                "{}: {facts:?}",
+                number.source
+            );
+            let (whole, exact) = (when_whole.get(env), number.tree.exact(env));
+            assert!(
+                whole.is_none_or(|whole| exact == Ok(whole.into())),
+                "{}: {facts:?}",
+                number.source
+            );
+            assert_eq!(
+                number.tree.size(env),
+                exact.map(Ratio::to_size),
                 "{}: {facts:?}",
                 number.source
             );
