@@ -80,7 +80,7 @@ impl<'a> Binding<'a> {
     pub fn empty(policy: &'a Policy) -> Self {
         Self {
             policy,
-            facts: Facts::default(),
+            facts: Facts::new(&policy.scope.attributes),
             problem: None,
             undeclared: 0,
             is_refund: false,
@@ -102,9 +102,9 @@ impl<'a> Binding<'a> {
         }
         self.facts.hits = own_hits.or(request.hits).unwrap_or(1).try_into().unwrap_or(i64::MAX);
         self.accepts_fingerprints = request.accepts_fingerprints;
-        self.facts.declare(attributes.len());
+        self.facts.declare(&policy.defaults);
         self.take_entries(policy, &request.entries);
-        for index in policy.defaulted.without(self.given).iter() {
+        for index in policy.defaults.wide.without(self.given).iter() {
             self.facts.set(index, attributes[index].default.borrowed());
         }
         self.apply_overrides(settings);
@@ -113,33 +113,27 @@ impl<'a> Binding<'a> {
     /// `policy` is the binding's own. As an argument it is known not to change in the loop.
     #[inline(never)]
     fn take_entries(&mut self, policy: &Policy, entries: &[Entry<'a>]) {
-        // These may be fingerprints or come again, which takes more care.
-        let mut doubtful = if self.accepts_fingerprints { AttributeSet::ALL } else { self.given };
         for (key, raw) in entries {
-            match policy.attribute_index.get(key) {
-                // Envoy sends `?depth=` as an empty value.
-                Some(_) if raw.is_empty() => {}
-                Some(&index) if doubtful.contains(index) => self.give_raw(index, raw),
-                Some(&index) => {
-                    doubtful.insert(index);
-                    self.given.insert(index);
-                    let taken = policy.scope.attributes[index].parse_into(
-                        raw,
-                        #[inline(always)]
-                        |value| self.facts.set(index, value),
-                    );
-                    if taken.is_none() {
-                        self.reject(index, Problem::Unreadable(index));
-                    }
+            match policy.readers.get(key) {
+                Some(reader)
+                    if self.given.shared_with(reader.alone).is_empty()
+                        && reader.read(raw, &mut self.facts).is_some() =>
+                {
+                    self.given = self.given.with(reader.alone);
                 }
+                Some(reader) => self.give_raw(reader.index, raw),
                 None => self.undeclared += u64::from(*key != ANCHOR_KEY.as_bytes()),
             }
         }
     }
 
     #[cold]
+    #[inline(never)]
     fn give_raw(&mut self, index: usize, raw: &'a [u8]) {
-        self.give(index, self.parse(index, raw));
+        // Envoy sends `?depth=` as an empty value.
+        if !raw.is_empty() {
+            self.give(index, self.parse(index, raw));
+        }
     }
 
     pub fn env(&self) -> Env<'_> {
@@ -223,7 +217,7 @@ impl<'a> Binding<'a> {
 
     fn assign(&mut self, assignment: Assignment) {
         if assignment.column.is_some() {
-            return self.facts.cells.push(assignment);
+            return self.facts.override_cell(assignment);
         }
         self.forget_digests([assignment.attribute].into_iter().collect());
         self.facts.set(assignment.attribute, assignment.value);

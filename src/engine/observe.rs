@@ -40,7 +40,7 @@ impl Observed for Binding<'_> {
     fn has_value(&mut self, name: &str, value: &str) -> bool {
         let attributes = &self.policy.scope.attributes;
         let wanted = |index: usize| Some((index, attributes[index].identify(value).ok()?));
-        let wanted = self.policy.attribute_index.get(name.as_bytes()).copied().and_then(wanted);
+        let wanted = self.policy.attribute(name).and_then(wanted);
         wanted.is_some_and(|(index, digest)| self.digest(index) == Some(digest))
     }
 
@@ -56,7 +56,7 @@ impl Observed for Binding<'_> {
                 detail.attributes.extend(value.map(|value| (name.clone(), value)));
             }
         }
-        for (measure, value) in scope.measures.iter().zip(self.facts.response.iter().skip(1)) {
+        for (measure, value) in scope.measures.iter().zip(self.facts.response().iter().skip(1)) {
             detail.measures.extend(
                 value
                     .and_then(|value| value.to_whole())

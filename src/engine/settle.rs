@@ -130,8 +130,7 @@ impl Engine {
 /// Returns how many of the measures the policy does not declare.
 fn take_response(binding: &mut Binding<'_>, report: &Report<'_>) -> u64 {
     let measures = &binding.policy.scope.measures;
-    let response = &mut binding.facts.response;
-    *response = vec![None; 1 + measures.len()];
+    let mut response = vec![None; 1 + measures.len()];
     response[0] = report.status.map(|status| i64::from(status).into());
     let mut undeclared = 0;
     for (name, amount) in &report.measures {
@@ -143,6 +142,7 @@ fn take_response(binding: &mut Binding<'_>, report: &Report<'_>) -> u64 {
             None => undeclared += 1,
         }
     }
+    binding.facts.set_response(response);
     undeclared
 }
 

@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use hashbrown::HashMap;
 
 use super::expr::Numbers;
+use super::number::parse_digits;
 use super::report::parse_flag;
 use super::{Name, NameMap, Ratio, path};
 use crate::digest::Digest;
@@ -37,6 +38,14 @@ impl AttributeSet {
 
     pub fn with(self, other: Self) -> Self {
         Self(self.0 | other.0)
+    }
+
+    pub fn shared_with(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
     }
 
     pub fn without(self, other: Self) -> Self {
@@ -138,14 +147,11 @@ pub struct Assignment {
 }
 
 impl Table {
-    #[inline(always)]
     pub fn row(&self, name: &[u8]) -> Option<usize> {
-        self.index.get(name).copied().or_else(|| self.row_spelt_otherwise(name))
-    }
-
-    #[cold]
-    fn row_spelt_otherwise(&self, name: &[u8]) -> Option<usize> {
-        self.index.get(&name.trim_ascii().to_ascii_lowercase()).copied()
+        self.index
+            .get(name)
+            .or_else(|| self.index.get(&name.trim_ascii().to_ascii_lowercase()))
+            .copied()
     }
 }
 
@@ -196,30 +202,21 @@ impl Attribute {
 
     /// `None` if `raw` is not what [`Self::expectation`] describes.
     pub fn parse<'a>(&self, raw: &'a [u8]) -> Option<Value<'a>> {
-        self.parse_into(raw, |value| value)
-    }
-
-    /// As [`Self::parse`]. `take` is compiled into each type's own branch.
-    #[inline(always)]
-    pub fn parse_into<'a, T>(&self, raw: &'a [u8], take: impl FnOnce(Value<'a>) -> T) -> Option<T> {
         let trimmed = || str::from_utf8(raw.trim_ascii()).ok();
         Some(match &self.kind {
-            Kind::Path => take(Value::Text(path::normalize(raw)?)),
+            Kind::Path => Value::Text(path::normalize(raw)?),
             _ if raw.len() > LONGEST_VALUE => return None,
-            Kind::String => take(Value::Text(raw.into())),
+            Kind::String => Value::Text(raw.into()),
             Kind::Number { whole, min, max } => {
-                let fits = |number: Ratio| number >= *min && (max.is_unlimited() || number <= *max);
-                let is_exact = if *whole { Ratio::is_whole } else { Ratio::is_decimal };
-                match Ratio::parse_digits(raw) {
-                    Some(number) if fits(number) => take(Value::Number(number)),
-                    _ => take(Value::Number(
-                        Ratio::parse(raw.trim_ascii()).filter(|n| is_exact(*n) && fits(*n))?,
-                    )),
-                }
+                let number = parse_digits(raw)
+                    .map(Ratio::from)
+                    .or_else(|| Ratio::parse(raw.trim_ascii()))?;
+                let is_exact = if *whole { number.is_whole() } else { number.is_decimal() };
+                (is_exact && (*min..=*max).contains(&number)).then_some(Value::Number(number))?
             }
-            Kind::Boolean => take(Value::Boolean(parse_flag(trimmed()?)?)),
-            Kind::Ip => take(Value::Ip(trimmed()?.parse::<IpAddr>().ok()?.to_canonical())),
-            Kind::Choice(table) => take(Value::Row(table.row(raw)?)),
+            Kind::Boolean => Value::Boolean(parse_flag(trimmed()?)?),
+            Kind::Ip => Value::Ip(trimmed()?.parse::<IpAddr>().ok()?.to_canonical()),
+            Kind::Choice(table) => Value::Row(table.row(raw)?),
         })
     }
 

@@ -5,87 +5,178 @@ use std::net::IpAddr;
 
 use arrayvec::ArrayVec;
 
-use super::attribute::{Assignment, AttributeSet, Value};
+use super::attribute::{Assignment, Attribute, AttributeSet, Kind, Value};
 use super::{Name, Ratio};
 use crate::limit::{Micros, Millis};
 
-/// A [`Value`] that owns nothing, so that a request's values need no allocating and no dropping.
+/// The word of a missing attribute. No table has such a row, and for the one integer that equals
+/// it, the quick form gives way to the exact one.
+const NO_WORD: i64 = i64::MIN;
+
+/// A value that does not fit a word. It owns nothing, so it needs no allocating and no dropping.
 #[derive(Clone, Copy, Debug)]
-#[repr(u8)]
-enum Slot<'a> {
-    Missing,
-    Integer(i64),
-    /// Any other number.
-    Number(Ratio),
-    Boolean(bool),
+enum Wide<'a> {
+    Decimal(Ratio),
     Text(&'a [u8]),
-    /// A position in [`Facts::kept`].
+    /// A position in [`Rare::kept`].
     KeptText(usize),
     Ip(IpAddr),
-    Row(usize),
+}
+
+/// What few requests have.
+#[derive(Clone, Debug, Default)]
+struct Rare {
+    /// Text that neither the request nor the policy holds, such as a rewritten path.
+    kept: Vec<Vec<u8>>,
+    /// Overridden table cells; the last one for a cell wins.
+    cells: Vec<Assignment>,
+    /// After the response: its status, then each of the policy's measures.
+    response: Vec<Option<Ratio>>,
 }
 
 /// One request's values. The later fields are filled in as they become known.
 #[derive(Clone, Debug, Default)]
 pub struct Facts<'a> {
-    /// One for each of the policy's attributes.
-    slots: ArrayVec<Slot<'a>, { AttributeSet::CAPACITY }>,
+    attributes: &'a [Attribute],
+    /// One for each attribute: an integer, a row, a flag, or a position in `wide`.
+    words: ArrayVec<i64, { AttributeSet::CAPACITY }>,
+    wide: ArrayVec<Wide<'a>, { AttributeSet::CAPACITY }>,
+    /// The attributes that have a position in `wide`. Each keeps the one that it has.
+    placed: AttributeSet,
     present: AttributeSet,
-    /// Text that neither the request nor the policy holds, such as a rewritten path.
-    kept: Vec<Vec<u8>>,
-    /// Overridden table cells; the last one for a cell wins.
-    pub cells: Vec<Assignment>,
+    rare: Option<Box<Rare>>,
+    /// Whether a cell is overridden or the response is known.
+    is_amended: bool,
     pub hits: i64,
     pub cost: Ratio,
-    /// After the response: its status, then each of the policy's measures.
-    pub response: Vec<Option<Ratio>>,
+}
+
+/// The words that a request starts with.
+#[derive(Debug)]
+pub struct Defaults {
+    words: Vec<i64>,
+    present: AttributeSet,
+    /// The attributes whose default does not fit a word, and is left out here.
+    pub wide: AttributeSet,
+}
+
+impl Defaults {
+    pub fn new(attributes: &[Attribute]) -> Self {
+        let words: Vec<_> = attributes.iter().map(|own| word(own, &own.default)).collect();
+        let defaulted =
+            (0..words.len()).filter(|index| attributes[*index].default != Value::Missing);
+        Self {
+            present: defaulted.clone().filter(|index| words[*index].is_some()).collect(),
+            wide: defaulted.filter(|index| words[*index].is_none()).collect(),
+            words: words.iter().map(|word| word.unwrap_or(NO_WORD)).collect(),
+        }
+    }
+}
+
+fn word(attribute: &Attribute, value: &Value<'_>) -> Option<i64> {
+    match (value, &attribute.kind) {
+        (Value::Number(number), Kind::Number { whole: true, .. }) => number.to_whole(),
+        (Value::Boolean(flag), _) => Some((*flag).into()),
+        (Value::Row(row), _) => Some(*row as i64),
+        _ => None,
+    }
 }
 
 impl<'a> Facts<'a> {
-    /// Makes room for `count` attributes, all missing.
+    /// Facts are large, so they are put in their place first and [declared](Self::declare) there.
     #[inline(always)]
-    pub fn declare(&mut self, count: usize) {
-        static MISSING: [Slot<'_>; AttributeSet::CAPACITY] = [Slot::Missing; _];
-        // A policy with more attributes than fit does not compile.
-        let _ = self.slots.try_extend_from_slice(&MISSING[..count]);
+    pub fn new(attributes: &'a [Attribute]) -> Self {
+        Self { attributes, ..Self::default() }
     }
 
     #[inline(always)]
+    pub fn declare(&mut self, defaults: &Defaults) {
+        // A policy with more attributes than fit does not compile.
+        let _ = self.words.try_extend_from_slice(&defaults.words);
+        self.present = defaults.present;
+    }
+
     pub fn set(&mut self, index: usize, value: Value<'a>) {
         self.present.insert(index);
-        self.slots[index] = match value {
-            Value::Missing => {
-                self.present.remove(index);
-                Slot::Missing
-            }
-            Value::Number(number) => {
-                number.as_integer().map_or(Slot::Number(number), Slot::Integer)
-            }
-            Value::Boolean(flag) => Slot::Boolean(flag),
-            Value::Text(Cow::Borrowed(text)) => Slot::Text(text),
+        if let Some(word) = word(&self.attributes[index], &value) {
+            return self.words[index] = word;
+        }
+        let wide = match value {
+            Value::Number(number) => Wide::Decimal(number),
+            Value::Text(Cow::Borrowed(text)) => Wide::Text(text),
             Value::Text(Cow::Owned(text)) => self.keep(text),
-            Value::Ip(address) => Slot::Ip(address),
-            Value::Row(row) => Slot::Row(row),
+            Value::Ip(address) => Wide::Ip(address),
+            Value::Missing | Value::Boolean(_) | Value::Row(_) => return self.unset(index),
         };
+        if self.placed.contains(index) {
+            self.wide[self.words[index] as usize] = wide;
+        } else {
+            self.placed.insert(index);
+            self.words[index] = self.wide.len() as i64;
+            self.wide.push(wide);
+        }
     }
 
-    #[cold]
-    fn keep(&mut self, text: Vec<u8>) -> Slot<'a> {
-        self.kept.push(text);
-        Slot::KeptText(self.kept.len() - 1)
+    fn unset(&mut self, index: usize) {
+        self.present.remove(index);
+        if !self.placed.contains(index) {
+            self.words[index] = NO_WORD;
+        }
     }
 
-    #[inline]
+    fn keep(&mut self, text: Vec<u8>) -> Wide<'a> {
+        let kept = &mut self.rare.get_or_insert_default().kept;
+        kept.push(text);
+        Wide::KeptText(kept.len() - 1)
+    }
+
+    /// The word for the first text of the attribute that is `alone` in its set.
+    #[inline(always)]
+    pub(super) fn place_text(&mut self, alone: AttributeSet, text: &'a [u8]) -> Option<i64> {
+        let position = self.wide.len();
+        self.wide.try_push(Wide::Text(text)).ok()?;
+        self.placed = self.placed.with(alone);
+        Some(position as i64)
+    }
+
+    #[inline(always)]
+    pub(super) fn set_word(&mut self, index: usize, alone: AttributeSet, word: i64) {
+        self.words[index] = word;
+        self.present = self.present.with(alone);
+    }
+
+    pub fn override_cell(&mut self, cell: Assignment) {
+        self.rare.get_or_insert_default().cells.push(cell);
+        self.is_amended = true;
+    }
+
+    /// The response's status, then each of the policy's measures.
+    pub fn set_response(&mut self, response: Vec<Option<Ratio>>) {
+        self.rare.get_or_insert_default().response = response;
+        self.is_amended = true;
+    }
+
+    pub fn is_amended(&self) -> bool {
+        self.is_amended
+    }
+
+    pub fn overridden_cells(&self) -> &[Assignment] {
+        self.rare.as_ref().map_or(&[], |rare| &rare.cells)
+    }
+
+    pub fn response(&self) -> &[Option<Ratio>] {
+        self.rare.as_ref().map_or(&[], |rare| &rare.response)
+    }
+
     pub fn get(&self, index: usize) -> Value<'_> {
-        match self.slots[index] {
-            Slot::Missing => Value::Missing,
-            Slot::Integer(number) => Value::Number(number.into()),
-            Slot::Number(number) => Value::Number(number),
-            Slot::Boolean(flag) => Value::Boolean(flag),
-            Slot::Text(text) => Value::Text(text.into()),
-            Slot::KeptText(at) => Value::Text(self.kept[at].as_slice().into()),
-            Slot::Ip(address) => Value::Ip(address),
-            Slot::Row(row) => Value::Row(row),
+        match (self.wide(index), &self.attributes[index].kind) {
+            _ if !self.has(index) => Value::Missing,
+            (Some(Wide::Decimal(number)), _) => Value::Number(*number),
+            (Some(Wide::Ip(address)), _) => Value::Ip(*address),
+            (Some(_), _) => Value::Text(self.text(index).unwrap_or_default().into()),
+            (None, Kind::Boolean) => Value::Boolean(self.words[index] != 0),
+            (None, Kind::Choice(_)) => Value::Row(self.words[index] as usize),
+            (None, _) => Value::Number(self.words[index].into()),
         }
     }
 
@@ -99,37 +190,48 @@ impl<'a> Facts<'a> {
     }
 
     #[inline(always)]
-    pub fn number(&self, index: usize) -> Option<Ratio> {
-        match *self.slots.get(index)? {
-            Slot::Integer(number) => Some(number.into()),
-            Slot::Number(number) => Some(number),
+    fn wide(&self, index: usize) -> Option<&Wide<'a>> {
+        let position = *self
+            .words
+            .get(index)
+            .filter(|_| self.placed.shared_with(self.present).contains(index))?;
+        self.wide.get(position as usize)
+    }
+
+    /// Of any attribute.
+    #[inline(always)]
+    pub fn text(&self, index: usize) -> Option<&[u8]> {
+        match self.wide(index)? {
+            Wide::Text(text) => Some(text),
+            Wide::KeptText(at) => Some(&self.rare.as_ref()?.kept[*at]),
             _ => None,
         }
     }
 
+    // The rest trust the type checker to name an attribute of their type.
+
+    pub fn number(&self, index: usize) -> Option<Ratio> {
+        match self.wide(index) {
+            Some(Wide::Decimal(number)) => Some(*number),
+            _ => self.has(index).then(|| self.words[index].into()),
+        }
+    }
+
+    /// For the quick form: `None` also for the least integer.
     #[inline(always)]
     pub fn integer(&self, index: usize) -> Option<i64> {
-        if let Slot::Integer(number) = self.slots.get(index)? { Some(*number) } else { None }
+        self.words.get(index).copied().filter(|word| *word != NO_WORD)
     }
 
     #[inline(always)]
     pub fn row(&self, index: usize) -> Option<usize> {
-        if let Slot::Row(row) = self.slots.get(index)? { Some(*row) } else { None }
+        usize::try_from(*self.words.get(index)?).ok()
     }
 
     /// What `column` holds in the row that the attribute names.
     #[inline(always)]
     pub fn cell<T: Copy>(&self, index: usize, column: &[T]) -> Option<T> {
         column.get(self.row(index)?).copied()
-    }
-
-    #[inline(always)]
-    pub fn text(&self, index: usize) -> Option<&[u8]> {
-        match self.slots.get(index)? {
-            Slot::Text(text) => Some(text),
-            Slot::KeptText(at) => Some(&self.kept[*at]),
-            _ => None,
-        }
     }
 }
 

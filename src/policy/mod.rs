@@ -11,6 +11,7 @@ mod model;
 mod name_map;
 mod number;
 pub mod path;
+mod reader;
 mod report;
 mod summary;
 pub mod template;
@@ -21,6 +22,7 @@ pub use load::{Domain, LoadOptions, Policies, PolicyError, Rules};
 pub use model::*;
 pub use name_map::NameMap;
 pub use number::{Ratio, parse_duration};
+pub use reader::Reader;
 pub use report::parse_flag;
 
 /// The JSON Schema of policy files.

@@ -6,9 +6,10 @@ use hashbrown::HashMap;
 
 use super::attribute::{AttributeSet, Source};
 use super::expr::{Cond, Formula, Num, Scope};
+use super::facts::Defaults;
 use super::path::{Candidate, Pattern, Tree};
 use super::template::{JsonTemplate, Template};
-use super::{Name, NameMap};
+use super::{Name, NameMap, Reader};
 use crate::digest::Digest;
 use crate::limit::{Ceiling, Millis, Period};
 
@@ -16,7 +17,9 @@ use crate::limit::{Ceiling, Millis, Period};
 pub struct Policy {
     pub domain: Name,
     pub scope: Scope,
-    pub attribute_index: NameMap<usize>,
+    /// Under their attributes' names.
+    pub readers: NameMap<Reader>,
+    pub defaults: Defaults,
     /// The attribute that routes' paths match.
     pub path: Option<usize>,
     /// The attribute that labels metrics as `tier`.
@@ -29,8 +32,6 @@ pub struct Policy {
     pub identities: AttributeSet,
     /// Those that the file has overrides for.
     pub overridden: AttributeSet,
-    /// Those that have a default.
-    pub defaulted: AttributeSet,
     pub limits: Vec<Limit>,
     pub routes: Vec<Route>,
     pub routes_by_name: HashMap<Name, usize>,
@@ -40,6 +41,13 @@ pub struct Policy {
     pub shadow: bool,
     pub on_store_failure: Option<Fallback>,
     pub settle_within: Millis,
+}
+
+impl Policy {
+    /// The position of the attribute called `name`.
+    pub fn attribute(&self, name: &str) -> Option<usize> {
+        self.readers.get(name.as_bytes()).map(|reader| reader.index)
+    }
 }
 
 /// What to do while Redis cannot be reached.

@@ -14,17 +14,13 @@ struct Words(u64, u64, usize);
 impl Words {
     #[inline(always)]
     fn of(name: &[u8]) -> Self {
-        let (first, last) =
-            match (name.first_chunk(), name.last_chunk(), name.first_chunk(), name.last_chunk()) {
-                _ if name.len() > SHORT => (hash_long(name), 0),
-                (Some(first), Some(last), ..) => {
-                    (u64::from_le_bytes(*first), u64::from_le_bytes(*last))
-                }
-                (.., Some(first), Some(last)) => {
-                    (u32::from_le_bytes(*first).into(), u32::from_le_bytes(*last).into())
-                }
-                _ => (name.iter().fold(0, |word, byte| word << 8 | u64::from(*byte)), 0),
-            };
+        let (first, last) = match name.len() {
+            8..=SHORT => ends::<8>(name),
+            4..8 => ends::<4>(name),
+            2..4 => ends::<2>(name),
+            ..2 => ends::<1>(name),
+            _ => (hash_long(name), 0),
+        };
         Self(first, last, name.len())
     }
 
@@ -34,7 +30,18 @@ impl Words {
     }
 }
 
-#[inline(never)]
+/// The first and the last `N` bytes, as numbers.
+#[inline(always)]
+fn ends<const N: usize>(name: &[u8]) -> (u64, u64) {
+    let word = |start: usize| {
+        let mut bytes = [0; 8];
+        bytes[..N].copy_from_slice(&name[start..start + N]);
+        u64::from_le_bytes(bytes)
+    };
+    name.len().checked_sub(N).map_or((0, 0), |last| (word(0), word(last)))
+}
+
+#[inline(always)]
 fn hash_long(name: &[u8]) -> u64 {
     foldhash::fast::FixedState::default().hash_one(name)
 }
@@ -79,6 +86,15 @@ impl<V> NameMap<V> {
 
     #[inline(always)]
     pub fn get(&self, name: &[u8]) -> Option<&V> {
+        if name.len() > SHORT {
+            return self.get_long(name);
+        }
+        self.slot(name).1.map(|entry| &entry.value)
+    }
+
+    /// Apart, so that its calls cost the short names nothing.
+    #[inline(never)]
+    fn get_long(&self, name: &[u8]) -> Option<&V> {
         self.slot(name).1.map(|entry| &entry.value)
     }
 

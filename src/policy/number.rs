@@ -63,16 +63,6 @@ impl Ratio {
         }
     }
 
-    /// Reads plain digits, which is what nearly every number is.
-    #[inline]
-    pub fn parse_digits(text: &[u8]) -> Option<Self> {
-        let add = |sum: i64, byte: &u8| {
-            let digit = i64::from(*byte) - i64::from(b'0');
-            (0..10).contains(&digit).then(|| sum * 10 + digit)
-        };
-        (1..=18).contains(&text.len()).then(|| text.iter().try_fold(0, add))?.map(Self::from)
-    }
-
     /// Reads `12`, `-0.5`, `1_000` or `1e-6`. `None` for anything else, or too large or too fine.
     pub fn parse(text: &[u8]) -> Option<Self> {
         let (sign, text) = match text {
@@ -122,12 +112,6 @@ impl Ratio {
     /// The numerator and the denominator, unless it is unlimited.
     pub fn parts(self) -> Option<(i64, i64)> {
         (!self.is_unlimited()).then(|| (self.num, self.den.get()))
-    }
-
-    /// As [`Self::to_whole`] without dividing, so `None` for `4 / 2`.
-    #[inline(always)]
-    pub fn as_integer(self) -> Option<i64> {
-        (self.den == ONE).then_some(self.num)
     }
 
     pub fn is_unlimited(self) -> bool {
@@ -291,6 +275,16 @@ impl fmt::Display for Ratio {
             None => decimal(self.micros_up()).fmt(f),
         }
     }
+}
+
+/// Reads plain digits, which is what nearly every number is.
+#[inline(always)]
+pub(super) fn parse_digits(text: &[u8]) -> Option<i64> {
+    let add = |sum: i64, byte: &u8| {
+        let digit = byte.wrapping_sub(b'0');
+        (digit < 10).then(|| sum * 10 + i64::from(digit))
+    };
+    (1..=18).contains(&text.len()).then(|| text.iter().try_fold(0, add))?
 }
 
 /// Reads `90s`, `5m`, `1.5h`, `7 days` or `minute`. Up to a hundred years, in whole milliseconds.

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use smallvec::SmallVec;
+
 use super::NameMap;
 use super::attribute::{self, Attribute, LONGEST_VALUE};
 
@@ -10,30 +12,35 @@ const MOST_ALTERNATIVES: usize = 256;
 
 /// Drops the query string, and undoes the spellings that could dodge a route: a trailing or
 /// doubled slash, dot segments and needless percent-escapes. `None` if it is too long.
-#[inline(always)]
 pub fn normalize(raw: &[u8]) -> Option<Cow<'_, [u8]>> {
-    let (mut end, mut is_plain) = (raw.len(), raw.first() == Some(&b'/'));
-    // Letters are above every byte that matters here.
-    for (at, byte) in raw.iter().enumerate().filter(|(_, byte)| **byte <= b'?') {
-        match byte {
-            b'?' | b'#' => {
-                end = at;
-                break;
+    let path = raw.split(|byte| matches!(byte, b'?' | b'#')).next()?;
+    (path.len() <= LONGEST_VALUE)
+        .then(|| plain(path).map_or_else(|| rewrite(path).into(), Cow::from))
+}
+
+/// As [`normalize`] at any length, if that only has to cut something off the end.
+#[inline(always)]
+pub fn plain(raw: &[u8]) -> Option<&[u8]> {
+    let [b'/', ..] = raw else { return None };
+    let mut end = 1;
+    while let Some(&byte) = raw.get(end) {
+        // Letters and digits are above every byte that matters here but one.
+        if byte <= b'/' || byte == b'?' {
+            match byte {
+                b'?' | b'#' => break,
+                b'%' => return None,
+                b'/' | b'.' if raw[end - 1] == b'/' => return None,
+                _ => {}
             }
-            b'%' => is_plain = false,
-            b'/' => is_plain &= !matches!(raw.get(at + 1), Some(b'/' | b'.')),
-            _ => {}
         }
+        end += 1;
     }
-    match &raw[..end] {
-        path if path.len() > LONGEST_VALUE => None,
-        path if !is_plain => Some(rewrite(path).into()),
-        [path @ .., b'/'] if !path.is_empty() => Some(path.into()),
-        path => Some(path.into()),
+    match raw.get(..end)? {
+        [path @ .., b'/'] if !path.is_empty() => Some(path),
+        path => Some(path),
     }
 }
 
-#[cold]
 fn rewrite(path: &[u8]) -> Vec<u8> {
     let decoded = decode_unreserved(path);
     let mut kept = vec![&b""[..]];
@@ -167,6 +174,7 @@ impl Tree {
     }
 
     /// Visits the lists of routes whose patterns fit a [normalized](normalize) path, in no order.
+    #[inline(always)]
     pub fn visit<'t>(&'t self, mut path: &[u8], visit: &mut impl FnMut(&'t [Candidate])) {
         let mut node = self;
         loop {
@@ -176,7 +184,7 @@ impl Tree {
             let (segment @ [_, ..], rest) = rest.split_at(end) else { break };
             node = match (node.literals.get(segment), &node.any) {
                 (Some(literal), Some(any)) => {
-                    literal.visit(rest, visit);
+                    literal.branch(rest).into_iter().for_each(&mut *visit);
                     any
                 }
                 (Some(only), None) | (None, Some(only)) => only,
@@ -185,6 +193,14 @@ impl Tree {
             path = rest;
         }
         visit(&node.ending_here);
+    }
+
+    /// The lists down one of two ways that a path can take.
+    #[inline(never)]
+    fn branch(&self, path: &[u8]) -> SmallVec<[&[Candidate]; 4]> {
+        let mut lists = SmallVec::new();
+        self.visit(path, &mut |list| lists.extend(Some(list).filter(|list| !list.is_empty())));
+        lists
     }
 }
 

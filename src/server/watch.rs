@@ -65,8 +65,7 @@ fn filter(shared: &Shared, request: v1::WatchUsageRequest) -> Result<Filter, Sta
         name => vec![shared.engine.domain(name.as_bytes())?],
     };
     for name in request.attributes.keys() {
-        let is_declared =
-            |policy: &crate::policy::Policy| policy.attribute_index.get(name.as_bytes()).is_some();
+        let is_declared = |policy: &crate::policy::Policy| policy.attribute(name).is_some();
         if request.attributes.len() > 16
             || !domains.iter().any(|domain| domain.native().map_or(true, is_declared))
         {

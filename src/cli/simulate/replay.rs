@@ -54,11 +54,8 @@ impl Replayer {
             Err(error) => return vec![error.to_string()],
         };
         let Ok(policy) = domain.native() else { return Vec::new() };
-        let attributes = step
-            .descriptors
-            .iter()
-            .flatten()
-            .filter(|(name, _)| policy.attribute_index.get(name.as_bytes()).is_none());
+        let attributes =
+            step.descriptors.iter().flatten().filter(|(name, _)| policy.attribute(name).is_none());
         let attributes = attributes.filter_map(|(name, _)| {
             crate::policy::attribute::find(&policy.scope.attributes, name).err()
         });

@@ -49,10 +49,7 @@ impl<'a> Case<'a> {
         let token: Sealed<Confirmation> =
             self.engine.open(&text, Some(&policy.domain), self.pricer.now)?;
         let is_same = |(name, digest): &(Name, _)| {
-            policy
-                .attribute_index
-                .get(name.as_bytes())
-                .is_some_and(|index| self.binding.digest(*index) == *digest)
+            policy.attribute(name).is_some_and(|index| self.binding.digest(index) == *digest)
         };
         if token.note.route == route.name && token.note.holder.iter().all(is_same) {
             Ok(token)

@@ -9,12 +9,13 @@ mod steps;
 #[cfg(test)]
 mod tests;
 
-use super::attribute::{self, Attribute, AttributeSet, Kind, Value};
+use super::attribute::{self, AttributeSet, Kind};
 use super::expr::{Checker, Cond, Formula, Mistake, Num, Scope, Stage};
+use super::facts::Defaults;
 use super::path::{Candidate, Tree};
 use super::report::Report;
 use super::yaml::Node;
-use super::{Fallback, Limit, Name, Policy};
+use super::{Fallback, Limit, Name, Policy, Reader};
 use crate::digest::Digest;
 use crate::limit::MINUTE;
 
@@ -79,18 +80,20 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
         }
     }
     let attributes = &compiler.scope.attributes;
-    let those = |test: fn(&Attribute) -> bool| -> AttributeSet {
-        (0..attributes.len()).filter(|index| test(&attributes[*index])).collect()
-    };
-    let overridden = those(|attribute| !attribute.overrides.is_empty());
+    let overridden: AttributeSet =
+        (0..attributes.len()).filter(|index| !attributes[*index].overrides.is_empty()).collect();
     let keyed = limits.iter().flat_map(|limit| &limit.by).chain(&subject).copied();
     Some(Policy {
-        attribute_index: attributes.iter().zip(0..).map(|(a, index)| (&a.name, index)).collect(),
+        readers: attributes
+            .iter()
+            .zip(0..)
+            .map(|(a, index)| (&a.name, Reader::new(index, a)))
+            .collect(),
+        defaults: Defaults::new(attributes),
         path: compiler.path_attribute(),
         tier: attributes.iter().position(|a| a.name == "tier" && a.table().is_some() && !a.secret),
         identities: overridden.with(keyed.collect()),
         overridden,
-        defaulted: those(|attribute| attribute.default != Value::Missing),
         routes_by_name: routes
             .iter()
             .zip(0..)

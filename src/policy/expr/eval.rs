@@ -47,7 +47,7 @@ impl<'e> Env<'e> {
     /// Whether the [quick form](super::quick) applies.
     #[inline(always)]
     pub fn is_plain(self) -> bool {
-        self.facts.cells.is_empty()
+        !self.facts.is_amended()
     }
 }
 
@@ -108,7 +108,7 @@ impl<'e> Run<'e> {
         let own = self
             .env
             .facts
-            .cells
+            .overridden_cells()
             .iter()
             .rfind(|cell| cell.attribute == attribute && cell.column == Some(column));
         own.map(|cell| &cell.value)

@@ -140,17 +140,17 @@ impl Num {
 
     /// A position in the response's measures, and what to use while that is unknown.
     pub(super) fn measure(index: usize, estimate: Self) -> Self {
-        let whole = estimate.whole;
+        let (whole, quick) = (estimate.whole, estimate.quick.as_deref().cloned());
         let measured = move |run: &Run<'_>| {
             run.env
                 .facts
-                .response
+                .response()
                 .get(index)
                 .copied()
                 .flatten()
                 .or_else(|| estimate.operand.value(run))
         };
-        Self::computed(measured, None, whole, None)
+        Self::computed(measured, quick, whole, None)
     }
 
     pub(super) fn ceil(&self) -> Self {

@@ -2,7 +2,8 @@
 //! the policy is loaded wherever they can be.
 //!
 //! It gives the exact result or none at all. On an overflow, a missing attribute or arithmetic on
-//! `unlimited`, the exact form takes over. The quick form knows nothing of overridden cells.
+//! `unlimited`, the exact form takes over. The quick form knows nothing of overridden cells or
+//! of the response.
 
 use std::cmp::Ordering;
 use std::sync::Arc;

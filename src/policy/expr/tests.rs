@@ -136,8 +136,8 @@ fn the_quick_form_agrees_with_the_exact_one() {
             Checker::compile(scope, Stage::Request, &condition, Checker::condition).unwrap();
         let when_whole = number.tree.when_whole();
         for _ in 0..20 {
-            let mut facts = Facts::default();
-            facts.declare(values.len());
+            let mut facts = Facts::new(&scope.attributes);
+            facts.declare(&policy.defaults);
             facts.hits = random.i64(0..4);
             for (index, values) in values.iter().enumerate() {
                 let text = values[random.usize(..values.len())];
