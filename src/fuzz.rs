@@ -122,7 +122,7 @@ fn forge_receipts(engine: &Engine, data: &[u8]) {
 
 /// `data` is read as a `RateLimitRequest`, and as a `DecideRequest`.
 pub fn fuzz_request(data: &[u8]) {
-    let question = crate::server::decode_question(data).map(|question| question.request);
+    let question = crate::server::decode_question(data);
     for request in [crate::server::decode_request(data), question].into_iter().flatten() {
         with_engine(None, |engine| {
             engine.clock.set(engine.clock.now() + 999);

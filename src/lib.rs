@@ -37,6 +37,7 @@ mod policy;
 mod proto;
 mod server;
 mod store;
+mod stripes;
 mod telemetry;
 mod text;
 

@@ -2,6 +2,7 @@
 
 use serde_json::{Map, Value as Json};
 
+use super::headers::Headers;
 use crate::limit::{Micros, Millis, decimal};
 use crate::policy::Name;
 use crate::policy::facts::LimitStatus;
@@ -15,9 +16,10 @@ pub struct Decision {
     pub(crate) status: u16,
     pub(crate) cost: Micros,
     pub(crate) route: Name,
+    /// The limit that refused, or else the one that the headers describe.
+    pub(crate) foremost: Option<LimitStatus>,
+    /// All of them, if the request [wants them](super::Request::wants_limits).
     pub(crate) limits: Vec<LimitStatus>,
-    /// Which of `limits` the headers describe.
-    pub(crate) reported: Option<usize>,
     pub(crate) headers: Headers,
     /// Boxed, because most decisions have none of it.
     pub(crate) extras: Option<Box<Extras>>,
@@ -69,8 +71,8 @@ pub const USAGE_HEADER: &str = "x-weir-usage-token";
 
 impl Default for Decision {
     fn default() -> Self {
-        let (ruling, route, limits, reported, headers, extras) = Default::default();
-        Self { time: 0, status: 200, cost: 0, ruling, route, limits, reported, headers, extras }
+        let (ruling, route, limits, foremost, headers, extras) = Default::default();
+        Self { time: 0, status: 200, cost: 0, ruling, route, limits, foremost, headers, extras }
     }
 }
 
@@ -111,41 +113,5 @@ impl Decision {
         let Extras { confirmation_token, usage_token, .. } = self.extras();
         let all = [(CONFIRMATION_HEADER, &**confirmation_token), (USAGE_HEADER, &**usage_token)];
         all.into_iter().filter(|(_, value)| !value.is_empty())
-    }
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Headers(Vec<(Name, HeaderValue)>);
-
-/// Most values are whole numbers, which go straight into the reply without a string between.
-#[derive(Clone, Debug)]
-enum HeaderValue {
-    Number(i64),
-    Text(String),
-}
-
-impl Headers {
-    pub fn reserve(&mut self, count: usize) {
-        self.0 = Vec::with_capacity(count);
-    }
-
-    #[inline]
-    pub fn add_number(&mut self, name: &Name, value: i64) {
-        self.0.push((name.clone(), HeaderValue::Number(value)));
-    }
-
-    /// Anything but printable ASCII is percent-encoded, so no value can end a header or start another.
-    pub fn add_text(&mut self, name: &str, value: impl AsRef<[u8]>) {
-        let value = percent_encoding::percent_encode(value.as_ref(), percent_encoding::CONTROLS);
-        self.0.push((name.into(), HeaderValue::Text(value.collect())));
-    }
-
-    pub fn for_each(&self, mut visit: impl FnMut(&str, &str)) {
-        for (name, value) in &self.0 {
-            match value {
-                HeaderValue::Number(number) => visit(name, itoa::Buffer::new().format(*number)),
-                HeaderValue::Text(text) => visit(name, text),
-            }
-        }
     }
 }

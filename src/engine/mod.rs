@@ -7,7 +7,9 @@ mod compat;
 mod decide;
 mod decision;
 mod explain;
+mod headers;
 mod observe;
+mod plan;
 mod pricing;
 mod refusals;
 mod reply;
@@ -29,6 +31,7 @@ use parking_lot::Mutex;
 
 use crate::clock::Clock;
 use crate::limit::{Millis, Op, SECOND, UNIT};
+use crate::policy::compat::Descriptors;
 use crate::policy::{Cause, Fallback, Policies, Rules};
 use crate::store::{Charge, Purpose, Store, StoreError};
 use crate::telemetry::{Event, Heaviest, Hub, Incident, Metrics, Observed, Stats};
@@ -164,29 +167,51 @@ impl Engine {
     /// Prices `request` and charges it to all of its limits or to none. Bad input is a refusal,
     /// and an unknown domain is allowed. In memory the future is ready at once.
     pub async fn decide(&self, request: &Request<'_>) -> Decision {
-        let mut decision = Decision::default();
-        // A decision in the making is large. Unless it can wait, one poll finishes it on the stack.
         match self.store.can_wait() {
-            true => Box::pin(self.deliberate(request, &mut decision)).await,
-            false => _ = self.deliberate(request, &mut decision).now_or_never(),
+            // A decision in the making is large, and callers' futures should stay small.
+            true => Box::pin(self.decide_in_time(request)).await,
+            false => self.decide_at_once(request),
         }
-        decision
     }
 
-    async fn deliberate(&self, request: &Request<'_>, decision: &mut Decision) {
+    async fn decide_in_time(&self, request: &Request<'_>) -> Decision {
         let catalog = self.catalog.load();
-        let Some(loaded) = catalog.get(request.domain) else {
-            return self.unknown_domain(request, decision);
-        };
+        let Some(loaded) = catalog.get(request.domain) else { return self.unknown_domain(request) };
         match &loaded.domain.rules {
             Rules::Native(policy) => {
                 let mut case = decide::Case::open(self, policy, &loaded.stats, request);
                 case.price();
                 let charged = case.charge().await;
-                case.close(charged, decision);
+                case.close(charged)
             }
-            Rules::Compat(rules) => *decision = self.decide_compat(loaded, rules, request).await,
+            Rules::Compat(rules) => self.decide_compat(loaded, rules, request).await,
         }
+    }
+
+    /// As [`Self::decide_in_time`] for a store that never waits, without the cost of a future.
+    #[inline(never)]
+    fn decide_at_once(&self, request: &Request<'_>) -> Decision {
+        let catalog = self.catalog.load();
+        let Some(loaded) = catalog.get(request.domain) else { return self.unknown_domain(request) };
+        match &loaded.domain.rules {
+            Rules::Native(policy) => {
+                let mut case = decide::Case::open(self, policy, &loaded.stats, request);
+                case.price();
+                let charged = case.charge_locally();
+                case.close(charged)
+            }
+            Rules::Compat(rules) => self.decide_compat_at_once(loaded, rules, request),
+        }
+    }
+
+    #[inline(never)]
+    fn decide_compat_at_once(
+        &self,
+        loaded: &Loaded,
+        rules: &Descriptors,
+        request: &Request<'_>,
+    ) -> Decision {
+        self.decide_compat(loaded, rules, request).now_or_never().unwrap_or_default()
     }
 
     /// Frees the memory of keys that have gone idle.
@@ -195,7 +220,8 @@ impl Engine {
     }
 
     #[cold]
-    fn unknown_domain(&self, request: &Request<'_>, decision: &mut Decision) {
+    fn unknown_domain(&self, request: &Request<'_>) -> Decision {
+        let mut decision = Decision::default();
         if request.explain {
             let error =
                 self.domain(request.domain).err().map(|error| format!("no limit applies: {error}"));
@@ -217,6 +243,7 @@ impl Engine {
                 );
             }
         }
+        decision
     }
 
     pub(crate) fn unknown_domain_requests(&self) -> u64 {

@@ -2,14 +2,10 @@
 
 use std::borrow::Cow;
 
-use smallvec::SmallVec;
-
 use super::binding::{Binding, Problem};
-use crate::limit::{
-    self, Anchor, Ceiling, Micros, Millis, NEVER, Op, Period, Rule, UNIT, UNLIMITED,
-};
+use super::plan::Plan;
+use crate::limit::{self, Anchor, Micros, Millis, Op, Period, Rule, UNLIMITED};
 use crate::policy::expr::{Env, Fault, Num};
-use crate::policy::facts::LimitStatus;
 use crate::policy::{
     Action, Cause, Draw, Limit, LimitKind, Name, Policy, Ratio, Refusal, Route, Step,
 };
@@ -19,7 +15,7 @@ use crate::store::{Charge, Key, Mode};
 pub struct Refused<'p> {
     pub refusal: &'p Refusal,
     pub message: Cow<'static, str>,
-    /// Which of the plan's limits refused.
+    /// Which of the plan's lines refused.
     pub limit: Option<usize>,
 }
 
@@ -46,27 +42,6 @@ impl<'p> Refused<'p> {
             ),
         }
     }
-}
-
-/// One limit of a request.
-#[derive(Clone, Copy)]
-pub struct Line {
-    pub limit: usize,
-    pub size: Micros,
-    /// Whether a settlement may adjust it.
-    pub is_adjustable: bool,
-}
-
-#[derive(Default)]
-pub struct Plan {
-    pub cost: Micros,
-    pub lines: SmallVec<[Line; 4]>,
-    /// One for each line, and then any single-use marks.
-    pub charges: SmallVec<[Charge; 4]>,
-    /// Why the first limit that has no line was left out.
-    gap: Option<Fault>,
-    /// Set if the request must be confirmed: the amounts that wait until then.
-    pub deferred: Option<Vec<(Name, Micros)>>,
 }
 
 /// Prices requests at one instant.
@@ -137,12 +112,16 @@ impl Pricer {
         step: &Step,
     ) -> Result<(), Fault> {
         let limit = &binding.policy.limits[step.limit];
-        let (rule, size) = self.rule(binding, limit, step.action.ceiling())?;
         let key = Key::new(limit.id, binding.identity(&limit.by).map_err(Fault::Missing)?);
         let mode = if limit.shadow { Mode::Shadow } else { Mode::Enforce };
-        plan.charges.push(Charge::new(key, rule, Op::Read, mode));
-        plan.lines.push(Line { limit: step.limit, size, is_adjustable: false });
-        Ok(())
+        let label = u16::try_from(step.limit).ok();
+        self.with_rule(
+            binding,
+            limit,
+            &step.action,
+            #[inline(always)]
+            |rule| plan.charges.push(Charge { label, ..Charge::new(key, rule, Op::Read, mode) }),
+        )
     }
 
     /// Turns a plan that looks at the route's steps into one that takes them. `redeemed` is what a
@@ -161,6 +140,7 @@ impl Pricer {
         })
     }
 
+    #[inline(always)]
     fn try_price(
         self,
         plan: &mut Plan,
@@ -171,15 +151,28 @@ impl Pricer {
         binding.facts.cost = route.cost.tree.eval(binding.env())?;
         plan.cost = amount(binding.facts.cost)?;
         plan.gap.map_or(Ok(()), Err)?;
-        let lines = plan.lines.iter_mut().zip(plan.charges.iter_mut());
-        for (step, (line, charge)) in route.steps.iter().zip(lines) {
+        if route.only_takes_cost && plan.cost > 0 && !binding.is_refund {
+            plan.charges.iter_mut().for_each(|charge| charge.op = Op::take(plan.cost));
+            return Ok(());
+        }
+        self.price_each_step(plan, binding, route, redeemed)
+    }
+
+    #[inline(never)]
+    fn price_each_step(
+        self,
+        plan: &mut Plan,
+        binding: &Binding<'_>,
+        route: &Route,
+        redeemed: &[(Name, Micros)],
+    ) -> Result<(), Fault> {
+        for (step, charge) in route.steps.iter().zip(&mut plan.charges) {
             let limit = &binding.policy.limits[step.limit];
             charge.op = operation(binding, step, limit, redeemed)?;
-            line.is_adjustable = matches!(step.action, Action::Charge(_) | Action::Redeem(_));
             // An overdraft must stay countable, or refunding it would wipe out real use.
             if limit.overdraft
                 && let Op::Take { amount, need } = &mut charge.op
-                && *amount <= self.largest.saturating_sub(line.size)
+                && *amount <= self.largest.saturating_sub(charge.rule.size())
             {
                 *need = 1;
             }
@@ -199,58 +192,63 @@ impl Pricer {
         Ok(if size > self.largest && size != UNLIMITED { self.largest } else { size })
     }
 
-    /// The limit as it stands for this request, and its size.
+    /// Gives `take` the limit as it stands for this request. A rule is large, so `take` is compiled
+    /// into each kind's own branch.
     #[inline(always)]
-    pub fn rule(
+    pub fn with_rule<T>(
         self,
         binding: &mut Binding<'_>,
         limit: &Limit,
-        ceiling: Ceiling,
-    ) -> Result<(Rule, Micros), Fault> {
+        action: &Action,
+        take: impl FnOnce(Rule) -> T,
+    ) -> Result<T, Fault> {
         let env = binding.env();
         let size = self.size(&limit.size.tree, env)?;
-        let rule = match &limit.kind {
-            LimitKind::Bucket { period, burst } => Rule::Bucket(limit::Bucket {
+        Ok(match &limit.kind {
+            LimitKind::Bucket { period, burst } => take(Rule::Bucket(limit::Bucket {
                 size: if let Some(burst) = burst { self.size(burst, env)? } else { size },
                 rate: size,
                 period: *period,
-            }),
+            })),
             LimitKind::Window { period, anchor } => {
-                let anchor = match anchor {
-                    [None, None, None] => Anchor::default(),
-                    parts => anchor_of(*period, parts, env)?,
+                let end = match anchor {
+                    Some(parts) => anchored_end(*period, parts, env, self.now)?,
+                    None => period.end_after(self.now, Anchor::default()),
                 };
-                Rule::Window(limit::Window { limit: size, end: period.end_after(self.now, anchor) })
+                take(Rule::Window(limit::Window { limit: size, end }))
             }
             LimitKind::Sliding { window } => {
-                Rule::Sliding(limit::Sliding { limit: size, window: *window })
+                take(Rule::Sliding(limit::Sliding { limit: size, window: *window }))
             }
-            LimitKind::Allowance { trickle } => Rule::Allowance(limit::Allowance {
+            LimitKind::Allowance { trickle } => take(Rule::Allowance(limit::Allowance {
                 base: size,
                 whole: limit.whole,
-                ceiling,
+                ceiling: action.ceiling(),
                 trickle: *trickle,
-            }),
-            LimitKind::Hold { holder, distinct, lapse } => {
-                let mut identity = |index: &Option<usize>| {
-                    index.and_then(|index| binding.digest(index)).unwrap_or_default().0
-                };
-                let (holder, member) = (identity(holder), identity(distinct));
-                Rule::Hold(limit::Hold {
-                    limit: size,
-                    lapse: *lapse,
-                    distinct: distinct.is_some(),
-                    holder,
-                    member,
-                })
-            }
-        };
-        Ok((rule, size))
+            })),
+            LimitKind::Hold { holder, distinct, lapse } => take(Rule::Hold(limit::Hold {
+                limit: size,
+                lapse: *lapse,
+                distinct: distinct.is_some(),
+                holder: identity_in_hold(binding, *holder),
+                member: identity_in_hold(binding, *distinct),
+            })),
+        })
     }
 }
 
 #[inline(never)]
-fn anchor_of(period: Period, parts: &[Option<Num>; 3], env: Env<'_>) -> Result<Anchor, Fault> {
+fn identity_in_hold(binding: &mut Binding<'_>, attribute: Option<usize>) -> [u8; 16] {
+    attribute.and_then(|index| binding.digest(index)).unwrap_or_default().0
+}
+
+#[inline(never)]
+fn anchored_end(
+    period: Period,
+    parts: &[Option<Num>; 3],
+    env: Env<'_>,
+    now: Millis,
+) -> Result<Millis, Fault> {
     let part = |index: usize, otherwise: i8| {
         let Some(number) = &parts[index] else { return Ok(otherwise) };
         let value = number
@@ -260,7 +258,8 @@ fn anchor_of(period: Period, parts: &[Option<Num>; 3], env: Env<'_>) -> Result<A
         value.map(|value| value as i8).ok_or(Fault::Arithmetic)
     };
     let Anchor { month, day, hour } = Anchor::default();
-    Ok(Anchor { month: part(0, month)?, day: part(1, day)?, hour: part(2, hour)? })
+    let anchor = Anchor { month: part(0, month)?, day: part(1, day)?, hour: part(2, hour)? };
+    Ok(period.end_after(now, anchor))
 }
 
 #[inline(always)]
@@ -291,64 +290,5 @@ fn operation(
         (Op::Take { amount: 0, .. }, LimitKind::Hold { .. }) => Ok(Op::Renew),
         (Op::Take { amount: 0, .. }, _) => Ok(Op::Read),
         _ => Ok(op),
-    }
-}
-
-impl Plan {
-    /// Puts off what the plan takes from `limits`.
-    #[inline(never)]
-    fn defer(&mut self, policy: &Policy, limits: &[usize]) {
-        let deferred = self.deferred.insert(Vec::new());
-        let lines = self.lines.iter_mut().zip(&mut self.charges);
-        for (line, charge) in lines.filter(|(line, _)| limits.contains(&line.limit)) {
-            line.is_adjustable = false;
-            if let Op::Take { amount, .. } = charge.op {
-                deferred.push((policy.limits[line.limit].name.clone(), amount));
-                charge.op = Op::Read;
-            }
-        }
-    }
-
-    /// Each limit as the store left it.
-    #[inline(never)]
-    pub fn statuses(&self, policy: &Policy) -> Vec<LimitStatus> {
-        let status = |(line, charge): (&Line, &Charge)| {
-            let limit = &policy.limits[line.limit];
-            LimitStatus {
-                shadow: limit.shadow,
-                ..status(&limit.name, line.size, limit.window, limit.whole, charge)
-            }
-        };
-        self.lines.iter().zip(&self.charges).map(status).collect()
-    }
-}
-
-#[inline(always)]
-pub fn status(
-    name: &Name,
-    size: Micros,
-    window: Option<Millis>,
-    whole: bool,
-    charge: &Charge,
-) -> LimitStatus {
-    let reading = charge.outcome.reading;
-    let (mut used, mut remaining) = (reading.used.min(UNLIMITED - UNIT), reading.remaining());
-    if whole {
-        used = (used + UNIT - 1) / UNIT * UNIT;
-        remaining -= if remaining == UNLIMITED { 0 } else { remaining % UNIT };
-    }
-    let time = |time| (time < NEVER).then_some(time);
-    LimitStatus {
-        name: name.clone(),
-        size,
-        capacity: reading.capacity,
-        used,
-        remaining,
-        reset: time(reading.reset),
-        next: time(reading.next),
-        window,
-        amount: charge.op.taken(),
-        exceeded: !charge.fits(),
-        shadow: false,
     }
 }

@@ -2,65 +2,80 @@
 
 use super::Decision;
 use super::binding::Binding;
-use super::decision::{Extras, Headers};
-use super::pricing::{Plan, Refused};
+use super::decision::Extras;
+use super::headers::Headers;
+use super::plan::{Line, Plan};
+use super::pricing::Refused;
 use crate::limit::{Millis, UNIT, UNLIMITED, ceil_seconds};
 use crate::policy::expr::Env;
-use crate::policy::facts::{Answer, Facts, LimitStatus};
-use crate::policy::template::Template;
+use crate::policy::facts::{Answer, Facts};
 use crate::policy::{Name, Policy, Ratio};
 
-/// Which limit the headers describe. A limit in shadow mode is never shown to clients.
-pub fn reported(policy: &Policy, plan: &Plan, limits: &[LimitStatus]) -> Option<usize> {
-    let visible = (0..limits.len()).filter(|index| !limits[*index].shadow);
-    if policy.reply.about.is_empty() {
-        return visible.min_by_key(|index| (!limits[*index].exceeded, limits[*index].remaining));
-    }
-    policy
-        .reply
-        .about
-        .iter()
-        .find_map(|limit| visible.clone().find(|index| plan.lines[*index].limit == *limit))
-}
-
-/// Adds the headers, and for a refusal the message and the body. The rest must be filled in.
-#[inline(never)]
-pub fn render(decision: &mut Decision, binding: &mut Binding<'_>, refused: Option<&Refused<'_>>) {
-    let (reply, now) = (&binding.policy.reply, decision.time);
+/// Adds the foremost limit and the headers, and for a refusal the message and the body. The rest
+/// must be filled in.
+#[inline(always)]
+pub fn render(
+    decision: &mut Decision,
+    binding: &mut Binding<'_>,
+    plan: &Plan,
+    refused: Option<&Refused<'_>>,
+) {
+    let policy = binding.policy;
     // A refusal costs nothing, whatever its price was.
-    binding.facts.cost = Ratio::from_micros(decision.cost);
-    let Decision { limits, headers, extras, .. } = decision;
-    headers.reserve(reply.headers.len());
-    let facts = &binding.facts;
-    let mut answer = Answer {
-        now,
-        limit: decision.reported.map(|index| &limits[index]),
-        status: decision.status,
-        ..Answer::default()
-    };
-    if let Some(refused) = refused {
-        let extras = extras.get_or_insert_default();
-        (answer.code, answer.retry_after) =
-            (&refused.refusal.code, extras.retry_after.unwrap_or(0));
-        let limit = refused.limit.map(|index| &limits[index]).or(answer.limit);
-        let headers = decision.ruling.is_refusal().then_some(&mut *headers);
-        word_refusal(refused, facts, Answer { limit, ..answer }, extras, headers);
-        answer.message = &extras.message;
+    binding.facts.cost = Ratio::millionths(decision.cost);
+    if let Some(line) = plan.reported(policy) {
+        decision.foremost = Some(line.status());
     }
-    let env = Env { facts, answer: Some(&answer) };
-    for (name, template) in &reply.headers {
-        match template.whole_number(env) {
-            Some(number) => headers.add_number(name, number),
-            None => add_text(headers, name, template, env),
+    match refused {
+        Some(refused) => render_refusal(decision, binding, plan, refused),
+        None => {
+            let Decision { time, status, ref foremost, ref mut headers, .. } = *decision;
+            let answer =
+                Answer { now: time, limit: foremost.as_ref(), status, ..Answer::default() };
+            headers
+                .add_templates(&policy.reply, Env { facts: &binding.facts, answer: Some(&answer) });
         }
     }
-    if reply.ietf {
-        add_ietf_fields(decision, now);
+    if policy.reply.ietf {
+        add_ietf_fields(decision, policy, plan);
+    }
+}
+
+#[inline(never)]
+fn render_refusal(
+    decision: &mut Decision,
+    binding: &Binding<'_>,
+    plan: &Plan,
+    refused: &Refused<'_>,
+) {
+    let (policy, facts, is_enforced) = (binding.policy, &binding.facts, !decision.is_allowed());
+    let Decision { foremost, headers, extras, .. } = decision;
+    let extras = extras.get_or_insert_default();
+    let answer = Answer {
+        now: decision.time,
+        limit: foremost.as_ref(),
+        status: decision.status,
+        code: &refused.refusal.code,
+        retry_after: extras.retry_after.unwrap_or(0),
+        ..Answer::default()
+    };
+    let refusing = refused.limit.and_then(|index| plan.lines(policy).nth(index)).map(Line::status);
+    let limit = refusing.as_ref().or(answer.limit);
+    word_refusal(
+        refused,
+        facts,
+        Answer { limit, ..answer },
+        extras,
+        is_enforced.then_some(headers),
+    );
+    let answer = Answer { message: &extras.message, ..answer };
+    headers.add_templates(&policy.reply, Env { facts, answer: Some(&answer) });
+    if is_enforced && refusing.is_some() {
+        *foremost = refusing;
     }
 }
 
 /// A refusal that shadow mode waives has no `headers`, and gets only its message.
-#[inline(never)]
 fn word_refusal(
     Refused { refusal, message: own_words, .. }: &Refused<'_>,
     facts: &Facts<'_>,
@@ -81,21 +96,15 @@ fn word_refusal(
     }
 }
 
-/// A header with a hole that has no value is left out.
-#[inline(never)]
-fn add_text(headers: &mut Headers, name: &str, template: &Template, env: Env<'_>) {
-    let mut text = Vec::new();
-    if template.write(env, &mut text).is_ok() {
-        headers.add_text(name, text);
-    }
-}
-
 /// `RateLimit-Policy` and `RateLimit` of the IETF draft, with an item for each limit.
 #[inline(never)]
-fn add_ietf_fields(decision: &mut Decision, now: Millis) {
+fn add_ietf_fields(decision: &mut Decision, policy: &Policy, plan: &Plan) {
+    let (headers, now) = (&mut decision.headers, decision.time);
     let (mut policies, mut states) = (Vec::new(), Vec::new());
-    for limit in
-        decision.limits.iter().filter(|limit| !limit.shadow && limit.remaining != UNLIMITED)
+    for limit in plan
+        .lines(policy)
+        .map(Line::status)
+        .filter(|limit| !limit.shadow && limit.remaining != UNLIMITED)
     {
         let parameter = |name, time: Option<Millis>| {
             time.map(|time| format!(";{name}={}", ceil_seconds(time))).unwrap_or_default()
@@ -115,7 +124,7 @@ fn add_ietf_fields(decision: &mut Decision, now: Millis) {
         ));
     }
     if !policies.is_empty() {
-        decision.headers.add_text("ratelimit-policy", policies.join(", "));
-        decision.headers.add_text("ratelimit", states.join(", "));
+        headers.add_text("ratelimit-policy", policies.join(", "));
+        headers.add_text("ratelimit", states.join(", "));
     }
 }

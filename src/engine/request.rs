@@ -19,6 +19,8 @@ pub struct Request<'a> {
     pub(crate) id: &'a [u8],
     pub(crate) dry_run: bool,
     pub(crate) explain: bool,
+    /// Describe every limit. An explanation does so anyway, and so does a `descriptors` file.
+    pub(crate) wants_limits: bool,
     /// Take `sha256:...` for the secret that it stands for. Never for what a client sent.
     pub(crate) accepts_fingerprints: bool,
 }

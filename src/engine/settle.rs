@@ -1,10 +1,11 @@
 //! Brings a receipt back with the response, and adds or refunds the difference.
 
 use super::binding::Binding;
-use super::pricing::{self, Plan};
+use super::plan::Plan;
+use super::pricing;
 use super::seal::{Receipt, Sealed};
 use super::{Decision, Engine, EngineError, Request, reply};
-use crate::limit::{LARGEST_LIMIT, Micros, Op};
+use crate::limit::{LARGEST_LIMIT, Micros, Op, Verdict};
 use crate::policy::expr::{Cond, Formula};
 use crate::policy::{Action, Policy, Ratio, Route};
 use crate::store::{Mode, Purpose};
@@ -99,6 +100,8 @@ impl Engine {
             return Ok(Err(Presented::Replayed));
         }
 
+        // Work already done is charged whether or not it fits.
+        plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
         let mut decision = Decision {
             route: route.name.clone(),
             time: pricer.now,
@@ -106,9 +109,7 @@ impl Engine {
             limits: plan.statuses(policy),
             ..Decision::default()
         };
-        decision.limits.iter_mut().for_each(|limit| limit.exceeded = false);
-        decision.reported = reply::reported(policy, &plan, &decision.limits);
-        reply::render(&mut decision, &mut binding, None);
+        reply::render(&mut decision, &mut binding, &plan, None);
         stats.record(Some(index), binding.tier(), None, cost - reserved_cost);
         stats.record_incident(Incident::Undeclared, undeclared);
         if self.is_observed() {
@@ -158,21 +159,21 @@ fn adjust(plan: &mut Plan, binding: &mut Binding<'_>, route: &Route, receipt: &R
         when.as_ref().is_some_and(|when| when.tree.eval(env) == Ok(true))
     };
     let is_free = holds(&route.refund_when);
-    for (line, charge) in plan.lines.iter().zip(&mut plan.charges) {
-        let Some(&(_, reserved, stamp)) =
-            receipt.reserved.iter().find(|(key, ..)| *key == charge.key)
+    for charge in &mut plan.charges {
+        let reservation = receipt.reserved.iter().find(|(key, ..)| *key == charge.key);
+        let (Some(limit), Some(&(_, reserved, stamp))) =
+            (charge.label.map(usize::from), reservation)
         else {
             continue;
         };
-        let due =
-            match route.steps.iter().find(|step| step.limit == line.limit).map(|step| &step.action)
-            {
-                _ if is_free || holds(&binding.policy.limits[line.limit].refund_when) => 0,
-                Some(Action::Charge(draw)) if draw.awaits_response(&route.cost) => {
-                    pricing::drawn(draw, env).unwrap_or(reserved)
-                }
-                _ => reserved,
-            };
+        let due = match route.steps.iter().find(|step| step.limit == limit).map(|step| &step.action)
+        {
+            _ if is_free || holds(&binding.policy.limits[limit].refund_when) => 0,
+            Some(Action::Charge(draw)) if draw.awaits_response(&route.cost) => {
+                pricing::drawn(draw, env).unwrap_or(reserved)
+            }
+            _ => reserved,
+        };
         charge.mode = Mode::Force;
         charge.op = match due - reserved {
             0 => Op::Read,

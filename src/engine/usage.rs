@@ -1,9 +1,9 @@
 //! Looks up a subject's limits without spending anything.
 
 use super::binding::Binding;
-use super::pricing::Plan;
+use super::plan::{Line, Plan};
 use super::seal::Context;
-use super::{Engine, EngineError, Request, reply};
+use super::{Engine, EngineError, Request};
 use crate::policy::expr::Env;
 use crate::policy::facts::{Answer, LimitStatus};
 use crate::policy::{Action, Name, Policy, Step, UsageReply};
@@ -85,10 +85,10 @@ impl Engine {
             usage.limits.retain(|limit| !limit.shadow);
             return Ok(OwnUsage::Standard(usage));
         };
-        let limit = reply::reported(policy, &plan, &usage.limits).map(|index| &usage.limits[index]);
+        let limit = plan.reported(policy).map(Line::status);
         let answer = Answer {
             now,
-            limit,
+            limit: limit.as_ref(),
             status: 200,
             refusals: usage.refusals,
             rate_limited: usage.rate_limited,

@@ -153,6 +153,20 @@ macro_rules! dispatch {
     };
 }
 
+impl Rule {
+    /// What the policy calls its `limit`.
+    pub fn size(&self) -> Micros {
+        match self {
+            Self::Bucket(Bucket { rate: size, .. })
+            | Self::Window(Window { limit: size, .. })
+            | Self::Sliding(Sliding { limit: size, .. })
+            | Self::Allowance(Allowance { base: size, .. })
+            | Self::Hold(Hold { limit: size, .. }) => *size,
+            Self::Once(_) => UNIT,
+        }
+    }
+}
+
 // Expired state counts as empty in all three, so no answer depends on when it is reclaimed.
 impl Rule {
     #[inline(always)]

@@ -12,6 +12,7 @@ use super::template::{JsonTemplate, Template};
 use super::{Name, NameMap, Reader};
 use crate::digest::Digest;
 use crate::limit::{Ceiling, Millis, Period};
+use crate::stripes::Stripes;
 
 #[derive(Debug)]
 pub struct Policy {
@@ -102,7 +103,7 @@ pub enum LimitKind {
     /// The anchor is month, day and hour.
     Window {
         period: Period,
-        anchor: [Option<Num>; 3],
+        anchor: Option<Box<[Option<Num>; 3]>>,
     },
     Sliding {
         window: Millis,
@@ -150,6 +151,8 @@ pub struct Route {
     pub refund_when: Option<Formula<Cond>>,
     /// In the order of the limits, at most one for each.
     pub steps: Vec<Step>,
+    /// Whether all it does is take its cost from each of its limits.
+    pub only_takes_cost: bool,
     /// Whether an admitted request gets a receipt.
     pub settles: bool,
     pub confirm: Option<Confirm>,
@@ -186,6 +189,15 @@ pub enum Action {
     Earn(Formula<Num>),
     ReleaseAll,
     Renew,
+}
+
+impl Step {
+    /// Whether it takes just the request's cost from `limit`, and needs room for all of that.
+    pub fn only_takes_cost(&self, limit: &Limit) -> bool {
+        matches!(&self.action, Action::Charge(draw) if draw.when.is_none() && draw.amount.tree.is_cost())
+            && !limit.overdraft
+            && !matches!(limit.kind, LimitKind::Hold { .. })
+    }
 }
 
 impl Action {
@@ -236,6 +248,8 @@ pub struct Reply {
     /// Headers describe the first of these limits that the route uses; if empty, the tightest.
     pub about: Vec<usize>,
     pub headers: Vec<(Name, Template)>,
+    /// Each thread counts references to a copy of its own.
+    pub(super) header_names: Stripes<Arc<[Name]>>,
     pub ietf: bool,
     /// Whether Envoy should hold the response until the request is settled.
     pub after_settling: bool,
@@ -244,6 +258,13 @@ pub struct Reply {
 }
 
 impl Reply {
+    #[inline(always)]
+    pub fn header_names(&self) -> Arc<[Name]> {
+        self.header_names
+            .own(|| self.headers.iter().map(|(name, _)| name.clone()).collect())
+            .clone()
+    }
+
     pub fn refusal(&self, cause: Cause) -> &Arc<Refusal> {
         &self.refusals[cause as usize]
     }

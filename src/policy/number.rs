@@ -59,8 +59,13 @@ impl Ratio {
         match micros {
             UNLIMITED => Self::UNLIMITED,
             _ if micros % UNIT == 0 => Self::from(micros / UNIT),
-            _ => Self { num: micros, den: MILLION },
+            _ => Self::millionths(micros),
         }
+    }
+
+    /// As [`Self::from_micros`] for a finite amount, without looking for a simpler form.
+    pub fn millionths(micros: Micros) -> Self {
+        Self { num: micros, den: MILLION }
     }
 
     /// Reads `12`, `-0.5`, `1_000` or `1e-6`. `None` for anything else, or too large or too fine.

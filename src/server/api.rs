@@ -7,9 +7,7 @@ use futures_util::future::join_all;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tonic::{Response, Status, Streaming};
 
-use super::grpc::decide::{
-    Question, decode_batch, decode_question, encode_decision, encode_in_batch,
-};
+use super::grpc::decide::{decode_batch, decode_question, encode_decision, encode_in_batch};
 use super::grpc::rls;
 use super::{Shared, watch};
 use crate::engine::{EngineError, Report, Request, Usage};
@@ -123,13 +121,17 @@ impl Shared {
         let mut out = Vec::with_capacity(batch.len());
         for slice in questions.chunks(BATCH_SLICE) {
             if self.engine.store.can_wait() {
-                let all = slice.iter().map(|question| self.engine.decide(&question.request));
+                let all = slice.iter().map(|question| self.engine.decide(question));
                 for (decision, question) in join_all(all).await.iter().zip(slice) {
                     encode_in_batch(decision, question.wants_limits, &mut out);
                 }
             } else {
-                for Question { request, wants_limits } in slice {
-                    encode_in_batch(&self.engine.decide(request).await, *wants_limits, &mut out);
+                for request in slice {
+                    encode_in_batch(
+                        &self.engine.decide(request).await,
+                        request.wants_limits,
+                        &mut out,
+                    );
                 }
                 tokio::task::yield_now().await;
             }
@@ -145,8 +147,8 @@ impl served::weir_server::Weir for Api {
 
     async fn decide(&self, call: tonic::Request<Encoded>) -> Answer<Encoded> {
         let (started, mut out) = (Instant::now(), Vec::with_capacity(256));
-        let Question { request, wants_limits } = decode_question(&call.get_ref().0)?;
-        encode_decision(&self.0.engine.decide(&request).await, wants_limits, &mut out);
+        let request = decode_question(&call.get_ref().0)?;
+        encode_decision(&self.0.engine.decide(&request).await, request.wants_limits, &mut out);
         self.0.engine.metrics.record_decision(started.elapsed());
         Ok(Response::new(Encoded(out.into())))
     }

@@ -12,6 +12,8 @@ pub struct Charge {
     pub op: Op,
     pub mode: Mode,
     pub outcome: Outcome,
+    /// For the caller to know it by. Stores ignore it.
+    pub label: Option<u16>,
 }
 
 /// What happens when a charge does not fit.
@@ -36,7 +38,7 @@ pub struct Outcome {
 
 impl Charge {
     pub fn new(key: Key, rule: Rule, op: Op, mode: Mode) -> Self {
-        Self { key, rule, op, mode, outcome: Outcome::default() }
+        Self { key, rule, op, mode, outcome: Outcome::default(), label: None }
     }
 
     pub fn fits(&self) -> bool {

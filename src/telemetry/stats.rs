@@ -121,6 +121,7 @@ impl Stats {
     }
 
     /// Counts a decision, or with no `ruling` only what a settlement changed.
+    #[inline(always)]
     pub fn record(
         &self,
         route: Option<usize>,

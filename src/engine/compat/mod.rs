@@ -9,7 +9,7 @@ mod record;
 use smallvec::SmallVec;
 
 use super::decision::{CompatReply, CompatStatus};
-use super::{Applied, Decision, Engine, Loaded, Request, explain, pricing};
+use super::{Applied, Decision, Engine, Loaded, Request, explain, plan};
 use crate::limit::{Anchor, Millis, Op, Period, Rule, UNIT, UNLIMITED, Window, ceil_seconds};
 use crate::policy::Name;
 use crate::policy::compat::{Descriptors, Unit};
@@ -70,8 +70,7 @@ impl Matched<'_> {
 
     fn status(&self, rate: Rate, charge: &Charge) -> LimitStatus {
         let name = self.rule.map(|rule| rule.name.clone()).unwrap_or_default();
-        let status =
-            pricing::status(&name, rate.requests * UNIT, Some(rate.window()), true, charge);
+        let status = plan::status(&name, Some(rate.window()), true, charge);
         LimitStatus {
             shadow: self.is_shadow(),
             remaining: if status.exceeded { 0 } else { status.remaining },
@@ -167,7 +166,7 @@ impl Engine {
             .map(|((matched, rate), charge)| matched.status(rate, charge))
             .collect();
         let mut decision = Decision { limits, time: now, ..Decision::default() };
-        self.judge(&mut decision, rules, &matches, request);
+        let reported = self.judge(&mut decision, rules, &matches, request);
         if let Some(cause) = applied.failure {
             let (code, status) = crate::policy::Cause::DEFAULTS[cause as usize];
             (decision.ruling, decision.status, decision.extras_mut().code) =
@@ -178,7 +177,7 @@ impl Engine {
         }
         decision.extras_mut().is_degraded = applied.is_degraded;
         if let (Some(names), Some(limit)) =
-            (&self.options.compat.headers, decision.reported.map(|index| &decision.limits[index]))
+            (&self.options.compat.headers, reported.map(|index| &decision.limits[index]))
         {
             let values = [
                 limit.size / UNIT,
@@ -202,15 +201,17 @@ impl Engine {
     }
 
     /// One plain rule over its limit refuses; rules in quota mode refuse only all together.
+    /// Returns which of the limits the headers describe.
     fn judge(
         &self,
         decision: &mut Decision,
         rules: &Descriptors,
         matches: &[Matched<'_>],
         request: &Request<'_>,
-    ) {
+    ) -> Option<usize> {
         let (mut reply, mut passed) = (CompatReply::default(), SmallVec::<[_; 2]>::new());
-        let (mut limits, mut least) = (decision.limits.iter().enumerate(), UNLIMITED);
+        let (mut limits, mut reported, mut least) =
+            (decision.limits.iter().enumerate(), None, UNLIMITED);
         let (mut deciding, mut spent_quota, mut has_quota_left) = (None, None, false);
         for matched in matches {
             let counted = matched.rate.and_then(|rate| Some((rate, limits.next()?)));
@@ -225,11 +226,11 @@ impl Engine {
             };
             reply.statuses.push(CompatStatus::Counted { limit: index, unit, multiplier });
             if limit.remaining < least {
-                (decision.reported, least) = (Some(index), limit.remaining);
+                (reported, least) = (Some(index), limit.remaining);
             }
             match (limit.exceeded && !limit.shadow, self.is_quota(matched)) {
                 (true, true) => spent_quota = Some(matched),
-                (true, false) => (deciding, decision.reported) = (Some(matched), Some(index)),
+                (true, false) => (deciding, reported) = (Some(matched), Some(index)),
                 (false, is_quota) => {
                     has_quota_left |= is_quota;
                     passed.extend(matched.rule.map(|rule| &rule.metadata));
@@ -257,6 +258,7 @@ impl Engine {
             }
         }
         decision.extras_mut().compat = Some(reply);
+        reported
     }
 }
 

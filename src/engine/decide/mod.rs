@@ -4,7 +4,8 @@ mod notes;
 mod record;
 
 use super::binding::Binding;
-use super::pricing::{self, Plan, Pricer, Refused};
+use super::plan::{Line, Plan};
+use super::pricing::{self, Pricer, Refused};
 use super::{Applied, Decision, Engine, Request, explain, reply};
 use crate::digest::Digest;
 use crate::limit::{Millis, Verdict, ceil_seconds};
@@ -53,6 +54,7 @@ impl<'a> Case<'a> {
     }
 
     /// Works out everything that needs no store.
+    #[inline(always)]
     pub fn price(&mut self) {
         let (policy, settings) = (self.binding.policy, self.engine.store.settings());
         self.binding.bind(self.request, settings);
@@ -71,6 +73,7 @@ impl<'a> Case<'a> {
         self.route.map(|(_, route)| route)
     }
 
+    #[inline(always)]
     fn check_and_price(&mut self) -> Result<(), Refused<'a>> {
         let policy = self.binding.policy;
         if let Some(problem) = self.binding.problem {
@@ -100,6 +103,15 @@ impl<'a> Case<'a> {
         self.engine.store.apply(&mut self.plan.charges, self.pricer.now, self.request.purpose())
     }
 
+    #[inline(always)]
+    pub fn charge_locally(&mut self) -> Result<bool, StoreError> {
+        self.engine.store.apply_locally(
+            &mut self.plan.charges,
+            self.pricer.now,
+            self.request.purpose(),
+        )
+    }
+
     #[cold]
     fn fall_back(&mut self, error: &StoreError) -> Applied {
         // A token that could be used once on each replica is not single-use.
@@ -108,40 +120,52 @@ impl<'a> Case<'a> {
             None => self.binding.policy.on_store_failure,
         };
         let (charges, purpose) = (&mut self.plan.charges, self.request.purpose());
-        self.engine.fall_back(charges, self.pricer.now, purpose, fallback, error, self.stats)
+        let applied =
+            self.engine.fall_back(charges, self.pricer.now, purpose, fallback, error, self.stats);
+        if !applied.has_readings {
+            self.plan.forget_lines();
+        }
+        applied
     }
 
-    /// Fills in a blank `decision`.
-    pub fn close(&mut self, charged: Result<bool, StoreError>, decision: &mut Decision) {
+    #[inline(always)]
+    pub fn close(&mut self, charged: Result<bool, StoreError>) -> Decision {
         let applied = charged.map_or_else(|error| self.fall_back(&error), Applied::exactly);
-        let policy = self.binding.policy;
-        decision.time = self.pricer.now;
-        if let Some(route) = self.route() {
-            decision.route = route.name.clone();
-        }
+        let route = self.route().map(|route| route.name.clone()).unwrap_or_default();
+        let mut decision = Decision { time: self.pricer.now, route, ..Decision::default() };
         let is_retry = !applied.admitted && self.find_why_not(applied);
         if is_retry || applied.is_degraded {
             let extras = decision.extras_mut();
             (extras.is_retry, extras.is_degraded) = (is_retry, applied.is_degraded);
         }
-        if applied.has_readings {
-            decision.limits = self.plan.statuses(policy);
-            decision.reported = reply::reported(policy, &self.plan, &decision.limits);
-        }
         match &self.refused {
-            Some(refused) => self.refuse(decision, refused),
-            None => self.admit(decision),
+            Some(refused) => self.refuse(&mut decision, refused),
+            None => self.admit(&mut decision),
         }
+        if self.request.wants_limits || self.request.explain {
+            self.describe(&mut decision);
+        }
+        reply::render(&mut decision, &mut self.binding, &self.plan, self.refused.as_ref());
+        if is_retry {
+            self.count(Incident::Retry, 1);
+        } else if !self.request.dry_run {
+            self.record(&decision);
+        }
+        decision
+    }
+
+    #[inline(always)]
+    fn lines(&self) -> impl Iterator<Item = Line<'_>> {
+        self.plan.lines(self.binding.policy)
+    }
+
+    #[inline(never)]
+    fn describe(&mut self, decision: &mut Decision) {
+        decision.limits = self.plan.statuses(self.binding.policy);
         if self.request.explain {
             let route = self.route();
             decision.extras_mut().explanation =
                 explain::explain(&mut self.binding, route, decision);
-        }
-        reply::render(decision, &mut self.binding, self.refused.as_ref());
-        if is_retry {
-            self.count(Incident::Retry, 1);
-        } else if !self.request.dry_run {
-            self.record(decision);
         }
     }
 
@@ -168,16 +192,11 @@ impl<'a> Case<'a> {
     /// A cost that can never fit answers before any limit that is merely used up.
     fn refusing_limit(&self) -> Option<Refused<'a>> {
         let policy = self.binding.policy;
-        let refusing = self
-            .plan
-            .charges
-            .iter()
-            .take(self.plan.lines.len())
-            .enumerate()
-            .filter(|(_, charge)| charge.refuses());
-        let (index, charge) =
-            refusing.min_by_key(|(_, charge)| charge.outcome.verdict != Verdict::TooLarge)?;
-        let limit = &policy.limits[self.plan.lines[index].limit];
+        let refusing =
+            self.plan.lines(policy).enumerate().filter(|(_, line)| line.charge.refuses());
+        let (index, Line { position, charge, .. }) =
+            refusing.min_by_key(|(_, line)| line.charge.outcome.verdict != Verdict::TooLarge)?;
+        let limit = &policy.limits[position];
         let (refusal, what) = match charge.outcome.verdict {
             Verdict::TooLarge => (
                 policy.reply.refusal(Cause::CostExceedsCapacity),
@@ -198,7 +217,10 @@ impl<'a> Case<'a> {
 
     #[inline(never)]
     fn refuse(&self, decision: &mut Decision, refused: &Refused<'_>) {
-        let limit = refused.limit.map(|index| decision.limits[index].name.clone());
+        let limit = refused
+            .limit
+            .and_then(|index| self.lines().nth(index))
+            .map(|line| line.limit.name.clone());
         (decision.extras_mut().code, decision.extras_mut().limit) =
             (refused.refusal.code.clone(), limit.unwrap_or_default());
         if self.is_shadow() {
@@ -222,15 +244,23 @@ impl<'a> Case<'a> {
         decision.extras_mut().retry_after = wait.map(ceil_seconds);
     }
 
+    #[inline(always)]
     fn admit(&mut self, decision: &mut Decision) {
         let Some(route) = self.route() else { return };
         decision.cost = if self.binding.is_refund { 0 } else { self.plan.cost };
-        if let Some(exceeded) = decision.limits.iter().find(|limit| limit.exceeded) {
-            let name = exceeded.name.clone();
-            (decision.ruling, decision.extras_mut().limit) = (Ruling::Shadow, name);
+        if !self.plan.charges.iter().all(Charge::fits) {
+            self.note_shadow_limit(decision);
         }
         if route.settles || route.usage.is_some() || self.plan.deferred.is_some() {
             self.issue_notes(decision, route);
+        }
+    }
+
+    #[inline(never)]
+    fn note_shadow_limit(&self, decision: &mut Decision) {
+        if let Some(exceeded) = self.lines().find(|line| !line.charge.fits()) {
+            let name = exceeded.limit.name.clone();
+            (decision.ruling, decision.extras_mut().limit) = (Ruling::Shadow, name);
         }
     }
 }

@@ -6,8 +6,8 @@ use crate::engine::Decision;
 use crate::engine::decision::Extras;
 use crate::engine::pricing::{Pricer, Refused};
 use crate::engine::seal::{self, Confirmation, Context, Receipt, Sealed};
-use crate::limit::{Ceiling, MINUTE, Millis, State};
-use crate::policy::{Cause, Name, Route};
+use crate::limit::{MINUTE, Millis, Rule, State};
+use crate::policy::{Action, Cause, Name, Route};
 use crate::telemetry::{Incident, Presented};
 
 /// A request id is remembered for this long.
@@ -68,6 +68,11 @@ impl<'a> Case<'a> {
     #[inline(never)]
     pub(super) fn issue_notes(&mut self, decision: &mut Decision, route: &Route) {
         let Extras { is_retry, is_degraded, .. } = *decision.extras();
+        let put_off = route
+            .confirm
+            .as_ref()
+            .filter(|_| self.plan.deferred.is_some())
+            .map_or(&[][..], |confirm| &confirm.defer);
         let deferred = self.plan.deferred.take().filter(|_| !self.is_shadow());
         decision.status = if deferred.is_some() { 202 } else { 200 };
         // What Redis was not charged, it must not refund.
@@ -84,7 +89,7 @@ impl<'a> Case<'a> {
         let (policy, extras) = (self.binding.policy, decision.extras_mut());
         let domain = || policy.domain.clone();
         if settles {
-            let note = self.receipt(route, is_retry.then_some(at));
+            let note = self.receipt(route, put_off, is_retry.then_some(at));
             let id = *self.receipt.insert(id(b"receipt"));
             extras.receipt = self.engine.seal(&Sealed {
                 domain: domain(),
@@ -122,22 +127,26 @@ impl<'a> Case<'a> {
         }
     }
 
-    /// `first_attempt` is when a retried request was charged.
-    fn receipt(&mut self, route: &Route, first_attempt: Option<Millis>) -> Receipt {
+    /// `put_off` are the limits that wait for a confirmation, and `first_attempt` is when a retried
+    /// request was charged.
+    fn receipt(
+        &mut self,
+        route: &Route,
+        put_off: &[usize],
+        first_attempt: Option<Millis>,
+    ) -> Receipt {
         let mut reserved = Vec::new();
-        for (line, charge) in self
-            .plan
-            .lines
-            .iter()
-            .zip(&self.plan.charges)
-            .filter(|(line, c)| line.is_adjustable && c.fits())
-        {
-            let limit = &self.binding.policy.limits[line.limit];
+        for (step, charge) in route.steps.iter().zip(&self.plan.charges) {
+            let is_drawn = matches!(step.action, Action::Charge(_) | Action::Redeem(_));
+            if !is_drawn || put_off.contains(&step.limit) || !charge.fits() {
+                continue;
+            }
+            let limit = &self.binding.policy.limits[step.limit];
             let stamp = first_attempt.and_then(|now| {
-                let (rule, _) = Pricer { now, ..self.pricer }
-                    .rule(&mut self.binding, limit, Ceiling::THE_LIMIT)
-                    .ok()?;
-                Some(rule.apply(&mut State::Empty, now, charge.op))
+                let stamp = |rule: Rule| rule.apply(&mut State::Empty, now, charge.op);
+                Pricer { now, ..self.pricer }
+                    .with_rule(&mut self.binding, limit, &step.action, stamp)
+                    .ok()
             });
             reserved.push((charge.key, charge.op.taken(), stamp.unwrap_or(charge.outcome.stamp)));
         }

@@ -2,7 +2,6 @@
 
 use super::Case;
 use crate::engine::Decision;
-use crate::limit::UNLIMITED;
 use crate::telemetry::{Event, Incident, LimitEvent, Presented};
 
 impl Case<'_> {
@@ -12,6 +11,7 @@ impl Case<'_> {
         }
     }
 
+    #[inline(always)]
     pub(super) fn record(&mut self, decision: &Decision) {
         let (engine, now) = (self.engine, self.pricer.now);
         self.stats.record(
@@ -26,28 +26,28 @@ impl Case<'_> {
             Incident::Confirmation(Presented::Accepted),
             (self.token_mark.is_some() && self.refused.is_none()).into(),
         );
-        for (line, limit) in self.plan.lines.iter().zip(&decision.limits) {
-            let is_near = || {
-                limit.capacity != UNLIMITED
-                    && limit.used as f64 > limit.capacity as f64 * engine.options.near_limit_ratio
+        for line in self.lines() {
+            let event = match line.charge.fits() {
+                true if self.refused.is_none() && line.is_near(engine.options.near_limit_ratio) => {
+                    LimitEvent::Near
+                }
+                true => continue,
+                false if line.limit.shadow || self.is_shadow() => LimitEvent::ShadowRefused,
+                false => LimitEvent::Refused,
             };
-            match limit.exceeded {
-                true if limit.shadow || self.is_shadow() => {
-                    self.stats.record_limit(line.limit, LimitEvent::ShadowRefused)
-                }
-                true => self.stats.record_limit(line.limit, LimitEvent::Refused),
-                false if limit.amount > 0 && self.refused.is_none() && is_near() => {
-                    self.stats.record_limit(line.limit, LimitEvent::Near)
-                }
-                false => {}
-            }
+            self.stats.record_limit(line.position, event);
         }
         if !decision.is_allowed() {
             engine.note_refusal(&mut self.binding, decision.status, now);
         }
         if engine.is_observed() {
-            let event = Event { receipt: self.receipt, ..decision.event(&mut self.binding) };
-            engine.observe(&event, &mut self.binding);
+            self.publish(decision);
         }
+    }
+
+    #[inline(never)]
+    fn publish(&mut self, decision: &Decision) {
+        let event = Event { receipt: self.receipt, ..decision.event(&mut self.binding) };
+        self.engine.observe(&event, &mut self.binding);
     }
 }

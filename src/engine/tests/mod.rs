@@ -30,7 +30,7 @@ fn engine_for(policy: &str) -> Engine {
 /// Reads `domain a=1 b=2 + c=3`, where `+` starts another descriptor.
 fn request(text: &str) -> Request<'_> {
     let (domain, rest) = text.split_once(' ').unwrap_or((text, ""));
-    let mut request = Request::new(domain, []);
+    let mut request = Request { wants_limits: true, ..Request::new(domain, []) };
     rest.split(" + ").for_each(|part| {
         request.add_descriptor(part.split(' ').filter_map(|entry| entry.split_once('=')))
     });

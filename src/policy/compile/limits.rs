@@ -8,6 +8,7 @@ use crate::policy::expr::{Formula, Num, Stage};
 use crate::policy::yaml::Node;
 use crate::policy::{Cause, Limit, LimitKind, Name, Ratio, Reply};
 
+/// A position fits the label of a charge.
 const MOST_LIMITS: usize = 10_000;
 
 pub const COMMON_KEYS: &[&str] = &["kind", "by", "limit", "shadow", "refund_when", "refusal"];
@@ -132,7 +133,7 @@ impl Compiler<'_> {
                 };
                 let anchor =
                     node.get("anchor").and_then(|anchor| self.anchor(anchor, period, uses));
-                LimitKind::Window { period, anchor: anchor.unwrap_or_default() }
+                LimitKind::Window { period, anchor: anchor.map(Box::new) }
             }
             "sliding_window" => LimitKind::Sliding { window: report.duration(per()?)? },
             "allowance" => LimitKind::Allowance { trickle: duration("trickle").unwrap_or(0) },

@@ -81,6 +81,7 @@ impl Compiler<'_> {
         Reply {
             about: Vec::new(),
             headers,
+            header_names: Default::default(),
             ietf: preset == "ietf",
             after_settling: report.flag(node, "after_settling"),
             refusals: refusals.into(),

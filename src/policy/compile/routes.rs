@@ -145,6 +145,7 @@ impl Compiler<'_> {
                 .get("refund_when")
                 .and_then(|when| self.condition(when, Stage::Charge)),
             steps: if exempt { Vec::new() } else { self.steps(entry, limits) },
+            only_takes_cost: false,
             settles: false,
             confirm: node.get("confirm").and_then(|confirm| self.confirm(confirm, limits)),
             token: None,
@@ -267,6 +268,8 @@ impl Compiler<'_> {
                 .flat_map(|c| [c.when.uses.attributes, c.by.iter().copied().collect()]),
         );
         route.settles = route.cost.uses.response || route.refund_when.is_some();
+        route.only_takes_cost = route.confirm.is_none()
+            && route.steps.iter().all(|step| step.only_takes_cost(&limits[step.limit]));
         // A route that refuses everything charges nothing, so its limits need no attributes.
         let refuses = route.refuses_all();
         for step in route.steps.iter().filter(|_| !refuses) {

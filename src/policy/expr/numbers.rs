@@ -213,6 +213,10 @@ impl Num {
         self.whole[usize::from(cost_is_whole)]
     }
 
+    pub fn is_cost(&self) -> bool {
+        matches!(self.operand, Operand::Cost)
+    }
+
     pub fn is_constant(&self) -> bool {
         matches!(self.operand, Operand::Constant(_))
     }

@@ -16,19 +16,14 @@ use crate::telemetry::Ruling;
 
 const LARGEST_BATCH: usize = 4096;
 
-/// A `DecideRequest`.
-pub struct Question<'a> {
-    pub request: Request<'a>,
-    pub wants_limits: bool,
-}
-
-pub fn decode_question(message: &[u8]) -> Result<Question<'_>, Status> {
+/// Reads a `DecideRequest`.
+pub fn decode_question(message: &[u8]) -> Result<Request<'_>, Status> {
     let question = read_question(message)
         .map_err(|Malformed| Status::invalid_argument("the message is not a DecideRequest"))?;
-    rls::check(&question.request).map(|()| question)
+    rls::check(&question).map(|()| question)
 }
 
-pub fn decode_batch(mut message: &[u8]) -> Result<Vec<Question<'_>>, Status> {
+pub fn decode_batch(mut message: &[u8]) -> Result<Vec<Request<'_>>, Status> {
     let malformed = |Malformed| Status::invalid_argument("the message is not a DecideBatch");
     let mut questions = Vec::new();
     while let Some(field) = next_field(&mut message).map_err(malformed)? {
@@ -43,9 +38,9 @@ pub fn decode_batch(mut message: &[u8]) -> Result<Vec<Question<'_>>, Status> {
     Ok(questions)
 }
 
-fn read_question(message: &[u8]) -> Result<Question<'_>, Malformed> {
+fn read_question(message: &[u8]) -> Result<Request<'_>, Malformed> {
     let mut request = Request::blank();
-    let (mut rest, mut wants_limits, mut has_descriptors) = (message, false, false);
+    let (mut rest, mut has_descriptors) = (message, false);
     while let Some(field) = next_field(&mut rest)?.filter(|_| !is_oversized(&request)) {
         match field {
             (1, Field::Bytes(domain)) => request.domain = domain,
@@ -55,7 +50,7 @@ fn read_question(message: &[u8]) -> Result<Question<'_>, Malformed> {
             (5, Field::Bytes(id)) => request.id = id,
             (6, Field::Number(flag)) => request.dry_run = flag != 0,
             (7, Field::Number(flag)) => request.explain = flag != 0,
-            (8, Field::Number(flag)) => wants_limits = flag != 0,
+            (8, Field::Number(flag)) => request.wants_limits = flag != 0,
             _ => {}
         }
     }
@@ -66,7 +61,8 @@ fn read_question(message: &[u8]) -> Result<Question<'_>, Malformed> {
     if has_descriptors {
         read_descriptors(message, &mut request)?;
     }
-    Ok(Question { wants_limits: wants_limits || request.explain, request })
+    request.wants_limits |= request.explain;
+    Ok(request)
 }
 
 /// Clients send a map in any order, and a `descriptors` file must always see the same one. Of a
@@ -164,12 +160,13 @@ mod tests {
         };
         // Two messages in a row are one, in which the later values win.
         let message = [first.encode_to_vec(), second.encode_to_vec()].concat();
-        let Question { request, wants_limits } = decode_question(&message).unwrap();
+        let request = decode_question(&message).unwrap();
         let mut expected = Request::new("d", [("a", ""), ("b", "2"), ("c", "3")]);
         expected.add_descriptor([("z", "v")]);
         expected.add_descriptor([("y", "v")]);
-        let expected = Request { hits: Some(0), id: b"id", dry_run: true, ..expected };
-        assert_eq!((format!("{request:?}"), wants_limits), (format!("{expected:?}"), true));
+        let expected =
+            Request { hits: Some(0), id: b"id", dry_run: true, wants_limits: true, ..expected };
+        assert_eq!(format!("{request:?}"), format!("{expected:?}"));
         let cut_short = decode_question(&message[..message.len() - 1]).err().unwrap();
         assert_eq!(cut_short.code(), tonic::Code::InvalidArgument);
     }
@@ -177,7 +174,7 @@ mod tests {
     #[test]
     fn a_value_need_not_be_utf_8() {
         let question = decode_question(b"\x0a\x01d\x12\x06\x0a\x01k\x12\x01\xe9").unwrap();
-        assert_eq!(question.request.entries, [(&b"k"[..], &b"\xe9"[..])]);
+        assert_eq!(question.entries, [(&b"k"[..], &b"\xe9"[..])]);
     }
 
     #[test]

@@ -155,12 +155,7 @@ fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
         let start = out.len();
         put_message(out, 2, |out| {
             put_number(out, 1, code);
-            let refusing = decision
-                .limits
-                .iter()
-                .find(|limit| code == OVER_LIMIT && limit.name == extras.limit);
-            if let Some(limit) = refusing.or(decision.reported.map(|index| &decision.limits[index]))
-            {
+            if let Some(limit) = &decision.foremost {
                 put_limit(out, limit, limit.window.and_then(as_units), decision.time);
             }
         });

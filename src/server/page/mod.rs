@@ -78,7 +78,7 @@ async fn heaviest(State(shared): App, headers: HeaderMap) -> Reply {
 async fn explain(State(shared): App, headers: HeaderMap, body: Body) -> Reply {
     shared.authorize(headers.get(AUTHORIZATION).map(|value| value.as_bytes()))?;
     let message = read_json("weir.v1.DecideRequest", body).await?;
-    let asked = decode_question(&message)?.request;
+    let asked = decode_question(&message)?;
     let request = Request { dry_run: true, explain: true, accepts_fingerprints: true, ..asked };
     let mut decision = Vec::new();
     encode_decision(&shared.engine.decide(&request).await, true, &mut decision);
