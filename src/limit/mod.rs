@@ -208,27 +208,43 @@ impl Rule {
         }
     }
 
-    /// [`Self::apply`] and then [`Self::read`], which for a live state has less to work out.
+    /// [`Self::apply`] and then [`Self::read`] into `reading`, which for a live state has less to
+    /// work out.
     #[inline(always)]
-    pub fn apply_and_read(&self, state: &mut State, now: Millis, op: Op) -> (Millis, Reading) {
+    pub fn apply_and_read(
+        &self,
+        state: &mut State,
+        now: Millis,
+        op: &Op,
+        reading: &mut Reading,
+    ) -> Millis {
         macro_rules! take {
             ($machine:ident, $kind:ident) => {
                 if let State::$kind(used) = state
                     && used.expires() > now
-                    && matches!(op, Op::Take { .. })
+                    && let Op::Take { amount, need } = *op
                 {
-                    let stamp = $machine.apply(used, now, op);
-                    return (stamp, $machine.read_changed(used, now));
+                    let stamp = $machine.apply(used, now, Op::Take { amount, need });
+                    *reading = $machine.read_changed(used, now);
+                    return stamp;
                 }
             };
         }
         dispatch!(self, take);
-        self.apply_and_read_anything(state, now, op)
+        self.apply_and_read_anything(state, now, op, reading)
     }
 
     #[inline(never)]
-    fn apply_and_read_anything(&self, state: &mut State, now: Millis, op: Op) -> (Millis, Reading) {
-        (self.apply(state, now, op), self.read(state, now))
+    fn apply_and_read_anything(
+        &self,
+        state: &mut State,
+        now: Millis,
+        op: &Op,
+        reading: &mut Reading,
+    ) -> Millis {
+        let stamp = self.apply(state, now, *op);
+        *reading = self.read(state, now);
+        stamp
     }
 
     pub fn read(&self, state: &State, now: Millis) -> Reading {

@@ -17,7 +17,8 @@ impl Key {
     }
 
     pub fn home(self) -> u32 {
-        (self.0.bits() >> 96) as u32
+        let [a, b, c, d, ..] = self.0.0;
+        u32::from_be_bytes([a, b, c, d])
     }
 
     /// This key moved to the home of `other`.

@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
-use super::{Charge, Key, Purpose, StoreError};
-use crate::limit::{Millis, SECOND, State};
+use super::{Charge, Key, Mode, Purpose, StoreError};
+use crate::limit::{Millis, Op, SECOND, State, Verdict};
 use shard::Shard;
 
 const SHARD_BITS: u32 = 10;
@@ -26,7 +26,7 @@ const GRACE: Millis = 2 * SECOND;
 struct Padded<T>(T);
 
 pub struct MemoryStore {
-    shards: Box<[Padded<Mutex<Shard>>]>,
+    shards: Box<[Padded<Mutex<Shard>>; SHARDS]>,
     /// Secret, so that nobody can choose keys that all land in one shard.
     seed: u64,
     keys: Padded<AtomicUsize>,
@@ -61,7 +61,7 @@ impl Held for Several<'_> {
 impl MemoryStore {
     /// `is_saved` says that a saver collects changes, so sweeps must leave those to it.
     pub fn new(max_keys: usize, seed: u64, is_saved: bool) -> Self {
-        let shards = (0..SHARDS).map(|_| Padded(Shard::new(is_saved).into())).collect();
+        let shards = Box::new(std::array::from_fn(|_| Padded(Shard::new(is_saved).into())));
         Self { shards, seed, keys: Padded::default(), max_keys }
     }
 
@@ -81,10 +81,16 @@ impl MemoryStore {
     /// request is being priced.
     #[inline(never)]
     pub fn anticipate(&self, charges: &[Charge]) {
-        for subject in charges.chunk_by(|a, b| a.key.home() == b.key.home()) {
-            // Waiting for a busy shard would cost more than it saves.
-            if let Some(shard) = self.shards[self.shard_of(subject[0].key)].0.try_lock() {
-                subject.iter().for_each(|charge| shard.prefetch(charge.key));
+        let mut rest = charges;
+        // Waiting for a busy shard would cost more than it saves.
+        while let [first, ..] = rest
+            && let Some(shard) = self.shards[self.shard_of(first.key)].0.try_lock()
+        {
+            while let [charge, later @ ..] = rest
+                && charge.key.home() == first.key.home()
+            {
+                shard.prefetch(charge.key);
+                rest = later;
             }
         }
     }
@@ -101,6 +107,9 @@ impl MemoryStore {
             return self.apply_across_shards(charges, now, purpose);
         }
         let mut shard = self.lock(self.shard_of(first.key));
+        if purpose != Purpose::DryRun && apply_to_known_keys(&mut shard, charges, now) {
+            return Ok(true);
+        }
         self.apply_locked(&mut *shard, charges, now, purpose)
     }
 
@@ -120,7 +129,7 @@ impl MemoryStore {
         self.apply_locked(&mut Several { store: self, order, locks }, charges, now, purpose)
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn apply_locked(
         &self,
         held: &mut impl Held,
@@ -209,6 +218,30 @@ impl MemoryStore {
     }
 }
 
+/// The usual batch: a few amounts that must fit and do, taken from counters that exist. No key then
+/// moves or comes twice. Any other batch gets `false`, and the shard stays as it was.
+#[inline(always)]
+fn apply_to_known_keys(shard: &mut Shard, charges: &mut [Charge], now: Millis) -> bool {
+    let mut places = [0; 4];
+    let Some(places) = places.get_mut(..charges.len()) else { return false };
+    for (charge, place) in charges.iter().zip(&mut *places) {
+        let (Mode::Enforce, Op::Take { .. }) = (charge.mode, charge.op) else { return false };
+        match shard.find(charge.key) {
+            Some((at, state)) if charge.rule.check(state, now, charge.op) == Verdict::Fits => {
+                *place = at
+            }
+            _ => return false,
+        }
+    }
+    for (charge, place) in charges.iter_mut().zip(places) {
+        charge.outcome.verdict = Verdict::Fits;
+        if let Some(state) = shard.state_mut(*place) {
+            land(charge, state, now);
+        }
+    }
+    true
+}
+
 /// Answers as if the charges had landed, if they were `admitted`, and changes nothing.
 #[inline(never)]
 fn only_read(
@@ -242,6 +275,6 @@ fn read(charge: &mut Charge, state: &State, now: Millis) {
 
 #[inline(always)]
 fn land(charge: &mut Charge, state: &mut State, now: Millis) {
-    (charge.outcome.stamp, charge.outcome.reading) =
-        charge.rule.apply_and_read(state, now, charge.op);
+    let Charge { rule, op, outcome, .. } = charge;
+    outcome.stamp = rule.apply_and_read(state, now, op, &mut outcome.reading);
 }
