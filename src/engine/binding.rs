@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use arrayvec::ArrayVec;
 use smallvec::SmallVec;
 
-use super::request::{Entry, Request};
+use super::request::{Descriptor, Entry, Request};
 use crate::digest::Digest;
 use crate::limit::LARGEST_LIMIT;
 use crate::policy::attribute::{Assignment, AttributeSet, Value};
@@ -80,7 +80,7 @@ impl<'a> Binding<'a> {
     pub fn empty(policy: &'a Policy) -> Self {
         Self {
             policy,
-            facts: Facts::new(&policy.scope.attributes),
+            facts: Facts::new(&policy.scope.attributes, &policy.defaults),
             problem: None,
             undeclared: 0,
             is_refund: false,
@@ -90,49 +90,48 @@ impl<'a> Binding<'a> {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub fn bind(&mut self, request: &Request<'a>, settings: &Settings) {
-        let (policy, attributes) = (self.policy, &self.policy.scope.attributes[..]);
+        let policy = self.policy;
+        let own_hits = match &request.descriptors[..] {
+            [only] if !only.is_refund => only.hits,
+            several => self.take_descriptors(several),
+        };
+        self.facts.hits = own_hits.or(request.hits).unwrap_or(1).try_into().unwrap_or(i64::MAX);
+        self.accepts_fingerprints = request.accepts_fingerprints;
+        let mut entries = &request.entries[..];
+        while let [declined, later @ ..] =
+            policy.readers.read(entries, &mut self.facts, &mut self.given)
+        {
+            self.take_entry(*declined);
+            entries = later;
+        }
+        for index in policy.defaults.wide.without(self.given).iter() {
+            self.facts.set(index, policy.scope.attributes[index].default.borrowed());
+        }
+        self.apply_overrides(settings);
+    }
+
+    /// Returns the hits that they give.
+    #[inline(never)]
+    fn take_descriptors(&mut self, descriptors: &[Descriptor]) -> Option<u64> {
         let mut own_hits = None;
-        for descriptor in request.descriptors.as_slice() {
+        for descriptor in descriptors {
             self.is_refund |= descriptor.is_refund;
             if descriptor.hits.is_some_and(|hits| *own_hits.get_or_insert(hits) != hits) {
                 self.problem = Some(Problem::ConflictingHits);
             }
         }
-        self.facts.hits = own_hits.or(request.hits).unwrap_or(1).try_into().unwrap_or(i64::MAX);
-        self.accepts_fingerprints = request.accepts_fingerprints;
-        self.facts.declare(&policy.defaults);
-        self.take_entries(policy, &request.entries);
-        for index in policy.defaults.wide.without(self.given).iter() {
-            self.facts.set(index, attributes[index].default.borrowed());
-        }
-        self.apply_overrides(settings);
+        own_hits
     }
 
-    /// `policy` is the binding's own. As an argument it is known not to change in the loop.
     #[inline(never)]
-    fn take_entries(&mut self, policy: &Policy, entries: &[Entry<'a>]) {
-        for (key, raw) in entries {
-            match policy.readers.get(key) {
-                Some(reader)
-                    if self.given.shared_with(reader.alone).is_empty()
-                        && reader.read(raw, &mut self.facts).is_some() =>
-                {
-                    self.given = self.given.with(reader.alone);
-                }
-                Some(reader) => self.give_raw(reader.index, raw),
-                None => self.undeclared += u64::from(*key != ANCHOR_KEY.as_bytes()),
-            }
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn give_raw(&mut self, index: usize, raw: &'a [u8]) {
-        // Envoy sends `?depth=` as an empty value.
-        if !raw.is_empty() {
-            self.give(index, self.parse(index, raw));
+    fn take_entry(&mut self, (key, raw): Entry<'a>) {
+        match self.policy.attribute_index.get(key) {
+            // Envoy sends `?depth=` as an empty value.
+            Some(_) if raw.is_empty() => {}
+            Some(&index) => self.give(index, self.parse(index, raw)),
+            None => self.undeclared += u64::from(key != ANCHOR_KEY.as_bytes()),
         }
     }
 
@@ -190,7 +189,7 @@ impl<'a> Binding<'a> {
             if let Some(own) =
                 self.digest(index).and_then(|digest| attributes[index].overrides.get(&digest))
             {
-                own.iter().for_each(|assignment| self.assign(assignment.clone()));
+                self.assign_all(own);
             }
         }
         if !settings.is_empty() {
@@ -198,6 +197,12 @@ impl<'a> Binding<'a> {
         }
     }
 
+    #[inline(never)]
+    fn assign_all(&mut self, assignments: &[Assignment]) {
+        assignments.iter().for_each(|assignment| self.assign(assignment.clone()));
+    }
+
+    #[inline(never)]
     fn apply_settings(&mut self, settings: &Settings) {
         let attributes = &self.policy.scope.attributes;
         for index in self.policy.identities.iter() {
@@ -239,11 +244,17 @@ impl<'a> Binding<'a> {
     #[inline(never)]
     fn first_digest(&mut self, index: usize) -> Digest {
         let digest = match self.facts.text(index) {
-            Some(text) => self.fingerprint(index, text).unwrap_or_else(|| Digest::of(text)),
-            None => Digest::of(&self.spell(index)),
+            Some(text) if !self.accepts_fingerprints => Digest::of(text),
+            _ => self.digest_of_spelling(index),
         };
         self.digests.push((index, digest));
         digest
+    }
+
+    #[inline(never)]
+    fn digest_of_spelling(&self, index: usize) -> Digest {
+        let text = self.spell(index);
+        self.fingerprint(index, &text).unwrap_or_else(|| Digest::of(&text))
     }
 
     /// The identity of several attributes together, or the first that is missing. Callers that

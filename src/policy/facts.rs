@@ -9,6 +9,8 @@ use super::attribute::{Assignment, Attribute, AttributeSet, Kind, Value};
 use super::{Name, Ratio};
 use crate::limit::{Micros, Millis};
 
+const CAPACITY: usize = AttributeSet::CAPACITY;
+
 /// The word of a missing attribute. No table has such a row, and for the one integer that equals
 /// it, the quick form gives way to the exact one.
 const NO_WORD: i64 = i64::MIN;
@@ -35,12 +37,12 @@ struct Rare {
 }
 
 /// One request's values. The later fields are filled in as they become known.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Facts<'a> {
     attributes: &'a [Attribute],
     /// One for each attribute: an integer, a row, a flag, or a position in `wide`.
-    words: ArrayVec<i64, { AttributeSet::CAPACITY }>,
-    wide: ArrayVec<Wide<'a>, { AttributeSet::CAPACITY }>,
+    words: [i64; CAPACITY],
+    wide: ArrayVec<Wide<'a>, CAPACITY>,
     /// The attributes that have a position in `wide`. Each keeps the one that it has.
     placed: AttributeSet,
     present: AttributeSet,
@@ -54,7 +56,7 @@ pub struct Facts<'a> {
 /// The words that a request starts with.
 #[derive(Debug)]
 pub struct Defaults {
-    words: Vec<i64>,
+    words: [i64; CAPACITY],
     present: AttributeSet,
     /// The attributes whose default does not fit a word, and is left out here.
     pub wide: AttributeSet,
@@ -68,7 +70,9 @@ impl Defaults {
         Self {
             present: defaulted.clone().filter(|index| words[*index].is_some()).collect(),
             wide: defaulted.filter(|index| words[*index].is_none()).collect(),
-            words: words.iter().map(|word| word.unwrap_or(NO_WORD)).collect(),
+            words: std::array::from_fn(|index| {
+                words.get(index).copied().flatten().unwrap_or(NO_WORD)
+            }),
         }
     }
 }
@@ -83,17 +87,11 @@ fn word(attribute: &Attribute, value: &Value<'_>) -> Option<i64> {
 }
 
 impl<'a> Facts<'a> {
-    /// Facts are large, so they are put in their place first and [declared](Self::declare) there.
     #[inline(always)]
-    pub fn new(attributes: &'a [Attribute]) -> Self {
-        Self { attributes, ..Self::default() }
-    }
-
-    #[inline(always)]
-    pub fn declare(&mut self, defaults: &Defaults) {
-        // A policy with more attributes than fit does not compile.
-        let _ = self.words.try_extend_from_slice(&defaults.words);
-        self.present = defaults.present;
+    pub fn new(attributes: &'a [Attribute], defaults: &Defaults) -> Self {
+        let (wide, placed, rare, is_amended, hits, cost) = Default::default();
+        let Defaults { words, present, .. } = *defaults;
+        Self { attributes, words, wide, placed, present, rare, is_amended, hits, cost }
     }
 
     pub fn set(&mut self, index: usize, value: Value<'a>) {
@@ -139,10 +137,14 @@ impl<'a> Facts<'a> {
         Some(position as i64)
     }
 
+    /// [`Self::note_present`] must follow.
     #[inline(always)]
-    pub(super) fn set_word(&mut self, index: usize, alone: AttributeSet, word: i64) {
-        self.words[index] = word;
-        self.present = self.present.with(alone);
+    pub(super) fn set_word(&mut self, index: usize, word: i64) {
+        self.words[index % CAPACITY] = word;
+    }
+
+    pub(super) fn note_present(&mut self, attributes: AttributeSet) {
+        self.present = self.present.with(attributes);
     }
 
     pub fn override_cell(&mut self, cell: Assignment) {
@@ -189,13 +191,16 @@ impl<'a> Facts<'a> {
         self.present.contains(index)
     }
 
+    /// No position is past the end, and taking the remainder spares checking for one.
+    #[inline(always)]
+    fn word(&self, index: usize) -> i64 {
+        self.words[index % CAPACITY]
+    }
+
     #[inline(always)]
     fn wide(&self, index: usize) -> Option<&Wide<'a>> {
-        let position = *self
-            .words
-            .get(index)
-            .filter(|_| self.placed.shared_with(self.present).contains(index))?;
-        self.wide.get(position as usize)
+        let is_wide = self.placed.shared_with(self.present).contains(index);
+        self.wide.get(self.word(index) as usize).filter(|_| is_wide)
     }
 
     /// Of any attribute.
@@ -220,18 +225,21 @@ impl<'a> Facts<'a> {
     /// For the quick form: `None` also for the least integer.
     #[inline(always)]
     pub fn integer(&self, index: usize) -> Option<i64> {
-        self.words.get(index).copied().filter(|word| *word != NO_WORD)
+        match self.word(index) {
+            NO_WORD => None,
+            word => Some(word),
+        }
     }
 
     #[inline(always)]
     pub fn row(&self, index: usize) -> Option<usize> {
-        usize::try_from(*self.words.get(index)?).ok()
+        usize::try_from(self.word(index)).ok()
     }
 
     /// What `column` holds in the row that the attribute names.
     #[inline(always)]
     pub fn cell<T: Copy>(&self, index: usize, column: &[T]) -> Option<T> {
-        column.get(self.row(index)?).copied()
+        column.get(usize::try_from(self.word(index) as u64).ok()?).copied()
     }
 }
 

@@ -22,7 +22,7 @@ pub use load::{Domain, LoadOptions, Policies, PolicyError, Rules};
 pub use model::*;
 pub use name_map::NameMap;
 pub use number::{Ratio, parse_duration};
-pub use reader::Reader;
+pub use reader::Readers;
 pub use report::parse_flag;
 
 /// The JSON Schema of policy files.

@@ -9,7 +9,7 @@ use super::expr::{Cond, Formula, Num, Scope};
 use super::facts::Defaults;
 use super::path::{Candidate, Pattern, Tree};
 use super::template::{JsonTemplate, Template};
-use super::{Name, NameMap, Reader};
+use super::{Name, NameMap, Readers};
 use crate::digest::Digest;
 use crate::limit::{Ceiling, Millis, Period};
 use crate::stripes::Stripes;
@@ -18,8 +18,8 @@ use crate::stripes::Stripes;
 pub struct Policy {
     pub domain: Name,
     pub scope: Scope,
-    /// Under their attributes' names.
-    pub readers: NameMap<Reader>,
+    pub attribute_index: NameMap<usize>,
+    pub readers: Readers,
     pub defaults: Defaults,
     /// The attribute that routes' paths match.
     pub path: Option<usize>,
@@ -47,7 +47,7 @@ pub struct Policy {
 impl Policy {
     /// The position of the attribute called `name`.
     pub fn attribute(&self, name: &str) -> Option<usize> {
-        self.readers.get(name.as_bytes()).map(|reader| reader.index)
+        self.attribute_index.get(name.as_bytes()).copied()
     }
 }
 

@@ -5,32 +5,52 @@
 
 use std::hash::BuildHasher;
 
-/// Longer names are compared byte by byte.
+/// The longest name that [`Words`] hold whole.
 const SHORT: usize = 16;
+const TWICE_SHORT: usize = 2 * SHORT;
+/// An odd number without a pattern, to mix bits with.
+pub(super) const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-struct Words(u64, u64, usize);
+/// A short name and its length, or a digest of a longer one.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Words(u64, u64, usize);
 
 impl Words {
     #[inline(always)]
-    fn of(name: &[u8]) -> Self {
-        let (first, last) = match name.len() {
-            8..=SHORT => ends::<8>(name),
-            4..8 => ends::<4>(name),
-            2..4 => ends::<2>(name),
-            ..2 => ends::<1>(name),
-            _ => (hash_long(name), 0),
+    pub(super) fn of_short(name: &[u8]) -> Option<Self> {
+        let (first, last) = if name.len() >= 8 {
+            (name.len() <= SHORT).then(|| ends::<8>(name))?
+        } else if name.len() >= 4 {
+            ends::<4>(name)
+        } else if name.len() >= 2 {
+            ends::<2>(name)
+        } else {
+            name.first().map_or((0, 0), |only| ((*only).into(), 0))
         };
-        Self(first, last, name.len())
+        Some(Self(first, last, name.len()))
+    }
+
+    #[inline(always)]
+    fn of(name: &[u8]) -> Self {
+        Self::of_short(name).unwrap_or_else(|| match name.len() {
+            ..=TWICE_SHORT => {
+                let (head, tail) = (&name[..SHORT], &name[name.len() - SHORT..]);
+                let [head, tail] =
+                    [head, tail].map(|half| Self::of_short(half).unwrap_or_default());
+                Self(head.hash(MIXER), tail.hash(MIXER), name.len())
+            }
+            _ => Self(hash_long(name), 0, name.len()),
+        })
     }
 
     /// Only its upper bits are well mixed.
-    fn hash(self) -> u64 {
-        (self.0 ^ self.1.rotate_left(29)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    #[inline(always)]
+    pub(super) fn hash(self, mixer: u64) -> u64 {
+        (self.0 ^ self.1.rotate_left(29)).wrapping_mul(mixer)
     }
 }
 
-/// The first and the last `N` bytes, as numbers.
+/// The first and the last `N` bytes of a name that has that many, as numbers.
 #[inline(always)]
 fn ends<const N: usize>(name: &[u8]) -> (u64, u64) {
     let word = |start: usize| {
@@ -38,12 +58,25 @@ fn ends<const N: usize>(name: &[u8]) -> (u64, u64) {
         bytes[..N].copy_from_slice(&name[start..start + N]);
         u64::from_le_bytes(bytes)
     };
-    name.len().checked_sub(N).map_or((0, 0), |last| (word(0), word(last)))
+    (word(0), word(name.len() - N))
 }
 
-#[inline(always)]
+#[inline(never)]
 fn hash_long(name: &[u8]) -> u64 {
     foldhash::fast::FixedState::default().hash_one(name)
+}
+
+/// For two names with equal [`Words`].
+#[inline(always)]
+fn are_same(one: &[u8], other: &[u8]) -> bool {
+    match one.len() {
+        ..=SHORT => true,
+        length if length <= TWICE_SHORT => {
+            one.first_chunk::<SHORT>() == other.first_chunk()
+                && one.last_chunk::<SHORT>() == other.last_chunk()
+        }
+        _ => one == other,
+    }
 }
 
 #[derive(Debug)]
@@ -74,9 +107,9 @@ impl<V> NameMap<V> {
     #[inline(always)]
     fn slot(&self, name: &[u8]) -> (usize, Option<&Entry<V>>) {
         let words = Words::of(name);
-        let mut at = (words.hash() >> self.shift) as usize;
+        let mut at = (words.hash(MIXER) >> self.shift) as usize;
         while let Some(Some(entry)) = self.slots.get(at) {
-            if entry.words == words && (name.len() <= SHORT || *entry.name == *name) {
+            if entry.words == words && are_same(name, &entry.name) {
                 return (at, Some(entry));
             }
             at = (at + 1) & (self.slots.len() - 1);

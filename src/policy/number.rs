@@ -286,7 +286,7 @@ impl fmt::Display for Ratio {
 #[inline(always)]
 pub(super) fn parse_digits(text: &[u8]) -> Option<i64> {
     let add = |sum: i64, byte: &u8| {
-        let digit = byte.wrapping_sub(b'0');
+        let digit = u32::from(*byte).wrapping_sub(b'0'.into());
         (digit < 10).then(|| sum * 10 + i64::from(digit))
     };
     (1..=18).contains(&text.len()).then(|| text.iter().try_fold(0, add))?

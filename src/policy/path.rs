@@ -21,19 +21,23 @@ pub fn normalize(raw: &[u8]) -> Option<Cow<'_, [u8]>> {
 /// As [`normalize`] at any length, if that only has to cut something off the end.
 #[inline(always)]
 pub fn plain(raw: &[u8]) -> Option<&[u8]> {
-    let [b'/', ..] = raw else { return None };
-    let mut end = 1;
-    while let Some(&byte) = raw.get(end) {
-        // Letters and digits are above every byte that matters here but one.
-        if byte <= b'/' || byte == b'?' {
-            match byte {
-                b'?' | b'#' => break,
-                b'%' => return None,
-                b'/' | b'.' if raw[end - 1] == b'/' => return None,
-                _ => {}
-            }
+    static IS_SPECIAL: [bool; 256] = {
+        let (mut table, mut special) = ([false; 256], b"/?#%".as_slice());
+        while let [byte, rest @ ..] = special {
+            (table[*byte as usize], special) = (true, rest);
         }
-        end += 1;
+        table
+    };
+    let [b'/', ..] = raw else { return None };
+    let mut end = raw.len();
+    for (at, byte) in raw.iter().enumerate().filter(|(_, byte)| IS_SPECIAL[usize::from(**byte)]) {
+        if *byte != b'/' {
+            end = (*byte != b'%').then_some(at)?;
+            break;
+        }
+        if matches!(raw.get(at + 1), Some(b'/' | b'.')) {
+            return None;
+        }
     }
     match raw.get(..end)? {
         [path @ .., b'/'] if !path.is_empty() => Some(path),

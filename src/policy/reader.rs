@@ -1,61 +1,126 @@
-//! Reads the usual spelling of an attribute's value straight into a request's facts.
+//! Reads entries that have a short name and the usual spelling straight into a request's facts.
 //!
-//! Whatever a reader declines goes to [`Attribute::parse`], which knows every spelling.
+//! Whatever it declines goes to [`Attribute::parse`], which knows every spelling.
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::attribute::{Attribute, AttributeSet, Kind, LONGEST_VALUE, Table};
 use super::facts::Facts;
+use super::name_map::{MIXER, Words};
 use super::number::parse_digits;
 use super::path;
 
+const SLOTS: usize = 2 * AttributeSet::CAPACITY;
+const MIXERS_TRIED: u64 = 64;
+
+/// A name has one slot to be in. The mixer is chosen so that few names want the same one.
 #[derive(Debug)]
-pub struct Reader {
+pub struct Readers {
+    slots: Box<[Reader; SLOTS]>,
+    mixer: u64,
+}
+
+#[derive(Debug, Default)]
+struct Reader {
+    name: Words,
     /// The attribute's position, and the set of it alone.
-    pub index: usize,
-    pub alone: AttributeSet,
+    index: usize,
+    alone: AttributeSet,
     form: Form,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
+#[repr(u8)]
 enum Form {
+    Digits {
+        min: i64,
+        max: i64,
+    },
+    Row(Arc<Table>),
     Text,
     Path,
-    Digits(RangeInclusive<i64>),
-    Row(Arc<Table>),
+    #[default]
     None,
 }
 
+fn slot_of(name: Words, mixer: u64) -> usize {
+    (name.hash(mixer) >> (u64::BITS - SLOTS.ilog2())) as usize
+}
+
+impl Readers {
+    pub fn new(attributes: &[Attribute]) -> Self {
+        let readers: Vec<_> = attributes.iter().zip(0..).filter_map(Reader::new).collect();
+        let slots_used = |mixer: &u64| {
+            readers
+                .iter()
+                .fold(0u128, |used, own| used | 1 << slot_of(own.name, *mixer))
+                .count_ones()
+        };
+        let mixers = (0..MIXERS_TRIED).map(|turn| MIXER.wrapping_mul(2 * turn + 1));
+        let mixer = mixers.max_by_key(slots_used).unwrap_or(MIXER);
+        let mut slots = Box::new(std::array::from_fn(|_| Reader::default()));
+        for reader in readers {
+            let slot = slot_of(reader.name, mixer);
+            slots[slot] = reader;
+        }
+        Self { slots, mixer }
+    }
+
+    /// Reads entries whose attributes are not yet `given`, and adds those. Stops at the first entry
+    /// that it declines, and returns the entries from there on.
+    #[inline(never)]
+    pub fn read<'a, 'e>(
+        &self,
+        mut entries: &'e [(&'a [u8], &'a [u8])],
+        facts: &mut Facts<'a>,
+        given: &mut AttributeSet,
+    ) -> &'e [(&'a [u8], &'a [u8])] {
+        let mut seen = *given;
+        while let [(name, raw), later @ ..] = entries
+            && let Some(name) = Words::of_short(name)
+            && let reader = &self.slots[slot_of(name, self.mixer)]
+            && reader.name == name
+            && seen.shared_with(reader.alone).is_empty()
+            && let Some(word) = reader.word(raw, facts)
+        {
+            facts.set_word(reader.index, word);
+            (seen, entries) = (seen.with(reader.alone), later);
+        }
+        facts.note_present(seen.without(*given));
+        *given = seen;
+        entries
+    }
+}
+
 impl Reader {
-    pub fn new(index: usize, attribute: &Attribute) -> Self {
+    fn new((attribute, index): (&Attribute, usize)) -> Option<Self> {
         let form = match &attribute.kind {
             Kind::String => Form::Text,
             Kind::Path => Form::Path,
-            Kind::Number { whole: true, min, max } => match min.ceil().to_whole() {
-                Some(min) => Form::Digits(min..=max.floor().to_whole().unwrap_or(i64::MAX)),
-                None => Form::None,
+            Kind::Number { whole: true, min, max } => Form::Digits {
+                min: min.ceil().to_whole()?,
+                max: max.floor().to_whole().unwrap_or(i64::MAX),
             },
             Kind::Choice(table) => Form::Row(table.clone()),
-            Kind::Number { .. } | Kind::Boolean | Kind::Ip => Form::None,
+            Kind::Number { .. } | Kind::Boolean | Kind::Ip => return None,
         };
-        Self { index, alone: [index].into_iter().collect(), form }
+        let name = Words::of_short(attribute.name.as_bytes())?;
+        Some(Self { name, index, alone: [index].into_iter().collect(), form })
     }
 
-    /// `None` if it declines, which leaves `facts` as they were.
     #[inline(always)]
-    pub fn read<'a>(&self, raw: &'a [u8], facts: &mut Facts<'a>) -> Option<()> {
-        let word = match &self.form {
-            Form::Digits(range) => parse_digits(raw)
-                .filter(|number| range.start() <= number && number <= range.end())?,
+    fn word<'a>(&self, raw: &'a [u8], facts: &mut Facts<'a>) -> Option<i64> {
+        if let Form::Digits { min, max } = self.form {
+            return parse_digits(raw).filter(|number| (min..=max).contains(number));
+        }
+        let text = match &self.form {
             _ if !(1..=LONGEST_VALUE).contains(&raw.len()) => return None,
-            Form::Row(table) => *table.index.get(raw)? as i64,
-            Form::Text => facts.place_text(self.alone, raw)?,
-            Form::Path => facts.place_text(self.alone, path::plain(raw)?)?,
-            Form::None => return None,
+            Form::Row(table) => return Some(*table.index.get(raw)? as i64),
+            Form::Text => raw,
+            Form::Path => path::plain(raw)?,
+            Form::Digits { .. } | Form::None => return None,
         };
-        facts.set_word(self.index, self.alone, word);
-        Some(())
+        facts.place_text(self.alone, text)
     }
 }
 
@@ -89,17 +154,18 @@ routes: { r: {} }
         let mut taken = 0;
         for (index, attribute) in policy.scope.attributes.iter().enumerate() {
             for raw in short.split(',').chain(long.iter().map(String::as_str)) {
-                let mut facts = Facts::new(&policy.scope.attributes);
-                facts.declare(&policy.defaults);
-                let read = Reader::new(index, attribute).read(raw.as_bytes(), &mut facts);
-                let expected = read.map(|()| attribute.parse(raw.as_bytes()).unwrap());
+                let mut facts = Facts::new(&policy.scope.attributes, &policy.defaults);
+                let entries = [(attribute.name.as_bytes(), raw.as_bytes())];
+                let is_read =
+                    policy.readers.read(&entries, &mut facts, &mut Default::default()).is_empty();
+                let expected = is_read.then(|| attribute.parse(raw.as_bytes()).unwrap());
                 assert_eq!(
                     facts.get(index),
                     expected.unwrap_or_default(),
                     "{}={raw}",
                     attribute.name
                 );
-                taken += usize::from(read.is_some());
+                taken += usize::from(is_read);
             }
         }
         assert_eq!(taken, 43);

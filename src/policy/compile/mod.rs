@@ -15,7 +15,7 @@ use super::facts::Defaults;
 use super::path::{Candidate, Tree};
 use super::report::Report;
 use super::yaml::Node;
-use super::{Fallback, Limit, Name, Policy, Reader};
+use super::{Fallback, Limit, Name, Policy, Readers};
 use crate::digest::Digest;
 use crate::limit::MINUTE;
 
@@ -84,11 +84,8 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
         (0..attributes.len()).filter(|index| !attributes[*index].overrides.is_empty()).collect();
     let keyed = limits.iter().flat_map(|limit| &limit.by).chain(&subject).copied();
     Some(Policy {
-        readers: attributes
-            .iter()
-            .zip(0..)
-            .map(|(a, index)| (&a.name, Reader::new(index, a)))
-            .collect(),
+        attribute_index: attributes.iter().zip(0..).map(|(a, index)| (&a.name, index)).collect(),
+        readers: Readers::new(attributes),
         defaults: Defaults::new(attributes),
         path: compiler.path_attribute(),
         tier: attributes.iter().position(|a| a.name == "tier" && a.table().is_some() && !a.secret),

@@ -5,7 +5,6 @@
 //! `unlimited`, the exact form takes over. The quick form knows nothing of overridden cells or
 //! of the response.
 
-use std::cmp::Ordering;
 use std::sync::Arc;
 
 use num_integer::Integer;
@@ -265,10 +264,9 @@ impl Fraction {
     pub fn compare(&self, answers: [bool; 3], right: &Self) -> Option<Quick<bool>> {
         let [less, equal, greater] = answers;
         Some(binary(&self.num.across(&right.den)?, &right.num.across(&self.den)?, move |a, b| {
-            match a.cmp(&b) {
-                Ordering::Less => Some(less),
-                Ordering::Equal => (a != BOUNDLESS).then_some(equal),
-                Ordering::Greater => Some(greater),
+            match a == b {
+                true => (a != BOUNDLESS).then_some(equal),
+                false => Some(if a < b { less } else { greater }),
             }
         }))
     }

@@ -1,14 +1,14 @@
 use fastrand::Rng;
 
 use super::*;
-use crate::policy::facts::Facts;
+use crate::policy::facts::{Defaults, Facts};
 use crate::policy::{Ratio, Rules};
 
 fn eval(source: &str) -> Result<String, String> {
     let scope = Scope::default();
     let formula = Checker::compile(&scope, Stage::Request, source, Checker::any);
     let formula = formula.map_err(|(at, message)| format!("{at}: {message}"))?;
-    let mut facts = Facts::default();
+    let mut facts = Facts::new(&[], &Defaults::new(&[]));
     facts.hits = 3;
     let mut out = Vec::new();
     formula.tree.write((&facts).into(), &mut out).map_err(|fault| format!("{fault:?}"))?;
@@ -136,8 +136,7 @@ fn the_quick_form_agrees_with_the_exact_one() {
             Checker::compile(scope, Stage::Request, &condition, Checker::condition).unwrap();
         let when_whole = number.tree.when_whole();
         for _ in 0..20 {
-            let mut facts = Facts::new(&scope.attributes);
-            facts.declare(&policy.defaults);
+            let mut facts = Facts::new(&scope.attributes, &policy.defaults);
             facts.hits = random.i64(0..4);
             for (index, values) in values.iter().enumerate() {
                 let text = values[random.usize(..values.len())];

@@ -86,7 +86,7 @@ impl Shard {
     #[inline(always)]
     pub fn prefetch(&self, key: Key) {
         let start = self.start(key);
-        (start..start + 4).for_each(|at| prefetch_index(&self.slots, at));
+        (start..start + 6).for_each(|at| prefetch_index(&self.slots, at));
     }
 
     pub fn state(&self, at: Option<usize>) -> &State {
