@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use rustix::time::{ClockId, clock_gettime};
 
 use crate::limit::Millis;
 
@@ -12,20 +14,20 @@ const LARGEST_STEP_BACK: Millis = 25;
 /// Unix time in milliseconds. Clones share one time.
 #[derive(Clone, Debug)]
 pub struct Clock {
-    /// `None` for a clock that moves only when it is set.
-    origin: Option<Instant>,
+    /// If not, it moves only when it is set.
+    is_running: bool,
     offset: Arc<AtomicI64>,
 }
 
 impl Clock {
     /// Starts at the wall time and then runs on the monotonic clock.
     pub fn system() -> Self {
-        Self { origin: Some(Instant::now()), offset: Arc::new(AtomicI64::new(wall_time())) }
+        Self { is_running: true, offset: Arc::new(AtomicI64::new(wall_time() - monotonic_time())) }
     }
 
     /// Stands still at `now` until it is set.
     pub fn manual(now: Millis) -> Self {
-        Self { origin: None, offset: Arc::new(AtomicI64::new(now)) }
+        Self { is_running: false, offset: Arc::new(AtomicI64::new(now)) }
     }
 
     pub fn now(&self) -> Millis {
@@ -40,22 +42,25 @@ impl Clock {
     /// window whose state has been reclaimed. A manual clock stays where it is.
     pub(crate) fn follow(&self, reference: Millis) {
         let step = step_toward(self.now(), reference);
-        self.offset.fetch_add(self.origin.map_or(0, |_| step), Relaxed);
+        self.offset.fetch_add(if self.is_running { step } else { 0 }, Relaxed);
     }
 
     /// Takes `reference` as the time, however far off. A manual clock stays where it is.
     pub(crate) fn adopt(&self, reference: Millis) {
-        if self.origin.is_some() {
+        if self.is_running {
             self.set(reference);
         }
     }
 
     fn elapsed(&self) -> Millis {
-        self.origin.map_or(0, |origin| {
-            let elapsed = origin.elapsed();
-            elapsed.as_secs() as Millis * 1000 + Millis::from(elapsed.subsec_millis())
-        })
+        if self.is_running { monotonic_time() } else { 0 }
     }
+}
+
+/// An `Instant` can only be subtracted from another, which costs as much as reading the clock.
+fn monotonic_time() -> Millis {
+    let time = clock_gettime(ClockId::Monotonic);
+    time.tv_sec * 1000 + Millis::from(time.tv_nsec as u32 / 1_000_000)
 }
 
 fn step_toward(now: Millis, reference: Millis) -> Millis {

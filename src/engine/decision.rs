@@ -18,8 +18,6 @@ pub struct Decision {
     pub(crate) route: Name,
     /// The limit that refused, or else the one that the headers describe.
     pub(crate) foremost: Option<LimitStatus>,
-    /// All of them, if the request [wants them](super::Request::wants_limits).
-    pub(crate) limits: Vec<LimitStatus>,
     pub(crate) headers: Headers,
     /// Boxed, because most decisions have none of it.
     pub(crate) extras: Option<Box<Extras>>,
@@ -27,6 +25,8 @@ pub struct Decision {
 
 #[derive(Clone, Debug, Default)]
 pub struct Extras {
+    /// Every limit, if the request [wants them](super::Request::wants_limits).
+    pub limits: Vec<LimitStatus>,
     /// Of the refusal, or in shadow mode of the one that was waived.
     pub code: Name,
     pub message: String,
@@ -58,7 +58,7 @@ pub struct CompatReply {
 pub enum CompatStatus {
     NoRule,
     Unlimited,
-    /// `limit` is a position in [`Decision::limits`].
+    /// `limit` is a position in [`Extras::limits`].
     Counted {
         limit: usize,
         unit: crate::policy::compat::Unit,
@@ -71,8 +71,8 @@ pub const USAGE_HEADER: &str = "x-weir-usage-token";
 
 impl Default for Decision {
     fn default() -> Self {
-        let (ruling, route, limits, foremost, headers, extras) = Default::default();
-        Self { time: 0, status: 200, cost: 0, ruling, route, limits, foremost, headers, extras }
+        let (ruling, route, foremost, headers, extras) = Default::default();
+        Self { time: 0, status: 200, cost: 0, ruling, route, foremost, headers, extras }
     }
 }
 
@@ -102,6 +102,10 @@ impl Decision {
     pub(crate) fn extras(&self) -> &Extras {
         static NONE: std::sync::LazyLock<Extras> = std::sync::LazyLock::new(Extras::default);
         self.extras.as_deref().unwrap_or_else(|| &NONE)
+    }
+
+    pub(crate) fn limits(&self) -> &[LimitStatus] {
+        &self.extras().limits
     }
 
     pub(crate) fn extras_mut(&mut self) -> &mut Extras {

@@ -39,7 +39,7 @@ pub fn explain(
     if binding.problem.is_none() {
         Working { binding, shown: Vec::new(), lines: &mut lines }.show_route(route);
     }
-    lines.extend(decision.limits.iter().map(|limit| describe(limit, decision.time)));
+    lines.extend(decision.limits().iter().map(|limit| describe(limit, decision.time)));
     lines
 }
 

@@ -13,7 +13,7 @@ use crate::policy::{Name, Reply};
 pub struct Headers {
     /// The names of the policy's headers, and the values of the first so many.
     names: Option<Arc<[Name]>>,
-    numbers: ArrayVec<i64, 6>,
+    numbers: ArrayVec<i64, 4>,
     others: Vec<(Name, HeaderValue)>,
 }
 

@@ -6,6 +6,7 @@ mod catalog;
 mod compat;
 mod decide;
 mod decision;
+mod direct;
 mod explain;
 mod headers;
 mod observe;
@@ -31,11 +32,11 @@ use parking_lot::Mutex;
 
 use crate::clock::Clock;
 use crate::limit::{Millis, Op, SECOND, UNIT};
-use crate::policy::compat::Descriptors;
-use crate::policy::{Cause, Fallback, Policies, Rules};
+use crate::policy::{Cause, Domain, Fallback, Policies, Rules};
 use crate::store::{Charge, Purpose, Store, StoreError};
 use crate::telemetry::{Event, Heaviest, Hub, Incident, Metrics, Observed, Stats};
 pub use binding::ANCHOR_KEY;
+use binding::Binding;
 use catalog::Catalog;
 pub use catalog::Loaded;
 pub use compat::CompatOptions;
@@ -123,6 +124,12 @@ impl Applied {
     }
 }
 
+/// Without Redis, one poll finishes a decision. Its large future stays out of the caller's frame.
+#[inline(never)]
+fn at_once<F: Future<Output = Decision>>(start: impl FnOnce() -> F) -> Decision {
+    start().now_or_never().unwrap_or_default()
+}
+
 fn count_failure(stats: &Stats, error: &StoreError) {
     stats.record_incident(
         if *error == StoreError::Full { Incident::StoreFull } else { Incident::StoreUnavailable },
@@ -167,51 +174,62 @@ impl Engine {
     /// Prices `request` and charges it to all of its limits or to none. Bad input is a refusal,
     /// and an unknown domain is allowed. In memory the future is ready at once.
     pub async fn decide(&self, request: &Request<'_>) -> Decision {
-        match self.store.can_wait() {
-            // A decision in the making is large, and callers' futures should stay small.
-            true => Box::pin(self.decide_in_time(request)).await,
-            false => self.decide_at_once(request),
+        if !self.store.can_wait() {
+            return self.decide_at_once(request);
         }
+        // A decision in the making is large, and callers' futures should stay small.
+        Box::pin(async { self.decide_in(self.catalog.load().get(request.domain), request).await })
+            .await
     }
 
-    async fn decide_in_time(&self, request: &Request<'_>) -> Decision {
-        let catalog = self.catalog.load();
-        let Some(loaded) = catalog.get(request.domain) else { return self.unknown_domain(request) };
+    async fn decide_in(&self, loaded: Option<&Arc<Loaded>>, request: &Request<'_>) -> Decision {
+        let Some(loaded) = loaded else { return self.unknown_domain(request) };
         match &loaded.domain.rules {
             Rules::Native(policy) => {
-                let mut case = decide::Case::open(self, policy, &loaded.stats, request);
-                case.price();
-                let charged = case.charge().await;
-                case.close(charged)
+                let mut binding = Binding::new(policy, request, self.store.settings());
+                let route = binding.route(self.store.settings());
+                self.deliberate(&loaded.stats, request, &mut binding, route, self.clock.now()).await
             }
             Rules::Compat(rules) => self.decide_compat(loaded, rules, request).await,
         }
     }
 
-    /// As [`Self::decide_in_time`] for a store that never waits, without the cost of a future.
+    async fn deliberate<'a>(
+        &self,
+        stats: &Stats,
+        request: &Request<'a>,
+        binding: &mut Binding<'a>,
+        route: Option<usize>,
+        now: Millis,
+    ) -> Decision {
+        let mut case = decide::Case::open(self, stats, request, binding, route, now);
+        case.price();
+        let charged = case.charge().await;
+        case.close(charged)
+    }
+
+    /// For a store that never waits. Tries the [short way](direct) first.
     #[inline(never)]
     fn decide_at_once(&self, request: &Request<'_>) -> Decision {
         let catalog = self.catalog.load();
-        let Some(loaded) = catalog.get(request.domain) else { return self.unknown_domain(request) };
-        match &loaded.domain.rules {
-            Rules::Native(policy) => {
-                let mut case = decide::Case::open(self, policy, &loaded.stats, request);
-                case.price();
-                let charged = case.charge_locally();
-                case.close(charged)
+        let loaded = catalog.get(request.domain);
+        let Some(Loaded { domain: Domain { rules: Rules::Native(policy), .. }, stats, .. }) =
+            loaded.map(Arc::as_ref)
+        else {
+            return at_once(|| self.decide_in(loaded, request));
+        };
+        let (now, settings) = (self.clock.now(), self.store.settings());
+        let mut binding = Binding::empty(policy);
+        let mut plan = plan::Plan::default();
+        binding.bind(request, settings);
+        match binding.route(settings) {
+            Some(route)
+                if self.charge_directly(request, &mut binding, route, &mut plan, now).is_some() =>
+            {
+                self.admit_directly(request, &mut binding, route, &plan, now, stats)
             }
-            Rules::Compat(rules) => self.decide_compat_at_once(loaded, rules, request),
+            route => at_once(|| self.deliberate(stats, request, &mut binding, route, now)),
         }
-    }
-
-    #[inline(never)]
-    fn decide_compat_at_once(
-        &self,
-        loaded: &Loaded,
-        rules: &Descriptors,
-        request: &Request<'_>,
-    ) -> Decision {
-        self.decide_compat(loaded, rules, request).now_or_never().unwrap_or_default()
     }
 
     /// Frees the memory of keys that have gone idle.
@@ -251,7 +269,11 @@ impl Engine {
     }
 
     fn pricer(&self) -> pricing::Pricer {
-        pricing::Pricer { now: self.clock.now(), largest: self.store.largest_limit() * UNIT }
+        self.pricer_at(self.clock.now())
+    }
+
+    fn pricer_at(&self, now: Millis) -> pricing::Pricer {
+        pricing::Pricer { now, largest: self.store.largest_limit() * UNIT }
     }
 
     /// Counts the failure, and answers for a store that did not.

@@ -2,6 +2,7 @@
 
 use super::binding::Binding;
 use super::{Decision, Engine, Request};
+use crate::digest::Digest;
 use crate::policy::attribute;
 use crate::telemetry::{Detail, Event, Observed, Subject};
 
@@ -68,6 +69,16 @@ impl Observed for Binding<'_> {
 }
 
 impl Engine {
+    #[inline(never)]
+    pub(super) fn observe_decision(
+        &self,
+        decision: &Decision,
+        binding: &mut Binding<'_>,
+        receipt: Option<Digest>,
+    ) {
+        self.observe(&Event { receipt, ..decision.event(binding) }, binding);
+    }
+
     /// Whom telemetry would report `request` under.
     pub(crate) fn subject(&self, request: &Request<'_>) -> Subject {
         let loaded = self.domain(request.domain).ok();

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::binding::{Binding, Problem};
 use super::plan::Plan;
-use crate::limit::{self, Anchor, Micros, Millis, Op, Period, Rule, UNLIMITED};
+use crate::limit::{self, Anchor, Ceiling, Micros, Millis, Op, Period, Rule, UNLIMITED};
 use crate::policy::expr::{Env, Fault, Num};
 use crate::policy::{
     Action, Cause, Draw, Limit, LimitKind, Name, Policy, Ratio, Refusal, Route, Step,
@@ -112,16 +112,12 @@ impl Pricer {
         step: &Step,
     ) -> Result<(), Fault> {
         let limit = &binding.policy.limits[step.limit];
+        let rule = self.rule(binding, limit, step.action.ceiling())?;
         let key = Key::new(limit.id, binding.identity(&limit.by).map_err(Fault::Missing)?);
         let mode = if limit.shadow { Mode::Shadow } else { Mode::Enforce };
         let label = u16::try_from(step.limit).ok();
-        self.with_rule(
-            binding,
-            limit,
-            &step.action,
-            #[inline(always)]
-            |rule| plan.charges.push(Charge { label, ..Charge::new(key, rule, Op::Read, mode) }),
-        )
+        plan.charges.push(Charge { label, ..Charge::new(key, rule, Op::Read, mode) });
+        Ok(())
     }
 
     /// Turns a plan that looks at the route's steps into one that takes them. `redeemed` is what a
@@ -140,7 +136,6 @@ impl Pricer {
         })
     }
 
-    #[inline(always)]
     fn try_price(
         self,
         plan: &mut Plan,
@@ -151,21 +146,6 @@ impl Pricer {
         binding.facts.cost = route.cost.tree.eval(binding.env())?;
         plan.cost = amount(binding.facts.cost)?;
         plan.gap.map_or(Ok(()), Err)?;
-        if route.only_takes_cost && plan.cost > 0 && !binding.is_refund {
-            plan.charges.iter_mut().for_each(|charge| charge.op = Op::take(plan.cost));
-            return Ok(());
-        }
-        self.price_each_step(plan, binding, route, redeemed)
-    }
-
-    #[inline(never)]
-    fn price_each_step(
-        self,
-        plan: &mut Plan,
-        binding: &Binding<'_>,
-        route: &Route,
-        redeemed: &[(Name, Micros)],
-    ) -> Result<(), Fault> {
         for (step, charge) in route.steps.iter().zip(&mut plan.charges) {
             let limit = &binding.policy.limits[step.limit];
             charge.op = operation(binding, step, limit, redeemed)?;
@@ -188,67 +168,61 @@ impl Pricer {
 
     #[inline(always)]
     fn size(self, number: &Num, env: Env<'_>) -> Result<Micros, Fault> {
-        let size = number.size(env)?;
+        let size = number.eval(env)?.to_size();
         Ok(if size > self.largest && size != UNLIMITED { self.largest } else { size })
     }
 
-    /// Gives `take` the limit as it stands for this request. A rule is large, so `take` is compiled
-    /// into each kind's own branch.
+    /// The limit as it stands for this request.
     #[inline(always)]
-    pub fn with_rule<T>(
+    pub fn rule(
         self,
         binding: &mut Binding<'_>,
         limit: &Limit,
-        action: &Action,
-        take: impl FnOnce(Rule) -> T,
-    ) -> Result<T, Fault> {
+        ceiling: Ceiling,
+    ) -> Result<Rule, Fault> {
         let env = binding.env();
         let size = self.size(&limit.size.tree, env)?;
         Ok(match &limit.kind {
-            LimitKind::Bucket { period, burst } => take(Rule::Bucket(limit::Bucket {
+            LimitKind::Bucket { period, burst } => Rule::Bucket(limit::Bucket {
                 size: if let Some(burst) = burst { self.size(burst, env)? } else { size },
                 rate: size,
                 period: *period,
-            })),
+            }),
             LimitKind::Window { period, anchor } => {
-                let end = match anchor {
-                    Some(parts) => anchored_end(*period, parts, env, self.now)?,
-                    None => period.end_after(self.now, Anchor::default()),
+                let anchor = match anchor {
+                    Some(parts) => anchor_of(*period, parts, env)?,
+                    None => Anchor::default(),
                 };
-                take(Rule::Window(limit::Window { limit: size, end }))
+                Rule::Window(limit::Window { limit: size, end: period.end_after(self.now, anchor) })
             }
             LimitKind::Sliding { window } => {
-                take(Rule::Sliding(limit::Sliding { limit: size, window: *window }))
+                Rule::Sliding(limit::Sliding { limit: size, window: *window })
             }
-            LimitKind::Allowance { trickle } => take(Rule::Allowance(limit::Allowance {
+            LimitKind::Allowance { trickle } => Rule::Allowance(limit::Allowance {
                 base: size,
                 whole: limit.whole,
-                ceiling: action.ceiling(),
+                ceiling,
                 trickle: *trickle,
-            })),
-            LimitKind::Hold { holder, distinct, lapse } => take(Rule::Hold(limit::Hold {
-                limit: size,
-                lapse: *lapse,
-                distinct: distinct.is_some(),
-                holder: identity_in_hold(binding, *holder),
-                member: identity_in_hold(binding, *distinct),
-            })),
+            }),
+            LimitKind::Hold { holder, distinct, lapse } => {
+                let mut identity = |index: &Option<usize>| {
+                    index.and_then(|index| binding.digest(index)).unwrap_or_default().0
+                };
+                let (holder, member) = (identity(holder), identity(distinct));
+                Rule::Hold(limit::Hold {
+                    limit: size,
+                    lapse: *lapse,
+                    distinct: distinct.is_some(),
+                    holder,
+                    member,
+                })
+            }
         })
     }
 }
 
 #[inline(never)]
-fn identity_in_hold(binding: &mut Binding<'_>, attribute: Option<usize>) -> [u8; 16] {
-    attribute.and_then(|index| binding.digest(index)).unwrap_or_default().0
-}
-
-#[inline(never)]
-fn anchored_end(
-    period: Period,
-    parts: &[Option<Num>; 3],
-    env: Env<'_>,
-    now: Millis,
-) -> Result<Millis, Fault> {
+fn anchor_of(period: Period, parts: &[Option<Num>; 3], env: Env<'_>) -> Result<Anchor, Fault> {
     let part = |index: usize, otherwise: i8| {
         let Some(number) = &parts[index] else { return Ok(otherwise) };
         let value = number
@@ -258,8 +232,7 @@ fn anchored_end(
         value.map(|value| value as i8).ok_or(Fault::Arithmetic)
     };
     let Anchor { month, day, hour } = Anchor::default();
-    let anchor = Anchor { month: part(0, month)?, day: part(1, day)?, hour: part(2, hour)? };
-    Ok(period.end_after(now, anchor))
+    Ok(Anchor { month: part(0, month)?, day: part(1, day)?, hour: part(2, hour)? })
 }
 
 #[inline(always)]

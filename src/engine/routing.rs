@@ -9,7 +9,7 @@ use crate::store::Settings;
 
 impl<'a> Binding<'a> {
     /// The first route that matches. Its path's segments become attributes.
-    #[inline(never)]
+    #[inline(always)]
     pub fn route(&mut self, settings: &Settings) -> Option<usize> {
         let policy = self.policy;
         let mut first: Option<&Candidate> = None;
@@ -49,6 +49,7 @@ impl<'a> Binding<'a> {
     }
 
     /// The first route that matches, given that the first candidate does not.
+    #[inline(never)]
     fn later_route(&mut self, settings: &Settings) -> Option<usize> {
         let mut candidates = SmallVec::<[&Candidate; 16]>::new();
         self.visit_candidates(|list| candidates.extend(list));
@@ -65,11 +66,13 @@ impl<'a> Binding<'a> {
         }
     }
 
+    #[inline(always)]
     fn meets_condition(&self, candidate: &Candidate) -> bool {
         let when = &self.policy.routes[candidate.route].when;
         when.as_ref().is_none_or(|when| when.eval(self.env()) == Ok(true))
     }
 
+    #[inline(never)]
     fn accepts_captures(&mut self, candidate: &Candidate, settings: &Settings) -> bool {
         let (policy, Some(path)) = (self.policy, self.path()) else { return false };
         let mut captured = SmallVec::<[_; 4]>::new();

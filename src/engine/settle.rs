@@ -102,13 +102,9 @@ impl Engine {
 
         // Work already done is charged whether or not it fits.
         plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
-        let mut decision = Decision {
-            route: route.name.clone(),
-            time: pricer.now,
-            cost,
-            limits: plan.statuses(policy),
-            ..Decision::default()
-        };
+        let mut decision =
+            Decision { route: route.name.clone(), time: pricer.now, cost, ..Decision::default() };
+        decision.extras_mut().limits = plan.statuses(policy);
         reply::render(&mut decision, &mut binding, &plan, None);
         stats.record(Some(index), binding.tier(), None, cost - reserved_cost);
         stats.record_incident(Incident::Undeclared, undeclared);

@@ -122,7 +122,7 @@ pub struct Column {
     /// One for each row, all of one type.
     pub cells: Arc<[Value<'static>]>,
     /// Made when an expression first names a column of numbers.
-    pub numbers: OnceLock<Numbers>,
+    pub numbers: OnceLock<Arc<Numbers>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

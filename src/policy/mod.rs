@@ -14,6 +14,7 @@ pub mod path;
 mod reader;
 mod report;
 mod summary;
+mod tariff;
 pub mod template;
 mod yaml;
 
@@ -24,6 +25,7 @@ pub use name_map::NameMap;
 pub use number::{Ratio, parse_duration};
 pub use reader::Readers;
 pub use report::parse_flag;
+pub use tariff::Tariff;
 
 /// The JSON Schema of policy files.
 pub const SCHEMA: &str = include_str!("schema.json");

@@ -9,7 +9,7 @@ use super::expr::{Cond, Formula, Num, Scope};
 use super::facts::Defaults;
 use super::path::{Candidate, Pattern, Tree};
 use super::template::{JsonTemplate, Template};
-use super::{Name, NameMap, Readers};
+use super::{Name, NameMap, Readers, Tariff};
 use crate::digest::Digest;
 use crate::limit::{Ceiling, Millis, Period};
 use crate::stripes::Stripes;
@@ -151,14 +151,13 @@ pub struct Route {
     pub refund_when: Option<Formula<Cond>>,
     /// In the order of the limits, at most one for each.
     pub steps: Vec<Step>,
-    /// Whether all it does is take its cost from each of its limits.
-    pub only_takes_cost: bool,
     /// Whether an admitted request gets a receipt.
     pub settles: bool,
     pub confirm: Option<Confirm>,
     /// The attribute that must bring a confirmation token.
     pub token: Option<usize>,
     pub usage: Option<UsageReply>,
+    pub tariff: Option<Tariff>,
 }
 
 impl Route {
@@ -189,15 +188,6 @@ pub enum Action {
     Earn(Formula<Num>),
     ReleaseAll,
     Renew,
-}
-
-impl Step {
-    /// Whether it takes just the request's cost from `limit`, and needs room for all of that.
-    pub fn only_takes_cost(&self, limit: &Limit) -> bool {
-        matches!(&self.action, Action::Charge(draw) if draw.when.is_none() && draw.amount.tree.is_cost())
-            && !limit.overdraft
-            && !matches!(limit.kind, LimitKind::Hold { .. })
-    }
 }
 
 impl Action {

@@ -17,11 +17,14 @@ impl Counters {
         Self { stripes: Stripes::default(), len }
     }
 
-    #[inline(always)]
     pub fn add(&self, index: usize, amount: u64) {
-        let cells =
-            self.stripes.own(|| (0..self.len + PADDING).map(|_| AtomicU64::new(0)).collect());
-        cells[index].fetch_add(amount, Relaxed);
+        self.own()[index].fetch_add(amount, Relaxed);
+    }
+
+    /// The cells that this thread adds to.
+    #[inline(always)]
+    pub fn own(&self) -> &[AtomicU64] {
+        self.stripes.own(|| (0..self.len + PADDING).map(|_| AtomicU64::new(0)).collect())
     }
 
     /// What was added since the last call.

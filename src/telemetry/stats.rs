@@ -132,11 +132,12 @@ impl Stats {
         let tier = tier.unwrap_or(usize::MAX).min(self.tiers.len() - 1);
         let first =
             (route.unwrap_or(self.routes.len() - 1) * self.tiers.len() + tier) * ROUTE_CELLS;
+        let cells = &self.by_route.own()[first..first + ROUTE_CELLS];
         if let Some(ruling) = ruling {
-            self.by_route.add(first + ruling as usize, 1);
+            cells[ruling as usize].fetch_add(1, Relaxed);
         }
         if cost != 0 {
-            self.by_route.add(first + if cost > 0 { 4 } else { 5 }, cost.unsigned_abs());
+            cells[if cost > 0 { 4 } else { 5 }].fetch_add(cost.unsigned_abs(), Relaxed);
         }
     }
 

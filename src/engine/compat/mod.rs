@@ -165,7 +165,8 @@ impl Engine {
             .zip(&charges)
             .map(|((matched, rate), charge)| matched.status(rate, charge))
             .collect();
-        let mut decision = Decision { limits, time: now, ..Decision::default() };
+        let mut decision = Decision { time: now, ..Decision::default() };
+        decision.extras_mut().limits = limits;
         let reported = self.judge(&mut decision, rules, &matches, request);
         if let Some(cause) = applied.failure {
             let (code, status) = crate::policy::Cause::DEFAULTS[cause as usize];
@@ -177,7 +178,7 @@ impl Engine {
         }
         decision.extras_mut().is_degraded = applied.is_degraded;
         if let (Some(names), Some(limit)) =
-            (&self.options.compat.headers, reported.map(|index| &decision.limits[index]))
+            (&self.options.compat.headers, reported.map(|index| &decision.limits()[index]))
         {
             let values = [
                 limit.size / UNIT,
@@ -191,7 +192,7 @@ impl Engine {
         }
         if request.explain {
             decision.extras_mut().explanation =
-                explain_matches(rules, &matches, &decision.limits, now);
+                explain_matches(rules, &matches, decision.limits(), now);
         }
         if !request.dry_run {
             let landed = charges.iter().map(|charge| applied.admitted && charge.lands());
@@ -211,7 +212,7 @@ impl Engine {
     ) -> Option<usize> {
         let (mut reply, mut passed) = (CompatReply::default(), SmallVec::<[_; 2]>::new());
         let (mut limits, mut reported, mut least) =
-            (decision.limits.iter().enumerate(), None, UNLIMITED);
+            (decision.limits().iter().enumerate(), None, UNLIMITED);
         let (mut deciding, mut spent_quota, mut has_quota_left) = (None, None, false);
         for matched in matches {
             let counted = matched.rate.and_then(|rate| Some((rate, limits.next()?)));
@@ -252,8 +253,8 @@ impl Engine {
             (decision.extras_mut().code, decision.extras_mut().limit) =
                 ("rate_limited".into(), matched.path(rules));
         } else {
-            decision.cost = decision.limits.iter().map(|limit| limit.amount).max().unwrap_or(0);
-            if decision.limits.iter().any(|limit| limit.exceeded && limit.shadow) {
+            decision.cost = decision.limits().iter().map(|limit| limit.amount).max().unwrap_or(0);
+            if decision.limits().iter().any(|limit| limit.exceeded && limit.shadow) {
                 decision.ruling = Ruling::Shadow;
             }
         }

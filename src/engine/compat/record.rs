@@ -42,7 +42,7 @@ impl Engine {
             loaded.stats.record_incident(Incident::Unmatched, 1);
         }
         let (now, near_ratio) = (decision.time, self.options.near_limit_ratio);
-        for (((matched, _), limit), landed) in counted(matches).zip(&decision.limits).zip(landed) {
+        for (((matched, _), limit), landed) in counted(matches).zip(decision.limits()).zip(landed) {
             let (hits, index, path) = (
                 (limit.amount / UNIT) as u64,
                 matched.rule.map(|rule| rule.index),

@@ -9,17 +9,17 @@ use super::pricing::{self, Pricer, Refused};
 use super::{Applied, Decision, Engine, Request, explain, reply};
 use crate::digest::Digest;
 use crate::limit::{Millis, Verdict, ceil_seconds};
-use crate::policy::{Cause, Fallback, Policy, Route};
+use crate::policy::{Cause, Fallback, Route};
 use crate::store::{Charge, StoreError};
 use crate::telemetry::{Incident, Presented, Ruling, Stats};
 
 /// A decision in the making.
-pub struct Case<'a> {
-    engine: &'a Engine,
-    request: &'a Request<'a>,
-    stats: &'a Stats,
+pub struct Case<'c, 'a> {
+    engine: &'c Engine,
+    request: &'c Request<'a>,
+    stats: &'c Stats,
     pricer: Pricer,
-    binding: Binding<'a>,
+    binding: &'c mut Binding<'a>,
     /// With its position.
     route: Option<(usize, &'a Route)>,
     plan: Plan,
@@ -30,21 +30,23 @@ pub struct Case<'a> {
     receipt: Option<Digest>,
 }
 
-impl<'a> Case<'a> {
+impl<'c, 'a> Case<'c, 'a> {
     #[inline(always)]
     pub fn open(
-        engine: &'a Engine,
-        policy: &'a Policy,
-        stats: &'a Stats,
-        request: &'a Request<'a>,
+        engine: &'c Engine,
+        stats: &'c Stats,
+        request: &'c Request<'a>,
+        binding: &'c mut Binding<'a>,
+        route: Option<usize>,
+        now: Millis,
     ) -> Self {
         Self {
             engine,
             request,
             stats,
-            pricer: engine.pricer(),
-            binding: Binding::empty(policy),
-            route: None,
+            pricer: engine.pricer_at(now),
+            route: route.map(|index| (index, &binding.policy.routes[index])),
+            binding,
             plan: Plan::default(),
             refused: None,
             token_mark: None,
@@ -54,14 +56,10 @@ impl<'a> Case<'a> {
     }
 
     /// Works out everything that needs no store.
-    #[inline(always)]
     pub fn price(&mut self) {
-        let (policy, settings) = (self.binding.policy, self.engine.store.settings());
-        self.binding.bind(self.request, settings);
-        self.route = self.binding.route(settings).map(|index| (index, &policy.routes[index]));
         // Even a refused caller gets its headers.
         if let Some(route) = self.route() {
-            self.pricer.add_lines(&mut self.plan, &mut self.binding, &route.steps);
+            self.pricer.add_lines(&mut self.plan, self.binding, &route.steps);
             self.engine.store.anticipate(&self.plan.charges);
         }
         if let Err(refused) = self.check_and_price() {
@@ -73,7 +71,6 @@ impl<'a> Case<'a> {
         self.route.map(|(_, route)| route)
     }
 
-    #[inline(always)]
     fn check_and_price(&mut self) -> Result<(), Refused<'a>> {
         let policy = self.binding.policy;
         if let Some(problem) = self.binding.problem {
@@ -87,10 +84,10 @@ impl<'a> Case<'a> {
                 "this route is switched off for now",
             ));
         }
-        pricing::check_guards(&self.binding, route)?;
+        pricing::check_guards(self.binding, route)?;
         match route.token {
             Some(attribute) => self.price_with_token(route, attribute)?,
-            None => self.pricer.price(&mut self.plan, &mut self.binding, route, &[])?,
+            None => self.pricer.price(&mut self.plan, self.binding, route, &[])?,
         }
         if !self.request.id.is_empty() {
             self.add_retry_mark(route);
@@ -101,15 +98,6 @@ impl<'a> Case<'a> {
     #[inline(always)]
     pub fn charge(&mut self) -> impl Future<Output = Result<bool, StoreError>> {
         self.engine.store.apply(&mut self.plan.charges, self.pricer.now, self.request.purpose())
-    }
-
-    #[inline(always)]
-    pub fn charge_locally(&mut self) -> Result<bool, StoreError> {
-        self.engine.store.apply_locally(
-            &mut self.plan.charges,
-            self.pricer.now,
-            self.request.purpose(),
-        )
     }
 
     #[cold]
@@ -128,7 +116,6 @@ impl<'a> Case<'a> {
         applied
     }
 
-    #[inline(always)]
     pub fn close(&mut self, charged: Result<bool, StoreError>) -> Decision {
         let applied = charged.map_or_else(|error| self.fall_back(&error), Applied::exactly);
         let route = self.route().map(|route| route.name.clone()).unwrap_or_default();
@@ -145,7 +132,7 @@ impl<'a> Case<'a> {
         if self.request.wants_limits || self.request.explain {
             self.describe(&mut decision);
         }
-        reply::render(&mut decision, &mut self.binding, &self.plan, self.refused.as_ref());
+        reply::render(&mut decision, self.binding, &self.plan, self.refused.as_ref());
         if is_retry {
             self.count(Incident::Retry, 1);
         } else if !self.request.dry_run {
@@ -154,18 +141,16 @@ impl<'a> Case<'a> {
         decision
     }
 
-    #[inline(always)]
     fn lines(&self) -> impl Iterator<Item = Line<'_>> {
         self.plan.lines(self.binding.policy)
     }
 
     #[inline(never)]
     fn describe(&mut self, decision: &mut Decision) {
-        decision.limits = self.plan.statuses(self.binding.policy);
+        decision.extras_mut().limits = self.plan.statuses(self.binding.policy);
         if self.request.explain {
             let route = self.route();
-            decision.extras_mut().explanation =
-                explain::explain(&mut self.binding, route, decision);
+            decision.extras_mut().explanation = explain::explain(self.binding, route, decision);
         }
     }
 
@@ -244,23 +229,15 @@ impl<'a> Case<'a> {
         decision.extras_mut().retry_after = wait.map(ceil_seconds);
     }
 
-    #[inline(always)]
     fn admit(&mut self, decision: &mut Decision) {
         let Some(route) = self.route() else { return };
         decision.cost = if self.binding.is_refund { 0 } else { self.plan.cost };
-        if !self.plan.charges.iter().all(Charge::fits) {
-            self.note_shadow_limit(decision);
-        }
-        if route.settles || route.usage.is_some() || self.plan.deferred.is_some() {
-            self.issue_notes(decision, route);
-        }
-    }
-
-    #[inline(never)]
-    fn note_shadow_limit(&self, decision: &mut Decision) {
         if let Some(exceeded) = self.lines().find(|line| !line.charge.fits()) {
             let name = exceeded.limit.name.clone();
             (decision.ruling, decision.extras_mut().limit) = (Ruling::Shadow, name);
+        }
+        if route.settles || route.usage.is_some() || self.plan.deferred.is_some() {
+            self.issue_notes(decision, route);
         }
     }
 }

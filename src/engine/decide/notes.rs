@@ -6,14 +6,14 @@ use crate::engine::Decision;
 use crate::engine::decision::Extras;
 use crate::engine::pricing::{Pricer, Refused};
 use crate::engine::seal::{self, Confirmation, Context, Receipt, Sealed};
-use crate::limit::{MINUTE, Millis, Rule, State};
+use crate::limit::{Ceiling, MINUTE, Millis, State};
 use crate::policy::{Action, Cause, Name, Route};
 use crate::telemetry::{Incident, Presented};
 
 /// A request id is remembered for this long.
 const RETRY_WINDOW: Millis = 10 * MINUTE;
 
-impl<'a> Case<'a> {
+impl<'a> Case<'_, 'a> {
     #[inline(never)]
     pub(super) fn price_with_token(
         &mut self,
@@ -21,7 +21,7 @@ impl<'a> Case<'a> {
         attribute: usize,
     ) -> Result<(), Refused<'a>> {
         let token = self.open_token(route, attribute).map_err(|why| self.reject_token(why))?;
-        self.pricer.price(&mut self.plan, &mut self.binding, route, &token.note.deferred)?;
+        self.pricer.price(&mut self.plan, self.binding, route, &token.note.deferred)?;
         self.token_mark = Some(self.plan.charges.len());
         self.plan.charges.push(token.mark(None));
         Ok(())
@@ -31,7 +31,7 @@ impl<'a> Case<'a> {
     pub(super) fn add_retry_mark(&mut self, route: &Route) {
         // The attributes count too, so that an old id does not make a different request free.
         let context =
-            postcard::to_stdvec(&Context::of(&self.binding, &route.name)).unwrap_or_default();
+            postcard::to_stdvec(&Context::of(self.binding, &route.name)).unwrap_or_default();
         let domain = self.binding.policy.domain.as_bytes();
         let id = Digest::of_parts([b"request", domain, self.request.id, &context]);
         let home = self.plan.charges.first().map(|charge| charge.key);
@@ -116,7 +116,7 @@ impl<'a> Case<'a> {
             extras.confirmation_token = self.engine.seal(&sealed);
         }
         if route.usage.is_some() {
-            let note = Context::of(&self.binding, &route.name);
+            let note = Context::of(self.binding, &route.name);
             let sealed = Sealed {
                 domain: domain(),
                 id: id(b"usage"),
@@ -143,15 +143,14 @@ impl<'a> Case<'a> {
             }
             let limit = &self.binding.policy.limits[step.limit];
             let stamp = first_attempt.and_then(|now| {
-                let stamp = |rule: Rule| rule.apply(&mut State::Empty, now, charge.op);
-                Pricer { now, ..self.pricer }
-                    .with_rule(&mut self.binding, limit, &step.action, stamp)
-                    .ok()
+                let pricer = Pricer { now, ..self.pricer };
+                let rule = pricer.rule(self.binding, limit, Ceiling::THE_LIMIT).ok()?;
+                Some(rule.apply(&mut State::Empty, now, charge.op))
             });
             reserved.push((charge.key, charge.op.taken(), stamp.unwrap_or(charge.outcome.stamp)));
         }
         Receipt {
-            context: Context::of(&self.binding, &route.name),
+            context: Context::of(self.binding, &route.name),
             cost: self.plan.cost,
             reserved,
             home: self.plan.charges.first().map(|charge| charge.key),

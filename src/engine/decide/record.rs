@@ -2,16 +2,15 @@
 
 use super::Case;
 use crate::engine::Decision;
-use crate::telemetry::{Event, Incident, LimitEvent, Presented};
+use crate::telemetry::{Incident, LimitEvent, Presented};
 
-impl Case<'_> {
+impl Case<'_, '_> {
     pub(super) fn count(&self, incident: Incident, count: u64) {
         if !self.request.dry_run && count > 0 {
             self.stats.record_incident(incident, count);
         }
     }
 
-    #[inline(always)]
     pub(super) fn record(&mut self, decision: &Decision) {
         let (engine, now) = (self.engine, self.pricer.now);
         self.stats.record(
@@ -38,16 +37,10 @@ impl Case<'_> {
             self.stats.record_limit(line.position, event);
         }
         if !decision.is_allowed() {
-            engine.note_refusal(&mut self.binding, decision.status, now);
+            engine.note_refusal(self.binding, decision.status, now);
         }
         if engine.is_observed() {
-            self.publish(decision);
+            engine.observe_decision(decision, self.binding, self.receipt);
         }
-    }
-
-    #[inline(never)]
-    fn publish(&mut self, decision: &Decision) {
-        let event = Event { receipt: self.receipt, ..decision.event(&mut self.binding) };
-        self.engine.observe(&event, &mut self.binding);
     }
 }

@@ -34,7 +34,7 @@ reply:
 async fn descriptors_form_one_set_of_attributes() {
     let engine = engine_for(POLICY);
     assert_eq!(
-        engine.ask("d key=k + tier=PRO + tier=pro + other=1").await.limits[0].remaining,
+        engine.ask("d key=k + tier=PRO + tier=pro + other=1").await.limits()[0].remaining,
         4 * UNIT
     );
     assert_eq!(
@@ -199,7 +199,7 @@ async fn administration_and_refusal_counts_work_on_every_store() {
         engine.grant(&subject, "rate", "1").await.unwrap();
         assert_eq!(engine.statuses("d key=k", 2).await, [200, 429]);
         engine.set_overrides(&subject, &[("tier".into(), "pro".into())].into()).await.unwrap();
-        assert_eq!(engine.ask("d key=k tier=free").await.limits[0].capacity, 6 * UNIT);
+        assert_eq!(engine.ask("d key=k tier=free").await.limits()[0].capacity, 6 * UNIT);
         engine.clear_overrides(&subject, &[]).await.unwrap();
         assert_eq!(engine.reset(&subject, "rate").await.unwrap().remaining, 2 * UNIT);
         engine.switch_route("d", "root", Some(true)).await.unwrap();

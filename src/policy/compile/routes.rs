@@ -7,7 +7,9 @@ use crate::policy::attribute::AttributeSet;
 use crate::policy::expr::{Cond, Stage, membership};
 use crate::policy::path::{self, Pattern, Segment, Tree};
 use crate::policy::yaml::{Content, Node};
-use crate::policy::{Action, Cause, Confirm, Guard, Limit, Name, Reply, Route, Step, UsageReply};
+use crate::policy::{
+    Action, Cause, Confirm, Guard, Limit, Name, Reply, Route, Step, Tariff, UsageReply,
+};
 
 const MOST_ROUTES: usize = 20_000;
 const MOST_PATTERNS: usize = 200_000;
@@ -145,7 +147,7 @@ impl Compiler<'_> {
                 .get("refund_when")
                 .and_then(|when| self.condition(when, Stage::Charge)),
             steps: if exempt { Vec::new() } else { self.steps(entry, limits) },
-            only_takes_cost: false,
+            tariff: None,
             settles: false,
             confirm: node.get("confirm").and_then(|confirm| self.confirm(confirm, limits)),
             token: None,
@@ -268,8 +270,6 @@ impl Compiler<'_> {
                 .flat_map(|c| [c.when.uses.attributes, c.by.iter().copied().collect()]),
         );
         route.settles = route.cost.uses.response || route.refund_when.is_some();
-        route.only_takes_cost = route.confirm.is_none()
-            && route.steps.iter().all(|step| step.only_takes_cost(&limits[step.limit]));
         // A route that refuses everything charges nothing, so its limits need no attributes.
         let refuses = route.refuses_all();
         for step in route.steps.iter().filter(|_| !refuses) {
@@ -293,6 +293,7 @@ impl Compiler<'_> {
         }
         let used = uses.into_iter().fold(AttributeSet::default(), AttributeSet::with);
         route.required = used.iter().filter(|index| !attributes[*index].optional).collect();
+        route.tariff = Tariff::of(route, limits);
     }
 
     /// A route that an earlier one always wins against would silently never apply.

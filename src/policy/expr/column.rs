@@ -6,6 +6,7 @@ use super::quick::common_multiple;
 use crate::limit::Micros;
 use crate::policy::Ratio;
 use crate::policy::attribute::Value;
+use crate::policy::facts::Facts;
 
 /// Stands for `unlimited` among whole numbers.
 pub(super) const BOUNDLESS: i64 = i64::MAX;
@@ -32,6 +33,25 @@ impl Numbers {
             is_whole: exact.iter().all(|cell| cell.is_whole()),
             largest: exact.iter().copied().filter(|cell| !cell.is_unlimited()).max(),
             exact,
+        }
+    }
+}
+
+/// A size that needs no arithmetic.
+#[derive(Debug)]
+pub enum Listed {
+    Fixed(Micros),
+    /// An attribute, and the size for each of its rows.
+    ByRow(usize, Arc<[Micros]>),
+}
+
+impl Listed {
+    /// Knows nothing of overridden cells.
+    #[inline(always)]
+    pub fn get(&self, facts: &Facts<'_>) -> Option<Micros> {
+        match self {
+            Self::Fixed(size) => Some(*size),
+            Self::ByRow(attribute, sizes) => facts.cell(*attribute, sizes),
         }
     }
 }

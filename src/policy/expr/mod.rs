@@ -18,7 +18,7 @@ use ipnet::IpNet;
 
 use super::attribute::{AttributeSet, Table, Value};
 pub use check::{Checker, membership};
-pub use column::Numbers;
+pub use column::{Listed, Numbers};
 pub use eval::{Env, Fault};
 pub use names::{RESERVED, Scope, Stage};
 pub use numbers::Num;

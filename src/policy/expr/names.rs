@@ -159,7 +159,7 @@ impl Scope {
                 Some(Value::Boolean(_)) => Typed::Boolean(Cond::Field(field)),
                 Some(Value::Text(_)) => Typed::Text(Text::Field(field)),
                 _ => {
-                    let numbers = found.numbers.get_or_init(|| Numbers::new(&found.cells));
+                    let numbers = found.numbers.get_or_init(|| Numbers::new(&found.cells).into());
                     Typed::Number(Num::cell(index, column, numbers))
                 }
             });

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::eval::Run;
 use super::quick::{Fraction, Quick};
-use super::{Cond, Env, Fault, Numbers};
-use crate::limit::{Micros, UNIT, UNLIMITED};
+use super::{Cond, Env, Fault, Listed, Numbers};
+use crate::limit::Micros;
 use crate::policy::Ratio;
 
 type Exact = Arc<dyn Fn(&Run<'_>) -> Option<Ratio> + Send + Sync>;
@@ -34,8 +34,7 @@ enum Operand {
     Cell {
         attribute: usize,
         column: usize,
-        cells: Arc<[Ratio]>,
-        sizes: Arc<[Micros]>,
+        numbers: Arc<Numbers>,
     },
     Cost,
     Computed(Exact, Option<Quick<Ratio>>),
@@ -89,10 +88,9 @@ impl Num {
         Self { operand: Operand::Attribute(index), quick, whole: [whole; 2], largest: None }
     }
 
-    pub(super) fn cell(attribute: usize, column: usize, numbers: &Numbers) -> Self {
-        let (cells, sizes) = (numbers.exact.clone(), numbers.sizes.clone());
+    pub(super) fn cell(attribute: usize, column: usize, numbers: &Arc<Numbers>) -> Self {
         Self {
-            operand: Operand::Cell { attribute, column, cells, sizes },
+            operand: Operand::Cell { attribute, column, numbers: numbers.clone() },
             quick: Fraction::column(attribute, numbers).map(Arc::new),
             whole: [numbers.is_whole; 2],
             largest: numbers.largest,
@@ -110,8 +108,7 @@ impl Num {
 
     /// One of a limit's figures, which `read` gives in millionths.
     pub(super) fn amount(read: impl Variable) -> Self {
-        let finite = Quick::new(move |env| read(env).filter(|micros| *micros != UNLIMITED));
-        Self::variable(read, Ratio::from_micros, Fraction::read(finite, UNIT))
+        Self::variable(read, Ratio::from_micros, Fraction::amount(read))
     }
 
     fn variable(
@@ -228,37 +225,35 @@ impl Num {
             Operand::Cost => Some(env.facts.cost),
             Operand::Attribute(index) => env.facts.number(*index),
             _ if !env.is_plain() => None,
-            Operand::Cell { attribute, cells, .. } => env.facts.cell(*attribute, cells),
+            Operand::Cell { attribute, numbers, .. } => env.facts.cell(*attribute, &numbers.exact),
             Operand::Integer(_, quick) => quick.get(env).map(Ratio::from),
             Operand::Computed(_, quick) => quick.as_ref().and_then(|quick| quick.get(env)),
         };
         quick.map_or_else(|| self.exact(env), Ok)
     }
 
-    /// Its value as the [size](Ratio::to_size) of a limit, which is mostly a cell or a constant.
-    #[inline(always)]
-    pub fn size(&self, env: Env<'_>) -> Result<Micros, Fault> {
-        let listed = match &self.operand {
-            Operand::Cell { attribute, sizes, .. } if env.is_plain() => {
-                env.facts.cell(*attribute, sizes)
+    /// Its value as the [size](Ratio::to_size) of a limit, if it is a constant or a cell.
+    pub fn listed(&self) -> Option<Listed> {
+        match &self.operand {
+            Operand::Constant(number) => Some(Listed::Fixed(number.to_size())),
+            Operand::Cell { attribute, numbers, .. } => {
+                Some(Listed::ByRow(*attribute, numbers.sizes.clone()))
             }
-            Operand::Constant(number) => Some(number.to_size()),
             _ => None,
-        };
-        listed.map_or_else(|| self.computed_size(env), Ok)
+        }
     }
 
-    #[inline(never)]
-    fn computed_size(&self, env: Env<'_>) -> Result<Micros, Fault> {
-        self.eval(env).map(Ratio::to_size)
+    /// A quick form that gives its value in millionths, rounded up.
+    pub fn micros_up(&self) -> Quick<Micros> {
+        let (quick, number) =
+            (self.quick.as_deref().and_then(Fraction::whole_in_micros), self.clone());
+        quick.unwrap_or_else(|| Quick::new(move |env| Some(number.eval(env).ok()?.micros_up())))
     }
 
     /// A quick form that gives its value whenever that is a whole number.
     pub fn when_whole(&self) -> Quick<i64> {
-        match (&self.quick, self.clone()) {
-            (Some(quick), _) => quick.when_whole(),
-            (None, number) => Quick::new(move |env| number.eval(env).ok()?.to_whole()),
-        }
+        let (quick, number) = (self.quick.as_deref().map(Fraction::when_whole), self.clone());
+        quick.unwrap_or_else(|| Quick::new(move |env| number.eval(env).ok()?.to_whole()))
     }
 
     pub(super) fn exact(&self, env: Env<'_>) -> Result<Ratio, Fault> {
@@ -272,7 +267,9 @@ impl Operand {
         match self {
             Self::Constant(number) => Some(*number),
             Self::Attribute(index) => run.number(*index),
-            Self::Cell { attribute, column, cells, .. } => run.cell(*attribute, *column, cells),
+            Self::Cell { attribute, column, numbers } => {
+                run.cell(*attribute, *column, &numbers.exact)
+            }
             Self::Cost => Some(run.env.facts.cost),
             Self::Computed(exact, _) | Self::Integer(exact, _) => exact(run),
         }

@@ -10,8 +10,9 @@ use std::sync::Arc;
 use num_integer::Integer;
 
 use super::column::{BOUNDLESS, Numbers};
+use super::numbers::Variable;
 use super::{Cond, Env, Operator};
-use crate::limit::UNIT;
+use crate::limit::{Micros, UNIT, UNLIMITED};
 use crate::policy::Ratio;
 
 type Closure<T> = dyn Fn(Env<'_>) -> Option<T> + Send + Sync;
@@ -159,6 +160,8 @@ impl Whole {
 pub struct Fraction {
     num: Whole,
     den: Whole,
+    /// Set if there is a shorter way to it than through `num`.
+    when_whole: Option<Quick<i64>>,
 }
 
 /// The least common multiple of two numbers above zero.
@@ -168,7 +171,7 @@ pub(super) fn common_multiple(a: i64, b: i64) -> Option<i64> {
 
 impl Fraction {
     fn fixed(num: Whole, den: i64) -> Self {
-        Self { num, den: Whole::Constant(den) }
+        Self { num, den: Whole::Constant(den), when_whole: None }
     }
 
     pub fn constant(number: Ratio) -> Option<Self> {
@@ -188,6 +191,14 @@ impl Fraction {
     /// What `read` gives, over `den`.
     pub fn read(read: Quick<i64>, den: i64) -> Self {
         Self::fixed(Whole::Computed(read), den)
+    }
+
+    /// One of a limit's figures, which `read` gives in millionths.
+    pub fn amount(read: impl Variable) -> Self {
+        let finite = Quick::new(move |env| read(env).filter(|micros| *micros != UNLIMITED));
+        // Unlimited is no multiple of a million.
+        let when_whole = Some(Quick::new(move |env| quotient(read(env)?, UNIT)));
+        Self { when_whole, ..Self::read(finite, UNIT) }
     }
 
     fn fixed_den(&self) -> Option<i64> {
@@ -222,7 +233,7 @@ impl Fraction {
 
     pub fn apply(&self, operator: Operator, right: &Self) -> Option<Self> {
         let product = |num: &Whole, den: &Whole| {
-            Some(Self { num: self.num.times(num)?, den: self.den.times(den)? })
+            Some(Self { num: self.num.times(num)?, den: self.den.times(den)?, when_whole: None })
         };
         match operator {
             Operator::Plus => self.join(right, Whole::plus),
@@ -283,15 +294,27 @@ impl Fraction {
         })
     }
 
-    /// Its value whenever that is whole.
+    /// As [`Self::integer`], in millionths.
+    pub fn whole_in_micros(&self) -> Option<Quick<Micros>> {
+        (self.fixed_den()? == 1).then(|| unary(&self.num, |whole| whole.checked_mul(UNIT)))
+    }
+
+    /// Its value whenever that is whole, though perhaps not below zero.
     pub fn when_whole(&self) -> Quick<i64> {
-        let divide = |num: i64, den: i64| (den > 0 && num % den == 0).then(|| num / den);
-        self.integer().unwrap_or_else(|| match self.fixed_den() {
-            // A limit's figures. Dividing by a constant takes only a multiplication.
-            Some(UNIT) => unary(&self.num, move |num| divide(num, UNIT)),
-            _ => binary(&self.num, &self.den, divide),
+        self.when_whole.clone().or_else(|| self.integer()).unwrap_or_else(|| {
+            match self.fixed_den() {
+                // A limit's figures. Dividing by a constant takes only a multiplication.
+                Some(UNIT) => unary(&self.num, |num| quotient(num, UNIT)),
+                _ => binary(&self.num, &self.den, quotient),
+            }
         })
     }
+}
+
+/// `None` if anything is left over, or below zero.
+#[inline(always)]
+fn quotient(num: i64, den: i64) -> Option<i64> {
+    (num >= 0 && den > 0 && num % den == 0).then(|| num / den)
 }
 
 impl Cond {
@@ -307,6 +330,13 @@ impl Cond {
         let inner = self.clone();
         let quick = Quick::new(move |env| inner.quick(env).map(|flag| !flag));
         Self::Not(self.into()).with_quick(Some(quick))
+    }
+
+    pub fn to_quick(&self) -> Quick<bool> {
+        match self.clone() {
+            Self::Quick(_, quick) => quick,
+            other => Quick::new(move |env| other.quick(env)),
+        }
     }
 
     pub(super) fn with_quick(self, quick: Option<Quick<bool>>) -> Self {

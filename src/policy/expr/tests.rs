@@ -134,7 +134,7 @@ fn the_quick_form_agrees_with_the_exact_one() {
         let number = Checker::compile(scope, Stage::Request, &number, Checker::number).unwrap();
         let condition =
             Checker::compile(scope, Stage::Request, &condition, Checker::condition).unwrap();
-        let when_whole = number.tree.when_whole();
+        let (when_whole, micros_up) = (number.tree.when_whole(), number.tree.micros_up());
         for _ in 0..20 {
             let mut facts = Facts::new(&scope.attributes, &policy.defaults);
             facts.hits = random.i64(0..4);
@@ -156,12 +156,9 @@ fn the_quick_form_agrees_with_the_exact_one() {
                 "{}: {facts:?}",
                 number.source
             );
-            assert_eq!(
-                number.tree.size(env),
-                exact.map(Ratio::to_size),
-                "{}: {facts:?}",
-                number.source
-            );
+            let expected = exact.ok().map(Ratio::micros_up);
+            let micros = micros_up.get(env);
+            assert!(micros.is_none() || micros == expected, "{}: {facts:?}", number.source);
             let (quick, exact) = (condition.tree.quick(env), condition.tree.exact(env));
             assert!(
                 quick.is_none_or(|quick| exact == Ok(quick)),

@@ -101,7 +101,7 @@ pub fn encode_decision(decision: &Decision, with_limits: bool, out: &mut Vec<u8>
     }
     put_bytes(out, 4, decision.route.as_bytes());
     decision.headers.for_each(|name, value| put_pair(out, 9, name, value));
-    for limit in decision.limits.iter().filter(|_| with_limits) {
+    for limit in decision.limits().iter().filter(|_| with_limits) {
         put_message(out, 13, |out| limit_message(limit).encode_raw(out));
     }
     put_number(out, 14, (decision.ruling == Ruling::Shadow).into());
@@ -184,7 +184,6 @@ mod tests {
             status: 202,
             cost: UNIT / 2,
             route: "r".into(),
-            limits: vec![Default::default()],
             ..Decision::default()
         };
         decision.headers.add_number(&"n".into(), 7);
@@ -195,6 +194,7 @@ mod tests {
         (extras.body, extras.receipt) = ("b".repeat(20_000), "receipt".into());
         (extras.confirmation_token, extras.retry_after) = ("token".into(), Some(0));
         (extras.is_retry, extras.is_degraded) = (true, true);
+        extras.limits = vec![Default::default()];
         extras.explanation = vec![String::new(), "why".into()];
         let expected = v1::Decision {
             allowed: true,

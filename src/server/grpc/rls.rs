@@ -140,7 +140,7 @@ fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
                     .into_iter()
                     .for_each(|(field, value)| put_number(out, field, value)),
                 CompatStatus::Counted { limit, unit, multiplier } => {
-                    let limit = &decision.limits[limit];
+                    let limit = &decision.limits()[limit];
                     put_number(
                         out,
                         1,
