@@ -13,7 +13,11 @@ thread_local! {
     };
 }
 
-#[derive(Debug)]
+/// On a cache line of its own.
+#[derive(Default)]
+#[repr(align(64))]
+pub struct Padded<T>(pub T);
+
 pub struct Stripes<T>([OnceLock<T>; STRIPES]);
 
 impl<T> Default for Stripes<T> {

@@ -32,6 +32,7 @@ fn position<'n>(
 
 impl Engine {
     /// A switch set at run time wins over the file.
+    #[inline(always)]
     pub(super) fn is_disabled(&self, route: &Route) -> bool {
         let settings = self.store.settings();
         let switch = (!settings.is_empty()).then(|| settings.of(route.id)).flatten();
@@ -219,7 +220,7 @@ impl Engine {
             ),
             _ => self.log_change("reset", &policy.domain, &target, name),
         }
-        Ok(plan.statuses(policy).remove(0))
+        Ok(plan.lines(policy).statuses().remove(0))
     }
 
     pub(super) fn log_change(&self, action: &str, domain: &str, subject: &str, change: &str) {

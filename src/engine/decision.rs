@@ -2,29 +2,46 @@
 
 use serde_json::{Map, Value as Json};
 
-use super::headers::Headers;
+use super::catalog::{Loaded, PolicyHandle};
+use super::headers::{Headers, Numbers};
 use crate::limit::{Micros, Millis, decimal};
-use crate::policy::Name;
 use crate::policy::facts::LimitStatus;
+use crate::policy::{Limit, Name, Policy};
 use crate::telemetry::Ruling;
 
 /// What the engine decided about one request.
+// It is moved several times, so it stays small: names are positions in its policy.
 #[derive(Clone, Debug)]
 pub struct Decision {
     pub(crate) time: Millis,
     pub(crate) ruling: Ruling,
     pub(crate) status: u16,
     pub(crate) cost: Micros,
-    pub(crate) route: Name,
-    /// The limit that refused, or else the one that the headers describe.
-    pub(crate) foremost: Option<LimitStatus>,
-    pub(crate) headers: Headers,
+    policy: Option<PolicyHandle>,
+    route: Option<u16>,
+    foremost: Option<(usize, Standing)>,
+    pub(super) numbers: Numbers,
     /// Boxed, because most decisions have none of it.
     pub(crate) extras: Option<Box<Extras>>,
 }
 
+/// What Envoy is told of a limit.
+#[derive(Clone, Copy, Debug)]
+pub struct Standing {
+    pub size: Micros,
+    pub remaining: Micros,
+    pub reset: Option<Millis>,
+}
+
+impl From<&LimitStatus> for Standing {
+    fn from(&LimitStatus { size, remaining, reset, .. }: &LimitStatus) -> Self {
+        Self { size, remaining, reset }
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Extras {
+    pub headers: Headers,
     /// Every limit, if the request [wants them](super::Request::wants_limits).
     pub limits: Vec<LimitStatus>,
     /// Of the refusal, or in shadow mode of the one that was waived.
@@ -50,6 +67,8 @@ pub struct Extras {
 
 #[derive(Clone, Debug, Default)]
 pub struct CompatReply {
+    /// The path of the rule that decided.
+    pub rule: Name,
     pub statuses: Vec<CompatStatus>,
     pub metadata: Option<Map<String, Json>>,
 }
@@ -71,12 +90,19 @@ pub const USAGE_HEADER: &str = "x-weir-usage-token";
 
 impl Default for Decision {
     fn default() -> Self {
-        let (ruling, route, foremost, headers, extras) = Default::default();
-        Self { time: 0, status: 200, cost: 0, ruling, route, foremost, headers, extras }
+        let (ruling, policy, route, foremost, numbers, extras) = Default::default();
+        Self { time: 0, status: 200, cost: 0, ruling, policy, route, foremost, numbers, extras }
     }
 }
 
 impl Decision {
+    /// Allows a request at no cost. `route` is a position in a native policy.
+    #[inline(always)]
+    pub(super) fn on(loaded: &Loaded, route: Option<usize>, time: Millis) -> Self {
+        let route = route.and_then(|route| route.try_into().ok());
+        Self { time, policy: loaded.handle(), route, ..Self::default() }
+    }
+
     /// Whether the request may go on.
     pub fn is_allowed(&self) -> bool {
         !self.ruling.is_refusal()
@@ -95,8 +121,30 @@ impl Decision {
     /// The response headers, as names and values.
     pub fn headers(&self) -> Vec<(String, String)> {
         let mut headers = Vec::new();
-        self.headers.for_each(|name, value| headers.push((name.into(), value.into())));
+        self.for_each_header(|name, value| headers.push((name.into(), value.into())));
         headers
+    }
+
+    pub(super) fn policy(&self) -> Option<&Policy> {
+        self.policy.as_deref()
+    }
+
+    /// The name of the route or the rule, which is empty if none matched.
+    pub(crate) fn route(&self) -> &str {
+        match self.policy().zip(self.route) {
+            Some((policy, route)) => &policy.routes[usize::from(route)].name,
+            None => self.extras().compat.as_ref().map_or("", |compat| &compat.rule),
+        }
+    }
+
+    /// The limit that refused, or else the one that the headers describe.
+    pub(crate) fn foremost(&self) -> Option<(&Limit, Standing)> {
+        let (position, standing) = self.foremost?;
+        Some((self.policy()?.limits.get(position)?, standing))
+    }
+
+    pub(super) fn set_foremost(&mut self, position: usize, limit: &LimitStatus) {
+        self.foremost = Some((position, limit.into()));
     }
 
     pub(crate) fn extras(&self) -> &Extras {

@@ -1,94 +1,82 @@
 //! The short way to the commonest decision: a request that its route's [`Tariff`] prices and this
 //! process admits. Any other request is left, with nothing changed, to [`super::decide`].
 
+use arrayvec::ArrayVec;
+
 use super::binding::Binding;
-use super::plan::Plan;
-use super::{Decision, Engine, Request, reply};
-use crate::digest::Digest;
-use crate::limit::{Millis, Op};
-use crate::policy::Tariff;
+use super::lines::Lines;
+use super::{Decision, Engine, Loaded, Request, reply};
+use crate::limit::{Micros, Millis, Op};
+use crate::policy::{Route, Tariff};
 use crate::store::{Charge, Key, Mode, Purpose};
-use crate::telemetry::{Incident, LimitEvent, Ruling, Stats};
+use crate::telemetry::{Incident, LimitEvent, Ruling};
+
+pub type Charges = ArrayVec<Charge, { Tariff::MOST_METERS }>;
+
+/// When a request was charged, and how much.
+pub struct Charged(Millis, Micros);
 
 impl Engine {
-    /// Fills in a blank `plan` and charges it, if the request can go the short way.
+    /// Fills in `charges` and applies them, if the request can go the short way.
     #[inline(always)]
     pub(super) fn charge_directly(
         &self,
         request: &Request<'_>,
         binding: &mut Binding<'_>,
-        route: usize,
-        plan: &mut Plan,
-        now: Millis,
-    ) -> Option<()> {
-        let route = binding.policy.routes.get(route)?;
+        route: &Route,
+        charges: &mut Charges,
+    ) -> Option<Charged> {
         let tariff = route.tariff.as_ref()?;
-        let is_unusual =
-            request.dry_run | request.explain | binding.is_refund | binding.facts.is_amended();
-        if is_unusual
+        if request.dry_run
+            || request.explain
             || !request.id.is_empty()
+            || binding.is_refund
             || binding.problem.is_some()
+            || binding.facts.is_amended()
             || self.is_disabled(route)
         {
             return None;
         }
-        add_charges(plan, binding, tariff, now)?;
-        let charges = &mut plan.charges[..];
-        self.store.anticipate(charges);
-        plan.cost = tariff.price(&binding.facts)?;
-        for charge in &mut *charges {
-            charge.op = Op::take(plan.cost);
+        let subject = binding.identity(&tariff.by).ok()?;
+        self.store.anticipate(tariff.meters.iter().map(|meter| Key::new(meter.id, subject)));
+        let (now, cost) = (self.clock.now(), tariff.price(&binding.facts)?);
+        for meter in &tariff.meters {
+            let (key, rule) = (Key::new(meter.id, subject), meter.rule(&binding.facts, now)?);
+            let charge = Charge::new(key, rule, Op::take(cost), Mode::Enforce);
+            charges.try_push(Charge { label: Some(meter.limit), ..charge }).ok()?;
         }
-        self.store.apply_locally(charges, now, Purpose::Decision).ok()?.then_some(())
+        let applied = self.store.apply_locally(charges, now, Purpose::Decision);
+        matches!(applied, Ok(true)).then_some(Charged(now, cost))
     }
 
-    /// Answers and records a request that [`Self::charge_directly`] has charged.
+    /// Records and answers a request that [`Self::charge_directly`] has charged.
     #[inline(always)]
     pub(super) fn admit_directly(
         &self,
+        loaded: &Loaded,
         request: &Request<'_>,
         binding: &mut Binding<'_>,
         route: usize,
-        plan: &Plan,
-        now: Millis,
-        stats: &Stats,
+        charges: &[Charge],
+        Charged(now, cost): Charged,
     ) -> Decision {
-        let policy = binding.policy;
-        stats.record(Some(route), binding.tier(), Some(Ruling::Allowed), plan.cost);
+        let (stats, lines) = (&loaded.stats, Lines { policy: binding.policy, charges });
+        stats.record(Some(route), binding.tier(), Some(Ruling::Allowed), cost);
         if binding.undeclared > 0 {
             stats.record_incident(Incident::Undeclared, binding.undeclared);
         }
-        for line in plan.lines(policy).filter(|line| line.is_near(self.options.near_limit_ratio)) {
+        for line in lines.iter().filter(|line| line.is_near(self.options.near_limit_ratio)) {
             stats.record_limit(line.position, LimitEvent::Near);
         }
-        let route = policy.routes[route].name.clone();
-        let mut decision = Decision { time: now, cost: plan.cost, route, ..Decision::default() };
+        let mut decision = Decision::on(loaded, Some(route), now);
+        decision.cost = cost;
         if request.wants_limits {
-            decision.extras_mut().limits = plan.statuses(policy);
+            decision.extras_mut().limits = lines.statuses();
         }
-        reply::render(&mut decision, binding, plan, None);
+        reply::render(&mut decision, &mut binding.facts, lines, None);
         if self.is_observed() {
             self.observe_decision(&decision, binding, None);
         }
         decision
     }
-}
-
-#[inline(always)]
-fn add_charges(
-    plan: &mut Plan,
-    binding: &mut Binding<'_>,
-    tariff: &Tariff,
-    now: Millis,
-) -> Option<()> {
-    let mut subject = Digest::default();
-    for meter in &tariff.meters {
-        if !meter.shares_subject {
-            subject = binding.identity(&binding.policy.limits[usize::from(meter.limit)].by).ok()?;
-        }
-        let (key, rule) = (Key::new(meter.id, subject), meter.rule(&binding.facts, now)?);
-        let charge = Charge::new(key, rule, Op::Read, Mode::Enforce);
-        plan.charges.push(Charge { label: Some(meter.limit), ..charge });
-    }
-    Some(())
 }

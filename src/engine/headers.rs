@@ -1,21 +1,17 @@
-//! A decision's response headers.
+//! A decision's response headers. Usually they are a few whole numbers, which take no allocation:
+//! their names stay in the policy.
 
-use std::sync::Arc;
-
-use arrayvec::ArrayVec;
-
+use super::Decision;
 use crate::policy::expr::Env;
 use crate::policy::template::Template;
 use crate::policy::{Name, Reply};
 
-/// Usually they are a few whole numbers under the policy's names, which takes no allocation.
+/// The values of the policy's first so many headers.
+pub type Numbers = arrayvec::ArrayVec<i64, 5>;
+
+/// The headers that follow those.
 #[derive(Clone, Debug, Default)]
-pub struct Headers {
-    /// The names of the policy's headers, and the values of the first so many.
-    names: Option<Arc<[Name]>>,
-    numbers: ArrayVec<i64, 4>,
-    others: Vec<(Name, HeaderValue)>,
-}
+pub struct Headers(Vec<(Name, HeaderValue)>);
 
 #[derive(Clone, Debug)]
 enum HeaderValue {
@@ -23,57 +19,63 @@ enum HeaderValue {
     Text(String),
 }
 
-impl Headers {
-    /// Adds the headers of `reply`, once. One with a hole that has no value is left out.
+impl Decision {
+    /// Adds the headers of the policy's `reply`, once. One with a hole that has no value is left out.
     #[inline(always)]
-    pub fn add_templates(&mut self, reply: &Reply, env: Env<'_>) {
-        let mut rest = &reply.headers[..];
-        while let [(_, template), later @ ..] = rest
-            && let Some(number) = template.whole_number(env)
-            && self.numbers.try_push(number).is_ok()
-        {
-            rest = later;
-        }
-        if !self.numbers.is_empty() {
-            self.names = Some(reply.header_names());
-        }
-        if !rest.is_empty() {
-            self.add_other_templates(rest, env);
+    pub(super) fn add_headers(&mut self, reply: &Reply, env: Env<'_>) {
+        for (_, template) in &reply.headers {
+            if template
+                .whole_number(env)
+                .is_none_or(|number| self.numbers.try_push(number).is_err())
+            {
+                return self.add_templates(&reply.headers[self.numbers.len()..], env);
+            }
         }
     }
 
     #[inline(never)]
-    fn add_other_templates(&mut self, templates: &[(Name, Template)], env: Env<'_>) {
+    fn add_templates(&mut self, templates: &[(Name, Template)], env: Env<'_>) {
         for (name, template) in templates {
             let mut text = Vec::new();
             match template.whole_number(env) {
-                Some(number) => self.add_number(name, number),
-                None if template.write(env, &mut text).is_ok() => self.add_text(name, text),
+                Some(number) => self.extras_mut().headers.add_number(name, number),
+                None if template.write(env, &mut text).is_ok() => {
+                    self.extras_mut().headers.add_text(name, text)
+                }
                 None => {}
             }
         }
     }
 
-    pub fn add_number(&mut self, name: &Name, value: i64) {
-        self.others.push((name.clone(), HeaderValue::Number(value)));
+    /// For a decision that `settled` is the settlement of.
+    pub(crate) fn take_headers_of(&mut self, mut settled: Self) {
+        self.extras_mut().headers = std::mem::take(&mut settled.extras_mut().headers);
+        self.numbers = settled.numbers;
     }
 
-    /// Anything but printable ASCII is percent-encoded, so no value can end a header or start another.
-    pub fn add_text(&mut self, name: &str, value: impl AsRef<[u8]>) {
-        let value = percent_encoding::percent_encode(value.as_ref(), percent_encoding::CONTROLS);
-        self.others.push((name.into(), HeaderValue::Text(value.collect())));
-    }
-
-    pub fn for_each(&self, mut visit: impl FnMut(&str, &str)) {
+    pub(crate) fn for_each_header(&self, mut visit: impl FnMut(&str, &str)) {
         let mut digits = itoa::Buffer::new();
-        for (name, number) in self.names.as_deref().unwrap_or_default().iter().zip(&self.numbers) {
+        let templates = self.policy().map_or(&[][..], |policy| &policy.reply.headers);
+        for ((name, _), number) in templates.iter().zip(&self.numbers) {
             visit(name, digits.format(*number));
         }
-        for (name, value) in &self.others {
+        for (name, value) in self.extras.iter().flat_map(|extras| &extras.headers.0) {
             match value {
                 HeaderValue::Number(number) => visit(name, digits.format(*number)),
                 HeaderValue::Text(text) => visit(name, text),
             }
         }
+    }
+}
+
+impl Headers {
+    pub fn add_number(&mut self, name: &Name, value: i64) {
+        self.0.push((name.clone(), HeaderValue::Number(value)));
+    }
+
+    /// Anything but printable ASCII is percent-encoded, so no value can end a header or start another.
+    pub fn add_text(&mut self, name: &str, value: impl AsRef<[u8]>) {
+        let value = percent_encoding::percent_encode(value.as_ref(), percent_encoding::CONTROLS);
+        self.0.push((name.into(), HeaderValue::Text(value.collect())));
     }
 }

@@ -9,8 +9,8 @@ mod decision;
 mod direct;
 mod explain;
 mod headers;
+mod lines;
 mod observe;
-mod plan;
 mod pricing;
 mod refusals;
 mod reply;
@@ -32,7 +32,7 @@ use parking_lot::Mutex;
 
 use crate::clock::Clock;
 use crate::limit::{Millis, Op, SECOND, UNIT};
-use crate::policy::{Cause, Domain, Fallback, Policies, Rules};
+use crate::policy::{Cause, Fallback, Policies, Route, Rules};
 use crate::store::{Charge, Purpose, Store, StoreError};
 use crate::telemetry::{Event, Heaviest, Hub, Incident, Metrics, Observed, Stats};
 pub use binding::ANCHOR_KEY;
@@ -40,7 +40,7 @@ use binding::Binding;
 use catalog::Catalog;
 pub use catalog::Loaded;
 pub use compat::CompatOptions;
-pub use decision::{CONFIRMATION_HEADER, CompatStatus, Decision, USAGE_HEADER};
+pub use decision::{CONFIRMATION_HEADER, CompatStatus, Decision, Standing, USAGE_HEADER};
 pub use request::{Descriptor, LimitOverride, Request};
 pub use settle::{MEASURE_KEY, RECEIPT_KEY, Report, STATUS_KEY};
 pub use usage::{OwnUsage, Usage};
@@ -188,7 +188,7 @@ impl Engine {
             Rules::Native(policy) => {
                 let mut binding = Binding::new(policy, request, self.store.settings());
                 let route = binding.route(self.store.settings());
-                self.deliberate(&loaded.stats, request, &mut binding, route, self.clock.now()).await
+                self.deliberate(loaded, request, &mut binding, route).await
             }
             Rules::Compat(rules) => self.decide_compat(loaded, rules, request).await,
         }
@@ -196,13 +196,12 @@ impl Engine {
 
     async fn deliberate<'a>(
         &self,
-        stats: &Stats,
+        loaded: &Loaded,
         request: &Request<'a>,
         binding: &mut Binding<'a>,
-        route: Option<usize>,
-        now: Millis,
+        route: Option<(usize, &'a Route)>,
     ) -> Decision {
-        let mut case = decide::Case::open(self, stats, request, binding, route, now);
+        let mut case = decide::Case::open(self, loaded, request, binding, route);
         case.price();
         let charged = case.charge().await;
         case.close(charged)
@@ -212,24 +211,20 @@ impl Engine {
     #[inline(never)]
     fn decide_at_once(&self, request: &Request<'_>) -> Decision {
         let catalog = self.catalog.load();
-        let loaded = catalog.get(request.domain);
-        let Some(Loaded { domain: Domain { rules: Rules::Native(policy), .. }, stats, .. }) =
-            loaded.map(Arc::as_ref)
-        else {
-            return at_once(|| self.decide_in(loaded, request));
+        let Some(loaded) = catalog.get(request.domain) else { return self.unknown_domain(request) };
+        let Rules::Native(policy) = &loaded.domain.rules else {
+            return at_once(|| self.decide_in(Some(loaded), request));
         };
-        let (now, settings) = (self.clock.now(), self.store.settings());
         let mut binding = Binding::empty(policy);
-        let mut plan = plan::Plan::default();
-        binding.bind(request, settings);
-        match binding.route(settings) {
-            Some(route)
-                if self.charge_directly(request, &mut binding, route, &mut plan, now).is_some() =>
-            {
-                self.admit_directly(request, &mut binding, route, &plan, now, stats)
-            }
-            route => at_once(|| self.deliberate(stats, request, &mut binding, route, now)),
+        binding.bind(request, self.store.settings());
+        let route = binding.route(self.store.settings());
+        let mut charges = direct::Charges::new();
+        if let Some((index, route)) = route
+            && let Some(charged) = self.charge_directly(request, &mut binding, route, &mut charges)
+        {
+            return self.admit_directly(loaded, request, &mut binding, index, &charges, charged);
         }
+        at_once(|| self.deliberate(loaded, request, &mut binding, route))
     }
 
     /// Frees the memory of keys that have gone idle.
@@ -269,11 +264,7 @@ impl Engine {
     }
 
     fn pricer(&self) -> pricing::Pricer {
-        self.pricer_at(self.clock.now())
-    }
-
-    fn pricer_at(&self, now: Millis) -> pricing::Pricer {
-        pricing::Pricer { now, largest: self.store.largest_limit() * UNIT }
+        pricing::Pricer { now: self.clock.now(), largest: self.store.largest_limit() * UNIT }
     }
 
     /// Counts the failure, and answers for a store that did not.

@@ -96,7 +96,7 @@ impl Decision {
         Event {
             time: self.time,
             domain: binding.policy.domain.clone(),
-            route: self.route.clone(),
+            route: self.route().into(),
             subject: binding.subject(),
             ruling: self.ruling,
             status: self.status,

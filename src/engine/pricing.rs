@@ -2,8 +2,10 @@
 
 use std::borrow::Cow;
 
+use smallvec::SmallVec;
+
 use super::binding::{Binding, Problem};
-use super::plan::Plan;
+use super::lines::Lines;
 use crate::limit::{self, Anchor, Ceiling, Micros, Millis, Op, Period, Rule, UNLIMITED};
 use crate::policy::expr::{Env, Fault, Num};
 use crate::policy::{
@@ -42,6 +44,17 @@ impl<'p> Refused<'p> {
             ),
         }
     }
+}
+
+#[derive(Default)]
+pub struct Plan {
+    pub cost: Micros,
+    /// One for each of its [`Lines`], and then any single-use marks.
+    pub charges: SmallVec<[Charge; 4]>,
+    /// Why the first limit that has no line was left out.
+    gap: Option<Fault>,
+    /// Set if the request must be confirmed: the amounts that wait until then.
+    pub deferred: Option<Vec<(Name, Micros)>>,
 }
 
 /// Prices requests at one instant.
@@ -263,5 +276,31 @@ fn operation(
         (Op::Take { amount: 0, .. }, LimitKind::Hold { .. }) => Ok(Op::Renew),
         (Op::Take { amount: 0, .. }, _) => Ok(Op::Read),
         _ => Ok(op),
+    }
+}
+
+impl Plan {
+    pub fn lines<'a>(&'a self, policy: &'a Policy) -> Lines<'a> {
+        Lines { policy, charges: &self.charges }
+    }
+
+    /// For when the store gave no readings, so that nothing can be said about any limit.
+    pub fn forget_lines(&mut self) {
+        self.charges.iter_mut().for_each(|charge| charge.label = None);
+    }
+
+    /// Puts off what the plan takes from `limits`.
+    #[inline(never)]
+    fn defer(&mut self, policy: &Policy, limits: &[usize]) {
+        let deferred = self.deferred.insert(Vec::new());
+        for charge in &mut self.charges {
+            if let Some(limit) =
+                charge.label.map(usize::from).filter(|limit| limits.contains(limit))
+                && let Op::Take { amount, .. } = charge.op
+            {
+                deferred.push((policy.limits[limit].name.clone(), amount));
+                charge.op = Op::Read;
+            }
+        }
     }
 }

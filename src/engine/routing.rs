@@ -3,36 +3,33 @@
 use smallvec::SmallVec;
 
 use super::binding::{Binding, Problem};
+use crate::policy::Route;
 use crate::policy::attribute::{AttributeSet, Value};
 use crate::policy::path::{self, Candidate};
 use crate::store::Settings;
 
 impl<'a> Binding<'a> {
-    /// The first route that matches. Its path's segments become attributes.
+    /// The first route that matches, with its position. Its path's segments become attributes.
     #[inline(always)]
-    pub fn route(&mut self, settings: &Settings) -> Option<usize> {
+    pub fn route(&mut self, settings: &Settings) -> Option<(usize, &'a Route)> {
         let policy = self.policy;
         let mut first: Option<&Candidate> = None;
         self.visit_candidates(|list| match (list.first(), first) {
             (Some(own), Some(known)) if own.route >= known.route => {}
             (own, _) => first = own.or(first),
         });
-        let route = match first {
-            Some(first) if !self.accepts(first, settings) => self.later_route(settings),
-            _ => first.map(|first| first.route),
+        let is_certain = |first: &&Candidate| {
+            first.captures.is_empty() && policy.routes[first.route].when.is_none()
         };
-        let missing = match route {
-            Some(route) => {
-                policy.routes[route].required.without(self.facts.present()).iter().next()
-            }
-            None => policy.path.filter(|path| {
-                !self.has(*path) && policy.routes_without_path.len() < policy.routes.len()
-            }),
+        let index = match first.filter(is_certain) {
+            Some(first) => first.route,
+            None => self.uncertain_route(first, settings)?,
         };
-        if let Some(missing) = missing {
+        let route = &policy.routes[index];
+        if let Some(missing) = route.required.without(self.facts.present()).iter().next() {
             self.problem.get_or_insert(Problem::Missing(missing));
         }
-        route
+        Some((index, route))
     }
 
     fn path(&self) -> Option<&[u8]> {
@@ -48,17 +45,25 @@ impl<'a> Binding<'a> {
         }
     }
 
-    /// The first route that matches, given that the first candidate does not.
+    /// Tries the candidates in turn. Without a match, a missing path may be the cause.
     #[inline(never)]
-    fn later_route(&mut self, settings: &Settings) -> Option<usize> {
-        let mut candidates = SmallVec::<[&Candidate; 16]>::new();
+    fn uncertain_route(&mut self, first: Option<&Candidate>, settings: &Settings) -> Option<usize> {
+        if let Some(first) = first.filter(|first| self.accepts(first, settings)) {
+            return Some(first.route);
+        }
+        let (policy, mut candidates) = (self.policy, SmallVec::<[&Candidate; 16]>::new());
         self.visit_candidates(|list| candidates.extend(list));
         candidates.sort_by_key(|candidate| candidate.route);
-        let mut later = candidates.iter().skip(1);
-        later.find(|candidate| self.accepts(candidate, settings)).map(|found| found.route)
+        let found = candidates.iter().skip(1).find(|candidate| self.accepts(candidate, settings));
+        if found.is_none()
+            && let Some(path) = policy.path.filter(|path| !self.has(*path))
+            && policy.routes_without_path.len() < policy.routes.len()
+        {
+            self.problem.get_or_insert(Problem::Missing(path));
+        }
+        found.map(|found| found.route)
     }
 
-    #[inline(always)]
     fn accepts(&mut self, candidate: &Candidate, settings: &Settings) -> bool {
         match candidate.captures.is_empty() {
             true => self.meets_condition(candidate),
@@ -66,13 +71,11 @@ impl<'a> Binding<'a> {
         }
     }
 
-    #[inline(always)]
     fn meets_condition(&self, candidate: &Candidate) -> bool {
         let when = &self.policy.routes[candidate.route].when;
         when.as_ref().is_none_or(|when| when.eval(self.env()) == Ok(true))
     }
 
-    #[inline(never)]
     fn accepts_captures(&mut self, candidate: &Candidate, settings: &Settings) -> bool {
         let (policy, Some(path)) = (self.policy, self.path()) else { return false };
         let mut captured = SmallVec::<[_; 4]>::new();

@@ -1,15 +1,14 @@
 //! Brings a receipt back with the response, and adds or refunds the difference.
 
 use super::binding::Binding;
-use super::plan::Plan;
-use super::pricing;
+use super::pricing::{self, Plan};
 use super::seal::{Receipt, Sealed};
-use super::{Decision, Engine, EngineError, Request, reply};
+use super::{Decision, Engine, EngineError, Loaded, Request, reply};
 use crate::limit::{LARGEST_LIMIT, Micros, Op, Verdict};
 use crate::policy::expr::{Cond, Formula};
-use crate::policy::{Action, Policy, Ratio, Route};
+use crate::policy::{Action, Ratio, Route};
 use crate::store::{Mode, Purpose};
-use crate::telemetry::{Event, Incident, Presented, Stats};
+use crate::telemetry::{Event, Incident, Presented};
 
 /// The descriptor keys with which Envoy settles through `ShouldRateLimit`. A measure's name is
 /// the value of [`MEASURE_KEY`], and its amount is that descriptor's `hits_addend`.
@@ -68,7 +67,7 @@ impl Engine {
         let (policy, stats) = (domain.native()?, &domain.stats);
         let outcome =
             match self.open::<Receipt>(report.receipt, Some(&policy.domain), self.clock.now()) {
-                Ok(receipt) => self.settle_receipt(policy, stats, &receipt, report).await?,
+                Ok(receipt) => self.settle_receipt(&domain, &receipt, report).await?,
                 Err(result) => Err(result),
             };
         let result = outcome.as_ref().err().copied().unwrap_or(Presented::Accepted);
@@ -78,11 +77,11 @@ impl Engine {
 
     async fn settle_receipt(
         &self,
-        policy: &Policy,
-        stats: &Stats,
+        loaded: &Loaded,
         receipt: &Sealed<Receipt>,
         report: &Report<'_>,
     ) -> Result<Result<Decision, Presented>, EngineError> {
+        let (policy, stats) = (loaded.native()?, &loaded.stats);
         let Receipt { context, cost: reserved_cost, home, .. } = &receipt.note;
         // With its route gone there is no price to settle at, and the reservation stands.
         let Some(&index) = policy.routes_by_name.get(&context.route) else {
@@ -102,10 +101,10 @@ impl Engine {
 
         // Work already done is charged whether or not it fits.
         plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
-        let mut decision =
-            Decision { route: route.name.clone(), time: pricer.now, cost, ..Decision::default() };
-        decision.extras_mut().limits = plan.statuses(policy);
-        reply::render(&mut decision, &mut binding, &plan, None);
+        let mut decision = Decision::on(loaded, Some(index), pricer.now);
+        decision.cost = cost;
+        decision.extras_mut().limits = plan.lines(policy).statuses();
+        reply::render(&mut decision, &mut binding.facts, plan.lines(policy), None);
         stats.record(Some(index), binding.tier(), None, cost - reserved_cost);
         stats.record_incident(Incident::Undeclared, undeclared);
         if self.is_observed() {

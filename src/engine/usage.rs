@@ -1,7 +1,8 @@
 //! Looks up a subject's limits without spending anything.
 
 use super::binding::Binding;
-use super::plan::{Line, Plan};
+use super::lines::Line;
+use super::pricing::Plan;
 use super::seal::Context;
 use super::{Engine, EngineError, Request};
 use crate::policy::expr::Env;
@@ -85,7 +86,7 @@ impl Engine {
             usage.limits.retain(|limit| !limit.shadow);
             return Ok(OwnUsage::Standard(usage));
         };
-        let limit = plan.reported(policy).map(Line::status);
+        let limit = plan.lines(policy).reported().map(Line::status);
         let answer = Answer {
             now,
             limit: limit.as_ref(),
@@ -117,7 +118,7 @@ impl Engine {
         }
         let (refusals, rate_limited) = self.recent_refusals(binding, pricer.now).await?;
         let (domain, subject, limits) =
-            (policy.domain.clone(), binding.subject(), plan.statuses(policy));
+            (policy.domain.clone(), binding.subject(), plan.lines(policy).statuses());
         Ok((Usage { domain, subject, limits, refusals, rate_limited }, plan))
     }
 }

@@ -120,7 +120,7 @@ impl Reading {
     pub fn remaining(&self) -> Micros {
         match self.capacity {
             UNLIMITED => UNLIMITED,
-            capacity => capacity.saturating_sub(self.used).max(0),
+            capacity => capacity - self.used.min(capacity),
         }
     }
 }

@@ -35,15 +35,17 @@ impl Period {
     #[inline]
     pub fn end_after(self, now: Millis, anchor: Anchor) -> Millis {
         let hour = Millis::from(anchor.hour) * HOUR;
-        let every = |length: Millis, start: Millis| now + length - (now - start).rem_euclid(length);
-        match self {
-            Self::Every(length) => every(length, hour),
+        let (length, start) = match self {
+            Self::Every(length) => (length.max(1), hour),
             // 1970-01-05 was a Monday.
-            Self::Week => every(7 * DAY, (3 + Millis::from(anchor.day)) * DAY + hour),
+            Self::Week => (7 * DAY, (3 + Millis::from(anchor.day)) * DAY + hour),
             Self::Month | Self::Year => {
-                self.next_midnight(now - hour, anchor).map_or(NEVER, |midnight| midnight + hour)
+                return self
+                    .next_midnight(now - hour, anchor)
+                    .map_or(NEVER, |midnight| midnight + hour);
             }
-        }
+        };
+        now + length - (now - start).rem_euclid(length)
     }
 
     /// The usual length: 30 days for a month and 365 for a year.

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::compat::{self, Descriptors};
 use super::files::{SourceFile, read_sources};
@@ -29,7 +30,7 @@ impl Default for LoadOptions {
 
 #[derive(Debug)]
 pub enum Rules {
-    Native(Box<Policy>),
+    Native(Arc<Policy>),
     Compat(Box<Descriptors>),
 }
 
@@ -154,7 +155,7 @@ impl Policies {
             (domain.clone(), Rules::Compat(Descriptors::new(domain).into()))
         } else {
             let policy = compile::compile(root, report, options.largest)?;
-            (policy.domain.clone(), Rules::Native(Box::new(policy)))
+            (policy.domain.clone(), Rules::Native(policy.into()))
         };
         if let Some(known) = self.domains.get(&name) {
             let can_merge = is_compat && matches!(known.rules, Rules::Compat(_));

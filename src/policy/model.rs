@@ -12,7 +12,6 @@ use super::template::{JsonTemplate, Template};
 use super::{Name, NameMap, Readers, Tariff};
 use crate::digest::Digest;
 use crate::limit::{Ceiling, Millis, Period};
-use crate::stripes::Stripes;
 
 #[derive(Debug)]
 pub struct Policy {
@@ -238,8 +237,6 @@ pub struct Reply {
     /// Headers describe the first of these limits that the route uses; if empty, the tightest.
     pub about: Vec<usize>,
     pub headers: Vec<(Name, Template)>,
-    /// Each thread counts references to a copy of its own.
-    pub(super) header_names: Stripes<Arc<[Name]>>,
     pub ietf: bool,
     /// Whether Envoy should hold the response until the request is settled.
     pub after_settling: bool,
@@ -248,13 +245,6 @@ pub struct Reply {
 }
 
 impl Reply {
-    #[inline(always)]
-    pub fn header_names(&self) -> Arc<[Name]> {
-        self.header_names
-            .own(|| self.headers.iter().map(|(name, _)| name.clone()).collect())
-            .clone()
-    }
-
     pub fn refusal(&self, cause: Cause) -> &Arc<Refusal> {
         &self.refusals[cause as usize]
     }

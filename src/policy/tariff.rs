@@ -1,5 +1,5 @@
 //! The commonest kind of route, compiled further: guards, and one cost taken from a few buckets or
-//! windows whose sizes stand in the policy.
+//! windows of one subject, whose sizes stand in the policy.
 //!
 //! Like the quick form of an expression, a tariff gives the exact answer or none at all.
 
@@ -11,6 +11,8 @@ use crate::limit::{Anchor, Bucket, Micros, Millis, Period, Rule, Sliding, UNLIMI
 
 #[derive(Debug)]
 pub struct Tariff {
+    /// The attributes that all its limits are kept by.
+    pub by: Vec<usize>,
     guards: Vec<Quick<bool>>,
     cost: Quick<Micros>,
     /// One for each of the route's steps.
@@ -23,8 +25,6 @@ pub struct Meter {
     /// The limit's position in the policy, and its id.
     pub limit: u16,
     pub id: Digest,
-    /// Whether the meter before it is kept by the same attributes.
-    pub shares_subject: bool,
     size: Listed,
     kind: Kind,
 }
@@ -48,15 +48,15 @@ impl Tariff {
         if has_notes || route.steps.len() > Self::MOST_METERS {
             return None;
         }
-        let mut previous = None;
+        let by = limits[route.steps.first()?.limit].by.clone();
         let meter = |step: &Step| {
-            let limit = &limits[step.limit];
-            Meter::of(step, limit, previous.replace(&limit.by) == Some(&limit.by))
+            Meter::of(step, Some(&limits[step.limit]).filter(|limit| limit.by == by)?)
         };
         Some(Self {
             meters: route.steps.iter().map(meter).collect::<Option<_>>()?,
             guards: route.guards.iter().map(|guard| guard.require.tree.to_quick()).collect(),
             cost: route.cost.tree.micros_up(),
+            by,
         })
     }
 
@@ -72,7 +72,7 @@ impl Tariff {
 }
 
 impl Meter {
-    fn of(step: &Step, limit: &Limit, shares_subject: bool) -> Option<Self> {
+    fn of(step: &Step, limit: &Limit) -> Option<Self> {
         let Action::Charge(draw) = &step.action else { return None };
         if draw.when.is_some() || !draw.amount.tree.is_cost() || limit.overdraft || limit.shadow {
             return None;
@@ -87,7 +87,7 @@ impl Meter {
             _ => return None,
         };
         let position = step.limit.try_into().ok()?;
-        Some(Self { limit: position, id: limit.id, shares_subject, size: size.listed()?, kind })
+        Some(Self { limit: position, id: limit.id, size: size.listed()?, kind })
     }
 
     /// The limit as it stands for this request. Its sizes were held to the largest at load.

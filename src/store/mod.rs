@@ -125,10 +125,11 @@ impl Store {
         self.trouble.lock().clone()
     }
 
-    /// Starts to fetch the counters of `charges`, which are about to be applied.
-    pub fn anticipate(&self, charges: &[Charge]) {
+    /// Starts to fetch counters of one subject, which are about to be charged.
+    #[inline(always)]
+    pub fn anticipate(&self, keys: impl Iterator<Item = Key> + Clone) {
         if !self.can_wait() {
-            self.memory.anticipate(charges);
+            self.memory.anticipate(keys);
         }
     }
 

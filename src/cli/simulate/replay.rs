@@ -114,7 +114,8 @@ impl Replayer {
             self.token.clone_from(token);
         }
         if let Some(settled) = self.settle(step, receipt).await {
-            (decision.cost, decision.headers) = (settled.cost, settled.headers);
+            decision.cost = settled.cost;
+            decision.take_headers_of(settled);
         } else if !receipt.is_empty() && !step.receipt_id.is_empty() {
             self.receipts.insert(step.receipt_id.clone(), (receipt.clone(), decision.cost));
             self.receipt_order.push_back(step.receipt_id.clone());
@@ -154,12 +155,12 @@ pub fn describe(decision: &Decision) -> String {
         decision.cost()
     );
     let extras = decision.extras();
-    let texts = [("route", &decision.route), ("code", &extras.code), ("limit", &extras.limit)];
+    let texts = [("route", decision.route()), ("code", &extras.code), ("limit", &extras.limit)];
     line.extend(
         texts
             .iter()
             .filter(|(_, text)| !text.is_empty())
-            .map(|(name, text)| format!(r#","{name}":{}"#, Json::from(text.as_str()))),
+            .map(|(name, text)| format!(r#","{name}":{}"#, Json::from(*text))),
     );
     line.extend((!extras.body.is_empty()).then(|| format!(r#","body":{}"#, extras.body)));
     line.extend((decision.ruling == Ruling::Shadow).then_some(r#","shadow":true"#));
@@ -174,7 +175,7 @@ pub fn mismatches(step: &Step, decision: &Decision) -> Result<Vec<String>, Strin
             "allowed" => decision.is_allowed().to_string(),
             "status" => decision.status.to_string(),
             "cost" => decision.cost(),
-            "route" => decision.route.to_string(),
+            "route" => decision.route().to_string(),
             "code" => extras.code.to_string(),
             "limit" => extras.limit.to_string(),
             "headers" => {

@@ -9,7 +9,7 @@ mod record;
 use smallvec::SmallVec;
 
 use super::decision::{CompatReply, CompatStatus};
-use super::{Applied, Decision, Engine, Loaded, Request, explain, plan};
+use super::{Applied, Decision, Engine, Loaded, Request, explain, lines};
 use crate::limit::{Anchor, Millis, Op, Period, Rule, UNIT, UNLIMITED, Window, ceil_seconds};
 use crate::policy::Name;
 use crate::policy::compat::{Descriptors, Unit};
@@ -70,7 +70,7 @@ impl Matched<'_> {
 
     fn status(&self, rate: Rate, charge: &Charge) -> LimitStatus {
         let name = self.rule.map(|rule| rule.name.clone()).unwrap_or_default();
-        let status = plan::status(&name, Some(rate.window()), true, charge);
+        let status = lines::status(&name, Some(rate.window()), true, charge);
         LimitStatus {
             shadow: self.is_shadow(),
             remaining: if status.exceeded { 0 } else { status.remaining },
@@ -165,7 +165,7 @@ impl Engine {
             .zip(&charges)
             .map(|((matched, rate), charge)| matched.status(rate, charge))
             .collect();
-        let mut decision = Decision { time: now, ..Decision::default() };
+        let mut decision = Decision::on(loaded, None, now);
         decision.extras_mut().limits = limits;
         let reported = self.judge(&mut decision, rules, &matches, request);
         if let Some(cause) = applied.failure {
@@ -188,7 +188,7 @@ impl Engine {
             names
                 .iter()
                 .zip(values)
-                .for_each(|(name, value)| decision.headers.add_number(name, value));
+                .for_each(|(name, value)| decision.extras_mut().headers.add_number(name, value));
         }
         if request.explain {
             decision.extras_mut().explanation =
@@ -247,7 +247,7 @@ impl Engine {
         let first = deciding.or_else(|| {
             matches.iter().find(|matched| matched.rule.is_some() || matched.rate.is_some())
         });
-        decision.route = first.map(|matched| matched.path(rules)).unwrap_or_default();
+        reply.rule = first.map(|matched| matched.path(rules)).unwrap_or_default();
         if let Some(matched) = deciding {
             (decision.ruling, decision.status) = (Ruling::Limited, 429);
             (decision.extras_mut().code, decision.extras_mut().limit) =

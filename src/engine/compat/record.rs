@@ -33,12 +33,12 @@ impl Engine {
     ) {
         let mut known = matches.iter().filter_map(|matched| matched.rule).map(|rule| rule.index);
         loaded.stats.record(
-            known.find(|rule| rules.paths[*rule] == decision.route),
+            known.find(|rule| rules.paths[*rule] == decision.route()),
             None,
             Some(decision.ruling),
             decision.cost,
         );
-        if decision.route.is_empty() && decision.is_allowed() && !decision.extras().is_degraded {
+        if decision.route().is_empty() && decision.is_allowed() && !decision.extras().is_degraded {
             loaded.stats.record_incident(Incident::Unmatched, 1);
         }
         let (now, near_ratio) = (decision.time, self.options.near_limit_ratio);

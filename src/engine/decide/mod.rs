@@ -4,20 +4,20 @@ mod notes;
 mod record;
 
 use super::binding::Binding;
-use super::plan::{Line, Plan};
-use super::pricing::{self, Pricer, Refused};
-use super::{Applied, Decision, Engine, Request, explain, reply};
+use super::lines::{Line, Lines};
+use super::pricing::{self, Plan, Pricer, Refused};
+use super::{Applied, Decision, Engine, Loaded, Request, explain, reply};
 use crate::digest::Digest;
 use crate::limit::{Millis, Verdict, ceil_seconds};
 use crate::policy::{Cause, Fallback, Route};
 use crate::store::{Charge, StoreError};
-use crate::telemetry::{Incident, Presented, Ruling, Stats};
+use crate::telemetry::{Incident, Presented, Ruling};
 
 /// A decision in the making.
 pub struct Case<'c, 'a> {
     engine: &'c Engine,
     request: &'c Request<'a>,
-    stats: &'c Stats,
+    loaded: &'c Loaded,
     pricer: Pricer,
     binding: &'c mut Binding<'a>,
     /// With its position.
@@ -34,18 +34,17 @@ impl<'c, 'a> Case<'c, 'a> {
     #[inline(always)]
     pub fn open(
         engine: &'c Engine,
-        stats: &'c Stats,
+        loaded: &'c Loaded,
         request: &'c Request<'a>,
         binding: &'c mut Binding<'a>,
-        route: Option<usize>,
-        now: Millis,
+        route: Option<(usize, &'a Route)>,
     ) -> Self {
         Self {
             engine,
             request,
-            stats,
-            pricer: engine.pricer_at(now),
-            route: route.map(|index| (index, &binding.policy.routes[index])),
+            loaded,
+            pricer: engine.pricer(),
+            route,
             binding,
             plan: Plan::default(),
             refused: None,
@@ -60,7 +59,9 @@ impl<'c, 'a> Case<'c, 'a> {
         // Even a refused caller gets its headers.
         if let Some(route) = self.route() {
             self.pricer.add_lines(&mut self.plan, self.binding, &route.steps);
-            self.engine.store.anticipate(&self.plan.charges);
+            for subject in self.plan.charges.chunk_by(|a, b| a.key.home() == b.key.home()) {
+                self.engine.store.anticipate(subject.iter().map(|charge| charge.key));
+            }
         }
         if let Err(refused) = self.check_and_price() {
             self.refused = Some(refused);
@@ -108,8 +109,14 @@ impl<'c, 'a> Case<'c, 'a> {
             None => self.binding.policy.on_store_failure,
         };
         let (charges, purpose) = (&mut self.plan.charges, self.request.purpose());
-        let applied =
-            self.engine.fall_back(charges, self.pricer.now, purpose, fallback, error, self.stats);
+        let applied = self.engine.fall_back(
+            charges,
+            self.pricer.now,
+            purpose,
+            fallback,
+            error,
+            &self.loaded.stats,
+        );
         if !applied.has_readings {
             self.plan.forget_lines();
         }
@@ -118,8 +125,8 @@ impl<'c, 'a> Case<'c, 'a> {
 
     pub fn close(&mut self, charged: Result<bool, StoreError>) -> Decision {
         let applied = charged.map_or_else(|error| self.fall_back(&error), Applied::exactly);
-        let route = self.route().map(|route| route.name.clone()).unwrap_or_default();
-        let mut decision = Decision { time: self.pricer.now, route, ..Decision::default() };
+        let mut decision =
+            Decision::on(self.loaded, self.route.map(|(index, _)| index), self.pricer.now);
         let is_retry = !applied.admitted && self.find_why_not(applied);
         if is_retry || applied.is_degraded {
             let extras = decision.extras_mut();
@@ -132,7 +139,8 @@ impl<'c, 'a> Case<'c, 'a> {
         if self.request.wants_limits || self.request.explain {
             self.describe(&mut decision);
         }
-        reply::render(&mut decision, self.binding, &self.plan, self.refused.as_ref());
+        let lines = self.plan.lines(self.binding.policy);
+        reply::render(&mut decision, &mut self.binding.facts, lines, self.refused.as_ref());
         if is_retry {
             self.count(Incident::Retry, 1);
         } else if !self.request.dry_run {
@@ -141,13 +149,13 @@ impl<'c, 'a> Case<'c, 'a> {
         decision
     }
 
-    fn lines(&self) -> impl Iterator<Item = Line<'_>> {
+    fn lines(&self) -> Lines<'_> {
         self.plan.lines(self.binding.policy)
     }
 
     #[inline(never)]
     fn describe(&mut self, decision: &mut Decision) {
-        decision.extras_mut().limits = self.plan.statuses(self.binding.policy);
+        decision.extras_mut().limits = self.lines().statuses();
         if self.request.explain {
             let route = self.route();
             decision.extras_mut().explanation = explain::explain(self.binding, route, decision);
@@ -177,8 +185,7 @@ impl<'c, 'a> Case<'c, 'a> {
     /// A cost that can never fit answers before any limit that is merely used up.
     fn refusing_limit(&self) -> Option<Refused<'a>> {
         let policy = self.binding.policy;
-        let refusing =
-            self.plan.lines(policy).enumerate().filter(|(_, line)| line.charge.refuses());
+        let refusing = self.lines().iter().enumerate().filter(|(_, line)| line.charge.refuses());
         let (index, Line { position, charge, .. }) =
             refusing.min_by_key(|(_, line)| line.charge.outcome.verdict != Verdict::TooLarge)?;
         let limit = &policy.limits[position];
@@ -204,7 +211,7 @@ impl<'c, 'a> Case<'c, 'a> {
     fn refuse(&self, decision: &mut Decision, refused: &Refused<'_>) {
         let limit = refused
             .limit
-            .and_then(|index| self.lines().nth(index))
+            .and_then(|index| self.lines().iter().nth(index))
             .map(|line| line.limit.name.clone());
         (decision.extras_mut().code, decision.extras_mut().limit) =
             (refused.refusal.code.clone(), limit.unwrap_or_default());
@@ -232,7 +239,7 @@ impl<'c, 'a> Case<'c, 'a> {
     fn admit(&mut self, decision: &mut Decision) {
         let Some(route) = self.route() else { return };
         decision.cost = if self.binding.is_refund { 0 } else { self.plan.cost };
-        if let Some(exceeded) = self.lines().find(|line| !line.charge.fits()) {
+        if let Some(exceeded) = self.lines().iter().find(|line| !line.charge.fits()) {
             let name = exceeded.limit.name.clone();
             (decision.ruling, decision.extras_mut().limit) = (Ruling::Shadow, name);
         }

@@ -7,13 +7,13 @@ use crate::telemetry::{Incident, LimitEvent, Presented};
 impl Case<'_, '_> {
     pub(super) fn count(&self, incident: Incident, count: u64) {
         if !self.request.dry_run && count > 0 {
-            self.stats.record_incident(incident, count);
+            self.loaded.stats.record_incident(incident, count);
         }
     }
 
     pub(super) fn record(&mut self, decision: &Decision) {
         let (engine, now) = (self.engine, self.pricer.now);
-        self.stats.record(
+        self.loaded.stats.record(
             self.route.map(|(index, _)| index),
             self.binding.tier(),
             Some(decision.ruling),
@@ -25,7 +25,7 @@ impl Case<'_, '_> {
             Incident::Confirmation(Presented::Accepted),
             (self.token_mark.is_some() && self.refused.is_none()).into(),
         );
-        for line in self.lines() {
+        for line in self.lines().iter() {
             let event = match line.charge.fits() {
                 true if self.refused.is_none() && line.is_near(engine.options.near_limit_ratio) => {
                     LimitEvent::Near
@@ -34,7 +34,7 @@ impl Case<'_, '_> {
                 false if line.limit.shadow || self.is_shadow() => LimitEvent::ShadowRefused,
                 false => LimitEvent::Refused,
             };
-            self.stats.record_limit(line.position, event);
+            self.loaded.stats.record_limit(line.position, event);
         }
         if !decision.is_allowed() {
             engine.note_refusal(self.binding, decision.status, now);

@@ -251,7 +251,7 @@ routes:
         ("path=/b", "", 0),
     ] {
         let decision = engine.ask(&format!("d {attributes}")).await;
-        assert_eq!((&*decision.route, decision.cost / UNIT), (route, cost), "{attributes}");
+        assert_eq!((decision.route(), decision.cost / UNIT), (route, cost), "{attributes}");
     }
 }
 

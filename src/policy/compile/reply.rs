@@ -81,7 +81,6 @@ impl Compiler<'_> {
         Reply {
             about: Vec::new(),
             headers,
-            header_names: Default::default(),
             ietf: preset == "ietf",
             after_settling: report.flag(node, "after_settling"),
             refusals: refusals.into(),

@@ -11,6 +11,7 @@ use crate::policy::{
     Action, Cause, Confirm, Guard, Limit, Name, Reply, Route, Step, Tariff, UsageReply,
 };
 
+/// A decision keeps its route's position in 16 bits.
 const MOST_ROUTES: usize = 20_000;
 const MOST_PATTERNS: usize = 200_000;
 

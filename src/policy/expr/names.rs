@@ -1,9 +1,10 @@
 //! What each name in an expression means, and where it may be used.
 
 use super::numbers::Variable;
-use super::{Cond, Field, Formula, Num, Numbers, Text, Typed, Uses};
-use crate::limit::ceil_seconds;
+use super::{Cond, Env, Field, Formula, Num, Numbers, Text, Typed, Uses};
+use crate::limit::{Micros, ceil_seconds};
 use crate::policy::attribute::{self, Attribute, Kind, Value};
+use crate::policy::facts::LimitStatus;
 use crate::policy::{Measure, Name, Ratio};
 use crate::text::suggest;
 
@@ -13,10 +14,10 @@ pub const RESERVED: [&str; 6] = ["hits", "cost", "true", "false", "unlimited", "
 type Reader = fn() -> Num;
 
 const ANSWER_NUMBERS: [(&str, Reader); 12] = [
-    ("limit.size", || Num::amount(|env| Some(env.answer?.limit?.size))),
-    ("limit.capacity", || Num::amount(|env| Some(env.answer?.limit?.capacity))),
-    ("limit.used", || Num::amount(|env| Some(env.answer?.limit?.used))),
-    ("limit.remaining", || Num::amount(|env| Some(env.answer?.limit?.remaining))),
+    ("limit.size", || Num::amount(Amount::Size)),
+    ("limit.capacity", || Num::amount(Amount::Capacity)),
+    ("limit.used", || Num::amount(Amount::Used)),
+    ("limit.remaining", || Num::amount(Amount::Remaining)),
     ("limit.reset_in", || seconds(|env| Some(env.answer?.limit?.reset? - env.answer?.now))),
     ("limit.reset_at", || seconds(|env| env.answer?.limit?.reset)),
     ("limit.next_in", || seconds(|env| Some(env.answer?.limit?.next? - env.answer?.now))),
@@ -32,6 +33,23 @@ const ANSWER_TEXTS: [(&str, Text); 4] = [
     ("refusal.code", Text::Code),
     ("refusal.message", Text::Message),
 ];
+
+/// One of the figures of the limit that a reply describes.
+#[derive(Clone, Copy)]
+pub enum Amount {
+    Size,
+    Capacity,
+    Used,
+    Remaining,
+}
+
+impl Amount {
+    #[inline(always)]
+    pub fn of(self, env: Env<'_>) -> Option<Micros> {
+        let LimitStatus { size, capacity, used, remaining, .. } = *env.answer?.limit?;
+        Some([size, capacity, used, remaining][self as usize])
+    }
+}
 
 fn seconds(millis: impl Variable) -> Num {
     Num::count(move |env| millis(env).map(ceil_seconds))

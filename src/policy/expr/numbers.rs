@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::eval::Run;
+use super::names::Amount;
 use super::quick::{Fraction, Quick};
 use super::{Cond, Env, Fault, Listed, Numbers};
 use crate::limit::Micros;
@@ -106,9 +107,8 @@ impl Num {
         Self::variable(read, Ratio::from, Fraction::read(Quick::new(read), 1))
     }
 
-    /// One of a limit's figures, which `read` gives in millionths.
-    pub(super) fn amount(read: impl Variable) -> Self {
-        Self::variable(read, Ratio::from_micros, Fraction::amount(read))
+    pub(super) fn amount(amount: Amount) -> Self {
+        Self::variable(move |env| amount.of(env), Ratio::from_micros, Fraction::amount(amount))
     }
 
     fn variable(

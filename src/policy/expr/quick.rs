@@ -10,7 +10,7 @@ use std::sync::Arc;
 use num_integer::Integer;
 
 use super::column::{BOUNDLESS, Numbers};
-use super::numbers::Variable;
+use super::names::Amount;
 use super::{Cond, Env, Operator};
 use crate::limit::{Micros, UNIT, UNLIMITED};
 use crate::policy::Ratio;
@@ -53,6 +53,8 @@ enum Whole {
         cells: Arc<[i64]>,
         barred: i64,
     },
+    /// One of a limit's figures, in millionths.
+    Amount(Amount),
     Computed(Quick<i64>),
 }
 
@@ -75,6 +77,10 @@ macro_rules! specialize {
                 let $get = move |env: Env<'_>| {
                     env.facts.cell(attribute, &cells).filter(|cell| *cell != barred)
                 };
+                $body
+            }
+            Whole::Amount(amount) => {
+                let $get = move |env: Env<'_>| amount.of(env).filter(|micros| *micros != UNLIMITED);
                 $body
             }
             Whole::Computed(quick) => {
@@ -160,8 +166,6 @@ impl Whole {
 pub struct Fraction {
     num: Whole,
     den: Whole,
-    /// Set if there is a shorter way to it than through `num`.
-    when_whole: Option<Quick<i64>>,
 }
 
 /// The least common multiple of two numbers above zero.
@@ -171,7 +175,7 @@ pub(super) fn common_multiple(a: i64, b: i64) -> Option<i64> {
 
 impl Fraction {
     fn fixed(num: Whole, den: i64) -> Self {
-        Self { num, den: Whole::Constant(den), when_whole: None }
+        Self { num, den: Whole::Constant(den) }
     }
 
     pub fn constant(number: Ratio) -> Option<Self> {
@@ -193,12 +197,8 @@ impl Fraction {
         Self::fixed(Whole::Computed(read), den)
     }
 
-    /// One of a limit's figures, which `read` gives in millionths.
-    pub fn amount(read: impl Variable) -> Self {
-        let finite = Quick::new(move |env| read(env).filter(|micros| *micros != UNLIMITED));
-        // Unlimited is no multiple of a million.
-        let when_whole = Some(Quick::new(move |env| quotient(read(env)?, UNIT)));
-        Self { when_whole, ..Self::read(finite, UNIT) }
+    pub fn amount(amount: Amount) -> Self {
+        Self::fixed(Whole::Amount(amount), UNIT)
     }
 
     fn fixed_den(&self) -> Option<i64> {
@@ -233,7 +233,7 @@ impl Fraction {
 
     pub fn apply(&self, operator: Operator, right: &Self) -> Option<Self> {
         let product = |num: &Whole, den: &Whole| {
-            Some(Self { num: self.num.times(num)?, den: self.den.times(den)?, when_whole: None })
+            Some(Self { num: self.num.times(num)?, den: self.den.times(den)? })
         };
         match operator {
             Operator::Plus => self.join(right, Whole::plus),
@@ -301,7 +301,7 @@ impl Fraction {
 
     /// Its value whenever that is whole, though perhaps not below zero.
     pub fn when_whole(&self) -> Quick<i64> {
-        self.when_whole.clone().or_else(|| self.integer()).unwrap_or_else(|| {
+        self.integer().unwrap_or_else(|| {
             match self.fixed_den() {
                 // A limit's figures. Dividing by a constant takes only a multiplication.
                 Some(UNIT) => unary(&self.num, |num| quotient(num, UNIT)),
@@ -314,7 +314,8 @@ impl Fraction {
 /// `None` if anything is left over, or below zero.
 #[inline(always)]
 fn quotient(num: i64, den: i64) -> Option<i64> {
-    (num >= 0 && den > 0 && num % den == 0).then(|| num / den)
+    let (num, den) = (u64::try_from(num).ok()?, u64::try_from(den).ok()?);
+    (den > 0 && num % den == 0).then(|| (num / den) as i64)
 }
 
 impl Cond {

@@ -99,8 +99,8 @@ pub fn encode_decision(decision: &Decision, with_limits: bool, out: &mut Vec<u8>
         0 => put_bytes(out, 3, itoa::Buffer::new().format(decision.cost / UNIT).as_bytes()),
         _ => put_bytes(out, 3, decimal(decision.cost).as_bytes()),
     }
-    put_bytes(out, 4, decision.route.as_bytes());
-    decision.headers.for_each(|name, value| put_pair(out, 9, name, value));
+    put_bytes(out, 4, decision.route().as_bytes());
+    decision.for_each_header(|name, value| put_pair(out, 9, name, value));
     for limit in decision.limits().iter().filter(|_| with_limits) {
         put_message(out, 13, |out| limit_message(limit).encode_raw(out));
     }
@@ -132,8 +132,11 @@ pub fn encode_in_batch(decision: &Decision, with_limits: bool, out: &mut Vec<u8>
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt as _;
+
     use super::*;
     use crate::proto::v1;
+    use crate::{Clock, Engine, Policies};
 
     #[test]
     fn every_field_of_a_request_is_read_as_protobuf_defines_it() {
@@ -179,16 +182,13 @@ mod tests {
 
     #[test]
     fn every_field_of_a_decision_reaches_the_generated_type() {
-        let mut decision = Decision {
-            ruling: Ruling::Shadow,
-            status: 202,
-            cost: UNIT / 2,
-            route: "r".into(),
-            ..Decision::default()
-        };
-        decision.headers.add_number(&"n".into(), 7);
-        decision.headers.add_text("empty", "");
-        decision.headers.add_text("long", "v".repeat(120));
+        let policy = "{ domain: d, routes: { r: {} } }";
+        let engine = Engine::in_memory(Policies::parse(policy).unwrap(), Clock::manual(0)).unwrap();
+        let mut decision = engine.decide(&Request::new("d", [])).now_or_never().unwrap();
+        (decision.ruling, decision.status, decision.cost) = (Ruling::Shadow, 202, UNIT / 2);
+        decision.extras_mut().headers.add_number(&"n".into(), 7);
+        decision.extras_mut().headers.add_text("empty", "");
+        decision.extras_mut().headers.add_text("long", "v".repeat(120));
         let extras = decision.extras_mut();
         (extras.code, extras.message, extras.limit) = ("c".into(), "m".into(), "l".into());
         (extras.body, extras.receipt) = ("b".repeat(20_000), "receipt".into());

@@ -9,10 +9,11 @@ use super::wire::{
     Field, Malformed, next_field, put_bytes, put_double, put_message, put_number, put_pair,
     read_pair, unwrap_number,
 };
-use crate::engine::{CompatStatus, Decision, Descriptor, Engine, LimitOverride, Report, Request};
+use crate::engine::{
+    CompatStatus, Decision, Descriptor, Engine, LimitOverride, Report, Request, Standing,
+};
 use crate::limit::{Micros, Millis, UNIT, ceil_seconds};
 use crate::policy::compat::Unit;
-use crate::policy::facts::LimitStatus;
 
 const MOST_DESCRIPTORS: usize = 64;
 const MOST_ENTRIES: usize = 256;
@@ -146,7 +147,13 @@ fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
                         1,
                         if limit.exceeded && !limit.shadow { OVER_LIMIT } else { OK },
                     );
-                    put_limit(out, limit, Some((unit, multiplier)), decision.time);
+                    put_limit(
+                        out,
+                        &limit.name,
+                        limit.into(),
+                        Some((unit, multiplier)),
+                        decision.time,
+                    );
                 }
             });
         }
@@ -155,14 +162,20 @@ fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
         let start = out.len();
         put_message(out, 2, |out| {
             put_number(out, 1, code);
-            if let Some(limit) = &decision.foremost {
-                put_limit(out, limit, limit.window.and_then(as_units), decision.time);
+            if let Some((limit, standing)) = decision.foremost() {
+                put_limit(
+                    out,
+                    &limit.name,
+                    standing,
+                    limit.window.and_then(as_units),
+                    decision.time,
+                );
             }
         });
         let status = start..out.len();
         (1..descriptors).for_each(|_| out.extend_from_within(status.clone()));
     }
-    decision.headers.for_each(|name, value| put_pair(out, 3, name, value));
+    decision.for_each_header(|name, value| put_pair(out, 3, name, value));
     decision.request_headers().for_each(|(name, value)| put_pair(out, 4, name, value));
     put_bytes(out, 5, extras.body.as_bytes());
     match extras.compat.as_ref().map(|compat| &compat.metadata) {
@@ -184,12 +197,18 @@ fn as_units(window: Millis) -> Option<(Unit, u32)> {
     })
 }
 
-fn put_limit(out: &mut Vec<u8>, limit: &LimitStatus, units: Option<(Unit, u32)>, now: Millis) {
+fn put_limit(
+    out: &mut Vec<u8>,
+    name: &str,
+    limit: Standing,
+    units: Option<(Unit, u32)>,
+    now: Millis,
+) {
     let saturated = |amount: Micros| (amount / UNIT).clamp(0, u32::MAX.into()) as u64;
     put_message(out, 2, |out| {
         put_number(out, 1, saturated(limit.size));
         put_number(out, 2, units.map_or(0, |(unit, _)| unit as u64));
-        put_bytes(out, 3, limit.name.as_bytes());
+        put_bytes(out, 3, name.as_bytes());
         if let Some((_, multiplier @ 2..)) = units {
             put_message(out, 4, |out| put_number(out, 1, multiplier.into()));
         }

@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 
 use super::{Charge, Key, Mode, Purpose, StoreError};
 use crate::limit::{Millis, Op, SECOND, State, Verdict};
+use crate::stripes::Padded;
 use shard::Shard;
 
 const SHARD_BITS: u32 = 10;
@@ -19,11 +20,6 @@ pub const SHARDS: usize = 1 << SHARD_BITS;
 const SWEEP_SLICE: usize = 512;
 /// Expired state is kept this long, for a call that read the clock just before it expired.
 const GRACE: Millis = 2 * SECOND;
-
-/// On a cache line of its own.
-#[derive(Default)]
-#[repr(align(64))]
-struct Padded<T>(T);
 
 pub struct MemoryStore {
     shards: Box<[Padded<Mutex<Shard>>; SHARDS]>,
@@ -79,19 +75,12 @@ impl MemoryStore {
 
     /// In a large store a counter is seldom in the processor's cache. This lets it arrive while the
     /// request is being priced.
-    #[inline(never)]
-    pub fn anticipate(&self, charges: &[Charge]) {
-        let mut rest = charges;
+    #[inline(always)]
+    pub fn anticipate(&self, keys: impl Iterator<Item = Key> + Clone) {
+        let Some(first) = keys.clone().next() else { return };
         // Waiting for a busy shard would cost more than it saves.
-        while let [first, ..] = rest
-            && let Some(shard) = self.shards[self.shard_of(first.key)].0.try_lock()
-        {
-            while let [charge, later @ ..] = rest
-                && charge.key.home() == first.key.home()
-            {
-                shard.prefetch(charge.key);
-                rest = later;
-            }
+        if let Some(shard) = self.shards[self.shard_of(first)].0.try_lock() {
+            keys.for_each(|key| shard.prefetch(key));
         }
     }
 

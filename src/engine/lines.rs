@@ -1,22 +1,15 @@
-//! A request's charges, and what the store's answers to them say about each limit.
+//! What the store's answers to a request's charges say about each of its limits.
 
-use smallvec::SmallVec;
-
-use crate::limit::{Micros, Millis, NEVER, Op, Reading, UNIT, UNLIMITED};
-use crate::policy::expr::Fault;
+use crate::limit::{Micros, Millis, NEVER, Reading, UNIT, UNLIMITED};
 use crate::policy::facts::LimitStatus;
 use crate::policy::{Limit, Name, Policy};
 use crate::store::Charge;
 
-#[derive(Default)]
-pub struct Plan {
-    pub cost: Micros,
-    /// The *lines*, one for each limit and labelled with its position; then any single-use marks.
-    pub charges: SmallVec<[Charge; 4]>,
-    /// Why the first limit that has no line was left out.
-    pub gap: Option<Fault>,
-    /// Set if the request must be confirmed: the amounts that wait until then.
-    pub deferred: Option<Vec<(Name, Micros)>>,
+#[derive(Clone, Copy)]
+pub struct Lines<'a> {
+    pub policy: &'a Policy,
+    /// One for each limit, labelled with its position. Single-use marks may follow.
+    pub charges: &'a [Charge],
 }
 
 /// One limit of a request.
@@ -28,51 +21,32 @@ pub struct Line<'a> {
     pub charge: &'a Charge,
 }
 
-impl Plan {
+impl<'a> Lines<'a> {
     #[inline(always)]
-    pub fn lines<'a>(&'a self, policy: &'a Policy) -> impl Iterator<Item = Line<'a>> + Clone {
+    pub fn iter(self) -> impl Iterator<Item = Line<'a>> + Clone {
         self.charges.iter().map_while(|charge| {
             let position = usize::from(charge.label?);
-            Some(Line { position, limit: policy.limits.get(position)?, charge })
+            Some(Line { position, limit: self.policy.limits.get(position)?, charge })
         })
     }
 
-    /// Puts off what the plan takes from `limits`.
-    pub fn defer(&mut self, policy: &Policy, limits: &[usize]) {
-        let deferred = self.deferred.insert(Vec::new());
-        for charge in &mut self.charges {
-            if let Some(limit) =
-                charge.label.map(usize::from).filter(|limit| limits.contains(limit))
-                && let Op::Take { amount, .. } = charge.op
-            {
-                deferred.push((policy.limits[limit].name.clone(), amount));
-                charge.op = Op::Read;
-            }
-        }
-    }
-
-    /// For when the store gave no readings, so that nothing can be said about any limit.
-    pub fn forget_lines(&mut self) {
-        self.charges.iter_mut().for_each(|charge| charge.label = None);
-    }
-
-    /// Each limit as the store left it.
     #[inline(never)]
-    pub fn statuses(&self, policy: &Policy) -> Vec<LimitStatus> {
-        self.lines(policy).map(Line::status).collect()
+    pub fn statuses(self) -> Vec<LimitStatus> {
+        self.iter().map(Line::status).collect()
     }
 
     /// The limit that the headers describe. One in shadow mode is never shown to clients.
     #[inline(always)]
-    pub fn reported<'a>(&'a self, policy: &'a Policy) -> Option<Line<'a>> {
-        let visible = self.lines(policy).filter(|line| !line.limit.shadow);
-        match &policy.reply.about[..] {
+    pub fn reported(self) -> Option<Line<'a>> {
+        let mut visible = self.iter().filter(|line| !line.limit.shadow);
+        match &self.policy.reply.about[..] {
             [] => visible.min_by_key(|line| {
                 (
                     line.charge.fits(),
                     shown_remaining(&line.charge.outcome.reading, line.limit.whole),
                 )
             }),
+            [only] => visible.find(|line| line.position == *only),
             about => {
                 about.iter().find_map(|limit| visible.clone().find(|line| line.position == *limit))
             }
@@ -90,20 +64,28 @@ impl Line<'_> {
     /// Whether the request took something, and left more than `ratio` of the limit in use.
     pub fn is_near(self, ratio: f64) -> bool {
         let reading = &self.charge.outcome.reading;
+        let is_near = |used: Micros| used as f64 > reading.capacity as f64 * ratio;
+        // Rounding adds less than one, so most limits need none.
         reading.capacity != UNLIMITED
+            && is_near(reading.used.min(UNLIMITED - UNIT) + UNIT)
             && self.charge.op.taken() > 0
-            && shown_use(reading, self.limit.whole) as f64 > reading.capacity as f64 * ratio
+            && is_near(shown_use(reading, self.limit.whole))
     }
+}
+
+/// Of an amount that is not below zero.
+fn whole_part(amount: Micros) -> Micros {
+    (amount as u64 / UNIT as u64 * UNIT as u64) as Micros
 }
 
 fn shown_use(reading: &Reading, whole: bool) -> Micros {
     let used = reading.used.min(UNLIMITED - UNIT);
-    if whole { (used + UNIT - 1) / UNIT * UNIT } else { used }
+    if whole { whole_part(used + UNIT - 1) } else { used }
 }
 
 fn shown_remaining(reading: &Reading, whole: bool) -> Micros {
     let remaining = reading.remaining();
-    if whole && remaining != UNLIMITED { remaining / UNIT * UNIT } else { remaining }
+    if whole && remaining != UNLIMITED { whole_part(remaining) } else { remaining }
 }
 
 #[inline(always)]
