@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::lines::Lines as _;
 use super::{Engine, EngineError, Request, pricing};
 use crate::limit::{Op, Rule};
 use crate::policy::attribute::{self, Assignment};

@@ -232,6 +232,11 @@ impl<'a> Binding<'a> {
         self.digests.retain(|(index, _)| !changed.contains(*index));
     }
 
+    /// The first digest that was needed, which is most likely the subject's.
+    pub fn known_digest(&self) -> Option<Digest> {
+        self.digests.first().map(|(_, digest)| *digest)
+    }
+
     /// The identity of an attribute's value.
     #[inline(always)]
     pub fn digest(&mut self, index: usize) -> Option<Digest> {

@@ -4,28 +4,31 @@
 use arrayvec::ArrayVec;
 
 use super::binding::Binding;
-use super::lines::Lines;
+use super::lines::{Line, Lines as _, Tally};
 use super::{Decision, Engine, Loaded, Request, reply};
-use crate::limit::{Micros, Millis, Op};
+use crate::limit::{Micros, Millis, Reading};
 use crate::policy::{Route, Tariff};
-use crate::store::{Charge, Key, Mode, Purpose};
+use crate::store::{Key, Take};
 use crate::telemetry::{Incident, LimitEvent, Ruling};
 
-pub type Charges = ArrayVec<Charge, { Tariff::MOST_METERS }>;
+pub type Takes = ArrayVec<Take, { Tariff::MOST_METERS }>;
 
-/// When a request was charged, and how much.
-pub struct Charged(Millis, Micros);
+pub struct Charged<'p> {
+    tariff: &'p Tariff,
+    now: Millis,
+    cost: Micros,
+}
 
 impl Engine {
-    /// Fills in `charges` and applies them, if the request can go the short way.
+    /// Fills in `takes` and applies them, if the request can go the short way.
     #[inline(always)]
-    pub(super) fn charge_directly(
+    pub(super) fn charge_directly<'p>(
         &self,
         request: &Request<'_>,
         binding: &mut Binding<'_>,
-        route: &Route,
-        charges: &mut Charges,
-    ) -> Option<Charged> {
+        route: &'p Route,
+        takes: &mut Takes,
+    ) -> Option<Charged<'p>> {
         let tariff = route.tariff.as_ref()?;
         if request.dry_run
             || request.explain
@@ -39,14 +42,12 @@ impl Engine {
         }
         let subject = binding.identity(&tariff.by).ok()?;
         self.store.anticipate(tariff.meters.iter().map(|meter| Key::new(meter.id, subject)));
-        let (now, cost) = (self.clock.now(), tariff.price(&binding.facts)?);
+        let (cost, now) = (tariff.price(&binding.facts)?, self.clock.now());
         for meter in &tariff.meters {
             let (key, rule) = (Key::new(meter.id, subject), meter.rule(&binding.facts, now)?);
-            let charge = Charge::new(key, rule, Op::take(cost), Mode::Enforce);
-            charges.try_push(Charge { label: Some(meter.limit), ..charge }).ok()?;
+            takes.try_push(Take { key, rule, reading: Reading::default() }).ok()?;
         }
-        let applied = self.store.apply_locally(charges, now, Purpose::Decision);
-        matches!(applied, Ok(true)).then_some(Charged(now, cost))
+        self.store.take_locally(takes, cost, now).then_some(Charged { tariff, now, cost })
     }
 
     /// Records and answers a request that [`Self::charge_directly`] has charged.
@@ -57,23 +58,29 @@ impl Engine {
         request: &Request<'_>,
         binding: &mut Binding<'_>,
         route: usize,
-        charges: &[Charge],
-        Charged(now, cost): Charged,
+        takes: &[Take],
+        Charged { tariff, now, cost }: Charged<'_>,
     ) -> Decision {
-        let (stats, lines) = (&loaded.stats, Lines { policy: binding.policy, charges });
+        let (stats, policy) = (&loaded.stats, binding.policy);
+        let lines =
+            tariff.meters.iter().zip(takes).map(move |(meter, Take { rule, reading, .. })| Line {
+                position: meter.limit,
+                limit: &policy.limits[meter.limit],
+                tally: Tally { rule, amount: cost, fits: true, reading },
+            });
         stats.record(Some(route), binding.tier(), Some(Ruling::Allowed), cost);
         if binding.undeclared > 0 {
             stats.record_incident(Incident::Undeclared, binding.undeclared);
         }
-        for line in lines.iter().filter(|line| line.is_near(self.options.near_limit_ratio)) {
+        for line in lines.clone().filter(|line| line.is_near(self.options.near_limit_ratio)) {
             stats.record_limit(line.position, LimitEvent::Near);
         }
         let mut decision = Decision::on(loaded, Some(route), now);
         decision.cost = cost;
         if request.wants_limits {
-            decision.extras_mut().limits = lines.statuses();
+            decision.extras_mut().limits = lines.clone().statuses();
         }
-        reply::render(&mut decision, &mut binding.facts, lines, None);
+        reply::render(&mut decision, binding, lines, None);
         if self.is_observed() {
             self.observe_decision(&decision, binding, None);
         }

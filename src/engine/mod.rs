@@ -217,12 +217,15 @@ impl Engine {
         };
         let mut binding = Binding::empty(policy);
         binding.bind(request, self.store.settings());
+        if let Some(subject) = binding.known_digest() {
+            self.store.anticipate_subject(subject);
+        }
         let route = binding.route(self.store.settings());
-        let mut charges = direct::Charges::new();
+        let mut takes = direct::Takes::new();
         if let Some((index, route)) = route
-            && let Some(charged) = self.charge_directly(request, &mut binding, route, &mut charges)
+            && let Some(charged) = self.charge_directly(request, &mut binding, route, &mut takes)
         {
-            return self.admit_directly(loaded, request, &mut binding, index, &charges, charged);
+            return self.admit_directly(loaded, request, &mut binding, index, &takes, charged);
         }
         at_once(|| self.deliberate(loaded, request, &mut binding, route))
     }

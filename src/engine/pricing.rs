@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use smallvec::SmallVec;
 
 use super::binding::{Binding, Problem};
-use super::lines::Lines;
+use super::lines::{Line, Lines};
 use crate::limit::{self, Anchor, Ceiling, Micros, Millis, Op, Period, Rule, UNLIMITED};
 use crate::policy::expr::{Env, Fault, Num};
 use crate::policy::{
@@ -49,7 +49,7 @@ impl<'p> Refused<'p> {
 #[derive(Default)]
 pub struct Plan {
     pub cost: Micros,
-    /// One for each of its [`Lines`], and then any single-use marks.
+    /// One for each limit, labelled with its position, and then any single-use marks.
     pub charges: SmallVec<[Charge; 4]>,
     /// Why the first limit that has no line was left out.
     gap: Option<Fault>,
@@ -280,8 +280,11 @@ fn operation(
 }
 
 impl Plan {
-    pub fn lines<'a>(&'a self, policy: &'a Policy) -> Lines<'a> {
-        Lines { policy, charges: &self.charges }
+    pub fn lines<'a>(&'a self, policy: &'a Policy) -> impl Lines<'a> {
+        self.charges.iter().map_while(|charge| {
+            let position = usize::from(charge.label?);
+            Some(Line { position, limit: &policy.limits[position], tally: charge.into() })
+        })
     }
 
     /// For when the store gave no readings, so that nothing can be said about any limit.

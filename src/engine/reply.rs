@@ -1,24 +1,26 @@
 //! Dresses a decision in the policy's headers and body.
 
 use super::Decision;
+use super::binding::Binding;
 use super::decision::Extras;
 use super::lines::{Line, Lines};
 use super::pricing::Refused;
 use crate::limit::{Millis, UNIT, UNLIMITED, ceil_seconds};
 use crate::policy::expr::Env;
 use crate::policy::facts::{Answer, Facts};
-use crate::policy::{Name, Ratio};
+use crate::policy::{Name, Ratio, Reply};
 
 /// Adds the foremost limit and the headers, and for a refusal the message and the body. The rest
 /// must be filled in.
 #[inline(always)]
-pub fn render(
+pub fn render<'a>(
     decision: &mut Decision,
-    facts: &mut Facts<'_>,
-    lines: Lines<'_>,
+    binding: &mut Binding<'_>,
+    lines: impl Lines<'a>,
     refused: Option<&Refused<'_>>,
 ) {
-    let (reply, reported) = (&lines.policy.reply, lines.reported());
+    let (policy, facts) = (binding.policy, &mut binding.facts);
+    let (reply, reported) = (&policy.reply, lines.clone().reported(policy));
     // A refusal costs nothing, whatever its price was.
     facts.cost = Ratio::millionths(decision.cost);
     let limit = reported.map(Line::status);
@@ -32,7 +34,10 @@ pub fn render(
         ..Answer::default()
     };
     match refused {
-        Some(refused) => render_refusal(decision, facts, lines, refused, answer),
+        Some(refused) => {
+            let refusing = refused.limit.and_then(|index| lines.clone().nth(index));
+            render_refusal(decision, facts, reply, refused, refusing, answer)
+        }
         None => decision.add_headers(reply, Env { facts, answer: Some(&answer) }),
     }
     if reply.ietf {
@@ -45,14 +50,14 @@ pub fn render(
 fn render_refusal(
     decision: &mut Decision,
     facts: &Facts<'_>,
-    lines: Lines<'_>,
+    reply: &Reply,
     refused: &Refused<'_>,
+    refusing: Option<Line<'_>>,
     answer: Answer<'_>,
 ) {
     let Refused { refusal, message: own_words, .. } = refused;
     let retry_after = decision.extras().retry_after;
     let answer = Answer { code: &refusal.code, retry_after: retry_after.unwrap_or(0), ..answer };
-    let refusing = refused.limit.and_then(|index| lines.iter().nth(index));
     let status = refusing.map(Line::status);
     let about_refusing = Answer { limit: status.as_ref().or(answer.limit), ..answer };
     let message = match &refusal.message {
@@ -60,10 +65,8 @@ fn render_refusal(
             .render(Env { facts, answer: Some(&Answer { message: own_words, ..about_refusing }) }),
         None => own_words.to_string(),
     };
-    decision.add_headers(
-        &lines.policy.reply,
-        Env { facts, answer: Some(&Answer { message: &message, ..answer }) },
-    );
+    decision
+        .add_headers(reply, Env { facts, answer: Some(&Answer { message: &message, ..answer }) });
     if !decision.is_allowed() {
         if let Some((line, status)) = refusing.zip(status.as_ref()) {
             decision.set_foremost(line.position, status);
@@ -82,11 +85,11 @@ fn render_refusal(
 
 /// `RateLimit-Policy` and `RateLimit` of the IETF draft, with an item for each limit.
 #[inline(never)]
-fn add_ietf_fields(decision: &mut Decision, lines: Lines<'_>) {
+fn add_ietf_fields<'a>(decision: &mut Decision, lines: impl Lines<'a>) {
     let now = decision.time;
     let (mut policies, mut states) = (Vec::new(), Vec::new());
     for limit in
-        lines.iter().map(Line::status).filter(|limit| !limit.shadow && limit.remaining != UNLIMITED)
+        lines.map(Line::status).filter(|limit| !limit.shadow && limit.remaining != UNLIMITED)
     {
         let parameter = |name, time: Option<Millis>| {
             time.map(|time| format!(";{name}={}", ceil_seconds(time))).unwrap_or_default()

@@ -1,6 +1,7 @@
 //! Brings a receipt back with the response, and adds or refunds the difference.
 
 use super::binding::Binding;
+use super::lines::Lines as _;
 use super::pricing::{self, Plan};
 use super::seal::{Receipt, Sealed};
 use super::{Decision, Engine, EngineError, Loaded, Request, reply};
@@ -104,7 +105,7 @@ impl Engine {
         let mut decision = Decision::on(loaded, Some(index), pricer.now);
         decision.cost = cost;
         decision.extras_mut().limits = plan.lines(policy).statuses();
-        reply::render(&mut decision, &mut binding.facts, plan.lines(policy), None);
+        reply::render(&mut decision, &mut binding, plan.lines(policy), None);
         stats.record(Some(index), binding.tier(), None, cost - reserved_cost);
         stats.record_incident(Incident::Undeclared, undeclared);
         if self.is_observed() {

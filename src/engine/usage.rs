@@ -1,7 +1,7 @@
 //! Looks up a subject's limits without spending anything.
 
 use super::binding::Binding;
-use super::lines::Line;
+use super::lines::{Line, Lines as _};
 use super::pricing::Plan;
 use super::seal::Context;
 use super::{Engine, EngineError, Request};
@@ -86,7 +86,7 @@ impl Engine {
             usage.limits.retain(|limit| !limit.shadow);
             return Ok(OwnUsage::Standard(usage));
         };
-        let limit = plan.lines(policy).reported().map(Line::status);
+        let limit = plan.lines(policy).reported(policy).map(Line::status);
         let answer = Answer {
             now,
             limit: limit.as_ref(),

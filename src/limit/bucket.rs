@@ -6,9 +6,9 @@ use super::{Machine, Micros, Millis, NEVER, Op, Reading, UNLIMITED, Verdict};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bucket {
-    pub size: Micros,
     /// Refill in one `period`.
     pub rate: Micros,
+    pub size: Micros,
     /// In milliseconds; not zero.
     pub period: u32,
 }

@@ -215,14 +215,14 @@ impl Rule {
         &self,
         state: &mut State,
         now: Millis,
-        op: &Op,
+        op: Op,
         reading: &mut Reading,
     ) -> Millis {
         macro_rules! take {
             ($machine:ident, $kind:ident) => {
                 if let State::$kind(used) = state
                     && used.expires() > now
-                    && let Op::Take { amount, need } = *op
+                    && let Op::Take { amount, need } = op
                 {
                     let stamp = $machine.apply(used, now, Op::Take { amount, need });
                     *reading = $machine.read_changed(used, now);
@@ -239,10 +239,10 @@ impl Rule {
         &self,
         state: &mut State,
         now: Millis,
-        op: &Op,
+        op: Op,
         reading: &mut Reading,
     ) -> Millis {
-        let stamp = self.apply(state, now, *op);
+        let stamp = self.apply(state, now, op);
         *reading = self.read(state, now);
         stamp
     }

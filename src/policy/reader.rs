@@ -20,7 +20,9 @@ pub struct Readers {
     mixer: u64,
 }
 
+/// It fills one cache line.
 #[derive(Debug, Default)]
+#[repr(align(64))]
 struct Reader {
     name: Words,
     /// The attribute's position, and the set of it alone.
@@ -113,15 +115,26 @@ impl Reader {
         if let Form::Digits { min, max } = self.form {
             return parse_digits(raw).filter(|number| (min..=max).contains(number));
         }
-        let text = match &self.form {
-            _ if !(1..=LONGEST_VALUE).contains(&raw.len()) => return None,
-            Form::Row(table) => return Some(*table.index.get(raw)? as i64),
-            Form::Text => raw,
-            Form::Path => path::plain(raw)?,
-            Form::Digits { .. } | Form::None => return None,
-        };
-        facts.place_text(self.alone, text)
+        match &self.form {
+            _ if !(1..=LONGEST_VALUE).contains(&raw.len()) => None,
+            Form::Row(table) => row(table, raw),
+            _ => self.text(raw, facts),
+        }
     }
+
+    #[inline(never)]
+    fn text<'a>(&self, raw: &'a [u8], facts: &mut Facts<'a>) -> Option<i64> {
+        match self.form {
+            Form::Text => facts.place_text(self.alone, raw),
+            Form::Path => facts.place_text(self.alone, path::plain(raw)?),
+            _ => None,
+        }
+    }
+}
+
+#[inline(never)]
+fn row(table: &Table, raw: &[u8]) -> Option<i64> {
+    table.index.get(raw).map(|row| *row as i64)
 }
 
 #[cfg(test)]

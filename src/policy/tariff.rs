@@ -23,7 +23,7 @@ pub struct Tariff {
 #[derive(Debug)]
 pub struct Meter {
     /// The limit's position in the policy, and its id.
-    pub limit: u16,
+    pub limit: usize,
     pub id: Digest,
     size: Listed,
     kind: Kind,
@@ -86,8 +86,7 @@ impl Meter {
             LimitKind::Sliding { window } => Kind::Sliding(*window),
             _ => return None,
         };
-        let position = step.limit.try_into().ok()?;
-        Some(Self { limit: position, id: limit.id, size: size.listed()?, kind })
+        Some(Self { limit: step.limit, id: limit.id, size: size.listed()?, kind })
     }
 
     /// The limit as it stands for this request. Its sizes were held to the largest at load.

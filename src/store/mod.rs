@@ -20,8 +20,9 @@ use futures_util::future::Either;
 use parking_lot::Mutex;
 
 use crate::clock::Clock;
-use crate::limit::{LARGEST_LIMIT, Millis};
-pub use charge::{Charge, Mode, Outcome, Purpose, StoreError};
+use crate::digest::Digest;
+use crate::limit::{LARGEST_LIMIT, Micros, Millis};
+pub use charge::{Charge, Mode, Outcome, Purpose, StoreError, Take};
 use disk::Disk;
 pub use disk::DiskError;
 pub use key::Key;
@@ -125,6 +126,12 @@ impl Store {
         self.trouble.lock().clone()
     }
 
+    /// Starts to fetch what [`Self::anticipate`] needs for this subject.
+    #[inline(always)]
+    pub fn anticipate_subject(&self, subject: Digest) {
+        self.memory.anticipate_shard(Key(subject));
+    }
+
     /// Starts to fetch counters of one subject, which are about to be charged.
     #[inline(always)]
     pub fn anticipate(&self, keys: impl Iterator<Item = Key> + Clone) {
@@ -159,6 +166,13 @@ impl Store {
         purpose: Purpose,
     ) -> Result<bool, StoreError> {
         self.memory.apply(charges, now, purpose)
+    }
+
+    /// As [`Self::apply_locally`] for the usual batch, which costs less this way. A full store
+    /// counts as a refusal, and a refusal gives no readings.
+    #[inline(always)]
+    pub fn take_locally(&self, takes: &mut [Take], amount: Micros, now: Millis) -> bool {
+        self.memory.take(takes, amount, now)
     }
 
     pub async fn change_settings(&self, changes: Vec<Change>) -> Result<(), StoreError> {

@@ -9,7 +9,8 @@ mod record;
 use smallvec::SmallVec;
 
 use super::decision::{CompatReply, CompatStatus};
-use super::{Applied, Decision, Engine, Loaded, Request, explain, lines};
+use super::lines::Tally;
+use super::{Applied, Decision, Engine, Loaded, Request, explain};
 use crate::limit::{Anchor, Millis, Op, Period, Rule, UNIT, UNLIMITED, Window, ceil_seconds};
 use crate::policy::Name;
 use crate::policy::compat::{Descriptors, Unit};
@@ -70,7 +71,7 @@ impl Matched<'_> {
 
     fn status(&self, rate: Rate, charge: &Charge) -> LimitStatus {
         let name = self.rule.map(|rule| rule.name.clone()).unwrap_or_default();
-        let status = lines::status(&name, Some(rate.window()), true, charge);
+        let status = Tally::from(charge).status(&name, Some(rate.window()), true);
         LimitStatus {
             shadow: self.is_shadow(),
             remaining: if status.exceeded { 0 } else { status.remaining },

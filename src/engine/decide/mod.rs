@@ -4,7 +4,7 @@ mod notes;
 mod record;
 
 use super::binding::Binding;
-use super::lines::{Line, Lines};
+use super::lines::Lines;
 use super::pricing::{self, Plan, Pricer, Refused};
 use super::{Applied, Decision, Engine, Loaded, Request, explain, reply};
 use crate::digest::Digest;
@@ -140,7 +140,7 @@ impl<'c, 'a> Case<'c, 'a> {
             self.describe(&mut decision);
         }
         let lines = self.plan.lines(self.binding.policy);
-        reply::render(&mut decision, &mut self.binding.facts, lines, self.refused.as_ref());
+        reply::render(&mut decision, self.binding, lines, self.refused.as_ref());
         if is_retry {
             self.count(Incident::Retry, 1);
         } else if !self.request.dry_run {
@@ -149,7 +149,7 @@ impl<'c, 'a> Case<'c, 'a> {
         decision
     }
 
-    fn lines(&self) -> Lines<'_> {
+    fn lines(&self) -> impl Lines<'_> {
         self.plan.lines(self.binding.policy)
     }
 
@@ -185,10 +185,11 @@ impl<'c, 'a> Case<'c, 'a> {
     /// A cost that can never fit answers before any limit that is merely used up.
     fn refusing_limit(&self) -> Option<Refused<'a>> {
         let policy = self.binding.policy;
-        let refusing = self.lines().iter().enumerate().filter(|(_, line)| line.charge.refuses());
-        let (index, Line { position, charge, .. }) =
-            refusing.min_by_key(|(_, line)| line.charge.outcome.verdict != Verdict::TooLarge)?;
-        let limit = &policy.limits[position];
+        let lines = self.lines().zip(&self.plan.charges).enumerate();
+        let refusing = lines.filter(|(_, (_, charge))| charge.refuses());
+        let (index, (line, charge)) =
+            refusing.min_by_key(|(_, (_, charge))| charge.outcome.verdict != Verdict::TooLarge)?;
+        let limit = &policy.limits[line.position];
         let (refusal, what) = match charge.outcome.verdict {
             Verdict::TooLarge => (
                 policy.reply.refusal(Cause::CostExceedsCapacity),
@@ -211,7 +212,7 @@ impl<'c, 'a> Case<'c, 'a> {
     fn refuse(&self, decision: &mut Decision, refused: &Refused<'_>) {
         let limit = refused
             .limit
-            .and_then(|index| self.lines().iter().nth(index))
+            .and_then(|index| self.lines().nth(index))
             .map(|line| line.limit.name.clone());
         (decision.extras_mut().code, decision.extras_mut().limit) =
             (refused.refusal.code.clone(), limit.unwrap_or_default());
@@ -239,7 +240,7 @@ impl<'c, 'a> Case<'c, 'a> {
     fn admit(&mut self, decision: &mut Decision) {
         let Some(route) = self.route() else { return };
         decision.cost = if self.binding.is_refund { 0 } else { self.plan.cost };
-        if let Some(exceeded) = self.lines().iter().find(|line| !line.charge.fits()) {
+        if let Some(exceeded) = self.lines().find(|line| !line.tally.fits) {
             let name = exceeded.limit.name.clone();
             (decision.ruling, decision.extras_mut().limit) = (Ruling::Shadow, name);
         }

@@ -25,8 +25,8 @@ impl Case<'_, '_> {
             Incident::Confirmation(Presented::Accepted),
             (self.token_mark.is_some() && self.refused.is_none()).into(),
         );
-        for line in self.lines().iter() {
-            let event = match line.charge.fits() {
+        for line in self.lines() {
+            let event = match line.tally.fits {
                 true if self.refused.is_none() && line.is_near(engine.options.near_limit_ratio) => {
                     LimitEvent::Near
                 }

@@ -1,16 +1,18 @@
 //! The sharded in-memory store.
 
 mod shard;
+mod take;
 #[cfg(test)]
 mod tests;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, MutexGuard};
+use prefetch_index::prefetch_index;
 use smallvec::SmallVec;
 
-use super::{Charge, Key, Mode, Purpose, StoreError};
-use crate::limit::{Millis, Op, SECOND, State, Verdict};
+use super::{Charge, Key, Purpose, StoreError};
+use crate::limit::{Millis, SECOND, State};
 use crate::stripes::Padded;
 use shard::Shard;
 
@@ -73,6 +75,11 @@ impl MemoryStore {
         self.shards[shard].0.lock()
     }
 
+    #[inline(always)]
+    pub fn anticipate_shard(&self, key: Key) {
+        prefetch_index(&self.shards[..], self.shard_of(key));
+    }
+
     /// In a large store a counter is seldom in the processor's cache. This lets it arrive while the
     /// request is being priced.
     #[inline(always)]
@@ -80,7 +87,9 @@ impl MemoryStore {
         let Some(first) = keys.clone().next() else { return };
         // Waiting for a busy shard would cost more than it saves.
         if let Some(shard) = self.shards[self.shard_of(first)].0.try_lock() {
-            keys.for_each(|key| shard.prefetch(key));
+            for key in keys {
+                shard.prefetch(key);
+            }
         }
     }
 
@@ -96,9 +105,6 @@ impl MemoryStore {
             return self.apply_across_shards(charges, now, purpose);
         }
         let mut shard = self.lock(self.shard_of(first.key));
-        if purpose != Purpose::DryRun && apply_to_known_keys(&mut shard, charges, now) {
-            return Ok(true);
-        }
         self.apply_locked(&mut *shard, charges, now, purpose)
     }
 
@@ -118,7 +124,7 @@ impl MemoryStore {
         self.apply_locked(&mut Several { store: self, order, locks }, charges, now, purpose)
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn apply_locked(
         &self,
         held: &mut impl Held,
@@ -207,30 +213,6 @@ impl MemoryStore {
     }
 }
 
-/// The usual batch: a few amounts that must fit and do, taken from counters that exist. No key then
-/// moves or comes twice. Any other batch gets `false`, and the shard stays as it was.
-#[inline(always)]
-fn apply_to_known_keys(shard: &mut Shard, charges: &mut [Charge], now: Millis) -> bool {
-    let mut places = [0; 4];
-    let Some(places) = places.get_mut(..charges.len()) else { return false };
-    for (charge, place) in charges.iter().zip(&mut *places) {
-        let (Mode::Enforce, Op::Take { .. }) = (charge.mode, charge.op) else { return false };
-        match shard.find(charge.key) {
-            Some((at, state)) if charge.rule.check(state, now, charge.op) == Verdict::Fits => {
-                *place = at
-            }
-            _ => return false,
-        }
-    }
-    for (charge, place) in charges.iter_mut().zip(places) {
-        charge.outcome.verdict = Verdict::Fits;
-        if let Some(state) = shard.state_mut(*place) {
-            land(charge, state, now);
-        }
-    }
-    true
-}
-
 /// Answers as if the charges had landed, if they were `admitted`, and changes nothing.
 #[inline(never)]
 fn only_read(
@@ -265,5 +247,5 @@ fn read(charge: &mut Charge, state: &State, now: Millis) {
 #[inline(always)]
 fn land(charge: &mut Charge, state: &mut State, now: Millis) {
     let Charge { rule, op, outcome, .. } = charge;
-    outcome.stamp = rule.apply_and_read(state, now, op, &mut outcome.reading);
+    outcome.stamp = rule.apply_and_read(state, now, *op, &mut outcome.reading);
 }

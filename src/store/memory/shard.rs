@@ -86,7 +86,7 @@ impl Shard {
     #[inline(always)]
     pub fn prefetch(&self, key: Key) {
         let start = self.start(key);
-        (start..start + 6).for_each(|at| prefetch_index(&self.slots, at));
+        (0..6).for_each(|step| prefetch_index(&self.slots, start.wrapping_add(step)));
     }
 
     pub fn state(&self, at: Option<usize>) -> &State {
