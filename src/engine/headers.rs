@@ -6,8 +6,10 @@ use crate::policy::expr::Env;
 use crate::policy::template::Template;
 use crate::policy::{Name, Reply};
 
+const MOST_NUMBERS: usize = 5;
+
 /// The values of the policy's first so many headers.
-pub type Numbers = arrayvec::ArrayVec<i64, 5>;
+pub type Numbers = arrayvec::ArrayVec<i64, MOST_NUMBERS>;
 
 /// The headers that follow those.
 #[derive(Clone, Debug, Default)]
@@ -23,13 +25,14 @@ impl Decision {
     /// Adds the headers of the policy's `reply`, once. One with a hole that has no value is left out.
     #[inline(always)]
     pub(super) fn add_headers(&mut self, reply: &Reply, env: Env<'_>) {
-        for (_, template) in &reply.headers {
-            if template
-                .whole_number(env)
-                .is_none_or(|number| self.numbers.try_push(number).is_err())
-            {
-                return self.add_templates(&reply.headers[self.numbers.len()..], env);
-            }
+        for quick in
+            reply.leading_numbers.iter().take(if env.is_plain() { MOST_NUMBERS } else { 0 })
+        {
+            let Some(number) = quick.get(env) else { break };
+            self.numbers.push(number);
+        }
+        if let Some(rest @ [_, ..]) = reply.headers.get(self.numbers.len()..) {
+            self.add_templates(rest, env);
         }
     }
 
@@ -37,7 +40,7 @@ impl Decision {
     fn add_templates(&mut self, templates: &[(Name, Template)], env: Env<'_>) {
         for (name, template) in templates {
             let mut text = Vec::new();
-            match template.whole_number(env) {
+            match template.as_number().and_then(|number| number.eval(env).ok()?.to_whole()) {
                 Some(number) => self.extras_mut().headers.add_number(name, number),
                 None if template.write(env, &mut text).is_ok() => {
                     self.extras_mut().headers.add_text(name, text)

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::attribute::{AttributeSet, Source};
-use super::expr::{Cond, Formula, Num, Scope};
+use super::expr::{Cond, Formula, Num, Quick, Scope};
 use super::facts::Defaults;
 use super::path::{Candidate, Pattern, Tree};
 use super::template::{JsonTemplate, Template};
@@ -237,6 +237,8 @@ pub struct Reply {
     /// Headers describe the first of these limits that the route uses; if empty, the tightest.
     pub about: Vec<usize>,
     pub headers: Vec<(Name, Template)>,
+    /// The quick form of each header, as far as they are plain numbers.
+    pub leading_numbers: Vec<Quick<i64>>,
     pub ietf: bool,
     /// Whether Envoy should hold the response until the request is settled.
     pub after_settling: bool,

@@ -113,7 +113,8 @@ impl Reader {
     #[inline(always)]
     fn word<'a>(&self, raw: &'a [u8], facts: &mut Facts<'a>) -> Option<i64> {
         if let Form::Digits { min, max } = self.form {
-            return parse_digits(raw).filter(|number| (min..=max).contains(number));
+            let number = parse_digits(raw)?;
+            return if number < min || number > max { None } else { Some(number) };
         }
         match &self.form {
             _ if !(1..=LONGEST_VALUE).contains(&raw.len()) => None,

@@ -2,14 +2,10 @@
 
 use serde_json::Value as Json;
 
-use super::expr::{Checker, Env, Fault, Mistake, Quick, Scope, Stage, Typed};
+use super::expr::{Checker, Env, Fault, Mistake, Num, Scope, Stage, Typed};
 
 #[derive(Clone, Debug)]
-pub struct Template {
-    pieces: Vec<Piece>,
-    /// Set if it is one hole for a number.
-    when_whole: Option<Quick<i64>>,
-}
+pub struct Template(Vec<Piece>);
 
 #[derive(Clone, Debug)]
 enum Piece {
@@ -37,23 +33,18 @@ impl Template {
         }
         pieces.push(Piece::Literal(rest.into()));
         pieces.retain(|piece| !matches!(piece, Piece::Literal(text) if text.is_empty()));
-        let when_whole = match &pieces[..] {
-            [Piece::Hole(Typed::Number(number))] => Some(number.when_whole()),
-            _ => None,
-        };
-        Ok(Self { pieces, when_whole })
+        Ok(Self(pieces))
     }
 
-    /// Its value, if it is one hole and the quick form finds a whole number in that.
-    #[inline(always)]
-    pub fn whole_number(&self, env: Env<'_>) -> Option<i64> {
-        self.when_whole.as_ref().filter(|_| env.is_plain())?.get(env)
+    /// If it is one hole for a number.
+    pub fn as_number(&self) -> Option<&Num> {
+        if let [Piece::Hole(Typed::Number(number))] = &self.0[..] { Some(number) } else { None }
     }
 
     /// Appends the text. A hole with no value stays empty and is reported.
     pub fn write(&self, env: Env<'_>, out: &mut Vec<u8>) -> Result<(), Fault> {
         let mut result = Ok(());
-        for piece in &self.pieces {
+        for piece in &self.0 {
             match piece {
                 Piece::Literal(text) => out.extend_from_slice(text.as_bytes()),
                 Piece::Hole(hole) => result = result.and(hole.write(env, out)),
@@ -70,7 +61,7 @@ impl Template {
 
     /// A template that is one hole keeps the hole's type, and is null without a value.
     fn write_json(&self, env: Env<'_>, out: &mut Vec<u8>) {
-        let is_null = match self.pieces.as_slice() {
+        let is_null = match self.0.as_slice() {
             [Piece::Hole(Typed::Number(number))]
                 if number.eval(env).is_ok_and(|n| n.is_unlimited()) =>
             {
