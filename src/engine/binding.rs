@@ -5,7 +5,8 @@ use std::borrow::Cow;
 use arrayvec::ArrayVec;
 use smallvec::SmallVec;
 
-use super::request::{Descriptor, Entry, Request};
+use super::entries::Entry;
+use super::request::{Descriptor, Request};
 use crate::digest::Digest;
 use crate::limit::LARGEST_LIMIT;
 use crate::policy::attribute::{Assignment, AttributeSet, Value};
@@ -240,20 +241,22 @@ impl<'a> Binding<'a> {
     /// The identity of an attribute's value.
     #[inline(always)]
     pub fn digest(&mut self, index: usize) -> Option<Digest> {
-        match self.digests.iter().find(|(known, _)| *known == index) {
-            Some((_, digest)) => Some(*digest),
-            None => self.has(index).then(|| self.first_digest(index)),
+        if let Some((_, digest)) = self.digests.iter().find(|(known, _)| *known == index) {
+            return Some(*digest);
         }
+        let digest = Digest(self.has(index).then(|| self.work_out_digest(index))?.to_ne_bytes());
+        self.digests.push((index, digest));
+        Some(digest)
     }
 
+    /// As a number, which comes back in registers.
     #[inline(never)]
-    fn first_digest(&mut self, index: usize) -> Digest {
+    fn work_out_digest(&self, index: usize) -> u128 {
         let digest = match self.facts.text(index) {
             Some(text) if !self.accepts_fingerprints => Digest::of(text),
             _ => self.digest_of_spelling(index),
         };
-        self.digests.push((index, digest));
-        digest
+        u128::from_ne_bytes(digest.0)
     }
 
     #[inline(never)]

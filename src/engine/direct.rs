@@ -2,27 +2,58 @@
 //! process admits. Any other request is left, with nothing changed, to [`super::decide`].
 
 use arrayvec::ArrayVec;
+use futures_util::FutureExt as _;
 
 use super::binding::Binding;
 use super::lines::{Line, Lines as _, Tally};
 use super::{Decision, Engine, Loaded, Request, reply};
 use crate::limit::{Micros, Millis, Reading};
-use crate::policy::{Route, Tariff};
+use crate::policy::{Route, Rules, Tariff};
 use crate::store::{Key, Take};
 use crate::telemetry::{Incident, LimitEvent, Ruling};
 
-pub type Takes = ArrayVec<Take, { Tariff::MOST_METERS }>;
+type Takes = ArrayVec<Take, { Tariff::MOST_METERS }>;
 
-pub struct Charged<'p> {
+struct Charged<'p> {
     tariff: &'p Tariff,
     now: Millis,
     cost: Micros,
 }
 
+/// Without Redis, one poll finishes a decision. Its large future stays out of the caller's frame.
+#[inline(never)]
+fn at_once<F: Future<Output = Decision>>(start: impl FnOnce() -> F) -> Decision {
+    start().now_or_never().unwrap_or_default()
+}
+
 impl Engine {
+    /// For a store that never waits. Tries the short way first.
+    #[inline(never)]
+    pub(super) fn decide_at_once(&self, request: &Request<'_>) -> Decision {
+        let catalog = self.catalog.load();
+        let Some(loaded) = catalog.get(request.domain) else { return self.unknown_domain(request) };
+        let Rules::Native(policy) = &loaded.domain.rules else {
+            return at_once(|| self.decide_in(Some(loaded), request));
+        };
+        let mut binding = Binding::empty(policy);
+        binding.bind(request, self.store.settings());
+        if let Some(subject) = binding.known_digest() {
+            self.store.anticipate_subject(subject);
+        }
+        let route = binding.route(self.store.settings());
+        let mut takes = Takes::new();
+        if let Some((index, route)) = route
+            && let Some(charged) = self.charge_directly(request, &mut binding, route, &mut takes)
+        {
+            return self.admit_directly(loaded, request, &mut binding, index, &takes, charged);
+        }
+        std::hint::cold_path();
+        at_once(|| self.deliberate(loaded, request, &mut binding, route))
+    }
+
     /// Fills in `takes` and applies them, if the request can go the short way.
     #[inline(always)]
-    pub(super) fn charge_directly<'p>(
+    fn charge_directly<'p>(
         &self,
         request: &Request<'_>,
         binding: &mut Binding<'_>,
@@ -52,7 +83,7 @@ impl Engine {
 
     /// Records and answers a request that [`Self::charge_directly`] has charged.
     #[inline(always)]
-    pub(super) fn admit_directly(
+    fn admit_directly(
         &self,
         loaded: &Loaded,
         request: &Request<'_>,

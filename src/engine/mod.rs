@@ -7,6 +7,7 @@ mod compat;
 mod decide;
 mod decision;
 mod direct;
+mod entries;
 mod explain;
 mod headers;
 mod lines;
@@ -26,13 +27,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
-use futures_util::FutureExt as _;
 use metrics::Counter;
 use parking_lot::Mutex;
 
 use crate::clock::Clock;
 use crate::limit::{Millis, Op, SECOND, UNIT};
-use crate::policy::{Cause, Fallback, Policies, Route, Rules};
+use crate::policy::{Cause, Fallback, Policies, Rules};
 use crate::store::{Charge, Purpose, Store, StoreError};
 use crate::telemetry::{Event, Heaviest, Hub, Incident, Metrics, Observed, Stats};
 pub use binding::ANCHOR_KEY;
@@ -124,12 +124,6 @@ impl Applied {
     }
 }
 
-/// Without Redis, one poll finishes a decision. Its large future stays out of the caller's frame.
-#[inline(never)]
-fn at_once<F: Future<Output = Decision>>(start: impl FnOnce() -> F) -> Decision {
-    start().now_or_never().unwrap_or_default()
-}
-
 fn count_failure(stats: &Stats, error: &StoreError) {
     stats.record_incident(
         if *error == StoreError::Full { Incident::StoreFull } else { Incident::StoreUnavailable },
@@ -192,42 +186,6 @@ impl Engine {
             }
             Rules::Compat(rules) => self.decide_compat(loaded, rules, request).await,
         }
-    }
-
-    async fn deliberate<'a>(
-        &self,
-        loaded: &Loaded,
-        request: &Request<'a>,
-        binding: &mut Binding<'a>,
-        route: Option<(usize, &'a Route)>,
-    ) -> Decision {
-        let mut case = decide::Case::open(self, loaded, request, binding, route);
-        case.price();
-        let charged = case.charge().await;
-        case.close(charged)
-    }
-
-    /// For a store that never waits. Tries the [short way](direct) first.
-    #[inline(never)]
-    fn decide_at_once(&self, request: &Request<'_>) -> Decision {
-        let catalog = self.catalog.load();
-        let Some(loaded) = catalog.get(request.domain) else { return self.unknown_domain(request) };
-        let Rules::Native(policy) = &loaded.domain.rules else {
-            return at_once(|| self.decide_in(Some(loaded), request));
-        };
-        let mut binding = Binding::empty(policy);
-        binding.bind(request, self.store.settings());
-        if let Some(subject) = binding.known_digest() {
-            self.store.anticipate_subject(subject);
-        }
-        let route = binding.route(self.store.settings());
-        let mut takes = direct::Takes::new();
-        if let Some((index, route)) = route
-            && let Some(charged) = self.charge_directly(request, &mut binding, route, &mut takes)
-        {
-            return self.admit_directly(loaded, request, &mut binding, index, &takes, charged);
-        }
-        at_once(|| self.deliberate(loaded, request, &mut binding, route))
     }
 
     /// Frees the memory of keys that have gone idle.

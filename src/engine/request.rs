@@ -2,16 +2,15 @@
 
 use smallvec::SmallVec;
 
+use super::entries::{Entries, Entry};
 use crate::store::Purpose;
-
-pub type Entry<'a> = (&'a [u8], &'a [u8]);
 
 /// One request to be priced and charged.
 #[derive(Clone, Debug, Default)]
 pub struct Request<'a> {
     pub(crate) domain: &'a [u8],
     /// The entries of all descriptors, in order.
-    pub(crate) entries: Vec<Entry<'a>>,
+    pub(crate) entries: Entries<'a>,
     pub(crate) descriptors: SmallVec<[Descriptor; 1]>,
     /// One if unset.
     pub(crate) hits: Option<u64>,
@@ -43,25 +42,23 @@ pub struct LimitOverride {
     pub multiplier: u32,
 }
 
+fn as_entry<'a>((key, value): (&'a str, &'a str)) -> Entry<'a> {
+    (key.as_bytes(), value.as_bytes())
+}
+
 impl<'a> Request<'a> {
     /// A request for `domain` with these attributes.
     #[inline]
     pub fn new(domain: &'a str, attributes: impl IntoIterator<Item = (&'a str, &'a str)>) -> Self {
-        let mut request = Self { domain: domain.as_bytes(), ..Self::blank() };
-        request.add_descriptor(attributes);
-        request
+        let entries: Entries<'a> = attributes.into_iter().map(as_entry).collect();
+        let descriptor = Descriptor { end: entries.len(), ..Descriptor::default() };
+        let descriptors =
+            SmallVec::from_buf_and_len([descriptor], usize::from(!entries.is_empty()));
+        Self { domain: domain.as_bytes(), entries, descriptors, ..Self::default() }
     }
 
-    /// With room for the entries of a usual request.
-    #[inline]
-    pub(crate) fn blank() -> Self {
-        Self { entries: Vec::with_capacity(8), ..Self::default() }
-    }
-
-    #[inline]
     pub(crate) fn add_descriptor(&mut self, entries: impl IntoIterator<Item = (&'a str, &'a str)>) {
-        self.entries
-            .extend(entries.into_iter().map(|(key, value)| (key.as_bytes(), value.as_bytes())));
+        entries.into_iter().for_each(|entry| self.entries.push(as_entry(entry)));
         self.end_descriptor();
     }
 

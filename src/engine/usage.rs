@@ -33,7 +33,7 @@ impl Engine {
         policy: &'a Policy,
         request: &Request<'a>,
     ) -> Result<Binding<'a>, EngineError> {
-        for (name, _) in &request.entries {
+        for (name, _) in request.entries.iter() {
             crate::policy::attribute::find(
                 &policy.scope.attributes,
                 &String::from_utf8_lossy(name),

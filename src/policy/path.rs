@@ -21,23 +21,18 @@ pub fn normalize(raw: &[u8]) -> Option<Cow<'_, [u8]>> {
 /// As [`normalize`] at any length, if that only has to cut something off the end.
 #[inline(always)]
 pub fn plain(raw: &[u8]) -> Option<&[u8]> {
-    static IS_SPECIAL: [bool; 256] = {
-        let (mut table, mut special) = ([false; 256], b"/?#%".as_slice());
-        while let [byte, rest @ ..] = special {
-            (table[*byte as usize], special) = (true, rest);
-        }
-        table
-    };
     let [b'/', ..] = raw else { return None };
-    let mut end = raw.len();
-    for (at, byte) in raw.iter().enumerate().filter(|(_, byte)| IS_SPECIAL[usize::from(**byte)]) {
-        if *byte != b'/' {
-            end = (*byte != b'%').then_some(at)?;
-            break;
+    let mut end = 0;
+    while let Some(&byte) = raw.get(end) {
+        // Letters are above every byte that matters here.
+        if byte <= b'?' {
+            if byte == b'%' || (byte == b'/' && matches!(raw.get(end + 1), Some(b'/' | b'.'))) {
+                return None;
+            } else if matches!(byte, b'?' | b'#') {
+                break;
+            }
         }
-        if matches!(raw.get(at + 1), Some(b'/' | b'.')) {
-            return None;
-        }
+        end += 1;
     }
     match raw.get(..end)? {
         [path @ .., b'/'] if !path.is_empty() => Some(path),

@@ -3,7 +3,8 @@
 use std::fmt::Write as _;
 
 use crate::digest::Digest;
-use crate::engine::request::{Descriptor, Entry};
+use crate::engine::entries::Entry;
+use crate::engine::request::Descriptor;
 use crate::policy::compat::{Branch, Descriptors, Rule, Unit};
 
 /// Longer windows than this, about a hundred years, are cut to it.

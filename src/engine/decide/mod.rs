@@ -14,7 +14,7 @@ use crate::store::{Charge, StoreError};
 use crate::telemetry::{Incident, Presented, Ruling};
 
 /// A decision in the making.
-pub struct Case<'c, 'a> {
+struct Case<'c, 'a> {
     engine: &'c Engine,
     request: &'c Request<'a>,
     loaded: &'c Loaded,
@@ -30,32 +30,37 @@ pub struct Case<'c, 'a> {
     receipt: Option<Digest>,
 }
 
-impl<'c, 'a> Case<'c, 'a> {
-    #[inline(always)]
-    pub fn open(
-        engine: &'c Engine,
-        loaded: &'c Loaded,
-        request: &'c Request<'a>,
-        binding: &'c mut Binding<'a>,
+impl Engine {
+    pub(super) async fn deliberate<'a>(
+        &self,
+        loaded: &Loaded,
+        request: &Request<'a>,
+        binding: &mut Binding<'a>,
         route: Option<(usize, &'a Route)>,
-    ) -> Self {
-        Self {
-            engine,
+    ) -> Decision {
+        let mut case = Case {
+            engine: self,
             request,
             loaded,
-            pricer: engine.pricer(),
-            route,
+            pricer: self.pricer(),
             binding,
+            route,
             plan: Plan::default(),
             refused: None,
             token_mark: None,
             retry_mark: None,
             receipt: None,
-        }
+        };
+        case.price();
+        let charged =
+            self.store.apply(&mut case.plan.charges, case.pricer.now, request.purpose()).await;
+        case.close(charged)
     }
+}
 
+impl<'a> Case<'_, 'a> {
     /// Works out everything that needs no store.
-    pub fn price(&mut self) {
+    fn price(&mut self) {
         // Even a refused caller gets its headers.
         if let Some(route) = self.route() {
             self.pricer.add_lines(&mut self.plan, self.binding, &route.steps);
@@ -96,11 +101,6 @@ impl<'c, 'a> Case<'c, 'a> {
         Ok(())
     }
 
-    #[inline(always)]
-    pub fn charge(&mut self) -> impl Future<Output = Result<bool, StoreError>> {
-        self.engine.store.apply(&mut self.plan.charges, self.pricer.now, self.request.purpose())
-    }
-
     #[cold]
     fn fall_back(&mut self, error: &StoreError) -> Applied {
         // A token that could be used once on each replica is not single-use.
@@ -123,7 +123,7 @@ impl<'c, 'a> Case<'c, 'a> {
         applied
     }
 
-    pub fn close(&mut self, charged: Result<bool, StoreError>) -> Decision {
+    fn close(&mut self, charged: Result<bool, StoreError>) -> Decision {
         let applied = charged.map_or_else(|error| self.fall_back(&error), Applied::exactly);
         let mut decision =
             Decision::on(self.loaded, self.route.map(|(index, _)| index), self.pricer.now);

@@ -272,3 +272,36 @@ routes: { r: { charge: { first: 1, second: 10 / n } } }
     }
     assert_eq!(engine.used("d key=k", "first").await, "1");
 }
+
+#[tokio::test]
+async fn every_attribute_is_read_however_many_there_are() {
+    // So many that some share a reader's slot, and some too long to have one.
+    let names =
+        Vec::from_iter((0..64).map(|index| format!("{}{index}", "a".repeat(1 + index % 20))));
+    let declared = names.iter().map(|name| format!("{name}: {{ type: integer }}"));
+    let terms = names.iter().zip(1..).map(|(name, weight)| format!("{weight} * {name}"));
+    let engine = engine_for(&format!(
+        "{{ domain: d, attributes: {{ {} }}, routes: {{ r: {{ cost: {} }} }} }}",
+        Vec::from_iter(declared).join(", "),
+        Vec::from_iter(terms).join(" + ")
+    ));
+    let entries: String =
+        names.iter().zip(1..).map(|(name, value)| format!(" {name}={value}")).collect();
+    let squares: i64 = (1..=64).map(|n| n * n).sum();
+    assert_eq!(engine.ask(&format!("d{entries}")).await.cost, squares * UNIT);
+}
+
+#[tokio::test]
+async fn a_decision_keeps_its_headers_in_order_through_a_reload() {
+    let headers = Vec::from_iter((0..8).map(|index| format!("h{index}: '${{cost + {index}}}'")));
+    let engine = engine_for(&format!(
+        "{{ domain: d, routes: {{ old: {{}} }}, reply: {{ headers: {{ {} }} }} }}",
+        headers.join(", ")
+    ));
+    let decision = engine.ask("d").await;
+    for _ in 0..2 {
+        engine.reload(Policies::parse("{ domain: d, routes: { new: {} } }").unwrap());
+    }
+    let expected = (0..8).map(|index| (format!("h{index}"), (index + 1).to_string()));
+    assert_eq!((decision.route(), decision.headers()), ("old", expected.collect()));
+}

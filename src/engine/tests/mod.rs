@@ -1,4 +1,5 @@
 mod compat;
+mod direct;
 mod formats;
 mod language;
 mod plans;

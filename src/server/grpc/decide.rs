@@ -18,9 +18,14 @@ const LARGEST_BATCH: usize = 4096;
 
 /// Reads a `DecideRequest`.
 pub fn decode_question(message: &[u8]) -> Result<Request<'_>, Status> {
-    let question = read_question(message)
+    let mut request = Request::default();
+    decode_into(message, &mut request).map(|()| request)
+}
+
+fn decode_into<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<(), Status> {
+    read_question(message, request)
         .map_err(|Malformed| Status::invalid_argument("the message is not a DecideRequest"))?;
-    rls::check(&question).map(|()| question)
+    rls::check(request)
 }
 
 pub fn decode_batch(mut message: &[u8]) -> Result<Vec<Request<'_>>, Status> {
@@ -33,15 +38,15 @@ pub fn decode_batch(mut message: &[u8]) -> Result<Vec<Request<'_>>, Status> {
                 "a batch has at most {LARGEST_BATCH} requests"
             )));
         }
-        questions.push(decode_question(question)?);
+        // A request is large, so it is read in its place.
+        decode_into(question, questions.push_mut(Request::default()))?;
     }
     Ok(questions)
 }
 
-fn read_question(message: &[u8]) -> Result<Request<'_>, Malformed> {
-    let mut request = Request::blank();
+fn read_question<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<(), Malformed> {
     let (mut rest, mut has_descriptors) = (message, false);
-    while let Some(field) = next_field(&mut rest)?.filter(|_| !is_oversized(&request)) {
+    while let Some(field) = next_field(&mut rest)?.filter(|_| !is_oversized(request)) {
         match field {
             (1, Field::Bytes(domain)) => request.domain = domain,
             (2, Field::Bytes(entry)) => request.entries.push(read_pair(entry)?),
@@ -54,27 +59,15 @@ fn read_question(message: &[u8]) -> Result<Request<'_>, Malformed> {
             _ => {}
         }
     }
-    if !is_oversized(&request) {
-        order_as_map(&mut request.entries);
+    if !is_oversized(request) {
+        request.entries.order_as_map();
     }
     request.end_descriptor();
     if has_descriptors {
-        read_descriptors(message, &mut request)?;
+        read_descriptors(message, request)?;
     }
     request.wants_limits |= request.explain;
-    Ok(request)
-}
-
-/// Clients send a map in any order, and a `descriptors` file must always see the same one. Of a
-/// key that comes twice, the later value counts.
-fn order_as_map(entries: &mut Vec<(&[u8], &[u8])>) {
-    // First bytes mostly differ, and comparing them needs no call.
-    let order = |a: &[u8], b: &[u8]| a.first().cmp(&b.first()).then_with(|| a.cmp(b));
-    if !entries.is_sorted_by(|a, b| order(a.0, b.0).is_lt()) {
-        entries.reverse();
-        entries.sort_by(|a, b| order(a.0, b.0));
-        entries.dedup_by_key(|entry| entry.0);
-    }
+    Ok(())
 }
 
 /// They follow the attributes, wherever they stand in the message.
@@ -177,7 +170,7 @@ mod tests {
     #[test]
     fn a_value_need_not_be_utf_8() {
         let question = decode_question(b"\x0a\x01d\x12\x06\x0a\x01k\x12\x01\xe9").unwrap();
-        assert_eq!(question.entries, [(&b"k"[..], &b"\xe9"[..])]);
+        assert_eq!(*question.entries, [(&b"k"[..], &b"\xe9"[..])]);
     }
 
     #[test]

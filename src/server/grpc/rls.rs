@@ -77,7 +77,7 @@ pub(super) fn is_oversized(request: &Request<'_>) -> bool {
 }
 
 pub fn decode_request(message: &[u8]) -> Result<Request<'_>, Status> {
-    let mut request = Request::blank();
+    let mut request = Request::default();
     read_request(message, &mut request)
         .map_err(|Malformed| Status::invalid_argument("the message is not a RateLimitRequest"))?;
     check(&request)?;
