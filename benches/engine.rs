@@ -11,16 +11,19 @@ use weir::{Clock, Engine, Policies, Request};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const KEYS: usize = 100_000;
+const MARKET_DATA: &str = include_str!("../policies/market-data.yaml");
 
 fn engine_for(policy: &str) -> Engine {
     Engine::in_memory(Policies::parse(policy).unwrap(), Clock::system()).unwrap()
 }
 
 /// With a bucket so large that every request is admitted, and its state stays live.
+fn roomy_market_data() -> String {
+    MARKET_DATA.replace("750, 1_500", "750, 9_000_000_000")
+}
+
 fn market_data() -> Engine {
-    engine_for(
-        &include_str!("../policies/market-data.yaml").replace("750, 1_500", "750, 9_000_000_000"),
-    )
+    engine_for(&roomy_market_data())
 }
 
 fn one_limit(kind: &str, rest: &str) -> Engine {
@@ -58,6 +61,24 @@ fn plans(criterion: &mut Criterion) {
     let (engine, mut next) = (market_data(), keys.iter().cycle());
     criterion.bench_function("market-data", |bench| {
         bench.iter(|| decide(&engine, &query(next.next().unwrap())))
+    });
+    // A limit that is not the caller's own keeps a route from having a tariff.
+    let general = engine_for(
+        &roomy_market_data()
+            .replace("by: api_key, limit: tier.per_day", "by: tier, limit: tier.per_day"),
+    );
+    criterion.bench_function("market-data, the general way", |bench| {
+        bench.iter(|| decide(&general, &query(next.next().unwrap())))
+    });
+    let spent = engine_for(&MARKET_DATA.replace("750, 1_500", "0.001, 20"));
+    keys.iter().for_each(|key| decide(&spent, &query(key)));
+    criterion.bench_function("market-data, refused", |bench| {
+        bench.iter(|| {
+            assert_eq!(
+                spent.decide(&query(next.next().unwrap())).now_or_never().unwrap().status(),
+                429
+            )
+        })
     });
     for kind in ["token_bucket", "fixed_window", "sliding_window"] {
         let engine = one_limit(kind, "");
