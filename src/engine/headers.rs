@@ -25,9 +25,8 @@ impl Decision {
     /// Adds the headers of the policy's `reply`, once. One with a hole that has no value is left out.
     #[inline(always)]
     pub(super) fn add_headers(&mut self, reply: &Reply, env: Env<'_>) {
-        for quick in
-            reply.leading_numbers.iter().take(if env.is_plain() { MOST_NUMBERS } else { 0 })
-        {
+        let most_quick = if env.is_plain() { MOST_NUMBERS } else { 0 };
+        for quick in reply.leading_numbers.iter().take(most_quick) {
             let Some(number) = quick.get(env) else { break };
             self.numbers.push(number);
         }

@@ -239,6 +239,7 @@ impl<'a> Facts<'a> {
     /// What `column` holds in the row that the attribute names.
     #[inline(always)]
     pub fn cell<T: Copy>(&self, index: usize, column: &[T]) -> Option<T> {
+        // Taken as unsigned, the word of a missing attribute is past the end.
         column.get(usize::try_from(self.word(index) as u64).ok()?).copied()
     }
 }

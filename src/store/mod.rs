@@ -1,4 +1,4 @@
-//! Where use is kept. The whole interface is "apply these charges, all or none, at this time".
+//! Where use is kept. The interface is "apply these charges, all or none, at this time".
 
 mod charge;
 mod disk;

@@ -2,6 +2,7 @@
 
 mod check;
 mod column;
+mod conditions;
 mod eval;
 mod names;
 mod numbers;

@@ -299,14 +299,12 @@ impl Fraction {
         (self.fixed_den()? == 1).then(|| unary(&self.num, |whole| whole.checked_mul(UNIT)))
     }
 
-    /// Its value whenever that is whole, though perhaps not below zero.
+    /// Its value if that is whole, though it may give up below zero. A limit's figures are in
+    /// millionths, and dividing by a constant takes only a multiplication.
     pub fn when_whole(&self) -> Quick<i64> {
-        self.integer().unwrap_or_else(|| {
-            match self.fixed_den() {
-                // A limit's figures. Dividing by a constant takes only a multiplication.
-                Some(UNIT) => unary(&self.num, |num| quotient(num, UNIT)),
-                _ => binary(&self.num, &self.den, quotient),
-            }
+        self.integer().unwrap_or_else(|| match self.fixed_den() {
+            Some(UNIT) => unary(&self.num, |num| quotient(num, UNIT)),
+            _ => binary(&self.num, &self.den, quotient),
         })
     }
 }
@@ -316,60 +314,4 @@ impl Fraction {
 fn quotient(num: i64, den: i64) -> Option<i64> {
     let (num, den) = (u64::try_from(num).ok()?, u64::try_from(den).ok()?);
     (den > 0 && num % den == 0).then(|| (num / den) as i64)
-}
-
-impl Cond {
-    pub fn all(parts: Arc<[Self]>) -> Self {
-        Self::All(parts.clone()).with_quick(Some(first_that_is::<false>(parts)))
-    }
-
-    pub fn any(parts: Arc<[Self]>) -> Self {
-        Self::Any(parts.clone()).with_quick(Some(first_that_is::<true>(parts)))
-    }
-
-    pub fn negated(self) -> Self {
-        let inner = self.clone();
-        let quick = Quick::new(move |env| inner.quick(env).map(|flag| !flag));
-        Self::Not(self.into()).with_quick(Some(quick))
-    }
-
-    pub fn to_quick(&self) -> Quick<bool> {
-        match self.clone() {
-            Self::Quick(_, quick) => quick,
-            other => Quick::new(move |env| other.quick(env)),
-        }
-    }
-
-    pub(super) fn with_quick(self, quick: Option<Quick<bool>>) -> Self {
-        match quick {
-            Some(quick) => Self::Quick(self.into(), quick),
-            None => self,
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn quick(&self, env: Env<'_>) -> Option<bool> {
-        match self {
-            Self::Quick(_, quick) => quick.get(env),
-            Self::RowIn(attribute, rows) => env.facts.cell(*attribute, rows),
-            _ => self.exact_if_any(env),
-        }
-    }
-
-    #[inline(never)]
-    fn exact_if_any(&self, env: Env<'_>) -> Option<bool> {
-        self.exact(env).ok()
-    }
-}
-
-/// Gives `DECISIVE` as soon as a part does, and otherwise the opposite.
-fn first_that_is<const DECISIVE: bool>(parts: Arc<[Cond]>) -> Quick<bool> {
-    Quick::new(move |env| {
-        for part in parts.iter() {
-            if part.quick(env)? == DECISIVE {
-                return Some(DECISIVE);
-            }
-        }
-        Some(!DECISIVE)
-    })
 }
