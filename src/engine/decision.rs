@@ -42,7 +42,8 @@ impl From<&LimitStatus> for Standing {
 #[derive(Clone, Debug, Default)]
 pub struct Extras {
     pub headers: Headers,
-    /// Every limit, if the request [wants them](super::Request::wants_limits).
+    /// Every limit, if the request [lists them](super::Request::lists_limits) or a `descriptors` file
+    /// decided.
     pub limits: Vec<LimitStatus>,
     /// Of the refusal, or in shadow mode of the one that was waived.
     pub code: Name,

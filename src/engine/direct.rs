@@ -108,7 +108,7 @@ impl Engine {
         }
         let mut decision = Decision::on(loaded, Some(route), now);
         decision.cost = cost;
-        if request.wants_limits {
+        if request.lists_limits() {
             decision.extras_mut().limits = lines.clone().statuses();
         }
         reply::render(&mut decision, binding, lines, None);

@@ -39,7 +39,7 @@ impl Decision {
     fn add_templates(&mut self, templates: &[(Name, Template)], env: Env<'_>) {
         for (name, template) in templates {
             let mut text = Vec::new();
-            match template.as_number().and_then(|number| number.eval(env).ok()?.to_whole()) {
+            match template.as_number().and_then(|number| number.whole_value(env)) {
                 Some(number) => self.extras_mut().headers.add_number(name, number),
                 None if template.write(env, &mut text).is_ok() => {
                     self.extras_mut().headers.add_text(name, text)

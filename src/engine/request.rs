@@ -18,7 +18,7 @@ pub struct Request<'a> {
     pub(crate) id: &'a [u8],
     pub(crate) dry_run: bool,
     pub(crate) explain: bool,
-    /// Describe every limit. An explanation does so anyway, and so does a `descriptors` file.
+    /// The caller asked for every limit. See [`Self::lists_limits`].
     pub(crate) wants_limits: bool,
     /// Take `sha256:...` for the secret that it stands for. Never for what a client sent.
     pub(crate) accepts_fingerprints: bool,
@@ -68,6 +68,11 @@ impl<'a> Request<'a> {
         if self.entries.len() > self.descriptors.last().map_or(0, |last| last.end) {
             self.descriptors.push(Descriptor { end: self.entries.len(), ..Descriptor::default() });
         }
+    }
+
+    /// Whether the answer describes every limit, as an explanation always does.
+    pub(crate) fn lists_limits(&self) -> bool {
+        self.wants_limits || self.explain
     }
 
     pub(super) fn purpose(&self) -> Purpose {

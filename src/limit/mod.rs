@@ -184,6 +184,7 @@ impl Rule {
     }
 
     /// Applies `op` whatever the verdict, and returns the stamp that a refund must bring.
+    #[inline(never)]
     pub fn apply(&self, state: &mut State, now: Millis, op: Op) -> Millis {
         macro_rules! apply {
             ($machine:ident, $kind:ident) => {
@@ -231,22 +232,12 @@ impl Rule {
             };
         }
         dispatch!(self, take);
-        self.apply_and_read_anything(state, now, op, reading)
-    }
-
-    #[inline(never)]
-    fn apply_and_read_anything(
-        &self,
-        state: &mut State,
-        now: Millis,
-        op: Op,
-        reading: &mut Reading,
-    ) -> Millis {
         let stamp = self.apply(state, now, op);
         *reading = self.read(state, now);
         stamp
     }
 
+    #[inline(never)]
     pub fn read(&self, state: &State, now: Millis) -> Reading {
         macro_rules! read {
             ($machine:ident, $kind:ident) => {

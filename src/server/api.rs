@@ -123,13 +123,13 @@ impl Shared {
             if self.engine.store.can_wait() {
                 let all = slice.iter().map(|question| self.engine.decide(question));
                 for (decision, question) in join_all(all).await.iter().zip(slice) {
-                    encode_in_batch(decision, question.wants_limits, &mut out);
+                    encode_in_batch(decision, question.lists_limits(), &mut out);
                 }
             } else {
                 for request in slice {
                     encode_in_batch(
                         &self.engine.decide(request).await,
-                        request.wants_limits,
+                        request.lists_limits(),
                         &mut out,
                     );
                 }
@@ -148,7 +148,7 @@ impl served::weir_server::Weir for Api {
     async fn decide(&self, call: tonic::Request<Encoded>) -> Answer<Encoded> {
         let (started, mut out) = (Instant::now(), Vec::with_capacity(256));
         let request = decode_question(&call.get_ref().0)?;
-        encode_decision(&self.0.engine.decide(&request).await, request.wants_limits, &mut out);
+        encode_decision(&self.0.engine.decide(&request).await, request.lists_limits(), &mut out);
         self.0.engine.metrics.record_decision(started.elapsed());
         Ok(Response::new(Encoded(out.into())))
     }

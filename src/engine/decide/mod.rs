@@ -136,7 +136,7 @@ impl<'a> Case<'_, 'a> {
             Some(refused) => self.refuse(&mut decision, refused),
             None => self.admit(&mut decision),
         }
-        if self.request.wants_limits || self.request.explain {
+        if self.request.lists_limits() {
             self.describe(&mut decision);
         }
         let lines = self.plan.lines(self.binding.policy);

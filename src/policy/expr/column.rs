@@ -13,7 +13,7 @@ pub(super) const BOUNDLESS: i64 = i64::MAX;
 
 #[derive(Debug)]
 pub struct Numbers {
-    pub(super) exact: Arc<[Ratio]>,
+    pub(super) exact: Box<[Ratio]>,
     /// The numerators over one denominator, and that, if they fit.
     pub(super) scaled: Option<(Arc<[i64]>, i64)>,
     /// Each as the [size](Ratio::to_size) of a limit.
@@ -25,7 +25,7 @@ pub struct Numbers {
 
 impl Numbers {
     pub(super) fn new(cells: &[Value<'_>]) -> Self {
-        let exact: Arc<[Ratio]> =
+        let exact: Box<[Ratio]> =
             cells.iter().map(|cell| cell.number().unwrap_or(Ratio::ZERO)).collect();
         Self {
             scaled: scale(&exact),

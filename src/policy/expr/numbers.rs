@@ -250,10 +250,15 @@ impl Num {
         quick.unwrap_or_else(|| Quick::new(move |env| Some(number.eval(env).ok()?.micros_up())))
     }
 
+    /// Its value, if it has one and that is a whole number.
+    pub fn whole_value(&self, env: Env<'_>) -> Option<i64> {
+        self.eval(env).ok()?.to_whole()
+    }
+
     /// A quick form that gives its value whenever that is a whole number.
     pub fn when_whole(&self) -> Quick<i64> {
         let (quick, number) = (self.quick.as_deref().map(Fraction::when_whole), self.clone());
-        quick.unwrap_or_else(|| Quick::new(move |env| number.eval(env).ok()?.to_whole()))
+        quick.unwrap_or_else(|| Quick::new(move |env| number.whole_value(env)))
     }
 
     pub(super) fn exact(&self, env: Env<'_>) -> Result<Ratio, Fault> {

@@ -66,7 +66,6 @@ fn read_question<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<(),
     if has_descriptors {
         read_descriptors(message, request)?;
     }
-    request.wants_limits |= request.explain;
     Ok(())
 }
 
