@@ -6,6 +6,7 @@ mod envoy;
 mod faults;
 mod grpc;
 mod lifecycle;
+mod releases;
 mod replicas;
 #[path = "../support/mod.rs"]
 mod support;
