@@ -13,7 +13,10 @@ attributes:
 # A measure is known only after the response. Until then its estimate is reserved, so parallel
 # requests cannot all spend the same credits; the response then settles the difference.
 measures:
-  rows: { from: header x-rows-returned, estimate: rows_requested }
+  rows: { from: header x-rows-returned, estimate: "min(rows_requested, 1_000)" }
+
+let:
+  paid_rows: "response.status >= 300 ? 0 : rows"   # an error or a 304 pays only the base
 
 tables:
   tiers:
@@ -50,14 +53,14 @@ routes:
     cost: 10
   series:
     path: /v1/{candles, oracle, funding, open-interest, trades, liquidations}
-    cost: 10 + 2 * rows
+    cost: 10 + 2 * paid_rows
   snapshot_with_orderbook:
     path: /v1/snapshots/*
     when: include_orderbook
-    cost: 10 + 8 * rows
+    cost: 10 + 8 * paid_rows
   derived:
     path: /v1/{derived, ticker, kalshi/prices, snapshots/*}
-    cost: 10 + 3 * rows
+    cost: 10 + 3 * paid_rows
   snapshot_at:
     path: /v1/snapshots/*/at
     cost: 25

@@ -39,7 +39,7 @@ limits:
     by: api_key
     limit: tier.daily_spend
     per: 24h
-    refund_when: response.status >= 400
+    refund_when: response.status >= 400 && response.status != 504   # after a timeout it may have traded
     refusal:
       status: 409
       code: SPENDING_LIMIT_EXCEEDED
