@@ -8,12 +8,14 @@ use axum::extract::{Query, State};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get, post};
 use axum::{Json, Router};
-use http::header::{CACHE_CONTROL, CONTENT_TYPE};
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::header::{CACHE_CONTROL, CONNECTION, CONTENT_TYPE};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use serde_json::json;
+use tokio::time::Instant;
 use tonic::{Code, Status};
+use tower::util::MapResponse;
 
 use super::grpc::{LARGEST_MESSAGE, rls};
 use super::health::Phase;
@@ -67,12 +69,20 @@ pub fn routes(shared: &Arc<Shared>) -> Router {
 pub async fn serve(io: Box<dyn Io>, routes: Router, shared: &Shared) {
     let mut builder = hyper::server::conn::http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
+    // An old connection closes with a response. Closed while idle, it could lose a request under way.
+    let retirement = shared.retirement();
+    let routes = MapResponse::new(routes, move |mut response: Response| {
+        if retirement.is_some_and(|time| Instant::now() >= time) {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        response
+    });
     let mut connection = std::pin::pin!(
         builder.serve_connection(TokioIo::new(io), TowerToHyperService::new(routes))
     );
     tokio::select! {
         _ = connection.as_mut() => return,
-        () = shared.retirement() => connection.as_mut().graceful_shutdown(),
+        () = shared.draining.cancelled() => connection.as_mut().graceful_shutdown(),
     }
     let _ = connection.await;
 }

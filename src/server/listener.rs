@@ -148,8 +148,35 @@ impl Listener {
                 );
             }
         }
-        if let Self::Unix(_, path) = self {
-            let _ = std::fs::remove_file(path);
+        for socket in self.close() {
+            workers.spawn(open.track_future(serve(socket, protocol.clone(), shared.clone())));
+        }
+    }
+
+    /// Returns the connections that were waiting. Closing would reset them, and a client cannot
+    /// tell that from a call that was read and lost.
+    fn close(self) -> Vec<Socket> {
+        fn waiting<S>(accept: impl FnMut() -> Option<S>) -> impl Iterator<Item = S> {
+            std::iter::from_fn(accept).take(1024)
+        }
+        match self {
+            Self::Tcp(listener) => {
+                let Ok(listener) = listener.into_std() else { return Vec::new() };
+                let streams = waiting(|| Some(listener.accept().ok()?.0));
+                streams
+                    .filter(|stream| stream.set_nonblocking(true).is_ok())
+                    .map(Socket::Tcp)
+                    .collect()
+            }
+            Self::Unix(listener, path) => {
+                let _ = std::fs::remove_file(path);
+                let Ok(listener) = listener.into_std() else { return Vec::new() };
+                let streams = waiting(|| Some(listener.accept().ok()?.0));
+                streams
+                    .filter(|stream| stream.set_nonblocking(true).is_ok())
+                    .map(Socket::Unix)
+                    .collect()
+            }
         }
     }
 }
@@ -183,13 +210,11 @@ async fn serve(socket: Socket, protocol: Protocol, shared: Arc<Shared>) {
 }
 
 impl Shared {
-    /// Resolves when a connection opened now should be asked to close.
-    pub(super) async fn retirement(&self) {
-        let Some(age) = self.config.max_connection_age else {
-            return self.draining.cancelled().await;
-        };
+    /// When a connection opened now should be asked to close, under `--max-connection-age`.
+    pub(super) fn retirement(&self) -> Option<Instant> {
+        let age = self.config.max_connection_age?;
         // Up to a tenth early, so that connections opened together do not all close together.
         let jitter = (std::hash::RandomState::new().hash_one(()) % 1000) as u32;
-        self.draining.run_until_cancelled(sleep(age - age / 10_000 * jitter)).await;
+        Instant::now().checked_add(age - age / 10_000 * jitter)
     }
 }

@@ -233,3 +233,42 @@ async fn connections_and_subscribers_are_capped() {
     drop(watching);
     while second.watch_usage(v1::WatchUsageRequest::default()).await.is_err() {}
 }
+
+/// The server is stopped while the calls and their cancellations arrive, so it reads them together.
+#[tokio::test]
+async fn a_cancelled_decision_is_not_charged_but_a_cancelled_settlement_lands() {
+    let (weir, _folder) =
+        serving(&format!("{THOUSAND}defaults: {{ refund_when: response.status == 500 }}"), &[]);
+    let receipt = weir.ask("d key=refunded")["receipt"].take();
+    let settlement = format!("d weir.receipt={} weir.status=500", receipt.as_str().unwrap());
+    let socket = tokio::net::TcpStream::connect(&weir.grpc).await.unwrap();
+    socket.set_nodelay(true).unwrap();
+    let (mut client, mut connection) = h2::client::handshake(socket).await.unwrap();
+    let mut pings = connection.ping_pong().unwrap();
+    tokio::spawn(connection);
+    pings.ping(h2::Ping::opaque()).await.unwrap();
+    weir.signal("STOP");
+    let should_rate_limit = "envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
+    let batch = v1::DecideBatch { requests: vec![decide_request("d key=k")] };
+    for (method, message) in [
+        (should_rate_limit, envoy_request("d key=k").encode_to_vec()),
+        ("weir.v1.Weir/Decide", decide_request("d key=k").encode_to_vec()),
+        ("weir.v1.Weir/DecideStream", batch.encode_to_vec()),
+        (should_rate_limit, envoy_request(&settlement).encode_to_vec()),
+    ] {
+        let request = ::http::Request::post(format!("http://weir/{method}"))
+            .header("content-type", "application/grpc");
+        let (_response, mut stream) =
+            client.send_request(request.body(()).unwrap(), false).unwrap();
+        let frame = [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat();
+        // Each turn lets the connection's task write.
+        stream.send_data(frame.into(), true).unwrap();
+        tokio::task::yield_now().await;
+        stream.send_reset(h2::Reason::CANCEL);
+        tokio::task::yield_now().await;
+    }
+    weir.signal("CONT");
+    weir.await_metric("weir_receipts_total accepted", 1.0);
+    weir.await_metric("weir_requests_refused_total incomplete", 2.0);
+    assert_eq!([weir.used("d key=k", "own"), weir.used("d key=refunded", "own")], [0.0; 2]);
+}

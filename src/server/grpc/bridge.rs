@@ -42,6 +42,10 @@ pub async fn forward((request, mut respond): Call, routes: Routes, shared: Arc<S
         .and_then(|span| tokio::time::Instant::now().checked_add(span));
     // A health watch never ends by itself, and would hold up the shutdown.
     let is_health_watch = request.uri().path() == "/grpc.health.v1.Health/Watch";
+    // Nobody waits for this decision, so it must not be charged.
+    if request.uri().path() == "/weir.v1.Weir/Decide" && unary::is_cancelled(&mut respond) {
+        return shared.engine.metrics.count_refused_request("incomplete");
+    }
     // Not cancelled if the caller leaves: a charge across Redis slots must finish or be undone.
     let Ok(response) = routes.oneshot(request.map(Incoming)).await;
     let (head, body) = response.into_parts();
@@ -77,10 +81,11 @@ pub async fn forward((request, mut respond): Call, routes: Routes, shared: Arc<S
 async fn send_body(mut body: Body, stream: &mut SendStream<Bytes>) -> Result<HeaderMap, h2::Error> {
     loop {
         let frame = tokio::select! {
-            biased;
-            frame = body.frame() => frame.and_then(Result::ok).ok_or(Reason::INTERNAL_ERROR)?,
-            reset = poll_fn(|cx| stream.poll_reset(cx)) => return Err(reset?.into()),
-        };
+                    biased;
+                    // First, so that no further batch is decided for a caller that has left.
+        reset = poll_fn(|cx| stream.poll_reset(cx)) => return Err(reset?.into()),
+                    frame = body.frame() => frame.and_then(Result::ok).ok_or(Reason::INTERNAL_ERROR)?,
+                };
         let data = match frame.into_data() {
             Ok(data) => data,
             Err(trailers) => return Ok(trailers.into_trailers().unwrap_or_default()),

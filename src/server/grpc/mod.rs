@@ -10,6 +10,7 @@ mod wire;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use bytes::Bytes;
 use h2::RecvStream;
@@ -68,9 +69,22 @@ pub async fn serve(io: Box<dyn Io>, routes: Routes, shared: &Arc<Shared>) {
         .max_pending_accept_reset_streams(16 * MOST_CALLS_ON_A_CONNECTION as usize)
         .max_header_list_size(64 << 10)
         .handshake(io);
-    let handshake = shared.draining.run_until_cancelled(tokio::time::timeout(PATIENCE, handshake));
-    let Some(Ok(Ok(mut connection))) = handshake.await else { return };
-    let mut retirement = std::pin::pin!(shared.retirement());
+    // A client that connected just before the shutdown may already have sent calls.
+    let given_up = async {
+        shared.draining.cancelled().await;
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    };
+    let handshake = tokio::select! {
+        handshake = tokio::time::timeout(PATIENCE, handshake) => handshake,
+        () = given_up => return,
+    };
+    let Ok(Ok(mut connection)) = handshake else { return };
+    let mut retirement = std::pin::pin!(shared.draining.run_until_cancelled(async {
+        match shared.retirement() {
+            Some(time) => tokio::time::sleep_until(time).await,
+            None => std::future::pending().await,
+        }
+    }));
     let (mut is_retired, mut calls) = (false, Vec::<Call>::new());
     poll_fn(|cx| {
         if !is_retired && retirement.as_mut().poll(cx).is_ready() {

@@ -33,6 +33,10 @@ pub async fn answer(engine: &Engine, message: &[u8], out: &mut Vec<u8>) -> Resul
     Ok(decision.is_allowed())
 }
 
+pub fn is_settlement(message: &[u8]) -> bool {
+    decode_request(message).is_ok_and(|request| Report::from_request(&request).is_some())
+}
+
 /// Envoy ignores this answer; other callers find what happened in the metadata's `code`.
 async fn settle(engine: &Engine, report: &Report<'_>) -> Decision {
     if report.receipt.is_empty() {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use h2::RecvStream;
+use h2::server::SendResponse;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 use tonic::Status;
@@ -37,6 +38,10 @@ pub async fn should_rate_limit((request, mut respond): Call, shared: Arc<Shared>
     let mut reply = Vec::with_capacity(512);
     reply.extend([0; PREFIX]);
     let answered = match read_message(&mut body, &head.headers).await {
+        // Nobody waits for this decision, so it must not be charged. A settlement still counts.
+        Ok(message) if is_cancelled(&mut respond) && !rls::is_settlement(&message[PREFIX..]) => {
+            Err(Status::cancelled("the caller has left"))
+        }
         Ok(message) => rls::answer(&shared.engine, &message[PREFIX..], &mut reply).await.map(drop),
         Err(status) => Err(status),
     };
@@ -60,6 +65,10 @@ pub async fn should_rate_limit((request, mut respond): Call, shared: Arc<Shared>
         stream.send_data(reply.into(), false)?;
         stream.send_trailers(trailers)
     });
+}
+
+pub fn is_cancelled(respond: &mut SendResponse<Bytes>) -> bool {
+    respond.poll_reset(&mut Context::from_waker(Waker::noop())).is_ready()
 }
 
 /// The call's one message, with its prefix.
