@@ -15,14 +15,13 @@ use crate::policy::facts::Facts;
 use crate::policy::{Cause, Policy};
 use crate::store::{Key, Settings};
 
-/// An entry that means nothing. With it Envoy makes the call even if every attribute is absent.
-pub const ANCHOR_KEY: &str = "weir.anchor";
-
 /// Why a request is a 400.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Problem {
     Unreadable(usize),
     Conflicting(usize),
+    /// Frameworks differ in how they read it.
+    Ambiguous(usize),
     ConflictingHits,
     Missing(usize),
 }
@@ -60,6 +59,12 @@ impl Problem {
             }
             Self::Conflicting(index) => {
                 format!("`{}` has two different values", attribute(index).name)
+            }
+            Self::Ambiguous(index) => {
+                format!(
+                    "`{}` is spelt in a way that servers read differently",
+                    attribute(index).name
+                )
             }
             Self::ConflictingHits => {
                 "the descriptors have different values of `hits_addend`".into()
@@ -104,7 +109,7 @@ impl<'a> Binding<'a> {
         while let [declined, later @ ..] =
             policy.readers.read(entries, &mut self.facts, &mut self.given)
         {
-            self.take_entry(*declined);
+            self.take_entry(*declined, &request.entries);
             entries = later;
         }
         for index in policy.defaults.wide.without(self.given).iter() {
@@ -127,12 +132,12 @@ impl<'a> Binding<'a> {
     }
 
     #[inline(never)]
-    fn take_entry(&mut self, (key, raw): Entry<'a>) {
+    fn take_entry(&mut self, (key, raw): Entry<'a>, entries: &[Entry<'a>]) {
         match self.policy.attribute_index.get(key) {
             // Envoy sends `?depth=` as an empty value.
             Some(_) if raw.is_empty() => {}
             Some(&index) => self.give(index, self.parse(index, raw)),
-            None => self.undeclared += u64::from(key != ANCHOR_KEY.as_bytes()),
+            None => self.undeclared += u64::from(!self.take_proxied((key, raw), entries)),
         }
     }
 
@@ -177,7 +182,8 @@ impl<'a> Binding<'a> {
     }
 
     #[cold]
-    fn reject(&mut self, index: usize, problem: Problem) {
+    pub(super) fn reject(&mut self, index: usize, problem: Problem) {
+        self.given.insert(index);
         self.problem.get_or_insert(problem);
         self.facts.set(index, Value::Missing);
     }

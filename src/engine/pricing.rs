@@ -6,8 +6,8 @@ use smallvec::SmallVec;
 
 use super::binding::{Binding, Problem};
 use super::lines::{Line, Lines};
-use crate::limit::{self, Anchor, Ceiling, Micros, Millis, Op, Period, Rule, UNLIMITED};
-use crate::policy::expr::{Env, Fault, Num};
+use crate::limit::{self, Anchor, Ceiling, Micros, Millis, Op, Period, Rule, UNIT, UNLIMITED};
+use crate::policy::expr::{Env, Fault, Num, Uses};
 use crate::policy::{
     Action, Cause, Draw, Limit, LimitKind, Name, Policy, Ratio, Refusal, Route, Step,
 };
@@ -162,6 +162,12 @@ impl Pricer {
         for (step, charge) in route.steps.iter().zip(&mut plan.charges) {
             let limit = &binding.policy.limits[step.limit];
             charge.op = operation(binding, step, limit, redeemed)?;
+            // Else a charge that is estimated at nothing would pass however much has been used.
+            if matches!(charge.op, Op::Read | Op::Renew)
+                && may_yet_cost(binding, route, step, limit)
+            {
+                charge.op = Op::Take { amount: 0, need: if limit.whole { UNIT } else { 1 } };
+            }
             // An overdraft must stay countable, or refunding it would wipe out real use.
             if limit.overdraft
                 && let Op::Take { amount, need } = &mut charge.op
@@ -277,6 +283,26 @@ fn operation(
         (Op::Take { amount: 0, .. }, _) => Ok(Op::Read),
         _ => Ok(op),
     }
+}
+
+/// Whether some response could make this step take more than nothing.
+fn may_yet_cost(binding: &mut Binding<'_>, route: &Route, step: &Step, limit: &Limit) -> bool {
+    let Action::Charge(draw) = &step.action else { return false };
+    let lacks_member = matches!(limit.kind, LimitKind::Hold { distinct: Some(member), .. } if !binding.has(member));
+    if binding.is_refund || lacks_member || !draw.awaits_response(&route.cost) {
+        return false;
+    }
+    binding.facts.without_estimates(|facts| {
+        let env = Env::from(&*facts);
+        let is_known = |uses: Uses| !uses.cost || route.cost.tree.eval(env).is_ok();
+        let is_waived = draw
+            .when
+            .as_ref()
+            .is_some_and(|when| is_known(when.uses) && when.tree.eval(env) == Ok(false));
+        let is_nothing =
+            is_known(draw.amount.uses) && draw.amount.tree.eval(env) == Ok(Ratio::ZERO);
+        !is_waived && !is_nothing
+    })
 }
 
 impl Plan {

@@ -5,25 +5,25 @@ use smallvec::SmallVec;
 use super::binding::{Binding, Problem};
 use crate::policy::Route;
 use crate::policy::attribute::{AttributeSet, Value};
-use crate::policy::path::{self, Candidate};
+use crate::policy::path::{Candidate, Segments};
 use crate::store::Settings;
+
+/// Routes that the path allows, each with the place in the file at which it is tried.
+type Candidates<'a> = SmallVec<[(usize, &'a Candidate); 8]>;
+
+/// Attributes, and what the path gives them if that can be read.
+type Captured = SmallVec<[(usize, Option<Value<'static>>); 4]>;
 
 impl<'a> Binding<'a> {
     /// The first route that matches, with its position. Its path's segments become attributes.
-    #[inline(always)]
     pub fn route(&mut self, settings: &Settings) -> Option<(usize, &'a Route)> {
         let policy = self.policy;
-        let mut first: Option<&Candidate> = None;
-        self.visit_candidates(|list| match (list.first(), first) {
-            (Some(own), Some(known)) if own.route >= known.route => {}
-            (own, _) => first = own.or(first),
-        });
-        let is_certain = |first: &&Candidate| {
-            first.captures.is_empty() && policy.routes[first.route].when.is_none()
-        };
-        let index = match first.filter(is_certain) {
-            Some(first) => first.route,
-            None => self.uncertain_route(first, settings)?,
+        let Some(index) = self.first_match(settings, |_| true) else {
+            let has_paths = policy.routes_without_path.len() < policy.routes.len();
+            if let Some(path) = policy.path.filter(|path| has_paths && !self.has(*path)) {
+                self.problem.get_or_insert(Problem::Missing(path));
+            }
+            return None;
         };
         let route = &policy.routes[index];
         if let Some(missing) = route.required.without(self.facts.present()).iter().next() {
@@ -32,36 +32,61 @@ impl<'a> Binding<'a> {
         Some((index, route))
     }
 
-    fn path(&self) -> Option<&[u8]> {
-        self.facts.text(self.policy.path?)
+    /// The route that was called `name` when this request was decided, though a reload may since
+    /// have renamed it, or given its name to another.
+    pub fn route_once_called(&mut self, name: &str, settings: &Settings) -> Option<usize> {
+        let named = self.policy.routes_by_name.get(name).copied();
+        self.first_match(settings, |route| Some(route) == named)
+            .or_else(|| self.first_match(settings, |_| true))
+            .or(named)
     }
 
-    /// Visits lists of the routes that the path allows, each in the order of the file.
-    #[inline(always)]
-    fn visit_candidates(&self, mut visit: impl FnMut(&'a [Candidate])) {
-        visit(&self.policy.routes_without_path);
-        if let Some(path) = self.path() {
-            self.policy.routes_by_path.visit(path, &mut visit);
-        }
+    fn first_match(
+        &mut self,
+        settings: &Settings,
+        is_wanted: impl Fn(usize) -> bool,
+    ) -> Option<usize> {
+        let mut by_path = self.candidates_by_path().into_iter().peekable();
+        let mut others = self.policy.routes_without_path.iter().peekable();
+        let mut in_order = std::iter::from_fn(|| {
+            let is_next =
+                |other: &&Candidate| by_path.peek().is_none_or(|(place, _)| other.route < *place);
+            others.next_if(is_next).or_else(|| Some(by_path.next()?.1))
+        });
+        in_order
+            .find(|candidate| is_wanted(candidate.route) && self.accepts(candidate, settings))
+            .map(|candidate| candidate.route)
     }
 
-    /// Tries the candidates in turn. Without a match, a missing path may be the cause.
-    #[inline(never)]
-    fn uncertain_route(&mut self, first: Option<&Candidate>, settings: &Settings) -> Option<usize> {
-        if let Some(first) = first.filter(|first| self.accepts(first, settings)) {
-            return Some(first.route);
+    fn segments(&self) -> Option<Segments<'_>> {
+        Segments::new(self.facts.text(self.policy.path?)?, self.policy.exact_paths)
+    }
+
+    fn candidates_by_path(&mut self) -> Candidates<'a> {
+        let (policy, mut candidates) = (self.policy, Candidates::new());
+        let Some(segments) = self.segments() else {
+            let unreadable = policy.path.filter(|path| self.has(*path)).map(Problem::Ambiguous);
+            self.problem = self.problem.or(unreadable);
+            return candidates;
+        };
+        policy
+            .routes_by_path
+            .visit(&segments, &mut |candidate| candidates.push((candidate.route, candidate)));
+
+        // A route that spells the path otherwise waits for any that spells it exactly.
+        let pattern =
+            |candidate: &Candidate| &policy.routes[candidate.route].patterns[candidate.pattern];
+        let (mut exact, mut loose): (Candidates<'a>, Candidates<'a>) =
+            candidates.into_iter().partition(|(_, own)| segments.is_spelt_as(pattern(own)));
+        for (place, own) in &mut loose {
+            let rivals = exact
+                .iter()
+                .filter(|(_, other)| segments.is_spelt_better(pattern(other), pattern(own)));
+            *place = rivals.fold(*place, |place, (rival, _)| place.max(*rival));
         }
-        let (policy, mut candidates) = (self.policy, SmallVec::<[&Candidate; 16]>::new());
-        self.visit_candidates(|list| candidates.extend(list));
-        candidates.sort_by_key(|candidate| candidate.route);
-        let found = candidates.iter().skip(1).find(|candidate| self.accepts(candidate, settings));
-        if found.is_none()
-            && let Some(path) = policy.path.filter(|path| !self.has(*path))
-            && policy.routes_without_path.len() < policy.routes.len()
-        {
-            self.problem.get_or_insert(Problem::Missing(path));
-        }
-        found.map(|found| found.route)
+        exact.extend(loose);
+        exact.sort_by_key(|(place, _)| *place);
+        exact
     }
 
     fn accepts(&mut self, candidate: &Candidate, settings: &Settings) -> bool {
@@ -76,18 +101,21 @@ impl<'a> Binding<'a> {
         when.as_ref().is_none_or(|when| when.eval(self.env()) == Ok(true))
     }
 
+    /// `None` if a segment is not in its attribute's list, and so is some other route's.
+    fn captured(&self, candidate: &Candidate) -> Option<Captured> {
+        let segments = self.segments()?;
+        let capture = |&(position, index): &(usize, usize)| {
+            let value = self.parse(index, segments.get(position)?).map(Value::into_owned);
+            let is_listed = self.policy.scope.attributes[index].table().is_some();
+            (value.is_some() || !is_listed).then_some((index, value))
+        };
+        candidate.captures.iter().map(capture).collect()
+    }
+
     fn accepts_captures(&mut self, candidate: &Candidate, settings: &Settings) -> bool {
-        let (policy, Some(path)) = (self.policy, self.path()) else { return false };
-        let mut captured = SmallVec::<[_; 4]>::new();
-        for &(position, index) in &candidate.captures {
-            let value =
-                path::segments(path).nth(position).and_then(|segment| self.parse(index, segment));
-            // A segment that is not in the attribute's list is some other route's.
-            if value.is_none() && policy.scope.attributes[index].table().is_some() {
-                return false;
-            }
-            captured.push((index, value.map(Value::into_owned)));
-        }
+        let (policy, Some(captured)) = (self.policy, self.captured(candidate)) else {
+            return false;
+        };
         let is_conditional = policy.routes[candidate.route].when.is_some();
         let before = is_conditional.then(|| (self.facts.clone(), self.given, self.problem));
         captured.into_iter().for_each(|(index, value)| self.give(index, value));

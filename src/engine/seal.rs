@@ -10,12 +10,13 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 use chacha20poly1305::aead::{Aead, KeyInit, Payload};
 use chacha20poly1305::{XChaCha20Poly1305, XNonce};
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use sha2::{Digest as _, Sha256};
 
 use super::Engine;
 use super::binding::Binding;
 use super::request::Request;
+use super::retry::Reservation;
 use crate::digest::Digest;
 use crate::limit::{MINUTE, Micros, Millis, Once, Op, Rule, UNIT};
 use crate::policy::Name;
@@ -55,6 +56,26 @@ pub struct Receipt {
     pub reserved: Vec<(Key, Micros, Millis)>,
     /// The counter beside which its use is marked.
     pub home: Option<Key>,
+    /// If the request had an id. Receipts of 0.1 end before this field, and 0.1 ignores it.
+    #[serde(deserialize_with = "if_present")]
+    pub attempt: Option<Attempt>,
+}
+
+/// One of the attempts that share a reservation.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Attempt {
+    pub reservation: Reservation,
+    /// Of this receipt alone. The sealed id is the same for all the attempts.
+    pub id: Digest,
+}
+
+fn if_present<'de, D: Deserializer<'de>>(rest: D) -> Result<Option<Attempt>, D::Error> {
+    Ok(Option::deserialize(rest).unwrap_or(None))
+}
+
+/// The id of the `kind` of token that is issued for a charge made `at` a time.
+pub fn id_of(kind: &[u8], origin: Digest, at: Millis) -> Digest {
+    Digest::of_parts([kind, &origin.0, &at.to_le_bytes()])
 }
 
 #[derive(Serialize, Deserialize)]

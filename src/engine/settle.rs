@@ -2,20 +2,22 @@
 
 use super::binding::Binding;
 use super::lines::Lines as _;
-use super::pricing::{self, Plan};
-use super::seal::{Receipt, Sealed};
+use super::pricing::Plan;
+use super::repricing::{FinalPrice, final_price};
+use super::seal::{self, Attempt, Receipt, Sealed};
 use super::{Decision, Engine, EngineError, Loaded, Request, reply};
-use crate::limit::{LARGEST_LIMIT, Micros, Op, Verdict};
-use crate::policy::expr::{Cond, Formula};
-use crate::policy::{Action, Ratio, Route};
-use crate::store::{Mode, Purpose};
+use crate::limit::{LARGEST_LIMIT, MINUTE, Micros, Millis, Op, Verdict};
+use crate::policy::Policy;
+use crate::store::{Charge, Purpose, StoreError};
 use crate::telemetry::{Event, Incident, Presented};
 
-/// The descriptor keys with which Envoy settles through `ShouldRateLimit`. A measure's name is
-/// the value of [`MEASURE_KEY`], and its amount is that descriptor's `hits_addend`.
+/// The descriptor keys with which Envoy settles through `ShouldRateLimit`.
 pub const RECEIPT_KEY: &str = "weir.receipt";
 pub const STATUS_KEY: &str = "weir.status";
-pub const MEASURE_KEY: &str = "weir.measure";
+/// Before a measure's name, with its amount as the value.
+pub const MEASURE_PREFIX: &str = "weir.measure.";
+/// With a measure's name as the value, and its amount as the descriptor's `hits_addend`.
+const MEASURE_KEY: &str = "weir.measure";
 
 /// What is known of a response.
 #[derive(Debug, Default)]
@@ -52,7 +54,9 @@ impl<'a> Report<'a> {
                     Ok(MEASURE_KEY) => {
                         report.measures.extend(descriptor.hits.map(|amount| (value, amount)))
                     }
-                    _ => {}
+                    _ => report
+                        .measures
+                        .extend(key.strip_prefix(MEASURE_PREFIX.as_bytes()).zip(measured(value))),
                 }
             }
         }
@@ -60,6 +64,14 @@ impl<'a> Report<'a> {
         report.status = report.status.filter(|status| *status != 0);
         Some(report)
     }
+}
+
+/// An amount as a response's header gives it, rounded up. Of a repeated header, the largest.
+fn measured(text: &[u8]) -> Option<u64> {
+    let amounts =
+        str::from_utf8(text).ok()?.split(',').filter_map(|part| part.trim().parse::<f64>().ok());
+    // Exact up to the largest limit, and the cast saturates.
+    amounts.filter(|amount| *amount >= 0.0).map(|amount| amount.ceil() as u64).max()
 }
 
 impl Engine {
@@ -83,22 +95,23 @@ impl Engine {
         report: &Report<'_>,
     ) -> Result<Result<Decision, Presented>, EngineError> {
         let (policy, stats) = (loaded.native()?, &loaded.stats);
-        let Receipt { context, cost: reserved_cost, home, .. } = &receipt.note;
-        // With its route gone there is no price to settle at, and the reservation stands.
-        let Some(&index) = policy.routes_by_name.get(&context.route) else {
+        let context = &receipt.note.context;
+        let mut binding = Binding::new(policy, &context.request(), self.store.settings());
+        // With no route there is no price to settle at, and the reservation stands.
+        let Some(index) = binding.route_once_called(&context.route, self.store.settings()) else {
             return Ok(Err(Presented::Expired));
         };
         let (route, pricer) = (&policy.routes[index], self.pricer());
-        let mut binding = Binding::new(policy, &context.request(), self.store.settings());
         let undeclared = take_response(&mut binding, report);
 
         let mut plan = pricer.look_at(&mut binding, &route.steps);
-        let cost = adjust(&mut plan, &mut binding, route, &receipt.note);
-        plan.charges.push(receipt.mark(*home));
-        let applied = self.store.apply(&mut plan.charges, pricer.now, Purpose::Settlement).await;
-        if !applied.inspect_err(|error| super::count_failure(stats, error))? {
+        let price = final_price(&mut binding, route, &plan, &receipt.note, report);
+        let landed = self.land(&mut plan, receipt, &price, policy, pricer.now).await;
+        let Some(reserved_cost) = landed.inspect_err(|error| super::count_failure(stats, error))?
+        else {
             return Ok(Err(Presented::Replayed));
-        }
+        };
+        let cost = price.cost;
 
         // Work already done is charged whether or not it fits.
         plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
@@ -122,6 +135,53 @@ impl Engine {
         }
         Ok(Ok(decision))
     }
+
+    /// Applies the difference, unless that has been done. Returns the cost that stood before.
+    async fn land(
+        &self,
+        plan: &mut Plan,
+        receipt: &Sealed<Receipt>,
+        price: &FinalPrice,
+        policy: &Policy,
+        now: Millis,
+    ) -> Result<Option<Micros>, StoreError> {
+        let (Receipt { cost, home, attempt, .. }, limits) = (&receipt.note, plan.charges.len());
+        let apply = async |charges: &mut [Charge]| {
+            self.store.apply(charges, now, Purpose::Settlement).await
+        };
+        price.adjust(&mut plan.charges);
+        let Some(Attempt { reservation, id }) = *attempt else {
+            plan.charges.push(receipt.mark(*home));
+            return Ok(apply(&mut plan.charges).await?.then_some(*cost));
+        };
+
+        let changes =
+            price.cost != *cost || plan.charges.iter().any(|charge| charge.op != Op::Read);
+        let own_mark = seal::mark(id, receipt.expires + MINUTE, *home);
+        plan.charges.extend([own_mark.clone(), reservation.request.last_failure()]);
+        // A failure that changes nothing leaves the reservation for the retry to settle.
+        plan.charges.extend((changes || !price.is_failure).then(|| receipt.mark(*home)));
+        if changes && price.is_failure {
+            plan.charges.extend(reservation.fail(now));
+        }
+        if apply(&mut plan.charges).await? {
+            return Ok(Some(*cost));
+        }
+        let last_failure = &plan.charges[limits + 1];
+        if price.is_failure || !plan.charges[limits].fits() || !reservation.has_failed(last_failure)
+        {
+            return Ok(None);
+        }
+
+        // Another attempt failed and gave the reservation back, so this one makes and settles the next.
+        let next = reservation.request.reservation(now, last_failure);
+        let settled = seal::id_of(b"receipt", next.origin(), now);
+        plan.charges.truncate(limits);
+        price.charge_whole(&mut plan.charges);
+        let settled = seal::mark(settled, now + policy.settle_within + MINUTE, *home);
+        plan.charges.extend([own_mark, next.request.claim(now), settled]);
+        Ok(apply(&mut plan.charges).await?.then_some(0))
+    }
 }
 
 /// Returns how many of the measures the policy does not declare.
@@ -141,41 +201,4 @@ fn take_response(binding: &mut Binding<'_>, report: &Report<'_>) -> u64 {
     }
     binding.facts.set_response(response);
     undeclared
-}
-
-/// Turns the plan's readings into additions and refunds, and returns the final cost. Only what
-/// depends on the response is worked out again, and what cannot be worked out stands.
-fn adjust(plan: &mut Plan, binding: &mut Binding<'_>, route: &Route, receipt: &Receipt) -> Micros {
-    let repriced =
-        route.cost.uses.response.then(|| route.cost.tree.eval(binding.env()).ok()).flatten();
-    binding.facts.cost =
-        repriced.filter(|cost| *cost >= Ratio::ZERO).unwrap_or(Ratio::from_micros(receipt.cost));
-    let env = binding.env();
-    let holds = |when: &Option<Formula<Cond>>| {
-        when.as_ref().is_some_and(|when| when.tree.eval(env) == Ok(true))
-    };
-    let is_free = holds(&route.refund_when);
-    for charge in &mut plan.charges {
-        let reservation = receipt.reserved.iter().find(|(key, ..)| *key == charge.key);
-        let (Some(limit), Some(&(_, reserved, stamp))) =
-            (charge.label.map(usize::from), reservation)
-        else {
-            continue;
-        };
-        let due = match route.steps.iter().find(|step| step.limit == limit).map(|step| &step.action)
-        {
-            _ if is_free || holds(&binding.policy.limits[limit].refund_when) => 0,
-            Some(Action::Charge(draw)) if draw.awaits_response(&route.cost) => {
-                pricing::drawn(draw, env).unwrap_or(reserved)
-            }
-            _ => reserved,
-        };
-        charge.mode = Mode::Force;
-        charge.op = match due - reserved {
-            0 => Op::Read,
-            amount @ 1.. => Op::Take { amount, need: 0 },
-            change => Op::Refund { amount: -change, stamp },
-        };
-    }
-    if is_free { 0 } else { pricing::amount(binding.facts.cost).unwrap_or(receipt.cost) }
 }

@@ -79,9 +79,9 @@ impl Engine {
         let domain = self.domain(sealed.domain.as_bytes())?;
         let policy = domain.native()?;
         let mut binding = Binding::new(policy, &sealed.note.request(), self.store.settings());
+        let route = binding.route_once_called(&sealed.note.route, self.store.settings());
+        let route = route.map(|route| &policy.routes[route]);
         let (mut usage, plan) = self.read_usage(&mut binding).await?;
-        let route =
-            policy.routes_by_name.get(&sealed.note.route).map(|route| &policy.routes[*route]);
         let Some(UsageReply::Custom(body)) = route.and_then(|route| route.usage.as_ref()) else {
             usage.limits.retain(|limit| !limit.shadow);
             return Ok(OwnUsage::Standard(usage));

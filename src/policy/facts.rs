@@ -34,6 +34,8 @@ struct Rare {
     cells: Vec<Assignment>,
     /// After the response: its status, then each of the policy's measures.
     response: Vec<Option<Ratio>>,
+    /// What `response` lacks has no value, rather than its estimate.
+    is_without_estimates: bool,
 }
 
 /// One request's values. The later fields are filled in as they become known.
@@ -156,6 +158,20 @@ impl<'a> Facts<'a> {
     pub fn set_response(&mut self, response: Vec<Option<Ratio>>) {
         self.rare.get_or_insert_default().response = response;
         self.is_amended = true;
+    }
+
+    /// Runs `evaluate` as if no measure had an estimate, so that only what is known gives a value.
+    pub fn without_estimates<T>(&mut self, evaluate: impl FnOnce(&mut Self) -> T) -> T {
+        let was_amended = std::mem::replace(&mut self.is_amended, true);
+        self.rare.get_or_insert_default().is_without_estimates = true;
+        let value = evaluate(self);
+        (self.is_amended, self.rare.get_or_insert_default().is_without_estimates) =
+            (was_amended, false);
+        value
+    }
+
+    pub fn has_estimates(&self) -> bool {
+        !self.rare.as_ref().is_some_and(|rare| rare.is_without_estimates)
     }
 
     pub fn is_amended(&self) -> bool {

@@ -39,7 +39,11 @@ pub struct Policy {
     pub routes_without_path: Vec<Candidate>,
     pub reply: Reply,
     pub shadow: bool,
+    /// Paths match only as the routes spell them.
+    pub exact_paths: bool,
     pub on_store_failure: Option<Fallback>,
+    /// What Envoy is to do when Weir does not answer.
+    pub denies_when_unreachable: bool,
     pub settle_within: Millis,
 }
 

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use percent_encoding::percent_decode;
 use smallvec::SmallVec;
 
 use super::NameMap;
@@ -66,8 +67,68 @@ fn decode_unreserved(mut path: &[u8]) -> Vec<u8> {
     decoded
 }
 
-pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     path.split(|byte| *byte == b'/').filter(|segment| !segment.is_empty())
+}
+
+/// A segment without its `;parameters`.
+fn bare(segment: &[u8]) -> &[u8] {
+    let starts = |at: &usize| matches!(segment[*at..], [b';', ..] | [b'%', b'3', b'b' | b'B', ..]);
+    &segment[..(0..segment.len()).find(starts).unwrap_or(segment.len())]
+}
+
+/// One spelling for all that some common framework takes for the same segment.
+fn fold(segment: &[u8], is_exact: bool) -> Cow<'_, [u8]> {
+    if is_exact || !segment.iter().any(|byte| matches!(byte, b'A'..=b'Z' | b'%' | b';' | 0x80..)) {
+        return segment.into();
+    }
+    percent_decode(bare(segment)).decode_utf8_lossy().to_lowercase().into_bytes().into()
+}
+
+/// The segments of a [normalized](normalize) path, as far as a pattern can reach.
+pub struct Segments<'p> {
+    spelt: SmallVec<[&'p [u8]; 8]>,
+    is_exact: bool,
+}
+
+impl<'p> Segments<'p> {
+    /// `None` for a path with `..;`, which some servers take for `..` and others for a name.
+    pub fn new(path: &'p [u8], is_exact: bool) -> Option<Self> {
+        let mut spelt = SmallVec::new();
+        for segment in segments(path) {
+            match if is_exact { segment } else { bare(segment) } {
+                b"." | b".." => return None,
+                name if name.is_empty() || spelt.len() > MOST_SEGMENTS => {}
+                _ => spelt.push(segment),
+            }
+        }
+        Some(Self { spelt, is_exact })
+    }
+
+    /// What `{name}` captures. Parameters are left out, or each would get a counter of its own.
+    pub fn get(&self, position: usize) -> Option<&'p [u8]> {
+        self.spelt.get(position).map(|segment| if self.is_exact { segment } else { bare(segment) })
+    }
+
+    /// The positions at which a pattern that fits has another spelling.
+    fn differences(&self, pattern: &Pattern) -> impl Iterator<Item = usize> {
+        let differs = |(segment, spelt): (&Segment, &&[u8])| matches!(segment, Segment::Literal(text) if text.as_bytes() != *spelt);
+        pattern
+            .iter()
+            .zip(&self.spelt)
+            .enumerate()
+            .filter(move |(_, pair)| differs(*pair))
+            .map(|(at, _)| at)
+    }
+
+    pub fn is_spelt_as(&self, pattern: &Pattern) -> bool {
+        self.differences(pattern).next().is_none()
+    }
+
+    /// Whether `exact` spells out, rather than passes over with a wildcard, all that `loose` spells otherwise.
+    pub fn is_spelt_better(&self, exact: &Pattern, loose: &Pattern) -> bool {
+        self.differences(loose).all(|at| matches!(exact.get(at), Some(Segment::Literal(_))))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -142,6 +203,8 @@ fn parse_one(text: &str, attributes: &[Attribute]) -> Result<Pattern, String> {
 #[derive(Debug)]
 pub struct Candidate {
     pub route: usize,
+    /// Which of the route's patterns.
+    pub pattern: usize,
     /// Position of the segment, and the attribute.
     pub captures: Vec<(usize, usize)>,
 }
@@ -155,51 +218,49 @@ pub struct Tree {
 }
 
 impl Tree {
-    pub fn insert(&mut self, pattern: &[Segment], route: usize) {
+    /// The pair is the route's position, and the pattern's among the route's.
+    pub fn insert(
+        &mut self,
+        segments: &[Segment],
+        (route, pattern): (usize, usize),
+        is_exact: bool,
+    ) {
         let (mut node, mut captures) = (self, Vec::new());
-        for (position, segment) in pattern.iter().enumerate() {
+        for (position, segment) in segments.iter().enumerate() {
             node = match segment {
                 Segment::Literal(text) => {
-                    node.literals.get_or_insert_with(text.as_bytes(), Box::default)
+                    node.literals.get_or_insert_with(&fold(text.as_bytes(), is_exact), Box::default)
                 }
                 Segment::Any(attribute) => {
                     captures.extend(attribute.map(|attribute| (position, attribute)));
                     node.any.get_or_insert_default()
                 }
-                Segment::Rest => return node.taking_the_rest.push(Candidate { route, captures }),
-            };
-        }
-        node.ending_here.push(Candidate { route, captures });
-    }
-
-    /// Visits the lists of routes whose patterns fit a [normalized](normalize) path, in no order.
-    #[inline(always)]
-    pub fn visit<'t>(&'t self, mut path: &[u8], visit: &mut impl FnMut(&'t [Candidate])) {
-        let mut node = self;
-        loop {
-            visit(&node.taking_the_rest);
-            let [_slash, rest @ ..] = path else { break };
-            let end = rest.iter().position(|byte| *byte == b'/').unwrap_or(rest.len());
-            let (segment @ [_, ..], rest) = rest.split_at(end) else { break };
-            node = match (node.literals.get(segment), &node.any) {
-                (Some(literal), Some(any)) => {
-                    literal.branch(rest).into_iter().for_each(&mut *visit);
-                    any
+                Segment::Rest => {
+                    return node.taking_the_rest.push(Candidate { route, pattern, captures });
                 }
-                (Some(only), None) | (None, Some(only)) => only,
-                (None, None) => return,
             };
-            path = rest;
         }
-        visit(&node.ending_here);
+        node.ending_here.push(Candidate { route, pattern, captures });
     }
 
-    /// The lists down one of two ways that a path can take.
-    #[inline(never)]
-    fn branch(&self, path: &[u8]) -> SmallVec<[&[Candidate]; 4]> {
-        let mut lists = SmallVec::new();
-        self.visit(path, &mut |list| lists.extend(Some(list).filter(|list| !list.is_empty())));
-        lists
+    /// Visits the routes whose patterns fit, in no order.
+    pub fn visit<'t>(&'t self, path: &Segments<'_>, visit: &mut impl FnMut(&'t Candidate)) {
+        self.visit_from(0, path, visit);
+    }
+
+    fn visit_from<'t>(
+        &'t self,
+        depth: usize,
+        path: &Segments<'_>,
+        visit: &mut impl FnMut(&'t Candidate),
+    ) {
+        self.taking_the_rest.iter().for_each(&mut *visit);
+        let Some(segment) = path.spelt.get(depth) else {
+            return self.ending_here.iter().for_each(visit);
+        };
+        for child in self.literals.get(&fold(segment, path.is_exact)).into_iter().chain(&self.any) {
+            child.visit_from(depth + 1, path, visit);
+        }
     }
 }
 

@@ -6,6 +6,7 @@ mod record;
 use super::binding::Binding;
 use super::lines::Lines;
 use super::pricing::{self, Plan, Pricer, Refused};
+use super::retry::RequestId;
 use super::{Applied, Decision, Engine, Loaded, Request, explain, reply};
 use crate::digest::Digest;
 use crate::limit::{Millis, Verdict, ceil_seconds};
@@ -24,9 +25,10 @@ struct Case<'c, 'a> {
     route: Option<(usize, &'a Route)>,
     plan: Plan,
     refused: Option<Refused<'a>>,
-    /// Positions in the plan's charges.
+    /// A position in the plan's charges.
     token_mark: Option<usize>,
-    retry_mark: Option<usize>,
+    /// The request's id, and where its marks start. They end the plan's charges.
+    retry_marks: Option<(RequestId, usize)>,
     receipt: Option<Digest>,
 }
 
@@ -48,7 +50,7 @@ impl Engine {
             plan: Plan::default(),
             refused: None,
             token_mark: None,
-            retry_mark: None,
+            retry_marks: None,
             receipt: None,
         };
         case.price();
@@ -96,7 +98,7 @@ impl<'a> Case<'_, 'a> {
             None => self.pricer.price(&mut self.plan, self.binding, route, &[])?,
         }
         if !self.request.id.is_empty() {
-            self.add_retry_mark(route);
+            self.add_retry_marks(route);
         }
         Ok(())
     }
@@ -165,10 +167,10 @@ impl<'a> Case<'_, 'a> {
     /// Notes why the store did not admit the charges, or says that the request is a retry.
     #[inline(never)]
     fn find_why_not(&mut self, applied: Applied) -> bool {
-        let is_marked = |mark: Option<usize>| {
-            applied.has_readings && mark.is_some_and(|mark| !self.plan.charges[mark].fits())
-        };
-        let (is_retry, is_replay) = (is_marked(self.retry_mark), is_marked(self.token_mark));
+        let is_marked = |mark: &Charge| applied.has_readings && !mark.fits();
+        let is_retry =
+            self.retry_marks.is_some_and(|(_, at)| self.plan.charges[at..].iter().any(is_marked));
+        let is_replay = self.token_mark.is_some_and(|at| is_marked(&self.plan.charges[at]));
         if is_retry {
             self.plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
         } else if is_replay {

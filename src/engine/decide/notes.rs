@@ -5,13 +5,20 @@ use crate::digest::Digest;
 use crate::engine::Decision;
 use crate::engine::decision::Extras;
 use crate::engine::pricing::{Pricer, Refused};
-use crate::engine::seal::{self, Confirmation, Context, Receipt, Sealed};
-use crate::limit::{Ceiling, MINUTE, Millis, State};
+use crate::engine::retry::{RETRY_WINDOW, RequestId, Reservation};
+use crate::engine::seal::{self, Attempt, Confirmation, Context, Receipt, Sealed};
+use crate::limit::{Ceiling, MINUTE, Millis, Op, State};
 use crate::policy::{Action, Cause, Name, Route};
+use crate::store::Charge;
 use crate::telemetry::{Incident, Presented};
 
-/// A request id is remembered for this long.
-const RETRY_WINDOW: Millis = 10 * MINUTE;
+/// The charge that a decision's receipt and tokens are about. A retry has its first attempt's, so
+/// that only one of each can be used.
+struct Origin {
+    id: Digest,
+    at: Millis,
+    reservation: Option<Reservation>,
+}
 
 impl<'a> Case<'_, 'a> {
     #[inline(never)]
@@ -28,15 +35,49 @@ impl<'a> Case<'_, 'a> {
     }
 
     #[inline(never)]
-    pub(super) fn add_retry_mark(&mut self, route: &Route) {
-        // The attributes count too, so that an old id does not make a different request free.
+    pub(super) fn add_retry_marks(&mut self, route: &Route) {
+        let id = RequestId::of(self.request);
+        let marks = [id.claim(self.pricer.now), self.mark_of_release_0_1(route), id.last_failure()];
+        self.retry_marks = Some((id, self.plan.charges.len()));
+        self.plan.charges.extend(marks);
+    }
+
+    /// Refuses where 0.1, which marked an id by its route and bound attributes, has charged it. Sets nothing.
+    fn mark_of_release_0_1(&self, route: &Route) -> Charge {
         let context =
             postcard::to_stdvec(&Context::of(self.binding, &route.name)).unwrap_or_default();
         let domain = self.binding.policy.domain.as_bytes();
         let id = Digest::of_parts([b"request", domain, self.request.id, &context]);
         let home = self.plan.charges.first().map(|charge| charge.key);
-        self.retry_mark = Some(self.plan.charges.len());
-        self.plan.charges.push(seal::mark(id, self.pricer.now + RETRY_WINDOW, home));
+        Charge { op: Op::Take { amount: 0, need: 0 }, ..seal::mark(id, 0, home) }
+    }
+
+    fn origin(&self, is_degraded: bool) -> Origin {
+        let marks = self.retry_marks.filter(|_| !is_degraded);
+        let Some((id, [claim, old, last_failure])) =
+            marks.map(|(id, at)| (id, &self.plan.charges[at..]))
+        else {
+            return Origin {
+                id: self.engine.keyring.unique(),
+                at: self.pricer.now,
+                reservation: None,
+            };
+        };
+        match claim.outcome.reading.reset {
+            0 => Origin {
+                id: old.key.0,
+                at: old.outcome.reading.reset - RETRY_WINDOW,
+                reservation: None,
+            },
+            until => {
+                let reservation = id.reservation(until - RETRY_WINDOW, last_failure);
+                Origin {
+                    id: reservation.origin(),
+                    at: reservation.at,
+                    reservation: Some(reservation),
+                }
+            }
+        }
     }
 
     fn open_token(
@@ -51,7 +92,17 @@ impl<'a> Case<'_, 'a> {
         let is_same = |(name, digest): &(Name, _)| {
             policy.attribute(name).is_some_and(|index| self.binding.digest(index) == *digest)
         };
-        if token.note.route == route.name && token.note.holder.iter().all(is_same) {
+        // A reload may have renamed the route. It must then still charge all that was deferred.
+        let redeems = |(name, _): &(Name, _)| {
+            route.steps.iter().any(|step| {
+                matches!(step.action, Action::Redeem(_)) && policy.limits[step.limit].name == *name
+            })
+        };
+        let is_its_route = match policy.routes_by_name.get(&token.note.route) {
+            Some(named) if policy.routes[*named].token.is_some() => token.note.route == route.name,
+            _ => token.note.deferred.iter().all(redeems),
+        };
+        if is_its_route && token.note.holder.iter().all(is_same) {
             Ok(token)
         } else {
             Err(Presented::Invalid)
@@ -81,15 +132,14 @@ impl<'a> Case<'_, 'a> {
             return;
         }
 
-        // A retry gets notes with the first attempt's ids, so that only one of each can be used.
-        let mark = self.retry_mark.map(|mark| &self.plan.charges[mark]).filter(|_| !is_degraded);
-        let at = mark.map_or(self.pricer.now, |mark| mark.outcome.reading.reset - RETRY_WINDOW);
-        let origin = mark.map_or_else(|| self.engine.keyring.unique(), |mark| mark.key.0);
-        let id = |kind: &[u8]| Digest::of_parts([kind, &origin.0, &at.to_le_bytes()]);
+        let Origin { id: origin, at, reservation } = self.origin(is_degraded);
+        let id = |kind: &[u8]| seal::id_of(kind, origin, at);
         let (policy, extras) = (self.binding.policy, decision.extras_mut());
         let domain = || policy.domain.clone();
         if settles {
-            let note = self.receipt(route, put_off, is_retry.then_some(at));
+            let attempt = reservation
+                .map(|reservation| Attempt { reservation, id: self.engine.keyring.unique() });
+            let note = Receipt { attempt, ..self.receipt(route, put_off, is_retry.then_some(at)) };
             let id = *self.receipt.insert(id(b"receipt"));
             extras.receipt = self.engine.seal(&Sealed {
                 domain: domain(),
@@ -154,6 +204,7 @@ impl<'a> Case<'_, 'a> {
             cost: self.plan.cost,
             reserved,
             home: self.plan.charges.first().map(|charge| charge.key),
+            attempt: None,
         }
     }
 }

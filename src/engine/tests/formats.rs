@@ -4,7 +4,6 @@ use std::path::Path;
 
 use super::*;
 use crate::store::testing::Redis;
-use crate::telemetry::Presented;
 
 const SAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1");
 
@@ -12,7 +11,7 @@ fn read(name: &str) -> String {
     std::fs::read_to_string(Path::new(SAMPLES).join(name)).unwrap()
 }
 
-fn engine_on(store: Store) -> Engine {
+fn sample_engine(store: Store) -> Engine {
     let policies = Policies::load(&[SAMPLES.into()], LoadOptions::default()).unwrap();
     Engine::new(policies, store, Clock::manual(START), Options::default()).unwrap()
 }
@@ -65,7 +64,7 @@ async fn a_data_folder_of_format_1_opens_whole() {
             .unwrap();
     }
     holds_the_sample(
-        engine_on(Store::on_disk(folder.path(), 1000, START).unwrap()),
+        sample_engine(Store::on_disk(folder.path(), 1000, START).unwrap()),
         &read("data-notes.txt"),
     )
     .await;
@@ -78,5 +77,5 @@ async fn redis_keys_of_format_1_open_whole() {
         .lines()
         .for_each(|command| assert!(!redis.run(command).starts_with('-')));
     let backend = Backend::Redis(vec![redis]);
-    holds_the_sample(engine_on(backend.open("weir").await), &read("redis-notes.txt")).await;
+    holds_the_sample(sample_engine(backend.open("weir").await), &read("redis-notes.txt")).await;
 }

@@ -3,11 +3,14 @@ mod direct;
 mod formats;
 mod language;
 mod plans;
+mod retries;
+mod routing;
 mod settling;
 
 use super::*;
 use crate::policy::LoadOptions;
 use crate::store::testing::Backend;
+use crate::telemetry::Presented;
 
 /// 2026-03-01T00:00:00Z
 const START: Millis = 1_772_323_200_000;
@@ -20,8 +23,19 @@ fn shipped() -> Policies {
     .unwrap()
 }
 
+/// The policies as 0.1 shipped them.
+fn released() -> Policies {
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/release-0.1/policies");
+    Policies::load(&[folder.into()], LoadOptions::default()).unwrap()
+}
+
 fn with_options(policies: Policies, options: Options) -> Engine {
     Engine::new(policies, Store::in_memory(1000).unwrap(), Clock::manual(START), options).unwrap()
+}
+
+async fn engine_on(backend: &Backend, name: &str, policies: Policies) -> Engine {
+    Engine::new(policies, backend.open(name).await, Clock::manual(START), Options::default())
+        .unwrap()
 }
 
 fn engine_for(policy: &str) -> Engine {
@@ -54,6 +68,22 @@ impl Engine {
     async fn used(&self, subject: &str, limit: &str) -> String {
         let usage = self.usage(&request(subject)).await.unwrap();
         crate::limit::decimal(usage.limits.iter().find(|status| status.name == limit).unwrap().used)
+    }
+
+    /// Settles `decision`, with `rows` as its one measure.
+    async fn respond(
+        &self,
+        decision: &Decision,
+        status: Option<u16>,
+        rows: Option<u64>,
+    ) -> Presented {
+        let report = Report {
+            domain: decision.policy().unwrap().domain.as_bytes(),
+            receipt: decision.extras().receipt.as_bytes(),
+            status,
+            measures: rows.map(|rows| (&b"rows"[..], rows)).into_iter().collect(),
+        };
+        self.settle(&report).await.unwrap().result
     }
 
     fn advance(&self, by: Millis) {

@@ -200,7 +200,7 @@ async fn refusals_have_the_plans_bodies() {
         400
     );
 
-    engine.ask("credits api_key=k endpoint=/v1/candles rows_requested=5000").await;
+    engine.statuses("credits api_key=k endpoint=/v1/candles rows_requested=5000", 5).await;
     let message = "Your credits are used up. They renew at 2026-04-01T00:00:00Z.";
     let body = json!({ "error": "credits_exhausted", "message": message, "upgrade_url": "https://example.com/pricing" });
     assert_eq!(engine.ask("credits api_key=k endpoint=/v1/status").await.json(), body);

@@ -2,7 +2,6 @@
 
 use super::*;
 use crate::limit::MINUTE;
-use crate::telemetry::Presented;
 
 const CANDLES: &str = "credits api_key=k endpoint=/v1/candles rows_requested=100";
 
@@ -61,13 +60,8 @@ async fn a_bad_receipt_changes_nothing_and_is_counted() {
 #[tokio::test]
 async fn a_huge_reservation_cannot_wipe_out_real_use() {
     for backend in Backend::all() {
-        let engine = Engine::new(
-            shipped(),
-            backend.open("huge").await,
-            Clock::manual(START),
-            Options::default(),
-        )
-        .unwrap();
+        // That release's plan reserves as many rows as are asked for.
+        let engine = engine_on(&backend, "huge", released()).await;
         engine.ask(CANDLES).await;
         for rows in
             [4_499_994_995i64, 4_503_599_627, 4_499_999_994_995, 4_611_686_018_427, i64::MAX / 3]
@@ -174,4 +168,84 @@ async fn a_retry_is_charged_once_and_settles_once() {
             assert_eq!(engine.used("trading-api api_key=k", "spend").await, "500");
         }
     }
+}
+
+const METERED: &str = r#"
+domain: d
+attributes: { key: {}, price: { type: integer, default: 1 }, route: { default: metered } }
+measures: { rows: {} }
+limits:
+  bucket: { kind: token_bucket, by: key, limit: 1_000, per: day }
+  window: { kind: fixed_window, by: key, limit: 1_000, per: day }
+  sliding: { kind: sliding_window, by: key, limit: 1_000, per: day }
+  life: { kind: allowance, by: key, limit: 1_000 }
+  flying: { kind: hold, by: key, limit: 1_000, refund_when: response.status > 0 }
+routes:
+  metered: { match: { route: metered }, cost: rows * price, charge: [bucket, window, sliding, life] }
+  failures: { match: { route: failures }, charge: { window: { amount: 600, when: response.status == 401 } } }
+  login: { match: { route: login }, refund_when: response.status != 401 }
+  empty: { match: { route: empty }, refund_when: rows == 0 }
+"#;
+
+#[tokio::test]
+async fn a_charge_that_awaits_the_response_needs_something_left() {
+    for backend in Backend::all() {
+        let engine = engine_on(&backend, "left", Policies::parse(METERED).unwrap()).await;
+        for (call, status) in [("d key=a", 200), ("d key=b route=failures", 401)] {
+            for expected in [200, 200, 429] {
+                let decision = engine.ask(call).await;
+                assert_eq!(decision.status, expected, "{call}");
+                engine.respond(&decision, Some(status), Some(900)).await;
+            }
+        }
+        let spent = engine.ask("d key=a").await;
+        assert!(spent.limits().iter().all(|limit| limit.exceeded && limit.used == 1800 * UNIT));
+        assert_eq!(engine.ask("d key=a price=0").await.status, 200, "no response can make it cost");
+    }
+}
+
+#[tokio::test]
+async fn with_no_response_the_reservation_stands_and_holds_are_freed() {
+    let engine = engine_for(METERED);
+    for (key, route, status, rows, kept) in [
+        ("a", "login", None, None, 1),
+        ("b", "login", None, Some(5), 1),
+        ("c", "login", Some(200), None, 0),
+        ("d", "empty", None, None, 1),
+        ("e", "empty", None, Some(0), 0),
+    ] {
+        let decision = engine.ask(&format!("d key={key} route={route}")).await;
+        assert_eq!(engine.respond(&decision, status, rows).await, Presented::Accepted);
+        let usage = engine.usage(&request(&format!("d key={key}"))).await.unwrap();
+        let used: Vec<_> = usage.limits.iter().map(|limit| limit.used / UNIT).collect();
+        assert_eq!(used, [kept, kept, kept, kept, 0], "{key}");
+    }
+}
+
+#[tokio::test]
+async fn receipts_and_tokens_outlive_their_routes_names() {
+    let engine = with_options(released(), Options::default());
+    let trade = "trading-api user=u api_key=k tier=mm method=POST endpoint=/v1/trades";
+    let (candles, parked) =
+        (engine.ask(CANDLES).await, engine.ask(&format!("{trade} amount=50000")).await);
+    let read = |name| {
+        let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/release-0.1/policies");
+        std::fs::read_to_string(format!("{folder}/{name}.yaml")).unwrap()
+    };
+
+    let swapped = read("credits").replace("  series:", "  was:").replace("  derived:", "  series:");
+    engine.reload(Policies::parse(&swapped).unwrap());
+    assert_eq!(engine.respond(&candles, Some(200), Some(10)).await, Presented::Accepted);
+    assert_eq!(engine.used("credits api_key=k", "credits").await, "30");
+
+    let renamed = read("trading-api")
+        .replace("route: confirm", "route: sure")
+        .replace("\n  confirm:", "\n  sure:");
+    engine.reload(Policies::parse(&renamed).unwrap());
+    let token = &parked.extras().confirmation_token;
+    assert_eq!(
+        engine.ask(&format!("{trade}/1/confirm confirmation_token={token}")).await.route(),
+        "sure"
+    );
+    assert_eq!(engine.used("trading-api api_key=k", "spend").await, "50000");
 }

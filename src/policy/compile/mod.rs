@@ -32,7 +32,9 @@ const KEYS: &[&str] = &[
     "reply",
     "subject",
     "shadow",
+    "exact_paths",
     "on_store_failure",
+    "on_unreachable",
     "settle_within",
 ];
 
@@ -67,16 +69,22 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
         .get("on_store_failure")
         .and_then(|node| report.keyword(node, "choice", &Fallback::ALL));
     let settle_within = root.get("settle_within").and_then(|node| report.duration(node));
-    let shadow = report.flag(root, "shadow");
+    let denies_when_unreachable = root
+        .get("on_unreachable")
+        .and_then(|node| report.keyword(node, "choice", &[("allow", false), ("deny", true)]))
+        .unwrap_or(fallback == Some(Fallback::Deny));
+    let (shadow, exact_paths) = (report.flag(root, "shadow"), report.flag(root, "exact_paths"));
     if report.failed() {
         return None;
     }
 
     let (mut routes_by_path, mut routes_without_path) = (Tree::default(), Vec::new());
     for (index, route) in routes.iter().enumerate() {
-        route.patterns.iter().for_each(|pattern| routes_by_path.insert(pattern, index));
+        for (position, pattern) in route.patterns.iter().enumerate() {
+            routes_by_path.insert(pattern, (index, position), exact_paths);
+        }
         if route.patterns.is_empty() {
-            routes_without_path.push(Candidate { route: index, captures: Vec::new() });
+            routes_without_path.push(Candidate { route: index, pattern: 0, captures: Vec::new() });
         }
     }
     let attributes = &compiler.scope.attributes;
@@ -96,7 +104,9 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
             .zip(0..)
             .map(|(route, index)| (route.name.clone(), index))
             .collect(),
+        exact_paths,
         on_store_failure: fallback,
+        denies_when_unreachable,
         settle_within: settle_within.unwrap_or(15 * MINUTE),
         refusals_id: Digest::of_parts(["refusals", &compiler.domain]),
         domain: compiler.domain,

@@ -5,7 +5,7 @@ use crate::digest::Digest;
 use crate::limit::MINUTE;
 use crate::policy::attribute::AttributeSet;
 use crate::policy::expr::{Cond, Stage, membership};
-use crate::policy::path::{self, Pattern, Segment, Tree};
+use crate::policy::path::{self, Pattern, Segment, Segments, Tree};
 use crate::policy::yaml::{Content, Node};
 use crate::policy::{
     Action, Cause, Confirm, Guard, Limit, Name, Reply, Route, Step, Tariff, UsageReply,
@@ -309,11 +309,11 @@ impl Compiler<'_> {
                     Segment::Any(_) => "/*".into(),
                     Segment::Rest => "/*".repeat(64),
                 });
-                let mut found = None;
-                certain.visit(example.collect::<String>().as_bytes(), &mut |list| {
-                    found = found.or(list.first())
+                let (example, mut found) = (example.collect::<String>(), None);
+                certain.visit(&Segments::new(example.as_bytes(), true)?, &mut |candidate| {
+                    found.get_or_insert(candidate.route);
                 });
-                found.map(|candidate| candidate.route)
+                found
             };
             let winners: Option<Vec<usize>> = route.patterns.iter().map(winner).collect();
             if let Some(winner) = catch_all.or(winners.and_then(|winners| winners.first().copied()))
@@ -327,7 +327,7 @@ impl Compiler<'_> {
             if route.when.is_none() {
                 let is_choice = |segment: &Segment| matches!(segment, Segment::Any(Some(index)) if self.scope.attributes[*index].table().is_some());
                 let always = route.patterns.iter().filter(|pattern| !pattern.iter().any(is_choice));
-                always.for_each(|pattern| certain.insert(pattern, index));
+                always.for_each(|pattern| certain.insert(pattern, (index, 0), true));
                 catch_all = catch_all.or(route.patterns.is_empty().then_some(index));
             }
         }

@@ -13,7 +13,7 @@ use crate::policy::facts::{Answer, Facts};
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
     Missing(usize),
-    /// A limit that the reply knows nothing of.
+    /// A limit that the reply knows nothing of, or a response that is not known.
     Unknown,
     /// Overflow, division by zero, or an amount below zero.
     Arithmetic,

@@ -139,13 +139,12 @@ impl Num {
     pub(super) fn measure(index: usize, estimate: Self) -> Self {
         let (whole, quick) = (estimate.whole, estimate.quick.as_deref().cloned());
         let measured = move |run: &Run<'_>| {
-            run.env
-                .facts
-                .response()
-                .get(index)
-                .copied()
-                .flatten()
-                .or_else(|| estimate.operand.value(run))
+            let facts = run.env.facts;
+            match facts.response().get(index).copied().flatten() {
+                None if facts.has_estimates() => estimate.operand.value(run),
+                None => run.fail(Fault::Unknown),
+                known => known,
+            }
         };
         Self::computed(measured, quick, whole, None)
     }
@@ -181,7 +180,16 @@ impl Num {
             self.largest.zip(right.largest).filter(|_| grows && operator != Operator::Modulo);
         let (a, b) = (self.operand.clone(), right.operand.clone());
         Self::computed(
-            move |run| operator.apply(a.value(run)?, b.value(run)?),
+            move |run| match operator {
+                // Nothing times an unknown measure is still nothing.
+                Operator::Times if !run.env.facts.has_estimates() => {
+                    match (a.value(run), b.value(run)) {
+                        (Some(a), Some(b)) => a.times(b),
+                        (a, b) => a.or(b).filter(|known| *known == Ratio::ZERO),
+                    }
+                }
+                _ => operator.apply(a.value(run)?, b.value(run)?),
+            },
             self.both_quick(right, |a, b| a.apply(operator, b)),
             if operator == Operator::Over { [false; 2] } else { self.both_whole(right) },
             bounds.map(|(a, b)| operator.apply(a, b).unwrap_or(i64::MAX.into())),
