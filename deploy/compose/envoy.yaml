@@ -12,10 +12,6 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: api
-                use_remote_address: true
-                normalize_path: true
-                merge_slashes: true
-                path_with_escaped_slashes_action: REJECT_REQUEST
                 route_config:
                   virtual_hosts:
                     - name: api
@@ -24,7 +20,7 @@ static_resources:
                       routes:
                         - match:
                             safe_regex:
-                              regex: /v1/usage/?
+                              regex: (?i)/v1/usage/?
                           route:
                             cluster: weir_http
                             regex_rewrite:
@@ -35,8 +31,17 @@ static_resources:
                             prefix: /
                           route:
                             cluster: api
+                            timeout: 0s
                           request_headers_to_remove:
                             - x-weir-usage-token
+                use_remote_address: true
+                xff_num_trusted_hops: 0
+                normalize_path: true
+                merge_slashes: true
+                path_with_escaped_slashes_action: REJECT_REQUEST
+                stream_idle_timeout: 600s
+                upgrade_configs:
+                  - upgrade_type: websocket
                 http_filters:
                   - name: envoy.filters.http.header_mutation
                     typed_config:
@@ -45,11 +50,28 @@ static_resources:
                         request_mutations:
                           - remove: x-weir-confirmation-token
                           - remove: x-weir-usage-token
+                          - remove: x_api-key
+                          - remove: x-api_key
+                          - remove: x_api_key
+                          - remove: x_weir-confirmation-token
+                          - remove: x-weir_confirmation-token
+                          - remove: x_weir_confirmation-token
+                          - remove: x-weir-confirmation_token
+                          - remove: x_weir-confirmation_token
+                          - remove: x-weir_confirmation_token
+                          - remove: x_weir_confirmation_token
+                          - remove: x_weir-usage-token
+                          - remove: x-weir_usage-token
+                          - remove: x_weir_usage-token
+                          - remove: x-weir-usage_token
+                          - remove: x_weir-usage_token
+                          - remove: x-weir_usage_token
+                          - remove: x_weir_usage_token
                   - name: envoy.filters.http.ratelimit
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
                       domain: market-data
-                      timeout: 0.1s
+                      timeout: 5s
                       failure_mode_deny: false
                       status_on_error:
                         code: ServiceUnavailable
@@ -64,37 +86,20 @@ static_resources:
                                 descriptor_key: weir.anchor
                                 descriptor_value: envoy
                             - request_headers:
+                                descriptor_key: weir.target
+                                header_name: ":path"
+                                skip_if_absent: true
+                            - request_headers:
                                 descriptor_key: api_key
                                 header_name: x-api-key
                                 skip_if_absent: true
-                            - request_headers:
-                                descriptor_key: endpoint
-                                header_name: ":path"
-                                skip_if_absent: true
-                            - query_parameters:
-                                descriptor_key: data_type
-                                query_parameter_name: type
-                                skip_if_absent: true
-                            - query_parameters:
-                                descriptor_key: range_seconds
-                                query_parameter_name: range
-                                skip_if_absent: true
-                            - query_parameters:
-                                descriptor_key: interval_seconds
-                                query_parameter_name: interval
-                                skip_if_absent: true
-                            - query_parameters:
-                                descriptor_key: exchange_count
-                                query_parameter_name: exchanges
-                                skip_if_absent: true
-                            - query_parameters:
-                                descriptor_key: depth
-                                query_parameter_name: maxDepth
-                                skip_if_absent: true
-                            - query_parameters:
-                                descriptor_key: age_seconds
-                                query_parameter_name: age
-                                skip_if_absent: true
+                            - extension:
+                                name: envoy.rate_limit_descriptors.expr
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                  descriptor_key: weir.all.api_key
+                                  text: "request.headers['x-api-key']"
+                                  skip_if_error: true
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
@@ -146,6 +151,12 @@ static_resources:
                     socket_address:
                       address: api
                       port_value: 80
+      circuit_breakers:
+        thresholds:
+          - max_connections: 1000000000
+            max_pending_requests: 1000000000
+            max_requests: 1000000000
+            max_retries: 1000000000
     - name: weir_grpc
       type: STRICT_DNS
       dns_lookup_family: V4_PREFERRED
@@ -158,11 +169,46 @@ static_resources:
                     socket_address:
                       address: weir
                       port_value: 8081
+      circuit_breakers:
+        thresholds:
+          - max_connections: 1000000000
+            max_pending_requests: 1000000000
+            max_requests: 1000000000
+            max_retries: 1000000000
+      connect_timeout: 1s
+      health_checks:
+        - interval: 0.5s
+          no_traffic_interval: 0.5s
+          timeout: 1s
+          unhealthy_threshold: 2
+          healthy_threshold: 1
+          grpc_health_check: {}
+      outlier_detection:
+        split_external_local_origin_errors: true
+        consecutive_local_origin_failure: 1
+        enforcing_consecutive_5xx: 0
+        max_ejection_percent: 100
+      common_lb_config:
+        healthy_panic_threshold:
+          value: 1
+      ignore_health_on_host_removal: true
       typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
           explicit_http_config:
-            http2_protocol_options: {}
+            http2_protocol_options:
+              max_concurrent_streams: 1000
+          retry_policy:
+            retry_on: "connect-failure,refused-stream,reset-before-request"
+            num_retries: 6
+            retry_back_off:
+              base_interval: 0.005s
+              max_interval: 0.05s
+            retry_host_predicate:
+              - name: envoy.retry_host_predicates.previous_hosts
+                typed_config:
+                  "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
+            host_selection_retry_max_attempts: 5
     - name: weir_http
       type: STRICT_DNS
       dns_lookup_family: V4_PREFERRED
@@ -175,6 +221,30 @@ static_resources:
                     socket_address:
                       address: weir
                       port_value: 8080
+      circuit_breakers:
+        thresholds:
+          - max_connections: 128
+            max_pending_requests: 1000000000
+            max_requests: 1000000000
+            max_retries: 1000000000
+      connect_timeout: 1s
+      health_checks:
+        - interval: 0.5s
+          no_traffic_interval: 0.5s
+          timeout: 1s
+          unhealthy_threshold: 2
+          healthy_threshold: 1
+          http_health_check:
+            path: /healthcheck
+      outlier_detection:
+        split_external_local_origin_errors: true
+        consecutive_local_origin_failure: 1
+        enforcing_consecutive_5xx: 0
+        max_ejection_percent: 100
+      common_lb_config:
+        healthy_panic_threshold:
+          value: 1
+      ignore_health_on_host_removal: true
       typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
@@ -182,3 +252,21 @@ static_resources:
             idle_timeout: 60s
           explicit_http_config:
             http_protocol_options: {}
+          retry_policy:
+            retry_on: "connect-failure,reset"
+            num_retries: 6
+            retry_back_off:
+              base_interval: 0.005s
+              max_interval: 0.05s
+            retry_host_predicate:
+              - name: envoy.retry_host_predicates.previous_hosts
+                typed_config:
+                  "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
+            host_selection_retry_max_attempts: 5
+admin:
+  address:
+    socket_address:
+      address: 0.0.0.0
+      port_value: 9901
+  allow_paths:
+    - exact: /stats/prometheus

@@ -12,10 +12,6 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: api
-                use_remote_address: true
-                normalize_path: true
-                merge_slashes: true
-                path_with_escaped_slashes_action: REJECT_REQUEST
                 route_config:
                   virtual_hosts:
                     - name: api
@@ -26,8 +22,17 @@ static_resources:
                             prefix: /
                           route:
                             cluster: api
+                            timeout: 0s
                           request_headers_to_remove:
                             - x-weir-usage-token
+                use_remote_address: true
+                xff_num_trusted_hops: 0
+                normalize_path: true
+                merge_slashes: true
+                path_with_escaped_slashes_action: REJECT_REQUEST
+                stream_idle_timeout: 600s
+                upgrade_configs:
+                  - upgrade_type: websocket
                 http_filters:
                   - name: envoy.filters.http.header_mutation
                     typed_config:
@@ -36,11 +41,34 @@ static_resources:
                         request_mutations:
                           - remove: x-weir-confirmation-token
                           - remove: x-weir-usage-token
+                          - remove: x_api-key
+                          - remove: x-api_key
+                          - remove: x_api_key
+                          - remove: x_prompt-tokens
+                          - remove: x-prompt_tokens
+                          - remove: x_prompt_tokens
+                          - remove: x_max-tokens
+                          - remove: x-max_tokens
+                          - remove: x_max_tokens
+                          - remove: x_weir-confirmation-token
+                          - remove: x-weir_confirmation-token
+                          - remove: x_weir_confirmation-token
+                          - remove: x-weir-confirmation_token
+                          - remove: x_weir-confirmation_token
+                          - remove: x-weir_confirmation_token
+                          - remove: x_weir_confirmation_token
+                          - remove: x_weir-usage-token
+                          - remove: x-weir_usage-token
+                          - remove: x_weir_usage-token
+                          - remove: x-weir-usage_token
+                          - remove: x_weir-usage_token
+                          - remove: x-weir_usage_token
+                          - remove: x_weir_usage_token
                   - name: envoy.filters.http.ratelimit
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
                       domain: llm
-                      timeout: 0.1s
+                      timeout: 5s
                       failure_mode_deny: false
                       status_on_error:
                         code: ServiceUnavailable
@@ -55,21 +83,42 @@ static_resources:
                                 descriptor_key: weir.anchor
                                 descriptor_value: envoy
                             - request_headers:
+                                descriptor_key: weir.target
+                                header_name: ":path"
+                                skip_if_absent: true
+                            - request_headers:
                                 descriptor_key: api_key
                                 header_name: x-api-key
                                 skip_if_absent: true
-                            - request_headers:
-                                descriptor_key: endpoint
-                                header_name: ":path"
-                                skip_if_absent: true
+                            - extension:
+                                name: envoy.rate_limit_descriptors.expr
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                  descriptor_key: weir.all.api_key
+                                  text: "request.headers['x-api-key']"
+                                  skip_if_error: true
                             - request_headers:
                                 descriptor_key: prompt_tokens
                                 header_name: x-prompt-tokens
                                 skip_if_absent: true
+                            - extension:
+                                name: envoy.rate_limit_descriptors.expr
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                  descriptor_key: weir.all.prompt_tokens
+                                  text: "request.headers['x-prompt-tokens']"
+                                  skip_if_error: true
                             - request_headers:
                                 descriptor_key: max_tokens
                                 header_name: x-max-tokens
                                 skip_if_absent: true
+                            - extension:
+                                name: envoy.rate_limit_descriptors.expr
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                  descriptor_key: weir.all.max_tokens
+                                  text: "request.headers['x-max-tokens']"
+                                  skip_if_error: true
                         - apply_on_stream_done: true
                           actions:
                             - metadata:
@@ -86,20 +135,32 @@ static_resources:
                                   descriptor_key: weir.status
                                   text: response.code
                                   skip_if_error: true
-                        - apply_on_stream_done: true
-                          hits_addend:
-                            format: "%RESP(x-input-tokens)%"
-                          actions:
-                            - generic_key:
-                                descriptor_key: weir.measure
-                                descriptor_value: input_tokens
-                        - apply_on_stream_done: true
-                          hits_addend:
-                            format: "%RESP(x-output-tokens)%"
-                          actions:
-                            - generic_key:
-                                descriptor_key: weir.measure
-                                descriptor_value: output_tokens
+                            - metadata:
+                                descriptor_key: weir.measure.input_tokens
+                                metadata_key:
+                                  key: weir.measures
+                                  path:
+                                    - key: input_tokens
+                                skip_if_absent: true
+                            - metadata:
+                                descriptor_key: weir.measure.output_tokens
+                                metadata_key:
+                                  key: weir.measures
+                                  path:
+                                    - key: output_tokens
+                                skip_if_absent: true
+                  - name: envoy.filters.http.header_to_metadata
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_to_metadata.v3.Config
+                      response_rules:
+                        - header: x-input-tokens
+                          on_header_present:
+                            metadata_namespace: weir.measures
+                            key: input_tokens
+                        - header: x-output-tokens
+                          on_header_present:
+                            metadata_namespace: weir.measures
+                            key: output_tokens
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
@@ -173,6 +234,12 @@ static_resources:
                     socket_address:
                       address: 127.0.0.1
                       port_value: 3000
+      circuit_breakers:
+        thresholds:
+          - max_connections: 1000000000
+            max_pending_requests: 1000000000
+            max_requests: 1000000000
+            max_retries: 1000000000
     - name: weir_grpc
       type: STATIC
       dns_lookup_family: V4_PREFERRED
@@ -185,8 +252,43 @@ static_resources:
                     socket_address:
                       address: 127.0.0.1
                       port_value: 8081
+      circuit_breakers:
+        thresholds:
+          - max_connections: 1000000000
+            max_pending_requests: 1000000000
+            max_requests: 1000000000
+            max_retries: 1000000000
+      connect_timeout: 1s
+      health_checks:
+        - interval: 0.5s
+          no_traffic_interval: 0.5s
+          timeout: 1s
+          unhealthy_threshold: 2
+          healthy_threshold: 1
+          grpc_health_check: {}
+      outlier_detection:
+        split_external_local_origin_errors: true
+        consecutive_local_origin_failure: 1
+        enforcing_consecutive_5xx: 0
+        max_ejection_percent: 100
+      common_lb_config:
+        healthy_panic_threshold:
+          value: 1
+      ignore_health_on_host_removal: true
       typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
           explicit_http_config:
-            http2_protocol_options: {}
+            http2_protocol_options:
+              max_concurrent_streams: 1000
+          retry_policy:
+            retry_on: "connect-failure,refused-stream,reset-before-request"
+            num_retries: 6
+            retry_back_off:
+              base_interval: 0.005s
+              max_interval: 0.05s
+            retry_host_predicate:
+              - name: envoy.retry_host_predicates.previous_hosts
+                typed_config:
+                  "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
+            host_selection_retry_max_attempts: 5

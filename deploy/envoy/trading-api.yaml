@@ -12,10 +12,6 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: api
-                use_remote_address: true
-                normalize_path: true
-                merge_slashes: true
-                path_with_escaped_slashes_action: REJECT_REQUEST
                 route_config:
                   virtual_hosts:
                     - name: api
@@ -24,7 +20,7 @@ static_resources:
                       routes:
                         - match:
                             safe_regex:
-                              regex: /v1/usage/?
+                              regex: (?i)/v1/usage/?
                           route:
                             cluster: weir_http
                             regex_rewrite:
@@ -35,17 +31,52 @@ static_resources:
                             prefix: /
                           route:
                             cluster: api
+                            timeout: 0s
                           request_headers_to_remove:
                             - x-weir-usage-token
+                use_remote_address: true
+                xff_num_trusted_hops: 0
+                normalize_path: true
+                merge_slashes: true
+                path_with_escaped_slashes_action: REJECT_REQUEST
+                stream_idle_timeout: 600s
+                upgrade_configs:
+                  - upgrade_type: websocket
                 http_filters:
                   - name: envoy.filters.http.header_mutation
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
                       mutations:
                         request_mutations:
-                          - remove: x-user-id
                           - remove: x-weir-confirmation-token
                           - remove: x-weir-usage-token
+                          - remove: x-user-id
+                          - remove: x_api-key
+                          - remove: x-api_key
+                          - remove: x_api_key
+                          - remove: x_confirmation-token
+                          - remove: x-confirmation_token
+                          - remove: x_confirmation_token
+                          - remove: x_request-id
+                          - remove: x-request_id
+                          - remove: x_request_id
+                          - remove: x_weir-confirmation-token
+                          - remove: x-weir_confirmation-token
+                          - remove: x_weir_confirmation-token
+                          - remove: x-weir-confirmation_token
+                          - remove: x_weir-confirmation_token
+                          - remove: x-weir_confirmation_token
+                          - remove: x_weir_confirmation_token
+                          - remove: x_weir-usage-token
+                          - remove: x-weir_usage-token
+                          - remove: x_weir_usage-token
+                          - remove: x-weir-usage_token
+                          - remove: x_weir-usage_token
+                          - remove: x-weir_usage_token
+                          - remove: x_weir_usage_token
+                          - remove: x_user-id
+                          - remove: x-user_id
+                          - remove: x_user_id
                   - name: envoy.filters.http.lua
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
@@ -54,6 +85,7 @@ static_resources:
                           -- Settles before the response leaves, so that its headers show the final cost.
                           local domain = "trading-api"
                           local policy_headers = { "x-ratelimit-limit", "x-ratelimit-remaining", "x-ratelimit-reset" }
+                          local RATE_LIMIT = "envoy.filters.http.ratelimit"
                           
                           local function metadata(handle, filter, ...)
                             local value = handle:streamInfo():dynamicMetadata():get(filter)
@@ -61,20 +93,33 @@ static_resources:
                             return value
                           end
                           
+                          -- The largest of a repeated header. Weir counts no further than 9e12.
+                          local function amount(value)
+                            local largest = -1
+                            for part in string.gmatch(tostring(value), "[^,]+") do
+                              local number = tonumber(part)
+                              if number and number > largest then largest = number end
+                            end
+                            return largest >= 0 and math.min(math.ceil(largest), 9e12)
+                          end
+                          
                           function envoy_on_response(handle)
-                            local receipt = metadata(handle, "envoy.filters.http.ratelimit", "receipt")
+                            local receipt = metadata(handle, RATE_LIMIT, "receipt")
                             if not receipt then return end
                             local measures = {}
                             for name, value in pairs({  }) do
-                              value = tonumber(value)
-                              if value and value >= 0 and value < 1e15 then
-                                measures[#measures + 1] = string.format('"%s":%.0f', name, math.ceil(value))
-                              end
+                              value = amount(value)
+                              if value then measures[#measures + 1] = string.format('"%s":%.0f', name, value) end
                             end
                             local body = string.format('{"domain":"%s","receipt":"%s","status":%s,"measures":{%s}}',
                               domain, receipt, handle:headers():get(":status"), table.concat(measures, ","))
                             local call = { [":method"] = "POST", [":path"] = "/v1/settle", [":authority"] = "weir" }
-                            local settled = handle:httpCall("weir_http", call, body, 100)
+                            local settled = handle:httpCall("weir_http", call, body, 5000)
+                            -- While the receipt is there, the rate-limit filter settles it when the stream is done. That
+                            -- covers a client that leaves, and a failure of the call above.
+                            if settled[":status"] == "200" or settled[":status"] == "409" then
+                              handle:streamInfo():dynamicMetadata():set(RATE_LIMIT, "receipt", "")
+                            end
                             for _, name in ipairs(policy_headers) do
                               if settled[name] then handle:headers():replace(name, settled[name]) end
                             end
@@ -83,7 +128,7 @@ static_resources:
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
                       domain: trading-api
-                      timeout: 0.1s
+                      timeout: 5s
                       failure_mode_deny: true
                       status_on_error:
                         code: ServiceUnavailable
@@ -98,9 +143,20 @@ static_resources:
                                 descriptor_key: weir.anchor
                                 descriptor_value: envoy
                             - request_headers:
+                                descriptor_key: weir.target
+                                header_name: ":path"
+                                skip_if_absent: true
+                            - request_headers:
                                 descriptor_key: api_key
                                 header_name: x-api-key
                                 skip_if_absent: true
+                            - extension:
+                                name: envoy.rate_limit_descriptors.expr
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                  descriptor_key: weir.all.api_key
+                                  text: "request.headers['x-api-key']"
+                                  skip_if_error: true
                             - request_headers:
                                 descriptor_key: user
                                 header_name: x-user-id
@@ -110,25 +166,43 @@ static_resources:
                                 header_name: ":method"
                                 skip_if_absent: true
                             - request_headers:
-                                descriptor_key: endpoint
-                                header_name: ":path"
-                                skip_if_absent: true
-                            - query_parameters:
-                                descriptor_key: amount
-                                query_parameter_name: amount
-                                skip_if_absent: true
-                            - query_parameters:
-                                descriptor_key: side
-                                query_parameter_name: side
-                                skip_if_absent: true
-                            - request_headers:
                                 descriptor_key: confirmation_token
                                 header_name: x-confirmation-token
                                 skip_if_absent: true
+                            - extension:
+                                name: envoy.rate_limit_descriptors.expr
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                  descriptor_key: weir.all.confirmation_token
+                                  text: "request.headers['x-confirmation-token']"
+                                  skip_if_error: true
                             - request_headers:
                                 descriptor_key: request_id
                                 header_name: x-request-id
                                 skip_if_absent: true
+                            - extension:
+                                name: envoy.rate_limit_descriptors.expr
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                  descriptor_key: weir.all.request_id
+                                  text: "request.headers['x-request-id']"
+                                  skip_if_error: true
+                        - apply_on_stream_done: true
+                          actions:
+                            - metadata:
+                                descriptor_key: weir.receipt
+                                metadata_key:
+                                  key: envoy.filters.http.ratelimit
+                                  path:
+                                    - key: receipt
+                                skip_if_absent: false
+                            - extension:
+                                name: envoy.rate_limit_descriptors.expr
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                  descriptor_key: weir.status
+                                  text: response.code
+                                  skip_if_error: true
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
@@ -191,6 +265,12 @@ static_resources:
                     socket_address:
                       address: 127.0.0.1
                       port_value: 3000
+      circuit_breakers:
+        thresholds:
+          - max_connections: 1000000000
+            max_pending_requests: 1000000000
+            max_requests: 1000000000
+            max_retries: 1000000000
     - name: weir_grpc
       type: STATIC
       dns_lookup_family: V4_PREFERRED
@@ -203,11 +283,46 @@ static_resources:
                     socket_address:
                       address: 127.0.0.1
                       port_value: 8081
+      circuit_breakers:
+        thresholds:
+          - max_connections: 1000000000
+            max_pending_requests: 1000000000
+            max_requests: 1000000000
+            max_retries: 1000000000
+      connect_timeout: 1s
+      health_checks:
+        - interval: 0.5s
+          no_traffic_interval: 0.5s
+          timeout: 1s
+          unhealthy_threshold: 2
+          healthy_threshold: 1
+          grpc_health_check: {}
+      outlier_detection:
+        split_external_local_origin_errors: true
+        consecutive_local_origin_failure: 1
+        enforcing_consecutive_5xx: 0
+        max_ejection_percent: 100
+      common_lb_config:
+        healthy_panic_threshold:
+          value: 1
+      ignore_health_on_host_removal: true
       typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
           explicit_http_config:
-            http2_protocol_options: {}
+            http2_protocol_options:
+              max_concurrent_streams: 1000
+          retry_policy:
+            retry_on: "connect-failure,refused-stream,reset-before-request"
+            num_retries: 6
+            retry_back_off:
+              base_interval: 0.005s
+              max_interval: 0.05s
+            retry_host_predicate:
+              - name: envoy.retry_host_predicates.previous_hosts
+                typed_config:
+                  "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
+            host_selection_retry_max_attempts: 5
     - name: weir_http
       type: STATIC
       dns_lookup_family: V4_PREFERRED
@@ -220,6 +335,30 @@ static_resources:
                     socket_address:
                       address: 127.0.0.1
                       port_value: 8080
+      circuit_breakers:
+        thresholds:
+          - max_connections: 128
+            max_pending_requests: 1000000000
+            max_requests: 1000000000
+            max_retries: 1000000000
+      connect_timeout: 1s
+      health_checks:
+        - interval: 0.5s
+          no_traffic_interval: 0.5s
+          timeout: 1s
+          unhealthy_threshold: 2
+          healthy_threshold: 1
+          http_health_check:
+            path: /healthcheck
+      outlier_detection:
+        split_external_local_origin_errors: true
+        consecutive_local_origin_failure: 1
+        enforcing_consecutive_5xx: 0
+        max_ejection_percent: 100
+      common_lb_config:
+        healthy_panic_threshold:
+          value: 1
+      ignore_health_on_host_removal: true
       typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
@@ -227,3 +366,14 @@ static_resources:
             idle_timeout: 60s
           explicit_http_config:
             http_protocol_options: {}
+          retry_policy:
+            retry_on: "connect-failure,reset"
+            num_retries: 6
+            retry_back_off:
+              base_interval: 0.005s
+              max_interval: 0.05s
+            retry_host_predicate:
+              - name: envoy.retry_host_predicates.previous_hosts
+                typed_config:
+                  "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
+            host_selection_retry_max_attempts: 5

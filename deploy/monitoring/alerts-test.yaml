@@ -105,3 +105,36 @@ tests:
           - exp_labels: { severity: warning }
             exp_annotations:
               summary: One decision in a hundred takes over 5 ms.
+  - interval: 1m
+    input_series:
+      - { series: 'weir_build_info', values: 1x9 stale }
+    alert_rule_test:
+      - { alertname: WeirAbsent, eval_time: 9m, exp_alerts: [] }
+      - alertname: WeirAbsent
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: No replica is being scraped, so Weir may be gone and its other alerts cannot fire.
+  - interval: 1m
+    input_series:
+      - { series: 'envoy_cluster_ratelimit_failure_mode_allowed', values: _x10 1x30 }
+    alert_rule_test:
+      - { alertname: EnvoyFailsOpen, eval_time: 9m, exp_alerts: [] }
+      - alertname: EnvoyFailsOpen
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: Envoy has let requests through without an answer from Weir.
+  - interval: 1m
+    input_series:
+      - { series: 'envoy_cluster_ratelimit_error', values: 0x9 1+1x30 }
+    alert_rule_test:
+      - { alertname: EnvoyCannotAsk, eval_time: 9m, exp_alerts: [] }
+      - alertname: EnvoyCannotAsk
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: Calls from Envoy to Weir fail, and the policy's on_unreachable answers.

@@ -7,6 +7,28 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Weir does not answer, so Envoy lets requests through or refuses them all.
+      - alert: WeirAbsent
+        expr: absent(weir_build_info)
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: No replica is being scraped, so Weir may be gone and its other alerts cannot fire.
+      # These two read Envoy's own metrics. Its counters first appear at 1, which `increase` misses.
+      - alert: EnvoyFailsOpen
+        expr: >-
+          increase(envoy_cluster_ratelimit_failure_mode_allowed[5m]) > 0
+          or (envoy_cluster_ratelimit_failure_mode_allowed > 0 unless envoy_cluster_ratelimit_failure_mode_allowed offset 5m)
+        labels: { severity: critical }
+        annotations:
+          summary: Envoy has let requests through without an answer from Weir.
+      - alert: EnvoyCannotAsk
+        expr: >-
+          increase(envoy_cluster_ratelimit_error[5m]) > 0
+          or (envoy_cluster_ratelimit_error > 0 unless envoy_cluster_ratelimit_error offset 5m)
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Calls from Envoy to Weir fail, and the policy's on_unreachable answers.
       - alert: WeirStoreFailing
         expr: weir_store_healthy == 0
         for: 2m

@@ -17,6 +17,7 @@ fn prometheus_scrapes_weir_and_answers_every_dashboard_query() {
     let config = std::fs::read_to_string("deploy/compose/prometheus.yaml")
         .unwrap()
         .replace("weir:8080", &weir.http)
+        .replace("envoy:9901", &format!("127.0.0.1:{}", free_port()))
         .replace("15s", "1s");
     std::fs::copy("deploy/monitoring/alerts.yaml", folder.path().join("alerts.yaml")).unwrap();
     let mut prometheus = Command::new("prometheus");

@@ -1,4 +1,4 @@
-//! The shipped policies behind a real Envoy, on the configurations in `deploy/envoy`.
+//! The shipped policies behind a real Envoy, on generated configurations.
 
 use serde_json::json;
 
@@ -153,11 +153,7 @@ fn a_client_that_leaves_keeps_its_reservation() {
             (gateway.weir.used(subject, limit) == reserved).then_some(())
         });
         drop(stream);
-        // A later call shows that Envoy has dealt with the first.
-        gateway.call("GET /v1/status", "other", &[]);
-        if domain == "exchange" {
-            gateway.weir.await_metric("weir_receipts_total accepted", 1.0);
-        }
+        gateway.weir.await_metric("weir_receipts_total accepted", 1.0);
         assert_eq!(gateway.weir.used(subject, limit), reserved);
     }
 }

@@ -3,6 +3,8 @@
 mod cli;
 mod disk;
 mod envoy;
+mod envoy_charging;
+mod envoy_reach;
 mod faults;
 mod grpc;
 mod lifecycle;

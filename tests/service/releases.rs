@@ -3,7 +3,9 @@
 
 use std::fs;
 
+use crate::support::envoy::{Envoy, back_end};
 use crate::support::weir::{run, texts};
+use crate::support::{Weir, free_port, http};
 
 const RELEASE: &str = "tests/fixtures/release-0.1";
 
@@ -17,5 +19,33 @@ fn the_released_policies_give_the_released_answers() {
         let (code, out, errors) = texts(run(&["simulate", "--policy", &policies, &cases]));
         assert_eq!((code, &*errors), (0, ""), "{cases}");
         assert_eq!(out, fs::read_to_string(file.path()).unwrap(), "{cases}");
+    }
+}
+
+#[test]
+fn the_released_envoy_configurations_still_price_and_settle() {
+    let weir = Weir::start(&["--policy", &format!("{RELEASE}/policies")]);
+    for (domain, line, subject, limit, used) in [
+        ("credits", "GET /v1/candles?limit=500", "credits api_key=k", "credits", 2010.0),
+        ("llm", "POST /v1/models/large/generate", "llm api_key=k", "budget", 0.015),
+    ] {
+        let address = format!("127.0.0.1:{}", free_port());
+        let mut config = fs::read_to_string(format!("{RELEASE}/envoy/{domain}.yaml")).unwrap();
+        for (usual, own) in
+            [(10000, &address), (3000, &back_end()), (8081, &weir.grpc), (8080, &weir.http)]
+        {
+            let port = own.rsplit(':').next().unwrap();
+            config =
+                config.replace(&format!("port_value: {usual}\n"), &format!("port_value: {port}\n"));
+        }
+        // That release's timeout, which was too short for a busy machine.
+        let config =
+            config.replace("timeout: 0.1s", "timeout: 5s").replace("body, 100)", "body, 5000)");
+        let _envoy = Envoy::run(&config, &address);
+        let headers: [&[u8]; 3] =
+            [b"x-api-key: k", b"x-reply-rows-returned: 1000", b"x-reply-output-tokens: 1000"];
+        assert_eq!(http::send(&address, line, &headers, "").status, 200);
+        weir.await_metric(&format!("weir_receipts_total {domain} accepted"), 1.0);
+        assert_eq!(weir.used(subject, limit), used);
     }
 }

@@ -1,23 +1,32 @@
-//! A real Envoy on a shipped configuration, between the test and a small back end.
+//! A real Envoy on the unedited output of `weir envoy-config`, between the test and a small back end.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::{Command, Stdio};
 
+use super::weir::{run, texts};
 use super::{Process, Weir, eventually, free_port, http};
 
 /// Where `scripts/test` installs the Python packages.
 pub const TOOLS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/tools/bin");
 
-pub struct Gateway {
-    pub weir: Weir,
+pub struct Envoy {
     pub address: String,
-    _envoy: Process,
+    _process: Process,
     _folder: tempfile::TempDir,
 }
 
+/// One Weir with its Envoy.
+pub struct Gateway {
+    pub weir: Weir,
+    pub address: String,
+    _envoy: Envoy,
+    _policy: Option<tempfile::TempDir>,
+}
+
 /// Answers with the status in `x-status` and the headers in `x-reply-*`, and its body repeats
-/// the request. With `x-hang` it waits for the caller to leave.
+/// the request. With `x-hang` it waits for the caller to leave, and with `x-delay` for so many
+/// seconds. A WebSocket gets its bytes back.
 fn answer(mut stream: TcpStream) {
     let lines = BufReader::new(&stream)
         .split(b'\n')
@@ -27,6 +36,15 @@ fn answer(mut stream: TcpStream) {
     if lines.iter().any(|line| line.starts_with("x-hang")) {
         let _ = stream.read(&mut [0]);
         return;
+    }
+    if lines.iter().any(|line| line == "upgrade: websocket") {
+        let _ =
+            write!(stream, "HTTP/1.1 101 X\r\nupgrade: websocket\r\nconnection: upgrade\r\n\r\n");
+        let _ = std::io::copy(&mut &stream, &mut &stream);
+        return;
+    }
+    if let Some(seconds) = lines.iter().find_map(|line| line.strip_prefix("x-delay: ")) {
+        std::thread::sleep(std::time::Duration::from_secs(seconds.parse().unwrap()));
     }
     let status = lines.iter().find_map(|line| line.strip_prefix("x-status: ")).unwrap_or("200");
     let headers: String = lines
@@ -42,53 +60,67 @@ fn answer(mut stream: TcpStream) {
     );
 }
 
-impl Gateway {
-    /// Only the ports change, and the timeouts, which a busy test machine would miss.
-    pub fn start(domain: &str) -> Self {
-        let weir = Weir::start(&["--policy", "policies", "--admin-token", super::ADMIN_TOKEN]);
-        let backend = TcpListener::bind("127.0.0.1:0").unwrap();
-        let port_of = |address: &str| address.rsplit(':').next().unwrap().to_owned();
-        let (listen, mut config) =
-            (free_port(), std::fs::read_to_string(format!("deploy/envoy/{domain}.yaml")).unwrap());
-        let backend_port = backend.local_addr().unwrap().port().to_string();
-        for (usual, port) in [
-            (10000, listen.to_string()),
-            (3000, backend_port),
-            (8081, port_of(&weir.grpc)),
-            (8080, port_of(&weir.http)),
-        ] {
-            config =
-                config.replace(&format!("port_value: {usual}\n"), &format!("port_value: {port}\n"));
-        }
-        let folder = tempfile::tempdir().unwrap();
-        let path = super::write(
-            &folder,
-            "envoy.yaml",
-            config.replace("timeout: 0.1s", "timeout: 20s").replace("body, 100)", "body, 20000)"),
-        );
-        std::thread::spawn(move || {
-            backend
-                .incoming()
-                .flatten()
-                .for_each(|stream| drop(std::thread::spawn(|| answer(stream))))
-        });
+/// Starts the back end, and returns its address.
+pub fn back_end() -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    std::thread::spawn(move || {
+        listener.incoming().flatten().for_each(|stream| drop(std::thread::spawn(|| answer(stream))))
+    });
+    address
+}
 
+/// What `weir envoy-config` prints for `policy` and these replicas.
+pub fn generated(policy: &str, replicas: &[&Weir], flags: &[&str]) -> String {
+    let mut args = vec!["envoy-config", "--policy", policy];
+    replicas
+        .iter()
+        .for_each(|weir| args.extend(["--grpc-addr", &weir.grpc, "--http-addr", &weir.http]));
+    let (code, config, errors) = texts(run(&[&args, flags].concat()));
+    assert_eq!(code, 0, "{errors}");
+    config
+}
+
+impl Envoy {
+    pub fn start(policy: &str, replicas: &[&Weir], flags: &[&str]) -> Self {
+        let (address, upstream) = (format!("127.0.0.1:{}", free_port()), back_end());
+        let flags = [&["--listen", &address, "--upstream", &upstream], flags].concat();
+        Self::run(&generated(policy, replicas, &flags), &address)
+    }
+
+    /// `address` is where `config` listens.
+    pub fn run(config: &str, address: &str) -> Self {
+        let folder = tempfile::tempdir().unwrap();
         let mut envoy = Command::new(format!("{TOOLS}/envoy"));
-        envoy
-            .args([
-                "--disable-hot-restart",
-                "--concurrency",
-                "1",
-                "--log-level",
-                "error",
-                "-c",
-                &path,
-            ])
-            .stdout(Stdio::null());
-        let envoy = Process(envoy.spawn().expect("Envoy is missing; scripts/test installs it"));
-        let address = format!("127.0.0.1:{listen}");
-        eventually("Envoy listens", || TcpStream::connect(&address).ok());
-        Self { weir, address, _envoy: envoy, _folder: folder }
+        envoy.args(["--disable-hot-restart", "--concurrency", "1", "--log-level", "error"]);
+        envoy.args(["-c", &super::write(&folder, "envoy.yaml", config)]).stdout(Stdio::null());
+        let mut process =
+            Process(envoy.spawn().expect("Envoy is missing; scripts/test installs it"));
+        eventually("Envoy listens", || {
+            assert!(process.0.try_wait().unwrap().is_none(), "Envoy refused its configuration");
+            TcpStream::connect(address).ok()
+        });
+        Self { address: address.into(), _process: process, _folder: folder }
+    }
+}
+
+impl Gateway {
+    /// On one of the shipped policies.
+    pub fn start(domain: &str) -> Self {
+        Self::on_file(&format!("policies/{domain}.yaml"), &[])
+    }
+
+    pub fn on_policy(text: &str) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let gateway = Self::on_file(&super::write(&folder, "policy.yaml", text), &[]);
+        Self { _policy: Some(folder), ..gateway }
+    }
+
+    /// `flags` are for `weir envoy-config`.
+    pub fn on_file(policy: &str, flags: &[&str]) -> Self {
+        let weir = Weir::start(&["--policy", policy, "--admin-token", super::ADMIN_TOKEN]);
+        let envoy = Envoy::start(policy, &[&weir], flags);
+        Self { weir, address: envoy.address.clone(), _envoy: envoy, _policy: None }
     }
 
     pub fn call(&self, line: &str, key: &str, headers: &[&str]) -> http::Response {

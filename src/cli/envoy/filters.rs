@@ -5,127 +5,97 @@ use std::time::Duration;
 
 use serde_json::{Value as Json, json};
 
-use crate::engine::{
-    ANCHOR_KEY, CONFIRMATION_HEADER, MEASURE_KEY, RECEIPT_KEY, STATUS_KEY, USAGE_HEADER,
-};
-use crate::policy::attribute::{Attribute, Source};
-use crate::policy::{Fallback, Measure, Policy};
+use super::clusters::WEIR_GRPC;
+use super::descriptors;
+use super::yaml::{extension, seconds};
+use crate::engine::{CONFIRMATION_HEADER, USAGE_HEADER};
+use crate::policy::attribute::Source;
+use crate::policy::{Measure, Policy};
 
-const RATE_LIMIT: &str = "envoy.filters.http.ratelimit";
-
-/// An extension: its name, its type under `envoy.extensions`, and its settings.
-pub fn extension(name: &str, kind: &str, settings: Json) -> Json {
-    json!({ "name": name, "typed_config": typed(kind, settings) })
-}
-
-pub fn typed(kind: &str, mut settings: Json) -> Json {
-    let mut config = serde_json::Map::from_iter([(
-        "@type".into(),
-        format!("type.googleapis.com/envoy.extensions.{kind}").into(),
-    )]);
-    config.extend(settings.as_object_mut().map(std::mem::take).unwrap_or_default());
-    config.into()
-}
+/// Namespaces of dynamic metadata: Weir's reply, and the response headers that hold measures.
+pub const RATE_LIMIT: &str = "envoy.filters.http.ratelimit";
+pub const MEASURES: &str = "weir.measures";
 
 pub fn settles_in_lua(policy: &Policy) -> bool {
     policy.reply.after_settling && policy.routes.iter().any(|route| route.settles)
 }
 
-/// `http_filters` without the router, and `local_reply_config`.
-pub fn connection_manager_part(policy: &Policy, timeout: Duration) -> Json {
-    // Responses pass the filters in reverse, so the Lua sees the rate-limit filter's headers.
+/// Without the router. Responses pass them in reverse, so the Lua sees the rate-limit filter's headers.
+pub fn all(policy: &Policy, timeout: Duration) -> Vec<Json> {
     let filters = [
         Some(strip_headers(policy)),
         settles_in_lua(policy).then(|| lua(policy, timeout)),
         Some(rate_limit(policy, timeout)),
+        keep_measures(policy),
     ];
-    json!({ "http_filters": filters.into_iter().flatten().collect::<Json>(), "local_reply_config": { "mappers": mappers(policy) } })
+    filters.into_iter().flatten().collect()
 }
 
 fn strip_headers(policy: &Policy) -> Json {
-    let trusted = policy.scope.attributes.iter().filter_map(|attribute| match &attribute.source {
-        Some(Source::TrustedHeader(name)) => Some(name.as_str()),
-        _ => None,
-    });
+    let (mut own, mut trusted) = (Vec::new(), vec![CONFIRMATION_HEADER, USAGE_HEADER]);
+    for attribute in &policy.scope.attributes {
+        match &attribute.source {
+            Some(Source::Header(name)) => own.push(name.as_str()),
+            Some(Source::TrustedHeader(name)) => trusted.push(name),
+            _ => {}
+        }
+    }
+    let read = [own, trusted.clone()].concat();
+    let twins =
+        read.iter().flat_map(|name| underscored(name)).filter(|twin| !read.contains(&&**twin));
     let removals: Json = trusted
-        .chain([CONFIRMATION_HEADER, USAGE_HEADER])
+        .into_iter()
+        .map(String::from)
+        .chain(twins)
         .map(|name| json!({ "remove": name }))
         .collect();
-    let settings = json!({ "mutations": { "request_mutations": removals } });
     extension(
         "envoy.filters.http.header_mutation",
         "filters.http.header_mutation.v3.HeaderMutation",
-        settings,
+        json!({ "mutations": { "request_mutations": removals } }),
     )
 }
 
-fn constant(key: &str, value: &str) -> Json {
-    json!({ "generic_key": { "descriptor_key": key, "descriptor_value": value } })
-}
-
-fn from_metadata(key: &str, filter: &str, path: &[impl AsRef<str>], is_optional: bool) -> Json {
-    let path: Json = path.iter().map(|key| json!({ "key": key.as_ref() })).collect();
-    json!({ "metadata": { "descriptor_key": key, "metadata_key": { "key": filter, "path": path }, "skip_if_absent": is_optional } })
-}
-
-/// Whatever is absent is skipped, since Envoy would otherwise drop the whole descriptor and
-/// let the request through unasked.
-fn action(attribute: &Attribute) -> Option<Json> {
-    let header = |name: &str| json!({ "request_headers": { "descriptor_key": attribute.name, "header_name": name, "skip_if_absent": true } });
-    Some(match attribute.source.as_ref()? {
-        Source::Header(name) | Source::TrustedHeader(name) => header(name),
-        Source::Path => header(":path"),
-        Source::Method => header(":method"),
-        Source::Query(name) => {
-            json!({ "query_parameters": { "descriptor_key": attribute.name, "query_parameter_name": name, "skip_if_absent": true } })
-        }
-        Source::Metadata(filter, path) => from_metadata(&attribute.name, filter, path, true),
-        Source::RemoteAddress => return None,
-    })
+/// Back ends in the manner of CGI take `x_api-key` for `x-api-key`. These are the spellings with
+/// `_` for any of the first few dashes.
+fn underscored(name: &str) -> Vec<String> {
+    let mut spellings = vec![name.to_owned()];
+    for (at, _) in name.match_indices('-').take(4) {
+        let changed: Vec<_> =
+            spellings.iter().map(|own| format!("{}_{}", &own[..at], &own[at + 1..])).collect();
+        spellings.extend(changed);
+    }
+    spellings.split_off(1)
 }
 
 fn rate_limit(policy: &Policy, timeout: Duration) -> Json {
-    let attributes = &policy.scope.attributes;
-    let actions: Json = [constant(ANCHOR_KEY, "envoy")]
-        .into_iter()
-        .chain(attributes.iter().filter_map(action))
-        .collect();
-    let mut descriptors = vec![json!({ "actions": actions })];
-    // By itself, because this action cannot be skipped.
-    if attributes.iter().any(|attribute| attribute.source == Some(Source::RemoteAddress)) {
-        descriptors.push(json!({ "actions": [{ "remote_address": {} }] }));
-    }
-    if policy.routes.iter().any(|route| route.settles) && !settles_in_lua(policy) {
-        let status =
-            json!({ "descriptor_key": STATUS_KEY, "text": "response.code", "skip_if_error": true });
-        let status = json!({ "extension": extension("envoy.rate_limit_descriptors.expr", "rate_limit_descriptors.expr.v3.Descriptor", status) });
-        let receipt = from_metadata(RECEIPT_KEY, RATE_LIMIT, &["receipt"], false);
-        descriptors.push(json!({ "apply_on_stream_done": true, "actions": [receipt, status] }));
-        descriptors.extend(policy.scope.measures.iter().filter_map(measure_descriptor));
-    }
     let settings = json!({
         "domain": policy.domain,
-        "timeout": format!("{}s", timeout.as_secs_f64()),
-        "failure_mode_deny": policy.on_store_failure == Some(Fallback::Deny),
+        "timeout": seconds(timeout),
+        "failure_mode_deny": policy.denies_when_unreachable,
         "status_on_error": { "code": "ServiceUnavailable" },
-        "rate_limit_service": { "transport_api_version": "V3", "grpc_service": { "envoy_grpc": { "cluster_name": "weir_grpc" } } },
-        "rate_limits": descriptors,
+        "rate_limit_service": { "transport_api_version": "V3", "grpc_service": { "envoy_grpc": { "cluster_name": WEIR_GRPC } } },
+        "rate_limits": descriptors::all(policy),
     });
     extension(RATE_LIMIT, "filters.http.ratelimit.v3.RateLimit", settings)
 }
 
-/// A descriptor whose amount is missing is dropped whole, so each measure has its own.
-fn measure_descriptor(measure: &Measure) -> Option<Json> {
-    let format = match measure.source.as_ref()? {
-        Source::Metadata(filter, path) => {
-            format!("%DYNAMIC_METADATA({filter}:{})%", path.join(":"))
-        }
-        Source::Header(name) => format!("%RESP({name})%"),
-        _ => return None,
+/// A descriptor cannot read a response's header, but it can read metadata.
+fn keep_measures(policy: &Policy) -> Option<Json> {
+    let rule = |measure: &Measure| match measure.source.as_ref()? {
+        Source::Header(name) => Some(
+            json!({ "header": name, "on_header_present": { "metadata_namespace": MEASURES, "key": measure.name } }),
+        ),
+        _ => None,
     };
-    Some(
-        json!({ "apply_on_stream_done": true, "hits_addend": { "format": format }, "actions": [constant(MEASURE_KEY, &measure.name)] }),
-    )
+    let rules: Vec<_> = policy.scope.measures.iter().filter_map(rule).collect();
+    (!rules.is_empty()).then(|| {
+        extension(
+            "envoy.filters.http.header_to_metadata",
+            "filters.http.header_to_metadata.v3.Config",
+            json!({ "response_rules": rules }),
+        )
+    })
 }
 
 fn lua(policy: &Policy, timeout: Duration) -> Json {
@@ -167,7 +137,7 @@ fn lua(policy: &Policy, timeout: Duration) -> Json {
 }
 
 /// The filter answers every refusal with 429; these restore the status that the policy wants.
-fn mappers(policy: &Policy) -> Json {
+pub fn status_mappers(policy: &Policy) -> Json {
     let of_guards =
         policy.routes.iter().flat_map(|route| &route.guards).map(|guard| &guard.refusal);
     let all = policy

@@ -1,15 +1,24 @@
 //! `weir envoy-config`: an Envoy configuration that cannot disagree with the policy.
 
 mod bootstrap;
+mod clusters;
+mod descriptors;
 mod filters;
+mod warnings;
 mod yaml;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::serve::duration;
 use super::{Outcome, check, print};
-use crate::policy::attribute::Source;
-use crate::policy::{LoadOptions, Policy, Rules};
+use crate::policy::{LoadOptions, Rules};
+
+const FILTER_ONLY_ADVICE: &str = "\
+# `clusters` go beside your own, and `routes` stand for those of your API's virtual host. Every other
+# key is a setting of your HTTP connection manager that the limits depend on. Put the first of the
+# `http_filters` ahead of your authentication and the others after it, before the router.
+";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -22,16 +31,25 @@ pub struct Args {
     /// Where Envoy takes requests
     #[arg(long, value_name = "IP:PORT", value_parser = host_port, default_value = "127.0.0.1:10000")]
     listen: HostPort,
-    /// Where Envoy finds Weir's gRPC port
-    #[arg(long, value_name = "HOST:PORT", value_parser = host_port, default_value = "127.0.0.1:8081")]
-    grpc_addr: HostPort,
-    /// Where Envoy finds Weir's HTTP port
-    #[arg(long, value_name = "HOST:PORT", value_parser = host_port, default_value = "127.0.0.1:8080")]
-    http_addr: HostPort,
-    /// How long Envoy waits for Weir
-    #[arg(long, value_name = "DURATION", value_parser = super::serve::duration, default_value = "100ms")]
+    /// Where Envoy finds Weir's gRPC port; repeat it for each replica, or give a name that has all
+    #[arg(long, value_name = "HOST:PORT", value_parser = host_port, value_delimiter = ',', default_value = "127.0.0.1:8081")]
+    grpc_addr: Vec<HostPort>,
+    /// Where Envoy finds Weir's HTTP port; repeatable too
+    #[arg(long, value_name = "HOST:PORT", value_parser = host_port, value_delimiter = ',', default_value = "127.0.0.1:8080")]
+    http_addr: Vec<HostPort>,
+    /// How long Envoy waits for Weir. It also runs while Envoy itself is busy
+    #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "5s")]
     timeout: Duration,
-    /// Print only what goes into an existing HTTP connection manager
+    /// How long your API may take over a whole response; 0 for no limit
+    #[arg(long, value_name = "DURATION", value_parser = duration, default_value = "0")]
+    route_timeout: Duration,
+    /// How many proxies of yours stand before Envoy, each adding to X-Forwarded-For
+    #[arg(long, value_name = "COUNT", default_value_t = 0)]
+    trusted_hops: u32,
+    /// Serve Envoy's own metrics here, at /stats/prometheus
+    #[arg(long, value_name = "IP:PORT", value_parser = host_port)]
+    metrics_listen: Option<HostPort>,
+    /// Print only the parts that go into a configuration which you already have
     #[arg(long)]
     filter_only: bool,
 }
@@ -53,74 +71,14 @@ pub fn run(args: &Args) -> Outcome {
         [_] => return Err("a descriptors file does not say where Envoy finds its keys; keep your Envoy configuration".into()),
         _ => return Err("give one policy file, not a folder of several".into()),
     };
-    warnings(policy).iter().for_each(|warning| eprintln!("warning: {warning}"));
+    warnings::about(policy).iter().for_each(|warning| eprintln!("warning: {warning}"));
     let heading = format!(
         "# Written by `weir envoy-config` for the domain {}. Write it again when the policy changes.",
         policy.domain
     );
     let (advice, config) = match &args.upstream {
-        Some(upstream) if !args.filter_only => ("", bootstrap::bootstrap(policy, args, upstream)),
-        _ => (
-            "# Put the first filter ahead of your authentication and the others after it, before the router.\n\
-             # They call the clusters weir_grpc (HTTP/2) and, if it is named below, weir_http.\n",
-            filters::connection_manager_part(policy, args.timeout),
-        ),
+        Some(upstream) if !args.filter_only => ("", bootstrap::whole(policy, args, upstream)),
+        _ => (FILTER_ONLY_ADVICE, bootstrap::parts(policy, args)),
     };
     print(format!("{heading}\n{advice}{}", yaml::emit(&config)?))
-}
-
-/// The usual ways in which limits silently do not apply.
-fn warnings(policy: &Policy) -> Vec<String> {
-    let (attributes, mut warnings) = (&policy.scope.attributes, Vec::new());
-    let is_overridden = |index: usize| {
-        attributes
-            .iter()
-            .flat_map(|a| a.overrides.values().flatten())
-            .any(|set| set.attribute == index)
-    };
-    let is_captured = |index| {
-        policy
-            .routes
-            .iter()
-            .flat_map(|route| route.patterns.iter().flatten())
-            .any(|s| *s == crate::policy::path::Segment::Any(Some(index)))
-    };
-    let path_routes =
-        policy.routes.iter().filter(|route| policy.path.is_none() || !route.patterns.is_empty());
-    let needed = path_routes
-        .flat_map(|route| route.required.iter())
-        .chain(policy.path)
-        .collect::<crate::policy::attribute::AttributeSet>();
-    for (index, attribute) in needed.iter().map(|index| (index, &attributes[index])) {
-        if attribute.source.is_none()
-            && attribute.default == Default::default()
-            && !is_overridden(index)
-            && !is_captured(index)
-        {
-            warnings.push(format!(
-                "`{}` has no `from`, so Envoy will not send it, and requests that need it get 400",
-                attribute.name
-            ));
-        }
-    }
-    for limit in &policy.limits {
-        let chosen = limit
-            .sized_by
-            .without(limit.by.iter().copied().collect())
-            .iter()
-            .map(|index| &attributes[index]);
-        for attribute in chosen.filter(|attribute| {
-            matches!(attribute.source, Some(Source::Header(_) | Source::Query(_)))
-        }) {
-            warnings.push(format!(
-                "clients set `{}`, and so choose the size of their own limit `{}`",
-                attribute.name, limit.name
-            ));
-        }
-    }
-    let unsent = policy.scope.measures.iter().filter(|measure| measure.source.is_none());
-    warnings.extend(unsent.map(|measure| {
-        format!("the measure `{}` has no `from`, so its estimate will always stand", measure.name)
-    }));
-    warnings
 }
