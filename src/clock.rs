@@ -4,12 +4,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
 
-use crate::limit::Millis;
+use crate::limit::{CLOCK_TOLERANCE, Millis, SECOND};
 
 /// How far one call of [`Clock::follow`] may move time backwards.
 const LARGEST_STEP_BACK: Millis = 25;
+/// A jump of the reference is believed once it has lasted this long.
+const JUMP_DOUBT: Millis = 10 * SECOND;
 
 /// Unix time in milliseconds. Clones share one time.
 #[derive(Clone, Debug)]
@@ -17,17 +20,19 @@ pub struct Clock {
     /// If not, it moves only when it is set.
     is_running: bool,
     offset: Arc<AtomicI64>,
+    /// When the reference was first seen to have jumped, while it is doubted.
+    jumped_at: Arc<Mutex<Option<Millis>>>,
 }
 
 impl Clock {
     /// Starts at the wall time and then runs on the monotonic clock.
     pub fn system() -> Self {
-        Self { is_running: true, offset: Arc::new(AtomicI64::new(wall_time() - monotonic_time())) }
+        Self { is_running: true, ..Self::manual(wall_time() - monotonic_time()) }
     }
 
     /// Stands still at `now` until it is set.
     pub fn manual(now: Millis) -> Self {
-        Self { is_running: false, offset: Arc::new(AtomicI64::new(now)) }
+        Self { is_running: false, offset: Arc::new(AtomicI64::new(now)), jumped_at: Arc::default() }
     }
 
     pub fn now(&self) -> Millis {
@@ -39,9 +44,10 @@ impl Clock {
     }
 
     /// Moves toward `reference`: forward at once, backward in steps too small to reopen a
-    /// window whose state has been reclaimed. A manual clock stays where it is.
+    /// window whose state has been reclaimed. A jump is followed only if it lasts, and then at once.
+    /// A manual clock stays where it is.
     pub(crate) fn follow(&self, reference: Millis) {
-        let step = step_toward(self.now(), reference);
+        let step = step_toward(self.now(), reference, &mut self.jumped_at.lock());
         self.offset.fetch_add(if self.is_running { step } else { 0 }, Relaxed);
     }
 
@@ -63,8 +69,14 @@ fn monotonic_time() -> Millis {
     time.tv_sec * 1000 + Millis::from(time.tv_nsec as u32 / 1_000_000)
 }
 
-fn step_toward(now: Millis, reference: Millis) -> Millis {
+fn step_toward(now: Millis, reference: Millis, jumped_at: &mut Option<Millis>) -> Millis {
+    let since = jumped_at.take().unwrap_or(now);
     match reference - now {
+        gap if gap.abs() > CLOCK_TOLERANCE && now - since >= JUMP_DOUBT => gap,
+        gap if gap.abs() > CLOCK_TOLERANCE => {
+            *jumped_at = Some(since);
+            0
+        }
         // The reading is itself a few milliseconds old.
         -5..=1 => 0,
         gap => gap.max(-LARGEST_STEP_BACK),
@@ -87,8 +99,18 @@ mod tests {
 
     #[test]
     fn follows_forward_at_once_and_backward_slowly() {
-        assert_eq!(step_toward(10_000, 50_000), 40_000);
-        assert_eq!(step_toward(50_000, 0), -LARGEST_STEP_BACK);
-        assert_eq!(step_toward(50_000, 49_998), 0);
+        assert_eq!(step_toward(10_000, 50_000, &mut None), 40_000);
+        assert_eq!(step_toward(50_000, 0, &mut None), -LARGEST_STEP_BACK);
+        assert_eq!(step_toward(50_000, 49_998, &mut None), 0);
+    }
+
+    #[test]
+    fn follows_a_jump_only_if_it_lasts() {
+        for jump in [3_600_000, -3_600_000] {
+            let mut jumped_at = None;
+            let readings = [(0, jump), (9_000, jump), (9_500, 0), (11_000, jump), (21_000, jump)];
+            let steps = readings.map(|(now, gap)| step_toward(now, now + gap, &mut jumped_at));
+            assert_eq!(steps, [0, 0, 0, 0, jump]);
+        }
     }
 }

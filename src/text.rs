@@ -48,7 +48,8 @@ pub fn excerpt(bytes: &[u8]) -> String {
     const LONGEST: usize = 80;
     let text = String::from_utf8_lossy(&bytes[..bytes.len().min(LONGEST)]);
     let ellipsis = if bytes.len() > LONGEST { "..." } else { "" };
-    format!("{}{ellipsis}", text.escape_debug())
+    // Backticks mark where such text starts and ends.
+    format!("{}{ellipsis}", text.escape_debug()).replace('`', "'")
 }
 
 /// "did you mean ...?" for the nearest of `known`, or a list of them.

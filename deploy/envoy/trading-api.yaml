@@ -219,6 +219,17 @@ static_resources:
                             value:
                               double_match:
                                 exact: 400
+                    - status_code: 401
+                      filter:
+                        metadata_filter:
+                          match_if_key_not_found: false
+                          matcher:
+                            filter: envoy.filters.http.ratelimit
+                            path:
+                              - key: status
+                            value:
+                              double_match:
+                                exact: 401
                     - status_code: 403
                       filter:
                         metadata_filter:

@@ -34,6 +34,8 @@ enum Command {
         subject: v1::Entry,
         names: Vec<String>,
     },
+    /// Clear the overrides and switches that a change of policy has left without effect
+    ClearOrphans { domain: Option<String> },
     /// Grant credit on one limit
     Grant {
         #[command(flatten)]
@@ -89,10 +91,17 @@ pub async fn run(args: Args) -> Outcome {
                 .await
                 .map(|_| "set".into())?
         }
-        Command::Clear { domain, subject, names } => admin
-            .clear_overrides(v1::ClearOverridesRequest { subject: one(domain, subject), names })
-            .await
-            .map(|_| "cleared".into())?,
+        Command::Clear { domain, subject, names } => {
+            let request = v1::ClearOverridesRequest { subject: one(domain, subject), names };
+            match &admin.clear_overrides(request).await?.get_ref().cleared[..] {
+                [] => "nothing was set".into(),
+                _ => "cleared".into(),
+            }
+        }
+        Command::ClearOrphans { domain } => {
+            let request = v1::ClearOrphansRequest { domain: domain.unwrap_or_default() };
+            format!("cleared {}", admin.clear_orphans(request).await?.get_ref().count)
+        }
         Command::Grant { subject, limit, amount } => limit_table(&[admin
             .grant(v1::GrantRequest { subject: subject.message(), limit, amount })
             .await?
@@ -152,6 +161,16 @@ fn describe(loaded: &v1::GetPolicyResponse) -> String {
         }));
         let hidden = (policy.settings_count as usize).saturating_sub(policy.settings.len());
         lines.extend((hidden > 0).then(|| format!("  and {hidden} more")));
+    }
+    if loaded.orphans_count > 0 {
+        lines.push(format!(
+            "\n{} orphaned, and without effect; `weir admin clear-orphans` clears them",
+            loaded.orphans_count
+        ));
+    }
+    for v1::Orphan { domain, setting, reason } in &loaded.orphans {
+        let v1::RuntimeSetting { target, name, value } = setting.clone().unwrap_or_default();
+        lines.push(format!("  {domain} {target}: {name}={value}: {reason}"));
     }
     lines.join("\n")
 }

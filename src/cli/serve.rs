@@ -16,7 +16,7 @@ use crate::policy::{Fallback, LoadOptions, Ratio, parse_duration};
 use crate::proto::v1::Entry;
 use crate::server::channel::Remote;
 use crate::server::{self, Address, Config, Storage, TlsOptions, XdsOptions};
-use crate::store::{LARGEST_REDIS_LIMIT, RedisOptions};
+use crate::store::{DEFAULT_MAX_MARKS, LARGEST_REDIS_LIMIT, RedisOptions};
 
 const SHORTEST_SECRET: usize = 16;
 const STORE: &str = "Storage";
@@ -57,9 +57,12 @@ pub struct Args {
     /// Save the state in this folder
     #[arg(long, value_name = "FOLDER", help_heading = STORE)]
     data_dir: Option<PathBuf>,
-    /// The most keys in memory; past it, requests that need a new one get 503
+    /// The most counters in memory; past it, a caller with no override that needs a new one gets 503
     #[arg(long, value_name = "COUNT", default_value_t = DEFAULT_MAX_KEYS, value_parser = |text: &str| count(text, 1, 4_000_000_000), help_heading = STORE)]
     max_keys: usize,
+    /// The same for the marks of used receipts, tokens and request ids
+    #[arg(long, value_name = "COUNT", default_value_t = DEFAULT_MAX_MARKS, value_parser = |text: &str| count(text, 1, 4_000_000_000), help_heading = STORE)]
+    max_marks: usize,
     /// Keep the state in Redis or Valkey: redis://, rediss://, redis+sentinel:// or redis+unix://
     #[arg(long, value_name = "URL", help_heading = STORE)]
     redis: Option<String>,
@@ -346,6 +349,7 @@ impl Args {
                 .or(self.data_dir.map(Storage::Disk))
                 .unwrap_or(Storage::Memory),
             max_keys: self.max_keys,
+            max_marks: self.max_marks,
             grpc_addresses: self.grpc_addr,
             http_addresses: self.http_addr,
             tls: tls.map(|(cert, key)| TlsOptions {

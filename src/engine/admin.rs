@@ -7,12 +7,12 @@ use super::{Engine, EngineError, Request, pricing};
 use crate::limit::{Op, Rule};
 use crate::policy::attribute::{self, Assignment};
 use crate::policy::facts::LimitStatus;
-use crate::policy::{Action, Policy, Ratio, Route, Step};
+use crate::policy::{Action, Policy, Ratio, Route, Step, route_id};
 use crate::store::{Change, Key, Mode, Purpose, Setting};
 use crate::telemetry::Heavy;
 use crate::text::{excerpt, suggest};
 
-const SWITCH: &str = "disabled";
+const SWITCH: &str = Setting::SWITCH;
 /// How many of its heaviest subjects a replica shares with the others.
 const SHARED_SUBJECTS: usize = 200;
 
@@ -50,9 +50,12 @@ impl Engine {
         disabled: Option<bool>,
     ) -> Result<(), EngineError> {
         let loaded = self.domain(domain.as_bytes())?;
-        let routes = &loaded.native()?.routes;
-        let owner = routes[position("route", route, routes.iter().map(|route| &*route.name))?].id;
-        let target = format!("route={route}");
+        let (policy, target) = (loaded.native()?, format!("route={route}"));
+        let owner = route_id(&policy.domain, route);
+        // The switch of a route that has gone can still be handed back.
+        if disabled.is_some() || self.store.settings().of(owner).is_none() {
+            position("route", route, policy.routes.iter().map(|route| &*route.name))?;
+        }
         let setting = |value: bool| Setting {
             domain: domain.into(),
             target: target.clone(),
@@ -107,12 +110,12 @@ impl Engine {
         Ok(())
     }
 
-    /// With no `names`, clears all of the subject's.
+    /// With no `names`, clears all of the subject's. Returns those that were set.
     pub(crate) async fn clear_overrides(
         &self,
         subject: &Request<'_>,
         names: &[String],
-    ) -> Result<(), EngineError> {
+    ) -> Result<Vec<String>, EngineError> {
         let loaded = self.domain(subject.domain)?;
         let policy = loaded.native()?;
         let (owner, target) = self.override_owner(policy, subject)?;
@@ -124,10 +127,13 @@ impl Engine {
             .map(|setting| setting.name.clone())
             .filter(|name| names.is_empty() || names.contains(name))
             .collect();
+        for name in names.iter().filter(|name| !cleared.contains(name)) {
+            Assignment::target(&policy.scope.attributes, name).map_err(EngineError::Invalid)?;
+        }
         let change = |name: &String| Change { owner: owner.0, name: name.clone(), setting: None };
         self.store.change_settings(cleared.iter().map(change).collect()).await?;
         self.log_change("clear", &policy.domain, &target, &format!("{cleared:?}"));
-        Ok(())
+        Ok(cleared)
     }
 
     fn override_owner(

@@ -9,11 +9,11 @@ use super::entries::Entry;
 use super::request::{Descriptor, Request};
 use crate::digest::Digest;
 use crate::limit::LARGEST_LIMIT;
-use crate::policy::attribute::{Assignment, AttributeSet, Value};
+use crate::policy::attribute::{Assignment, AttributeSet, Kind, Value};
 use crate::policy::expr::Env;
 use crate::policy::facts::Facts;
-use crate::policy::{Cause, Policy};
-use crate::store::{Key, Settings};
+use crate::policy::{Cause, Policy, Route};
+use crate::store::{Key, Room, Settings};
 
 /// Why a request is a 400.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,6 +37,8 @@ pub struct Binding<'a> {
     pub accepts_fingerprints: bool,
     /// Attributes that the request gave, readable or not.
     pub given: AttributeSet,
+    /// Attributes whose value has an override, and those that an override has set.
+    known: AttributeSet,
     /// Those worked out so far, at most one for each attribute.
     digests: ArrayVec<(usize, Digest), { AttributeSet::CAPACITY }>,
 }
@@ -92,6 +94,7 @@ impl<'a> Binding<'a> {
             is_refund: false,
             accepts_fingerprints: false,
             given: AttributeSet::default(),
+            known: AttributeSet::default(),
             digests: ArrayVec::new(),
         }
     }
@@ -192,10 +195,12 @@ impl<'a> Binding<'a> {
     #[inline(always)]
     pub(super) fn apply_overrides(&mut self, settings: &Settings) {
         let attributes = &self.policy.scope.attributes;
+        self.known = AttributeSet::default();
         for index in self.policy.overridden.iter() {
             if let Some(own) =
                 self.digest(index).and_then(|digest| attributes[index].overrides.get(&digest))
             {
+                self.known.insert(index);
                 self.assign_all(own);
             }
         }
@@ -217,6 +222,7 @@ impl<'a> Binding<'a> {
                 .digest(index)
                 .and_then(|digest| settings.of(Key::new(attributes[index].id, digest).0));
             for setting in own.iter().flat_map(|own| own.iter()) {
+                self.known.insert(index);
                 // One that a reload has made meaningless is kept, and has no effect.
                 if let Ok(assignment) =
                     Assignment::parse(attributes, &setting.name, &setting.value, LARGEST_LIMIT)
@@ -231,8 +237,38 @@ impl<'a> Binding<'a> {
         if assignment.column.is_some() {
             return self.facts.override_cell(assignment);
         }
+        self.known.insert(assignment.attribute);
         self.forget_digests([assignment.attribute].into_iter().collect());
         self.facts.set(assignment.attribute, assignment.value);
+    }
+
+    /// An attribute that the route reads and that must have an override, but has none.
+    pub fn unknown_key(&self, route: &Route) -> Option<usize> {
+        let checked =
+            self.policy.known_only.shared_with(route.reads).shared_with(self.facts.present());
+        checked.without(self.known).iter().next()
+    }
+
+    /// Whether the operator has listed this caller, by giving it an override.
+    pub fn is_known(&self) -> bool {
+        !self.known.is_empty()
+    }
+
+    /// The room in a full store for this caller's counter that is kept `by` these attributes.
+    pub fn room_for(&self, by: &[usize]) -> Room {
+        let is_listed = |index: &usize| {
+            self.known.contains(*index)
+                || !self.has(*index)
+                || matches!(
+                    self.policy.scope.attributes[*index].kind,
+                    Kind::Choice(_) | Kind::Boolean
+                )
+        };
+        match self.is_known() {
+            false => Room::Open,
+            true if by.iter().all(is_listed) => Room::Assured,
+            true => Room::Reserved,
+        }
     }
 
     pub(super) fn forget_digests(&mut self, changed: AttributeSet) {

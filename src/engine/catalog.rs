@@ -81,6 +81,8 @@ impl Loaded {
 impl Engine {
     /// Puts `policies` in force for every later request. Counters are kept.
     pub fn reload(&self, policies: Policies) {
+        let spans = policies.domains.values().flat_map(|domain| domain.rules.spans());
+        self.store.set_periods(spans.collect(), self.clock.now());
         let load = |(name, domain): (Name, _)| {
             (name.clone(), Arc::new(Loaded::new(name, domain, &self.metrics)))
         };
@@ -115,6 +117,7 @@ impl Engine {
             .counter("weir_unknown_domain_requests_total", &[])
             .absolute(self.unknown_domain_requests());
         self.metrics.set("weir_live_keys", &[], self.store.live_keys());
+        self.metrics.set("weir_live_marks", &[], self.store.live_marks());
         self.metrics.set("weir_store_healthy", &[], self.store.trouble().is_none().into());
         self.metrics.set("weir_usage_subscribers", &[], self.hub.subscribers());
         self.metrics.render()

@@ -66,6 +66,7 @@ impl Engine {
             || !request.id.is_empty()
             || binding.is_refund
             || binding.problem.is_some()
+            || binding.unknown_key(route).is_some()
             || binding.facts.is_amended()
             || self.is_disabled(route)
         {

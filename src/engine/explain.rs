@@ -79,7 +79,7 @@ fn value(typed: &Typed, env: Env<'_>) -> String {
 
 impl Working<'_> {
     fn show_route(&mut self, route: &Route) {
-        for guard in &route.guards {
+        for guard in route.guards() {
             self.show("guard:", &guard.require, Typed::Boolean);
             if guard.require.tree.eval(self.binding.env()) != Ok(true) {
                 return;
@@ -93,7 +93,7 @@ impl Working<'_> {
                     draw.when.iter().for_each(|when| {
                         self.show(&format!("charge {limit} if"), when, Typed::Boolean)
                     });
-                    if draw.amount.source != "cost" {
+                    if &*draw.amount.source != "cost" {
                         self.show(&format!("charge {limit} ="), &draw.amount, Typed::Number);
                     }
                 }
@@ -115,7 +115,7 @@ impl Working<'_> {
     fn show<T: Clone>(&mut self, label: &str, formula: &Formula<T>, typed: fn(T) -> Typed) {
         let (env, source) = (self.binding.env(), &formula.source);
         let (mut filled, mut done) = (String::new(), 0);
-        for (span, meaning) in &formula.names {
+        for (span, meaning) in formula.names.iter() {
             let mut lets = self.binding.policy.scope.lets.iter();
             if let Some((name, inner)) =
                 lets.find(|(name, _)| *name == source[span.clone()] && !self.shown.contains(name))

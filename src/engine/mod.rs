@@ -12,6 +12,7 @@ mod explain;
 mod headers;
 mod lines;
 mod observe;
+mod orphans;
 mod pricing;
 mod proxied;
 mod refusals;

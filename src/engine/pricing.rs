@@ -82,7 +82,7 @@ pub fn drawn(draw: &Draw, env: Env<'_>) -> Result<Micros, Fault> {
 }
 
 pub fn check_guards<'p>(binding: &Binding<'p>, route: &'p Route) -> Result<(), Refused<'p>> {
-    for guard in &route.guards {
+    for guard in route.guards() {
         if !guard
             .require
             .tree
@@ -129,7 +129,11 @@ impl Pricer {
         let key = Key::new(limit.id, binding.identity(&limit.by).map_err(Fault::Missing)?);
         let mode = if limit.shadow { Mode::Shadow } else { Mode::Enforce };
         let label = u16::try_from(step.limit).ok();
-        plan.charges.push(Charge { label, ..Charge::new(key, rule, Op::Read, mode) });
+        plan.charges.push(Charge {
+            label,
+            room: binding.room_for(&limit.by),
+            ..Charge::new(key, rule, Op::Read, mode)
+        });
         Ok(())
     }
 
@@ -212,7 +216,7 @@ impl Pricer {
                     Some(parts) => anchor_of(*period, parts, env)?,
                     None => Anchor::default(),
                 };
-                Rule::Window(limit::Window { limit: size, end: period.end_after(self.now, anchor) })
+                Rule::Window(period.window(size, self.now, anchor))
             }
             LimitKind::Sliding { window } => {
                 Rule::Sliding(limit::Sliding { limit: size, window: *window })

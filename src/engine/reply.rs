@@ -75,7 +75,7 @@ fn render_refusal(
         *body = refusal
             .body
             .render(Env { facts, answer: Some(&Answer { message: &message, ..about_refusing }) });
-        headers.add_text("content-type", &refusal.content_type);
+        headers.add_text("content-type", refusal.content_type.as_bytes());
         if let Some(seconds) = retry_after {
             headers.add_number(&Name::new_static("retry-after"), seconds);
         }

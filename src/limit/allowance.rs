@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Machine, Micros, Millis, NEVER, Op, Reading, UNIT, UNLIMITED, Verdict, raised};
+use super::{
+    CLOCK_TOLERANCE, Machine, Micros, Millis, NEVER, Op, Reading, UNIT, UNLIMITED, Verdict, raised,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Allowance {
@@ -91,6 +93,12 @@ impl Machine for Allowance {
             _ => {}
         }
         stamp
+    }
+
+    fn rewound(&self, state: &Use, now: Millis) -> Option<Use> {
+        let next_trickle = now + self.trickle;
+        (state.next_trickle > next_trickle + CLOCK_TOLERANCE)
+            .then_some(Use { next_trickle, ..*state })
     }
 
     fn read(&self, state: &Use, _now: Millis) -> Reading {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Machine, Micros, Millis, NEVER, Op, Reading, UNLIMITED, Verdict};
+use super::{CLOCK_TOLERANCE, Machine, Micros, Millis, NEVER, Op, Reading, UNLIMITED, Verdict};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bucket {
@@ -27,6 +27,12 @@ pub struct Use {
 impl Use {
     pub fn expires(&self) -> Millis {
         self.full_at
+    }
+
+    /// Lasts as it would have, had its period been `to` rather than `from`.
+    pub fn lengthen(&mut self, from: Millis, to: Millis) {
+        let wait = (self.full_at - self.at) as u128 * to as u128;
+        self.full_at = (self.at as u128 + wait.div_ceil(from as u128)).min(NEVER as u128) as Millis;
     }
 }
 
@@ -117,6 +123,11 @@ impl Machine for Bucket {
             used => Use { full_at: self.refilled_at(&next, used), ..next },
         };
         state.full_at
+    }
+
+    fn rewound(&self, state: &Use, now: Millis) -> Option<Use> {
+        let full_at = if state.full_at == NEVER { NEVER } else { state.full_at - (state.at - now) };
+        (state.at > now + CLOCK_TOLERANCE).then_some(Use { at: now, full_at, ..*state })
     }
 
     fn read(&self, state: &Use, now: Millis) -> Reading {

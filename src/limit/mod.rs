@@ -133,6 +133,10 @@ trait Machine {
     fn apply(&self, state: &mut Self::Use, now: Millis, op: Op) -> Millis;
     fn read(&self, state: &Self::Use, now: Millis) -> Reading;
 
+    /// A state that was written while the clock was far ahead, as if it had been written `now`.
+    fn rewound(&self, _state: &Self::Use, _now: Millis) -> Option<Self::Use> {
+        None
+    }
     /// As `read`, for a state that `apply` has just changed.
     fn read_changed(&self, state: &Self::Use, now: Millis) -> Reading {
         self.read(state, now)
@@ -181,6 +185,22 @@ impl Rule {
             };
         }
         dispatch!(self, check)
+    }
+
+    /// If `state` is from the future, the same use as of `now`. Otherwise it would count until the
+    /// clock had caught up.
+    pub fn rewound(&self, state: &State, now: Millis) -> Option<State> {
+        macro_rules! rewound {
+            ($machine:ident, $kind:ident) => {
+                match state {
+                    State::$kind(used) if used.expires() > now => {
+                        $machine.rewound(used, now).map(|used| State::$kind(used.into()))
+                    }
+                    _ => None,
+                }
+            };
+        }
+        dispatch!(self, rewound)
     }
 
     /// Applies `op` whatever the verdict, and returns the stamp that a refund must bring.
@@ -251,7 +271,28 @@ impl Rule {
     }
 }
 
+/// The `per` of a bucket or a sliding window, which decides when its states expire.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Span {
+    pub is_bucket: bool,
+    pub length: Millis,
+}
+
 impl State {
+    /// Keeps the use for a limit whose period has grown `from` a shorter one. A key does not tell
+    /// whose it is, so other limits' states may last longer too, which changes none of their answers.
+    pub fn lengthen(&mut self, from: Millis, to: Span) {
+        match self {
+            Self::Bucket(used) if to.is_bucket => used.lengthen(from, to.length),
+            Self::Sliding(used) if !to.is_bucket => used.lengthen(from, to.length),
+            _ => {}
+        }
+    }
+
+    pub fn is_mark(&self) -> bool {
+        matches!(self, Self::Once(_))
+    }
+
     /// From this time on the state says nothing and can be dropped.
     pub fn expires(&self) -> Millis {
         match self {

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use jiff::civil::Date;
 use jiff::tz::Offset;
 
-use super::{DAY, HOUR, Millis, NEVER};
+use super::{DAY, HOUR, Micros, Millis, NEVER, Window};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Period {
@@ -31,6 +31,13 @@ impl Default for Anchor {
 }
 
 impl Period {
+    /// The window that `now` is in.
+    pub fn window(self, limit: Micros, now: Millis, anchor: Anchor) -> Window {
+        let longest =
+            self.length() + if matches!(self, Self::Month | Self::Year) { DAY } else { 0 };
+        Window { limit, end: self.end_after(now, anchor), longest }
+    }
+
     /// The first boundary after `now`.
     #[inline]
     pub fn end_after(self, now: Millis, anchor: Anchor) -> Millis {

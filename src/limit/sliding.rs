@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize, Serializer};
 
-use super::{Machine, Micros, Millis, Op, Reading, UNLIMITED, Verdict};
+use super::{CLOCK_TOLERANCE, Machine, Micros, Millis, Op, Reading, UNLIMITED, Verdict};
 
 /// Past this many entries, neighbours merge.
 const EXACT_ENTRIES: usize = 128;
@@ -81,6 +81,14 @@ impl Use {
         match self {
             Self::Short { expires, .. } => *expires,
             Self::Long(log) => log.expires,
+        }
+    }
+
+    /// If it was written for a window of `from`, lasts for one of `to`.
+    pub fn lengthen(&mut self, from: Millis, to: Millis) {
+        let latest = self.entries().next_back().map(|(time, _)| *time);
+        if let Some(time) = latest.filter(|time| time + from == self.expires()) {
+            self.change(|log| log.expires = time + to);
         }
     }
 
@@ -212,6 +220,15 @@ impl Machine for Sliding {
             log.total = used;
             self.apply_to_live(log, now, op)
         })
+    }
+
+    fn rewound(&self, state: &Use, now: Millis) -> Option<Use> {
+        state.entries().next_back().filter(|(time, _)| *time > now + CLOCK_TOLERANCE)?;
+        let mut entries: VecDeque<_> =
+            state.entries().copied().filter(|(time, _)| *time < now).collect();
+        let earlier: Micros = entries.iter().map(|(_, amount)| amount).sum();
+        entries.push_back((now, state.total() - earlier));
+        Some(Log { entries, total: state.total(), expires: now + self.window }.into())
     }
 
     fn read(&self, state: &Use, now: Millis) -> Reading {

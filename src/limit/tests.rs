@@ -78,7 +78,7 @@ proptest! {
     #[test]
     fn fixed_window(steps in steps(20_000), limit in 1..30 * UNIT, length in 1..90_000i64) {
         let rule = |now| {
-            Rule::Window(Window { limit, end: Period::Every(length).end_after(now, Anchor::default()) })
+            Rule::Window(Period::Every(length).window(limit, now, Anchor::default()))
         };
         agrees(steps, rule, |history, now, amount| sum_since(history, now / length * length) + amount <= limit);
     }
@@ -156,7 +156,7 @@ fn timed_rules(now: Millis) -> [Rule; 3] {
     let end = Period::Every(MINUTE).end_after(now, Anchor::default());
     [
         Rule::Bucket(Bucket { size: 5 * UNIT, rate: 5 * UNIT, period: 60_000 }),
-        Rule::Window(Window { limit: 5 * UNIT, end }),
+        Rule::Window(Window { limit: 5 * UNIT, end, longest: MINUTE }),
         Rule::Sliding(Sliding { limit: 5 * UNIT, window: MINUTE }),
     ]
 }

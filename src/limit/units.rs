@@ -14,6 +14,8 @@ pub const SECOND: Millis = 1000;
 pub const MINUTE: Millis = 60 * SECOND;
 pub const HOUR: Millis = 60 * MINUTE;
 pub const DAY: Millis = 24 * HOUR;
+/// Clocks that differ by more than this are taken to have jumped.
+pub const CLOCK_TOLERANCE: Millis = MINUTE;
 /// Later than any real time, and still exact as a Lua number.
 pub const NEVER: Millis = (1 << 53) - 1;
 

@@ -2,14 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Machine, Micros, Millis, Op, Reading, UNLIMITED, Verdict, raised};
+use super::{CLOCK_TOLERANCE, Machine, Micros, Millis, Op, Reading, UNLIMITED, Verdict, raised};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Window {
     pub limit: Micros,
-    /// The end of a window that opens now. One already open keeps its own end, so neither a
-    /// clock stepping back nor a new anchor opens a fresh one.
+    /// The end of a window that opens now. One that is in use keeps its own end, so neither a clock
+    /// stepping back nor a new anchor opens a fresh one.
     pub end: Millis,
+    /// No window of this limit lasts longer.
+    pub longest: Millis,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -26,8 +28,9 @@ impl Use {
 }
 
 impl Window {
+    /// A grant alone does not settle it, since whoever granted may not have known the anchor.
     fn end_of(&self, state: &Use) -> Millis {
-        if state.end == 0 { self.end } else { state.end }
+        if state.used == 0 { self.end } else { state.end }
     }
 }
 
@@ -61,6 +64,11 @@ impl Machine for Window {
             _ => {}
         }
         state.end
+    }
+
+    fn rewound(&self, state: &Use, now: Millis) -> Option<Use> {
+        (state.end > now + self.longest + CLOCK_TOLERANCE)
+            .then_some(Use { end: self.end, ..*state })
     }
 
     fn read(&self, state: &Use, _now: Millis) -> Reading {

@@ -77,6 +77,8 @@ pub struct Attribute {
     pub default: Value<'static>,
     pub optional: bool,
     pub secret: bool,
+    /// A value that has no override is refused.
+    pub known_only: bool,
     pub source: Option<Source>,
     /// What the policy file sets for particular values of this attribute.
     pub overrides: HashMap<Digest, Vec<Assignment>>,
@@ -292,11 +294,26 @@ pub fn find_column<'a>(
     let columns = attribute.table().map_or(&[][..], |table| &table.columns);
     columns.iter().enumerate().find(|(_, column)| column.name == name).ok_or_else(|| {
         let hint = suggest(name, columns.iter().map(|column| &column.name));
-        format!("`{}` has no column `{name}`; {hint}", attribute.name)
+        format!(
+            "`{}` has no column `{}`; {hint}",
+            attribute.name,
+            crate::text::excerpt(name.as_bytes())
+        )
     })
 }
 
 impl Assignment {
+    /// The attribute and the column that `tier` or `tier.per_minute` names.
+    pub fn target(attributes: &[Attribute], name: &str) -> Result<(usize, Option<usize>), String> {
+        let (owner, column) = name.split_once('.').map_or((name, None), |(a, b)| (a, Some(b)));
+        let index = find(attributes, owner)?;
+        if attributes[index].secret {
+            return Err(format!("`{owner}` is secret, so an override cannot set it"));
+        }
+        let column = column.map(|column| find_column(&attributes[index], column)).transpose()?;
+        Ok((index, column.map(|(position, _)| position)))
+    }
+
     /// Reads `tier: pro` or `tier.per_minute: 500`. No number may be above `largest`.
     pub fn parse(
         attributes: &[Attribute],
@@ -304,14 +321,10 @@ impl Assignment {
         text: &str,
         largest: i64,
     ) -> Result<Self, String> {
-        let (owner, column) = name.split_once('.').map_or((name, None), |(a, b)| (a, Some(b)));
-        let index = find(attributes, owner)?;
+        let (index, column) = Self::target(attributes, name)?;
         let attribute = &attributes[index];
-        if attribute.secret {
-            return Err(format!("`{owner}` is secret, so an override cannot set it"));
-        }
-        let column = column.map(|column| find_column(attribute, column)).transpose()?;
-        let value = match column.and_then(|(_, column)| column.cells.first()) {
+        let value = match column.and_then(|column| attribute.table()?.columns[column].cells.first())
+        {
             Some(cell) => {
                 cell.parse_like(text).map_err(|kind| format!("`{name}` must be {kind}"))?
             }
@@ -323,6 +336,6 @@ impl Assignment {
                 "`{name}` is above {largest}, the most that this store counts exactly"
             ));
         }
-        Ok(Self { attribute: index, column: column.map(|(index, _)| index), value })
+        Ok(Self { attribute: index, column, value })
     }
 }

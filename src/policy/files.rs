@@ -8,6 +8,7 @@ use super::{LoadOptions, PolicyError};
 
 const LARGEST_FILE: usize = 8 << 20;
 const MOST_FILES: usize = 1024;
+const MOST_TEXT: usize = 128 << 20;
 
 /// A file's name and text.
 #[derive(Clone, Debug, PartialEq)]
@@ -50,8 +51,15 @@ pub fn read_sources(
             Ok(()) => {}
         }
     }
-    let mut sources = Vec::new();
+    let mut sources = Vec::<SourceFile>::new();
     for file in files {
+        if sources.iter().map(|source| source.text.len()).sum::<usize>() > MOST_TEXT {
+            errors.push(Diagnostic::about(
+                file.display(),
+                "all the files together have at most 128 MiB",
+            ));
+            break;
+        }
         match crate::text::read_file(&file, LARGEST_FILE) {
             Ok(text) => sources.push(SourceFile { name: file.display().to_string(), text }),
             Err(error) => errors.push(Diagnostic::about(file.display(), error)),

@@ -1,5 +1,6 @@
 //! Compiles policy files into one set, all or nothing.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
@@ -9,8 +10,9 @@ use super::compat::{self, Descriptors};
 use super::files::{SourceFile, read_sources};
 use super::report::{Diagnostic, Report};
 use super::yaml::{self, Node};
-use super::{LimitKind, Name, Policy, compile};
-use crate::limit::{DAY, LARGEST_LIMIT};
+use super::{Limit, LimitKind, Name, Policy, compile};
+use crate::digest::Digest;
+use crate::limit::{DAY, LARGEST_LIMIT, Span};
 
 #[derive(Clone, Copy, Debug)]
 pub struct LoadOptions {
@@ -50,6 +52,21 @@ impl Rules {
         }
     }
 
+    /// The id and the period of each bucket and sliding window.
+    pub fn spans(&self) -> Vec<(Digest, Span)> {
+        let Self::Native(policy) = self else { return Vec::new() };
+        let span = |limit: &Limit| match limit.kind {
+            LimitKind::Bucket { period, .. } => {
+                Some((limit.id, Span { is_bucket: true, length: period.into() }))
+            }
+            LimitKind::Sliding { window } => {
+                Some((limit.id, Span { is_bucket: false, length: window }))
+            }
+            _ => None,
+        };
+        policy.limits.iter().filter_map(span).collect()
+    }
+
     /// Whether some limit counts over a day or more, so that a restart would be felt.
     pub fn has_long_limits(&self) -> bool {
         match self {
@@ -80,7 +97,7 @@ pub struct Policies {
 
 /// Every mistake found in a set of policy files.
 ///
-/// `{}` gives a line for each. `{:#}` also quotes the files, which may hold secrets.
+/// `{}` gives a line for each, fit for a log. `{:#}` also quotes the files, which may hold secrets.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PolicyError(pub(crate) Vec<Diagnostic>);
 
@@ -119,9 +136,12 @@ impl Policies {
         sources: &[SourceFile],
         options: LoadOptions,
     ) -> Result<Self, PolicyError> {
-        let mut policies = Self::default();
+        let (mut policies, parts) = (Self::default(), Cell::new(0));
         for source in sources {
-            let report = Report::new(&source.name, &source.text);
+            let report = Report::new(&source.name, &source.text, &parts);
+            if report.has_given_up() {
+                break;
+            }
             policies.add(source, &report, options);
             policies.warnings.extend(report.finish());
         }
@@ -143,6 +163,7 @@ impl Policies {
             })
             .ok()?;
         let root = &document.root;
+        report.add_parts(root.at, document.parts)?;
         if !root.is_map() {
             return report.fail(root, "expected a policy, starting with `domain: NAME`");
         }
@@ -164,10 +185,7 @@ impl Policies {
             }
         }
         let domain = self.domains.entry(name).or_insert(Domain { rules, files: Vec::new() });
-        domain.files.push((
-            source.name.clone(),
-            crate::digest::Digest::of(source.text.as_bytes()).fingerprint(),
-        ));
+        domain.files.push((source.name.clone(), Digest::of(source.text.as_bytes()).fingerprint()));
         if let Rules::Compat(descriptors) = &mut domain.rules {
             descriptors.merge(root, report, options.largest);
         }

@@ -12,6 +12,7 @@ mod name_map;
 mod number;
 pub mod path;
 mod reader;
+mod redact;
 mod report;
 mod summary;
 mod tariff;

@@ -32,6 +32,8 @@ pub struct Policy {
     pub identities: AttributeSet,
     /// Those that the file has overrides for.
     pub overridden: AttributeSet,
+    /// Those that must have an override.
+    pub known_only: AttributeSet,
     pub limits: Vec<Limit>,
     pub routes: Vec<Route>,
     pub routes_by_name: HashMap<Name, usize>,
@@ -45,6 +47,11 @@ pub struct Policy {
     /// What Envoy is to do when Weir does not answer.
     pub denies_when_unreachable: bool,
     pub settle_within: Millis,
+}
+
+/// Under which a route's run-time kill switch is kept.
+pub fn route_id(domain: &str, route: &str) -> Digest {
+    Digest::of_parts(["route", domain, route])
 }
 
 impl Policy {
@@ -142,14 +149,19 @@ impl LimitKind {
 #[derive(Debug)]
 pub struct Route {
     pub name: Name,
-    /// Digest of the domain and the name, under which a run-time kill switch is kept.
+    /// See [`route_id`].
     pub id: Digest,
     pub patterns: Vec<Pattern>,
     pub when: Option<Cond>,
     pub disabled: bool,
     /// A request without one of these is a 400.
     pub required: AttributeSet,
-    pub guards: Vec<Guard>,
+    /// The attributes that its price, guards and limits read.
+    pub reads: AttributeSet,
+    /// Shared between the routes that take them from `defaults`.
+    pub guards: Arc<[Guard]>,
+    /// The last guard, which nothing passes.
+    pub refuse: Option<Guard>,
     pub cost: Formula<Num>,
     pub refund_when: Option<Formula<Cond>>,
     /// In the order of the limits, at most one for each.
@@ -164,8 +176,13 @@ pub struct Route {
 }
 
 impl Route {
+    /// In the order in which they are checked.
+    pub fn guards(&self) -> impl Iterator<Item = &Guard> {
+        self.guards.iter().chain(&self.refuse)
+    }
+
     pub fn refuses_all(&self) -> bool {
-        self.guards.iter().any(|guard| matches!(guard.require.tree, Cond::Constant(false)))
+        self.guards().any(|guard| matches!(guard.require.tree, Cond::Constant(false)))
     }
 }
 
@@ -176,19 +193,19 @@ pub struct Guard {
 }
 
 /// What a route does to one limit.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Step {
     pub limit: usize,
     pub action: Action,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Action {
-    Charge(Box<Draw>),
+    Charge(Arc<Draw>),
     /// Charges the amount that the confirmation token carries.
     Redeem(Ceiling),
-    Release(Formula<Num>),
-    Earn(Formula<Num>),
+    Release(Arc<Formula<Num>>),
+    Earn(Arc<Formula<Num>>),
     ReleaseAll,
     Renew,
 }
@@ -263,7 +280,7 @@ pub struct Refusal {
     /// Replaces the engine's own message.
     pub message: Option<Template>,
     pub body: JsonTemplate,
-    pub content_type: String,
+    pub content_type: Name,
     /// For a 503, or a 429 that no limit gives a wait for.
     pub retry_after: Option<Millis>,
 }
@@ -273,6 +290,7 @@ pub struct Refusal {
 pub enum Cause {
     InvalidAttribute,
     MissingAttribute,
+    UnknownKey,
     RouteDisabled,
     Forbidden,
     CostExceedsCapacity,
@@ -284,9 +302,10 @@ pub enum Cause {
 
 impl Cause {
     /// Code and status, in the order of the variants.
-    pub const DEFAULTS: [(&str, u16); 9] = [
+    pub const DEFAULTS: [(&str, u16); 10] = [
         ("invalid_attribute", 400),
         ("missing_attribute", 400),
+        ("unknown_key", 401),
         ("route_disabled", 503),
         ("forbidden", 403),
         ("cost_exceeds_capacity", 400),

@@ -6,17 +6,21 @@ use std::fmt;
 use saphyr_parser::ScalarStyle;
 
 use super::number::parse_duration;
+use super::redact::without_secrets;
 use super::yaml::{Content, Node, Position};
 use super::{Name, Ratio};
 use crate::limit::Millis;
 use crate::text::{excerpt, suggest};
 
 const MOST_DIAGNOSTICS: usize = 100;
+/// For all files together. A part takes up to some 300 bytes, so this keeps a load under 1 GB.
+const MOST_PARTS: usize = 3_000_000;
 /// Sections whose entries may all be commented out.
 const MAY_BE_EMPTY: [&str; 8] =
     ["attributes", "tables", "overrides", "measures", "let", "defaults", "reply", "guards"];
 
-/// One mistake or warning. `{}` shows it on one line; `{:#}` adds the line of the file.
+/// One mistake or warning. `{}` shows it on one line, with nothing that may be a secret; `{:#}`
+/// shows it whole, with the line of the file.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Diagnostic {
     file: String,
@@ -47,8 +51,11 @@ impl fmt::Display for Diagnostic {
         if *line == 0 {
             return write!(f, "{file}: {level}: {message}");
         }
+        if !f.alternate() {
+            return write!(f, "{file}:{line}:{column}: {level}: {}", without_secrets(message));
+        }
         write!(f, "{file}:{line}:{column}: {level}: {message}")?;
-        if f.alternate() && *column <= source_line.chars().count() {
+        if *column <= source_line.chars().count() {
             write!(f, "\n{line:>5} | {source_line}\n      | {:>column$}", "^")?;
         }
         Ok(())
@@ -60,17 +67,33 @@ pub struct Report<'a> {
     file: &'a str,
     lines: Vec<&'a str>,
     diagnostics: RefCell<Vec<Diagnostic>>,
-    failed: Cell<bool>,
+    errors: Cell<usize>,
+    /// Values, operations and path segments so far, in this file and those before it.
+    parts: &'a Cell<usize>,
 }
 
 impl<'a> Report<'a> {
-    pub fn new(file: &'a str, source: &'a str) -> Self {
+    pub fn new(file: &'a str, source: &'a str, parts: &'a Cell<usize>) -> Self {
         let lines = source.lines().collect();
-        Self { file, lines, diagnostics: RefCell::default(), failed: Cell::new(false) }
+        Self { file, lines, diagnostics: RefCell::default(), errors: Cell::new(0), parts }
     }
 
     pub fn failed(&self) -> bool {
-        self.failed.get()
+        self.errors.get() > 0
+    }
+
+    /// Nothing more would be shown, so compiling on would only take time and memory.
+    pub fn has_given_up(&self) -> bool {
+        self.errors.get() >= 100 * MOST_DIAGNOSTICS || self.parts.get() > MOST_PARTS
+    }
+
+    /// Counts what is about to be built. `None` if the policies have grown too large for it.
+    pub fn add_parts(&self, at: Position, count: usize) -> Option<()> {
+        let before = self.parts.replace(self.parts.get().saturating_add(count));
+        if before <= MOST_PARTS && self.parts.get() > MOST_PARTS {
+            self.error(at, format!("all the policies together have at most {MOST_PARTS} parts: values, operations and path segments"));
+        }
+        (!self.has_given_up()).then_some(())
     }
 
     /// In the order of the file, without repeats.
@@ -95,7 +118,7 @@ impl<'a> Report<'a> {
     }
 
     pub fn error(&self, at: Position, message: impl Into<String>) {
-        self.failed.set(true);
+        self.errors.set(self.errors.get() + 1);
         self.add(at, message.into(), false);
     }
 
@@ -190,7 +213,7 @@ impl<'a> Report<'a> {
         what: &str,
         known: impl IntoIterator<Item = S> + Clone,
     ) -> Option<usize> {
-        let name = self.text(node)?.trim();
+        let name = self.text(node).filter(|_| !self.has_given_up())?.trim();
         let position = |same: fn(&str, &str) -> bool| {
             known.clone().into_iter().position(|known| same(known.as_ref(), name))
         };

@@ -7,7 +7,7 @@ use super::expr::{Env, Listed, Quick};
 use super::facts::Facts;
 use super::{Action, Limit, LimitKind, Route, Step};
 use crate::digest::Digest;
-use crate::limit::{Anchor, Bucket, Micros, Millis, Period, Rule, Sliding, UNLIMITED, Window};
+use crate::limit::{Anchor, Bucket, Micros, Millis, Period, Rule, Sliding, UNLIMITED};
 
 #[derive(Debug)]
 pub struct Tariff {
@@ -45,7 +45,7 @@ impl Tariff {
             || route.confirm.is_some()
             || route.token.is_some()
             || route.usage.is_some();
-        if has_notes || route.steps.len() > Self::MOST_METERS {
+        if has_notes || route.steps.len() > Self::MOST_METERS || route.guards().nth(8).is_some() {
             return None;
         }
         let by = limits[route.steps.first()?.limit].by.clone();
@@ -54,7 +54,7 @@ impl Tariff {
         };
         Some(Self {
             meters: route.steps.iter().map(meter).collect::<Option<_>>()?,
-            guards: route.guards.iter().map(|guard| guard.require.tree.to_quick()).collect(),
+            guards: route.guards().map(|guard| guard.require.tree.to_quick()).collect(),
             cost: route.cost.tree.micros_up(),
             by,
         })
@@ -97,9 +97,7 @@ impl Meter {
             Kind::Bucket { period, ref burst } => {
                 Rule::Bucket(Bucket { size: burst.get(facts)?, rate: size, period })
             }
-            Kind::Window(period) => {
-                Rule::Window(Window { limit: size, end: period.end_after(now, Anchor::default()) })
-            }
+            Kind::Window(period) => Rule::Window(period.window(size, now, Anchor::default())),
             Kind::Sliding(window) => Rule::Sliding(Sliding { limit: size, window }),
         })
     }

@@ -1,11 +1,15 @@
 //! Text and JSON with `${expression}` holes.
 
+use std::sync::Arc;
+
 use serde_json::Value as Json;
+
+use super::Name;
 
 use super::expr::{Checker, Env, Fault, Mistake, Num, Scope, Stage, Typed};
 
 #[derive(Clone, Debug)]
-pub struct Template(Vec<Piece>);
+pub struct Template(Arc<[Piece]>);
 
 #[derive(Clone, Debug)]
 enum Piece {
@@ -33,7 +37,7 @@ impl Template {
         }
         pieces.push(Piece::Literal(rest.into()));
         pieces.retain(|piece| !matches!(piece, Piece::Literal(text) if text.is_empty()));
-        Ok(Self(pieces))
+        Ok(Self(pieces.into()))
     }
 
     /// If it is one hole for a number.
@@ -44,7 +48,7 @@ impl Template {
     /// Appends the text. A hole with no value stays empty and is reported.
     pub fn write(&self, env: Env<'_>, out: &mut Vec<u8>) -> Result<(), Fault> {
         let mut result = Ok(());
-        for piece in &self.0 {
+        for piece in self.0.iter() {
             match piece {
                 Piece::Literal(text) => out.extend_from_slice(text.as_bytes()),
                 Piece::Hole(hole) => result = result.and(hole.write(env, out)),
@@ -61,7 +65,7 @@ impl Template {
 
     /// A template that is one hole keeps the hole's type, and is null without a value.
     fn write_json(&self, env: Env<'_>, out: &mut Vec<u8>) {
-        let is_null = match self.0.as_slice() {
+        let is_null = match &self.0[..] {
             [Piece::Hole(Typed::Number(number))]
                 if number.eval(env).is_ok_and(|n| n.is_unlimited()) =>
             {
@@ -84,8 +88,8 @@ pub enum JsonTemplate {
     /// A number, a boolean or null.
     Constant(Json),
     Text(Template),
-    List(Vec<JsonTemplate>),
-    Object(Vec<(String, JsonTemplate)>),
+    List(Arc<[JsonTemplate]>),
+    Object(Arc<[(Name, JsonTemplate)]>),
 }
 
 impl JsonTemplate {

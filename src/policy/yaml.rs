@@ -91,6 +91,8 @@ pub struct Document {
     pub root: Node,
     /// Legal enough to read on from: repeated keys, and further documents.
     pub oddities: Vec<(Position, String)>,
+    /// Its values, and one for each 256 bytes of their text, with aliases expanded.
+    pub parts: usize,
 }
 
 /// Totals of a subtree with its aliases expanded.
@@ -113,7 +115,7 @@ struct Open {
 pub fn parse(source: &str) -> Result<Document, (Position, String)> {
     let start = Position { line: 1, column: 1 };
     let mut document =
-        Document { root: Node { at: start, content: Content::Null }, oddities: vec![] };
+        Document { root: Node { at: start, content: Content::Null }, oddities: vec![], parts: 0 };
     let mut anchors = HashMap::<usize, (Node, Size)>::new();
     let (mut open, mut total, mut has_root) = (Vec::<Open>::new(), Size::default(), false);
     for event in Parser::new_from_str(source) {
@@ -170,7 +172,7 @@ pub fn parse(source: &str) -> Result<Document, (Position, String)> {
             (document.root, has_root) = (node, true);
         }
     }
-    Ok(document)
+    Ok(Document { parts: total.nodes + total.text / 256, ..document })
 }
 
 impl Size {

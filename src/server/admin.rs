@@ -72,31 +72,45 @@ impl Shared {
         })
     }
 
-    pub(super) fn policies(
-        &self,
-        domain: &str,
-        mut settings: Vec<Setting>,
-    ) -> Result<v1::GetPolicyResponse, Status> {
-        settings.sort_by(|a, b| (&a.target, &a.name).cmp(&(&b.target, &b.name)));
-        let describe = |loaded: Arc<Loaded>| {
-            let own = settings.iter().filter(|setting| setting.domain == loaded.name);
-            let message =
-                |Setting { target, name, value, .. }| v1::RuntimeSetting { target, name, value };
-            v1::LoadedPolicy {
-                domain: loaded.name.to_string(),
-                files: loaded.domain.files.iter().cloned().collect(),
-                summary: loaded.domain.rules.summary(),
-                settings_count: own.clone().count() as u32,
-                settings: own.take(MOST_SETTINGS_SHOWN).cloned().map(message).collect(),
-            }
+    /// Without run-time settings, which name subjects.
+    pub(super) fn policies(&self, domain: &str) -> Result<v1::GetPolicyResponse, Status> {
+        let describe = |loaded: Arc<Loaded>| v1::LoadedPolicy {
+            domain: loaded.name.to_string(),
+            files: loaded.domain.files.iter().cloned().collect(),
+            summary: loaded.domain.rules.summary(),
+            ..Default::default()
         };
-        let (policies, status) =
-            (self.domains(domain)?.into_iter().map(describe).collect(), self.reloader.status());
+        let status = self.reloader.status();
         Ok(v1::GetPolicyResponse {
-            policies,
+            policies: self.domains(domain)?.into_iter().map(describe).collect(),
             load_time: Some(timestamp(status.loaded_at)),
             reload_error: status.error.unwrap_or_default(),
+            ..Default::default()
         })
+    }
+
+    fn policies_with_settings(&self, domain: &str) -> Result<v1::GetPolicyResponse, Status> {
+        let message =
+            |Setting { target, name, value, .. }| v1::RuntimeSetting { target, name, value };
+        let mut settings: Vec<_> =
+            self.engine.store.settings().all().into_iter().map(|(_, setting)| setting).collect();
+        settings.sort_by(|a, b| (&a.target, &a.name).cmp(&(&b.target, &b.name)));
+        let mut response = self.policies(domain)?;
+        for policy in &mut response.policies {
+            let own = settings.iter().filter(|setting| setting.domain == policy.domain);
+            policy.settings_count = own.clone().count() as u32;
+            policy.settings = own.take(MOST_SETTINGS_SHOWN).cloned().map(message).collect();
+        }
+        let orphans = self.engine.orphans(domain);
+        response.orphans_count = orphans.len() as u32;
+        response.orphans.extend(orphans.into_iter().take(MOST_SETTINGS_SHOWN).map(|orphan| {
+            v1::Orphan {
+                domain: orphan.setting.domain.clone(),
+                setting: Some(message(orphan.setting)),
+                reason: orphan.reason,
+            }
+        }));
+        Ok(response)
     }
 }
 
@@ -124,8 +138,19 @@ impl v1::admin_server::Admin for AdminApi {
         call: Request<v1::ClearOverridesRequest>,
     ) -> Answer<v1::ClearOverridesResponse> {
         let request = self.authorized(call)?;
-        self.0.engine.clear_overrides(&subject_of(&request.subject)?, &request.names).await?;
-        Ok(Response::new(v1::ClearOverridesResponse {}))
+        let cleared =
+            self.0.engine.clear_overrides(&subject_of(&request.subject)?, &request.names).await?;
+        Ok(Response::new(v1::ClearOverridesResponse { cleared }))
+    }
+
+    async fn clear_orphans(
+        &self,
+        call: Request<v1::ClearOrphansRequest>,
+    ) -> Answer<v1::ClearOrphansResponse> {
+        let (request, shared) = (self.authorized(call)?, self.0.clone());
+        let orphans = aside(move || shared.engine.orphans(&request.domain)).await?;
+        self.0.engine.clear_orphans(&orphans).await?;
+        Ok(Response::new(v1::ClearOrphansResponse { count: orphans.len() as u32 }))
     }
 
     async fn grant(&self, call: Request<v1::GrantRequest>) -> Answer<v1::LimitStatus> {
@@ -169,8 +194,7 @@ impl v1::admin_server::Admin for AdminApi {
         call: Request<v1::GetPolicyRequest>,
     ) -> Answer<v1::GetPolicyResponse> {
         let (request, shared) = (self.authorized(call)?, self.0.clone());
-        let describe =
-            move || shared.policies(&request.domain, shared.engine.store.settings().all());
+        let describe = move || shared.policies_with_settings(&request.domain);
         aside(describe).await?.map(Response::new)
     }
 }

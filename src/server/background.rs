@@ -8,7 +8,7 @@ use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::{sleep, timeout};
 
 use super::{Shared, Storage, xds};
-use crate::store::SHARDS;
+use crate::store::{SHARDS, Setting};
 
 /// From one save's start to the next's. With the time that one takes, this stays inside the promised second.
 const SAVE_PERIOD: Duration = Duration::from_millis(500);
@@ -25,6 +25,7 @@ pub fn start(shared: &Arc<Shared>, hangup: Signal) -> std::io::Result<()> {
     tokio::spawn(beat(shared.clone()));
     tokio::spawn(share(shared.clone()));
     tokio::spawn(watch_files(shared.clone(), hangup));
+    tokio::spawn(follow_changes(shared.clone()));
     tokio::spawn(xds::follow(shared.clone()));
     if matches!(shared.config.storage, Storage::Disk(_)) {
         let shared = shared.clone();
@@ -67,6 +68,33 @@ async fn share(shared: Arc<Shared>) {
         if shares_heaviest && second == 0 {
             let _ = shared.engine.heaviest().await;
         }
+    }
+}
+
+/// After a change of policy or of settings: reports orphans, and lengthens what Redis holds.
+async fn follow_changes(shared: Arc<Shared>) {
+    let (engine, mut checked, mut reported) = (&shared.engine, None, 0);
+    loop {
+        let versions =
+            Some((shared.reloader.status().loaded_at, engine.store.settings().version()));
+        if std::mem::replace(&mut checked, versions) != versions {
+            let owner = shared.clone();
+            let orphans =
+                spawn_blocking(move || owner.engine.orphans("")).await.unwrap_or_default();
+            engine.metrics.set("weir_orphaned_settings", &[], orphans.len());
+            if let Some(first) = orphans.first().filter(|_| orphans.len() != reported) {
+                let Setting { domain, target, name, value } = &first.setting;
+                tracing::warn!(
+                    count = orphans.len(),
+                    first = format!("{domain} {target}: {name}={value}"),
+                    "orphaned overrides or switches have no effect; `weir admin policy` lists them"
+                );
+            }
+            reported = orphans.len();
+        }
+        // The store reports when Redis fails, and the work waits for the next turn.
+        let _ = engine.store.lengthen_shared(engine.clock.now()).await;
+        sleep(FILE_POLL_PAUSE).await;
     }
 }
 

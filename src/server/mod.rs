@@ -49,6 +49,7 @@ pub struct Config {
     pub engine: engine::Options,
     pub storage: Storage,
     pub max_keys: usize,
+    pub max_marks: usize,
     pub grpc_addresses: Vec<Address>,
     pub http_addresses: Vec<Address>,
     pub tls: Option<TlsOptions>,
@@ -139,7 +140,10 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
     if let Err(error @ StoreError::NewerFormat(_)) = store.heartbeat(&clock).await {
         return Err(error.into());
     }
+    let store = store.with_max_marks(config.max_marks);
     let engine = Engine::new(policies, store, clock, config.engine.clone())?;
+    engine.metrics.set("weir_max_marks", &[], config.max_marks);
+    engine.metrics.set("weir_orphaned_settings", &[], 0);
     engine.metrics.set("weir_max_keys", &[], config.max_keys);
     reloader.note_success(&engine, &config);
     let (health, draining, closing, grpc_connections, http_connections) = Default::default();

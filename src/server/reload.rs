@@ -102,12 +102,12 @@ impl Reloader {
             }
             Err(error) => {
                 let error = error.to_string();
+                self.status.lock().error = Some(error.clone());
                 error.lines().for_each(|mistake| {
                     tracing::error!(mistake, "the new policy is refused; the old one stays")
                 });
                 engine.metrics.set("weir_policy_valid", &[], 0);
                 engine.metrics.count_compat("ratelimit_service_config_load_error", &[]);
-                self.status.lock().error = Some(error.clone());
                 Err(error)
             }
         }

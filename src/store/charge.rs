@@ -11,9 +11,21 @@ pub struct Charge {
     pub rule: Rule,
     pub op: Op,
     pub mode: Mode,
+    pub room: Room,
     pub outcome: Outcome,
     /// For the caller to know it by. Stores ignore it.
     pub label: Option<u16>,
+}
+
+/// How much of a capped store a new counter may fill.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Room {
+    /// Up to `--max-keys`.
+    Open,
+    /// A quarter more: the caller is known, but chooses part of the key.
+    Reserved,
+    /// Any: there are only so many such keys as the operator has listed.
+    Assured,
 }
 
 /// What happens when a charge does not fit.
@@ -38,7 +50,7 @@ pub struct Outcome {
 
 impl Charge {
     pub fn new(key: Key, rule: Rule, op: Op, mode: Mode) -> Self {
-        Self { key, rule, op, mode, outcome: Outcome::default(), label: None }
+        Self { key, rule, op, mode, room: Room::Open, outcome: Outcome::default(), label: None }
     }
 
     pub fn fits(&self) -> bool {
@@ -70,7 +82,7 @@ pub enum Purpose {
     Decision,
     /// Answers as a decision would and changes nothing.
     DryRun,
-    /// Work already done must still be paid for when the store is full.
+    /// Work already done is paid for however full the store is. It needed room to be admitted.
     Settlement,
     /// Statistics never crowd out counters.
     Statistics,
@@ -78,7 +90,7 @@ pub enum Purpose {
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum StoreError {
-    #[error("the store holds as many keys as --max-keys allows")]
+    #[error("the store holds as much as --max-keys or --max-marks allows")]
     Full,
     #[error("Redis is unavailable: {0}")]
     Unavailable(String),
@@ -86,6 +98,6 @@ pub enum StoreError {
         "Redis holds format {0}, written by a newer Weir; upgrade, or use another --redis-prefix"
     )]
     NewerFormat(String),
-    #[error("there are already {MOST_SETTINGS} overrides and switches; clear some first")]
+    #[error("there are already {MOST_SETTINGS} overrides; clear some first")]
     TooManySettings,
 }

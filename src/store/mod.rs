@@ -11,6 +11,7 @@ pub mod testing;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,8 +22,8 @@ use parking_lot::Mutex;
 
 use crate::clock::Clock;
 use crate::digest::Digest;
-use crate::limit::{LARGEST_LIMIT, Micros, Millis};
-pub use charge::{Charge, Mode, Outcome, Purpose, StoreError, Take};
+use crate::limit::{LARGEST_LIMIT, Micros, Millis, Span};
+pub use charge::{Charge, Mode, Outcome, Purpose, Room, StoreError, Take};
 use disk::Disk;
 pub use disk::DiskError;
 pub use key::Key;
@@ -30,15 +31,24 @@ use memory::MemoryStore;
 pub use memory::SHARDS;
 use redis::RedisStore;
 pub use redis::{LARGEST_REDIS_LIMIT, RedisOptions};
+use settings::MOST_SETTINGS;
 pub use settings::{Change, Setting, Settings};
 
 pub type Secret = [u8; 32];
+/// The period of each bucket and sliding window, by the limit's id.
+type Periods = BTreeMap<Digest, Millis>;
+
+/// Ten thousand settlements a second, each marked for 16 minutes.
+pub const DEFAULT_MAX_MARKS: usize = 10_000_000;
 
 pub struct Store {
     /// With Redis, this holds only what is enforced locally while Redis is away.
     memory: MemoryStore,
+    max_marks: usize,
     backing: Backing,
     settings: Settings,
+    /// Those under which the states in memory were written.
+    periods: Mutex<Periods>,
     /// Signs receipts when the settings give no key. Redis replaces it with the replicas' own.
     generated_key: ArcSwap<Secret>,
     /// Why saving or Redis is failing, while it is.
@@ -58,6 +68,21 @@ pub fn random<const N: usize>() -> std::io::Result<[u8; N]> {
     Ok(bytes)
 }
 
+/// Each different change from a shorter period to a longer one.
+fn lengthened(
+    spans: &[(Digest, Span)],
+    before: impl Fn(Digest) -> Option<Millis>,
+) -> Vec<(Millis, Span)> {
+    let grown = |(id, to): &(Digest, Span)| {
+        Some((before(*id).filter(|from| (1..to.length).contains(from))?, *to))
+    };
+    let mut changes: Vec<_> = spans.iter().filter_map(grown).collect();
+    // The longest first, since a sliding window's state is changed only once.
+    changes.sort_by_key(|(from, to)| (to.is_bucket, *from, -to.length));
+    changes.dedup_by_key(|(from, to)| (to.is_bucket, *from));
+    changes
+}
+
 impl Store {
     pub fn in_memory(max_keys: usize) -> std::io::Result<Self> {
         let memory = MemoryStore::new(max_keys, u64::from_le_bytes(random()?), false);
@@ -66,7 +91,9 @@ impl Store {
 
     pub fn on_disk(folder: &Path, max_keys: usize, now: Millis) -> Result<Self, DiskError> {
         let (disk, contents) = Disk::open(folder, max_keys, now)?;
-        Ok(Self::new(contents.memory, Backing::Disk(disk.into()), contents.settings, contents.key))
+        let store =
+            Self::new(contents.memory, Backing::Disk(disk.into()), contents.settings, contents.key);
+        Ok(Self { periods: contents.periods.into(), ..store })
     }
 
     /// Does not connect; [`Self::heartbeat`] does.
@@ -78,11 +105,17 @@ impl Store {
     fn new(memory: MemoryStore, backing: Backing, settings: Settings, key: Secret) -> Self {
         Self {
             memory,
+            max_marks: DEFAULT_MAX_MARKS,
             backing,
             settings,
+            periods: Mutex::default(),
             generated_key: Arc::new(key).into(),
             trouble: Mutex::new(None),
         }
+    }
+
+    pub fn with_max_marks(self, max_marks: usize) -> Self {
+        Self { max_marks, ..self }
     }
 
     fn redis(&self) -> Option<&RedisStore> {
@@ -112,6 +145,32 @@ impl Store {
 
     pub fn live_keys(&self) -> usize {
         self.memory.len()
+    }
+
+    pub fn live_marks(&self) -> usize {
+        self.memory.marks()
+    }
+
+    pub fn has_room_for_marks(&self) -> bool {
+        self.live_marks() < self.max_marks
+    }
+
+    /// Notes the periods of a policy that is coming into force. Where one has grown, what was used
+    /// under the shorter one is kept for longer. On Redis that waits for [`Self::lengthen_shared`].
+    pub fn set_periods(&self, spans: Vec<(Digest, Span)>, now: Millis) {
+        let mut periods = self.periods.lock();
+        for (from, to) in lengthened(&spans, |id| periods.get(&id).copied()) {
+            self.memory.lengthen(from, to, now);
+        }
+        *periods = spans.iter().map(|(id, span)| (*id, span.length)).collect();
+        self.redis().iter().for_each(|redis| redis.set_periods(&spans));
+    }
+
+    pub async fn lengthen_shared(&self, now: Millis) -> Result<(), StoreError> {
+        match self.redis() {
+            Some(redis) => redis.lengthen(now).await,
+            None => Ok(()),
+        }
     }
 
     pub fn settings(&self) -> &Settings {
@@ -176,10 +235,12 @@ impl Store {
     }
 
     pub async fn change_settings(&self, changes: Vec<Change>) -> Result<(), StoreError> {
-        if let Some(redis) = self.redis() {
-            redis.change_settings(&changes).await?;
-        }
-        self.settings.change(changes)
+        // A kill switch must work on the worst day, and there are only as many as routes.
+        let is_switch = |change: &Change| change.setting.as_ref().is_some_and(Setting::is_switch);
+        let most = if changes.iter().all(is_switch) { usize::MAX } else { MOST_SETTINGS };
+        let Some(redis) = self.redis() else { return self.settings.change(changes, most) };
+        redis.change_settings(&changes, most).await?;
+        self.settings.change(changes, usize::MAX)
     }
 
     /// Shares this replica's `note` and returns those of the others. Without Redis there are none.
@@ -202,7 +263,8 @@ impl Store {
     /// As [`Self::save`], making way for other threads until `leisure` has passed.
     pub fn save_gently(&self, leisure: Duration) -> Result<(), DiskError> {
         let Backing::Disk(disk) = &self.backing else { return Ok(()) };
-        let saved = disk.lock().save(&self.memory, &self.settings, leisure);
+        let periods = self.periods.lock().clone();
+        let saved = disk.lock().save(&self.memory, &self.settings, periods, leisure);
         self.note_trouble(saved.as_ref().err());
         saved
     }

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 use hashbrown::HashMap;
@@ -27,6 +27,14 @@ pub struct Setting {
     pub value: String,
 }
 
+impl Setting {
+    pub const SWITCH: &str = "disabled";
+
+    pub fn is_switch(&self) -> bool {
+        self.name == Self::SWITCH && self.target.starts_with("route=")
+    }
+}
+
 /// Sets the setting `name` of `owner`, or clears it.
 #[derive(Clone, Debug)]
 pub struct Change {
@@ -39,6 +47,7 @@ type Part = HashMap<Digest, Arc<Vec<Setting>>>;
 
 pub struct Settings {
     count: AtomicUsize,
+    version: AtomicU64,
     parts: Box<[ArcSwap<Part>]>,
     /// Owners changed since the last save, if there is a saver. Also the writers' lock.
     unsaved: Mutex<Option<BTreeSet<Digest>>>,
@@ -68,6 +77,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             count: 0.into(),
+            version: 0.into(),
             parts: (0..PARTS).map(|_| ArcSwap::default()).collect(),
             unsaved: None.into(),
         }
@@ -100,19 +110,28 @@ impl Settings {
         self.parts[part_of(owner)].load().get(&owner).cloned()
     }
 
-    pub fn all(&self) -> Vec<Setting> {
+    /// Each with its owner.
+    pub fn all(&self) -> Vec<(Digest, Setting)> {
         let parts: Vec<_> = self.parts.iter().map(ArcSwap::load_full).collect();
-        parts.iter().flat_map(|part| part.values()).flat_map(|own| own.iter().cloned()).collect()
+        let owners = parts.iter().flat_map(|part| part.iter());
+        owners
+            .flat_map(|(owner, own)| own.iter().map(|setting| (*owner, setting.clone())))
+            .collect()
     }
 
-    pub(super) fn change(&self, changes: Vec<Change>) -> Result<(), StoreError> {
+    /// Grows with every change.
+    pub fn version(&self) -> u64 {
+        self.version.load(Relaxed)
+    }
+
+    pub(super) fn change(&self, changes: Vec<Change>, most: usize) -> Result<(), StoreError> {
         let mut unsaved = self.unsaved.lock();
         let is_known = |change: &Change| {
             self.of(change.owner).is_some_and(|own| own.iter().any(|s| s.name == change.name))
         };
         let added =
             changes.iter().filter(|change| change.setting.is_some() && !is_known(change)).count();
-        if added > 0 && self.count.load(Relaxed) + added > MOST_SETTINGS {
+        if added > 0 && self.count.load(Relaxed) + added > most {
             return Err(StoreError::TooManySettings);
         }
         for Change { owner, name, setting } in changes {
@@ -123,6 +142,7 @@ impl Settings {
             self.count.store(self.count.load(Relaxed).saturating_add_signed(grown), Relaxed);
             unsaved.as_mut().map(|unsaved| unsaved.insert(owner));
         }
+        self.version.fetch_add(1, Relaxed);
         Ok(())
     }
 
@@ -130,6 +150,7 @@ impl Settings {
         let _writing = self.unsaved.lock();
         self.parts.iter().zip(parts).for_each(|(slot, part)| slot.store(part.into()));
         self.count.store(count, Relaxed);
+        self.version.fetch_add(1, Relaxed);
     }
 
     /// The owners changed since the last call. The first call starts the tracking.

@@ -19,7 +19,7 @@ fn key(name: &str) -> Key {
 pub fn rules(size: Micros) -> [Rule; 5] {
     [
         Rule::Bucket(Bucket { size, rate: size, period: 60_000 }),
-        Rule::Window(Window { limit: size, end: NOW + MINUTE }),
+        Rule::Window(Window { limit: size, end: NOW + MINUTE, longest: MINUTE }),
         Rule::Sliding(Sliding { limit: size, window: MINUTE }),
         Rule::Allowance(Allowance {
             base: size,
@@ -151,7 +151,7 @@ fn any_charge(now: Millis, scale: Micros, stamp: Millis) -> impl Strategy<Value 
             .prop_map(|(size, rate, period)| (0, Rule::Bucket(Bucket { size, rate, period }))),
         size().prop_map(move |limit| (
             1,
-            Rule::Window(Window { limit, end: (now / 9000 + 1) * 9000 })
+            Rule::Window(Window { limit, end: (now / 9000 + 1) * 9000, longest: 9000 })
         )),
         (size(), prop_oneof![Just(3000), Just(5000)])
             .prop_map(|(limit, window)| (2, Rule::Sliding(Sliding { limit, window }))),
@@ -199,6 +199,8 @@ async fn redis_answers_as_memory_does() {
     {
         now +=
             prop_oneof![Just(0), 0..40i64, -100..400i64].new_tree(&mut runner).unwrap().current();
+        // Now and then the clock is far ahead for a few steps.
+        now += HOUR * (i64::from(step % 500 == 490) - i64::from(step % 500 == 499));
         let mut charges = prop::collection::vec(any_charge(now, scale, stamp), 1..4)
             .new_tree(&mut runner)
             .unwrap()

@@ -43,7 +43,13 @@ const COUNTERS: &[(&str, &str)] = &[
 
 const GAUGES: &[(&str, &str)] = &[
     ("weir_build_info", "Always 1, labelled with the version."),
-    ("weir_live_keys", "Keys held in this process's memory."),
+    ("weir_live_keys", "Counters held in this process's memory."),
+    ("weir_live_marks", "Used receipts, tokens and request ids held in this process's memory."),
+    ("weir_max_marks", "The value of --max-marks."),
+    (
+        "weir_orphaned_settings",
+        "Run-time overrides and switches that the policies no longer give any effect.",
+    ),
     ("weir_max_keys", "The value of --max-keys."),
     ("weir_store_healthy", "0 while saving or Redis is failing."),
     ("weir_policy_valid", "0 while the latest policy is refused and an older one is in force."),

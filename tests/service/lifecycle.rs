@@ -180,3 +180,25 @@ fn a_unix_socket_left_by_a_killed_server_is_taken_over() {
     assert!(!weir.log().contains("a restart will reset") && weir.terminate().success());
     assert_eq!(folder.path().read_dir().unwrap().count(), 0);
 }
+
+#[test]
+fn a_misplaced_key_reaches_neither_the_log_nor_the_status_page() {
+    let folder = tempfile::tempdir().unwrap();
+    let listing = |indent: &str| {
+        format!("{THOUSAND}overrides:\n  key:\n    a: {{}}\n{indent}sk-hunter2: {{}}\n")
+    };
+    let weir = Weir::start(&["--policy", &write(&folder, "policy.yaml", listing("    "))]);
+    write(&folder, "policy.yaml", listing("  "));
+    weir.await_log("policy.yaml:10:3: error: unknown attribute `...`");
+    let served = ["/status/totals", "/status/policies", "/healthcheck", "/metrics"]
+        .map(|path| weir.get(path).body);
+    assert!(
+        served[0].contains("unknown attribute")
+            && !(served.concat() + &weir.log()).contains("hunter2")
+    );
+
+    let settings = write(&folder, "weir.toml", "admin_token = hunter2");
+    let errors =
+        crate::support::weir::texts(crate::support::weir::run(&["serve", "--config", &settings])).2;
+    assert!(errors.contains("line 1") && !errors.contains("hunter2"), "{errors}");
+}

@@ -263,3 +263,24 @@ fn each_change_takes_effect_and_is_logged() {
         (400, Some("a request has at most 64 descriptors and 256 entries"))
     );
 }
+
+#[test]
+fn orphans_show_in_the_log_a_metric_and_the_policy_until_they_are_cleared() {
+    let folder = tempfile::tempdir().unwrap();
+    let policy = std::fs::read_to_string("policies/per-key.yaml").unwrap();
+    let weir = Weir::start(&[
+        "--policy",
+        &write(&folder, "policy.yaml", &policy),
+        "--admin-token",
+        ADMIN_TOKEN,
+    ]);
+    weir.command("admin set per-key api_key=k tier=trial");
+    assert_eq!(weir.command("admin clear per-key api_key=k teir").0, 1);
+    assert_eq!(weir.command("admin clear per-key api_key=other tier").1, "nothing was set\n");
+    write(&folder, "policy.yaml", policy.replace("trial", "taster"));
+    weir.await_metric("weir_orphaned_settings", 1.0);
+    weir.await_log("orphaned overrides or switches have no effect");
+    assert!(weir.command("admin policy").1.contains("tier=trial: `tier` has no such value"));
+    assert_eq!(weir.command("admin clear-orphans").1, "cleared 1\n");
+    weir.await_metric("weir_orphaned_settings", 0.0);
+}

@@ -139,7 +139,7 @@ fn lua(policy: &Policy, timeout: Duration) -> Json {
 /// The filter answers every refusal with 429; these restore the status that the policy wants.
 pub fn status_mappers(policy: &Policy) -> Json {
     let of_guards =
-        policy.routes.iter().flat_map(|route| &route.guards).map(|guard| &guard.refusal);
+        policy.routes.iter().flat_map(|route| route.guards()).map(|guard| &guard.refusal);
     let all = policy
         .reply
         .refusals

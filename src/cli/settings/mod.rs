@@ -192,5 +192,17 @@ fn read_file(path: &Path) -> Result<config::Map<String, Value>, Box<dyn std::err
     if format == FileFormat::Yaml {
         crate::policy::check_yaml_size(&text)?;
     }
-    Ok(config::File::from_str(&text, format).collect()?)
+    config::File::from_str(&text, format).collect().map_err(|error| {
+        // TOML's messages quote the line, which may hold a token.
+        let is_quote = |line: &str| {
+            line.trim_start_matches(|c: char| c == ' ' || c.is_ascii_digit()).starts_with('|')
+        };
+        let message = error.to_string();
+        message
+            .lines()
+            .filter(|line| !line.is_empty() && !is_quote(line))
+            .collect::<Vec<_>>()
+            .join(": ")
+            .into()
+    })
 }

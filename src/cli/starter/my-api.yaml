@@ -3,7 +3,8 @@ domain: my-api
 
 # What Weir knows about a request, and where Envoy finds it.
 attributes:
-  api_key: { secret: true, from: header x-api-key }
+  # `known_only` refuses a key that is not under `overrides` or set with `weir admin set`.
+  api_key: { secret: true, known_only: true, from: header x-api-key }
   endpoint: { type: path, from: path }
   results: { type: integer, default: 10, from: query results }
   # No `from`, so no client can choose its own tier.
@@ -17,9 +18,10 @@ tables:
       free:  [        60,    10_000]
       pro:   [       600, 1_000_000]
 
-# Who is on which tier. Any other key is on the default one.
+# Your customers' keys, or their fingerprints, and who is on which tier.
 overrides:
   api_key:
+    demo-free: { tier: free }
     demo-pro: { tier: pro }
 
 # A request is charged to all of these, or to none.

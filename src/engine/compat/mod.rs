@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::decision::{CompatReply, CompatStatus};
 use super::lines::Tally;
 use super::{Applied, Decision, Engine, Loaded, Request, explain};
-use crate::limit::{Anchor, Millis, Op, Period, Rule, UNIT, UNLIMITED, Window, ceil_seconds};
+use crate::limit::{Anchor, Micros, Millis, Op, Period, Rule, UNIT, UNLIMITED, ceil_seconds};
 use crate::policy::Name;
 use crate::policy::compat::{Descriptors, Unit};
 use crate::policy::facts::LimitStatus;
@@ -57,6 +57,13 @@ impl Matched<'_> {
         self.descriptor.hits.or(request.hits).unwrap_or(1)
     }
 
+    fn amount(&self, request: &Request<'_>) -> Micros {
+        i64::try_from(self.hits(request))
+            .unwrap_or(i64::MAX)
+            .saturating_mul(UNIT)
+            .min(UNLIMITED - 1)
+    }
+
     fn is_shadow(&self) -> bool {
         self.rule.is_some_and(|rule| rule.shadow)
     }
@@ -100,10 +107,7 @@ impl Engine {
         let is_calendar =
             self.options.compat.calendar_months && rate.unit == Unit::Month && rate.multiplier == 1;
         let period = if is_calendar { Period::Month } else { Period::Every(rate.window()) };
-        let rule = Rule::Window(Window {
-            limit: rate.requests * UNIT,
-            end: period.end_after(now, Anchor::default()),
-        });
+        let rule = Rule::Window(period.window(rate.requests * UNIT, now, Anchor::default()));
         let id = rules.counter_id(rate.unit, rate.window(), is_calendar);
         let mode = match self.options.compat.all_or_nothing {
             true if matched.is_shadow() || self.is_quota(matched) => Mode::Shadow,
@@ -122,10 +126,7 @@ impl Engine {
     ) -> Vec<Charge> {
         let mut charges = Vec::<Charge>::with_capacity(matches.len());
         for (matched, rate) in counted(matches) {
-            let amount = i64::try_from(matched.hits(request))
-                .unwrap_or(i64::MAX)
-                .saturating_mul(UNIT)
-                .min(UNLIMITED - 1);
+            let amount = matched.amount(request);
             let op =
                 if matched.descriptor.is_refund { Op::Release(amount) } else { Op::take(amount) };
             let mut charge = self.compat_charge(rules, matched, rate, op, now);

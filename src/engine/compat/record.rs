@@ -85,7 +85,11 @@ impl Engine {
                     subject: matched.subject(),
                     ruling: decision.ruling,
                     status: decision.status,
-                    cost: if landed { limit.amount } else { 0 },
+                    cost: match (landed, matched.descriptor.is_refund) {
+                        (false, _) => 0,
+                        (true, false) => limit.amount,
+                        (true, true) => -matched.amount(request),
+                    },
                     limit: decision.extras().limit.clone(),
                     code: decision.extras().code.clone(),
                     ..Event::default()

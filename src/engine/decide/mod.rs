@@ -54,8 +54,12 @@ impl Engine {
             receipt: None,
         };
         case.price();
-        let charged =
-            self.store.apply(&mut case.plan.charges, case.pricer.now, request.purpose()).await;
+        let charged = match case.lacks_room_for_marks() {
+            true => Err(StoreError::Full),
+            false => {
+                self.store.apply(&mut case.plan.charges, case.pricer.now, request.purpose()).await
+            }
+        };
         case.close(charged)
     }
 }
@@ -75,6 +79,16 @@ impl<'a> Case<'_, 'a> {
         }
     }
 
+    /// A settlement is never refused, so when marks run short it is the receipt that is not issued.
+    fn lacks_room_for_marks(&self) -> bool {
+        let leaves_marks =
+            self.retry_marks.is_some() || self.route().is_some_and(|route| route.settles);
+        leaves_marks
+            && self.refused.is_none()
+            && !self.binding.is_known()
+            && !self.engine.store.has_room_for_marks()
+    }
+
     fn route(&self) -> Option<&'a Route> {
         self.route.map(|(_, route)| route)
     }
@@ -85,6 +99,10 @@ impl<'a> Case<'_, 'a> {
             return Err(Refused::for_problem(policy, problem));
         }
         let Some(route) = self.route() else { return Ok(()) };
+        if let Some(index) = self.binding.unknown_key(route) {
+            let message = format!("this `{}` is not known", policy.scope.attributes[index].name);
+            return Err(Refused::because(policy, Cause::UnknownKey, message));
+        }
         if self.engine.is_disabled(route) {
             return Err(Refused::because(
                 policy,

@@ -2,7 +2,7 @@
 
 use super::Case;
 use crate::engine::Decision;
-use crate::telemetry::{Incident, LimitEvent, Presented};
+use crate::telemetry::{Event, Incident, LimitEvent, Presented};
 
 impl Case<'_, '_> {
     pub(super) fn count(&self, incident: Incident, count: u64) {
@@ -13,11 +13,13 @@ impl Case<'_, '_> {
 
     pub(super) fn record(&mut self, decision: &Decision) {
         let (engine, now) = (self.engine, self.pricer.now);
+        let is_given_back = self.binding.is_refund && self.refused.is_none();
+        let change = if is_given_back { -self.plan.cost } else { decision.cost };
         self.loaded.stats.record(
             self.route.map(|(index, _)| index),
             self.binding.tier(),
             Some(decision.ruling),
-            decision.cost,
+            change,
         );
         self.count(Incident::Undeclared, self.binding.undeclared);
         self.count(Incident::Unmatched, self.route.is_none().into());
@@ -36,11 +38,16 @@ impl Case<'_, '_> {
             };
             self.loaded.stats.record_limit(line.position, event);
         }
-        if !decision.is_allowed() {
+        // A made-up key is nobody's, and a record of it would take room for a day.
+        let is_made_up =
+            self.route().is_some_and(|route| self.binding.unknown_key(route).is_some());
+        if !decision.is_allowed() && !is_made_up {
             engine.note_refusal(self.binding, decision.status, now);
         }
         if engine.is_observed() {
-            engine.observe_decision(decision, self.binding, self.receipt);
+            let event =
+                Event { cost: change, receipt: self.receipt, ..decision.event(self.binding) };
+            engine.observe(&event, self.binding);
         }
     }
 }

@@ -1,3 +1,4 @@
+mod bad_days;
 mod compat;
 mod direct;
 mod formats;

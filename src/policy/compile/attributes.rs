@@ -12,8 +12,18 @@ use crate::policy::report::parse_flag;
 use crate::policy::yaml::Node;
 use crate::policy::{Measure, Name, Ratio};
 
-pub const KEYS: &[&str] =
-    &["type", "values", "table", "default", "min", "max", "optional", "secret", "from"];
+pub const KEYS: &[&str] = &[
+    "type",
+    "values",
+    "table",
+    "default",
+    "min",
+    "max",
+    "optional",
+    "secret",
+    "known_only",
+    "from",
+];
 const TYPES: [&str; 6] = ["string", "integer", "decimal", "boolean", "ip", "path"];
 const MOST_DECLARATIONS: usize = 256;
 
@@ -168,6 +178,7 @@ impl Compiler<'_> {
             default: Value::Missing,
             optional: report.flag(node, "optional"),
             secret: report.flag(node, "secret"),
+            known_only: report.flag(node, "known_only"),
             source: node.get("from").and_then(|from| self.source(from)),
             overrides: Default::default(),
         };

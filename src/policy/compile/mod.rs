@@ -9,6 +9,8 @@ mod steps;
 #[cfg(test)]
 mod tests;
 
+use hashbrown::HashMap;
+
 use super::attribute::{self, AttributeSet, Kind};
 use super::expr::{Checker, Cond, Formula, Mistake, Num, Scope, Stage};
 use super::facts::Defaults;
@@ -44,18 +46,25 @@ struct Compiler<'c> {
     scope: Scope,
     /// The largest limit that the store counts exactly.
     largest: i64,
+    limits_by_name: HashMap<Name, usize>,
 }
 
 /// `None` if `report` has an error.
 pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy> {
     report.keys(root, KEYS);
     let domain = report.require(root, "domain", "my-api").and_then(|node| report.name(node));
-    let mut compiler =
-        Compiler { report, domain: domain.unwrap_or_default(), scope: Scope::default(), largest };
+    let mut compiler = Compiler {
+        report,
+        domain: domain.unwrap_or_default(),
+        scope: Scope::default(),
+        largest,
+        limits_by_name: HashMap::new(),
+    };
     compiler.declare(root);
 
     let mut reply = compiler.reply(root.get("reply"));
     let mut limits = compiler.limits(root, &reply);
+    compiler.limits_by_name = limits.iter().map(|limit| limit.name.clone()).zip(0..).collect();
     if let Some(about) = root.get("reply").and_then(|reply| reply.get("about")) {
         reply.about =
             about.items().iter().filter_map(|node| compiler.limit(&limits, node)).collect();
@@ -74,7 +83,7 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
         .and_then(|node| report.keyword(node, "choice", &[("allow", false), ("deny", true)]))
         .unwrap_or(fallback == Some(Fallback::Deny));
     let (shadow, exact_paths) = (report.flag(root, "shadow"), report.flag(root, "exact_paths"));
-    if report.failed() {
+    if report.failed() || report.has_given_up() {
         return None;
     }
 
@@ -90,6 +99,7 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
     let attributes = &compiler.scope.attributes;
     let overridden: AttributeSet =
         (0..attributes.len()).filter(|index| !attributes[*index].overrides.is_empty()).collect();
+    let known_only = (0..attributes.len()).filter(|index| attributes[*index].known_only).collect();
     let keyed = limits.iter().flat_map(|limit| &limit.by).chain(&subject).copied();
     Some(Policy {
         attribute_index: attributes.iter().zip(0..).map(|(a, index)| (&a.name, index)).collect(),
@@ -97,7 +107,8 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
         defaults: Defaults::new(attributes),
         path: compiler.path_attribute(),
         tier: attributes.iter().position(|a| a.name == "tier" && a.table().is_some() && !a.secret),
-        identities: overridden.with(keyed.collect()),
+        identities: overridden.with(keyed.collect()).with(known_only),
+        known_only,
         overridden,
         routes_by_name: routes
             .iter()
@@ -130,7 +141,10 @@ impl Compiler<'_> {
     ) -> Option<T> {
         let report =
             |(offset, message)| self.report.error(self.report.inside(node, offset), message);
-        compile(self.report.text(node)?).map_err(report).ok()
+        let text = self.report.text(node)?;
+        let operations = text.bytes().filter(|byte| b"+-*/%<>=!&|?,$(".contains(byte)).count();
+        self.report.add_parts(node.at, operations)?;
+        compile(text).map_err(report).ok()
     }
 
     fn number(&self, node: &Node, stage: Stage) -> Option<Formula<Num>> {
@@ -152,7 +166,8 @@ impl Compiler<'_> {
     }
 
     fn limit(&self, limits: &[Limit], node: &Node) -> Option<usize> {
-        self.report.one_of(node, "limit", limits.iter().map(|limit| &limit.name))
+        let exact = node.text().and_then(|name| self.limits_by_name.get(name).copied());
+        exact.or_else(|| self.report.one_of(node, "limit", limits.iter().map(|limit| &limit.name)))
     }
 
     fn path_attribute(&self) -> Option<usize> {

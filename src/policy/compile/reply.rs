@@ -1,5 +1,6 @@
 //! The `reply` section, and refusals wherever they stand.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use serde_json::Value as Json;
@@ -102,7 +103,7 @@ impl Compiler<'_> {
         Some((name.into(), self.template(value)?))
     }
 
-    fn content_type(&self, owner: &Node) -> Option<String> {
+    fn content_type(&self, owner: &Node) -> Option<Name> {
         let node = owner.get("content_type")?;
         match self.report.text(node)? {
             text if text.contains('/')
@@ -119,14 +120,8 @@ impl Compiler<'_> {
         let report = self.report;
         report.keys(node, &[other_keys, REFUSAL_KEYS].concat());
         let mut body = node.get("body").map_or_else(|| base.body.clone(), |body| self.json(body));
-        for (key, value) in report.entries(node.get("extra")) {
-            let JsonTemplate::Object(fields) = &mut body else {
-                report.error(key.at, "`extra` adds fields, but the body is not a mapping");
-                break;
-            };
-            let name = key.text().unwrap_or_default();
-            fields.retain(|(known, _)| known != name);
-            fields.push((name.into(), self.json(value)));
+        if let Some(extra) = node.get("extra") {
+            body = self.with_extra(&body, extra).unwrap_or(body);
         }
         let status = node.get("status").and_then(|status| report.whole(status, 400..=599));
         let status = status.map_or(base.status, |status| status as u16);
@@ -149,6 +144,22 @@ impl Compiler<'_> {
         })
     }
 
+    fn with_extra(&self, body: &JsonTemplate, extra: &Node) -> Option<JsonTemplate> {
+        let JsonTemplate::Object(fields) = body else {
+            return self.report.fail(extra, "`extra` adds fields, but the body is not a mapping");
+        };
+        self.report.add_parts(extra.at, fields.len())?;
+        let added: Vec<_> = self.fields(extra).collect();
+        let replaced: HashSet<&Name> = added.iter().map(|(name, _)| name).collect();
+        let kept = fields.iter().filter(|(name, _)| !replaced.contains(name));
+        Some(JsonTemplate::Object(kept.chain(&added).cloned().collect()))
+    }
+
+    fn fields(&self, node: &Node) -> impl Iterator<Item = (Name, JsonTemplate)> {
+        let entries = self.report.entries(node).into_iter();
+        entries.map(|(key, value)| (key.text().unwrap_or_default().into(), self.json(value)))
+    }
+
     fn template(&self, node: &Node) -> Option<Template> {
         self.within(node, |source| Template::compile(&self.scope, source))
     }
@@ -159,12 +170,7 @@ impl Compiler<'_> {
             Content::List(items) => {
                 JsonTemplate::List(items.iter().map(|item| self.json(item)).collect())
             }
-            Content::Map(_) => {
-                let field = |(key, value): (&Node, _)| {
-                    (key.text().unwrap_or_default().into(), self.json(value))
-                };
-                JsonTemplate::Object(self.report.entries(node).into_iter().map(field).collect())
-            }
+            Content::Map(_) => JsonTemplate::Object(self.fields(node).collect()),
             Content::Scalar { text, .. } => {
                 let plain = Ratio::parse(text.as_bytes())
                     .map_or_else(|| text.to_lowercase(), |n| n.to_string());

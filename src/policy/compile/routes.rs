@@ -1,14 +1,17 @@
 //! The `routes` and `defaults` sections.
 
+use std::cell::OnceCell;
+use std::sync::Arc;
+
 use super::Compiler;
-use crate::digest::Digest;
+use super::steps::REPORT_KEYS;
 use crate::limit::MINUTE;
 use crate::policy::attribute::AttributeSet;
-use crate::policy::expr::{Cond, Stage, membership};
+use crate::policy::expr::{Cond, Formula, Num, Stage, membership};
 use crate::policy::path::{self, Pattern, Segment, Segments, Tree};
 use crate::policy::yaml::{Content, Node};
 use crate::policy::{
-    Action, Cause, Confirm, Guard, Limit, Name, Reply, Route, Step, Tariff, UsageReply,
+    Action, Cause, Confirm, Guard, Limit, Name, Reply, Route, Step, Tariff, UsageReply, route_id,
 };
 
 /// A decision keeps its route's position in 16 bits.
@@ -36,23 +39,43 @@ pub const KEYS: &[&str] = &[
 pub const DEFAULT_KEYS: &[&str] = &["guards", "cost", "refund_when", "charge"];
 pub const CONFIRM_KEYS: &[&str] = &["when", "route", "token", "by", "defer", "within"];
 
-/// A route's YAML, with the policy's `defaults` behind it.
-pub struct Entry<'n> {
-    pub own: &'n Node,
-    defaults: Option<&'n Node>,
+/// The policy's `defaults`. Each is compiled when a route first needs it, and then shared.
+struct Defaults<'n> {
+    node: &'n Node,
+    guards: OnceCell<Arc<[Guard]>>,
+    cost: OnceCell<Option<Formula<Num>>>,
+    refund_when: OnceCell<Option<Formula<Cond>>>,
+    steps: OnceCell<Vec<Step>>,
 }
 
-impl<'n> Entry<'n> {
-    pub fn get(&self, key: &str) -> Option<&'n Node> {
-        self.own.get(key).or_else(|| self.defaults?.get(key))
+impl<'n> Defaults<'n> {
+    fn new(node: &'n Node) -> Self {
+        let (guards, cost, refund_when, steps) = Default::default();
+        Self { node, guards, cost, refund_when, steps }
+    }
+
+    /// What `compile` makes of the `route` if that has one of `keys`, and else of the defaults.
+    fn or_own<T: Clone>(
+        &self,
+        shared: &OnceCell<T>,
+        route: &Node,
+        keys: &[&str],
+        compile: impl Fn(&Node) -> T,
+    ) -> T {
+        match keys.iter().any(|key| route.get(key).is_some()) {
+            true => compile(route),
+            false => shared.get_or_init(|| compile(self.node)).clone(),
+        }
     }
 }
 
 impl Compiler<'_> {
     pub(super) fn routes(&self, root: &Node, limits: &mut [Limit], reply: &Reply) -> Vec<Route> {
         let report = self.report;
-        let defaults = root.get("defaults").inspect(|defaults| report.keys(defaults, DEFAULT_KEYS));
         let implied = (Node::plain("default"), Node { at: root.at, content: Content::Null });
+        let defaults = root.get("defaults").inspect(|defaults| report.keys(defaults, DEFAULT_KEYS));
+        let (defaults, no_defaults) =
+            (Defaults::new(defaults.unwrap_or(&implied.1)), Defaults::new(&implied.1));
         let mut entries = self.section(root, "routes", MOST_ROUTES);
         if entries.is_empty() {
             entries.push((&implied.0, &implied.1));
@@ -61,10 +84,9 @@ impl Compiler<'_> {
         let (mut routes, mut patterns) = (Vec::<Route>::new(), 0);
         for (key, node) in &entries {
             report.keys(node, KEYS);
-            let defaults = defaults.filter(|_| !report.flag(node, "exempt"));
+            let defaults = if report.flag(node, "exempt") { &no_defaults } else { &defaults };
             let name = report.name(key).unwrap_or_default();
-            let Some(route) = self.route(name, &Entry { own: node, defaults }, limits, reply)
-            else {
+            let Some(route) = self.route(name, node, defaults, limits, reply) else {
                 continue;
             };
             patterns += route.patterns.len();
@@ -78,7 +100,7 @@ impl Compiler<'_> {
             routes.push(route);
         }
         // The checks between routes would only echo an earlier mistake.
-        if report.failed() {
+        if report.failed() || report.has_given_up() {
             return routes;
         }
         for (index, (_, node)) in entries.iter().enumerate() {
@@ -100,11 +122,12 @@ impl Compiler<'_> {
     fn route(
         &self,
         name: Name,
-        entry: &Entry<'_>,
+        node: &Node,
+        defaults: &Defaults<'_>,
         limits: &[Limit],
         reply: &Reply,
     ) -> Option<Route> {
-        let (report, node) = (self.report, entry.own);
+        let report = self.report;
         let exempt = report.flag(node, "exempt");
         let prices = DEFAULT_KEYS.iter().chain(&[
             "release",
@@ -117,37 +140,51 @@ impl Compiler<'_> {
         if let Some(key) = prices.into_iter().find(|key| exempt && node.get(key).is_some()) {
             report.error(node.at, format!("an exempt route cannot have `{key}`"));
         }
-        let default_cost = Node::plain(if exempt { "0" } else { "hits" });
-        let cost = self.number(entry.get("cost").unwrap_or(&default_cost), Stage::Cost);
-
+        let cost = match exempt {
+            true => self.number(&Node::plain("0"), Stage::Cost),
+            false => defaults.or_own(&defaults.cost, node, &["cost"], |owner| {
+                self.number(owner.get("cost").unwrap_or(&Node::plain("hits")), Stage::Cost)
+            }),
+        };
         let forbidden = reply.refusal(Cause::Forbidden);
         let guard = |node: &Node| {
             let refusal = self.refusal(node, forbidden, &["require"]);
             let require = report.require(node, "require", "tier == \"pro\"")?;
             Some(Guard { require: self.condition(require, Stage::Request)?, refusal })
         };
-        let mut guards: Vec<_> =
-            entry.get("guards").map_or(&[][..], Node::items).iter().filter_map(guard).collect();
-        if let Some(refuse) = node.get("refuse") {
+        let guards = defaults.or_own(&defaults.guards, node, &["guards"], |owner| {
+            owner.get("guards").map_or(&[][..], Node::items).iter().filter_map(guard).collect()
+        });
+        let refuse = node.get("refuse").and_then(|refuse| {
             let require = self.condition(&Node::plain("false"), Stage::Request)?;
-            guards.push(Guard { require, refusal: self.refusal(refuse, forbidden, &[]) });
-        }
+            Some(Guard { require, refusal: self.refusal(refuse, forbidden, &[]) })
+        });
+        let refund_when = defaults.or_own(&defaults.refund_when, node, &["refund_when"], |owner| {
+            self.condition(owner.get("refund_when")?, Stage::Charge)
+        });
+        let steps = match exempt {
+            true => Vec::new(),
+            false => {
+                let keys = [&["charge"][..], &REPORT_KEYS].concat();
+                defaults.or_own(&defaults.steps, node, &keys, |owner| self.steps(owner, limits))
+            }
+        };
         let usage = node.get("usage").and_then(|usage| match usage.is_map() {
             true => Some(UsageReply::Custom(self.json(usage))),
             false => report.flag(node, "usage").then_some(UsageReply::Standard),
         });
         Some(Route {
-            id: Digest::of_parts(["route", &self.domain, &name]),
+            id: route_id(&self.domain, &name),
             name,
             patterns: node.get("path").map(|paths| self.patterns(paths)).unwrap_or_default(),
             when: self.matcher(node),
             disabled: report.flag(node, "disabled"),
             required: AttributeSet::default(),
+            reads: AttributeSet::default(),
             guards,
-            refund_when: entry
-                .get("refund_when")
-                .and_then(|when| self.condition(when, Stage::Charge)),
-            steps: if exempt { Vec::new() } else { self.steps(entry, limits) },
+            refuse,
+            refund_when,
+            steps,
             tariff: None,
             settles: false,
             confirm: node.get("confirm").and_then(|confirm| self.confirm(confirm, limits)),
@@ -167,7 +204,13 @@ impl Compiler<'_> {
         }
         let parse =
             |text: &str| path::parse(text.trim(), &self.scope.attributes).map_err(|hint| (0, hint));
-        paths.items().iter().filter_map(|node| self.within(node, parse)).flatten().collect()
+        // Alternatives multiply a path, and each segment is a node in two trees.
+        let counted = |node: &Node| {
+            let patterns = self.within(node, parse)?;
+            let each = 2 * patterns.first()?.len() + node.text()?.len() / 64;
+            self.report.add_parts(node.at, patterns.len() * each).map(|()| patterns)
+        };
+        paths.items().iter().filter_map(counted).flatten().collect()
     }
 
     /// `match` and `when` as one condition.
@@ -261,8 +304,8 @@ impl Compiler<'_> {
     fn finish(&self, route: &mut Route, limits: &mut [Limit]) {
         let attributes = &self.scope.attributes;
         let whole_cost = route.cost.tree.is_whole(true);
-        let mut uses = vec![route.cost.uses.attributes];
-        uses.extend(route.guards.iter().map(|guard| guard.require.uses.attributes));
+        let of_guards = route.guards.iter().map(|guard| guard.require.uses.attributes);
+        let mut uses = vec![of_guards.fold(route.cost.uses.attributes, AttributeSet::with)];
         uses.extend(route.refund_when.iter().map(|when| when.uses.attributes));
         uses.extend(
             route
@@ -292,8 +335,8 @@ impl Compiler<'_> {
                 Action::ReleaseAll | Action::Renew => {}
             }
         }
-        let used = uses.into_iter().fold(AttributeSet::default(), AttributeSet::with);
-        route.required = used.iter().filter(|index| !attributes[*index].optional).collect();
+        route.reads = uses.into_iter().fold(AttributeSet::default(), AttributeSet::with);
+        route.required = route.reads.iter().filter(|index| !attributes[*index].optional).collect();
         route.tariff = Tariff::of(route, limits);
     }
 

@@ -1,7 +1,8 @@
 //! What a route does to the limits: `charge`, `release`, `earn`, `release_all` and `renew`.
 
+use std::sync::Arc;
+
 use super::Compiler;
-use super::routes::Entry;
 use crate::limit::{Ceiling, UNLIMITED};
 use crate::policy::expr::Stage;
 use crate::policy::yaml::{Node, Position};
@@ -10,11 +11,14 @@ use crate::policy::{Action, Draw, Limit, LimitKind, Ratio, Step};
 /// They are all locked at once, or sent to Redis in one call.
 const MOST_STEPS: usize = 32;
 
+/// A route with one of these reports something, and charges only what it lists itself.
+pub const REPORT_KEYS: [&str; 4] = ["release", "earn", "release_all", "renew"];
 pub const DRAW_KEYS: &[&str] = &["amount", "when", "ceiling"];
 
 impl Compiler<'_> {
-    pub(super) fn steps(&self, entry: &Entry<'_>, limits: &[Limit]) -> Vec<Step> {
-        let (report, route) = (self.report, entry.own);
+    /// `route` may also be the `defaults`.
+    pub(super) fn steps(&self, route: &Node, limits: &[Limit]) -> Vec<Step> {
+        let report = self.report;
         let mut steps = Vec::<Step>::new();
         let mut add = |at: Position, limit: usize, action: Option<Action>| {
             let is_taken = steps.iter().any(|step| step.limit == limit);
@@ -32,9 +36,8 @@ impl Compiler<'_> {
         };
 
         let cost = Node::plain("cost");
-        let is_report =
-            ["release", "earn", "release_all", "renew"].iter().any(|key| route.get(key).is_some());
-        match if is_report { route.get("charge") } else { entry.get("charge") } {
+        let is_report = REPORT_KEYS.iter().any(|key| route.get(key).is_some());
+        match route.get("charge") {
             Some(charges) => {
                 for (name, draw) in self.named(charges, &cost) {
                     let Some(limit) = self.limit(limits, name) else { continue };
@@ -51,7 +54,11 @@ impl Compiler<'_> {
             route.get("release").map(|node| self.named(node, &cost)).unwrap_or_default()
         {
             let Some(limit) = self.limit(limits, name) else { continue };
-            add(name.at, limit, self.number(amount, Stage::Charge).map(Action::Release));
+            add(
+                name.at,
+                limit,
+                self.number(amount, Stage::Charge).map(Arc::new).map(Action::Release),
+            );
         }
         for (name, amount) in
             route.get("earn").map(|node| self.named(node, &cost)).unwrap_or_default()
@@ -61,7 +68,7 @@ impl Compiler<'_> {
             {
                 report.error(name.at, "only an allowance or a fixed window can be earned");
             }
-            add(name.at, limit, self.number(amount, Stage::Charge).map(Action::Earn));
+            add(name.at, limit, self.number(amount, Stage::Charge).map(Arc::new).map(Action::Earn));
         }
         for key in ["release_all", "renew"] {
             let Some((node, holder)) =
@@ -104,7 +111,7 @@ impl Compiler<'_> {
             }
             false => node,
         };
-        Some(Action::Charge(Box::new(Draw {
+        Some(Action::Charge(Arc::new(Draw {
             when: node.get("when").and_then(|when| self.condition(when, Stage::Charge)),
             ceiling: node
                 .get("ceiling")

@@ -17,8 +17,8 @@ limits:
 
 fn findings(text: &str) -> String {
     match Policies::parse(text) {
-        Ok(policies) => policies.warnings.iter().map(ToString::to_string).collect(),
-        Err(error) => error.to_string(),
+        Ok(policies) => policies.warnings.iter().map(|warning| format!("{warning:#}")).collect(),
+        Err(error) => format!("{error:#}"),
     }
 }
 
@@ -91,7 +91,7 @@ fn one_run_reports_every_mistake() {
     let found = findings(&format!(
         "{START}shadw: true\nroutes:\n  a: {{ cost: x }}\n  b: {{ charge: [y] }}\n"
     ));
-    assert_eq!(found.lines().count(), 3, "{found}");
+    assert_eq!(found.matches(": error: ").count(), 3, "{found}");
 }
 
 #[test]
@@ -101,6 +101,60 @@ fn the_form_that_goes_to_logs_quotes_no_key() {
     ))
     .unwrap_err();
     assert!(!error.to_string().contains("sk-123") && format!("{error:#}").contains("sk-123"));
+}
+
+#[test]
+fn no_slip_puts_a_key_into_the_form_that_goes_to_logs() {
+    let mut refused = 0;
+    for key in ["sk-Zq9x", "sk_live_Zq9x", "a`Zq9x`b", "tier.Zq9x", "tierZq9x"] {
+        let slips = [
+            format!("{key}: {{ tier: pro }}"),
+            format!("{key}:{{ tier: pro }}"),
+            format!("{key} {{ tier: pro }}"),
+            format!("- {key}"),
+            format!("k: {{ tier: {key} }}"),
+            format!("k: key == {key}"),
+            format!("k: tier \"{key}\""),
+            format!("{key}: {{}}\nsubject: other"),
+        ];
+        for section in
+            ["overrides:\n  key:\n    k:\n      tier: pro", "let:\n  a: 1", "routes:\n  a: {}", ""]
+        {
+            for (slip, indent) in
+                slips.iter().flat_map(|slip| (0..8).map(move |indent| (slip, indent)))
+            {
+                let Err(error) =
+                    Policies::parse(&format!("{START}{section}\n{:indent$}{slip}\n", ""))
+                else {
+                    continue;
+                };
+                assert!(!error.to_string().contains("Zq9x"), "{error}");
+                refused += 1;
+            }
+        }
+    }
+    assert!(refused > 1000);
+}
+
+#[test]
+fn defaults_are_shared_and_what_cannot_be_is_counted() {
+    let routes = |route: &str| {
+        (0..2000)
+            .map(|n| format!("  r{n}: {}\n", route.replace("N", &n.to_string())))
+            .collect::<String>()
+    };
+    let guarded = format!(
+        "{START}defaults: {{ guards: [{{ require: depth < 9 }}] }}\nroutes:\n{}",
+        routes("{ path: /N }")
+    );
+    let policies = Policies::parse(&guarded).unwrap();
+    let crate::policy::Rules::Native(policy) = &policies.domains["d"].rules else { panic!() };
+    assert_eq!(std::sync::Arc::strong_count(&policy.routes[0].guards), 2000);
+
+    let path = format!("/N{}{}", "/{a,b}".repeat(6), "/c".repeat(25));
+    let multiplied =
+        findings(&format!("{START}routes:\n{}", routes(&format!("{{ path: '{path}' }}"))));
+    assert!(multiplied.contains("together have at most 3000000 parts"), "{multiplied}");
 }
 
 #[test]

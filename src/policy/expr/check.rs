@@ -43,7 +43,7 @@ impl<'c> Checker<'c> {
             ));
         }
         checker.names.sort_by_key(|(span, _)| span.start);
-        Ok(Formula { tree, source: source.into(), names: checker.names, uses: checker.uses })
+        Ok(Formula { tree, source: source.into(), names: checker.names.into(), uses: checker.uses })
     }
 
     pub fn number(&mut self, syntax: &Syntax<'_>) -> Checked<Num> {
@@ -261,13 +261,11 @@ pub fn membership(scope: &Scope, index: usize, values: &[String]) -> Result<Cond
         _ => Cond::Field(field.clone()).negated(),
     };
     Ok(match &attribute.kind {
-        Kind::Choice(table) => {
-            let mut rows = vec![false; table.rows.len()];
-            for value in &values {
-                if let Value::Row(row) = value {
-                    rows[*row] = true;
-                }
-            }
+        Kind::Choice(_) => {
+            let row =
+                |value: &Value<'_>| if let Value::Row(row) = value { Some(*row) } else { None };
+            let mut rows: Vec<_> = values.iter().filter_map(row).collect();
+            rows.sort_unstable();
             Cond::RowIn(index, rows.into())
         }
         Kind::Number { .. } | Kind::Boolean => Cond::any(values.iter().map(is).collect()),

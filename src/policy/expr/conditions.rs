@@ -37,7 +37,9 @@ impl Cond {
     pub(super) fn quick(&self, env: Env<'_>) -> Option<bool> {
         match self {
             Self::Quick(_, quick) => quick.get(env),
-            Self::RowIn(attribute, rows) => env.facts.cell(*attribute, rows),
+            Self::RowIn(attribute, rows) => {
+                Some(rows.binary_search(&env.facts.row(*attribute)?).is_ok())
+            }
             _ => self.exact_if_any(env),
         }
     }

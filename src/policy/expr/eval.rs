@@ -147,7 +147,9 @@ impl<'e> Run<'e> {
             Cond::Any(parts) => first_that_is(true, parts),
             Cond::Compare(comparison) => comparison.holds(self),
             Cond::Quick(inner, _) => self.condition(inner),
-            Cond::RowIn(attribute, rows) => rows.get(self.row(*attribute)?).copied(),
+            Cond::RowIn(attribute, rows) => {
+                Some(rows.binary_search(&self.row(*attribute)?).is_ok())
+            }
             Cond::If(parts) => {
                 self.condition(&parts[if self.condition(&parts[0])? { 1 } else { 2 }])
             }

@@ -31,16 +31,16 @@ pub use syntax::Mistake;
 #[derive(Clone, Debug)]
 pub struct Formula<T> {
     pub tree: T,
-    pub source: String,
+    pub source: Arc<str>,
     /// Where the source names something, and what.
-    pub names: Vec<(Range<usize>, Typed)>,
+    pub names: Arc<[(Range<usize>, Typed)]>,
     pub uses: Uses,
 }
 
 impl<T> Formula<T> {
     /// Takes the place of one with a mistake, so that the mistake is reported only once.
     pub fn stand_in(tree: T) -> Self {
-        Self { tree, source: String::new(), names: Vec::new(), uses: Uses::default() }
+        Self { tree, source: Arc::default(), names: Arc::default(), uses: Uses::default() }
     }
 }
 
@@ -79,8 +79,8 @@ pub enum Cond {
     Any(Arc<[Cond]>),
     Compare(Arc<Comparison>),
     SameText(Arc<[Text; 2]>),
-    /// The answer for each row.
-    RowIn(usize, Arc<[bool]>),
+    /// The rows are in ascending order.
+    RowIn(usize, Arc<[usize]>),
     TextIn(Text, Arc<HashSet<Box<[u8]>>>),
     AddressIn(usize, Arc<[IpNet]>),
     If(Arc<[Cond; 3]>),

@@ -160,7 +160,7 @@ impl Scope {
                     a.table().is_some_and(|table| table.row(name.as_bytes()).is_some())
                 };
                 let hint = match self.attributes.iter().any(is_row) {
-                    true => format!("a value needs quotes: \"{name}\""),
+                    true => format!("a value needs quotes: `\"{name}\"`"),
                     false => suggest(owner, known),
                 };
                 Err(format!("unknown attribute `{owner}`; {hint}"))

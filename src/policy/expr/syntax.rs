@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::policy::Ratio;
+use crate::text::excerpt;
 
 const MOST_TOKENS: usize = 512;
 const DEEPEST: usize = 32;
@@ -47,7 +48,10 @@ pub fn parse(source: &str) -> Result<Syntax<'_>, Mistake> {
     match parser.peek() {
         "" => Ok(syntax),
         "and" | "or" => Err((parser.offset(), "write `&&` for and, `||` for or".into())),
-        token => Err((parser.offset(), format!("unexpected `{token}`; is an operator missing?"))),
+        token => Err((
+            parser.offset(),
+            format!("unexpected `{}`; is an operator missing?", excerpt(token.as_bytes())),
+        )),
     }
 }
 

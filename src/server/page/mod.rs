@@ -63,9 +63,8 @@ async fn totals(State(shared): App) -> Reply {
     Ok(Json(totals.await?).into_response())
 }
 
-/// Without run-time settings, which name subjects.
 async fn policies(State(shared): App) -> Reply {
-    let policies = aside(move || shared.policies("", Vec::new())).await??;
+    let policies = aside(move || shared.policies("")).await??;
     Ok(Json(v1_json("GetPolicyResponse", &policies)).into_response())
 }
 

@@ -18,13 +18,13 @@ use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::memory::{MemoryStore, SHARDS};
 use super::settings::{Loading, Setting, Settings};
-use super::{Key, Secret};
+use super::{Key, Periods, Secret};
 use crate::digest::Digest;
 use crate::limit::{Millis, State};
 use folder::Folder;
 use pace::Pace;
 
-/// `seed` picks each key's shard; `signing_key` is the generated one.
+/// `seed` picks each key's shard; `signing_key` is the generated one; `periods` may be absent.
 const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
 /// (group, sequence number) to `(Key, State)` pairs in postcard. Later pairs win.
 const ENTRIES: TableDefinition<(u16, u64), &[u8]> = TableDefinition::new("entries");
@@ -54,6 +54,7 @@ pub struct Contents {
     pub memory: MemoryStore,
     pub settings: Settings,
     pub key: Secret,
+    pub periods: Periods,
 }
 
 /// What the file holds of one group.
@@ -72,6 +73,8 @@ pub struct Disk {
     logs: Vec<Log>,
     sequence: u64,
     unsaved_settings: BTreeSet<Digest>,
+    /// Written with every save, since they describe its states.
+    periods: Periods,
 }
 
 impl Disk {
@@ -85,6 +88,7 @@ impl Disk {
                 logs: vec![Log::default(); GROUPS],
                 sequence: 0,
                 unsaved_settings: [].into(),
+                periods: Periods::new(),
             };
             let damaged = |error| {
                 format!(
@@ -137,7 +141,9 @@ impl Disk {
         }
         settings.replace_all(loading);
         settings.take_unsaved();
-        Ok(Contents { memory, settings, key: field("signing_key")?[..].try_into()? })
+        let periods =
+            field("periods").map_or(Ok(Periods::new()), |bytes| postcard::from_bytes(&bytes))?;
+        Ok(Contents { memory, settings, periods, key: field("signing_key")?[..].try_into()? })
     }
 
     /// For up to `leisure`, it makes way for other threads every so often.
@@ -145,8 +151,10 @@ impl Disk {
         &mut self,
         memory: &MemoryStore,
         settings: &Settings,
+        periods: Periods,
         leisure: Duration,
     ) -> Result<(), DiskError> {
+        self.periods = periods;
         self.pace.start(leisure);
         self.unsaved_settings.append(&mut settings.take_unsaved());
         let Err(problem) = self.write(memory, settings) else { return Ok(()) };
@@ -180,6 +188,7 @@ impl Disk {
             }
         }
         drop(table);
+        transaction.open_table(META)?.insert("periods", &*postcard::to_stdvec(&self.periods)?)?;
         transaction.commit()?;
         (self.logs, self.database) = (logs, Some(database));
         self.unsaved_settings.clear();

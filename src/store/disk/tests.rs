@@ -44,7 +44,7 @@ async fn everything_saved_comes_back() {
         (used(&store, "kept").await, used(&store, "emptied").await),
         (vec![30; 5], vec![0; 5])
     );
-    assert_eq!((store.settings().all(), store.generated_key()), (vec![setting], key));
+    assert_eq!((&store.settings().all()[0].1, store.generated_key()), (&setting, key));
     drop(store);
     assert_eq!(
         Store::on_disk(folder.path(), 1000, NOW + DAY).unwrap().live_keys(),
@@ -65,7 +65,7 @@ async fn a_group_that_gains_rows_is_compacted() {
         memory
             .apply(&mut charges[..if round == 0 { 5 } else { 1 }], NOW, Purpose::Decision)
             .unwrap();
-        disk.save(&memory, &settings, Duration::ZERO).unwrap();
+        disk.save(&memory, &settings, Periods::new(), Duration::ZERO).unwrap();
     }
     let read = disk.database.as_ref().unwrap().begin_read().unwrap();
     assert!(read.open_table(ENTRIES).unwrap().iter().unwrap().count() < 12);

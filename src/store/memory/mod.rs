@@ -11,8 +11,8 @@ use parking_lot::{Mutex, MutexGuard};
 use prefetch_index::prefetch_index;
 use smallvec::SmallVec;
 
-use super::{Charge, Key, Purpose, StoreError};
-use crate::limit::{Millis, SECOND, State};
+use super::{Charge, Key, Purpose, Room, StoreError};
+use crate::limit::{Millis, Op, Rule, SECOND, Span, State};
 use crate::stripes::Padded;
 use shard::Shard;
 
@@ -27,8 +27,17 @@ pub struct MemoryStore {
     shards: Box<[Padded<Mutex<Shard>>; SHARDS]>,
     /// Secret, so that nobody can choose keys that all land in one shard.
     seed: u64,
+    /// Counters, and apart from them single-use marks.
     keys: Padded<AtomicUsize>,
+    marks: Padded<AtomicUsize>,
     max_keys: usize,
+}
+
+/// New counters, and how many the store may have with them.
+#[derive(Clone, Copy)]
+struct Needed {
+    keys: usize,
+    cap: usize,
 }
 
 /// The locked shards of one batch.
@@ -60,11 +69,19 @@ impl MemoryStore {
     /// `is_saved` says that a saver collects changes, so sweeps must leave those to it.
     pub fn new(max_keys: usize, seed: u64, is_saved: bool) -> Self {
         let shards = Box::new(std::array::from_fn(|_| Padded(Shard::new(is_saved).into())));
-        Self { shards, seed, keys: Padded::default(), max_keys }
+        Self { shards, seed, keys: Padded::default(), marks: Padded::default(), max_keys }
     }
 
     pub fn len(&self) -> usize {
         self.keys.0.load(Relaxed)
+    }
+
+    pub fn marks(&self) -> usize {
+        self.marks.0.load(Relaxed)
+    }
+
+    fn count_of(&self, state: &State) -> &AtomicUsize {
+        if state.is_mark() { &self.marks.0 } else { &self.keys.0 }
     }
 
     pub(super) fn shard_of(&self, key: Key) -> usize {
@@ -132,68 +149,90 @@ impl MemoryStore {
         now: Millis,
         purpose: Purpose,
     ) -> Result<bool, StoreError> {
-        let mut places = SmallVec::<[Option<usize>; 8]>::new();
-        let (mut admitted, mut new_keys) = (true, 0);
+        let (mut admitted, mut room) = (true, Needed { keys: 0, cap: usize::MAX });
         for charge in charges.iter_mut() {
-            let found = held.shard_of(charge.key).find(charge.key);
-            let state = found.map_or(&State::Empty, |(_, state)| state);
-            charge.outcome.verdict = charge.rule.check(state, now, charge.op);
-            places.push(found.map(|(at, _)| at));
+            let shard = held.shard_of(charge.key);
+            let found = shard.find(charge.key);
+            let (place, rewound) = (
+                found.map(|(at, _)| at),
+                found.and_then(|(_, state)| charge.rule.rewound(state, now)),
+            );
+            if let Some((state, rewound)) =
+                rewound.and_then(|rewound| Some((shard.state_mut(place?)?, rewound)))
+            {
+                *state = rewound;
+            }
+            charge.outcome.verdict = charge.rule.check(shard.state(place), now, charge.op);
             admitted &= !charge.refuses();
-            new_keys += usize::from(found.is_none() && charge.lands() && charge.op.creates_state());
+            if place.is_none() && needs_key(charge) {
+                room = Needed {
+                    keys: room.keys + 1,
+                    cap: room.cap.min(self.cap(charge.room, purpose)),
+                };
+            }
         }
         if !admitted || purpose == Purpose::DryRun {
-            only_read(held, charges, &places, admitted, now);
+            only_read(held, charges, admitted, now);
             return Ok(admitted);
         }
 
-        let reserved = new_keys;
-        self.reserve(reserved, purpose)?;
-        for (index, &(mut place)) in places.iter().enumerate() {
+        let mut unused = self.reserve(room)?;
+        for index in 0..charges.len() {
             let (earlier, [charge, ..]) = charges.split_at_mut(index) else { break };
             let shard = held.shard_of(charge.key);
-            // Adding a key can move the others.
-            if new_keys < reserved || earlier.iter().any(|other| other.key == charge.key) {
-                place = check_again(shard, charge, now);
+            let mut place = shard.find(charge.key).map(|(at, _)| at);
+            if earlier.iter().any(|other| other.key == charge.key) {
+                charge.outcome.verdict = charge.rule.check(shard.state(place), now, charge.op);
             }
             if place.is_none() && charge.lands() && charge.op.creates_state() {
                 place = Some(shard.insert(charge.key, State::Empty));
-                new_keys -= 1;
+                match charge.rule {
+                    Rule::Once(_) => _ = self.marks.0.fetch_add(1, Relaxed),
+                    _ => unused = unused.saturating_sub(1),
+                }
             }
             match place.filter(|_| charge.lands()).and_then(|at| shard.state_mut(at)) {
                 Some(state) => land(charge, state, now),
                 None => read(charge, shard.state(place), now),
             }
         }
-        if new_keys > 0 {
-            // One new key was named twice.
-            self.keys.0.fetch_sub(new_keys, Relaxed);
+        if unused > 0 {
+            self.keys.0.fetch_sub(unused, Relaxed);
         }
         Ok(true)
     }
 
-    fn reserve(&self, new_keys: usize, purpose: Purpose) -> Result<(), StoreError> {
-        if new_keys == 0 {
-            return Ok(());
+    fn cap(&self, room: Room, purpose: Purpose) -> usize {
+        match (room, purpose) {
+            (Room::Assured, _) | (_, Purpose::Settlement) => usize::MAX,
+            (_, Purpose::Statistics) => self.max_keys / 2,
+            (Room::Reserved, _) => self.max_keys.saturating_add(self.max_keys / 4 + 1024),
+            (Room::Open, _) => self.max_keys,
         }
-        let cap = match purpose {
-            Purpose::Decision | Purpose::DryRun => self.max_keys,
-            Purpose::Settlement => self.max_keys.saturating_add(self.max_keys / 8 + 1024),
-            Purpose::Statistics => self.max_keys / 2,
-        };
-        let grown = |keys: usize| Some(keys + new_keys).filter(|keys| *keys <= cap);
-        self.keys.0.fetch_update(Relaxed, Relaxed, grown).map(drop).map_err(|_| StoreError::Full)
+    }
+
+    fn reserve(&self, Needed { keys, cap }: Needed) -> Result<usize, StoreError> {
+        let grown = |all: usize| Some(all + keys).filter(|all| *all <= cap);
+        match keys == 0 || self.keys.0.fetch_update(Relaxed, Relaxed, grown).is_ok() {
+            true => Ok(keys),
+            false => Err(StoreError::Full),
+        }
+    }
+
+    /// See [`State::lengthen`].
+    pub fn lengthen(&self, from: Millis, to: Span, now: Millis) {
+        for shard in 0..SHARDS {
+            self.lock(shard).change_live(now, |state| state.lengthen(from, to));
+        }
     }
 
     /// Reclaims one shard's expired state, a slice at a time so that no decision waits long.
     pub fn sweep(&self, shard: usize, now: Millis) {
         let mut held = self.lock(shard);
         for start in (0..held.slots()).step_by(SWEEP_SLICE) {
-            let before = held.len();
-            held.sweep(start..start + SWEEP_SLICE, now - GRACE);
-            if held.len() < before {
-                self.keys.0.fetch_sub(before - held.len(), Relaxed);
-            }
+            held.sweep(start..start + SWEEP_SLICE, now - GRACE, |state| {
+                _ = self.count_of(state).fetch_sub(1, Relaxed)
+            });
             MutexGuard::bump(&mut held);
         }
         held.shrink();
@@ -202,42 +241,38 @@ impl MemoryStore {
     /// Puts back saved state, whatever the cap: live state is never dropped.
     pub(super) fn restore(&self, key: Key, state: State, now: Millis) {
         let mut shard = self.lock(self.shard_of(key));
-        if let Some((older, _)) = shard.find(key) {
-            shard.remove(older);
-            self.keys.0.fetch_sub(1, Relaxed);
+        if let Some((at, older)) = shard.find(key) {
+            self.count_of(older).fetch_sub(1, Relaxed);
+            shard.remove(at);
         }
         if state.expires() > now {
+            self.count_of(&state).fetch_add(1, Relaxed);
             shard.insert(key, state);
-            self.keys.0.fetch_add(1, Relaxed);
         }
     }
 }
 
+/// Whether it adds a counter where there is none, now or once its response is known.
+fn needs_key(charge: &Charge) -> bool {
+    let awaits_response = matches!(charge.op, Op::Take { need: 1.., .. });
+    charge.lands()
+        && (charge.op.creates_state() || awaits_response)
+        && !matches!(charge.rule, Rule::Once(_))
+}
+
 /// Answers as if the charges had landed, if they were `admitted`, and changes nothing.
-#[inline(never)]
-fn only_read(
-    held: &mut impl Held,
-    charges: &mut [Charge],
-    places: &[Option<usize>],
-    admitted: bool,
-    now: Millis,
-) {
-    for (charge, place) in charges.iter_mut().zip(places) {
-        let state = held.shard_of(charge.key).state(*place);
+fn only_read(held: &mut impl Held, charges: &mut [Charge], admitted: bool, now: Millis) {
+    for charge in charges {
+        let found = held.shard_of(charge.key).find(charge.key);
+        let state = found.map_or(&State::Empty, |(_, state)| state);
+        let rewound = charge.rule.rewound(state, now);
+        let state = rewound.as_ref().unwrap_or(state);
         if admitted && charge.lands() {
             land(charge, &mut state.clone(), now);
         } else {
             read(charge, state, now);
         }
     }
-}
-
-/// For a key that an earlier charge of the batch may have changed, made or moved. Returns its place.
-#[inline(never)]
-fn check_again(shard: &Shard, charge: &mut Charge, now: Millis) -> Option<usize> {
-    let place = shard.find(charge.key).map(|(at, _)| at);
-    charge.outcome.verdict = charge.rule.check(shard.state(place), now, charge.op);
-    place
 }
 
 fn read(charge: &mut Charge, state: &State, now: Millis) {

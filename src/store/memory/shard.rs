@@ -164,12 +164,35 @@ impl Shard {
 
     /// Drops the entries among `positions` that expired by `time`. One that is unsaved stays until
     /// it is saved, or a restart would bring back its older state.
-    pub fn sweep(&mut self, positions: Range<usize>, time: Millis) {
+    pub fn sweep(
+        &mut self,
+        positions: Range<usize>,
+        time: Millis,
+        mut dropping: impl FnMut(&State),
+    ) {
         for at in positions.start..positions.end.min(self.slots.len()) {
-            while self.slots[at].as_ref().is_some_and(|(_, state)| state.expires() <= time)
+            while let Some((_, state)) = &self.slots[at]
+                && state.expires() <= time
                 && !self.is_unsaved(at)
             {
+                dropping(state);
                 self.remove(at);
+            }
+        }
+    }
+
+    /// For a change that moves a state's expiry, if it does anything.
+    pub fn change_live(&mut self, now: Millis, mut change: impl FnMut(&mut State)) {
+        for at in 0..self.slots.len() {
+            let Some((_, state)) =
+                self.slots[at].as_mut().filter(|(_, state)| state.expires() > now)
+            else {
+                continue;
+            };
+            let before = state.expires();
+            change(state);
+            if state.expires() != before {
+                self.mark(at, true);
             }
         }
     }

@@ -20,7 +20,9 @@ impl MemoryStore {
                 drop(shard);
                 return self.take_as_charges(takes, amount, now);
             };
-            if take.rule.check(state, now, Op::take(amount)) != Verdict::Fits {
+            if take.rule.rewound(state, now).is_some()
+                || take.rule.check(state, now, Op::take(amount)) != Verdict::Fits
+            {
                 return false;
             }
             *place = at;

@@ -8,7 +8,7 @@ use crate::store::Mode;
 const SEED: u64 = 0x9e37_79b9_7f4a_7c15;
 
 fn charge(name: usize, limit: i64, end: Millis) -> Charge {
-    let rule = Rule::Window(Window { limit: limit * UNIT, end });
+    let rule = Rule::Window(Window { limit: limit * UNIT, end, longest: end });
     Charge::new(Key(Digest::of(&name.to_le_bytes())), rule, Op::take(UNIT), Mode::Enforce)
 }
 
@@ -94,7 +94,7 @@ fn a_shard_keeps_states_and_unsaved_marks_as_it_grows_and_shrinks() {
                 model.values_mut().for_each(|own| own.1 = false);
             }
             let time = now + if random.u8(..20) == 0 { 99 } else { 0 };
-            shard.sweep(0..usize::MAX, time);
+            shard.sweep(0..usize::MAX, time, |_| {});
             shard.shrink();
             model.retain(|_, (expires, is_unsaved)| *is_unsaved || *expires > time);
             assert_eq!(shard.len(), model.len());

@@ -13,6 +13,7 @@ local ENFORCE, FORCE = 0, 2
 local COMMIT, PROBE = 0, 2
 local GRACE = 10000 -- keys outlive their state, for replicas whose clocks lag
 
+local TOLERANCE = 60000 -- state from further in the future was written by a clock that had jumped
 local min, max, fmod = math.min, math.max, math.fmod
 local now, intent, offset = struct.unpack('<dd', ARGV[1])
 
@@ -21,7 +22,7 @@ local function raised(size, more)
   return min(size + more, TOP - 1)
 end
 
--- Each builder returns check(state, charge), apply(state, charge) and read(state, charge).
+-- Each builder returns check, apply, read and perhaps rewind, all of (state, charge).
 -- Only the kinds in the batch are built. A charge's a, b, c, d and e are its rule's fields.
 
 -- Rule: size, rate, period. State: used, at, carry.
@@ -82,18 +83,23 @@ local function bucket()
   end, function(s, c)
     local used, at, carry = refilled(s, c)
     return used, c.a, used == 0 and now or min(refilled_at(c, at, carry, used), s[1])
+  end, function(s)
+    if s[3] <= now + TOLERANCE then return end
+    s[1], s[3] = s[1] == TOP and TOP or s[1] - (s[3] - now), now
+    return true
   end
 end
 
--- Rule: limit, end. State: used, granted.
+-- Rule: limit, end, longest. State: used, granted.
 local function window()
+  local function end_of(s, c) return (s[2] or 0) > 0 and s[1] or c.b end
   return function(s, c)
     local capacity = raised(c.a, s[3] or 0)
     if capacity == TOP or (s[2] or 0) <= capacity - c.need then return FITS end
     if c.need > capacity then return TOO_LARGE end
-    return c.need > c.a and FULL or (s[1] or c.b) - now
+    return c.need > c.a and FULL or end_of(s, c) - now
   end, function(s, c)
-    local ends, used, granted = s[1] or c.b, s[2] or 0, s[3] or 0
+    local ends, used, granted = end_of(s, c), s[2] or 0, s[3] or 0
     if c.op == TAKE then
       used = min(used + c.amount, TOP)
     elseif c.op == RELEASE or (c.op == REFUND and c.need == ends) then
@@ -104,7 +110,11 @@ local function window()
     s[1], s[2], s[3] = used + granted > 0 and ends or 0, used, granted
     return ends
   end, function(s, c)
-    return s[2] or 0, raised(c.a, s[3] or 0), s[1] or c.b
+    return s[2] or 0, raised(c.a, s[3] or 0), end_of(s, c)
+  end, function(s, c)
+    if s[1] <= now + c.c + TOLERANCE then return end
+    s[1] = c.b
+    return true
   end
 end
 
@@ -172,6 +182,15 @@ local function sliding()
     local first, used = live(s, c)
     local function ends(time) return time and min(max(time + c.b, now), s[1]) or now end
     return used, c.a, ends(s[#s - 1]), ends(s[first])
+  end, function(s, c)
+    if s[#s - 1] <= now + TOLERANCE then return end
+    local ahead = 0
+    while s[3] and s[#s - 1] >= now do
+      ahead = ahead + table.remove(s)
+      table.remove(s)
+    end
+    s[1], s[#s + 1], s[#s + 2] = now + c.b, now, ahead
+    return true
   end
 end
 
@@ -204,6 +223,10 @@ local function allowance()
     return stamp
   end, function(s, c)
     return s[2] or 0, limit(s, c), TOP
+  end, function(s, c)
+    if s[4] <= now + c.e + TOLERANCE then return end
+    s[4] = now + c.e
+    return true
   end
 end
 
@@ -267,11 +290,11 @@ local function once()
 end
 
 local builders = {bucket, window, sliding, allowance, hold, once}
-local charges, states, admitted = {}, {}, 1
+local charges, states, changed, admitted = {}, {}, {}, 1
 for i = 1, #KEYS do
   local kind, mode, op, amount, need, a, b, c, d, e
   kind, mode, op, amount, need, a, b, c, d, e, offset = struct.unpack('<BBBddddddd', ARGV[1], offset)
-  local check, apply, read = builders[kind]()
+  local check, apply, read, rewind = builders[kind]()
   -- For a refund, `need` is the stamp.
   local charge = {mode = mode, op = op, amount = amount, need = need, a = a, b = b, c = c, d = d, e = e,
                   who = ARGV[1 + i], check = check, apply = apply, read = read, verdict = FITS}
@@ -282,12 +305,13 @@ for i = 1, #KEYS do
     if not state or state[1] <= now then state = {} end
     states[KEYS[i]] = state
   end
+  if state[1] and rewind and rewind(state, charge) then changed[KEYS[i]] = true end
   if op == TAKE then charge.verdict = check(state, charge) end
   if mode == ENFORCE and charge.verdict ~= FITS then admitted = 0 end
   charges[i] = charge
 end
 
-local reply, changed = struct.pack('<d', admitted), {}
+local reply = struct.pack('<d', admitted)
 for i = 1, #KEYS do
   local key, c, stamp = KEYS[i], charges[i], 0
   if admitted == 1 and intent ~= PROBE and c.op ~= READ then

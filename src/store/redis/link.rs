@@ -59,7 +59,7 @@ pub struct Link {
     pub needs_refresh: Notify,
 }
 
-fn unavailable(reason: impl ToString) -> StoreError {
+pub fn unavailable(reason: impl ToString) -> StoreError {
     StoreError::Unavailable(reason.to_string())
 }
 
@@ -119,6 +119,11 @@ impl Link {
 
     pub fn is_cluster(&self) -> bool {
         self.layout.load().is_cluster
+    }
+
+    /// A connection to each node that holds keys.
+    pub fn connections(&self) -> Result<Vec<MultiplexedConnection>, StoreError> {
+        self.layout.load().nodes.iter().map(|node| node.usable().map_err(unavailable)).collect()
     }
 
     pub async fn send<T: FromRedisValue>(

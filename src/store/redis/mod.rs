@@ -1,5 +1,6 @@
 //! The store that replicas share: Redis or Valkey, alone, behind Sentinel or as a Cluster.
 
+mod lengthen;
 mod link;
 mod script;
 mod shared;
@@ -27,6 +28,7 @@ pub struct RedisStore {
     /// Tells this replica's notes from the others'.
     replica: String,
     seen: Mutex<shared::Seen>,
+    lengthening: Mutex<lengthen::Pending>,
 }
 
 /// Charges that go to one slot in one call, and where they stand in the whole batch.
@@ -52,6 +54,7 @@ impl RedisStore {
             timeout: options.timeout,
             replica,
             seen: Mutex::default(),
+            lengthening: Mutex::default(),
         })
     }
 

@@ -36,7 +36,7 @@ pub fn call(prefix: &str, charges: &[Charge], now: Millis, intent: Intent) -> Ca
     for (index, charge) in charges.iter().enumerate() {
         let (kind, fields) = match charge.rule {
             Rule::Bucket(rule) => (1, [rule.size, rule.rate, rule.period.into(), 0, 0]),
-            Rule::Window(rule) => (2, [rule.limit, rule.end, 0, 0, 0]),
+            Rule::Window(rule) => (2, [rule.limit, rule.end, rule.longest, 0, 0]),
             Rule::Sliding(rule) => (3, [rule.limit, rule.window, 0, 0, 0]),
             Rule::Allowance(rule) => (
                 4,

@@ -10,7 +10,7 @@ use super::link::{Call, PATIENCE};
 use crate::clock::Clock;
 use crate::digest::Digest;
 use crate::limit::Millis;
-use crate::store::settings::{Loading, MOST_SETTINGS};
+use crate::store::settings::Loading;
 use crate::store::{Change, Secret, Settings, StoreError};
 
 const FORMAT: &str = "1";
@@ -26,11 +26,11 @@ const HEARTBEAT: &str = "
     return {time[1] * 1000 + math.floor(time[2] / 1000), meta[1], meta[2], meta[3]}";
 const READ_SETTINGS: &str = "return redis.call('HSCAN', KEYS[2], ARGV[1], 'COUNT', 500)";
 const CHANGE_SETTINGS: &str = "
-    local count = redis.call('HLEN', KEYS[2])
-    for i = 3, #ARGV, 2 do
-      if ARGV[i + 1] ~= '' then count = count + 1 - redis.call('HEXISTS', KEYS[2], ARGV[i]) end
-    end
-    if count > tonumber(ARGV[1]) then return 0 end
+    local added = 0
+for i = 3, #ARGV, 2 do
+  if ARGV[i + 1] ~= '' then added = added + 1 - redis.call('HEXISTS', KEYS[2], ARGV[i]) end
+end
+if added > 0 and redis.call('HLEN', KEYS[2]) + added > tonumber(ARGV[1]) then return 0 end
     redis.call('HSET', KEYS[1], 'settings_version', ARGV[2])
     for i = 3, #ARGV, 2 do
       if ARGV[i + 1] == '' then redis.call('HDEL', KEYS[2], ARGV[i])
@@ -72,7 +72,7 @@ fn damaged(error: impl std::fmt::Display) -> StoreError {
 }
 
 impl RedisStore {
-    async fn shared<T: FromRedisValue>(
+    pub(super) async fn shared<T: FromRedisValue>(
         &self,
         source: &str,
         arguments: Vec<Vec<u8>>,
@@ -150,11 +150,11 @@ impl RedisStore {
         }
     }
 
-    pub async fn change_settings(&self, changes: &[Change]) -> Result<(), StoreError> {
+    pub async fn change_settings(&self, changes: &[Change], most: usize) -> Result<(), StoreError> {
         self.seen.lock().check_format()?;
         // Random rather than counted, so that no version comes back after Redis loses its data.
         let version = hex::encode(crate::store::random::<8>().map_err(damaged)?);
-        let mut arguments = vec![MOST_SETTINGS.to_string().into(), version.into()];
+        let mut arguments = vec![most.to_string().into(), version.into()];
         for Change { owner, name, setting } in changes {
             arguments.push([&owner.hex(), name.as_bytes()].concat());
             arguments.push(
