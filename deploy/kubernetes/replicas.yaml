@@ -23,7 +23,7 @@ spec:
       containers:
         - name: weir
           image: weir:0.1.0 # built from deploy/Dockerfile
-          args: [serve, --policy, /etc/weir/policies, --threads, "2", --max-keys, "1000000", --drain-delay, 15s]
+          args: [serve, --policy, /etc/weir/policies, --threads, "2", --max-keys, "1000000", --max-marks, "3000000", --drain-delay, 15s]
           envFrom:
             - secretRef: { name: weir }
           ports:

@@ -16,7 +16,7 @@ spec:
       containers:
         - name: weir
           image: weir:0.1.0 # built from deploy/Dockerfile
-          args: [serve, --policy, /etc/weir/policies, --threads, "2", --max-keys, "2000000", --data-dir, /var/lib/weir]
+          args: [serve, --policy, /etc/weir/policies, --threads, "2", --max-keys, "2000000", --max-marks, "5000000", --data-dir, /var/lib/weir]
           envFrom:
             - secretRef: { name: weir, optional: true }
           ports:

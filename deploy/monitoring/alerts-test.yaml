@@ -46,7 +46,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning }
             exp_annotations:
-              summary: At --max-keys, new subjects are refused with 503.
+              summary: At --max-keys or --max-marks, new subjects are refused with 503.
   - interval: 1m
     input_series:
       - { series: 'weir_policy_valid', values: 1x9 0x30 }
@@ -138,3 +138,14 @@ tests:
           - exp_labels: { severity: warning }
             exp_annotations:
               summary: Calls from Envoy to Weir fail, and the policy's on_unreachable answers.
+  - interval: 1m
+    input_series:
+      - { series: 'weir_orphaned_settings', values: 0x9 3x30 }
+    alert_rule_test:
+      - { alertname: WeirOrphanedSettings, eval_time: 9m, exp_alerts: [] }
+      - alertname: WeirOrphanedSettings
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: A change of policy has left overrides or kill switches without effect.

@@ -42,17 +42,23 @@ groups:
         annotations:
           summary: Decisions are being made without the store, because it is full or too slow.
       - alert: WeirNearlyFull
-        expr: weir_live_keys / weir_max_keys > 0.85
+        expr: weir_live_keys / weir_max_keys > 0.85 or weir_live_marks / weir_max_marks > 0.85
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: At --max-keys, new subjects are refused with 503.
+          summary: At --max-keys or --max-marks, new subjects are refused with 503.
       - alert: WeirPolicyRefused
         expr: weir_policy_valid == 0
         for: 5m
         labels: { severity: warning }
         annotations:
           summary: The latest policy has mistakes. The old one is in force, and a restart would fail.
+      - alert: WeirOrphanedSettings
+        expr: weir_orphaned_settings > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A change of policy has left overrides or kill switches without effect.
       - alert: WeirUnknownDomain
         expr: rate(weir_unknown_domain_requests_total[5m]) > 0
         for: 10m
