@@ -62,14 +62,6 @@ fn plans(criterion: &mut Criterion) {
     criterion.bench_function("market-data", |bench| {
         bench.iter(|| decide(&engine, &query(next.next().unwrap())))
     });
-    // A limit that is not the caller's own keeps a route from having a tariff.
-    let general = engine_for(
-        &roomy_market_data()
-            .replace("by: api_key, limit: tier.per_day", "by: tier, limit: tier.per_day"),
-    );
-    criterion.bench_function("market-data, the general way", |bench| {
-        bench.iter(|| decide(&general, &query(next.next().unwrap())))
-    });
     let spent = engine_for(&MARKET_DATA.replace("750, 1_500", "0.001, 20"));
     keys.iter().for_each(|key| decide(&spent, &query(key)));
     criterion.bench_function("market-data, refused", |bench| {

@@ -1,11 +1,10 @@
 //! The one source of time for decisions.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::sync::{Arc, LazyLock};
+use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
-use rustix::time::{ClockId, clock_gettime};
 
 use crate::limit::{CLOCK_TOLERANCE, Millis, SECOND};
 
@@ -63,10 +62,9 @@ impl Clock {
     }
 }
 
-/// An `Instant` can only be subtracted from another, which costs as much as reading the clock.
 fn monotonic_time() -> Millis {
-    let time = clock_gettime(ClockId::Monotonic);
-    time.tv_sec * 1000 + Millis::from(time.tv_nsec as u32 / 1_000_000)
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed().as_millis() as Millis
 }
 
 fn step_toward(now: Millis, reference: Millis, jumped_at: &mut Option<Millis>) -> Millis {

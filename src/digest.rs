@@ -1,42 +1,17 @@
 //! Fixed-size digests that stand for identities, so that no client's text reaches a store.
 
-use std::hash::{Hash, Hasher};
-
 use serde::{Deserialize, Serialize};
-use sha2::block_api::compress256;
 use sha2::{Digest as _, Sha256};
 
 /// The first 128 bits of a SHA-256.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-// Aligned, so that it is copied in whole words.
-#[repr(align(8))]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
+)]
 pub struct Digest(pub [u8; 16]);
 
 const FINGERPRINT_PREFIX: &str = "sha256:";
-/// From FIPS 180-4: what leaves room in a block for the padding, and the initial hash value.
-const LONGEST_IN_ONE_BLOCK: usize = 55;
-const INITIAL_STATE: [u32; 8] = [
-    0x6a09e667, 0xbb67ae85, 0x3c6ef372, 0xa54ff53a, 0x510e527f, 0x9b05688c, 0x1f83d9ab, 0x5be0cd19,
-];
-
 impl Digest {
-    #[inline(always)]
     pub fn of(value: &[u8]) -> Self {
-        if value.len() > LONGEST_IN_ONE_BLOCK {
-            return Self::of_long(value);
-        }
-        // Most keys fit one block, and padding it here costs far less than the general hasher.
-        let (mut block, mut state) = ([0; 64], INITIAL_STATE);
-        block[..value.len()].copy_from_slice(value);
-        block[value.len()] = 0x80;
-        block[56..].copy_from_slice(&(8 * value.len() as u64).to_be_bytes());
-        compress256(&mut state, &[block]);
-        let [a, b, c, d, ..] = state.map(u128::from);
-        Self((a << 96 | b << 64 | c << 32 | d).to_be_bytes())
-    }
-
-    #[inline(never)]
-    fn of_long(value: &[u8]) -> Self {
         Self::truncate(Sha256::digest(value).into())
     }
 
@@ -86,13 +61,6 @@ impl Digest {
     }
 }
 
-/// As one number, which is quicker than as sixteen bytes and their count.
-impl Hash for Digest {
-    fn hash<H: Hasher>(&self, hasher: &mut H) {
-        hasher.write_u128(u128::from_ne_bytes(self.0));
-    }
-}
-
 impl AsRef<[u8]> for Digest {
     fn as_ref(&self) -> &[u8] {
         &self.0
@@ -107,14 +75,6 @@ mod tests {
     fn parts_are_unambiguous() {
         assert_ne!(Digest::of_parts(["a_b", "c"]), Digest::of_parts(["a", "b_c"]));
         assert_ne!(Digest::of_parts(["ab", ""]), Digest::of_parts(["a", "b"]));
-    }
-
-    #[test]
-    fn one_block_and_several_give_the_same_sha256() {
-        let text: Vec<u8> = (0..130).map(|at| 255 - at).collect();
-        assert!(
-            (0..=text.len()).all(|end| Digest::of(&text[..end]) == Digest::of_long(&text[..end]))
-        );
     }
 
     #[test]

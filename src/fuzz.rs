@@ -96,7 +96,7 @@ fn forge_receipts(engine: &Engine, data: &[u8]) {
         .decide(&Request::new("d", [("key", &*key), ("n", "7")]))
         .now_or_never()
         .unwrap_or_default();
-    let real = decision.extras().receipt.as_bytes();
+    let real = decision.receipt.as_bytes();
     let settle = |receipt: &[u8]| {
         let measures =
             vec![(&b"rows"[..], data.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes)))];

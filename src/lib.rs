@@ -37,7 +37,6 @@ mod policy;
 mod proto;
 mod server;
 mod store;
-mod stripes;
 mod telemetry;
 mod text;
 

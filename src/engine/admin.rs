@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::lines::Lines as _;
-use super::{Engine, EngineError, Request, pricing};
+use super::{Engine, EngineError, Request, pricing, status};
 use crate::limit::{Op, Rule};
 use crate::policy::attribute::{self, Assignment};
 use crate::policy::facts::LimitStatus;
@@ -33,7 +32,6 @@ fn position<'n>(
 
 impl Engine {
     /// A switch set at run time wins over the file.
-    #[inline(always)]
     pub(super) fn is_disabled(&self, route: &Route) -> bool {
         let settings = self.store.settings();
         let switch = (!settings.is_empty()).then(|| settings.of(route.id)).flatten();
@@ -227,7 +225,7 @@ impl Engine {
             ),
             _ => self.log_change("reset", &policy.domain, &target, name),
         }
-        Ok(plan.lines(policy).statuses().remove(0))
+        Ok(status::of_charges(&plan.charges, policy).remove(0))
     }
 
     pub(super) fn log_change(&self, action: &str, domain: &str, subject: &str, change: &str) {

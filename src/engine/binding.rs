@@ -2,11 +2,9 @@
 
 use std::borrow::Cow;
 
-use arrayvec::ArrayVec;
 use smallvec::SmallVec;
 
-use super::entries::Entry;
-use super::request::{Descriptor, Request};
+use super::request::{Descriptor, Entry, Request};
 use crate::digest::Digest;
 use crate::limit::LARGEST_LIMIT;
 use crate::policy::attribute::{Assignment, AttributeSet, Kind, Value};
@@ -40,7 +38,7 @@ pub struct Binding<'a> {
     /// Attributes whose value has an override, and those that an override has set.
     known: AttributeSet,
     /// Those worked out so far, at most one for each attribute.
-    digests: ArrayVec<(usize, Digest), { AttributeSet::CAPACITY }>,
+    digests: SmallVec<[(usize, Digest); 2]>,
 }
 
 impl Problem {
@@ -78,51 +76,25 @@ impl Problem {
 
 impl<'a> Binding<'a> {
     pub fn new(policy: &'a Policy, request: &Request<'a>, settings: &Settings) -> Self {
-        let mut binding = Self::empty(policy);
-        binding.bind(request, settings);
-        binding
-    }
-
-    /// A binding is large, so a decision fills one in where it stands.
-    #[inline(always)]
-    pub fn empty(policy: &'a Policy) -> Self {
-        Self {
+        let mut binding = Self {
             policy,
-            facts: Facts::new(&policy.scope.attributes, &policy.defaults),
+            facts: Facts::new(&policy.scope.attributes),
             problem: None,
             undeclared: 0,
             is_refund: false,
-            accepts_fingerprints: false,
+            accepts_fingerprints: request.accepts_fingerprints,
             given: AttributeSet::default(),
             known: AttributeSet::default(),
-            digests: ArrayVec::new(),
-        }
-    }
-
-    #[inline(always)]
-    pub fn bind(&mut self, request: &Request<'a>, settings: &Settings) {
-        let policy = self.policy;
-        let own_hits = match &request.descriptors[..] {
-            [only] if !only.is_refund => only.hits,
-            several => self.take_descriptors(several),
+            digests: SmallVec::new(),
         };
-        self.facts.hits = own_hits.or(request.hits).unwrap_or(1).try_into().unwrap_or(i64::MAX);
-        self.accepts_fingerprints = request.accepts_fingerprints;
-        let mut entries = &request.entries[..];
-        while let [declined, later @ ..] =
-            policy.readers.read(entries, &mut self.facts, &mut self.given)
-        {
-            self.take_entry(*declined, &request.entries);
-            entries = later;
-        }
-        for index in policy.defaults.wide.without(self.given).iter() {
-            self.facts.set(index, policy.scope.attributes[index].default.borrowed());
-        }
-        self.apply_overrides(settings);
+        let hits = binding.take_descriptors(&request.descriptors).or(request.hits);
+        binding.facts.hits = hits.unwrap_or(1).try_into().unwrap_or(i64::MAX);
+        request.entries.iter().for_each(|entry| binding.take_entry(*entry, &request.entries));
+        binding.apply_overrides(settings);
+        binding
     }
 
     /// Returns the hits that they give.
-    #[inline(never)]
     fn take_descriptors(&mut self, descriptors: &[Descriptor]) -> Option<u64> {
         let mut own_hits = None;
         for descriptor in descriptors {
@@ -134,7 +106,6 @@ impl<'a> Binding<'a> {
         own_hits
     }
 
-    #[inline(never)]
     fn take_entry(&mut self, (key, raw): Entry<'a>, entries: &[Entry<'a>]) {
         match self.policy.attribute_index.get(key) {
             // Envoy sends `?depth=` as an empty value.
@@ -145,7 +116,7 @@ impl<'a> Binding<'a> {
     }
 
     pub fn env(&self) -> Env<'_> {
-        (&self.facts).into()
+        Env::new(&self.facts)
     }
 
     pub fn has(&self, index: usize) -> bool {
@@ -161,7 +132,6 @@ impl<'a> Binding<'a> {
         self.policy.scope.attributes[index].spell(self.facts.get(index))
     }
 
-    #[inline]
     fn fingerprint(&self, index: usize, raw: &[u8]) -> Option<Digest> {
         (self.accepts_fingerprints && self.policy.scope.attributes[index].secret)
             .then(|| Digest::from_fingerprint(raw))?
@@ -178,13 +148,12 @@ impl<'a> Binding<'a> {
         match value {
             None => self.reject(index, Problem::Unreadable(index)),
             Some(value) if !self.given.contains(index) => self.facts.set(index, value),
-            Some(value) if value == self.facts.get(index) => {}
+            Some(value) if value == *self.facts.get(index) => {}
             Some(_) => self.reject(index, Problem::Conflicting(index)),
         }
         self.given.insert(index);
     }
 
-    #[cold]
     pub(super) fn reject(&mut self, index: usize, problem: Problem) {
         self.given.insert(index);
         self.problem.get_or_insert(problem);
@@ -192,7 +161,6 @@ impl<'a> Binding<'a> {
     }
 
     /// The file's overrides, then those set at run time. Both win over the request.
-    #[inline(always)]
     pub(super) fn apply_overrides(&mut self, settings: &Settings) {
         let attributes = &self.policy.scope.attributes;
         self.known = AttributeSet::default();
@@ -201,7 +169,7 @@ impl<'a> Binding<'a> {
                 self.digest(index).and_then(|digest| attributes[index].overrides.get(&digest))
             {
                 self.known.insert(index);
-                self.assign_all(own);
+                own.iter().for_each(|assignment| self.assign(assignment.clone()));
             }
         }
         if !settings.is_empty() {
@@ -209,12 +177,6 @@ impl<'a> Binding<'a> {
         }
     }
 
-    #[inline(never)]
-    fn assign_all(&mut self, assignments: &[Assignment]) {
-        assignments.iter().for_each(|assignment| self.assign(assignment.clone()));
-    }
-
-    #[inline(never)]
     fn apply_settings(&mut self, settings: &Settings) {
         let attributes = &self.policy.scope.attributes;
         for index in self.policy.identities.iter() {
@@ -235,7 +197,7 @@ impl<'a> Binding<'a> {
 
     fn assign(&mut self, assignment: Assignment) {
         if assignment.column.is_some() {
-            return self.facts.override_cell(assignment);
+            return self.facts.cells.push(assignment);
         }
         self.known.insert(assignment.attribute);
         self.forget_digests([assignment.attribute].into_iter().collect());
@@ -244,9 +206,8 @@ impl<'a> Binding<'a> {
 
     /// An attribute that the route reads and that must have an override, but has none.
     pub fn unknown_key(&self, route: &Route) -> Option<usize> {
-        let checked =
-            self.policy.known_only.shared_with(route.reads).shared_with(self.facts.present());
-        checked.without(self.known).iter().next()
+        let checked = self.policy.known_only.shared_with(route.reads);
+        checked.without(self.known).iter().find(|index| self.has(*index))
     }
 
     /// Whether the operator has listed this caller, by giving it an override.
@@ -275,41 +236,21 @@ impl<'a> Binding<'a> {
         self.digests.retain(|(index, _)| !changed.contains(*index));
     }
 
-    /// The first digest that was needed, which is most likely the subject's.
-    pub fn known_digest(&self) -> Option<Digest> {
-        self.digests.first().map(|(_, digest)| *digest)
-    }
-
     /// The identity of an attribute's value.
-    #[inline(always)]
     pub fn digest(&mut self, index: usize) -> Option<Digest> {
         if let Some((_, digest)) = self.digests.iter().find(|(known, _)| *known == index) {
             return Some(*digest);
         }
-        let digest = Digest(self.has(index).then(|| self.work_out_digest(index))?.to_ne_bytes());
+        let digest = self.has(index).then(|| {
+            let text = self.spell(index);
+            self.fingerprint(index, &text).unwrap_or_else(|| Digest::of(&text))
+        })?;
         self.digests.push((index, digest));
         Some(digest)
     }
 
-    /// As a number, which comes back in registers.
-    #[inline(never)]
-    fn work_out_digest(&self, index: usize) -> u128 {
-        let digest = match self.facts.text(index) {
-            Some(text) if !self.accepts_fingerprints => Digest::of(text),
-            _ => self.digest_of_spelling(index),
-        };
-        u128::from_ne_bytes(digest.0)
-    }
-
-    #[inline(never)]
-    fn digest_of_spelling(&self, index: usize) -> Digest {
-        let text = self.spell(index);
-        self.fingerprint(index, &text).unwrap_or_else(|| Digest::of(&text))
-    }
-
     /// The identity of several attributes together, or the first that is missing. Callers that
     /// leave an optional one out share an identity.
-    #[inline(always)]
     pub fn identity(&mut self, indexes: &[usize]) -> Result<Digest, usize> {
         match indexes {
             [only] => self.part_of_identity(*only),
@@ -317,7 +258,6 @@ impl<'a> Binding<'a> {
         }
     }
 
-    #[inline(always)]
     fn part_of_identity(&mut self, index: usize) -> Result<Digest, usize> {
         match self.digest(index) {
             Some(digest) => Ok(digest),

@@ -1,11 +1,9 @@
 //! The policies in force, swapped whole.
 
-use std::ops::Deref;
 use std::sync::Arc;
 
 use super::{Engine, EngineError};
 use crate::policy::{Domain, Name, NameMap, Policies, Policy, Rules};
-use crate::stripes::{Padded, Stripes};
 use crate::telemetry::{Metrics, RuleCounters, Stats};
 use crate::text::{excerpt, suggest};
 
@@ -16,28 +14,8 @@ pub struct Loaded {
     pub name: Name,
     pub domain: Domain,
     pub stats: Stats,
-    handles: Stripes<Option<PolicyHandle>>,
     /// For a `descriptors` file: one for each rule, and one for limits that requests bring.
     pub(super) rule_counters: Vec<RuleCounters>,
-}
-
-/// Keeps a policy alive for a decision. Each thread counts references to a handle of its own, so
-/// that they do not fight over one count.
-#[derive(Clone)]
-pub struct PolicyHandle(Arc<Padded<Arc<Policy>>>);
-
-impl Deref for PolicyHandle {
-    type Target = Policy;
-
-    fn deref(&self) -> &Policy {
-        &self.0.0
-    }
-}
-
-impl std::fmt::Debug for PolicyHandle {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("PolicyHandle").field(&self.domain).finish()
-    }
 }
 
 impl Loaded {
@@ -52,19 +30,8 @@ impl Loaded {
             stats: Stats::new(metrics, &name, routes, tiers, limits),
             name,
             domain,
-            handles: Stripes::default(),
             rule_counters,
         }
-    }
-
-    /// `None` for a `descriptors` file.
-    #[inline(always)]
-    pub(super) fn handle(&self) -> Option<PolicyHandle> {
-        let make = || match &self.domain.rules {
-            Rules::Native(policy) => Some(PolicyHandle(Padded(policy.clone()).into())),
-            Rules::Compat(_) => None,
-        };
-        self.handles.own(make).clone()
     }
 
     pub fn native(&self) -> Result<&Policy, EngineError> {
@@ -84,7 +51,7 @@ impl Engine {
         let spans = policies.domains.values().flat_map(|domain| domain.rules.spans());
         self.store.set_periods(spans.collect(), self.clock.now());
         let load = |(name, domain): (Name, _)| {
-            (name.clone(), Arc::new(Loaded::new(name, domain, &self.metrics)))
+            (name.as_bytes().into(), Arc::new(Loaded::new(name, domain, &self.metrics)))
         };
         let old = self.catalog.swap(Arc::new(policies.domains.into_iter().map(load).collect()));
         // Freeing a large policy takes time, which should be this thread's and not a decision's.

@@ -17,7 +17,7 @@ pub fn explain(
     let mut lines = Vec::new();
     for (index, attribute) in policy.scope.attributes.iter().enumerate() {
         let is_given = binding.given.contains(index);
-        let origin = match binding.facts.get(index) == attribute.default {
+        let origin = match *binding.facts.get(index) == attribute.default {
             true if !is_given => " (default)",
             false if !is_given => " (override)",
             _ => "",
@@ -39,7 +39,7 @@ pub fn explain(
     if binding.problem.is_none() {
         Working { binding, shown: Vec::new(), lines: &mut lines }.show_route(route);
     }
-    lines.extend(decision.limits().iter().map(|limit| describe(limit, decision.time)));
+    lines.extend(decision.limits.iter().map(|limit| describe(limit, decision.time)));
     lines
 }
 

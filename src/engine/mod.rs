@@ -6,11 +6,7 @@ mod catalog;
 mod compat;
 mod decide;
 mod decision;
-mod direct;
-mod entries;
 mod explain;
-mod headers;
-mod lines;
 mod observe;
 mod orphans;
 mod pricing;
@@ -23,6 +19,7 @@ mod retry;
 mod routing;
 mod seal;
 mod settle;
+mod status;
 #[cfg(test)]
 mod tests;
 mod usage;
@@ -39,11 +36,10 @@ use crate::limit::{Millis, Op, SECOND, UNIT};
 use crate::policy::{Cause, Fallback, Policies, Rules};
 use crate::store::{Charge, Purpose, Store, StoreError};
 use crate::telemetry::{Event, Heaviest, Hub, Incident, Metrics, Observed, Stats};
-use binding::Binding;
 use catalog::Catalog;
 pub use catalog::Loaded;
 pub use compat::CompatOptions;
-pub use decision::{CONFIRMATION_HEADER, CompatStatus, Decision, Standing, USAGE_HEADER};
+pub use decision::{CONFIRMATION_HEADER, CompatStatus, Decision, USAGE_HEADER};
 pub use proxied::{ANCHOR_KEY, REPEATS_PREFIX, TARGET_KEY};
 pub use request::{Descriptor, LimitOverride, Request};
 pub use settle::{MEASURE_PREFIX, RECEIPT_KEY, Report, STATUS_KEY};
@@ -172,22 +168,10 @@ impl Engine {
     /// Prices `request` and charges it to all of its limits or to none. Bad input is a refusal,
     /// and an unknown domain is allowed. In memory the future is ready at once.
     pub async fn decide(&self, request: &Request<'_>) -> Decision {
-        if !self.store.can_wait() {
-            return self.decide_at_once(request);
-        }
-        // A decision in the making is large, and callers' futures should stay small.
-        Box::pin(async { self.decide_in(self.catalog.load().get(request.domain), request).await })
-            .await
-    }
-
-    async fn decide_in(&self, loaded: Option<&Arc<Loaded>>, request: &Request<'_>) -> Decision {
-        let Some(loaded) = loaded else { return self.unknown_domain(request) };
+        let catalog = self.catalog.load();
+        let Some(loaded) = catalog.get(request.domain) else { return self.unknown_domain(request) };
         match &loaded.domain.rules {
-            Rules::Native(policy) => {
-                let mut binding = Binding::new(policy, request, self.store.settings());
-                let route = binding.route(self.store.settings());
-                self.deliberate(loaded, request, &mut binding, route).await
-            }
+            Rules::Native(policy) => self.decide_native(loaded, policy, request).await,
             Rules::Compat(rules) => self.decide_compat(loaded, rules, request).await,
         }
     }
@@ -197,13 +181,12 @@ impl Engine {
         (0..crate::store::SHARDS).for_each(|shard| self.store.sweep(shard, self.clock.now()));
     }
 
-    #[cold]
     fn unknown_domain(&self, request: &Request<'_>) -> Decision {
         let mut decision = Decision::default();
         if request.explain {
             let error =
                 self.domain(request.domain).err().map(|error| format!("no limit applies: {error}"));
-            decision.extras_mut().explanation.extend(error);
+            decision.explanation.extend(error);
         }
         if !request.dry_run {
             self.unknown_domains.fetch_add(1, Relaxed);
@@ -233,7 +216,6 @@ impl Engine {
     }
 
     /// Counts the failure, and answers for a store that did not.
-    #[cold]
     fn fall_back(
         &self,
         charges: &mut [Charge],

@@ -2,7 +2,6 @@
 
 use super::binding::Binding;
 use super::{Decision, Engine, Request};
-use crate::digest::Digest;
 use crate::policy::attribute;
 use crate::telemetry::{Detail, Event, Observed, Subject};
 
@@ -51,13 +50,13 @@ impl Observed for Binding<'_> {
         for (index, attribute::Attribute { name, default, .. }) in
             scope.attributes.iter().enumerate()
         {
-            if self.given.contains(index) || self.facts.get(index) != *default {
+            if self.given.contains(index) || self.facts.get(index) != default {
                 let value =
                     self.shown(index).map(|value| String::from_utf8_lossy(&value).into_owned());
                 detail.attributes.extend(value.map(|value| (name.clone(), value)));
             }
         }
-        for (measure, value) in scope.measures.iter().zip(self.facts.response().iter().skip(1)) {
+        for (measure, value) in scope.measures.iter().zip(self.facts.response.iter().skip(1)) {
             detail.measures.extend(
                 value
                     .and_then(|value| value.to_whole())
@@ -69,16 +68,6 @@ impl Observed for Binding<'_> {
 }
 
 impl Engine {
-    #[inline(never)]
-    pub(super) fn observe_decision(
-        &self,
-        decision: &Decision,
-        binding: &mut Binding<'_>,
-        receipt: Option<Digest>,
-    ) {
-        self.observe(&Event { receipt, ..decision.event(binding) }, binding);
-    }
-
     /// Whom telemetry would report `request` under.
     pub(crate) fn subject(&self, request: &Request<'_>) -> Subject {
         let loaded = self.domain(request.domain).ok();
@@ -96,13 +85,13 @@ impl Decision {
         Event {
             time: self.time,
             domain: binding.policy.domain.clone(),
-            route: self.route().into(),
+            route: self.route.clone(),
             subject: binding.subject(),
             ruling: self.ruling,
             status: self.status,
             cost: self.cost,
-            limit: self.extras().limit.clone(),
-            code: self.extras().code.clone(),
+            limit: self.limit.clone(),
+            code: self.code.clone(),
             ..Default::default()
         }
     }

@@ -2,10 +2,7 @@
 
 use std::borrow::Cow;
 
-use smallvec::SmallVec;
-
 use super::binding::{Binding, Problem};
-use super::lines::{Line, Lines};
 use crate::limit::{self, Anchor, Ceiling, Micros, Millis, Op, Period, Rule, UNIT, UNLIMITED};
 use crate::policy::expr::{Env, Fault, Num, Uses};
 use crate::policy::{
@@ -17,7 +14,7 @@ use crate::store::{Charge, Key, Mode};
 pub struct Refused<'p> {
     pub refusal: &'p Refusal,
     pub message: Cow<'static, str>,
-    /// Which of the plan's lines refused.
+    /// Which of the plan's charges refused.
     pub limit: Option<usize>,
 }
 
@@ -50,8 +47,8 @@ impl<'p> Refused<'p> {
 pub struct Plan {
     pub cost: Micros,
     /// One for each limit, labelled with its position, and then any single-use marks.
-    pub charges: SmallVec<[Charge; 4]>,
-    /// Why the first limit that has no line was left out.
+    pub charges: Vec<Charge>,
+    /// Why the first limit that has no charge was left out.
     gap: Option<Fault>,
     /// Set if the request must be confirmed: the amounts that wait until then.
     pub deferred: Option<Vec<(Name, Micros)>>,
@@ -66,14 +63,12 @@ pub struct Pricer {
 }
 
 /// An amount to charge: rounded up, and neither below zero nor unlimited.
-#[inline(always)]
 pub fn amount(number: Ratio) -> Result<Micros, Fault> {
     Some(number.micros_up().min(UNLIMITED - 1))
         .filter(|micros| *micros >= 0)
         .ok_or(Fault::Arithmetic)
 }
 
-#[inline(always)]
 pub fn drawn(draw: &Draw, env: Env<'_>) -> Result<Micros, Fault> {
     match &draw.when {
         Some(when) if !when.tree.eval(env)? => Ok(0),
@@ -102,44 +97,31 @@ pub fn check_guards<'p>(binding: &Binding<'p>, route: &'p Route) -> Result<(), R
 impl Pricer {
     /// Reads whichever of `steps` the request says enough about, and changes nothing.
     pub fn look_at(self, binding: &mut Binding<'_>, steps: &[Step]) -> Plan {
-        let mut plan = Plan::default();
-        self.add_lines(&mut plan, binding, steps);
+        let mut plan = Plan { charges: Vec::with_capacity(steps.len()), ..Plan::default() };
+        for step in steps {
+            match self.reading(binding, step) {
+                Ok(charge) => plan.charges.push(charge),
+                Err(fault) => plan.gap = plan.gap.or(Some(fault)),
+            }
+        }
         plan
     }
 
-    /// As [`Self::look_at`], for a plan that is already in its place.
-    #[inline(never)]
-    pub fn add_lines(self, plan: &mut Plan, binding: &mut Binding<'_>, steps: &[Step]) {
-        for step in steps {
-            if let Err(fault) = self.add_line(plan, binding, step) {
-                plan.gap.get_or_insert(fault);
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn add_line(
-        self,
-        plan: &mut Plan,
-        binding: &mut Binding<'_>,
-        step: &Step,
-    ) -> Result<(), Fault> {
+    fn reading(self, binding: &mut Binding<'_>, step: &Step) -> Result<Charge, Fault> {
         let limit = &binding.policy.limits[step.limit];
         let rule = self.rule(binding, limit, step.action.ceiling())?;
         let key = Key::new(limit.id, binding.identity(&limit.by).map_err(Fault::Missing)?);
         let mode = if limit.shadow { Mode::Shadow } else { Mode::Enforce };
         let label = u16::try_from(step.limit).ok();
-        plan.charges.push(Charge {
+        Ok(Charge {
             label,
             room: binding.room_for(&limit.by),
             ..Charge::new(key, rule, Op::Read, mode)
-        });
-        Ok(())
+        })
     }
 
     /// Turns a plan that looks at the route's steps into one that takes them. `redeemed` is what a
     /// confirmation token had put off.
-    #[inline(always)]
     pub fn price<'p>(
         self,
         plan: &mut Plan,
@@ -189,14 +171,12 @@ impl Pricer {
         Ok(())
     }
 
-    #[inline(always)]
     fn size(self, number: &Num, env: Env<'_>) -> Result<Micros, Fault> {
         let size = number.eval(env)?.to_size();
         Ok(if size > self.largest && size != UNLIMITED { self.largest } else { size })
     }
 
     /// The limit as it stands for this request.
-    #[inline(always)]
     pub fn rule(
         self,
         binding: &mut Binding<'_>,
@@ -244,7 +224,6 @@ impl Pricer {
     }
 }
 
-#[inline(never)]
 fn anchor_of(period: Period, parts: &[Option<Num>; 3], env: Env<'_>) -> Result<Anchor, Fault> {
     let part = |index: usize, otherwise: i8| {
         let Some(number) = &parts[index] else { return Ok(otherwise) };
@@ -258,7 +237,6 @@ fn anchor_of(period: Period, parts: &[Option<Num>; 3], env: Env<'_>) -> Result<A
     Ok(Anchor { month: part(0, month)?, day: part(1, day)?, hour: part(2, hour)? })
 }
 
-#[inline(always)]
 fn operation(
     binding: &Binding<'_>,
     step: &Step,
@@ -290,40 +268,24 @@ fn operation(
 }
 
 /// Whether some response could make this step take more than nothing.
-fn may_yet_cost(binding: &mut Binding<'_>, route: &Route, step: &Step, limit: &Limit) -> bool {
+fn may_yet_cost(binding: &Binding<'_>, route: &Route, step: &Step, limit: &Limit) -> bool {
     let Action::Charge(draw) = &step.action else { return false };
     let lacks_member = matches!(limit.kind, LimitKind::Hold { distinct: Some(member), .. } if !binding.has(member));
     if binding.is_refund || lacks_member || !draw.awaits_response(&route.cost) {
         return false;
     }
-    binding.facts.without_estimates(|facts| {
-        let env = Env::from(&*facts);
-        let is_known = |uses: Uses| !uses.cost || route.cost.tree.eval(env).is_ok();
-        let is_waived = draw
-            .when
-            .as_ref()
-            .is_some_and(|when| is_known(when.uses) && when.tree.eval(env) == Ok(false));
-        let is_nothing =
-            is_known(draw.amount.uses) && draw.amount.tree.eval(env) == Ok(Ratio::ZERO);
-        !is_waived && !is_nothing
-    })
+    let env = binding.env().without_estimates();
+    let is_known = |uses: Uses| !uses.cost || route.cost.tree.eval(env).is_ok();
+    let is_waived = draw
+        .when
+        .as_ref()
+        .is_some_and(|when| is_known(when.uses) && when.tree.eval(env) == Ok(false));
+    let is_nothing = is_known(draw.amount.uses) && draw.amount.tree.eval(env) == Ok(Ratio::ZERO);
+    !is_waived && !is_nothing
 }
 
 impl Plan {
-    pub fn lines<'a>(&'a self, policy: &'a Policy) -> impl Lines<'a> {
-        self.charges.iter().map_while(|charge| {
-            let position = usize::from(charge.label?);
-            Some(Line { position, limit: &policy.limits[position], tally: charge.into() })
-        })
-    }
-
-    /// For when the store gave no readings, so that nothing can be said about any limit.
-    pub fn forget_lines(&mut self) {
-        self.charges.iter_mut().for_each(|charge| charge.label = None);
-    }
-
     /// Puts off what the plan takes from `limits`.
-    #[inline(never)]
     fn defer(&mut self, policy: &Policy, limits: &[usize]) {
         let deferred = self.deferred.insert(Vec::new());
         for charge in &mut self.charges {

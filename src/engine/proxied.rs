@@ -6,7 +6,7 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode;
 
 use super::binding::{Binding, Problem};
-use super::entries::Entry;
+use super::request::Entry;
 use crate::policy::attribute::{Source, Value};
 
 /// An entry that means nothing. With it Envoy makes the call even if every attribute is absent.

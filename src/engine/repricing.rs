@@ -5,8 +5,7 @@ use super::binding::Binding;
 use super::pricing::{self, Plan};
 use super::seal::Receipt;
 use crate::limit::{Micros, Millis, Op};
-use crate::policy::expr::{Cond, Env, Formula};
-use crate::policy::facts::Facts;
+use crate::policy::expr::{Cond, Formula};
 use crate::policy::{Action, LimitKind, Ratio, Route};
 use crate::store::{Charge, Mode};
 
@@ -35,27 +34,25 @@ pub fn final_price(
     receipt: &Receipt,
     report: &Report<'_>,
 ) -> FinalPrice {
-    let (policy, facts) = (binding.policy, &mut binding.facts);
     let has_response = report.status.is_some() || !report.measures.is_empty();
     let repriced = (has_response && route.cost.uses.response)
-        .then(|| route.cost.tree.eval(Env::from(&*facts)).ok());
-    facts.cost = repriced
+        .then(|| route.cost.tree.eval(binding.env()).ok());
+    binding.facts.cost = repriced
         .flatten()
         .filter(|cost| *cost >= Ratio::ZERO)
         .unwrap_or(Ratio::from_micros(receipt.cost));
 
     // A hold is freed as by an ordinary response, or a client that left would hold it for good.
     // Anything else comes back only on what is known, or leaving would be a way not to pay.
-    let is_refunded = |facts: &mut Facts<'_>, when: &Option<Formula<Cond>>, is_hold: bool| {
-        let holds = |facts: &mut Facts<'_>| {
-            when.as_ref().is_some_and(|when| when.tree.eval(Env::from(&*facts)) == Ok(true))
-        };
+    let (policy, env) = (binding.policy, binding.env());
+    let is_refunded = |when: &Option<Formula<Cond>>, is_hold: bool| {
+        let holds = |env| when.as_ref().is_some_and(|when| when.tree.eval(env) == Ok(true));
         match is_hold || report.status.is_some() {
-            true => holds(facts),
-            false => has_response && facts.without_estimates(holds),
+            true => holds(env),
+            false => has_response && holds(env.without_estimates()),
         }
     };
-    let is_free = is_refunded(facts, &route.refund_when, false);
+    let is_free = is_refunded(&route.refund_when, false);
     let amounts = |charge: &Charge| {
         let position = usize::from(charge.label?);
         let &(_, reserved, stamp) = receipt.reserved.iter().find(|(key, ..)| *key == charge.key)?;
@@ -66,19 +63,20 @@ pub fn final_price(
         let due = match action {
             _ if [&route.refund_when, &limit.refund_when]
                 .iter()
-                .any(|when| is_refunded(facts, when, is_hold)) =>
+                .any(|when| is_refunded(when, is_hold)) =>
             {
                 0
             }
             Some(Action::Charge(draw)) if has_response && draw.awaits_response(&route.cost) => {
-                pricing::drawn(draw, Env::from(&*facts)).unwrap_or(reserved)
+                pricing::drawn(draw, env).unwrap_or(reserved)
             }
             _ => reserved,
         };
         Some(Amounts { reserved, stamp, due })
     };
     let amounts = plan.charges.iter().map(amounts).collect();
-    let cost = if is_free { 0 } else { pricing::amount(facts.cost).unwrap_or(receipt.cost) };
+    let cost =
+        if is_free { 0 } else { pricing::amount(binding.facts.cost).unwrap_or(receipt.cost) };
     let is_failure = !has_response || report.status.is_some_and(|status| status >= 300);
     FinalPrice { cost, is_failure, amounts }
 }

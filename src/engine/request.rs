@@ -2,15 +2,17 @@
 
 use smallvec::SmallVec;
 
-use super::entries::{Entries, Entry};
 use crate::store::Purpose;
+
+/// A key and its value.
+pub type Entry<'a> = (&'a [u8], &'a [u8]);
 
 /// One request to be priced and charged.
 #[derive(Clone, Debug, Default)]
 pub struct Request<'a> {
     pub(crate) domain: &'a [u8],
     /// The entries of all descriptors, in order.
-    pub(crate) entries: Entries<'a>,
+    pub(crate) entries: Vec<Entry<'a>>,
     pub(crate) descriptors: SmallVec<[Descriptor; 1]>,
     /// One if unset.
     pub(crate) hits: Option<u64>,
@@ -48,22 +50,18 @@ fn as_entry<'a>((key, value): (&'a str, &'a str)) -> Entry<'a> {
 
 impl<'a> Request<'a> {
     /// A request for `domain` with these attributes.
-    #[inline]
     pub fn new(domain: &'a str, attributes: impl IntoIterator<Item = (&'a str, &'a str)>) -> Self {
-        let entries: Entries<'a> = attributes.into_iter().map(as_entry).collect();
-        let descriptor = Descriptor { end: entries.len(), ..Descriptor::default() };
-        let descriptors =
-            SmallVec::from_buf_and_len([descriptor], usize::from(!entries.is_empty()));
-        Self { domain: domain.as_bytes(), entries, descriptors, ..Self::default() }
+        let mut request = Self { domain: domain.as_bytes(), ..Self::default() };
+        request.add_descriptor(attributes);
+        request
     }
 
     pub(crate) fn add_descriptor(&mut self, entries: impl IntoIterator<Item = (&'a str, &'a str)>) {
-        entries.into_iter().for_each(|entry| self.entries.push(as_entry(entry)));
+        self.entries.extend(entries.into_iter().map(as_entry));
         self.end_descriptor();
     }
 
     /// Makes a descriptor of the entries that have none yet, if there are any.
-    #[inline]
     pub(crate) fn end_descriptor(&mut self) {
         if self.entries.len() > self.descriptors.last().map_or(0, |last| last.end) {
             self.descriptors.push(Descriptor { end: self.entries.len(), ..Descriptor::default() });

@@ -26,7 +26,7 @@ impl<'a> Binding<'a> {
             return None;
         };
         let route = &policy.routes[index];
-        if let Some(missing) = route.required.without(self.facts.present()).iter().next() {
+        if let Some(missing) = self.facts.first_missing(route.required) {
             self.problem.get_or_insert(Problem::Missing(missing));
         }
         Some((index, route))

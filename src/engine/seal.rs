@@ -103,7 +103,7 @@ impl Context {
     pub fn of(binding: &Binding<'_>, route: &Name) -> Self {
         let attributes = binding.policy.scope.attributes.iter().enumerate();
         let own =
-            attributes.filter(|(index, attribute)| binding.facts.get(*index) != attribute.default);
+            attributes.filter(|(index, attribute)| *binding.facts.get(*index) != attribute.default);
         Self {
             route: route.clone(),
             hits: binding.facts.hits as u64,

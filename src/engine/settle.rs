@@ -1,11 +1,10 @@
 //! Brings a receipt back with the response, and adds or refunds the difference.
 
 use super::binding::Binding;
-use super::lines::Lines as _;
 use super::pricing::Plan;
 use super::repricing::{FinalPrice, final_price};
 use super::seal::{self, Attempt, Receipt, Sealed};
-use super::{Decision, Engine, EngineError, Loaded, Request, reply};
+use super::{Decision, Engine, EngineError, Loaded, Request, reply, status};
 use crate::limit::{LARGEST_LIMIT, MINUTE, Micros, Millis, Op, Verdict};
 use crate::policy::Policy;
 use crate::store::{Charge, Purpose, StoreError};
@@ -115,10 +114,10 @@ impl Engine {
 
         // Work already done is charged whether or not it fits.
         plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
-        let mut decision = Decision::on(loaded, Some(index), pricer.now);
-        decision.cost = cost;
-        decision.extras_mut().limits = plan.lines(policy).statuses();
-        reply::render(&mut decision, &mut binding, plan.lines(policy), None);
+        let (route, limits) = (route.name.clone(), status::of_charges(&plan.charges, policy));
+        let mut decision =
+            Decision { time: pricer.now, route, cost, limits, ..Decision::default() };
+        reply::render(&mut decision, &mut binding, None);
         stats.record(Some(index), binding.tier(), None, cost - reserved_cost);
         stats.record_incident(Incident::Undeclared, undeclared);
         if self.is_observed() {
@@ -199,6 +198,6 @@ fn take_response(binding: &mut Binding<'_>, report: &Report<'_>) -> u64 {
             None => undeclared += 1,
         }
     }
-    binding.facts.set_response(response);
+    binding.facts.response = response;
     undeclared
 }

@@ -1,11 +1,8 @@
 //! Looks up a subject's limits without spending anything.
 
 use super::binding::Binding;
-use super::lines::{Line, Lines as _};
-use super::pricing::Plan;
 use super::seal::Context;
-use super::{Engine, EngineError, Request};
-use crate::policy::expr::Env;
+use super::{Engine, EngineError, Request, status};
 use crate::policy::facts::{Answer, LimitStatus};
 use crate::policy::{Action, Name, Policy, Step, UsageReply};
 use crate::store::Purpose;
@@ -54,7 +51,7 @@ impl Engine {
         let domain = self.domain(request.domain)?;
         let Ok(policy) = domain.native() else { return self.compat_usage(request).await };
         let mut binding = self.bind_strictly(policy, request)?;
-        let (usage, _) = self.read_usage(&mut binding).await?;
+        let usage = self.read_usage(&mut binding).await?;
         if usage.limits.is_empty() && policy.limits.iter().any(|limit| !limit.by.is_empty()) {
             let by = policy
                 .limits
@@ -81,26 +78,25 @@ impl Engine {
         let mut binding = Binding::new(policy, &sealed.note.request(), self.store.settings());
         let route = binding.route_once_called(&sealed.note.route, self.store.settings());
         let route = route.map(|route| &policy.routes[route]);
-        let (mut usage, plan) = self.read_usage(&mut binding).await?;
+        let mut usage = self.read_usage(&mut binding).await?;
         let Some(UsageReply::Custom(body)) = route.and_then(|route| route.usage.as_ref()) else {
             usage.limits.retain(|limit| !limit.shadow);
             return Ok(OwnUsage::Standard(usage));
         };
-        let limit = plan.lines(policy).reported(policy).map(Line::status);
         let answer = Answer {
             now,
-            limit: limit.as_ref(),
+            limit: status::reported(&usage.limits, policy).map(|index| &usage.limits[index]),
             status: 200,
             refusals: usage.refusals,
             rate_limited: usage.rate_limited,
             ..Answer::default()
         };
-        Ok(OwnUsage::Json(body.render(Env { facts: &binding.facts, answer: Some(&answer) })))
+        Ok(OwnUsage::Json(body.render(binding.env().with_answer(&answer))))
     }
 
     /// Every limit that is kept by attributes which the binding has. A limit shared by all
     /// callers shows only when the binding names no one.
-    async fn read_usage(&self, binding: &mut Binding<'_>) -> Result<(Usage, Plan), EngineError> {
+    async fn read_usage(&self, binding: &mut Binding<'_>) -> Result<Usage, EngineError> {
         let (policy, pricer) = (binding.policy, self.pricer());
         let is_anonymous = !policy.identities.iter().any(|index| binding.has(index));
         let is_own = |limit: &usize| match &policy.limits[*limit].by[..] {
@@ -118,7 +114,7 @@ impl Engine {
         }
         let (refusals, rate_limited) = self.recent_refusals(binding, pricer.now).await?;
         let (domain, subject, limits) =
-            (policy.domain.clone(), binding.subject(), plan.lines(policy).statuses());
-        Ok((Usage { domain, subject, limits, refusals, rate_limited }, plan))
+            (policy.domain.clone(), binding.subject(), status::of_charges(&plan.charges, policy));
+        Ok(Usage { domain, subject, limits, refusals, rate_limited })
     }
 }

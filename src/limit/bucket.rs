@@ -1,5 +1,6 @@
 //! Token bucket with continuous, exact refill.
 
+use num_integer::Integer as _;
 use serde::{Deserialize, Serialize};
 
 use super::{CLOCK_TOLERANCE, Machine, Micros, Millis, NEVER, Op, Reading, UNLIMITED, Verdict};
@@ -36,17 +37,7 @@ impl Use {
     }
 }
 
-/// The quotient and the remainder. Dividing 128 bits is a library call, and seldom needed.
-#[inline(always)]
-fn divide(dividend: u128, divisor: u64) -> (u128, u64) {
-    match u64::try_from(dividend) {
-        Ok(dividend) => ((dividend / divisor).into(), dividend % divisor),
-        Err(_) => (dividend / u128::from(divisor), (dividend % u128::from(divisor)) as u64),
-    }
-}
-
 impl Bucket {
-    #[inline(always)]
     fn refilled(&self, state: &Use, now: Millis) -> Use {
         let at = now.max(state.at);
         if state.used == 0 || self.rate == UNLIMITED {
@@ -61,7 +52,7 @@ impl Bucket {
         if gained >= state.used as u128 * u128::from(self.period) {
             return Use { at, ..Use::default() };
         }
-        let (whole, carry) = divide(gained, self.period.into());
+        let (whole, carry) = gained.div_rem(&self.period.into());
         Use { used: state.used - whole as Micros, at, carry: carry as u32, ..*state }
     }
 
@@ -73,14 +64,12 @@ impl Bucket {
     }
 
     /// When `amount` more will have been refilled.
-    #[inline(always)]
     fn refilled_at(&self, state: &Use, amount: Micros) -> Millis {
         if self.rate == 0 {
             return NEVER;
         }
         let owed = amount as u128 * u128::from(self.period) - u128::from(state.carry);
-        let (whole, rest) = divide(owed, self.rate as u64);
-        let wait = whole.min(NEVER as u128) as Millis + Millis::from(rest > 0);
+        let wait = owed.div_ceil(self.rate as u128).min(NEVER as u128) as Millis;
         (state.at + wait).min(NEVER)
     }
 }
@@ -88,7 +77,6 @@ impl Bucket {
 impl Machine for Bucket {
     type Use = Use;
 
-    #[inline(always)]
     fn check(&self, state: &Use, now: Millis, need: Micros) -> Verdict {
         if need > self.size {
             return Verdict::TooLarge;
@@ -108,7 +96,6 @@ impl Machine for Bucket {
         }
     }
 
-    #[inline(always)]
     fn apply(&self, state: &mut Use, now: Millis, op: Op) -> Millis {
         let mut next = self.refilled(state, now);
         next.used = match op {
@@ -137,9 +124,5 @@ impl Machine for Bucket {
             used => self.refilled_at(&state, used).min(state.full_at),
         };
         Reading::new(state.used, self.size, reset)
-    }
-
-    fn read_changed(&self, state: &Use, now: Millis) -> Reading {
-        Reading::new(state.used, self.size, state.full_at.max(now))
     }
 }

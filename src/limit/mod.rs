@@ -27,7 +27,6 @@ pub use window::Window;
 
 /// A limit with its sizes worked out for one request.
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[repr(u8)]
 pub enum Rule {
     Bucket(Bucket),
     Window(Window),
@@ -137,10 +136,6 @@ trait Machine {
     fn rewound(&self, _state: &Self::Use, _now: Millis) -> Option<Self::Use> {
         None
     }
-    /// As `read`, for a state that `apply` has just changed.
-    fn read_changed(&self, state: &Self::Use, now: Millis) -> Reading {
-        self.read(state, now)
-    }
 }
 
 /// Runs `$body!(machine, Variant)` for the machine inside a rule.
@@ -173,7 +168,6 @@ impl Rule {
 
 // Expired state counts as empty in all three, so no answer depends on when it is reclaimed.
 impl Rule {
-    #[inline(always)]
     pub fn check(&self, state: &State, now: Millis, op: Op) -> Verdict {
         let Op::Take { need, .. } = op else { return Verdict::Fits };
         macro_rules! check {
@@ -204,7 +198,6 @@ impl Rule {
     }
 
     /// Applies `op` whatever the verdict, and returns the stamp that a refund must bring.
-    #[inline(never)]
     pub fn apply(&self, state: &mut State, now: Millis, op: Op) -> Millis {
         macro_rules! apply {
             ($machine:ident, $kind:ident) => {
@@ -229,35 +222,6 @@ impl Rule {
         }
     }
 
-    /// [`Self::apply`] and then [`Self::read`] into `reading`, which for a live state has less to
-    /// work out.
-    #[inline(always)]
-    pub fn apply_and_read(
-        &self,
-        state: &mut State,
-        now: Millis,
-        op: Op,
-        reading: &mut Reading,
-    ) -> Millis {
-        macro_rules! take {
-            ($machine:ident, $kind:ident) => {
-                if let State::$kind(used) = state
-                    && used.expires() > now
-                    && let Op::Take { amount, need } = op
-                {
-                    let stamp = $machine.apply(used, now, Op::Take { amount, need });
-                    *reading = $machine.read_changed(used, now);
-                    return stamp;
-                }
-            };
-        }
-        dispatch!(self, take);
-        let stamp = self.apply(state, now, op);
-        *reading = self.read(state, now);
-        stamp
-    }
-
-    #[inline(never)]
     pub fn read(&self, state: &State, now: Millis) -> Reading {
         macro_rules! read {
             ($machine:ident, $kind:ident) => {

@@ -39,7 +39,6 @@ impl Period {
     }
 
     /// The first boundary after `now`.
-    #[inline]
     pub fn end_after(self, now: Millis, anchor: Anchor) -> Millis {
         let hour = Millis::from(anchor.hour) * HOUR;
         let (length, start) = match self {
@@ -70,7 +69,6 @@ impl Period {
         [1..=12, 1..=if self == Self::Week { 7 } else { 31 }, 0..=23]
     }
 
-    #[inline(never)]
     fn next_midnight(self, now: Millis, anchor: Anchor) -> Option<Millis> {
         let today = Offset::UTC.to_datetime(Timestamp::from_millisecond(now).ok()?).date();
         let start_in = |year: i16, month: i8| {

@@ -51,7 +51,6 @@ impl Machine for Window {
         }
     }
 
-    #[inline(always)]
     fn apply(&self, state: &mut Use, _now: Millis, op: Op) -> Millis {
         state.end = self.end_of(state);
         match op {

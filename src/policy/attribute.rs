@@ -2,12 +2,10 @@
 
 use std::borrow::Cow;
 use std::net::IpAddr;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::expr::Numbers;
-use super::number::parse_digits;
 use super::report::parse_flag;
 use super::{Name, NameMap, Ratio, path};
 use crate::digest::Digest;
@@ -26,10 +24,6 @@ impl AttributeSet {
 
     pub fn insert(&mut self, index: usize) {
         self.0 |= 1 << index;
-    }
-
-    pub fn remove(&mut self, index: usize) {
-        self.0 &= !(1 << index);
     }
 
     pub fn contains(self, index: usize) -> bool {
@@ -85,7 +79,6 @@ pub struct Attribute {
 }
 
 #[derive(Clone, Debug)]
-#[repr(u8)]
 pub enum Kind {
     String,
     Number { whole: bool, min: Ratio, max: Ratio },
@@ -123,12 +116,20 @@ pub struct Column {
     pub name: Name,
     /// One for each row, all of one type.
     pub cells: Arc<[Value<'static>]>,
-    /// Made when an expression first names a column of numbers.
-    pub numbers: OnceLock<Arc<Numbers>>,
+    /// Of a column of numbers: whether all are whole, and the largest that is finite.
+    pub is_whole: bool,
+    pub largest: Option<Ratio>,
+}
+
+impl Column {
+    pub fn new(name: Name, cells: Arc<[Value<'static>]>) -> Self {
+        let numbers = || cells.iter().filter_map(Value::number);
+        let largest = numbers().filter(|number| !number.is_unlimited()).max();
+        Self { name, is_whole: numbers().all(Ratio::is_whole), largest, cells }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-#[repr(u8)]
 pub enum Value<'a> {
     #[default]
     Missing,
@@ -152,18 +153,16 @@ impl Table {
     pub fn row(&self, name: &[u8]) -> Option<usize> {
         self.index
             .get(name)
-            .or_else(|| self.index.get(&name.trim_ascii().to_ascii_lowercase()))
+            .or_else(|| self.index.get(&*name.trim_ascii().to_ascii_lowercase()))
             .copied()
     }
 }
 
 impl Value<'_> {
-    #[inline(always)]
     pub fn number(&self) -> Option<Ratio> {
         if let Self::Number(number) = self { Some(*number) } else { None }
     }
 
-    #[inline]
     pub fn borrowed(&self) -> Value<'_> {
         match self {
             Self::Text(text) => Value::Text(Cow::Borrowed(text)),
@@ -210,9 +209,7 @@ impl Attribute {
             _ if raw.len() > LONGEST_VALUE => return None,
             Kind::String => Value::Text(raw.into()),
             Kind::Number { whole, min, max } => {
-                let number = parse_digits(raw)
-                    .map(Ratio::from)
-                    .or_else(|| Ratio::parse(raw.trim_ascii()))?;
+                let number = Ratio::parse(raw.trim_ascii())?;
                 let is_exact = if *whole { number.is_whole() } else { number.is_decimal() };
                 (is_exact && (*min..=*max).contains(&number)).then_some(Value::Number(number))?
             }
@@ -256,12 +253,12 @@ impl Attribute {
     }
 
     /// The one spelling of a value, which [`Self::parse`] reads back. Empty if it is missing.
-    pub fn spell<'v>(&'v self, value: Value<'v>) -> Cow<'v, [u8]> {
+    pub fn spell<'v>(&'v self, value: &'v Value<'_>) -> Cow<'v, [u8]> {
         match value {
             Value::Missing => Cow::Borrowed(b""),
-            Value::Text(text) => text,
+            Value::Text(text) => Cow::Borrowed(text),
             Value::Row(row) => {
-                self.table().map_or(&b""[..], |table| table.rows[row].as_bytes()).into()
+                self.table().map_or(&b""[..], |table| table.rows[*row].as_bytes()).into()
             }
             Value::Number(number) => number.to_string().into_bytes().into(),
             Value::Boolean(flag) => flag.to_string().into_bytes().into(),
@@ -273,7 +270,7 @@ impl Attribute {
     pub fn identify(&self, text: &str) -> Result<Digest, String> {
         match Digest::from_fingerprint(text.as_bytes()) {
             Some(digest) if self.secret => Ok(digest),
-            _ => self.parse_setting(text).map(|value| Digest::of(&self.spell(value))),
+            _ => self.parse_setting(text).map(|value| Digest::of(&self.spell(&value))),
         }
     }
 }

@@ -4,7 +4,6 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use super::compat::{self, Descriptors};
 use super::files::{SourceFile, read_sources};
@@ -32,7 +31,7 @@ impl Default for LoadOptions {
 
 #[derive(Debug)]
 pub enum Rules {
-    Native(Arc<Policy>),
+    Native(Box<Policy>),
     Compat(Box<Descriptors>),
 }
 

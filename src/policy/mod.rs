@@ -8,25 +8,19 @@ pub mod facts;
 mod files;
 mod load;
 mod model;
-mod name_map;
 mod number;
 pub mod path;
-mod reader;
 mod redact;
 mod report;
 mod summary;
-mod tariff;
 pub mod template;
 mod yaml;
 
 pub use files::{FileStamps, SourceFile, read_sources};
 pub use load::{Domain, LoadOptions, Policies, PolicyError, Rules};
 pub use model::*;
-pub use name_map::NameMap;
 pub use number::{Ratio, parse_duration};
-pub use reader::Readers;
 pub use report::parse_flag;
-pub use tariff::Tariff;
 
 /// The JSON Schema of policy files.
 pub const SCHEMA: &str = include_str!("schema.json");
@@ -40,3 +34,5 @@ pub fn check_yaml_size(source: &str) -> Result<(), String> {
 
 /// A name from a policy. Short ones are copied without allocating.
 pub type Name = smol_str::SmolStr;
+/// By names as requests spell them, which need not be UTF-8.
+pub type NameMap<V> = hashbrown::HashMap<Box<[u8]>, V>;

@@ -5,11 +5,10 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::attribute::{AttributeSet, Source};
-use super::expr::{Cond, Formula, Num, Quick, Scope};
-use super::facts::Defaults;
+use super::expr::{Cond, Formula, Num, Scope};
 use super::path::{Candidate, Pattern, Tree};
 use super::template::{JsonTemplate, Template};
-use super::{Name, NameMap, Readers, Tariff};
+use super::{Name, NameMap};
 use crate::digest::Digest;
 use crate::limit::{Ceiling, Millis, Period};
 
@@ -18,8 +17,6 @@ pub struct Policy {
     pub domain: Name,
     pub scope: Scope,
     pub attribute_index: NameMap<usize>,
-    pub readers: Readers,
-    pub defaults: Defaults,
     /// The attribute that routes' paths match.
     pub path: Option<usize>,
     /// The attribute that labels metrics as `tier`.
@@ -104,7 +101,6 @@ pub struct Limit {
 }
 
 #[derive(Debug)]
-#[repr(u8)]
 pub enum LimitKind {
     Bucket {
         period: u32,
@@ -172,7 +168,6 @@ pub struct Route {
     /// The attribute that must bring a confirmation token.
     pub token: Option<usize>,
     pub usage: Option<UsageReply>,
-    pub tariff: Option<Tariff>,
 }
 
 impl Route {
@@ -258,8 +253,6 @@ pub struct Reply {
     /// Headers describe the first of these limits that the route uses; if empty, the tightest.
     pub about: Vec<usize>,
     pub headers: Vec<(Name, Template)>,
-    /// The quick form of each header, as far as they are plain numbers.
-    pub leading_numbers: Vec<Quick<i64>>,
     pub ietf: bool,
     /// Whether Envoy should hold the response until the request is settled.
     pub after_settling: bool,

@@ -5,6 +5,7 @@ use std::fmt;
 use std::num::NonZeroI64;
 
 use num_integer::Integer;
+use smol_str::SmolStr;
 
 use crate::limit::{DAY, HOUR, MINUTE, Micros, Millis, SECOND, UNIT, UNLIMITED, decimal};
 
@@ -38,8 +39,7 @@ impl Ratio {
     pub const UNLIMITED: Self = Self { num: 1, den: NonZeroI64::MIN };
 
     /// `None` unless both are there and `den` is above zero.
-    #[inline(always)]
-    pub fn new(num: Option<i64>, den: Option<i64>) -> Option<Self> {
+    fn new(num: Option<i64>, den: Option<i64>) -> Option<Self> {
         Some(Self { num: num?, den: NonZeroI64::new(den.filter(|den| *den > 0)?)? })
     }
 
@@ -54,22 +54,19 @@ impl Ratio {
         (self.num.into(), self.den.get().max(0).into())
     }
 
-    #[inline]
     pub fn from_micros(micros: Micros) -> Self {
         match micros {
             UNLIMITED => Self::UNLIMITED,
             _ if micros % UNIT == 0 => Self::from(micros / UNIT),
-            _ => Self::millionths(micros),
+            _ => Self { num: micros, den: MILLION },
         }
-    }
-
-    /// As [`Self::from_micros`] for a finite amount, without looking for a simpler form.
-    pub fn millionths(micros: Micros) -> Self {
-        Self { num: micros, den: MILLION }
     }
 
     /// Reads `12`, `-0.5`, `1_000` or `1e-6`. `None` for anything else, or too large or too fine.
     pub fn parse(text: &[u8]) -> Option<Self> {
+        if let Some(whole) = str::from_utf8(text).ok().and_then(|text| text.parse::<i64>().ok()) {
+            return Some(whole.into());
+        }
         let (sign, text) = match text {
             [b'-', rest @ ..] => (-1, rest),
             [b'+', rest @ ..] => (1, rest),
@@ -114,9 +111,12 @@ impl Ratio {
         Self::parse(digits.as_bytes()).or_else(|| Self::reduced(parse_duration(text)?.into(), 1000))
     }
 
-    /// The numerator and the denominator, unless it is unlimited.
-    pub fn parts(self) -> Option<(i64, i64)> {
-        (!self.is_unlimited()).then(|| (self.num, self.den.get()))
+    /// As it is shown: with at most six places, rounded up.
+    pub fn spelling(self) -> SmolStr {
+        match self.to_whole() {
+            Some(whole) => itoa::Buffer::new().format(whole).into(),
+            None => decimal(self.micros_up()).into(),
+        }
     }
 
     pub fn is_unlimited(self) -> bool {
@@ -133,7 +133,6 @@ impl Ratio {
         den <= 1 || num * i128::from(UNIT) % den == 0
     }
 
-    #[inline]
     pub fn to_whole(self) -> Option<i64> {
         match self.den.get() {
             1 => Some(self.num),
@@ -143,28 +142,23 @@ impl Ratio {
     }
 
     /// Rounded up. Too large a number saturates, past every finite limit.
-    #[inline]
     pub fn micros_up(self) -> Micros {
         self.whole_micros().unwrap_or_else(|| self.divide_micros(Integer::div_ceil))
     }
 
-    #[inline]
     pub fn micros_down(self) -> Micros {
         self.whole_micros().unwrap_or_else(|| self.divide_micros(Integer::div_floor))
     }
 
     /// As the size of a limit: rounded down, and not below zero.
-    #[inline]
     pub fn to_size(self) -> Micros {
         self.micros_down().max(0)
     }
 
-    #[inline(always)]
     fn whole_micros(self) -> Option<Micros> {
         self.num.checked_mul(UNIT).filter(|_| self.den == ONE)
     }
 
-    #[inline(never)]
     fn divide_micros(self, divide: fn(&i128, &i128) -> i128) -> Micros {
         match self.wide() {
             (_, 0) => UNLIMITED,
@@ -175,9 +169,8 @@ impl Ratio {
     }
 
     // Each operation first tries 64 bits. That fails on overflow and on `unlimited`, whose
-    // denominator makes any product overflow or negative; then the exact form takes over.
+    // denominator makes any product overflow or negative; then 128 bits take over.
 
-    #[inline(always)]
     pub fn plus(self, other: Self) -> Option<Self> {
         let (a, b, c, d) = (self.num, self.den.get(), other.num, other.den.get());
         let quick = match b == d {
@@ -190,13 +183,11 @@ impl Ratio {
         quick.or_else(|| self.exact_sum(other, 1))
     }
 
-    #[cold]
     fn exact_sum(self, other: Self, sign: i128) -> Option<Self> {
         let ((a, b), (c, d)) = (self.wide(), other.wide());
         if b * d == 0 { Some(Self::UNLIMITED) } else { Self::reduced(a * d + sign * c * b, b * d) }
     }
 
-    #[inline(always)]
     pub fn minus(self, other: Self) -> Option<Self> {
         if other.is_unlimited() {
             return None;
@@ -207,13 +198,11 @@ impl Ratio {
         }
     }
 
-    #[inline(always)]
     pub fn times(self, other: Self) -> Option<Self> {
         Self::new(self.num.checked_mul(other.num), self.den.get().checked_mul(other.den.get()))
             .or_else(|| self.exact_product(other))
     }
 
-    #[cold]
     fn exact_product(self, other: Self) -> Option<Self> {
         let ((a, b), (c, d)) = (self.wide(), other.wide());
         if b * d == 0 {
@@ -223,7 +212,6 @@ impl Ratio {
         }
     }
 
-    #[inline(always)]
     pub fn over(self, other: Self) -> Option<Self> {
         let num = other.den.get().max(0) * other.num.signum();
         self.times(Self::new(Some(num), other.num.checked_abs())?)
@@ -235,12 +223,10 @@ impl Ratio {
         if b * d == 0 || c == 0 { None } else { Self::reduced((a * d).mod_floor(&(c * b)), b * d) }
     }
 
-    #[inline]
     pub fn floor(self) -> Self {
         if self.den <= ONE { self } else { self.num.div_euclid(self.den.get()).into() }
     }
 
-    #[inline]
     pub fn ceil(self) -> Self {
         let den = self.den.get();
         if den <= 1 { self } else { Integer::div_ceil(&self.num, &den).into() }
@@ -248,7 +234,6 @@ impl Ratio {
 }
 
 impl Ord for Ratio {
-    #[inline(always)]
     fn cmp(&self, other: &Self) -> Ordering {
         if self.den == other.den {
             return self.num.cmp(&other.num);
@@ -272,24 +257,10 @@ impl PartialEq for Ratio {
 
 impl Eq for Ratio {}
 
-/// At most six places, rounded up.
 impl fmt::Display for Ratio {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.to_whole() {
-            Some(whole) => whole.fmt(f),
-            None => decimal(self.micros_up()).fmt(f),
-        }
+        self.spelling().fmt(f)
     }
-}
-
-/// Reads plain digits, which is what nearly every number is.
-#[inline(always)]
-pub(super) fn parse_digits(text: &[u8]) -> Option<i64> {
-    let add = |sum: i64, byte: &u8| {
-        let digit = u32::from(*byte).wrapping_sub(b'0'.into());
-        (digit < 10).then(|| sum * 10 + i64::from(digit))
-    };
-    (1..=18).contains(&text.len()).then(|| text.iter().try_fold(0, add))?
 }
 
 /// Reads `90s`, `5m`, `1.5h`, `7 days` or `minute`. Up to a hundred years, in whole milliseconds.
@@ -337,7 +308,7 @@ mod tests {
     }
 
     #[test]
-    fn the_quick_and_exact_forms_agree() {
+    fn narrow_and_wide_arithmetic_agree() {
         let texts = ["0", "1", "-1", "3", "0.2", "-2.5", "1e-18", "4e18", "-9e18", "unlimited"];
         let numbers = texts.map(|text| Ratio::parse_literal(text).unwrap());
         for (a, b) in numbers.iter().flat_map(|a| numbers.map(|b| (*a, b))) {

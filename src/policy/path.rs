@@ -19,26 +19,11 @@ pub fn normalize(raw: &[u8]) -> Option<Cow<'_, [u8]>> {
         .then(|| plain(path).map_or_else(|| rewrite(path).into(), Cow::from))
 }
 
-/// As [`normalize`] at any length, if that only has to cut something off the end.
-#[inline(always)]
-pub fn plain(raw: &[u8]) -> Option<&[u8]> {
-    let [b'/', ..] = raw else { return None };
-    let mut end = 0;
-    while let Some(&byte) = raw.get(end) {
-        // Letters are above every byte that matters here.
-        if byte <= b'?' {
-            if byte == b'%' || (byte == b'/' && matches!(raw.get(end + 1), Some(b'/' | b'.'))) {
-                return None;
-            } else if matches!(byte, b'?' | b'#') {
-                break;
-            }
-        }
-        end += 1;
-    }
-    match raw.get(..end)? {
-        [path @ .., b'/'] if !path.is_empty() => Some(path),
-        path => Some(path),
-    }
+/// As [`normalize`], if that only has to cut a slash off the end.
+fn plain(path: &[u8]) -> Option<&[u8]> {
+    let is_odd = |pair: &[u8]| matches!(pair, b"//" | b"/.");
+    let is_plain = path.starts_with(b"/") && !path.contains(&b'%') && !path.windows(2).any(is_odd);
+    is_plain.then(|| path.strip_suffix(b"/").filter(|rest| !rest.is_empty()).unwrap_or(path))
 }
 
 fn rewrite(path: &[u8]) -> Vec<u8> {
@@ -229,7 +214,7 @@ impl Tree {
         for (position, segment) in segments.iter().enumerate() {
             node = match segment {
                 Segment::Literal(text) => {
-                    node.literals.get_or_insert_with(&fold(text.as_bytes(), is_exact), Box::default)
+                    node.literals.entry(fold(text.as_bytes(), is_exact).into()).or_default()
                 }
                 Segment::Any(attribute) => {
                     captures.extend(attribute.map(|attribute| (position, attribute)));
@@ -258,7 +243,8 @@ impl Tree {
         let Some(segment) = path.spelt.get(depth) else {
             return self.ending_here.iter().for_each(visit);
         };
-        for child in self.literals.get(&fold(segment, path.is_exact)).into_iter().chain(&self.any) {
+        for child in self.literals.get(&*fold(segment, path.is_exact)).into_iter().chain(&self.any)
+        {
             child.visit_from(depth + 1, path, visit);
         }
     }

@@ -6,7 +6,7 @@ use serde_json::Value as Json;
 
 use super::Name;
 
-use super::expr::{Checker, Env, Fault, Mistake, Num, Scope, Stage, Typed};
+use super::expr::{Checker, Env, Fault, Mistake, Scope, Stage, Typed};
 
 #[derive(Clone, Debug)]
 pub struct Template(Arc<[Piece]>);
@@ -38,11 +38,6 @@ impl Template {
         pieces.push(Piece::Literal(rest.into()));
         pieces.retain(|piece| !matches!(piece, Piece::Literal(text) if text.is_empty()));
         Ok(Self(pieces.into()))
-    }
-
-    /// If it is one hole for a number.
-    pub fn as_number(&self) -> Option<&Num> {
-        if let [Piece::Hole(Typed::Number(number))] = &self.0[..] { Some(number) } else { None }
     }
 
     /// Appends the text. A hole with no value stays empty and is reported.

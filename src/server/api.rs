@@ -106,7 +106,7 @@ impl Shared {
         } else {
             String::new()
         };
-        let limits = decision.limits().iter().map(limit_message).collect();
+        let limits = decision.limits.iter().map(limit_message).collect();
         Ok(v1::SettleResponse {
             result: result.into(),
             cost,

@@ -67,15 +67,6 @@ impl Charge {
     }
 }
 
-/// One counter of the usual batch, in which a decision takes one amount from a few different counters
-/// of one subject. It stands for an enforced [`Op::take`], and the store fills in `reading`.
-#[derive(Clone, Debug)]
-pub struct Take {
-    pub key: Key,
-    pub rule: Rule,
-    pub reading: Reading,
-}
-
 /// Why a batch is applied, which decides how much of a capped store it may fill.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Purpose {

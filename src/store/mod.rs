@@ -17,13 +17,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use futures_util::future::Either;
 use parking_lot::Mutex;
 
 use crate::clock::Clock;
 use crate::digest::Digest;
-use crate::limit::{LARGEST_LIMIT, Micros, Millis, Span};
-pub use charge::{Charge, Mode, Outcome, Purpose, Room, StoreError, Take};
+use crate::limit::{LARGEST_LIMIT, Millis, Span};
+pub use charge::{Charge, Mode, Outcome, Purpose, Room, StoreError};
 use disk::Disk;
 pub use disk::DiskError;
 pub use key::Key;
@@ -185,35 +184,19 @@ impl Store {
         self.trouble.lock().clone()
     }
 
-    /// Starts to fetch what [`Self::anticipate`] needs for this subject.
-    #[inline(always)]
-    pub fn anticipate_subject(&self, subject: Digest) {
-        self.memory.anticipate_shard(Key(subject));
-    }
-
-    /// Starts to fetch counters of one subject, which are about to be charged.
-    #[inline(always)]
-    pub fn anticipate(&self, keys: impl Iterator<Item = Key> + Clone) {
-        if !self.can_wait() {
-            self.memory.anticipate(keys);
-        }
-    }
-
     /// Applies all the charges or none, fills in their outcomes, and says whether they applied.
-    /// In memory that happens in the call, which costs less than an `async fn`.
-    #[inline(always)]
-    pub fn apply(
+    pub async fn apply(
         &self,
         charges: &mut [Charge],
         now: Millis,
         purpose: Purpose,
-    ) -> impl Future<Output = Result<bool, StoreError>> {
+    ) -> Result<bool, StoreError> {
         match self.redis() {
             // Boxed, so that callers' futures stay small when there is no Redis.
             Some(redis) if !charges.is_empty() => {
-                Either::Left(Box::pin(redis.apply(charges, now, purpose)))
+                Box::pin(redis.apply(charges, now, purpose)).await
             }
-            _ => Either::Right(std::future::ready(self.memory.apply(charges, now, purpose))),
+            _ => self.memory.apply(charges, now, purpose),
         }
     }
 
@@ -225,13 +208,6 @@ impl Store {
         purpose: Purpose,
     ) -> Result<bool, StoreError> {
         self.memory.apply(charges, now, purpose)
-    }
-
-    /// As [`Self::apply_locally`] for the usual batch, which costs less this way. A full store
-    /// counts as a refusal, and a refusal gives no readings.
-    #[inline(always)]
-    pub fn take_locally(&self, takes: &mut [Take], amount: Micros, now: Millis) -> bool {
-        self.memory.take(takes, amount, now)
     }
 
     pub async fn change_settings(&self, changes: Vec<Change>) -> Result<(), StoreError> {

@@ -1,7 +1,6 @@
 //! What the engine tells the outside: metrics, usage streams and the heaviest subjects.
 
 mod compat;
-mod counters;
 mod heaviest;
 mod hub;
 mod metrics;

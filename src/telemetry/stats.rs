@@ -3,7 +3,6 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::counters::Counters;
 use super::{Metrics, Ruling};
 use crate::limit::{Micros, UNIT};
 use crate::policy::Name;
@@ -82,6 +81,23 @@ impl Incident {
     }
 }
 
+struct Counters(Box<[AtomicU64]>);
+
+impl Counters {
+    fn new(len: usize) -> Self {
+        Self((0..len).map(|_| AtomicU64::new(0)).collect())
+    }
+
+    fn add(&self, index: usize, amount: u64) {
+        self.0[index].fetch_add(amount, Relaxed);
+    }
+
+    /// What was added since the last call.
+    fn take(&self, index: usize) -> u64 {
+        self.0[index].swap(0, Relaxed)
+    }
+}
+
 pub struct Stats {
     metrics: Metrics,
     domain: Name,
@@ -121,7 +137,6 @@ impl Stats {
     }
 
     /// Counts a decision, or with no `ruling` only what a settlement changed.
-    #[inline(always)]
     pub fn record(
         &self,
         route: Option<usize>,
@@ -132,12 +147,11 @@ impl Stats {
         let tier = tier.unwrap_or(usize::MAX).min(self.tiers.len() - 1);
         let first =
             (route.unwrap_or(self.routes.len() - 1) * self.tiers.len() + tier) * ROUTE_CELLS;
-        let cells = &self.by_route.own()[first..first + ROUTE_CELLS];
         if let Some(ruling) = ruling {
-            cells[ruling as usize].fetch_add(1, Relaxed);
+            self.by_route.add(first + ruling as usize, 1);
         }
         if cost != 0 {
-            cells[if cost > 0 { 4 } else { 5 }].fetch_add(cost.unsigned_abs(), Relaxed);
+            self.by_route.add(first + if cost > 0 { 4 } else { 5 }, cost.unsigned_abs());
         }
     }
 

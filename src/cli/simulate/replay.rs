@@ -109,13 +109,12 @@ impl Replayer {
         } else {
             self.engine.subject(&request).into()
         };
-        let (token, receipt) = (&decision.extras().confirmation_token, &decision.extras().receipt);
+        let (token, receipt) = (&decision.confirmation_token, &decision.receipt);
         if !token.is_empty() {
             self.token.clone_from(token);
         }
         if let Some(settled) = self.settle(step, receipt).await {
-            decision.cost = settled.cost;
-            decision.take_headers_of(settled);
+            (decision.cost, decision.headers) = (settled.cost, settled.headers);
         } else if !receipt.is_empty() && !step.receipt_id.is_empty() {
             self.receipts.insert(step.receipt_id.clone(), (receipt.clone(), decision.cost));
             self.receipt_order.push_back(step.receipt_id.clone());
@@ -154,30 +153,30 @@ pub fn describe(decision: &Decision) -> String {
         decision.status,
         decision.cost()
     );
-    let extras = decision.extras();
-    let texts = [("route", decision.route()), ("code", &extras.code), ("limit", &extras.limit)];
+    let texts =
+        [("route", decision.route.as_str()), ("code", &decision.code), ("limit", &decision.limit)];
     line.extend(
         texts
             .iter()
             .filter(|(_, text)| !text.is_empty())
             .map(|(name, text)| format!(r#","{name}":{}"#, Json::from(*text))),
     );
-    line.extend((!extras.body.is_empty()).then(|| format!(r#","body":{}"#, extras.body)));
+    line.extend((!decision.body.is_empty()).then(|| format!(r#","body":{}"#, decision.body)));
     line.extend((decision.ruling == Ruling::Shadow).then_some(r#","shadow":true"#));
     line + "}"
 }
 
 /// One message for each expectation that is not met.
 pub fn mismatches(step: &Step, decision: &Decision) -> Result<Vec<String>, String> {
-    let (mut found, extras) = (Vec::new(), decision.extras());
+    let mut found = Vec::new();
     for (key, expected) in &step.expect {
         let actual = match *key {
             "allowed" => decision.is_allowed().to_string(),
             "status" => decision.status.to_string(),
             "cost" => decision.cost(),
-            "route" => decision.route().to_string(),
-            "code" => extras.code.to_string(),
-            "limit" => extras.limit.to_string(),
+            "route" => decision.route.as_str().to_string(),
+            "code" => decision.code.to_string(),
+            "limit" => decision.limit.to_string(),
             "headers" => {
                 for (name, expected) in trace::fields("`headers`", expected.get())? {
                     let actual = decision
@@ -194,7 +193,7 @@ pub fn mismatches(step: &Step, decision: &Decision) -> Result<Vec<String>, Strin
                 continue;
             }
             _ => {
-                let [wanted, body] = [expected.get(), &extras.body]
+                let [wanted, body] = [expected.get(), &decision.body]
                     .map(|json| serde_json::from_str(json).unwrap_or_default());
                 found.extend(
                     (!contains(&body, &wanted))

@@ -30,14 +30,13 @@ impl Summary {
         if decision.ruling == Ruling::Allowed {
             return;
         }
-        let extras = decision.extras();
         let reason = match decision.ruling {
-            Ruling::Limited => format!("limit {} ({})", extras.limit, decision.status),
-            Ruling::Shadow if !extras.limit.is_empty() => {
-                format!("limit {} (shadow)", extras.limit)
+            Ruling::Limited => format!("limit {} ({})", decision.limit, decision.status),
+            Ruling::Shadow if !decision.limit.is_empty() => {
+                format!("limit {} (shadow)", decision.limit)
             }
-            Ruling::Shadow => format!("{} (shadow)", extras.code),
-            _ => format!("{} ({})", extras.code, decision.status),
+            Ruling::Shadow => format!("{} (shadow)", decision.code),
+            _ => format!("{} ({})", decision.code, decision.status),
         };
         let mut row = vec![step.domain.clone(), reason];
         *self.by_reason.entry(row.clone()).or_default() += 1;

@@ -3,8 +3,7 @@
 use std::fmt::Write as _;
 
 use crate::digest::Digest;
-use crate::engine::entries::Entry;
-use crate::engine::request::Descriptor;
+use crate::engine::request::{Descriptor, Entry};
 use crate::policy::compat::{Branch, Descriptors, Rule, Unit};
 
 /// Longer windows than this, about a hundred years, are cut to it.

@@ -9,8 +9,7 @@ mod record;
 use smallvec::SmallVec;
 
 use super::decision::{CompatReply, CompatStatus};
-use super::lines::Tally;
-use super::{Applied, Decision, Engine, Loaded, Request, explain};
+use super::{Applied, Decision, Engine, Loaded, Request, explain, status};
 use crate::limit::{Anchor, Micros, Millis, Op, Period, Rule, UNIT, UNLIMITED, ceil_seconds};
 use crate::policy::Name;
 use crate::policy::compat::{Descriptors, Unit};
@@ -78,8 +77,10 @@ impl Matched<'_> {
 
     fn status(&self, rate: Rate, charge: &Charge) -> LimitStatus {
         let name = self.rule.map(|rule| rule.name.clone()).unwrap_or_default();
-        let status = Tally::from(charge).status(&name, Some(rate.window()), true);
+        let status = status::of_charge(charge, true);
         LimitStatus {
+            name,
+            window: Some(rate.window()),
             shadow: self.is_shadow(),
             remaining: if status.exceeded { 0 } else { status.remaining },
             ..status
@@ -167,20 +168,19 @@ impl Engine {
             .zip(&charges)
             .map(|((matched, rate), charge)| matched.status(rate, charge))
             .collect();
-        let mut decision = Decision::on(loaded, None, now);
-        decision.extras_mut().limits = limits;
+        let mut decision = Decision { time: now, limits, ..Decision::default() };
         let reported = self.judge(&mut decision, rules, &matches, request);
         if let Some(cause) = applied.failure {
             let (code, status) = crate::policy::Cause::DEFAULTS[cause as usize];
-            (decision.ruling, decision.status, decision.extras_mut().code) =
+            (decision.ruling, decision.status, decision.code) =
                 (Ruling::Rejected, status, code.into());
         }
         if decision.ruling.is_refusal() && self.options.shadow {
             (decision.ruling, decision.status) = (Ruling::Shadow, 200);
         }
-        decision.extras_mut().is_degraded = applied.is_degraded;
+        decision.is_degraded = applied.is_degraded;
         if let (Some(names), Some(limit)) =
-            (&self.options.compat.headers, reported.map(|index| &decision.limits()[index]))
+            (&self.options.compat.headers, reported.map(|index| &decision.limits[index]))
         {
             let values = [
                 limit.size / UNIT,
@@ -190,11 +190,10 @@ impl Engine {
             names
                 .iter()
                 .zip(values)
-                .for_each(|(name, value)| decision.extras_mut().headers.add_number(name, value));
+                .for_each(|(name, value)| decision.add_header(name, value.to_string().as_bytes()));
         }
         if request.explain {
-            decision.extras_mut().explanation =
-                explain_matches(rules, &matches, decision.limits(), now);
+            decision.explanation = explain_matches(rules, &matches, &decision.limits, now);
         }
         if !request.dry_run {
             let landed = charges.iter().map(|charge| applied.admitted && charge.lands());
@@ -214,7 +213,7 @@ impl Engine {
     ) -> Option<usize> {
         let (mut reply, mut passed) = (CompatReply::default(), SmallVec::<[_; 2]>::new());
         let (mut limits, mut reported, mut least) =
-            (decision.limits().iter().enumerate(), None, UNLIMITED);
+            (decision.limits.iter().enumerate(), None, UNLIMITED);
         let (mut deciding, mut spent_quota, mut has_quota_left) = (None, None, false);
         for matched in matches {
             let counted = matched.rate.and_then(|rate| Some((rate, limits.next()?)));
@@ -227,7 +226,11 @@ impl Engine {
                 has_quota_left |= self.options.compat.quota_mode && matched.rule.is_none();
                 continue;
             };
-            reply.statuses.push(CompatStatus::Counted { limit: index, unit, multiplier });
+            reply.statuses.push(CompatStatus::Counted {
+                limit: index,
+                unit: unit as u8,
+                multiplier,
+            });
             if limit.remaining < least {
                 (reported, least) = (Some(index), limit.remaining);
             }
@@ -249,18 +252,17 @@ impl Engine {
         let first = deciding.or_else(|| {
             matches.iter().find(|matched| matched.rule.is_some() || matched.rate.is_some())
         });
-        reply.rule = first.map(|matched| matched.path(rules)).unwrap_or_default();
+        decision.route = first.map(|matched| matched.path(rules)).unwrap_or_default();
         if let Some(matched) = deciding {
             (decision.ruling, decision.status) = (Ruling::Limited, 429);
-            (decision.extras_mut().code, decision.extras_mut().limit) =
-                ("rate_limited".into(), matched.path(rules));
+            (decision.code, decision.limit) = ("rate_limited".into(), matched.path(rules));
         } else {
-            decision.cost = decision.limits().iter().map(|limit| limit.amount).max().unwrap_or(0);
-            if decision.limits().iter().any(|limit| limit.exceeded && limit.shadow) {
+            decision.cost = decision.limits.iter().map(|limit| limit.amount).max().unwrap_or(0);
+            if decision.limits.iter().any(|limit| limit.exceeded && limit.shadow) {
                 decision.ruling = Ruling::Shadow;
             }
         }
-        decision.extras_mut().compat = Some(reply);
+        decision.compat = Some(reply.into());
         reported
     }
 }

@@ -33,16 +33,16 @@ impl Engine {
     ) {
         let mut known = matches.iter().filter_map(|matched| matched.rule).map(|rule| rule.index);
         loaded.stats.record(
-            known.find(|rule| rules.paths[*rule] == decision.route()),
+            known.find(|rule| rules.paths[*rule] == decision.route.as_str()),
             None,
             Some(decision.ruling),
             decision.cost,
         );
-        if decision.route().is_empty() && decision.is_allowed() && !decision.extras().is_degraded {
+        if decision.route.as_str().is_empty() && decision.is_allowed() && !decision.is_degraded {
             loaded.stats.record_incident(Incident::Unmatched, 1);
         }
         let (now, near_ratio) = (decision.time, self.options.near_limit_ratio);
-        for (((matched, _), limit), landed) in counted(matches).zip(decision.limits()).zip(landed) {
+        for (((matched, _), limit), landed) in counted(matches).zip(&decision.limits).zip(landed) {
             let (hits, index, path) = (
                 (limit.amount / UNIT) as u64,
                 matched.rule.map(|rule| rule.index),
@@ -90,8 +90,8 @@ impl Engine {
                         (true, false) => limit.amount,
                         (true, true) => -matched.amount(request),
                     },
-                    limit: decision.extras().limit.clone(),
-                    code: decision.extras().code.clone(),
+                    limit: decision.limit.clone(),
+                    code: decision.code.clone(),
                     ..Event::default()
                 };
                 self.observe(&event, &mut (matched, matched.hits(request)));

@@ -4,13 +4,12 @@ mod notes;
 mod record;
 
 use super::binding::Binding;
-use super::lines::Lines;
 use super::pricing::{self, Plan, Pricer, Refused};
 use super::retry::RequestId;
-use super::{Applied, Decision, Engine, Loaded, Request, explain, reply};
+use super::{Applied, Decision, Engine, Loaded, Request, explain, reply, status};
 use crate::digest::Digest;
 use crate::limit::{Millis, Verdict, ceil_seconds};
-use crate::policy::{Cause, Fallback, Route};
+use crate::policy::{Cause, Fallback, Policy, Route};
 use crate::store::{Charge, StoreError};
 use crate::telemetry::{Incident, Presented, Ruling};
 
@@ -20,7 +19,7 @@ struct Case<'c, 'a> {
     request: &'c Request<'a>,
     loaded: &'c Loaded,
     pricer: Pricer,
-    binding: &'c mut Binding<'a>,
+    binding: Binding<'a>,
     /// With its position.
     route: Option<(usize, &'a Route)>,
     plan: Plan,
@@ -33,27 +32,31 @@ struct Case<'c, 'a> {
 }
 
 impl Engine {
-    pub(super) async fn deliberate<'a>(
+    pub(super) async fn decide_native(
         &self,
         loaded: &Loaded,
-        request: &Request<'a>,
-        binding: &mut Binding<'a>,
-        route: Option<(usize, &'a Route)>,
+        policy: &Policy,
+        request: &Request<'_>,
     ) -> Decision {
+        let (mut binding, pricer) =
+            (Binding::new(policy, request, self.store.settings()), self.pricer());
+        let route = binding.route(self.store.settings());
+        // Even a refused caller gets its headers.
+        let plan = pricer.look_at(&mut binding, route.map_or(&[], |(_, route)| &route.steps));
         let mut case = Case {
             engine: self,
             request,
             loaded,
-            pricer: self.pricer(),
+            pricer,
             binding,
             route,
-            plan: Plan::default(),
+            plan,
             refused: None,
             token_mark: None,
             retry_marks: None,
             receipt: None,
         };
-        case.price();
+        case.refused = case.check_and_price().err();
         let charged = match case.lacks_room_for_marks() {
             true => Err(StoreError::Full),
             false => {
@@ -65,20 +68,6 @@ impl Engine {
 }
 
 impl<'a> Case<'_, 'a> {
-    /// Works out everything that needs no store.
-    fn price(&mut self) {
-        // Even a refused caller gets its headers.
-        if let Some(route) = self.route() {
-            self.pricer.add_lines(&mut self.plan, self.binding, &route.steps);
-            for subject in self.plan.charges.chunk_by(|a, b| a.key.home() == b.key.home()) {
-                self.engine.store.anticipate(subject.iter().map(|charge| charge.key));
-            }
-        }
-        if let Err(refused) = self.check_and_price() {
-            self.refused = Some(refused);
-        }
-    }
-
     /// A settlement is never refused, so when marks run short it is the receipt that is not issued.
     fn lacks_room_for_marks(&self) -> bool {
         let leaves_marks =
@@ -93,6 +82,7 @@ impl<'a> Case<'_, 'a> {
         self.route.map(|(_, route)| route)
     }
 
+    /// Works out everything that needs no store.
     fn check_and_price(&mut self) -> Result<(), Refused<'a>> {
         let policy = self.binding.policy;
         if let Some(problem) = self.binding.problem {
@@ -110,10 +100,10 @@ impl<'a> Case<'_, 'a> {
                 "this route is switched off for now",
             ));
         }
-        pricing::check_guards(self.binding, route)?;
+        pricing::check_guards(&self.binding, route)?;
         match route.token {
             Some(attribute) => self.price_with_token(route, attribute)?,
-            None => self.pricer.price(&mut self.plan, self.binding, route, &[])?,
+            None => self.pricer.price(&mut self.plan, &mut self.binding, route, &[])?,
         }
         if !self.request.id.is_empty() {
             self.add_retry_marks(route);
@@ -121,7 +111,6 @@ impl<'a> Case<'_, 'a> {
         Ok(())
     }
 
-    #[cold]
     fn fall_back(&mut self, error: &StoreError) -> Applied {
         // A token that could be used once on each replica is not single-use.
         let fallback = match self.token_mark {
@@ -129,38 +118,37 @@ impl<'a> Case<'_, 'a> {
             None => self.binding.policy.on_store_failure,
         };
         let (charges, purpose) = (&mut self.plan.charges, self.request.purpose());
-        let applied = self.engine.fall_back(
+        self.engine.fall_back(
             charges,
             self.pricer.now,
             purpose,
             fallback,
             error,
             &self.loaded.stats,
-        );
-        if !applied.has_readings {
-            self.plan.forget_lines();
-        }
-        applied
+        )
     }
 
     fn close(&mut self, charged: Result<bool, StoreError>) -> Decision {
         let applied = charged.map_or_else(|error| self.fall_back(&error), Applied::exactly);
-        let mut decision =
-            Decision::on(self.loaded, self.route.map(|(index, _)| index), self.pricer.now);
         let is_retry = !applied.admitted && self.find_why_not(applied);
-        if is_retry || applied.is_degraded {
-            let extras = decision.extras_mut();
-            (extras.is_retry, extras.is_degraded) = (is_retry, applied.is_degraded);
-        }
+        let charges = if applied.has_readings { &self.plan.charges[..] } else { &[] };
+        let mut decision = Decision {
+            time: self.pricer.now,
+            route: self.route().map(|route| route.name.clone()).unwrap_or_default(),
+            limits: status::of_charges(charges, self.binding.policy),
+            is_retry,
+            is_degraded: applied.is_degraded,
+            ..Decision::default()
+        };
         match &self.refused {
             Some(refused) => self.refuse(&mut decision, refused),
             None => self.admit(&mut decision),
         }
-        if self.request.lists_limits() {
-            self.describe(&mut decision);
+        if self.request.explain {
+            let route = self.route();
+            decision.explanation = explain::explain(&mut self.binding, route, &decision);
         }
-        let lines = self.plan.lines(self.binding.policy);
-        reply::render(&mut decision, self.binding, lines, self.refused.as_ref());
+        reply::render(&mut decision, &mut self.binding, self.refused.as_ref());
         if is_retry {
             self.count(Incident::Retry, 1);
         } else if !self.request.dry_run {
@@ -169,21 +157,7 @@ impl<'a> Case<'_, 'a> {
         decision
     }
 
-    fn lines(&self) -> impl Lines<'_> {
-        self.plan.lines(self.binding.policy)
-    }
-
-    #[inline(never)]
-    fn describe(&mut self, decision: &mut Decision) {
-        decision.extras_mut().limits = self.lines().statuses();
-        if self.request.explain {
-            let route = self.route();
-            decision.extras_mut().explanation = explain::explain(self.binding, route, decision);
-        }
-    }
-
     /// Notes why the store did not admit the charges, or says that the request is a retry.
-    #[inline(never)]
     fn find_why_not(&mut self, applied: Applied) -> bool {
         let is_marked = |mark: &Charge| applied.has_readings && !mark.fits();
         let is_retry =
@@ -205,11 +179,10 @@ impl<'a> Case<'_, 'a> {
     /// A cost that can never fit answers before any limit that is merely used up.
     fn refusing_limit(&self) -> Option<Refused<'a>> {
         let policy = self.binding.policy;
-        let lines = self.lines().zip(&self.plan.charges).enumerate();
-        let refusing = lines.filter(|(_, (_, charge))| charge.refuses());
-        let (index, (line, charge)) =
-            refusing.min_by_key(|(_, (_, charge))| charge.outcome.verdict != Verdict::TooLarge)?;
-        let limit = &policy.limits[line.position];
+        let refusing = self.plan.charges.iter().enumerate().filter(|(_, charge)| charge.refuses());
+        let (index, charge) =
+            refusing.min_by_key(|(_, charge)| charge.outcome.verdict != Verdict::TooLarge)?;
+        let limit = &policy.limits[usize::from(charge.label?)];
         let (refusal, what) = match charge.outcome.verdict {
             Verdict::TooLarge => (
                 policy.reply.refusal(Cause::CostExceedsCapacity),
@@ -228,14 +201,9 @@ impl<'a> Case<'_, 'a> {
         self.binding.policy.shadow || self.engine.options.shadow
     }
 
-    #[inline(never)]
     fn refuse(&self, decision: &mut Decision, refused: &Refused<'_>) {
-        let limit = refused
-            .limit
-            .and_then(|index| self.lines().nth(index))
-            .map(|line| line.limit.name.clone());
-        (decision.extras_mut().code, decision.extras_mut().limit) =
-            (refused.refusal.code.clone(), limit.unwrap_or_default());
+        let limit = refused.limit.map(|index| decision.limits[index].name.clone());
+        (decision.code, decision.limit) = (refused.refusal.code.clone(), limit.unwrap_or_default());
         if self.is_shadow() {
             decision.ruling = Ruling::Shadow;
             return;
@@ -254,15 +222,14 @@ impl<'a> Case<'_, 'a> {
             .flatten();
         let wait =
             wait.or(refused.refusal.retry_after).filter(|_| matches!(decision.status, 429 | 503));
-        decision.extras_mut().retry_after = wait.map(ceil_seconds);
+        decision.retry_after = wait.map(ceil_seconds);
     }
 
     fn admit(&mut self, decision: &mut Decision) {
         let Some(route) = self.route() else { return };
         decision.cost = if self.binding.is_refund { 0 } else { self.plan.cost };
-        if let Some(exceeded) = self.lines().find(|line| !line.tally.fits) {
-            let name = exceeded.limit.name.clone();
-            (decision.ruling, decision.extras_mut().limit) = (Ruling::Shadow, name);
+        if let Some(exceeded) = decision.limits.iter().find(|limit| limit.exceeded) {
+            (decision.ruling, decision.limit) = (Ruling::Shadow, exceeded.name.clone());
         }
         if route.settles || route.usage.is_some() || self.plan.deferred.is_some() {
             self.issue_notes(decision, route);

@@ -3,7 +3,6 @@
 use super::Case;
 use crate::digest::Digest;
 use crate::engine::Decision;
-use crate::engine::decision::Extras;
 use crate::engine::pricing::{Pricer, Refused};
 use crate::engine::retry::{RETRY_WINDOW, RequestId, Reservation};
 use crate::engine::seal::{self, Attempt, Confirmation, Context, Receipt, Sealed};
@@ -21,20 +20,18 @@ struct Origin {
 }
 
 impl<'a> Case<'_, 'a> {
-    #[inline(never)]
     pub(super) fn price_with_token(
         &mut self,
         route: &Route,
         attribute: usize,
     ) -> Result<(), Refused<'a>> {
         let token = self.open_token(route, attribute).map_err(|why| self.reject_token(why))?;
-        self.pricer.price(&mut self.plan, self.binding, route, &token.note.deferred)?;
+        self.pricer.price(&mut self.plan, &mut self.binding, route, &token.note.deferred)?;
         self.token_mark = Some(self.plan.charges.len());
         self.plan.charges.push(token.mark(None));
         Ok(())
     }
 
-    #[inline(never)]
     pub(super) fn add_retry_marks(&mut self, route: &Route) {
         let id = RequestId::of(self.request);
         let marks = [id.claim(self.pricer.now), self.mark_of_release_0_1(route), id.last_failure()];
@@ -45,7 +42,7 @@ impl<'a> Case<'_, 'a> {
     /// Refuses where 0.1, which marked an id by its route and bound attributes, has charged it. Sets nothing.
     fn mark_of_release_0_1(&self, route: &Route) -> Charge {
         let context =
-            postcard::to_stdvec(&Context::of(self.binding, &route.name)).unwrap_or_default();
+            postcard::to_stdvec(&Context::of(&self.binding, &route.name)).unwrap_or_default();
         let domain = self.binding.policy.domain.as_bytes();
         let id = Digest::of_parts([b"request", domain, self.request.id, &context]);
         let home = self.plan.charges.first().map(|charge| charge.key);
@@ -116,9 +113,8 @@ impl<'a> Case<'_, 'a> {
     }
 
     /// The receipt, the confirmation token and the usage token, as far as the route has them.
-    #[inline(never)]
     pub(super) fn issue_notes(&mut self, decision: &mut Decision, route: &Route) {
-        let Extras { is_retry, is_degraded, .. } = *decision.extras();
+        let Decision { is_retry, is_degraded, .. } = *decision;
         let put_off = route
             .confirm
             .as_ref()
@@ -134,14 +130,14 @@ impl<'a> Case<'_, 'a> {
 
         let Origin { id: origin, at, reservation } = self.origin(is_degraded);
         let id = |kind: &[u8]| seal::id_of(kind, origin, at);
-        let (policy, extras) = (self.binding.policy, decision.extras_mut());
+        let policy = self.binding.policy;
         let domain = || policy.domain.clone();
         if settles {
             let attempt = reservation
                 .map(|reservation| Attempt { reservation, id: self.engine.keyring.unique() });
             let note = Receipt { attempt, ..self.receipt(route, put_off, is_retry.then_some(at)) };
             let id = *self.receipt.insert(id(b"receipt"));
-            extras.receipt = self.engine.seal(&Sealed {
+            decision.receipt = self.engine.seal(&Sealed {
                 domain: domain(),
                 id,
                 expires: at + policy.settle_within,
@@ -163,17 +159,17 @@ impl<'a> Case<'_, 'a> {
                 expires: at + confirm.within,
                 note,
             };
-            extras.confirmation_token = self.engine.seal(&sealed);
+            decision.confirmation_token = self.engine.seal(&sealed);
         }
         if route.usage.is_some() {
-            let note = Context::of(self.binding, &route.name);
+            let note = Context::of(&self.binding, &route.name);
             let sealed = Sealed {
                 domain: domain(),
                 id: id(b"usage"),
                 expires: self.pricer.now + MINUTE,
                 note,
             };
-            extras.usage_token = self.engine.seal(&sealed);
+            decision.usage_token = self.engine.seal(&sealed);
         }
     }
 
@@ -194,13 +190,13 @@ impl<'a> Case<'_, 'a> {
             let limit = &self.binding.policy.limits[step.limit];
             let stamp = first_attempt.and_then(|now| {
                 let pricer = Pricer { now, ..self.pricer };
-                let rule = pricer.rule(self.binding, limit, Ceiling::THE_LIMIT).ok()?;
+                let rule = pricer.rule(&mut self.binding, limit, Ceiling::THE_LIMIT).ok()?;
                 Some(rule.apply(&mut State::Empty, now, charge.op))
             });
             reserved.push((charge.key, charge.op.taken(), stamp.unwrap_or(charge.outcome.stamp)));
         }
         Receipt {
-            context: Context::of(self.binding, &route.name),
+            context: Context::of(&self.binding, &route.name),
             cost: self.plan.cost,
             reserved,
             home: self.plan.charges.first().map(|charge| charge.key),

@@ -2,6 +2,7 @@
 
 use super::Case;
 use crate::engine::Decision;
+use crate::limit::UNLIMITED;
 use crate::telemetry::{Event, Incident, LimitEvent, Presented};
 
 impl Case<'_, '_> {
@@ -27,27 +28,29 @@ impl Case<'_, '_> {
             Incident::Confirmation(Presented::Accepted),
             (self.token_mark.is_some() && self.refused.is_none()).into(),
         );
-        for line in self.lines() {
-            let event = match line.tally.fits {
-                true if self.refused.is_none() && line.is_near(engine.options.near_limit_ratio) => {
+        for limit in &decision.limits {
+            let is_near = limit.amount > 0
+                && limit.used as f64 > limit.capacity as f64 * engine.options.near_limit_ratio;
+            let event = match limit.exceeded {
+                false if is_near && self.refused.is_none() && limit.capacity != UNLIMITED => {
                     LimitEvent::Near
                 }
-                true => continue,
-                false if line.limit.shadow || self.is_shadow() => LimitEvent::ShadowRefused,
-                false => LimitEvent::Refused,
+                false => continue,
+                true if limit.shadow || self.is_shadow() => LimitEvent::ShadowRefused,
+                true => LimitEvent::Refused,
             };
-            self.loaded.stats.record_limit(line.position, event);
+            self.loaded.stats.record_limit(limit.position, event);
         }
         // A made-up key is nobody's, and a record of it would take room for a day.
         let is_made_up =
             self.route().is_some_and(|route| self.binding.unknown_key(route).is_some());
         if !decision.is_allowed() && !is_made_up {
-            engine.note_refusal(self.binding, decision.status, now);
+            engine.note_refusal(&mut self.binding, decision.status, now);
         }
         if engine.is_observed() {
             let event =
-                Event { cost: change, receipt: self.receipt, ..decision.event(self.binding) };
-            engine.observe(&event, self.binding);
+                Event { cost: change, receipt: self.receipt, ..decision.event(&mut self.binding) };
+            engine.observe(&event, &mut self.binding);
         }
     }
 }

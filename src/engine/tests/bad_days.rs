@@ -68,10 +68,7 @@ async fn an_unknown_key_is_refused_and_takes_no_room() {
     let engine = engine_for(&POLICY.replace("secret: true", "secret: true, known_only: true"));
     let refused = engine.ask("d key=new").await;
     engine.flush_refusals().await;
-    assert_eq!(
-        (refused.status, &*refused.extras().code, engine.store.live_keys()),
-        (401, "unknown_key", 0)
-    );
+    assert_eq!((refused.status, &*refused.code, engine.store.live_keys()), (401, "unknown_key", 0));
     set_tier(&engine, "d key=new").await;
     assert_eq!(
         [engine.ask("d key=new").await.status, engine.ask("d key=paying").await.status],

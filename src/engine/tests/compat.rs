@@ -61,7 +61,7 @@ async fn the_most_specific_entry_decides_on_every_store() {
                 "{descriptors}"
             );
         }
-        assert_eq!(engine.ask("d pass=p").await.limits()[0].remaining, 4_999_999_996 * UNIT);
+        assert_eq!(engine.ask("d pass=p").await.limits[0].remaining, 4_999_999_996 * UNIT);
     }
 }
 
@@ -85,7 +85,7 @@ async fn a_month_is_thirty_days_unless_it_is_a_calendar_month() {
         [(false, (START / (30 * DAY) + 1) * 30 * DAY), (true, START + 31 * DAY)]
     {
         let engine = with_compat(CompatOptions { calendar_months, ..Default::default() });
-        assert_eq!(engine.ask("d file=a//z method=GET").await.limits()[0].reset, Some(end));
+        assert_eq!(engine.ask("d file=a//z method=GET").await.limits[0].reset, Some(end));
     }
 }
 
@@ -98,8 +98,8 @@ async fn a_descriptor_can_bring_its_own_hits_and_limit() {
         let decision = engine.decide(&asked).await;
         (
             decision.status,
-            decision.limits()[0].remaining / UNIT,
-            (decision.limits()[0].reset.unwrap() - START) / SECOND,
+            decision.limits[0].remaining / UNIT,
+            (decision.limits[0].reset.unwrap() - START) / SECOND,
         )
     };
     assert_eq!(ask(2, false, None).await, (200, 0, 60));
@@ -132,7 +132,7 @@ async fn headers_and_metadata_follow_that_service() {
         let decision = engine.ask("d model=a + model=b").await;
         assert_eq!(decision.header_list(), [("L", "1"), ("R", "0"), ("T", "86400")]);
         assert_eq!(
-            decision.extras().compat.as_ref().unwrap().metadata.as_ref().unwrap()["metadata"]["to"],
+            decision.compat.as_ref().unwrap().metadata.as_ref().unwrap()["metadata"]["to"],
             to
         );
     }
@@ -213,6 +213,6 @@ async fn numbers_and_booleans_are_those_of_yaml_1_1() {
             "{{ key: k, shadow_mode: Y, rate_limit: {{ unit: day, requests_per_unit: {written} }} }}"
         );
         let decision = engine_for(&format!("domain: d\ndescriptors: [{rule}]")).ask("d k=v").await;
-        assert_eq!((decision.limits()[0].size, decision.limits()[0].shadow), (limit * UNIT, true));
+        assert_eq!((decision.limits[0].size, decision.limits[0].shadow), (limit * UNIT, true));
     }
 }

@@ -28,13 +28,7 @@ async fn holds_the_sample(engine: Engine, notes: &str) {
     );
     assert_eq!((usage.refusals, engine.used("descriptors user=u", "user").await), (1, "1".into()));
     assert_eq!(engine.ask("sample key=k action=closed").await.status, 503);
-    assert!(
-        engine
-            .decide(&Request { id: b"r1", ..request("sample key=k user=u") })
-            .await
-            .extras()
-            .is_retry
-    );
+    assert!(engine.decide(&Request { id: b"r1", ..request("sample key=k user=u") }).await.is_retry);
 
     let notes: Vec<_> = notes.lines().collect();
     for (receipt, result) in [(notes[0], Presented::Replayed), (notes[1], Presented::Accepted)] {

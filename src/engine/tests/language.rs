@@ -34,18 +34,15 @@ reply:
 async fn descriptors_form_one_set_of_attributes() {
     let engine = engine_for(POLICY);
     assert_eq!(
-        engine.ask("d key=k + tier=PRO + tier=pro + other=1").await.limits()[0].remaining,
+        engine.ask("d key=k + tier=PRO + tier=pro + other=1").await.limits[0].remaining,
         4 * UNIT
     );
     assert_eq!(
-        engine.ask("d key=k tier=pro + tier=free").await.extras().message,
+        engine.ask("d key=k tier=pro + tier=free").await.message,
         "`tier` has two different values"
     );
-    assert_eq!(engine.ask("d key=").await.extras().code, "missing_attribute");
-    assert_eq!(
-        engine.ask(&format!("d key={}", "k".repeat(4097))).await.extras().code,
-        "invalid_attribute"
-    );
+    assert_eq!(engine.ask("d key=").await.code, "missing_attribute");
+    assert_eq!(engine.ask(&format!("d key={}", "k".repeat(4097))).await.code, "invalid_attribute");
     engine.assert_metric(r#"weir_undeclared_attributes_total{domain="d"} 1"#);
 }
 
@@ -103,7 +100,7 @@ async fn shadow_mode_counts_and_never_refuses() {
     engine.reload(Policies::parse(&format!("{POLICY}shadow: true")).unwrap());
     let waived = engine.ask("d key=k").await;
     assert_eq!(
-        (waived.status, &*waived.extras().code, waived.header("retry-after")),
+        (waived.status, &*waived.code, waived.header("retry-after")),
         (200, "rate_limited", None)
     );
     assert_eq!(engine.ask("d tier=gold").await.status, 200);
@@ -144,7 +141,7 @@ async fn retry_after_is_the_longest_wait() {
     );
     engine.ask("d").await;
     let refused = engine.ask("d").await;
-    assert_eq!((&*refused.extras().limit, refused.header("retry-after")), ("a", Some("45")));
+    assert_eq!((&*refused.limit, refused.header("retry-after")), ("a", Some("45")));
     engine.advance(44 * SECOND);
     assert_eq!(engine.ask("d").await.status, 429);
     engine.advance(SECOND);
@@ -173,7 +170,7 @@ async fn a_full_store_refuses_newcomers_and_says_so() {
     engine.ask("d key=old").await;
     let refused = engine.ask("d key=new").await;
     assert_eq!(
-        (refused.status, &*refused.extras().code, refused.header("retry-after")),
+        (refused.status, &*refused.code, refused.header("retry-after")),
         (503, "store_full", Some("60"))
     );
     assert_eq!(engine.statuses("d key=old", 2).await, [200, 429]);
@@ -199,7 +196,7 @@ async fn administration_and_refusal_counts_work_on_every_store() {
         engine.grant(&subject, "rate", "1").await.unwrap();
         assert_eq!(engine.statuses("d key=k", 2).await, [200, 429]);
         engine.set_overrides(&subject, &[("tier".into(), "pro".into())].into()).await.unwrap();
-        assert_eq!(engine.ask("d key=k tier=free").await.limits()[0].capacity, 6 * UNIT);
+        assert_eq!(engine.ask("d key=k tier=free").await.limits[0].capacity, 6 * UNIT);
         engine.clear_overrides(&subject, &[]).await.unwrap();
         assert_eq!(engine.reset(&subject, "rate").await.unwrap().remaining, 2 * UNIT);
         engine.switch_route("d", "root", Some(true)).await.unwrap();
@@ -251,7 +248,7 @@ routes:
         ("path=/b", "", 0),
     ] {
         let decision = engine.ask(&format!("d {attributes}")).await;
-        assert_eq!((decision.route(), decision.cost / UNIT), (route, cost), "{attributes}");
+        assert_eq!((decision.route.as_str(), decision.cost / UNIT), (route, cost), "{attributes}");
     }
 }
 
@@ -275,7 +272,6 @@ routes: { r: { charge: { first: 1, second: 10 / n } } }
 
 #[tokio::test]
 async fn every_attribute_is_read_however_many_there_are() {
-    // So many that some share a reader's slot, and some too long to have one.
     let names =
         Vec::from_iter((0..64).map(|index| format!("{}{index}", "a".repeat(1 + index % 20))));
     let declared = names.iter().map(|name| format!("{name}: {{ type: integer }}"));
@@ -303,5 +299,5 @@ async fn a_decision_keeps_its_headers_in_order_through_a_reload() {
         engine.reload(Policies::parse("{ domain: d, routes: { new: {} } }").unwrap());
     }
     let expected = (0..8).map(|index| (format!("h{index}"), (index + 1).to_string()));
-    assert_eq!((decision.route(), decision.headers()), ("old", expected.collect()));
+    assert_eq!((decision.route.as_str(), decision.headers()), ("old", expected.collect()));
 }

@@ -1,6 +1,5 @@
 mod bad_days;
 mod compat;
-mod direct;
 mod formats;
 mod language;
 mod plans;
@@ -71,16 +70,17 @@ impl Engine {
         crate::limit::decimal(usage.limits.iter().find(|status| status.name == limit).unwrap().used)
     }
 
-    /// Settles `decision`, with `rows` as its one measure.
+    /// Settles `decision` in the first domain, with `rows` as its one measure.
     async fn respond(
         &self,
         decision: &Decision,
         status: Option<u16>,
         rows: Option<u64>,
     ) -> Presented {
+        let domain = self.domains()[0].name.clone();
         let report = Report {
-            domain: decision.policy().unwrap().domain.as_bytes(),
-            receipt: decision.extras().receipt.as_bytes(),
+            domain: domain.as_bytes(),
+            receipt: decision.receipt.as_bytes(),
             status,
             measures: rows.map(|rows| (&b"rows"[..], rows)).into_iter().collect(),
         };
@@ -108,6 +108,6 @@ impl Decision {
     }
 
     fn json(&self) -> serde_json::Value {
-        serde_json::from_str(&self.extras().body).unwrap()
+        serde_json::from_str(&self.body).unwrap()
     }
 }

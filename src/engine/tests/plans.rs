@@ -93,7 +93,7 @@ async fn a_large_trade_waits_for_its_token(engine: &Engine) {
             (parked.status, parked.request_headers().next().unwrap().0),
             (202, CONFIRMATION_HEADER)
         );
-        parked.extras().confirmation_token.clone()
+        parked.confirmation_token.clone()
     };
     let confirm = async |key: &str, token: &str| {
         engine
@@ -129,7 +129,7 @@ async fn a_large_trade_waits_for_its_token(engine: &Engine) {
     assert_eq!(decisions[3].json()["extensions"], json!({ "cap": "daily_volume" }));
     let failed = Report {
         domain: b"trading-api",
-        receipt: decisions[0].extras().receipt.as_bytes(),
+        receipt: decisions[0].receipt.as_bytes(),
         status: Some(500),
         measures: vec![],
     };
@@ -261,11 +261,7 @@ async fn the_cancel_ceiling_stops_growing_at_a_hundred_thousand() {
         assert_eq!(engine.ask(&cancel).await.status, status);
     }
     assert_eq!(
-        engine
-            .ask("exchange remote_address=192.0.2.1 endpoint=/spot/transfer")
-            .await
-            .extras()
-            .message,
+        engine.ask("exchange remote_address=192.0.2.1 endpoint=/spot/transfer").await.message,
         "`account` is missing"
     );
 }

@@ -25,7 +25,7 @@ async fn used(engine: &Engine) -> String {
 async fn refunded_attempts_are_followed_by_one_that_pays(engine: &Engine) {
     for _ in 0..3 {
         let failed = attempt(engine).await;
-        assert!(!failed.extras().is_retry);
+        assert!(!failed.is_retry);
         assert_eq!(engine.respond(&failed, Some(503), None).await, Accepted);
         assert_eq!(engine.respond(&failed, Some(200), None).await, Replayed);
         assert_eq!(used(engine).await, "0");
@@ -66,7 +66,7 @@ async fn no_change_on_the_server_makes_a_retry_a_new_request(engine: &Engine) {
         .set_overrides(&request("d key=k"), &[("tier".into(), "pro".into())].into())
         .await
         .unwrap();
-    assert!(attempt(engine).await.extras().is_retry);
+    assert!(attempt(engine).await.is_retry);
     assert_eq!(engine.respond(&first, Some(200), Some(90)).await, Accepted);
 }
 
@@ -80,7 +80,7 @@ async fn the_attempt_that_succeeds_is_charged_once() {
         a_failure_that_was_not_refunded_is_not_paid_twice(&engines[2]).await;
         no_change_on_the_server_makes_a_retry_a_new_request(&engines[3]).await;
         for engine in &engines {
-            assert!(attempt(engine).await.extras().is_retry);
+            assert!(attempt(engine).await.is_retry);
             assert_eq!(used(engine).await, "100");
         }
     }

@@ -38,7 +38,7 @@ async fn a_path_matches_however_a_framework_would_let_it_be_spelt() {
     ] {
         let call = format!("d path={path}");
         assert_eq!(
-            [loose.ask(&call).await.route(), exact.ask(&call).await.route()],
+            [loose.ask(&call).await.route.as_str(), exact.ask(&call).await.route.as_str()],
             [route, exact_route],
             "{path}"
         );

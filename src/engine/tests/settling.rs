@@ -26,7 +26,7 @@ async fn a_bad_receipt_changes_nothing_and_is_counted() {
         )
         .unwrap();
         let (first, second) = (engine.ask(CANDLES).await, engine.ask(CANDLES).await);
-        let (receipt, late) = (&first.extras().receipt, &second.extras().receipt);
+        let (receipt, late) = (&first.receipt, &second.receipt);
         for at in 0..receipt.len() {
             let altered = format!(
                 "{}{}{}",
@@ -71,7 +71,7 @@ async fn a_huge_reservation_cannot_wipe_out_real_use() {
                 .await;
             let before = engine.used("credits api_key=k", "credits").await.parse::<i64>().unwrap()
                 - huge.cost / UNIT;
-            settle(&engine, "credits", &huge.extras().receipt, 0).await;
+            settle(&engine, "credits", &huge.receipt, 0).await;
             let expected = before + if huge.is_allowed() { 10 } else { 0 };
             assert!(
                 before >= 210
@@ -89,8 +89,8 @@ async fn a_late_refund_misses_the_next_window_but_a_late_charge_lands() {
     let (first, second) = (engine.ask(CANDLES).await, engine.ask(CANDLES).await);
     engine.clock.set(START);
     engine.ask(CANDLES).await;
-    settle(&engine, "credits", &first.extras().receipt, 0).await;
-    settle(&engine, "credits", &second.extras().receipt, 101).await;
+    settle(&engine, "credits", &first.receipt, 0).await;
+    settle(&engine, "credits", &second.receipt, 101).await;
     assert_eq!(engine.used("credits api_key=k", "credits").await, "212");
 }
 
@@ -100,9 +100,8 @@ async fn an_unsettled_receipt_costs_no_memory_and_shows_no_secret() {
     let engine = with_options(shipped(), Options::default());
     for _ in 0..10 {
         let decision = engine.ask("credits api_key=very-secret endpoint=/v1/candles").await;
-        let bytes = base64::engine::general_purpose::URL_SAFE_NO_PAD
-            .decode(&decision.extras().receipt)
-            .unwrap();
+        let bytes =
+            base64::engine::general_purpose::URL_SAFE_NO_PAD.decode(&decision.receipt).unwrap();
         assert!(!String::from_utf8_lossy(&bytes).contains("very-secret"));
     }
     assert_eq!(engine.store.live_keys(), 1);
@@ -121,13 +120,10 @@ async fn signing_keys_rotate() {
     };
     let (old, both, new) = (with_keys(&["old"]), with_keys(&["new", "old"]), with_keys(&["new"]));
     let (from_old, from_both) = (old.ask(CANDLES).await, both.ask(CANDLES).await);
-    assert_eq!(settle(&both, "credits", &from_old.extras().receipt, 0).await, Presented::Accepted);
-    assert_eq!(settle(&new, "credits", &from_old.extras().receipt, 0).await, Presented::Invalid);
-    assert_eq!(settle(&new, "credits", &from_both.extras().receipt, 0).await, Presented::Accepted);
-    assert_eq!(
-        settle(&with_keys(&[]), "credits", &from_both.extras().receipt, 0).await,
-        Presented::Invalid
-    );
+    assert_eq!(settle(&both, "credits", &from_old.receipt, 0).await, Presented::Accepted);
+    assert_eq!(settle(&new, "credits", &from_old.receipt, 0).await, Presented::Invalid);
+    assert_eq!(settle(&new, "credits", &from_both.receipt, 0).await, Presented::Accepted);
+    assert_eq!(settle(&with_keys(&[]), "credits", &from_both.receipt, 0).await, Presented::Invalid);
 }
 
 #[tokio::test]
@@ -148,7 +144,7 @@ async fn a_retry_is_charged_once_and_settles_once() {
         engine.advance(9 * MINUTE);
         let retry = with_id(trade).await;
         assert_eq!(
-            (retry.status, retry.cost, first.extras().is_retry, retry.extras().is_retry),
+            (retry.status, retry.cost, first.is_retry, retry.is_retry),
             (200, UNIT, false, true)
         );
         assert_eq!(
@@ -160,7 +156,7 @@ async fn a_retry_is_charged_once_and_settles_once() {
         for (decision, result) in [(retry, Presented::Accepted), (first, Presented::Replayed)] {
             let failed = Report {
                 domain: b"trading-api",
-                receipt: decision.extras().receipt.as_bytes(),
+                receipt: decision.receipt.as_bytes(),
                 status: Some(500),
                 measures: vec![],
             };
@@ -199,7 +195,7 @@ async fn a_charge_that_awaits_the_response_needs_something_left() {
             }
         }
         let spent = engine.ask("d key=a").await;
-        assert!(spent.limits().iter().all(|limit| limit.exceeded && limit.used == 1800 * UNIT));
+        assert!(spent.limits.iter().all(|limit| limit.exceeded && limit.used == 1800 * UNIT));
         assert_eq!(engine.ask("d key=a price=0").await.status, 200, "no response can make it cost");
     }
 }
@@ -242,9 +238,9 @@ async fn receipts_and_tokens_outlive_their_routes_names() {
         .replace("route: confirm", "route: sure")
         .replace("\n  confirm:", "\n  sure:");
     engine.reload(Policies::parse(&renamed).unwrap());
-    let token = &parked.extras().confirmation_token;
+    let token = &parked.confirmation_token;
     assert_eq!(
-        engine.ask(&format!("{trade}/1/confirm confirmation_token={token}")).await.route(),
+        engine.ask(&format!("{trade}/1/confirm confirmation_token={token}")).await.route.as_str(),
         "sure"
     );
     assert_eq!(engine.used("trading-api api_key=k", "spend").await, "50000");

@@ -119,7 +119,7 @@ impl Compiler<'_> {
             let cells: Vec<&Node> =
                 rows.iter().filter_map(|(_, row)| row.items().get(index)).collect();
             let cells = self.cells(&name, &cells);
-            table.columns.push(Column { name, cells, numbers: Default::default() });
+            table.columns.push(Column::new(name, cells));
         }
         Arc::new(table)
     }
@@ -153,7 +153,7 @@ impl Compiler<'_> {
                     .error(node.at, "this value is listed twice; letter case does not count");
             }
             for spelling in [name, &name.to_ascii_lowercase()] {
-                table.index.get_or_insert_with(spelling.as_bytes(), || table.rows.len());
+                table.index.entry(spelling.as_bytes().into()).or_insert(table.rows.len());
             }
             table.rows.push(name.into());
         }

@@ -13,11 +13,10 @@ use hashbrown::HashMap;
 
 use super::attribute::{self, AttributeSet, Kind};
 use super::expr::{Checker, Cond, Formula, Mistake, Num, Scope, Stage};
-use super::facts::Defaults;
 use super::path::{Candidate, Tree};
 use super::report::Report;
 use super::yaml::Node;
-use super::{Fallback, Limit, Name, Policy, Readers};
+use super::{Fallback, Limit, Name, Policy};
 use crate::digest::Digest;
 use crate::limit::MINUTE;
 
@@ -102,9 +101,11 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
     let known_only = (0..attributes.len()).filter(|index| attributes[*index].known_only).collect();
     let keyed = limits.iter().flat_map(|limit| &limit.by).chain(&subject).copied();
     Some(Policy {
-        attribute_index: attributes.iter().zip(0..).map(|(a, index)| (&a.name, index)).collect(),
-        readers: Readers::new(attributes),
-        defaults: Defaults::new(attributes),
+        attribute_index: attributes
+            .iter()
+            .zip(0..)
+            .map(|(a, index)| (a.name.as_bytes().into(), index))
+            .collect(),
         path: compiler.path_attribute(),
         tier: attributes.iter().position(|a| a.name == "tier" && a.table().is_some() && !a.secret),
         identities: overridden.with(keyed.collect()).with(known_only),

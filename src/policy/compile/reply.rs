@@ -81,10 +81,6 @@ impl Compiler<'_> {
         });
         Reply {
             about: Vec::new(),
-            leading_numbers: headers
-                .iter()
-                .map_while(|(_, value)| Some(value.as_number()?.when_whole()))
-                .collect(),
             headers,
             ietf: preset == "ietf",
             after_settling: report.flag(node, "after_settling"),

@@ -11,10 +11,9 @@ use crate::policy::expr::{Cond, Formula, Num, Stage, membership};
 use crate::policy::path::{self, Pattern, Segment, Segments, Tree};
 use crate::policy::yaml::{Content, Node};
 use crate::policy::{
-    Action, Cause, Confirm, Guard, Limit, Name, Reply, Route, Step, Tariff, UsageReply, route_id,
+    Action, Cause, Confirm, Guard, Limit, Name, Reply, Route, Step, UsageReply, route_id,
 };
 
-/// A decision keeps its route's position in 16 bits.
 const MOST_ROUTES: usize = 20_000;
 const MOST_PATTERNS: usize = 200_000;
 
@@ -185,7 +184,6 @@ impl Compiler<'_> {
             refuse,
             refund_when,
             steps,
-            tariff: None,
             settles: false,
             confirm: node.get("confirm").and_then(|confirm| self.confirm(confirm, limits)),
             token: None,
@@ -233,7 +231,7 @@ impl Compiler<'_> {
                 .and_then(|when| self.condition(when, Stage::Request))
                 .map(|when| when.tree),
         );
-        if parts.len() > 1 { Some(Cond::all(parts.into())) } else { parts.pop() }
+        if parts.len() > 1 { Some(Cond::All(parts.into())) } else { parts.pop() }
     }
 
     fn confirm(&self, node: &Node, limits: &[Limit]) -> Option<Confirm> {
@@ -337,7 +335,6 @@ impl Compiler<'_> {
         }
         route.reads = uses.into_iter().fold(AttributeSet::default(), AttributeSet::with);
         route.required = route.reads.iter().filter(|index| !attributes[*index].optional).collect();
-        route.tariff = Tariff::of(route, limits);
     }
 
     /// A route that an earlier one always wins against would silently never apply.

@@ -117,16 +117,16 @@ impl<'c> Checker<'c> {
             }
             ("!", [inner]) => self.condition(inner)?.negated(),
             ("&&", [left, right]) => {
-                Cond::all([self.condition(left)?, self.condition(right)?].into())
+                Cond::All([self.condition(left)?, self.condition(right)?].into())
             }
             ("||", [left, right]) => {
-                Cond::any([self.condition(left)?, self.condition(right)?].into())
+                Cond::Any([self.condition(left)?, self.condition(right)?].into())
             }
             ("==", [left, right]) => self.equals(left, right)?,
             ("!=", [left, right]) => self.equals(left, right)?.negated(),
             ("<" | "<=" | ">" | ">=", [left, right]) => {
                 let answers = [name.contains('<'), name.contains('='), name.contains('>')];
-                self.number(left)?.compare(answers, &self.number(right)?)
+                self.number(left)?.compare(answers, self.number(right)?)
             }
             ("in", [left, Syntax { form: Form::List(items), .. }]) => self.among(left, items)?,
             ("in", [left, right]) => self.among(left, std::slice::from_ref(right))?,
@@ -139,16 +139,11 @@ impl<'c> Checker<'c> {
     }
 
     fn arithmetic(&mut self, name: &str, operands: &[Syntax<'_>], at: usize) -> Checked<Num> {
-        let binary = |operator, left: Num, right: Num| left.apply(operator, &right);
         let operator = match (name, operands) {
             ("ceil", [inner]) => return Ok(self.number(inner)?.ceil()),
             ("floor", [inner]) => return Ok(self.number(inner)?.floor()),
             ("-", [inner]) => {
-                return Ok(binary(
-                    Operator::Minus,
-                    Num::constant(Ratio::ZERO),
-                    self.number(inner)?,
-                ));
+                return Ok(Num::constant(Ratio::ZERO).apply(Operator::Minus, self.number(inner)?));
             }
             ("+", _) => Operator::Plus,
             ("-", _) => Operator::Minus,
@@ -173,7 +168,7 @@ impl<'c> Checker<'c> {
         let first = self.number(&operands[0])?;
         operands[1..]
             .iter()
-            .try_fold(first, |left, right| Ok(binary(operator, left, self.number(right)?)))
+            .try_fold(first, |left, right| Ok(left.apply(operator, self.number(right)?)))
     }
 
     fn choose(
@@ -185,7 +180,7 @@ impl<'c> Checker<'c> {
         let condition = self.condition(condition)?;
         Ok(match self.any(then)? {
             Typed::Number(then) => {
-                Typed::Number(Num::choose(condition, &then, &self.number(otherwise)?))
+                Typed::Number(Num::choose(condition, then, self.number(otherwise)?))
             }
             Typed::Text(then) => {
                 Typed::Text(Text::If((condition, then, self.text(otherwise)?).into()))
@@ -222,14 +217,14 @@ impl<'c> Checker<'c> {
         // The subject is evaluated once for each item.
         self.uses.weight += (self.uses.weight - weight_before) * items.len().saturating_sub(1);
         let same = |item| match subject.clone() {
-            Typed::Number(number) => Ok(number.compare(EQUAL, &self.number(item)?)),
+            Typed::Number(number) => Ok(number.compare(EQUAL, self.number(item)?)),
             Typed::Text(text) => Ok(Cond::SameText([text, self.text(item)?].into())),
             Typed::Boolean(flag) => {
                 let other = self.condition(item)?;
                 Ok(Cond::If([flag, other.clone(), other.negated()].into()))
             }
         };
-        items.iter().map(same).collect::<Checked<_>>().map(Cond::any)
+        items.iter().map(same).collect::<Checked<_>>().map(Cond::Any)
     }
 }
 
@@ -255,7 +250,7 @@ pub fn membership(scope: &Scope, index: usize, values: &[String]) -> Result<Cond
     let field = Field::Attribute(index);
     let is = |value: &Value<'_>| match value {
         Value::Number(number) => {
-            Num::attribute(index, false).compare(EQUAL, &Num::constant(*number))
+            Num::attribute(index, false).compare(EQUAL, Num::constant(*number))
         }
         Value::Boolean(true) => Cond::Field(field.clone()),
         _ => Cond::Field(field.clone()).negated(),
@@ -268,9 +263,9 @@ pub fn membership(scope: &Scope, index: usize, values: &[String]) -> Result<Cond
             rows.sort_unstable();
             Cond::RowIn(index, rows.into())
         }
-        Kind::Number { .. } | Kind::Boolean => Cond::any(values.iter().map(is).collect()),
+        Kind::Number { .. } | Kind::Boolean => Cond::Any(values.iter().map(is).collect()),
         _ => {
-            let spellings = values.iter().map(|value| attribute.spell(value.borrowed()).into());
+            let spellings = values.iter().map(|value| attribute.spell(value).into());
             Cond::TextIn(Text::Field(field.clone()), Arc::new(spellings.collect()))
         }
     })

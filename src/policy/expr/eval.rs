@@ -1,9 +1,9 @@
 //! Evaluates expressions.
 
 use std::borrow::Cow;
-use std::cell::Cell;
 
-use super::{Cond, Field, Text, Typed};
+use super::numbers::{Figure, Node, Operator};
+use super::{Cond, Field, Num, Text, Typed};
 use crate::limit::{SECOND, ceil_seconds};
 use crate::policy::Ratio;
 use crate::policy::attribute::Value;
@@ -21,51 +21,167 @@ pub enum Fault {
 
 #[derive(Clone, Copy)]
 pub struct Env<'e> {
-    pub facts: &'e Facts<'e>,
-    pub answer: Option<&'e Answer<'e>>,
-}
-
-impl<'e> From<&'e Facts<'e>> for Env<'e> {
-    fn from(facts: &'e Facts<'e>) -> Self {
-        Self { facts, answer: None }
-    }
-}
-
-/// One evaluation in the exact form. A failing node notes why here and gives `None`.
-pub struct Run<'e> {
-    pub(super) env: Env<'e>,
-    fault: Cell<Fault>,
+    facts: &'e Facts<'e>,
+    answer: Option<&'e Answer<'e>>,
+    /// Whether a measure that is not known stands at its estimate, or has no value.
+    has_estimates: bool,
 }
 
 impl<'e> Env<'e> {
-    #[inline(never)]
-    pub(super) fn run<T>(self, evaluate: impl FnOnce(&Run<'e>) -> Option<T>) -> Result<T, Fault> {
-        let run = Run { env: self, fault: Cell::new(Fault::Arithmetic) };
-        evaluate(&run).ok_or_else(|| run.fault.get())
+    pub fn new(facts: &'e Facts<'e>) -> Self {
+        Self { facts, answer: None, has_estimates: true }
     }
 
-    /// Whether the [quick form](super::quick) applies.
-    #[inline(always)]
-    pub fn is_plain(self) -> bool {
-        !self.facts.is_amended()
+    pub fn with_answer(self, answer: &'e Answer<'e>) -> Self {
+        Self { answer: Some(answer), ..self }
+    }
+
+    /// Gives a value only where the response, so far as it is not known, cannot change it.
+    pub fn without_estimates(self) -> Self {
+        Self { has_estimates: false, ..self }
+    }
+
+    fn field(&self, field: &'e Field) -> &'e Value<'e> {
+        match field {
+            Field::Attribute(attribute) => self.facts.get(*attribute),
+            Field::Cell { attribute, column, cells } => {
+                let Some(row) = self.facts.row(*attribute) else { return &Value::Missing };
+                let mut overridden = self.facts.cells.iter();
+                let own = overridden
+                    .rfind(|cell| cell.attribute == *attribute && cell.column == Some(*column));
+                own.map_or(&cells[row], |cell| &cell.value)
+            }
+        }
+    }
+
+    fn row(&self, attribute: usize) -> Result<usize, Fault> {
+        self.facts.row(attribute).ok_or(Fault::Missing(attribute))
+    }
+}
+
+impl Field {
+    fn missing(&self) -> Fault {
+        let (Self::Attribute(attribute) | Self::Cell { attribute, .. }) = self;
+        Fault::Missing(*attribute)
+    }
+}
+
+impl Num {
+    pub fn eval(&self, env: Env<'_>) -> Result<Ratio, Fault> {
+        self.node.eval(&env)
+    }
+}
+
+impl Node {
+    fn eval(&self, env: &Env<'_>) -> Result<Ratio, Fault> {
+        match self {
+            Self::Constant(number) => Ok(*number),
+            Self::Field(field) => env.field(field).number().ok_or_else(|| field.missing()),
+            Self::Hits => Ok(env.facts.hits.into()),
+            Self::Cost => Ok(env.facts.cost),
+            Self::Measure(index, estimate) => match env.facts.response.get(*index) {
+                Some(Some(known)) => Ok(*known),
+                _ if env.has_estimates => estimate.eval(env),
+                _ => Err(Fault::Unknown),
+            },
+            Self::Figure(figure) => {
+                env.answer.and_then(|answer| figure.of(answer)).ok_or(Fault::Unknown)
+            }
+            Self::Ceil(inner) => inner.eval(env).map(Ratio::ceil),
+            Self::Floor(inner) => inner.eval(env).map(Ratio::floor),
+            Self::Apply(operator, sides) => match (sides[0].eval(env), sides[1].eval(env)) {
+                // Nothing times an unknown measure is still nothing.
+                (Ok(known), Err(Fault::Unknown)) | (Err(Fault::Unknown), Ok(known))
+                    if !env.has_estimates
+                        && *operator == Operator::Times
+                        && known == Ratio::ZERO =>
+                {
+                    Ok(known)
+                }
+                (left, right) => operator.apply(left?, right?).ok_or(Fault::Arithmetic),
+            },
+            Self::If(parts) => if parts.0.eval(*env)? { &parts.1 } else { &parts.2 }.eval(env),
+        }
+    }
+}
+
+impl Figure {
+    fn of(self, answer: &Answer<'_>) -> Option<Ratio> {
+        let seconds = |millis| ceil_seconds(millis).into();
+        Some(match self {
+            Self::Size => Ratio::from_micros(answer.limit?.size),
+            Self::Capacity => Ratio::from_micros(answer.limit?.capacity),
+            Self::Used => Ratio::from_micros(answer.limit?.used),
+            Self::Remaining => Ratio::from_micros(answer.limit?.remaining),
+            Self::ResetIn => seconds(answer.limit?.reset? - answer.now),
+            Self::ResetAt => seconds(answer.limit?.reset?),
+            Self::NextIn => seconds(answer.limit?.next? - answer.now),
+            Self::Window => seconds(answer.limit?.window?),
+            Self::Status => i64::from(answer.status).into(),
+            Self::RetryAfter => answer.retry_after.into(),
+            Self::Refusals => answer.refusals.into(),
+            Self::RateLimited => answer.rate_limited.into(),
+        })
     }
 }
 
 impl Cond {
-    #[inline(always)]
     pub fn eval(&self, env: Env<'_>) -> Result<bool, Fault> {
-        let quick = if env.is_plain() { self.quick(env) } else { None };
-        quick.map_or_else(|| self.exact(env), Ok)
-    }
-
-    pub(super) fn exact(&self, env: Env<'_>) -> Result<bool, Fault> {
-        env.run(|run| run.condition(self))
+        let first_that_is = |wanted: bool, parts: &[Self]| {
+            let mut results = parts.iter().map(|part| part.eval(env));
+            results.find(|result| *result != Ok(!wanted)).unwrap_or(Ok(!wanted))
+        };
+        match self {
+            Self::Constant(flag) => Ok(*flag),
+            Self::Field(field) => match env.field(field) {
+                Value::Boolean(flag) => Ok(*flag),
+                _ => Err(field.missing()),
+            },
+            Self::Has(attribute) => Ok(env.facts.has(*attribute)),
+            Self::Not(inner) => inner.eval(env).map(|flag| !flag),
+            Self::All(parts) => first_that_is(false, parts),
+            Self::Any(parts) => first_that_is(true, parts),
+            Self::Compare(answers, sides) => {
+                let order = sides[0].eval(env)?.cmp(&sides[1].eval(env)?);
+                Ok(answers[(order as isize + 1) as usize])
+            }
+            Self::RowIn(attribute, rows) => Ok(rows.binary_search(&env.row(*attribute)?).is_ok()),
+            Self::If(parts) => parts[if parts[0].eval(env)? { 1 } else { 2 }].eval(env),
+            Self::SameText(pair) => Ok(pair[0].eval(env)? == pair[1].eval(env)?),
+            Self::TextIn(text, values) => Ok(values.contains(&*text.eval(env)?)),
+            Self::AddressIn(attribute, networks) => match env.facts.get(*attribute) {
+                Value::Ip(address) => Ok(networks.iter().any(|network| network.contains(address))),
+                _ => Err(Fault::Missing(*attribute)),
+            },
+        }
     }
 }
 
 impl Text {
     pub fn eval<'e>(&'e self, env: Env<'e>) -> Result<Cow<'e, [u8]>, Fault> {
-        env.run(|run| run.text(self))
+        let borrowed =
+            |text: Option<&'e str>| text.map(|text| text.as_bytes().into()).ok_or(Fault::Unknown);
+        let limit = env.answer.and_then(|answer| answer.limit);
+        match self {
+            Self::Constant(text) => borrowed(Some(text)),
+            Self::Field(field) => match env.field(field) {
+                Value::Text(text) => Ok(Cow::Borrowed(text)),
+                _ => Err(field.missing()),
+            },
+            Self::Row(attribute, table) => borrowed(Some(&table.rows[env.row(*attribute)?])),
+            Self::Address(attribute) => match env.facts.get(*attribute) {
+                Value::Ip(address) => Ok(address.to_string().into_bytes().into()),
+                _ => Err(Fault::Missing(*attribute)),
+            },
+            Self::LimitName => borrowed(limit.map(|limit| &*limit.name)),
+            Self::ResetTime => {
+                let reset = limit.and_then(|limit| limit.reset).ok_or(Fault::Unknown)?;
+                Ok(crate::clock::rfc3339(ceil_seconds(reset) * SECOND).into_bytes().into())
+            }
+            Self::Code => borrowed(env.answer.map(|answer| answer.code)),
+            Self::Message => borrowed(env.answer.map(|answer| answer.message)),
+            Self::If(parts) => if parts.0.eval(env)? { &parts.1 } else { &parts.2 }.eval(env),
+        }
     }
 }
 
@@ -73,125 +189,10 @@ impl Typed {
     /// Appends the value as text.
     pub fn write(&self, env: Env<'_>, out: &mut Vec<u8>) -> Result<(), Fault> {
         match self {
-            Self::Number(number) => out.extend_from_slice(number.eval(env)?.to_string().as_bytes()),
+            Self::Number(number) => out.extend_from_slice(number.eval(env)?.spelling().as_bytes()),
             Self::Boolean(flag) => out.extend_from_slice(flag.eval(env)?.to_string().as_bytes()),
             Self::Text(text) => out.extend_from_slice(&text.eval(env)?),
         }
         Ok(())
-    }
-}
-
-impl<'e> Run<'e> {
-    #[cold]
-    pub(super) fn fail<T>(&self, fault: Fault) -> Option<T> {
-        self.fault.set(fault);
-        None
-    }
-
-    #[cold]
-    fn missing<T>(&self, field: &Field) -> Option<T> {
-        let (Field::Attribute(attribute) | Field::Cell { attribute, .. }) = field;
-        self.fail(Fault::Missing(*attribute))
-    }
-
-    fn field(&self, field: &'e Field) -> Option<Value<'e>> {
-        match field {
-            Field::Attribute(attribute) => Some(self.env.facts.get(*attribute)),
-            Field::Cell { attribute, column, cells } => {
-                let row = self.env.facts.row(*attribute)?;
-                self.overridden(*attribute, *column).or(cells.get(row)).map(Value::borrowed)
-            }
-        }
-    }
-
-    fn overridden(&self, attribute: usize, column: usize) -> Option<&'e Value<'e>> {
-        let own = self
-            .env
-            .facts
-            .overridden_cells()
-            .iter()
-            .rfind(|cell| cell.attribute == attribute && cell.column == Some(column));
-        own.map(|cell| &cell.value)
-    }
-
-    pub(super) fn number(&self, attribute: usize) -> Option<Ratio> {
-        self.env.facts.number(attribute).or_else(|| self.fail(Fault::Missing(attribute)))
-    }
-
-    fn row(&self, attribute: usize) -> Option<usize> {
-        self.env.facts.row(attribute).or_else(|| self.fail(Fault::Missing(attribute)))
-    }
-
-    pub(super) fn cell(&self, attribute: usize, column: usize, cells: &[Ratio]) -> Option<Ratio> {
-        let listed = cells.get(self.row(attribute)?).copied();
-        self.overridden(attribute, column).map_or(listed, Value::number)
-    }
-
-    pub(super) fn condition(&self, condition: &'e Cond) -> Option<bool> {
-        let first_that_is = |wanted: bool, parts: &'e [Cond]| {
-            parts
-                .iter()
-                .map(|part| self.condition(part))
-                .find(|result| *result != Some(!wanted))
-                .unwrap_or(Some(!wanted))
-        };
-        match condition {
-            Cond::Constant(flag) => Some(*flag),
-            Cond::Field(field) => match self.field(field) {
-                Some(Value::Boolean(flag)) => Some(flag),
-                _ => self.missing(field),
-            },
-            Cond::Has(attribute) => Some(self.env.facts.has(*attribute)),
-            Cond::Not(inner) => self.condition(inner).map(|flag| !flag),
-            Cond::All(parts) => first_that_is(false, parts),
-            Cond::Any(parts) => first_that_is(true, parts),
-            Cond::Compare(comparison) => comparison.holds(self),
-            Cond::Quick(inner, _) => self.condition(inner),
-            Cond::RowIn(attribute, rows) => {
-                Some(rows.binary_search(&self.row(*attribute)?).is_ok())
-            }
-            Cond::If(parts) => {
-                self.condition(&parts[if self.condition(&parts[0])? { 1 } else { 2 }])
-            }
-            Cond::SameText(pair) => Some(self.text(&pair[0])? == self.text(&pair[1])?),
-            Cond::TextIn(text, values) => Some(values.contains(&*self.text(text)?)),
-            Cond::AddressIn(attribute, networks) => match self.env.facts.get(*attribute) {
-                Value::Ip(address) => {
-                    Some(networks.iter().any(|network| network.contains(&address)))
-                }
-                _ => self.fail(Fault::Missing(*attribute)),
-            },
-        }
-    }
-
-    fn text(&self, text: &'e Text) -> Option<Cow<'e, [u8]>> {
-        let borrowed = |text: Option<&'e str>| {
-            text.map(|text| text.as_bytes().into()).or_else(|| self.fail(Fault::Unknown))
-        };
-        let limit = self.env.answer.and_then(|answer| answer.limit);
-        match text {
-            Text::Constant(text) => borrowed(Some(text)),
-            Text::Field(field) => match self.field(field) {
-                Some(Value::Text(text)) => Some(text),
-                _ => self.missing(field),
-            },
-            Text::Row(attribute, table) => borrowed(Some(&table.rows[self.row(*attribute)?])),
-            Text::Address(attribute) => match self.env.facts.get(*attribute) {
-                Value::Ip(address) => Some(address.to_string().into_bytes().into()),
-                _ => self.fail(Fault::Missing(*attribute)),
-            },
-            Text::LimitName => borrowed(limit.map(|limit| &*limit.name)),
-            Text::ResetTime => match limit.and_then(|limit| limit.reset) {
-                Some(reset) => {
-                    Some(crate::clock::rfc3339(ceil_seconds(reset) * SECOND).into_bytes().into())
-                }
-                None => self.fail(Fault::Unknown),
-            },
-            Text::Code => borrowed(self.env.answer.map(|answer| answer.code)),
-            Text::Message => borrowed(self.env.answer.map(|answer| answer.message)),
-            Text::If(parts) => {
-                self.text(if self.condition(&parts.0)? { &parts.1 } else { &parts.2 })
-            }
-        }
     }
 }

@@ -1,12 +1,9 @@
 //! Expressions with their types checked, and every name resolved to a position.
 
 mod check;
-mod column;
-mod conditions;
 mod eval;
 mod names;
 mod numbers;
-mod quick;
 mod syntax;
 #[cfg(test)]
 mod tests;
@@ -19,12 +16,10 @@ use ipnet::IpNet;
 
 use super::attribute::{AttributeSet, Table, Value};
 pub use check::{Checker, membership};
-pub use column::{Listed, Numbers};
 pub use eval::{Env, Fault};
 pub use names::{RESERVED, Scope, Stage};
 pub use numbers::Num;
-use numbers::{Comparison, Operator};
-pub use quick::Quick;
+use numbers::Operator;
 pub use syntax::Mistake;
 
 /// An expression with what is needed to explain it.
@@ -61,7 +56,7 @@ pub enum Typed {
     Text(Text),
 }
 
-/// Text or a boolean: an attribute's value, or a cell in the row that the attribute names.
+/// An attribute's value, or a cell in the row that the attribute names.
 #[derive(Clone, Debug)]
 pub enum Field {
     Attribute(usize),
@@ -69,7 +64,6 @@ pub enum Field {
 }
 
 #[derive(Clone, Debug)]
-#[repr(u8)]
 pub enum Cond {
     Constant(bool),
     Field(Field),
@@ -77,15 +71,20 @@ pub enum Cond {
     Not(Arc<Cond>),
     All(Arc<[Cond]>),
     Any(Arc<[Cond]>),
-    Compare(Arc<Comparison>),
+    /// The answers for when the first is less than the second, equal to it, and greater.
+    Compare([bool; 3], Arc<[Num; 2]>),
     SameText(Arc<[Text; 2]>),
     /// The rows are in ascending order.
     RowIn(usize, Arc<[usize]>),
     TextIn(Text, Arc<HashSet<Box<[u8]>>>),
     AddressIn(usize, Arc<[IpNet]>),
     If(Arc<[Cond; 3]>),
-    /// A condition with its [quick form](quick).
-    Quick(Arc<Cond>, Quick<bool>),
+}
+
+impl Cond {
+    fn negated(self) -> Self {
+        Self::Not(self.into())
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -1,31 +1,27 @@
 //! What each name in an expression means, and where it may be used.
 
-use super::numbers::Variable;
-use super::{Cond, Env, Field, Formula, Num, Numbers, Text, Typed, Uses};
-use crate::limit::{Micros, ceil_seconds};
+use super::numbers::{Figure, Node};
+use super::{Cond, Field, Formula, Num, Text, Typed, Uses};
 use crate::policy::attribute::{self, Attribute, Kind, Value};
-use crate::policy::facts::LimitStatus;
 use crate::policy::{Measure, Name, Ratio};
 use crate::text::suggest;
 
 /// Names that no attribute or `let` can take.
 pub const RESERVED: [&str; 6] = ["hits", "cost", "true", "false", "unlimited", "in"];
 
-type Reader = fn() -> Num;
-
-const ANSWER_NUMBERS: [(&str, Reader); 12] = [
-    ("limit.size", || Num::amount(Amount::Size)),
-    ("limit.capacity", || Num::amount(Amount::Capacity)),
-    ("limit.used", || Num::amount(Amount::Used)),
-    ("limit.remaining", || Num::amount(Amount::Remaining)),
-    ("limit.reset_in", || seconds(|env| Some(env.answer?.limit?.reset? - env.answer?.now))),
-    ("limit.reset_at", || seconds(|env| env.answer?.limit?.reset)),
-    ("limit.next_in", || seconds(|env| Some(env.answer?.limit?.next? - env.answer?.now))),
-    ("limit.window", || seconds(|env| env.answer?.limit?.window)),
-    ("refusal.status", || Num::count(|env| Some(env.answer?.status.into()))),
-    ("refusal.retry_after", || Num::count(|env| Some(env.answer?.retry_after))),
-    ("usage.refusals", || Num::count(|env| Some(env.answer?.refusals))),
-    ("usage.rate_limited", || Num::count(|env| Some(env.answer?.rate_limited))),
+const ANSWER_NUMBERS: [(&str, Figure); 12] = [
+    ("limit.size", Figure::Size),
+    ("limit.capacity", Figure::Capacity),
+    ("limit.used", Figure::Used),
+    ("limit.remaining", Figure::Remaining),
+    ("limit.reset_in", Figure::ResetIn),
+    ("limit.reset_at", Figure::ResetAt),
+    ("limit.next_in", Figure::NextIn),
+    ("limit.window", Figure::Window),
+    ("refusal.status", Figure::Status),
+    ("refusal.retry_after", Figure::RetryAfter),
+    ("usage.refusals", Figure::Refusals),
+    ("usage.rate_limited", Figure::RateLimited),
 ];
 const ANSWER_TEXTS: [(&str, Text); 4] = [
     ("limit.name", Text::LimitName),
@@ -33,27 +29,6 @@ const ANSWER_TEXTS: [(&str, Text); 4] = [
     ("refusal.code", Text::Code),
     ("refusal.message", Text::Message),
 ];
-
-/// One of the figures of the limit that a reply describes.
-#[derive(Clone, Copy)]
-pub enum Amount {
-    Size,
-    Capacity,
-    Used,
-    Remaining,
-}
-
-impl Amount {
-    #[inline(always)]
-    pub fn of(self, env: Env<'_>) -> Option<Micros> {
-        let LimitStatus { size, capacity, used, remaining, .. } = *env.answer?.limit?;
-        Some([size, capacity, used, remaining][self as usize])
-    }
-}
-
-fn seconds(millis: impl Variable) -> Num {
-    Num::count(move |env| millis(env).map(ceil_seconds))
-}
 
 /// When an expression is evaluated, which decides what it can read.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -102,7 +77,7 @@ impl Scope {
             "true" => return constant(Typed::Boolean(Cond::Constant(true))),
             "false" => return constant(Typed::Boolean(Cond::Constant(false))),
             "unlimited" => return constant(Typed::Number(Num::constant(Ratio::UNLIMITED))),
-            "hits" => return constant(Typed::Number(Num::count(|env| Some(env.facts.hits)))),
+            "hits" => return constant(Typed::Number(Num::leaf(Node::Hits, true, None))),
             "cost" => return Ok((Typed::Number(Num::cost()), Uses { cost: true, ..none })),
             _ => {}
         }
@@ -118,7 +93,7 @@ impl Scope {
         let number = ANSWER_NUMBERS
             .into_iter()
             .find(|(known, _)| *known == name)
-            .map(|(_, found)| Typed::Number(found()));
+            .map(|(_, found)| Typed::Number(Num::leaf(Node::Figure(found), true, None)));
         let text = ANSWER_TEXTS
             .into_iter()
             .find(|(known, _)| *known == name)
@@ -176,10 +151,7 @@ impl Scope {
             return Ok(match found.cells.first() {
                 Some(Value::Boolean(_)) => Typed::Boolean(Cond::Field(field)),
                 Some(Value::Text(_)) => Typed::Text(Text::Field(field)),
-                _ => {
-                    let numbers = found.numbers.get_or_init(|| Numbers::new(&found.cells).into());
-                    Typed::Number(Num::cell(index, column, numbers))
-                }
+                _ => Typed::Number(Num::leaf(Node::Field(field), found.is_whole, found.largest)),
             });
         }
         let field = Field::Attribute(index);

@@ -10,7 +10,7 @@ use super::wire::{
     read_pair,
 };
 use crate::engine::{Decision, Request};
-use crate::limit::{UNIT, decimal};
+use crate::limit::decimal;
 use crate::server::api::limit_message;
 use crate::telemetry::Ruling;
 
@@ -19,13 +19,9 @@ const LARGEST_BATCH: usize = 4096;
 /// Reads a `DecideRequest`.
 pub fn decode_question(message: &[u8]) -> Result<Request<'_>, Status> {
     let mut request = Request::default();
-    decode_into(message, &mut request).map(|()| request)
-}
-
-fn decode_into<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<(), Status> {
-    read_question(message, request)
+    read_question(message, &mut request)
         .map_err(|Malformed| Status::invalid_argument("the message is not a DecideRequest"))?;
-    rls::check(request)
+    rls::check(&request).map(|()| request)
 }
 
 pub fn decode_batch(mut message: &[u8]) -> Result<Vec<Request<'_>>, Status> {
@@ -38,8 +34,7 @@ pub fn decode_batch(mut message: &[u8]) -> Result<Vec<Request<'_>>, Status> {
                 "a batch has at most {LARGEST_BATCH} requests"
             )));
         }
-        // A request is large, so it is read in its place.
-        decode_into(question, questions.push_mut(Request::default()))?;
+        questions.push(decode_question(question)?);
     }
     Ok(questions)
 }
@@ -59,8 +54,12 @@ fn read_question<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<(),
             _ => {}
         }
     }
+    // Clients send a map in any order, and a `descriptors` file must always see the same one. Of a
+    // key that comes twice, the later value counts.
     if !is_oversized(request) {
-        request.entries.order_as_map();
+        request.entries.reverse();
+        request.entries.sort_by_key(|(key, _)| *key);
+        request.entries.dedup_by_key(|(key, _)| *key);
     }
     request.end_descriptor();
     if has_descriptors {
@@ -87,32 +86,28 @@ fn read_descriptors<'a>(mut message: &'a [u8], request: &mut Request<'a>) -> Res
 pub fn encode_decision(decision: &Decision, with_limits: bool, out: &mut Vec<u8>) {
     put_number(out, 1, decision.is_allowed().into());
     put_number(out, 2, decision.status.into());
-    match decision.cost % UNIT {
-        0 => put_bytes(out, 3, itoa::Buffer::new().format(decision.cost / UNIT).as_bytes()),
-        _ => put_bytes(out, 3, decimal(decision.cost).as_bytes()),
-    }
-    put_bytes(out, 4, decision.route().as_bytes());
-    decision.for_each_header(|name, value| put_pair(out, 9, name, value));
-    for limit in decision.limits().iter().filter(|_| with_limits) {
+    put_bytes(out, 3, decimal(decision.cost).as_bytes());
+    put_bytes(out, 4, decision.route.as_str().as_bytes());
+    decision.headers.iter().for_each(|(name, value)| put_pair(out, 9, name, value));
+    for limit in decision.limits.iter().filter(|_| with_limits) {
         put_message(out, 13, |out| limit_message(limit).encode_raw(out));
     }
     put_number(out, 14, (decision.ruling == Ruling::Shadow).into());
-    let Some(extras) = &decision.extras else { return };
     let texts = [
-        (5, &*extras.code),
-        (6, &extras.message),
-        (7, &extras.limit),
-        (10, &extras.body),
-        (11, &extras.receipt),
-        (12, &extras.confirmation_token),
+        (5, &*decision.code),
+        (6, &decision.message),
+        (7, &decision.limit),
+        (10, &decision.body),
+        (11, &decision.receipt),
+        (12, &decision.confirmation_token),
     ];
     texts.into_iter().for_each(|(field, text)| put_bytes(out, field, text.as_bytes()));
-    if let Some(seconds) = extras.retry_after {
+    if let Some(seconds) = decision.retry_after {
         put_varint(out, 8, seconds as u64);
     }
-    put_number(out, 15, extras.is_retry.into());
-    put_number(out, 16, extras.is_degraded.into());
-    for line in &extras.explanation {
+    put_number(out, 15, decision.is_retry.into());
+    put_number(out, 16, decision.is_degraded.into());
+    for line in &decision.explanation {
         put_message(out, 17, |out| out.extend_from_slice(line.as_bytes()));
     }
 }
@@ -127,6 +122,7 @@ mod tests {
     use futures_util::FutureExt as _;
 
     use super::*;
+    use crate::limit::UNIT;
     use crate::proto::v1;
     use crate::{Clock, Engine, Policies};
 
@@ -178,16 +174,15 @@ mod tests {
         let engine = Engine::in_memory(Policies::parse(policy).unwrap(), Clock::manual(0)).unwrap();
         let mut decision = engine.decide(&Request::new("d", [])).now_or_never().unwrap();
         (decision.ruling, decision.status, decision.cost) = (Ruling::Shadow, 202, UNIT / 2);
-        decision.extras_mut().headers.add_number(&"n".into(), 7);
-        decision.extras_mut().headers.add_text("empty", "");
-        decision.extras_mut().headers.add_text("long", "v".repeat(120));
-        let extras = decision.extras_mut();
-        (extras.code, extras.message, extras.limit) = ("c".into(), "m".into(), "l".into());
-        (extras.body, extras.receipt) = ("b".repeat(20_000), "receipt".into());
-        (extras.confirmation_token, extras.retry_after) = ("token".into(), Some(0));
-        (extras.is_retry, extras.is_degraded) = (true, true);
-        extras.limits = vec![Default::default()];
-        extras.explanation = vec![String::new(), "why".into()];
+        for (name, value) in [("n", "7"), ("empty", ""), ("long", &"v".repeat(120))] {
+            decision.add_header(name, value.as_bytes());
+        }
+        (decision.code, decision.message, decision.limit) = ("c".into(), "m".into(), "l".into());
+        (decision.body, decision.receipt) = ("b".repeat(20_000), "receipt".into());
+        (decision.confirmation_token, decision.retry_after) = ("token".into(), Some(0));
+        (decision.is_retry, decision.is_degraded) = (true, true);
+        decision.limits = vec![Default::default()];
+        decision.explanation = vec![String::new(), "why".into()];
         let expected = v1::Decision {
             allowed: true,
             status: 202,

@@ -1,6 +1,7 @@
 //! gRPC on the `h2` crate. `ShouldRateLimit` is answered directly, because a general stack costs
 //! more than the decision does; tonic serves every other method on the same connection.
 
+mod batched;
 mod bridge;
 pub mod decide;
 pub mod rls;
@@ -61,6 +62,10 @@ pub fn routes(shared: &Arc<Shared>) -> Result<Routes, tonic_reflection::server::
 }
 
 pub async fn serve(io: Box<dyn Io>, routes: Routes, shared: &Arc<Shared>) {
+    batched::run(io, |io| answer_calls(io, routes, shared)).await;
+}
+
+async fn answer_calls(io: batched::Batched, routes: Routes, shared: &Arc<Shared>) {
     let handshake = h2::server::Builder::new()
         .initial_window_size(1 << 20)
         .initial_connection_window_size(4 << 20)
@@ -92,7 +97,7 @@ pub async fn serve(io: Box<dyn Io>, routes: Routes, shared: &Arc<Shared>) {
             connection.graceful_shutdown();
         }
         loop {
-            // Accepting also flushes, so taking all waiting calls first makes one write of many replies.
+            // Accepting also reads and encodes, which costs less for all waiting calls together.
             while let Poll::Ready(accepted) = connection.poll_accept(cx) {
                 let Some(Ok(call)) = accepted else { return Poll::Ready(()) };
                 calls.push(call);

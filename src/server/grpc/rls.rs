@@ -9,11 +9,10 @@ use super::wire::{
     Field, Malformed, next_field, put_bytes, put_double, put_message, put_number, put_pair,
     read_pair, unwrap_number,
 };
-use crate::engine::{
-    CompatStatus, Decision, Descriptor, Engine, LimitOverride, Report, Request, Standing,
-};
+use crate::engine::{CompatStatus, Decision, Descriptor, Engine, LimitOverride, Report, Request};
 use crate::limit::{Micros, Millis, UNIT, ceil_seconds};
 use crate::policy::compat::Unit;
+use crate::policy::facts::LimitStatus;
 
 const MOST_DESCRIPTORS: usize = 64;
 const MOST_ENTRIES: usize = 256;
@@ -46,7 +45,7 @@ async fn settle(engine: &Engine, report: &Report<'_>) -> Decision {
         Ok(settlement) => (settlement.decision, settlement.result.name()),
         Err(_) => (Decision::default(), "unavailable"),
     };
-    decision.extras_mut().code = code.into();
+    decision.code = code.into();
     decision
 }
 
@@ -135,9 +134,9 @@ fn read_override(mut message: &[u8]) -> Result<LimitOverride, Malformed> {
 }
 
 fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
-    let (extras, code) = (decision.extras(), if decision.is_allowed() { OK } else { OVER_LIMIT });
+    let code = if decision.is_allowed() { OK } else { OVER_LIMIT };
     put_number(out, 1, code);
-    if let Some(compat) = &extras.compat {
+    if let Some(compat) = &decision.compat {
         for status in &compat.statuses {
             put_message(out, 2, |out| match *status {
                 CompatStatus::NoRule => put_number(out, 1, OK),
@@ -145,19 +144,13 @@ fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
                     .into_iter()
                     .for_each(|(field, value)| put_number(out, field, value)),
                 CompatStatus::Counted { limit, unit, multiplier } => {
-                    let limit = &decision.limits()[limit];
+                    let limit = &decision.limits[limit];
                     put_number(
                         out,
                         1,
                         if limit.exceeded && !limit.shadow { OVER_LIMIT } else { OK },
                     );
-                    put_limit(
-                        out,
-                        &limit.name,
-                        limit.into(),
-                        Some((unit, multiplier)),
-                        decision.time,
-                    );
+                    put_limit(out, limit, Some((unit, multiplier)), decision.time);
                 }
             });
         }
@@ -166,23 +159,17 @@ fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
         let start = out.len();
         put_message(out, 2, |out| {
             put_number(out, 1, code);
-            if let Some((limit, standing)) = decision.foremost() {
-                put_limit(
-                    out,
-                    &limit.name,
-                    standing,
-                    limit.window.and_then(as_units),
-                    decision.time,
-                );
+            if let Some(limit) = decision.foremost.map(|index| &decision.limits[index]) {
+                put_limit(out, limit, limit.window.and_then(as_units), decision.time);
             }
         });
         let status = start..out.len();
         (1..descriptors).for_each(|_| out.extend_from_within(status.clone()));
     }
-    decision.for_each_header(|name, value| put_pair(out, 3, name, value));
+    decision.headers.iter().for_each(|(name, value)| put_pair(out, 3, name, value));
     decision.request_headers().for_each(|(name, value)| put_pair(out, 4, name, value));
-    put_bytes(out, 5, extras.body.as_bytes());
-    match extras.compat.as_ref().map(|compat| &compat.metadata) {
+    put_bytes(out, 5, decision.body.as_bytes());
+    match decision.compat.as_ref().map(|compat| &compat.metadata) {
         Some(Some(metadata)) => {
             put_bytes(out, 6, &crate::proto::to_struct(metadata).encode_to_vec())
         }
@@ -192,27 +179,24 @@ fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
 }
 
 /// The longest unit that measures `window` exactly, and how many of it.
-fn as_units(window: Millis) -> Option<(Unit, u32)> {
-    let exact =
-        Unit::ALL.iter().find(|(_, unit)| unit.length() == window).map(|(_, unit)| (*unit, 1));
+fn as_units(window: Millis) -> Option<(u8, u32)> {
+    let exact = Unit::ALL
+        .iter()
+        .find(|(_, unit)| unit.length() == window)
+        .map(|(_, unit)| (*unit as u8, 1));
     let multiple = || Unit::ALL[..4].iter().rev().find(|(_, unit)| window % unit.length() == 0);
     exact.or_else(|| {
-        multiple().and_then(|(_, unit)| Some((*unit, (window / unit.length()).try_into().ok()?)))
+        multiple()
+            .and_then(|(_, unit)| Some((*unit as u8, (window / unit.length()).try_into().ok()?)))
     })
 }
 
-fn put_limit(
-    out: &mut Vec<u8>,
-    name: &str,
-    limit: Standing,
-    units: Option<(Unit, u32)>,
-    now: Millis,
-) {
+fn put_limit(out: &mut Vec<u8>, limit: &LimitStatus, units: Option<(u8, u32)>, now: Millis) {
     let saturated = |amount: Micros| (amount / UNIT).clamp(0, u32::MAX.into()) as u64;
     put_message(out, 2, |out| {
         put_number(out, 1, saturated(limit.size));
-        put_number(out, 2, units.map_or(0, |(unit, _)| unit as u64));
-        put_bytes(out, 3, name.as_bytes());
+        put_number(out, 2, units.map_or(0, |(unit, _)| unit.into()));
+        put_bytes(out, 3, limit.name.as_bytes());
         if let Some((_, multiplier @ 2..)) = units {
             put_message(out, 4, |out| put_number(out, 1, multiplier.into()));
         }
@@ -234,12 +218,11 @@ fn put_metadata(out: &mut Vec<u8>, decision: &Decision) {
     }
     put_field(out, "status", |out| put_double(out, 2, decision.status.into()));
     put_field(out, "cost", |out| put_double(out, 2, decision.cost as f64 / UNIT as f64));
-    let Some(extras) = &decision.extras else { return };
     let texts = [
-        ("code", &*extras.code),
-        ("limit", &extras.limit),
-        ("receipt", &extras.receipt),
-        ("confirmation_token", &extras.confirmation_token),
+        ("code", &*decision.code),
+        ("limit", &decision.limit),
+        ("receipt", &decision.receipt),
+        ("confirmation_token", &decision.confirmation_token),
     ];
     for (name, text) in texts.into_iter().filter(|(_, text)| !text.is_empty()) {
         put_field(out, name, |out| put_bytes(out, 3, text.as_bytes()));

@@ -1,5 +1,6 @@
 //! Just enough of the protobuf wire format to read without copying and write without allocating.
-//! Generated types would refuse a value that is not UTF-8, which Envoy does send.
+//! Generated types would refuse a value that is not UTF-8, which Envoy does send, and would allocate
+//! for every entry and header.
 
 use prost::encoding::{decode_varint, encode_varint};
 
@@ -12,15 +13,8 @@ pub enum Field<'a> {
 }
 
 /// The next field of `message` and its number, or `None` at the end.
-#[inline(always)]
 pub fn next_field<'a>(message: &mut &'a [u8]) -> Result<Option<(u64, Field<'a>)>, Malformed> {
-    let varint = |message: &mut &[u8]| match **message {
-        [byte @ ..0x80, ref rest @ ..] => {
-            *message = rest;
-            Ok(byte.into())
-        }
-        _ => decode_varint(message).map_err(|_| Malformed),
-    };
+    let varint = |message: &mut &[u8]| decode_varint(message).map_err(|_| Malformed);
     if message.is_empty() {
         return Ok(None);
     }
@@ -52,16 +46,7 @@ pub fn unwrap_number(mut wrapper: &[u8]) -> Result<u64, Malformed> {
 }
 
 /// The key and the value of an entry.
-#[inline]
 pub fn read_pair(mut entry: &[u8]) -> Result<(&[u8], &[u8]), Malformed> {
-    // The usual form: the key and then the value, each under 128 bytes.
-    if let [0x0a, length @ ..0x80, rest @ ..] = entry
-        && let Some((key, [0x12, length @ ..0x80, value @ ..])) =
-            rest.split_at_checked((*length).into())
-        && value.len() == usize::from(*length)
-    {
-        return Ok((key, value));
-    }
     let mut pair = [&[][..]; 2];
     while let Some(field) = next_field(&mut entry)? {
         if let (number @ (1 | 2), Field::Bytes(text)) = field {
@@ -71,7 +56,6 @@ pub fn read_pair(mut entry: &[u8]) -> Result<(&[u8], &[u8]), Malformed> {
     Ok(pair.into())
 }
 
-#[inline(always)]
 fn put_key(out: &mut Vec<u8>, field: u8, kind: u8) {
     match field {
         ..16 => out.push(field << 3 | kind),
@@ -80,14 +64,12 @@ fn put_key(out: &mut Vec<u8>, field: u8, kind: u8) {
 }
 
 /// Leaves out zero, as proto3 does.
-#[inline]
 pub fn put_number(out: &mut Vec<u8>, field: u8, value: u64) {
     if value != 0 {
         put_varint(out, field, value);
     }
 }
 
-#[inline]
 pub fn put_varint(out: &mut Vec<u8>, field: u8, value: u64) {
     put_key(out, field, 0);
     encode_varint(value, out);
@@ -99,7 +81,6 @@ pub fn put_double(out: &mut Vec<u8>, field: u8, value: f64) {
 }
 
 /// Leaves out an empty value, as proto3 does.
-#[inline]
 pub fn put_bytes(out: &mut Vec<u8>, field: u8, value: &[u8]) {
     if !value.is_empty() {
         put_message(out, field, |out| out.extend_from_slice(value));
@@ -107,23 +88,14 @@ pub fn put_bytes(out: &mut Vec<u8>, field: u8, value: &[u8]) {
 }
 
 /// A header, or an entry of a map of strings.
-#[inline]
 pub fn put_pair(out: &mut Vec<u8>, field: u8, key: &str, value: &str) {
-    let length @ ..0x80 = 4 + key.len() + value.len() else {
-        return put_message(out, field, |out| {
-            put_bytes(out, 1, key.as_bytes());
-            put_bytes(out, 2, value.as_bytes());
-        });
-    };
-    put_key(out, field, 2);
-    out.extend_from_slice(&[length as u8, 0x0a, key.len() as u8]);
-    out.extend_from_slice(key.as_bytes());
-    out.extend_from_slice(&[0x12, value.len() as u8]);
-    out.extend_from_slice(value.as_bytes());
+    put_message(out, field, |out| {
+        put_bytes(out, 1, key.as_bytes());
+        put_bytes(out, 2, value.as_bytes());
+    });
 }
 
 /// Guesses that the length fits one byte, and makes room afterwards if it does not.
-#[inline]
 pub fn put_message(out: &mut Vec<u8>, field: u8, write: impl FnOnce(&mut Vec<u8>)) {
     put_key(out, field, 2);
     out.push(0);

@@ -1,19 +1,16 @@
 //! The sharded in-memory store.
 
 mod shard;
-mod take;
 #[cfg(test)]
 mod tests;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, MutexGuard};
-use prefetch_index::prefetch_index;
 use smallvec::SmallVec;
 
 use super::{Charge, Key, Purpose, Room, StoreError};
 use crate::limit::{Millis, Op, Rule, SECOND, Span, State};
-use crate::stripes::Padded;
 use shard::Shard;
 
 const SHARD_BITS: u32 = 10;
@@ -24,12 +21,12 @@ const SWEEP_SLICE: usize = 512;
 const GRACE: Millis = 2 * SECOND;
 
 pub struct MemoryStore {
-    shards: Box<[Padded<Mutex<Shard>>; SHARDS]>,
+    shards: Box<[Mutex<Shard>]>,
     /// Secret, so that nobody can choose keys that all land in one shard.
     seed: u64,
     /// Counters, and apart from them single-use marks.
-    keys: Padded<AtomicUsize>,
-    marks: Padded<AtomicUsize>,
+    keys: AtomicUsize,
+    marks: AtomicUsize,
     max_keys: usize,
 }
 
@@ -41,24 +38,14 @@ struct Needed {
 }
 
 /// The locked shards of one batch.
-trait Held {
-    fn shard_of(&mut self, key: Key) -> &mut Shard;
-}
-
-impl Held for Shard {
-    fn shard_of(&mut self, _: Key) -> &mut Shard {
-        self
-    }
-}
-
-struct Several<'s> {
+struct Held<'s> {
     store: &'s MemoryStore,
     /// The shards' numbers, ascending, and their locks.
-    order: SmallVec<[usize; 8]>,
-    locks: SmallVec<[MutexGuard<'s, Shard>; 8]>,
+    order: SmallVec<[usize; 4]>,
+    locks: SmallVec<[MutexGuard<'s, Shard>; 4]>,
 }
 
-impl Held for Several<'_> {
+impl Held<'_> {
     fn shard_of(&mut self, key: Key) -> &mut Shard {
         let wanted = self.store.shard_of(key);
         &mut self.locks[self.order.partition_point(|shard| *shard < wanted)]
@@ -68,20 +55,20 @@ impl Held for Several<'_> {
 impl MemoryStore {
     /// `is_saved` says that a saver collects changes, so sweeps must leave those to it.
     pub fn new(max_keys: usize, seed: u64, is_saved: bool) -> Self {
-        let shards = Box::new(std::array::from_fn(|_| Padded(Shard::new(is_saved).into())));
-        Self { shards, seed, keys: Padded::default(), marks: Padded::default(), max_keys }
+        let shards = (0..SHARDS).map(|_| Shard::new(is_saved).into()).collect();
+        Self { shards, seed, keys: 0.into(), marks: 0.into(), max_keys }
     }
 
     pub fn len(&self) -> usize {
-        self.keys.0.load(Relaxed)
+        self.keys.load(Relaxed)
     }
 
     pub fn marks(&self) -> usize {
-        self.marks.0.load(Relaxed)
+        self.marks.load(Relaxed)
     }
 
     fn count_of(&self, state: &State) -> &AtomicUsize {
-        if state.is_mark() { &self.marks.0 } else { &self.keys.0 }
+        if state.is_mark() { &self.marks } else { &self.keys }
     }
 
     pub(super) fn shard_of(&self, key: Key) -> usize {
@@ -89,25 +76,16 @@ impl MemoryStore {
     }
 
     pub(super) fn lock(&self, shard: usize) -> MutexGuard<'_, Shard> {
-        self.shards[shard].0.lock()
+        self.shards[shard].lock()
     }
 
-    #[inline(always)]
-    pub fn anticipate_shard(&self, key: Key) {
-        prefetch_index(&self.shards[..], self.shard_of(key));
-    }
-
-    /// In a large store a counter is seldom in the processor's cache. This lets it arrive while the
-    /// request is being priced.
-    #[inline(always)]
-    pub fn anticipate(&self, keys: impl Iterator<Item = Key> + Clone) {
-        let Some(first) = keys.clone().next() else { return };
-        // Waiting for a busy shard would cost more than it saves.
-        if let Some(shard) = self.shards[self.shard_of(first)].0.try_lock() {
-            for key in keys {
-                shard.prefetch(key);
-            }
-        }
+    fn lock_all(&self, charges: &[Charge]) -> Held<'_> {
+        // Every caller locks in ascending order, so none can deadlock.
+        let mut order: SmallVec<[usize; 4]> =
+            charges.iter().map(|charge| self.shard_of(charge.key)).collect();
+        order.sort_unstable();
+        order.dedup();
+        Held { store: self, locks: order.iter().map(|shard| self.lock(*shard)).collect(), order }
     }
 
     /// Applies all the charges or none, and says which.
@@ -117,52 +95,22 @@ impl MemoryStore {
         now: Millis,
         purpose: Purpose,
     ) -> Result<bool, StoreError> {
-        let [first, rest @ ..] = &*charges else { return Ok(true) };
-        if rest.iter().any(|charge| charge.key.home() != first.key.home()) {
-            return self.apply_across_shards(charges, now, purpose);
-        }
-        let mut shard = self.lock(self.shard_of(first.key));
-        self.apply_locked(&mut *shard, charges, now, purpose)
-    }
-
-    #[inline(never)]
-    fn apply_across_shards(
-        &self,
-        charges: &mut [Charge],
-        now: Millis,
-        purpose: Purpose,
-    ) -> Result<bool, StoreError> {
-        // Every caller locks in ascending order, so none can deadlock.
-        let mut order: SmallVec<[usize; 8]> =
-            charges.iter().map(|c| self.shard_of(c.key)).collect();
-        order.sort_unstable();
-        order.dedup();
-        let locks = order.iter().map(|shard| self.lock(*shard)).collect();
-        self.apply_locked(&mut Several { store: self, order, locks }, charges, now, purpose)
-    }
-
-    #[inline(always)]
-    fn apply_locked(
-        &self,
-        held: &mut impl Held,
-        charges: &mut [Charge],
-        now: Millis,
-        purpose: Purpose,
-    ) -> Result<bool, StoreError> {
+        let held = &mut self.lock_all(charges);
         let (mut admitted, mut room) = (true, Needed { keys: 0, cap: usize::MAX });
         for charge in charges.iter_mut() {
             let shard = held.shard_of(charge.key);
             let found = shard.find(charge.key);
-            let (place, rewound) = (
-                found.map(|(at, _)| at),
-                found.and_then(|(_, state)| charge.rule.rewound(state, now)),
-            );
-            if let Some((state, rewound)) =
-                rewound.and_then(|rewound| Some((shard.state_mut(place?)?, rewound)))
+            let (place, state) =
+                found.map_or((None, &State::Empty), |(at, state)| (Some(at), state));
+            let rewound = charge.rule.rewound(state, now);
+            charge.outcome.verdict =
+                charge.rule.check(rewound.as_ref().unwrap_or(state), now, charge.op);
+            // Kept even for a refusal, or the wait that it is told of would never end.
+            if let Some(rewound) = rewound.filter(|_| purpose != Purpose::DryRun)
+                && let Some(state) = place.and_then(|at| shard.state_mut(at))
             {
                 *state = rewound;
             }
-            charge.outcome.verdict = charge.rule.check(shard.state(place), now, charge.op);
             admitted &= !charge.refuses();
             if place.is_none() && needs_key(charge) {
                 room = Needed {
@@ -187,7 +135,7 @@ impl MemoryStore {
             if place.is_none() && charge.lands() && charge.op.creates_state() {
                 place = Some(shard.insert(charge.key, State::Empty));
                 match charge.rule {
-                    Rule::Once(_) => _ = self.marks.0.fetch_add(1, Relaxed),
+                    Rule::Once(_) => _ = self.marks.fetch_add(1, Relaxed),
                     _ => unused = unused.saturating_sub(1),
                 }
             }
@@ -197,7 +145,7 @@ impl MemoryStore {
             }
         }
         if unused > 0 {
-            self.keys.0.fetch_sub(unused, Relaxed);
+            self.keys.fetch_sub(unused, Relaxed);
         }
         Ok(true)
     }
@@ -213,7 +161,7 @@ impl MemoryStore {
 
     fn reserve(&self, Needed { keys, cap }: Needed) -> Result<usize, StoreError> {
         let grown = |all: usize| Some(all + keys).filter(|all| *all <= cap);
-        match keys == 0 || self.keys.0.fetch_update(Relaxed, Relaxed, grown).is_ok() {
+        match keys == 0 || self.keys.fetch_update(Relaxed, Relaxed, grown).is_ok() {
             true => Ok(keys),
             false => Err(StoreError::Full),
         }
@@ -261,7 +209,7 @@ fn needs_key(charge: &Charge) -> bool {
 }
 
 /// Answers as if the charges had landed, if they were `admitted`, and changes nothing.
-fn only_read(held: &mut impl Held, charges: &mut [Charge], admitted: bool, now: Millis) {
+fn only_read(held: &mut Held<'_>, charges: &mut [Charge], admitted: bool, now: Millis) {
     for charge in charges {
         let found = held.shard_of(charge.key).find(charge.key);
         let state = found.map_or(&State::Empty, |(_, state)| state);
@@ -279,8 +227,7 @@ fn read(charge: &mut Charge, state: &State, now: Millis) {
     charge.outcome.reading = charge.rule.read(state, now);
 }
 
-#[inline(always)]
 fn land(charge: &mut Charge, state: &mut State, now: Millis) {
-    let Charge { rule, op, outcome, .. } = charge;
-    outcome.stamp = rule.apply_and_read(state, now, *op, &mut outcome.reading);
+    charge.outcome.stamp = charge.rule.apply(state, now, charge.op);
+    read(charge, state, now);
 }

@@ -1,15 +1,13 @@
 //! One shard: a hash table with linear probing, whose slots hold the entries themselves.
 //!
-//! In a large store every step from a key to its state misses the cache, and here there is one
-//! step, whose address is known in advance. A general table has more of them, and doubles when it
-//! grows, which would leave up to half of its memory empty.
+//! `hashbrown` doubles when it grows, so a key would take up to 112 bytes. This table grows by a
+//! quarter at most, which keeps it to 75.
 
 use std::hash::BuildHasher;
 use std::ops::Range;
 use std::sync::LazyLock;
 
 use foldhash::fast::RandomState;
-use prefetch_index::prefetch_index;
 
 use crate::limit::{Millis, State};
 use crate::store::Key;
@@ -49,21 +47,17 @@ impl Shard {
     }
 
     /// Where the search for `key` starts. It rises with the hash, so growing copies in order.
-    #[inline(always)]
     fn start(&self, key: Key) -> usize {
-        // Secret, so that nobody can choose keys that crowd together. One for all shards leaves a
-        // shard and its lock the size of a cache line.
+        // Secret, so that nobody can choose keys that crowd together.
         static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
         ((u128::from(HASHER.hash_one(key)) * self.slots.len() as u128) >> u64::BITS) as usize
     }
 
-    #[inline(always)]
     fn after(&self, at: usize) -> usize {
         if at + 1 == self.slots.len() { 0 } else { at + 1 }
     }
 
     /// The key's slot and its state, or else the free slot where it belongs.
-    #[inline(always)]
     fn search(&self, key: Key) -> (usize, Option<&State>) {
         let mut at = self.start(key);
         while let Some(Some((own, state))) = self.slots.get(at) {
@@ -76,17 +70,9 @@ impl Shard {
     }
 
     /// The key's position, which holds until a key is added or removed, and its state.
-    #[inline(always)]
     pub fn find(&self, key: Key) -> Option<(usize, &State)> {
         let (at, state) = self.search(key);
         Some((at, state?))
-    }
-
-    /// Asks the processor for the slots where the key most likely is, without waiting for them.
-    #[inline(always)]
-    pub fn prefetch(&self, key: Key) {
-        let start = self.start(key);
-        (0..6).for_each(|step| prefetch_index(&self.slots, start.wrapping_add(step)));
     }
 
     pub fn state(&self, at: Option<usize>) -> &State {
@@ -94,13 +80,11 @@ impl Shard {
     }
 
     /// The state at a position that [`Self::find`] gave, which is marked as unsaved.
-    #[inline(always)]
     pub fn state_mut(&mut self, at: usize) -> Option<&mut State> {
         self.mark(at, true);
         self.slots[at].as_mut().map(|(_, state)| state)
     }
 
-    #[inline(always)]
     fn mark(&mut self, at: usize, is_unsaved: bool) {
         if let Some(word) = self.unsaved.get_mut(at / WORD) {
             *word = *word & !(1 << (at % WORD)) | u64::from(is_unsaved) << (at % WORD);
@@ -112,7 +96,6 @@ impl Shard {
     }
 
     /// Adds a key that is not there, and returns its position.
-    #[inline(never)]
     pub fn insert(&mut self, key: Key, state: State) -> usize {
         if 5 * (self.len + 1) > 4 * self.slots.len() {
             self.resize(slots_for(self.slots.len() + 1));
@@ -127,7 +110,6 @@ impl Shard {
         at
     }
 
-    #[cold]
     fn resize(&mut self, slots: usize) {
         let words = if self.is_saved { slots.div_ceil(WORD) } else { 0 };
         let empty = Self {

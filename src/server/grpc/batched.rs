@@ -1,0 +1,86 @@
+//! Lets all the replies of one turn of a connection share a write.
+//!
+//! `h2` writes and flushes each DATA frame of over 256 bytes by itself, which for refusals and
+//! receipts more than doubled a call's processor time.
+
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf};
+
+use crate::server::listener::Io;
+
+const BUFFER: usize = 64 << 10;
+
+/// A connection on which flushing does nothing. Clones are the same connection.
+#[derive(Clone)]
+pub struct Batched(Arc<Mutex<BufWriter<Box<dyn Io>>>>);
+
+/// Runs `serve` on `io`, and flushes whenever it has nothing more to do. So no reply waits for another.
+pub async fn run<F: Future<Output = ()>>(io: Box<dyn Io>, serve: impl FnOnce(Batched) -> F) {
+    let io = Batched(Arc::new(BufWriter::with_capacity(BUFFER, io).into()));
+    let mut serving = pin!(serve(io.clone()));
+    std::future::poll_fn(|cx| {
+        let served = serving.as_mut().poll(cx);
+        match Pin::new(&mut *io.0.lock()).poll_flush(cx) {
+            Poll::Ready(Err(_)) => Poll::Ready(()),
+            _ => served,
+        }
+    })
+    .await;
+}
+
+impl AsyncRead for Batched {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        into: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.0.lock()).poll_read(cx, into)
+    }
+}
+
+impl AsyncWrite for Batched {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut *self.0.lock()).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.0.lock()).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt as _;
+    use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn nothing_is_sent_during_a_turn_and_everything_at_its_end() {
+        let (near, mut far) = tokio::io::duplex(BUFFER);
+        let mut received = [0; 8000];
+        let turn = async |mut io: Batched| {
+            for _ in 0..2 {
+                io.write_all(&[7; 2000]).await.unwrap();
+                io.flush().await.unwrap();
+            }
+            assert!(far.read(&mut received).now_or_never().is_none());
+            tokio::task::yield_now().await;
+            assert_eq!(far.read(&mut received).now_or_never().unwrap().unwrap(), 4000);
+        };
+        run(Box::new(near), turn).await;
+    }
+}
