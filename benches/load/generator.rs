@@ -3,10 +3,11 @@
 use std::io;
 use std::time::{Duration, Instant};
 
+use prost_types::value::Kind;
 use weir::internal::envoy::extensions::common::ratelimit::v3::{
     RateLimitDescriptor, rate_limit_descriptor::Entry,
 };
-use weir::internal::envoy::service::ratelimit::v3::RateLimitRequest;
+use weir::internal::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
 use weir::internal::v1;
 
 use crate::wire::{Connection, Event, framed};
@@ -16,16 +17,18 @@ const SHOULD_RATE_LIMIT: &str = "/envoy.service.ratelimit.v3.RateLimitService/Sh
 pub const KEY: &str = "##########";
 pub const BATCH: usize = 256;
 const BATCHES_IN_FLIGHT: u64 = 3;
-/// In microseconds.
-const STALL: u32 = 5000;
 /// A run gives up this long after it should have ended.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Workload {
     pub domain: String,
     pub entries: Vec<(String, String)>,
     pub keys: u64,
+    /// A fifth of the calls are for key 0, and the rest mostly for low keys.
+    pub is_skewed: bool,
+    /// Each receipt is sent back, as Envoy would. The two calls count as one answer.
+    pub settles: bool,
 }
 
 #[derive(Default)]
@@ -36,8 +39,6 @@ pub struct Run {
     pub took: Duration,
     /// In microseconds, sorted.
     pub latencies: Vec<u32>,
-    /// How often the latency rose past [`STALL`], after it had last been under a millisecond.
-    pub stalls: u64,
 }
 
 impl Run {
@@ -57,21 +58,28 @@ struct Template {
     bytes: Vec<u8>,
     holes: Vec<usize>,
     keys: u64,
+    skew: Option<fastrand::Rng>,
     made: u64,
 }
 
 impl Template {
-    fn new(message: &impl prost::Message, keys: u64) -> Self {
+    fn new(message: &impl prost::Message, workload: &Workload) -> Self {
         let bytes = framed(message);
         let holes = (0..bytes.len())
             .filter(|at| bytes[*at..].starts_with(KEY.as_bytes()) && bytes[*at - 1] != b'#')
             .collect();
-        Self { bytes, holes, keys, made: 0 }
+        let skew = workload.is_skewed.then(|| fastrand::Rng::with_seed(1));
+        Self { bytes, holes, keys: workload.keys, skew, made: 0 }
     }
 
     fn next(&mut self) -> &[u8] {
         for hole in &self.holes {
-            let mut key = self.made % self.keys;
+            let mut key = match &mut self.skew {
+                None => self.made % self.keys,
+                Some(_) if self.made.is_multiple_of(5) => 0,
+                // The chance of a key falls as one over its number.
+                Some(random) => (self.keys as f64).powf(random.f64()) as u64,
+            };
             self.made += 1;
             for digit in &mut self.bytes[*hole..hole + KEY.len()] {
                 (*digit, key) = (b'0' + (key % 10) as u8, key / 10);
@@ -79,6 +87,21 @@ impl Template {
         }
         &self.bytes
     }
+}
+
+fn envoy_request(domain: &str, entries: &[(String, String)]) -> RateLimitRequest {
+    let entries = entries.iter().cloned().map(|(key, value)| Entry { key, value }).collect();
+    let descriptors = vec![RateLimitDescriptor { entries, ..Default::default() }];
+    RateLimitRequest { domain: domain.into(), descriptors, hits_addend: 0 }
+}
+
+/// The call that settles `reply`, if that has a receipt.
+fn settlement(domain: &str, reply: &[u8]) -> Option<Vec<u8>> {
+    let mut metadata =
+        <RateLimitResponse as prost::Message>::decode(reply.get(5..)?).ok()?.dynamic_metadata?;
+    let Kind::StringValue(receipt) = metadata.fields.remove("receipt")?.kind? else { return None };
+    let entries = [("weir.receipt", &*receipt), ("weir.status", "200"), ("weir.measure.rows", "7")];
+    Some(framed(&envoy_request(domain, &entries.map(|(key, value)| (key.into(), value.into())))))
 }
 
 pub enum Pace {
@@ -95,13 +118,7 @@ pub fn call(
     length: Duration,
     mut tick: impl FnMut(Duration),
 ) -> io::Result<Run> {
-    let entries =
-        workload.entries.iter().cloned().map(|(key, value)| Entry { key, value }).collect();
-    let descriptors = vec![RateLimitDescriptor { entries, ..Default::default() }];
-    let mut template = Template::new(
-        &RateLimitRequest { domain: workload.domain.clone(), descriptors, hits_addend: 0 },
-        workload.keys,
-    );
+    let mut template = Template::new(&envoy_request(&workload.domain, &workload.entries), workload);
     let mut connection = Connection::open(address, SHOULD_RATE_LIMIT)?;
     let (most, rate) = match pace {
         Pace::InFlight(count) => (count, None),
@@ -115,6 +132,7 @@ pub fn call(
         ..Run::default()
     };
     let (started, mut sent, mut next_tick) = (Instant::now(), 0, Duration::ZERO);
+    let mut unsettled = std::collections::BTreeSet::new();
     while run.took < length || sent > run.answers + run.errors {
         let room = most.min(connection.most_calls) as u64 + run.answers + run.errors;
         while run.took < length
@@ -126,10 +144,20 @@ pub fn call(
             connection.send(stream, template.next(), true);
             sent += 1;
         }
+        let mut settlements = Vec::new();
         connection.exchange(|event| match event {
-            // The overall code is the reply's first field.
-            Event::Data(data) => run.refused += u64::from(data.get(5..7) == Some(&[8, 2])),
+            Event::Data(stream, data) => {
+                // The overall code is the reply's first field.
+                run.refused += u64::from(data.get(5..7) == Some(&[8, 2]));
+                if let Some(call) =
+                    workload.settles.then(|| settlement(&workload.domain, data)).flatten()
+                {
+                    settlements.push(call);
+                    unsettled.insert(stream);
+                }
+            }
             Event::Done { has_message: false, .. } => run.errors += 1,
+            Event::Done { stream, .. } if unsettled.remove(&stream) => {}
             Event::Done { stream, .. } => {
                 run.answers += 1;
                 run.latencies.extend(rate.map(|_| {
@@ -137,6 +165,10 @@ pub fn call(
                 }));
             }
         })?;
+        for call in settlements {
+            let stream = connection.start_call();
+            connection.send(stream, &call, true);
+        }
         run.took = started.elapsed();
         if run.took > length + PATIENCE {
             return Err(io::Error::other("the server stopped answering"));
@@ -145,11 +177,6 @@ pub fn call(
             next_tick += Duration::from_millis(100);
             tick(run.took);
         }
-    }
-    let mut is_stalled = false;
-    for micros in &run.latencies {
-        run.stalls += u64::from(!is_stalled && *micros > STALL);
-        is_stalled = *micros > if is_stalled { 1000 } else { STALL };
     }
     run.latencies.sort_unstable();
     Ok(run)
@@ -167,8 +194,7 @@ pub fn stream(
         attributes: workload.entries.iter().cloned().collect(),
         ..Default::default()
     };
-    let mut template =
-        Template::new(&v1::DecideBatch { requests: vec![request; BATCH] }, workload.keys);
+    let mut template = Template::new(&v1::DecideBatch { requests: vec![request; BATCH] }, workload);
     let mut connection = Connection::open(address, "/weir.v1.Weir/DecideStream")?;
     let (stream, started, mut run, mut reply) =
         (connection.start_call(), Instant::now(), Run::default(), Vec::new());
@@ -184,7 +210,7 @@ pub fn stream(
             connection.send(stream, template.next(), false);
         }
         connection.exchange(|event| match event {
-            Event::Data(data) => reply.extend_from_slice(data),
+            Event::Data(_, data) => reply.extend_from_slice(data),
             Event::Done { .. } => run.errors += 1,
         })?;
         while let Some(end) = reply

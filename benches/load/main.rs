@@ -1,5 +1,6 @@
 //! Measures servers over the network: `cargo bench --bench load -- --help`.
 
+mod calls;
 mod chart;
 mod envoy;
 mod generator;
@@ -19,7 +20,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Fallible<T> = Result<T, Box<dyn std::error::Error>>;
 
-const SECTIONS: [&str; 6] = ["throughput", "overheads", "latency", "envoy", "memory", "stalls"];
+const SECTIONS: [&str; 6] = ["calls", "redis", "throughput", "latency", "envoy", "memory"];
 
 /// With no command, runs the suite: servers on core 0, load and Redis on core 1. Needs Linux.
 #[derive(Parser)]
@@ -41,6 +42,9 @@ struct Suite {
     /// Another server, which you have pinned to core 0 and given a high limit on `key` in the domain `bench`
     #[arg(long, value_name = "NAME=ADDRESS", value_parser = pair)]
     peer: Vec<(String, String)>,
+    /// Another build of `weir`, which `calls` and `redis` measure first and compare with
+    #[arg(long, value_name = "PATH")]
+    against: Option<String>,
     #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u64).range(1..=99))]
     rounds: u64,
     /// The length of one turn
@@ -97,7 +101,7 @@ fn main() -> Fallible<()> {
             let tick = |elapsed: Duration| progress.set_position(elapsed.as_secs());
             let run = generator::call(
                 &address,
-                &Workload { domain, entries, keys },
+                &Workload { domain, entries, keys, ..Workload::default() },
                 pace,
                 Duration::from_secs(seconds),
                 tick,
@@ -114,7 +118,6 @@ fn main() -> Fallible<()> {
                 [0.5, 0.99, 0.999, 1.0].map(|quantile| run.latency(quantile));
             rate.inspect(|_| {
                 println!("microseconds: p50 {p50}, p99 {p99}, p99.9 {p999}, longest {longest}");
-                println!("stalls over 5 ms: {}", run.stalls);
             });
             Ok(())
         }
@@ -125,12 +128,12 @@ fn main() -> Fallible<()> {
                 return Err("the suite needs two cores".into());
             }
             let sections = [
+                Suite::calls,
+                Suite::redis,
                 Suite::throughput,
-                Suite::overheads,
                 Suite::latency,
                 Suite::envoy,
                 Suite::memory,
-                Suite::stalls,
             ];
             for (name, section) in SECTIONS
                 .iter()

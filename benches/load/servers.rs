@@ -60,10 +60,14 @@ impl Server {
     }
 
     pub fn weir(policy: &str, flags: &str) -> Fallible<Self> {
+        Self::build_of_weir(WEIR, policy, flags)
+    }
+
+    pub fn build_of_weir(program: &str, policy: &str, flags: &str) -> Fallible<Self> {
         let line = format!(
             "serve --policy {{folder}}/file.yaml --grpc-addr {{address}} --http-addr {{http}} --log-level error {flags}"
         );
-        Self::start(SERVER_CORE, WEIR, &line, policy)
+        Self::start(SERVER_CORE, program, &line, policy)
     }
 
     pub fn baseline() -> Fallible<Self> {
@@ -92,9 +96,14 @@ impl Server {
 
     /// Processor time so far, over all its threads.
     pub fn busy_seconds(&self) -> Fallible<f64> {
-        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.process.id()))?;
-        let ticks = stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(11).take(2);
-        Ok(ticks.map(str::parse::<f64>).sum::<Result<f64, _>>()? / 100.0)
+        let mut nanoseconds = 0.0;
+        for thread in std::fs::read_dir(format!("/proc/{}/task", self.process.id()))? {
+            let figures =
+                std::fs::read_to_string(thread?.path().join("schedstat")).unwrap_or_default();
+            nanoseconds +=
+                figures.split(' ').next().and_then(|time| time.parse().ok()).unwrap_or(0.0);
+        }
+        Ok(nanoseconds / 1e9)
     }
 
     /// The sum of a metric's series.

@@ -6,11 +6,10 @@ use indicatif::{HumanCount, ProgressBar};
 
 use crate::generator::{self, KEY, Pace, Run, Workload};
 use crate::servers::Server;
-use crate::subscribers::Subscribers;
 use crate::{Fallible, Suite, chart, envoy, progress_bar};
 
-const KEYS: u64 = 100_000;
-const IN_FLIGHT: usize = 64;
+pub const KEYS: u64 = 100_000;
+pub const IN_FLIGHT: usize = 64;
 const BASELINE: &str = "empty tonic handler";
 
 fn one_rule(kind: &str, limit: &str, per: &str) -> String {
@@ -23,12 +22,17 @@ fn usual_rule() -> String {
     one_rule("fixed_window", "1_000_000_000", "hour")
 }
 
-fn keyed(keys: u64) -> Workload {
-    Workload { domain: "bench".into(), entries: vec![("key".into(), KEY.into())], keys }
+pub fn keyed(keys: u64) -> Workload {
+    Workload {
+        domain: "bench".into(),
+        entries: vec![("key".into(), KEY.into())],
+        keys,
+        ..Workload::default()
+    }
 }
 
 /// With a bucket so large that every request is admitted.
-fn market_data() -> (String, Workload) {
+pub fn market_data() -> (String, Workload) {
     let query = "tier=advanced endpoint=/v1/points data_type=BLOCK_BOOK_SNAPSHOT_AGG range_seconds=60000 interval_seconds=60 exchange_count=3 depth=3501";
     let entries =
         query.split(' ').filter_map(|entry| entry.split_once('=')).chain([("api_key", KEY)]);
@@ -36,6 +40,7 @@ fn market_data() -> (String, Workload) {
         domain: "market-data".into(),
         entries: entries.map(|(key, value)| (key.into(), value.into())).collect(),
         keys: KEYS,
+        ..Workload::default()
     };
     (
         include_str!("../../policies/market-data.yaml").replace("750, 1_500", "750, 9_000_000_000"),
@@ -43,7 +48,7 @@ fn market_data() -> (String, Workload) {
     )
 }
 
-fn median(values: impl Iterator<Item = f64>) -> f64 {
+pub fn median(values: impl Iterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.collect();
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
@@ -128,10 +133,7 @@ impl Suite {
         let (baseline, weir, redis) =
             (Server::baseline()?, Server::weir(&usual_rule(), "")?, Server::redis()?);
         let (plan, queries) = market_data();
-        let on_redis = Server::weir(
-            &usual_rule(),
-            &format!("--redis redis://{} --redis-timeout 1s", redis.address),
-        )?;
+        let on_redis = Server::weir(&usual_rule(), &format!("--redis redis://{}", redis.address))?;
         let descriptors = "domain: bench\ndescriptors: [{ key: key, rate_limit: { unit: hour, requests_per_unit: 1000000000 } }]";
         let (planned, compat) = (Server::weir(&plan, "")?, Server::weir(descriptors, "")?);
         let mut contenders = vec![
@@ -161,54 +163,6 @@ impl Suite {
         }
         let svg = chart::bars("ShouldRateLimit calls a second on one core", &rates[..charted]);
         Ok(self.chart.as_ref().map_or(Ok(()), |path| std::fs::write(path, svg))?)
-    }
-
-    pub fn overheads(&self) -> Fallible<()> {
-        let variants = [
-            ("memory alone", ""),
-            ("with `--data-dir`", "--data-dir {folder}/data"),
-            ("with `--admin-token`", "--admin-token for-the-benchmark-only"),
-            ("totals read every 10 s, events stalled", ""),
-            ("events read, totals stalled", ""),
-        ];
-        let servers = variants
-            .iter()
-            .map(|(_, flags)| Server::weir(&usual_rule(), flags))
-            .collect::<Fallible<Vec<_>>>()?;
-        let watched = [
-            (&servers[3], Subscribers::start(&servers[3].address, 10, 0)?),
-            (&servers[4], Subscribers::start(&servers[4].address, 0, 10)?),
-        ];
-        let contenders: Vec<_> = variants
-            .iter()
-            .zip(&servers)
-            .map(|((name, _), server)| closed_loop(name, &server.address, keyed(KEYS)))
-            .collect();
-        self.compare_rates(&contenders)?;
-
-        // This also catches the work that a server puts off until after its turn.
-        println!("\n| server | processor time a call, µs |\n|---|--:|");
-        for ((name, _), server) in variants.iter().zip(&servers) {
-            println!(
-                "| {name} | {:.2} |",
-                1e6 * server.busy_seconds()? / server.metric("weir_decisions_total")?
-            );
-        }
-
-        println!(
-            "\n| reader | cost charged | cost streamed | events dropped | resident MB every 10 s under load |\n|---|--:|--:|--:|---|"
-        );
-        for (name, (server, subscribers)) in ["totals", "events"].iter().zip(watched) {
-            let resident =
-                resident_during(server, &keyed(KEYS), Pace::InFlight(IN_FLIGHT), 30, 10)?.1;
-            std::thread::sleep(Duration::from_secs(11));
-            let [cost, dropped] = subscribers.cost_and_dropped();
-            println!(
-                "| {name} | {} | {cost} | {dropped} | {resident} |",
-                server.metric("weir_cost_charged_total")?
-            );
-        }
-        Ok(())
     }
 
     pub fn latency(&self) -> Fallible<()> {
@@ -267,57 +221,4 @@ impl Suite {
         progress.finish_and_clear();
         Ok(())
     }
-
-    /// Every call brings a new key that lives for 200 s, so the store grows to ten million keys,
-    /// and from then on they expire as fast as they come. Before and after, one key that is never
-    /// saved shows how often the machine stalls by itself.
-    pub fn stalls(&self) -> Fallible<()> {
-        println!(
-            "\n| work | keys at the end | stalls a minute | decisions over 5 ms inside Weir | p50, µs | p99, µs | longest, µs | resident MB every 30 s |"
-        );
-        println!("|---|--:|--:|--:|--:|--:|--:|---|");
-        let control = ("one key", usual_rule(), "", 1, 60);
-        let flags = "--max-keys 20000000 --data-dir {folder}/data";
-        let growing = ("new keys", one_rule("token_bucket", "1", "200s"), flags, u64::MAX, 300);
-        for (name, policy, flags, keys, seconds) in [control.clone(), growing, control] {
-            let server = Server::weir(&policy, flags)?;
-            let (run, resident) =
-                resident_during(&server, &keyed(keys), Pace::PerSecond(50_000), seconds, 30)?;
-            let [p50, p99, longest] = [0.5, 0.99, 1.0].map(|quantile| run.latency(quantile));
-            let slow = run.answers as f64
-                - server.metric("weir_decision_duration_seconds_bucket{le=\"0.005\"}")?;
-            println!(
-                "| {name} | {} | {} | {slow} of {} | {p50} | {p99} | {longest} | {resident} |",
-                server.metric("weir_live_keys")?,
-                run.stalls * 60 / seconds,
-                HumanCount(run.answers)
-            );
-        }
-        Ok(())
-    }
-}
-
-/// Runs for `seconds`, noting the server's resident megabytes `every` so many.
-fn resident_during(
-    server: &Server,
-    workload: &Workload,
-    pace: Pace,
-    seconds: u64,
-    every: u64,
-) -> Fallible<(Run, String)> {
-    let (progress, mut samples) = (progress_bar(seconds), Vec::new());
-    let run = generator::call(
-        &server.address,
-        workload,
-        pace,
-        Duration::from_secs(seconds),
-        |elapsed| {
-            progress.set_position(elapsed.as_secs());
-            if elapsed.as_secs() + 1 >= every * (samples.len() as u64 + 1) {
-                samples.push(format!("{:.0}", server.resident_bytes().unwrap_or(f64::NAN) / 1e6));
-            }
-        },
-    )?;
-    progress.finish_and_clear();
-    Ok((run, samples.join(", ")))
 }

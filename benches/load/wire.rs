@@ -20,7 +20,7 @@ const LARGEST_FRAME: usize = 16_384;
 const OUR_WINDOW: u32 = 1 << 30;
 
 pub enum Event<'a> {
-    Data(&'a [u8]),
+    Data(u32, &'a [u8]),
     /// A call ended; one that brought no message was an error.
     Done {
         stream: u32,
@@ -178,7 +178,7 @@ impl Connection {
         match kind {
             DATA => {
                 self.answered.insert(stream);
-                report(Event::Data(payload));
+                report(Event::Data(stream, payload));
                 self.unacknowledged += payload.len() as u32;
                 if self.unacknowledged > OUR_WINDOW / 2 {
                     let more = std::mem::take(&mut self.unacknowledged).to_be_bytes();
