@@ -31,6 +31,7 @@ mod cli;
 mod clock;
 mod digest;
 mod engine;
+mod envoy;
 mod fuzz;
 mod limit;
 mod policy;
@@ -41,8 +42,8 @@ mod telemetry;
 mod text;
 
 pub use clock::Clock;
-pub use engine::{Decision, Engine, Request};
-pub use policy::{Policies, PolicyError};
+pub use engine::{Decision, Engine, Policies, Request};
+pub use policy::PolicyError;
 
 /// For this package's own binary, tests, benchmarks and fuzz targets. Not an API: any of it may
 /// change in any release.

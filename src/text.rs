@@ -66,3 +66,12 @@ pub fn suggest<S: AsRef<str>>(given: &str, known: impl IntoIterator<Item = S>) -
         Some(_) => format!("expected one of: {}", names.take(20).collect::<Vec<_>>().join(", ")),
     }
 }
+
+pub fn parse_flag(text: &str) -> Option<bool> {
+    let is_among =
+        |words: [&str; 4]| words.iter().any(|word| word.eq_ignore_ascii_case(text.trim()));
+    match (is_among(["true", "yes", "on", "1"]), is_among(["false", "no", "off", "0"])) {
+        (false, false) => None,
+        (is_true, _) => Some(is_true),
+    }
+}

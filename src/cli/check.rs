@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 
 use super::{Outcome, print};
+use crate::engine::{LoadOptions, Policies};
 use crate::limit::LARGEST_LIMIT;
-use crate::policy::{LoadOptions, Policies, PolicyError};
+use crate::policy::PolicyError;
 use crate::store::LARGEST_REDIS_LIMIT;
 
 #[derive(clap::Args)]

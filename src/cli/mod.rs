@@ -1,21 +1,19 @@
 //! The command line.
 
-mod admin;
-mod ask;
 mod check;
 mod client;
-mod envoy;
+mod envoy_config;
 mod init;
 mod serve;
 mod settings;
 pub mod simulate;
-mod usage;
-mod watch;
 
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use client::{admin, ask, usage, watch};
 
 type Failure = Box<dyn std::error::Error>;
 type Outcome = Result<ExitCode, Failure>;
@@ -39,7 +37,7 @@ enum Command {
     /// Run the service
     Serve(Box<serve::Args>),
     /// Print an Envoy configuration that fits a policy
-    EnvoyConfig(envoy::Args),
+    EnvoyConfig(envoy_config::Args),
     /// Ask a running server about one request
     Ask(ask::Args),
     /// Show every limit of one subject, spending nothing
@@ -62,7 +60,7 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(&args),
         Command::Simulate(args) => block_on(simulate::run(&args)),
         Command::Serve(_) => serve::run(matches.subcommand().map_or(&matches, |(_, flags)| flags)),
-        Command::EnvoyConfig(args) => envoy::run(&args),
+        Command::EnvoyConfig(args) => envoy_config::run(&args),
         Command::Ask(args) => block_on(ask::run(args)),
         Command::Usage(args) => block_on(usage::run(args)),
         Command::Watch(args) => block_on(watch::run(args)),

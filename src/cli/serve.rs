@@ -10,12 +10,13 @@ use tracing_subscriber::prelude::*;
 
 use super::client::entry;
 use super::{Outcome, settings};
-use crate::engine::{CompatOptions, DEFAULT_MAX_KEYS, Options};
+use crate::engine::{CompatOptions, DEFAULT_MAX_KEYS, LoadOptions, Options};
 use crate::limit::LARGEST_LIMIT;
-use crate::policy::{Fallback, LoadOptions, Ratio, parse_duration};
+use crate::policy::{Fallback, Ratio, duration_flag};
 use crate::proto::v1::Entry;
-use crate::server::channel::Remote;
-use crate::server::{self, Address, Config, Storage, TlsOptions, XdsOptions};
+use crate::server::net::channel::Remote;
+use crate::server::{self, Address, TlsOptions, XdsOptions};
+use crate::server::{Config, Storage};
 use crate::store::{DEFAULT_MAX_MARKS, LARGEST_REDIS_LIMIT, RedisOptions};
 
 const SHORTEST_SECRET: usize = 16;
@@ -69,7 +70,7 @@ pub struct Args {
     #[arg(long, value_name = "TEXT", default_value = "weir:", help_heading = STORE)]
     redis_prefix: String,
     /// How long a decision waits for Redis
-    #[arg(long, value_name = "DURATION", default_value = "10ms", value_parser = duration, help_heading = STORE)]
+    #[arg(long, value_name = "DURATION", default_value = "10ms", value_parser = duration_flag, help_heading = STORE)]
     redis_timeout: Duration,
     /// In place of a password in the URL
     #[arg(long, value_name = "PASSWORD", help_heading = STORE)]
@@ -115,13 +116,13 @@ pub struct Args {
     #[arg(long, value_name = "COUNT", default_value = "16", value_parser = |text: &str| count(text, 0, 1024), help_heading = LIMITS)]
     max_subscribers: usize,
     /// Ask clients to reconnect after this long, so that they find new replicas
-    #[arg(long, value_name = "DURATION", value_parser = duration, help_heading = LIMITS)]
+    #[arg(long, value_name = "DURATION", value_parser = duration_flag, help_heading = LIMITS)]
     max_connection_age: Option<Duration>,
     /// On SIGTERM, keep serving for this long with the health check failing
-    #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = duration, help_heading = LIMITS)]
+    #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = duration_flag, help_heading = LIMITS)]
     drain_delay: Duration,
     /// Then wait this long for accepted calls
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration, help_heading = LIMITS)]
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration_flag, help_heading = LIMITS)]
     shutdown_timeout: Duration,
 
     /// Also read that service's environment variables
@@ -170,13 +171,6 @@ pub struct Args {
     /// Be healthy before the first xDS configuration has come
     #[arg(long, help_heading = COMPAT)]
     xds_optional: bool,
-}
-
-pub fn duration(text: &str) -> Result<Duration, &'static str> {
-    let millis = if text.trim() == "0" { Some(0) } else { parse_duration(text) };
-    millis
-        .map(|millis| Duration::from_millis(millis as u64))
-        .ok_or("expected a duration with its unit, such as 15ms, 10s or 1h")
 }
 
 fn count(text: &str, least: i64, most: i64) -> Result<usize, String> {

@@ -1,27 +1,16 @@
 //! The engine: descriptors -> attributes -> price -> charges -> store -> decision -> reply.
 
 mod admin;
-mod binding;
 mod catalog;
-mod compat;
 mod decide;
-mod decision;
-mod explain;
-mod observe;
-mod orphans;
 mod pricing;
-mod proxied;
-mod refusals;
+pub mod ratelimit;
 mod reply;
-mod repricing;
 mod request;
-mod retry;
-mod routing;
-mod seal;
 mod settle;
-mod status;
 #[cfg(test)]
 mod tests;
+mod tokens;
 mod usage;
 
 use std::sync::Arc;
@@ -33,14 +22,15 @@ use parking_lot::Mutex;
 
 use crate::clock::Clock;
 use crate::limit::{Millis, Op, SECOND, UNIT};
-use crate::policy::{Cause, Fallback, Policies, Rules};
+use crate::policy::{Cause, Fallback};
 use crate::store::{Charge, Purpose, Store, StoreError};
 use crate::telemetry::{Event, Heaviest, Hub, Incident, Metrics, Observed, Stats};
 use catalog::Catalog;
 pub use catalog::Loaded;
-pub use compat::CompatOptions;
-pub use decision::{CONFIRMATION_HEADER, CompatStatus, Decision, USAGE_HEADER};
-pub use proxied::{ANCHOR_KEY, REPEATS_PREFIX, TARGET_KEY};
+pub use catalog::load::{Domain, LoadOptions, Policies, Rules};
+pub use ratelimit::CompatOptions;
+pub use reply::decision::{CONFIRMATION_HEADER, CompatStatus, Decision, USAGE_HEADER};
+pub use request::proxied::{ANCHOR_KEY, REPEATS_PREFIX, TARGET_KEY};
 pub use request::{Descriptor, LimitOverride, Request};
 pub use settle::{MEASURE_PREFIX, RECEIPT_KEY, Report, STATUS_KEY};
 pub use usage::{OwnUsage, Usage};
@@ -99,9 +89,10 @@ pub struct Engine {
     pub(crate) metrics: Metrics,
     pub(crate) hub: Arc<Hub>,
     options: Options,
-    keyring: seal::Keyring,
+    keyring: tokens::Keyring,
     heaviest: Option<Heaviest>,
-    refusals: refusals::RefusalLog,
+    refusals: usage::refusals::RefusalLog,
+    detailed_rules: crate::engine::ratelimit::metrics::DetailedRules,
     unknown_domains: AtomicU64,
     dropped_events: Counter,
     dropped_refusals: Counter,
@@ -149,9 +140,10 @@ impl Engine {
             catalog: ArcSwap::default(),
             retired: Mutex::default(),
             hub: Arc::default(),
-            keyring: seal::Keyring::new(&options.signing_keys)?,
+            keyring: tokens::Keyring::new(&options.signing_keys)?,
             heaviest: options.tracks_heaviest.then(Heaviest::default),
             refusals: Default::default(),
+            detailed_rules: Default::default(),
             unknown_domains: 0.into(),
             dropped_events: metrics.counter("weir_usage_events_dropped_total", &[]),
             dropped_refusals: metrics.counter("weir_refusal_records_dropped_total", &[]),

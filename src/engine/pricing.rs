@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::binding::{Binding, Problem};
+use super::request::binding::{Binding, Problem};
 use crate::limit::{self, Anchor, Ceiling, Micros, Millis, Op, Period, Rule, UNIT, UNLIMITED};
 use crate::policy::expr::{Env, Fault, Num, Uses};
 use crate::policy::{

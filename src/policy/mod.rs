@@ -1,33 +1,25 @@
 //! The policy language: from YAML to an immutable, compiled form.
 
-pub mod attribute;
-pub mod compat;
-mod compile;
+pub mod compile;
 pub mod expr;
-pub mod facts;
-mod files;
-mod load;
 mod model;
-mod number;
-pub mod path;
-mod redact;
-mod report;
+pub mod pattern;
+pub mod source;
 mod summary;
 pub mod template;
-mod yaml;
+pub mod value;
 
-pub use files::{FileStamps, SourceFile, read_sources};
-pub use load::{Domain, LoadOptions, Policies, PolicyError, Rules};
 pub use model::*;
-pub use number::{Ratio, parse_duration};
-pub use report::parse_flag;
+pub use source::files::{FileStamps, SourceFile, read_sources};
+pub use source::report::PolicyError;
+pub use value::number::{Ratio, duration_flag, parse_duration};
 
 /// The JSON Schema of policy files.
 pub const SCHEMA: &str = include_str!("schema.json");
 
 /// Refuses YAML that is too deep, or too large once its aliases are expanded.
 pub fn check_yaml_size(source: &str) -> Result<(), String> {
-    yaml::parse(source)
+    source::yaml::parse(source)
         .map(drop)
         .map_err(|(at, message)| format!("line {}, column {}: {message}", at.line, at.column))
 }

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::attribute::{AttributeSet, Source};
 use super::expr::{Cond, Formula, Num, Scope};
-use super::path::{Candidate, Pattern, Tree};
+use super::pattern::{Candidate, Pattern, Tree};
 use super::template::{JsonTemplate, Template};
+use super::value::attribute::AttributeSet;
 use super::{Name, NameMap};
 use crate::digest::Digest;
 use crate::limit::{Ceiling, Millis, Period};
@@ -70,14 +70,6 @@ pub enum Fallback {
 impl Fallback {
     pub const ALL: [(&str, Self); 3] =
         [("allow", Self::Allow), ("deny", Self::Deny), ("local", Self::Local)];
-}
-
-#[derive(Debug)]
-pub struct Measure {
-    pub name: Name,
-    pub source: Option<Source>,
-    /// Stands for the measure until the response reports it.
-    pub estimate: Formula<Num>,
 }
 
 #[derive(Debug)]

@@ -1,51 +1,25 @@
 //! Describes a compiled policy. The file itself cannot be shown, since it may list API keys.
 
-use super::attribute::Value;
 use super::expr::Formula;
-use super::path::{Pattern, Segment};
-use super::{Action, Limit, LimitKind, Policy, Route, Rules};
+use super::pattern::{Pattern, Segment};
+use super::value::attribute::Value;
+use super::{Action, Limit, LimitKind, Policy, Route};
 use crate::limit::Period;
 
-/// Longer lists are cut.
-const MOST_LINES: usize = 1000;
-
-impl Rules {
-    pub fn summary(&self) -> Vec<String> {
-        let mut lines: Vec<String> = match self {
-            Self::Native(policy) => {
-                let limits = policy.limits.iter().map(|limit| policy.limit_line(limit));
-                let routes = policy.routes.iter().map(|route| policy.route_line(route));
-                let lets = policy
-                    .scope
-                    .lets
-                    .iter()
-                    .map(|(name, formula)| format!("let {name} = {}", policy.source(formula)));
-                limits
-                    .chain(lets)
-                    .chain(routes)
-                    .chain(policy.table_lines())
-                    .take(MOST_LINES + 1)
-                    .collect()
-            }
-            Self::Compat(rules) => {
-                let line = |(path, rate): (_, &Option<(i64, super::compat::Unit)>)| match rate {
-                    Some((requests, unit)) => format!(
-                        "rule {path}: {requests} per {}",
-                        format!("{unit:?}").to_lowercase()
-                    ),
-                    None => format!("rule {path}: unlimited"),
-                };
-                rules.paths.iter().zip(&rules.rates).map(line).take(MOST_LINES + 1).collect()
-            }
-        };
-        if let Some(last) = lines.get_mut(MOST_LINES) {
-            *last = "...".into();
-        }
-        lines
-    }
-}
-
 impl Policy {
+    pub fn summary(&self) -> impl Iterator<Item = String> {
+        let limits = self.limits.iter().map(|limit| self.limit_line(limit));
+        let lets = self
+            .scope
+            .lets
+            .iter()
+            .map(|(name, formula)| format!("let {name} = {}", self.source(formula)));
+        limits
+            .chain(lets)
+            .chain(self.routes.iter().map(|route| self.route_line(route)))
+            .chain(self.table_lines())
+    }
+
     /// An expression that reads a secret may compare it with a value, so it is not shown.
     pub fn reads_secret<T>(&self, formula: &Formula<T>) -> bool {
         formula.uses.attributes.iter().any(|index| self.scope.attributes[index].secret)

@@ -7,7 +7,9 @@ use tokio::signal::unix::Signal;
 use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::{sleep, timeout};
 
-use super::{Shared, Storage, xds};
+use super::config::Storage;
+use super::shared::Shared;
+use super::xds;
 use crate::store::{SHARDS, Setting};
 
 /// From one save's start to the next's. With the time that one takes, this stays inside the promised second.

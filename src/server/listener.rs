@@ -1,50 +1,19 @@
 //! Accepts TCP and Unix connections, and takes each through TLS to its protocol.
 
-use std::hash::BuildHasher;
+use std::io;
 use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fmt, io};
 
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::workers::Workers;
-use super::{Shared, grpc, http};
-
-/// For a TLS or HTTP/2 handshake, and for the rest of a message once it has begun.
-pub const PATIENCE: Duration = Duration::from_secs(10);
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Address {
-    Tcp(String),
-    Unix(PathBuf),
-}
-
-impl std::str::FromStr for Address {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match (text.trim().strip_prefix("unix:"), text.trim().rsplit_once(':')) {
-            (Some(path), _) => Ok(Self::Unix(path.strip_prefix("//").unwrap_or(path).into())),
-            (_, Some((host, port))) if port.parse::<u16>().is_ok() && !host.contains('/') => {
-                Ok(Self::Tcp(format!("{}:{port}", if host.is_empty() { "0.0.0.0" } else { host })))
-            }
-            _ => Err("expected HOST:PORT or unix:PATH"),
-        }
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Tcp(address) => f.write_str(address),
-            Self::Unix(path) => write!(f, "unix:{}", path.display()),
-        }
-    }
-}
+use super::net::address::Address;
+use super::net::io::{Io, PATIENCE};
+use super::net::workers::Workers;
+use super::shared::Shared;
+use super::{grpc, http};
 
 #[derive(Clone)]
 pub enum Protocol {
@@ -57,10 +26,6 @@ impl Protocol {
         if matches!(self, Self::Grpc(_)) { "grpc" } else { "http" }
     }
 }
-
-pub trait Io: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Io for T {}
 
 pub enum Listener {
     Tcp(TcpListener),
@@ -206,15 +171,5 @@ async fn serve(socket: Socket, protocol: Protocol, shared: Arc<Shared>) {
             shared.engine.metrics.count_refused_request("handshake");
             tracing::debug!(%error, "a handshake failed");
         }
-    }
-}
-
-impl Shared {
-    /// When a connection opened now should be asked to close, under `--max-connection-age`.
-    pub(super) fn retirement(&self) -> Option<Instant> {
-        let age = self.config.max_connection_age?;
-        // Up to a tenth early, so that connections opened together do not all close together.
-        let jitter = (std::hash::RandomState::new().hash_one(()) % 1000) as u32;
-        Instant::now().checked_add(age - age / 10_000 * jitter)
     }
 }

@@ -1,83 +1,35 @@
 //! The running service: listeners, worker threads, background work and shutdown.
 
 mod admin;
-mod api;
 mod background;
-pub mod channel;
+mod config;
 mod grpc;
 mod health;
 mod http;
 mod listener;
-mod page;
+mod messages;
+pub mod net;
 mod reload;
-mod tls;
-mod watch;
-mod workers;
+mod shared;
 mod xds;
 
 use std::error::Error;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{sleep, timeout};
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
 use crate::clock::Clock;
-use crate::engine::{self, Engine};
-use crate::policy::{LoadOptions, Policies};
-use crate::store::{RedisOptions, Store, StoreError};
-pub use grpc::decide::decode_question;
-pub use grpc::rls::decode_request;
-pub use listener::Address;
+use crate::engine::{Engine, Policies};
+use crate::store::{Store, StoreError};
+pub use config::{Config, Storage, XdsOptions};
 use listener::{Listener, Protocol};
-pub use tls::TlsOptions;
-pub use xds::XdsOptions;
-
-pub enum Storage {
-    Memory,
-    Disk(PathBuf),
-    Redis(RedisOptions),
-}
-
-pub struct Config {
-    pub policies: Vec<PathBuf>,
-    pub load: LoadOptions,
-    pub xds: Option<XdsOptions>,
-    pub engine: engine::Options,
-    pub storage: Storage,
-    pub max_keys: usize,
-    pub max_marks: usize,
-    pub grpc_addresses: Vec<Address>,
-    pub http_addresses: Vec<Address>,
-    pub tls: Option<TlsOptions>,
-    pub http_tls: bool,
-    pub threads: usize,
-    pub admin_token: Option<String>,
-    pub max_connections: usize,
-    pub max_subscribers: usize,
-    pub max_connection_age: Option<Duration>,
-    /// From failing the health check to closing the listeners.
-    pub drain_delay: Duration,
-    pub shutdown_timeout: Duration,
-}
-
-/// What all connections and tasks share.
-struct Shared {
-    config: Config,
-    engine: Engine,
-    reloader: reload::Reloader,
-    health: health::Health,
-    tls: Option<tls::Certificates>,
-    /// Take no new connections or calls.
-    draining: CancellationToken,
-    /// Decisions are over; usage streams send their last totals and end.
-    closing: CancellationToken,
-    grpc_connections: TaskTracker,
-    http_connections: TaskTracker,
-}
+pub use messages::decide::decode_question;
+pub use messages::rls::decode_request;
+pub use net::address::Address;
+pub use net::tls::TlsOptions;
+use shared::Shared;
 
 /// Serves until SIGTERM or SIGINT.
 pub fn run(config: Config) -> Result<(), Box<dyn Error>> {
@@ -96,7 +48,7 @@ async fn serve(config: Config) -> Result<(), Box<dyn Error>> {
 
     let shared = Arc::new(start(config).await?);
     let config = &shared.config;
-    let workers = Arc::new(workers::Workers::start(config.threads)?);
+    let workers = Arc::new(net::workers::Workers::start(config.threads)?);
     let protocols = [
         (Protocol::Grpc(grpc::routes(&shared)?), &config.grpc_addresses),
         (Protocol::Http(http::routes(&shared)), &config.http_addresses),
@@ -129,7 +81,7 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
     let policies: Policies = reloader
         .load_first(&config)
         .map_err(|error| format!("the policy has mistakes\n{error}"))?;
-    let tls = config.tls.clone().map(tls::Certificates::load).transpose()?;
+    let tls = config.tls.clone().map(net::tls::Certificates::load).transpose()?;
     let clock = Clock::system();
     let store = match &config.storage {
         Storage::Memory => Store::in_memory(config.max_keys)?,

@@ -5,10 +5,10 @@
 
 use parking_lot::Mutex;
 
-use super::{Config, Storage};
-use crate::engine::Engine;
+use super::config::{Config, Storage};
+use crate::engine::{Engine, Policies};
 use crate::limit::Millis;
-use crate::policy::{FileStamps, Policies, PolicyError, SourceFile, read_sources};
+use crate::policy::{FileStamps, PolicyError, SourceFile, read_sources};
 
 #[derive(Default)]
 pub struct Reloader {
@@ -51,8 +51,8 @@ impl Reloader {
 
     pub fn load_first(&self, config: &Config) -> Result<Policies, PolicyError> {
         let mut sources = self.sources.lock();
-        sources.tried = FileStamps::of(&config.policies, config.load);
-        sources.files = read_sources(&config.policies, config.load)?;
+        sources.tried = FileStamps::of(&config.policies, config.load.every_file);
+        sources.files = read_sources(&config.policies, config.load.every_file)?;
         compile(&sources.files, &[], config)
     }
 
@@ -60,11 +60,11 @@ impl Reloader {
     /// is not caught half-written. Blocks.
     pub fn poll(&self, engine: &Engine, config: &Config, is_forced: bool) {
         let mut sources = self.sources.lock();
-        let stamps = FileStamps::of(&config.policies, config.load);
+        let stamps = FileStamps::of(&config.policies, config.load.every_file);
         let is_still = std::mem::replace(&mut sources.seen, stamps.clone()) == stamps;
         if is_forced || (is_still && stamps != sources.tried) {
             sources.tried = stamps;
-            let loaded = read_sources(&config.policies, config.load)
+            let loaded = read_sources(&config.policies, config.load.every_file)
                 .and_then(|files| Ok((compile(&files, &sources.xds, config)?, files)));
             if let Ok(files) = self.finish(loaded, engine, config) {
                 sources.files = files;

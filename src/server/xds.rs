@@ -9,28 +9,18 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::metadata::MetadataKey;
 
-use super::Shared;
-use super::channel::Remote;
+use super::config::XdsOptions;
+use super::shared::Shared;
 use crate::policy::{PolicyError, SourceFile};
 use crate::proto::envoy::config::core::v3::Node;
 use crate::proto::envoy::service::discovery::v3::aggregated_discovery_service_client::AggregatedDiscoveryServiceClient;
-use crate::proto::envoy::service::discovery::v3::{
-    DiscoveryRequest, DiscoveryResponse, discovery_request::ErrorDetail,
-};
+use crate::proto::envoy::service::discovery::v3::discovery_request::ErrorDetail;
+use crate::proto::envoy::service::discovery::v3::{DiscoveryRequest, DiscoveryResponse};
 
 const TYPE_URL: &str = "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLimitConfig";
 const LARGEST_RESPONSE: usize = 32 << 20;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
-
-pub struct XdsOptions {
-    pub remote: Remote,
-    pub node_id: String,
-    pub node_metadata: serde_json::Map<String, serde_json::Value>,
-    pub headers: Vec<(String, String)>,
-    /// Be healthy before the first configuration has come.
-    pub is_optional: bool,
-}
 
 /// The last configuration that was accepted stays in force while the server is away.
 pub async fn follow(shared: Arc<Shared>) {

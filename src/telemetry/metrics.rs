@@ -7,8 +7,6 @@ use std::time::Duration;
 use metrics::{Counter, Histogram, Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
-use super::compat::DetailedRules;
-
 const SECONDS: [f64; 14] =
     [2e-6, 5e-6, 1e-5, 2.5e-5, 5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.02, 0.1];
 
@@ -66,7 +64,6 @@ struct Registry {
     /// Whether to also publish the names of envoyproxy/ratelimit.
     is_compat: AtomicBool,
     compat_calls: OnceLock<(Counter, Histogram)>,
-    detailed: DetailedRules,
 }
 
 const METADATA: Metadata<'static> = Metadata::new("weir", Level::INFO, None);
@@ -99,7 +96,6 @@ impl Default for Metrics {
             recorder,
             is_compat: false.into(),
             compat_calls: OnceLock::new(),
-            detailed: DetailedRules::default(),
         }));
         metrics.set("weir_build_info", &[("version", env!("CARGO_PKG_VERSION"))], 1);
         // A counter that first appears above zero hides its first rise from `rate`.
@@ -140,10 +136,6 @@ impl Metrics {
         if self.0.is_compat.load(Relaxed) {
             self.count(name, labels);
         }
-    }
-
-    pub(super) fn detailed(&self) -> &DetailedRules {
-        &self.0.detailed
     }
 
     pub fn record_decision(&self, took: Duration) {

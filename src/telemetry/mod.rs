@@ -1,6 +1,5 @@
 //! What the engine tells the outside: metrics, usage streams and the heaviest subjects.
 
-mod compat;
 mod heaviest;
 mod hub;
 mod metrics;
@@ -9,7 +8,6 @@ mod subject;
 mod totals;
 
 pub use self::metrics::Metrics;
-pub use compat::{RuleCounters, Tally};
 pub use heaviest::{Heaviest, Heavy};
 pub use hub::{Detail, Event, Filter, Hub, Observed, Ruling, Subscription, Wants};
 pub use stats::{Incident, LimitEvent, Presented, Stats};

@@ -1,7 +1,6 @@
 //! Layers a command's settings: flags over `WEIR_*` over the settings file over the variables
 //! of envoyproxy/ratelimit. Every value becomes a flag, so each setting is defined and parsed once.
 
-mod ratelimit_env;
 #[cfg(test)]
 mod tests;
 
@@ -13,10 +12,8 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command};
 use config::{FileFormat, Source, Value, ValueKind};
 
-use crate::policy::parse_flag;
-use crate::text::suggest;
-
-type Environment = config::Map<String, String>;
+use crate::engine::ratelimit::environment::{self, Environment};
+use crate::text::{parse_flag, suggest};
 
 pub struct Resolved<T> {
     pub args: Result<T, clap::Error>,
@@ -63,7 +60,7 @@ pub fn resolve<T: clap::Args>(
         layers.add_file(&path);
     }
     if layers.flags.get("ratelimit_env").is_some_and(|flags| !flags.is_empty()) {
-        let translated = ratelimit_env::translate(&environment);
+        let translated = environment::translate(&environment);
         layers.warnings.extend(translated.warnings);
         translated
             .settings

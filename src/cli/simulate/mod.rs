@@ -12,8 +12,7 @@ use std::process::ExitCode;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{Failure, Outcome, check};
-use crate::engine::{CompatOptions, Options};
-use crate::policy::LoadOptions;
+use crate::engine::{CompatOptions, LoadOptions, Options};
 use crate::store::Store;
 use crate::{Clock, Engine};
 use replay::Replayer;

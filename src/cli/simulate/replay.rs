@@ -8,9 +8,9 @@ use serde_json::value::RawValue;
 use super::trace::{self, Response, Step};
 use crate::engine::{Decision, Engine, Report, Request};
 use crate::limit::Micros;
-use crate::policy::{Ratio, parse_flag};
+use crate::policy::Ratio;
 use crate::telemetry::{Presented, Ruling};
-use crate::text::{excerpt, suggest};
+use crate::text::{excerpt, parse_flag, suggest};
 
 /// As an attribute's value, this stands for the latest token that was issued.
 const LATEST_TOKEN: &str = "$confirmation_token";
@@ -57,7 +57,7 @@ impl Replayer {
         let attributes =
             step.descriptors.iter().flatten().filter(|(name, _)| policy.attribute(name).is_none());
         let attributes = attributes.filter_map(|(name, _)| {
-            crate::policy::attribute::find(&policy.scope.attributes, name).err()
+            crate::policy::value::attribute::find(&policy.scope.attributes, name).err()
         });
         let declared = policy.scope.measures.iter().map(|measure| &measure.name);
         let measures = step

@@ -1,12 +1,13 @@
 //! One request against a native policy, from its attributes to its reply.
 
-mod notes;
+pub mod issue;
 mod record;
 
-use super::binding::Binding;
 use super::pricing::{self, Plan, Pricer, Refused};
-use super::retry::RequestId;
-use super::{Applied, Decision, Engine, Loaded, Request, explain, reply, status};
+use super::reply::{self, explain, status};
+use super::request::binding::Binding;
+use super::tokens::retry::RequestId;
+use super::{Applied, Decision, Engine, Loaded, Request};
 use crate::digest::Digest;
 use crate::limit::{Millis, Verdict, ceil_seconds};
 use crate::policy::{Cause, Fallback, Policy, Route};

@@ -1,14 +1,13 @@
 mod bad_days;
-mod compat;
 mod formats;
 mod language;
 mod plans;
+pub mod ratelimit;
 mod retries;
 mod routing;
 mod settling;
 
-use super::*;
-use crate::policy::LoadOptions;
+use super::{LoadOptions, *};
 use crate::store::testing::Backend;
 use crate::telemetry::Presented;
 

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use super::Compiler;
 use crate::digest::Digest;
-use crate::policy::attribute::{
+use crate::policy::expr::{Checker, Formula, Measure, Num, RESERVED, Stage, Typed};
+use crate::policy::source::yaml::Node;
+use crate::policy::value::attribute::{
     Assignment, Attribute, AttributeSet, Column, Kind, Source, Table, Value,
 };
-use crate::policy::expr::{Checker, Formula, Num, RESERVED, Stage, Typed};
-use crate::policy::report::parse_flag;
-use crate::policy::yaml::Node;
-use crate::policy::{Measure, Name, Ratio};
+use crate::policy::{Name, Ratio};
+use crate::text::parse_flag;
 
 pub const KEYS: &[&str] = &[
     "type",

@@ -3,9 +3,9 @@
 use super::Compiler;
 use crate::digest::Digest;
 use crate::limit::{DAY, NEVER, Period};
-use crate::policy::attribute::AttributeSet;
 use crate::policy::expr::{Formula, Num, Stage};
-use crate::policy::yaml::Node;
+use crate::policy::source::yaml::Node;
+use crate::policy::value::attribute::AttributeSet;
 use crate::policy::{Cause, Limit, LimitKind, Name, Ratio, Reply};
 
 /// A position fits the label of a charge.

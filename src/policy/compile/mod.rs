@@ -11,11 +11,11 @@ mod tests;
 
 use hashbrown::HashMap;
 
-use super::attribute::{self, AttributeSet, Kind};
 use super::expr::{Checker, Cond, Formula, Mistake, Num, Scope, Stage};
-use super::path::{Candidate, Tree};
-use super::report::Report;
-use super::yaml::Node;
+use super::pattern::{Candidate, Tree};
+use super::source::report::Report;
+use super::source::yaml::Node;
+use super::value::attribute::{self, AttributeSet, Kind};
 use super::{Fallback, Limit, Name, Policy};
 use crate::digest::Digest;
 use crate::limit::MINUTE;

@@ -7,8 +7,8 @@ use serde_json::Value as Json;
 
 use super::Compiler;
 use crate::limit::MINUTE;
+use crate::policy::source::yaml::{Content, Node};
 use crate::policy::template::{JsonTemplate, Template};
-use crate::policy::yaml::{Content, Node};
 use crate::policy::{Cause, Name, Ratio, Refusal, Reply};
 
 pub const KEYS: &[&str] =

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::Compiler;
 use super::steps::REPORT_KEYS;
 use crate::limit::MINUTE;
-use crate::policy::attribute::AttributeSet;
 use crate::policy::expr::{Cond, Formula, Num, Stage, membership};
-use crate::policy::path::{self, Pattern, Segment, Segments, Tree};
-use crate::policy::yaml::{Content, Node};
+use crate::policy::pattern::{self, Pattern, Segment, Segments, Tree};
+use crate::policy::source::yaml::{Content, Node};
+use crate::policy::value::attribute::AttributeSet;
 use crate::policy::{
     Action, Cause, Confirm, Guard, Limit, Name, Reply, Route, Step, UsageReply, route_id,
 };
@@ -200,8 +200,9 @@ impl Compiler<'_> {
             self.report.error(paths.at, "list from 1 to 256 paths");
             return Vec::new();
         }
-        let parse =
-            |text: &str| path::parse(text.trim(), &self.scope.attributes).map_err(|hint| (0, hint));
+        let parse = |text: &str| {
+            pattern::parse(text.trim(), &self.scope.attributes).map_err(|hint| (0, hint))
+        };
         // Alternatives multiply a path, and each segment is a node in two trees.
         let counted = |node: &Node| {
             let patterns = self.within(node, parse)?;

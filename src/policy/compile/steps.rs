@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Compiler;
 use crate::limit::{Ceiling, UNLIMITED};
 use crate::policy::expr::Stage;
-use crate::policy::yaml::{Node, Position};
+use crate::policy::source::yaml::{Node, Position};
 use crate::policy::{Action, Draw, Limit, LimitKind, Ratio, Step};
 
 /// They are all locked at once, or sent to Redis in one call.

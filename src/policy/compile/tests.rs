@@ -1,7 +1,8 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::policy::{Cause, LoadOptions, Policies, SourceFile};
+use crate::engine::{LoadOptions, Policies};
+use crate::policy::{Cause, SourceFile};
 
 const START: &str = "domain: d
 attributes:
@@ -148,7 +149,7 @@ fn defaults_are_shared_and_what_cannot_be_is_counted() {
         routes("{ path: /N }")
     );
     let policies = Policies::parse(&guarded).unwrap();
-    let crate::policy::Rules::Native(policy) = &policies.domains["d"].rules else { panic!() };
+    let crate::engine::Rules::Native(policy) = &policies.domains["d"].rules else { panic!() };
     assert_eq!(std::sync::Arc::strong_count(&policy.routes[0].guards), 2000);
 
     let path = format!("/N{}{}", "/{a,b}".repeat(6), "/c".repeat(25));

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::syntax::{self, Form, Mistake, Syntax};
 use super::{Cond, Field, Formula, Num, Operator, Scope, Stage, Text, Typed, Uses};
 use crate::policy::Ratio;
-use crate::policy::attribute::{self, Kind, Value};
+use crate::policy::value::attribute::{self, Kind, Value};
 use crate::text::suggest;
 
 /// Bounds the work of one evaluation, which `let`s naming each other could otherwise double.

@@ -2,12 +2,12 @@
 
 use std::borrow::Cow;
 
+use super::facts::{Answer, Facts};
 use super::numbers::{Figure, Node, Operator};
 use super::{Cond, Field, Num, Text, Typed};
 use crate::limit::{SECOND, ceil_seconds};
 use crate::policy::Ratio;
-use crate::policy::attribute::Value;
-use crate::policy::facts::{Answer, Facts};
+use crate::policy::value::attribute::Value;
 
 /// Why an expression has no value.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -2,6 +2,7 @@
 
 mod check;
 mod eval;
+pub mod facts;
 mod names;
 mod numbers;
 mod syntax;
@@ -14,10 +15,10 @@ use std::sync::Arc;
 use hashbrown::HashSet;
 use ipnet::IpNet;
 
-use super::attribute::{AttributeSet, Table, Value};
+use super::value::attribute::{AttributeSet, Table, Value};
 pub use check::{Checker, membership};
 pub use eval::{Env, Fault};
-pub use names::{RESERVED, Scope, Stage};
+pub use names::{Measure, RESERVED, Scope, Stage};
 pub use numbers::Num;
 use numbers::Operator;
 pub use syntax::Mistake;

@@ -2,8 +2,8 @@
 
 use super::numbers::{Figure, Node};
 use super::{Cond, Field, Formula, Num, Text, Typed, Uses};
-use crate::policy::attribute::{self, Attribute, Kind, Value};
-use crate::policy::{Measure, Name, Ratio};
+use crate::policy::value::attribute::{self, Attribute, Kind, Source, Value};
+use crate::policy::{Name, Ratio};
 use crate::text::suggest;
 
 /// Names that no attribute or `let` can take.
@@ -60,6 +60,14 @@ impl Stage {
             _ => None,
         }
     }
+}
+
+#[derive(Debug)]
+pub struct Measure {
+    pub name: Name,
+    pub source: Option<Source>,
+    /// Stands for the measure until the response reports it.
+    pub estimate: Formula<Num>,
 }
 
 #[derive(Debug, Default)]

@@ -1,5 +1,5 @@
+use super::facts::Facts;
 use super::*;
-use crate::policy::facts::Facts;
 
 fn eval(source: &str) -> Result<String, String> {
     let scope = Scope::default();

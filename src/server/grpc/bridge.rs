@@ -16,7 +16,7 @@ use tonic::service::Routes;
 use tower::ServiceExt;
 
 use super::{Call, unary};
-use crate::server::Shared;
+use crate::server::shared::Shared;
 
 struct Incoming(RecvStream);
 

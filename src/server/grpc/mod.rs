@@ -1,12 +1,12 @@
 //! gRPC on the `h2` crate. `ShouldRateLimit` is answered directly, because a general stack costs
 //! more than the decision does; tonic serves every other method on the same connection.
 
+mod admin;
+mod api;
 mod batched;
 mod bridge;
-pub mod decide;
-pub mod rls;
 mod unary;
-mod wire;
+mod watch;
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -20,12 +20,12 @@ use tonic::service::Routes;
 use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::HealthService;
 
-use super::listener::{Io, PATIENCE};
-use super::{Shared, admin, api};
+use super::messages::LARGEST_MESSAGE;
+use super::net::io::{Io, PATIENCE};
+use super::shared::Shared;
 use crate::proto::served::weir_server::WeirServer;
 use crate::proto::v1::admin_server::AdminServer;
 
-pub const LARGEST_MESSAGE: usize = 1 << 20;
 const MOST_CALLS_ON_A_CONNECTION: u32 = 1024;
 const SHOULD_RATE_LIMIT: &str = "/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
 

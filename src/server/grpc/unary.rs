@@ -11,9 +11,10 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 use tonic::Status;
 
-use super::{Call, LARGEST_MESSAGE, rls};
-use crate::server::Shared;
-use crate::server::listener::PATIENCE;
+use super::Call;
+use crate::server::messages::{LARGEST_MESSAGE, rls};
+use crate::server::net::io::PATIENCE;
+use crate::server::shared::Shared;
 
 /// A flag for compression, and the message's length.
 const PREFIX: usize = 5;

@@ -1,0 +1,177 @@
+//! `weir admin`.
+
+use tonic::metadata::AsciiMetadataValue;
+
+use super::{Server, Subject, entry, limit_table, time};
+use crate::cli::{Outcome, print, table};
+use crate::proto::v1;
+use crate::proto::v1::admin_client::AdminClient;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+    /// The server's admin token
+    #[arg(long, global = true, env = "WEIR_ADMIN_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    #[command(flatten)]
+    server: Server,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Set a subject's tier or another override: `set my-api api_key=K tier=pro tier.per_minute=900`
+    Set {
+        domain: String,
+        #[arg(value_name = "ATTRIBUTE=VALUE", value_parser = entry)]
+        subject: v1::Entry,
+        #[arg(value_name = "NAME=VALUE", value_parser = entry, required = true)]
+        values: Vec<v1::Entry>,
+    },
+    /// Clear the named overrides of a subject, or all of them
+    Clear {
+        domain: String,
+        #[arg(value_name = "ATTRIBUTE=VALUE", value_parser = entry)]
+        subject: v1::Entry,
+        names: Vec<String>,
+    },
+    /// Clear the overrides and switches that a change of policy has left without effect
+    ClearOrphans { domain: Option<String> },
+    /// Grant credit on one limit
+    Grant {
+        #[command(flatten)]
+        subject: Subject,
+        #[arg(long)]
+        limit: String,
+        #[arg(long)]
+        amount: String,
+    },
+    /// Reset one counter
+    Reset {
+        #[command(flatten)]
+        subject: Subject,
+        /// Not needed for a descriptors file
+        #[arg(long, default_value = "", hide_default_value = true)]
+        limit: String,
+    },
+    /// Flip a route's kill switch; `policy` hands it back to the file
+    Switch {
+        domain: String,
+        route: String,
+        #[arg(value_parser = ["disabled", "enabled", "policy"])]
+        state: String,
+    },
+    /// List the subjects that were charged most in the last five to ten minutes
+    Top {
+        domain: Option<String>,
+        #[arg(long, default_value_t = 20)]
+        count: u32,
+    },
+    /// Show the loaded policies, and what is set at run time
+    Policy { domain: Option<String> },
+}
+
+pub async fn run(args: Args) -> Outcome {
+    let token =
+        args.token.ok_or("give the server's admin token with --token or WEIR_ADMIN_TOKEN")?;
+    let header: AsciiMetadataValue = format!("Bearer {}", token.trim())
+        .parse()
+        .map_err(|_| "the token must be printable ASCII")?;
+    let sign = move |mut call: tonic::Request<()>| {
+        call.metadata_mut().insert("authorization", header.clone());
+        Ok(call)
+    };
+    let mut admin = AdminClient::with_interceptor(args.server.connect().await?, sign)
+        .max_decoding_message_size(64 << 20);
+    let one = |domain, entry| Subject { domain, attributes: vec![entry] }.message();
+    print(match args.command {
+        Command::Set { domain, subject, values } => {
+            let values = values.into_iter().map(|entry| (entry.key, entry.value)).collect();
+            admin
+                .set_overrides(v1::SetOverridesRequest { subject: one(domain, subject), values })
+                .await
+                .map(|_| "set".into())?
+        }
+        Command::Clear { domain, subject, names } => {
+            let request = v1::ClearOverridesRequest { subject: one(domain, subject), names };
+            match &admin.clear_overrides(request).await?.get_ref().cleared[..] {
+                [] => "nothing was set".into(),
+                _ => "cleared".into(),
+            }
+        }
+        Command::ClearOrphans { domain } => {
+            let request = v1::ClearOrphansRequest { domain: domain.unwrap_or_default() };
+            format!("cleared {}", admin.clear_orphans(request).await?.get_ref().count)
+        }
+        Command::Grant { subject, limit, amount } => limit_table(&[admin
+            .grant(v1::GrantRequest { subject: subject.message(), limit, amount })
+            .await?
+            .into_inner()]),
+        Command::Reset { subject, limit } => limit_table(&[admin
+            .reset_counter(v1::ResetCounterRequest { subject: subject.message(), limit })
+            .await?
+            .into_inner()]),
+        Command::Switch { domain, route, state } => {
+            let disabled = (state != "policy").then_some(state == "disabled");
+            admin
+                .switch_route(v1::SwitchRouteRequest { domain, route, disabled })
+                .await
+                .map(|_| "switched".into())?
+        }
+        Command::Top { domain, count } => {
+            let top = admin
+                .list_heaviest(v1::ListHeaviestRequest {
+                    domain: domain.unwrap_or_default(),
+                    count,
+                })
+                .await?
+                .into_inner();
+            let row = |row: v1::SubjectTotals| {
+                vec![
+                    row.domain,
+                    row.subject,
+                    row.cost,
+                    row.allowed.to_string(),
+                    row.refused.to_string(),
+                ]
+            };
+            let heading =
+                ["DOMAIN", "SUBJECT", "COST", "ALLOWED", "REFUSED"].map(String::from).to_vec();
+            table(
+                &[heading].into_iter().chain(top.subjects.into_iter().map(row)).collect::<Vec<_>>(),
+            )
+        }
+        Command::Policy { domain } => describe(
+            admin
+                .get_policy(v1::GetPolicyRequest { domain: domain.unwrap_or_default() })
+                .await?
+                .get_ref(),
+        ),
+    })
+}
+
+fn describe(loaded: &v1::GetPolicyResponse) -> String {
+    let mut lines = vec![format!("loaded at {}", time(loaded.load_time))];
+    lines.extend(loaded.reload_error.lines().map(|mistake| format!("refused since: {mistake}")));
+    for policy in &loaded.policies {
+        lines.push(format!("\ndomain {}", policy.domain));
+        lines.extend(policy.files.iter().map(|(name, digest)| format!("  file {name} {digest}")));
+        lines.extend(policy.summary.iter().map(|line| format!("  {line}")));
+        lines.extend(policy.settings.iter().map(|set| {
+            format!("  set at run time for {}: {}={}", set.target, set.name, set.value)
+        }));
+        let hidden = (policy.settings_count as usize).saturating_sub(policy.settings.len());
+        lines.extend((hidden > 0).then(|| format!("  and {hidden} more")));
+    }
+    if loaded.orphans_count > 0 {
+        lines.push(format!(
+            "\n{} orphaned, and without effect; `weir admin clear-orphans` clears them",
+            loaded.orphans_count
+        ));
+    }
+    for v1::Orphan { domain, setting, reason } in &loaded.orphans {
+        let v1::RuntimeSetting { target, name, value } = setting.clone().unwrap_or_default();
+        lines.push(format!("  {domain} {target}: {name}={value}: {reason}"));
+    }
+    lines.join("\n")
+}

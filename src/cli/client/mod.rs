@@ -1,0 +1,86 @@
+//! What the commands that talk to a running server share.
+
+pub mod admin;
+pub mod ask;
+pub mod usage;
+pub mod watch;
+
+use std::path::PathBuf;
+
+use tonic::transport::Channel;
+
+use crate::proto::v1;
+use crate::server::net::channel::Remote;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub struct Server {
+    /// The server's gRPC address: HOST:PORT, https://HOST:PORT or unix:PATH
+    #[arg(long, global = true, env = "WEIR_ADDR", default_value = "127.0.0.1:8081")]
+    addr: String,
+    /// Use TLS, and trust this authority
+    #[arg(long, global = true, value_name = "PEM")]
+    ca: Option<PathBuf>,
+    /// This client's certificate
+    #[arg(long, global = true, value_name = "PEM", requires = "key")]
+    cert: Option<PathBuf>,
+    /// The certificate's key
+    #[arg(long, global = true, value_name = "PEM", requires = "cert")]
+    key: Option<PathBuf>,
+}
+
+impl Server {
+    pub async fn connect(self) -> Result<Channel, String> {
+        Remote {
+            address: self.addr,
+            ca: self.ca,
+            identity: self.cert.zip(self.key),
+            server_name: None,
+        }
+        .connect()
+        .await
+    }
+}
+
+/// A domain and some of its attributes.
+#[derive(clap::Args)]
+pub struct Subject {
+    pub domain: String,
+    /// A secret may be given as its fingerprint
+    #[arg(value_name = "NAME=VALUE", value_parser = entry)]
+    pub attributes: Vec<v1::Entry>,
+}
+
+impl Subject {
+    pub fn message(self) -> Option<v1::Subject> {
+        Some(v1::Subject { domain: self.domain, attributes: self.attributes })
+    }
+}
+
+pub fn entry(text: &str) -> Result<v1::Entry, &'static str> {
+    text.split_once('=')
+        .map(|(key, value)| v1::Entry { key: key.into(), value: value.into() })
+        .ok_or("expected NAME=VALUE")
+}
+
+pub fn time(time: Option<prost_types::Timestamp>) -> String {
+    time.map_or("-".into(), |time| {
+        crate::clock::rfc3339(time.seconds.saturating_mul(1000) + i64::from(time.nanos) / 1_000_000)
+    })
+}
+
+pub fn limit_table(limits: &[v1::LimitStatus]) -> String {
+    let row = |limit: &v1::LimitStatus| {
+        let name =
+            if limit.shadow { format!("{} (shadow)", limit.name) } else { limit.name.clone() };
+        vec![
+            name,
+            limit.used.clone(),
+            limit.capacity.clone(),
+            limit.remaining.clone(),
+            time(limit.reset_time),
+        ]
+    };
+    let heading = ["LIMIT", "USED", "OF", "REMAINING", "RESETS"].map(String::from).to_vec();
+    super::table(&[heading].into_iter().chain(limits.iter().map(row)).collect::<Vec<_>>())
+}

@@ -1,0 +1,31 @@
+//! `weir usage`.
+
+use super::{Server, Subject, limit_table};
+use crate::cli::{Outcome, print};
+use crate::proto::v1;
+use crate::proto::v1::weir_client::WeirClient;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    subject: Subject,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    server: Server,
+}
+
+pub async fn run(args: Args) -> Outcome {
+    let request = v1::GetUsageRequest { subject: args.subject.message() };
+    let usage =
+        WeirClient::new(args.server.connect().await?).get_usage(request).await?.into_inner();
+    if args.json {
+        return print(crate::proto::v1_json("Usage", &usage));
+    }
+    let (limits, refused, limited) =
+        (limit_table(&usage.limits), usage.refusals_24h, usage.rate_limited_24h);
+    print(format!(
+        "{limits}\n\nrefused in the last 24 hours: {refused}, of which with 429: {limited}"
+    ))
+}

@@ -1,0 +1,208 @@
+//! Compiles policy files into one set, all or nothing.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use crate::digest::Digest;
+use crate::engine::ratelimit::file::{self, Descriptors};
+use crate::limit::{DAY, LARGEST_LIMIT, Span};
+use crate::policy::source::files::{SourceFile, read_sources};
+use crate::policy::source::report::{Diagnostic, PolicyError, Report};
+use crate::policy::source::yaml::{self, Node};
+use crate::policy::{Limit, LimitKind, Name, Policy, compile};
+
+#[derive(Clone, Copy, Debug)]
+pub struct LoadOptions {
+    /// The largest limit that the store counts exactly.
+    pub largest: i64,
+    /// Let several `descriptors` files share a domain.
+    pub merge_domains: bool,
+    /// Read every file under a folder, whatever its name, and accept an empty one.
+    pub every_file: bool,
+}
+
+impl Default for LoadOptions {
+    fn default() -> Self {
+        Self { largest: LARGEST_LIMIT, merge_domains: false, every_file: false }
+    }
+}
+
+#[derive(Debug)]
+pub enum Rules {
+    Native(Box<Policy>),
+    Compat(Box<Descriptors>),
+}
+
+impl Rules {
+    /// The names of its routes, tiers and limits. A descriptor's rule is both a route and a limit.
+    pub fn labels(&self) -> (Vec<Name>, Vec<Name>, Vec<Name>) {
+        match self {
+            Self::Native(policy) => {
+                let tiers = policy.tier.and_then(|tier| policy.scope.attributes[tier].table());
+                (
+                    policy.routes.iter().map(|route| route.name.clone()).collect(),
+                    tiers.map(|table| table.rows.clone()).unwrap_or_default(),
+                    policy.limits.iter().map(|limit| limit.name.clone()).collect(),
+                )
+            }
+            Self::Compat(rules) => (rules.paths.clone(), Vec::new(), rules.paths.clone()),
+        }
+    }
+
+    /// The id and the period of each bucket and sliding window.
+    pub fn spans(&self) -> Vec<(Digest, Span)> {
+        let Self::Native(policy) = self else { return Vec::new() };
+        let span = |limit: &Limit| match limit.kind {
+            LimitKind::Bucket { period, .. } => {
+                Some((limit.id, Span { is_bucket: true, length: period.into() }))
+            }
+            LimitKind::Sliding { window } => {
+                Some((limit.id, Span { is_bucket: false, length: window }))
+            }
+            _ => None,
+        };
+        policy.limits.iter().filter_map(span).collect()
+    }
+
+    /// Whether some limit counts over a day or more, so that a restart would be felt.
+    pub fn has_long_limits(&self) -> bool {
+        match self {
+            Self::Native(policy) => policy.limits.iter().any(|limit| match limit.kind {
+                LimitKind::Hold { lapse, .. } => lapse >= DAY,
+                _ => limit.window.is_none_or(|window| window >= DAY),
+            }),
+            Self::Compat(rules) => {
+                rules.rates.iter().flatten().any(|(_, unit)| unit.length() >= DAY)
+            }
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Domain {
+    pub rules: Rules,
+    /// Each file's name and the digest of its text.
+    pub files: Vec<(String, String)>,
+}
+
+/// Compiled policies, one for each domain.
+#[derive(Debug, Default)]
+pub struct Policies {
+    pub(crate) domains: BTreeMap<Name, Domain>,
+    pub(crate) warnings: Vec<Diagnostic>,
+}
+
+impl Policies {
+    /// Compiles one policy file's text.
+    pub fn parse(text: &str) -> Result<Self, PolicyError> {
+        Self::compile(
+            &[SourceFile { name: "policy".into(), text: text.into() }],
+            LoadOptions::default(),
+        )
+    }
+
+    pub(crate) fn load(paths: &[PathBuf], options: LoadOptions) -> Result<Self, PolicyError> {
+        Self::compile(&read_sources(paths, options.every_file)?, options)
+    }
+
+    pub(crate) fn compile(
+        sources: &[SourceFile],
+        options: LoadOptions,
+    ) -> Result<Self, PolicyError> {
+        let (mut policies, parts) = (Self::default(), Cell::new(0));
+        for source in sources {
+            let report = Report::new(&source.name, &source.text, &parts);
+            if report.has_given_up() {
+                break;
+            }
+            policies.add(source, &report, options);
+            policies.warnings.extend(report.finish());
+        }
+        match policies.warnings.iter().all(|diagnostic| diagnostic.is_warning) {
+            true => Ok(policies),
+            false => Err(PolicyError(policies.warnings)),
+        }
+    }
+
+    fn add(
+        &mut self,
+        source: &SourceFile,
+        report: &Report<'_>,
+        options: LoadOptions,
+    ) -> Option<()> {
+        let document = yaml::parse(&source.text)
+            .map_err(|(at, message)| {
+                report.error(at, format!("{message}{}", syntax_hint(report.line(at))))
+            })
+            .ok()?;
+        let root = &document.root;
+        report.add_parts(root.at, document.parts)?;
+        if !root.is_map() {
+            return report.fail(root, "expected a policy, starting with `domain: NAME`");
+        }
+        let is_compat = file::recognises(root);
+        for (at, message) in document.oddities {
+            if is_compat { report.warn(at, message) } else { report.error(at, message) }
+        }
+        let (name, rules) = if is_compat {
+            let domain = file::domain_of(root, report)?;
+            (domain.clone(), Rules::Compat(Descriptors::new(domain).into()))
+        } else {
+            let policy = compile::compile(root, report, options.largest)?;
+            (policy.domain.clone(), Rules::Native(policy.into()))
+        };
+        if let Some(known) = self.domains.get(&name) {
+            let can_merge = is_compat && matches!(known.rules, Rules::Compat(_));
+            if !(can_merge && options.merge_domains) {
+                return duplicate(root, known, can_merge, report);
+            }
+        }
+        let domain = self.domains.entry(name).or_insert(Domain { rules, files: Vec::new() });
+        domain.files.push((source.name.clone(), Digest::of(source.text.as_bytes()).fingerprint()));
+        if let Rules::Compat(descriptors) = &mut domain.rules {
+            descriptors.merge(root, report, options.largest);
+        }
+        Some(())
+    }
+}
+
+fn duplicate(root: &Node, known: &Domain, can_merge: bool, report: &Report<'_>) -> Option<()> {
+    let hint = if can_merge { "; --merge-domains joins such files" } else { "" };
+    report.fail(
+        root.get("domain")?,
+        format!("{} already defines this domain{hint}", known.files.first()?.0),
+    )
+}
+
+/// The usual ways in which a policy's line is not YAML.
+fn syntax_hint(line: &str) -> &'static str {
+    if line.starts_with('\t') {
+        "; indent with spaces, not tabs"
+    } else if line.contains(['\u{a0}', '\u{2018}', '\u{201c}']) {
+        "; the line has a no-break space or curly quotes"
+    } else if line.contains(" ? ") && line.contains(" : ") {
+        "; an expression with `? :` needs quotes"
+    } else if line.contains(": !") || line.contains("${") || line.contains("/{") {
+        "; quote a value that starts with `!`, or that has { } inside YAML's own { } or [ ]"
+    } else {
+        "; check the indentation and brackets"
+    }
+}
+
+/// Longer lists are cut.
+const MOST_LINES: usize = 1000;
+
+impl Rules {
+    /// What was compiled, for people to read.
+    pub fn summary(&self) -> Vec<String> {
+        let mut lines: Vec<String> = match self {
+            Self::Native(policy) => policy.summary().take(MOST_LINES + 1).collect(),
+            Self::Compat(rules) => rules.summary().take(MOST_LINES + 1).collect(),
+        };
+        if let Some(last) = lines.get_mut(MOST_LINES) {
+            *last = "...".into();
+        }
+        lines
+    }
+}

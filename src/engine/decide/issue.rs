@@ -1,0 +1,206 @@
+//! What links one request to another: request ids, confirmation tokens, receipts and usage tokens.
+
+use super::Case;
+use crate::digest::Digest;
+use crate::engine::Decision;
+use crate::engine::pricing::{Pricer, Refused};
+use crate::engine::tokens::retry::{RETRY_WINDOW, RequestId, Reservation};
+use crate::engine::tokens::{self, Attempt, Confirmation, Context, Receipt, Sealed};
+use crate::limit::{Ceiling, MINUTE, Millis, Op, State};
+use crate::policy::{Action, Cause, Name, Route};
+use crate::store::Charge;
+use crate::telemetry::{Incident, Presented};
+
+/// The charge that a decision's receipt and tokens are about. A retry has its first attempt's, so
+/// that only one of each can be used.
+struct Origin {
+    id: Digest,
+    at: Millis,
+    reservation: Option<Reservation>,
+}
+
+impl<'a> Case<'_, 'a> {
+    pub(super) fn price_with_token(
+        &mut self,
+        route: &Route,
+        attribute: usize,
+    ) -> Result<(), Refused<'a>> {
+        let token = self.open_token(route, attribute).map_err(|why| self.reject_token(why))?;
+        self.pricer.price(&mut self.plan, &mut self.binding, route, &token.note.deferred)?;
+        self.token_mark = Some(self.plan.charges.len());
+        self.plan.charges.push(token.mark(None));
+        Ok(())
+    }
+
+    pub(super) fn add_retry_marks(&mut self, route: &Route) {
+        let id = RequestId::of(self.request);
+        let marks = [id.claim(self.pricer.now), self.mark_of_release_0_1(route), id.last_failure()];
+        self.retry_marks = Some((id, self.plan.charges.len()));
+        self.plan.charges.extend(marks);
+    }
+
+    /// Refuses where 0.1, which marked an id by its route and bound attributes, has charged it. Sets nothing.
+    fn mark_of_release_0_1(&self, route: &Route) -> Charge {
+        let context =
+            postcard::to_stdvec(&Context::of(&self.binding, &route.name)).unwrap_or_default();
+        let domain = self.binding.policy.domain.as_bytes();
+        let id = Digest::of_parts([b"request", domain, self.request.id, &context]);
+        let home = self.plan.charges.first().map(|charge| charge.key);
+        Charge { op: Op::Take { amount: 0, need: 0 }, ..tokens::mark(id, 0, home) }
+    }
+
+    fn origin(&self, is_degraded: bool) -> Origin {
+        let marks = self.retry_marks.filter(|_| !is_degraded);
+        let Some((id, [claim, old, last_failure])) =
+            marks.map(|(id, at)| (id, &self.plan.charges[at..]))
+        else {
+            return Origin {
+                id: self.engine.keyring.unique(),
+                at: self.pricer.now,
+                reservation: None,
+            };
+        };
+        match claim.outcome.reading.reset {
+            0 => Origin {
+                id: old.key.0,
+                at: old.outcome.reading.reset - RETRY_WINDOW,
+                reservation: None,
+            },
+            until => {
+                let reservation = id.reservation(until - RETRY_WINDOW, last_failure);
+                Origin {
+                    id: reservation.origin(),
+                    at: reservation.at,
+                    reservation: Some(reservation),
+                }
+            }
+        }
+    }
+
+    fn open_token(
+        &mut self,
+        route: &Route,
+        attribute: usize,
+    ) -> Result<Sealed<Confirmation>, Presented> {
+        let policy = self.binding.policy;
+        let text = self.binding.spell(attribute);
+        let token: Sealed<Confirmation> =
+            self.engine.open(&text, Some(&policy.domain), self.pricer.now)?;
+        let is_same = |(name, digest): &(Name, _)| {
+            policy.attribute(name).is_some_and(|index| self.binding.digest(index) == *digest)
+        };
+        // A reload may have renamed the route. It must then still charge all that was deferred.
+        let redeems = |(name, _): &(Name, _)| {
+            route.steps.iter().any(|step| {
+                matches!(step.action, Action::Redeem(_)) && policy.limits[step.limit].name == *name
+            })
+        };
+        let is_its_route = match policy.routes_by_name.get(&token.note.route) {
+            Some(named) if policy.routes[*named].token.is_some() => token.note.route == route.name,
+            _ => token.note.deferred.iter().all(redeems),
+        };
+        if is_its_route && token.note.holder.iter().all(is_same) {
+            Ok(token)
+        } else {
+            Err(Presented::Invalid)
+        }
+    }
+
+    pub(super) fn reject_token(&self, why: Presented) -> Refused<'a> {
+        self.count(Incident::Confirmation(why), 1);
+        let message = "the confirmation token is missing, used, expired or someone else's";
+        Refused::because(self.binding.policy, Cause::InvalidConfirmation, message)
+    }
+
+    /// The receipt, the confirmation token and the usage token, as far as the route has them.
+    pub(super) fn issue_notes(&mut self, decision: &mut Decision, route: &Route) {
+        let Decision { is_retry, is_degraded, .. } = *decision;
+        let put_off = route
+            .confirm
+            .as_ref()
+            .filter(|_| self.plan.deferred.is_some())
+            .map_or(&[][..], |confirm| &confirm.defer);
+        let deferred = self.plan.deferred.take().filter(|_| !self.is_shadow());
+        decision.status = if deferred.is_some() { 202 } else { 200 };
+        // What Redis was not charged, it must not refund.
+        let settles = route.settles && !is_degraded && !self.binding.is_refund;
+        if self.request.dry_run || !(settles || deferred.is_some() || route.usage.is_some()) {
+            return;
+        }
+
+        let Origin { id: origin, at, reservation } = self.origin(is_degraded);
+        let id = |kind: &[u8]| tokens::id_of(kind, origin, at);
+        let policy = self.binding.policy;
+        let domain = || policy.domain.clone();
+        if settles {
+            let attempt = reservation
+                .map(|reservation| Attempt { reservation, id: self.engine.keyring.unique() });
+            let note = Receipt { attempt, ..self.receipt(route, put_off, is_retry.then_some(at)) };
+            let id = *self.receipt.insert(id(b"receipt"));
+            decision.receipt = self.engine.seal(&Sealed {
+                domain: domain(),
+                id,
+                expires: at + policy.settle_within,
+                note,
+            });
+        }
+        if let (Some(deferred), Some(confirm)) = (deferred, &route.confirm) {
+            let part = |index: &usize| {
+                (policy.scope.attributes[*index].name.clone(), self.binding.digest(*index))
+            };
+            let note = Confirmation {
+                route: confirm.route.clone(),
+                holder: confirm.by.iter().map(part).collect(),
+                deferred,
+            };
+            let sealed = Sealed {
+                domain: domain(),
+                id: id(b"confirmation"),
+                expires: at + confirm.within,
+                note,
+            };
+            decision.confirmation_token = self.engine.seal(&sealed);
+        }
+        if route.usage.is_some() {
+            let note = Context::of(&self.binding, &route.name);
+            let sealed = Sealed {
+                domain: domain(),
+                id: id(b"usage"),
+                expires: self.pricer.now + MINUTE,
+                note,
+            };
+            decision.usage_token = self.engine.seal(&sealed);
+        }
+    }
+
+    /// `put_off` are the limits that wait for a confirmation, and `first_attempt` is when a retried
+    /// request was charged.
+    fn receipt(
+        &mut self,
+        route: &Route,
+        put_off: &[usize],
+        first_attempt: Option<Millis>,
+    ) -> Receipt {
+        let mut reserved = Vec::new();
+        for (step, charge) in route.steps.iter().zip(&self.plan.charges) {
+            let is_drawn = matches!(step.action, Action::Charge(_) | Action::Redeem(_));
+            if !is_drawn || put_off.contains(&step.limit) || !charge.fits() {
+                continue;
+            }
+            let limit = &self.binding.policy.limits[step.limit];
+            let stamp = first_attempt.and_then(|now| {
+                let pricer = Pricer { now, ..self.pricer };
+                let rule = pricer.rule(&mut self.binding, limit, Ceiling::THE_LIMIT).ok()?;
+                Some(rule.apply(&mut State::Empty, now, charge.op))
+            });
+            reserved.push((charge.key, charge.op.taken(), stamp.unwrap_or(charge.outcome.stamp)));
+        }
+        Receipt {
+            context: Context::of(&self.binding, &route.name),
+            cost: self.plan.cost,
+            reserved,
+            home: self.plan.charges.first().map(|charge| charge.key),
+            attempt: None,
+        }
+    }
+}

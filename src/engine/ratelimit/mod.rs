@@ -1,0 +1,292 @@
+//! Decides by the rules of envoyproxy/ratelimit: each descriptor is matched alone, and becomes a
+//! charge to a fixed window.
+
+pub mod environment;
+pub mod file;
+pub mod lookup;
+pub mod matching;
+pub mod metadata;
+pub mod metrics;
+pub mod record;
+
+use smallvec::SmallVec;
+
+use super::reply::decision::{CompatReply, CompatStatus};
+use super::reply::{explain, status};
+use super::{Applied, Decision, Engine, Loaded, Request};
+use crate::limit::{Anchor, Micros, Millis, Op, Period, Rule, UNIT, UNLIMITED, ceil_seconds};
+use crate::policy::Name;
+use crate::policy::expr::facts::LimitStatus;
+use crate::store::{Charge, Key, Mode};
+use crate::telemetry::{Ruling, Subject};
+use file::{Descriptors, Unit};
+use matching::{Matched, Rate};
+
+#[derive(Clone, Debug, Default)]
+pub struct CompatOptions {
+    /// A refused request counts toward no limit.
+    pub all_or_nothing: bool,
+    pub calendar_months: bool,
+    /// Treat every rule as having `quota_mode`.
+    pub quota_mode: bool,
+    /// The names of the limit, remaining and reset headers.
+    pub headers: Option<[Name; 3]>,
+    pub dynamic_metadata: bool,
+}
+
+/// Matches each descriptor, and drops the rules that others replace.
+fn match_all<'a>(rules: &'a Descriptors, request: &'a Request<'a>) -> Vec<Matched<'a>> {
+    let mut matches: Vec<_> = request
+        .descriptors()
+        .map(|(descriptor, entries)| Matched::new(rules, descriptor, entries))
+        .collect();
+    let replaced: SmallVec<[&Name; 2]> =
+        matches.iter().filter_map(|matched| matched.rule).flat_map(|rule| &rule.replaces).collect();
+    for matched in matches
+        .iter_mut()
+        .filter(|m| m.rate.is_some() && m.rule.is_some_and(|rule| replaced.contains(&&rule.name)))
+    {
+        (matched.rule, matched.rate) = (None, None);
+    }
+    matches
+}
+
+fn counted<'m, 'a>(matches: &'m [Matched<'a>]) -> impl Iterator<Item = (&'m Matched<'a>, Rate)> {
+    matches.iter().filter_map(|matched| Some((matched, matched.rate?)))
+}
+
+impl Matched<'_> {
+    fn hits(&self, request: &Request<'_>) -> u64 {
+        self.descriptor.hits.or(request.hits).unwrap_or(1)
+    }
+
+    fn amount(&self, request: &Request<'_>) -> Micros {
+        i64::try_from(self.hits(request))
+            .unwrap_or(i64::MAX)
+            .saturating_mul(UNIT)
+            .min(UNLIMITED - 1)
+    }
+
+    fn is_shadow(&self) -> bool {
+        self.rule.is_some_and(|rule| rule.shadow)
+    }
+
+    fn path(&self, rules: &Descriptors) -> Name {
+        self.rule.map_or("override".into(), |rule| rules.paths[rule.index].clone())
+    }
+
+    fn subject(&self) -> Subject {
+        self.counted_entries().collect()
+    }
+
+    fn status(&self, rate: Rate, charge: &Charge) -> LimitStatus {
+        let name = self.rule.map(|rule| rule.name.clone()).unwrap_or_default();
+        let status = status::of_charge(charge, true);
+        LimitStatus {
+            name,
+            window: Some(rate.window()),
+            shadow: self.is_shadow(),
+            remaining: if status.exceeded { 0 } else { status.remaining },
+            ..status
+        }
+    }
+
+    fn refusals_key(&self, rules: &Descriptors) -> Key {
+        Key::new(rules.refusals_id(), self.identity())
+    }
+}
+
+impl Engine {
+    fn is_quota(&self, matched: &Matched<'_>) -> bool {
+        self.options.compat.quota_mode || matched.rule.is_some_and(|rule| rule.quota)
+    }
+
+    fn compat_charge(
+        &self,
+        rules: &Descriptors,
+        matched: &Matched<'_>,
+        rate: Rate,
+        op: Op,
+        now: Millis,
+    ) -> Charge {
+        let is_calendar =
+            self.options.compat.calendar_months && rate.unit == Unit::Month && rate.multiplier == 1;
+        let period = if is_calendar { Period::Month } else { Period::Every(rate.window()) };
+        let rule = Rule::Window(period.window(rate.requests * UNIT, now, Anchor::default()));
+        let id = rules.counter_id(rate.unit, rate.window(), is_calendar);
+        let mode = match self.options.compat.all_or_nothing {
+            true if matched.is_shadow() || self.is_quota(matched) => Mode::Shadow,
+            true => Mode::Enforce,
+            false => Mode::Force,
+        };
+        Charge::new(Key::new(id, matched.identity()), rule, op, mode)
+    }
+
+    fn compat_charges(
+        &self,
+        rules: &Descriptors,
+        matches: &[Matched<'_>],
+        request: &Request<'_>,
+        now: Millis,
+    ) -> Vec<Charge> {
+        let mut charges = Vec::<Charge>::with_capacity(matches.len());
+        for (matched, rate) in counted(matches) {
+            let amount = matched.amount(request);
+            let op =
+                if matched.descriptor.is_refund { Op::Release(amount) } else { Op::take(amount) };
+            let mut charge = self.compat_charge(rules, matched, rate, op, now);
+            // When a descriptor comes twice, the first must find room for both.
+            let twin = charges.iter_mut().find(|other| {
+                other.key == charge.key && other.mode == Mode::Enforce && other.op.creates_state()
+            });
+            if let (Some(Charge { op: Op::Take { need, .. }, .. }), Op::Take { amount, .. }) =
+                (twin, op)
+            {
+                (*need, charge.mode) = (need.saturating_add(amount), Mode::Force);
+            }
+            charges.push(charge);
+        }
+        charges
+    }
+
+    pub(super) async fn decide_compat(
+        &self,
+        loaded: &Loaded,
+        rules: &Descriptors,
+        request: &Request<'_>,
+    ) -> Decision {
+        let now = self.clock.now();
+        let mut matches = match_all(rules, request);
+        let mut charges = self.compat_charges(rules, &matches, request, now);
+        let charged = self.store.apply(&mut charges, now, request.purpose()).await;
+        let applied = charged.map(Applied::exactly).unwrap_or_else(|error| {
+            self.fall_back(&mut charges, now, request.purpose(), None, &error, &loaded.stats)
+        });
+        if !applied.has_readings {
+            matches
+                .iter_mut()
+                .filter(|matched| matched.rate.is_some())
+                .for_each(|matched| (matched.rule, matched.rate) = (None, None));
+        }
+        let limits = counted(&matches)
+            .zip(&charges)
+            .map(|((matched, rate), charge)| matched.status(rate, charge))
+            .collect();
+        let mut decision = Decision { time: now, limits, ..Decision::default() };
+        let reported = self.judge(&mut decision, rules, &matches, request);
+        if let Some(cause) = applied.failure {
+            let (code, status) = crate::policy::Cause::DEFAULTS[cause as usize];
+            (decision.ruling, decision.status, decision.code) =
+                (Ruling::Rejected, status, code.into());
+        }
+        if decision.ruling.is_refusal() && self.options.shadow {
+            (decision.ruling, decision.status) = (Ruling::Shadow, 200);
+        }
+        decision.is_degraded = applied.is_degraded;
+        if let (Some(names), Some(limit)) =
+            (&self.options.compat.headers, reported.map(|index| &decision.limits[index]))
+        {
+            let values = [
+                limit.size / UNIT,
+                limit.remaining / UNIT,
+                ceil_seconds(limit.reset.unwrap_or(now) - now),
+            ];
+            names
+                .iter()
+                .zip(values)
+                .for_each(|(name, value)| decision.add_header(name, value.to_string().as_bytes()));
+        }
+        if request.explain {
+            decision.explanation = explain_matches(rules, &matches, &decision.limits, now);
+        }
+        if !request.dry_run {
+            let landed = charges.iter().map(|charge| applied.admitted && charge.lands());
+            self.record_compat(loaded, rules, (request, &matches), &decision, landed);
+        }
+        decision
+    }
+
+    /// One plain rule over its limit refuses; rules in quota mode refuse only all together.
+    /// Returns which of the limits the headers describe.
+    fn judge(
+        &self,
+        decision: &mut Decision,
+        rules: &Descriptors,
+        matches: &[Matched<'_>],
+        request: &Request<'_>,
+    ) -> Option<usize> {
+        let (mut reply, mut passed) = (CompatReply::default(), SmallVec::<[_; 2]>::new());
+        let (mut limits, mut reported, mut least) =
+            (decision.limits.iter().enumerate(), None, UNLIMITED);
+        let (mut deciding, mut spent_quota, mut has_quota_left) = (None, None, false);
+        for matched in matches {
+            let counted = matched.rate.and_then(|rate| Some((rate, limits.next()?)));
+            let Some((Rate { unit, multiplier, .. }, (index, limit))) = counted else {
+                reply.statuses.push(if matched.rule.is_some() {
+                    CompatStatus::Unlimited
+                } else {
+                    CompatStatus::NoRule
+                });
+                has_quota_left |= self.options.compat.quota_mode && matched.rule.is_none();
+                continue;
+            };
+            reply.statuses.push(CompatStatus::Counted {
+                limit: index,
+                unit: unit as u8,
+                multiplier,
+            });
+            if limit.remaining < least {
+                (reported, least) = (Some(index), limit.remaining);
+            }
+            match (limit.exceeded && !limit.shadow, self.is_quota(matched)) {
+                (true, true) => spent_quota = Some(matched),
+                (true, false) => (deciding, reported) = (Some(matched), Some(index)),
+                (false, is_quota) => {
+                    has_quota_left |= is_quota;
+                    passed.extend(matched.rule.map(|rule| &rule.metadata));
+                }
+            }
+        }
+        reply.metadata = self
+            .options
+            .compat
+            .dynamic_metadata
+            .then(|| metadata::describe(request, matches, passed.into_iter()));
+        let deciding = deciding.or(spent_quota.filter(|_| !has_quota_left));
+        let first = deciding.or_else(|| {
+            matches.iter().find(|matched| matched.rule.is_some() || matched.rate.is_some())
+        });
+        decision.route = first.map(|matched| matched.path(rules)).unwrap_or_default();
+        if let Some(matched) = deciding {
+            (decision.ruling, decision.status) = (Ruling::Limited, 429);
+            (decision.code, decision.limit) = ("rate_limited".into(), matched.path(rules));
+        } else {
+            decision.cost = decision.limits.iter().map(|limit| limit.amount).max().unwrap_or(0);
+            if decision.limits.iter().any(|limit| limit.exceeded && limit.shadow) {
+                decision.ruling = Ruling::Shadow;
+            }
+        }
+        decision.compat = Some(reply.into());
+        reported
+    }
+}
+
+fn explain_matches(
+    rules: &Descriptors,
+    matches: &[Matched<'_>],
+    limits: &[LimitStatus],
+    now: Millis,
+) -> Vec<String> {
+    let mut limits = limits.iter();
+    let line = |matched: &Matched<'_>| {
+        let outcome = match (matched.rate.and_then(|_| limits.next()), matched.rule) {
+            (Some(limit), _) => {
+                explain::describe(&LimitStatus { name: matched.path(rules), ..limit.clone() }, now)
+            }
+            (None, Some(_)) => format!("{} is unlimited", matched.path(rules)),
+            (None, None) => "no limit applies".into(),
+        };
+        format!("descriptor {}: {outcome}", matched.subject().as_str())
+    };
+    matches.iter().map(line).collect()
+}

@@ -1,0 +1,133 @@
+//! The engine's answer, in no particular protocol.
+
+use serde_json::{Map, Value as Json};
+use smol_str::SmolStr;
+
+use crate::limit::{Micros, Millis, decimal};
+use crate::policy::Name;
+use crate::policy::expr::facts::LimitStatus;
+use crate::telemetry::Ruling;
+
+pub const CONFIRMATION_HEADER: &str = "x-weir-confirmation-token";
+pub const USAGE_HEADER: &str = "x-weir-usage-token";
+
+/// What the engine decided about one request.
+#[derive(Clone, Debug)]
+pub struct Decision {
+    pub(crate) time: Millis,
+    pub(crate) ruling: Ruling,
+    pub(crate) status: u16,
+    pub(crate) cost: Micros,
+    /// The name of the route or the rule, which is empty if none matched.
+    pub(crate) route: Name,
+    pub(crate) headers: Vec<(Name, SmolStr)>,
+    /// In the order of the policy. Empty if the store could not be read.
+    pub(crate) limits: Vec<LimitStatus>,
+    /// A position in `limits`: the one that refused, or else the one that the headers describe.
+    pub(crate) foremost: Option<usize>,
+    /// Of the refusal, or in shadow mode of the one that was waived.
+    pub(crate) code: Name,
+    pub(crate) message: String,
+    /// The limit that refused.
+    pub(crate) limit: Name,
+    /// In seconds.
+    pub(crate) retry_after: Option<i64>,
+    pub(crate) body: String,
+    pub(crate) receipt: String,
+    pub(crate) confirmation_token: String,
+    /// Lets Envoy fetch this caller's usage.
+    pub(crate) usage_token: String,
+    /// The request id had been seen, so nothing was charged.
+    pub(crate) is_retry: bool,
+    /// Redis did not answer, and the policy's fallback did.
+    pub(crate) is_degraded: bool,
+    pub(crate) explanation: Vec<String>,
+    /// Set for a `descriptors` file, which answers for each descriptor alone.
+    pub(crate) compat: Option<Box<CompatReply>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct CompatReply {
+    pub statuses: Vec<CompatStatus>,
+    pub metadata: Option<Map<String, Json>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum CompatStatus {
+    NoRule,
+    Unlimited,
+    /// `limit` is a position in the decision's limits, and `unit` is Envoy's number for it.
+    Counted {
+        limit: usize,
+        unit: u8,
+        multiplier: u32,
+    },
+}
+
+/// Allows a request at no cost.
+impl Default for Decision {
+    fn default() -> Self {
+        let (time, ruling, cost, route, headers, limits, foremost) = Default::default();
+        let (code, message, limit, retry_after, body) = Default::default();
+        let (receipt, confirmation_token, usage_token, is_retry, is_degraded, explanation, compat) =
+            Default::default();
+        Self {
+            status: 200,
+            time,
+            ruling,
+            cost,
+            route,
+            headers,
+            limits,
+            foremost,
+            code,
+            message,
+            limit,
+            retry_after,
+            body,
+            receipt,
+            confirmation_token,
+            usage_token,
+            is_retry,
+            is_degraded,
+            explanation,
+            compat,
+        }
+    }
+}
+
+impl Decision {
+    /// Whether the request may go on.
+    pub fn is_allowed(&self) -> bool {
+        !self.ruling.is_refusal()
+    }
+
+    /// The HTTP status that the policy wants.
+    pub fn status(&self) -> u16 {
+        self.status
+    }
+
+    /// What was charged, as an exact decimal. Zero for a refusal.
+    pub fn cost(&self) -> String {
+        decimal(self.cost)
+    }
+
+    /// The response headers, as names and values.
+    pub fn headers(&self) -> Vec<(String, String)> {
+        self.headers.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect()
+    }
+
+    /// Anything but printable ASCII is percent-encoded, so no value can end a header or start another.
+    pub(crate) fn add_header(&mut self, name: &str, value: &[u8]) {
+        let value: std::borrow::Cow<'_, str> =
+            percent_encoding::percent_encode(value, percent_encoding::CONTROLS).into();
+        self.headers.push((name.into(), value.into()));
+    }
+
+    /// Headers for the back end.
+    pub(crate) fn request_headers(&self) -> impl Iterator<Item = (&str, &str)> {
+        let all =
+            [(CONFIRMATION_HEADER, &*self.confirmation_token), (USAGE_HEADER, &*self.usage_token)];
+        all.into_iter().filter(|(_, value)| !value.is_empty())
+    }
+}

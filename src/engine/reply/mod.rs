@@ -1,0 +1,112 @@
+//! Dresses a decision in the policy's headers and body.
+
+pub mod decision;
+pub mod explain;
+pub mod status;
+
+use super::Decision;
+use super::pricing::Refused;
+use super::request::binding::Binding;
+use crate::limit::{Millis, UNIT, UNLIMITED, ceil_seconds};
+use crate::policy::expr::Env;
+use crate::policy::expr::facts::Answer;
+use crate::policy::{Ratio, Reply};
+
+/// Adds the foremost limit and the headers, and for a refusal the message and the body. The rest
+/// must be filled in.
+pub fn render(decision: &mut Decision, binding: &mut Binding<'_>, refused: Option<&Refused<'_>>) {
+    // A refusal costs nothing, whatever its price was.
+    binding.facts.cost = Ratio::from_micros(decision.cost);
+    let (reply, env) = (&binding.policy.reply, binding.env());
+    let limits = std::mem::take(&mut decision.limits);
+    decision.foremost = status::reported(&limits, binding.policy);
+    let limit = decision.foremost.map(|index| &limits[index]);
+    let answer = Answer { now: decision.time, limit, status: decision.status, ..Answer::default() };
+    match refused {
+        Some(refused) => {
+            let refusing = refused.limit.map(|index| &limits[index]).or(limit);
+            render_refusal(
+                decision,
+                reply,
+                env,
+                refused,
+                [answer, Answer { limit: refusing, ..answer }],
+            );
+        }
+        None => add_headers(decision, reply, env.with_answer(&answer)),
+    }
+    decision.limits = limits;
+    if reply.ietf {
+        add_ietf_fields(decision);
+    }
+}
+
+/// One with a hole that has no value is left out.
+fn add_headers(decision: &mut Decision, reply: &Reply, env: Env<'_>) {
+    let mut value = Vec::new();
+    for (name, template) in &reply.headers {
+        value.clear();
+        if template.write(env, &mut value).is_ok() {
+            decision.add_header(name, &value);
+        }
+    }
+}
+
+/// The headers tell of the usual limit, and the message and the body of the one that refused. A
+/// refusal that shadow mode waives gets only its message and the usual headers.
+fn render_refusal(
+    decision: &mut Decision,
+    reply: &Reply,
+    env: Env<'_>,
+    refused: &Refused<'_>,
+    answers: [Answer<'_>; 2],
+) {
+    let Refused { refusal, message: own_words, .. } = refused;
+    let retry_after = decision.retry_after.unwrap_or(0);
+    let [usual, refusing] =
+        answers.map(|answer| Answer { code: &refusal.code, retry_after, ..answer });
+    let message = match &refusal.message {
+        Some(custom) => custom.render(env.with_answer(&Answer { message: own_words, ..refusing })),
+        None => own_words.to_string(),
+    };
+    add_headers(decision, reply, env.with_answer(&Answer { message: &message, ..usual }));
+    if !decision.is_allowed() {
+        decision.foremost = refused.limit.or(decision.foremost);
+        decision.body =
+            refusal.body.render(env.with_answer(&Answer { message: &message, ..refusing }));
+        decision.add_header("content-type", refusal.content_type.as_bytes());
+        if let Some(seconds) = decision.retry_after {
+            decision.add_header("retry-after", itoa::Buffer::new().format(seconds).as_bytes());
+        }
+    }
+    decision.message = message;
+}
+
+/// `RateLimit-Policy` and `RateLimit` of the IETF draft, with an item for each limit.
+fn add_ietf_fields(decision: &mut Decision) {
+    let (mut policies, mut states) = (Vec::new(), Vec::new());
+    for limit in
+        decision.limits.iter().filter(|limit| !limit.shadow && limit.remaining != UNLIMITED)
+    {
+        let parameter = |name, time: Option<Millis>| {
+            time.map(|time| format!(";{name}={}", ceil_seconds(time))).unwrap_or_default()
+        };
+        policies.push(format!(
+            "\"{}\";q={}{}",
+            limit.name,
+            limit.size / UNIT,
+            parameter("w", limit.window)
+        ));
+        let wait = limit.next.map(|next| next - decision.time);
+        states.push(format!(
+            "\"{}\";r={}{}",
+            limit.name,
+            limit.remaining / UNIT,
+            parameter("t", wait)
+        ));
+    }
+    if !policies.is_empty() {
+        decision.add_header("ratelimit-policy", policies.join(", ").as_bytes());
+        decision.add_header("ratelimit", states.join(", ").as_bytes());
+    }
+}

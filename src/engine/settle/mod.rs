@@ -1,0 +1,206 @@
+//! Brings a receipt back with the response, and adds or refunds the difference.
+
+pub mod repricing;
+
+use super::pricing::Plan;
+use super::reply::{self, status};
+use super::request::binding::Binding;
+use super::tokens::{self, Attempt, Receipt, Sealed};
+use super::{Decision, Engine, EngineError, Loaded, Request};
+use crate::limit::{LARGEST_LIMIT, MINUTE, Micros, Millis, Op, Verdict};
+use crate::policy::Policy;
+use crate::store::{Charge, Purpose, StoreError};
+use crate::telemetry::{Event, Incident, Presented};
+use repricing::{FinalPrice, final_price};
+
+/// The descriptor keys with which Envoy settles through `ShouldRateLimit`.
+pub const RECEIPT_KEY: &str = "weir.receipt";
+pub const STATUS_KEY: &str = "weir.status";
+/// Before a measure's name, with its amount as the value.
+pub const MEASURE_PREFIX: &str = "weir.measure.";
+/// With a measure's name as the value, and its amount as the descriptor's `hits_addend`.
+const MEASURE_KEY: &str = "weir.measure";
+
+/// What is known of a response.
+#[derive(Debug, Default)]
+pub struct Report<'a> {
+    pub domain: &'a [u8],
+    pub receipt: &'a [u8],
+    pub status: Option<u16>,
+    pub measures: Vec<(&'a [u8], u64)>,
+}
+
+pub struct Settlement {
+    pub result: Presented,
+    /// If the receipt was accepted: the final cost, the limits and the headers.
+    pub decision: Decision,
+}
+
+impl<'a> Report<'a> {
+    /// `None` unless `request` is Envoy's second call. That call is also made for a refused
+    /// request, and then has no receipt.
+    pub fn from_request(request: &Request<'a>) -> Option<Self> {
+        let is_ours = |key: &[u8]| {
+            [RECEIPT_KEY, STATUS_KEY, MEASURE_KEY].iter().any(|ours| ours.as_bytes() == key)
+        };
+        request.entries.iter().find(|(key, _)| is_ours(key))?;
+        let mut report = Self { domain: request.domain, ..Self::default() };
+        for (descriptor, entries) in request.descriptors() {
+            for &(key, value) in entries {
+                match str::from_utf8(key) {
+                    Ok(RECEIPT_KEY) => report.receipt = value,
+                    Ok(STATUS_KEY) => {
+                        report.status =
+                            str::from_utf8(value).ok().and_then(|status| status.parse().ok())
+                    }
+                    Ok(MEASURE_KEY) => {
+                        report.measures.extend(descriptor.hits.map(|amount| (value, amount)))
+                    }
+                    _ => report
+                        .measures
+                        .extend(key.strip_prefix(MEASURE_PREFIX.as_bytes()).zip(measured(value))),
+                }
+            }
+        }
+        // Envoy reports status 0 when the client left before the response.
+        report.status = report.status.filter(|status| *status != 0);
+        Some(report)
+    }
+}
+
+/// An amount as a response's header gives it, rounded up. Of a repeated header, the largest.
+fn measured(text: &[u8]) -> Option<u64> {
+    let amounts =
+        str::from_utf8(text).ok()?.split(',').filter_map(|part| part.trim().parse::<f64>().ok());
+    // Exact up to the largest limit, and the cast saturates.
+    amounts.filter(|amount| *amount >= 0.0).map(|amount| amount.ceil() as u64).max()
+}
+
+impl Engine {
+    pub(crate) async fn settle(&self, report: &Report<'_>) -> Result<Settlement, EngineError> {
+        let domain = self.domain(report.domain)?;
+        let (policy, stats) = (domain.native()?, &domain.stats);
+        let outcome =
+            match self.open::<Receipt>(report.receipt, Some(&policy.domain), self.clock.now()) {
+                Ok(receipt) => self.settle_receipt(&domain, &receipt, report).await?,
+                Err(result) => Err(result),
+            };
+        let result = outcome.as_ref().err().copied().unwrap_or(Presented::Accepted);
+        stats.record_incident(Incident::Receipt(result), 1);
+        Ok(Settlement { result, decision: outcome.unwrap_or_default() })
+    }
+
+    async fn settle_receipt(
+        &self,
+        loaded: &Loaded,
+        receipt: &Sealed<Receipt>,
+        report: &Report<'_>,
+    ) -> Result<Result<Decision, Presented>, EngineError> {
+        let (policy, stats) = (loaded.native()?, &loaded.stats);
+        let context = &receipt.note.context;
+        let mut binding = Binding::new(policy, &context.request(), self.store.settings());
+        // With no route there is no price to settle at, and the reservation stands.
+        let Some(index) = binding.route_once_called(&context.route, self.store.settings()) else {
+            return Ok(Err(Presented::Expired));
+        };
+        let (route, pricer) = (&policy.routes[index], self.pricer());
+        let undeclared = take_response(&mut binding, report);
+
+        let mut plan = pricer.look_at(&mut binding, &route.steps);
+        let price = final_price(&mut binding, route, &plan, &receipt.note, report);
+        let landed = self.land(&mut plan, receipt, &price, policy, pricer.now).await;
+        let Some(reserved_cost) = landed.inspect_err(|error| super::count_failure(stats, error))?
+        else {
+            return Ok(Err(Presented::Replayed));
+        };
+        let cost = price.cost;
+
+        // Work already done is charged whether or not it fits.
+        plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
+        let (route, limits) = (route.name.clone(), status::of_charges(&plan.charges, policy));
+        let mut decision =
+            Decision { time: pricer.now, route, cost, limits, ..Decision::default() };
+        reply::render(&mut decision, &mut binding, None);
+        stats.record(Some(index), binding.tier(), None, cost - reserved_cost);
+        stats.record_incident(Incident::Undeclared, undeclared);
+        if self.is_observed() {
+            let (status, cost, receipt) =
+                (report.status.unwrap_or(0), cost - reserved_cost, Some(receipt.id));
+            let event = Event {
+                is_settlement: true,
+                status,
+                cost,
+                receipt,
+                ..decision.event(&mut binding)
+            };
+            self.observe(&event, &mut binding);
+        }
+        Ok(Ok(decision))
+    }
+
+    /// Applies the difference, unless that has been done. Returns the cost that stood before.
+    async fn land(
+        &self,
+        plan: &mut Plan,
+        receipt: &Sealed<Receipt>,
+        price: &FinalPrice,
+        policy: &Policy,
+        now: Millis,
+    ) -> Result<Option<Micros>, StoreError> {
+        let (Receipt { cost, home, attempt, .. }, limits) = (&receipt.note, plan.charges.len());
+        let apply = async |charges: &mut [Charge]| {
+            self.store.apply(charges, now, Purpose::Settlement).await
+        };
+        price.adjust(&mut plan.charges);
+        let Some(Attempt { reservation, id }) = *attempt else {
+            plan.charges.push(receipt.mark(*home));
+            return Ok(apply(&mut plan.charges).await?.then_some(*cost));
+        };
+
+        let changes =
+            price.cost != *cost || plan.charges.iter().any(|charge| charge.op != Op::Read);
+        let own_mark = tokens::mark(id, receipt.expires + MINUTE, *home);
+        plan.charges.extend([own_mark.clone(), reservation.request.last_failure()]);
+        // A failure that changes nothing leaves the reservation for the retry to settle.
+        plan.charges.extend((changes || !price.is_failure).then(|| receipt.mark(*home)));
+        if changes && price.is_failure {
+            plan.charges.extend(reservation.fail(now));
+        }
+        if apply(&mut plan.charges).await? {
+            return Ok(Some(*cost));
+        }
+        let last_failure = &plan.charges[limits + 1];
+        if price.is_failure || !plan.charges[limits].fits() || !reservation.has_failed(last_failure)
+        {
+            return Ok(None);
+        }
+
+        // Another attempt failed and gave the reservation back, so this one makes and settles the next.
+        let next = reservation.request.reservation(now, last_failure);
+        let settled = tokens::id_of(b"receipt", next.origin(), now);
+        plan.charges.truncate(limits);
+        price.charge_whole(&mut plan.charges);
+        let settled = tokens::mark(settled, now + policy.settle_within + MINUTE, *home);
+        plan.charges.extend([own_mark, next.request.claim(now), settled]);
+        Ok(apply(&mut plan.charges).await?.then_some(0))
+    }
+}
+
+/// Returns how many of the measures the policy does not declare.
+fn take_response(binding: &mut Binding<'_>, report: &Report<'_>) -> u64 {
+    let measures = &binding.policy.scope.measures;
+    let mut response = vec![None; 1 + measures.len()];
+    response[0] = report.status.map(|status| i64::from(status).into());
+    let mut undeclared = 0;
+    for (name, amount) in &report.measures {
+        match measures.iter().position(|measure| measure.name.as_bytes() == *name) {
+            // Capped so that an absurd figure is charged rather than lost to overflow.
+            Some(index) => {
+                response[1 + index] = Some(((*amount).min(LARGEST_LIMIT as u64) as i64).into())
+            }
+            None => undeclared += 1,
+        }
+    }
+    binding.facts.response = response;
+    undeclared
+}

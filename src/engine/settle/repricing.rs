@@ -1,0 +1,106 @@
+//! What a request owes once its response is known. Pure: no store, no clock.
+
+use crate::engine::Report;
+use crate::engine::pricing::{self, Plan};
+use crate::engine::request::binding::Binding;
+use crate::engine::tokens::Receipt;
+use crate::limit::{Micros, Millis, Op};
+use crate::policy::expr::{Cond, Formula};
+use crate::policy::{Action, LimitKind, Ratio, Route};
+use crate::store::{Charge, Mode};
+
+pub struct FinalPrice {
+    pub cost: Micros,
+    /// The caller may well try again: there was no response, or one that is no success.
+    pub is_failure: bool,
+    /// One for each of the plan's charges; `None` where nothing was reserved.
+    amounts: Vec<Option<Amounts>>,
+}
+
+#[derive(Clone, Copy)]
+struct Amounts {
+    reserved: Micros,
+    /// What a refund must bring.
+    stamp: Millis,
+    due: Micros,
+}
+
+/// Only what depends on the response is worked out again, and what cannot be worked out stands.
+/// `plan` looks at the route's limits.
+pub fn final_price(
+    binding: &mut Binding<'_>,
+    route: &Route,
+    plan: &Plan,
+    receipt: &Receipt,
+    report: &Report<'_>,
+) -> FinalPrice {
+    let has_response = report.status.is_some() || !report.measures.is_empty();
+    let repriced = (has_response && route.cost.uses.response)
+        .then(|| route.cost.tree.eval(binding.env()).ok());
+    binding.facts.cost = repriced
+        .flatten()
+        .filter(|cost| *cost >= Ratio::ZERO)
+        .unwrap_or(Ratio::from_micros(receipt.cost));
+
+    // A hold is freed as by an ordinary response, or a client that left would hold it for good.
+    // Anything else comes back only on what is known, or leaving would be a way not to pay.
+    let (policy, env) = (binding.policy, binding.env());
+    let is_refunded = |when: &Option<Formula<Cond>>, is_hold: bool| {
+        let holds = |env| when.as_ref().is_some_and(|when| when.tree.eval(env) == Ok(true));
+        match is_hold || report.status.is_some() {
+            true => holds(env),
+            false => has_response && holds(env.without_estimates()),
+        }
+    };
+    let is_free = is_refunded(&route.refund_when, false);
+    let amounts = |charge: &Charge| {
+        let position = usize::from(charge.label?);
+        let &(_, reserved, stamp) = receipt.reserved.iter().find(|(key, ..)| *key == charge.key)?;
+        let limit = &policy.limits[position];
+        let is_hold = matches!(limit.kind, LimitKind::Hold { .. });
+        let action =
+            route.steps.iter().find(|step| step.limit == position).map(|step| &step.action);
+        let due = match action {
+            _ if [&route.refund_when, &limit.refund_when]
+                .iter()
+                .any(|when| is_refunded(when, is_hold)) =>
+            {
+                0
+            }
+            Some(Action::Charge(draw)) if has_response && draw.awaits_response(&route.cost) => {
+                pricing::drawn(draw, env).unwrap_or(reserved)
+            }
+            _ => reserved,
+        };
+        Some(Amounts { reserved, stamp, due })
+    };
+    let amounts = plan.charges.iter().map(amounts).collect();
+    let cost =
+        if is_free { 0 } else { pricing::amount(binding.facts.cost).unwrap_or(receipt.cost) };
+    let is_failure = !has_response || report.status.is_some_and(|status| status >= 300);
+    FinalPrice { cost, is_failure, amounts }
+}
+
+impl FinalPrice {
+    /// Turns readings into the additions and refunds that lead from the reservation to this price.
+    pub fn adjust(&self, charges: &mut [Charge]) {
+        self.fill(charges, |amounts| amounts.due - amounts.reserved);
+    }
+
+    /// As [`Self::adjust`], for a reservation that has been given back.
+    pub fn charge_whole(&self, charges: &mut [Charge]) {
+        self.fill(charges, |amounts| amounts.due);
+    }
+
+    fn fill(&self, charges: &mut [Charge], change: impl Fn(Amounts) -> Micros) {
+        for (charge, amounts) in charges.iter_mut().zip(&self.amounts) {
+            let Some(amounts) = *amounts else { continue };
+            charge.mode = Mode::Force;
+            charge.op = match change(amounts) {
+                0 => Op::Read,
+                amount @ 1.. => Op::Take { amount, need: 0 },
+                change => Op::Refund { amount: -change, stamp: amounts.stamp },
+            };
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! Receipts and tokens: encrypted, authenticated notes that Weir writes to itself, so that one
+//! that never comes back costs no memory.
+//!
+//! Format: base64url of a version byte, a 16-byte nonce, and XChaCha20-Poly1305 over postcard.
+
+pub mod retry;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
+use chacha20poly1305::aead::{Aead, KeyInit, Payload};
+use chacha20poly1305::{XChaCha20Poly1305, XNonce};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize};
+use sha2::{Digest as _, Sha256};
+
+use super::Engine;
+use super::request::Request;
+use super::request::binding::Binding;
+use crate::digest::Digest;
+use crate::limit::{MINUTE, Micros, Millis, Once, Op, Rule, UNIT};
+use crate::policy::Name;
+use crate::store::{Charge, Key, Mode, Secret};
+use crate::telemetry::Presented;
+use retry::Reservation;
+
+const VERSION: u8 = 1;
+const LONGEST: usize = 512 << 10;
+
+pub trait Note: Serialize + DeserializeOwned {
+    /// Authenticated along with the note, so that one kind never passes for another.
+    const KIND: &[u8];
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Sealed<T> {
+    pub domain: Name,
+    pub id: Digest,
+    pub expires: Millis,
+    pub note: T,
+}
+
+/// A request's route and attributes, to take it up again later.
+#[derive(Serialize, Deserialize)]
+pub struct Context {
+    pub route: Name,
+    hits: u64,
+    attributes: Vec<(Name, Vec<u8>)>,
+    has_fingerprints: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Receipt {
+    pub context: Context,
+    pub cost: Micros,
+    /// Each counter that may be adjusted, what it was charged, and the stamp for a refund.
+    pub reserved: Vec<(Key, Micros, Millis)>,
+    /// The counter beside which its use is marked.
+    pub home: Option<Key>,
+    /// If the request had an id. Receipts of 0.1 end before this field, and 0.1 ignores it.
+    #[serde(deserialize_with = "if_present")]
+    pub attempt: Option<Attempt>,
+}
+
+/// One of the attempts that share a reservation.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Attempt {
+    pub reservation: Reservation,
+    /// Of this receipt alone. The sealed id is the same for all the attempts.
+    pub id: Digest,
+}
+
+fn if_present<'de, D: Deserializer<'de>>(rest: D) -> Result<Option<Attempt>, D::Error> {
+    Ok(Option::deserialize(rest).unwrap_or(None))
+}
+
+/// The id of the `kind` of token that is issued for a charge made `at` a time.
+pub fn id_of(kind: &[u8], origin: Digest, at: Millis) -> Digest {
+    Digest::of_parts([kind, &origin.0, &at.to_le_bytes()])
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Confirmation {
+    /// The route that takes it.
+    pub route: Name,
+    /// The attributes that must be the same, and their values' digests.
+    pub holder: Vec<(Name, Option<Digest>)>,
+    pub deferred: Vec<(Name, Micros)>,
+}
+
+impl Note for Context {
+    const KIND: &[u8] = b"usage";
+}
+
+impl Note for Receipt {
+    const KIND: &[u8] = b"receipt";
+}
+
+impl Note for Confirmation {
+    const KIND: &[u8] = b"confirmation";
+}
+
+impl Context {
+    pub fn of(binding: &Binding<'_>, route: &Name) -> Self {
+        let attributes = binding.policy.scope.attributes.iter().enumerate();
+        let own =
+            attributes.filter(|(index, attribute)| *binding.facts.get(*index) != attribute.default);
+        Self {
+            route: route.clone(),
+            hits: binding.facts.hits as u64,
+            attributes: own
+                .map(|(index, attribute)| (attribute.name.clone(), binding.spell(index).into()))
+                .collect(),
+            has_fingerprints: binding.accepts_fingerprints,
+        }
+    }
+
+    pub fn request(&self) -> Request<'_> {
+        let entries =
+            self.attributes.iter().map(|(name, value)| (name.as_bytes(), &value[..])).collect();
+        Request {
+            entries,
+            hits: Some(self.hits),
+            accepts_fingerprints: self.has_fingerprints,
+            ..Request::default()
+        }
+    }
+}
+
+/// A charge that succeeds once for `id`. Kept beside `home`, it needs no further Redis slot.
+pub fn mark(id: Digest, until: Millis, home: Option<Key>) -> Charge {
+    let key = home.map_or(Key(id), |home| Key(id).beside(home));
+    Charge::new(key, Rule::Once(Once { until }), Op::take(UNIT), Mode::Enforce)
+}
+
+impl<T> Sealed<T> {
+    /// The charge that uses this note up. It outlasts the note on a replica whose clock is behind.
+    /// `home` must come from the note, so that no reload or other request can move the mark.
+    pub fn mark(&self, home: Option<Key>) -> Charge {
+        mark(self.id, self.expires + MINUTE, home)
+    }
+}
+
+pub struct Keyring {
+    /// The first signs; all are accepted. If empty, the store's generated key is used.
+    configured: Vec<Secret>,
+    seed: Secret,
+    issued: AtomicU64,
+}
+
+impl Keyring {
+    pub fn new(keys: &[String]) -> std::io::Result<Self> {
+        let configured = keys.iter().map(|key| Sha256::digest(key).into()).collect();
+        Ok(Self { configured, seed: crate::store::random()?, issued: 0.into() })
+    }
+
+    /// Never repeats, cannot be guessed, and needs no system call.
+    pub fn unique(&self) -> Digest {
+        Digest::of_parts([&self.seed[..], &self.issued.fetch_add(1, Relaxed).to_le_bytes()])
+    }
+}
+
+fn widen(nonce: &[u8; 16]) -> XNonce {
+    std::array::from_fn::<u8, 24, _>(|index| nonce.get(index).copied().unwrap_or(0)).into()
+}
+
+impl Engine {
+    pub(super) fn seal<T: Note>(&self, sealed: &Sealed<T>) -> String {
+        let key =
+            self.keyring.configured.first().copied().unwrap_or_else(|| self.store.generated_key());
+        let nonce = self.keyring.unique().0;
+        // Neither step can fail on a small value in memory.
+        let plain = postcard::to_stdvec(sealed).unwrap_or_default();
+        let cipher = XChaCha20Poly1305::new(&key.into())
+            .encrypt(&widen(&nonce), Payload { msg: &plain, aad: T::KIND });
+        BASE64.encode([&[VERSION], &nonce[..], &cipher.unwrap_or_default()].concat())
+    }
+
+    /// With no `domain`, a note of any domain is accepted.
+    pub(super) fn open<T: Note>(
+        &self,
+        text: &[u8],
+        domain: Option<&str>,
+        now: Millis,
+    ) -> Result<Sealed<T>, Presented> {
+        let bytes =
+            (text.len() <= LONGEST).then(|| BASE64.decode(text).ok()).flatten().unwrap_or_default();
+        let (nonce, msg) = bytes
+            .strip_prefix(&[VERSION])
+            .and_then(<[u8]>::split_first_chunk)
+            .ok_or(Presented::Invalid)?;
+        let generated = self.keyring.configured.is_empty().then(|| self.store.generated_key());
+        let decrypt = |key: &Secret| {
+            XChaCha20Poly1305::new(key.into())
+                .decrypt(&widen(nonce), Payload { msg, aad: T::KIND })
+                .ok()
+        };
+        let plain = self
+            .keyring
+            .configured
+            .iter()
+            .chain(&generated)
+            .find_map(decrypt)
+            .ok_or(Presented::Invalid)?;
+        match postcard::from_bytes::<Sealed<T>>(&plain).map_err(|_| Presented::Invalid)? {
+            sealed if domain.is_some_and(|domain| sealed.domain != domain) => {
+                Err(Presented::WrongDomain)
+            }
+            sealed if sealed.expires <= now => Err(Presented::Expired),
+            sealed => Ok(sealed),
+        }
+    }
+}

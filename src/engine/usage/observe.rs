@@ -1,0 +1,98 @@
+//! Describes a request to telemetry, with no secret in clear.
+
+use crate::engine::request::binding::Binding;
+use crate::engine::{Decision, Engine, Request};
+use crate::policy::value::attribute;
+use crate::telemetry::{Detail, Event, Observed, Subject};
+
+impl Binding<'_> {
+    /// An attribute's value, or its fingerprint if it is secret.
+    pub fn shown(&mut self, index: usize) -> Option<std::borrow::Cow<'_, [u8]>> {
+        let attribute = &self.policy.scope.attributes[index];
+        match attribute.secret {
+            true => self.digest(index).map(|digest| digest.fingerprint().into_bytes().into()),
+            false => self.has(index).then(|| self.spell(index)),
+        }
+    }
+
+    pub fn subject(&mut self) -> Subject {
+        let policy = self.policy;
+        self.subject_by(&policy.subject)
+    }
+
+    pub fn subject_by(&mut self, indexes: &[usize]) -> Subject {
+        let mut subject = Subject::default();
+        for &index in indexes {
+            let attribute = &self.policy.scope.attributes[index];
+            match attribute.secret.then(|| self.digest(index)) {
+                Some(Some(digest)) => subject.add_fingerprint(attribute.name.as_bytes(), digest),
+                None if self.has(index) => {
+                    subject.add(attribute.name.as_bytes(), &self.spell(index))
+                }
+                _ => {}
+            }
+        }
+        subject
+    }
+}
+
+impl Observed for Binding<'_> {
+    fn has_value(&mut self, name: &str, value: &str) -> bool {
+        let attributes = &self.policy.scope.attributes;
+        let wanted = |index: usize| Some((index, attributes[index].identify(value).ok()?));
+        let wanted = self.policy.attribute(name).and_then(wanted);
+        wanted.is_some_and(|(index, digest)| self.digest(index) == Some(digest))
+    }
+
+    fn detail(&mut self) -> Detail {
+        let scope = &self.policy.scope;
+        let mut detail = Detail { hits: self.facts.hits as u64, ..Detail::default() };
+        for (index, attribute::Attribute { name, default, .. }) in
+            scope.attributes.iter().enumerate()
+        {
+            if self.given.contains(index) || self.facts.get(index) != default {
+                let value =
+                    self.shown(index).map(|value| String::from_utf8_lossy(&value).into_owned());
+                detail.attributes.extend(value.map(|value| (name.clone(), value)));
+            }
+        }
+        for (measure, value) in scope.measures.iter().zip(self.facts.response.iter().skip(1)) {
+            detail.measures.extend(
+                value
+                    .and_then(|value| value.to_whole())
+                    .map(|value| (measure.name.clone(), value as u64)),
+            );
+        }
+        detail
+    }
+}
+
+impl Engine {
+    /// Whom telemetry would report `request` under.
+    pub(crate) fn subject(&self, request: &Request<'_>) -> Subject {
+        let loaded = self.domain(request.domain).ok();
+        let Some(policy) = loaded.as_ref().and_then(|loaded| loaded.native().ok()) else {
+            return request.entries.iter().copied().collect();
+        };
+        let mut binding = Binding::new(policy, request, self.store.settings());
+        binding.route(self.store.settings());
+        binding.subject()
+    }
+}
+
+impl Decision {
+    pub(crate) fn event(&self, binding: &mut Binding<'_>) -> Event {
+        Event {
+            time: self.time,
+            domain: binding.policy.domain.clone(),
+            route: self.route.clone(),
+            subject: binding.subject(),
+            ruling: self.ruling,
+            status: self.status,
+            cost: self.cost,
+            limit: self.limit.clone(),
+            code: self.code.clone(),
+            ..Default::default()
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! How Envoy reaches the API and Weir. A call to Weir that fails may let a request through unasked,
+//! so everything here is about not failing one.
+
+use serde_json::{Value as Json, json};
+
+use super::yaml::{extension, merged, typed};
+use super::{HostPort, Options, filters};
+use crate::policy::Policy;
+
+pub const API: &str = "api";
+pub const WEIR_GRPC: &str = "weir_grpc";
+pub const WEIR_HTTP: &str = "weir_http";
+
+/// For Envoy's circuit breakers, which by default fail every call past 1,024 at once.
+const NO_LIMIT: u32 = 1_000_000_000;
+/// Further calls wait their turn, so that a burst stays well inside Weir's `--max-connections`.
+const HTTP_CONNECTIONS: u32 = 128;
+
+pub fn api(address: &HostPort) -> Json {
+    cluster(API, std::slice::from_ref(address), NO_LIMIT)
+}
+
+pub fn weir(policy: &Policy, options: &Options) -> Vec<Json> {
+    let needs_http =
+        filters::settles_in_lua(policy) || policy.routes.iter().any(|route| route.usage.is_some());
+    [Some(grpc(options)), needs_http.then(|| http(options))].into_iter().flatten().collect()
+}
+
+/// A decision is sent again only if it cannot have been read, or it might be charged twice.
+fn grpc(options: &Options) -> Json {
+    let protocol = json!({
+        "explicit_http_config": { "http2_protocol_options": { "max_concurrent_streams": 1000 } },
+        "retry_policy": retries("connect-failure,refused-stream,reset-before-request"),
+    });
+    let cluster = cluster(WEIR_GRPC, &options.grpc_addr, NO_LIMIT);
+    merged(cluster, replicas(json!({ "grpc_health_check": {} }), protocol))
+}
+
+/// A receipt works once and a look-up changes nothing, so these calls can always be sent again.
+fn http(options: &Options) -> Json {
+    let protocol = json!({
+        "common_http_protocol_options": { "idle_timeout": "60s" },
+        "explicit_http_config": { "http_protocol_options": {} },
+        "retry_policy": retries("connect-failure,reset"),
+    });
+    let cluster = cluster(WEIR_HTTP, &options.http_addr, HTTP_CONNECTIONS);
+    merged(cluster, replicas(json!({ "http_health_check": { "path": "/healthcheck" } }), protocol))
+}
+
+fn retries(causes: &str) -> Json {
+    let elsewhere = extension(
+        "envoy.retry_host_predicates.previous_hosts",
+        "retry.host.previous_hosts.v3.PreviousHostsPredicate",
+        json!({}),
+    );
+    json!({
+        "retry_on": causes,
+        "num_retries": 6,
+        "retry_back_off": { "base_interval": "0.005s", "max_interval": "0.05s" },
+        "retry_host_predicate": [elsewhere],
+        "host_selection_retry_max_attempts": 5,
+    })
+}
+
+/// Takes a dead or draining replica out: at its first failed call, or else by the health check.
+fn replicas(check: Json, protocol: Json) -> Json {
+    let pace = json!({
+        "interval": "0.5s",
+        "no_traffic_interval": "0.5s",
+        "timeout": "1s",
+        "unhealthy_threshold": 2,
+        "healthy_threshold": 1,
+    });
+    let protocol = typed("upstreams.http.v3.HttpProtocolOptions", protocol);
+    json!({
+        "connect_timeout": "1s",
+        "health_checks": [merged(pace, check)],
+        "outlier_detection": {
+            "split_external_local_origin_errors": true,
+            "consecutive_local_origin_failure": 1,
+            "enforcing_consecutive_5xx": 0,
+            "max_ejection_percent": 100,
+        },
+        // Only when none seems well are all tried: one may have come back since its last check.
+        "common_lb_config": { "healthy_panic_threshold": { "value": 1 } },
+        "ignore_health_on_host_removal": true,
+        "typed_extension_protocol_options": { "envoy.extensions.upstreams.http.v3.HttpProtocolOptions": protocol },
+    })
+}
+
+fn cluster(name: &str, addresses: &[HostPort], connections: u32) -> Json {
+    let is_static = addresses.iter().all(|(host, _)| host.parse::<std::net::IpAddr>().is_ok());
+    let endpoints: Json = addresses
+        .iter()
+        .map(|address| json!({ "endpoint": { "address": socket(address) } }))
+        .collect();
+    let breakers = json!({
+        "max_connections": connections,
+        "max_pending_requests": NO_LIMIT,
+        "max_requests": NO_LIMIT,
+        "max_retries": NO_LIMIT,
+    });
+    json!({
+        "name": name,
+        "type": if is_static { "STATIC" } else { "STRICT_DNS" },
+        "dns_lookup_family": "V4_PREFERRED",
+        "load_assignment": { "cluster_name": name, "endpoints": [{ "lb_endpoints": endpoints }] },
+        "circuit_breakers": { "thresholds": [breakers] },
+    })
+}
+
+pub fn socket((host, port): &HostPort) -> Json {
+    json!({ "socket_address": { "address": host, "port_value": port } })
+}

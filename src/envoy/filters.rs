@@ -1,0 +1,157 @@
+//! The HTTP filters and reply mappers that a policy needs.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use serde_json::{Value as Json, json};
+
+use super::clusters::WEIR_GRPC;
+use super::descriptors;
+use super::yaml::{extension, seconds};
+use crate::engine::{CONFIRMATION_HEADER, USAGE_HEADER};
+use crate::policy::Policy;
+use crate::policy::expr::Measure;
+use crate::policy::value::attribute::Source;
+
+/// Namespaces of dynamic metadata: Weir's reply, and the response headers that hold measures.
+pub const RATE_LIMIT: &str = "envoy.filters.http.ratelimit";
+pub const MEASURES: &str = "weir.measures";
+
+pub fn settles_in_lua(policy: &Policy) -> bool {
+    policy.reply.after_settling && policy.routes.iter().any(|route| route.settles)
+}
+
+/// Without the router. Responses pass them in reverse, so the Lua sees the rate-limit filter's headers.
+pub fn all(policy: &Policy, timeout: Duration) -> Vec<Json> {
+    let filters = [
+        Some(strip_headers(policy)),
+        settles_in_lua(policy).then(|| lua(policy, timeout)),
+        Some(rate_limit(policy, timeout)),
+        keep_measures(policy),
+    ];
+    filters.into_iter().flatten().collect()
+}
+
+fn strip_headers(policy: &Policy) -> Json {
+    let (mut own, mut trusted) = (Vec::new(), vec![CONFIRMATION_HEADER, USAGE_HEADER]);
+    for attribute in &policy.scope.attributes {
+        match &attribute.source {
+            Some(Source::Header(name)) => own.push(name.as_str()),
+            Some(Source::TrustedHeader(name)) => trusted.push(name),
+            _ => {}
+        }
+    }
+    let read = [own, trusted.clone()].concat();
+    let twins =
+        read.iter().flat_map(|name| underscored(name)).filter(|twin| !read.contains(&&**twin));
+    let removals: Json = trusted
+        .into_iter()
+        .map(String::from)
+        .chain(twins)
+        .map(|name| json!({ "remove": name }))
+        .collect();
+    extension(
+        "envoy.filters.http.header_mutation",
+        "filters.http.header_mutation.v3.HeaderMutation",
+        json!({ "mutations": { "request_mutations": removals } }),
+    )
+}
+
+/// Back ends in the manner of CGI take `x_api-key` for `x-api-key`. These are the spellings with
+/// `_` for any of the first few dashes.
+fn underscored(name: &str) -> Vec<String> {
+    let mut spellings = vec![name.to_owned()];
+    for (at, _) in name.match_indices('-').take(4) {
+        let changed: Vec<_> =
+            spellings.iter().map(|own| format!("{}_{}", &own[..at], &own[at + 1..])).collect();
+        spellings.extend(changed);
+    }
+    spellings.split_off(1)
+}
+
+fn rate_limit(policy: &Policy, timeout: Duration) -> Json {
+    let settings = json!({
+        "domain": policy.domain,
+        "timeout": seconds(timeout),
+        "failure_mode_deny": policy.denies_when_unreachable,
+        "status_on_error": { "code": "ServiceUnavailable" },
+        "rate_limit_service": { "transport_api_version": "V3", "grpc_service": { "envoy_grpc": { "cluster_name": WEIR_GRPC } } },
+        "rate_limits": descriptors::all(policy),
+    });
+    extension(RATE_LIMIT, "filters.http.ratelimit.v3.RateLimit", settings)
+}
+
+/// A descriptor cannot read a response's header, but it can read metadata.
+fn keep_measures(policy: &Policy) -> Option<Json> {
+    let rule = |measure: &Measure| match measure.source.as_ref()? {
+        Source::Header(name) => Some(
+            json!({ "header": name, "on_header_present": { "metadata_namespace": MEASURES, "key": measure.name } }),
+        ),
+        _ => None,
+    };
+    let rules: Vec<_> = policy.scope.measures.iter().filter_map(rule).collect();
+    (!rules.is_empty()).then(|| {
+        extension(
+            "envoy.filters.http.header_to_metadata",
+            "filters.http.header_to_metadata.v3.Config",
+            json!({ "response_rules": rules }),
+        )
+    })
+}
+
+fn lua(policy: &Policy, timeout: Duration) -> Json {
+    let quote = |text: &str| Json::from(text).to_string();
+    let measure = |measure: &Measure| {
+        let value = match measure.source.as_ref()? {
+            Source::Metadata(filter, path) => {
+                format!(
+                    "metadata(handle, {})",
+                    [filter]
+                        .into_iter()
+                        .chain(path)
+                        .map(|key| quote(key))
+                        .collect::<Vec<_>>()
+                        .join(", ")
+                )
+            }
+            Source::Header(name) => format!("handle:headers():get({})", quote(name)),
+            _ => return None,
+        };
+        Some(format!("[{}] = {value}", quote(&measure.name)))
+    };
+    let ietf = ["ratelimit-policy", "ratelimit"].into_iter().filter(|_| policy.reply.ietf);
+    let headers: Vec<_> =
+        policy.reply.headers.iter().map(|(name, _)| name.as_str()).chain(ietf).map(quote).collect();
+    let source = include_str!("settle.lua")
+        .replace("$DOMAIN", &quote(&policy.domain))
+        .replace("$HEADERS", &headers.join(", "))
+        .replace("$TIMEOUT", &timeout.as_millis().to_string())
+        .replace(
+            "$MEASURES",
+            &policy.scope.measures.iter().filter_map(measure).collect::<Vec<_>>().join(", "),
+        );
+    extension(
+        "envoy.filters.http.lua",
+        "filters.http.lua.v3.Lua",
+        json!({ "default_source_code": { "inline_string": source } }),
+    )
+}
+
+/// The filter answers every refusal with 429; these restore the status that the policy wants.
+pub fn status_mappers(policy: &Policy) -> Json {
+    let of_guards =
+        policy.routes.iter().flat_map(|route| route.guards()).map(|guard| &guard.refusal);
+    let all = policy
+        .reply
+        .refusals
+        .iter()
+        .chain(policy.limits.iter().map(|limit| &limit.refusal))
+        .chain(of_guards);
+    let statuses: BTreeSet<u16> =
+        all.map(|refusal| refusal.status).filter(|status| *status != 429).collect();
+    let mapper = |status: u16| {
+        let matcher = json!({ "filter": RATE_LIMIT, "path": [{ "key": "status" }], "value": { "double_match": { "exact": status } } });
+        json!({ "status_code": status, "filter": { "metadata_filter": { "match_if_key_not_found": false, "matcher": matcher } } })
+    };
+    statuses.into_iter().map(mapper).collect()
+}

@@ -1,0 +1,5 @@
+//! The values that a request gives, and their types.
+
+pub mod attribute;
+pub mod number;
+pub mod path;

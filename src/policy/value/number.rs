@@ -1,0 +1,347 @@
+//! Exact fractions with overflow checked.
+
+use std::cmp::Ordering;
+use std::fmt;
+use std::num::NonZeroI64;
+use std::time::Duration;
+
+use num_integer::Integer;
+use smol_str::SmolStr;
+
+use crate::limit::{DAY, HOUR, MINUTE, Micros, Millis, SECOND, UNIT, UNLIMITED, decimal};
+
+const ONE: NonZeroI64 = NonZeroI64::new(1).unwrap();
+const MILLION: NonZeroI64 = NonZeroI64::new(UNIT).unwrap();
+
+/// `num / den`, reduced only when it would not otherwise fit.
+///
+/// A `den` below zero marks `unlimited`. It is never zero, so that an `Option<Ratio>` travels in
+/// two registers.
+#[derive(Clone, Copy, Debug)]
+pub struct Ratio {
+    num: i64,
+    den: NonZeroI64,
+}
+
+impl Default for Ratio {
+    fn default() -> Self {
+        Self::ZERO
+    }
+}
+
+impl From<i64> for Ratio {
+    fn from(num: i64) -> Self {
+        Self { num, den: ONE }
+    }
+}
+
+impl Ratio {
+    pub const ZERO: Self = Self { num: 0, den: ONE };
+    pub const UNLIMITED: Self = Self { num: 1, den: NonZeroI64::MIN };
+
+    /// `None` unless both are there and `den` is above zero.
+    fn new(num: Option<i64>, den: Option<i64>) -> Option<Self> {
+        Some(Self { num: num?, den: NonZeroI64::new(den.filter(|den| *den > 0)?)? })
+    }
+
+    /// `den` is above zero.
+    fn reduced(num: i128, den: i128) -> Option<Self> {
+        let common = num.gcd(&den);
+        Self::new((num / common).try_into().ok(), (den / common).try_into().ok())
+    }
+
+    /// With `unlimited` as 1 / 0.
+    fn wide(self) -> (i128, i128) {
+        (self.num.into(), self.den.get().max(0).into())
+    }
+
+    pub fn from_micros(micros: Micros) -> Self {
+        match micros {
+            UNLIMITED => Self::UNLIMITED,
+            _ if micros % UNIT == 0 => Self::from(micros / UNIT),
+            _ => Self { num: micros, den: MILLION },
+        }
+    }
+
+    /// Reads `12`, `-0.5`, `1_000` or `1e-6`. `None` for anything else, or too large or too fine.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        if let Some(whole) = str::from_utf8(text).ok().and_then(|text| text.parse::<i64>().ok()) {
+            return Some(whole.into());
+        }
+        let (sign, text) = match text {
+            [b'-', rest @ ..] => (-1, rest),
+            [b'+', rest @ ..] => (1, rest),
+            _ => (1, text),
+        };
+        let mut halves = text.splitn(2, |byte| byte.eq_ignore_ascii_case(&b'e'));
+        let mantissa = halves.next().filter(|digits| digits.iter().any(u8::is_ascii_digit))?;
+        let exponent =
+            halves.next().map_or(Some(0), |e| str::from_utf8(e).ok()?.parse::<i8>().ok())?;
+        let (mut num, mut places) = (0i128, None);
+        for (index, byte) in mantissa.iter().enumerate() {
+            let is_digit = |at: usize| mantissa.get(at).is_some_and(u8::is_ascii_digit);
+            match byte {
+                b'0'..=b'9' => {
+                    num = num.checked_mul(10)?.checked_add((byte - b'0').into())?;
+                    places = places.map(|places: i32| places + 1);
+                }
+                b'.' if places.is_none() => places = Some(0),
+                b'_' if is_digit(index.wrapping_sub(1)) && is_digit(index + 1) => {}
+                _ => return None,
+            }
+        }
+        let shift = i32::from(exponent) - places.unwrap_or(0);
+        let power = 10i128.checked_pow(shift.unsigned_abs())?;
+        match shift {
+            0.. => Self::reduced(sign * num.checked_mul(power)?, 1),
+            _ => Self::reduced(sign * num, power),
+        }
+    }
+
+    /// As [`Self::parse`], and also what only a policy may say: `1,000`, `unlimited`, and a
+    /// duration such as `7d`, which gives seconds.
+    pub fn parse_literal(text: &str) -> Option<Self> {
+        let text = text.trim();
+        if text.eq_ignore_ascii_case("unlimited") {
+            return Some(Self::UNLIMITED);
+        }
+        let mut groups = text.split('.').next().unwrap_or(text).split(',');
+        let leads = groups.next().is_some_and(|first| first.len() <= 3 && !first.starts_with('0'));
+        let grouped = leads && groups.all(|group| group.len() == 3);
+        let digits = if grouped { text.replace(',', "_") } else { text.into() };
+        Self::parse(digits.as_bytes()).or_else(|| Self::reduced(parse_duration(text)?.into(), 1000))
+    }
+
+    /// As it is shown: with at most six places, rounded up.
+    pub fn spelling(self) -> SmolStr {
+        match self.to_whole() {
+            Some(whole) => itoa::Buffer::new().format(whole).into(),
+            None => decimal(self.micros_up()).into(),
+        }
+    }
+
+    pub fn is_unlimited(self) -> bool {
+        self.den.is_negative()
+    }
+
+    pub fn is_whole(self) -> bool {
+        self.is_unlimited() || self.to_whole().is_some()
+    }
+
+    /// Whether it has at most six decimal places.
+    pub fn is_decimal(self) -> bool {
+        let (num, den) = self.wide();
+        den <= 1 || num * i128::from(UNIT) % den == 0
+    }
+
+    pub fn to_whole(self) -> Option<i64> {
+        match self.den.get() {
+            1 => Some(self.num),
+            ..=0 => None,
+            den => (self.num % den == 0).then(|| self.num / den),
+        }
+    }
+
+    /// Rounded up. Too large a number saturates, past every finite limit.
+    pub fn micros_up(self) -> Micros {
+        self.whole_micros().unwrap_or_else(|| self.divide_micros(Integer::div_ceil))
+    }
+
+    pub fn micros_down(self) -> Micros {
+        self.whole_micros().unwrap_or_else(|| self.divide_micros(Integer::div_floor))
+    }
+
+    /// As the size of a limit: rounded down, and not below zero.
+    pub fn to_size(self) -> Micros {
+        self.micros_down().max(0)
+    }
+
+    fn whole_micros(self) -> Option<Micros> {
+        self.num.checked_mul(UNIT).filter(|_| self.den == ONE)
+    }
+
+    fn divide_micros(self, divide: fn(&i128, &i128) -> i128) -> Micros {
+        match self.wide() {
+            (_, 0) => UNLIMITED,
+            (num, den) => divide(&(num * i128::from(UNIT)), &den)
+                .clamp((1 - UNLIMITED).into(), (UNLIMITED - 1).into())
+                as Micros,
+        }
+    }
+
+    // Each operation first tries 64 bits. That fails on overflow and on `unlimited`, whose
+    // denominator makes any product overflow or negative; then 128 bits take over.
+
+    pub fn plus(self, other: Self) -> Option<Self> {
+        let (a, b, c, d) = (self.num, self.den.get(), other.num, other.den.get());
+        let quick = match b == d {
+            true => Self::new(a.checked_add(c), Some(b)),
+            false => Self::new(
+                a.checked_mul(d).zip(c.checked_mul(b)).and_then(|(x, y)| x.checked_add(y)),
+                b.checked_mul(d),
+            ),
+        };
+        quick.or_else(|| self.exact_sum(other, 1))
+    }
+
+    fn exact_sum(self, other: Self, sign: i128) -> Option<Self> {
+        let ((a, b), (c, d)) = (self.wide(), other.wide());
+        if b * d == 0 { Some(Self::UNLIMITED) } else { Self::reduced(a * d + sign * c * b, b * d) }
+    }
+
+    pub fn minus(self, other: Self) -> Option<Self> {
+        if other.is_unlimited() {
+            return None;
+        }
+        match other.num.checked_neg() {
+            Some(num) => self.plus(Self { num, ..other }),
+            None => self.exact_sum(other, -1),
+        }
+    }
+
+    pub fn times(self, other: Self) -> Option<Self> {
+        Self::new(self.num.checked_mul(other.num), self.den.get().checked_mul(other.den.get()))
+            .or_else(|| self.exact_product(other))
+    }
+
+    fn exact_product(self, other: Self) -> Option<Self> {
+        let ((a, b), (c, d)) = (self.wide(), other.wide());
+        if b * d == 0 {
+            (a > 0 && c > 0).then_some(Self::UNLIMITED)
+        } else {
+            Self::reduced(a * c, b * d)
+        }
+    }
+
+    pub fn over(self, other: Self) -> Option<Self> {
+        let num = other.den.get().max(0) * other.num.signum();
+        self.times(Self::new(Some(num), other.num.checked_abs())?)
+    }
+
+    /// What is left after dividing, with the sign of `other`.
+    pub fn modulo(self, other: Self) -> Option<Self> {
+        let ((a, b), (c, d)) = (self.wide(), other.wide());
+        if b * d == 0 || c == 0 { None } else { Self::reduced((a * d).mod_floor(&(c * b)), b * d) }
+    }
+
+    pub fn floor(self) -> Self {
+        if self.den <= ONE { self } else { self.num.div_euclid(self.den.get()).into() }
+    }
+
+    pub fn ceil(self) -> Self {
+        let den = self.den.get();
+        if den <= 1 { self } else { Integer::div_ceil(&self.num, &den).into() }
+    }
+}
+
+impl Ord for Ratio {
+    fn cmp(&self, other: &Self) -> Ordering {
+        if self.den == other.den {
+            return self.num.cmp(&other.num);
+        }
+        let ((a, b), (c, d)) = (self.wide(), other.wide());
+        (a * d).cmp(&(c * b))
+    }
+}
+
+impl PartialOrd for Ratio {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Ratio {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Ratio {}
+
+impl fmt::Display for Ratio {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.spelling().fmt(f)
+    }
+}
+
+/// Reads `90s`, `5m`, `1.5h`, `7 days` or `minute`. Up to a hundred years, in whole milliseconds.
+pub fn parse_duration(text: &str) -> Option<Millis> {
+    let text = text.trim().to_ascii_lowercase();
+    let (count, unit) = text.split_at(text.find(|c: char| c.is_ascii_alphabetic())?);
+    let length = match unit {
+        "ms" | "millisecond" | "milliseconds" => 1,
+        "s" | "sec" | "second" | "seconds" => SECOND,
+        "m" | "min" | "minute" | "minutes" => MINUTE,
+        "h" | "hour" | "hours" => HOUR,
+        "d" | "day" | "days" => DAY,
+        "w" | "week" | "weeks" => 7 * DAY,
+        _ => return None,
+    };
+    let count = match count.trim() {
+        "" if unit.len() > 2 => Ratio::from(1),
+        digits => Ratio::parse(digits.as_bytes())?,
+    };
+    count.times(length.into())?.to_whole().filter(|total| (0..=36_500 * DAY).contains(total))
+}
+
+/// A duration in a flag.
+pub fn duration_flag(text: &str) -> Result<Duration, &'static str> {
+    let millis = if text.trim() == "0" { Some(0) } else { parse_duration(text) };
+    millis
+        .map(|millis| Duration::from_millis(millis as u64))
+        .ok_or("expected a duration with its unit, such as 15ms, 10s or 1h")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_numbers_as_people_write_them() {
+        for (text, shown) in [
+            ("1_000", "1000"),
+            ("1,000,000.5", "1000000.5"),
+            ("-.25", "-0.25"),
+            ("1e-06", "0.000001"),
+            ("2.50E3", "2500"),
+            ("7d", "604800"),
+            ("Unlimited", "unlimited"),
+        ] {
+            assert_eq!(Ratio::parse_literal(text).unwrap().to_string(), shown);
+        }
+        for text in
+            ["", "abc", "1e999", "1,5", "0,100", "_1", "1..2", "-", "NaN", "9223372036854775808"]
+        {
+            assert_eq!(Ratio::parse_literal(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn narrow_and_wide_arithmetic_agree() {
+        let texts = ["0", "1", "-1", "3", "0.2", "-2.5", "1e-18", "4e18", "-9e18", "unlimited"];
+        let numbers = texts.map(|text| Ratio::parse_literal(text).unwrap());
+        for (a, b) in numbers.iter().flat_map(|a| numbers.map(|b| (*a, b))) {
+            assert_eq!(
+                (a.plus(b), a.times(b)),
+                (a.exact_sum(b, 1), a.exact_product(b)),
+                "{a} and {b}"
+            );
+        }
+    }
+
+    #[test]
+    fn overflow_and_undefined_results_are_caught() {
+        let (largest, one) = (Ratio::from(i64::MAX), Ratio::from(1));
+        assert_eq!(largest.plus(one), None);
+        assert_eq!(largest.times(largest), None);
+        assert_eq!(one.over(Ratio::ZERO), None);
+        assert_eq!(Ratio::UNLIMITED.over(Ratio::UNLIMITED), None);
+        assert_eq!(one.minus(Ratio::UNLIMITED), None);
+        assert_eq!(one.over(Ratio::UNLIMITED), Some(Ratio::ZERO));
+        assert_eq!(largest.over(largest), Some(one));
+        assert_eq!(Ratio::from(-1).minus(i64::MIN.into()), Some(largest));
+        assert_eq!(Ratio::from(-i64::MAX).modulo(10.into()), Some(3.into()));
+        assert_eq!([Ratio::ZERO, Ratio::UNLIMITED].map(|by| one.modulo(by)), [None; 2]);
+        assert!(largest < Ratio::UNLIMITED && largest.micros_up() < UNLIMITED);
+    }
+}

@@ -1,0 +1,47 @@
+//! The settings of a running service.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::net::address::Address;
+use super::net::channel::Remote;
+use super::net::tls::TlsOptions;
+use crate::engine::{self, LoadOptions};
+use crate::store::RedisOptions;
+
+pub enum Storage {
+    Memory,
+    Disk(PathBuf),
+    Redis(RedisOptions),
+}
+
+pub struct Config {
+    pub policies: Vec<PathBuf>,
+    pub load: LoadOptions,
+    pub xds: Option<XdsOptions>,
+    pub engine: engine::Options,
+    pub storage: Storage,
+    pub max_keys: usize,
+    pub max_marks: usize,
+    pub grpc_addresses: Vec<Address>,
+    pub http_addresses: Vec<Address>,
+    pub tls: Option<TlsOptions>,
+    pub http_tls: bool,
+    pub threads: usize,
+    pub admin_token: Option<String>,
+    pub max_connections: usize,
+    pub max_subscribers: usize,
+    pub max_connection_age: Option<Duration>,
+    /// From failing the health check to closing the listeners.
+    pub drain_delay: Duration,
+    pub shutdown_timeout: Duration,
+}
+
+pub struct XdsOptions {
+    pub remote: Remote,
+    pub node_id: String,
+    pub node_metadata: serde_json::Map<String, serde_json::Value>,
+    pub headers: Vec<(String, String)>,
+    /// Be healthy before the first configuration has come.
+    pub is_optional: bool,
+}

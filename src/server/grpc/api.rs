@@ -1,0 +1,100 @@
+//! The `weir.v1.Weir` service.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use futures_util::future::join_all;
+use futures_util::stream::{self, BoxStream, StreamExt};
+use tonic::{Response, Status, Streaming};
+
+use super::watch;
+use crate::proto::{Encoded, served, v1};
+use crate::server::messages::decide::{
+    decode_batch, decode_question, encode_decision, encode_in_batch,
+};
+use crate::server::messages::v1::{Answer, settle, subject_of, usage_message};
+use crate::server::shared::Shared;
+
+/// A batch lets other calls in this often, and has this many calls to Redis in flight.
+const BATCH_SLICE: usize = 128;
+
+pub struct Api(pub(crate) Arc<Shared>);
+
+impl Shared {
+    /// Charges nothing unless every request in the batch is well-formed.
+    async fn decide_batch(&self, batch: &[u8]) -> Result<Encoded, Status> {
+        let questions = decode_batch(batch)?;
+        let mut out = Vec::with_capacity(batch.len());
+        for slice in questions.chunks(BATCH_SLICE) {
+            if self.engine.store.can_wait() {
+                let all = slice.iter().map(|question| self.engine.decide(question));
+                for (decision, question) in join_all(all).await.iter().zip(slice) {
+                    encode_in_batch(decision, question.lists_limits(), &mut out);
+                }
+            } else {
+                for request in slice {
+                    encode_in_batch(
+                        &self.engine.decide(request).await,
+                        request.lists_limits(),
+                        &mut out,
+                    );
+                }
+                tokio::task::yield_now().await;
+            }
+        }
+        Ok(Encoded(out.into()))
+    }
+}
+
+#[tonic::async_trait]
+impl served::weir_server::Weir for Api {
+    type DecideStreamStream = BoxStream<'static, Result<Encoded, Status>>;
+    type WatchUsageStream = BoxStream<'static, Result<v1::UsageUpdate, Status>>;
+
+    async fn decide(&self, call: tonic::Request<Encoded>) -> Answer<Encoded> {
+        let (started, mut out) = (Instant::now(), Vec::with_capacity(256));
+        let request = decode_question(&call.get_ref().0)?;
+        encode_decision(&self.0.engine.decide(&request).await, request.lists_limits(), &mut out);
+        self.0.engine.metrics.record_decision(started.elapsed());
+        Ok(Response::new(Encoded(out.into())))
+    }
+
+    async fn decide_stream(
+        &self,
+        call: tonic::Request<Streaming<Encoded>>,
+    ) -> Answer<Self::DecideStreamStream> {
+        let next = async |(mut batches, shared): (Streaming<Encoded>, Arc<Shared>)| {
+            let stopping = || {
+                Status::unavailable("shutting down; batches that have no answer were not charged")
+            };
+            let next = shared
+                .draining
+                .run_until_cancelled(batches.message())
+                .await
+                .ok_or_else(stopping)?;
+            let Some(batch) = next? else { return Ok(None) };
+            // Its own task, so that it finishes even if the caller leaves.
+            let owner = shared.clone();
+            let decided = tokio::spawn(async move { owner.decide_batch(&batch.0).await }).await;
+            Ok(Some((decided.map_err(|_| stopping())??, (batches, shared))))
+        };
+        Ok(Response::new(stream::try_unfold((call.into_inner(), self.0.clone()), next).boxed()))
+    }
+
+    async fn settle(&self, call: tonic::Request<v1::SettleRequest>) -> Answer<v1::SettleResponse> {
+        settle(&self.0.engine, call.get_ref()).await.map(Response::new)
+    }
+
+    async fn get_usage(&self, call: tonic::Request<v1::GetUsageRequest>) -> Answer<v1::Usage> {
+        Ok(Response::new(usage_message(
+            self.0.engine.usage(&subject_of(&call.get_ref().subject)?).await?,
+        )))
+    }
+
+    async fn watch_usage(
+        &self,
+        call: tonic::Request<v1::WatchUsageRequest>,
+    ) -> Answer<Self::WatchUsageStream> {
+        watch::subscribe(&self.0, call.into_inner()).map(Response::new)
+    }
+}

@@ -1,0 +1,85 @@
+//! The status page and the data behind it. These routes serve the page, and are not an API.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::response::IntoResponse;
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use http::HeaderMap;
+use http::header::{AUTHORIZATION, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use serde_json::json;
+
+use super::json::{App, Reply, read_json};
+use crate::engine::Request;
+use crate::proto::{Encoded, v1_json};
+use crate::server::messages::decide::{decode_question, encode_decision};
+use crate::server::shared::{Shared, aside};
+
+const FILES: [(&str, &str, &str); 3] = [
+    ("/", "text/html; charset=utf-8", include_str!("index.html")),
+    ("/status/page.css", "text/css; charset=utf-8", include_str!("page.css")),
+    ("/status/page.js", "text/javascript; charset=utf-8", include_str!("page.js")),
+];
+/// The browser loads nothing from elsewhere and runs no inline script.
+const POLICY: &str = "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'; form-action 'none'";
+
+pub fn routes() -> Router<Arc<Shared>> {
+    let data = Router::new()
+        .route("/status/totals", get(totals))
+        .route("/status/policies", get(policies))
+        .route("/status/heaviest", get(heaviest))
+        .route("/status/explain", post(explain));
+    FILES.into_iter().fold(data, |routes, (path, kind, text)| {
+        let headers = [
+            (CONTENT_TYPE, kind),
+            (CONTENT_SECURITY_POLICY, POLICY),
+            (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        ];
+        routes.route(path, get(move || async move { (headers, text) }))
+    })
+}
+
+async fn totals(State(shared): App) -> Reply {
+    let totals = aside(move || {
+        let (engine, status) = (&shared.engine, shared.reloader.status());
+        let domains = engine.domains().into_iter().map(|domain| {
+            let [allowed, refused, unmatched] = domain.stats.totals();
+            json!({ "name": domain.name, "allowed": allowed, "refused": refused, "unmatched": unmatched })
+        });
+        json!({
+            "version": env!("CARGO_PKG_VERSION"),
+            "time": engine.clock.now(),
+            "store": engine.store.kind(),
+            "store_error": engine.store.trouble(),
+            "live_keys": engine.store.live_keys(),
+            "loaded_at": status.loaded_at,
+            "reload_error": status.error,
+            "unknown_domain": engine.unknown_domain_requests(),
+            "domains": domains.collect::<Vec<_>>(),
+        })
+    });
+    Ok(Json(totals.await?).into_response())
+}
+
+async fn policies(State(shared): App) -> Reply {
+    let policies = aside(move || shared.policies("")).await??;
+    Ok(Json(v1_json("GetPolicyResponse", &policies)).into_response())
+}
+
+async fn heaviest(State(shared): App, headers: HeaderMap) -> Reply {
+    shared.authorize(headers.get(AUTHORIZATION).map(|value| value.as_bytes()))?;
+    Ok(Json(v1_json("ListHeaviestResponse", &shared.heaviest(&Default::default()).await?))
+        .into_response())
+}
+
+async fn explain(State(shared): App, headers: HeaderMap, body: Body) -> Reply {
+    shared.authorize(headers.get(AUTHORIZATION).map(|value| value.as_bytes()))?;
+    let message = read_json("weir.v1.DecideRequest", body).await?;
+    let asked = decode_question(&message)?;
+    let request = Request { dry_run: true, explain: true, accepts_fingerprints: true, ..asked };
+    let mut decision = Vec::new();
+    encode_decision(&shared.engine.decide(&request).await, true, &mut decision);
+    Ok(Json(v1_json("Decision", &Encoded(decision.into()))).into_response())
+}

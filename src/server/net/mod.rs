@@ -1,0 +1,7 @@
+//! Connections, below any protocol.
+
+pub mod address;
+pub mod channel;
+pub mod io;
+pub mod tls;
+pub mod workers;

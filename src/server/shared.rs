@@ -1,0 +1,44 @@
+//! What all connections and tasks share.
+
+use std::hash::BuildHasher;
+
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tonic::Status;
+
+use super::config::Config;
+use super::net::tls;
+use super::{health, reload};
+use crate::engine::Engine;
+
+pub struct Shared {
+    pub config: Config,
+    pub engine: Engine,
+    pub reloader: reload::Reloader,
+    pub health: health::Health,
+    pub tls: Option<tls::Certificates>,
+    /// Take no new connections or calls.
+    pub draining: CancellationToken,
+    /// Decisions are over; usage streams send their last totals and end.
+    pub closing: CancellationToken,
+    pub grpc_connections: TaskTracker,
+    pub http_connections: TaskTracker,
+}
+
+impl Shared {
+    /// When a connection opened now should be asked to close, under `--max-connection-age`.
+    pub fn retirement(&self) -> Option<Instant> {
+        let age = self.config.max_connection_age?;
+        // Up to a tenth early, so that connections opened together do not all close together.
+        let jitter = (std::hash::RandomState::new().hash_one(()) % 1000) as u32;
+        Instant::now().checked_add(age - age / 10_000 * jitter)
+    }
+}
+
+/// Runs work that grows with the policy away from the threads that decide.
+pub async fn aside<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Status> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| Status::unavailable("shutting down"))
+}
