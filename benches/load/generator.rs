@@ -18,7 +18,7 @@ pub const KEY: &str = "##########";
 pub const BATCH: usize = 256;
 const BATCHES_IN_FLIGHT: u64 = 3;
 /// A run gives up this long after it should have ended.
-const PATIENCE: Duration = Duration::from_secs(10);
+const OVERRUN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Default)]
 pub struct Workload {
@@ -170,7 +170,7 @@ pub fn call(
             connection.send(stream, &call, true);
         }
         run.took = started.elapsed();
-        if run.took > length + PATIENCE {
+        if run.took > length + OVERRUN {
             return Err(io::Error::other("the server stopped answering"));
         }
         if run.took >= next_tick {
@@ -222,7 +222,7 @@ pub fn stream(
             run.answers += BATCH as u64;
         }
         run.took = started.elapsed();
-        if run.errors > 0 || run.took > length + PATIENCE {
+        if run.errors > 0 || run.took > length + OVERRUN {
             return Err(io::Error::other("the stream failed"));
         }
     }

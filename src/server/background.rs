@@ -15,7 +15,7 @@ use crate::store::{SHARDS, Setting};
 /// From one save's start to the next's. With the time that one takes, this stays inside the promised second.
 const SAVE_PERIOD: Duration = Duration::from_millis(500);
 /// A save that has taken this long stops making way for calls.
-const SAVE_LEISURE: Duration = Duration::from_millis(300);
+const SAVE_PAUSES_FOR: Duration = Duration::from_millis(300);
 const HEARTBEAT_PAUSE: Duration = Duration::from_millis(250);
 const FILE_POLL_PAUSE: Duration = Duration::from_millis(400);
 /// Together these sweep every shard in about five seconds.
@@ -123,7 +123,7 @@ async fn watch_files(shared: Arc<Shared>, mut hangup: Signal) {
 fn save(shared: &Shared) {
     while !shared.closing.is_cancelled() {
         let started = Instant::now();
-        if shared.engine.store.save_gently(SAVE_LEISURE).is_err() {
+        if shared.engine.store.save_with_pauses(SAVE_PAUSES_FOR).is_err() {
             shared.engine.metrics.count("weir_save_failures_total", &[]);
             // Reopening the file after a failure reads much of it.
             std::thread::sleep(3 * SAVE_PERIOD);

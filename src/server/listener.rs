@@ -10,7 +10,7 @@ use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::net::address::Address;
-use super::net::io::{Io, PATIENCE};
+use super::net::io::{Io, READ_TIMEOUT};
 use super::net::workers::Workers;
 use super::shared::Shared;
 use super::{grpc, http};
@@ -105,7 +105,7 @@ impl Listener {
                 }
             };
             if Instant::now() >= next_warning {
-                next_warning = Instant::now() + PATIENCE;
+                next_warning = Instant::now() + READ_TIMEOUT;
                 tracing::warn!(
                     protocol = protocol.name(),
                     reason = trouble,
@@ -160,7 +160,7 @@ async fn serve(socket: Socket, protocol: Protocol, shared: Arc<Shared>) {
         };
         let is_grpc = matches!(protocol, Protocol::Grpc(_));
         match shared.tls.as_ref().filter(|_| is_grpc || shared.config.http_tls) {
-            Some(tls) => timeout(PATIENCE, tls.accept(io, is_grpc)).await?,
+            Some(tls) => timeout(READ_TIMEOUT, tls.accept(io, is_grpc)).await?,
             None => Ok(io),
         }
     };

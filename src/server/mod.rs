@@ -97,7 +97,7 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
     engine.metrics.set("weir_max_marks", &[], config.max_marks);
     engine.metrics.set("weir_orphaned_settings", &[], 0);
     engine.metrics.set("weir_max_keys", &[], config.max_keys);
-    reloader.note_success(&engine, &config);
+    reloader.record_success(&engine, &config);
     let (health, draining, closing, grpc_connections, http_connections) = Default::default();
     Ok(Shared {
         config,

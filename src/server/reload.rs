@@ -97,7 +97,7 @@ impl Reloader {
         match loaded {
             Ok((policies, sources)) => {
                 engine.reload(policies);
-                self.note_success(engine, config);
+                self.record_success(engine, config);
                 Ok(sources)
             }
             Err(error) => {
@@ -113,7 +113,7 @@ impl Reloader {
         }
     }
 
-    pub fn note_success(&self, engine: &Engine, config: &Config) {
+    pub fn record_success(&self, engine: &Engine, config: &Config) {
         *self.status.lock() = Status { loaded_at: engine.clock.now(), error: None };
         engine.metrics.set("weir_policy_valid", &[], 1);
         engine.metrics.count_compat("ratelimit_service_config_load_success", &[]);

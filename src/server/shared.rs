@@ -37,7 +37,7 @@ impl Shared {
 }
 
 /// Runs work that grows with the policy away from the threads that decide.
-pub async fn aside<T: Send + 'static>(
+pub async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Status> {
     tokio::task::spawn_blocking(work).await.map_err(|_| Status::unavailable("shutting down"))

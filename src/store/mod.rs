@@ -219,10 +219,10 @@ impl Store {
         self.settings.change(changes, usize::MAX)
     }
 
-    /// Shares this replica's `note` and returns those of the others. Without Redis there are none.
-    pub async fn exchange_notes(&self, note: &[u8]) -> Result<Vec<Vec<u8>>, StoreError> {
+    /// Shares this replica's `list` of its heaviest subjects and returns those of the others. Without Redis there are none.
+    pub async fn exchange_heaviest(&self, list: &[u8]) -> Result<Vec<Vec<u8>>, StoreError> {
         match self.redis() {
-            Some(redis) => redis.exchange_notes(note).await,
+            Some(redis) => redis.exchange_heaviest(list).await,
             None => Ok(Vec::new()),
         }
     }
@@ -233,15 +233,15 @@ impl Store {
 
     /// Writes what has changed to the data folder, if there is one. Blocks.
     pub fn save(&self) -> Result<(), DiskError> {
-        self.save_gently(Duration::ZERO)
+        self.save_with_pauses(Duration::ZERO)
     }
 
-    /// As [`Self::save`], making way for other threads until `leisure` has passed.
-    pub fn save_gently(&self, leisure: Duration) -> Result<(), DiskError> {
+    /// As [`Self::save`], making way for other threads until `pauses_for` has passed.
+    pub fn save_with_pauses(&self, pauses_for: Duration) -> Result<(), DiskError> {
         let Backing::Disk(disk) = &self.backing else { return Ok(()) };
         let periods = self.periods.lock().clone();
-        let saved = disk.lock().save(&self.memory, &self.settings, periods, leisure);
-        self.note_trouble(saved.as_ref().err());
+        let saved = disk.lock().save(&self.memory, &self.settings, periods, pauses_for);
+        self.record_trouble(saved.as_ref().err());
         saved
     }
 
@@ -253,7 +253,7 @@ impl Store {
             return Ok(());
         };
         let beat = redis.heartbeat(clock, &self.generated_key, &self.settings).await;
-        self.note_trouble(beat.as_ref().err());
+        self.record_trouble(beat.as_ref().err());
         beat
     }
 
@@ -265,7 +265,7 @@ impl Store {
         }
     }
 
-    fn note_trouble(&self, error: Option<impl ToString>) {
+    fn record_trouble(&self, error: Option<impl ToString>) {
         let now = error.map(|error| error.to_string());
         match (std::mem::replace(&mut *self.trouble.lock(), now.clone()), now) {
             (None, Some(error)) => {

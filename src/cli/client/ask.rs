@@ -82,13 +82,13 @@ fn describe(decision: &v1::Decision, dry_run: bool) -> String {
     );
     let mut lines = vec![verdict];
     lines.extend(decision.headers.iter().map(|(name, value)| format!("{name}: {value}")));
-    let notes = [
+    let texts = [
         ("body", &decision.body),
         ("receipt", &decision.receipt),
         ("confirmation token", &decision.confirmation_token),
     ];
     lines.extend(
-        notes
+        texts
             .iter()
             .filter(|(_, text)| !text.is_empty())
             .map(|(name, text)| format!("\n{name}: {text}")),

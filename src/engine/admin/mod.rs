@@ -247,12 +247,12 @@ impl Engine {
             .map(|heaviest| heaviest.all(self.clock.now()))
             .unwrap_or_default();
         heaviest_first(&mut own);
-        let note = serde_json::to_vec(&own[..own.len().min(SHARED_SUBJECTS)]).unwrap_or_default();
-        let notes = self.store.exchange_notes(&note).await?;
+        let shared = serde_json::to_vec(&own[..own.len().min(SHARED_SUBJECTS)]).unwrap_or_default();
+        let others = self.store.exchange_heaviest(&shared).await?;
         own.extend(
-            notes
+            others
                 .iter()
-                .flat_map(|note| serde_json::from_slice::<Vec<Heavy>>(note).unwrap_or_default()),
+                .flat_map(|list| serde_json::from_slice::<Vec<Heavy>>(list).unwrap_or_default()),
         );
         own.sort_by(|a, b| (&a.domain, &a.subject).cmp(&(&b.domain, &b.subject)));
         own.dedup_by(|other, kept| {

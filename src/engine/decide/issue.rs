@@ -1,6 +1,6 @@
 //! What links one request to another: request ids, confirmation tokens, receipts and usage tokens.
 
-use super::Case;
+use super::Pending;
 use crate::digest::Digest;
 use crate::engine::Decision;
 use crate::engine::pricing::{Pricer, Refused};
@@ -19,14 +19,14 @@ struct Origin {
     reservation: Option<Reservation>,
 }
 
-impl<'a> Case<'_, 'a> {
+impl<'a> Pending<'_, 'a> {
     pub(super) fn price_with_token(
         &mut self,
         route: &Route,
         attribute: usize,
     ) -> Result<(), Refused<'a>> {
         let token = self.open_token(route, attribute).map_err(|why| self.reject_token(why))?;
-        self.pricer.price(&mut self.plan, &mut self.binding, route, &token.note.deferred)?;
+        self.pricer.price(&mut self.plan, &mut self.binding, route, &token.contents.deferred)?;
         self.token_mark = Some(self.plan.charges.len());
         self.plan.charges.push(token.mark(None));
         Ok(())
@@ -95,11 +95,13 @@ impl<'a> Case<'_, 'a> {
                 matches!(step.action, Action::Redeem(_)) && policy.limits[step.limit].name == *name
             })
         };
-        let is_its_route = match policy.routes_by_name.get(&token.note.route) {
-            Some(named) if policy.routes[*named].token.is_some() => token.note.route == route.name,
-            _ => token.note.deferred.iter().all(redeems),
+        let is_its_route = match policy.routes_by_name.get(&token.contents.route) {
+            Some(named) if policy.routes[*named].token.is_some() => {
+                token.contents.route == route.name
+            }
+            _ => token.contents.deferred.iter().all(redeems),
         };
-        if is_its_route && token.note.holder.iter().all(is_same) {
+        if is_its_route && token.contents.holder.iter().all(is_same) {
             Ok(token)
         } else {
             Err(Presented::Invalid)
@@ -113,7 +115,7 @@ impl<'a> Case<'_, 'a> {
     }
 
     /// The receipt, the confirmation token and the usage token, as far as the route has them.
-    pub(super) fn issue_notes(&mut self, decision: &mut Decision, route: &Route) {
+    pub(super) fn issue_tokens(&mut self, decision: &mut Decision, route: &Route) {
         let Decision { is_retry, is_degraded, .. } = *decision;
         let put_off = route
             .confirm
@@ -135,20 +137,21 @@ impl<'a> Case<'_, 'a> {
         if settles {
             let attempt = reservation
                 .map(|reservation| Attempt { reservation, id: self.engine.keyring.unique() });
-            let note = Receipt { attempt, ..self.receipt(route, put_off, is_retry.then_some(at)) };
+            let contents =
+                Receipt { attempt, ..self.receipt(route, put_off, is_retry.then_some(at)) };
             let id = *self.receipt.insert(id(b"receipt"));
             decision.receipt = self.engine.seal(&Sealed {
                 domain: domain(),
                 id,
                 expires: at + policy.settle_within,
-                note,
+                contents,
             });
         }
         if let (Some(deferred), Some(confirm)) = (deferred, &route.confirm) {
             let part = |index: &usize| {
                 (policy.scope.attributes[*index].name.clone(), self.binding.digest(*index))
             };
-            let note = Confirmation {
+            let contents = Confirmation {
                 route: confirm.route.clone(),
                 holder: confirm.by.iter().map(part).collect(),
                 deferred,
@@ -157,17 +160,17 @@ impl<'a> Case<'_, 'a> {
                 domain: domain(),
                 id: id(b"confirmation"),
                 expires: at + confirm.within,
-                note,
+                contents,
             };
             decision.confirmation_token = self.engine.seal(&sealed);
         }
         if route.usage.is_some() {
-            let note = Context::of(&self.binding, &route.name);
+            let contents = Context::of(&self.binding, &route.name);
             let sealed = Sealed {
                 domain: domain(),
                 id: id(b"usage"),
                 expires: self.pricer.now + MINUTE,
-                note,
+                contents,
             };
             decision.usage_token = self.engine.seal(&sealed);
         }

@@ -14,8 +14,8 @@ use crate::policy::{Cause, Fallback, Policy, Route};
 use crate::store::{Charge, StoreError};
 use crate::telemetry::{Incident, Presented, Ruling};
 
-/// A decision in the making.
-struct Case<'c, 'a> {
+/// A decision between its price and its reply.
+struct Pending<'c, 'a> {
     engine: &'c Engine,
     request: &'c Request<'a>,
     loaded: &'c Loaded,
@@ -44,7 +44,7 @@ impl Engine {
         let route = binding.route(self.store.settings());
         // Even a refused caller gets its headers.
         let plan = pricer.look_at(&mut binding, route.map_or(&[], |(_, route)| &route.steps));
-        let mut case = Case {
+        let mut pending = Pending {
             engine: self,
             request,
             loaded,
@@ -57,18 +57,20 @@ impl Engine {
             retry_marks: None,
             receipt: None,
         };
-        case.refused = case.check_and_price().err();
-        let charged = match case.lacks_room_for_marks() {
+        pending.refused = pending.check_and_price().err();
+        let charged = match pending.lacks_room_for_marks() {
             true => Err(StoreError::Full),
             false => {
-                self.store.apply(&mut case.plan.charges, case.pricer.now, request.purpose()).await
+                self.store
+                    .apply(&mut pending.plan.charges, pending.pricer.now, request.purpose())
+                    .await
             }
         };
-        case.close(charged)
+        pending.close(charged)
     }
 }
 
-impl<'a> Case<'_, 'a> {
+impl<'a> Pending<'_, 'a> {
     /// A settlement is never refused, so when marks run short it is the receipt that is not issued.
     fn lacks_room_for_marks(&self) -> bool {
         let leaves_marks =
@@ -158,7 +160,7 @@ impl<'a> Case<'_, 'a> {
         decision
     }
 
-    /// Notes why the store did not admit the charges, or says that the request is a retry.
+    /// Finds why the store did not admit the charges, or says that the request is a retry.
     fn find_why_not(&mut self, applied: Applied) -> bool {
         let is_marked = |mark: &Charge| applied.has_readings && !mark.fits();
         let is_retry =
@@ -233,7 +235,7 @@ impl<'a> Case<'_, 'a> {
             (decision.ruling, decision.limit) = (Ruling::Shadow, exceeded.name.clone());
         }
         if route.settles || route.usage.is_some() || self.plan.deferred.is_some() {
-            self.issue_notes(decision, route);
+            self.issue_tokens(decision, route);
         }
     }
 }

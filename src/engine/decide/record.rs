@@ -1,11 +1,11 @@
 //! Reports a decision to metrics and subscribers.
 
-use super::Case;
+use super::Pending;
 use crate::engine::Decision;
 use crate::limit::UNLIMITED;
 use crate::telemetry::{Event, Incident, LimitEvent, Presented};
 
-impl Case<'_, '_> {
+impl Pending<'_, '_> {
     pub(super) fn count(&self, incident: Incident, count: u64) {
         if !self.request.dry_run && count > 0 {
             self.loaded.stats.record_incident(incident, count);
@@ -45,7 +45,7 @@ impl Case<'_, '_> {
         let is_made_up =
             self.route().is_some_and(|route| self.binding.unknown_key(route).is_some());
         if !decision.is_allowed() && !is_made_up {
-            engine.note_refusal(&mut self.binding, decision.status, now);
+            engine.record_refusal(&mut self.binding, decision.status, now);
         }
         if engine.is_observed() {
             let event =

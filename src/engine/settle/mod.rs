@@ -97,7 +97,7 @@ impl Engine {
         report: &Report<'_>,
     ) -> Result<Result<Decision, Presented>, EngineError> {
         let (policy, stats) = (loaded.native()?, &loaded.stats);
-        let context = &receipt.note.context;
+        let context = &receipt.contents.context;
         let mut binding = Binding::new(policy, &context.request(), self.store.settings());
         // With no route there is no price to settle at, and the reservation stands.
         let Some(index) = binding.route_once_called(&context.route, self.store.settings()) else {
@@ -107,7 +107,7 @@ impl Engine {
         let undeclared = take_response(&mut binding, report);
 
         let mut plan = pricer.look_at(&mut binding, &route.steps);
-        let price = final_price(&mut binding, route, &plan, &receipt.note, report);
+        let price = final_price(&mut binding, route, &plan, &receipt.contents, report);
         let landed = self.land(&mut plan, receipt, &price, policy, pricer.now).await;
         let Some(reserved_cost) = landed.inspect_err(|error| super::count_failure(stats, error))?
         else {
@@ -147,7 +147,7 @@ impl Engine {
         policy: &Policy,
         now: Millis,
     ) -> Result<Option<Micros>, StoreError> {
-        let (Receipt { cost, home, attempt, .. }, limits) = (&receipt.note, plan.charges.len());
+        let (Receipt { cost, home, attempt, .. }, limits) = (&receipt.contents, plan.charges.len());
         let apply = async |charges: &mut [Charge]| {
             self.store.apply(charges, now, Purpose::Settlement).await
         };

@@ -1,4 +1,4 @@
-//! Receipts and tokens: encrypted, authenticated notes that Weir writes to itself, so that one
+//! Receipts and tokens: encrypted, authenticated messages that Weir writes to itself, so that one
 //! that never comes back costs no memory.
 //!
 //! Format: base64url of a version byte, a 16-byte nonce, and XChaCha20-Poly1305 over postcard.
@@ -28,8 +28,8 @@ use retry::Reservation;
 const VERSION: u8 = 1;
 const LONGEST: usize = 512 << 10;
 
-pub trait Note: Serialize + DeserializeOwned {
-    /// Authenticated along with the note, so that one kind never passes for another.
+pub trait Sealable: Serialize + DeserializeOwned {
+    /// Authenticated along with the contents, so that one kind never passes for another.
     const KIND: &[u8];
 }
 
@@ -38,7 +38,7 @@ pub struct Sealed<T> {
     pub domain: Name,
     pub id: Digest,
     pub expires: Millis,
-    pub note: T,
+    pub contents: T,
 }
 
 /// A request's route and attributes, to take it up again later.
@@ -89,15 +89,15 @@ pub struct Confirmation {
     pub deferred: Vec<(Name, Micros)>,
 }
 
-impl Note for Context {
+impl Sealable for Context {
     const KIND: &[u8] = b"usage";
 }
 
-impl Note for Receipt {
+impl Sealable for Receipt {
     const KIND: &[u8] = b"receipt";
 }
 
-impl Note for Confirmation {
+impl Sealable for Confirmation {
     const KIND: &[u8] = b"confirmation";
 }
 
@@ -135,8 +135,8 @@ pub fn mark(id: Digest, until: Millis, home: Option<Key>) -> Charge {
 }
 
 impl<T> Sealed<T> {
-    /// The charge that uses this note up. It outlasts the note on a replica whose clock is behind.
-    /// `home` must come from the note, so that no reload or other request can move the mark.
+    /// The charge that uses this up. It outlasts the expiry on a replica whose clock is behind.
+    /// `home` must come from the contents, so that no reload or other request can move the mark.
     pub fn mark(&self, home: Option<Key>) -> Charge {
         mark(self.id, self.expires + MINUTE, home)
     }
@@ -166,7 +166,7 @@ fn widen(nonce: &[u8; 16]) -> XNonce {
 }
 
 impl Engine {
-    pub(super) fn seal<T: Note>(&self, sealed: &Sealed<T>) -> String {
+    pub(super) fn seal<T: Sealable>(&self, sealed: &Sealed<T>) -> String {
         let key =
             self.keyring.configured.first().copied().unwrap_or_else(|| self.store.generated_key());
         let nonce = self.keyring.unique().0;
@@ -177,8 +177,8 @@ impl Engine {
         BASE64.encode([&[VERSION], &nonce[..], &cipher.unwrap_or_default()].concat())
     }
 
-    /// With no `domain`, a note of any domain is accepted.
-    pub(super) fn open<T: Note>(
+    /// With no `domain`, any domain is accepted.
+    pub(super) fn open<T: Sealable>(
         &self,
         text: &[u8],
         domain: Option<&str>,

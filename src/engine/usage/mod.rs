@@ -79,8 +79,8 @@ impl Engine {
         let sealed = self.open::<Context>(token, None, now).map_err(|_| EngineError::Forbidden)?;
         let domain = self.domain(sealed.domain.as_bytes())?;
         let policy = domain.native()?;
-        let mut binding = Binding::new(policy, &sealed.note.request(), self.store.settings());
-        let route = binding.route_once_called(&sealed.note.route, self.store.settings());
+        let mut binding = Binding::new(policy, &sealed.contents.request(), self.store.settings());
+        let route = binding.route_once_called(&sealed.contents.route, self.store.settings());
         let route = route.map(|route| &policy.routes[route]);
         let mut usage = self.read_usage(&mut binding).await?;
         let Some(UsageReply::Custom(body)) = route.and_then(|route| route.usage.as_ref()) else {

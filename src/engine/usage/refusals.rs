@@ -48,13 +48,13 @@ fn key_of(binding: &mut Binding<'_>) -> Option<Key> {
 }
 
 impl Engine {
-    pub(crate) fn note_refusal(&self, binding: &mut Binding<'_>, status: u16, now: Millis) {
+    pub(crate) fn record_refusal(&self, binding: &mut Binding<'_>, status: u16, now: Millis) {
         if let Some(key) = key_of(binding) {
-            self.note_refusal_of(key, status, now);
+            self.record_refusal_of(key, status, now);
         }
     }
 
-    pub(crate) fn note_refusal_of(&self, key: Key, status: u16, now: Millis) {
+    pub(crate) fn record_refusal_of(&self, key: Key, status: u16, now: Millis) {
         let mut part = self.refusals.part(key).lock();
         if part.len() == MOST_PENDING_IN_A_PART && !part.contains_key(&key) {
             return self.dropped_refusals.increment(1);

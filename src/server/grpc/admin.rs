@@ -6,7 +6,7 @@ use tonic::{Request, Response, Status};
 
 use crate::proto::v1;
 use crate::server::messages::v1::{Answer, limit_message, subject_of};
-use crate::server::shared::{Shared, aside};
+use crate::server::shared::{Shared, run_blocking};
 
 pub struct AdminApi(pub(crate) Arc<Shared>);
 
@@ -44,7 +44,7 @@ impl v1::admin_server::Admin for AdminApi {
         call: Request<v1::ClearOrphansRequest>,
     ) -> Answer<v1::ClearOrphansResponse> {
         let (request, shared) = (self.authorized(call)?, self.0.clone());
-        let orphans = aside(move || shared.engine.orphans(&request.domain)).await?;
+        let orphans = run_blocking(move || shared.engine.orphans(&request.domain)).await?;
         self.0.engine.clear_orphans(&orphans).await?;
         Ok(Response::new(v1::ClearOrphansResponse { count: orphans.len() as u32 }))
     }
@@ -91,6 +91,6 @@ impl v1::admin_server::Admin for AdminApi {
     ) -> Answer<v1::GetPolicyResponse> {
         let (request, shared) = (self.authorized(call)?, self.0.clone());
         let describe = move || shared.policies_with_settings(&request.domain);
-        aside(describe).await?.map(Response::new)
+        run_blocking(describe).await?.map(Response::new)
     }
 }

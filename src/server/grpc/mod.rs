@@ -21,7 +21,7 @@ use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::HealthService;
 
 use super::messages::LARGEST_MESSAGE;
-use super::net::io::{Io, PATIENCE};
+use super::net::io::{Io, READ_TIMEOUT};
 use super::shared::Shared;
 use crate::proto::served::weir_server::WeirServer;
 use crate::proto::v1::admin_server::AdminServer;
@@ -80,7 +80,7 @@ async fn answer_calls(io: batched::Batched, routes: Routes, shared: &Arc<Shared>
         tokio::time::sleep(Duration::from_secs(1)).await;
     };
     let handshake = tokio::select! {
-        handshake = tokio::time::timeout(PATIENCE, handshake) => handshake,
+        handshake = tokio::time::timeout(READ_TIMEOUT, handshake) => handshake,
         () = given_up => return,
     };
     let Ok(Ok(mut connection)) = handshake else { return };

@@ -13,7 +13,7 @@ use tonic::Status;
 
 use super::Call;
 use crate::server::messages::{LARGEST_MESSAGE, rls};
-use crate::server::net::io::PATIENCE;
+use crate::server::net::io::READ_TIMEOUT;
 use crate::server::shared::Shared;
 
 /// A flag for compression, and the message's length.
@@ -82,8 +82,8 @@ async fn read_message(body: &mut RecvStream, headers: &HeaderMap) -> Result<Byte
     if body.is_end_stream() && declared_length(&first)? == Some(first.len()) {
         return Ok(first);
     }
-    let patience = deadline(headers).map_or(PATIENCE, |deadline| deadline.min(PATIENCE));
-    let rest = Box::pin(tokio::time::timeout(patience, read_in_pieces(first, body)));
+    let timeout = deadline(headers).map_or(READ_TIMEOUT, |deadline| deadline.min(READ_TIMEOUT));
+    let rest = Box::pin(tokio::time::timeout(timeout, read_in_pieces(first, body)));
     rest.await.map_err(|_| Status::deadline_exceeded("the message did not arrive in time"))?
 }
 

@@ -12,7 +12,7 @@ use tonic::{Code, Status};
 
 use crate::proto;
 use crate::server::messages::LARGEST_MESSAGE;
-use crate::server::net::io::PATIENCE;
+use crate::server::net::io::READ_TIMEOUT;
 use crate::server::shared::Shared;
 
 pub type App = State<Arc<Shared>>;
@@ -44,7 +44,8 @@ impl IntoResponse for Failure {
 
 /// Encodes a body that holds the message `name` as JSON.
 pub async fn read_json(name: &str, body: Body) -> Result<Vec<u8>, Status> {
-    let body = tokio::time::timeout(PATIENCE, axum::body::to_bytes(body, LARGEST_MESSAGE)).await;
+    let body =
+        tokio::time::timeout(READ_TIMEOUT, axum::body::to_bytes(body, LARGEST_MESSAGE)).await;
     let body = body.map_err(|_| Status::deadline_exceeded("the body did not arrive in time"))?;
     let body = body.map_err(|_| {
         Status::out_of_range(format!(

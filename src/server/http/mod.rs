@@ -23,7 +23,7 @@ use super::health::Phase;
 use super::messages::rls;
 use super::messages::v1::usage_message;
 use super::net::io::Io;
-use super::shared::{Shared, aside};
+use super::shared::{Shared, run_blocking};
 use crate::engine::{OwnUsage, Request, USAGE_HEADER};
 use crate::proto::{self, v1, v1_json};
 use json::{App, Reply, read_json, read_message};
@@ -107,7 +107,7 @@ async fn metrics(State(shared): App) -> Reply {
         &[("protocol", "http")],
         shared.http_connections.len(),
     );
-    let text = aside(move || shared.engine.render_metrics()).await?;
+    let text = run_blocking(move || shared.engine.render_metrics()).await?;
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
 }
 

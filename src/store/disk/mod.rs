@@ -146,16 +146,16 @@ impl Disk {
         Ok(Contents { memory, settings, periods, key: field("signing_key")?[..].try_into()? })
     }
 
-    /// For up to `leisure`, it makes way for other threads every so often.
+    /// For up to `pauses_for`, it makes way for other threads every so often.
     pub fn save(
         &mut self,
         memory: &MemoryStore,
         settings: &Settings,
         periods: Periods,
-        leisure: Duration,
+        pauses_for: Duration,
     ) -> Result<(), DiskError> {
         self.periods = periods;
-        self.pace.start(leisure);
+        self.pace.start(pauses_for);
         self.unsaved_settings.append(&mut settings.take_unsaved());
         let Err(problem) = self.write(memory, settings) else { return Ok(()) };
         // Forgetting what changed lets idle keys be reclaimed; such groups are written whole later.

@@ -42,10 +42,10 @@ impl Spell {
 pub struct Pace(Arc<Mutex<Option<Spell>>>);
 
 impl Pace {
-    /// Takes rests for up to `leisure` from now.
-    pub fn start(&self, leisure: Duration) {
+    /// Takes rests for up to `pauses_for` from now.
+    pub fn start(&self, pauses_for: Duration) {
         let started = Instant::now();
-        *self.0.lock() = Some(Spell { started, deadline: started + leisure, unsynced: 0 });
+        *self.0.lock() = Some(Spell { started, deadline: started + pauses_for, unsynced: 0 });
     }
 
     /// Rests if it is time to. The caller must hold no shard's lock.

@@ -88,7 +88,7 @@ fn a_group_too_large_for_one_row_comes_back_as_it_was_last_saved() {
             charges.iter_mut().for_each(|charge| charge.key = charge.key.beside(homes[name % 2]));
             assert_eq!(store.apply_locally(&mut charges, NOW, Purpose::Decision), Ok(true));
         }
-        store.save_gently(Duration::from_secs(1)).unwrap();
+        store.save_with_pauses(Duration::from_secs(1)).unwrap();
     };
     neighbours(0..2000, Op::take(UNIT));
     let Backing::Disk(disk) = &store.backing else { panic!() };

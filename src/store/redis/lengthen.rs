@@ -5,7 +5,7 @@ use futures_util::future::try_join_all;
 use tokio::time::{Instant, timeout};
 
 use super::RedisStore;
-use super::link::{Call, PATIENCE, unavailable};
+use super::link::{BACKGROUND_TIMEOUT, Call, unavailable};
 use crate::digest::Digest;
 use crate::limit::{Millis, Span};
 use crate::store::{StoreError, lengthened};
@@ -90,14 +90,14 @@ impl RedisStore {
                 keys: vec![key],
                 arguments: arguments.to_vec(),
             };
-            self.link.send::<i64>(&call, Instant::now() + PATIENCE).await
+            self.link.send::<i64>(&call, Instant::now() + BACKGROUND_TIMEOUT).await
         };
         for mut connection in self.link.connections()? {
             let mut cursor = 0;
             loop {
                 let mut scan = redis::cmd("SCAN");
                 scan.arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(200);
-                let page = timeout(PATIENCE, scan.query_async(&mut connection))
+                let page = timeout(BACKGROUND_TIMEOUT, scan.query_async(&mut connection))
                     .await
                     .map_err(unavailable)?;
                 let (next, keys): (u64, Vec<Vec<u8>>) = page.map_err(unavailable)?;

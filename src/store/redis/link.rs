@@ -23,7 +23,7 @@ use crate::store::StoreError;
 /// connection has answered.
 const BREAKER_THRESHOLD: u32 = 5;
 /// For work off the hot path.
-pub const PATIENCE: Duration = Duration::from_millis(1000);
+pub const BACKGROUND_TIMEOUT: Duration = Duration::from_millis(1000);
 const LAST_SLOT: u16 = 16383;
 
 pub struct Call<'c> {
@@ -68,8 +68,8 @@ fn slot_of(key: &[u8]) -> u16 {
     crc16::State::<crc16::XMODEM>::calculate(tag) & LAST_SLOT
 }
 
-async fn patiently<T>(work: impl Future<Output = RedisResult<T>>) -> Result<T, String> {
-    timeout(PATIENCE, work)
+async fn in_background_time<T>(work: impl Future<Output = RedisResult<T>>) -> Result<T, String> {
+    timeout(BACKGROUND_TIMEOUT, work)
         .await
         .map_err(|_| "no answer".to_owned())?
         .map_err(|error| error.to_string())
@@ -231,8 +231,10 @@ impl Link {
                 Ok(connection)
             })
         };
-        let connection =
-            patiently(connect).await.flatten().map_err(|error| format!("{address}: {error}"));
+        let connection = in_background_time(connect)
+            .await
+            .flatten()
+            .map_err(|error| format!("{address}: {error}"));
         Node { address: address.into(), connection, failures: 0.into() }.into()
     }
 
@@ -259,7 +261,7 @@ impl Link {
                     .await?;
                 Ok((primary, connection))
             };
-            match patiently(ask).await {
+            match in_background_time(ask).await {
                 Ok((Some((host, port)), connection)) => {
                     *last = Some(connection);
                     return Ok(format!("{host}:{port}"));
@@ -300,7 +302,7 @@ impl Link {
                 ranges.sort();
                 Ok((true, ranges))
             };
-            match (patiently(ask).await, known) {
+            match (in_background_time(ask).await, known) {
                 (Ok(answer), _) => return Ok(answer),
                 (Err(error), Some(node)) => drop(self.failed(node, BREAKER_THRESHOLD, error)),
                 (Err(error), None) => failure = format!("{address}: {error}"),

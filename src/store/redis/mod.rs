@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::{Charge, Mode, Purpose, StoreError};
 use crate::limit::{Millis, Op, Rule};
-use link::{Link, PATIENCE};
+use link::{BACKGROUND_TIMEOUT, Link};
 use script::Intent;
 pub use target::RedisOptions;
 use target::Target;
@@ -25,7 +25,7 @@ pub struct RedisStore {
     link: Link,
     prefix: String,
     timeout: Duration,
-    /// Tells this replica's notes from the others'.
+    /// Tells this replica's heaviest subjects from the others'.
     replica: String,
     seen: Mutex<shared::Seen>,
     lengthening: Mutex<lengthen::Pending>,
@@ -70,7 +70,8 @@ impl RedisStore {
     ) -> Result<bool, StoreError> {
         self.seen.lock().check_format()?;
         let is_waited_for = purpose != Purpose::Statistics;
-        let deadline = Instant::now() + if is_waited_for { self.timeout } else { PATIENCE };
+        let deadline =
+            Instant::now() + if is_waited_for { self.timeout } else { BACKGROUND_TIMEOUT };
         let intent = if purpose == Purpose::DryRun { Intent::DryRun } else { Intent::Commit };
         if !self.link.is_cluster()
             || charges.iter().all(|charge| charge.key.home() == charges[0].key.home())

@@ -1,12 +1,12 @@
 //! What replicas share besides counters: the time, the format version, the generated signing
-//! key, run-time settings and notes.
+//! key, run-time settings and the heaviest subjects.
 
 use arc_swap::ArcSwap;
 use redis::FromRedisValue;
 use tokio::time::Instant;
 
 use super::RedisStore;
-use super::link::{Call, PATIENCE};
+use super::link::{BACKGROUND_TIMEOUT, Call};
 use crate::clock::Clock;
 use crate::digest::Digest;
 use crate::limit::Millis;
@@ -17,7 +17,7 @@ const FORMAT: &str = "1";
 /// A time that took longer than this to arrive says little about the clock.
 const SLOWEST_USEFUL_ANSWER: u128 = 50;
 
-// Each script gets the keys `meta`, `settings` and `notes`.
+// Each script gets the keys `meta`, `settings` and `notes`, which has the heaviest subjects.
 const HEARTBEAT: &str = "
     if redis.call('HEXISTS', KEYS[1], 'format') == 0 then
       redis.call('HSET', KEYS[1], 'format', ARGV[1], 'signing_key', ARGV[2])
@@ -37,8 +37,8 @@ if added > 0 and redis.call('HLEN', KEYS[2]) + added > tonumber(ARGV[1]) then re
       else redis.call('HSET', KEYS[2], ARGV[i], ARGV[i + 1]) end
     end
     return 1";
-/// A note starts with its ten-digit Unix time, and is dropped after a minute.
-const EXCHANGE_NOTES: &str = "
+/// A list starts with its ten-digit Unix time, and is dropped after a minute.
+const EXCHANGE_HEAVIEST: &str = "
     local now, others = redis.call('TIME')[1], {}
     redis.call('HSET', KEYS[3], ARGV[1], now .. ARGV[2])
     redis.call('EXPIRE', KEYS[3], 60)
@@ -82,7 +82,7 @@ impl RedisStore {
         self.link
             .send(
                 &Call { source, hash: None, keys: keys.into(), arguments },
-                Instant::now() + PATIENCE,
+                Instant::now() + BACKGROUND_TIMEOUT,
             )
             .await
     }
@@ -168,8 +168,8 @@ impl RedisStore {
         }
     }
 
-    pub async fn exchange_notes(&self, note: &[u8]) -> Result<Vec<Vec<u8>>, StoreError> {
+    pub async fn exchange_heaviest(&self, list: &[u8]) -> Result<Vec<Vec<u8>>, StoreError> {
         self.seen.lock().check_format()?;
-        self.shared(EXCHANGE_NOTES, vec![self.replica.clone().into(), note.into()]).await
+        self.shared(EXCHANGE_HEAVIEST, vec![self.replica.clone().into(), list.into()]).await
     }
 }

@@ -15,7 +15,7 @@ use super::json::{App, Reply, read_json};
 use crate::engine::Request;
 use crate::proto::{Encoded, v1_json};
 use crate::server::messages::decide::{decode_question, encode_decision};
-use crate::server::shared::{Shared, aside};
+use crate::server::shared::{Shared, run_blocking};
 
 const FILES: [(&str, &str, &str); 3] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
@@ -42,7 +42,7 @@ pub fn routes() -> Router<Arc<Shared>> {
 }
 
 async fn totals(State(shared): App) -> Reply {
-    let totals = aside(move || {
+    let totals = run_blocking(move || {
         let (engine, status) = (&shared.engine, shared.reloader.status());
         let domains = engine.domains().into_iter().map(|domain| {
             let [allowed, refused, unmatched] = domain.stats.totals();
@@ -64,7 +64,7 @@ async fn totals(State(shared): App) -> Reply {
 }
 
 async fn policies(State(shared): App) -> Reply {
-    let policies = aside(move || shared.policies("")).await??;
+    let policies = run_blocking(move || shared.policies("")).await??;
     Ok(Json(v1_json("GetPolicyResponse", &policies)).into_response())
 }
 
