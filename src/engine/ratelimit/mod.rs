@@ -194,7 +194,7 @@ impl Engine {
             names
                 .iter()
                 .zip(values)
-                .for_each(|(name, value)| decision.add_header(name, value.to_string().as_bytes()));
+                .for_each(|(name, value)| decision.add_header(name.clone(), value.to_string()));
         }
         if request.explain {
             decision.explanation = explain_matches(rules, &matches, &decision.limits, now);

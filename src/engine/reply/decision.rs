@@ -1,7 +1,7 @@
 //! The engine's answer, in no particular protocol.
 
+use percent_encoding::{CONTROLS, percent_encode};
 use serde_json::{Map, Value as Json};
-use smol_str::SmolStr;
 
 use crate::limit::{Micros, Millis, decimal};
 use crate::policy::Name;
@@ -20,7 +20,7 @@ pub struct Decision {
     pub(crate) cost: Micros,
     /// The name of the route or the rule, which is empty if none matched.
     pub(crate) route: Name,
-    pub(crate) headers: Vec<(Name, SmolStr)>,
+    pub(crate) headers: Vec<(Name, String)>,
     /// In the order of the policy. Empty if the store could not be read.
     pub(crate) limits: Vec<LimitStatus>,
     /// A position in `limits`: the one that refused, or else the one that the headers describe.
@@ -118,10 +118,13 @@ impl Decision {
     }
 
     /// Anything but printable ASCII is percent-encoded, so no value can end a header or start another.
-    pub(crate) fn add_header(&mut self, name: &str, value: &[u8]) {
-        let value: std::borrow::Cow<'_, str> =
-            percent_encoding::percent_encode(value, percent_encoding::CONTROLS).into();
-        self.headers.push((name.into(), value.into()));
+    pub(crate) fn add_header(&mut self, name: impl Into<Name>, value: impl Into<Vec<u8>>) {
+        let value = match String::from_utf8(value.into()) {
+            Ok(text) if text.bytes().all(|byte| (b' '..=b'~').contains(&byte)) => text,
+            Ok(text) => percent_encode(text.as_bytes(), CONTROLS).collect(),
+            Err(other) => percent_encode(other.as_bytes(), CONTROLS).collect(),
+        };
+        self.headers.push((name.into(), value));
     }
 
     /// Headers for the back end.

@@ -43,11 +43,11 @@ pub fn render(decision: &mut Decision, binding: &mut Binding<'_>, refused: Optio
 
 /// One with a hole that has no value is left out.
 fn add_headers(decision: &mut Decision, reply: &Reply, env: Env<'_>) {
-    let mut value = Vec::new();
+    decision.headers.reserve(reply.headers.len() + 2);
     for (name, template) in &reply.headers {
-        value.clear();
+        let mut value = Vec::with_capacity(16);
         if template.write(env, &mut value).is_ok() {
-            decision.add_header(name, &value);
+            decision.add_header(name.clone(), value);
         }
     }
 }
@@ -76,7 +76,7 @@ fn render_refusal(
             refusal.body.render(env.with_answer(&Answer { message: &message, ..refusing }));
         decision.add_header("content-type", refusal.content_type.as_bytes());
         if let Some(seconds) = decision.retry_after {
-            decision.add_header("retry-after", itoa::Buffer::new().format(seconds).as_bytes());
+            decision.add_header("retry-after", itoa::Buffer::new().format(seconds));
         }
     }
     decision.message = message;
@@ -106,7 +106,7 @@ fn add_ietf_fields(decision: &mut Decision) {
         ));
     }
     if !policies.is_empty() {
-        decision.add_header("ratelimit-policy", policies.join(", ").as_bytes());
-        decision.add_header("ratelimit", states.join(", ").as_bytes());
+        decision.add_header("ratelimit-policy", policies.join(", "));
+        decision.add_header("ratelimit", states.join(", "));
     }
 }

@@ -189,7 +189,7 @@ impl Typed {
     /// Appends the value as text.
     pub fn write(&self, env: Env<'_>, out: &mut Vec<u8>) -> Result<(), Fault> {
         match self {
-            Self::Number(number) => out.extend_from_slice(number.eval(env)?.spelling().as_bytes()),
+            Self::Number(number) => number.eval(env)?.write(out),
             Self::Boolean(flag) => out.extend_from_slice(flag.eval(env)?.to_string().as_bytes()),
             Self::Text(text) => out.extend_from_slice(&text.eval(env)?),
         }

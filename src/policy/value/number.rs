@@ -6,7 +6,6 @@ use std::num::NonZeroI64;
 use std::time::Duration;
 
 use num_integer::Integer;
-use smol_str::SmolStr;
 
 use crate::limit::{DAY, HOUR, MINUTE, Micros, Millis, SECOND, UNIT, UNLIMITED, decimal};
 
@@ -112,11 +111,11 @@ impl Ratio {
         Self::parse(digits.as_bytes()).or_else(|| Self::reduced(parse_duration(text)?.into(), 1000))
     }
 
-    /// As it is shown: with at most six places, rounded up.
-    pub fn spelling(self) -> SmolStr {
+    /// Appends it as it is shown: with at most six places, rounded up.
+    pub fn write(self, out: &mut Vec<u8>) {
         match self.to_whole() {
-            Some(whole) => itoa::Buffer::new().format(whole).into(),
-            None => decimal(self.micros_up()).into(),
+            Some(whole) => out.extend_from_slice(itoa::Buffer::new().format(whole).as_bytes()),
+            None => out.extend_from_slice(decimal(self.micros_up()).as_bytes()),
         }
     }
 
@@ -260,7 +259,9 @@ impl Eq for Ratio {}
 
 impl fmt::Display for Ratio {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.spelling().fmt(f)
+        let mut text = Vec::new();
+        self.write(&mut text);
+        String::from_utf8_lossy(&text).fmt(f)
     }
 }
 

@@ -81,11 +81,12 @@ impl MemoryStore {
 
     fn lock_all(&self, charges: &[Charge]) -> Held<'_> {
         // Every caller locks in ascending order, so none can deadlock.
-        let mut order: SmallVec<[usize; 4]> =
-            charges.iter().map(|charge| self.shard_of(charge.key)).collect();
-        order.sort_unstable();
-        order.dedup();
-        Held { store: self, locks: order.iter().map(|shard| self.lock(*shard)).collect(), order }
+        let mut held = Held { store: self, order: SmallVec::new(), locks: SmallVec::new() };
+        held.order.extend(charges.iter().map(|charge| self.shard_of(charge.key)));
+        held.order.sort_unstable();
+        held.order.dedup();
+        held.locks.extend(held.order.iter().map(|shard| self.lock(*shard)));
+        held
     }
 
     /// Applies all the charges or none, and says which.
