@@ -4,16 +4,15 @@ use std::path::PathBuf;
 
 use super::{Outcome, print};
 use crate::engine::{LoadOptions, Policies};
-use crate::limit::LARGEST_LIMIT;
+use crate::limit::{LARGEST_FRACTIONAL_ON_REDIS, LARGEST_LIMIT};
 use crate::policy::PolicyError;
-use crate::store::LARGEST_REDIS_LIMIT;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Policy files or folders
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
-    /// Also refuse limits that are too large for Redis to count exactly
+    /// Also refuse limits with fractions that are too large for Redis to count exactly
     #[arg(long)]
     for_redis: bool,
     /// Let several descriptors files share a domain
@@ -28,7 +27,7 @@ pub fn load(paths: &[PathBuf], options: LoadOptions) -> Result<Policies, PolicyE
 }
 
 pub fn run(args: &Args) -> Outcome {
-    let largest = if args.for_redis { LARGEST_REDIS_LIMIT } else { LARGEST_LIMIT };
+    let largest = if args.for_redis { LARGEST_FRACTIONAL_ON_REDIS } else { LARGEST_LIMIT };
     let policies = load(
         &args.paths,
         LoadOptions { largest, merge_domains: args.merge_domains, ..LoadOptions::default() },

@@ -11,13 +11,13 @@ use tracing_subscriber::prelude::*;
 use super::client::entry;
 use super::{Outcome, settings};
 use crate::engine::{CompatOptions, DEFAULT_MAX_KEYS, LoadOptions, Options};
-use crate::limit::LARGEST_LIMIT;
+use crate::limit::{LARGEST_FRACTIONAL_ON_REDIS, LARGEST_LIMIT};
 use crate::policy::{Fallback, Ratio, duration_flag};
 use crate::proto::v1::Entry;
 use crate::server::net::channel::Remote;
 use crate::server::{self, Address, TlsOptions, XdsOptions};
 use crate::server::{Config, Storage};
-use crate::store::{DEFAULT_MAX_MARKS, LARGEST_REDIS_LIMIT, RedisOptions};
+use crate::store::{DEFAULT_MAX_MARKS, RedisOptions};
 
 const SHORTEST_SECRET: usize = 16;
 const STORE: &str = "Storage";
@@ -69,12 +69,15 @@ pub struct Args {
     redis: Option<String>,
     #[arg(long, value_name = "TEXT", default_value = "weir:", help_heading = STORE)]
     redis_prefix: String,
-    /// How long a decision waits for Redis
-    #[arg(long, value_name = "DURATION", default_value = "10ms", value_parser = duration_flag, help_heading = STORE)]
-    redis_timeout: Duration,
+    /// How long a decision waits for Redis [default: nearly as long as its caller does, up to 1s]
+    #[arg(long, value_name = "DURATION", value_parser = duration_flag, help_heading = STORE)]
+    redis_timeout: Option<Duration>,
     /// In place of a password in the URL
     #[arg(long, value_name = "PASSWORD", help_heading = STORE)]
     redis_password: Option<String>,
+    /// Holds the password, and is read again when it changes
+    #[arg(long, value_name = "FILE", help_heading = STORE)]
+    redis_password_file: Option<PathBuf>,
     #[arg(long, value_name = "[USER:]PASSWORD", help_heading = STORE)]
     redis_sentinel_password: Option<String>,
     /// Trust this authority rather than the system's
@@ -84,6 +87,12 @@ pub struct Args {
     redis_cert: Option<PathBuf>,
     #[arg(long, value_name = "PEM", help_heading = STORE)]
     redis_key: Option<PathBuf>,
+    /// The name in Redis's certificate, if it is not the host
+    #[arg(long, value_name = "NAME", help_heading = STORE)]
+    redis_server_name: Option<String>,
+    /// Accept any certificate from Redis, and so from whoever poses as it
+    #[arg(long, help_heading = STORE)]
+    redis_insecure_skip_verify: bool,
     /// allow, deny or local: what to do without Redis, unless the policy says
     #[arg(long, value_name = "CHOICE", default_value = "local", value_parser = fallback, help_heading = STORE)]
     on_store_failure: Fallback,
@@ -283,7 +292,11 @@ impl Args {
                 self.tls_client_name.is_some() && self.tls_client_ca.is_none(),
                 "--tls-client-name needs --tls-client-ca",
             ),
-            (self.redis_timeout.is_zero(), "--redis-timeout must be above zero"),
+            (self.redis_timeout == Some(Duration::ZERO), "--redis-timeout must be above zero"),
+            (
+                self.redis_password.is_some() && self.redis_password_file.is_some(),
+                "give only one of --redis-password and --redis-password-file",
+            ),
         ];
         checks
             .into_iter()
@@ -293,12 +306,16 @@ impl Args {
     }
 
     fn into_config(self) -> Config {
-        let largest = if self.redis.is_some() { LARGEST_REDIS_LIMIT } else { LARGEST_LIMIT };
+        let largest =
+            if self.redis.is_some() { LARGEST_FRACTIONAL_ON_REDIS } else { LARGEST_LIMIT };
         let redis = self.redis.map(|url| RedisOptions {
             url,
             prefix: self.redis_prefix,
             timeout: self.redis_timeout,
             password: self.redis_password,
+            password_file: self.redis_password_file,
+            server_name: self.redis_server_name,
+            skips_verification: self.redis_insecure_skip_verify,
             sentinel_password: self.redis_sentinel_password,
             ca: self.redis_ca,
             identity: self.redis_cert.zip(self.redis_key),
@@ -339,7 +356,7 @@ impl Args {
                 },
             },
             storage: redis
-                .map(Storage::Redis)
+                .map(|options| Storage::Redis(options.into()))
                 .or(self.data_dir.map(Storage::Disk))
                 .unwrap_or(Storage::Memory),
             max_keys: self.max_keys,

@@ -21,9 +21,9 @@ use metrics::Counter;
 use parking_lot::Mutex;
 
 use crate::clock::Clock;
-use crate::limit::{Millis, Op, SECOND, UNIT};
+use crate::limit::{Millis, SECOND, UNIT};
 use crate::policy::{Cause, Fallback};
-use crate::store::{Charge, Purpose, Store, StoreError};
+use crate::store::{Applied, Store, StoreError, Terms};
 use crate::telemetry::{Event, Heaviest, Hub, Incident, Metrics, Observed, Stats};
 use catalog::Catalog;
 pub use catalog::Loaded;
@@ -99,27 +99,14 @@ pub struct Engine {
     next_warning: AtomicI64,
 }
 
-/// What came of a batch, once any fallback has had its say.
-#[derive(Clone, Copy)]
-struct Applied {
-    admitted: bool,
-    has_readings: bool,
-    is_degraded: bool,
-    /// Why it was refused, if not by a limit.
-    failure: Option<Cause>,
-}
-
-impl Applied {
-    fn exactly(admitted: bool) -> Self {
-        Self { admitted, has_readings: true, is_degraded: false, failure: None }
-    }
-}
-
-fn count_failure(stats: &Stats, error: &StoreError) {
-    stats.record_incident(
-        if *error == StoreError::Full { Incident::StoreFull } else { Incident::StoreUnavailable },
-        1,
-    );
+/// Counts a failure of the store. Returns why the batch was refused, if not by a limit.
+fn count_failure(stats: &Stats, applied: &Applied) -> Option<Cause> {
+    let (incident, cause) = match applied.failure.as_ref()? {
+        StoreError::Full => (Incident::StoreFull, Cause::StoreFull),
+        _ => (Incident::StoreUnavailable, Cause::StoreUnavailable),
+    };
+    stats.record_incident(incident, 1);
+    (!applied.admitted && !applied.has_readings).then_some(cause)
 }
 
 impl Engine {
@@ -204,39 +191,16 @@ impl Engine {
     }
 
     fn pricer(&self) -> pricing::Pricer {
-        pricing::Pricer { now: self.clock.now(), largest: self.store.largest_limit() * UNIT }
+        pricing::Pricer {
+            now: self.clock.now(),
+            largest_fractional: self.store.largest_fractional() * UNIT,
+        }
     }
 
-    /// Counts the failure, and answers for a store that did not.
-    fn fall_back(
-        &self,
-        charges: &mut [Charge],
-        now: Millis,
-        purpose: Purpose,
-        fallback: Option<Fallback>,
-        error: &StoreError,
-        stats: &Stats,
-    ) -> Applied {
-        count_failure(stats, error);
-        let is_degraded = *error != StoreError::Full;
-        let blind = |failure: Option<Cause>| Applied {
-            admitted: failure.is_none(),
-            has_readings: false,
-            is_degraded,
-            failure,
-        };
-        charges.iter_mut().for_each(|charge| charge.outcome = Default::default());
-        match fallback.unwrap_or(self.options.on_store_failure) {
-            _ if !is_degraded => blind(Some(Cause::StoreFull)),
-            Fallback::Deny if charges.iter().any(|charge| charge.op != Op::Read) => {
-                blind(Some(Cause::StoreUnavailable))
-            }
-            Fallback::Allow | Fallback::Deny => blind(None),
-            Fallback::Local => match self.store.apply_locally(charges, now, purpose) {
-                Ok(admitted) => Applied { is_degraded, ..Applied::exactly(admitted) },
-                Err(_) => blind(Some(Cause::StoreFull)),
-            },
-        }
+    /// `fallback` is the policy's own, if it has one.
+    fn terms(&self, request: &Request<'_>, fallback: Option<Fallback>) -> Terms {
+        let fallback = fallback.unwrap_or(self.options.on_store_failure);
+        Terms { purpose: request.purpose(), deadline: request.deadline, fallback, guard: None }
     }
 
     /// Whether anything needs events, which are otherwise not even built.

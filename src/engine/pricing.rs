@@ -3,7 +3,9 @@
 use std::borrow::Cow;
 
 use super::request::binding::{Binding, Problem};
-use crate::limit::{self, Anchor, Ceiling, Micros, Millis, Op, Period, Rule, UNIT, UNLIMITED};
+use crate::limit::{
+    self, Anchor, Ceiling, LARGEST_LIMIT, Micros, Millis, Op, Period, Rule, UNIT, UNLIMITED,
+};
 use crate::policy::expr::{Env, Fault, Num, Uses};
 use crate::policy::{
     Action, Cause, Draw, Limit, LimitKind, Name, Policy, Ratio, Refusal, Route, Step,
@@ -58,8 +60,8 @@ pub struct Plan {
 #[derive(Clone, Copy)]
 pub struct Pricer {
     pub now: Millis,
-    /// The largest size that the store counts exactly.
-    pub largest: Micros,
+    /// The largest size with fractions that the store counts exactly.
+    pub largest_fractional: Micros,
 }
 
 /// An amount to charge: rounded up, and neither below zero nor unlimited.
@@ -115,6 +117,7 @@ impl Pricer {
         let label = u16::try_from(step.limit).ok();
         Ok(Charge {
             label,
+            is_whole: limit.whole,
             room: binding.room_for(&limit.by),
             ..Charge::new(key, rule, Op::Read, mode)
         })
@@ -157,7 +160,7 @@ impl Pricer {
             // An overdraft must stay countable, or refunding it would wipe out real use.
             if limit.overdraft
                 && let Op::Take { amount, need } = &mut charge.op
-                && *amount <= self.largest.saturating_sub(charge.rule.size())
+                && *amount <= self.largest(limit).saturating_sub(charge.rule.size())
             {
                 *need = 1;
             }
@@ -171,9 +174,13 @@ impl Pricer {
         Ok(())
     }
 
-    fn size(self, number: &Num, env: Env<'_>) -> Result<Micros, Fault> {
+    pub fn largest(self, limit: &Limit) -> Micros {
+        if limit.whole { LARGEST_LIMIT * UNIT } else { self.largest_fractional }
+    }
+
+    fn size(self, limit: &Limit, number: &Num, env: Env<'_>) -> Result<Micros, Fault> {
         let size = number.eval(env)?.to_size();
-        Ok(if size > self.largest && size != UNLIMITED { self.largest } else { size })
+        Ok(if size == UNLIMITED { size } else { size.min(self.largest(limit)) })
     }
 
     /// The limit as it stands for this request.
@@ -184,10 +191,10 @@ impl Pricer {
         ceiling: Ceiling,
     ) -> Result<Rule, Fault> {
         let env = binding.env();
-        let size = self.size(&limit.size.tree, env)?;
+        let size = self.size(limit, &limit.size.tree, env)?;
         Ok(match &limit.kind {
             LimitKind::Bucket { period, burst } => Rule::Bucket(limit::Bucket {
-                size: if let Some(burst) = burst { self.size(burst, env)? } else { size },
+                size: if let Some(burst) = burst { self.size(limit, burst, env)? } else { size },
                 rate: size,
                 period: *period,
             }),

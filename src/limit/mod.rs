@@ -36,6 +36,20 @@ pub enum Rule {
     Once(Once),
 }
 
+/// What to do while Redis cannot be reached.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Fallback {
+    Allow,
+    Deny,
+    #[default]
+    Local,
+}
+
+impl Fallback {
+    pub const ALL: [(&str, Self); 3] =
+        [("allow", Self::Allow), ("deny", Self::Deny), ("local", Self::Local)];
+}
+
 /// What is stored for one key. The order of variants and fields is the disk format.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum State {

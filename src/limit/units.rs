@@ -10,6 +10,10 @@ pub const UNLIMITED: Micros = Micros::MAX;
 /// The largest size of a limit that is not unlimited, in whole units.
 pub const LARGEST_LIMIT: i64 = 9_000_000_000_000;
 
+/// The same for a limit with fractions on Redis: in millionths this stays below 2^53, up to which
+/// Lua's numbers are exact.
+pub const LARGEST_FRACTIONAL_ON_REDIS: i64 = 9_000_000_000;
+
 pub const SECOND: Millis = 1000;
 pub const MINUTE: Millis = 60 * SECOND;
 pub const HOUR: Millis = 60 * MINUTE;

@@ -10,6 +10,7 @@ use super::template::{JsonTemplate, Template};
 use super::value::attribute::AttributeSet;
 use super::{Name, NameMap};
 use crate::digest::Digest;
+pub use crate::limit::Fallback;
 use crate::limit::{Ceiling, Millis, Period};
 
 #[derive(Debug)]
@@ -56,20 +57,6 @@ impl Policy {
     pub fn attribute(&self, name: &str) -> Option<usize> {
         self.attribute_index.get(name.as_bytes()).copied()
     }
-}
-
-/// What to do while Redis cannot be reached.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Fallback {
-    Allow,
-    Deny,
-    #[default]
-    Local,
-}
-
-impl Fallback {
-    pub const ALL: [(&str, Self); 3] =
-        [("allow", Self::Allow), ("deny", Self::Deny), ("local", Self::Local)];
 }
 
 #[derive(Debug)]

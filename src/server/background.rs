@@ -17,6 +17,7 @@ const SAVE_PERIOD: Duration = Duration::from_millis(500);
 /// A save that has taken this long stops making way for calls.
 const SAVE_PAUSES_FOR: Duration = Duration::from_millis(300);
 const HEARTBEAT_PAUSE: Duration = Duration::from_millis(250);
+const CATCH_UP_PAUSE: Duration = Duration::from_millis(50);
 const FILE_POLL_PAUSE: Duration = Duration::from_millis(400);
 /// Together these sweep every shard in about five seconds.
 const SWEEP_PAUSE: Duration = Duration::from_millis(40);
@@ -25,6 +26,7 @@ const SHARDS_IN_A_SWEEP: usize = 8;
 pub fn start(shared: &Arc<Shared>, hangup: Signal) -> std::io::Result<()> {
     tokio::spawn(sweep(shared.clone()));
     tokio::spawn(beat(shared.clone()));
+    tokio::spawn(catch_up(shared.clone()));
     tokio::spawn(share(shared.clone()));
     tokio::spawn(watch_files(shared.clone(), hangup));
     tokio::spawn(follow_changes(shared.clone()));
@@ -57,6 +59,23 @@ async fn beat(shared: Arc<Shared>) {
         let is_well = engine.store.heartbeat(&engine.clock).await.is_ok();
         // While a slot migrates, every call asks for another heartbeat.
         sleep(if is_well { HEARTBEAT_PAUSE / 25 } else { HEARTBEAT_PAUSE / 2 }).await;
+    }
+}
+
+/// Sends Redis what was decided without it.
+async fn catch_up(shared: Arc<Shared>) {
+    let (engine, mut reported) = (&shared.engine, (0, Instant::now()));
+    while engine.store.can_wait() {
+        let _ = timeout(CATCH_UP_PAUSE, engine.store.wants_catching_up()).await;
+        engine.store.catch_up(engine.clock.now()).await;
+        let (_, dropped) = engine.store.backlog();
+        if dropped > reported.0 && Instant::now() >= reported.1 {
+            tracing::error!(
+                calls = dropped - reported.0,
+                "the backlog is full, so these calls will never reach Redis"
+            );
+            reported = (dropped, Instant::now() + Duration::from_secs(10));
+        }
     }
 }
 

@@ -12,7 +12,7 @@ use crate::store::RedisOptions;
 pub enum Storage {
     Memory,
     Disk(PathBuf),
-    Redis(RedisOptions),
+    Redis(Box<RedisOptions>),
 }
 
 pub struct Config {

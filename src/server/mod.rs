@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::clock::Clock;
 use crate::engine::{Engine, Policies};
@@ -30,6 +30,8 @@ pub use messages::rls::decode_request;
 pub use net::address::Address;
 pub use net::tls::TlsOptions;
 use shared::Shared;
+
+const START_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Serves until SIGTERM or SIGINT.
 pub fn run(config: Config) -> Result<(), Box<dyn Error>> {
@@ -71,8 +73,10 @@ async fn serve(config: Config) -> Result<(), Box<dyn Error>> {
     }
     tracing::info!("shutting down");
     drain(&shared).await;
-    workers.stop();
+    await_backlog(&shared).await;
+    // Before the workers stop, since one of them may be running the connection to Redis.
     shared.engine.flush_refusals().await;
+    workers.stop();
     Ok(shared.engine.store.save()?)
 }
 
@@ -86,12 +90,9 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
     let store = match &config.storage {
         Storage::Memory => Store::in_memory(config.max_keys)?,
         Storage::Disk(folder) => Store::on_disk(folder, config.max_keys, clock.now())?,
-        Storage::Redis(options) => Store::on_redis(options.clone(), config.max_keys)?,
+        Storage::Redis(options) => Store::on_redis(*options.clone(), config.max_keys)?,
     };
-    // Any other failure is logged, and the policy's fallback answers until Redis does.
-    if let Err(error @ StoreError::NewerFormat(_)) = store.heartbeat(&clock).await {
-        return Err(error.into());
-    }
+    connect(&store, &clock).await?;
     let store = store.with_max_marks(config.max_marks);
     let engine = Engine::new(policies, store, clock, config.engine.clone())?;
     engine.metrics.set("weir_max_marks", &[], config.max_marks);
@@ -110,6 +111,30 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
         grpc_connections,
         http_connections,
     })
+}
+
+/// Waits a while for Redis and its overrides, since a replica that serves without them is not exact.
+/// After that the failure has been logged, and the policy's fallback answers until Redis does.
+async fn connect(store: &Store, clock: &Clock) -> Result<(), StoreError> {
+    let end = Instant::now() + START_TIMEOUT;
+    loop {
+        match store.heartbeat(clock).await {
+            Err(error @ StoreError::NewerFormat(_)) => return Err(error),
+            Err(_) if Instant::now() < end => sleep(Duration::from_millis(100)).await,
+            _ => return Ok(()),
+        }
+    }
+}
+
+/// Gives Redis until the shutdown's timeout to take what it is owed.
+async fn await_backlog(shared: &Shared) {
+    let (store, end) = (&shared.engine.store, Instant::now() + shared.config.shutdown_timeout);
+    while store.backlog().0 > 0 && Instant::now() < end {
+        sleep(Duration::from_millis(20)).await;
+    }
+    if let (calls @ 1.., _) = store.backlog() {
+        tracing::error!(calls, "stopping with calls that have not reached Redis");
+    }
 }
 
 /// Health fails first; then accepted calls finish; then usage streams report them.

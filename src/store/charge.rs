@@ -12,6 +12,8 @@ pub struct Charge {
     pub op: Op,
     pub mode: Mode,
     pub room: Room,
+    /// The limit counts whole units only, which lets Redis count further.
+    pub is_whole: bool,
     pub outcome: Outcome,
     /// For the caller to know it by. Stores ignore it.
     pub label: Option<u16>,
@@ -50,7 +52,16 @@ pub struct Outcome {
 
 impl Charge {
     pub fn new(key: Key, rule: Rule, op: Op, mode: Mode) -> Self {
-        Self { key, rule, op, mode, room: Room::Open, outcome: Outcome::default(), label: None }
+        Self {
+            key,
+            rule,
+            op,
+            mode,
+            room: Room::Open,
+            is_whole: false,
+            outcome: Outcome::default(),
+            label: None,
+        }
     }
 
     pub fn fits(&self) -> bool {
@@ -59,6 +70,27 @@ impl Charge {
 
     pub fn refuses(&self) -> bool {
         self.mode == Mode::Enforce && !self.fits()
+    }
+
+    /// For a batch that was served `at` an earlier time: it lands whether it fits or not, unless a
+    /// mark says that it has. `None` if it changes nothing, or would no longer count.
+    pub fn replayed(&self, at: Millis, now: Millis) -> Option<Self> {
+        let is_over = match self.rule {
+            Rule::Window(window) => window.end <= now,
+            Rule::Sliding(sliding) => at + sliding.window <= now,
+            // Time enough to refill it and an overdraft.
+            Rule::Bucket(bucket) => {
+                let owed = bucket.size.max(self.op.taken()) as i128 * i128::from(bucket.period);
+                i128::from(now - at) * i128::from(bucket.rate) > owed
+            }
+            Rule::Allowance(_) | Rule::Hold(_) | Rule::Once(_) => false,
+        };
+        let mode = if matches!(self.rule, Rule::Once(_)) { self.mode } else { Mode::Force };
+        (!is_over && self.op != Op::Read).then(|| Self {
+            mode,
+            outcome: Outcome::default(),
+            ..self.clone()
+        })
     }
 
     /// Whether the operation takes effect in an admitted batch.
@@ -75,6 +107,8 @@ pub enum Purpose {
     DryRun,
     /// Work already done is paid for however full the store is. It needed room to be admitted.
     Settlement,
+    /// As a settlement, but at a time in the past.
+    Replay,
     /// Statistics never crowd out counters.
     Statistics,
 }

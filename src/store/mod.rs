@@ -2,7 +2,9 @@
 
 mod charge;
 mod disk;
+mod fallback;
 mod key;
+mod last_seen;
 mod memory;
 mod redis;
 mod settings;
@@ -10,6 +12,7 @@ mod settings;
 pub mod testing;
 #[cfg(test)]
 mod tests;
+mod trouble;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -21,17 +24,20 @@ use parking_lot::Mutex;
 
 use crate::clock::Clock;
 use crate::digest::Digest;
-use crate::limit::{LARGEST_LIMIT, Millis, Span};
+use crate::limit::{LARGEST_FRACTIONAL_ON_REDIS, LARGEST_LIMIT, Millis, Span};
 pub use charge::{Charge, Mode, Outcome, Purpose, Room, StoreError};
 use disk::Disk;
 pub use disk::DiskError;
+pub use fallback::{Applied, Terms};
 pub use key::Key;
+use last_seen::LastSeen;
 use memory::MemoryStore;
 pub use memory::SHARDS;
+pub use redis::RedisOptions;
 use redis::RedisStore;
-pub use redis::{LARGEST_REDIS_LIMIT, RedisOptions};
 use settings::MOST_SETTINGS;
 pub use settings::{Change, Setting, Settings};
+use trouble::Trouble;
 
 pub type Secret = [u8; 32];
 /// The period of each bucket and sliding window, by the limit's id.
@@ -50,8 +56,10 @@ pub struct Store {
     periods: Mutex<Periods>,
     /// Signs receipts when the settings give no key. Redis replaces it with the replicas' own.
     generated_key: ArcSwap<Secret>,
-    /// Why saving or Redis is failing, while it is.
-    trouble: Mutex<Option<String>>,
+    /// The one that this process began with, which may have signed before Redis first answered.
+    first_key: Secret,
+    last_seen: LastSeen,
+    trouble: Trouble,
 }
 
 enum Backing {
@@ -109,7 +117,9 @@ impl Store {
             settings,
             periods: Mutex::default(),
             generated_key: Arc::new(key).into(),
-            trouble: Mutex::new(None),
+            first_key: key,
+            last_seen: LastSeen::default(),
+            trouble: Trouble::default(),
         }
     }
 
@@ -137,9 +147,9 @@ impl Store {
         }
     }
 
-    /// The largest limit that is counted exactly, in whole units.
-    pub fn largest_limit(&self) -> i64 {
-        self.redis().map_or(LARGEST_LIMIT, |_| LARGEST_REDIS_LIMIT)
+    /// The largest limit with fractions that is counted exactly, in whole units.
+    pub fn largest_fractional(&self) -> i64 {
+        self.redis().map_or(LARGEST_LIMIT, |_| LARGEST_FRACTIONAL_ON_REDIS)
     }
 
     pub fn live_keys(&self) -> usize {
@@ -180,34 +190,13 @@ impl Store {
         **self.generated_key.load()
     }
 
+    /// Those that receipts are accepted from.
+    pub fn generated_keys(&self) -> [Secret; 2] {
+        [self.generated_key(), self.first_key]
+    }
+
     pub fn trouble(&self) -> Option<String> {
-        self.trouble.lock().clone()
-    }
-
-    /// Applies all the charges or none, fills in their outcomes, and says whether they applied.
-    pub async fn apply(
-        &self,
-        charges: &mut [Charge],
-        now: Millis,
-        purpose: Purpose,
-    ) -> Result<bool, StoreError> {
-        match self.redis() {
-            // Boxed, so that callers' futures stay small when there is no Redis.
-            Some(redis) if !charges.is_empty() => {
-                Box::pin(redis.apply(charges, now, purpose)).await
-            }
-            _ => self.memory.apply(charges, now, purpose),
-        }
-    }
-
-    /// As [`Self::apply`], in this process alone.
-    pub fn apply_locally(
-        &self,
-        charges: &mut [Charge],
-        now: Millis,
-        purpose: Purpose,
-    ) -> Result<bool, StoreError> {
-        self.memory.apply(charges, now, purpose)
+        self.trouble.current()
     }
 
     pub async fn change_settings(&self, changes: Vec<Change>) -> Result<(), StoreError> {
@@ -241,7 +230,7 @@ impl Store {
         let Backing::Disk(disk) = &self.backing else { return Ok(()) };
         let periods = self.periods.lock().clone();
         let saved = disk.lock().save(&self.memory, &self.settings, periods, pauses_for);
-        self.record_trouble(saved.as_ref().err());
+        self.trouble.record(self.kind(), saved.as_ref().err());
         saved
     }
 
@@ -253,7 +242,7 @@ impl Store {
             return Ok(());
         };
         let beat = redis.heartbeat(clock, &self.generated_key, &self.settings).await;
-        self.record_trouble(beat.as_ref().err());
+        self.trouble.record(self.kind(), beat.as_ref().err());
         beat
     }
 
@@ -262,17 +251,6 @@ impl Store {
         match self.redis() {
             Some(redis) => redis.wants_heartbeat().await,
             None => std::future::pending().await,
-        }
-    }
-
-    fn record_trouble(&self, error: Option<impl ToString>) {
-        let now = error.map(|error| error.to_string());
-        match (std::mem::replace(&mut *self.trouble.lock(), now.clone()), now) {
-            (None, Some(error)) => {
-                tracing::error!(store = self.kind(), error, "the store is failing")
-            }
-            (Some(_), None) => tracing::info!(store = self.kind(), "the store has recovered"),
-            _ => {}
         }
     }
 }

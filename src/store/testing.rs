@@ -4,8 +4,6 @@
 #[path = "../../tests/support/redis.rs"]
 mod servers;
 
-use std::time::Duration;
-
 use super::{RedisOptions, Store};
 use crate::clock::Clock;
 pub use servers::Redis;
@@ -28,13 +26,9 @@ impl Backend {
             Self::Memory => Store::in_memory(1 << 20).unwrap(),
             Self::Disk(folder) => Store::on_disk(&folder.path().join(name), 1 << 20, 0).unwrap(),
             Self::Redis(nodes) => {
-                let (url, prefix, timeout) =
-                    (nodes[0].url(), format!("{name}:"), Duration::from_secs(30));
-                Store::on_redis(
-                    RedisOptions { url, prefix, timeout, ..Default::default() },
-                    1 << 20,
-                )
-                .unwrap()
+                let (url, prefix) = (nodes[0].url(), format!("{name}:"));
+                Store::on_redis(RedisOptions { url, prefix, ..Default::default() }, 1 << 20)
+                    .unwrap()
             }
         };
         store.heartbeat(&Clock::manual(0)).await.unwrap();

@@ -135,8 +135,8 @@ async fn redis_keys_expire_unless_they_are_for_life() {
         .keys()
         .into_iter()
         .filter(|key| nodes[0].run(&format!("PTTL {key}")).starts_with(":-1"));
-    // The allowance, and the format version.
-    assert_eq!((lasting.count(), nodes[0].keys().len()), (2, 6));
+    // The allowance, and the format version. The journal is among the others.
+    assert_eq!((lasting.count(), nodes[0].keys().len()), (2, 7));
 }
 
 /// A random charge to one of a few keys, sized for `scale`. Its rule changes from call to call,

@@ -57,18 +57,16 @@ fn weir_starts_without_redis_and_outlives_it() {
 }
 
 #[test]
-fn a_script_that_timed_out_is_never_sent_again() {
+fn an_explicit_timeout_wins_over_the_callers_deadline() {
     let redis = Redis::start("");
     let (weir, _folder) = serving(&redis.url(), &["--redis-timeout", "300ms"]);
-    await_recovery(&weir);
     signal(&redis.process, "STOP");
     assert_eq!(weir.ask("d key=k")["degraded"], true);
+    weir.await_log("no answer within 300ms");
     falls_back(&weir, "paused");
-    // With the breaker open, these are not even sent.
-    (0..5).for_each(|_| assert_eq!(weir.ask("d key=unsent")["degraded"], true));
     signal(&redis.process, "CONT");
     await_recovery(&weir);
-    assert_eq!((weir.used("d key=k", "own"), weir.used("d key=unsent", "own")), (1.0, 0.0));
+    assert_eq!(weir.used("d key=k", "own"), 1.0);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -112,7 +110,8 @@ fn sentinel_fails_over_with_the_counters() {
         &[],
     );
     assert_eq!(weir.ask("d key=k --hits 7")["degraded"], false);
-    eventually("the replica has the charge", || (replica.keys().len() == 3).then_some(()));
+    let has_counter = || replica.keys().iter().any(|key| key.contains("{8254c329}")).then_some(());
+    eventually("the replica has the charge", has_counter);
     eventually("the sentinel knows the replica", || {
         sentinel.run("SENTINEL REPLICAS main").contains("\r\nok\r\n").then_some(())
     });
@@ -134,10 +133,12 @@ async fn a_slot_moves_under_load() {
     let (source, target) = (&nodes[from], &nodes[(from + 1) % 3]);
     let slot = source.run(&format!("CLUSTER KEYSLOT {key}"))[1..].trim().to_owned();
     let id = |node: &Redis| node.run("CLUSTER MYID").lines().nth(1).unwrap().to_owned();
+    let in_slot = source.keys().into_iter().filter(|key| key.contains("{8254c329}"));
+    let in_slot = in_slot.collect::<Vec<_>>().join(" ");
     for (node, command) in [
         (target, format!("CLUSTER SETSLOT {slot} IMPORTING {}", id(source))),
         (source, format!("CLUSTER SETSLOT {slot} MIGRATING {}", id(target))),
-        (source, format!("MIGRATE 127.0.0.1 {} {key} 0 5000", target.port)),
+        (source, format!("MIGRATE 127.0.0.1 {} '' 0 5000 KEYS {in_slot}", target.port)),
         (target, format!("CLUSTER SETSLOT {slot} NODE {}", id(target))),
         (source, format!("CLUSTER SETSLOT {slot} NODE {}", id(target))),
     ] {

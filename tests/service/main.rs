@@ -8,6 +8,8 @@ mod envoy_reach;
 mod faults;
 mod grpc;
 mod lifecycle;
+mod outages;
+mod redis_setups;
 mod releases;
 mod replicas;
 #[path = "../support/mod.rs"]

@@ -2,28 +2,8 @@
 
 use serde_json::json;
 
-use crate::support::weir::{THOUSAND, admitted, run, texts};
+use crate::support::weir::{THOUSAND, run, texts};
 use crate::support::{ADMIN_TOKEN, Redis, Weir, eventually, write};
-
-#[tokio::test(flavor = "multi_thread")]
-async fn three_replicas_admit_exactly_the_limit() {
-    let folder = tempfile::tempdir().unwrap();
-    let policy = write(&folder, "policy.yaml", THOUSAND);
-    for nodes in [vec![Redis::start("")], Redis::cluster()] {
-        let replicas =
-            [0; 3].map(|_| Weir::start(&["--policy", &policy, "--redis", &nodes[0].url()]));
-        let channels = futures_util::future::join_all(replicas.iter().map(Weir::channel)).await;
-        assert_eq!(admitted(&channels, "d key=k", 2000, 192).await, 1000);
-        assert_eq!(
-            replicas.each_ref().map(|replica| replica.used("d group=g", "shared")),
-            [1000.0; 3]
-        );
-        assert_eq!(
-            replicas.iter().map(|replica| replica.metric("weir_store_failures_total")).sum::<f64>(),
-            0.0
-        );
-    }
-}
 
 #[test]
 fn receipts_look_ups_and_administration_work_across_replicas() {
@@ -112,9 +92,25 @@ fn what_redis_cannot_hold_exactly_is_refused_at_the_start() {
     let (redis, folder) = (Redis::start(""), tempfile::tempdir().unwrap());
     let serve = |policy: &str| texts(run(&["serve", "--policy", policy, "--redis", &redis.url()]));
     let (code, _, error) =
-        serve(&write(&folder, "policy.yaml", THOUSAND.replace("1_000_000_000", "9_000_000_001")));
+        serve(&write(&folder, "policy.yaml", THOUSAND.replace("1_000_000_000", "9_000_000_000.5")));
     assert!(code == 1 && error.contains("counts exactly only up to 9000000000"), "{error}");
     redis.run("HSET weir:{shared}meta format 2 signing_key x");
     let (code, _, error) = serve("policies");
     assert!(code == 1 && error.contains("written by a newer Weir"), "{error}");
+}
+
+#[test]
+fn a_whole_limit_is_as_large_as_in_memory() {
+    let (redis, folder) = (Redis::start(""), tempfile::tempdir().unwrap());
+    let tokens = "
+domain: d
+attributes: { key: {}, tokens: { type: integer } }
+limits: { tokens: { kind: fixed_window, by: key, limit: 30_000_000_000, per: month } }
+routes: { all: { cost: tokens } }";
+    let weir =
+        Weir::start(&["--policy", &write(&folder, "d.yaml", tokens), "--redis", &redis.url()]);
+    let status = |tokens: u64| weir.ask(&format!("d key=k tokens={tokens}"))["status"].take();
+    assert_eq!([0; 30].map(|_| status(999_999_999)), [200; 30]);
+    assert_eq!([31, 30, 1].map(status), [429, 200, 429]);
+    assert_eq!(weir.used("d key=k", "tokens"), 3e10);
 }

@@ -109,5 +109,8 @@ fn redis_is_reached_over_mutual_tls_or_a_unix_socket() {
     assert!(!is_degraded(&url, &format!("{identity} --redis-ca @ca.pem")));
     assert!(is_degraded(&url, &format!("{identity} --redis-ca @other-ca.pem")));
     assert!(is_degraded(&url, &format!("{identity} --redis-ca @ca.pem --redis-password wrong")));
+    let named = |name: &str| format!("{identity} --redis-ca @ca.pem --redis-server-name {name}");
+    assert!(!is_degraded(&url, &named("redis")) && is_degraded(&url, &named("other")));
+    assert!(!is_degraded(&url, &format!("{identity} --redis-insecure-skip-verify")));
     assert!(!is_degraded(&in_folder(&folder, "redis+unix://@redis.sock"), ""));
 }

@@ -3,6 +3,7 @@
 
 pub mod envoy;
 pub mod http;
+pub mod proxies;
 pub mod redis;
 pub mod weir;
 

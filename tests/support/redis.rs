@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
@@ -56,26 +57,47 @@ impl Redis {
             config.replace("{port}", &port.to_string())
         );
         std::fs::write(folder.path().join("redis.conf"), &config).unwrap();
+        Self { port, process: Self::spawn(folder.path(), port), folder }
+    }
+
+    fn spawn(folder: &Path, port: u16) -> Child {
+        let config = folder.join("redis.conf");
+        let is_sentinel = std::fs::read_to_string(&config).unwrap().contains("sentinel monitor");
         let process = Command::new("redis-server")
-            .arg(folder.path().join("redis.conf"))
-            .args(if config.contains("sentinel monitor") {
-                &["--sentinel"][..]
-            } else {
-                &["--save", ""]
-            })
-            .current_dir(folder.path())
+            .arg(config)
+            .args(if is_sentinel { &["--sentinel"][..] } else { &["--save", ""] })
+            .current_dir(folder)
             .stdout(Stdio::null())
             .spawn()
             .expect("redis-server is missing; scripts/test installs it");
         eventually("Redis listens", || TcpStream::connect(("127.0.0.1", port)).ok());
-        Self { port, process, folder }
+        process
+    }
+
+    /// Kills the server, and starts it again on the same files.
+    pub fn crash(&mut self, meanwhile: impl FnOnce()) {
+        self.process.kill().unwrap();
+        self.process.wait().unwrap();
+        meanwhile();
+        self.process = Self::spawn(self.folder.path(), self.port);
+        let is_loaded = || {
+            let mut stream = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
+            let mut first = [0];
+            stream.write_all(b"PING\r\n").and_then(|()| stream.read_exact(&mut first)).unwrap();
+            (first == *b"+").then_some(())
+        };
+        eventually("Redis has loaded its data", is_loaded);
     }
 
     /// Three primaries that share the slots.
     pub fn cluster() -> Vec<Self> {
+        Self::cluster_with("")
+    }
+
+    pub fn cluster_with(config: &str) -> Vec<Self> {
         let buses = [free_port(), free_port(), free_port()];
-        let nodes =
-            buses.map(|bus| Self::start(&format!("cluster-enabled yes\ncluster-port {bus}")));
+        let nodes = buses
+            .map(|bus| Self::start(&format!("cluster-enabled yes\ncluster-port {bus}\n{config}")));
         for (node, slots) in nodes.iter().zip(["0 5460", "5461 10922", "10923 16383"]) {
             node.run(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
             node.run(&format!("CLUSTER MEET 127.0.0.1 {} {}", nodes[0].port, buses[0]));

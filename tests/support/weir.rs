@@ -101,9 +101,7 @@ impl Weir {
             ("LOG_FORMAT", "json"),
             ("LOG_LEVEL", "debug"),
         ];
-        command
-            .envs(settings.map(|(name, value)| (format!("WEIR_{name}"), value)))
-            .env("WEIR_REDIS_TIMEOUT", "20s");
+        command.envs(settings.map(|(name, value)| (format!("WEIR_{name}"), value)));
         let mut process =
             Process(command.arg("serve").args(args).stderr(Stdio::piped()).spawn().unwrap());
         let (mut lines, mut log, mut addresses) =

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use super::reply::status;
 use super::{Engine, EngineError, Request, pricing};
-use crate::limit::{Op, Rule};
+use crate::limit::{LARGEST_LIMIT, Op, Rule};
 use crate::policy::expr::facts::LimitStatus;
 use crate::policy::value::attribute::{self, Assignment};
 use crate::policy::{Action, Policy, Ratio, Route, Step, route_id};
@@ -89,8 +89,13 @@ impl Engine {
         let policy = loaded.native()?;
         let (owner, target) = self.override_owner(policy, subject)?;
         let change = |(name, value): (&String, &String)| {
-            Assignment::parse(&policy.scope.attributes, name, value, self.store.largest_limit())
-                .map_err(EngineError::Invalid)?;
+            Assignment::parse(
+                &policy.scope.attributes,
+                name,
+                value,
+                self.store.largest_fractional(),
+            )
+            .map_err(EngineError::Invalid)?;
             let setting = Setting {
                 domain: policy.domain.to_string(),
                 target: target.clone(),
@@ -168,7 +173,9 @@ impl Engine {
         limit: &str,
         amount: &str,
     ) -> Result<LimitStatus, EngineError> {
-        let largest = self.store.largest_limit();
+        let loaded = self.domain(subject.domain)?;
+        let is_whole = loaded.native()?.limits.iter().any(|own| own.name == limit && own.whole);
+        let largest = if is_whole { LARGEST_LIMIT } else { self.store.largest_fractional() };
         let number = Ratio::parse_literal(amount)
             .filter(|n| *n > Ratio::ZERO && *n <= largest.into() && n.is_decimal());
         let invalid = || {

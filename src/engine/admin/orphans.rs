@@ -43,7 +43,7 @@ impl Engine {
                 &policy.scope.attributes,
                 &setting.name,
                 &setting.value,
-                self.store.largest_limit(),
+                self.store.largest_fractional(),
             )
             .map(drop),
         }

@@ -14,7 +14,7 @@ use crate::policy::{Limit, LimitKind, Name, Policy, compile};
 
 #[derive(Clone, Copy, Debug)]
 pub struct LoadOptions {
-    /// The largest limit that the store counts exactly.
+    /// The largest limit with fractions that the store counts exactly.
     pub largest: i64,
     /// Let several `descriptors` files share a domain.
     pub merge_domains: bool,
@@ -161,7 +161,7 @@ impl Policies {
         let domain = self.domains.entry(name).or_insert(Domain { rules, files: Vec::new() });
         domain.files.push((source.name.clone(), Digest::of(source.text.as_bytes()).fingerprint()));
         if let Rules::Compat(descriptors) = &mut domain.rules {
-            descriptors.merge(root, report, options.largest);
+            descriptors.merge(root, report, LARGEST_LIMIT);
         }
         Some(())
     }

@@ -87,6 +87,9 @@ impl Engine {
             .counter("weir_unknown_domain_requests_total", &[])
             .absolute(self.unknown_domain_requests());
         self.metrics.set("weir_live_keys", &[], self.store.live_keys());
+        let (owed, dropped) = self.store.backlog();
+        self.metrics.set("weir_store_backlog", &[], owed);
+        self.metrics.counter("weir_store_backlog_dropped_total", &[]).absolute(dropped);
         self.metrics.set("weir_live_marks", &[], self.store.live_marks());
         self.metrics.set("weir_store_healthy", &[], self.store.trouble().is_none().into());
         self.metrics.set("weir_usage_subscribers", &[], self.hub.subscribers());

@@ -5,7 +5,7 @@ use crate::digest::Digest;
 use crate::engine::Decision;
 use crate::engine::pricing::{Pricer, Refused};
 use crate::engine::tokens::retry::{RETRY_WINDOW, RequestId, Reservation};
-use crate::engine::tokens::{self, Attempt, Confirmation, Context, Receipt, Sealed};
+use crate::engine::tokens::{self, Attempt, Confirmation, Context, Guard, Receipt, Sealed};
 use crate::limit::{Ceiling, MINUTE, Millis, Op, State};
 use crate::policy::{Action, Cause, Name, Route};
 use crate::store::Charge;
@@ -49,8 +49,12 @@ impl<'a> Pending<'_, 'a> {
         Charge { op: Op::Take { amount: 0, need: 0 }, ..tokens::mark(id, 0, home) }
     }
 
-    fn origin(&self, is_degraded: bool) -> Origin {
-        let marks = self.retry_marks.filter(|_| !is_degraded);
+    fn origin(&self) -> Origin {
+        // A mark with no reading was set nowhere, because the store was full.
+        let is_set = |(_, at): &(_, usize)| {
+            self.plan.charges[*at..].iter().take(2).any(|mark| mark.outcome.reading.used > 0)
+        };
+        let marks = self.retry_marks.filter(is_set);
         let Some((id, [claim, old, last_failure])) =
             marks.map(|(id, at)| (id, &self.plan.charges[at..]))
         else {
@@ -124,21 +128,21 @@ impl<'a> Pending<'_, 'a> {
             .map_or(&[][..], |confirm| &confirm.defer);
         let deferred = self.plan.deferred.take().filter(|_| !self.is_shadow());
         decision.status = if deferred.is_some() { 202 } else { 200 };
-        // What Redis was not charged, it must not refund.
-        let settles = route.settles && !is_degraded && !self.binding.is_refund;
+        let settles = route.settles && !self.binding.is_refund;
         if self.request.dry_run || !(settles || deferred.is_some() || route.usage.is_some()) {
             return;
         }
 
-        let Origin { id: origin, at, reservation } = self.origin(is_degraded);
+        let Origin { id: origin, at, reservation } = self.origin();
         let id = |kind: &[u8]| tokens::id_of(kind, origin, at);
         let policy = self.binding.policy;
         let domain = || policy.domain.clone();
         if settles {
             let attempt = reservation
                 .map(|reservation| Attempt { reservation, id: self.engine.keyring.unique() });
+            let guard = self.guard.filter(|_| is_degraded).map(|id| Guard { id, at });
             let contents =
-                Receipt { attempt, ..self.receipt(route, put_off, is_retry.then_some(at)) };
+                Receipt { attempt, guard, ..self.receipt(route, put_off, is_retry.then_some(at)) };
             let id = *self.receipt.insert(id(b"receipt"));
             decision.receipt = self.engine.seal(&Sealed {
                 domain: domain(),
@@ -204,6 +208,7 @@ impl<'a> Pending<'_, 'a> {
             reserved,
             home: self.plan.charges.first().map(|charge| charge.key),
             attempt: None,
+            guard: None,
         }
     }
 }

@@ -7,11 +7,11 @@ use super::pricing::{self, Plan, Pricer, Refused};
 use super::reply::{self, explain, status};
 use super::request::binding::Binding;
 use super::tokens::retry::RequestId;
-use super::{Applied, Decision, Engine, Loaded, Request};
+use super::{Decision, Engine, Loaded, Request, tokens};
 use crate::digest::Digest;
-use crate::limit::{Millis, Verdict, ceil_seconds};
+use crate::limit::{MINUTE, Millis, Verdict, ceil_seconds};
 use crate::policy::{Cause, Fallback, Policy, Route};
-use crate::store::{Charge, StoreError};
+use crate::store::{Applied, Charge, StoreError, Terms};
 use crate::telemetry::{Incident, Presented, Ruling};
 
 /// A decision between its price and its reply.
@@ -29,6 +29,8 @@ struct Pending<'c, 'a> {
     token_mark: Option<usize>,
     /// The request's id, and where its marks start. They end the plan's charges.
     retry_marks: Option<(RequestId, usize)>,
+    /// See [`Terms::guard`].
+    guard: Option<Digest>,
     receipt: Option<Digest>,
 }
 
@@ -55,18 +57,17 @@ impl Engine {
             refused: None,
             token_mark: None,
             retry_marks: None,
+            guard: None,
             receipt: None,
         };
         pending.refused = pending.check_and_price().err();
-        let charged = match pending.lacks_room_for_marks() {
-            true => Err(StoreError::Full),
-            false => {
-                self.store
-                    .apply(&mut pending.plan.charges, pending.pricer.now, request.purpose())
-                    .await
-            }
-        };
-        pending.close(charged)
+        if pending.lacks_room_for_marks() {
+            return pending.close(&Applied::failed(StoreError::Full));
+        }
+        let terms = pending.terms();
+        let applied =
+            self.store.apply_or_fall_back(&mut pending.plan.charges, pricer.now, terms).await;
+        pending.close(&applied)
     }
 }
 
@@ -114,26 +115,23 @@ impl<'a> Pending<'_, 'a> {
         Ok(())
     }
 
-    fn fall_back(&mut self, error: &StoreError) -> Applied {
+    fn terms(&mut self) -> Terms {
+        let (engine, policy) = (self.engine, self.binding.policy);
         // A token that could be used once on each replica is not single-use.
-        let fallback = match self.token_mark {
-            Some(_) => Some(Fallback::Deny),
-            None => self.binding.policy.on_store_failure,
-        };
-        let (charges, purpose) = (&mut self.plan.charges, self.request.purpose());
-        self.engine.fall_back(
-            charges,
-            self.pricer.now,
-            purpose,
-            fallback,
-            error,
-            &self.loaded.stats,
-        )
+        let fallback = self.token_mark.map_or(policy.on_store_failure, |_| Some(Fallback::Deny));
+        let may_need_guard = engine.store.can_wait()
+            && self.refused.is_none()
+            && self.route().is_some_and(|route| route.settles);
+        self.guard = may_need_guard.then(|| engine.keyring.unique());
+        let (until, home) =
+            (self.pricer.now + policy.settle_within + MINUTE, self.plan.charges.first());
+        let guard = self.guard.map(|id| tokens::mark(id, until, home.map(|charge| charge.key)));
+        Terms { guard, ..engine.terms(self.request, fallback) }
     }
 
-    fn close(&mut self, charged: Result<bool, StoreError>) -> Decision {
-        let applied = charged.map_or_else(|error| self.fall_back(&error), Applied::exactly);
-        let is_retry = !applied.admitted && self.find_why_not(applied);
+    fn close(&mut self, applied: &Applied) -> Decision {
+        let failure = super::count_failure(&self.loaded.stats, applied);
+        let is_retry = !applied.admitted && self.find_why_not(failure);
         let charges = if applied.has_readings { &self.plan.charges[..] } else { &[] };
         let mut decision = Decision {
             time: self.pricer.now,
@@ -161,8 +159,8 @@ impl<'a> Pending<'_, 'a> {
     }
 
     /// Finds why the store did not admit the charges, or says that the request is a retry.
-    fn find_why_not(&mut self, applied: Applied) -> bool {
-        let is_marked = |mark: &Charge| applied.has_readings && !mark.fits();
+    fn find_why_not(&mut self, failure: Option<Cause>) -> bool {
+        let is_marked = |mark: &Charge| failure.is_none() && !mark.fits();
         let is_retry =
             self.retry_marks.is_some_and(|(_, at)| self.plan.charges[at..].iter().any(is_marked));
         let is_replay = self.token_mark.is_some_and(|at| is_marked(&self.plan.charges[at]));
@@ -171,8 +169,7 @@ impl<'a> Pending<'_, 'a> {
         } else if is_replay {
             self.refused = Some(self.reject_token(Presented::Replayed));
         } else if self.refused.is_none() {
-            self.refused = applied
-                .failure
+            self.refused = failure
                 .map(|cause| Refused::because(self.binding.policy, cause, super::STORE_FAILURE))
                 .or_else(|| self.refusing_limit());
         }

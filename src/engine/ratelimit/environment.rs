@@ -249,6 +249,10 @@ impl Variables<'_> {
             self.copy("REDIS_TLS_CACERT", "redis_ca");
             self.copy("REDIS_TLS_CLIENT_CERT", "redis_cert");
             self.copy("REDIS_TLS_CLIENT_KEY", "redis_key");
+            if self.is_on("REDIS_TLS_SKIP_HOSTNAME_VERIFICATION") {
+                let name = "REDIS_TLS_SKIP_HOSTNAME_VERIFICATION";
+                self.set("redis_insecure_skip_verify", name, ["true".into()]);
+            }
         }
     }
 }

@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 
 use super::reply::decision::{CompatReply, CompatStatus};
 use super::reply::{explain, status};
-use super::{Applied, Decision, Engine, Loaded, Request};
+use super::{Decision, Engine, Loaded, Request};
 use crate::limit::{Anchor, Micros, Millis, Op, Period, Rule, UNIT, UNLIMITED, ceil_seconds};
 use crate::policy::Name;
 use crate::policy::expr::facts::LimitStatus;
@@ -119,7 +119,7 @@ impl Engine {
             true => Mode::Enforce,
             false => Mode::Force,
         };
-        Charge::new(Key::new(id, matched.identity()), rule, op, mode)
+        Charge { is_whole: true, ..Charge::new(Key::new(id, matched.identity()), rule, op, mode) }
     }
 
     fn compat_charges(
@@ -158,10 +158,9 @@ impl Engine {
         let now = self.clock.now();
         let mut matches = match_all(rules, request);
         let mut charges = self.compat_charges(rules, &matches, request, now);
-        let charged = self.store.apply(&mut charges, now, request.purpose()).await;
-        let applied = charged.map(Applied::exactly).unwrap_or_else(|error| {
-            self.fall_back(&mut charges, now, request.purpose(), None, &error, &loaded.stats)
-        });
+        let applied =
+            self.store.apply_or_fall_back(&mut charges, now, self.terms(request, None)).await;
+        let failure = super::count_failure(&loaded.stats, &applied);
         if !applied.has_readings {
             matches
                 .iter_mut()
@@ -174,7 +173,7 @@ impl Engine {
             .collect();
         let mut decision = Decision { time: now, limits, ..Decision::default() };
         let reported = self.judge(&mut decision, rules, &matches, request);
-        if let Some(cause) = applied.failure {
+        if let Some(cause) = failure {
             let (code, status) = crate::policy::Cause::DEFAULTS[cause as usize];
             (decision.ruling, decision.status, decision.code) =
                 (Ruling::Rejected, status, code.into());

@@ -76,7 +76,7 @@ impl Engine {
                 loaded.stats.record_limit(index, event);
             }
             if limit.exceeded && !decision.is_allowed() {
-                self.record_refusal_of(matched.refusals_key(rules), decision.status, now);
+                self.record_refusal_of(matched.refusals_key(rules), false, decision.status, now);
             }
             if self.is_observed() {
                 let event = Event {

@@ -4,6 +4,8 @@ pub mod binding;
 pub mod proxied;
 mod routing;
 
+use std::time::Duration;
+
 use smallvec::SmallVec;
 
 use crate::store::Purpose;
@@ -22,6 +24,8 @@ pub struct Request<'a> {
     pub(crate) hits: Option<u64>,
     /// Makes a retry charge once. Empty for none.
     pub(crate) id: &'a [u8],
+    /// How long the caller waits, if it has said.
+    pub(crate) deadline: Option<Duration>,
     pub(crate) dry_run: bool,
     pub(crate) explain: bool,
     /// The caller asked for every limit. See [`Self::lists_limits`].

@@ -2,15 +2,15 @@
 
 pub mod repricing;
 
-use super::pricing::Plan;
+use super::pricing::{Plan, Pricer};
 use super::reply::{self, status};
 use super::request::binding::Binding;
-use super::tokens::{self, Attempt, Receipt, Sealed};
+use super::tokens::{self, Attempt, Guard, Receipt, Sealed};
 use super::{Decision, Engine, EngineError, Loaded, Request};
 use crate::limit::{LARGEST_LIMIT, MINUTE, Micros, Millis, Op, Verdict};
-use crate::policy::Policy;
-use crate::store::{Charge, Purpose, StoreError};
-use crate::telemetry::{Event, Incident, Presented};
+use crate::policy::{Fallback, Route};
+use crate::store::{Charge, Purpose, Terms};
+use crate::telemetry::{Event, Incident, Presented, Stats};
 use repricing::{FinalPrice, final_price};
 
 /// The descriptor keys with which Envoy settles through `ShouldRateLimit`.
@@ -108,8 +108,8 @@ impl Engine {
 
         let mut plan = pricer.look_at(&mut binding, &route.steps);
         let price = final_price(&mut binding, route, &plan, &receipt.contents, report);
-        let landed = self.land(&mut plan, receipt, &price, policy, pricer.now).await;
-        let Some(reserved_cost) = landed.inspect_err(|error| super::count_failure(stats, error))?
+        self.record_reservation(&mut binding, route, &receipt.contents, stats).await;
+        let Some(reserved_cost) = self.land(&mut plan, receipt, &price, loaded, pricer.now).await?
         else {
             return Ok(Err(Presented::Replayed));
         };
@@ -138,23 +138,60 @@ impl Engine {
         Ok(Ok(decision))
     }
 
+    /// Without Redis this replica settles by itself, and Redis gets it later.
+    async fn apply_settling(
+        &self,
+        charges: &mut [Charge],
+        now: Millis,
+        purpose: Purpose,
+        stats: &Stats,
+    ) -> bool {
+        let terms = Terms { purpose, deadline: None, fallback: Fallback::Local, guard: None };
+        let applied = self.store.apply_or_fall_back(charges, now, terms).await;
+        super::count_failure(stats, &applied);
+        applied.admitted
+    }
+
+    /// A reservation that was made without Redis may still be waiting on another replica, and a
+    /// refund that came first would be lost. Whichever of the two brings its guard charges it.
+    async fn record_reservation(
+        &self,
+        binding: &mut Binding<'_>,
+        route: &Route,
+        receipt: &Receipt,
+        stats: &Stats,
+    ) {
+        let Some(Guard { id, at }) = receipt.guard else { return };
+        let (pricer, until) = (self.pricer(), at + binding.policy.settle_within + MINUTE);
+        let reserved = |charge: Charge| {
+            let (_, amount, _) = receipt.reserved.iter().find(|(key, ..)| *key == charge.key)?;
+            Charge { op: Op::take(*amount), ..charge }.replayed(at, pricer.now)
+        };
+        let then = Pricer { now: at, ..pricer }.look_at(binding, &route.steps);
+        let mut charges: Vec<_> = then.charges.into_iter().filter_map(reserved).collect();
+        charges.push(tokens::mark(id, until, receipt.home));
+        charges.extend(receipt.attempt.map(|attempt| attempt.reservation.request.claim(at)));
+        self.apply_settling(&mut charges, at, Purpose::Replay, stats).await;
+    }
+
     /// Applies the difference, unless that has been done. Returns the cost that stood before.
     async fn land(
         &self,
         plan: &mut Plan,
         receipt: &Sealed<Receipt>,
         price: &FinalPrice,
-        policy: &Policy,
+        loaded: &Loaded,
         now: Millis,
-    ) -> Result<Option<Micros>, StoreError> {
+    ) -> Result<Option<Micros>, EngineError> {
+        let policy = loaded.native()?;
         let (Receipt { cost, home, attempt, .. }, limits) = (&receipt.contents, plan.charges.len());
         let apply = async |charges: &mut [Charge]| {
-            self.store.apply(charges, now, Purpose::Settlement).await
+            self.apply_settling(charges, now, Purpose::Settlement, &loaded.stats).await
         };
         price.adjust(&mut plan.charges);
         let Some(Attempt { reservation, id }) = *attempt else {
             plan.charges.push(receipt.mark(*home));
-            return Ok(apply(&mut plan.charges).await?.then_some(*cost));
+            return Ok(apply(&mut plan.charges).await.then_some(*cost));
         };
 
         let changes =
@@ -166,7 +203,7 @@ impl Engine {
         if changes && price.is_failure {
             plan.charges.extend(reservation.fail(now));
         }
-        if apply(&mut plan.charges).await? {
+        if apply(&mut plan.charges).await {
             return Ok(Some(*cost));
         }
         let last_failure = &plan.charges[limits + 1];
@@ -182,7 +219,7 @@ impl Engine {
         price.charge_whole(&mut plan.charges);
         let settled = tokens::mark(settled, now + policy.settle_within + MINUTE, *home);
         plan.charges.extend([own_mark, next.request.claim(now), settled]);
-        Ok(apply(&mut plan.charges).await?.then_some(0))
+        Ok(apply(&mut plan.charges).await.then_some(0))
     }
 }
 

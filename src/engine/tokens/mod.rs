@@ -61,6 +61,16 @@ pub struct Receipt {
     /// If the request had an id. Receipts of 0.1 end before this field, and 0.1 ignores it.
     #[serde(deserialize_with = "if_present")]
     pub attempt: Option<Attempt>,
+    /// If it was issued without Redis.
+    #[serde(deserialize_with = "if_present")]
+    pub guard: Option<Guard>,
+}
+
+/// The mark that says whether Redis has had a reservation, and when that was made.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Guard {
+    pub id: Digest,
+    pub at: Millis,
 }
 
 /// One of the attempts that share a reservation.
@@ -71,7 +81,9 @@ pub struct Attempt {
     pub id: Digest,
 }
 
-fn if_present<'de, D: Deserializer<'de>>(rest: D) -> Result<Option<Attempt>, D::Error> {
+fn if_present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    rest: D,
+) -> Result<Option<T>, D::Error> {
     Ok(Option::deserialize(rest).unwrap_or(None))
 }
 
@@ -190,7 +202,7 @@ impl Engine {
             .strip_prefix(&[VERSION])
             .and_then(<[u8]>::split_first_chunk)
             .ok_or(Presented::Invalid)?;
-        let generated = self.keyring.configured.is_empty().then(|| self.store.generated_key());
+        let generated = self.keyring.configured.is_empty().then(|| self.store.generated_keys());
         let decrypt = |key: &Secret| {
             XChaCha20Poly1305::new(key.into())
                 .decrypt(&widen(nonce), Payload { msg, aad: T::KIND })
@@ -200,7 +212,7 @@ impl Engine {
             .keyring
             .configured
             .iter()
-            .chain(&generated)
+            .chain(generated.iter().flatten())
             .find_map(decrypt)
             .ok_or(Presented::Invalid)?;
         match postcard::from_bytes::<Sealed<T>>(&plain).map_err(|_| Presented::Invalid)? {

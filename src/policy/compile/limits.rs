@@ -2,7 +2,7 @@
 
 use super::Compiler;
 use crate::digest::Digest;
-use crate::limit::{DAY, NEVER, Period};
+use crate::limit::{DAY, LARGEST_LIMIT, NEVER, Period};
 use crate::policy::expr::{Formula, Num, Stage};
 use crate::policy::source::yaml::Node;
 use crate::policy::value::attribute::AttributeSet;
@@ -20,6 +20,12 @@ pub const KINDS: [(&str, &[&str]); 5] = [
     ("allowance", &["trickle", "overdraft"]),
     ("hold", &["holder", "distinct", "lapse"]),
 ];
+
+fn too_large(size: Ratio, most: i64, when: &str) -> String {
+    format!(
+        "this can be {size}, but the store counts exactly only up to {most}{when}; count in larger units"
+    )
+}
 
 impl Compiler<'_> {
     pub(super) fn limits(&self, root: &Node, reply: &Reply) -> Vec<Limit> {
@@ -94,15 +100,34 @@ impl Compiler<'_> {
         let size = self.number(node, Stage::Request)?;
         *uses = uses.with(size.uses.attributes);
         match size.tree.largest {
-            Some(largest) if largest > self.largest.into() => self.report.fail(
-                node,
-                format!(
-                    "this can be {largest}, but the store counts exactly only up to {}; count in larger units",
-                    self.largest
-                ),
-            ),
-            Some(largest) if largest < Ratio::ZERO => self.report.fail(node, "a limit cannot be below zero"),
+            Some(largest) if largest > LARGEST_LIMIT.into() => {
+                self.report.fail(node, too_large(largest, LARGEST_LIMIT, ""))
+            }
+            Some(largest) if largest < Ratio::ZERO => {
+                self.report.fail(node, "a limit cannot be below zero")
+            }
             _ => Some(size),
+        }
+    }
+
+    /// Whether a limit has fractions is known only once the routes are.
+    pub(super) fn check_fractional_sizes(&self, root: &Node, limits: &[Limit]) {
+        for (limit, (key, _)) in limits
+            .iter()
+            .zip(self.report.entries(root.get("limits")))
+            .filter(|(limit, _)| !limit.whole)
+        {
+            let burst = if let LimitKind::Bucket { burst: Some(burst), .. } = &limit.kind {
+                burst.largest
+            } else {
+                None
+            };
+            if let Some(largest) =
+                limit.size.tree.largest.max(burst).filter(|largest| *largest > self.largest.into())
+            {
+                self.report
+                    .error(key.at, too_large(largest, self.largest, " when there are fractions"));
+            }
         }
     }
 

@@ -43,7 +43,7 @@ struct Compiler<'c> {
     report: &'c Report<'c>,
     domain: Name,
     scope: Scope,
-    /// The largest limit that the store counts exactly.
+    /// The largest limit with fractions that the store counts exactly.
     largest: i64,
     limits_by_name: HashMap<Name, usize>,
 }
@@ -69,6 +69,7 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
             about.items().iter().filter_map(|node| compiler.limit(&limits, node)).collect();
     }
     let routes = compiler.routes(root, &mut limits, &reply);
+    compiler.check_fractional_sizes(root, &limits);
     let subject = match root.get("subject") {
         Some(node) => compiler.attributes(node),
         None => limits.first().map(|limit| limit.by.clone()).unwrap_or_default(),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Compiler;
-use crate::limit::{Ceiling, UNLIMITED};
+use crate::limit::{Ceiling, LARGEST_LIMIT, UNLIMITED};
 use crate::policy::expr::Stage;
 use crate::policy::source::yaml::{Node, Position};
 use crate::policy::{Action, Draw, Limit, LimitKind, Ratio, Step};
@@ -127,11 +127,12 @@ impl Compiler<'_> {
         if !matches!(limit.kind, LimitKind::Allowance { .. }) {
             return report.fail(node, "only an allowance has a ceiling");
         }
+        let largest = if limit.whole { LARGEST_LIMIT } else { self.largest };
         let plus = node.get("plus").and_then(|plus| match report.number(plus)? {
-            number if number >= Ratio::ZERO && number <= self.largest.into() => {
+            number if number >= Ratio::ZERO && number <= largest.into() => {
                 Some(number.micros_down())
             }
-            _ => report.fail(plus, format!("expected a number from 0 to {}", self.largest)),
+            _ => report.fail(plus, format!("expected a number from 0 to {largest}")),
         });
         let times = node.get("times").and_then(|times| report.whole(times, 1..=1000));
         if node.get("plus").or(node.get("times")).is_none() {

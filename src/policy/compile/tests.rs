@@ -159,11 +159,15 @@ fn defaults_are_shared_and_what_cannot_be_is_counted() {
 }
 
 #[test]
-fn a_limit_too_large_for_redis_is_refused_for_redis_alone() {
-    let source =
-        [SourceFile { name: "f".into(), text: START.replace("limit: 10", "limit: tier.rate") }];
-    let for_redis =
-        LoadOptions { largest: crate::store::LARGEST_REDIS_LIMIT, ..LoadOptions::default() };
+fn a_limit_with_fractions_too_large_for_redis_is_refused_for_redis_alone() {
+    let source = [SourceFile {
+        name: "f".into(),
+        text: START.replace("limit: 10", "limit: tier.rate") + "defaults: { cost: 0.5 }",
+    }];
+    let for_redis = LoadOptions {
+        largest: crate::limit::LARGEST_FRACTIONAL_ON_REDIS,
+        ..LoadOptions::default()
+    };
     assert!(Policies::compile(&source, LoadOptions::default()).is_ok());
     assert!(
         Policies::compile(&source, for_redis)

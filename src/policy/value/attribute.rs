@@ -8,6 +8,7 @@ use hashbrown::HashMap;
 
 use super::path;
 use crate::digest::Digest;
+use crate::limit::LARGEST_LIMIT;
 use crate::policy::{Name, NameMap, Ratio};
 use crate::text::{parse_flag, suggest};
 
@@ -311,7 +312,7 @@ impl Assignment {
         Ok((index, column.map(|(position, _)| position)))
     }
 
-    /// Reads `tier: pro` or `tier.per_minute: 500`. No number may be above `largest`.
+    /// Reads `tier: pro` or `tier.per_minute: 500`. No number with a fraction may be above `largest`.
     pub fn parse(
         attributes: &[Attribute],
         name: &str,
@@ -327,6 +328,8 @@ impl Assignment {
             }
             None => attribute.parse_setting(text)?,
         };
+        let largest =
+            if value.number().is_some_and(Ratio::is_whole) { LARGEST_LIMIT } else { largest };
         if matches!(value, Value::Number(number) if !number.is_unlimited() && number > largest.into())
         {
             return Err(format!(

@@ -53,7 +53,8 @@ impl served::weir_server::Weir for Api {
 
     async fn decide(&self, call: tonic::Request<Encoded>) -> Answer<Encoded> {
         let (started, mut out) = (Instant::now(), Vec::with_capacity(256));
-        let request = decode_question(&call.get_ref().0)?;
+        let deadline = super::unary::deadline(call.metadata().as_ref());
+        let request = crate::Request { deadline, ..decode_question(&call.get_ref().0)? };
         encode_decision(&self.0.engine.decide(&request).await, request.lists_limits(), &mut out);
         self.0.engine.metrics.record_decision(started.elapsed());
         Ok(Response::new(Encoded(out.into())))

@@ -38,12 +38,15 @@ pub async fn should_rate_limit((request, mut respond): Call, shared: Arc<Shared>
     }
     let mut reply = Vec::with_capacity(512);
     reply.extend([0; PREFIX]);
+    let waits_for = shared.engine.store.can_wait().then(|| deadline(&head.headers)).flatten();
     let answered = match read_message(&mut body, &head.headers).await {
         // Nobody waits for this decision, so it must not be charged. A settlement still counts.
         Ok(message) if is_cancelled(&mut respond) && !rls::is_settlement(&message[PREFIX..]) => {
             Err(Status::cancelled("the caller has left"))
         }
-        Ok(message) => rls::answer(&shared.engine, &message[PREFIX..], &mut reply).await.map(drop),
+        Ok(message) => {
+            rls::answer(&shared.engine, &message[PREFIX..], waits_for, &mut reply).await.map(drop)
+        }
         Err(status) => Err(status),
     };
     // Sending fails only if the caller has gone.

@@ -67,7 +67,7 @@ pub async fn serve(io: Box<dyn Io>, routes: Router, shared: &Shared) {
 async fn should_rate_limit(State(shared): App, body: Body) -> Reply {
     let mut response = Vec::new();
     let answered = match read_json("envoy.service.ratelimit.v3.RateLimitRequest", body).await {
-        Ok(request) => rls::answer(&shared.engine, &request, &mut response)
+        Ok(request) => rls::answer(&shared.engine, &request, None, &mut response)
             .await
             .map_err(|e| Status::invalid_argument(e.message())),
         Err(status) => Err(status),

@@ -1,6 +1,6 @@
 //! Envoy's `ShouldRateLimit`, from an encoded request to an encoded response.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use prost::Message;
 use tonic::{Code, Status};
@@ -20,9 +20,15 @@ const OK: u64 = 1;
 const OVER_LIMIT: u64 = 2;
 
 /// Appends the response to `out`, and says whether the request is allowed.
-pub async fn answer(engine: &Engine, message: &[u8], out: &mut Vec<u8>) -> Result<bool, Status> {
+pub async fn answer(
+    engine: &Engine,
+    message: &[u8],
+    deadline: Option<Duration>,
+    out: &mut Vec<u8>,
+) -> Result<bool, Status> {
     let started = Instant::now();
-    let request = decode_request(message)?;
+    let mut request = decode_request(message)?;
+    request.deadline = deadline;
     let decision = match Report::from_request(&request) {
         Some(report) => Box::pin(settle(engine, &report)).await,
         None => engine.decide(&request).await,

@@ -6,7 +6,7 @@ use crate::store::tests::{NOW, batch, used};
 use crate::store::{Backing, Change, Purpose, Store};
 
 fn take(store: &Store, name: &str, op: Op) {
-    assert_eq!(store.apply_locally(&mut batch(name, 10_000, op), NOW, Purpose::Decision), Ok(true));
+    assert_eq!(store.memory.apply(&mut batch(name, 10_000, op), NOW, Purpose::Decision), Ok(true));
 }
 
 fn files(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
@@ -86,7 +86,7 @@ fn a_group_too_large_for_one_row_comes_back_as_it_was_last_saved() {
         for name in range {
             let mut charges = batch(&name.to_string(), 10, op);
             charges.iter_mut().for_each(|charge| charge.key = charge.key.beside(homes[name % 2]));
-            assert_eq!(store.apply_locally(&mut charges, NOW, Purpose::Decision), Ok(true));
+            assert_eq!(store.memory.apply(&mut charges, NOW, Purpose::Decision), Ok(true));
         }
         store.save_with_pauses(Duration::from_secs(1)).unwrap();
     };

@@ -103,7 +103,7 @@ impl MemoryStore {
             let found = shard.find(charge.key);
             let (place, state) =
                 found.map_or((None, &State::Empty), |(at, state)| (Some(at), state));
-            let rewound = charge.rule.rewound(state, now);
+            let rewound = charge.rule.rewound(state, now).filter(|_| purpose != Purpose::Replay);
             charge.outcome.verdict =
                 charge.rule.check(rewound.as_ref().unwrap_or(state), now, charge.op);
             // Kept even for a refusal, or the wait that it is told of would never end.
@@ -153,7 +153,7 @@ impl MemoryStore {
 
     fn cap(&self, room: Room, purpose: Purpose) -> usize {
         match (room, purpose) {
-            (Room::Assured, _) | (_, Purpose::Settlement) => usize::MAX,
+            (Room::Assured, _) | (_, Purpose::Settlement | Purpose::Replay) => usize::MAX,
             (_, Purpose::Statistics) => self.max_keys / 2,
             (Room::Reserved, _) => self.max_keys.saturating_add(self.max_keys / 4 + 1024),
             (Room::Open, _) => self.max_keys,
@@ -185,6 +185,22 @@ impl MemoryStore {
             MutexGuard::bump(&mut held);
         }
         held.shrink();
+    }
+
+    pub(super) fn forget(&self, key: Key) {
+        self.restore(key, State::Empty, 0);
+    }
+
+    /// Gives a key with no state the one that `known` has for it, if there is room.
+    pub(super) fn resume(&self, key: Key, now: Millis, known: impl FnOnce() -> Option<State>) {
+        let mut shard = self.lock(self.shard_of(key));
+        if shard.find(key).is_none()
+            && self.len() < self.max_keys
+            && let Some(state) = known().filter(|state| state.expires() > now)
+        {
+            self.count_of(&state).fetch_add(1, Relaxed);
+            shard.insert(key, state);
+        }
     }
 
     /// Puts back saved state, whatever the cap: live state is never dropped.

@@ -2,10 +2,9 @@
 //! period, so one replica does this for each change, even if it came with a restart.
 
 use futures_util::future::try_join_all;
-use tokio::time::{Instant, timeout};
 
 use super::RedisStore;
-use super::link::{BACKGROUND_TIMEOUT, Call, unavailable};
+use super::link::{Call, answered, unavailable};
 use crate::digest::Digest;
 use crate::limit::{Millis, Span};
 use crate::store::{StoreError, lengthened};
@@ -23,8 +22,9 @@ return before";
 const LENGTHEN: &str = "
 local now, is_bucket, from, to = tonumber(ARGV[1]), ARGV[2] == '1', tonumber(ARGV[3]), tonumber(ARGV[4])
 local stored = redis.call('GET', KEYS[1])
-local s = stored and cmsgpack.unpack(stored)
-if not s or s[1] <= now or s[1] >= 2^53 - 1 or not s[4] or type(s[3]) ~= 'number' then return 0 end
+if not stored then return 0 end
+local s, is_coarse = cmsgpack.unpack(stored)
+if s[1] <= now or s[1] >= 2^53 - 1 or not s[4] or type(s[3]) ~= 'number' then return 0 end
 if is_bucket and #s == 4 then
   s[1] = math.min(s[3] + math.ceil((s[1] - s[3]) * to / from), 2^52)
 elseif not is_bucket and s[#s - 1] + from == s[1] then
@@ -32,7 +32,7 @@ elseif not is_bucket and s[#s - 1] + from == s[1] then
 else
   return 0
 end
-redis.call('SET', KEYS[1], cmsgpack.pack(s), 'PX', string.format('%d', s[1] - now + 10000))
+redis.call('SET', KEYS[1], is_coarse and cmsgpack.pack(s, true) or cmsgpack.pack(s), 'PX', string.format('%d', s[1] - now + 10000))
 return 1";
 
 #[derive(Default)]
@@ -79,7 +79,7 @@ impl RedisStore {
         to: Span,
         now: Millis,
     ) -> Result<(), StoreError> {
-        let prefix: String = self.prefix.chars().flat_map(|c| ['\\', c]).collect();
+        let prefix: String = self.queues.prefix.chars().flat_map(|c| ['\\', c]).collect();
         let (pattern, script) = (format!("{prefix}{{????????}}*"), redis::Script::new(LENGTHEN));
         let arguments = [now, to.is_bucket.into(), from, to.length]
             .map(|number| number.to_string().into_bytes());
@@ -90,18 +90,20 @@ impl RedisStore {
                 keys: vec![key],
                 arguments: arguments.to_vec(),
             };
-            self.link.send::<i64>(&call, Instant::now() + BACKGROUND_TIMEOUT).await
+            self.queues.link.send::<i64>(&call).await
         };
-        for mut connection in self.link.connections()? {
+        for mut connection in self.queues.link.connections()? {
             let mut cursor = 0;
             loop {
                 let mut scan = redis::cmd("SCAN");
                 scan.arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(200);
-                let page = timeout(BACKGROUND_TIMEOUT, scan.query_async(&mut connection))
-                    .await
-                    .map_err(unavailable)?;
-                let (next, keys): (u64, Vec<Vec<u8>>) = page.map_err(unavailable)?;
-                try_join_all(keys.into_iter().map(lengthen)).await?;
+                let (next, keys): (u64, Vec<Vec<u8>>) =
+                    answered(scan.query_async(&mut connection)).await.map_err(unavailable)?;
+                // Journals have a colon where counters have only digits.
+                let counters = keys
+                    .into_iter()
+                    .filter(|key| key.iter().rev().take(24).all(u8::is_ascii_hexdigit));
+                try_join_all(counters.map(lengthen)).await?;
                 if next == 0 {
                     break;
                 }

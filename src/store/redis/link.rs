@@ -1,11 +1,11 @@
-//! Sends a script to the right Redis node, and finds the nodes.
+//! Sends a script to the right Redis node, and keeps the connections to the nodes.
 //!
 //! The `redis` crate's cluster and sentinel clients send a command again after a broken
 //! connection, which could charge twice. Here a script is sent again only when the server has
 //! said that it did not run it.
 
+use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -14,43 +14,69 @@ use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{Cmd, FromRedisValue, RedisResult, Value};
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::target::Target;
+use super::topology::{self, Kind, LAST_SLOT, Ranges};
 use crate::store::StoreError;
 
-/// After this many failures in a row a node's breaker is open: calls fail at once, until a new
-/// connection has answered.
-const BREAKER_THRESHOLD: u32 = 5;
-/// For work off the hot path.
-pub const BACKGROUND_TIMEOUT: Duration = Duration::from_millis(1000);
-const LAST_SLOT: u16 = 16383;
+/// A node that owes an answer for this long is taken to be down.
+pub const LONGEST_SILENCE: Duration = Duration::from_secs(1);
+/// Errors with which Redis turns a command away before it runs, or before its first write.
+const REFUSALS: [&str; 10] = [
+    "OOM",
+    "NOPERM",
+    "NOAUTH",
+    "CROSSSLOT",
+    "LOADING",
+    "BUSY",
+    "CLUSTERDOWN",
+    "MASTERDOWN",
+    "MISCONF",
+    "NOREPLICAS",
+];
 
 pub struct Call<'c> {
     pub source: &'c str,
     /// Sent in place of the source while Redis knows it.
     pub hash: Option<&'c str>,
-    /// All in one slot.
+    /// The first decides the node.
     pub keys: Vec<Vec<u8>>,
     pub arguments: Vec<Vec<u8>>,
 }
 
+pub struct Failure {
+    pub error: StoreError,
+    /// The script may have run, or may yet.
+    pub is_in_doubt: bool,
+}
+
+#[derive(Clone)]
+enum Health {
+    Up(MultiplexedConnection),
+    /// The connection is no good, but a new one may be.
+    Broken,
+    /// The circuit breaker is open: calls fail at once, until a new connection has answered.
+    Down(String),
+}
+
 struct Node {
     address: String,
-    connection: Result<MultiplexedConnection, String>,
-    failures: AtomicU32,
+    health: Mutex<Health>,
+    /// Whether it has been seen to keep keys of any slot together. `None` until it is tried.
+    is_single: Mutex<Option<bool>>,
 }
 
 #[derive(Default)]
 struct Layout {
-    is_cluster: bool,
-    /// The last slot of each range, ascending, and its node's address.
-    ranges: Vec<(u16, String)>,
+    kind: Kind,
+    ranges: Ranges,
     nodes: Vec<Arc<Node>>,
 }
 
 pub struct Link {
     target: Target,
+    silence: Duration,
     layout: ArcSwap<Layout>,
     /// The node of the latest redirect to one that owns no slot yet.
     newcomer: Mutex<Option<String>>,
@@ -63,30 +89,46 @@ pub fn unavailable(reason: impl ToString) -> StoreError {
     StoreError::Unavailable(reason.to_string())
 }
 
-fn slot_of(key: &[u8]) -> u16 {
-    let tag = key.split(|byte| b"{}".contains(byte)).nth(1).unwrap_or(key);
-    crc16::State::<crc16::XMODEM>::calculate(tag) & LAST_SLOT
+impl From<Failure> for StoreError {
+    fn from(failure: Failure) -> Self {
+        failure.error
+    }
 }
 
-async fn in_background_time<T>(work: impl Future<Output = RedisResult<T>>) -> Result<T, String> {
-    timeout(BACKGROUND_TIMEOUT, work)
+fn not_run(reason: impl ToString) -> Failure {
+    Failure { error: unavailable(reason), is_in_doubt: false }
+}
+
+/// A timeout that leaves out time in which this process was held up, and so could not have read an answer.
+pub async fn until<T>(mut end: Instant, work: impl Future<Output = T>) -> Option<T> {
+    let mut work = pin!(work);
+    for _ in 0..4 {
+        if let Ok(done) = timeout_at(end, &mut work).await {
+            return Some(done);
+        }
+        let held_up = Some(end.elapsed()).filter(|late| *late > Duration::from_millis(5))?;
+        end = Instant::now() + held_up.min(LONGEST_SILENCE);
+    }
+    None
+}
+
+pub async fn answered<T>(work: impl Future<Output = RedisResult<T>>) -> Result<T, String> {
+    until(Instant::now() + LONGEST_SILENCE, work)
         .await
-        .map_err(|_| "no answer".to_owned())?
+        .ok_or("no answer")?
         .map_err(|error| error.to_string())
 }
 
 impl Call<'_> {
     fn command(&self, with_source: bool) -> Cmd {
-        let mut command = Cmd::with_capacity(4 + 2 * self.keys.len(), 192 * self.keys.len());
+        let all = || self.keys.iter().chain(&self.arguments);
+        let mut command =
+            Cmd::with_capacity(3 + all().count(), 64 + all().map(Vec::len).sum::<usize>());
         match self.hash.filter(|_| !with_source) {
             Some(hash) => command.arg("EVALSHA").arg(hash),
             None => command.arg("EVAL").arg(self.source),
         };
-        command.arg(self.keys.len());
-        self.keys
-            .iter()
-            .chain(&self.arguments)
-            .fold(&mut command, |command, bytes| command.arg(&bytes[..]));
+        all().fold(command.arg(self.keys.len()), |command, bytes| command.arg(&bytes[..]));
         command
     }
 }
@@ -97,110 +139,215 @@ impl Layout {
     }
 
     fn owner(&self, key: &[u8]) -> Option<&Arc<Node>> {
-        let slot = if self.is_cluster { slot_of(key) } else { 0 };
+        let slot = if self.kind == Kind::Cluster { topology::slot_of(key) } else { 0 };
         self.node(&self.ranges.get(self.ranges.partition_point(|(last, _)| *last < slot))?.1)
     }
 }
 
 impl Node {
-    fn usable(&self) -> Result<MultiplexedConnection, String> {
-        match self.failures.load(Relaxed) {
-            BREAKER_THRESHOLD.. => Err(format!("{}: too many calls failed", self.address)),
-            _ => self.connection.clone(),
+    fn health(&self) -> Health {
+        self.health.lock().clone()
+    }
+
+    fn connection(&self) -> Result<MultiplexedConnection, String> {
+        match self.health() {
+            Health::Up(connection) => Ok(connection),
+            Health::Broken => Err(format!("{}: the connection has failed", self.address)),
+            Health::Down(reason) => Err(reason),
         }
     }
 }
 
 impl Link {
-    pub fn new(target: Target) -> Self {
+    /// `timeout` is the longest that a decision waits.
+    pub fn new(target: Target, timeout: Duration) -> Self {
         let (layout, newcomer, sentinel) = Default::default();
-        Self { target, layout, newcomer, sentinel, needs_refresh: Notify::new() }
+        Self {
+            target,
+            silence: timeout.max(LONGEST_SILENCE),
+            layout,
+            newcomer,
+            sentinel,
+            needs_refresh: Notify::new(),
+        }
     }
 
-    pub fn is_cluster(&self) -> bool {
-        self.layout.load().is_cluster
+    pub fn kind(&self) -> Kind {
+        self.layout.load().kind
+    }
+
+    /// Whether one script may have the keys of several subjects. `None` if that is yet to be tried.
+    pub fn is_single(&self) -> Option<bool> {
+        let layout = self.layout.load();
+        layout
+            .nodes
+            .first()
+            .filter(|_| layout.kind == Kind::Standalone)
+            .map_or(Some(false), |node| *node.is_single.lock())
+    }
+
+    pub fn set_single(&self, is_single: bool) {
+        self.layout.load().nodes.iter().for_each(|node| *node.is_single.lock() = Some(is_single));
+    }
+
+    /// Fails if the breaker of the node that has `key` is open.
+    pub fn check(&self, key: &[u8]) -> Result<(), StoreError> {
+        match &*self
+            .layout
+            .load()
+            .owner(key)
+            .ok_or_else(|| unavailable("not connected"))?
+            .health
+            .lock()
+        {
+            Health::Down(reason) => Err(unavailable(reason)),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn is_down(&self) -> bool {
+        self.layout.load().nodes.iter().all(|node| matches!(*node.health.lock(), Health::Down(_)))
     }
 
     /// A connection to each node that holds keys.
     pub fn connections(&self) -> Result<Vec<MultiplexedConnection>, StoreError> {
-        self.layout.load().nodes.iter().map(|node| node.usable().map_err(unavailable)).collect()
+        self.layout.load().nodes.iter().map(|node| node.connection().map_err(unavailable)).collect()
     }
 
-    pub async fn send<T: FromRedisValue>(
-        &self,
-        call: &Call<'_>,
-        deadline: Instant,
-    ) -> Result<T, StoreError> {
+    pub async fn send<T: FromRedisValue>(&self, call: &Call<'_>) -> Result<T, Failure> {
         let (mut with_source, mut redirect) = (false, None::<(String, bool)>);
-        while Instant::now() < deadline {
+        let (end, mut reason) = (Instant::now() + self.silence, "not connected".to_owned());
+        loop {
+            let layout = self.layout.load_full();
             let node = match &redirect {
-                Some((address, _)) => self.layout.load().node(address).cloned(),
-                None => Some(
-                    self.layout
-                        .load()
-                        .owner(&call.keys[0])
-                        .ok_or_else(|| unavailable("not connected"))?
-                        .clone(),
-                ),
+                Some((address, _)) => layout.node(address),
+                None => Some(layout.owner(&call.keys[0]).ok_or_else(|| not_run("not connected"))?),
             };
-            let Some(node) = node else {
-                *self.newcomer.lock() = redirect.clone().map(|(address, _)| address);
-                sleep(Duration::from_millis(1)).await;
-                continue;
-            };
-            let is_asking = redirect.as_ref().is_some_and(|(_, is_asking)| *is_asking);
-            let exchange =
-                exchange(node.usable().map_err(unavailable)?, call.command(with_source), is_asking);
-            let error = match timeout_at(deadline, exchange).await {
-                Ok(Ok(value)) => {
-                    if node.failures.load(Relaxed) != 0 {
-                        node.failures.store(0, Relaxed);
+            match (node, node.map(|node| node.health())) {
+                (Some(node), Some(Health::Up(connection))) => {
+                    let is_asking = redirect.as_ref().is_some_and(|(_, is_asking)| *is_asking);
+                    let error = match self
+                        .exchange(node, connection, call.command(with_source), is_asking)
+                        .await?
+                    {
+                        Ok(value) => {
+                            return T::from_redis_value(value)
+                                .map_err(|error| Failure { is_in_doubt: true, ..not_run(error) });
+                        }
+                        Err(error) => error,
+                    };
+                    reason = format!("{}: {error}", node.address);
+                    match (error.code(), error.redirect_node()) {
+                        (Some("NOSCRIPT"), _) if !with_source => {
+                            with_source = true;
+                            continue;
+                        }
+                        (Some(code), Some((address, _))) => {
+                            redirect = Some((
+                                topology::with_host_of(address, &node.address),
+                                code == "ASK",
+                            ));
+                            if layout.kind != Kind::Cluster {
+                                *node.health.lock() = Health::Broken;
+                            }
+                            self.needs_refresh.notify_one();
+                        }
+                        (Some("TRYAGAIN"), _) => {
+                            redirect = None;
+                            sleep(Duration::from_millis(1)).await;
+                        }
+                        (Some("READONLY"), _) => *node.health.lock() = Health::Broken,
+                        (Some(code), _) => {
+                            if code == "CROSSSLOT" {
+                                self.set_single(false);
+                            }
+                            return Err(Failure {
+                                is_in_doubt: !REFUSALS.contains(&code),
+                                ..not_run(reason)
+                            });
+                        }
+                        (None, _) => {
+                            *node.health.lock() = Health::Broken;
+                            return Err(Failure { is_in_doubt: true, ..not_run(reason) });
+                        }
                     }
-                    return T::from_redis_value(value).map_err(unavailable);
                 }
-                Ok(Err(error)) => error,
-                Err(_) => return Err(self.failed(&node, 1, "no answer before the deadline")),
-            };
-            match (error.code(), error.redirect_node()) {
-                (Some("NOSCRIPT"), _) => with_source = true,
-                (Some(code), Some((address, _))) => {
-                    redirect = Some((with_host_of(address, &node.address), code == "ASK"));
-                    self.needs_refresh.notify_one();
+                (_, Some(Health::Down(reason))) => return Err(not_run(reason)),
+                _ => {
+                    *self.newcomer.lock() = redirect.clone().map(|(address, _)| address);
+                    let mut sentinel = self.sentinel.lock().await;
+                    // Another call may have done this meanwhile.
+                    if Arc::ptr_eq(&layout, &self.layout.load()) {
+                        let _ = self.refresh_locked(&mut sentinel).await;
+                    }
                 }
-                (Some("TRYAGAIN"), _) => {
-                    redirect = None;
-                    sleep(Duration::from_millis(1)).await;
-                }
-                (None | Some("READONLY"), _) => {
-                    return Err(self.failed(&node, BREAKER_THRESHOLD, error));
-                }
-                _ => return Err(self.failed(&node, 1, error)),
+            }
+            if Instant::now() >= end {
+                return Err(not_run(reason));
             }
         }
-        Err(unavailable("the deadline has passed"))
     }
 
-    fn failed(&self, node: &Node, weight: u32, reason: impl std::fmt::Display) -> StoreError {
-        if node.failures.fetch_add(weight, Relaxed) + weight >= BREAKER_THRESHOLD {
+    /// Opens the node's breaker if it stays silent.
+    async fn exchange(
+        &self,
+        node: &Node,
+        mut connection: MultiplexedConnection,
+        command: Cmd,
+        is_asking: bool,
+    ) -> Result<RedisResult<Value>, Failure> {
+        let exchange = async {
+            if !is_asking {
+                return connection.send_packed_command(&command).await?.extract_error();
+            }
+            let mut pipeline = redis::pipe();
+            pipeline.cmd("ASKING").add_command(command);
+            connection
+                .send_packed_commands(&pipeline, 0, 2)
+                .await?
+                .pop()
+                .unwrap_or(Value::Nil)
+                .extract_error()
+        };
+        until(Instant::now() + self.silence, exchange).await.ok_or_else(|| {
+            let reason = format!("{}: no answer for {:?}", node.address, self.silence);
+            *node.health.lock() = Health::Down(reason.clone());
             self.needs_refresh.notify_one();
-        }
-        unavailable(format!("{}: {reason}", node.address))
+            Failure { is_in_doubt: true, ..not_run(reason) }
+        })
     }
 
-    /// Learns which nodes serve which slots, and replaces failed connections. Fails if any node
-    /// cannot be reached, though the others stay in use.
+    /// Tries each connection, which also keeps Redis from closing it as idle. Then learns which nodes
+    /// serve which slots, and replaces failed connections. Fails if any node cannot be reached,
+    /// though the others stay in use.
     pub async fn refresh(&self) -> Result<(), StoreError> {
-        let mut sentinel = self.sentinel.lock().await;
-        let (is_cluster, ranges) = match &self.target.sentinel_group {
-            Some(group) => match self.ask_sentinels(group, &mut sentinel).await {
-                Ok(primary) => (false, vec![(LAST_SLOT, primary)]),
-                // The primary may be well though no sentinel is.
-                Err(_) if !self.layout.load().ranges.is_empty() => {
-                    (false, self.layout.load().ranges.clone())
+        let login = self.target.changed_login();
+        let try_out = async |node: &Arc<Node>| {
+            let mut connection = node.connection().ok()?;
+            if let Some(login) = &login {
+                // If Redis does not take the new password yet, the old login stays good.
+                let _ = answered(login.exec_async(&mut connection)).await;
+            }
+            let answer = self.exchange(node, connection, redis::cmd("PING"), false).await.ok()?;
+            answer.is_err().then(|| *node.health.lock() = Health::Broken)
+        };
+        join_all(self.layout.load_full().nodes.iter().map(try_out)).await;
+        self.refresh_locked(&mut *self.sentinel.lock().await).await
+    }
+
+    async fn refresh_locked(
+        &self,
+        sentinel: &mut Option<MultiplexedConnection>,
+    ) -> Result<(), StoreError> {
+        let old = self.layout.load_full();
+        let (kind, ranges) = match self.discover(&old, sentinel).await {
+            Ok(found) => found,
+            Err(reason) => {
+                for node in old.nodes.iter().filter(|node| node.connection().is_err()) {
+                    *node.health.lock() = Health::Down(reason.clone());
                 }
-                Err(error) => return Err(unavailable(error)),
-            },
-            None => self.ask_nodes().await.map_err(unavailable)?,
+                return Err(unavailable(reason));
+            }
         };
         let newcomer = self.newcomer.lock().clone();
         let mut addresses: Vec<&String> =
@@ -209,33 +356,82 @@ impl Link {
         addresses.dedup();
         let nodes = join_all(addresses.into_iter().map(|address| self.node(address))).await;
         self.newcomer.lock().take_if(|address| {
-            nodes.iter().any(|n| n.address == *address && n.connection.is_err())
+            nodes.iter().any(|node| node.address == *address && node.connection().is_err())
         });
-        let trouble = nodes.iter().find_map(|node| node.usable().err());
-        self.layout.store(Layout { is_cluster, ranges, nodes }.into());
+        let trouble = nodes.iter().find_map(|node| node.connection().err());
+        self.layout.store(Layout { kind, ranges, nodes }.into());
         trouble.map_or(Ok(()), |trouble| Err(unavailable(trouble)))
     }
 
-    /// The node as it is known if that is usable, or else a new connection to it.
+    /// The node as it is known if that is up, or else a new connection to it.
     async fn node(&self, address: &str) -> Arc<Node> {
-        if let Some(known) = self.layout.load().node(address).filter(|node| node.usable().is_ok()) {
+        if let Some(known) =
+            self.layout.load().node(address).filter(|node| node.connection().is_ok())
+        {
             return known.clone();
         }
         let connect = async {
             let mut connection = self.target.connect(address, false).await?;
-            let info: String =
-                redis::cmd("INFO").arg("replication").query_async(&mut connection).await?;
-            Ok(if info.contains("role:slave") {
-                Err("it is a read-only replica".to_owned())
-            } else {
-                Ok(connection)
-            })
+            redis::cmd("PING").exec_async(&mut connection).await.map(|()| connection)
         };
-        let connection = in_background_time(connect)
+        let health = answered(connect)
             .await
-            .flatten()
-            .map_err(|error| format!("{address}: {error}"));
-        Node { address: address.into(), connection, failures: 0.into() }.into()
+            .map_or_else(|error| Health::Down(format!("{address}: {error}")), Health::Up);
+        Node { address: address.into(), health: health.into(), is_single: None.into() }.into()
+    }
+
+    /// Asks the nodes in use, and then the seeds or the sentinels' primary, who has each slot.
+    async fn discover(
+        &self,
+        old: &Layout,
+        sentinel: &mut Option<MultiplexedConnection>,
+    ) -> Result<(Kind, Ranges), String> {
+        let in_use =
+            || old.nodes.iter().filter_map(|node| Some((&node.address, node.connection().ok()?)));
+        let seeds = match &self.target.sentinel_group {
+            None => self.target.seeds.clone(),
+            Some(group) => match self.ask_sentinels(group, sentinel).await {
+                Ok(primary) => vec![primary],
+                // The primary may be well though no sentinel is.
+                Err(error) => vec![old.ranges.first().ok_or(error)?.1.clone()],
+            },
+        };
+        for (address, mut connection) in in_use() {
+            if old.kind != Kind::Cluster && seeds.contains(address) {
+                return Ok((old.kind, old.ranges.clone()));
+            } else if old.kind == Kind::Cluster
+                && let Ok(ranges) = answered(topology::ranges(&mut connection, address)).await
+            {
+                return Ok((old.kind, ranges));
+            }
+        }
+        let mut failure = String::new();
+        for address in old
+            .nodes
+            .iter()
+            .filter(|_| old.kind == Kind::Cluster)
+            .map(|node| &node.address)
+            .chain(&seeds)
+        {
+            let ask = async {
+                let mut connection = self.target.connect(address, false).await?;
+                Ok(match topology::kind(&mut connection).await {
+                    Ok(Kind::Cluster) => {
+                        Ok((Kind::Cluster, topology::ranges(&mut connection, address).await?))
+                    }
+                    kind => kind.map(|kind| (kind, vec![(LAST_SLOT, address.clone())])),
+                })
+            };
+            match answered(ask).await.flatten() {
+                // A node of a Cluster that says nothing is only failing.
+                Ok((Kind::Proxy, _)) if old.kind == Kind::Cluster => {
+                    failure = format!("{address}: no answer")
+                }
+                Ok(found) => return Ok(found),
+                Err(error) => failure = format!("{address}: {error}"),
+            }
+        }
+        Err(failure)
     }
 
     async fn ask_sentinels(
@@ -253,18 +449,12 @@ impl Link {
                     Some(connection) => connection,
                     None => self.target.connect(seed, true).await?,
                 };
-                let mut question = redis::cmd("SENTINEL");
-                let primary: Option<(String, u16)> = question
-                    .arg("get-master-addr-by-name")
-                    .arg(group)
-                    .query_async(&mut connection)
-                    .await?;
-                Ok((primary, connection))
+                Ok((topology::primary(&mut connection, group).await?, connection))
             };
-            match in_background_time(ask).await {
-                Ok((Some((host, port)), connection)) => {
+            match answered(ask).await {
+                Ok((Some(primary), connection)) => {
                     *last = Some(connection);
-                    return Ok(format!("{host}:{port}"));
+                    return Ok(primary);
                 }
                 Ok((None, _)) => {
                     failure = format!("sentinel {seed} knows no primary named {group}")
@@ -274,74 +464,4 @@ impl Link {
         }
         Err(failure)
     }
-
-    /// Asks the nodes in use, then the seeds, whether they are a cluster and who has each slot.
-    async fn ask_nodes(&self) -> Result<(bool, Vec<(u16, String)>), String> {
-        let layout = self.layout.load_full();
-        let in_use = layout.nodes.iter().filter(|node| node.usable().is_ok());
-        if !layout.is_cluster && in_use.clone().next().is_some() {
-            return Ok((false, layout.ranges.clone()));
-        }
-        let mut failure = String::new();
-        for address in in_use.map(|node| &node.address).chain(&self.target.seeds) {
-            let known = layout.node(address).filter(|node| node.usable().is_ok());
-            let ask = async {
-                let mut connection = match known.and_then(|node| node.usable().ok()) {
-                    Some(connection) => connection,
-                    None => self.target.connect(address, false).await?,
-                };
-                let info: String =
-                    redis::cmd("INFO").arg("cluster").query_async(&mut connection).await?;
-                if !info.contains("cluster_enabled:1") {
-                    return Ok((false, vec![(LAST_SLOT, address.clone())]));
-                }
-                let slots: Vec<Vec<Value>> =
-                    redis::cmd("CLUSTER").arg("SLOTS").query_async(&mut connection).await?;
-                let mut ranges: Vec<_> =
-                    slots.iter().filter_map(|range| slot_range(range, address)).collect();
-                ranges.sort();
-                Ok((true, ranges))
-            };
-            match (in_background_time(ask).await, known) {
-                (Ok(answer), _) => return Ok(answer),
-                (Err(error), Some(node)) => drop(self.failed(node, BREAKER_THRESHOLD, error)),
-                (Err(error), None) => failure = format!("{address}: {error}"),
-            }
-        }
-        Err(failure)
-    }
-}
-
-async fn exchange(
-    mut connection: MultiplexedConnection,
-    command: Cmd,
-    is_asking: bool,
-) -> RedisResult<Value> {
-    if !is_asking {
-        return connection.send_packed_command(&command).await?.extract_error();
-    }
-    let mut pipeline = redis::pipe();
-    pipeline.cmd("ASKING").add_command(command);
-    connection
-        .send_packed_commands(&pipeline, 0, 2)
-        .await?
-        .pop()
-        .unwrap_or(Value::Nil)
-        .extract_error()
-}
-
-/// Reads one entry of `CLUSTER SLOTS`.
-fn slot_range(entry: &[Value], asked: &str) -> Option<(u16, String)> {
-    let [_, Value::Int(last), Value::Array(primary), ..] = entry else { return None };
-    let [host, Value::Int(port), ..] = &primary[..] else { return None };
-    let host = String::from_redis_value_ref(host).unwrap_or_default();
-    Some(((*last).try_into().ok()?, with_host_of(&format!("{host}:{port}"), asked)))
-}
-
-/// A node leaves the host out to mean the one that it was reached at.
-fn with_host_of(address: &str, asked: &str) -> String {
-    let host = asked
-        .rsplit_once(':')
-        .filter(|_| address.starts_with(':') && address.matches(':').count() == 1);
-    format!("{}{address}", host.unwrap_or_default().0)
 }

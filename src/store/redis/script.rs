@@ -1,10 +1,14 @@
-//! Packs charges for `limits.lua`, and unpacks its answer.
+//! Packs batches of charges for `limits.lua`, and unpacks its answer.
 
 use std::sync::LazyLock;
 
+use hashbrown::HashMap;
+
 use super::link::Call;
-use crate::limit::{Millis, NEVER, Op, Reading, Rule, UNLIMITED, Verdict};
-use crate::store::{Charge, Key, Outcome, StoreError};
+use crate::limit::{
+    LARGEST_FRACTIONAL_ON_REDIS, Micros, Millis, NEVER, Op, Reading, Rule, UNIT, UNLIMITED, Verdict,
+};
+use crate::store::{Charge, Key, Outcome};
 
 const SOURCE: &str = include_str!("limits.lua");
 static HASH: LazyLock<String> = LazyLock::new(|| redis::Script::new(SOURCE).get_hash().into());
@@ -18,6 +22,31 @@ pub enum Intent {
     DryRun = 1,
     /// Verdicts and readings, as a refused batch gets them.
     Probe = 2,
+    /// A commit at a time in the past, so that newer state is no sign of a clock's jump.
+    Replay = 3,
+}
+
+/// Charges to apply together, all or none.
+pub struct Batch {
+    pub charges: Vec<Charge>,
+    pub now: Millis,
+    pub intent: Intent,
+}
+
+#[derive(Clone)]
+pub struct Ran {
+    pub admitted: bool,
+    pub outcomes: Vec<Outcome>,
+}
+
+/// Where a call leaves its reply, so that its fate can be learnt if the reply is lost.
+pub struct Journal {
+    /// Goes first, for a proxy that sends a script wherever its first key leads.
+    pub anchor: Option<Vec<u8>>,
+    pub key: Vec<u8>,
+    pub life: Millis,
+    /// Higher for each call.
+    pub number: u64,
 }
 
 /// `<prefix>{<home>}<rest>`, in hex. The braces make the home decide the slot.
@@ -26,73 +55,104 @@ fn key_name(prefix: &str, key: Key) -> Vec<u8> {
     [prefix.as_bytes(), b"{", &digits[..8], b"}", &digits[8..]].concat()
 }
 
-fn pack(out: &mut Vec<u8>, numbers: &[i64]) {
-    numbers.iter().for_each(|number| out.extend((*number.min(&TOP) as f64).to_le_bytes()));
-}
-
-pub fn call(prefix: &str, charges: &[Charge], now: Millis, intent: Intent) -> Call<'static> {
-    let (mut packed, mut identities) = (Vec::with_capacity(16 + 59 * charges.len()), Vec::new());
-    pack(&mut packed, &[now, intent as i64]);
-    for (index, charge) in charges.iter().enumerate() {
-        let (kind, fields) = match charge.rule {
-            Rule::Bucket(rule) => (1, [rule.size, rule.rate, rule.period.into(), 0, 0]),
-            Rule::Window(rule) => (2, [rule.limit, rule.end, rule.longest, 0, 0]),
-            Rule::Sliding(rule) => (3, [rule.limit, rule.window, 0, 0, 0]),
-            Rule::Allowance(rule) => (
-                4,
-                [
-                    rule.base,
-                    rule.whole.into(),
-                    rule.ceiling.plus,
-                    rule.ceiling.times.unwrap_or(0),
-                    rule.trickle,
-                ],
-            ),
-            Rule::Hold(rule) => {
-                identities.resize(index, Vec::new());
-                identities.push([rule.member, rule.holder].concat());
-                (5, [rule.limit, rule.lapse, rule.distinct.into(), 0, 0])
-            }
-            Rule::Once(rule) => (6, [rule.until, 0, 0, 0, 0]),
-        };
-        let (op, amounts) = match charge.op {
-            Op::Read => (0, [0, 0]),
-            Op::Take { amount, need } => (1, [amount, need]),
-            Op::Refund { amount, stamp } => (2, [amount, stamp]),
-            Op::Release(amount) => (3, [amount, 0]),
-            Op::Grant(amount) => (4, [amount, 0]),
-            Op::ReleaseAll => (5, [0, 0]),
-            Op::Renew => (6, [0, 0]),
-            Op::Reset => (7, [0, 0]),
-        };
-        packed.extend([kind, charge.mode as u8, op]);
-        pack(&mut packed, &amounts);
-        pack(&mut packed, &fields);
+/// Each batch comes with the time on Redis's clock after which it must not run. With none at all,
+/// the call asks what became of the one that had this journal and number.
+pub fn call<'b>(
+    prefix: &str,
+    journal: &Journal,
+    batches: impl ExactSizeIterator<Item = (&'b Batch, Millis)>,
+) -> Call<'static> {
+    let mut keys = Vec::from_iter(journal.anchor.clone());
+    let mut packed = [journal.number as f64, journal.life as f64].map(f64::to_le_bytes).concat();
+    packed.extend(
+        [keys.len() + 1, batches.len()].into_iter().flat_map(|count| (count as u16).to_le_bytes()),
+    );
+    let mut positions = HashMap::new();
+    for (batch, deadline) in batches {
+        packed
+            .extend([batch.now, deadline].into_iter().flat_map(|time| (time as f64).to_le_bytes()));
+        packed.push(batch.intent as u8);
+        packed.extend((batch.charges.len() as u16).to_le_bytes());
+        // Where its charges start and end, counted from 1 as in Lua.
+        let bounds = packed.len();
+        packed.extend([0; 8]);
+        for charge in &batch.charges {
+            let next = positions.len() as u16 + 1;
+            let position = *positions.entry(charge.key).or_insert_with(|| {
+                keys.push(key_name(prefix, charge.key));
+                next
+            });
+            packed.extend(position.to_le_bytes());
+            pack_charge(charge, &mut packed);
+        }
+        let places = [bounds + 9, packed.len() + 1].map(|at| (at as u32).to_le_bytes());
+        packed[bounds..bounds + 8].copy_from_slice(places.as_flattened());
     }
-    identities.insert(0, packed);
-    let keys = charges.iter().map(|charge| key_name(prefix, charge.key)).collect();
-    Call { source: SOURCE, hash: Some(&HASH), keys, arguments: identities }
+    keys.push(journal.key.clone());
+    Call { source: SOURCE, hash: Some(&HASH), keys, arguments: vec![packed] }
 }
 
-/// Fills in the outcomes, and says whether the batch was admitted.
-pub fn unpack(reply: &[u8], charges: &mut [Charge]) -> Result<bool, StoreError> {
-    let number = |bytes: &[u8; 8]| f64::from_le_bytes(*bytes) as i64;
-    let Some((admitted, rest)) =
-        reply.as_chunks().0.split_first().filter(|(_, rest)| rest.len() == 6 * charges.len())
-    else {
-        return Err(StoreError::Unavailable("the script's answer has the wrong length".into()));
+fn pack_charge(charge: &Charge, out: &mut Vec<u8>) {
+    let (kind, fields) = match charge.rule {
+        Rule::Bucket(rule) => (1, [rule.size, rule.rate, rule.period.into(), 0, 0]),
+        Rule::Window(rule) => (2, [rule.limit, rule.end, rule.longest, 0, 0]),
+        Rule::Sliding(rule) => (3, [rule.limit, rule.window, 0, 0, 0]),
+        Rule::Allowance(rule) => (
+            4,
+            [
+                rule.base,
+                rule.whole.into(),
+                rule.ceiling.plus,
+                rule.ceiling.times.unwrap_or(0),
+                rule.trickle,
+            ],
+        ),
+        Rule::Hold(rule) => (5, [rule.limit, rule.lapse, rule.distinct.into(), 0, 0]),
+        Rule::Once(rule) => (6, [rule.until, 0, 0, 0, 0]),
     };
-    for (charge, fields) in charges.iter_mut().zip(rest.as_chunks::<6>().0) {
-        let [verdict, used, capacity, reset, next, stamp] = fields.each_ref().map(number);
+    let (op, amounts) = match charge.op {
+        Op::Read => (0, [0, 0]),
+        Op::Take { amount, need } => (1, [amount, need]),
+        Op::Refund { amount, stamp } => (2, [amount, stamp]),
+        Op::Release(amount) => (3, [amount, 0]),
+        Op::Grant(amount) => (4, [amount, 0]),
+        Op::ReleaseAll => (5, [0, 0]),
+        Op::Renew => (6, [0, 0]),
+        Op::Reset => (7, [0, 0]),
+    };
+    // Times are at most `TOP`, so only amounts can be large.
+    let is_large = |number: &i64| {
+        (LARGEST_FRACTIONAL_ON_REDIS * UNIT + 1..UNLIMITED).contains(number) && *number != TOP
+    };
+    let is_coarse = charge.is_whole && fields.iter().chain(&amounts).any(is_large);
+    out.extend([kind, u8::from(charge.is_whole) + u8::from(is_coarse), charge.mode as u8, op]);
+    for number in amounts.into_iter().chain(fields) {
+        let is_kept = is_coarse && number != UNLIMITED;
+        out.extend((if is_kept { number } else { number.min(TOP) } as f64).to_le_bytes());
+    }
+    if let Rule::Hold(rule) = &charge.rule {
+        out.extend([rule.member, rule.holder].as_flattened());
+    }
+}
+
+/// Takes the answer to one batch off the front of `reply`. `None` if it did not run.
+pub fn unpack(reply: &mut &[u8], batch: &Batch) -> Option<Ran> {
+    let admitted = *reply.split_off_first().filter(|status| **status <= 1)? == 1;
+    let (numbers, _) = reply.split_off(..7 * 8 * batch.charges.len())?.as_chunks::<8>();
+    let outcome = |fields: &[[u8; 8]; 7]| {
+        let [verdict, used, capacity, reset, next, stamp, unit] =
+            fields.map(|bytes| f64::from_le_bytes(bytes) as i64);
         let verdict = match verdict {
             0 => Verdict::Fits,
             -1 => Verdict::Full,
             -2 => Verdict::TooLarge,
             wait => Verdict::Wait(wait),
         };
-        let capacity = if capacity == TOP { UNLIMITED } else { capacity };
-        charge.outcome =
-            Outcome { verdict, reading: Reading { used, capacity, reset, next }, stamp };
-    }
-    Ok(number(admitted) == 1)
+        let micros = |amount: i64| -> Micros {
+            amount.saturating_mul(UNIT / unit.max(1)).min(UNLIMITED - 1)
+        };
+        let capacity = if capacity == TOP { UNLIMITED } else { micros(capacity) };
+        Outcome { verdict, reading: Reading { used: micros(used), capacity, reset, next }, stamp }
+    };
+    Some(Ran { admitted, outcomes: numbers.as_chunks().0.iter().map(outcome).collect() })
 }

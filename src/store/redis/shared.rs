@@ -2,11 +2,12 @@
 //! key, run-time settings and the heaviest subjects.
 
 use arc_swap::ArcSwap;
+use futures_util::future::join_all;
 use redis::FromRedisValue;
 use tokio::time::Instant;
 
 use super::RedisStore;
-use super::link::{BACKGROUND_TIMEOUT, Call};
+use super::link::{Call, unavailable};
 use crate::clock::Clock;
 use crate::digest::Digest;
 use crate::limit::Millis;
@@ -17,13 +18,20 @@ const FORMAT: &str = "1";
 /// A time that took longer than this to arrive says little about the clock.
 const SLOWEST_USEFUL_ANSWER: u128 = 50;
 
-// Each script gets the keys `meta`, `settings` and `notes`, which has the heaviest subjects.
+/// So many differently tagged keys would not all land on one of several servers.
+const PLACES_TRIED: usize = 32;
+
+/// Gets a key of any slot, and then `meta`.
+const SEES_META: &str = "return redis.call('HEXISTS', KEYS[2], 'format')";
+
+// Each other script gets the keys `meta`, `settings` and `notes`, which has the heaviest subjects.
 const HEARTBEAT: &str = "
     if redis.call('HEXISTS', KEYS[1], 'format') == 0 then
       redis.call('HSET', KEYS[1], 'format', ARGV[1], 'signing_key', ARGV[2])
     end
     local time, meta = redis.call('TIME'), redis.call('HMGET', KEYS[1], 'format', 'signing_key', 'settings_version')
-    return {time[1] * 1000 + math.floor(time[2] / 1000), meta[1], meta[2], meta[3]}";
+    local written = redis.pcall('HSET', KEYS[1], 'heartbeat', time[1])
+    return {time[1] * 1000 + math.floor(time[2] / 1000), meta[1], meta[2], meta[3], type(written) == 'table' and written.err}";
 const READ_SETTINGS: &str = "return redis.call('HSCAN', KEYS[2], ARGV[1], 'COUNT', 500)";
 const CHANGE_SETTINGS: &str = "
     local added = 0
@@ -77,14 +85,39 @@ impl RedisStore {
         source: &str,
         arguments: Vec<Vec<u8>>,
     ) -> Result<T, StoreError> {
-        let keys = ["meta", "settings", "notes"]
-            .map(|name| format!("{}{{shared}}{name}", self.prefix).into());
-        self.link
-            .send(
-                &Call { source, hash: None, keys: keys.into(), arguments },
-                Instant::now() + BACKGROUND_TIMEOUT,
-            )
-            .await
+        let keys = ["meta", "settings", "notes"].map(|name| self.shared_key(name));
+        Ok(self
+            .queues
+            .link
+            .send(&Call { source, hash: None, keys: keys.into(), arguments })
+            .await?)
+    }
+
+    fn shared_key(&self, name: &str) -> Vec<u8> {
+        format!("{}{{shared}}{name}", self.queues.prefix).into()
+    }
+
+    /// A proxy or a sharded service may well call itself standalone. One primary has `meta` wherever
+    /// a script's first key leads, and takes keys of two slots. It is tried again at every heartbeat.
+    async fn check_single(&self) -> Result<(), StoreError> {
+        let link = &self.queues.link;
+        let tries = link.is_single().map_or(PLACES_TRIED, usize::from);
+        let first = u32::from_le_bytes(crate::store::random().map_err(unavailable)?);
+        let sees_meta = async |step: usize| {
+            let keys = vec![
+                self.queues.tag(first.wrapping_add(step as u32)).into(),
+                self.shared_key("meta"),
+            ];
+            link.send::<bool>(&Call { source: SEES_META, hash: None, keys, arguments: Vec::new() })
+                .await
+        };
+        let answers = join_all((0..tries).map(sees_meta)).await;
+        if answers.iter().any(|answer| matches!(answer, Ok(false))) {
+            link.set_single(false);
+        } else if tries > 0 && answers.iter().all(Result::is_ok) {
+            link.set_single(true);
+        }
+        Ok(())
     }
 
     pub async fn heartbeat(
@@ -94,7 +127,7 @@ impl RedisStore {
         settings: &Settings,
     ) -> Result<(), StoreError> {
         // One failed node of a cluster must not keep the others from being used.
-        let refreshed = self.link.refresh().await;
+        let refreshed = self.queues.link.refresh().await;
         let shared = self.take_over_shared(clock, key, settings).await;
         if matches!(shared, Err(StoreError::NewerFormat(_))) {
             shared
@@ -110,8 +143,14 @@ impl RedisStore {
         settings: &Settings,
     ) -> Result<(), StoreError> {
         let sent = Instant::now();
-        let (time, format, shared_key, version): (Millis, String, Vec<u8>, Option<String>) =
-            self.shared(HEARTBEAT, vec![FORMAT.into(), key.load().to_vec()]).await?;
+        let (time, format, shared_key, version, unwritten): (
+            Millis,
+            String,
+            Vec<u8>,
+            Option<String>,
+            Option<String>,
+        ) = self.shared(HEARTBEAT, vec![FORMAT.into(), key.load().to_vec()]).await?;
+        *self.queues.clock.lock() = (Instant::now(), time);
         let is_stale = {
             let mut seen = self.seen.lock();
             if !std::mem::replace(&mut seen.has_time, true) {
@@ -128,7 +167,9 @@ impl RedisStore {
             settings.replace_all(self.read_settings().await?);
             self.seen.lock().settings_version = version;
         }
-        Ok(())
+        self.check_single().await?;
+        // Out of memory or demoted, Redis still answers reads.
+        unwritten.map_or(Ok(()), |error| Err(unavailable(error)))
     }
 
     /// In pages, so that neither Redis nor this thread is held up.
@@ -170,6 +211,6 @@ impl RedisStore {
 
     pub async fn exchange_heaviest(&self, list: &[u8]) -> Result<Vec<Vec<u8>>, StoreError> {
         self.seen.lock().check_format()?;
-        self.shared(EXCHANGE_HEAVIEST, vec![self.replica.clone().into(), list.into()]).await
+        self.shared(EXCHANGE_HEAVIEST, vec![self.queues.replica.clone().into(), list.into()]).await
     }
 }

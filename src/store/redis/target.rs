@@ -1,23 +1,31 @@
 //! Reads a `--redis` URL, and opens connections to the servers that it names.
 
 use std::io;
-use std::path::PathBuf;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use redis::aio::MultiplexedConnection;
+use redis::io::AsyncDNSResolver;
 use redis::{
-    AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, IntoConnectionInfo,
-    RedisConnectionInfo, RedisResult, TlsCertificates,
+    AsyncConnectionConfig, Client, ClientTlsConfig, Cmd, ConnectionAddr, IntoConnectionInfo,
+    RedisConnectionInfo, RedisFuture, RedisResult, TlsCertificates,
 };
 
 #[derive(Clone, Default)]
 pub struct RedisOptions {
     pub url: String,
     pub prefix: String,
-    /// For all the calls of one decision together.
-    pub timeout: Duration,
+    /// How long a decision waits, in place of nearly as long as its caller does.
+    pub timeout: Option<Duration>,
     pub password: Option<String>,
+    /// Holds the password, which may change.
+    pub password_file: Option<PathBuf>,
+    /// The name in the servers' certificates, if it is not their host.
+    pub server_name: Option<String>,
+    pub skips_verification: bool,
     pub sentinel_password: Option<String>,
     pub ca: Option<PathBuf>,
     /// A certificate and its key.
@@ -29,7 +37,10 @@ pub struct Target {
     pub seeds: Vec<String>,
     /// The primary's name, if the seeds are sentinels.
     pub sentinel_group: Option<String>,
-    login: RedisConnectionInfo,
+    login: Mutex<RedisConnectionInfo>,
+    password_file: Option<PathBuf>,
+    server_name: Option<String>,
+    skips_verification: bool,
     sentinel_login: RedisConnectionInfo,
     tls: Option<TlsCertificates>,
 }
@@ -85,22 +96,41 @@ impl Target {
 
         let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
-        let login = login(&decode(user), options.password.as_deref().unwrap_or(&decode(password)))
-            .set_db(database);
+        let from_file = options.password_file.as_deref().map(read_password).transpose()?;
+        let password = from_file.or(options.password.clone()).unwrap_or_else(|| decode(password));
+        let login = login(&decode(user), &password).set_db(database);
         let sentinel = options.sentinel_password.as_deref().unwrap_or_default();
         let (sentinel_user, sentinel_password) = sentinel.split_once(':').unwrap_or(("", sentinel));
         let tls = is_tls.then(|| certificates(options)).transpose()?;
-        if !is_tls && (options.ca.is_some() || options.identity.is_some()) {
-            return Err(invalid("certificates are given, but the URL does not start with rediss"));
+        let has_tls_settings =
+            options.ca.is_some() || options.identity.is_some() || options.server_name.is_some();
+        if !is_tls && (has_tls_settings || options.skips_verification) {
+            return Err(invalid("TLS settings are given, but the URL does not start with rediss"));
         }
         let seeds = hosts.split(',').map(seed).collect::<io::Result<_>>()?;
         Ok(Self {
             seeds,
             sentinel_group,
-            login,
+            login: login.into(),
+            password_file: options.password_file.clone(),
+            server_name: options.server_name.clone(),
+            skips_verification: options.skips_verification,
             sentinel_login: self::login(sentinel_user, sentinel_password),
             tls,
         })
+    }
+
+    /// Reads the password file again. If it has changed, returns the command that logs in anew.
+    pub fn changed_login(&self) -> Option<Cmd> {
+        let password = read_password(self.password_file.as_deref()?).ok()?;
+        let mut login = self.login.lock();
+        if login.password() == Some(&password) {
+            return None;
+        }
+        *login = login.clone().set_password(&password);
+        let mut command = redis::cmd("AUTH");
+        command.arg(login.username()).arg(password);
+        Some(command)
     }
 
     pub async fn connect(
@@ -109,25 +139,54 @@ impl Target {
         to_sentinel: bool,
     ) -> RedisResult<MultiplexedConnection> {
         let (host, port) = address.rsplit_once(':').unwrap_or_default();
-        let (host, port) = (host.trim_matches(['[', ']']).into(), port.parse().unwrap_or(0));
+        let (host, port) = (host.trim_matches(['[', ']']).to_owned(), port.parse().unwrap_or(0));
+        let (name, insecure) =
+            (self.server_name.clone().unwrap_or(host.clone()), self.skips_verification);
         let address = match self.tls {
             _ if address.starts_with('/') => ConnectionAddr::Unix(address.into()),
-            Some(_) => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
-            None => ConnectionAddr::Tcp(host, port),
+            Some(_) => ConnectionAddr::TcpTls { host: name, port, insecure, tls_params: None },
+            None => ConnectionAddr::Tcp(host.clone(), port),
         };
-        let login = if to_sentinel { &self.sentinel_login } else { &self.login };
+        let login =
+            if to_sentinel { self.sentinel_login.clone() } else { self.login.lock().clone() };
         let tcp = redis::io::tcp::TcpSettings::default().set_nodelay(true);
-        let info =
-            address.into_connection_info()?.set_redis_settings(login.clone()).set_tcp_settings(tcp);
+        let info = address.into_connection_info()?.set_redis_settings(login).set_tcp_settings(tcp);
         let client = match &self.tls {
             Some(certificates) => Client::build_with_tls(info, certificates.clone())?,
             None => Client::open(info)?,
         };
         // Callers keep their own deadlines.
-        let config =
-            AsyncConnectionConfig::new().set_response_timeout(None).set_pipeline_buffer_size(1024);
+        let config = AsyncConnectionConfig::new()
+            .set_response_timeout(None)
+            .set_pipeline_buffer_size(1024)
+            .set_dns_resolver(RealHost(host));
         client.get_multiplexed_async_connection_with_config(&config).await
     }
+}
+
+/// The client checks the certificate against the name that it looks up, so it is given the server
+/// name, and this finds the host instead.
+struct RealHost(String);
+
+impl AsyncDNSResolver for RealHost {
+    fn resolve<'a, 'b: 'a>(
+        &'a self,
+        _: &'b str,
+        port: u16,
+    ) -> RedisFuture<'a, Box<dyn Iterator<Item = SocketAddr> + Send + 'a>> {
+        Box::pin(
+            async move { Ok(Box::new(tokio::net::lookup_host((&*self.0, port)).await?) as Box<_>) },
+        )
+    }
+}
+
+fn read_password(path: &Path) -> io::Result<String> {
+    let named =
+        |why: String| io::Error::other(format!("--redis-password-file {}: {why}", path.display()));
+    let text = crate::text::read_file(path, 64 << 10).map_err(|error| named(error.to_string()))?;
+    Some(text.trim().to_owned())
+        .filter(|password| !password.is_empty())
+        .ok_or_else(|| named("the file is empty".into()))
 }
 
 fn login(user: &str, password: &str) -> RedisConnectionInfo {

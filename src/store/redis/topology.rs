@@ -1,0 +1,91 @@
+//! Finds out what is behind an address, with commands that a restricted user may run.
+
+use redis::aio::MultiplexedConnection;
+use redis::{FromRedisValue, RedisResult, Value};
+
+pub const LAST_SLOT: u16 = 16383;
+
+/// The last slot of each range, ascending, and its node's address.
+pub type Ranges = Vec<(u16, String)>;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Kind {
+    /// It says that it is one server, as some sharded services do too.
+    Standalone,
+    Cluster,
+    /// It does not say, so it may spread the keys over any number of servers.
+    #[default]
+    Proxy,
+}
+
+/// Some proxies close the connection at this question. Fails only for a read-only replica.
+pub async fn kind(connection: &mut MultiplexedConnection) -> Result<Kind, String> {
+    let fields: Vec<String> = match redis::cmd("HELLO")
+        .arg(2)
+        .query_async::<Vec<Value>>(connection)
+        .await
+    {
+        Ok(values) => values
+            .iter()
+            .map(|value| String::from_redis_value_ref(value).unwrap_or_default())
+            .collect(),
+        // Redis before version 6 has no HELLO.
+        Err(_) => {
+            let info: String = redis::cmd("INFO").query_async(connection).await.unwrap_or_default();
+            let pairs = info.lines().filter_map(|line| line.trim().split_once(':'));
+            pairs
+                .flat_map(|(name, value)| [name.trim_start_matches("redis_").into(), value.into()])
+                .collect()
+        }
+    };
+    let field = |name: &str| {
+        fields.as_chunks().0.iter().find(|[own, _]| own == name).map(|[_, value]| value.as_str())
+    };
+    match (field("mode"), field("role")) {
+        (Some("cluster"), _) => Ok(Kind::Cluster),
+        (_, Some("replica" | "slave")) => Err("it is a read-only replica".into()),
+        (Some("standalone"), _) => Ok(Kind::Standalone),
+        _ => Ok(Kind::Proxy),
+    }
+}
+
+/// Asks the node of a Cluster that is at `address`.
+pub async fn ranges(connection: &mut MultiplexedConnection, address: &str) -> RedisResult<Ranges> {
+    let slots: Vec<Vec<Value>> = redis::cmd("CLUSTER").arg("SLOTS").query_async(connection).await?;
+    let mut ranges: Ranges = slots.iter().filter_map(|range| slot_range(range, address)).collect();
+    ranges.sort();
+    Ok(ranges)
+}
+
+fn slot_range(entry: &[Value], asked: &str) -> Option<(u16, String)> {
+    let [_, Value::Int(last), Value::Array(primary), ..] = entry else { return None };
+    let [host, Value::Int(port), ..] = &primary[..] else { return None };
+    let host = String::from_redis_value_ref(host).unwrap_or_default();
+    Some(((*last).try_into().ok()?, with_host_of(&format!("{host}:{port}"), asked)))
+}
+
+/// A node leaves the host out to mean the one that it was reached at.
+pub fn with_host_of(address: &str, asked: &str) -> String {
+    let host = asked
+        .rsplit_once(':')
+        .filter(|_| address.starts_with(':') && address.matches(':').count() == 1);
+    format!("{}{address}", host.unwrap_or_default().0)
+}
+
+/// The address of the primary that a sentinel knows by `name`.
+pub async fn primary(
+    sentinel: &mut MultiplexedConnection,
+    name: &str,
+) -> RedisResult<Option<String>> {
+    let primary: Option<(String, u16)> = redis::cmd("SENTINEL")
+        .arg("get-master-addr-by-name")
+        .arg(name)
+        .query_async(sentinel)
+        .await?;
+    Ok(primary.map(|(host, port)| format!("{host}:{port}")))
+}
+
+pub fn slot_of(key: &[u8]) -> u16 {
+    let tag = key.split(|byte| b"{}".contains(byte)).nth(1).unwrap_or(key);
+    crc16::State::<crc16::XMODEM>::calculate(tag) & LAST_SLOT
+}
