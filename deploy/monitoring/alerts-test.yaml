@@ -37,6 +37,25 @@ tests:
               summary: Decisions are being made without the store, because it is full or too slow.
   - interval: 1m
     input_series:
+      - { series: 'weir_store_failures_total{reason="unavailable"}', values: 0x9 1x30 }
+      - { series: 'weir_store_backlog_dropped_total', values: 0x9 1x30 }
+    alert_rule_test:
+      - { alertname: WeirFellBack, eval_time: 9m, exp_alerts: [] }
+      - { alertname: WeirChargesLost, eval_time: 9m, exp_alerts: [] }
+      - alertname: WeirFellBack
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: A decision was made without Redis; the log has Redis's own words.
+      - alertname: WeirChargesLost
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: Redis has been away for so long that a replica no longer keeps all that it serves.
+  - interval: 1m
+    input_series:
       - { series: 'weir_live_keys', values: 10x9 90x30 }
       - { series: 'weir_max_keys', values: 100x40 }
     alert_rule_test:

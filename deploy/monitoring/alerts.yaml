@@ -35,6 +35,16 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Redis is unreachable or the data folder cannot be written; /healthcheck says why.
+      - alert: WeirFellBack
+        expr: sum(increase(weir_store_failures_total{reason="unavailable"}[5m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A decision was made without Redis; the log has Redis's own words.
+      - alert: WeirChargesLost
+        expr: increase(weir_store_backlog_dropped_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: Redis has been away for so long that a replica no longer keeps all that it serves.
       - alert: WeirStoreErrors
         expr: sum by (reason) (rate(weir_store_failures_total[5m])) > 1
         for: 10m
