@@ -2,11 +2,14 @@
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::process::Command;
 use std::time::Instant;
 
 use crate::Fallible;
 use crate::generator::Run;
-use crate::servers::{CLIENT_CORE, Server};
+use crate::servers::{CLIENT_CORE, Server, WEIR};
+
+const POLICY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/policies/market-data.yaml");
 
 const ENVOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/tools/bin/envoy");
 
@@ -24,29 +27,21 @@ fn start_backend() -> Fallible<u16> {
     Ok(port)
 }
 
-/// Envoy on the shipped configuration.
+/// Envoy on the generated configuration. For comparison, a runtime key turns the filter off.
 pub fn start(weir: &Server, asks_weir: bool) -> Fallible<Server> {
-    let enabled = format!(
-        "filter_enabled: {{ default_value: {{ numerator: {} }} }}",
-        if asks_weir { 100 } else { 0 }
-    );
-    let config = include_str!("../../deploy/envoy/market-data.yaml")
-        .replace("port_value: 10000", "port_value: {port}")
-        .replace(
-            "port_value: 8081",
-            &format!("port_value: {}", weir.address.rsplit(':').next().unwrap_or_default()),
-        )
-        .replace("port_value: 3000\n", &format!("port_value: {}\n", start_backend()?))
-        .replace(
-            "failure_mode_deny: false",
-            &format!("failure_mode_deny: true\n{:22}{enabled}", ""),
-        );
-    Server::start(
-        CLIENT_CORE,
-        ENVOY,
-        "--disable-hot-restart --concurrency 1 --log-level error -c {folder}/file.yaml",
-        &config,
-    )
+    let generated = Command::new(WEIR)
+        .args(["envoy-config", "--policy", POLICY, "--listen", "127.0.0.1:10000"])
+        .args(["--grpc-addr", &weir.address, "--http-addr", &weir.http])
+        .args(["--upstream", &format!("127.0.0.1:{}", start_backend()?)])
+        .output()?;
+    let config =
+        String::from_utf8(generated.stdout)?.replace("port_value: 10000\n", "port_value: {port}\n");
+    let mut line =
+        "--disable-hot-restart --concurrency 1 --log-level error -c {folder}/file.yaml".to_owned();
+    if !asks_weir {
+        line += r#" --config-yaml {"layered_runtime":{"layers":[{"name":"off","static_layer":{"ratelimit.http_filter_enabled":0}}]}}"#;
+    }
+    Server::start(CLIENT_CORE, ENVOY, &line, &config)
 }
 
 /// One request after another, on one connection.
