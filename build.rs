@@ -2,8 +2,12 @@
 
 use std::path::PathBuf;
 
-const SERVED: [&str; 3] =
-    ["envoy/service/ratelimit/v3/rls.proto", "weir/v1/weir.proto", "weir/v1/admin.proto"];
+const SERVED: [&str; 4] = [
+    "envoy/service/ratelimit/v3/rls.proto",
+    "envoy/service/ext_proc/v3/external_processor.proto",
+    "weir/v1/weir.proto",
+    "weir/v1/admin.proto",
+];
 const CALLED: [&str; 2] =
     ["envoy/service/discovery/v3/ads.proto", "ratelimit/config/ratelimit/v3/rls_conf.proto"];
 /// The server reads and writes these itself.

@@ -13,7 +13,7 @@ attributes:
 # A measure is known only after the response. Until then its estimate is reserved, so parallel
 # requests cannot all spend the same credits; the response then settles the difference.
 measures:
-  rows: { from: header x-rows-returned, estimate: "min(rows_requested, 1_000)" }
+  rows: { from: [header x-rows-returned, count body data], estimate: "min(rows_requested, 1_000)" }
 
 let:
   paid_rows: "response.status >= 300 ? 0 : rows"   # an error or a 304 pays only the base

@@ -4,8 +4,8 @@ domain: exchange
 attributes:
   remote_address: { type: ip, from: remote_address }
   endpoint:       { type: path, from: path }
-  depth:          { type: integer, default: 100, from: query depth }
-  batch_size:     { type: integer, min: 1, default: 1, from: query batch_size }
+  depth:          { type: integer, default: 100, from: query limit }
+  batch_size:     { type: integer, min: 1, default: 1, from: count body orders }
   api_key:        { secret: true, optional: true, from: header x-api-key }
   account:        { from: trusted_header x-account }   # set by your authentication filter
   # Reports from the back end and the WebSocket gateway. With no `from`, Envoy never sends them.
@@ -17,7 +17,7 @@ attributes:
   user:           { optional: true }
 
 measures:
-  rows: { from: header x-rows-returned }   # 0 until the response reports it
+  rows: { from: [header x-rows-returned, count body data] }   # 0 until the response has them
 
 overrides:
   api_key:

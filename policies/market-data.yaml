@@ -7,11 +7,13 @@ attributes:
   api_key:          { secret: true, from: header x-api-key }
   endpoint:         { type: path, from: path }
   data_type:        { table: data_types, from: query type }
-  range_seconds:    { type: integer, from: query range }
   interval_seconds: { type: integer, min: 1, from: query interval }
-  exchange_count:   { type: integer, default: 1, from: query exchanges }
+  exchange_count:   { type: integer, default: 1, from: count query exchange }   # repeated, or with commas
   depth:            { type: integer, default: 0, from: query maxDepth }
-  age_seconds:      { type: integer, default: 0, from: query age }
+  from:             { type: timestamp, from: query from }
+  to:               { type: timestamp, default: now, from: query to }
+  range_seconds:    { type: integer, default: to - from }
+  age_seconds:      { type: integer, default: "has(from) ? max(0, now - from) : 0" }
   report:           { table: reports }                # set by a route's path
   tier:             { table: tiers, default: free }   # no `from`: never taken from a client
 

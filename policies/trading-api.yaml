@@ -9,8 +9,8 @@ attributes:
   tier:               { table: tiers, default: free }      # no `from`: never taken from a client
   method:             { values: [GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS], default: GET, from: method }
   endpoint:           { type: path, from: path }
-  amount:             { type: decimal, from: query amount }   # USDC
-  side:               { values: [buy, sell, close], default: buy, from: query side }
+  amount:             { type: decimal, from: body amount }    # USDC
+  side:               { values: [buy, sell, close], default: buy, from: body side }
   confirmation_token: { secret: true, from: header x-confirmation-token }
   request_id:         { optional: true, from: header x-request-id }
   event_id:           {}                                      # set by a route's path

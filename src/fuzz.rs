@@ -4,7 +4,7 @@ use std::cell::RefCell;
 
 use futures_util::FutureExt;
 
-use crate::engine::Report;
+use crate::engine::{Body, Entry, Http, Meter, Report};
 use crate::telemetry::Presented;
 use crate::{Clock, Engine, Policies, Request};
 
@@ -28,6 +28,29 @@ limits:
 let:
   price: rows + x
 defaults: { cost: price }
+"#;
+
+const READING_POLICY: &str = r#"
+domain: h
+max_body: 2000
+attributes:
+  key: { secret: true, default: k, from: [bearer, header k, query k] }
+  path: { type: path, from: path }
+  at: { type: timestamp, default: now, from: [query t, body t] }
+  age: { type: integer, default: now - at }
+  block: { type: hex, default: 0, from: body p.0.b }
+  count: { type: integer, default: 1, from: [count query c, count header c, count body c] }
+  calls: { table: calls, list: true, from: [body m, query m] }
+  sizes: { type: decimal, list: { max: 9 }, separator: "|", from: [body s.n, header s] }
+tables: { calls: { otherwise: b, columns: [units], rows: { a: [1], b: [2] } } }
+measures:
+  rows: { from: [header r, count body d] }
+  used: { from: [body u.n, body 0.n] }
+limits: { open: { kind: in_flight, by: key, limit: 9, lapse: 1s } }
+defaults: { cost: sum(calls.units) + sum(sizes) + count + age + block + rows + used }
+routes:
+  keyed: { path: "/k/{key}/**", when: count > 1 }
+  other: { rewrite: { body: { o.u: true } } }
 "#;
 
 const SMALL_POLICY: &str = r#"domain: d
@@ -100,7 +123,8 @@ fn forge_receipts(engine: &Engine, data: &[u8]) {
     let settle = |receipt: &[u8]| {
         let measures =
             vec![(&b"rows"[..], data.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes)))];
-        let report = Report { domain: b"d", receipt, status: Some(200), measures };
+        let report =
+            Report { domain: b"d", receipt, status: Some(200), measures, ..Report::default() };
         engine
             .settle(&report)
             .now_or_never()
@@ -131,6 +155,44 @@ pub fn fuzz_request(data: &[u8]) {
     }
 }
 
+thread_local!(static READER: Option<Engine> =
+    Policies::parse(READING_POLICY).ok().and_then(|own| Engine::in_memory(own, Clock::manual(1 << 40)).ok()));
+
+/// `data` is a request's target, a header's name, its value and the body, on a line each. A body that
+/// is rewritten must still be JSON.
+pub fn fuzz_http(data: &[u8]) {
+    let mut lines = data.splitn(4, |byte| *byte == b'\n');
+    let [target, name, value, body] = [0; 4].map(|_| lines.next().unwrap_or_default());
+    let http =
+        Http { target, headers: vec![(name, value)], body: Body::Seen(body), ..Http::default() };
+    let request =
+        Request { http: Some(http.into()), explain: true, dry_run: true, ..Request::new("h", []) };
+    let decision = READER.with(|engine| engine.as_ref()?.decide(&request).now_or_never());
+    assert!(decision.is_some(), "the targets' own policy must compile");
+    if let Some(body) = decision.and_then(|decision| decision.request_body) {
+        assert!(crate::json::parse(body.as_bytes()).is_some());
+    }
+}
+
+/// `data` is a response's body of each kind. Its measures must not depend on how the chunks fall.
+pub fn fuzz_response(data: &[u8]) {
+    let loaded = READER.with(|engine| engine.as_ref()?.domain(b"h").ok());
+    let Some(policy) = loaded.as_ref().and_then(|loaded| loaded.native().ok()) else { return };
+    let measures = |header: Entry<'_>, chunk: usize| {
+        let mut meter = Meter::new(policy);
+        meter.read_head(Some(200), &[header]);
+        data.chunks(chunk).for_each(|chunk| meter.read_chunk(chunk));
+        Vec::from_iter(
+            meter.report(b"", b"").measures.iter().map(|(name, amount)| (name.to_vec(), *amount)),
+        )
+    };
+    for kind in ["application/json", "text/event-stream"] {
+        let header = (&b"content-type"[..], kind.as_bytes());
+        assert_eq!(measures(header, usize::MAX), measures(header, 1 + data.len() % 7));
+    }
+    measures((b"content-encoding", b"gzip"), 5);
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -138,6 +200,8 @@ mod tests {
     #[test]
     fn the_targets_reach_the_engine() {
         fuzz_receipt(b"\x01\x02\x03\x04\x05\x06\x07\xff");
+        fuzz_http(b"/x?c=1,2\nk\nv\n{\"m\": [\"a\"]}");
+        fuzz_response(b"data: {\"d\": [1, 2], \"u\": {\"n\": 3}}\r\n\r\n");
         fuzz_expression(b"ceil(x * n) + tier.size");
         assert!(Policies::parse(&format!("{SMALL_POLICY}let: {{ e: n }}")).is_ok());
     }

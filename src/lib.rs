@@ -33,6 +33,7 @@ mod digest;
 mod engine;
 mod envoy;
 mod fuzz;
+mod json;
 mod limit;
 mod policy;
 mod proto;
@@ -50,6 +51,8 @@ pub use policy::PolicyError;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::cli::main;
-    pub use crate::fuzz::{fuzz_expression, fuzz_policy, fuzz_receipt, fuzz_request};
+    pub use crate::fuzz::{
+        fuzz_expression, fuzz_http, fuzz_policy, fuzz_receipt, fuzz_request, fuzz_response,
+    };
     pub use crate::proto::{envoy, v1};
 }

@@ -21,6 +21,7 @@ pub(crate) mod served {
 }
 
 pub use generated::envoy;
+pub(crate) use generated::envoy::service::ext_proc::v3 as ext_proc;
 pub use generated::weir::v1;
 
 pub(crate) const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));

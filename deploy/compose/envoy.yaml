@@ -1,4 +1,5 @@
 # Written by `weir envoy-config` for the domain market-data. Write it again when the policy changes.
+# It uses the rate-limit filter, because the policy needs no body.
 static_resources:
   listeners:
     - name: api
@@ -138,6 +139,17 @@ static_resources:
                             value:
                               double_match:
                                 exact: 403
+                    - status_code: 413
+                      filter:
+                        metadata_filter:
+                          match_if_key_not_found: false
+                          matcher:
+                            filter: envoy.filters.http.ratelimit
+                            path:
+                              - key: status
+                            value:
+                              double_match:
+                                exact: 413
                     - status_code: 503
                       filter:
                         metadata_filter:

@@ -1,4 +1,5 @@
 # Written by `weir envoy-config` for the domain credits. Write it again when the policy changes.
+# It uses the ext_proc filter, because the route `series` is measured by the response's body.
 static_resources:
   listeners:
     - name: api
@@ -19,21 +20,13 @@ static_resources:
                         - "*"
                       routes:
                         - match:
-                            safe_regex:
-                              regex: (?i)/v1/limits/?
-                          route:
-                            cluster: weir_http
-                            regex_rewrite:
-                              pattern:
-                                regex: ^.*$
-                              substitution: /v1/usage/self
-                        - match:
                             prefix: /
                           route:
                             cluster: api
                             timeout: 0s
                           request_headers_to_remove:
                             - x-weir-usage-token
+                          request_body_buffer_limit: 4194304
                 use_remote_address: true
                 xff_num_trusted_hops: 0
                 normalize_path: true
@@ -67,188 +60,35 @@ static_resources:
                           - remove: x_weir-usage_token
                           - remove: x-weir_usage_token
                           - remove: x_weir_usage_token
-                  - name: envoy.filters.http.lua
+                  - name: envoy.filters.http.ext_proc
                     typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
-                      default_source_code:
-                        inline_string: |
-                          -- Settles before the response leaves, so that its headers show the final cost.
-                          local domain = "credits"
-                          local policy_headers = { "x-credits-used", "x-credits-remaining" }
-                          local RATE_LIMIT = "envoy.filters.http.ratelimit"
-                          
-                          local function metadata(handle, filter, ...)
-                            local value = handle:streamInfo():dynamicMetadata():get(filter)
-                            for _, key in ipairs({ ... }) do value = type(value) == "table" and value[key] or nil end
-                            return value
-                          end
-                          
-                          -- The largest of a repeated header. Weir counts no further than 9e12.
-                          local function amount(value)
-                            local largest = -1
-                            for part in string.gmatch(tostring(value), "[^,]+") do
-                              local number = tonumber(part)
-                              if number and number > largest then largest = number end
-                            end
-                            return largest >= 0 and math.min(math.ceil(largest), 9e12)
-                          end
-                          
-                          function envoy_on_response(handle)
-                            local receipt = metadata(handle, RATE_LIMIT, "receipt")
-                            if not receipt then return end
-                            local measures = {}
-                            for name, value in pairs({ ["rows"] = handle:headers():get("x-rows-returned") }) do
-                              value = amount(value)
-                              if value then measures[#measures + 1] = string.format('"%s":%.0f', name, value) end
-                            end
-                            local body = string.format('{"domain":"%s","receipt":"%s","status":%s,"measures":{%s}}',
-                              domain, receipt, handle:headers():get(":status"), table.concat(measures, ","))
-                            local call = { [":method"] = "POST", [":path"] = "/v1/settle", [":authority"] = "weir" }
-                            local settled = handle:httpCall("weir_http", call, body, 5000)
-                            -- While the receipt is there, the rate-limit filter settles it when the stream is done. That
-                            -- covers a client that leaves, and a failure of the call above.
-                            if settled[":status"] == "200" or settled[":status"] == "409" then
-                              handle:streamInfo():dynamicMetadata():set(RATE_LIMIT, "receipt", "")
-                            end
-                            for _, name in ipairs(policy_headers) do
-                              if settled[name] then handle:headers():replace(name, settled[name]) end
-                            end
-                          end
-                  - name: envoy.filters.http.ratelimit
-                    typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
-                      domain: credits
-                      timeout: 5s
-                      failure_mode_deny: false
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                      grpc_service:
+                        envoy_grpc:
+                          cluster_name: weir_grpc
+                        initial_metadata:
+                          - key: x-weir-domain
+                            value: credits
+                      message_timeout: 5s
+                      failure_mode_allow: true
                       status_on_error:
                         code: ServiceUnavailable
-                      rate_limit_service:
-                        transport_api_version: V3
-                        grpc_service:
-                          envoy_grpc:
-                            cluster_name: weir_grpc
-                      rate_limits:
-                        - actions:
-                            - generic_key:
-                                descriptor_key: weir.anchor
-                                descriptor_value: envoy
-                            - request_headers:
-                                descriptor_key: weir.target
-                                header_name: ":path"
-                                skip_if_absent: true
-                            - request_headers:
-                                descriptor_key: api_key
-                                header_name: x-api-key
-                                skip_if_absent: true
-                            - extension:
-                                name: envoy.rate_limit_descriptors.expr
-                                typed_config:
-                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
-                                  descriptor_key: weir.all.api_key
-                                  text: "request.headers['x-api-key']"
-                                  skip_if_error: true
-                        - apply_on_stream_done: true
-                          actions:
-                            - metadata:
-                                descriptor_key: weir.receipt
-                                metadata_key:
-                                  key: envoy.filters.http.ratelimit
-                                  path:
-                                    - key: receipt
-                                skip_if_absent: false
-                            - extension:
-                                name: envoy.rate_limit_descriptors.expr
-                                typed_config:
-                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
-                                  descriptor_key: weir.status
-                                  text: response.code
-                                  skip_if_error: true
-                            - metadata:
-                                descriptor_key: weir.measure.rows
-                                metadata_key:
-                                  key: weir.measures
-                                  path:
-                                    - key: rows
-                                skip_if_absent: true
-                  - name: envoy.filters.http.header_to_metadata
-                    typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_to_metadata.v3.Config
-                      response_rules:
-                        - header: x-rows-returned
-                          on_header_present:
-                            metadata_namespace: weir.measures
-                            key: rows
+                      processing_mode:
+                        request_header_mode: SEND
+                        response_header_mode: SEND
+                        response_trailer_mode: SEND
+                      allow_mode_override: true
+                      request_attributes:
+                        - source.address
+                      metadata_options:
+                        forwarding_namespaces:
+                          untyped: []
+                        receiving_namespaces:
+                          untyped:
+                            - envoy.filters.http.ext_proc
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
-                local_reply_config:
-                  mappers:
-                    - status_code: 400
-                      filter:
-                        metadata_filter:
-                          match_if_key_not_found: false
-                          matcher:
-                            filter: envoy.filters.http.ratelimit
-                            path:
-                              - key: status
-                            value:
-                              double_match:
-                                exact: 400
-                    - status_code: 401
-                      filter:
-                        metadata_filter:
-                          match_if_key_not_found: false
-                          matcher:
-                            filter: envoy.filters.http.ratelimit
-                            path:
-                              - key: status
-                            value:
-                              double_match:
-                                exact: 401
-                    - status_code: 402
-                      filter:
-                        metadata_filter:
-                          match_if_key_not_found: false
-                          matcher:
-                            filter: envoy.filters.http.ratelimit
-                            path:
-                              - key: status
-                            value:
-                              double_match:
-                                exact: 402
-                    - status_code: 403
-                      filter:
-                        metadata_filter:
-                          match_if_key_not_found: false
-                          matcher:
-                            filter: envoy.filters.http.ratelimit
-                            path:
-                              - key: status
-                            value:
-                              double_match:
-                                exact: 403
-                    - status_code: 404
-                      filter:
-                        metadata_filter:
-                          match_if_key_not_found: false
-                          matcher:
-                            filter: envoy.filters.http.ratelimit
-                            path:
-                              - key: status
-                            value:
-                              double_match:
-                                exact: 404
-                    - status_code: 503
-                      filter:
-                        metadata_filter:
-                          match_if_key_not_found: false
-                          matcher:
-                            filter: envoy.filters.http.ratelimit
-                            path:
-                              - key: status
-                            value:
-                              double_match:
-                                exact: 503
   clusters:
     - name: api
       type: STATIC
@@ -311,60 +151,6 @@ static_resources:
               max_concurrent_streams: 1000
           retry_policy:
             retry_on: "connect-failure,refused-stream,reset-before-request"
-            num_retries: 6
-            retry_back_off:
-              base_interval: 0.005s
-              max_interval: 0.05s
-            retry_host_predicate:
-              - name: envoy.retry_host_predicates.previous_hosts
-                typed_config:
-                  "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
-            host_selection_retry_max_attempts: 5
-    - name: weir_http
-      type: STATIC
-      dns_lookup_family: V4_PREFERRED
-      load_assignment:
-        cluster_name: weir_http
-        endpoints:
-          - lb_endpoints:
-              - endpoint:
-                  address:
-                    socket_address:
-                      address: 127.0.0.1
-                      port_value: 8080
-      circuit_breakers:
-        thresholds:
-          - max_connections: 128
-            max_pending_requests: 1000000000
-            max_requests: 1000000000
-            max_retries: 1000000000
-      connect_timeout: 1s
-      health_checks:
-        - interval: 0.5s
-          no_traffic_interval: 0.5s
-          timeout: 1s
-          unhealthy_threshold: 2
-          healthy_threshold: 1
-          http_health_check:
-            path: /healthcheck
-      outlier_detection:
-        split_external_local_origin_errors: true
-        consecutive_local_origin_failure: 1
-        enforcing_consecutive_5xx: 0
-        max_ejection_percent: 100
-      common_lb_config:
-        healthy_panic_threshold:
-          value: 1
-      ignore_health_on_host_removal: true
-      typed_extension_protocol_options:
-        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
-          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
-          common_http_protocol_options:
-            idle_timeout: 60s
-          explicit_http_config:
-            http_protocol_options: {}
-          retry_policy:
-            retry_on: "connect-failure,reset"
             num_retries: 6
             retry_back_off:
               base_interval: 0.005s

@@ -1,4 +1,5 @@
 # Written by `weir envoy-config` for the domain exchange. Write it again when the policy changes.
+# It uses the ext_proc filter, because the route `history` is measured by the response's body.
 static_resources:
   listeners:
     - name: api
@@ -25,6 +26,7 @@ static_resources:
                             timeout: 0s
                           request_headers_to_remove:
                             - x-weir-usage-token
+                          request_body_buffer_limit: 4194304
                 use_remote_address: true
                 xff_num_trusted_hops: 0
                 normalize_path: true
@@ -60,125 +62,35 @@ static_resources:
                           - remove: x-weir_usage_token
                           - remove: x_weir_usage_token
                           - remove: x_account
-                  - name: envoy.filters.http.ratelimit
+                  - name: envoy.filters.http.ext_proc
                     typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
-                      domain: exchange
-                      timeout: 5s
-                      failure_mode_deny: false
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                      grpc_service:
+                        envoy_grpc:
+                          cluster_name: weir_grpc
+                        initial_metadata:
+                          - key: x-weir-domain
+                            value: exchange
+                      message_timeout: 5s
+                      failure_mode_allow: true
                       status_on_error:
                         code: ServiceUnavailable
-                      rate_limit_service:
-                        transport_api_version: V3
-                        grpc_service:
-                          envoy_grpc:
-                            cluster_name: weir_grpc
-                      rate_limits:
-                        - actions:
-                            - generic_key:
-                                descriptor_key: weir.anchor
-                                descriptor_value: envoy
-                            - request_headers:
-                                descriptor_key: weir.target
-                                header_name: ":path"
-                                skip_if_absent: true
-                            - request_headers:
-                                descriptor_key: api_key
-                                header_name: x-api-key
-                                skip_if_absent: true
-                            - extension:
-                                name: envoy.rate_limit_descriptors.expr
-                                typed_config:
-                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
-                                  descriptor_key: weir.all.api_key
-                                  text: "request.headers['x-api-key']"
-                                  skip_if_error: true
-                            - request_headers:
-                                descriptor_key: account
-                                header_name: x-account
-                                skip_if_absent: true
-                        - actions:
-                            - remote_address: {}
-                        - apply_on_stream_done: true
-                          actions:
-                            - metadata:
-                                descriptor_key: weir.receipt
-                                metadata_key:
-                                  key: envoy.filters.http.ratelimit
-                                  path:
-                                    - key: receipt
-                                skip_if_absent: false
-                            - extension:
-                                name: envoy.rate_limit_descriptors.expr
-                                typed_config:
-                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
-                                  descriptor_key: weir.status
-                                  text: response.code
-                                  skip_if_error: true
-                            - metadata:
-                                descriptor_key: weir.measure.rows
-                                metadata_key:
-                                  key: weir.measures
-                                  path:
-                                    - key: rows
-                                skip_if_absent: true
-                  - name: envoy.filters.http.header_to_metadata
-                    typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_to_metadata.v3.Config
-                      response_rules:
-                        - header: x-rows-returned
-                          on_header_present:
-                            metadata_namespace: weir.measures
-                            key: rows
+                      processing_mode:
+                        request_header_mode: SEND
+                        response_header_mode: SEND
+                        response_trailer_mode: SEND
+                      allow_mode_override: true
+                      request_attributes:
+                        - source.address
+                      metadata_options:
+                        forwarding_namespaces:
+                          untyped: []
+                        receiving_namespaces:
+                          untyped:
+                            - envoy.filters.http.ext_proc
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
-                local_reply_config:
-                  mappers:
-                    - status_code: 400
-                      filter:
-                        metadata_filter:
-                          match_if_key_not_found: false
-                          matcher:
-                            filter: envoy.filters.http.ratelimit
-                            path:
-                              - key: status
-                            value:
-                              double_match:
-                                exact: 400
-                    - status_code: 401
-                      filter:
-                        metadata_filter:
-                          match_if_key_not_found: false
-                          matcher:
-                            filter: envoy.filters.http.ratelimit
-                            path:
-                              - key: status
-                            value:
-                              double_match:
-                                exact: 401
-                    - status_code: 403
-                      filter:
-                        metadata_filter:
-                          match_if_key_not_found: false
-                          matcher:
-                            filter: envoy.filters.http.ratelimit
-                            path:
-                              - key: status
-                            value:
-                              double_match:
-                                exact: 403
-                    - status_code: 503
-                      filter:
-                        metadata_filter:
-                          match_if_key_not_found: false
-                          matcher:
-                            filter: envoy.filters.http.ratelimit
-                            path:
-                              - key: status
-                            value:
-                              double_match:
-                                exact: 503
   clusters:
     - name: api
       type: STATIC

@@ -1,11 +1,12 @@
 //! `weir check`.
 
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use super::{Outcome, print};
-use crate::engine::{LoadOptions, Policies};
+use crate::engine::{LoadOptions, Policies, Rules};
 use crate::limit::{LARGEST_FRACTIONAL_ON_REDIS, LARGEST_LIMIT};
-use crate::policy::PolicyError;
+use crate::policy::{Policy, PolicyError, Route};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -15,6 +16,9 @@ pub struct Args {
     /// Also refuse limits with fractions that are too large for Redis to count exactly
     #[arg(long)]
     for_redis: bool,
+    /// Also say what of the policies nginx, Caddy and Traefik cannot enforce, and fail if there is any
+    #[arg(long)]
+    for_proxy: bool,
     /// Let several descriptors files share a domain
     #[arg(long)]
     merge_domains: bool,
@@ -32,9 +36,41 @@ pub fn run(args: &Args) -> Outcome {
         &args.paths,
         LoadOptions { largest, merge_domains: args.merge_domains, ..LoadOptions::default() },
     )?;
-    let lines = policies.domains.iter().map(|(name, domain)| {
+    let (mut lines, mut has_gaps) = (Vec::new(), false);
+    for (name, domain) in &policies.domains {
         let (routes, _, limits) = domain.rules.labels();
-        format!("ok: {} ({} routes, {} limits)", name.escape_debug(), routes.len(), limits.len())
-    });
-    print(lines.collect::<Vec<_>>().join("\n"))
+        lines.push(format!(
+            "ok: {} ({} routes, {} limits)",
+            name.escape_debug(),
+            routes.len(),
+            limits.len()
+        ));
+        let Rules::Native(policy) = &domain.rules else { continue };
+        for gap in gaps_behind_check(policy).iter().filter(|_| args.for_proxy) {
+            lines.push(format!("  behind nginx, Caddy or Traefik, {gap}"));
+            has_gaps = true;
+        }
+    }
+    print(lines.join("\n")).map(|code| if has_gaps { ExitCode::FAILURE } else { code })
+}
+
+/// What is lost where the proxy asks `/v1/check` once, before the request and without its body.
+fn gaps_behind_check(policy: &Policy) -> Vec<String> {
+    let gap = |applies: &dyn Fn(&Route) -> bool, effect: &str| {
+        let mut names =
+            policy.routes.iter().filter(|route| applies(route)).map(|route| &route.name);
+        let (first, more) = (names.next()?, names.count());
+        let others = if more > 0 { format!(" and {more} more") } else { String::new() };
+        Some(format!("{effect} (route `{first}`{others})"))
+    };
+    let gaps = [
+        gap(
+            &|route| policy.reads_request_body(route),
+            "requests are refused, as their body is not shown",
+        ),
+        gap(&|route| route.settles, "nothing is settled or refunded, so the estimate stands"),
+        gap(&|route| route.counts_in_flight, "requests in flight are not limited"),
+        gap(&|route| route.usage.is_some(), "the back end, not Weir, gets the request for usage"),
+    ];
+    gaps.into_iter().flatten().collect()
 }

@@ -35,7 +35,7 @@ pub fn run(args: &Args) -> Outcome {
         "Wrote {policy} and {cases}. Next:\n\n  \
          weir simulate --policy {policy} {cases}\n  \
          weir serve --policy {policy}\n  \
-         weir ask my-api api_key=demo-pro endpoint=/v1/search results=250 --explain\n  \
+         weir ask my-api --request '/v1/search?limit=250' -H x-api-key:demo-pro --explain\n  \
          weir envoy-config --policy {policy} --upstream 127.0.0.1:3000 > envoy.yaml"
     ))
 }

@@ -214,6 +214,13 @@ impl Pricer {
                 ceiling,
                 trickle: *trickle,
             }),
+            LimitKind::InFlight { lapse } => Rule::Hold(limit::Hold {
+                limit: size,
+                lapse: *lapse,
+                distinct: false,
+                holder: binding.flight.unwrap_or_default().0,
+                member: Default::default(),
+            }),
             LimitKind::Hold { holder, distinct, lapse } => {
                 let mut identity = |index: &Option<usize>| {
                     index.and_then(|index| binding.digest(index)).unwrap_or_default().0
@@ -267,6 +274,7 @@ fn operation(
             let is_optional = binding.policy.scope.attributes[*member].optional;
             if is_optional { Ok(Op::Renew) } else { Err(Fault::Missing(*member)) }
         }
+        (_, LimitKind::InFlight { .. }) if binding.flight.is_none() => Ok(Op::Read),
         // A zero cost always passes.
         (Op::Take { amount: 0, .. }, LimitKind::Hold { .. }) => Ok(Op::Renew),
         (Op::Take { amount: 0, .. }, _) => Ok(Op::Read),

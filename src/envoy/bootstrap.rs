@@ -6,7 +6,7 @@ use serde_json::{Value as Json, json};
 
 use super::clusters::{self, API, WEIR_HTTP, socket};
 use super::yaml::{extension, merged, seconds};
-use super::{HostPort, Options, filters};
+use super::{HostPort, Options, ext_proc, filters};
 use crate::engine::USAGE_HEADER;
 use crate::policy::Policy;
 use crate::policy::pattern::{Pattern, Segment};
@@ -50,7 +50,7 @@ pub fn parts(policy: &Policy, options: &Options) -> Json {
 }
 
 fn manager_settings(policy: &Policy, options: &Options, filters: Vec<Json>) -> Json {
-    json!({
+    let settings = json!({
         // The address is the connection's own, and not what a client writes in X-Forwarded-For.
         "use_remote_address": true,
         "xff_num_trusted_hops": options.trusted_hops,
@@ -61,8 +61,14 @@ fn manager_settings(policy: &Policy, options: &Options, filters: Vec<Json>) -> J
         "stream_idle_timeout": seconds(LONGEST_SILENCE.max(options.route_timeout)),
         "upgrade_configs": [{ "upgrade_type": "websocket" }],
         "http_filters": filters,
-        "local_reply_config": { "mappers": filters::status_mappers(policy) },
-    })
+    });
+    match ext_proc::reason(policy) {
+        Some(_) => settings,
+        None => merged(
+            settings,
+            json!({ "local_reply_config": { "mappers": filters::status_mappers(policy) } }),
+        ),
+    }
 }
 
 fn routes(policy: &Policy, options: &Options) -> Vec<Json> {
@@ -72,6 +78,9 @@ fn routes(policy: &Policy, options: &Options) -> Vec<Json> {
         "route": { "cluster": API, "timeout": seconds(options.route_timeout) },
         "request_headers_to_remove": [USAGE_HEADER],
     });
+    if ext_proc::reason(policy).is_some() {
+        return vec![merged(api, json!({ "request_body_buffer_limit": policy.max_body }))];
+    }
     let paths = usage.flat_map(|route| &route.patterns);
     paths.map(|pattern| usage_route(pattern, policy.exact_paths)).chain([api]).collect()
 }

@@ -8,23 +8,26 @@ use serde_json::{Value as Json, json};
 use super::filters::{MEASURES, RATE_LIMIT};
 use super::yaml::extension;
 use crate::engine::{
-    ANCHOR_KEY, MEASURE_PREFIX, RECEIPT_KEY, REPEATS_PREFIX, STATUS_KEY, TARGET_KEY,
+    ANCHOR_KEY, HEADER_PREFIX, MEASURE_PREFIX, RECEIPT_KEY, REPEATS_PREFIX, STATUS_KEY, TARGET_KEY,
 };
 use crate::policy::Policy;
 use crate::policy::expr::Measure;
-use crate::policy::value::attribute::{Attribute, Source};
+use crate::policy::value::attribute::Attribute;
+use crate::policy::value::source::Source;
 
 pub fn all(policy: &Policy) -> Vec<Json> {
     let attributes = &policy.scope.attributes;
-    let sources = || attributes.iter().filter_map(|attribute| attribute.source.as_ref());
+    let sources = || attributes.iter().flat_map(|attribute| &attribute.sources);
     let mut actions = vec![
         json!({ "generic_key": { "descriptor_key": ANCHOR_KEY, "descriptor_value": "envoy" } }),
     ];
     // Weir reads the query string itself, because Envoy sees only the first of a repeated parameter.
-    if sources().any(|source| matches!(source, Source::Path | Source::Query(_))) {
+    if sources().any(|source| matches!(source.place(), Source::Path | Source::Query(_))) {
         actions.push(from_header(TARGET_KEY, ":path"));
     }
-    actions.extend(attributes.iter().flat_map(actions_for));
+    for attribute in attributes {
+        actions.extend(attribute.sources.iter().flat_map(|source| actions_for(attribute, source)));
+    }
     let mut descriptors = vec![json!({ "actions": actions })];
     // By itself, because this action cannot be skipped.
     if sources().any(|source| *source == Source::RemoteAddress) {
@@ -36,21 +39,21 @@ pub fn all(policy: &Policy) -> Vec<Json> {
     descriptors
 }
 
-fn actions_for(attribute: &Attribute) -> Vec<Json> {
+fn actions_for(attribute: &Attribute, source: &Source) -> Vec<Json> {
     let key = attribute.name.as_str();
-    match &attribute.source {
-        // The action gives the first of repeated headers, and the expression gives them all.
-        Some(Source::Header(name)) if !name.starts_with(':') => vec![
-            from_header(key, name),
-            from_expression(
-                &format!("{REPEATS_PREFIX}{key}"),
-                &format!("request.headers['{name}']"),
-            ),
-        ],
-        Some(Source::Header(name) | Source::TrustedHeader(name)) => vec![from_header(key, name)],
-        Some(Source::Method) => vec![from_header(key, ":method")],
-        Some(Source::Metadata(filter, path)) => vec![from_metadata(key, filter, path, true)],
-        Some(Source::Path | Source::Query(_) | Source::RemoteAddress) | None => Vec::new(),
+    // The action gives the first of repeated headers, and the expression gives them all.
+    let all =
+        |key: String, name: &str| from_expression(&key, &format!("request.headers['{name}']"));
+    match (source, source.client_header()) {
+        (Source::Header(name), _) if name.starts_with(':') => vec![from_header(key, name)],
+        (Source::Header(name), _) if attribute.list.is_none() => {
+            vec![from_header(key, name), all(format!("{REPEATS_PREFIX}{key}"), name)]
+        }
+        (_, Some(name)) => vec![all(format!("{HEADER_PREFIX}{name}"), name)],
+        (Source::TrustedHeader(name), _) => vec![from_header(key, name)],
+        (Source::Method, _) => vec![from_header(key, ":method")],
+        (Source::Metadata(filter, path), _) => vec![from_metadata(key, filter, path, true)],
+        _ => Vec::new(),
     }
 }
 
@@ -59,7 +62,7 @@ fn actions_for(attribute: &Attribute) -> Vec<Json> {
 fn settlement(policy: &Policy) -> Json {
     let measure = |measure: &Measure| {
         let key = format!("{MEASURE_PREFIX}{}", measure.name);
-        match measure.source.as_ref()? {
+        match measure.sources.first()? {
             // Not the `metadata` action, which skips numbers.
             Source::Metadata(filter, path) => {
                 let keys = [filter].into_iter().chain(path).map(|key| format!("[{}]", json!(key)));

@@ -6,23 +6,27 @@ use std::time::Duration;
 use serde_json::{Value as Json, json};
 
 use super::clusters::WEIR_GRPC;
-use super::descriptors;
 use super::yaml::{extension, seconds};
+use super::{descriptors, ext_proc};
 use crate::engine::{CONFIRMATION_HEADER, USAGE_HEADER};
 use crate::policy::Policy;
 use crate::policy::expr::Measure;
-use crate::policy::value::attribute::Source;
+use crate::policy::value::source::Source;
 
 /// Namespaces of dynamic metadata: Weir's reply, and the response headers that hold measures.
 pub const RATE_LIMIT: &str = "envoy.filters.http.ratelimit";
 pub const MEASURES: &str = "weir.measures";
 
 pub fn settles_in_lua(policy: &Policy) -> bool {
-    policy.reply.after_settling && policy.routes.iter().any(|route| route.settles)
+    let settles = policy.routes.iter().any(|route| route.settles);
+    policy.reply.after_settling && settles && ext_proc::reason(policy).is_none()
 }
 
 /// Without the router. Responses pass them in reverse, so the Lua sees the rate-limit filter's headers.
 pub fn all(policy: &Policy, timeout: Duration) -> Vec<Json> {
+    if ext_proc::reason(policy).is_some() {
+        return vec![strip_headers(policy), ext_proc::filter(policy, timeout)];
+    }
     let filters = [
         Some(strip_headers(policy)),
         settles_in_lua(policy).then(|| lua(policy, timeout)),
@@ -34,11 +38,10 @@ pub fn all(policy: &Policy, timeout: Duration) -> Vec<Json> {
 
 fn strip_headers(policy: &Policy) -> Json {
     let (mut own, mut trusted) = (Vec::new(), vec![CONFIRMATION_HEADER, USAGE_HEADER]);
-    for attribute in &policy.scope.attributes {
-        match &attribute.source {
-            Some(Source::Header(name)) => own.push(name.as_str()),
-            Some(Source::TrustedHeader(name)) => trusted.push(name),
-            _ => {}
+    for source in policy.scope.attributes.iter().flat_map(|attribute| &attribute.sources) {
+        match source {
+            Source::TrustedHeader(name) => trusted.push(name),
+            _ => own.extend(source.client_header()),
         }
     }
     let read = [own, trusted.clone()].concat();
@@ -83,7 +86,7 @@ fn rate_limit(policy: &Policy, timeout: Duration) -> Json {
 
 /// A descriptor cannot read a response's header, but it can read metadata.
 fn keep_measures(policy: &Policy) -> Option<Json> {
-    let rule = |measure: &Measure| match measure.source.as_ref()? {
+    let rule = |measure: &Measure| match measure.sources.first()? {
         Source::Header(name) => Some(
             json!({ "header": name, "on_header_present": { "metadata_namespace": MEASURES, "key": measure.name } }),
         ),
@@ -102,7 +105,7 @@ fn keep_measures(policy: &Policy) -> Option<Json> {
 fn lua(policy: &Policy, timeout: Duration) -> Json {
     let quote = |text: &str| Json::from(text).to_string();
     let measure = |measure: &Measure| {
-        let value = match measure.source.as_ref()? {
+        let value = match measure.sources.first()? {
             Source::Metadata(filter, path) => {
                 format!(
                     "metadata(handle, {})",

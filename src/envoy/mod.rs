@@ -3,6 +3,7 @@
 pub mod bootstrap;
 pub mod clusters;
 pub mod descriptors;
+pub mod ext_proc;
 pub mod filters;
 pub mod warnings;
 pub mod yaml;
@@ -68,5 +69,9 @@ pub fn generate(policy: &Policy, options: &Options) -> Result<String, yaml_rust2
         Some(upstream) if !options.filter_only => ("", bootstrap::whole(policy, options, upstream)),
         _ => (FILTER_ONLY_ADVICE, bootstrap::parts(policy, options)),
     };
-    Ok(format!("{heading}\n{advice}{}", yaml::emit(&config)?))
+    let door = match ext_proc::reason(policy) {
+        Some(reason) => format!("# It uses the ext_proc filter, because {reason}."),
+        None => "# It uses the rate-limit filter, because the policy needs no body.".into(),
+    };
+    Ok(format!("{heading}\n{door}\n{advice}{}", yaml::emit(&config)?))
 }

@@ -1,7 +1,7 @@
 //! The usual ways in which limits silently do not apply behind Envoy.
 
 use crate::policy::Policy;
-use crate::policy::value::attribute::Source;
+use crate::policy::value::source::Source;
 
 pub fn warnings(policy: &Policy) -> Vec<String> {
     let (attributes, mut warnings) = (&policy.scope.attributes, Vec::new());
@@ -25,7 +25,8 @@ pub fn warnings(policy: &Policy) -> Vec<String> {
         .chain(policy.path)
         .collect::<crate::policy::value::attribute::AttributeSet>();
     for (index, attribute) in needed.iter().map(|index| (index, &attributes[index])) {
-        if attribute.source.is_none()
+        if attribute.sources.is_empty()
+            && !policy.scope.computed.contains(index)
             && attribute.default == Default::default()
             && !is_overridden(index)
             && !is_captured(index)
@@ -43,7 +44,12 @@ pub fn warnings(policy: &Policy) -> Vec<String> {
             .iter()
             .map(|index| &attributes[index]);
         for attribute in chosen.filter(|attribute| {
-            matches!(attribute.source, Some(Source::Header(_) | Source::Query(_)))
+            let is_clients = |source: &Source| {
+                matches!(source.place(), Source::Query(_))
+                    || source.client_header().is_some()
+                    || source.needs_body()
+            };
+            attribute.sources.iter().any(is_clients)
         }) {
             warnings.push(format!(
                 "clients set `{}`, and so choose the size of their own limit `{}`",
@@ -51,7 +57,7 @@ pub fn warnings(policy: &Policy) -> Vec<String> {
             ));
         }
     }
-    let unsent = policy.scope.measures.iter().filter(|measure| measure.source.is_none());
+    let unsent = policy.scope.measures.iter().filter(|measure| measure.sources.is_empty());
     warnings.extend(unsent.map(|measure| {
         format!("the measure `{}` has no `from`, so its estimate will always stand", measure.name)
     }));

@@ -13,6 +13,9 @@ use crate::digest::Digest;
 pub use crate::limit::Fallback;
 use crate::limit::{Ceiling, Millis, Period};
 
+/// The most that `max_body` can be.
+pub const LARGEST_BODY: usize = 64 << 20;
+
 #[derive(Debug)]
 pub struct Policy {
     pub domain: Name,
@@ -41,6 +44,10 @@ pub struct Policy {
     pub shadow: bool,
     /// Paths match only as the routes spell them.
     pub exact_paths: bool,
+    /// In bytes, of a request's body that a route needs.
+    pub max_body: usize,
+    /// Paths that begin like one of these have a secret in its last segment.
+    pub secret_prefixes: Vec<Pattern>,
     pub on_store_failure: Option<Fallback>,
     /// What Envoy is to do when Weir does not answer.
     pub denies_when_unreachable: bool,
@@ -56,6 +63,17 @@ impl Policy {
     /// The position of the attribute called `name`.
     pub fn attribute(&self, name: &str) -> Option<usize> {
         self.attribute_index.get(name.as_bytes()).copied()
+    }
+
+    pub fn reads_request_body(&self, route: &Route) -> bool {
+        let read =
+            self.scope.with_inputs(route.reads.with(route.matches_on), AttributeSet::default());
+        route.rewrite.is_some() || !read.shared_with(self.scope.from_body).is_empty()
+    }
+
+    pub fn reads_response_body(&self, route: &Route) -> bool {
+        let mut sources = self.scope.measures.iter().flat_map(|measure| &measure.sources);
+        route.reads_measures && sources.any(|source| source.needs_body())
     }
 }
 
@@ -77,6 +95,12 @@ pub struct Limit {
     pub overdraft: bool,
     pub refund_when: Option<Formula<Cond>>,
     pub refusal: Arc<Refusal>,
+}
+
+impl Limit {
+    pub fn is_in_flight(&self) -> bool {
+        matches!(self.kind, LimitKind::InFlight { .. })
+    }
 }
 
 #[derive(Debug)]
@@ -101,6 +125,10 @@ pub enum LimitKind {
         distinct: Option<usize>,
         lapse: Millis,
     },
+    /// A hold in which each request is its own holder, until its response ends.
+    InFlight {
+        lapse: Millis,
+    },
 }
 
 impl LimitKind {
@@ -109,7 +137,7 @@ impl LimitKind {
             Self::Bucket { period, .. } => Some((*period).into()),
             Self::Window { period, .. } => Some(period.length()),
             Self::Sliding { window } => Some(*window),
-            Self::Allowance { .. } | Self::Hold { .. } => None,
+            Self::Allowance { .. } | Self::Hold { .. } | Self::InFlight { .. } => None,
         }
     }
 
@@ -128,6 +156,8 @@ pub struct Route {
     pub id: Digest,
     pub patterns: Vec<Pattern>,
     pub when: Option<Cond>,
+    /// The attributes that `when` reads.
+    pub matches_on: AttributeSet,
     pub disabled: bool,
     /// A request without one of these is a 400.
     pub required: AttributeSet,
@@ -143,6 +173,9 @@ pub struct Route {
     pub steps: Vec<Step>,
     /// Whether an admitted request gets a receipt.
     pub settles: bool,
+    pub reads_measures: bool,
+    pub counts_in_flight: bool,
+    pub rewrite: Option<Box<Rewrite>>,
     pub confirm: Option<Confirm>,
     /// The attribute that must bring a confirmation token.
     pub token: Option<usize>,
@@ -158,6 +191,14 @@ impl Route {
     pub fn refuses_all(&self) -> bool {
         self.guards().any(|guard| matches!(guard.require.tree, Cond::Constant(false)))
     }
+}
+
+/// Changes to the JSON body that the back end gets.
+#[derive(Debug)]
+pub struct Rewrite {
+    pub when: Option<Formula<Cond>>,
+    /// The keys down to a field, and its value.
+    pub fields: Vec<(Vec<String>, JsonTemplate)>,
 }
 
 #[derive(Debug)]
@@ -270,11 +311,12 @@ pub enum Cause {
     InvalidConfirmation,
     StoreFull,
     StoreUnavailable,
+    BodyTooLarge,
 }
 
 impl Cause {
     /// Code and status, in the order of the variants.
-    pub const DEFAULTS: [(&str, u16); 10] = [
+    pub const DEFAULTS: [(&str, u16); 11] = [
         ("invalid_attribute", 400),
         ("missing_attribute", 400),
         ("unknown_key", 401),
@@ -285,5 +327,6 @@ impl Cause {
         ("invalid_confirmation", 403),
         ("store_full", 503),
         ("store_unavailable", 503),
+        ("body_too_large", 413),
     ];
 }

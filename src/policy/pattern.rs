@@ -5,6 +5,8 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode;
 use smallvec::SmallVec;
 
+use crate::digest::Digest;
+
 use super::NameMap;
 use super::value::attribute::{self, Attribute, LONGEST_VALUE};
 use super::value::path::{decode_unreserved, segments};
@@ -51,6 +53,25 @@ impl<'p> Segments<'p> {
         self.spelt.get(position).map(|segment| if self.is_exact { segment } else { bare(segment) })
     }
 
+    /// The path with a fingerprint for each segment at which one of `prefixes` ends, if any does.
+    pub fn masked(&self, prefixes: &[Pattern]) -> Option<Vec<u8>> {
+        let fits = |(segment, spelt): (&Segment, &&[u8])| match segment {
+            Segment::Literal(text) => fold(text.as_bytes(), false) == fold(spelt, false),
+            _ => true,
+        };
+        let mut shown: Vec<Cow<'_, [u8]>> =
+            self.spelt.iter().map(|spelt| Cow::from(*spelt)).collect();
+        for prefix in prefixes.iter().filter(|prefix| prefix.iter().zip(&self.spelt).all(fits)) {
+            let Some(secret) = self.get(prefix.len() - 1) else { continue };
+            let digest = Digest::from_fingerprint(secret).unwrap_or_else(|| Digest::of(secret));
+            shown[prefix.len() - 1] = digest.fingerprint().into_bytes().into();
+        }
+        let is_masked = shown.iter().any(|segment| matches!(segment, Cow::Owned(_)));
+        is_masked.then(|| {
+            shown.iter().flat_map(|segment| b"/".iter().chain(segment.iter())).copied().collect()
+        })
+    }
+
     /// The positions at which a pattern that fits has another spelling.
     fn differences(&self, pattern: &Pattern) -> impl Iterator<Item = usize> {
         let differs = |(segment, spelt): (&Segment, &&[u8])| matches!(segment, Segment::Literal(text) if text.as_bytes() != *spelt);
@@ -72,7 +93,7 @@ impl<'p> Segments<'p> {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Segment {
     Literal(String),
     /// `*`, or `{name}` with the attribute that it sets.
@@ -82,6 +103,22 @@ pub enum Segment {
 }
 
 pub type Pattern = Vec<Segment>;
+
+/// The beginnings of patterns that end where a secret is captured, each once.
+pub fn secret_prefixes<'p>(
+    patterns: impl Iterator<Item = &'p Pattern>,
+    attributes: &[Attribute],
+) -> Vec<Pattern> {
+    let mut prefixes = hashbrown::HashSet::new();
+    for pattern in patterns {
+        for (position, segment) in pattern.iter().enumerate() {
+            if matches!(segment, Segment::Any(Some(index)) if attributes[*index].secret) {
+                prefixes.insert(&pattern[..=position]);
+            }
+        }
+    }
+    prefixes.into_iter().map(Vec::from).collect()
+}
 
 /// Reads a pattern, giving one for each combination of its `{a,b}` alternatives.
 pub fn parse(text: &str, attributes: &[Attribute]) -> Result<Vec<Pattern>, String> {

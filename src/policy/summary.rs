@@ -36,6 +36,7 @@ impl Policy {
             LimitKind::Sliding { .. } => "sliding window",
             LimitKind::Allowance { .. } => "allowance",
             LimitKind::Hold { .. } => "hold",
+            LimitKind::InFlight { .. } => "requests in flight",
         };
         let per = match (&limit.kind, limit.window) {
             (LimitKind::Window { period: Period::Month, .. }, _) => " per month".into(),

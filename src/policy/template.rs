@@ -6,7 +6,7 @@ use serde_json::Value as Json;
 
 use super::Name;
 
-use super::expr::{Checker, Env, Fault, Mistake, Scope, Stage, Typed};
+use super::expr::{Checker, Cond, Env, Fault, Mistake, Scope, Stage, Typed};
 
 #[derive(Clone, Debug)]
 pub struct Template(Arc<[Piece]>);
@@ -15,6 +15,8 @@ pub struct Template(Arc<[Piece]>);
 enum Piece {
     Literal(String),
     Hole(Typed),
+    /// Adds no text, and has no value unless it holds.
+    Condition(Cond),
 }
 
 impl Template {
@@ -40,6 +42,10 @@ impl Template {
         Ok(Self(pieces.into()))
     }
 
+    pub fn only_if(&self, condition: Cond) -> Self {
+        Self(self.0.iter().cloned().chain([Piece::Condition(condition)]).collect())
+    }
+
     /// Appends the text. A hole with no value stays empty and is reported.
     pub fn write(&self, env: Env<'_>, out: &mut Vec<u8>) -> Result<(), Fault> {
         let mut result = Ok(());
@@ -47,6 +53,8 @@ impl Template {
             match piece {
                 Piece::Literal(text) => out.extend_from_slice(text.as_bytes()),
                 Piece::Hole(hole) => result = result.and(hole.write(env, out)),
+                Piece::Condition(when) if when.eval(env) == Ok(true) => {}
+                Piece::Condition(_) => result = Err(Fault::Unknown),
             }
         }
         result

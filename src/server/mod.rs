@@ -110,6 +110,7 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
         closing,
         grpc_connections,
         http_connections,
+        exchanges: Default::default(),
     })
 }
 
@@ -155,6 +156,8 @@ async fn drain(shared: &Shared) {
         sleep(Duration::from_millis(200)).await;
     }
     shared.closing.cancel();
+    shared.exchanges.close();
+    let _ = timeout(Duration::from_secs(2), shared.exchanges.wait()).await;
     if in_time.and(timeout(Duration::from_secs(2), fall_to(&|| 0)).await).is_err() {
         tracing::warn!(connections = open(), "some calls did not end in time");
     }

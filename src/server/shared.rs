@@ -24,6 +24,8 @@ pub struct Shared {
     pub closing: CancellationToken,
     pub grpc_connections: TaskTracker,
     pub http_connections: TaskTracker,
+    /// Requests that ext_proc is following. Each settles when it ends, or at `closing`.
+    pub exchanges: TaskTracker,
 }
 
 impl Shared {

@@ -1,7 +1,8 @@
 //! The examples and grpcurl, against the real server.
 
 use crate::shell;
-use crate::support::Weir;
+use crate::support::envoy::{Envoy, generated};
+use crate::support::{Weir, free_port};
 
 fn example(language: &str, more: &str) {
     let weir = Weir::start(&["--policy", "policies"]);
@@ -31,6 +32,18 @@ fn node() {
 #[test]
 fn java() {
     example("java", "");
+}
+
+#[test]
+fn the_official_llm_clients_are_charged_to_the_token() {
+    let (policy, weir) = ("policies/llm.yaml", Weir::start(&["--policy", "policies"]));
+    let [address, upstream] = [0; 2].map(|_| format!("127.0.0.1:{}", free_port()));
+    let config = generated(policy, &[&weir], &["--listen", &address, "--upstream", &upstream]);
+    let _envoy = Envoy::run(&config, &address);
+    shell(&format!(
+        "timeout 120 python tests/ecosystem/llm_clients.py {address} {upstream} {}",
+        weir.http
+    ));
 }
 
 #[test]

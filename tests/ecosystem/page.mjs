@@ -50,8 +50,14 @@ for (const _ of [1, 2]) {
   await shows("#explanation", "4 of 100 used");
 }
 await shows("#explanation", HOSTILE);
+await page.selectOption("#domain", "json-rpc");
+await page.fill("#attributes", "");
+await page.fill("#request", 'POST /v2/k\ncontent-type: application/json\n\n{"method": "eth_call", "params": ["é"]}');
+await page.click("button");
+await shows("#explanation", "(from body method)");
+await shows("#explanation", "cost 26");
 await page.click("summary:has-text('credits')");
-await shows("details pre", "cost 10 + 2 * rows");
+await shows("details pre", "cost 10 + 2 * paid_rows");
 
 assert.equal(await page.locator("main script, main img").count(), 0);
 assert.ok(!(await page.content()).includes("sk-in-clear"));

@@ -20,6 +20,8 @@ fn the_page_shows_traffic_and_keeps_subjects_as_text() {
         "--policy",
         "policies/credits.yaml",
         "--policy",
+        "policies/json-rpc.yaml",
+        "--policy",
         &policy,
         "--admin-token",
         ADMIN_TOKEN,

@@ -5,11 +5,12 @@ use std::fs;
 use crate::support::weir::{THOUSAND, run, texts};
 use crate::support::{Weir, write};
 
-const DOMAINS: [&str; 6] = ["credits", "exchange", "llm", "market-data", "per-key", "trading-api"];
+const DOMAINS: [&str; 7] =
+    ["credits", "exchange", "json-rpc", "llm", "market-data", "per-key", "trading-api"];
 
 #[test]
 fn every_case_passes_through_simulate() {
-    for domain in DOMAINS {
+    for domain in DOMAINS.iter().chain(&["requests"]) {
         let cases = format!("policies/cases/{domain}.jsonl");
         let (code, out, errors) = texts(run(&["simulate", "--policy", "policies", &cases]));
         assert_eq!(
@@ -43,7 +44,7 @@ fn the_shipped_envoy_configurations_are_the_generators_output() {
         texts(run(&["envoy-config", "--policy", "policies/exchange.yaml", "--filter-only"])).1;
     assert!(
         part.contains("\nhttp_filters:\n")
-            && part.contains("apply_on_stream_done")
+            && part.contains("ext_proc filter, because the route `history`")
             && !part.contains("listeners")
     );
 }

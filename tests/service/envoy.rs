@@ -1,16 +1,22 @@
-//! The shipped policies behind a real Envoy, on generated configurations.
+//! The shipped policies behind a real Envoy, on generated configurations. As 0.1 shipped them, they
+//! need no body, and so settle through the rate-limit filter.
 
 use serde_json::json;
 
 use crate::support::envoy::Gateway;
 use crate::support::{eventually, http};
 
-const BOOK: &str = "GET /v1/points?type=BLOCK_BOOK_SNAPSHOT_AGG&range=60000&interval=60";
+const BOOK: &str =
+    "GET /v1/points?type=BLOCK_BOOK_SNAPSHOT_AGG&from=4000000000&to=4000060000&interval=60";
 
 #[test]
 fn a_query_is_weighed_and_refused_when_the_bucket_is_empty() {
     let gateway = Gateway::start("market-data");
-    let deep = gateway.call(&format!("{BOOK}&exchanges=3&maxDepth=3501"), "demo-advanced", &[]);
+    let deep = gateway.call(
+        &format!("{BOOK}&exchange=A&exchange=B,C&exchanges=1&maxDepth=3501"),
+        "demo-advanced",
+        &[],
+    );
     let headers =
         ["limit", "used", "remaining"].map(|name| deep.header(&format!("x-ratelimit-{name}")));
     assert_eq!((deep.status, headers), (200, ["750", "20", "730"].map(String::from)));
@@ -26,7 +32,7 @@ fn a_query_is_weighed_and_refused_when_the_bucket_is_empty() {
     assert!((1..=60).contains(&refused.header("retry-after").parse::<u32>().unwrap()));
 
     let upgrade = gateway.call(
-        &format!("{BOOK}&exchanges=2&tier=advanced"),
+        &format!("{BOOK}&exchange=A,B&tier=advanced"),
         "k",
         &["x-tier: advanced", "tier: advanced"],
     );
@@ -102,7 +108,10 @@ fn the_simplest_plan_limits_by_key() {
 
 #[test]
 fn credits_are_settled_on_the_same_response() {
-    let gateway = Gateway::start("credits");
+    [Gateway::start("credits"), Gateway::released("credits")].iter().for_each(settles_credits);
+}
+
+fn settles_credits(gateway: &Gateway) {
     let candles = gateway.call("GET /v1/candles?limit=500", "k", &["x-reply-rows-returned: 100"]);
     assert_eq!(
         (
@@ -146,7 +155,7 @@ fn a_client_that_leaves_keeps_its_reservation() {
             7.0,
         ),
     ] {
-        let gateway = Gateway::start(domain);
+        let gateway = Gateway::released(domain);
         let stream =
             http::open(&gateway.address, line, &[b"x-api-key: demo-trader", b"x-hang: 1"], "");
         eventually("it is reserved", || {
@@ -160,7 +169,7 @@ fn a_client_that_leaves_keeps_its_reservation() {
 
 #[test]
 fn rows_and_failures_are_settled_when_the_stream_is_done() {
-    let gateway = Gateway::start("exchange");
+    let gateway = Gateway::released("exchange");
     assert_eq!(
         gateway.call("GET /spot/order-history", "k", &["x-reply-rows-returned: 1000"]).status,
         200
@@ -193,7 +202,7 @@ fn rows_and_failures_are_settled_when_the_stream_is_done() {
 
 #[test]
 fn tokens_are_charged_as_the_response_reports_them() {
-    let gateway = Gateway::start("llm");
+    let gateway = Gateway::released("llm");
     let reply = gateway.call(
         "POST /v1/models/large/generate",
         "k",
@@ -206,7 +215,16 @@ fn tokens_are_charged_as_the_response_reports_them() {
 
 #[test]
 fn trades_are_capped_confirmed_and_switched_off() {
-    let gateway = Gateway::start("trading-api");
+    [Gateway::start("trading-api"), Gateway::released("trading-api")].iter().for_each(caps_trades);
+}
+
+fn caps_trades(gateway: &Gateway) {
+    // The plan as 0.1 shipped it reads the query.
+    let trade = |path: &str, amount: &str, key: &str, header: &str| {
+        let (line, body) =
+            (format!("POST {path}?amount={amount}"), format!(r#"{{"amount": {amount}}}"#));
+        gateway.send(&line, key, &[header], &body)
+    };
     let cached = gateway.call("GET /v1/markets", "demo-free", &["x-status: 304"]);
     assert_eq!((cached.status, &*cached.header("x-ratelimit-remaining")), (304, "60"));
     assert_eq!(gateway.weir.used("trading-api user=demo", "requests"), 0.0);
@@ -216,15 +234,14 @@ fn trades_are_capped_confirmed_and_switched_off() {
         "a client cannot name a user"
     );
 
-    let capped = gateway.call("POST /v1/%74rades?amount=500.000001", "demo-free", &[]);
+    let capped = trade("/v1/%74rades", "500.000001", "demo-free", "a: b");
     assert_eq!((capped.status, &*capped.header("content-type")), (409, "application/problem+json"));
     assert!(
         capped.json()["extensions"]["cap"] == "per_trade" && capped.json()["requestId"].is_string()
     );
 
-    let parked = gateway
-        .call("POST /v1/trades?amount=25000", "demo-desk", &["x-weir-confirmation-token: forged"])
-        .body;
+    let parked =
+        trade("/v1/trades", "25000", "demo-desk", "x-weir-confirmation-token: forged").body;
     let tokens: Vec<_> = parked
         .lines()
         .filter_map(|line| line.strip_prefix("x-weir-confirmation-token: "))
@@ -249,7 +266,7 @@ fn trades_are_capped_confirmed_and_switched_off() {
     }
     assert_eq!(gateway.call("GET /v1/usage", "demo-free", &[]).json()["rate_limited_24h"], 1);
     gateway.weir.command("admin switch trading-api trade disabled");
-    let off = gateway.call("POST /v1/trades?amount=1", "demo-free", &[]);
+    let off = trade("/v1/trades", "1", "demo-free", "a: b");
     assert_eq!(
         (off.status, &off.json()["code"], &*off.header("retry-after")),
         (503, &json!("ROUTE_DISABLED"), "60")

@@ -123,7 +123,7 @@ fn no_settlement_is_lost_while_weir_closes_its_connections() {
 
 #[test]
 fn no_spelling_of_a_path_dodges_the_trade_cap() {
-    let gateway = Gateway::on_file("tests/fixtures/release-0.1/policies/trading-api.yaml", &[]);
+    let gateway = Gateway::released("trading-api");
     for path in ["/v1/Trades", "/v1/trades;x", "/V1;v=2/%54rades/", "/v1/x/..;/trades"] {
         assert_eq!(
             gateway.call(&format!("POST {path}?amount=501"), "demo-free", &[]).status,

@@ -3,12 +3,14 @@
 mod cli;
 mod disk;
 mod envoy;
+mod envoy_bodies;
 mod envoy_charging;
 mod envoy_reach;
 mod faults;
 mod grpc;
 mod lifecycle;
 mod outages;
+mod proxies;
 mod redis_setups;
 mod releases;
 mod replicas;

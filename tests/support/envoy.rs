@@ -1,9 +1,9 @@
 //! A real Envoy on the unedited output of `weir envoy-config`, between the test and a small back end.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::process::{Command, Stdio};
 
+pub use super::back_end::back_end;
 use super::weir::{run, texts};
 use super::{Process, Weir, eventually, free_port, http};
 
@@ -20,54 +20,8 @@ pub struct Envoy {
 pub struct Gateway {
     pub weir: Weir,
     pub address: String,
-    _envoy: Envoy,
+    pub envoy: Envoy,
     _policy: Option<tempfile::TempDir>,
-}
-
-/// Answers with the status in `x-status` and the headers in `x-reply-*`, and its body repeats
-/// the request. With `x-hang` it waits for the caller to leave, and with `x-delay` for so many
-/// seconds. A WebSocket gets its bytes back.
-fn answer(mut stream: TcpStream) {
-    let lines = BufReader::new(&stream)
-        .split(b'\n')
-        .map_while(Result::ok)
-        .map(|line| String::from_utf8_lossy(&line).trim().to_owned());
-    let lines: Vec<String> = lines.take_while(|line| !line.is_empty()).collect();
-    if lines.iter().any(|line| line.starts_with("x-hang")) {
-        let _ = stream.read(&mut [0]);
-        return;
-    }
-    if lines.iter().any(|line| line == "upgrade: websocket") {
-        let _ =
-            write!(stream, "HTTP/1.1 101 X\r\nupgrade: websocket\r\nconnection: upgrade\r\n\r\n");
-        let _ = std::io::copy(&mut &stream, &mut &stream);
-        return;
-    }
-    if let Some(seconds) = lines.iter().find_map(|line| line.strip_prefix("x-delay: ")) {
-        std::thread::sleep(std::time::Duration::from_secs(seconds.parse().unwrap()));
-    }
-    let status = lines.iter().find_map(|line| line.strip_prefix("x-status: ")).unwrap_or("200");
-    let headers: String = lines
-        .iter()
-        .filter_map(|line| line.strip_prefix("x-reply-"))
-        .map(|header| format!("x-{header}\r\n"))
-        .collect();
-    let body = if status == "304" { String::new() } else { lines.join("\n") };
-    let _ = write!(
-        stream,
-        "HTTP/1.1 {status} X\r\n{headers}connection: close\r\ncontent-length: {}\r\n\r\n{body}",
-        body.len()
-    );
-}
-
-/// Starts the back end, and returns its address.
-pub fn back_end() -> String {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let address = listener.local_addr().unwrap().to_string();
-    std::thread::spawn(move || {
-        listener.incoming().flatten().for_each(|stream| drop(std::thread::spawn(|| answer(stream))))
-    });
-    address
 }
 
 /// What `weir envoy-config` prints for `policy` and these replicas.
@@ -110,6 +64,11 @@ impl Gateway {
         Self::on_file(&format!("policies/{domain}.yaml"), &[])
     }
 
+    /// On a policy as 0.1 shipped it.
+    pub fn released(domain: &str) -> Self {
+        Self::on_file(&format!("tests/fixtures/release-0.1/policies/{domain}.yaml"), &[])
+    }
+
     pub fn on_policy(text: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let gateway = Self::on_file(&super::write(&folder, "policy.yaml", text), &[]);
@@ -120,13 +79,17 @@ impl Gateway {
     pub fn on_file(policy: &str, flags: &[&str]) -> Self {
         let weir = Weir::start(&["--policy", policy, "--admin-token", super::ADMIN_TOKEN]);
         let envoy = Envoy::start(policy, &[&weir], flags);
-        Self { weir, address: envoy.address.clone(), _envoy: envoy, _policy: None }
+        Self { weir, address: envoy.address.clone(), envoy, _policy: None }
     }
 
     pub fn call(&self, line: &str, key: &str, headers: &[&str]) -> http::Response {
+        self.send(line, key, headers, "")
+    }
+
+    pub fn send(&self, line: &str, key: &str, headers: &[&str], body: &str) -> http::Response {
         let key = format!("x-api-key: {key}");
         let headers: Vec<&[u8]> =
             headers.iter().copied().chain([&*key]).map(str::as_bytes).collect();
-        http::send(&self.address, line, &headers, "")
+        http::send(&self.address, line, &headers, body)
     }
 }

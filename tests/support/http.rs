@@ -29,8 +29,12 @@ impl Response {
 
 /// `line` is the method and path; `headers` are whole lines.
 pub fn open(address: &str, line: &str, headers: &[&[u8]], body: &str) -> TcpStream {
+    open_to(address, "test", line, headers, body)
+}
+
+fn open_to(address: &str, host: &str, line: &str, headers: &[&[u8]], body: &str) -> TcpStream {
     let mut request = format!(
-        "{line} HTTP/1.1\r\nhost: test\r\nconnection: close\r\ncontent-length: {}\r\n",
+        "{line} HTTP/1.1\r\nhost: {host}\r\nconnection: close\r\ncontent-length: {}\r\n",
         body.len()
     )
     .into_bytes();
@@ -42,8 +46,12 @@ pub fn open(address: &str, line: &str, headers: &[&[u8]], body: &str) -> TcpStre
 }
 
 pub fn send(address: &str, line: &str, headers: &[&[u8]], body: &str) -> Response {
+    send_to(address, "test", line, headers, body)
+}
+
+pub fn send_to(address: &str, host: &str, line: &str, headers: &[&[u8]], body: &str) -> Response {
     let mut raw = Vec::new();
-    let _ = open(address, line, headers, body).read_to_end(&mut raw);
+    let _ = open_to(address, host, line, headers, body).read_to_end(&mut raw);
     let raw = String::from_utf8_lossy(&raw);
     let (head, body) = raw.split_once("\r\n\r\n").expect("no response");
     let headers = head

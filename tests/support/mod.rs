@@ -1,6 +1,7 @@
 //! Real processes for the tests to talk to, all on loopback.
 #![allow(dead_code, unused_imports, reason = "each test program uses a part")]
 
+pub mod back_end;
 pub mod envoy;
 pub mod http;
 pub mod proxies;

@@ -17,7 +17,19 @@ pub struct Args {
     /// The request's attributes. A lone `+` starts another descriptor
     #[arg(value_name = "NAME=VALUE")]
     attributes: Vec<String>,
-    /// Show the route, the arithmetic and every limit
+    /// The client's own request, such as "POST /v1/orders?limit=5"
+    #[arg(long, value_name = "[METHOD] PATH")]
+    request: Option<String>,
+    /// One of its headers
+    #[arg(long, short = 'H', value_name = "NAME: VALUE", requires = "request")]
+    header: Vec<String>,
+    /// Its body, or @FILE
+    #[arg(long, requires = "request")]
+    body: Option<String>,
+    /// The address that it comes from
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    remote_address: String,
+    /// Show where each attribute came from, the route, the arithmetic and every limit
     #[arg(long)]
     explain: bool,
     /// Spend nothing
@@ -36,8 +48,29 @@ pub struct Args {
     server: Server,
 }
 
+fn http_request(args: &Args, line: &str) -> Result<v1::HttpRequest, String> {
+    let header = |text: &String| {
+        let (name, value) = text.split_once(':').ok_or("write a header as `NAME: VALUE`")?;
+        Ok::<_, &str>(v1::Entry { key: name.trim().into(), value: value.trim().into() })
+    };
+    let body = args.body.as_deref().unwrap_or_default();
+    let usual = if body.is_empty() { "GET" } else { "POST" };
+    let (method, path) = line.trim().split_once(' ').unwrap_or((usual, line.trim()));
+    Ok(v1::HttpRequest {
+        method: method.to_uppercase(),
+        path: path.trim().into(),
+        remote_address: args.remote_address.clone(),
+        headers: args.header.iter().map(header).collect::<Result<_, _>>()?,
+        body: match body.strip_prefix('@') {
+            Some(file) => std::fs::read(file).map_err(|error| format!("{file}: {error}"))?,
+            None => body.into(),
+        },
+    })
+}
+
 pub async fn run(args: Args) -> Outcome {
-    let Args { domain, attributes, explain, dry_run, hits, request_id, json, server } = args;
+    let http = args.request.as_ref().map(|line| http_request(&args, line)).transpose()?;
+    let Args { domain, attributes, explain, dry_run, hits, request_id, json, server, .. } = args;
     let descriptor = |words: &[String]| {
         let entries =
             words.iter().map(|word| entry(word).map_err(|why| format!("`{word}`: {why}")));
@@ -53,6 +86,7 @@ pub async fn run(args: Args) -> Outcome {
         dry_run,
         explain,
         include_limits: true,
+        http,
         ..Default::default()
     };
     let decision = WeirClient::new(server.connect().await?).decide(request).await?.into_inner();

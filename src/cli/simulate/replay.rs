@@ -6,7 +6,7 @@ use serde_json::Value as Json;
 use serde_json::value::RawValue;
 
 use super::trace::{self, Response, Step};
-use crate::engine::{Decision, Engine, Report, Request};
+use crate::engine::{Body, Decision, Engine, Entry, Http, Meter, Request};
 use crate::limit::Micros;
 use crate::policy::Ratio;
 use crate::telemetry::{Presented, Ruling};
@@ -103,6 +103,16 @@ impl Replayer {
                 (&**name, if value == LATEST_TOKEN { &*self.token } else { value })
             }));
         }
+        request.http = step.request.as_ref().map(|own| {
+            Box::new(Http {
+                method: own.method.as_bytes(),
+                target: own.path.as_bytes(),
+                remote_address: own.remote_address.as_bytes(),
+                headers: self.header_entries(&own.headers),
+                is_trusted: false,
+                body: Body::Seen(own.body.as_bytes()),
+            })
+        });
         let mut decision = self.engine.decide(&request).await;
         let subject = if decision.ruling == Ruling::Allowed {
             String::new()
@@ -128,16 +138,20 @@ impl Replayer {
         Replayed { charged: decision.cost, decision, subject }
     }
 
+    fn header_entries<'h>(&'h self, headers: &'h [(String, String)]) -> Vec<Entry<'h>> {
+        let value =
+            |text: &'h String| if text == LATEST_TOKEN { &self.token } else { text }.as_bytes();
+        headers.iter().map(|(name, text)| (name.as_bytes(), value(text))).collect()
+    }
+
     async fn settle(&self, step: &Step, receipt: &str) -> Option<Decision> {
-        let Response { status, measures } =
+        let Response { status, measures, headers, body } =
             step.response.as_ref().filter(|_| !receipt.is_empty())?;
-        let measures = measures.iter().map(|(name, amount)| (name.as_bytes(), *amount)).collect();
-        let report = Report {
-            domain: step.domain.as_bytes(),
-            receipt: receipt.as_bytes(),
-            status: *status,
-            measures,
-        };
+        let mut meter = Meter::new(self.engine.domain(step.domain.as_bytes()).ok()?.native().ok()?);
+        meter.read_head(*status, &self.header_entries(headers));
+        meter.read_chunk(body.as_deref().unwrap_or_default().as_bytes());
+        let mut report = meter.report(step.domain.as_bytes(), receipt.as_bytes());
+        report.measures.extend(measures.iter().map(|(name, amount)| (name.as_bytes(), *amount)));
         let settlement = self.engine.settle(&report).await.ok()?;
         (settlement.result == Presented::Accepted).then_some(settlement.decision)
     }

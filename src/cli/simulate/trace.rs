@@ -1,17 +1,20 @@
 //! Reads one line of a trace.
 
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
+
+use crate::json::Fields;
 
 use crate::limit::{Millis, SECOND};
 use crate::policy::Ratio;
 use crate::text::{excerpt, suggest};
 
-const KEYS: [&str; 9] = [
+const REQUEST_KEYS: [&str; 5] = ["method", "path", "remote_address", "headers", "body"];
+const KEYS: [&str; 10] = [
     "at",
     "domain",
     "attributes",
     "descriptors",
+    "request",
     "hits",
     "response",
     "expect",
@@ -31,6 +34,7 @@ pub struct Step {
     pub at: Millis,
     pub domain: String,
     pub descriptors: Vec<Vec<(String, String)>>,
+    pub request: Option<Request>,
     pub hits: Option<u64>,
     pub response: Option<Response>,
     pub expect: Vec<(&'static str, Box<RawValue>)>,
@@ -43,32 +47,21 @@ pub struct Step {
 pub struct Response {
     pub status: Option<u16>,
     pub measures: Vec<(String, u64)>,
+    pub headers: Vec<(String, String)>,
+    pub body: Option<String>,
 }
 
-/// An object's fields in order, with numbers as they were written, so that none is rounded.
-struct Fields(Vec<(String, Box<RawValue>)>);
-
-impl<'de> Deserialize<'de> for Fields {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Self(Vec::new()))
-    }
+/// As the client sends it.
+#[derive(Default)]
+pub struct Request {
+    pub method: String,
+    pub path: String,
+    pub remote_address: String,
+    pub headers: Vec<(String, String)>,
+    pub body: String,
 }
 
-impl<'de> Visitor<'de> for Fields {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("a JSON object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some(field) = map.next_entry()? {
-            self.0.push(field);
-        }
-        Ok(self)
-    }
-}
-
+/// In order, with numbers as they were written, so that none is rounded.
 pub fn fields(name: &str, json: &str) -> Result<Vec<(String, Box<RawValue>)>, String> {
     serde_json::from_str(json).map(|Fields(fields)| fields).map_err(|error| match error.is_data() {
         true => format!("{name} must be a JSON object"),
@@ -122,9 +115,51 @@ fn entries(json: &RawValue) -> Result<Vec<(String, String)>, String> {
     fields("`attributes` or a descriptor", json.get())?.into_iter().filter_map(entry).collect()
 }
 
+/// A list stands for a header that is repeated.
+fn headers(json: &RawValue) -> Result<Vec<(String, String)>, String> {
+    let mut headers = Vec::new();
+    for (name, value) in fields("`headers`", json.get())? {
+        for value in serde_json::from_str(value.get()).unwrap_or_else(|_| vec![&*value]) {
+            headers.extend(text(&name, value)?.map(|value| (name.clone(), value)));
+        }
+    }
+    Ok(headers)
+}
+
+/// A string, or JSON that stands for its own text.
+fn body(json: &RawValue) -> String {
+    serde_json::from_str(json.get()).unwrap_or_else(|_| json.get().into())
+}
+
+fn request(json: &RawValue) -> Result<Request, String> {
+    let mut request = Request { method: "GET".into(), path: "/".into(), ..Request::default() };
+    for (key, value) in
+        fields("`request`", json.get())?.iter().filter(|(_, value)| value.get() != "null")
+    {
+        let scalar = || text(key, value).map(Option::unwrap_or_default);
+        match known(key, &REQUEST_KEYS)? {
+            "method" => request.method = scalar()?.trim().to_uppercase(),
+            "path" => request.path = scalar()?,
+            "remote_address" => request.remote_address = scalar()?,
+            "headers" => request.headers = headers(value)?,
+            _ => request.body = body(value),
+        }
+    }
+    Ok(request)
+}
+
 fn response(json: &RawValue) -> Result<Response, String> {
     let mut response = Response::default();
     for (name, value) in fields("`response`", json.get())? {
+        // A measure may have either name, and is a number.
+        let is_measure = whole(&name, &value).is_ok();
+        if !is_measure && name.eq_ignore_ascii_case("headers") {
+            response.headers = headers(&value)?;
+            continue;
+        } else if !is_measure && name.eq_ignore_ascii_case("body") {
+            response.body = Some(body(&value));
+            continue;
+        }
         match whole(&name, &value)? {
             Some(status @ ..600) if name.eq_ignore_ascii_case("status") => {
                 response.status = (status != 0).then_some(status as u16)
@@ -164,6 +199,7 @@ pub fn parse(line: &str) -> Result<Option<Step>, String> {
                         .collect::<Result<Vec<_>, _>>()?,
                 );
             }
+            "request" => step.request = Some(request(value)?),
             "hits" => step.hits = whole(key, value)?,
             "response" => step.response = Some(response(value)?),
             "expect" => {

@@ -1,12 +1,12 @@
 # A Weir policy. `weir check` finds mistakes in it, and `weir simulate` runs its cases.
 domain: my-api
 
-# What Weir knows about a request, and where Envoy finds it.
+# What Weir knows about a request, and where in the request it is found.
 attributes:
   # `known_only` refuses a key that is not under `overrides` or set with `weir admin set`.
-  api_key: { secret: true, known_only: true, from: header x-api-key }
+  api_key: { secret: true, known_only: true, from: [bearer, header x-api-key] }
   endpoint: { type: path, from: path }
-  results: { type: integer, default: 10, from: query results }
+  results: { type: integer, default: 10, from: query limit }
   # No `from`, so no client can choose its own tier.
   tier: { table: tiers, default: free }
 

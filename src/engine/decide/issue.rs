@@ -128,7 +128,7 @@ impl<'a> Pending<'_, 'a> {
             .map_or(&[][..], |confirm| &confirm.defer);
         let deferred = self.plan.deferred.take().filter(|_| !self.is_shadow());
         decision.status = if deferred.is_some() { 202 } else { 200 };
-        let settles = route.settles && !self.binding.is_refund;
+        let settles = route.settles && !self.binding.is_refund && !self.request.is_never_settled;
         if self.request.dry_run || !(settles || deferred.is_some() || route.usage.is_some()) {
             return;
         }
@@ -195,6 +195,9 @@ impl<'a> Pending<'_, 'a> {
                 continue;
             }
             let limit = &self.binding.policy.limits[step.limit];
+            if limit.is_in_flight() {
+                continue;
+            }
             let stamp = first_attempt.and_then(|now| {
                 let pricer = Pricer { now, ..self.pricer };
                 let rule = pricer.rule(&mut self.binding, limit, Ceiling::THE_LIMIT).ok()?;
@@ -209,6 +212,7 @@ impl<'a> Pending<'_, 'a> {
             home: self.plan.charges.first().map(|charge| charge.key),
             attempt: None,
             guard: None,
+            flight: self.binding.flight,
         }
     }
 }

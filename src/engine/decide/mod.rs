@@ -5,7 +5,7 @@ mod record;
 
 use super::pricing::{self, Plan, Pricer, Refused};
 use super::reply::{self, explain, status};
-use super::request::binding::Binding;
+use super::request::binding::{Binding, Problem};
 use super::tokens::retry::RequestId;
 use super::{Decision, Engine, Loaded, Request, tokens};
 use crate::digest::Digest;
@@ -35,15 +35,34 @@ struct Pending<'c, 'a> {
 }
 
 impl Engine {
+    /// Whether the decision would depend on a body that `request` does not show. If so, how long
+    /// that may be.
+    pub(crate) fn wants_body(&self, request: &Request<'_>) -> Option<usize> {
+        let loaded = self.domain(request.domain).ok()?;
+        let policy = loaded.native().ok()?;
+        let mut binding = Binding::new(policy, request, self.store.settings(), self.clock.now());
+        binding.route(self.store.settings());
+        (binding.problem == Some(Problem::UnseenBody)).then_some(policy.max_body)
+    }
+
     pub(super) async fn decide_native(
         &self,
         loaded: &Loaded,
         policy: &Policy,
         request: &Request<'_>,
     ) -> Decision {
-        let (mut binding, pricer) =
-            (Binding::new(policy, request, self.store.settings()), self.pricer());
+        let pricer = self.pricer();
+        let mut binding = Binding::new(policy, request, self.store.settings(), pricer.now);
         let route = binding.route(self.store.settings());
+        if route.is_some_and(|(_, route)| route.counts_in_flight) && !request.is_never_settled {
+            // A retry is not charged, so its settlement must free what the first attempt took.
+            let is_named = !request.id.is_empty();
+            binding.flight = Some(if is_named {
+                RequestId::of(request).digest()
+            } else {
+                self.keyring.unique()
+            });
+        }
         // Even a refused caller gets its headers.
         let plan = pricer.look_at(&mut binding, route.map_or(&[], |(_, route)| &route.steps));
         let mut pending = Pending {
@@ -231,6 +250,8 @@ impl<'a> Pending<'_, 'a> {
         if let Some(exceeded) = decision.limits.iter().find(|limit| limit.exceeded) {
             (decision.ruling, decision.limit) = (Ruling::Shadow, exceeded.name.clone());
         }
+        decision.request_body =
+            route.rewrite.as_ref().and_then(|rewrite| self.binding.rewritten(rewrite));
         if route.settles || route.usage.is_some() || self.plan.deferred.is_some() {
             self.issue_tokens(decision, route);
         }

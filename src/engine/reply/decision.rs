@@ -37,6 +37,8 @@ pub struct Decision {
     pub(crate) confirmation_token: String,
     /// Lets Envoy fetch this caller's usage.
     pub(crate) usage_token: String,
+    /// What the back end is to get in place of the client's body.
+    pub(crate) request_body: Option<String>,
     /// The request id had been seen, so nothing was charged.
     pub(crate) is_retry: bool,
     /// Redis did not answer, and the policy's fallback did.
@@ -73,6 +75,7 @@ impl Default for Decision {
             Default::default();
         Self {
             status: 200,
+            request_body: None,
             time,
             ruling,
             cost,

@@ -16,11 +16,15 @@ pub fn explain(
     let policy = binding.policy;
     let mut lines = Vec::new();
     for (index, attribute) in policy.scope.attributes.iter().enumerate() {
-        let is_given = binding.given.contains(index);
-        let origin = match *binding.facts.get(index) == attribute.default {
-            true if !is_given => " (default)",
-            false if !is_given => " (override)",
-            _ => "",
+        let found = binding.origins.iter().flatten().find(|(own, _)| *own == index);
+        let origin = match (binding.given.contains(index), found, &policy.scope.defaults[index]) {
+            _ if binding.is_overridden(index) => " (override)".into(),
+            (true, Some((_, source)), _) => format!(" (from {source})"),
+            (true, None, _) => String::new(),
+            (false, _, Some(default)) if !policy.reads_secret(default) => {
+                format!(" (default: {})", default.source.trim())
+            }
+            (false, ..) => " (default)".into(),
         };
         lines.extend(
             binding

@@ -4,12 +4,15 @@ use std::borrow::Cow;
 
 use smallvec::SmallVec;
 
+use super::body::RequestBody;
 use super::{Descriptor, Entry, Request};
 use crate::digest::Digest;
-use crate::limit::LARGEST_LIMIT;
+use crate::limit::{LARGEST_LIMIT, Millis};
 use crate::policy::expr::Env;
 use crate::policy::expr::facts::Facts;
+use crate::policy::pattern::Segments;
 use crate::policy::value::attribute::{Assignment, AttributeSet, Kind, Value};
+use crate::policy::value::source::Source;
 use crate::policy::{Cause, Policy, Route};
 use crate::store::{Key, Room, Settings};
 
@@ -22,6 +25,12 @@ pub enum Problem {
     Ambiguous(usize),
     ConflictingHits,
     Missing(usize),
+    /// The route needs the body, and the proxy has not shown it.
+    UnseenBody,
+    UnreadableBody,
+    CompressedBody,
+    /// A 413.
+    BodyTooLarge,
 }
 
 pub struct Binding<'a> {
@@ -37,16 +46,26 @@ pub struct Binding<'a> {
     pub given: AttributeSet,
     /// Attributes whose value has an override, and those that an override has set.
     known: AttributeSet,
+    /// The latter alone.
+    assigned: AttributeSet,
     /// Those worked out so far, at most one for each attribute.
     digests: SmallVec<[(usize, Digest); 2]>,
+    pub(super) body: RequestBody<'a>,
+    pub(super) taken_from_body: AttributeSet,
+    /// The path, if the facts have it with a secret masked.
+    pub(super) unmasked_path: Option<Box<[u8]>>,
+    /// Where attributes were found. Kept only for an explanation.
+    pub origins: Option<Vec<(usize, &'a Source)>>,
+    /// What this request holds its places in flight as.
+    pub flight: Option<Digest>,
 }
 
 impl Problem {
     pub fn cause(self) -> Cause {
-        if matches!(self, Self::Missing(_)) {
-            Cause::MissingAttribute
-        } else {
-            Cause::InvalidAttribute
+        match self {
+            Self::Missing(_) => Cause::MissingAttribute,
+            Self::BodyTooLarge => Cause::BodyTooLarge,
+            _ => Cause::InvalidAttribute,
         }
     }
 
@@ -54,9 +73,16 @@ impl Problem {
     pub fn message(self, policy: &Policy) -> String {
         let attribute = |index: usize| &policy.scope.attributes[index];
         match self {
-            Self::Unreadable(index) => {
-                format!("`{}` must be {}", attribute(index).name, attribute(index).expectation())
-            }
+            Self::Unreadable(index) => match &policy.scope.defaults[index] {
+                Some(default) if !policy.reads_secret(default) => {
+                    format!(
+                        "{} (by default it is {})",
+                        attribute(index).complaint(),
+                        default.source.trim()
+                    )
+                }
+                _ => attribute(index).complaint(),
+            },
             Self::Conflicting(index) => {
                 format!("`{}` has two different values", attribute(index).name)
             }
@@ -69,13 +95,35 @@ impl Problem {
             Self::ConflictingHits => {
                 "the descriptors have different values of `hits_addend`".into()
             }
-            Self::Missing(index) => format!("`{}` is missing", attribute(index).name),
+            Self::Missing(index) => match &policy.scope.defaults[index] {
+                Some(default) if !policy.reads_secret(default) => {
+                    format!(
+                        "`{}` is missing, and so is a part of {}",
+                        attribute(index).name,
+                        default.source.trim()
+                    )
+                }
+                _ => format!("`{}` is missing", attribute(index).name),
+            },
+            Self::UnseenBody => {
+                "the price depends on the body, which the proxy did not pass on".into()
+            }
+            Self::UnreadableBody => {
+                "the body must be JSON in UTF-8, less than 128 levels deep".into()
+            }
+            Self::CompressedBody => "the body must not be compressed".into(),
+            Self::BodyTooLarge => format!("the body must be at most {} bytes", policy.max_body),
         }
     }
 }
 
 impl<'a> Binding<'a> {
-    pub fn new(policy: &'a Policy, request: &Request<'a>, settings: &Settings) -> Self {
+    pub fn new(
+        policy: &'a Policy,
+        request: &Request<'a>,
+        settings: &Settings,
+        now: Millis,
+    ) -> Self {
         let mut binding = Self {
             policy,
             facts: Facts::new(&policy.scope.attributes),
@@ -85,13 +133,46 @@ impl<'a> Binding<'a> {
             accepts_fingerprints: request.accepts_fingerprints,
             given: AttributeSet::default(),
             known: AttributeSet::default(),
+            assigned: AttributeSet::default(),
             digests: SmallVec::new(),
+            body: RequestBody::default(),
+            taken_from_body: AttributeSet::default(),
+            unmasked_path: None,
+            origins: request.explain.then(Vec::new),
+            flight: None,
         };
+        binding.facts.now = now;
         let hits = binding.take_descriptors(&request.descriptors).or(request.hits);
         binding.facts.hits = hits.unwrap_or(1).try_into().unwrap_or(i64::MAX);
         request.entries.iter().for_each(|entry| binding.take_entry(*entry, &request.entries));
+        request.http.iter().for_each(|http| binding.take_http(http));
         binding.apply_overrides(settings);
+        if let Some(path) = policy.path.filter(|_| !policy.secret_prefixes.is_empty()) {
+            binding.mask_secrets(path);
+        }
         binding
+    }
+
+    /// Done for every path, since one with a secret may well match no route that captures it.
+    fn mask_secrets(&mut self, index: usize) {
+        let Some(path) = self.facts.text(index) else { return };
+        let masked = match Segments::new(path, self.policy.exact_paths) {
+            Some(segments) => segments.masked(&self.policy.secret_prefixes),
+            None => Some(b"/".into()),
+        };
+        if let Some(masked) = masked {
+            self.unmasked_path = Some(path.into());
+            self.facts.set(index, Value::Text(masked.into()));
+        }
+    }
+
+    pub fn is_overridden(&self, index: usize) -> bool {
+        self.assigned.contains(index)
+    }
+
+    /// Attributes that the request or an override has set.
+    pub(super) fn settled(&self) -> AttributeSet {
+        self.given.with(self.assigned)
     }
 
     /// Returns the hits that they give.
@@ -129,6 +210,14 @@ impl<'a> Binding<'a> {
 
     /// The one spelling of an attribute's value. Empty if it is missing.
     pub fn spell(&self, index: usize) -> Cow<'_, [u8]> {
+        match self.unmasked_path.as_deref().filter(|_| self.policy.path == Some(index)) {
+            Some(path) => path.into(),
+            None => self.spell_masked(index),
+        }
+    }
+
+    /// As [`Self::spell`], but a path shows no secret.
+    pub fn spell_masked(&self, index: usize) -> Cow<'_, [u8]> {
         self.policy.scope.attributes[index].spell(self.facts.get(index))
     }
 
@@ -154,6 +243,11 @@ impl<'a> Binding<'a> {
         self.given.insert(index);
     }
 
+    pub(super) fn give_from(&mut self, index: usize, source: &'a Source, value: Option<Value<'a>>) {
+        self.origins.iter_mut().for_each(|origins| origins.push((index, source)));
+        self.give(index, value);
+    }
+
     pub(crate) fn reject(&mut self, index: usize, problem: Problem) {
         self.given.insert(index);
         self.problem.get_or_insert(problem);
@@ -163,7 +257,7 @@ impl<'a> Binding<'a> {
     /// The file's overrides, then those set at run time. Both win over the request.
     pub(crate) fn apply_overrides(&mut self, settings: &Settings) {
         let attributes = &self.policy.scope.attributes;
-        self.known = AttributeSet::default();
+        (self.known, self.assigned) = Default::default();
         for index in self.policy.overridden.iter() {
             if let Some(own) =
                 self.digest(index).and_then(|digest| attributes[index].overrides.get(&digest))
@@ -200,6 +294,7 @@ impl<'a> Binding<'a> {
             return self.facts.cells.push(assignment);
         }
         self.known.insert(assignment.attribute);
+        self.assigned.insert(assignment.attribute);
         self.forget_digests([assignment.attribute].into_iter().collect());
         self.facts.set(assignment.attribute, assignment.value);
     }

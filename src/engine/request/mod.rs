@@ -1,6 +1,9 @@
 //! A request, borrowing its text from the caller.
 
 pub mod binding;
+mod body;
+mod defaults;
+pub mod http;
 pub mod proxied;
 mod routing;
 
@@ -9,6 +12,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use crate::store::Purpose;
+use http::Http;
 
 /// A key and its value.
 pub type Entry<'a> = (&'a [u8], &'a [u8]);
@@ -20,6 +24,10 @@ pub struct Request<'a> {
     /// The entries of all descriptors, in order.
     pub(crate) entries: Vec<Entry<'a>>,
     pub(crate) descriptors: SmallVec<[Descriptor; 1]>,
+    /// The client's own request, which gives further attributes.
+    pub(crate) http: Option<Box<Http<'a>>>,
+    /// Nobody will say when its response has ended, so it cannot count as in flight.
+    pub(crate) is_never_settled: bool,
     /// One if unset.
     pub(crate) hits: Option<u64>,
     /// Makes a retry charge once. Empty for none.

@@ -4,23 +4,36 @@
 use std::borrow::Cow;
 
 use percent_encoding::percent_decode;
+use smallvec::SmallVec;
 
 use super::Entry;
 use super::binding::{Binding, Problem};
-use crate::policy::value::attribute::{Source, Value};
+use super::body::RequestBody;
+use super::http::{Body, Http};
+use crate::policy::value::attribute::Value;
+use crate::policy::value::list;
+use crate::policy::value::source::Source;
 
-/// An entry that means nothing. With it Envoy makes the call even if every attribute is absent.
+type Values<'a> = SmallVec<[Cow<'a, [u8]>; 1]>;
+
+/// Marks a call from Envoy's rate-limit filter. With it Envoy makes the call even if every attribute is absent.
 pub const ANCHOR_KEY: &str = "weir.anchor";
+/// With which a call to ext_proc names its policy.
+pub const DOMAIN_HEADER: &str = "x-weir-domain";
 /// The path with its query string.
 pub const TARGET_KEY: &str = "weir.target";
 /// Before an attribute's name: every value of its header, joined with commas.
 pub const REPEATS_PREFIX: &str = "weir.all.";
+/// Before a header's name: its values, joined with commas, for Weir to take apart.
+pub const HEADER_PREFIX: &str = "weir.header.";
 
 impl<'a> Binding<'a> {
     /// Returns whether the entry is one of those above. `entries` are all of the request's.
-    pub(crate) fn take_proxied(&mut self, (key, raw): Entry<'a>, entries: &[Entry<'a>]) -> bool {
+    pub(super) fn take_proxied(&mut self, (key, raw): Entry<'a>, entries: &[Entry<'a>]) -> bool {
         if key == TARGET_KEY.as_bytes() {
             self.take_target(raw);
+        } else if key == ANCHOR_KEY.as_bytes() {
+            self.body = RequestBody::new(Body::Unseen, false);
         } else if let Some(name) = key.strip_prefix(REPEATS_PREFIX.as_bytes()) {
             let first =
                 entries.iter().find(|(key, _)| *key == name).map_or(&b""[..], |(_, first)| first);
@@ -29,33 +42,133 @@ impl<'a> Binding<'a> {
             {
                 self.reject(index, Problem::Conflicting(index));
             }
+        } else if let Some(name) = key.strip_prefix(HEADER_PREFIX.as_bytes()) {
+            for (index, source) in self.sources() {
+                if source.client_header().is_some_and(|own| own.as_bytes() == name) {
+                    self.take_header(index, source, [raw].into_iter());
+                }
+            }
         } else {
-            return key == ANCHOR_KEY.as_bytes();
+            return false;
         }
         true
     }
 
-    fn take_target(&mut self, target: &'a [u8]) {
-        for (index, attribute) in self.policy.scope.attributes.iter().enumerate() {
-            match &attribute.source {
-                Some(Source::Path) => self.give(index, self.parse(index, target)),
-                Some(Source::Query(name)) => self.take_parameter(index, name.as_bytes(), target),
+    pub(super) fn take_http(&mut self, http: &Http<'a>) {
+        self.body = RequestBody::new(http.body, http.is_compressed());
+        self.take_target(http.target);
+        // Some servers take an escaped slash for a slash. Envoy refuses such a path itself.
+        let path = http.target.split(|byte| *byte == b'?').next().unwrap_or_default();
+        let is_slash = |escape: &[u8]| {
+            [b"%2f", b"%5c"].iter().any(|slash| escape.eq_ignore_ascii_case(*slash))
+        };
+        if let Some(index) = self.policy.path.filter(|_| path.windows(3).any(is_slash)) {
+            self.reject(index, Problem::Ambiguous(index));
+        }
+        for (index, source) in self.sources() {
+            match (source, source.client_header()) {
+                (_, Some(name)) => self.take_header(index, source, http.header(name)),
+                (Source::TrustedHeader(name), _) => {
+                    self.take_header(index, source, http.trusted_header(name))
+                }
+                (Source::Method, _) => self.take_single(index, source, [http.method.into()]),
+                (Source::RemoteAddress, _) => {
+                    self.take_single(index, source, [http.remote_address.into()])
+                }
                 _ => {}
             }
         }
     }
 
-    fn take_parameter(&mut self, index: usize, wanted: &[u8], target: &'a [u8]) {
+    fn sources(&self) -> impl Iterator<Item = (usize, &'a Source)> + use<'a> {
+        let attributes = self.policy.scope.attributes.iter().enumerate();
+        attributes.flat_map(|(index, own)| own.sources.iter().map(move |source| (index, source)))
+    }
+
+    fn take_header(
+        &mut self,
+        index: usize,
+        source: &'a Source,
+        values: impl Iterator<Item = &'a [u8]>,
+    ) {
+        match source {
+            Source::Bearer => {
+                let credentials = values.flat_map(|joined| joined.split(|byte| *byte == b','));
+                self.take_single(index, source, credentials.map(|own| bearer_token(own).into()));
+            }
+            _ => self.take_values(index, source, values.map(Cow::Borrowed).collect()),
+        }
+    }
+
+    fn take_target(&mut self, target: &'a [u8]) {
+        for (index, source) in self.sources() {
+            match source.place() {
+                Source::Path => self.give_from(index, source, self.parse(index, target)),
+                Source::Query(name) => self.take_parameter(index, source, name.as_bytes(), target),
+                _ => {}
+            }
+        }
+    }
+
+    fn take_parameter(
+        &mut self,
+        index: usize,
+        source: &'a Source,
+        wanted: &[u8],
+        target: &'a [u8],
+    ) {
+        let (mut values, takes_many) = (Values::new(), self.takes_many(index, source));
+        for (name, value) in parameters(target) {
+            // Many frameworks read `name[]` and `name[0]` as entries of `name`.
+            let name = match name.split_at_checked(wanted.len()) {
+                Some((start, [b'[', .., b']'])) if takes_many => start,
+                _ => &name[..],
+            };
+            if name == wanted {
+                values.push(decode(value));
+            } else if name.eq_ignore_ascii_case(wanted) {
+                self.refuse_other_case(index, name);
+            }
+        }
+        self.take_values(index, source, values);
+    }
+
+    fn takes_many(&self, index: usize, source: &Source) -> bool {
+        source.is_count() || self.policy.scope.attributes[index].list.is_some()
+    }
+
+    /// `values` are those of every occurrence of a header or a parameter.
+    fn take_values(&mut self, index: usize, source: &'a Source, values: Values<'a>) {
+        let attribute = &self.policy.scope.attributes[index];
+        if !self.takes_many(index, source) {
+            return self.take_single(index, source, values);
+        }
+        let lists: Option<Vec<_>> =
+            values.iter().map(|value| list::split(value, attribute.separator)).collect();
+        match lists.map(|lists| lists.concat()) {
+            None => self.give(index, None),
+            Some(entries) if entries.is_empty() => {}
+            Some(entries) if source.is_count() => self.give_number(index, source, entries.len()),
+            Some(entries) => self.give_from(index, source, attribute.parse_list(&entries)),
+        }
+    }
+
+    /// The values must agree. An empty one counts as absent, but only if all are.
+    pub(super) fn take_single(
+        &mut self,
+        index: usize,
+        source: &'a Source,
+        values: impl IntoIterator<Item = Cow<'a, [u8]>>,
+    ) {
         let (mut has_empty, mut has_value) = (false, false);
-        for (name, value) in
-            parameters(target).filter(|(name, _)| name.eq_ignore_ascii_case(wanted))
-        {
-            match decode(value) {
-                _ if *name != *wanted => self.refuse_other_case(index, &name),
-                value if value.is_empty() => has_empty = true,
-                value => {
-                    has_value = true;
-                    self.give(index, self.parse(index, &value).map(Value::into_owned));
+        for value in values {
+            *if value.is_empty() { &mut has_empty } else { &mut has_value } = true;
+            match value {
+                Cow::Borrowed([]) => {}
+                Cow::Owned(text) if text.is_empty() => {}
+                Cow::Borrowed(text) => self.give_from(index, source, self.parse(index, text)),
+                Cow::Owned(text) => {
+                    self.give_from(index, source, self.parse(index, &text).map(Value::into_owned))
                 }
             }
         }
@@ -64,14 +177,28 @@ impl<'a> Binding<'a> {
         }
     }
 
+    pub(super) fn give_number(&mut self, index: usize, source: &'a Source, number: usize) {
+        self.take_single(index, source, [number.to_string().into_bytes().into()]);
+    }
+
     /// Some frameworks read `?Limit=` as `limit`, and others ignore it.
     fn refuse_other_case(&mut self, index: usize, name: &[u8]) {
-        let mut sources = self.policy.scope.attributes.iter().map(|attribute| &attribute.source);
-        let is_declared = sources
-            .any(|source| matches!(source, Some(Source::Query(own)) if own.as_bytes() == name));
+        let is_declared = self.sources().any(
+            |(_, source)| matches!(source.place(), Source::Query(own) if own.as_bytes() == name),
+        );
         if !is_declared && !self.policy.exact_paths {
             self.reject(index, Problem::Ambiguous(index));
         }
+    }
+}
+
+/// Empty for another scheme.
+fn bearer_token(credentials: &[u8]) -> &[u8] {
+    match credentials.trim_ascii().split_at_checked("bearer".len()) {
+        Some((scheme, token @ [b' ' | b'\t', ..])) if scheme.eq_ignore_ascii_case(b"bearer") => {
+            token.trim_ascii()
+        }
+        _ => &[],
     }
 }
 

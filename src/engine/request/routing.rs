@@ -6,6 +6,7 @@ use super::binding::{Binding, Problem};
 use crate::policy::Route;
 use crate::policy::pattern::{Candidate, Segments};
 use crate::policy::value::attribute::{AttributeSet, Value};
+use crate::policy::value::source::Source;
 use crate::store::Settings;
 
 /// Routes that the path allows, each with the place in the file at which it is tried.
@@ -26,6 +27,10 @@ impl<'a> Binding<'a> {
             return None;
         };
         let route = &policy.routes[index];
+        self.complete(route.reads, settings);
+        if route.rewrite.is_some() {
+            self.require_body();
+        }
         if let Some(missing) = self.facts.first_missing(route.required) {
             self.problem.get_or_insert(Problem::Missing(missing));
         }
@@ -59,7 +64,8 @@ impl<'a> Binding<'a> {
     }
 
     fn segments(&self) -> Option<Segments<'_>> {
-        Segments::new(self.facts.text(self.policy.path?)?, self.policy.exact_paths)
+        let path = self.unmasked_path.as_deref().or(self.facts.text(self.policy.path?))?;
+        Segments::new(path, self.policy.exact_paths)
     }
 
     fn candidates_by_path(&mut self) -> Candidates<'a> {
@@ -91,13 +97,14 @@ impl<'a> Binding<'a> {
 
     fn accepts(&mut self, candidate: &Candidate, settings: &Settings) -> bool {
         match candidate.captures.is_empty() {
-            true => self.meets_condition(candidate),
+            true => self.meets_condition(candidate, settings),
             false => self.accepts_captures(candidate, settings),
         }
     }
 
-    fn meets_condition(&self, candidate: &Candidate) -> bool {
-        let when = &self.policy.routes[candidate.route].when;
+    fn meets_condition(&mut self, candidate: &Candidate, settings: &Settings) -> bool {
+        let Route { when, matches_on, .. } = &self.policy.routes[candidate.route];
+        self.complete(*matches_on, settings);
         when.as_ref().is_none_or(|when| when.eval(self.env()) == Ok(true))
     }
 
@@ -116,15 +123,19 @@ impl<'a> Binding<'a> {
         let (policy, Some(captured)) = (self.policy, self.captured(candidate)) else {
             return false;
         };
+        // First, so that a body which cannot be read is refused, and does not just miss the route.
+        self.read_body_for(policy.routes[candidate.route].matches_on, settings);
         let is_conditional = policy.routes[candidate.route].when.is_some();
         let before = is_conditional.then(|| (self.facts.clone(), self.given, self.problem));
-        captured.into_iter().for_each(|(index, value)| self.give(index, value));
+        captured.into_iter().for_each(|(index, value)| self.give_from(index, &Source::Path, value));
         let captured = candidate.captures.iter().map(|(_, index)| *index);
         if captured.clone().any(|index| policy.identities.contains(index)) {
             self.forget_digests(captured.collect());
             self.apply_overrides(settings);
         }
-        let Some(before) = before.filter(|_| !self.meets_condition(candidate)) else { return true };
+        let Some(before) = before.filter(|_| !self.meets_condition(candidate, settings)) else {
+            return true;
+        };
         (self.facts, self.given, self.problem) = before;
         self.forget_digests(AttributeSet::ALL);
         false

@@ -1,5 +1,8 @@
 //! Brings a receipt back with the response, and adds or refunds the difference.
 
+mod event_stream;
+mod json_scan;
+pub mod meter;
 pub mod repricing;
 
 use super::pricing::{Plan, Pricer};
@@ -8,7 +11,7 @@ use super::request::binding::Binding;
 use super::tokens::{self, Attempt, Guard, Receipt, Sealed};
 use super::{Decision, Engine, EngineError, Loaded, Request};
 use crate::limit::{LARGEST_LIMIT, MINUTE, Micros, Millis, Op, Verdict};
-use crate::policy::{Fallback, Route};
+use crate::policy::{Fallback, Policy, Route};
 use crate::store::{Charge, Purpose, Terms};
 use crate::telemetry::{Event, Incident, Presented, Stats};
 use repricing::{FinalPrice, final_price};
@@ -28,6 +31,19 @@ pub struct Report<'a> {
     pub receipt: &'a [u8],
     pub status: Option<u16>,
     pub measures: Vec<(&'a [u8], u64)>,
+    pub stage: Stage,
+    /// The receipt never left Weir, so it holds however long the response took.
+    pub is_own: bool,
+}
+
+/// A price that must show in the response's headers is settled before the response ends.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Stage {
+    /// Settle the price, and free the places in flight.
+    #[default]
+    Whole,
+    PriceOnly,
+    EndOnly,
 }
 
 pub struct Settlement {
@@ -80,13 +96,13 @@ impl Engine {
     pub(crate) async fn settle(&self, report: &Report<'_>) -> Result<Settlement, EngineError> {
         let domain = self.domain(report.domain)?;
         let (policy, stats) = (domain.native()?, &domain.stats);
-        let outcome =
-            match self.open::<Receipt>(report.receipt, Some(&policy.domain), self.clock.now()) {
-                Ok(receipt) => self.settle_receipt(&domain, &receipt, report).await?,
-                Err(result) => Err(result),
-            };
+        let now = if report.is_own { 0 } else { self.clock.now() };
+        let outcome = match self.open::<Receipt>(report.receipt, Some(&policy.domain), now) {
+            Ok(receipt) => self.settle_receipt(&domain, &receipt, report).await?,
+            Err(result) => Err(result),
+        };
         let result = outcome.as_ref().err().copied().unwrap_or(Presented::Accepted);
-        stats.record_incident(Incident::Receipt(result), 1);
+        stats.record_incident(Incident::Receipt(result), (report.stage != Stage::EndOnly).into());
         Ok(Settlement { result, decision: outcome.unwrap_or_default() })
     }
 
@@ -98,7 +114,9 @@ impl Engine {
     ) -> Result<Result<Decision, Presented>, EngineError> {
         let (policy, stats) = (loaded.native()?, &loaded.stats);
         let context = &receipt.contents.context;
-        let mut binding = Binding::new(policy, &context.request(), self.store.settings());
+        let decided = receipt.expires - policy.settle_within;
+        let mut binding = Binding::new(policy, &context.request(), self.store.settings(), decided);
+        binding.flight = receipt.contents.flight;
         // With no route there is no price to settle at, and the reservation stands.
         let Some(index) = binding.route_once_called(&context.route, self.store.settings()) else {
             return Ok(Err(Presented::Expired));
@@ -109,6 +127,12 @@ impl Engine {
         let mut plan = pricer.look_at(&mut binding, &route.steps);
         let price = final_price(&mut binding, route, &plan, &receipt.contents, report);
         self.record_reservation(&mut binding, route, &receipt.contents, stats).await;
+        if binding.flight.is_some() && report.stage != Stage::PriceOnly {
+            self.end_flight(&plan, policy, pricer.now, stats).await;
+        }
+        if report.stage == Stage::EndOnly {
+            return Ok(Ok(Decision::default()));
+        }
         let Some(reserved_cost) = self.land(&mut plan, receipt, &price, loaded, pricer.now).await?
         else {
             return Ok(Err(Presented::Replayed));
@@ -150,6 +174,19 @@ impl Engine {
         let applied = self.store.apply_or_fall_back(charges, now, terms).await;
         super::count_failure(stats, &applied);
         applied.admitted
+    }
+
+    /// Needs no mark, since a second time it frees nothing.
+    async fn end_flight(&self, plan: &Plan, policy: &Policy, now: Millis, stats: &Stats) {
+        let is_in_flight = |charge: &&Charge| {
+            charge.label.is_some_and(|at| policy.limits[usize::from(at)].is_in_flight())
+        };
+        let freed = plan
+            .charges
+            .iter()
+            .filter(is_in_flight)
+            .map(|charge| Charge { op: Op::ReleaseAll, ..charge.clone() });
+        self.apply_settling(&mut freed.collect::<Vec<_>>(), now, Purpose::Settlement, stats).await;
     }
 
     /// A reservation that was made without Redis may still be waiting on another replica, and a

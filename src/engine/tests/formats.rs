@@ -37,6 +37,7 @@ async fn holds_the_sample(engine: Engine, notes: &str) {
             receipt: receipt.as_bytes(),
             status: Some(200),
             measures: vec![(b"rows", 0)],
+            ..Report::default()
         };
         assert_eq!(engine.settle(&report).await.unwrap().result, result);
     }

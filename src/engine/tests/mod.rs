@@ -3,6 +3,7 @@ mod formats;
 mod language;
 mod plans;
 pub mod ratelimit;
+mod reading;
 mod retries;
 mod routing;
 mod settling;
@@ -82,6 +83,7 @@ impl Engine {
             receipt: decision.receipt.as_bytes(),
             status,
             measures: rows.map(|rows| (&b"rows"[..], rows)).into_iter().collect(),
+            ..Report::default()
         };
         self.settle(&report).await.unwrap().result
     }

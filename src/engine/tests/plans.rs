@@ -132,6 +132,7 @@ async fn a_large_trade_waits_for_its_token(engine: &Engine) {
         receipt: decisions[0].receipt.as_bytes(),
         status: Some(500),
         measures: vec![],
+        ..Report::default()
     };
     engine.settle(&failed).await.unwrap();
     assert_eq!(confirm("k", &tokens[3]).await.status, 200);

@@ -11,6 +11,7 @@ async fn settle(engine: &Engine, domain: &str, receipt: &str, rows: u64) -> Pres
         receipt: receipt.as_bytes(),
         status: Some(200),
         measures: vec![(b"rows", rows)],
+        ..Report::default()
     };
     engine.settle(&report).await.unwrap().result
 }
@@ -159,6 +160,7 @@ async fn a_retry_is_charged_once_and_settles_once() {
                 receipt: decision.receipt.as_bytes(),
                 status: Some(500),
                 measures: vec![],
+                ..Report::default()
             };
             assert_eq!(engine.settle(&failed).await.unwrap().result, result);
             assert_eq!(engine.used("trading-api api_key=k", "spend").await, "500");

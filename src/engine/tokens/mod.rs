@@ -64,6 +64,9 @@ pub struct Receipt {
     /// If it was issued without Redis.
     #[serde(deserialize_with = "if_present")]
     pub guard: Option<Guard>,
+    /// If the request counts as in flight: what it holds its places as.
+    #[serde(deserialize_with = "if_present")]
+    pub flight: Option<Digest>,
 }
 
 /// The mark that says whether Redis has had a reservation, and when that was made.

@@ -39,9 +39,13 @@ impl RequestId {
         let own_hits = request.descriptors.iter().find_map(|descriptor| descriptor.hits);
         let hits = own_hits.or(request.hits).unwrap_or(1).to_le_bytes();
         let parts = [b"sent", request.domain, request.id, &hits];
-        Self(Digest::of_parts(
-            parts.into_iter().chain(entries.into_iter().flat_map(<[_; 2]>::from)),
-        ))
+        let entries = entries.into_iter().flat_map(<[_; 2]>::from);
+        let http = request.http.iter().flat_map(|http| http.parts());
+        Self(Digest::of_parts(parts.into_iter().chain(entries).chain(http)))
+    }
+
+    pub fn digest(self) -> Digest {
+        self.0
     }
 
     /// Fits unless the request has been charged.

@@ -41,11 +41,9 @@ impl Engine {
             )
             .map_err(EngineError::Invalid)?;
         }
-        let binding = Binding::new(
-            policy,
-            &Request { accepts_fingerprints: true, ..request.clone() },
-            self.store.settings(),
-        );
+        let request = Request { accepts_fingerprints: true, ..request.clone() };
+        let mut binding = Binding::new(policy, &request, self.store.settings(), self.clock.now());
+        binding.compute_defaults(policy.scope.computed);
         binding
             .problem
             .map_or(Ok(binding), |problem| Err(EngineError::Invalid(problem.message(policy))))
@@ -79,7 +77,9 @@ impl Engine {
         let sealed = self.open::<Context>(token, None, now).map_err(|_| EngineError::Forbidden)?;
         let domain = self.domain(sealed.domain.as_bytes())?;
         let policy = domain.native()?;
-        let mut binding = Binding::new(policy, &sealed.contents.request(), self.store.settings());
+        let mut binding =
+            Binding::new(policy, &sealed.contents.request(), self.store.settings(), now);
+        binding.compute_defaults(policy.scope.computed);
         let route = binding.route_once_called(&sealed.contents.route, self.store.settings());
         let route = route.map(|route| &policy.routes[route]);
         let mut usage = self.read_usage(&mut binding).await?;

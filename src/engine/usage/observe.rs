@@ -11,7 +11,7 @@ impl Binding<'_> {
         let attribute = &self.policy.scope.attributes[index];
         match attribute.secret {
             true => self.digest(index).map(|digest| digest.fingerprint().into_bytes().into()),
-            false => self.has(index).then(|| self.spell(index)),
+            false => self.has(index).then(|| self.spell_masked(index)),
         }
     }
 
@@ -27,7 +27,7 @@ impl Binding<'_> {
             match attribute.secret.then(|| self.digest(index)) {
                 Some(Some(digest)) => subject.add_fingerprint(attribute.name.as_bytes(), digest),
                 None if self.has(index) => {
-                    subject.add(attribute.name.as_bytes(), &self.spell(index))
+                    subject.add(attribute.name.as_bytes(), &self.spell_masked(index))
                 }
                 _ => {}
             }
@@ -74,7 +74,7 @@ impl Engine {
         let Some(policy) = loaded.as_ref().and_then(|loaded| loaded.native().ok()) else {
             return request.entries.iter().copied().collect();
         };
-        let mut binding = Binding::new(policy, request, self.store.settings());
+        let mut binding = Binding::new(policy, request, self.store.settings(), self.clock.now());
         binding.route(self.store.settings());
         binding.subject()
     }

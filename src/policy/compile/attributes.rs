@@ -1,16 +1,17 @@
-//! The declarations that expressions refer to: tables, attributes, overrides, measures and lets.
+//! The declarations that expressions refer to: attributes, overrides, measures and lets.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::Compiler;
 use crate::digest::Digest;
 use crate::policy::expr::{Checker, Formula, Measure, Num, RESERVED, Stage, Typed};
 use crate::policy::source::yaml::Node;
-use crate::policy::value::attribute::{
-    Assignment, Attribute, AttributeSet, Column, Kind, Source, Table, Value,
-};
+use crate::policy::value::attribute::{Assignment, Attribute, AttributeSet, Kind, Table, Value};
+use crate::policy::value::list::MOST_ITEMS;
+use crate::policy::value::notation::Notation;
+use crate::policy::value::source::Source;
 use crate::policy::{Name, Ratio};
-use crate::text::parse_flag;
 
 pub const KEYS: &[&str] = &[
     "type",
@@ -23,9 +24,12 @@ pub const KEYS: &[&str] = &[
     "secret",
     "known_only",
     "from",
+    "list",
+    "separator",
 ];
-const TYPES: [&str; 6] = ["string", "integer", "decimal", "boolean", "ip", "path"];
-const MOST_DECLARATIONS: usize = 256;
+const TYPES: [&str; 8] =
+    ["string", "integer", "decimal", "hex", "timestamp", "boolean", "ip", "path"];
+pub const MOST_DECLARATIONS: usize = 256;
 
 impl Compiler<'_> {
     pub(super) fn declare(&mut self, root: &Node) {
@@ -35,9 +39,11 @@ impl Compiler<'_> {
             .filter_map(|(key, node)| Some((self.report.name(key)?, self.table(node))))
             .collect();
         for (key, node) in self.section(root, "attributes", AttributeSet::CAPACITY) {
-            let attribute =
-                self.identifier(key).map(|name| self.declare_attribute(name, node, &tables));
-            self.scope.attributes.extend(attribute);
+            let Some(name) = self.identifier(key) else { continue };
+            let mut attribute = self.declare_attribute(name, node, &tables);
+            let computed =
+                node.get("default").and_then(|default| self.default(&mut attribute, default));
+            self.scope.add(attribute, computed);
         }
         for (key, node) in self.section(root, "measures", 16) {
             let measure = self.measure(key, node);
@@ -76,7 +82,7 @@ impl Compiler<'_> {
     }
 
     /// A name that an expression can hold.
-    fn word(&self, node: &Node) -> Option<Name> {
+    pub(super) fn word(&self, node: &Node) -> Option<Name> {
         let name = self.report.name(node)?;
         let is_word = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
         if !is_word || name.starts_with(|c: char| c.is_ascii_digit()) {
@@ -100,69 +106,6 @@ impl Compiler<'_> {
         Some(name)
     }
 
-    fn table(&self, node: &Node) -> Arc<Table> {
-        let report = self.report;
-        report.keys(node, &["columns", "rows"]);
-        let names = report.require(node, "columns", "[per_minute]").map_or(&[][..], Node::items);
-        let rows = report.entries(report.require(node, "rows", "{ free: [60] }"));
-        for (_, row) in rows.iter().filter(|(_, row)| row.items().len() != names.len()) {
-            let (cells, columns) = (row.items().len(), names.len());
-            let hint = if cells > columns { "; write 1_000 rather than 1,000" } else { "" };
-            report.error(row.at, format!("this row has {cells} cells for {columns} columns{hint}"));
-        }
-        let mut table = self.choices(node, rows.iter().map(|(name, _)| *name));
-        for (index, name_node) in names.iter().enumerate().take(MOST_DECLARATIONS) {
-            let Some(name) = self.word(name_node) else { continue };
-            if table.columns.iter().any(|column| column.name == name) {
-                report.error(name_node.at, format!("the column `{name}` appears twice"));
-            }
-            let cells: Vec<&Node> =
-                rows.iter().filter_map(|(_, row)| row.items().get(index)).collect();
-            let cells = self.cells(&name, &cells);
-            table.columns.push(Column::new(name, cells));
-        }
-        Arc::new(table)
-    }
-
-    /// The first cell sets the column's type.
-    fn cells(&self, column: &str, cells: &[&Node]) -> Arc<[Value<'static>]> {
-        let first = cells.first().and_then(|cell| cell.text()).unwrap_or("0");
-        let model = match (Ratio::parse_literal(first), parse_flag(first)) {
-            (Some(number), _)
-                if first.starts_with(|c: char| !c.is_alphabetic()) || number.is_unlimited() =>
-            {
-                Value::Number(number)
-            }
-            (_, Some(flag)) => Value::Boolean(flag),
-            _ => Value::Text(Vec::new().into()),
-        };
-        let parse = |text: &str| {
-            model
-                .parse_like(text)
-                .map_err(|kind| (0, format!("`{column}` is {kind} in the first row, but not here")))
-        };
-        cells.iter().map(|cell| self.within(cell, parse).unwrap_or_default()).collect()
-    }
-
-    fn choices<'n>(&self, owner: &Node, names: impl Iterator<Item = &'n Node>) -> Table {
-        let mut table = Table::default();
-        for node in names {
-            let name = self.report.text(node).unwrap_or_default().trim();
-            if table.row(name.as_bytes()).is_some() {
-                self.report
-                    .error(node.at, "this value is listed twice; letter case does not count");
-            }
-            for spelling in [name, &name.to_ascii_lowercase()] {
-                table.index.entry(spelling.as_bytes().into()).or_insert(table.rows.len());
-            }
-            table.rows.push(name.into());
-        }
-        if table.rows.is_empty() {
-            self.report.error(owner.at, "list at least one row or value");
-        }
-        table
-    }
-
     fn declare_attribute(
         &self,
         name: Name,
@@ -179,15 +122,24 @@ impl Compiler<'_> {
             optional: report.flag(node, "optional"),
             secret: report.flag(node, "secret"),
             known_only: report.flag(node, "known_only"),
-            source: node.get("from").and_then(|from| self.source(from)),
+            sources: self.sources(node),
+            list: node.get("list").and_then(|list| self.list_lengths(list)),
+            separator: node.get("separator").and_then(|node| self.separator(node)).unwrap_or(b','),
             overrides: Default::default(),
         };
-        if let Some(default) = node.get("default") {
-            let value = self
-                .within(default, |text| attribute.parse_setting(text).map_err(|hint| (0, hint)));
-            attribute.default = value.unwrap_or_default();
+        if !attribute.optional {
+            attribute.default = attribute.parse_list(&[]).unwrap_or_default();
         }
-        if attribute.source == Some(Source::RemoteAddress) && attribute.name != "remote_address" {
+        if attribute.list.is_some() && (attribute.secret || matches!(attribute.kind, Kind::Path)) {
+            report.error(node.at, "a secret or a path cannot be a list");
+        }
+        let is_number = matches!(attribute.kind, Kind::Number { .. }) && attribute.list.is_none();
+        let gives_number = |source: &Source| source.is_count() || *source == Source::BodySize;
+        if !is_number && attribute.sources.iter().any(gives_number) {
+            report.error(node.at, "`count` and `body_size` need `type: integer`");
+        }
+        if attribute.sources.contains(&Source::RemoteAddress) && attribute.name != "remote_address"
+        {
             report.error(node.at, "Envoy sends the client's address as `remote_address`; give the attribute that name");
         }
         if attribute.secret && !matches!(attribute.kind, Kind::String | Kind::Ip) {
@@ -199,12 +151,55 @@ impl Compiler<'_> {
         attribute
     }
 
+    /// Sets a default that is a value, or returns one that is an expression.
+    fn default(&self, attribute: &mut Attribute, node: &Node) -> Option<Formula<Typed>> {
+        self.within(node, |text| {
+            let is_expression = match attribute.kind {
+                Kind::Number { .. } => Ratio::parse_literal(text).is_none(),
+                _ => text.contains(['?', '(', '<', '>', '=']),
+            };
+            match attribute.parse_setting(text) {
+                Ok(value) => attribute.default = value,
+                Err(hint) if !is_expression => return Err((0, hint)),
+                Err(_) => {
+                    attribute.default = Value::Missing;
+                    let formula = Checker::compile(&self.scope, Stage::Request, text, Checker::any);
+                    let formula = formula.map_err(|(at, hint)| {
+                        (at, format!("{hint} (a default is a value, or an expression of earlier attributes)"))
+                    })?;
+                    let fits = matches!(attribute.kind, Kind::Number { .. }) == matches!(formula.tree, Typed::Number(_));
+                    return fits.then_some(Some(formula)).ok_or((0, attribute.complaint()));
+                }
+            }
+            Ok(None)
+        })?
+    }
+
+    fn list_lengths(&self, node: &Node) -> Option<RangeInclusive<usize>> {
+        if !node.is_map() {
+            return self.report.boolean(node)?.then_some(0..=MOST_ITEMS);
+        }
+        self.report.keys(node, &["min", "max"]);
+        let bound = |key, least: usize| {
+            Some(self.report.whole(node.get(key)?, least as i64..=MOST_ITEMS as i64)? as usize)
+        };
+        let min = bound("min", 0).unwrap_or(0);
+        Some(min..=bound("max", min).unwrap_or(MOST_ITEMS))
+    }
+
+    fn separator(&self, node: &Node) -> Option<u8> {
+        match self.report.text(node)?.as_bytes() {
+            [only] => Some(*only),
+            _ => self.report.fail(node, "a separator is one ASCII character"),
+        }
+    }
+
     fn kind(&self, node: &Node, tables: &[(Name, Arc<Table>)]) -> Option<Kind> {
         let report = self.report;
         let kind = match (node.get("type"), node.get("values"), node.get("table")) {
             (None, None, None) => Kind::String,
             (None, Some(values), None) => {
-                Kind::Choice(self.choices(values, values.items().iter()).into())
+                Kind::Choice(self.choices(values, false, values.items().iter()).into())
             }
             (None, None, Some(table)) => Kind::Choice(
                 tables[report.one_of(table, "table", tables.iter().map(|(name, _)| name))?]
@@ -225,7 +220,12 @@ impl Compiler<'_> {
                     if min > max {
                         report.error(node.at, "`min` is above `max`");
                     }
-                    return Some(Kind::Number { whole: number == "integer", min, max });
+                    let notation = match number {
+                        "hex" => Notation::Hex,
+                        "timestamp" => Notation::Timestamp,
+                        _ => Notation::Decimal,
+                    };
+                    return Some(Kind::Number { whole: number != "decimal", min, max, notation });
                 }
             },
             _ => return report.fail(node, "give only one of `type`, `values` and `table`"),
@@ -236,41 +236,17 @@ impl Compiler<'_> {
         Some(kind)
     }
 
-    fn source(&self, node: &Node) -> Option<Source> {
-        let words: Vec<&str> = self.report.text(node)?.split_whitespace().collect();
-        let header = |name: &str| {
-            let name = name.to_ascii_lowercase();
-            let is_valid = name == ":authority" || super::reply::is_header_name(&name);
-            is_valid
-                .then_some(name)
-                .or_else(|| self.report.fail(node, "this is not a valid header name"))
-        };
-        match (words.first().map(|word| word.to_ascii_lowercase()).as_deref(), words.get(1..)) {
-            (Some("header"), Some([name])) => header(name).map(Source::Header),
-            (Some("trusted_header"), Some([name])) => header(name).map(Source::TrustedHeader),
-            (Some("query"), Some([name])) => Some(Source::Query((*name).into())),
-            (Some("metadata"), Some([filter, keys @ ..])) if !keys.is_empty() => {
-                Some(Source::Metadata((*filter).into(), keys.iter().map(|key| (*key).into()).collect()))
-            }
-            (Some("path"), Some([])) => Some(Source::Path),
-            (Some("method"), Some([])) => Some(Source::Method),
-            (Some("remote_address"), Some([])) => Some(Source::RemoteAddress),
-            _ => self.report.fail(
-                node,
-                "expected `header NAME`, `trusted_header NAME`, `query NAME`, `metadata FILTER KEY...`, \
-                 `path`, `method` or `remote_address`",
-            ),
-        }
-    }
-
     fn measure(&self, key: &Node, node: &Node) -> Option<Measure> {
         self.report.keys(node, &["from", "estimate"]);
-        let source = node.get("from").and_then(|from| match self.source(from)? {
-            source @ (Source::Header(_) | Source::Metadata(..)) => Some(source),
-            _ => self
-                .report
-                .fail(from, "a measure comes from a response `header` or from `metadata`"),
-        });
+        let sources = self.sources(node);
+        let is_of_response = |source: &Source| {
+            matches!(source, Source::Header(_) | Source::Metadata(..))
+                || matches!(source.place(), Source::Body(_))
+        };
+        if let Some(from) = node.get("from").filter(|_| !sources.iter().all(is_of_response)) {
+            let message = "a measure comes from a response `header`, `body` or `count body`, or from `metadata`";
+            self.report.error(from.at, message);
+        }
         let estimate =
             node.get("estimate").and_then(|estimate| self.number(estimate, Stage::Request));
         let estimate = estimate.or_else(|| self.number(&Node::plain("0"), Stage::Request))?;
@@ -278,7 +254,7 @@ impl Compiler<'_> {
             name if name == "status" => {
                 self.report.fail(key, "`response.status` is built in; choose another name")
             }
-            name => Some(Measure { name, source, estimate }),
+            name => Some(Measure { name, sources, estimate }),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::Compiler;
 use crate::digest::Digest;
-use crate::limit::{DAY, LARGEST_LIMIT, NEVER, Period};
+use crate::limit::{DAY, LARGEST_LIMIT, MINUTE, NEVER, Period};
 use crate::policy::expr::{Formula, Num, Stage};
 use crate::policy::source::yaml::Node;
 use crate::policy::value::attribute::AttributeSet;
@@ -13,12 +13,13 @@ const MOST_LIMITS: usize = 10_000;
 
 pub const COMMON_KEYS: &[&str] = &["kind", "by", "limit", "shadow", "refund_when", "refusal"];
 /// Each kind with its own keys.
-pub const KINDS: [(&str, &[&str]); 5] = [
+pub const KINDS: [(&str, &[&str]); 6] = [
     ("token_bucket", &["per", "burst", "overdraft"]),
     ("fixed_window", &["per", "anchor", "overdraft"]),
     ("sliding_window", &["per", "overdraft"]),
     ("allowance", &["trickle", "overdraft"]),
     ("hold", &["holder", "distinct", "lapse"]),
+    ("in_flight", &["lapse"]),
 ];
 
 fn too_large(size: Ratio, most: i64, when: &str) -> String {
@@ -167,6 +168,7 @@ impl Compiler<'_> {
                 let lapse = duration("lapse").unwrap_or(NEVER);
                 LimitKind::Hold { holder: attribute("holder").or(distinct), distinct, lapse }
             }
+            "in_flight" => LimitKind::InFlight { lapse: duration("lapse").unwrap_or(15 * MINUTE) },
             _ => return None,
         })
     }

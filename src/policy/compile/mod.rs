@@ -5,18 +5,20 @@ mod attributes;
 mod limits;
 mod reply;
 mod routes;
+mod sources;
 mod steps;
+mod tables;
 #[cfg(test)]
 mod tests;
 
 use hashbrown::HashMap;
 
 use super::expr::{Checker, Cond, Formula, Mistake, Num, Scope, Stage};
-use super::pattern::{Candidate, Tree};
+use super::pattern::{self, Candidate, Tree};
 use super::source::report::Report;
 use super::source::yaml::Node;
 use super::value::attribute::{self, AttributeSet, Kind};
-use super::{Fallback, Limit, Name, Policy};
+use super::{Fallback, LARGEST_BODY, Limit, Name, Policy};
 use crate::digest::Digest;
 use crate::limit::MINUTE;
 
@@ -37,7 +39,9 @@ const KEYS: &[&str] = &[
     "on_store_failure",
     "on_unreachable",
     "settle_within",
+    "max_body",
 ];
+const USUAL_MAX_BODY: i64 = 4 << 20;
 
 struct Compiler<'c> {
     report: &'c Report<'c>,
@@ -78,6 +82,8 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
         .get("on_store_failure")
         .and_then(|node| report.keyword(node, "choice", &Fallback::ALL));
     let settle_within = root.get("settle_within").and_then(|node| report.duration(node));
+    let max_body =
+        root.get("max_body").and_then(|node| report.whole(node, 1..=LARGEST_BODY as i64));
     let denies_when_unreachable = root
         .get("on_unreachable")
         .and_then(|node| report.keyword(node, "choice", &[("allow", false), ("deny", true)]))
@@ -118,6 +124,11 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
             .map(|(route, index)| (route.name.clone(), index))
             .collect(),
         exact_paths,
+        max_body: max_body.unwrap_or(USUAL_MAX_BODY) as usize,
+        secret_prefixes: pattern::secret_prefixes(
+            routes.iter().flat_map(|route| &route.patterns),
+            attributes,
+        ),
         on_store_failure: fallback,
         denies_when_unreachable,
         settle_within: settle_within.unwrap_or(15 * MINUTE),

@@ -7,6 +7,7 @@ use serde_json::Value as Json;
 
 use super::Compiler;
 use crate::limit::MINUTE;
+use crate::policy::expr::Stage;
 use crate::policy::source::yaml::{Content, Node};
 use crate::policy::template::{JsonTemplate, Template};
 use crate::policy::{Cause, Name, Ratio, Refusal, Reply};
@@ -54,7 +55,7 @@ impl Compiler<'_> {
             );
         }
         for (name, value) in self.section(node, "headers", 32) {
-            let Some(header) = self.header(name, value) else { continue };
+            let Some(header) = self.conditional_header(name, value) else { continue };
             headers.retain(|(name, _)| *name != header.0);
             headers.push(header);
         }
@@ -86,6 +87,18 @@ impl Compiler<'_> {
             after_settling: report.flag(node, "after_settling"),
             refusals: refusals.into(),
         }
+    }
+
+    /// `node` is a template, or one under `value` with a `when`.
+    fn conditional_header(&self, name: &Node, node: &Node) -> Option<(Name, Template)> {
+        if !node.is_map() {
+            return self.header(name, node);
+        }
+        self.report.keys(node, &["value", "when"]);
+        let (name, value) =
+            self.header(name, self.report.require(node, "value", "\"${cost}\"")?)?;
+        let when = self.condition(self.report.require(node, "when", "cost > 0")?, Stage::Reply)?;
+        Some((name, value.only_if(when.tree)))
     }
 
     fn header(&self, key: &Node, value: &Node) -> Option<(Name, Template)> {

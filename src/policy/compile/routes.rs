@@ -3,15 +3,15 @@
 use std::cell::OnceCell;
 use std::sync::Arc;
 
-use super::Compiler;
 use super::steps::REPORT_KEYS;
+use super::{Compiler, sources};
 use crate::limit::MINUTE;
 use crate::policy::expr::{Cond, Formula, Num, Stage, membership};
 use crate::policy::pattern::{self, Pattern, Segment, Segments, Tree};
 use crate::policy::source::yaml::{Content, Node};
 use crate::policy::value::attribute::AttributeSet;
 use crate::policy::{
-    Action, Cause, Confirm, Guard, Limit, Name, Reply, Route, Step, UsageReply, route_id,
+    Action, Cause, Confirm, Guard, Limit, Name, Reply, Rewrite, Route, Step, UsageReply, route_id,
 };
 
 const MOST_ROUTES: usize = 20_000;
@@ -34,6 +34,7 @@ pub const KEYS: &[&str] = &[
     "earn",
     "confirm",
     "usage",
+    "rewrite",
 ];
 pub const DEFAULT_KEYS: &[&str] = &["guards", "cost", "refund_when", "charge"];
 pub const CONFIRM_KEYS: &[&str] = &["when", "route", "token", "by", "defer", "within"];
@@ -172,11 +173,13 @@ impl Compiler<'_> {
             true => Some(UsageReply::Custom(self.json(usage))),
             false => report.flag(node, "usage").then_some(UsageReply::Standard),
         });
+        let mut matches_on = AttributeSet::default();
         Some(Route {
             id: route_id(&self.domain, &name),
             name,
             patterns: node.get("path").map(|paths| self.patterns(paths)).unwrap_or_default(),
-            when: self.matcher(node),
+            when: self.matcher(node, &mut matches_on),
+            matches_on,
             disabled: report.flag(node, "disabled"),
             required: AttributeSet::default(),
             reads: AttributeSet::default(),
@@ -185,6 +188,9 @@ impl Compiler<'_> {
             refund_when,
             steps,
             settles: false,
+            reads_measures: false,
+            counts_in_flight: false,
+            rewrite: node.get("rewrite").map(|rewrite| self.rewrite(rewrite).into()),
             confirm: node.get("confirm").and_then(|confirm| self.confirm(confirm, limits)),
             token: None,
             usage,
@@ -213,12 +219,16 @@ impl Compiler<'_> {
     }
 
     /// `match` and `when` as one condition.
-    fn matcher(&self, route: &Node) -> Option<Cond> {
+    fn matcher(&self, route: &Node, reads: &mut AttributeSet) -> Option<Cond> {
         let has_value = |(key, values): (&Node, &Node)| {
             let texts =
                 values.items().iter().map(|value| self.report.text(value).map(String::from));
-            let condition =
-                membership(&self.scope, self.attribute(key)?, &texts.collect::<Option<Vec<_>>>()?);
+            let index = self.attribute(key)?;
+            if self.scope.attributes[index].list.is_some() {
+                return self.report.fail(key, "this is a list; use `when` with `any` or `all`");
+            }
+            reads.insert(index);
+            let condition = membership(&self.scope, index, &texts.collect::<Option<Vec<_>>>()?);
             if values.items().is_empty() {
                 self.report.error(key.at, "give a value or a list of values to match");
             }
@@ -226,13 +236,26 @@ impl Compiler<'_> {
         };
         let mut parts: Vec<Cond> =
             self.report.entries(route.get("match")).into_iter().filter_map(has_value).collect();
-        parts.extend(
-            route
-                .get("when")
-                .and_then(|when| self.condition(when, Stage::Request))
-                .map(|when| when.tree),
-        );
+        if let Some(when) = route.get("when").and_then(|when| self.condition(when, Stage::Request))
+        {
+            *reads = reads.with(when.uses.attributes);
+            parts.push(when.tree);
+        }
         if parts.len() > 1 { Some(Cond::All(parts.into())) } else { parts.pop() }
+    }
+
+    fn rewrite(&self, node: &Node) -> Rewrite {
+        self.report.keys(node, &["when", "body"]);
+        let field = |(key, value): (&Node, &Node)| {
+            let keys =
+                self.within(key, |path| sources::field(path).map_err(|hint| (0, hint.into())))?;
+            Some((keys, self.json(value)))
+        };
+        self.report.require(node, "body", "{ options.usage: true }");
+        Rewrite {
+            when: node.get("when").and_then(|when| self.condition(when, Stage::Request)),
+            fields: self.section(node, "body", 16).into_iter().filter_map(field).collect(),
+        }
     }
 
     fn confirm(&self, node: &Node, limits: &[Limit]) -> Option<Confirm> {
@@ -312,7 +335,13 @@ impl Compiler<'_> {
                 .iter()
                 .flat_map(|c| [c.when.uses.attributes, c.by.iter().copied().collect()]),
         );
+        uses.extend(
+            route.rewrite.iter().flat_map(|rewrite| &rewrite.when).map(|when| when.uses.attributes),
+        );
         route.settles = route.cost.uses.response || route.refund_when.is_some();
+        let measures =
+            |when: &Option<Formula<Cond>>| when.as_ref().is_some_and(|when| when.uses.measures);
+        route.reads_measures = route.cost.uses.measures || measures(&route.refund_when);
         // A route that refuses everything charges nothing, so its limits need no attributes.
         let refuses = route.refuses_all();
         for step in route.steps.iter().filter(|_| !refuses) {
@@ -321,8 +350,11 @@ impl Compiler<'_> {
                 limit.sized_by,
                 limit.by.iter().copied().chain(limit.kind.holder()).collect(),
             ]);
+            route.reads_measures |= measures(&limit.refund_when);
             match &step.action {
                 Action::Charge(draw) => {
+                    route.reads_measures |= draw.amount.uses.measures || measures(&draw.when);
+                    route.counts_in_flight |= limit.is_in_flight();
                     limit.whole &= draw.amount.tree.is_whole(whole_cost);
                     uses.push(draw.amount.uses.attributes);
                     uses.extend(draw.when.iter().map(|when| when.uses.attributes));
@@ -334,6 +366,7 @@ impl Compiler<'_> {
                 Action::ReleaseAll | Action::Renew => {}
             }
         }
+        route.settles |= route.counts_in_flight;
         route.reads = uses.into_iter().fold(AttributeSet::default(), AttributeSet::with);
         route.required = route.reads.iter().filter(|index| !attributes[*index].optional).collect();
     }

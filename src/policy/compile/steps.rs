@@ -111,6 +111,14 @@ impl Compiler<'_> {
             }
             false => node,
         };
+        let one = Node::plain("1");
+        let amount = match (&limit.kind, amount.text()) {
+            (LimitKind::InFlight { .. }, Some("cost" | "1")) => &one,
+            (LimitKind::InFlight { .. }, _) => {
+                return self.report.fail(amount, "a request in flight counts 1");
+            }
+            _ => amount,
+        };
         Some(Action::Charge(Arc::new(Draw {
             when: node.get("when").and_then(|when| self.condition(when, Stage::Charge)),
             ceiling: node

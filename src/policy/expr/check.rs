@@ -15,6 +15,9 @@ use crate::text::suggest;
 /// Bounds the work of one evaluation, which `let`s naming each other could otherwise double.
 const HEAVIEST: usize = 1000;
 
+/// A walk over a list counts as this many operations.
+const LIST_WEIGHT: usize = 50;
+
 const EQUAL: [bool; 3] = [false, true, false];
 
 pub struct Checker<'c> {
@@ -22,6 +25,8 @@ pub struct Checker<'c> {
     stage: Stage,
     names: Vec<(Range<usize>, Typed)>,
     uses: Uses,
+    /// Set inside `sum`, `any`, `all` and `count`: the list, once it has been named.
+    list: Option<Option<usize>>,
 }
 
 type Checked<T> = Result<T, Mistake>;
@@ -34,7 +39,8 @@ impl<'c> Checker<'c> {
         source: &str,
         check: impl FnOnce(&mut Self, &Syntax<'_>) -> Checked<T>,
     ) -> Checked<Formula<T>> {
-        let mut checker = Self { scope, stage, names: Vec::new(), uses: Uses::default() };
+        let mut checker =
+            Self { scope, stage, names: Vec::new(), uses: Uses::default(), list: None };
         let tree = check(&mut checker, &syntax::parse(source)?)?;
         if checker.uses.weight > HEAVIEST {
             return Err((
@@ -74,8 +80,86 @@ impl<'c> Checker<'c> {
             Form::Text(text) => Ok(Typed::Text(Text::Constant((*text).into()))),
             Form::Name(name) => self.name(name, syntax.span.clone()),
             Form::List(_) => Err((syntax.span.start, "a list can only follow `in`".into())),
+            Form::Apply(name @ ("sum" | "any" | "all" | "count"), operands) => {
+                self.over_list(name, operands, syntax.span.clone())
+            }
             Form::Apply(name, operands) => self.apply(name, operands, syntax.span.start),
         }
+    }
+
+    /// In the operand, a list's name stands for each of its items in turn.
+    fn over_list(
+        &mut self,
+        name: &str,
+        operands: &[Syntax<'_>],
+        span: Range<usize>,
+    ) -> Checked<Typed> {
+        let misuse = || (span.start, format!("`{name}` takes one expression that names one list"));
+        let ([inner], None) = (operands, self.list.replace(None)) else { return Err(misuse()) };
+        let named = self.names.len();
+        let item = match (name, &inner.form) {
+            ("count", Form::Name(_)) => {
+                self.any(inner).map(|_| Typed::Number(Num::constant(1.into())))?
+            }
+            ("count", _) => return Err((span.start, "`count` takes the name of a list".into())),
+            ("sum", _) => Typed::Number(self.number(inner)?),
+            _ => Typed::Boolean(self.condition(inner)?),
+        };
+        let list = self.list.take().flatten().ok_or_else(misuse)?;
+        let whole = match item {
+            Typed::Number(term) => Typed::Number(term.sum_over(list)),
+            Typed::Boolean(test) if name == "any" => {
+                Typed::Boolean(Cond::AnyItem(list, test.into()))
+            }
+            Typed::Boolean(test) => {
+                Typed::Boolean(Cond::AnyItem(list, test.negated().into()).negated())
+            }
+            Typed::Text(_) => return Err(misuse()),
+        };
+        self.uses.weight += LIST_WEIGHT;
+        self.names.truncate(named);
+        self.names.push((span, whole.clone()));
+        Ok(whole)
+    }
+
+    fn check_list_use(&mut self, name: &str, uses: Uses, at: usize) -> Checked<()> {
+        let lists =
+            uses.attributes.iter().filter(|index| self.scope.attributes[*index].list.is_some());
+        let owner = name.split('.').next().unwrap_or_default();
+        for index in lists {
+            let is_named = self.scope.attributes[index].name == owner;
+            match &mut self.list {
+                None if is_named => {
+                    return Err((
+                        at,
+                        format!("`{owner}` is a list; use it in `sum`, `any`, `all` or `count`"),
+                    ));
+                }
+                Some(list) if is_named && list.is_none_or(|own| own == index) => {
+                    *list = Some(index)
+                }
+                Some(_) => {
+                    return Err((
+                        at,
+                        "one list at a time: this reads another, or a whole one".into(),
+                    ));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn has(&mut self, name: &str, at: usize) -> Checked<Cond> {
+        let index = attribute::find(&self.scope.attributes, name).map_err(|hint| (at, hint))?;
+        // A body is read, and a default worked out, only for what a route uses.
+        if self.scope.from_body.with(self.scope.computed).contains(index) {
+            if !self.scope.attributes[index].optional {
+                return Err((at, format!("to test `{name}`, declare it `optional: true`")));
+            }
+            self.uses.attributes.insert(index);
+        }
+        Ok(Cond::Has(index))
     }
 
     fn name(&mut self, name: &str, span: Range<usize>) -> Checked<Typed> {
@@ -83,6 +167,7 @@ impl<'c> Checker<'c> {
         if let Some(objection) = self.stage.objection(uses) {
             return Err((span.start, format!("`{name}` {objection}")));
         }
+        self.check_list_use(name, uses, span.start)?;
         let is_secret = |index: usize| self.scope.attributes[index].secret;
         let shows_secret = matches!(typed, Typed::Text(_)) && uses.attributes.iter().any(is_secret);
         if shows_secret && self.stage == Stage::Reply {
@@ -95,6 +180,7 @@ impl<'c> Checker<'c> {
             attributes: self.uses.attributes.with(uses.attributes),
             cost: self.uses.cost || uses.cost,
             response: self.uses.response || uses.response,
+            measures: self.uses.measures || uses.measures,
             answer: self.uses.answer || uses.answer,
             weight: self.uses.weight + uses.weight,
         };
@@ -130,9 +216,7 @@ impl<'c> Checker<'c> {
             }
             ("in", [left, Syntax { form: Form::List(items), .. }]) => self.among(left, items)?,
             ("in", [left, right]) => self.among(left, std::slice::from_ref(right))?,
-            ("has", [Syntax { form: Form::Name(name), span }]) => Cond::Has(
-                attribute::find(&self.scope.attributes, name).map_err(|hint| (span.start, hint))?,
-            ),
+            ("has", [Syntax { form: Form::Name(name), span }]) => self.has(name, span.start)?,
             _ => return Ok(None),
         };
         Ok(Some(Typed::Boolean(condition)))
@@ -161,7 +245,10 @@ impl<'c> Checker<'c> {
             ("ceil" | "floor", _) => return Err((at, format!("`{name}` takes one number"))),
             ("has", _) => return Err((at, "`has` takes the name of an attribute".into())),
             _ => {
-                let hint = suggest(name, ["ceil", "floor", "min", "max", "has"]);
+                let hint = suggest(
+                    name,
+                    ["ceil", "floor", "min", "max", "has", "sum", "any", "all", "count"],
+                );
                 return Err((at, format!("unknown function `{name}`; {hint}")));
             }
         };
@@ -245,7 +332,7 @@ pub fn membership(scope: &Scope, index: usize, values: &[String]) -> Result<Cond
         ));
     }
     let parse =
-        |(item, text): (usize, &String)| attribute.parse_setting(text).map_err(|hint| (item, hint));
+        |(item, text): (usize, &String)| attribute.parse_literal(text).map_err(|hint| (item, hint));
     let values: Vec<Value<'_>> = values.iter().enumerate().map(parse).collect::<Result<_, _>>()?;
     let field = Field::Attribute(index);
     let is = |value: &Value<'_>| match value {

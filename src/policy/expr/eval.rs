@@ -25,11 +25,13 @@ pub struct Env<'e> {
     answer: Option<&'e Answer<'e>>,
     /// Whether a measure that is not known stands at its estimate, or has no value.
     has_estimates: bool,
+    /// Inside `sum`, `any` or `all`: a list, and the item that its name stands for.
+    item: Option<&'e (usize, &'e Value<'e>)>,
 }
 
 impl<'e> Env<'e> {
     pub fn new(facts: &'e Facts<'e>) -> Self {
-        Self { facts, answer: None, has_estimates: true }
+        Self { facts, answer: None, has_estimates: true, item: None }
     }
 
     pub fn with_answer(self, answer: &'e Answer<'e>) -> Self {
@@ -41,11 +43,28 @@ impl<'e> Env<'e> {
         Self { has_estimates: false, ..self }
     }
 
+    fn value(&self, attribute: usize) -> &'e Value<'e> {
+        match self.item {
+            Some((list, item)) if *list == attribute => item,
+            _ => self.facts.get(attribute),
+        }
+    }
+
+    /// What `eval` gives for each item of a list.
+    fn for_items<T>(
+        self,
+        list: usize,
+        eval: impl Fn(Env<'_>) -> T,
+    ) -> Result<impl Iterator<Item = T>, Fault> {
+        let Value::List(items) = self.facts.get(list) else { return Err(Fault::Missing(list)) };
+        Ok(items.iter().map(move |item| eval(Env { item: Some(&(list, item)), ..self })))
+    }
+
     fn field(&self, field: &'e Field) -> &'e Value<'e> {
         match field {
-            Field::Attribute(attribute) => self.facts.get(*attribute),
+            Field::Attribute(attribute) => self.value(*attribute),
             Field::Cell { attribute, column, cells } => {
-                let Some(row) = self.facts.row(*attribute) else { return &Value::Missing };
+                let Ok(row) = self.row(*attribute) else { return &Value::Missing };
                 let mut overridden = self.facts.cells.iter();
                 let own = overridden
                     .rfind(|cell| cell.attribute == *attribute && cell.column == Some(*column));
@@ -55,7 +74,11 @@ impl<'e> Env<'e> {
     }
 
     fn row(&self, attribute: usize) -> Result<usize, Fault> {
-        self.facts.row(attribute).ok_or(Fault::Missing(attribute))
+        if let Value::Row(row) = self.value(attribute) {
+            Ok(*row)
+        } else {
+            Err(Fault::Missing(attribute))
+        }
     }
 }
 
@@ -79,6 +102,10 @@ impl Node {
             Self::Field(field) => env.field(field).number().ok_or_else(|| field.missing()),
             Self::Hits => Ok(env.facts.hits.into()),
             Self::Cost => Ok(env.facts.cost),
+            Self::Now => Ok(env.facts.now.div_euclid(SECOND).into()),
+            Self::Sum(list, term) => env
+                .for_items(*list, |env| term.eval(&env))?
+                .try_fold(Ratio::ZERO, |sum, term| sum.plus(term?).ok_or(Fault::Arithmetic)),
             Self::Measure(index, estimate) => match env.facts.response.get(*index) {
                 Some(Some(known)) => Ok(*known),
                 _ if env.has_estimates => estimate.eval(env),
@@ -141,6 +168,10 @@ impl Cond {
             Self::Not(inner) => inner.eval(env).map(|flag| !flag),
             Self::All(parts) => first_that_is(false, parts),
             Self::Any(parts) => first_that_is(true, parts),
+            Self::AnyItem(list, test) => env
+                .for_items(*list, |env| test.eval(env))?
+                .find(|result| *result != Ok(false))
+                .unwrap_or(Ok(false)),
             Self::Compare(answers, sides) => {
                 let order = sides[0].eval(env)?.cmp(&sides[1].eval(env)?);
                 Ok(answers[(order as isize + 1) as usize])
@@ -149,7 +180,7 @@ impl Cond {
             Self::If(parts) => parts[if parts[0].eval(env)? { 1 } else { 2 }].eval(env),
             Self::SameText(pair) => Ok(pair[0].eval(env)? == pair[1].eval(env)?),
             Self::TextIn(text, values) => Ok(values.contains(&*text.eval(env)?)),
-            Self::AddressIn(attribute, networks) => match env.facts.get(*attribute) {
+            Self::AddressIn(attribute, networks) => match env.value(*attribute) {
                 Value::Ip(address) => Ok(networks.iter().any(|network| network.contains(address))),
                 _ => Err(Fault::Missing(*attribute)),
             },
@@ -169,7 +200,7 @@ impl Text {
                 _ => Err(field.missing()),
             },
             Self::Row(attribute, table) => borrowed(Some(&table.rows[env.row(*attribute)?])),
-            Self::Address(attribute) => match env.facts.get(*attribute) {
+            Self::Address(attribute) => match env.value(*attribute) {
                 Value::Ip(address) => Ok(address.to_string().into_bytes().into()),
                 _ => Err(Fault::Missing(*attribute)),
             },

@@ -12,6 +12,8 @@ pub struct Facts<'a> {
     /// Overridden table cells; the last one for a cell wins.
     pub cells: Vec<Assignment>,
     pub hits: i64,
+    /// When the request was decided.
+    pub now: Millis,
     pub cost: Ratio,
     /// After the response: its status, then each of the policy's measures.
     pub response: Vec<Option<Ratio>>,

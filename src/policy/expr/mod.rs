@@ -44,7 +44,9 @@ impl<T> Formula<T> {
 pub struct Uses {
     pub attributes: AttributeSet,
     pub cost: bool,
+    /// The response's status or a measure, and a measure.
     pub response: bool,
+    pub measures: bool,
     pub answer: bool,
     /// Nodes evaluated at most, counting a `let` each time it is used.
     pub weight: usize,
@@ -72,6 +74,8 @@ pub enum Cond {
     Not(Arc<Cond>),
     All(Arc<[Cond]>),
     Any(Arc<[Cond]>),
+    /// Whether it holds for some item of a list.
+    AnyItem(usize, Arc<Cond>),
     /// The answers for when the first is less than the second, equal to it, and greater.
     Compare([bool; 3], Arc<[Num; 2]>),
     SameText(Arc<[Text; 2]>),

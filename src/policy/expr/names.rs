@@ -2,7 +2,8 @@
 
 use super::numbers::{Figure, Node};
 use super::{Cond, Field, Formula, Num, Text, Typed, Uses};
-use crate::policy::value::attribute::{self, Attribute, Kind, Source, Value};
+use crate::policy::value::attribute::{self, Attribute, AttributeSet, Kind, Value};
+use crate::policy::value::source::Source;
 use crate::policy::{Name, Ratio};
 use crate::text::suggest;
 
@@ -65,7 +66,7 @@ impl Stage {
 #[derive(Debug)]
 pub struct Measure {
     pub name: Name,
-    pub source: Option<Source>,
+    pub sources: Vec<Source>,
     /// Stands for the measure until the response reports it.
     pub estimate: Formula<Num>,
 }
@@ -75,9 +76,37 @@ pub struct Scope {
     pub attributes: Vec<Attribute>,
     pub measures: Vec<Measure>,
     pub lets: Vec<(Name, Formula<Typed>)>,
+    /// For each attribute, its default if that is an expression. It reads only earlier attributes.
+    pub defaults: Vec<Option<Formula<Typed>>>,
+    /// The attributes that have such a default, and those that come from the request's body.
+    pub computed: AttributeSet,
+    pub from_body: AttributeSet,
 }
 
 impl Scope {
+    pub fn add(&mut self, attribute: Attribute, default: Option<Formula<Typed>>) {
+        if default.is_some() {
+            self.computed.insert(self.attributes.len());
+        }
+        if attribute.sources.iter().any(Source::needs_body) {
+            self.from_body.insert(self.attributes.len());
+        }
+        self.attributes.push(attribute);
+        self.defaults.push(default);
+    }
+
+    /// `wanted`, and all that their defaults read. Those that `are_known` need no default.
+    pub fn with_inputs(&self, mut wanted: AttributeSet, are_known: AttributeSet) -> AttributeSet {
+        for (index, default) in self.defaults.iter().enumerate().rev() {
+            if let Some(default) =
+                default.as_ref().filter(|_| wanted.without(are_known).contains(index))
+            {
+                wanted = wanted.with(default.uses.attributes);
+            }
+        }
+        wanted
+    }
+
     pub(super) fn resolve(&self, name: &str) -> Result<(Typed, Uses), String> {
         let none = Uses::default();
         let constant = |typed| Ok((typed, none));
@@ -96,7 +125,10 @@ impl Scope {
             self.measures.iter().zip(1..).find(|(measure, _)| measure.name == name)
         {
             let number = Num::measure(index, measure.estimate.tree.clone());
-            return Ok((Typed::Number(number), Uses { response: true, ..measure.estimate.uses }));
+            return Ok((
+                Typed::Number(number),
+                Uses { response: true, measures: true, ..measure.estimate.uses },
+            ));
         }
         let number = ANSWER_NUMBERS
             .into_iter()
@@ -115,6 +147,8 @@ impl Scope {
                 let uses = Uses { attributes: [index].into_iter().collect(), ..none };
                 Ok((self.attribute(index, field)?, uses))
             }
+            // Not reserved, so a policy may have an attribute of this name.
+            (_, "now", None) => constant(Typed::Number(Num::leaf(Node::Now, true, None))),
             (_, "response", Some("status")) => {
                 let estimate = Num::constant(200.into());
                 Ok((Typed::Number(Num::measure(0, estimate)), Uses { response: true, ..none }))
@@ -138,7 +172,7 @@ impl Scope {
                 let known = declared
                     .chain(measures)
                     .chain(self.lets.iter().map(|(name, _)| &**name))
-                    .chain(["hits", "cost"]);
+                    .chain(["hits", "cost", "now"]);
                 let is_row = |a: &Attribute| {
                     a.table().is_some_and(|table| table.row(name.as_bytes()).is_some())
                 };

@@ -20,6 +20,9 @@ pub(super) enum Node {
     Field(Field),
     Hits,
     Cost,
+    Now,
+    /// Over the items of a list.
+    Sum(usize, Arc<Node>),
     /// A position in the response, and the estimate that stands for it until that is known.
     Measure(usize, Arc<Node>),
     Figure(Figure),
@@ -98,6 +101,10 @@ impl Num {
             whole: estimate.whole,
             largest: None,
         }
+    }
+
+    pub(super) fn sum_over(self, list: usize) -> Self {
+        Self { node: Node::Sum(list, self.node.into()), whole: self.whole, largest: None }
     }
 
     pub(super) fn ceil(self) -> Self {

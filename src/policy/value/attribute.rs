@@ -2,11 +2,14 @@
 
 use std::borrow::Cow;
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::path;
+use super::notation::Notation;
+use super::source::Source;
+use super::{list, path};
 use crate::digest::Digest;
 use crate::limit::LARGEST_LIMIT;
 use crate::policy::{Name, NameMap, Ratio};
@@ -74,7 +77,12 @@ pub struct Attribute {
     pub secret: bool,
     /// A value that has no override is refused.
     pub known_only: bool,
-    pub source: Option<Source>,
+    /// All that have a value must agree.
+    pub sources: Vec<Source>,
+    /// Set if it is a list of values of its kind: how many there may be.
+    pub list: Option<RangeInclusive<usize>>,
+    /// Between the entries of a list, or of what is counted.
+    pub separator: u8,
     /// What the policy file sets for particular values of this attribute.
     pub overrides: HashMap<Digest, Vec<Assignment>>,
 }
@@ -82,33 +90,22 @@ pub struct Attribute {
 #[derive(Clone, Debug)]
 pub enum Kind {
     String,
-    Number { whole: bool, min: Ratio, max: Ratio },
+    Number { whole: bool, min: Ratio, max: Ratio, notation: Notation },
     Boolean,
     Ip,
     Path,
     Choice(Arc<Table>),
 }
 
-/// Where Envoy finds an attribute or a measure.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Source {
-    Header(String),
-    /// Set by an authentication filter, and removed from what clients send.
-    TrustedHeader(String),
-    Query(String),
-    /// A filter's namespace, then the keys down to the value.
-    Metadata(String, Vec<String>),
-    Path,
-    Method,
-    RemoteAddress,
-}
-
 /// Named rows. A plain list of allowed values is a table with no columns.
 #[derive(Debug, Default)]
 pub struct Table {
     pub rows: Vec<Name>,
-    /// Each row under its own spelling and in lower case.
+    /// Each row under its own spelling, and unless it `is_exact` in lower case.
     pub index: NameMap<usize>,
+    pub is_exact: bool,
+    /// The row for a request's value that is not listed.
+    pub otherwise: Option<usize>,
     pub columns: Vec<Column>,
 }
 
@@ -140,6 +137,7 @@ pub enum Value<'a> {
     Ip(IpAddr),
     /// A row of the attribute's table.
     Row(usize),
+    List(Arc<[Value<'static>]>),
 }
 
 /// One override: an attribute's value, or with `column` a cell of its table.
@@ -152,10 +150,12 @@ pub struct Assignment {
 
 impl Table {
     pub fn row(&self, name: &[u8]) -> Option<usize> {
-        self.index
-            .get(name)
-            .or_else(|| self.index.get(&*name.trim_ascii().to_ascii_lowercase()))
-            .copied()
+        match self.index.get(name) {
+            None if !self.is_exact => {
+                self.index.get(&*name.trim_ascii().to_ascii_lowercase()).copied()
+            }
+            found => found.copied(),
+        }
     }
 }
 
@@ -179,6 +179,7 @@ impl Value<'_> {
             Self::Boolean(flag) => Value::Boolean(flag),
             Self::Ip(address) => Value::Ip(address),
             Self::Row(row) => Value::Row(row),
+            Self::List(items) => Value::List(items),
         }
     }
 
@@ -202,43 +203,81 @@ impl Attribute {
         }
     }
 
-    /// `None` if `raw` is not what [`Self::expectation`] describes.
+    /// `None` if `raw` is not what [`Self::complaint`] describes.
     pub fn parse<'a>(&self, raw: &'a [u8]) -> Option<Value<'a>> {
+        match self.list {
+            Some(_) => self.parse_list(&list::split(raw, self.separator)?),
+            None => self.parse_one(raw),
+        }
+    }
+
+    pub fn parse_list(&self, entries: &[Cow<'_, [u8]>]) -> Option<Value<'static>> {
+        self.list.as_ref().filter(|lengths| lengths.contains(&entries.len()))?;
+        let items = entries.iter().map(|entry| self.parse_one(entry).map(Value::into_owned));
+        let list = Value::List(items.collect::<Option<_>>()?);
+        (self.spell(&list).len() <= list::LONGEST_LIST).then_some(list)
+    }
+
+    fn parse_one<'a>(&self, raw: &'a [u8]) -> Option<Value<'a>> {
         let trimmed = || str::from_utf8(raw.trim_ascii()).ok();
         Some(match &self.kind {
             Kind::Path => Value::Text(path::normalize(raw, LONGEST_VALUE)?),
             _ if raw.len() > LONGEST_VALUE => return None,
             Kind::String => Value::Text(raw.into()),
-            Kind::Number { whole, min, max } => {
-                let number = Ratio::parse(raw.trim_ascii())?;
+            Kind::Number { whole, min, max, notation } => {
+                let number = notation.parse(raw.trim_ascii())?;
                 let is_exact = if *whole { number.is_whole() } else { number.is_decimal() };
                 (is_exact && (*min..=*max).contains(&number)).then_some(Value::Number(number))?
             }
             Kind::Boolean => Value::Boolean(parse_flag(trimmed()?)?),
             Kind::Ip => Value::Ip(trimmed()?.parse::<IpAddr>().ok()?.to_canonical()),
-            Kind::Choice(table) => Value::Row(table.row(raw)?),
+            Kind::Choice(table) => Value::Row(table.row(raw).or(table.otherwise)?),
         })
     }
 
     /// Reads a value that an operator wrote, with a hint if it is wrong.
     pub fn parse_setting(&self, text: &str) -> Result<Value<'static>, String> {
+        match self.list {
+            Some(_) => {
+                self.parse(text.as_bytes()).map(Value::into_owned).ok_or_else(|| self.complaint())
+            }
+            None => self.parse_literal(text),
+        }
+    }
+
+    /// As [`Self::parse_setting`], but for a list it reads one item.
+    pub fn parse_literal(&self, text: &str) -> Result<Value<'static>, String> {
         let literal =
             Ratio::parse_literal(text).filter(|_| matches!(self.kind, Kind::Number { .. }));
         let plain = literal.filter(|number| number.is_decimal()).map(|number| number.to_string());
-        let value = self.parse(plain.as_deref().unwrap_or(text).as_bytes()).map(Value::into_owned);
+        let value =
+            self.parse_one(plain.as_deref().unwrap_or(text).as_bytes()).map(Value::into_owned);
+        // An operator's slip must not become the fallback row.
+        let value =
+            value.filter(|_| self.table().is_none_or(|table| table.row(text.as_bytes()).is_some()));
         value.ok_or_else(|| match self.table() {
             Some(table) => {
                 format!("`{}` has no such value; {}", self.name, suggest(text, &table.rows))
             }
-            None => format!("`{}` must be {}", self.name, self.expectation()),
+            None => self.complaint(),
         })
     }
 
-    /// What a valid value is, to follow "must be".
-    pub fn expectation(&self) -> String {
+    /// Says what a valid value is.
+    pub fn complaint(&self) -> String {
+        let list = self.list.as_ref().map(|lengths| {
+            format!("a list of {} to {} values, each ", lengths.start(), lengths.end())
+        });
+        format!("`{}` must be {}{}", self.name, list.unwrap_or_default(), self.expectation())
+    }
+
+    fn expectation(&self) -> String {
         match &self.kind {
             Kind::String | Kind::Path => format!("at most {LONGEST_VALUE} bytes long"),
-            Kind::Number { whole, min, max } => {
+            Kind::Number { notation: Notation::Timestamp, .. } => {
+                "Unix seconds, or a time such as 2026-03-01T00:00:00Z".into()
+            }
+            Kind::Number { whole, min, max, .. } => {
                 let what =
                     if *whole { "a whole number" } else { "a number with at most 6 decimals" };
                 match max.is_unlimited() {
@@ -248,6 +287,7 @@ impl Attribute {
             }
             Kind::Boolean => "true or false".into(),
             Kind::Ip => "an IP address".into(),
+            Kind::Choice(table) if table.otherwise.is_some() => "a name".into(),
             Kind::Choice(table) if table.rows.len() > 20 => "one of the listed values".into(),
             Kind::Choice(table) => format!("one of: {}", table.rows.join(", ")),
         }
@@ -264,6 +304,7 @@ impl Attribute {
             Value::Number(number) => number.to_string().into_bytes().into(),
             Value::Boolean(flag) => flag.to_string().into_bytes().into(),
             Value::Ip(address) => address.to_string().into_bytes().into(),
+            Value::List(items) => list::join(items.iter().map(|item| self.spell(item))).into(),
         }
     }
 

@@ -5,6 +5,7 @@ mod admin;
 mod api;
 mod batched;
 mod bridge;
+mod ext_proc;
 mod unary;
 mod watch;
 
@@ -23,6 +24,8 @@ use tonic_health::server::HealthService;
 use super::messages::LARGEST_MESSAGE;
 use super::net::io::{Io, READ_TIMEOUT};
 use super::shared::Shared;
+use crate::policy::LARGEST_BODY;
+use crate::proto::ext_proc::external_processor_server::ExternalProcessorServer;
 use crate::proto::served::weir_server::WeirServer;
 use crate::proto::v1::admin_server::AdminServer;
 
@@ -52,6 +55,10 @@ pub fn routes(shared: &Arc<Shared>) -> Result<Routes, tonic_reflection::server::
     .add_service(
         AdminServer::new(admin::AdminApi(shared.clone()))
             .max_decoding_message_size(LARGEST_MESSAGE),
+    )
+    .add_service(
+        ExternalProcessorServer::new(ext_proc::Processor(shared.clone()))
+            .max_decoding_message_size(LARGEST_BODY + LARGEST_MESSAGE),
     )
     .add_service(HealthServer::new(HealthService::from_health_reporter(
         shared.health.reporter.clone(),

@@ -1,5 +1,6 @@
-//! The HTTP port: `/json`, health, metrics, usage, settling and the status page.
+//! The HTTP port: `/json`, the proxies' check, health, metrics, usage, settling and the status page.
 
+mod check;
 mod json;
 mod page;
 
@@ -21,10 +22,10 @@ use tower::util::MapResponse;
 
 use super::health::Phase;
 use super::messages::rls;
-use super::messages::v1::usage_message;
+use super::messages::v1::{own_usage_json, usage_message};
 use super::net::io::Io;
 use super::shared::{Shared, run_blocking};
-use crate::engine::{OwnUsage, Request, USAGE_HEADER};
+use crate::engine::{Request, USAGE_HEADER};
 use crate::proto::{self, v1, v1_json};
 use json::{App, Reply, read_json, read_message};
 
@@ -36,6 +37,8 @@ pub fn routes(shared: &Arc<Shared>) -> Router {
         .route("/json", post(should_rate_limit))
         .route("/healthcheck", get(health))
         .route("/metrics", get(metrics))
+        .route("/v1/check/{domain}", any(check::check))
+        .route("/v1/check/{domain}/trusted", any(check::check_trusted))
         .route("/v1/settle", post(settle))
         .route("/v1/usage", get(usage))
         .route("/v1/usage/self", any(own_usage))
@@ -152,8 +155,5 @@ async fn own_usage(State(shared): App, headers: HeaderMap) -> Reply {
         status if status.code() == Code::PermissionDenied => status,
         _ => Status::unavailable("the usage cannot be read right now"),
     };
-    Ok(private_json(match shared.engine.own_usage(token).await.map_err(hide)? {
-        OwnUsage::Json(body) => body,
-        OwnUsage::Standard(usage) => v1_json("Usage", &usage_message(usage)).to_string(),
-    }))
+    Ok(private_json(own_usage_json(shared.engine.own_usage(token).await.map_err(hide)?)))
 }

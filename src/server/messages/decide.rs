@@ -10,11 +10,12 @@ use super::wire::{
     Field, Malformed, next_field, put_bytes, put_message, put_number, put_pair, put_varint,
     read_pair,
 };
-use crate::engine::{Decision, Request};
+use crate::engine::{Body, Decision, Http, Request};
 use crate::limit::decimal;
 use crate::telemetry::Ruling;
 
 const LARGEST_BATCH: usize = 4096;
+const MOST_HEADERS: usize = 1024;
 
 /// Reads a `DecideRequest`.
 pub fn decode_question(message: &[u8]) -> Result<Request<'_>, Status> {
@@ -51,6 +52,7 @@ fn read_question<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<(),
             (6, Field::Number(flag)) => request.dry_run = flag != 0,
             (7, Field::Number(flag)) => request.explain = flag != 0,
             (8, Field::Number(flag)) => request.wants_limits = flag != 0,
+            (9, Field::Bytes(http)) => request.http = Some(read_http(http)?.into()),
             _ => {}
         }
     }
@@ -66,6 +68,22 @@ fn read_question<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<(),
         read_descriptors(message, request)?;
     }
     Ok(())
+}
+
+fn read_http(mut message: &[u8]) -> Result<Http<'_>, Malformed> {
+    let mut http = Http { method: b"GET", target: b"/", body: Body::Seen(&[]), ..Http::default() };
+    while let Some(field) = next_field(&mut message)? {
+        match field {
+            (1, Field::Bytes(method)) => http.method = method,
+            (2, Field::Bytes(target)) => http.target = target,
+            (3, Field::Bytes(address)) => http.remote_address = address,
+            (4, Field::Bytes(_)) if http.headers.len() == MOST_HEADERS => return Err(Malformed),
+            (4, Field::Bytes(header)) => http.headers.push(read_pair(header)?),
+            (5, Field::Bytes(body)) => http.body = Body::Seen(body),
+            _ => {}
+        }
+    }
+    Ok(http)
 }
 
 /// They follow the attributes, wherever they stand in the message.
@@ -143,6 +161,7 @@ mod tests {
             dry_run: true,
             explain: false,
             include_limits: true,
+            http: None,
         };
         let second = v1::DecideRequest {
             domain: "d".into(),

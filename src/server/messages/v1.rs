@@ -3,7 +3,7 @@
 use tonic::{Response, Status};
 
 use super::rls;
-use crate::engine::{Engine, EngineError, Report, Request, Usage};
+use crate::engine::{Engine, EngineError, OwnUsage, Report, Request, Usage};
 use crate::limit::{ceil_seconds, decimal};
 use crate::policy::expr::facts::LimitStatus;
 use crate::proto::{timestamp, v1};
@@ -78,6 +78,7 @@ pub async fn settle(
             .iter()
             .map(|(name, amount)| (name.as_bytes(), *amount))
             .collect(),
+        ..Report::default()
     };
     let settlement = engine.settle(&report).await?;
     let result = match settlement.result {
@@ -97,4 +98,13 @@ pub async fn settle(
         headers: decision.headers().into_iter().collect(),
         limits,
     })
+}
+
+pub fn own_usage_json(usage: OwnUsage) -> String {
+    match usage {
+        OwnUsage::Json(body) => body,
+        OwnUsage::Standard(usage) => {
+            crate::proto::v1_json("Usage", &usage_message(usage)).to_string()
+        }
+    }
 }

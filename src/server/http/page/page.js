@@ -156,6 +156,20 @@ async function showHeaviest() {
 }
 
 /** @param {Event} event */
+function readRequest(text) {
+  const [head, ...body] = text.trimStart().split(/\n\n/);
+  const [first, ...lines] = head.trim().split("\n");
+  if (!first) return undefined;
+  const words = first.trim().split(/\s+/);
+  const [method, path] = words[0].startsWith("/") ? ["GET", words[0]] : words;
+  const headers = lines.map((line) => {
+    const [key, ...value] = line.split(":");
+    return { key: key.trim(), value: value.join(":").trim() };
+  });
+  const bytes = Array.from(new TextEncoder().encode(body.join("\n\n")), (byte) => String.fromCharCode(byte));
+  return { method: method.toUpperCase(), path, headers, remote_address: "127.0.0.1", body: btoa(bytes.join("")) };
+}
+
 async function explain(event) {
   event.preventDefault();
   const entries = byId("attributes")
@@ -166,7 +180,8 @@ async function explain(event) {
       return { key: key.trim(), value: value.join("=").trim() };
     });
   try {
-    const decision = await load("explain", { domain: byId("domain").value, descriptors: [{ entries }] });
+    const http = readRequest(byId("request").value);
+    const decision = await load("explain", { domain: byId("domain").value, descriptors: [{ entries }], http });
     const verdict = decision.allowed
       ? `allowed, cost ${decision.cost}`
       : `refused: ${decision.message || decision.code}`;

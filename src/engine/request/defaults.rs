@@ -1,0 +1,50 @@
+//! Attributes that are worked out only when a route uses them: from the body, or by a default's expression.
+
+use super::binding::{Binding, Problem};
+use crate::policy::value::attribute::{AttributeSet, Value};
+use crate::store::Settings;
+
+impl Binding<'_> {
+    pub(super) fn complete(&mut self, wanted: AttributeSet, settings: &Settings) {
+        let scope = &self.policy.scope;
+        if !wanted.shared_with(scope.computed.with(scope.from_body)).is_empty() {
+            self.read_body_for(wanted, settings);
+            let problem = self.compute_defaults(wanted);
+            self.problem = self.problem.or(problem);
+        }
+    }
+
+    pub(super) fn read_body_for(&mut self, wanted: AttributeSet, settings: &Settings) {
+        let (policy, scope) = (self.policy, &self.policy.scope);
+        let of_body = scope.with_inputs(wanted, self.settled()).shared_with(scope.from_body);
+        if !of_body.is_empty()
+            && self.take_body(of_body.with(policy.identities.shared_with(scope.from_body)))
+        {
+            self.forget_digests(scope.from_body);
+            self.apply_overrides(settings);
+        }
+    }
+
+    /// One whose inputs are missing stays missing. Returns the first that is out of its range.
+    pub fn compute_defaults(&mut self, wanted: AttributeSet) -> Option<Problem> {
+        let (scope, mut problem) = (&self.policy.scope, None);
+        let due = scope
+            .with_inputs(wanted, self.settled())
+            .shared_with(scope.computed)
+            .without(self.settled());
+        self.forget_digests(due);
+        for index in due.iter() {
+            let mut text = Vec::new();
+            let written = scope.defaults[index]
+                .as_ref()
+                .map(|default| default.tree.write(self.env(), &mut text));
+            let value = match written {
+                Some(Ok(())) => scope.attributes[index].parse(&text).map(Value::into_owned),
+                _ => Some(Value::Missing),
+            };
+            problem = problem.or(value.is_none().then_some(Problem::Unreadable(index)));
+            self.facts.set(index, value.unwrap_or_default());
+        }
+        problem
+    }
+}

@@ -1,0 +1,66 @@
+//! Where in an HTTP request or response a value is found.
+
+use std::fmt;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Source {
+    Header(String),
+    /// Set by an authentication filter, and removed from what clients send.
+    TrustedHeader(String),
+    /// The token of `Authorization: Bearer TOKEN`.
+    Bearer,
+    Query(String),
+    /// A filter's namespace, then the keys down to the value.
+    Metadata(String, Vec<String>),
+    Path,
+    Method,
+    RemoteAddress,
+    /// The keys down to a value in a JSON body. A number also stands for a position in an array.
+    Body(Vec<String>),
+    BodySize,
+    /// How many entries a header, a parameter or a JSON array has.
+    Count(Box<Source>),
+}
+
+impl Source {
+    /// What is read, whether it is then counted or not.
+    pub fn place(&self) -> &Self {
+        if let Self::Count(inner) = self { inner } else { self }
+    }
+
+    pub fn is_count(&self) -> bool {
+        matches!(self, Self::Count(_))
+    }
+
+    pub fn needs_body(&self) -> bool {
+        matches!(self.place(), Self::Body(_) | Self::BodySize)
+    }
+
+    /// The header that is read, if clients can set it.
+    pub fn client_header(&self) -> Option<&str> {
+        match self.place() {
+            Self::Header(name) => Some(name),
+            Self::Bearer => Some("authorization"),
+            _ => None,
+        }
+    }
+}
+
+/// As a policy writes it.
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Header(name) => write!(f, "header {name}"),
+            Self::TrustedHeader(name) => write!(f, "trusted_header {name}"),
+            Self::Bearer => f.write_str("bearer"),
+            Self::Query(name) => write!(f, "query {name}"),
+            Self::Metadata(filter, keys) => write!(f, "metadata {filter} {}", keys.join(" ")),
+            Self::Path => f.write_str("path"),
+            Self::Method => f.write_str("method"),
+            Self::RemoteAddress => f.write_str("remote_address"),
+            Self::Body(keys) => f.write_str(format!("body {}", keys.join(".")).trim_end()),
+            Self::BodySize => f.write_str("body_size"),
+            Self::Count(inner) => write!(f, "count {inner}"),
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! Envoy's external processing service, the front door for policies that need a body.
+
+mod exchange;
+mod messages;
+
+use std::sync::Arc;
+
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::engine::DOMAIN_HEADER;
+use crate::proto::ext_proc::external_processor_server::ExternalProcessor;
+use crate::proto::ext_proc::{ProcessingRequest, ProcessingResponse};
+use crate::server::shared::Shared;
+use exchange::Exchange;
+
+type Answer = Result<ProcessingResponse, Status>;
+
+pub struct Processor(pub Arc<Shared>);
+
+#[tonic::async_trait]
+impl ExternalProcessor for Processor {
+    type ProcessStream = ReceiverStream<Answer>;
+
+    async fn process(
+        &self,
+        call: Request<Streaming<ProcessingRequest>>,
+    ) -> Result<Response<Self::ProcessStream>, Status> {
+        let domain = call.metadata().get(DOMAIN_HEADER).map(|domain| domain.as_bytes().to_vec());
+        let domain = domain
+            .ok_or_else(|| Status::invalid_argument(format!("the call needs `{DOMAIN_HEADER}`")))?;
+        let (answers, stream) = mpsc::channel(1);
+        // In a task of its own, so that it settles even if Envoy cancels the call.
+        let task = converse(self.0.clone(), domain, call.into_inner(), answers);
+        self.0.exchanges.spawn(task);
+        Ok(Response::new(stream.into()))
+    }
+}
+
+/// When the stream ends without an error, Envoy lets the request go on by itself.
+async fn converse(
+    shared: Arc<Shared>,
+    domain: Vec<u8>,
+    mut messages: Streaming<ProcessingRequest>,
+    answers: mpsc::Sender<Answer>,
+) {
+    let mut exchange = Exchange::new(&shared.engine, domain);
+    while !exchange.is_over() {
+        let Some(Ok(Some(message))) = shared.closing.run_until_cancelled(messages.message()).await
+        else {
+            break;
+        };
+        let answer = exchange.answer(message).await;
+        if !matches!(shared.closing.run_until_cancelled(answers.send(answer)).await, Some(Ok(()))) {
+            break;
+        }
+    }
+    if !exchange.is_decided() {
+        let _ = answers.try_send(Err(Status::unavailable("the request was not decided")));
+    }
+    exchange.finish().await;
+}
