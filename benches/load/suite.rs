@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use indicatif::{HumanCount, ProgressBar};
 
+use crate::envoy::Gateway;
 use crate::generator::{self, KEY, Pace, Run, Workload};
 use crate::servers::Server;
 use crate::{Fallible, Suite, chart, envoy, progress_bar};
@@ -185,19 +186,41 @@ impl Suite {
     }
 
     pub fn envoy(&self) -> Fallible<()> {
-        let weir = Server::weir(&market_data().0, "")?;
-        let (without, with) = (envoy::start(&weir, false)?, envoy::start(&weir, true)?);
-        let through = |address| move |_| envoy::requests(address, 10_000);
+        let by_header = envoy::POLICY
+            .replace("count body data", "header x-rows")
+            .replace("count body orders", "query orders");
+        let (alone, asking, processing) = (
+            Gateway::start(&by_header, false)?,
+            Gateway::start(&by_header, true)?,
+            Gateway::start(envoy::POLICY, true)?,
+        );
         self.compare_latencies(&[
-            contender("Envoy alone", through(&without.address)),
-            contender("Envoy asking Weir", through(&with.address)),
+            contender("Envoy alone", |_| alone.requests("")),
+            contender("With ShouldRateLimit", |_| asking.requests("")),
+            contender("With ext_proc", |_| processing.requests("")),
+            contender("Envoy alone, with a body", |_| alone.requests(envoy::ORDERS)),
+            contender("With ext_proc, priced by the body", |_| processing.requests(envoy::ORDERS)),
+            contender("A streamed chunk, Envoy alone", |_| alone.chunks()),
+            contender("A streamed chunk, read by ext_proc", |_| processing.chunks()),
         ])?;
-        let expected = ((self.rounds + 1) * 10_000) as f64;
-        if weir.metric("weir_decisions_total")? == expected {
-            Ok(())
-        } else {
-            Err("Envoy did not ask Weir each time".into())
+        let least = ((self.rounds + 1) * envoy::CALLS) as f64;
+        if asking.weir.metric("weir_decisions_total")? < least
+            || processing.weir.metric("weir_decisions_total")? < 2.0 * least
+        {
+            return Err("Envoy did not ask Weir each time".into());
         }
+        println!(
+            "\n| response, MB | Weir's highest resident memory, MB | MB a second |\n|--:|--:|--:|"
+        );
+        for megabytes in [10, 100] {
+            let (highest, took) = processing.large_response(megabytes)?;
+            println!(
+                "| {megabytes} | {:.0} | {:.0} |",
+                highest / 1e6,
+                megabytes as f64 / took.as_secs_f64()
+            );
+        }
+        Ok(())
     }
 
     pub fn memory(&self) -> Fallible<()> {
