@@ -148,6 +148,17 @@ tests:
               summary: Envoy has let requests through without an answer from Weir.
   - interval: 1m
     input_series:
+      - { series: 'envoy_http_ext_proc_failure_mode_allowed', values: 0x9 1x30 }
+    alert_rule_test:
+      - { alertname: EnvoyFailsOpen, eval_time: 9m, exp_alerts: [] }
+      - alertname: EnvoyFailsOpen
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: Envoy has let requests through without an answer from Weir.
+  - interval: 1m
+    input_series:
       - { series: 'envoy_cluster_ratelimit_error', values: 0x9 1+1x30 }
     alert_rule_test:
       - { alertname: EnvoyCannotAsk, eval_time: 9m, exp_alerts: [] }

@@ -13,11 +13,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: No replica is being scraped, so Weir may be gone and its other alerts cannot fire.
-      # These two read Envoy's own metrics. Its counters first appear at 1, which `increase` misses.
+      # These two read Envoy's own metrics. Its rate-limit counters first appear at 1, which `increase` misses.
       - alert: EnvoyFailsOpen
         expr: >-
           increase(envoy_cluster_ratelimit_failure_mode_allowed[5m]) > 0
           or (envoy_cluster_ratelimit_failure_mode_allowed > 0 unless envoy_cluster_ratelimit_failure_mode_allowed offset 5m)
+          or increase(envoy_http_ext_proc_failure_mode_allowed[5m]) > 0
         labels: { severity: critical }
         annotations:
           summary: Envoy has let requests through without an answer from Weir.
@@ -25,6 +26,8 @@ groups:
         expr: >-
           increase(envoy_cluster_ratelimit_error[5m]) > 0
           or (envoy_cluster_ratelimit_error > 0 unless envoy_cluster_ratelimit_error offset 5m)
+          or increase(envoy_http_ext_proc_streams_failed[5m]) > 0
+          or increase(envoy_http_ext_proc_message_timeouts[5m]) > 0
         for: 2m
         labels: { severity: warning }
         annotations:
