@@ -223,10 +223,10 @@ static_resources:
               max_concurrent_streams: 1000
           retry_policy:
             retry_on: "connect-failure,refused-stream,reset-before-request"
-            num_retries: 6
+            num_retries: 12
             retry_back_off:
               base_interval: 0.005s
-              max_interval: 0.05s
+              max_interval: 0.1s
             retry_host_predicate:
               - name: envoy.retry_host_predicates.previous_hosts
                 typed_config:
@@ -277,10 +277,10 @@ static_resources:
             http_protocol_options: {}
           retry_policy:
             retry_on: "connect-failure,reset"
-            num_retries: 6
+            num_retries: 12
             retry_back_off:
               base_interval: 0.005s
-              max_interval: 0.05s
+              max_interval: 0.1s
             retry_host_predicate:
               - name: envoy.retry_host_predicates.previous_hosts
                 typed_config:

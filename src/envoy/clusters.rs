@@ -28,10 +28,14 @@ pub fn weir(policy: &Policy, options: &Options) -> Vec<Json> {
 }
 
 /// A decision is sent again only if it cannot have been read, or it might be charged twice.
+pub fn decision_retries() -> Json {
+    retries("connect-failure,refused-stream,reset-before-request")
+}
+
 fn grpc(options: &Options) -> Json {
     let protocol = json!({
         "explicit_http_config": { "http2_protocol_options": { "max_concurrent_streams": 1000 } },
-        "retry_policy": retries("connect-failure,refused-stream,reset-before-request"),
+        "retry_policy": decision_retries(),
     });
     let cluster = cluster(WEIR_GRPC, &options.grpc_addr, NO_LIMIT);
     merged(cluster, replicas(json!({ "grpc_health_check": {} }), protocol))
@@ -56,8 +60,8 @@ fn retries(causes: &str) -> Json {
     );
     json!({
         "retry_on": causes,
-        "num_retries": 6,
-        "retry_back_off": { "base_interval": "0.005s", "max_interval": "0.05s" },
+        "num_retries": 12,
+        "retry_back_off": { "base_interval": "0.005s", "max_interval": "0.1s" },
         "retry_host_predicate": [elsewhere],
         "host_selection_retry_max_attempts": 5,
     })

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::{Value as Json, json};
 
-use super::clusters::WEIR_GRPC;
+use super::clusters::{WEIR_GRPC, decision_retries};
 use super::yaml::{extension, seconds};
 use crate::engine::DOMAIN_HEADER;
 use crate::policy::value::source::Source;
@@ -48,6 +48,8 @@ pub fn filter(policy: &Policy, timeout: Duration) -> Json {
     let settings = json!({
         "grpc_service": {
             "envoy_grpc": { "cluster_name": WEIR_GRPC },
+            // With only the cluster's, Envoy would not keep the first message for a retry.
+            "retry_policy": decision_retries(),
             "initial_metadata": [{ "key": DOMAIN_HEADER, "value": policy.domain }],
         },
         "message_timeout": seconds(timeout),

@@ -5,8 +5,8 @@ use std::net::TcpStream;
 
 use serde_json::json;
 
-use crate::support::envoy::Gateway;
-use crate::support::{eventually, http};
+use crate::support::envoy::{Envoy, Gateway, back_end, generated};
+use crate::support::{Weir, eventually, free_port, http, write};
 
 fn orders(count: usize) -> String {
     json!({ "orders": vec![json!({}); count] }).to_string()
@@ -149,10 +149,9 @@ limits:
 defaults: { cost: tokens }";
 
 /// Returns once the response has reached `until`.
-fn open_stream(gateway: &Gateway, events: &str, until: &str) -> TcpStream {
+fn open_stream(address: &str, events: &str, until: &str) -> TcpStream {
     let headers: [&[u8]; 2] = [b"x-api-key: k", b"x-echo: chunked endless events"];
-    let (mut stream, mut seen) =
-        (http::open(&gateway.address, "POST /", &headers, events), Vec::new());
+    let (mut stream, mut seen) = (http::open(address, "POST /", &headers, events), Vec::new());
     while !seen.ends_with(until.as_bytes()) {
         let mut byte = [0];
         stream.read_exact(&mut byte).unwrap();
@@ -165,11 +164,12 @@ fn open_stream(gateway: &Gateway, events: &str, until: &str) -> TcpStream {
 fn a_stream_that_is_cut_off_is_settled_once_with_the_last_values_seen() {
     let gateway = Gateway::on_policy(STREAMS);
     let events = "data: {\"usage\": {\"tokens\": 5}}\n\ndata: {\"usage\": {\"tokens\": 70}}\n\n: $";
-    drop(open_stream(&gateway, events, "$"));
+    drop(open_stream(&gateway.address, events, "$"));
     gateway.weir.await_metric("weir_receipts_total", 1.0);
     assert_eq!(gateway.weir.used("d key=k", "tokens"), 70.0);
 
-    let _open = [open_stream(&gateway, events, "$"), open_stream(&gateway, ": $", "$")];
+    let _open =
+        [open_stream(&gateway.address, events, "$"), open_stream(&gateway.address, ": $", "$")];
     let Gateway { weir, envoy, .. } = gateway;
     drop(envoy);
     weir.await_metric("weir_receipts_total", 3.0);
@@ -187,7 +187,7 @@ fn requests_in_flight_are_limited_through_both_doors() {
                 (gateway.weir.used("d key=k", "open") == count).then_some(())
             })
         };
-        let first = open_stream(&gateway, ": $", "$");
+        let first = open_stream(&gateway.address, ": $", "$");
         assert_eq!(gateway.call("GET /", "k", &[]).status, 200);
         in_flight(1.0);
         let waiting = http::open(&gateway.address, "GET /", &[b"x-api-key: k", b"x-hang: 1"], "");
@@ -225,9 +225,6 @@ async fn two_thousand_streams_are_open_at_once_and_none_unasked() {
 
 #[test]
 fn a_back_end_that_is_down_is_refunded_and_a_missing_weir_obeys_the_policy() {
-    use crate::support::envoy::{Envoy, generated};
-    use crate::support::{Weir, free_port};
-
     for (domain, without_weir) in [("llm", "upstream connect error"), ("trading-api", "")] {
         let (weir, policy) =
             (Weir::start(&["--policy", "policies"]), format!("policies/{domain}.yaml"));
@@ -269,4 +266,44 @@ defaults: { cost: size }";
     let gateway = Gateway::on_policy(policy);
     assert_eq!(gateway.send("PUT /", "k", &["x-forwarded-for: 192.0.2.1"], "not JSON").status, 200);
     assert_eq!(gateway.weir.used("d remote_address=127.0.0.1 host=test", "bytes"), 8.0);
+}
+
+#[test]
+fn a_replica_that_stops_settles_the_streams_that_are_open() {
+    let folder = tempfile::tempdir().unwrap();
+    let (policy, data) = (write(&folder, "policy.yaml", STREAMS), folder.path().join("data"));
+    let args = ["--policy", &policy, "--data-dir", data.to_str().unwrap()];
+    let weir = Weir::start(&args);
+    let envoy = Envoy::start(&policy, &[&weir], &[]);
+    let _open = open_stream(&envoy.address, "data: {\"usage\": {\"tokens\": 70}}\n\n: $", "$");
+    assert!(weir.terminate().success());
+    let weir = Weir::start(&args);
+    assert_eq!((weir.used("d key=k", "tokens"), weir.used("d key=k", "open")), (70.0, 0.0));
+}
+
+#[test]
+fn other_filters_metadata_reaches_ext_proc() {
+    let folder = tempfile::tempdir().unwrap();
+    let policy = STREAMS.replace("header x-api-key", "metadata own claims user");
+    let policy = write(
+        &folder,
+        "policy.yaml",
+        policy.replace("body usage.tokens", "[metadata own tokens, body n]"),
+    );
+    let (weir, address) =
+        (Weir::start(&["--policy", &policy]), format!("127.0.0.1:{}", free_port()));
+    let config = generated(&policy, &[&weir], &["--listen", &address, "--upstream", &back_end()]);
+
+    // It stands for the user's own authentication.
+    let kind = "type.googleapis.com/envoy.extensions.filters.http.set_metadata.v3.Config";
+    let metadata = json!([{ "metadata_namespace": "own", "value": { "claims": { "user": "u" }, "tokens": 12 } }]);
+    let filter = json!({ "name": "own", "typed_config": { "@type": kind, "metadata": metadata } });
+    let ours =
+        config.lines().find(|line| line.ends_with("- name: envoy.filters.http.ext_proc")).unwrap();
+    let config =
+        config.replace(ours, &format!("{}- {filter}\n{ours}", &ours[..ours.find('-').unwrap()]));
+    let _envoy = Envoy::run(&config, &address);
+    assert_eq!(http::send(&address, "GET /", &[], "").status, 200);
+    weir.await_metric("weir_receipts_total accepted", 1.0);
+    assert_eq!(weir.used("d key=u", "tokens"), 12.0);
 }

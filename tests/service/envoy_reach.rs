@@ -15,13 +15,24 @@ attributes: { key: { from: header x-api-key } }
 limits: { none: { kind: allowance, by: key, limit: 0 } }
 ";
 
+/// [`CLOSED`] through the rate-limit filter, and through ext_proc.
+fn through_both_doors() -> [String; 2] {
+    let attributes = "attributes: { size: { type: integer, default: 0, from: body_size },";
+    [CLOSED.into(), CLOSED.replace("attributes: {", attributes) + "defaults: { cost: 1 + size }"]
+}
+
 fn status(address: &str) -> u16 {
     http::send(address, "GET /", &[b"x-api-key: k"], "").status
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn none_of_a_burst_passes_on_an_exhausted_key() {
-    let gateway = Gateway::on_policy(CLOSED);
+    for policy in through_both_doors() {
+        refuses_a_burst(Gateway::on_policy(&policy)).await;
+    }
+}
+
+async fn refuses_a_burst(gateway: Gateway) {
     let burst = async || {
         let socket = tokio::net::TcpStream::connect(&gateway.address).await.unwrap();
         let (mut client, connection) = h2::client::handshake(socket).await.unwrap();
@@ -45,8 +56,12 @@ fn replica_on(policy: &str, [grpc, http]: &[String; 2]) -> Weir {
 
 #[test]
 fn neither_a_dead_replica_nor_a_rolling_restart_lets_a_request_through() {
+    through_both_doors().into_iter().for_each(survives_restarts);
+}
+
+fn survives_restarts(policy: String) {
     let folder = tempfile::tempdir().unwrap();
-    let policy = write(&folder, "policy.yaml", CLOSED);
+    let policy = write(&folder, "policy.yaml", policy);
     let addresses = [0; 2].map(|_| [0; 2].map(|_| format!("127.0.0.1:{}", free_port())));
     let [first, second] = addresses.each_ref().map(|own| replica_on(&policy, own));
     let envoy = Envoy::start(&policy, &[&first, &second], &[]);
@@ -76,11 +91,12 @@ fn neither_a_dead_replica_nor_a_rolling_restart_lets_a_request_through() {
         is_done.store(true, Relaxed);
         clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
     });
-    assert_eq!(
-        statuses.iter().filter(|status| **status != 429).count(),
-        0,
-        "of {}",
-        statuses.len()
+    let others: Vec<_> = statuses.iter().filter(|status| **status != 429).collect();
+    assert!(
+        others.is_empty(),
+        "{others:?} of {}\n{}",
+        statuses.len(),
+        std::fs::read_to_string(policy).unwrap()
     );
 }
 
