@@ -20,8 +20,8 @@ use super::topology::Kind;
 use crate::limit::{DAY, MINUTE, Millis, NEVER};
 use crate::store::StoreError;
 
-/// Enough to keep Redis busy; more would only make each call smaller. A subject's own queue has one.
-const CALLS_AT_ONCE: u32 = 2;
+/// So that a distant Redis is kept busy. A subject's own queue has one call at a time.
+const CALLS_AT_ONCE: u32 = 4;
 /// So that no script holds Redis for more than a few milliseconds.
 const CHARGES_IN_A_CALL: usize = 256;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
