@@ -2,7 +2,8 @@
 -- differential test holds the two together. Every number is a whole number below 2^53, so all are
 -- exact: amounts are millionths, or whole units in a `coarse` state, which is one too large for that.
 --
--- KEYS: each counter once, then the caller's journal. ARGV[1]: as packed by script.rs.
+-- KEYS: each counter once, then the caller's journal. ARGV: the batches, and their charges' terms,
+-- as packed by script.rs.
 -- A counter holds a MessagePack array: its expiry, then the fields named below; and after the array
 -- a `true` if it is coarse. The journal holds the number of the caller's latest call, and its reply.
 local TOP = 9007199254740991 -- unlimited, and never
@@ -337,19 +338,23 @@ if latest_number >= number then return latest_number == number and latest:sub(9)
 local builders, machines = {bucket, window, sliding, allowance, hold, once}, {}
 -- By position in `stored`. `changed` has the time of the latest change.
 local states, coarse, changed = {}, {}, {}
-local intent, key, s, check, apply, read
+local intent, key, terms, kind, scale, s, check, apply, read, rewind
+local terms_in_hand
 
--- Takes up the charge at `at`, with its state and its machine. Returns where the next one starts.
-local function take_up(at)
-  local kind, scale, rewind
-  key, kind, scale, mode, op, amount, need, a, b, c, d, e, at = read_fields('<HBBBBddddddd', packed, at)
-  if kind == HOLD then who, at = read_fields('c32', packed, at) end
-  local machine = machines[kind]
-  if not machine then
-    machine = {builders[kind]()}
-    machines[kind] = machine
+-- Takes up the charge that has `key` and `terms`, with its state and its machine.
+local function take_up()
+  if terms ~= terms_in_hand then
+    local after
+    kind, scale, mode, op, amount, need, a, b, c, d, e, after = read_fields('<BBBBddddddd', ARGV[2], terms)
+    if kind == HOLD then who = read_fields('c32', ARGV[2], after) end
+    local machine = machines[kind]
+    if not machine then
+      machine = {builders[kind]()}
+      machines[kind] = machine
+    end
+    check, apply, read, rewind = machine[1], machine[2], machine[3], machine[4]
+    terms_in_hand, unit = terms, MILLION
   end
-  check, apply, read, rewind = machine[1], machine[2], machine[3], machine[4]
 
   s = states[key]
   if not s then
@@ -360,7 +365,6 @@ local function take_up(at)
   if s[1] and intent == DRY_RUN then s = cmsgpack.unpack(cmsgpack.pack(s)) end
   if s[1] and rewind and intent ~= REPLAY and rewind(s) and intent ~= DRY_RUN then changed[key] = now end
 
-  unit = MILLION
   local is_coarse = s[1] and coarse[key]
   if is_coarse or scale == LARGE
       or scale == WHOLE and kind ~= HOLD and amount + (s[op == GRANT and 3 or 2] or 0) > LARGEST_FINE then
@@ -369,32 +373,39 @@ local function take_up(at)
       coarsen_state(kind, s)
     end
     coarsen_charge(kind)
+    terms_in_hand = nil
   end
-  return at
 end
 
 local time = redis.call('TIME')
 time = time[1] * 1000 + time[2] / 1000
 local reply, length, verdicts = {}, 0, {}
 for _ = 1, batches do
-  local deadline, count, start, verdict
-  now, deadline, intent, count, start, offset = read_fields('<ddBHII', packed, offset)
+  -- A batch has at least one charge, and each takes six bytes.
+  local deadline, count, verdict
+  now, deadline, intent, count, key, terms, offset = read_fields('<ddBHHI', packed, offset)
+  local before = offset - 12
+  offset = offset + 6 * (count - 1)
   length = length + 1
   if time > deadline then
     -- Its caller has given up, and answered without it.
     reply[length] = '\2'
   else
-    local admitted, at = true, start
+    local admitted = true
     for i = 1, count do
-      at = take_up(at)
+      if i > 1 then key, terms = read_fields('<HI', packed, before + 6 * i) end
+      take_up()
       verdict = op == TAKE and check(s) or FITS
       if verdict ~= FITS and mode == ENFORCE then admitted = false end
       verdicts[i] = verdict
     end
-    reply[length], at = admitted and '\1' or '\0', start
+    reply[length] = admitted and '\1' or '\0'
     for i = 1, count do
       local stamp = 0
-      if count > 1 then at, verdict = take_up(at), verdicts[i] end
+      if count > 1 then
+        verdict, key, terms = verdicts[i], read_fields('<HI', packed, before + 6 * i)
+        take_up()
+      end
       if admitted and intent ~= PROBE and op ~= READ then
         -- An earlier charge of the batch may have named the same key.
         if i > 1 and op == TAKE and mode ~= ENFORCE and changed[key] then verdict = check(s) end

@@ -67,15 +67,12 @@ pub fn call<'b>(
     packed.extend(
         [keys.len() + 1, batches.len()].into_iter().flat_map(|count| (count as u16).to_le_bytes()),
     );
-    let mut positions = HashMap::new();
+    let (mut positions, mut terms) = (HashMap::new(), Terms::default());
     for (batch, deadline) in batches {
         packed
             .extend([batch.now, deadline].into_iter().flat_map(|time| (time as f64).to_le_bytes()));
         packed.push(batch.intent as u8);
         packed.extend((batch.charges.len() as u16).to_le_bytes());
-        // Where its charges start and end, counted from 1 as in Lua.
-        let bounds = packed.len();
-        packed.extend([0; 8]);
         for charge in &batch.charges {
             let next = positions.len() as u16 + 1;
             let position = *positions.entry(charge.key).or_insert_with(|| {
@@ -83,13 +80,32 @@ pub fn call<'b>(
                 next
             });
             packed.extend(position.to_le_bytes());
-            pack_charge(charge, &mut packed);
+            packed.extend(terms.add(charge).to_le_bytes());
         }
-        let places = [bounds + 9, packed.len() + 1].map(|at| (at as u32).to_le_bytes());
-        packed[bounds..bounds + 8].copy_from_slice(places.as_flattened());
     }
     keys.push(journal.key.clone());
-    Call { source: SOURCE, hash: Some(&HASH), keys, arguments: vec![packed] }
+    Call { source: SOURCE, hash: Some(&HASH), keys, arguments: vec![packed, terms.packed] }
+}
+
+/// All of each charge but its key. Unpacking is much of the script's work, so a charge on the
+/// same terms as the one before it points to those.
+#[derive(Default)]
+struct Terms {
+    packed: Vec<u8>,
+    latest: usize,
+}
+
+impl Terms {
+    /// Returns where they start, counted from 1 as in Lua.
+    fn add(&mut self, charge: &Charge) -> u32 {
+        let start = self.packed.len();
+        pack_charge(charge, &mut self.packed);
+        match self.packed[self.latest..start] == self.packed[start..] {
+            true => self.packed.truncate(start),
+            false => self.latest = start,
+        }
+        self.latest as u32 + 1
+    }
 }
 
 fn pack_charge(charge: &Charge, out: &mut Vec<u8>) {
