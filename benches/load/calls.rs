@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::generator::{self, Pace, Workload};
 use crate::servers::{Server, WEIR};
-use crate::suite::{IN_FLIGHT, KEYS, keyed, market_data, median};
+use crate::suite::{IN_FLIGHT, KEYS, keyed, market_data, median, roomy};
 use crate::{Fallible, Suite, progress_bar, subscribers};
 
 /// A fixed window with the usual headers. Key 0 is on a tier with room for one request.
@@ -133,7 +133,10 @@ impl Suite {
     }
 
     pub fn redis(&self) -> Fallible<()> {
-        let (tight, (plan, queries)) = (overriding("tier: tight"), market_data());
+        let (tight, (_, queries)) = (overriding("tier: tight"), market_data());
+        // As it was released, so that an earlier build can read it.
+        let plan =
+            roomy(include_str!("../../tests/fixtures/release-0.1/policies/market-data.yaml"));
         let builds: Vec<_> = self
             .against
             .iter()

@@ -32,7 +32,11 @@ pub fn keyed(keys: u64) -> Workload {
     }
 }
 
-/// With a bucket so large that every request is admitted.
+/// The market-data plan with a bucket so large that every request is admitted.
+pub fn roomy(plan: &str) -> String {
+    plan.replace("750, 1_500", "750, 9_000_000_000")
+}
+
 pub fn market_data() -> (String, Workload) {
     let query = "tier=advanced endpoint=/v1/points data_type=BLOCK_BOOK_SNAPSHOT_AGG range_seconds=60000 interval_seconds=60 exchange_count=3 depth=3501";
     let entries =
@@ -43,10 +47,7 @@ pub fn market_data() -> (String, Workload) {
         keys: KEYS,
         ..Workload::default()
     };
-    (
-        include_str!("../../policies/market-data.yaml").replace("750, 1_500", "750, 9_000_000_000"),
-        workload,
-    )
+    (roomy(include_str!("../../policies/market-data.yaml")), workload)
 }
 
 pub fn median(values: impl Iterator<Item = f64>) -> f64 {
