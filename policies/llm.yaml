@@ -1,6 +1,5 @@
 # An LLM API: requests and tokens a minute for each model, and a monthly budget in dollars.
 domain: llm
-max_body: 32_000_000   # room for images
 
 attributes:
   api_key:       { secret: true, from: [bearer, header x-api-key] }

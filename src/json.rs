@@ -3,8 +3,11 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
+
+/// Each takes memory, so an object of millions would hold up a thread for seconds.
+pub const MOST_FIELDS: usize = 10_000;
 
 /// An object's fields, in order.
 pub struct Fields<V>(pub Vec<(String, V)>);
@@ -24,13 +27,16 @@ impl<'de, V: Deserialize<'de>> Visitor<'de> for Fields<V> {
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
         while let Some(field) = map.next_entry()? {
+            if self.0.len() == MOST_FIELDS {
+                return Err(de::Error::custom("too many fields"));
+            }
             self.0.push(field);
         }
         Ok(self)
     }
 }
 
-/// `None` unless it is an object.
+/// `None` unless it is an object of at most [`MOST_FIELDS`].
 pub fn fields(json: &RawValue) -> Option<Vec<(String, &RawValue)>> {
     serde_json::from_str(json.get()).ok().map(|Fields(fields)| fields)
 }

@@ -26,7 +26,7 @@ static_resources:
                             timeout: 0s
                           request_headers_to_remove:
                             - x-weir-usage-token
-                          request_body_buffer_limit: 32000000
+                          request_body_buffer_limit: 4194304
                 use_remote_address: true
                 xff_num_trusted_hops: 0
                 normalize_path: true

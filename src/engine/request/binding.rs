@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 use super::body::RequestBody;
 use super::{Descriptor, Entry, Request};
 use crate::digest::Digest;
+use crate::json::MOST_FIELDS;
 use crate::limit::{LARGEST_LIMIT, Millis};
 use crate::policy::expr::Env;
 use crate::policy::expr::facts::Facts;
@@ -109,7 +110,9 @@ impl Problem {
                 "the price depends on the body, which the proxy did not pass on".into()
             }
             Self::UnreadableBody => {
-                "the body must be JSON in UTF-8, less than 128 levels deep".into()
+                format!(
+                    "the body must be JSON in UTF-8, less than 128 levels deep, with at most {MOST_FIELDS} fields"
+                )
             }
             Self::CompressedBody => "the body must not be compressed".into(),
             Self::BodyTooLarge => format!("the body must be at most {} bytes", policy.max_body),

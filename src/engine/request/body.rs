@@ -17,18 +17,20 @@ use crate::policy::value::source::Source;
 type Flaw = fn(usize) -> Problem;
 
 /// A request's body, which is looked at only when a route needs it.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub struct RequestBody<'a> {
     /// `None` for a caller that gives the attributes itself.
     body: Option<Body<'a>>,
     is_compressed: bool,
     /// `None` within for an empty body.
     json: Option<Result<Option<&'a RawValue>, Problem>>,
+    /// If the body is an object. Kept so that each source does not go through all of it again.
+    fields: Vec<(String, &'a RawValue)>,
 }
 
 impl<'a> RequestBody<'a> {
     pub fn new(body: Body<'a>, is_compressed: bool) -> Self {
-        Self { body: Some(body), is_compressed, json: None }
+        Self { body: Some(body), is_compressed, ..Self::default() }
     }
 
     fn bytes(&self, most: usize) -> Result<&'a [u8], Problem> {
@@ -45,10 +47,15 @@ impl<'a> RequestBody<'a> {
     fn json(&mut self, most: usize) -> Result<Option<&'a RawValue>, Problem> {
         let bytes = self.bytes(most)?;
         *self.json.get_or_insert_with(|| {
-            match bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes) {
-                [] => Ok(None),
-                text => json::parse(text).map(Some).ok_or(Problem::UnreadableBody),
+            let text = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes);
+            if text.is_empty() {
+                return Ok(None);
             }
+            let json = json::parse(text).ok_or(Problem::UnreadableBody)?;
+            if json.get().starts_with('{') {
+                self.fields = json::fields(json).ok_or(Problem::UnreadableBody)?;
+            }
+            Ok(Some(json))
         })
     }
 }
@@ -95,7 +102,11 @@ impl<'a> Binding<'a> {
             is_exact: policy.exact_paths,
             found: Vec::new(),
         };
-        if !search.find(json, keys).map_err(|flaw| flaw(index))? {
+        let is_found = match keys.is_empty() || self.body.fields.is_empty() {
+            true => search.find(json, keys),
+            false => search.find_among(&self.body.fields, keys),
+        };
+        if !is_found.map_err(|flaw| flaw(index))? {
             return Ok(());
         }
         let unreadable = Problem::Unreadable(index);
@@ -120,7 +131,9 @@ impl<'a> Binding<'a> {
         let json = self.body.json(self.policy.max_body).ok()??;
         let is_due =
             rewrite.when.as_ref().is_none_or(|when| when.tree.eval(self.env()) == Ok(true));
-        json::fields(json).filter(|_| is_due)?;
+        if !is_due || !json.get().starts_with('{') {
+            return None;
+        }
         let set = |body: String, (keys, value): &(Vec<String>, JsonTemplate)| {
             with_field(&body, keys, &value.render(self.env()))
         };
@@ -139,19 +152,18 @@ impl<'j> Search<'j> {
     /// Returns whether the field is there. Null counts as absent.
     fn find(&mut self, json: &'j RawValue, keys: &[String]) -> Result<bool, Flaw> {
         let position = keys.first().and_then(|key| key.parse::<usize>().ok());
-        let next = match (json.get().as_bytes().first(), keys.first()) {
-            (Some(b'n'), _) => None,
-            (Some(b'['), _) if position.is_some() => {
-                position.and_then(|at| items(json).get(at).copied())
+        match (json.get().as_bytes().first(), position) {
+            (Some(b'n'), _) => Ok(false),
+            (Some(b'['), Some(at)) => {
+                items(json).get(at).map_or(Ok(false), |item| self.find(item, &keys[1..]))
             }
-            (Some(b'['), _) if self.is_list => return self.find_in_each(json, keys).map(|()| true),
-            (_, None) => {
+            (Some(b'['), None) if self.is_list => self.find_in_each(json, keys).map(|()| true),
+            _ if keys.is_empty() => {
                 self.found.push(json);
-                return Ok(true);
+                Ok(true)
             }
-            (_, Some(key)) => self.field(json, key)?,
-        };
-        next.map_or(Ok(false), |next| self.find(next, &keys[1..]))
+            _ => self.find_among(&json::fields(json).ok_or(Problem::Unreadable as Flaw)?, keys),
+        }
     }
 
     fn find_in_each(&mut self, array: &'j RawValue, keys: &[String]) -> Result<(), Flaw> {
@@ -166,16 +178,21 @@ impl<'j> Search<'j> {
         Ok(())
     }
 
-    fn field(&self, object: &'j RawValue, key: &str) -> Result<Option<&'j RawValue>, Flaw> {
+    fn find_among(
+        &mut self,
+        fields: &[(String, &'j RawValue)],
+        keys: &[String],
+    ) -> Result<bool, Flaw> {
+        let Some((key, deeper)) = keys.split_first() else { return Ok(false) };
         let mut found = None::<&RawValue>;
-        for (name, value) in json::fields(object).ok_or(Problem::Unreadable as Flaw)? {
+        for (name, value) in fields {
             if name == key && found.replace(value).is_some_and(|other| other.get() != value.get()) {
                 return Err(Problem::Conflicting);
-            } else if name != key && !self.is_exact && is_alike(&name, key) {
+            } else if name != key && !self.is_exact && is_alike(name, key) {
                 return Err(Problem::Ambiguous);
             }
         }
-        Ok(found)
+        found.map_or(Ok(false), |value| self.find(value, deeper))
     }
 }
 

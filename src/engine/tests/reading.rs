@@ -102,6 +102,18 @@ async fn values_are_read_exactly_or_the_request_is_refused() {
 }
 
 #[tokio::test]
+async fn an_object_that_is_looked_into_has_only_so_many_fields() {
+    let engine = engine_for(&POLICY.replace("max_body: 1_000", ""));
+    let object = |fields: usize| format!("{{{}\"n\":1}}", "\"\":0,".repeat(fields - 1));
+    let nested = |fields| format!("{{\"a\":{}}}", object(fields));
+    for (body, status) in
+        [(object(10_000), 200), (object(10_001), 400), (nested(10_000), 200), (nested(10_001), 400)]
+    {
+        assert_eq!(send(&engine, "/n", &body).await.status, status);
+    }
+}
+
+#[tokio::test]
 async fn a_secret_in_the_path_never_shows_and_still_settles() {
     let engine = engine_for(POLICY);
     for path in ["/v2/hunter2?size=1|2", "/V2/hunter2/more", "/v2/hunter2;x", "/v2/hunter2/..;/"] {
