@@ -155,7 +155,7 @@ async function showHeaviest() {
   );
 }
 
-/** @param {Event} event */
+/** @param {string} text */
 function readRequest(text) {
   const [head, ...body] = text.trimStart().split(/\n\n/);
   const [first, ...lines] = head.trim().split("\n");
@@ -170,6 +170,7 @@ function readRequest(text) {
   return { method: method.toUpperCase(), path, headers, remote_address: "127.0.0.1", body: btoa(bytes.join("")) };
 }
 
+/** @param {Event} event */
 async function explain(event) {
   event.preventDefault();
   const entries = byId("attributes")
