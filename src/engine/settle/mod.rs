@@ -122,6 +122,8 @@ impl Engine {
             return Ok(Err(Presented::Expired));
         };
         let (route, pricer) = (&policy.routes[index], self.pricer());
+        // The receipt has those that were worked out, but a reload may have added some.
+        binding.compute_defaults(route.reads);
         let undeclared = take_response(&mut binding, report);
 
         let mut plan = pricer.look_at(&mut binding, &route.steps);
