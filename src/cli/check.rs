@@ -45,8 +45,8 @@ pub fn run(args: &Args) -> Outcome {
             routes.len(),
             limits.len()
         ));
-        let Rules::Native(policy) = &domain.rules else { continue };
-        for gap in gaps_behind_check(policy).iter().filter(|_| args.for_proxy) {
+        let (Rules::Native(policy), true) = (&domain.rules, args.for_proxy) else { continue };
+        for gap in gaps_behind_check(policy) {
             lines.push(format!("  behind nginx, Caddy or Traefik, {gap}"));
             has_gaps = true;
         }
