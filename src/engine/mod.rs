@@ -31,7 +31,9 @@ pub use catalog::load::{Domain, LoadOptions, Policies, Rules};
 pub use ratelimit::CompatOptions;
 pub use reply::decision::{CONFIRMATION_HEADER, CompatStatus, Decision, USAGE_HEADER};
 pub use request::http::{Body, Http};
-pub use request::proxied::{ANCHOR_KEY, DOMAIN_HEADER, HEADER_PREFIX, REPEATS_PREFIX, TARGET_KEY};
+pub use request::proxied::{
+    ANCHOR_KEY, DOMAIN_HEADER, EXT_PROC_FILTER, HEADER_PREFIX, REPEATS_PREFIX, TARGET_KEY,
+};
 pub use request::{Descriptor, Entry, LimitOverride, Request};
 pub use settle::meter::Meter;
 pub use settle::{MEASURE_PREFIX, RECEIPT_KEY, Report, STATUS_KEY, Stage};

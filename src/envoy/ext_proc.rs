@@ -7,11 +7,9 @@ use serde_json::{Value as Json, json};
 
 use super::clusters::{WEIR_GRPC, decision_retries};
 use super::yaml::{extension, seconds};
-use crate::engine::DOMAIN_HEADER;
+use crate::engine::{DOMAIN_HEADER, EXT_PROC_FILTER};
 use crate::policy::value::source::Source;
 use crate::policy::{Policy, Route};
-
-const FILTER: &str = "envoy.filters.http.ext_proc";
 
 /// Why the rate-limit filter will not do, if it will not.
 pub fn reason(policy: &Policy) -> Option<String> {
@@ -60,8 +58,8 @@ pub fn filter(policy: &Policy, timeout: Duration) -> Json {
         "request_attributes": ["source.address"],
         "metadata_options": {
             "forwarding_namespaces": { "untyped": namespaces },
-            "receiving_namespaces": { "untyped": [FILTER] },
+            "receiving_namespaces": { "untyped": [EXT_PROC_FILTER] },
         },
     });
-    extension(FILTER, "filters.http.ext_proc.v3.ExternalProcessor", settings)
+    extension(EXT_PROC_FILTER, "filters.http.ext_proc.v3.ExternalProcessor", settings)
 }

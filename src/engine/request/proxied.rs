@@ -18,6 +18,8 @@ type Values<'a> = SmallVec<[Cow<'a, [u8]>; 1]>;
 
 /// Marks a call from Envoy's rate-limit filter. With it Envoy makes the call even if every attribute is absent.
 pub const ANCHOR_KEY: &str = "weir.anchor";
+/// The filter's name, which is also the namespace of its attributes and of Weir's metadata.
+pub const EXT_PROC_FILTER: &str = "envoy.filters.http.ext_proc";
 /// With which a call to ext_proc names its policy.
 pub const DOMAIN_HEADER: &str = "x-weir-domain";
 /// The path with its query string.

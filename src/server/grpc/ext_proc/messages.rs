@@ -6,7 +6,7 @@ use prost_types::Value;
 use prost_types::value::Kind;
 use serde_json::json;
 
-use crate::engine::{Decision, Entry};
+use crate::engine::{Decision, EXT_PROC_FILTER, Entry};
 use crate::limit::UNIT;
 use crate::proto::ext_proc::header_option::Action;
 use crate::proto::ext_proc::processing_mode::{BodyMode, HeaderMode};
@@ -15,8 +15,6 @@ use crate::proto::ext_proc::{
     BodyMutation, CommonResponse, Continuation, Header, HeaderMutation, HeaderOption, HttpHeaders,
     ImmediateResponse, ProcessingMode, ProcessingRequest, immediate_response,
 };
-
-const FILTER: &str = "envoy.filters.http.ext_proc";
 
 pub fn entries(headers: &HttpHeaders) -> Vec<Entry<'_>> {
     let all = headers.headers.iter().flat_map(|map| &map.headers);
@@ -41,7 +39,7 @@ fn text(value: &Value) -> Option<String> {
 }
 
 pub fn remote_address(message: &ProcessingRequest) -> Option<String> {
-    let address = text(message.attributes.get(FILTER)?.fields.get("source.address")?)?;
+    let address = text(message.attributes.get(EXT_PROC_FILTER)?.fields.get("source.address")?)?;
     Some(address.parse::<SocketAddr>().ok()?.ip().to_string())
 }
 
@@ -112,5 +110,5 @@ pub fn dynamic_metadata(decision: &Decision) -> Option<prost_types::Struct> {
     for (name, text) in texts.into_iter().filter(|(_, text)| !text.is_empty()) {
         own[name] = text.into();
     }
-    json!({ FILTER: own }).as_object().map(crate::proto::to_struct)
+    json!({ EXT_PROC_FILTER: own }).as_object().map(crate::proto::to_struct)
 }
