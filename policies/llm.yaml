@@ -41,7 +41,7 @@ overrides:
 
 limits:
   requests: { kind: token_bucket, by: [api_key, model], limit: model.requests * tier.scale, per: minute }
-  tokens:   { kind: token_bucket, by: [api_key, model], limit: model.tokens * tier.scale, per: minute }
+  tokens:   { kind: token_bucket, by: [api_key, model], limit: model.tokens * tier.scale, per: minute, unit: tokens }
   budget:
     kind: fixed_window
     by: api_key
@@ -70,5 +70,11 @@ routes:
 reply:
   preset: ietf
   headers:
+    X-RateLimit-Limit-Requests: ${limits.requests.size}
+    X-RateLimit-Limit-Tokens: ${limits.tokens.size}
+    X-RateLimit-Remaining-Requests: ${limits.requests.remaining}
+    X-RateLimit-Remaining-Tokens: ${limits.tokens.remaining}
+    X-RateLimit-Reset-Requests: ${duration(limits.requests.reset_in_ms / 1000)}
+    X-RateLimit-Reset-Tokens: ${duration(limits.tokens.reset_in_ms / 1000)}
     # With the budget spent too, a 429 waits for the month's end, and some clients would sleep that long.
     X-Should-Retry: { value: "false", when: refusal.retry_after > 10m }

@@ -71,6 +71,10 @@ fn gaps_behind_check(policy: &Policy) -> Vec<String> {
         gap(&|route| route.settles, "nothing is settled or refunded, so the estimate stands"),
         gap(&|route| route.counts_in_flight, "requests in flight are not limited"),
         gap(&|route| route.usage.is_some(), "the back end, not Weir, gets the request for usage"),
+        policy
+            .refusals()
+            .any(|own| own.status == 200)
+            .then(|| "a refusal with status 200 is sent as 429".into()),
     ];
     gaps.into_iter().flatten().collect()
 }

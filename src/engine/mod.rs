@@ -25,6 +25,7 @@ use crate::limit::{Millis, SECOND, UNIT};
 use crate::policy::{Cause, Fallback};
 use crate::store::{Applied, Store, StoreError, Terms};
 use crate::telemetry::{Event, Heaviest, Hub, Incident, Metrics, Observed, Stats};
+pub use admin::counters::Grant;
 use catalog::Catalog;
 pub use catalog::Loaded;
 pub use catalog::load::{Domain, LoadOptions, Policies, Rules};

@@ -142,19 +142,18 @@ fn lua(policy: &Policy, timeout: Duration) -> Json {
 
 /// The filter answers every refusal with 429; these restore the status that the policy wants.
 pub fn status_mappers(policy: &Policy) -> Json {
-    let of_guards =
-        policy.routes.iter().flat_map(|route| route.guards()).map(|guard| &guard.refusal);
-    let all = policy
-        .reply
-        .refusals
-        .iter()
-        .chain(policy.limits.iter().map(|limit| &limit.refusal))
-        .chain(of_guards);
-    let statuses: BTreeSet<u16> =
-        all.map(|refusal| refusal.status).filter(|status| *status != 429).collect();
+    let all = policy.refusals().map(|refusal| refusal.status);
+    let statuses: BTreeSet<u16> = all.filter(|status| *status != 429).collect();
     let mapper = |status: u16| {
         let matcher = json!({ "filter": RATE_LIMIT, "path": [{ "key": "status" }], "value": { "double_match": { "exact": status } } });
-        json!({ "status_code": status, "filter": { "metadata_filter": { "match_if_key_not_found": false, "matcher": matcher } } })
+        let mut filter =
+            json!({ "metadata_filter": { "match_if_key_not_found": false, "matcher": matcher } });
+        // An admitted request has this status too, and Envoy's own errors must stay errors.
+        if status == 200 {
+            let is_refused = json!({ "response_flag_filter": { "flags": ["RL"] } });
+            filter = json!({ "and_filter": { "filters": [filter, is_refused] } });
+        }
+        json!({ "status_code": status, "filter": filter })
     };
     statuses.into_iter().map(mapper).collect()
 }

@@ -1,7 +1,6 @@
 //! The usual ways in which limits silently do not apply behind Envoy.
 
 use crate::policy::Policy;
-use crate::policy::value::source::Source;
 
 pub fn warnings(policy: &Policy) -> Vec<String> {
     let (attributes, mut warnings) = (&policy.scope.attributes, Vec::new());
@@ -34,26 +33,6 @@ pub fn warnings(policy: &Policy) -> Vec<String> {
             warnings.push(format!(
                 "`{}` has no `from`, so Envoy will not send it, and requests that need it get 400",
                 attribute.name
-            ));
-        }
-    }
-    for limit in &policy.limits {
-        let chosen = limit
-            .sized_by
-            .without(limit.by.iter().copied().collect())
-            .iter()
-            .map(|index| &attributes[index]);
-        for attribute in chosen.filter(|attribute| {
-            let is_clients = |source: &Source| {
-                matches!(source.place(), Source::Query(_))
-                    || source.client_header().is_some()
-                    || source.needs_body()
-            };
-            attribute.sources.iter().any(is_clients)
-        }) {
-            warnings.push(format!(
-                "clients set `{}`, and so choose the size of their own limit `{}`",
-                attribute.name, limit.name
             ));
         }
     }

@@ -1,9 +1,11 @@
 //! The limits: pure state machines over (state, now, amount).
 //!
 //! State records use, never capacity. The capacity arrives with each call in a [`Rule`], so a new
-//! tier, override or policy applies at once. `store/redis/limits.lua` mirrors these machines.
+//! tier, override or policy applies at once. `store/redis/lua` mirrors these machines.
 
 mod allowance;
+mod balance;
+mod ban;
 mod bucket;
 mod hold;
 mod once;
@@ -17,10 +19,12 @@ mod window;
 use serde::{Deserialize, Serialize};
 
 pub use allowance::{Allowance, Ceiling};
+pub use balance::Balance;
+pub use ban::{Ban, Ladder};
 pub use bucket::Bucket;
 pub use hold::Hold;
 pub use once::Once;
-pub use period::{Anchor, Period};
+pub use period::{Anchor, Period, time_zone};
 pub use sliding::Sliding;
 pub use units::*;
 pub use window::Window;
@@ -34,6 +38,8 @@ pub enum Rule {
     Allowance(Allowance),
     Hold(Hold),
     Once(Once),
+    Balance(Balance),
+    Ban(Ban),
 }
 
 /// What to do while Redis cannot be reached.
@@ -61,6 +67,8 @@ pub enum State {
     Allowance(allowance::Use),
     Hold(Box<hold::Use>),
     Once(once::Use),
+    Balance(Box<balance::Use>),
+    Ban(Box<ban::Use>),
 }
 
 /// What a request does to a limit. Only `Take` can be refused.
@@ -123,11 +131,13 @@ pub struct Reading {
     pub reset: Millis,
     /// When the oldest entry of a sliding window stops counting; `reset` for other kinds.
     pub next: Millis,
+    /// What a balance has drawn in this period beyond its capacity. It is no part of `used`.
+    pub overage: Micros,
 }
 
 impl Reading {
     fn new(used: Micros, capacity: Micros, reset: Millis) -> Self {
-        Self { used, capacity, reset, next: reset }
+        Self { used, capacity, reset, next: reset, overage: 0 }
     }
 
     pub fn remaining(&self) -> Micros {
@@ -162,6 +172,8 @@ macro_rules! dispatch {
             Rule::Allowance(machine) => $body!(machine, Allowance),
             Rule::Hold(machine) => $body!(machine, Hold),
             Rule::Once(machine) => $body!(machine, Once),
+            Rule::Balance(machine) => $body!(machine, Balance),
+            Rule::Ban(machine) => $body!(machine, Ban),
         }
     };
 }
@@ -174,6 +186,8 @@ impl Rule {
             | Self::Window(Window { limit: size, .. })
             | Self::Sliding(Sliding { limit: size, .. })
             | Self::Allowance(Allowance { base: size, .. })
+            | Self::Balance(Balance { limit: size, .. })
+            | Self::Ban(Ban { limit: size, .. })
             | Self::Hold(Hold { limit: size, .. }) => *size,
             Self::Once(_) => UNIT,
         }
@@ -236,6 +250,17 @@ impl Rule {
         }
     }
 
+    /// By how much `op` would change the overage that is owed.
+    pub fn overage_change(&self, state: &State, now: Millis, op: Op) -> Micros {
+        match (self, state) {
+            (Self::Balance(balance), State::Balance(used)) if used.expires() > now => {
+                balance.change(&mut used.clone(), now, op)
+            }
+            (Self::Balance(balance), _) => balance.change(&mut Default::default(), now, op),
+            _ => 0,
+        }
+    }
+
     pub fn read(&self, state: &State, now: Millis) -> Reading {
         macro_rules! read {
             ($machine:ident, $kind:ident) => {
@@ -281,6 +306,8 @@ impl State {
             Self::Allowance(used) => used.expires(),
             Self::Hold(used) => used.expires(),
             Self::Once(used) => used.expires(),
+            Self::Balance(used) => used.expires(),
+            Self::Ban(used) => used.expires(),
         }
     }
 }

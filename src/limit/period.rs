@@ -1,10 +1,16 @@
-//! Where fixed windows end, in UTC.
+//! Where fixed windows end, in UTC or in a time zone.
 
 use jiff::Timestamp;
 use jiff::civil::Date;
-use jiff::tz::Offset;
+use jiff::tz::{Offset, TimeZone};
 
-use super::{DAY, HOUR, Micros, Millis, NEVER, Window};
+use super::{DAY, HOUR, Micros, Millis, NEVER, SECOND, Window};
+
+/// The zone with this IANA name, in any letter case.
+pub fn time_zone(name: &[u8]) -> Option<TimeZone> {
+    let zone = jiff::tz::db().get(str::from_utf8(name).ok()?.trim()).ok()?;
+    zone.iana_name().is_some().then_some(zone)
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Period {
@@ -36,6 +42,41 @@ impl Period {
         let longest =
             self.length() + if matches!(self, Self::Month | Self::Year) { DAY } else { 0 };
         Window { limit, end: self.end_after(now, anchor), longest }
+    }
+
+    /// As [`Self::window`], with its boundaries on the clocks of `zone`.
+    pub fn window_in(self, zone: &TimeZone, limit: Micros, now: Millis, anchor: Anchor) -> Window {
+        let usual = self.window(limit, now, anchor);
+        let end = self.local_end_after(zone, now, anchor).unwrap_or(usual.end);
+        // No zone's clocks go back by more than this.
+        Window { limit, end, longest: usual.longest + 2 * HOUR }
+    }
+
+    fn local_end_after(self, zone: &TimeZone, now: Millis, anchor: Anchor) -> Option<Millis> {
+        let instant = |time| Timestamp::from_millisecond(time).ok();
+        let offset = Millis::from(zone.to_offset(instant(now)?).seconds()) * SECOND;
+        let mut local = now + offset;
+        loop {
+            local = self.end_after(local, anchor);
+            // An hour that is repeated is another hour, but a midnight is not another day.
+            if self.length() <= HOUR {
+                return Some(local - offset);
+            }
+            let end = zone.to_timestamp(Offset::UTC.to_datetime(instant(local)?)).ok()?;
+            if end.as_millisecond() > now {
+                return Some(end.as_millisecond());
+            }
+        }
+    }
+
+    /// Over many years, so that a span divided by it gives a number of periods.
+    pub fn mean_length(self) -> Millis {
+        const YEAR: Millis = 31_556_952 * SECOND;
+        match self {
+            Self::Month => YEAR / 12,
+            Self::Year => YEAR,
+            _ => self.length(),
+        }
     }
 
     /// The first boundary after `now`.
@@ -89,6 +130,29 @@ impl Period {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn windows_follow_the_clocks_of_their_zone() {
+        let (day, hour) = (Period::Every(DAY), Period::Every(HOUR));
+        for (zone, period, now, end) in [
+            ("America/Los_Angeles", day, "2026-03-08T08:00:00Z", "2026-03-09T07:00:00Z"),
+            ("America/Los_Angeles", day, "2025-11-02T07:00:00Z", "2025-11-03T08:00:00Z"),
+            ("America/Los_Angeles", hour, "2025-11-02T08:30:00Z", "2025-11-02T09:00:00Z"),
+            ("america/los_angeles", Period::Month, "2026-03-01T08:00:00Z", "2026-04-01T07:00:00Z"),
+            ("Asia/Kolkata", hour, "2026-03-01T00:00:00Z", "2026-03-01T00:30:00Z"),
+            ("Asia/Kathmandu", Period::Week, "2026-03-01T00:00:00Z", "2026-03-01T18:15:00Z"),
+            ("Australia/Lord_Howe", day, "2026-04-04T13:00:00Z", "2026-04-05T13:30:00Z"),
+            // One has no midnight that day, and the other has two.
+            ("America/Santiago", day, "2025-09-06T12:00:00Z", "2025-09-07T04:00:00Z"),
+            ("America/Havana", day, "2025-11-02T04:00:00Z", "2025-11-03T05:00:00Z"),
+        ] {
+            let now = now.parse::<Timestamp>().unwrap().as_millisecond();
+            let zone = time_zone(zone.as_bytes()).unwrap();
+            let window = period.window_in(&zone, 0, now, Anchor::default());
+            assert_eq!(crate::clock::rfc3339(window.end), end, "{zone:?}");
+        }
+        assert!(time_zone(b"Pacific").or(time_zone(b"Etc/Unknown")).is_none());
+    }
 
     #[test]
     fn windows_end_on_their_anchor() {

@@ -239,6 +239,7 @@ impl Machine for Sliding {
             capacity: self.limit,
             reset: state.entries().next_back().map_or(now, end),
             next: state.entries().nth(old).map_or(now, end),
+            overage: 0,
         }
     }
 }

@@ -152,6 +152,143 @@ proptest! {
     }
 }
 
+/// A balance as a heap of single credits, each of which remembers where it came from.
+#[derive(Default)]
+struct Purse {
+    period: i64,
+    own: i64,
+    /// The expiry of each credit.
+    top_ups: Vec<Millis>,
+    overage: i64,
+}
+
+#[derive(Clone, Copy)]
+enum Credit {
+    Own(i64),
+    TopUp(Millis),
+    Overage(i64),
+}
+
+impl Purse {
+    fn remaining(&self) -> i64 {
+        self.own + self.top_ups.len() as i64
+    }
+
+    fn draw(&mut self) -> Credit {
+        self.top_ups.sort_unstable();
+        if self.own > 0 {
+            self.own -= 1;
+            Credit::Own(self.period)
+        } else if self.top_ups.is_empty() {
+            self.overage += 1;
+            Credit::Overage(self.period)
+        } else {
+            Credit::TopUp(self.top_ups.remove(0))
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn balance(
+        limit in 0..20i64,
+        rollover in 0..50i64,
+        overage in 0..15i64,
+        steps in prop::collection::vec((prop_oneof![9 => 0..200i64, 1 => 0..4000i64], 0..6u8, 1..12i64), 1..60),
+    ) {
+        let rule = |now: Millis, life: i64| Rule::Balance(Balance {
+            limit: limit * UNIT,
+            end: (now / 1000 + 1) * 1000,
+            length: 1000,
+            rollover: rollover * UNIT,
+            overage: overage * UNIT,
+            top_up_until: now + life,
+        });
+        let (mut state, mut now, mut receipts) = (State::Empty, START, Vec::<(Millis, Vec<Credit>)>::new());
+        let (mut purse, mut carried) = (Purse { period: now / 1000, own: limit, ..Purse::default() }, 0);
+        rule(now, 0).apply(&mut state, now, Op::take(0));
+        for (pause, action, count) in steps {
+            now += pause;
+            while purse.period < now / 1000 {
+                carried = purse.own.min(rollover);
+                (purse.period, purse.own, purse.overage) = (purse.period + 1, limit + carried, 0);
+            }
+            let (rule, mut billed) = (rule(now, 300 * count), 0);
+            purse.top_ups.retain(|until| *until > now);
+            let op = match action {
+                0 => {
+                    purse.top_ups.extend(vec![now + 300 * count; count as usize]);
+                    Op::Grant(count * UNIT)
+                }
+                1 | 2 if !receipts.is_empty() => {
+                    let (stamp, credits) = receipts.remove(count as usize % receipts.len());
+                    let back = &credits[credits.len().saturating_sub(count as usize)..];
+                    for credit in back {
+                        match *credit {
+                            Credit::Own(period) if period == purse.period => purse.own += 1,
+                            Credit::Own(_) if carried < rollover => (purse.own, carried) = (purse.own + 1, carried + 1),
+                            Credit::TopUp(until) if until > now => purse.top_ups.push(until),
+                            Credit::Overage(period) => {
+                                purse.overage -= i64::from(period == purse.period);
+                                billed -= 1;
+                            }
+                            _ => {}
+                        }
+                    }
+                    // Without rollover an idle balance is forgotten, and its receipts with it.
+                    if state.expires() <= now {
+                        continue;
+                    }
+                    Op::Refund { amount: back.len() as i64 * UNIT, stamp }
+                }
+                _ => {
+                    let fits = count <= purse.remaining() + overage - purse.overage;
+                    prop_assert_eq!(rule.check(&state, now, Op::take(count * UNIT)) == Verdict::Fits, fits);
+                    if !fits {
+                        continue;
+                    }
+                    billed = (count - purse.remaining()).max(0);
+                    Op::take(count * UNIT)
+                }
+            };
+            if state.expires() <= now {
+                receipts.clear();
+            }
+            prop_assert_eq!(rule.overage_change(&state, now, op), billed * UNIT);
+            let stamp = rule.apply(&mut state, now, op);
+            if op.taken() > 0 {
+                receipts.push((stamp, (0..count).map(|_| purse.draw()).collect()));
+            }
+            let reading = rule.read(&state, now);
+            prop_assert_eq!((reading.remaining(), reading.overage), (purse.remaining() * UNIT, purse.overage * UNIT));
+        }
+    }
+
+    #[test]
+    fn ban(limit in 1..5usize, pauses in prop::collection::vec(prop_oneof![0..900i64, 0..9000i64], 1..200)) {
+        let ladder = [1, 2, 5, 5, 5, 5, 5, 5];
+        let rule = Rule::Ban(Ban { limit: limit as i64 * UNIT, window: 3000, memory: 7000, ladder });
+        let (mut state, mut now, mut strikes, mut ends) = (State::Empty, START, Vec::new(), Vec::<Millis>::new());
+        for pause in pauses {
+            now += pause;
+            let wait = ends.last().map(|end| end - now).filter(|wait| *wait > 0);
+            prop_assert_eq!(rule.check(&state, now, Op::take(0)), wait.map_or(Verdict::Fits, Verdict::Wait));
+            prop_assert_eq!(rule.read(&state, now).remaining() == 0, wait.is_some());
+            rule.apply(&mut state, now, Op::take(UNIT));
+            strikes.extend(wait.is_none().then_some(now));
+            if strikes.iter().filter(|time| **time > now - 3000).count() >= limit {
+                if ends.last().is_some_and(|end| end + 7000 <= now) {
+                    ends.clear();
+                }
+                ends.push(now + [1000, 2000, 5000][ends.len().min(2)]);
+                strikes.clear();
+            }
+        }
+    }
+}
+
 fn timed_rules(now: Millis) -> [Rule; 3] {
     let end = Period::Every(MINUTE).end_after(now, Anchor::default());
     [

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::expr::{Cond, Formula, Num, Scope};
+use super::expr::{Cond, Formula, Num, Scope, Text};
 use super::pattern::{Candidate, Pattern, Tree};
 use super::template::{JsonTemplate, Template};
 use super::value::attribute::AttributeSet;
 use super::{Name, NameMap};
 use crate::digest::Digest;
 pub use crate::limit::Fallback;
-use crate::limit::{Ceiling, Millis, Period};
+use crate::limit::{Ceiling, Ladder, Millis, Period};
 
 /// The most that `max_body` can be.
 pub const LARGEST_BODY: usize = 64 << 20;
@@ -65,6 +65,12 @@ impl Policy {
         self.attribute_index.get(name.as_bytes()).copied()
     }
 
+    pub fn refusals(&self) -> impl Iterator<Item = &Arc<Refusal>> {
+        let of_guards = self.routes.iter().flat_map(Route::guards).map(|guard| &guard.refusal);
+        let of_limits = self.limits.iter().map(|limit| &limit.refusal);
+        self.reply.refusals.iter().chain(of_limits).chain(of_guards)
+    }
+
     pub fn reads_request_body(&self, route: &Route) -> bool {
         let read =
             self.scope.with_inputs(route.reads.with(route.matches_on), AttributeSet::default());
@@ -94,10 +100,28 @@ pub struct Limit {
     pub shadow: bool,
     pub overdraft: bool,
     pub refund_when: Option<Formula<Cond>>,
+    /// Only requests with such an outcome count, though all are refused once it is used up.
+    pub count_when: Option<Formula<Cond>>,
+    /// What it counts, if the policy says.
+    pub unit: Option<Name>,
     pub refusal: Arc<Refusal>,
 }
 
 impl Limit {
+    pub fn is_ban(&self) -> bool {
+        matches!(self.kind, LimitKind::Ban { .. })
+    }
+
+    /// Whether it counts something other than what callers have used.
+    pub fn counts_outcomes(&self) -> bool {
+        self.count_when.is_some() || self.is_ban()
+    }
+
+    /// Whether Redis may count it in whole units, and so count further.
+    pub fn can_be_coarse(&self) -> bool {
+        self.whole && !matches!(self.kind, LimitKind::Balance(_) | LimitKind::Ban { .. })
+    }
+
     pub fn is_in_flight(&self) -> bool {
         matches!(self.kind, LimitKind::InFlight { .. })
     }
@@ -109,10 +133,12 @@ pub enum LimitKind {
         period: u32,
         burst: Option<Num>,
     },
-    /// The anchor is month, day and hour.
-    Window {
-        period: Period,
-        anchor: Option<Box<[Option<Num>; 3]>>,
+    Window(Calendar),
+    Balance(Box<BalanceTerms>),
+    Ban {
+        window: Millis,
+        memory: Millis,
+        ladder: Ladder,
     },
     Sliding {
         window: Millis,
@@ -131,12 +157,38 @@ pub enum LimitKind {
     },
 }
 
+/// Where a limit's periods start.
+#[derive(Debug)]
+pub struct Calendar {
+    pub period: Period,
+    /// Month, day and hour.
+    pub anchor: Option<Box<[Option<Num>; 3]>>,
+    /// The name of a time zone; UTC without it.
+    pub timezone: Option<Text>,
+}
+
+#[derive(Debug)]
+pub struct BalanceTerms {
+    pub calendar: Calendar,
+    pub rollover: Option<Num>,
+    pub overage: Option<Num>,
+    pub top_up_life: Millis,
+}
+
 impl LimitKind {
+    pub fn calendar(&self) -> Option<&Calendar> {
+        match self {
+            Self::Window(calendar) => Some(calendar),
+            Self::Balance(terms) => Some(&terms.calendar),
+            _ => None,
+        }
+    }
+
     pub fn window(&self) -> Option<Millis> {
         match self {
             Self::Bucket { period, .. } => Some((*period).into()),
-            Self::Window { period, .. } => Some(period.length()),
-            Self::Sliding { window } => Some(*window),
+            Self::Window(_) | Self::Balance(_) => Some(self.calendar()?.period.length()),
+            Self::Sliding { window } | Self::Ban { window, .. } => Some(*window),
             Self::Allowance { .. } | Self::Hold { .. } | Self::InFlight { .. } => None,
         }
     }
@@ -175,6 +227,8 @@ pub struct Route {
     pub settles: bool,
     pub reads_measures: bool,
     pub counts_in_flight: bool,
+    /// Whether one of its limits [does](Limit::counts_outcomes).
+    pub counts_outcomes: bool,
     pub rewrite: Option<Box<Rewrite>>,
     pub confirm: Option<Confirm>,
     /// The attribute that must bring a confirmation token.
@@ -220,7 +274,8 @@ pub enum Action {
     /// Charges the amount that the confirmation token carries.
     Redeem(Ceiling),
     Release(Arc<Formula<Num>>),
-    Earn(Arc<Formula<Num>>),
+    /// With the attribute whose value earns only once.
+    Earn(Arc<Formula<Num>>, Option<usize>),
     ReleaseAll,
     Renew,
 }
@@ -294,7 +349,8 @@ pub struct Refusal {
     pub message: Option<Template>,
     pub body: JsonTemplate,
     pub content_type: Name,
-    /// For a 503, or a 429 that no limit gives a wait for.
+    pub sends_retry_after: bool,
+    /// For when no limit gives a wait.
     pub retry_after: Option<Millis>,
 }
 

@@ -104,6 +104,17 @@ pub enum Segment {
 
 pub type Pattern = Vec<Segment>;
 
+/// As a policy would write it.
+pub fn spell(pattern: &Pattern, attributes: &[Attribute]) -> String {
+    let segment = |segment: &Segment| match segment {
+        Segment::Literal(text) => text.clone(),
+        Segment::Any(Some(index)) => format!("{{{}}}", attributes[*index].name),
+        Segment::Any(None) => "*".into(),
+        Segment::Rest => "**".into(),
+    };
+    format!("/{}", pattern.iter().map(segment).collect::<Vec<_>>().join("/"))
+}
+
 /// The beginnings of patterns that end where a secret is captured, each once.
 pub fn secret_prefixes<'p>(
     patterns: impl Iterator<Item = &'p Pattern>,

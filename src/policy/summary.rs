@@ -1,7 +1,7 @@
 //! Describes a compiled policy. The file itself cannot be shown, since it may list API keys.
 
 use super::expr::Formula;
-use super::pattern::{Pattern, Segment};
+use super::pattern::spell;
 use super::value::attribute::Value;
 use super::{Action, Limit, LimitKind, Policy, Route};
 use crate::limit::Period;
@@ -37,10 +37,12 @@ impl Policy {
             LimitKind::Allowance { .. } => "allowance",
             LimitKind::Hold { .. } => "hold",
             LimitKind::InFlight { .. } => "requests in flight",
+            LimitKind::Balance(_) => "balance",
+            LimitKind::Ban { .. } => "ban after a count",
         };
-        let per = match (&limit.kind, limit.window) {
-            (LimitKind::Window { period: Period::Month, .. }, _) => " per month".into(),
-            (LimitKind::Window { period: Period::Year, .. }, _) => " per year".into(),
+        let per = match (limit.kind.calendar().map(|calendar| calendar.period), limit.window) {
+            (Some(Period::Month), _) => " per month".into(),
+            (Some(Period::Year), _) => " per year".into(),
             (_, Some(window)) => format!(" per {:#}", jiff::SignedDuration::from_millis(window)),
             (_, None) => String::new(),
         };
@@ -52,12 +54,22 @@ impl Policy {
             format!("by {}", by.join(", "))
         };
         let shadow = if limit.shadow { ", in shadow mode" } else { "" };
-        format!("limit {}: {kind} of {}{per}, {by}{shadow}", limit.name, self.source(&limit.size))
+        let only = limit.count_when.as_ref().map(|when| format!(", when {}", self.source(when)));
+        let only = only.unwrap_or_default();
+        format!(
+            "limit {}: {kind} of {}{per}, {by}{only}{shadow}",
+            limit.name,
+            self.source(&limit.size)
+        )
     }
 
     fn route_line(&self, route: &Route) -> String {
-        let mut parts: Vec<String> =
-            route.patterns.iter().take(3).map(|pattern| self.spell(pattern)).collect();
+        let mut parts: Vec<String> = route
+            .patterns
+            .iter()
+            .take(3)
+            .map(|pattern| spell(pattern, &self.scope.attributes))
+            .collect();
         parts.extend(
             (route.patterns.len() > 3).then(|| format!("{} more paths", route.patterns.len() - 3)),
         );
@@ -69,23 +81,13 @@ impl Policy {
             let verb = match step.action {
                 Action::Charge(_) | Action::Redeem(_) => "charges",
                 Action::Release(_) | Action::ReleaseAll => "releases",
-                Action::Earn(_) => "earns",
+                Action::Earn(..) => "earns",
                 Action::Renew => "renews",
             };
             format!("{verb} {}", self.limits[step.limit].name)
         }));
         parts.extend(route.disabled.then(|| "disabled".into()));
         format!("route {}: {}", route.name, parts.join("; "))
-    }
-
-    fn spell(&self, pattern: &Pattern) -> String {
-        let segment = |segment: &Segment| match segment {
-            Segment::Literal(text) => text.clone(),
-            Segment::Any(Some(index)) => format!("{{{}}}", self.scope.attributes[*index].name),
-            Segment::Any(None) => "*".into(),
-            Segment::Rest => "**".into(),
-        };
-        format!("/{}", pattern.iter().map(segment).collect::<Vec<_>>().join("/"))
     }
 
     fn table_lines(&self) -> impl Iterator<Item = String> {

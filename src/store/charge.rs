@@ -2,7 +2,7 @@
 
 use super::Key;
 use super::settings::MOST_SETTINGS;
-use crate::limit::{Millis, Op, Reading, Rule, Verdict};
+use crate::limit::{Micros, Millis, Op, Reading, Rule, Verdict};
 
 /// One operation on one counter. The store fills in `outcome`.
 #[derive(Clone, Debug, PartialEq)]
@@ -48,6 +48,8 @@ pub struct Outcome {
     pub reading: Reading,
     /// What a refund of this charge must bring.
     pub stamp: Millis,
+    /// What it added to a balance's overage; below zero for a refund.
+    pub overage: Micros,
 }
 
 impl Charge {
@@ -83,7 +85,8 @@ impl Charge {
                 let owed = bucket.size.max(self.op.taken()) as i128 * i128::from(bucket.period);
                 i128::from(now - at) * i128::from(bucket.rate) > owed
             }
-            Rule::Allowance(_) | Rule::Hold(_) | Rule::Once(_) => false,
+            Rule::Ban(ban) => at + ban.window <= now,
+            Rule::Allowance(_) | Rule::Hold(_) | Rule::Once(_) | Rule::Balance(_) => false,
         };
         let mode = if matches!(self.rule, Rule::Once(_)) { self.mode } else { Mode::Force };
         (!is_over && self.op != Op::Read).then(|| Self {

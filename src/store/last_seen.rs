@@ -4,7 +4,9 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::{Charge, Key};
-use crate::limit::{Hold, Micros, Millis, Op, Rule, State, UNIT, UNLIMITED, Window};
+use crate::limit::{
+    Balance, Ban, Hold, Micros, Millis, Op, Rule, State, UNIT, UNLIMITED, Window, ceil_seconds,
+};
 
 const PARTS: usize = 64;
 /// With the parts and two generations, the latest 229,000 counters at least, in under 30 MB.
@@ -34,7 +36,9 @@ impl LastSeen {
         let reading = outcome.reading;
         let granted = match rule {
             Rule::Once(_) => return,
-            Rule::Window(_) | Rule::Allowance(_) if reading.capacity != UNLIMITED => {
+            Rule::Window(_) | Rule::Allowance(_) | Rule::Balance(_)
+                if reading.capacity != UNLIMITED =>
+            {
                 reading.capacity - rule.size()
             }
             _ => 0,
@@ -44,7 +48,8 @@ impl LastSeen {
             generations.swap(0, 1);
             generations[0].clear();
         }
-        generations[0].insert(*key, Seen { at, used: reading.used, granted, reset: reading.reset });
+        let used = reading.used.saturating_add(reading.overage);
+        generations[0].insert(*key, Seen { at, used, granted, reset: reading.reset });
     }
 
     /// A state with that use. Where the reading does not tell, it errs toward admitting less: all
@@ -64,6 +69,18 @@ impl LastSeen {
             }),
             Rule::Hold(hold) if hold.holder != [0; 16] => {
                 _ = take(Rule::Hold(Hold { holder: SOMEBODY, ..hold }), seen.at, seen.used)
+            }
+            Rule::Ban(ban) if seen.used >= ban.limit => {
+                let ladder = [ceil_seconds(seen.reset - seen.at) as u32; _];
+                take(Rule::Ban(Ban { ladder, ..ban }), seen.at, seen.used);
+            }
+            Rule::Balance(balance) => {
+                let (end, top_up_until) = (seen.reset, seen.reset);
+                let rule = Rule::Balance(Balance { end, top_up_until, ..balance });
+                for op in [Op::Grant(seen.granted.max(0)), Op::Take { amount: seen.used, need: 0 }]
+                {
+                    rule.apply(&mut state, seen.at, op);
+                }
             }
             Rule::Sliding(sliding) => _ = take(*rule, seen.reset - sliding.window, seen.used),
             Rule::Window(window) => {

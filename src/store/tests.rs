@@ -169,6 +169,32 @@ fn any_charge(now: Millis, scale: Micros, stamp: Millis) -> impl Strategy<Value 
                 Rule::Hold(Hold { limit, lapse: 4000, distinct, holder: [holder; 16], member }),
             )
         }),
+        (size(), prop_oneof![Just(0), 0..=30 * scale], prop_oneof![Just(0), size()], 1..20_000i64)
+            .prop_map(move |(limit, rollover, overage, life)| {
+                let (end, top_up_until) = ((now / 9000 + 1) * 9000, now + life);
+                (
+                    7,
+                    Rule::Balance(Balance {
+                        limit,
+                        end,
+                        length: 9000,
+                        rollover,
+                        overage,
+                        top_up_until,
+                    }),
+                )
+            }),
+        (UNIT..8 * scale).prop_map(|limit| {
+            (
+                8,
+                Rule::Ban(Ban {
+                    limit,
+                    window: 4000,
+                    memory: 6000,
+                    ladder: [1, 2, 3, 3, 3, 3, 3, 4],
+                }),
+            )
+        }),
         Just((6, Rule::Once(Once { until: now + 3000 }))),
     ];
     let op = prop_oneof![
@@ -176,7 +202,7 @@ fn any_charge(now: Millis, scale: Micros, stamp: Millis) -> impl Strategy<Value 
         3 => amount().prop_map(|amount| Op::Take { amount, need: 1 }),
         4 => amount().prop_map(move |amount| Op::Refund { amount, stamp }),
         2 => amount().prop_map(Op::Release),
-        1 => amount().prop_map(Op::Grant),
+        2 => amount().prop_map(Op::Grant),
         3 => prop::sample::select(vec![Op::Read, Op::ReleaseAll, Op::Renew, Op::Reset]),
     ];
     let mode =
@@ -195,7 +221,7 @@ async fn redis_answers_as_memory_does() {
     // The larger scale takes a bucket's products far past 2^53.
     for (step, scale) in [UNIT, 20_000_000 * UNIT]
         .into_iter()
-        .flat_map(|scale| (0..4000).map(move |step| (step, scale)))
+        .flat_map(|scale| (0..5000).map(move |step| (step, scale)))
     {
         now +=
             prop_oneof![Just(0), 0..40i64, -100..400i64].new_tree(&mut runner).unwrap().current();
@@ -220,7 +246,12 @@ async fn redis_answers_as_memory_does() {
         for (charge, twin) in charges.iter().zip(&twin) {
             let is_take = matches!(charge.op, Op::Take { amount: 1.., .. });
             let seen = |c: &Charge| {
-                (c.outcome.verdict, c.outcome.reading, is_take.then_some(c.outcome.stamp))
+                (
+                    c.outcome.verdict,
+                    c.outcome.reading,
+                    c.outcome.overage,
+                    is_take.then_some(c.outcome.stamp),
+                )
             };
             assert_eq!(seen(charge), seen(twin), "step {step} at {now}: {charge:#?}");
         }

@@ -17,6 +17,9 @@ const COUNTERS: &[(&str, &str)] = &[
     ("weir_limit_refusals_total", "Requests that a limit refused."),
     ("weir_near_limit_total", "Admitted requests that left a limit nearly used up."),
     ("weir_shadow_refusals_total", "Requests that a limit in shadow mode would have refused."),
+    ("weir_bans_total", "Bans that have begun."),
+    ("weir_overage_total", "What was drawn beyond a balance, in whole units."),
+    ("weir_overage_refunded_total", "Overage given back on settling, in whole units."),
     ("weir_unmatched_requests_total", "Requests that no route or rule matched."),
     (
         "weir_undeclared_attributes_total",

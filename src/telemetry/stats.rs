@@ -14,14 +14,23 @@ const MOST_TIERS: usize = 32;
 
 /// Cells for each route and tier: the four rulings, then cost charged and refunded.
 const ROUTE_CELLS: usize = 6;
-const LIMIT_METRICS: [&str; 3] =
-    ["weir_limit_refusals_total", "weir_near_limit_total", "weir_shadow_refusals_total"];
+/// One for each [`LimitEvent`], and then the overage added and given back.
+const LIMIT_METRICS: [&str; 6] = [
+    "weir_limit_refusals_total",
+    "weir_near_limit_total",
+    "weir_shadow_refusals_total",
+    "weir_bans_total",
+    "weir_overage_total",
+    "weir_overage_refunded_total",
+];
+const OVERAGE: usize = 4;
 
 #[derive(Clone, Copy)]
 pub enum LimitEvent {
     Refused,
     Near,
     ShadowRefused,
+    Banned,
 }
 
 /// What became of a receipt or a confirmation token.
@@ -92,6 +101,14 @@ impl Counters {
         self.0[index].fetch_add(amount, Relaxed);
     }
 
+    /// As [`Self::take`], for an amount. The exporter's counters are whole numbers, so the fraction
+    /// waits for the next time.
+    fn take_units(&self, index: usize) -> u64 {
+        let amount = self.take(index);
+        self.add(index, amount % UNIT as u64);
+        amount / UNIT as u64
+    }
+
     /// What was added since the last call.
     fn take(&self, index: usize) -> u64 {
         self.0[index].swap(0, Relaxed)
@@ -159,6 +176,11 @@ impl Stats {
         self.by_limit.add(limit * LIMIT_METRICS.len() + event as usize, 1);
     }
 
+    pub fn record_overage(&self, limit: usize, change: Micros) {
+        let cell = limit * LIMIT_METRICS.len() + OVERAGE + usize::from(change < 0);
+        self.by_limit.add(cell, change.unsigned_abs());
+    }
+
     pub fn record_incident(&self, incident: Incident, count: u64) {
         self.incidents.add(incident.cell(), count);
     }
@@ -181,12 +203,13 @@ impl Stats {
             }
         };
         for cell in 0..route_cells {
-            let (place, mut count) = (cell / ROUTE_CELLS, self.by_route.take(cell));
+            let place = cell / ROUTE_CELLS;
             let (route, tier) =
                 (&self.routes[place / self.tiers.len()], &self.tiers[place % self.tiers.len()]);
             let labels = [("route", &**route), ("tier", &**tier)];
             let is_usual = !route.is_empty() && (!tier.is_empty() || self.tiers.len() == 1);
             if let Some(ruling) = Ruling::ALL.get(cell % ROUTE_CELLS) {
+                let count = self.by_route.take(cell);
                 self.totals[usize::from(ruling.is_refusal())].fetch_add(count, Relaxed);
                 add(
                     "weir_decisions_total",
@@ -195,11 +218,7 @@ impl Stats {
                     is_usual,
                 );
             } else {
-                // The exporter's counters are whole numbers; the fraction waits for the next time.
-                if count % UNIT as u64 != 0 {
-                    self.by_route.add(cell, count % UNIT as u64);
-                }
-                count /= UNIT as u64;
+                let count = self.by_route.take_units(cell);
                 let name = if cell % ROUTE_CELLS == 4 {
                     "weir_cost_charged_total"
                 } else {
@@ -210,12 +229,13 @@ impl Stats {
         }
         for (index, limit) in self.limits.iter().enumerate() {
             for (offset, name) in LIMIT_METRICS.into_iter().enumerate() {
-                add(
-                    name,
-                    &[("limit", limit)],
-                    self.by_limit.take(index * LIMIT_METRICS.len() + offset),
-                    true,
-                );
+                let cell = index * LIMIT_METRICS.len() + offset;
+                let count = if offset < OVERAGE {
+                    self.by_limit.take(cell)
+                } else {
+                    self.by_limit.take_units(cell)
+                };
+                add(name, &[("limit", limit)], count, true);
             }
         }
         for cell in 0..INCIDENT_CELLS {

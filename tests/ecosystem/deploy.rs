@@ -93,7 +93,7 @@ fn envoy_accepts_every_configuration() {
     let checked = shell(
         "for file in deploy/envoy/*.yaml deploy/compose/envoy.yaml; do envoy --mode validate -l error -c $file; done",
     );
-    assert_eq!(checked.matches(" OK").count(), 8);
+    assert_eq!(checked.matches(" OK").count(), 10);
     shell(
         "cp -r deploy target/deploy-before; trap 'rm -r target/deploy-before' EXIT; scripts/generate; diff -r deploy target/deploy-before",
     );

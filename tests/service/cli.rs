@@ -5,8 +5,17 @@ use std::fs;
 use crate::support::weir::{THOUSAND, run, texts};
 use crate::support::{Weir, write};
 
-const DOMAINS: [&str; 7] =
-    ["credits", "exchange", "json-rpc", "llm", "market-data", "per-key", "trading-api"];
+const DOMAINS: [&str; 9] = [
+    "credits",
+    "exchange",
+    "json-rpc",
+    "llm",
+    "market-data",
+    "per-key",
+    "saas",
+    "spot",
+    "trading-api",
+];
 
 #[test]
 fn every_case_passes_through_simulate() {

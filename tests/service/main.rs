@@ -6,6 +6,7 @@ mod envoy;
 mod envoy_bodies;
 mod envoy_charging;
 mod envoy_reach;
+mod envoy_replies;
 mod faults;
 mod grpc;
 mod lifecycle;

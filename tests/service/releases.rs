@@ -5,7 +5,7 @@ use std::fs;
 
 use crate::support::envoy::{Envoy, back_end};
 use crate::support::weir::{run, texts};
-use crate::support::{Weir, free_port, http};
+use crate::support::{Weir, free_port, http, write};
 
 const RELEASE: &str = "tests/fixtures/release-0.1";
 
@@ -13,13 +13,24 @@ const RELEASE: &str = "tests/fixtures/release-0.1";
 fn the_released_policies_give_the_released_answers() {
     let answers: Vec<_> = fs::read_dir(format!("{RELEASE}/answers")).unwrap().flatten().collect();
     assert_eq!(answers.len(), 6);
+    let folder = tempfile::tempdir().unwrap();
     for file in answers {
         let policies = format!("{RELEASE}/policies");
         let cases = format!("{policies}/cases/{}", file.file_name().display());
-        let (code, out, errors) = texts(run(&["simulate", "--policy", &policies, &cases]));
+        let trace = write(&folder, "cases.jsonl", corrected(&cases));
+        let (code, out, errors) = texts(run(&["simulate", "--policy", &policies, &trace]));
         assert_eq!((code, &*errors), (0, ""), "{cases}");
-        assert_eq!(out, fs::read_to_string(file.path()).unwrap(), "{cases}");
+        assert_eq!(out, corrected(file.path()), "{cases}");
     }
+}
+
+/// With the one correction that shows in them: the IETF headers no longer list dollars as requests.
+fn corrected(path: impl AsRef<std::path::Path>) -> String {
+    let alone = r#","ratelimit-policy":"\"budget\";q=100;w=2592000","ratelimit":"\"budget\";r=99;t=2678398""#;
+    let text = fs::read_to_string(path).unwrap().replace(alone, "");
+    let mut parts = text.split(r#", \"budget\";"#);
+    let first = parts.next().unwrap().to_owned();
+    parts.fold(first, |all, rest| all + &rest[rest.find('"').unwrap()..])
 }
 
 #[test]

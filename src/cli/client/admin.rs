@@ -45,8 +45,14 @@ enum Command {
         limit: String,
         #[arg(long)]
         amount: String,
+        /// A payment's id, say. Within 90 days, the same one grants once
+        #[arg(long, default_value = "", hide_default_value = true)]
+        id: String,
+        /// For a balance: how long this top-up lasts [default: as the policy says]
+        #[arg(long, value_name = "DURATION", value_parser = crate::policy::duration_flag)]
+        lasts: Option<std::time::Duration>,
     },
-    /// Reset one counter
+    /// Reset one counter, or lift a ban
     Reset {
         #[command(flatten)]
         subject: Subject,
@@ -103,10 +109,12 @@ pub async fn run(args: Args) -> Outcome {
             let request = v1::ClearOrphansRequest { domain: domain.unwrap_or_default() };
             format!("cleared {}", admin.clear_orphans(request).await?.get_ref().count)
         }
-        Command::Grant { subject, limit, amount } => limit_table(&[admin
-            .grant(v1::GrantRequest { subject: subject.message(), limit, amount })
-            .await?
-            .into_inner()]),
+        Command::Grant { subject, limit, amount, id, lasts } => {
+            let lasts_seconds = lasts.map(|lasts| lasts.as_secs() as i64);
+            let request =
+                v1::GrantRequest { subject: subject.message(), limit, amount, id, lasts_seconds };
+            limit_table(&[admin.grant(request).await?.into_inner()])
+        }
         Command::Reset { subject, limit } => limit_table(&[admin
             .reset_counter(v1::ResetCounterRequest { subject: subject.message(), limit })
             .await?

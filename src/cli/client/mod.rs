@@ -79,6 +79,12 @@ pub fn limit_table(limits: &[v1::LimitStatus]) -> String {
             limit.capacity.clone(),
             limit.remaining.clone(),
             time(limit.reset_time),
+            match limit.overage.as_str() {
+                _ if limit.repeated => "this id was granted before".into(),
+                _ if limit.banned => "banned".into(),
+                "" => String::new(),
+                overage => format!("overage {overage}"),
+            },
         ]
     };
     let heading = ["LIMIT", "USED", "OF", "REMAINING", "RESETS"].map(String::from).to_vec();

@@ -1,16 +1,14 @@
 //! Changes made at run time. Each is logged, with secrets as fingerprints.
 
+pub mod counters;
 pub mod orphans;
 
 use std::collections::BTreeMap;
 
-use super::reply::status;
-use super::{Engine, EngineError, Request, pricing};
-use crate::limit::{LARGEST_LIMIT, Op, Rule};
-use crate::policy::expr::facts::LimitStatus;
+use super::{Engine, EngineError, Request};
 use crate::policy::value::attribute::{self, Assignment};
-use crate::policy::{Action, Policy, Ratio, Route, Step, route_id};
-use crate::store::{Change, Key, Mode, Purpose, Setting};
+use crate::policy::{Policy, Route, route_id};
+use crate::store::{Change, Key, Setting};
 use crate::telemetry::Heavy;
 use crate::text::{excerpt, suggest};
 
@@ -165,77 +163,6 @@ impl Engine {
             ))
         })?;
         Ok((Key::new(attributes[index].id, digest), binding.subject_by(&[index]).into()))
-    }
-
-    pub(crate) async fn grant(
-        &self,
-        subject: &Request<'_>,
-        limit: &str,
-        amount: &str,
-    ) -> Result<LimitStatus, EngineError> {
-        let loaded = self.domain(subject.domain)?;
-        let is_whole = loaded.native()?.limits.iter().any(|own| own.name == limit && own.whole);
-        let largest = if is_whole { LARGEST_LIMIT } else { self.store.largest_fractional() };
-        let number = Ratio::parse_literal(amount)
-            .filter(|n| *n > Ratio::ZERO && *n <= largest.into() && n.is_decimal());
-        let invalid = || {
-            EngineError::Invalid(format!(
-                "the amount must be above 0 and at most {largest}, with at most 6 decimals"
-            ))
-        };
-        let amount = number.and_then(|number| pricing::amount(number).ok()).ok_or_else(invalid)?;
-        self.change_counter(subject, limit, Op::Grant(amount)).await
-    }
-
-    pub(crate) async fn reset(
-        &self,
-        subject: &Request<'_>,
-        limit: &str,
-    ) -> Result<LimitStatus, EngineError> {
-        match self.domain(subject.domain)?.native() {
-            Ok(_) => self.change_counter(subject, limit, Op::Reset).await,
-            Err(_) => self.compat_reset(subject).await,
-        }
-    }
-
-    async fn change_counter(
-        &self,
-        subject: &Request<'_>,
-        name: &str,
-        op: Op,
-    ) -> Result<LimitStatus, EngineError> {
-        let loaded = self.domain(subject.domain)?;
-        let (policy, pricer) = (loaded.native()?, self.pricer());
-        let limit = position("limit", name, policy.limits.iter().map(|limit| &*limit.name))?;
-        let mut binding = self.bind_strictly(policy, subject)?;
-        let mut plan = pricer.look_at(&mut binding, &[Step { limit, action: Action::Renew }]);
-        let needed =
-            policy.limits[limit].by.iter().copied().chain(policy.limits[limit].sized_by.iter());
-        let missing: Vec<_> = needed
-            .filter(|index| !binding.has(*index))
-            .map(|index| policy.scope.attributes[index].name.as_str())
-            .collect();
-        let charge = plan.charges.first_mut().ok_or_else(|| {
-            EngineError::Invalid(format!("`{name}` needs: {}", missing.join(", ")))
-        })?;
-        if matches!((charge.rule, op), (Rule::Hold(_), Op::Grant(_))) {
-            return Err(EngineError::Invalid(
-                "a hold cannot be granted; override its size, or reset it".into(),
-            ));
-        }
-        (charge.op, charge.mode) = (op, Mode::Force);
-        self.store.apply(&mut plan.charges, pricer.now, Purpose::Settlement).await?;
-        let target = String::from(binding.subject_by(&policy.limits[limit].by));
-        match op {
-            Op::Grant(amount) => self.log_change(
-                "grant",
-                &policy.domain,
-                &target,
-                &format!("{name}: {}", crate::limit::decimal(amount)),
-            ),
-            _ => self.log_change("reset", &policy.domain, &target, name),
-        }
-        Ok(status::of_charges(&plan.charges, policy).remove(0))
     }
 
     pub(super) fn log_change(&self, action: &str, domain: &str, subject: &str, change: &str) {

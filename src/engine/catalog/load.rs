@@ -70,6 +70,7 @@ impl Rules {
         match self {
             Self::Native(policy) => policy.limits.iter().any(|limit| match limit.kind {
                 LimitKind::Hold { lapse, .. } => lapse >= DAY,
+                LimitKind::Ban { memory, .. } => memory >= DAY,
                 _ => limit.window.is_none_or(|window| window >= DAY),
             }),
             Self::Compat(rules) => {

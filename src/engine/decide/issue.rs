@@ -6,7 +6,7 @@ use crate::engine::Decision;
 use crate::engine::pricing::{Pricer, Refused};
 use crate::engine::tokens::retry::{RETRY_WINDOW, RequestId, Reservation};
 use crate::engine::tokens::{self, Attempt, Confirmation, Context, Guard, Receipt, Sealed};
-use crate::limit::{Ceiling, MINUTE, Millis, Op, State};
+use crate::limit::{Ceiling, MINUTE, Millis, Op, Rule, State};
 use crate::policy::{Action, Cause, Name, Route};
 use crate::store::Charge;
 use crate::telemetry::{Incident, Presented};
@@ -30,6 +30,22 @@ impl<'a> Pending<'_, 'a> {
         self.token_mark = Some(self.plan.charges.len());
         self.plan.charges.push(token.mark(None));
         Ok(())
+    }
+
+    pub(super) fn add_earning_marks(&mut self, route: &Route) {
+        let start = self.plan.charges.len();
+        for (index, step) in route.steps.iter().enumerate() {
+            if let Action::Earn(_, Some(attribute)) = step.action
+                && let Some(id) = self.binding.digest(attribute)
+            {
+                self.plan.charges.push(tokens::grant_mark(
+                    self.plan.charges[index].key,
+                    id,
+                    self.pricer.now,
+                ));
+            }
+        }
+        self.earning_marks = start..self.plan.charges.len();
     }
 
     pub(super) fn add_retry_marks(&mut self, route: &Route) {
@@ -141,8 +157,11 @@ impl<'a> Pending<'_, 'a> {
             let attempt = reservation
                 .map(|reservation| Attempt { reservation, id: self.engine.keyring.unique() });
             let guard = self.guard.filter(|_| is_degraded).map(|id| Guard { id, at });
-            let contents =
-                Receipt { attempt, guard, ..self.receipt(route, put_off, is_retry.then_some(at)) };
+            let contents = Receipt {
+                attempt,
+                guard,
+                ..self.receipt(route, put_off, is_retry.then_some(at), is_degraded)
+            };
             let id = *self.receipt.insert(id(b"receipt"));
             decision.receipt = self.engine.seal(&Sealed {
                 domain: domain(),
@@ -187,6 +206,7 @@ impl<'a> Pending<'_, 'a> {
         route: &Route,
         put_off: &[usize],
         first_attempt: Option<Millis>,
+        is_degraded: bool,
     ) -> Receipt {
         let mut reserved = Vec::new();
         for (step, charge) in route.steps.iter().zip(&self.plan.charges) {
@@ -203,7 +223,11 @@ impl<'a> Pending<'_, 'a> {
                 let rule = pricer.rule(&mut self.binding, limit, Ceiling::THE_LIMIT).ok()?;
                 Some(rule.apply(&mut State::Empty, now, charge.op))
             });
-            reserved.push((charge.key, charge.op.taken(), stamp.unwrap_or(charge.outcome.stamp)));
+            // Only the store that made a draw on a balance knows its place, and zero says so.
+            let is_unknown =
+                matches!(charge.rule, Rule::Balance(_)) && (is_degraded || stamp.is_some());
+            let stamp = if is_unknown { 0 } else { stamp.unwrap_or(charge.outcome.stamp) };
+            reserved.push((charge.key, charge.op.taken(), stamp));
         }
         Receipt {
             context: Context::of(&self.binding, &route.name),

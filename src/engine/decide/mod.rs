@@ -1,7 +1,10 @@
 //! One request against a native policy, from its attributes to its reply.
 
 pub mod issue;
-mod record;
+mod outcomes;
+pub mod record;
+
+use std::ops::Range;
 
 use super::pricing::{self, Plan, Pricer, Refused};
 use super::reply::{self, explain, status};
@@ -9,7 +12,7 @@ use super::request::binding::{Binding, Problem};
 use super::tokens::retry::RequestId;
 use super::{Decision, Engine, Loaded, Request, tokens};
 use crate::digest::Digest;
-use crate::limit::{MINUTE, Millis, Verdict, ceil_seconds};
+use crate::limit::{MINUTE, Millis, Verdict};
 use crate::policy::{Cause, Fallback, Policy, Route};
 use crate::store::{Applied, Charge, StoreError, Terms};
 use crate::telemetry::{Incident, Presented, Ruling};
@@ -27,6 +30,8 @@ struct Pending<'c, 'a> {
     refused: Option<Refused<'a>>,
     /// A position in the plan's charges.
     token_mark: Option<usize>,
+    /// Where the marks of earnings with an id are.
+    earning_marks: Range<usize>,
     /// The request's id, and where its marks start. They end the plan's charges.
     retry_marks: Option<(RequestId, usize)>,
     /// See [`Terms::guard`].
@@ -75,6 +80,7 @@ impl Engine {
             plan,
             refused: None,
             token_mark: None,
+            earning_marks: 0..0,
             retry_marks: None,
             guard: None,
             receipt: None,
@@ -83,10 +89,19 @@ impl Engine {
         if pending.lacks_room_for_marks() {
             return pending.close(&Applied::failed(StoreError::Full));
         }
+        let counts_outcomes = route.is_some_and(|(_, route)| route.counts_outcomes);
+        if counts_outcomes && pending.refused.is_some() {
+            pending.check_bans();
+        }
         let terms = pending.terms();
         let applied =
             self.store.apply_or_fall_back(&mut pending.plan.charges, pricer.now, terms).await;
-        pending.close(&applied)
+        let decision = pending.close(&applied);
+        if counts_outcomes && pending.refused.is_some() && applied.has_readings && !request.dry_run
+        {
+            Box::pin(pending.count_refusal()).await;
+        }
+        decision
     }
 }
 
@@ -128,6 +143,7 @@ impl<'a> Pending<'_, 'a> {
             Some(attribute) => self.price_with_token(route, attribute)?,
             None => self.pricer.price(&mut self.plan, &mut self.binding, route, &[])?,
         }
+        self.add_earning_marks(route);
         if !self.request.id.is_empty() {
             self.add_retry_marks(route);
         }
@@ -181,10 +197,13 @@ impl<'a> Pending<'_, 'a> {
     fn find_why_not(&mut self, failure: Option<Cause>) -> bool {
         let is_marked = |mark: &Charge| failure.is_none() && !mark.fits();
         let is_retry =
-            self.retry_marks.is_some_and(|(_, at)| self.plan.charges[at..].iter().any(is_marked));
+            self.retry_marks.is_some_and(|(_, at)| self.plan.charges[at..].iter().any(is_marked))
+                || self.plan.charges[self.earning_marks.clone()].iter().any(is_marked);
         let is_replay = self.token_mark.is_some_and(|at| is_marked(&self.plan.charges[at]));
         if is_retry {
             self.plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
+        } else if let Some(index) = self.refusing_ban() {
+            self.refused = self.refused_by(index);
         } else if is_replay {
             self.refused = Some(self.reject_token(Presented::Replayed));
         } else if self.refused.is_none() {
@@ -197,16 +216,22 @@ impl<'a> Pending<'_, 'a> {
 
     /// A cost that can never fit answers before any limit that is merely used up.
     fn refusing_limit(&self) -> Option<Refused<'a>> {
-        let policy = self.binding.policy;
         let refusing = self.plan.charges.iter().enumerate().filter(|(_, charge)| charge.refuses());
-        let (index, charge) =
-            refusing.min_by_key(|(_, charge)| charge.outcome.verdict != Verdict::TooLarge)?;
+        self.refused_by(
+            refusing.min_by_key(|(_, charge)| charge.outcome.verdict != Verdict::TooLarge)?.0,
+        )
+    }
+
+    /// `index` is a position in the plan's charges.
+    fn refused_by(&self, index: usize) -> Option<Refused<'a>> {
+        let (policy, charge) = (self.binding.policy, &self.plan.charges[index]);
         let limit = &policy.limits[usize::from(charge.label?)];
         let (refusal, what) = match charge.outcome.verdict {
             Verdict::TooLarge => (
                 policy.reply.refusal(Cause::CostExceedsCapacity),
                 "can never hold a request this large",
             ),
+            _ if limit.is_ban() => (&limit.refusal, "has led to a ban"),
             _ => (&limit.refusal, "has been reached"),
         };
         Some(Refused {
@@ -239,9 +264,10 @@ impl<'a> Pending<'_, 'a> {
         let wait = is_limited
             .then(|| self.plan.charges.iter().filter(|charge| charge.refuses()).try_fold(0, longer))
             .flatten();
-        let wait =
-            wait.or(refused.refusal.retry_after).filter(|_| matches!(decision.status, 429 | 503));
-        decision.retry_after = wait.map(ceil_seconds);
+        // A ban's end is worth knowing even if the request would be refused after it.
+        let ban = self.refusing_ban().and_then(|index| longer(0, &self.plan.charges[index]));
+        let wait = wait.or(ban).or(refused.refusal.retry_after);
+        decision.retry_after = wait.filter(|_| refused.refusal.sends_retry_after);
     }
 
     fn admit(&mut self, decision: &mut Decision) {

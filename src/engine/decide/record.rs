@@ -2,8 +2,24 @@
 
 use super::Pending;
 use crate::engine::Decision;
-use crate::limit::UNLIMITED;
-use crate::telemetry::{Event, Incident, LimitEvent, Presented};
+use crate::limit::{Rule, UNLIMITED};
+use crate::store::{Charge, Outcome};
+use crate::telemetry::{Event, Incident, LimitEvent, Presented, Stats};
+
+/// Counts the bans and the overage that these charges have brought.
+pub fn landed(stats: &Stats, charges: &[Charge]) {
+    for charge in charges {
+        let (Some(limit), Outcome { reading, overage, .. }) = (charge.label, charge.outcome) else {
+            continue;
+        };
+        let starts_ban = charge.op.taken() > 0 && charge.fits() && reading.remaining() == 0;
+        match charge.rule {
+            Rule::Ban(_) if starts_ban => stats.record_limit(limit.into(), LimitEvent::Banned),
+            Rule::Balance(_) => stats.record_overage(limit.into(), overage),
+            _ => {}
+        }
+    }
+}
 
 impl Pending<'_, '_> {
     pub(super) fn count(&self, incident: Incident, count: u64) {
@@ -28,6 +44,9 @@ impl Pending<'_, '_> {
             Incident::Confirmation(Presented::Accepted),
             (self.token_mark.is_some() && self.refused.is_none()).into(),
         );
+        if self.refused.is_none() {
+            landed(&self.loaded.stats, &self.plan.charges);
+        }
         for limit in &decision.limits {
             let is_near = limit.amount > 0
                 && limit.used as f64 > limit.capacity as f64 * engine.options.near_limit_ratio;

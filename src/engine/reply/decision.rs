@@ -30,8 +30,7 @@ pub struct Decision {
     pub(crate) message: String,
     /// The limit that refused.
     pub(crate) limit: Name,
-    /// In seconds.
-    pub(crate) retry_after: Option<i64>,
+    pub(crate) retry_after: Option<Millis>,
     pub(crate) body: String,
     pub(crate) receipt: String,
     pub(crate) confirmation_token: String,

@@ -1,11 +1,13 @@
 //! Says in words how a decision came about.
 
+use std::borrow::Cow;
+
 use crate::engine::Decision;
 use crate::engine::request::binding::Binding;
 use crate::limit::{Millis, ceil_seconds, decimal};
 use crate::policy::expr::facts::LimitStatus;
 use crate::policy::expr::{Env, Formula, Typed};
-use crate::policy::{Action, Name, Route};
+use crate::policy::{Action, Limit, Name, Route};
 use crate::text::excerpt;
 
 pub fn explain(
@@ -16,6 +18,12 @@ pub fn explain(
     let policy = binding.policy;
     let mut lines = Vec::new();
     for (index, attribute) in policy.scope.attributes.iter().enumerate() {
+        if attribute.is_key {
+            let key =
+                |value: Cow<'_, [u8]>| format!("key {} = {}", attribute.name, excerpt(&value));
+            lines.extend(binding.shown(index).map(key));
+            continue;
+        }
         let found = binding.origins.iter().flatten().find(|(own, _)| *own == index);
         let origin = match (binding.given.contains(index), found, &policy.scope.defaults[index]) {
             _ if binding.is_overridden(index) => " (override)".into(),
@@ -59,8 +67,13 @@ pub fn describe(limit: &LimitStatus, now: Millis) -> String {
         (true, false) => " (refuses)",
         (false, _) => "",
     };
+    let beyond = match limit.overage {
+        _ if limit.is_banned => ", banned".into(),
+        0 => String::new(),
+        overage => format!(", overage {}", decimal(overage)),
+    };
     format!(
-        "limit {}: takes {amount}; {used} of {capacity} used, {left} left{reset}{verdict}",
+        "limit {}: takes {amount}; {used} of {capacity} used, {left} left{beyond}{reset}{verdict}",
         limit.name
     )
 }
@@ -91,7 +104,11 @@ impl Working<'_> {
         }
         self.show("cost =", &route.cost, Typed::Number);
         for step in &route.steps {
-            let limit = &self.binding.policy.limits[step.limit].name;
+            let policy = self.binding.policy;
+            let Limit { name: limit, count_when, .. } = &policy.limits[step.limit];
+            if let Some(when) = count_when.as_ref().filter(|when| !policy.reads_secret(when)) {
+                self.lines.push(format!("{limit} counts only when {}", when.source.trim()));
+            }
             match &step.action {
                 Action::Charge(draw) => {
                     draw.when.iter().for_each(|when| {
@@ -104,7 +121,7 @@ impl Working<'_> {
                 Action::Release(amount) => {
                     self.show(&format!("release {limit} ="), amount, Typed::Number)
                 }
-                Action::Earn(amount) => {
+                Action::Earn(amount, _) => {
                     self.show(&format!("earn {limit} ="), amount, Typed::Number)
                 }
                 Action::Redeem(_) | Action::ReleaseAll | Action::Renew => {}

@@ -10,7 +10,7 @@ use super::request::binding::Binding;
 use crate::limit::{Millis, UNIT, UNLIMITED, ceil_seconds};
 use crate::policy::expr::Env;
 use crate::policy::expr::facts::Answer;
-use crate::policy::{Ratio, Reply};
+use crate::policy::{Limit, Ratio, Reply};
 
 /// Adds the foremost limit and the headers, and for a refusal the message and the body. The rest
 /// must be filled in.
@@ -21,7 +21,13 @@ pub fn render(decision: &mut Decision, binding: &mut Binding<'_>, refused: Optio
     let limits = std::mem::take(&mut decision.limits);
     decision.foremost = status::reported(&limits, binding.policy);
     let limit = decision.foremost.map(|index| &limits[index]);
-    let answer = Answer { now: decision.time, limit, status: decision.status, ..Answer::default() };
+    let answer = Answer {
+        now: decision.time,
+        limit,
+        limits: &limits,
+        status: decision.status,
+        ..Answer::default()
+    };
     match refused {
         Some(refused) => {
             let refusing = refused.limit.map(|index| &limits[index]).or(limit);
@@ -37,7 +43,7 @@ pub fn render(decision: &mut Decision, binding: &mut Binding<'_>, refused: Optio
     }
     decision.limits = limits;
     if reply.ietf {
-        add_ietf_fields(decision);
+        add_ietf_fields(decision, &binding.policy.limits);
     }
 }
 
@@ -75,7 +81,7 @@ fn render_refusal(
         decision.body =
             refusal.body.render(env.with_answer(&Answer { message: &message, ..refusing }));
         decision.add_header("content-type", refusal.content_type.as_bytes());
-        if let Some(seconds) = decision.retry_after {
+        if let Some(seconds) = decision.retry_after.map(ceil_seconds) {
             decision.add_header("retry-after", itoa::Buffer::new().format(seconds));
         }
     }
@@ -83,16 +89,23 @@ fn render_refusal(
 }
 
 /// `RateLimit-Policy` and `RateLimit` of the IETF draft, with an item for each limit.
-fn add_ietf_fields(decision: &mut Decision) {
+fn add_ietf_fields(decision: &mut Decision, limits: &[Limit]) {
     let (mut policies, mut states) = (Vec::new(), Vec::new());
     for limit in
         decision.limits.iter().filter(|limit| !limit.shadow && limit.remaining != UNLIMITED)
     {
+        // An item with no unit is a count of requests, which money and other fractions are not.
+        let unit = match &limits[limit.position] {
+            Limit { unit: Some(unit), .. } => format!(";qu=\"{unit}\""),
+            own if own.is_in_flight() => ";qu=\"concurrent-requests\"".into(),
+            own if own.whole && !own.counts_outcomes() => String::new(),
+            _ => continue,
+        };
         let parameter = |name, time: Option<Millis>| {
             time.map(|time| format!(";{name}={}", ceil_seconds(time))).unwrap_or_default()
         };
         policies.push(format!(
-            "\"{}\";q={}{}",
+            "\"{}\";q={}{unit}{}",
             limit.name,
             limit.size / UNIT,
             parameter("w", limit.window)

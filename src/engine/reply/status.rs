@@ -1,6 +1,6 @@
 //! What the store's answer to a charge says about its limit.
 
-use crate::limit::{Micros, NEVER, UNIT, UNLIMITED};
+use crate::limit::{Micros, NEVER, Rule, UNIT, UNLIMITED};
 use crate::policy::Policy;
 use crate::policy::expr::facts::LimitStatus;
 use crate::store::Charge;
@@ -18,6 +18,8 @@ pub fn of_charge(charge: &Charge, is_whole: bool) -> LimitStatus {
         capacity: reading.capacity,
         used: round_down(used + if is_whole { UNIT - 1 } else { 0 }),
         remaining: round_down(reading.remaining()),
+        overage: reading.overage,
+        is_banned: matches!(charge.rule, Rule::Ban(_)) && reading.remaining() == 0,
         reset: time(reading.reset),
         next: time(reading.next),
         amount: charge.op.taken(),
@@ -41,7 +43,10 @@ pub fn of_charges(charges: &[Charge], policy: &Policy) -> Vec<LimitStatus> {
 pub fn reported(limits: &[LimitStatus], policy: &Policy) -> Option<usize> {
     let visible = || (0..limits.len()).filter(|index| !limits[*index].shadow);
     match &policy.reply.about[..] {
-        [] => visible().min_by_key(|index| (!limits[*index].exceeded, limits[*index].remaining)),
+        [] => visible().min_by_key(|index| {
+            let limit = &limits[*index];
+            (!limit.exceeded, policy.limits[limit.position].counts_outcomes(), limit.remaining)
+        }),
         about => about
             .iter()
             .find_map(|wanted| visible().find(|index| limits[*index].position == *wanted)),

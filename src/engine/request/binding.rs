@@ -323,9 +323,10 @@ impl<'a> Binding<'a> {
                     Kind::Choice(_) | Kind::Boolean
                 )
         };
+        let parts = || self.policy.scope.without_keys(by.iter().copied().collect()).iter();
         match self.is_known() {
             false => Room::Open,
-            true if by.iter().all(is_listed) => Room::Assured,
+            true if parts().all(|index| is_listed(&index)) => Room::Assured,
             true => Room::Reserved,
         }
     }

@@ -1,6 +1,7 @@
 //! Attributes that are worked out only when a route uses them: from the body, or by a default's expression.
 
 use super::binding::{Binding, Problem};
+use crate::policy::expr::Fault;
 use crate::policy::value::attribute::{AttributeSet, Value};
 use crate::store::Settings;
 
@@ -11,6 +12,19 @@ impl Binding<'_> {
             self.read_body_for(wanted, settings);
             let problem = self.compute_defaults(wanted);
             self.problem = self.problem.or(problem);
+        }
+    }
+
+    /// Usage is reported for the subject even on a route whose limits are kept by something else.
+    pub(super) fn compute_subject(&mut self) {
+        let (subject, scope) = (&self.policy.subject, &self.policy.scope);
+        let due: AttributeSet = subject
+            .iter()
+            .copied()
+            .filter(|key| scope.keys.contains(*key) && !self.has(*key))
+            .collect();
+        if !due.is_empty() {
+            self.compute_defaults(due);
         }
     }
 
@@ -40,6 +54,7 @@ impl Binding<'_> {
                 .map(|default| default.tree.write(self.env(), &mut text));
             let value = match written {
                 Some(Ok(())) => scope.attributes[index].parse(&text).map(Value::into_owned),
+                Some(Err(Fault::Arithmetic)) => None,
                 _ => Some(Value::Missing),
             };
             problem = problem.or(value.is_none().then_some(Problem::Unreadable(index)));

@@ -24,10 +24,13 @@ impl<'a> Binding<'a> {
             if let Some(path) = policy.path.filter(|path| has_paths && !self.has(*path)) {
                 self.problem.get_or_insert(Problem::Missing(path));
             }
+            self.facts.route = None;
+            self.compute_subject();
             return None;
         };
         let route = &policy.routes[index];
         self.complete(route.reads, settings);
+        self.compute_subject();
         if route.rewrite.is_some() {
             self.require_body();
         }
@@ -41,9 +44,13 @@ impl<'a> Binding<'a> {
     /// have renamed it, or given its name to another.
     pub fn route_once_called(&mut self, name: &str, settings: &Settings) -> Option<usize> {
         let named = self.policy.routes_by_name.get(name).copied();
-        self.first_match(settings, |route| Some(route) == named)
-            .or_else(|| self.first_match(settings, |_| true))
-            .or(named)
+        let found = self
+            .first_match(settings, |route| Some(route) == named)
+            .or_else(|| self.first_match(settings, |_| true));
+        if found.is_none() {
+            self.facts.route = named.map(|index| (&*self.policy.routes[index].name, None));
+        }
+        found.or(named)
     }
 
     fn first_match(
@@ -96,6 +103,8 @@ impl<'a> Binding<'a> {
     }
 
     fn accepts(&mut self, candidate: &Candidate, settings: &Settings) -> bool {
+        let route = &self.policy.routes[candidate.route];
+        self.facts.route = Some((&route.name, route.patterns.get(candidate.pattern)));
         match candidate.captures.is_empty() {
             true => self.meets_condition(candidate, settings),
             false => self.accepts_captures(candidate, settings),

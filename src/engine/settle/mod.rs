@@ -140,6 +140,7 @@ impl Engine {
             return Ok(Err(Presented::Replayed));
         };
         let cost = price.cost;
+        super::decide::record::landed(stats, &plan.charges);
 
         // Work already done is charged whether or not it fits.
         plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
@@ -165,7 +166,7 @@ impl Engine {
     }
 
     /// Without Redis this replica settles by itself, and Redis gets it later.
-    async fn apply_settling(
+    pub(super) async fn apply_settling(
         &self,
         charges: &mut [Charge],
         now: Millis,

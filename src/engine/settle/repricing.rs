@@ -1,7 +1,7 @@
 //! What a request owes once its response is known. Pure: no store, no clock.
 
 use crate::engine::Report;
-use crate::engine::pricing::{self, Plan};
+use crate::engine::pricing::{self, Plan, outcomes};
 use crate::engine::request::binding::Binding;
 use crate::engine::tokens::Receipt;
 use crate::limit::{Micros, Millis, Op};
@@ -61,11 +61,15 @@ pub fn final_price(
         let action =
             route.steps.iter().find(|step| step.limit == position).map(|step| &step.action);
         let due = match action {
-            _ if [&route.refund_when, &limit.refund_when]
-                .iter()
-                .any(|when| is_refunded(when, is_hold)) =>
-            {
-                0
+            _ if is_refunded(&limit.refund_when, is_hold) => 0,
+            // A failure that costs nothing is still a failure.
+            _ if limit.count_when.is_none() && is_refunded(&route.refund_when, is_hold) => 0,
+            Some(Action::Charge(draw)) if limit.count_when.is_some() => {
+                match outcomes::counts(limit, env) {
+                    Some(true) => pricing::drawn(draw, env).unwrap_or(reserved),
+                    Some(false) => 0,
+                    None => reserved,
+                }
             }
             Some(Action::Charge(draw)) if has_response && draw.awaits_response(&route.cost) => {
                 pricing::drawn(draw, env).unwrap_or(reserved)

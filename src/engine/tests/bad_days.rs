@@ -131,9 +131,16 @@ async fn a_kill_switch_works_however_many_overrides_there_are() {
 async fn a_grant_without_the_billing_day_joins_the_customers_own_window() {
     for backend in Backend::all() {
         let engine = engine_on(&backend, "grant", Policies::parse(POLICY).unwrap()).await;
-        engine.grant(&request("d key=k"), "month", "5").await.unwrap();
+        engine
+            .grant(&request("d key=k"), &Grant { limit: "month", amount: "5", ..Grant::default() })
+            .await
+            .unwrap();
         engine.respond(&engine.ask("d key=k day=15").await, Some(200), Some(1)).await;
-        let month = engine.grant(&request("d key=k"), "month", "5").await.unwrap();
+        let month = engine
+            .grant(&request("d key=k"), &Grant { limit: "month", amount: "5", ..Grant::default() })
+            .await
+            .unwrap()
+            .0;
         assert_eq!((month.capacity, month.reset), (1_000_010 * UNIT, Some(START + 14 * DAY)));
     }
 }

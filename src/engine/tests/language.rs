@@ -193,7 +193,10 @@ async fn administration_and_refusal_counts_work_on_every_store() {
         .unwrap();
         let subject = request("d key=k");
         assert_eq!(engine.statuses("d key=k", 3).await, [200, 200, 429]);
-        engine.grant(&subject, "rate", "1").await.unwrap();
+        engine
+            .grant(&subject, &Grant { limit: "rate", amount: "1", ..Grant::default() })
+            .await
+            .unwrap();
         assert_eq!(engine.statuses("d key=k", 2).await, [200, 429]);
         engine.set_overrides(&subject, &[("tier".into(), "pro".into())].into()).await.unwrap();
         assert_eq!(engine.ask("d key=k tier=free").await.limits[0].capacity, 6 * UNIT);

@@ -1,4 +1,5 @@
 mod bad_days;
+mod cookbook;
 mod formats;
 mod language;
 mod plans;

@@ -12,17 +12,20 @@ async fn cases_pass(backend: &Backend) {
     assert!(files.len() >= shipped().domains.len());
     for file in files {
         let store = backend.open(file.file_stem().unwrap().to_str().unwrap()).await;
-        let mut replayer = replay::Replayer::new(
-            Engine::new(shipped(), store, Clock::manual(0), Options::default()).unwrap(),
+        let engine = Engine::new(shipped(), store, Clock::manual(0), Options::default()).unwrap();
+        replay_all(engine, &std::fs::read_to_string(file).unwrap()).await;
+    }
+}
+
+pub async fn replay_all(engine: Engine, cases: &str) {
+    let mut replayer = replay::Replayer::new(engine);
+    for line in cases.lines() {
+        let step = trace::parse(line).unwrap().unwrap();
+        assert_eq!(
+            replay::mismatches(&step, &replayer.play(&step).await.decision),
+            Ok(vec![]),
+            "{line}"
         );
-        for line in std::fs::read_to_string(file).unwrap().lines() {
-            let step = trace::parse(line).unwrap().unwrap();
-            assert_eq!(
-                replay::mismatches(&step, &replayer.play(&step).await.decision),
-                Ok(vec![]),
-                "{line}"
-            );
-        }
     }
 }
 

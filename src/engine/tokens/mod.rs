@@ -19,12 +19,14 @@ use super::Engine;
 use super::request::Request;
 use super::request::binding::Binding;
 use crate::digest::Digest;
-use crate::limit::{MINUTE, Micros, Millis, Once, Op, Rule, UNIT};
+use crate::limit::{DAY, MINUTE, Micros, Millis, Once, Op, Rule, UNIT};
 use crate::policy::Name;
 use crate::store::{Charge, Key, Mode, Secret};
 use crate::telemetry::Presented;
 use retry::Reservation;
 
+/// Far longer than any payment provider goes on retrying.
+const GRANT_MEMORY: Millis = 90 * DAY;
 const VERSION: u8 = 1;
 const LONGEST: usize = 512 << 10;
 
@@ -147,6 +149,11 @@ impl Context {
 pub fn mark(id: Digest, until: Millis, home: Option<Key>) -> Charge {
     let key = home.map_or(Key(id), |home| Key(id).beside(home));
     Charge::new(key, Rule::Once(Once { until }), Op::take(UNIT), Mode::Enforce)
+}
+
+/// Lets the counter at `key` be granted once for `id`, whether by an event or by an operator.
+pub fn grant_mark(key: Key, id: Digest, now: Millis) -> Charge {
+    mark(Digest::of_parts([b"grant", &key.0.0[..], &id.0]), now + GRANT_MEMORY, Some(key))
 }
 
 impl<T> Sealed<T> {

@@ -90,6 +90,7 @@ impl Engine {
         let answer = Answer {
             now,
             limit: status::reported(&usage.limits, policy).map(|index| &usage.limits[index]),
+            limits: &usage.limits,
             status: 200,
             refusals: usage.refusals,
             rate_limited: usage.rate_limited,

@@ -50,7 +50,8 @@ impl Observed for Binding<'_> {
         for (index, attribute::Attribute { name, default, .. }) in
             scope.attributes.iter().enumerate()
         {
-            if self.given.contains(index) || self.facts.get(index) != default {
+            let is_own = self.given.contains(index) || self.facts.get(index) != default;
+            if is_own && !scope.keys.contains(index) {
                 let value =
                     self.shown(index).map(|value| String::from_utf8_lossy(&value).into_owned());
                 detail.attributes.extend(value.map(|value| (name.clone(), value)));

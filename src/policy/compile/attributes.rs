@@ -23,16 +23,20 @@ pub const KEYS: &[&str] = &[
     "optional",
     "secret",
     "known_only",
+    "acted_on",
     "from",
     "list",
     "separator",
 ];
-const TYPES: [&str; 8] =
-    ["string", "integer", "decimal", "hex", "timestamp", "boolean", "ip", "path"];
+const TYPES: [&str; 9] =
+    ["string", "integer", "decimal", "hex", "timestamp", "boolean", "ip", "path", "timezone"];
 pub const MOST_DECLARATIONS: usize = 256;
 
 impl Compiler<'_> {
     pub(super) fn declare(&mut self, root: &Node) {
+        let limits = root.get("limits").map_or(&[][..], Node::pairs);
+        let names = limits.iter().filter_map(|(name, _)| name.text());
+        self.scope.limits = names.map(Name::from).zip(0..).collect();
         let tables = self.section(root, "tables", MOST_DECLARATIONS);
         let tables: Vec<_> = tables
             .into_iter()
@@ -64,6 +68,9 @@ impl Compiler<'_> {
                 self.declare_override(index, subject, settings);
             }
         }
+        let keys =
+            limits.iter().filter_map(|(_, limit)| limit.get("by")).chain(root.get("subject"));
+        keys.flat_map(Node::items).for_each(|key| self.declare_key(key));
     }
 
     /// The entries of a top-level mapping that has at most `most`.
@@ -106,7 +113,7 @@ impl Compiler<'_> {
         Some(name)
     }
 
-    fn declare_attribute(
+    pub(super) fn declare_attribute(
         &self,
         name: Name,
         node: &Node,
@@ -122,6 +129,7 @@ impl Compiler<'_> {
             optional: report.flag(node, "optional"),
             secret: report.flag(node, "secret"),
             known_only: report.flag(node, "known_only"),
+            is_key: false,
             sources: self.sources(node),
             list: node.get("list").and_then(|list| self.list_lengths(list)),
             separator: node.get("separator").and_then(|node| self.separator(node)).unwrap_or(b','),
@@ -211,6 +219,7 @@ impl Compiler<'_> {
                 "boolean" => Kind::Boolean,
                 "ip" => Kind::Ip,
                 "path" => Kind::Path,
+                "timezone" => Kind::TimeZone,
                 number => {
                     let bound = |key| node.get(key).and_then(|node| report.number(node));
                     let (min, max) = (

@@ -1,21 +1,27 @@
 //! The `limits` section.
 
+use std::sync::Arc;
+
 use super::Compiler;
 use crate::digest::Digest;
-use crate::limit::{DAY, LARGEST_LIMIT, MINUTE, NEVER, Period};
-use crate::policy::expr::{Formula, Num, Stage};
+use crate::limit::{DAY, LARGEST_LIMIT, Ladder, MINUTE, NEVER, Period, SECOND};
+use crate::policy::expr::{Checker, Formula, Num, Stage};
 use crate::policy::source::yaml::Node;
 use crate::policy::value::attribute::AttributeSet;
-use crate::policy::{Cause, Limit, LimitKind, Name, Ratio, Reply};
+use crate::policy::{BalanceTerms, Cause, Limit, LimitKind, Name, Ratio, Refusal, Reply};
+use crate::text::parse_flag;
 
 /// A position fits the label of a charge.
 const MOST_LIMITS: usize = 10_000;
 
-pub const COMMON_KEYS: &[&str] = &["kind", "by", "limit", "shadow", "refund_when", "refusal"];
+pub const COMMON_KEYS: &[&str] =
+    &["kind", "by", "limit", "shadow", "refund_when", "count_when", "unit", "refusal"];
 /// Each kind with its own keys.
-pub const KINDS: [(&str, &[&str]); 6] = [
+pub const KINDS: [(&str, &[&str]); 8] = [
     ("token_bucket", &["per", "burst", "overdraft"]),
-    ("fixed_window", &["per", "anchor", "overdraft"]),
+    ("fixed_window", &["per", "anchor", "timezone", "overdraft"]),
+    ("balance", &["per", "anchor", "timezone", "rollover", "top_ups_last", "overage"]),
+    ("ban", &["per", "durations", "forget_after"]),
     ("sliding_window", &["per", "overdraft"]),
     ("allowance", &["trickle", "overdraft"]),
     ("hold", &["holder", "distinct", "lapse"]),
@@ -61,10 +67,10 @@ impl Compiler<'_> {
         by.dedup();
 
         let name_of = |index: &usize| self.scope.attributes[*index].name.as_str();
-        let shape = match &kind {
-            LimitKind::Window { period: Period::Every(length), .. } => length.to_string(),
-            LimitKind::Window { period, .. } => format!("calendar {}", period.length()),
-            LimitKind::Hold { holder, distinct, .. } => {
+        let shape = match (&kind, kind.calendar().map(|calendar| calendar.period)) {
+            (_, Some(Period::Every(length))) => length.to_string(),
+            (_, Some(period)) => format!("calendar {}", period.length()),
+            (LimitKind::Hold { holder, distinct, .. }, _) => {
                 format!(
                     "{} {}",
                     holder.as_ref().map_or("", name_of),
@@ -77,6 +83,20 @@ impl Compiler<'_> {
             .into_iter()
             .chain(by.iter().map(name_of));
         let base = reply.refusal(Cause::RateLimited);
+        let ban = matches!(kind, LimitKind::Ban { .. })
+            .then(|| Arc::new(Refusal { code: "banned".into(), ..Refusal::clone(base) }));
+        let mut refusal = match node.get("refusal") {
+            Some(own) => self.refusal(own, ban.as_ref().unwrap_or(base), &[]),
+            None => ban.as_ref().unwrap_or(base).clone(),
+        };
+        // A ban says when it ends, whatever its status.
+        if ban.is_some() && node.get("refusal").and_then(|own| own.get("retry_after")).is_none() {
+            Arc::make_mut(&mut refusal).sends_retry_after = true;
+        }
+        let count_when = node.get("count_when");
+        if let Some(when) = count_when.filter(|_| matches!(kind_name, "hold" | "in_flight")) {
+            report.error(when.at, "what is held has no outcome to count; use `refund_when`");
+        }
         Limit {
             id: Digest::of_parts(identity),
             whole: size.tree.is_whole(true),
@@ -85,9 +105,9 @@ impl Compiler<'_> {
             refund_when: node
                 .get("refund_when")
                 .and_then(|when| self.condition(when, Stage::Charge)),
-            refusal: node
-                .get("refusal")
-                .map_or_else(|| base.clone(), |node| self.refusal(node, base, &[])),
+            count_when: count_when.and_then(|when| self.condition(when, Stage::Outcome)),
+            unit: node.get("unit").and_then(|unit| report.name(unit)),
+            refusal,
             name,
             window: kind.window(),
             kind,
@@ -116,7 +136,7 @@ impl Compiler<'_> {
         for (limit, (key, _)) in limits
             .iter()
             .zip(self.report.entries(root.get("limits")))
-            .filter(|(limit, _)| !limit.whole)
+            .filter(|(limit, _)| !limit.can_be_coarse())
         {
             let burst = if let LimitKind::Bucket { burst: Some(burst), .. } = &limit.kind {
                 burst.largest
@@ -126,8 +146,14 @@ impl Compiler<'_> {
             if let Some(largest) =
                 limit.size.tree.largest.max(burst).filter(|largest| *largest > self.largest.into())
             {
-                self.report
-                    .error(key.at, too_large(largest, self.largest, " when there are fractions"));
+                self.report.error(
+                    key.at,
+                    too_large(
+                        largest,
+                        self.largest,
+                        " for a balance, a ban or when there are fractions",
+                    ),
+                );
             }
         }
     }
@@ -150,17 +176,18 @@ impl Compiler<'_> {
                     _ => return report.fail(per()?, "a bucket's period is at most 31 days"),
                 }
             }
-            "fixed_window" => {
-                let period = match report.text(per()?)?.trim().to_ascii_lowercase().as_str() {
-                    "week" => Period::Week,
-                    "month" => Period::Month,
-                    "year" => Period::Year,
-                    _ => Period::Every(report.duration(per()?)?),
-                };
-                let anchor =
-                    node.get("anchor").and_then(|anchor| self.anchor(anchor, period, uses));
-                LimitKind::Window { period, anchor: anchor.map(Box::new) }
-            }
+            "fixed_window" => LimitKind::Window(self.calendar(node, uses)?),
+            "balance" => LimitKind::Balance(Box::new(BalanceTerms {
+                rollover: node.get("rollover").and_then(|cap| self.cap(cap, uses)),
+                overage: node.get("overage").and_then(|cap| self.cap(cap, uses)),
+                top_up_life: duration("top_ups_last").unwrap_or(NEVER),
+                calendar: self.calendar(node, uses)?,
+            })),
+            "ban" => LimitKind::Ban {
+                memory: duration("forget_after").unwrap_or(DAY),
+                ladder: self.ladder(report.require(node, "durations", "[2m, 1h, 1d]")?)?,
+                window: report.duration(per()?)?,
+            },
             "sliding_window" => LimitKind::Sliding { window: report.duration(per()?)? },
             "allowance" => LimitKind::Allowance { trickle: duration("trickle").unwrap_or(0) },
             "hold" => {
@@ -173,30 +200,28 @@ impl Compiler<'_> {
         })
     }
 
-    fn anchor(
-        &self,
-        node: &Node,
-        period: Period,
-        uses: &mut AttributeSet,
-    ) -> Option<[Option<Num>; 3]> {
-        const PARTS: [&str; 3] = ["month", "day", "hour"];
-        let first = match period {
-            Period::Year => 0,
-            Period::Month | Period::Week => 1,
-            Period::Every(DAY) => 2,
-            Period::Every(_) => {
-                return self.report.fail(node, "an anchor needs `per: day`, week, month or year");
-            }
+    /// A size, or a condition under which there is no cap at all.
+    fn cap(&self, node: &Node, uses: &mut AttributeSet) -> Option<Num> {
+        let text = self.report.text(node)?;
+        let text =
+            parse_flag(text).filter(|_| text.len() > 1).map_or(text.into(), |on| on.to_string());
+        let Ok(when) = Checker::compile(&self.scope, Stage::Request, &text, Checker::condition)
+        else {
+            return self.size(node, uses).map(|size| size.tree);
         };
-        self.report.keys(node, &PARTS[first..]);
-        Some(std::array::from_fn(|index| {
-            let part = node.get(PARTS[index])?;
-            let formula = self.number(part, Stage::Request)?;
-            if formula.tree.is_constant() {
-                self.report.whole(part, period.anchor_ranges()[index].clone())?;
-            }
-            *uses = uses.with(formula.uses.attributes);
-            Some(formula.tree)
-        }))
+        *uses = uses.with(when.uses.attributes);
+        Some(Num::choose(when.tree, Num::constant(Ratio::UNLIMITED), Num::constant(Ratio::ZERO)))
+    }
+
+    fn ladder(&self, node: &Node) -> Option<Ladder> {
+        let seconds = |node: &Node| match self.report.duration(node)? {
+            time if time % SECOND == 0 => Some((time / SECOND) as u32),
+            _ => self.report.fail(node, "a ban lasts whole seconds"),
+        };
+        let steps: Vec<u32> = node.items().iter().map(seconds).collect::<Option<_>>()?;
+        if !(1..=Ladder::default().len()).contains(&steps.len()) {
+            return self.report.fail(node, "list from 1 to 8 durations");
+        }
+        Some(std::array::from_fn(|index| steps[index.min(steps.len() - 1)]))
     }
 }

@@ -2,6 +2,8 @@
 //! shows them all.
 
 mod attributes;
+mod calendar;
+mod keys;
 mod limits;
 mod reply;
 mod routes;
@@ -10,8 +12,7 @@ mod steps;
 mod tables;
 #[cfg(test)]
 mod tests;
-
-use hashbrown::HashMap;
+mod warnings;
 
 use super::expr::{Checker, Cond, Formula, Mistake, Num, Scope, Stage};
 use super::pattern::{self, Candidate, Tree};
@@ -49,25 +50,19 @@ struct Compiler<'c> {
     scope: Scope,
     /// The largest limit with fractions that the store counts exactly.
     largest: i64,
-    limits_by_name: HashMap<Name, usize>,
 }
 
 /// `None` if `report` has an error.
 pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy> {
     report.keys(root, KEYS);
     let domain = report.require(root, "domain", "my-api").and_then(|node| report.name(node));
-    let mut compiler = Compiler {
-        report,
-        domain: domain.unwrap_or_default(),
-        scope: Scope::default(),
-        largest,
-        limits_by_name: HashMap::new(),
-    };
+    let mut compiler =
+        Compiler { report, domain: domain.unwrap_or_default(), scope: Scope::default(), largest };
     compiler.declare(root);
 
     let mut reply = compiler.reply(root.get("reply"));
     let mut limits = compiler.limits(root, &reply);
-    compiler.limits_by_name = limits.iter().map(|limit| limit.name.clone()).zip(0..).collect();
+
     if let Some(about) = root.get("reply").and_then(|reply| reply.get("about")) {
         reply.about =
             about.items().iter().filter_map(|node| compiler.limit(&limits, node)).collect();
@@ -93,6 +88,7 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
         return None;
     }
 
+    compiler.warn(root, &routes, &limits);
     let (mut routes_by_path, mut routes_without_path) = (Tree::default(), Vec::new());
     for (index, route) in routes.iter().enumerate() {
         for (position, pattern) in route.patterns.iter().enumerate() {
@@ -115,7 +111,7 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
             .collect(),
         path: compiler.path_attribute(),
         tier: attributes.iter().position(|a| a.name == "tier" && a.table().is_some() && !a.secret),
-        identities: overridden.with(keyed.collect()).with(known_only),
+        identities: overridden.with(compiler.scope.without_keys(keyed.collect())).with(known_only),
         known_only,
         overridden,
         routes_by_name: routes
@@ -179,7 +175,8 @@ impl Compiler<'_> {
     }
 
     fn limit(&self, limits: &[Limit], node: &Node) -> Option<usize> {
-        let exact = node.text().and_then(|name| self.limits_by_name.get(name).copied());
+        let exact = node.text().and_then(|name| self.scope.limits.get(name).copied());
+        let exact = exact.filter(|index| *index < limits.len());
         exact.or_else(|| self.report.one_of(node, "limit", limits.iter().map(|limit| &limit.name)))
     }
 

@@ -11,6 +11,7 @@ use crate::policy::expr::Stage;
 use crate::policy::source::yaml::{Content, Node};
 use crate::policy::template::{JsonTemplate, Template};
 use crate::policy::{Cause, Name, Ratio, Refusal, Reply};
+use crate::text::parse_flag;
 
 pub const KEYS: &[&str] =
     &["preset", "about", "headers", "body", "content_type", "refusals", "after_settling"];
@@ -76,6 +77,7 @@ impl Compiler<'_> {
                 message: None,
                 body,
                 content_type,
+                sends_retry_after: matches!(status, 429 | 503),
                 retry_after: None,
             };
             self.refusal(styles.get(code).unwrap_or(&empty), &base, &[])
@@ -132,14 +134,24 @@ impl Compiler<'_> {
         if let Some(extra) = node.get("extra") {
             body = self.with_extra(&body, extra).unwrap_or(body);
         }
-        let status = node.get("status").and_then(|status| report.whole(status, 400..=599));
-        let status = status.map_or(base.status, |status| status as u16);
-        let retry_after = node.get("retry_after").and_then(|node| match status {
-            429 | 503 => report.duration(node),
-            _ => report.fail(node, "Retry-After goes with the statuses 429 and 503 only"),
-        });
+        let own_status =
+            node.get("status").and_then(|node| match report.number(node)?.to_whole() {
+                Some(status @ (200 | 400..=599)) => Some(status as u16),
+                _ => report.fail(node, "a refusal's status is 200, or from 400 to 599"),
+            });
+        let status = own_status.unwrap_or(base.status);
+        let usually =
+            own_status.map_or(base.sends_retry_after, |status| matches!(status, 429 | 503));
+        let (sends_retry_after, retry_after) = match node.get("retry_after") {
+            None => (usually, None),
+            Some(node) => match node.text().filter(|text| text.len() > 1).and_then(parse_flag) {
+                Some(is_sent) => (is_sent, None),
+                None => (true, report.duration(node)),
+            },
+        };
         Arc::new(Refusal {
             status,
+            sends_retry_after,
             code: node
                 .get("code")
                 .and_then(|code| report.name(code))

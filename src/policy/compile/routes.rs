@@ -7,7 +7,7 @@ use super::steps::REPORT_KEYS;
 use super::{Compiler, sources};
 use crate::limit::MINUTE;
 use crate::policy::expr::{Cond, Formula, Num, Stage, membership};
-use crate::policy::pattern::{self, Pattern, Segment, Segments, Tree};
+use crate::policy::pattern::{self, Pattern};
 use crate::policy::source::yaml::{Content, Node};
 use crate::policy::value::attribute::AttributeSet;
 use crate::policy::{
@@ -108,14 +108,6 @@ impl Compiler<'_> {
                 .and_then(|confirm| self.link_confirmation(confirm, index, &mut routes));
         }
         routes.iter_mut().for_each(|route| self.finish(route, limits));
-        self.check_reachable(&routes, &entries);
-        let mut is_used = vec![false; limits.len()];
-        routes.iter().flat_map(|route| &route.steps).for_each(|step| is_used[step.limit] = true);
-        for ((key, _), _) in
-            report.entries(root.get("limits")).iter().zip(is_used).filter(|(_, used)| !used)
-        {
-            report.warn(key.at, "no route uses this limit; add it to a route's `charge`");
-        }
         routes
     }
 
@@ -190,6 +182,7 @@ impl Compiler<'_> {
             settles: false,
             reads_measures: false,
             counts_in_flight: false,
+            counts_outcomes: false,
             rewrite: node.get("rewrite").map(|rewrite| self.rewrite(rewrite).into()),
             confirm: node.get("confirm").and_then(|confirm| self.confirm(confirm, limits)),
             token: None,
@@ -350,11 +343,15 @@ impl Compiler<'_> {
                 limit.sized_by,
                 limit.by.iter().copied().chain(limit.kind.holder()).collect(),
             ]);
-            route.reads_measures |= measures(&limit.refund_when);
+            route.reads_measures |= measures(&limit.refund_when) || measures(&limit.count_when);
+            uses.extend(limit.count_when.iter().map(|when| when.uses.attributes));
             match &step.action {
                 Action::Charge(draw) => {
                     route.reads_measures |= draw.amount.uses.measures || measures(&draw.when);
                     route.counts_in_flight |= limit.is_in_flight();
+                    route.counts_outcomes |= limit.counts_outcomes();
+                    route.settles |=
+                        limit.count_when.as_ref().is_some_and(|when| when.uses.response);
                     limit.whole &= draw.amount.tree.is_whole(whole_cost);
                     uses.push(draw.amount.uses.attributes);
                     uses.extend(draw.when.iter().map(|when| when.uses.attributes));
@@ -362,48 +359,16 @@ impl Compiler<'_> {
                         draw.awaits_response(&route.cost) || limit.refund_when.is_some();
                 }
                 Action::Redeem(_) => route.settles |= limit.refund_when.is_some(),
-                Action::Release(amount) | Action::Earn(amount) => uses.push(amount.uses.attributes),
+                Action::Release(amount) => uses.push(amount.uses.attributes),
+                Action::Earn(amount, id) => {
+                    uses.extend([amount.uses.attributes, id.iter().copied().collect()])
+                }
                 Action::ReleaseAll | Action::Renew => {}
             }
         }
         route.settles |= route.counts_in_flight;
         route.reads = uses.into_iter().fold(AttributeSet::default(), AttributeSet::with);
+        route.reads = route.reads.with(self.scope.without_keys(route.reads));
         route.required = route.reads.iter().filter(|index| !attributes[*index].optional).collect();
-    }
-
-    /// A route that an earlier one always wins against would silently never apply.
-    fn check_reachable(&self, routes: &[Route], entries: &[(&Node, &Node)]) {
-        let (mut certain, mut catch_all) = (Tree::default(), None);
-        for (index, route) in routes.iter().enumerate() {
-            let winner = |pattern: &Pattern| {
-                // No literal is `*`, so only a wildcard fits these stand-ins; and only `**` fits
-                // both with and without further segments.
-                let example = pattern.iter().map(|segment| match segment {
-                    Segment::Literal(text) => format!("/{text}"),
-                    Segment::Any(_) => "/*".into(),
-                    Segment::Rest => "/*".repeat(64),
-                });
-                let (example, mut found) = (example.collect::<String>(), None);
-                certain.visit(&Segments::new(example.as_bytes(), true)?, &mut |candidate| {
-                    found.get_or_insert(candidate.route);
-                });
-                found
-            };
-            let winners: Option<Vec<usize>> = route.patterns.iter().map(winner).collect();
-            if let Some(winner) = catch_all.or(winners.and_then(|winners| winners.first().copied()))
-            {
-                let winner = &routes[winner].name;
-                self.report.warn(
-                    entries[index].0.at,
-                    format!("never reached, since `{winner}` matches first; move it up"),
-                );
-            }
-            if route.when.is_none() {
-                let is_choice = |segment: &Segment| matches!(segment, Segment::Any(Some(index)) if self.scope.attributes[*index].table().is_some());
-                let always = route.patterns.iter().filter(|pattern| !pattern.iter().any(is_choice));
-                always.for_each(|pattern| certain.insert(pattern, (index, 0), true));
-                catch_all = catch_all.or(route.patterns.is_empty().then_some(index));
-            }
-        }
     }
 }

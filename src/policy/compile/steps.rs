@@ -64,11 +64,7 @@ impl Compiler<'_> {
             route.get("earn").map(|node| self.named(node, &cost)).unwrap_or_default()
         {
             let Some(limit) = self.limit(limits, name) else { continue };
-            if !matches!(limits[limit].kind, LimitKind::Allowance { .. } | LimitKind::Window { .. })
-            {
-                report.error(name.at, "only an allowance or a fixed window can be earned");
-            }
-            add(name.at, limit, self.number(amount, Stage::Charge).map(Arc::new).map(Action::Earn));
+            add(name.at, limit, self.earning(name, amount, &limits[limit]));
         }
         for key in ["release_all", "renew"] {
             let Some((node, holder)) =
@@ -102,6 +98,23 @@ impl Compiler<'_> {
         }
     }
 
+    fn earning(&self, name: &Node, node: &Node, limit: &Limit) -> Option<Action> {
+        if limit.kind.calendar().is_none() && !matches!(limit.kind, LimitKind::Allowance { .. }) {
+            return self
+                .report
+                .fail(name, "only an allowance, a fixed window or a balance can be earned");
+        }
+        let amount = match node.is_map() {
+            true => {
+                self.report.keys(node, &["amount", "id"]);
+                self.report.require(node, "amount", "100")?
+            }
+            false => node,
+        };
+        let id = node.get("id").and_then(|id| self.attribute(id));
+        Some(Action::Earn(self.number(amount, Stage::Charge)?.into(), id))
+    }
+
     fn draw(&self, node: &Node, limit: &Limit) -> Option<Action> {
         let cost = Node::plain("cost");
         let amount = match node.is_map() {
@@ -117,6 +130,8 @@ impl Compiler<'_> {
             (LimitKind::InFlight { .. }, _) => {
                 return self.report.fail(amount, "a request in flight counts 1");
             }
+            // Unless the file itself says otherwise, an outcome counts 1.
+            _ if limit.counts_outcomes() && amount.at == Position::default() => &one,
             _ => amount,
         };
         Some(Action::Charge(Arc::new(Draw {

@@ -79,12 +79,48 @@ fn each_mistake_has_its_place_and_a_hint() {
             "overrides:\n  key:\n    k: { tier.rate: many }".into(),
             "13:10: error: `tier.rate` must be a number",
         ),
+        (route("cost: 0"), "10:3: warning: nothing is ever charged to this limit"),
+        (route("release: [rate]"), "10:3: warning: nothing is ever charged to this limit"),
+        (limit("limit: unlimited, per: day"), "11:3: warning: this limit is unlimited for everyone"),
+        (
+            limit("limit: 900, per: minute }\n  c: { kind: sliding_window, limit: 100, per: hour"),
+            "11:3: warning: this limit can never be the one that refuses, since `c`",
+        ),
+        (
+            "routes:\n  a: { match: { tier: pro } }\n  b: { path: /x, match: { tier: pro }, when: depth > 1 }".into(),
+            "13:3: warning: never reached, since `a` matches first",
+        ),
+        (limit("limit: 1, per: day, timezone: Pacific"), "11:58: error: expected a time zone"),
+        (limit("limit: 1, per: day, by: network(key)"), "error: `network` takes an attribute of type ip"),
+        (limit("limit: 1, per: day, refusal: { status: 302 }"), "error: a refusal's status is 200, or"),
+        (route("cost: refusal.status"), "error: `refusal.status` is known only in `count_when`"),
+        ("reply:\n  headers:\n    A: ${limits.rat.used}".into(), "error: unknown limit `rat`; did you mean `rate`?"),
         ("---\ndomain: e".into(), "error: a second YAML document"),
     ] {
         let found = findings(&format!("{START}{addition}\n"));
         assert!(found.contains(expected), "{addition}\ngave: {found}");
     }
     assert_eq!(findings(START), "");
+}
+
+#[test]
+fn a_price_that_the_client_declares_gets_a_warning() {
+    for (from, cost, is_doubtful) in [
+        ("header x-weight", "1 + depth / 10", true),
+        ("query weight", "depth", true),
+        ("query units, acted_on: true", "depth", false),
+        ("query limit", "1 + depth / 10", false),
+        ("count query ids", "depth", false),
+        ("trusted_header x-weight", "depth", false),
+    ] {
+        let policy = START.replace("type: integer", &format!("type: integer, from: {from}"));
+        let found = findings(&format!("{policy}defaults: {{ cost: {cost} }}"));
+        assert_eq!(
+            found.contains("4:3: warning: clients state this"),
+            is_doubtful,
+            "{from}: {found}"
+        );
+    }
 }
 
 #[test]

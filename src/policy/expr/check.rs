@@ -66,7 +66,7 @@ impl<'c> Checker<'c> {
         }
     }
 
-    fn text(&mut self, syntax: &Syntax<'_>) -> Checked<Text> {
+    pub fn text(&mut self, syntax: &Syntax<'_>) -> Checked<Text> {
         match self.any(syntax)? {
             Typed::Text(text) => Ok(text),
             other => Err(mismatch(syntax, "text", &other)),
@@ -83,7 +83,32 @@ impl<'c> Checker<'c> {
             Form::Apply(name @ ("sum" | "any" | "all" | "count"), operands) => {
                 self.over_list(name, operands, syntax.span.clone())
             }
+            Form::Apply(name @ ("network" | "duration"), operands) => {
+                self.text_function(name, operands, syntax.span.start).map(Typed::Text)
+            }
             Form::Apply(name, operands) => self.apply(name, operands, syntax.span.start),
+        }
+    }
+
+    fn text_function(&mut self, name: &str, operands: &[Syntax<'_>], at: usize) -> Checked<Text> {
+        let length = |operand: &Syntax<'_>, most: i64| match operand.form {
+            Form::Number(bits) => {
+                bits.to_whole().filter(|bits| *bits <= most).map(|bits| bits as u8)
+            }
+            _ => None,
+        };
+        let lengths = match (name, operands) {
+            ("duration", [seconds]) => return Ok(Text::Duration(self.number(seconds)?.into())),
+            ("duration", _) => return Err((at, "`duration` takes a number of seconds".into())),
+            (_, [_]) => Some((32, 64)),
+            (_, [_, v4, v6]) => length(v4, 32).zip(length(v6, 128)),
+            _ => None,
+        };
+        match (lengths, operands.first().map(|first| self.any(first)).transpose()?) {
+            (Some(lengths), Some(Typed::Text(Text::Address(index)))) => {
+                Ok(Text::Network(index, lengths.into()))
+            }
+            _ => Err((at, "`network` takes an attribute of type ip, and perhaps the prefix lengths for IPv4 and IPv6".into())),
         }
     }
 
@@ -182,6 +207,7 @@ impl<'c> Checker<'c> {
             response: self.uses.response || uses.response,
             measures: self.uses.measures || uses.measures,
             answer: self.uses.answer || uses.answer,
+            refusal: self.uses.refusal || uses.refusal,
             weight: self.uses.weight + uses.weight,
         };
         Ok(typed)
@@ -247,7 +273,10 @@ impl<'c> Checker<'c> {
             _ => {
                 let hint = suggest(
                     name,
-                    ["ceil", "floor", "min", "max", "has", "sum", "any", "all", "count"],
+                    [
+                        "ceil", "floor", "min", "max", "has", "sum", "any", "all", "count",
+                        "network", "duration",
+                    ],
                 );
                 return Err((at, format!("unknown function `{name}`; {hint}")));
             }

@@ -1,13 +1,16 @@
 //! Evaluates expressions.
 
 use std::borrow::Cow;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
 
 use super::facts::{Answer, Facts};
 use super::numbers::{Figure, Node, Operator};
-use super::{Cond, Field, Num, Text, Typed};
+use super::{Cond, Field, Formula, Num, Text, Typed};
 use crate::limit::{SECOND, ceil_seconds};
-use crate::policy::Ratio;
-use crate::policy::value::attribute::Value;
+use crate::policy::value::attribute::{AttributeSet, Value};
+use crate::policy::{Ratio, pattern};
 
 /// Why an expression has no value.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -17,6 +20,15 @@ pub enum Fault {
     Unknown,
     /// Overflow, division by zero, or an amount below zero.
     Arithmetic,
+    /// The same, in a formula that reads these attributes.
+    OutOfRange(AttributeSet),
+}
+
+impl<T> Formula<T> {
+    /// Says which attributes are behind a fault in this formula's arithmetic.
+    pub fn blame(&self, fault: Fault) -> Fault {
+        if fault == Fault::Arithmetic { Fault::OutOfRange(self.uses.attributes) } else { fault }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -111,8 +123,8 @@ impl Node {
                 _ if env.has_estimates => estimate.eval(env),
                 _ => Err(Fault::Unknown),
             },
-            Self::Figure(figure) => {
-                env.answer.and_then(|answer| figure.of(answer)).ok_or(Fault::Unknown)
+            Self::Figure(figure, limit) => {
+                env.answer.and_then(|answer| figure.of(answer, *limit)).ok_or(Fault::Unknown)
             }
             Self::Ceil(inner) => inner.eval(env).map(Ratio::ceil),
             Self::Floor(inner) => inner.eval(env).map(Ratio::floor),
@@ -133,19 +145,25 @@ impl Node {
 }
 
 impl Figure {
-    fn of(self, answer: &Answer<'_>) -> Option<Ratio> {
+    fn of(self, answer: &Answer<'_>, named: Option<usize>) -> Option<Ratio> {
+        let limit = answer.limit(named);
         let seconds = |millis| ceil_seconds(millis).into();
         Some(match self {
-            Self::Size => Ratio::from_micros(answer.limit?.size),
-            Self::Capacity => Ratio::from_micros(answer.limit?.capacity),
-            Self::Used => Ratio::from_micros(answer.limit?.used),
-            Self::Remaining => Ratio::from_micros(answer.limit?.remaining),
-            Self::ResetIn => seconds(answer.limit?.reset? - answer.now),
-            Self::ResetAt => seconds(answer.limit?.reset?),
-            Self::NextIn => seconds(answer.limit?.next? - answer.now),
-            Self::Window => seconds(answer.limit?.window?),
+            Self::Size => Ratio::from_micros(limit?.size),
+            Self::Capacity => Ratio::from_micros(limit?.capacity),
+            Self::Used => Ratio::from_micros(limit?.used),
+            Self::Remaining => Ratio::from_micros(limit?.remaining),
+            Self::ResetIn => seconds(limit?.reset? - answer.now),
+            Self::ResetAt => seconds(limit?.reset?),
+            Self::NextIn => seconds(limit?.next? - answer.now),
+            Self::Window => seconds(limit?.window?),
             Self::Status => i64::from(answer.status).into(),
-            Self::RetryAfter => answer.retry_after.into(),
+            Self::RetryAfter => seconds(answer.retry_after),
+            Self::RetryAfterMs => answer.retry_after.into(),
+            Self::ResetInMs => (limit?.reset? - answer.now).max(0).into(),
+            Self::ResetAtMs => limit?.reset?.into(),
+            Self::NextInMs => (limit?.next? - answer.now).max(0).into(),
+            Self::Overage => Ratio::from_micros(limit?.overage),
             Self::Refusals => answer.refusals.into(),
             Self::RateLimited => answer.rate_limited.into(),
         })
@@ -192,7 +210,7 @@ impl Text {
     pub fn eval<'e>(&'e self, env: Env<'e>) -> Result<Cow<'e, [u8]>, Fault> {
         let borrowed =
             |text: Option<&'e str>| text.map(|text| text.as_bytes().into()).ok_or(Fault::Unknown);
-        let limit = env.answer.and_then(|answer| answer.limit);
+        let limit = |named: &Option<usize>| env.answer?.limit(*named);
         match self {
             Self::Constant(text) => borrowed(Some(text)),
             Self::Field(field) => match env.field(field) {
@@ -204,9 +222,25 @@ impl Text {
                 Value::Ip(address) => Ok(address.to_string().into_bytes().into()),
                 _ => Err(Fault::Missing(*attribute)),
             },
-            Self::LimitName => borrowed(limit.map(|limit| &*limit.name)),
-            Self::ResetTime => {
-                let reset = limit.and_then(|limit| limit.reset).ok_or(Fault::Unknown)?;
+            Self::Network(attribute, lengths) => match env.value(*attribute) {
+                Value::Ip(address) => Ok(network(*address, *lengths).into_bytes().into()),
+                _ => Err(Fault::Missing(*attribute)),
+            },
+            Self::Duration(seconds) => {
+                let time = seconds.eval(env)?.times(SECOND.into());
+                let time = time.and_then(|time| time.ceil().to_whole()).ok_or(Fault::Arithmetic)?;
+                Ok(super::duration::write(time).into_bytes().into())
+            }
+            Self::RouteName => borrowed(env.facts.route.map(|(name, _)| name)),
+            Self::RoutePattern => match env.facts.route {
+                Some((_, Some(own))) => {
+                    Ok(pattern::spell(own, env.facts.attributes).into_bytes().into())
+                }
+                other => borrowed(other.map(|(name, _)| name)),
+            },
+            Self::LimitName(named) => borrowed(limit(named).map(|limit| &*limit.name)),
+            Self::ResetTime(named) => {
+                let reset = limit(named).and_then(|limit| limit.reset).ok_or(Fault::Unknown)?;
                 Ok(crate::clock::rfc3339(ceil_seconds(reset) * SECOND).into_bytes().into())
             }
             Self::Code => borrowed(env.answer.map(|answer| answer.code)),
@@ -214,6 +248,13 @@ impl Text {
             Self::If(parts) => if parts.0.eval(env)? { &parts.1 } else { &parts.2 }.eval(env),
         }
     }
+}
+
+/// A network of one address is written as that address.
+fn network(address: IpAddr, [v4, v6]: [u8; 2]) -> String {
+    let network = IpNet::new(address, if address.is_ipv4() { v4 } else { v6 }).ok();
+    let network = network.filter(|network| network.prefix_len() < network.max_prefix_len());
+    network.map_or_else(|| address.to_string(), |network| network.trunc().to_string())
 }
 
 impl Typed {

@@ -1,6 +1,7 @@
 //! Everything that an expression can read.
 
 use crate::limit::{Micros, Millis};
+use crate::policy::pattern::Pattern;
 use crate::policy::value::attribute::{Assignment, Attribute, AttributeSet, Value};
 use crate::policy::{Name, Ratio};
 
@@ -12,6 +13,9 @@ pub struct Facts<'a> {
     /// Overridden table cells; the last one for a cell wins.
     pub cells: Vec<Assignment>,
     pub hits: i64,
+    /// The route's name and the pattern that matched, if it has one.
+    pub route: Option<(&'a str, Option<&'a Pattern>)>,
+    pub attributes: &'a [Attribute],
     /// When the request was decided.
     pub now: Millis,
     pub cost: Ratio,
@@ -24,6 +28,7 @@ impl<'a> Facts<'a> {
     pub fn new(attributes: &'a [Attribute]) -> Self {
         Self {
             values: attributes.iter().map(|own| own.default.borrowed()).collect(),
+            attributes,
             ..Self::default()
         }
     }
@@ -58,13 +63,23 @@ impl<'a> Facts<'a> {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Answer<'a> {
     pub now: Millis,
+    /// The one that `limit.` means, and all that can be named.
     pub limit: Option<&'a LimitStatus>,
+    pub limits: &'a [LimitStatus],
     pub status: u16,
     pub code: &'a str,
     pub message: &'a str,
-    pub retry_after: i64,
+    pub retry_after: Millis,
     pub refusals: i64,
     pub rate_limited: i64,
+}
+
+impl<'a> Answer<'a> {
+    /// The limit at a position in the policy, or else the usual one.
+    pub fn limit(&self, position: Option<usize>) -> Option<&'a LimitStatus> {
+        let Some(position) = position else { return self.limit };
+        self.limits.iter().find(|limit| limit.position == position && !limit.shadow)
+    }
 }
 
 /// One limit as a caller sees it. A limit that counts whole units shows whole numbers: use is
@@ -80,6 +95,10 @@ pub struct LimitStatus {
     pub capacity: Micros,
     pub used: Micros,
     pub remaining: Micros,
+    /// Of a balance: what this period has drawn beyond its capacity.
+    pub overage: Micros,
+    /// It is a ban that is in force, until `reset`.
+    pub is_banned: bool,
     /// When the use is back at zero; `None` if time alone does not bring it there.
     pub reset: Option<Millis>,
     /// When the oldest request in a sliding window stops counting; otherwise as `reset`.

@@ -1,6 +1,7 @@
 //! Expressions with their types checked, and every name resolved to a position.
 
 mod check;
+mod duration;
 mod eval;
 pub mod facts;
 mod names;
@@ -48,6 +49,8 @@ pub struct Uses {
     pub response: bool,
     pub measures: bool,
     pub answer: bool,
+    /// Weir's own refusal, which is one part of the answer.
+    pub refusal: bool,
     /// Nodes evaluated at most, counting a `let` each time it is used.
     pub weight: usize,
 }
@@ -98,8 +101,15 @@ pub enum Text {
     Field(Field),
     Row(usize, Arc<Table>),
     Address(usize),
-    LimitName,
-    ResetTime,
+    /// An address's network, with the prefix lengths for IPv4 and IPv6.
+    Network(usize, [u8; 2]),
+    /// Seconds, as `6m0s`.
+    Duration(Arc<Num>),
+    RouteName,
+    RoutePattern,
+    /// These two have the position of a limit that is named.
+    LimitName(Option<usize>),
+    ResetTime(Option<usize>),
     Code,
     Message,
     If(Arc<(Cond, Text, Text)>),

@@ -1,5 +1,7 @@
 //! What each name in an expression means, and where it may be used.
 
+use hashbrown::HashMap;
+
 use super::numbers::{Figure, Node};
 use super::{Cond, Field, Formula, Num, Text, Typed, Uses};
 use crate::policy::value::attribute::{self, Attribute, AttributeSet, Kind, Value};
@@ -10,26 +12,48 @@ use crate::text::suggest;
 /// Names that no attribute or `let` can take.
 pub const RESERVED: [&str; 6] = ["hits", "cost", "true", "false", "unlimited", "in"];
 
-const ANSWER_NUMBERS: [(&str, Figure); 12] = [
-    ("limit.size", Figure::Size),
-    ("limit.capacity", Figure::Capacity),
-    ("limit.used", Figure::Used),
-    ("limit.remaining", Figure::Remaining),
-    ("limit.reset_in", Figure::ResetIn),
-    ("limit.reset_at", Figure::ResetAt),
-    ("limit.next_in", Figure::NextIn),
-    ("limit.window", Figure::Window),
+/// After `limit.` or `limits.NAME.`, where `name` and `reset_time` can stand too.
+const LIMIT_FIGURES: [(&str, Figure); 12] = [
+    ("size", Figure::Size),
+    ("capacity", Figure::Capacity),
+    ("used", Figure::Used),
+    ("remaining", Figure::Remaining),
+    ("overage", Figure::Overage),
+    ("reset_in", Figure::ResetIn),
+    ("reset_in_ms", Figure::ResetInMs),
+    ("reset_at", Figure::ResetAt),
+    ("reset_at_ms", Figure::ResetAtMs),
+    ("next_in", Figure::NextIn),
+    ("next_in_ms", Figure::NextInMs),
+    ("window", Figure::Window),
+];
+
+const ANSWER_NUMBERS: [(&str, Figure); 5] = [
     ("refusal.status", Figure::Status),
     ("refusal.retry_after", Figure::RetryAfter),
+    ("refusal.retry_after_ms", Figure::RetryAfterMs),
     ("usage.refusals", Figure::Refusals),
     ("usage.rate_limited", Figure::RateLimited),
 ];
-const ANSWER_TEXTS: [(&str, Text); 4] = [
-    ("limit.name", Text::LimitName),
-    ("limit.reset_time", Text::ResetTime),
-    ("refusal.code", Text::Code),
-    ("refusal.message", Text::Message),
-];
+
+const ANSWER_TEXTS: [(&str, Text); 2] =
+    [("refusal.code", Text::Code), ("refusal.message", Text::Message)];
+
+/// `limit` is a position in the policy, or `None` for the usual one.
+fn of_limit(limit: Option<usize>, field: &str) -> Result<(Typed, Uses), String> {
+    let typed = match (field, LIMIT_FIGURES.iter().find(|(known, _)| *known == field)) {
+        (_, Some((_, figure))) => {
+            Typed::Number(Num::leaf(Node::Figure(*figure, limit), true, None))
+        }
+        ("name", _) => Typed::Text(Text::LimitName(limit)),
+        ("reset_time", _) => Typed::Text(Text::ResetTime(limit)),
+        _ => {
+            let known = LIMIT_FIGURES.iter().map(|(name, _)| *name).chain(["name", "reset_time"]);
+            return Err(format!("a limit has no `{field}`; {}", suggest(field, known)));
+        }
+    };
+    Ok((typed, Uses { answer: true, ..Uses::default() }))
+}
 
 /// When an expression is evaluated, which decides what it can read.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -39,6 +63,8 @@ pub enum Stage {
     Cost,
     /// The cost is known too.
     Charge,
+    /// As for a charge, or else Weir has refused the request.
+    Outcome,
     /// The cost and the limits are known.
     Reply,
     /// A `let` is judged where it is used.
@@ -54,6 +80,9 @@ impl Stage {
             }
             Self::Request if uses.response => {
                 Some("comes with the response, so only a price or a refund can use it")
+            }
+            _ if uses.refusal && !matches!(self, Self::Reply | Self::Outcome) => {
+                Some("is known only in `count_when`, headers, messages and bodies")
             }
             _ if uses.answer && self != Self::Reply => {
                 Some("is known only in headers, messages and bodies")
@@ -75,6 +104,10 @@ pub struct Measure {
 pub struct Scope {
     pub attributes: Vec<Attribute>,
     pub measures: Vec<Measure>,
+    /// The limits' positions.
+    pub limits: HashMap<Name, usize>,
+    /// The attributes that stand for [computed keys](Attribute::is_key).
+    pub keys: AttributeSet,
     pub lets: Vec<(Name, Formula<Typed>)>,
     /// For each attribute, its default if that is an expression. It reads only earlier attributes.
     pub defaults: Vec<Option<Formula<Typed>>>,
@@ -91,6 +124,9 @@ impl Scope {
         if attribute.sources.iter().any(Source::needs_body) {
             self.from_body.insert(self.attributes.len());
         }
+        if attribute.is_key {
+            self.keys.insert(self.attributes.len());
+        }
         self.attributes.push(attribute);
         self.defaults.push(default);
     }
@@ -105,6 +141,20 @@ impl Scope {
             }
         }
         wanted
+    }
+
+    /// `wanted`, with each computed key replaced by the attributes that it reads.
+    pub fn without_keys(&self, wanted: AttributeSet) -> AttributeSet {
+        let keys =
+            wanted.shared_with(self.keys).iter().filter_map(|key| self.defaults[key].as_ref());
+        keys.fold(wanted.without(self.keys), |all, key| all.with(key.uses.attributes))
+    }
+
+    /// `path` is what follows `limits.`.
+    fn named_limit(&self, path: &str) -> Result<(Typed, Uses), String> {
+        let (name, field) = path.rsplit_once('.').ok_or("write `limits.NAME.remaining`")?;
+        let unknown = || format!("unknown limit `{name}`; {}", suggest(name, self.limits.keys()));
+        of_limit(Some(*self.limits.get(name).ok_or_else(unknown)?), field)
     }
 
     pub(super) fn resolve(&self, name: &str) -> Result<(Typed, Uses), String> {
@@ -133,21 +183,30 @@ impl Scope {
         let number = ANSWER_NUMBERS
             .into_iter()
             .find(|(known, _)| *known == name)
-            .map(|(_, found)| Typed::Number(Num::leaf(Node::Figure(found), true, None)));
+            .map(|(_, found)| Typed::Number(Num::leaf(Node::Figure(found, None), true, None)));
         let text = ANSWER_TEXTS
             .into_iter()
             .find(|(known, _)| *known == name)
             .map(|(_, found)| Typed::Text(found));
         if let Some(typed) = number.or(text) {
-            return Ok((typed, Uses { answer: true, ..none }));
+            let refusal = matches!(name, "refusal.status" | "refusal.code");
+            return Ok((typed, Uses { answer: !refusal, refusal, ..none }));
         }
         let (owner, field) = name.split_once('.').map_or((name, None), |(a, b)| (a, Some(b)));
-        match (attribute::find(&self.attributes, owner), owner, field) {
-            (Ok(index), ..) => {
+        let declared = self.attributes.iter().position(|own| own.name == owner && !own.is_key);
+        match (declared, owner, field) {
+            (_, "limit", Some(field)) if declared.is_none() || of_limit(None, field).is_ok() => {
+                of_limit(None, field)
+            }
+            (Some(index), ..) => {
                 let uses = Uses { attributes: [index].into_iter().collect(), ..none };
                 Ok((self.attribute(index, field)?, uses))
             }
-            // Not reserved, so a policy may have an attribute of this name.
+            // Not reserved, so a policy may have attributes of these names.
+            (_, "limits", Some(path)) => self.named_limit(path),
+            (_, "route", None | Some("name")) => constant(Typed::Text(Text::RouteName)),
+            (_, "route", Some("pattern")) => constant(Typed::Text(Text::RoutePattern)),
+            (_, "route", Some(_)) => Err("write `route.name` or `route.pattern`".into()),
             (_, "now", None) => constant(Typed::Number(Num::leaf(Node::Now, true, None))),
             (_, "response", Some("status")) => {
                 let estimate = Num::constant(200.into());
@@ -156,7 +215,7 @@ impl Scope {
             (_, "response", Some(_)) => {
                 Err("only `response.status` is built in; a measure goes by its own name".into())
             }
-            (_, "limit" | "refusal" | "usage", Some(_)) => Err(format!(
+            (_, "refusal" | "usage", Some(_)) => Err(format!(
                 "unknown name `{name}`; {}",
                 suggest(
                     name,
@@ -172,7 +231,7 @@ impl Scope {
                 let known = declared
                     .chain(measures)
                     .chain(self.lets.iter().map(|(name, _)| &**name))
-                    .chain(["hits", "cost", "now"]);
+                    .chain(["hits", "cost", "now", "route"]);
                 let is_row = |a: &Attribute| {
                     a.table().is_some_and(|table| table.row(name.as_bytes()).is_some())
                 };
@@ -200,7 +259,7 @@ impl Scope {
         Ok(match &attribute.kind {
             Kind::Number { whole, .. } => Typed::Number(Num::attribute(index, *whole)),
             Kind::Boolean => Typed::Boolean(Cond::Field(field)),
-            Kind::String | Kind::Path => Typed::Text(Text::Field(field)),
+            Kind::String | Kind::Path | Kind::TimeZone => Typed::Text(Text::Field(field)),
             Kind::Ip => Typed::Text(Text::Address(index)),
             Kind::Choice(table) => Typed::Text(Text::Row(index, table.clone())),
         })

@@ -25,7 +25,8 @@ pub(super) enum Node {
     Sum(usize, Arc<Node>),
     /// A position in the response, and the estimate that stands for it until that is known.
     Measure(usize, Arc<Node>),
-    Figure(Figure),
+    /// With the position of a limit that is named.
+    Figure(Figure, Option<usize>),
     Ceil(Arc<Node>),
     Floor(Arc<Node>),
     Apply(Operator, Arc<[Node; 2]>),
@@ -42,8 +43,13 @@ pub enum Figure {
     ResetIn,
     ResetAt,
     NextIn,
+    ResetInMs,
+    ResetAtMs,
+    NextInMs,
     Window,
+    Overage,
     Status,
+    RetryAfterMs,
     RetryAfter,
     Refusals,
     RateLimited,
@@ -115,7 +121,7 @@ impl Num {
         Self::leaf(Node::Floor(self.node.into()), true, self.largest)
     }
 
-    pub(super) fn choose(condition: Cond, then: Self, otherwise: Self) -> Self {
+    pub fn choose(condition: Cond, then: Self, otherwise: Self) -> Self {
         Self {
             whole: then.both_whole(&otherwise),
             largest: then.largest.max(otherwise.largest),
@@ -146,6 +152,22 @@ impl Num {
 
     pub fn is_whole(&self, cost_is_whole: bool) -> bool {
         self.whole[usize::from(cost_is_whole)]
+    }
+
+    /// Whether `test` holds for the constant that this is, or for each cell of its column.
+    pub fn is_always(&self, test: impl Fn(Ratio) -> bool) -> bool {
+        match &self.node {
+            Node::Constant(number) => test(*number),
+            Node::Field(Field::Cell { cells, .. }) => {
+                cells.iter().all(|cell| cell.number().is_some_and(&test))
+            }
+            _ => false,
+        }
+    }
+
+    /// The attribute that this is, with nothing done to it.
+    pub fn as_attribute(&self) -> Option<usize> {
+        if let Node::Field(Field::Attribute(index)) = self.node { Some(index) } else { None }
     }
 
     pub fn is_constant(&self) -> bool {

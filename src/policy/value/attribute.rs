@@ -11,7 +11,7 @@ use super::notation::Notation;
 use super::source::Source;
 use super::{list, path};
 use crate::digest::Digest;
-use crate::limit::LARGEST_LIMIT;
+use crate::limit::{LARGEST_LIMIT, time_zone};
 use crate::policy::{Name, NameMap, Ratio};
 use crate::text::{parse_flag, suggest};
 
@@ -77,6 +77,8 @@ pub struct Attribute {
     pub secret: bool,
     /// A value that has no override is refused.
     pub known_only: bool,
+    /// Not declared: it stands for an expression that a limit is kept `by`, and is named after it.
+    pub is_key: bool,
     /// All that have a value must agree.
     pub sources: Vec<Source>,
     /// Set if it is a list of values of its kind: how many there may be.
@@ -94,6 +96,7 @@ pub enum Kind {
     Boolean,
     Ip,
     Path,
+    TimeZone,
     Choice(Arc<Table>),
 }
 
@@ -230,6 +233,7 @@ impl Attribute {
                 (is_exact && (*min..=*max).contains(&number)).then_some(Value::Number(number))?
             }
             Kind::Boolean => Value::Boolean(parse_flag(trimmed()?)?),
+            Kind::TimeZone => Value::Text(time_zone(raw)?.iana_name()?.as_bytes().to_vec().into()),
             Kind::Ip => Value::Ip(trimmed()?.parse::<IpAddr>().ok()?.to_canonical()),
             Kind::Choice(table) => Value::Row(table.row(raw).or(table.otherwise)?),
         })
@@ -287,6 +291,7 @@ impl Attribute {
             }
             Kind::Boolean => "true or false".into(),
             Kind::Ip => "an IP address".into(),
+            Kind::TimeZone => "a time zone such as America/Los_Angeles".into(),
             Kind::Choice(table) if table.otherwise.is_some() => "a name".into(),
             Kind::Choice(table) if table.rows.len() > 20 => "one of the listed values".into(),
             Kind::Choice(table) => format!("one of: {}", table.rows.join(", ")),
@@ -346,6 +351,9 @@ impl Assignment {
     pub fn target(attributes: &[Attribute], name: &str) -> Result<(usize, Option<usize>), String> {
         let (owner, column) = name.split_once('.').map_or((name, None), |(a, b)| (a, Some(b)));
         let index = find(attributes, owner)?;
+        if attributes[index].is_key {
+            return Err(format!("`{owner}` is worked out, so an override cannot set it"));
+        }
         if attributes[index].secret {
             return Err(format!("`{owner}` is secret, so an override cannot set it"));
         }

@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use tonic::{Request, Response, Status};
 
+use crate::engine::Grant;
+use crate::limit::SECOND;
 use crate::proto::v1;
 use crate::server::messages::v1::{Answer, limit_message, subject_of};
 use crate::server::shared::{Shared, run_blocking};
@@ -51,12 +53,14 @@ impl v1::admin_server::Admin for AdminApi {
 
     async fn grant(&self, call: Request<v1::GrantRequest>) -> Answer<v1::LimitStatus> {
         let request = self.authorized(call)?;
-        let limit = self
-            .0
-            .engine
-            .grant(&subject_of(&request.subject)?, &request.limit, &request.amount)
-            .await?;
-        Ok(Response::new(limit_message(&limit)))
+        let lasts = match request.lasts_seconds {
+            Some(..=0) => return Err(Status::invalid_argument("a top-up lasts at least a second")),
+            seconds => seconds.map(|seconds| seconds.saturating_mul(SECOND)),
+        };
+        let grant =
+            Grant { limit: &request.limit, amount: &request.amount, id: &request.id, lasts };
+        let (limit, repeated) = self.0.engine.grant(&subject_of(&request.subject)?, &grant).await?;
+        Ok(Response::new(v1::LimitStatus { repeated, ..limit_message(&limit) }))
     }
 
     async fn reset_counter(

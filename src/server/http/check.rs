@@ -63,6 +63,10 @@ async fn decide(engine: &Engine, domain: &str, headers: &HeaderMap, is_trusted: 
 }
 
 fn respond(mut decision: Decision, is_wrapped: bool) -> Response {
+    // These proxies take a 200 for leave to go on.
+    if !decision.is_allowed() && decision.status == 200 {
+        decision.status = 429;
+    }
     let mut status = StatusCode::from_u16(decision.status).unwrap_or(StatusCode::FORBIDDEN);
     if decision.is_allowed() {
         status = StatusCode::OK;

@@ -11,7 +11,7 @@ use super::wire::{
     read_pair,
 };
 use crate::engine::{Body, Decision, Http, Request};
-use crate::limit::decimal;
+use crate::limit::{ceil_seconds, decimal};
 use crate::telemetry::Ruling;
 
 const LARGEST_BATCH: usize = 4096;
@@ -120,7 +120,7 @@ pub fn encode_decision(decision: &Decision, with_limits: bool, out: &mut Vec<u8>
         (12, &decision.confirmation_token),
     ];
     texts.into_iter().for_each(|(field, text)| put_bytes(out, field, text.as_bytes()));
-    if let Some(seconds) = decision.retry_after {
+    if let Some(seconds) = decision.retry_after.map(ceil_seconds) {
         put_varint(out, 8, seconds as u64);
     }
     put_number(out, 15, decision.is_retry.into());

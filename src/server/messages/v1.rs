@@ -50,6 +50,9 @@ pub fn limit_message(limit: &LimitStatus) -> v1::LimitStatus {
         window_seconds: limit.window.map_or(0, ceil_seconds),
         exceeded: limit.exceeded,
         shadow: limit.shadow,
+        overage: if limit.overage == 0 { String::new() } else { decimal(limit.overage) },
+        banned: limit.is_banned,
+        repeated: false,
     }
 }
 

@@ -245,6 +245,7 @@ fn read(charge: &mut Charge, state: &State, now: Millis) {
 }
 
 fn land(charge: &mut Charge, state: &mut State, now: Millis) {
+    charge.outcome.overage = charge.rule.overage_change(state, now, charge.op);
     charge.outcome.stamp = charge.rule.apply(state, now, charge.op);
     read(charge, state, now);
 }

@@ -71,8 +71,8 @@ impl Entry {
     fn absorb(&mut self, later: &Self) -> bool {
         let is_alike = |(own, other): (&Charge, &Charge)| {
             let is_timely = match own.rule {
-                Rule::Window(_) | Rule::Allowance(_) => true,
-                Rule::Bucket(_) | Rule::Sliding(_) => later.at - self.at < SECOND,
+                Rule::Window(_) | Rule::Allowance(_) | Rule::Balance(_) => true,
+                Rule::Bucket(_) | Rule::Sliding(_) | Rule::Ban(_) => later.at - self.at < SECOND,
                 Rule::Hold(_) | Rule::Once(_) => false,
             };
             let is_plain = |charge: &Charge| matches!(charge.op, Op::Read | Op::Take { .. });

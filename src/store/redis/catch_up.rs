@@ -36,6 +36,7 @@ struct Held {
 
 fn is_ordered(charge: &Charge) -> bool {
     matches!(charge.rule, Rule::Once(_))
+        || matches!((charge.rule, charge.op), (Rule::Balance(_), Op::Refund { .. }))
         || !matches!(charge.op, Op::Read | Op::Take { .. } | Op::Refund { .. })
 }
 

@@ -1,4 +1,4 @@
-//! Packs batches of charges for `limits.lua`, and unpacks its answer.
+//! Packs batches of charges for the script in `lua/`, and unpacks its answer.
 
 use std::sync::LazyLock;
 
@@ -10,7 +10,12 @@ use crate::limit::{
 };
 use crate::store::{Charge, Key, Outcome};
 
-const SOURCE: &str = include_str!("limits.lua");
+const SOURCE: &str = concat!(
+    include_str!("lua/terms.lua"),
+    include_str!("lua/limits.lua"),
+    include_str!("lua/balance.lua"),
+    include_str!("lua/apply.lua"),
+);
 static HASH: LazyLock<String> = LazyLock::new(|| redis::Script::new(SOURCE).get_hash().into());
 
 /// The largest whole number that Lua holds exactly, which the script takes for unlimited.
@@ -125,6 +130,10 @@ fn pack_charge(charge: &Charge, out: &mut Vec<u8>) {
         ),
         Rule::Hold(rule) => (5, [rule.limit, rule.lapse, rule.distinct.into(), 0, 0]),
         Rule::Once(rule) => (6, [rule.until, 0, 0, 0, 0]),
+        Rule::Balance(rule) => {
+            (7, [rule.limit, rule.end, rule.length, rule.rollover, rule.overage])
+        }
+        Rule::Ban(rule) => (8, [rule.limit, rule.window, rule.memory, 0, 0]),
     };
     let (op, amounts) = match charge.op {
         Op::Read => (0, [0, 0]),
@@ -146,18 +155,21 @@ fn pack_charge(charge: &Charge, out: &mut Vec<u8>) {
         let is_kept = is_coarse && number != UNLIMITED;
         out.extend((if is_kept { number } else { number.min(TOP) } as f64).to_le_bytes());
     }
-    if let Rule::Hold(rule) = &charge.rule {
-        out.extend([rule.member, rule.holder].as_flattened());
+    match &charge.rule {
+        Rule::Hold(rule) => out.extend([rule.member, rule.holder].as_flattened()),
+        Rule::Balance(rule) => out.extend((rule.top_up_until as f64).to_le_bytes()),
+        Rule::Ban(rule) => out.extend(rule.ladder.map(u32::to_le_bytes).as_flattened()),
+        _ => {}
     }
 }
 
 /// Takes the answer to one batch off the front of `reply`. `None` if it did not run.
 pub fn unpack(reply: &mut &[u8], batch: &Batch) -> Option<Ran> {
     let admitted = *reply.split_off_first().filter(|status| **status <= 1)? == 1;
-    let (numbers, _) = reply.split_off(..7 * 8 * batch.charges.len())?.as_chunks::<8>();
-    let outcome = |fields: &[[u8; 8]; 7]| {
-        let [verdict, used, capacity, reset, next, stamp, unit] =
-            fields.map(|bytes| f64::from_le_bytes(bytes) as i64);
+    let outcome = |charge: &Charge| {
+        let [verdict, used, capacity, reset, next, stamp, unit] = take_numbers(reply)?;
+        let [overage, change] =
+            if matches!(charge.rule, Rule::Balance(_)) { take_numbers(reply)? } else { [0; 2] };
         let verdict = match verdict {
             0 => Verdict::Fits,
             -1 => Verdict::Full,
@@ -168,7 +180,13 @@ pub fn unpack(reply: &mut &[u8], batch: &Batch) -> Option<Ran> {
             amount.saturating_mul(UNIT / unit.max(1)).min(UNLIMITED - 1)
         };
         let capacity = if capacity == TOP { UNLIMITED } else { micros(capacity) };
-        Outcome { verdict, reading: Reading { used: micros(used), capacity, reset, next }, stamp }
+        let reading = Reading { used: micros(used), capacity, reset, next, overage };
+        Some(Outcome { verdict, reading, stamp, overage: change })
     };
-    Some(Ran { admitted, outcomes: numbers.as_chunks().0.iter().map(outcome).collect() })
+    Some(Ran { admitted, outcomes: batch.charges.iter().map(outcome).collect::<Option<_>>()? })
+}
+
+fn take_numbers<const N: usize>(reply: &mut &[u8]) -> Option<[i64; N]> {
+    let (numbers, _) = reply.split_off(..8 * N)?.as_chunks::<8>();
+    Some(std::array::from_fn(|index| f64::from_le_bytes(numbers[index]) as i64))
 }

@@ -1,33 +1,3 @@
--- Applies batches of charges in order, each all or none. Mirrors the machines in src/limit; a
--- differential test holds the two together. Every number is a whole number below 2^53, so all are
--- exact: amounts are millionths, or whole units in a `coarse` state, which is one too large for that.
---
--- KEYS: each counter once, then the caller's journal. ARGV: the batches, and their charges' terms,
--- as packed by script.rs.
--- A counter holds a MessagePack array: its expiry, then the fields named below; and after the array
--- a `true` if it is coarse. The journal holds the number of the caller's latest call, and its reply.
-local TOP = 9007199254740991 -- unlimited, and never
-local MILLION, LARGEST_FINE = 1000000, 9e15
-local READ, TAKE, REFUND, RELEASE, GRANT, RELEASE_ALL, RESET = 0, 1, 2, 3, 4, 5, 7
-local FITS, FULL, TOO_LARGE = 0, -1, -2 -- a verdict above zero is a wait
-local ENFORCE, FORCE = 0, 2
-local DRY_RUN, PROBE, REPLAY = 1, 2, 3
-local BUCKET, WINDOW, SLIDING, ALLOWANCE, HOLD = 1, 2, 3, 4, 5
-local WHOLE, LARGE = 1, 2
-local GRACE = 10000 -- keys outlive their state, for replicas whose clocks lag
-local TOLERANCE = 60000 -- state from further in the future was written by a clock that had jumped
-local min, max, fmod, floor, ceil = math.min, math.max, math.fmod, math.floor, math.ceil
-local read_fields, write_fields, packed = struct.unpack, struct.pack, ARGV[1]
-
--- The charge in hand. For a refund `need` is the stamp; a to e are the fields of its rule.
-local now, unit, mode, op, amount, need, a, b, c, d, e, who
-
-local function raised(size, more)
-  if size == TOP then return TOP end
-  size = size + more
-  return size < TOP and size or TOP - 1
-end
-
 -- Each builder returns check, apply, read and perhaps rewind, all of a state. Only the kinds in
 -- the call are built.
 
@@ -242,7 +212,7 @@ end
 local function hold()
   local MOST_HOLDINGS = 10000
   local function survey(s)
-    local member, holder = who:sub(1, 16), who:sub(17)
+    local member, holder = more:sub(1, 16), more:sub(17)
     local used, count, members, own = 0, 0, {}, nil
     for i = 2, #s do
       local h = s[i]
@@ -262,12 +232,12 @@ local function hold()
     return fits and (count < MOST_HOLDINGS or own) and FITS or FULL
   end, function(s)
     local _, count, _, own = survey(s)
-    local holder, renewed = who:sub(17), min(now + b, TOP)
+    local holder, renewed = more:sub(17), min(now + b, TOP)
     s[1] = 0
     if op == TAKE and own then
       own[3] = min(own[3] + amount, TOP)
     elseif op == TAKE and count < MOST_HOLDINGS then
-      s[#s + 1] = {who:sub(1, 16), holder, amount, renewed}
+      s[#s + 1] = {more:sub(1, 16), holder, amount, renewed}
     elseif own and (op == REFUND or op == RELEASE) then
       own[3] = own[3] - amount
     end
@@ -297,145 +267,27 @@ local function once()
   end
 end
 
--- Millionths as whole units. Past 2^53 they arrive rounded, but by far less than a unit.
-local function units(millionths, round)
-  if millionths == TOP then return TOP end
-  return millionths > TOP and floor(millionths / MILLION + 0.5) or round(millionths / MILLION)
-end
-
-local function coarsen_state(kind, s)
-  if not s[1] then return end
-  if kind == HOLD then
-    for i = 2, #s do s[i][3] = ceil(s[i][3] / MILLION) end
-  elseif kind == SLIDING then
-    s[2] = 0
-    for i = 4, #s, 2 do
-      s[i] = ceil(s[i] / MILLION)
-      s[2] = s[2] + s[i]
+-- Rule: limit, window, memory, and the ladder. State: until, the strikes' own state, bans, remembered until.
+local function ban()
+  local _, count, read_strikes = sliding()
+  local function strikes(s) return s[3] and (s[3][1] or 0) > now and s[3] or {} end
+  return function(s)
+    return max((s[2] or 0) - now, FITS)
+  end, function(s)
+    if (s[2] or 0) > now then return end
+    s[2], s[3], s[4], s[5] = s[2] or 0, strikes(s), s[4] or 0, s[5] or 0
+    local stamp = count(s[3])
+    if op == TAKE and amount > 0 and read_strikes(s[3]) >= a then
+      local bans = s[5] > now and s[4] or 0
+      local ends = now + 1000 * read_fields('<I4', more, 1 + 4 * bans)
+      s[2], s[3], s[4], s[5] = ends, {0}, min(bans + 1, 7), ends + c
     end
-  elseif kind == BUCKET then
-    s[2], s[4] = ceil(s[2] / MILLION), 0
-  else
-    s[2], s[3] = ceil(s[2] / MILLION), floor(s[3] / MILLION)
+    s[1] = max(s[3][1], s[5])
+    return stamp
+  end, function(s)
+    if (s[2] or 0) > now then return a, a, s[2] end
+    local used, _, reset, oldest = read_strikes(strikes(s))
+    return min(used, a - unit), a, reset, oldest
   end
 end
 
-local function coarsen_charge(kind)
-  unit, a, amount = 1, units(a, floor), units(amount, op == GRANT and floor or ceil)
-  if op == TAKE then need = units(need, ceil) end
-  if kind == BUCKET then b = units(b, floor) elseif kind == ALLOWANCE then c = units(c, floor) end
-end
-
-local number, journal_life, first_key, batches, offset = read_fields('<ddHH', packed)
-local stored, journal = redis.call('MGET', unpack(KEYS, first_key)), KEYS[#KEYS]
-
--- A call with no batches asks what became of the call with its number, and keeps that one from
--- running if it has not.
-local latest = stored[#stored]
-local latest_number = latest and read_fields('<d', latest) or 0
-if latest_number >= number then return latest_number == number and latest:sub(9) or '' end
-
-local builders, machines = {bucket, window, sliding, allowance, hold, once}, {}
--- By position in `stored`. `changed` has the time of the latest change.
-local states, coarse, changed = {}, {}, {}
-local intent, key, terms, kind, scale, s, check, apply, read, rewind
-local terms_in_hand
-
--- Takes up the charge that has `key` and `terms`, with its state and its machine.
-local function take_up()
-  if terms ~= terms_in_hand then
-    local after
-    kind, scale, mode, op, amount, need, a, b, c, d, e, after = read_fields('<BBBBddddddd', ARGV[2], terms)
-    if kind == HOLD then who = read_fields('c32', ARGV[2], after) end
-    local machine = machines[kind]
-    if not machine then
-      machine = {builders[kind]()}
-      machines[kind] = machine
-    end
-    check, apply, read, rewind = machine[1], machine[2], machine[3], machine[4]
-    terms_in_hand, unit = terms, MILLION
-  end
-
-  s = states[key]
-  if not s then
-    if stored[key] then s, coarse[key] = cmsgpack.unpack(stored[key]) else s = {} end
-    states[key] = s
-  end
-  if s[1] and s[1] <= now then s = {} end
-  if s[1] and intent == DRY_RUN then s = cmsgpack.unpack(cmsgpack.pack(s)) end
-  if s[1] and rewind and intent ~= REPLAY and rewind(s) and intent ~= DRY_RUN then changed[key] = now end
-
-  local is_coarse = s[1] and coarse[key]
-  if is_coarse or scale == LARGE
-      or scale == WHOLE and kind ~= HOLD and amount + (s[op == GRANT and 3 or 2] or 0) > LARGEST_FINE then
-    if not is_coarse then
-      s = s[1] and cmsgpack.unpack(cmsgpack.pack(s)) or s
-      coarsen_state(kind, s)
-    end
-    coarsen_charge(kind)
-    terms_in_hand = nil
-  end
-end
-
-local time = redis.call('TIME')
-time = time[1] * 1000 + time[2] / 1000
-local reply, length, verdicts = {}, 0, {}
-for _ = 1, batches do
-  -- A batch has at least one charge, and each takes six bytes.
-  local deadline, count, verdict
-  now, deadline, intent, count, key, terms, offset = read_fields('<ddBHHI', packed, offset)
-  local before = offset - 12
-  offset = offset + 6 * (count - 1)
-  length = length + 1
-  if time > deadline then
-    -- Its caller has given up, and answered without it.
-    reply[length] = '\2'
-  else
-    local admitted = true
-    for i = 1, count do
-      if i > 1 then key, terms = read_fields('<HI', packed, before + 6 * i) end
-      take_up()
-      verdict = op == TAKE and check(s) or FITS
-      if verdict ~= FITS and mode == ENFORCE then admitted = false end
-      verdicts[i] = verdict
-    end
-    reply[length] = admitted and '\1' or '\0'
-    for i = 1, count do
-      local stamp = 0
-      if count > 1 then
-        verdict, key, terms = verdicts[i], read_fields('<HI', packed, before + 6 * i)
-        take_up()
-      end
-      if admitted and intent ~= PROBE and op ~= READ then
-        -- An earlier charge of the batch may have named the same key.
-        if i > 1 and op == TAKE and mode ~= ENFORCE and changed[key] then verdict = check(s) end
-        if verdict == FITS or mode == FORCE then
-          if op == RESET then s[1] = 0 else stamp = apply(s) or 0 end
-          if (s[1] or 0) <= now then s = {} end
-          if intent ~= DRY_RUN then states[key], coarse[key], changed[key] = s, unit == 1, now end
-        end
-      end
-      local used, capacity, reset, oldest = read(s)
-      length = length + 1
-      reply[length] = write_fields('<ddddddd', verdict, used, capacity, reset, oldest or reset, stamp, unit)
-    end
-  end
-end
-reply = table.concat(reply)
-
--- Nothing is written until nothing can fail. Out of memory, Redis refuses only a first write.
-if batches == 0 or next(changed) then
-  redis.call('SET', journal, write_fields('<d', number) .. reply, 'PX', journal_life)
-end
-for position, at in pairs(changed) do
-  local name, state = KEYS[first_key + position - 1], states[position]
-  local value = state[1] and (coarse[position] and cmsgpack.pack(state, true) or cmsgpack.pack(state))
-  if not value then
-    redis.call('DEL', name)
-  elseif state[1] == TOP then
-    redis.call('SET', name, value)
-  else
-    redis.call('SET', name, value, 'PX', string.format('%d', state[1] - at + GRACE))
-  end
-end
-return reply

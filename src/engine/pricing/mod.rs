@@ -1,12 +1,14 @@
 //! From a request's attributes to the charges that it needs. Pure: no store, no clock.
 
+pub mod outcomes;
+mod rule;
+
 use std::borrow::Cow;
 
 use super::request::binding::{Binding, Problem};
-use crate::limit::{
-    self, Anchor, Ceiling, LARGEST_LIMIT, Micros, Millis, Op, Period, Rule, UNIT, UNLIMITED,
-};
-use crate::policy::expr::{Env, Fault, Num, Uses};
+use crate::limit::{Micros, Millis, Op, UNIT, UNLIMITED};
+use crate::policy::expr::{Cond, Env, Fault, Formula, Num, Uses};
+use crate::policy::value::attribute::{Attribute, Kind};
 use crate::policy::{
     Action, Cause, Draw, Limit, LimitKind, Name, Policy, Ratio, Refusal, Route, Step,
 };
@@ -36,10 +38,22 @@ impl<'p> Refused<'p> {
     fn for_fault(policy: &'p Policy, fault: Fault) -> Self {
         match fault {
             Fault::Missing(index) => Self::for_problem(policy, Problem::Missing(index)),
+            Fault::OutOfRange(read) if !read.is_empty() => {
+                let attributes = || read.iter().map(|index| &policy.scope.attributes[index]);
+                let is_number = |own: &Attribute| matches!(own.kind, Kind::Number { .. });
+                let has_numbers = attributes().any(is_number);
+                let blamed = attributes().filter(|own| !has_numbers || is_number(own));
+                let names: Vec<_> = blamed.map(|own| format!("`{}`", own.name)).collect();
+                let names = names.join(" or ");
+                let message = format!(
+                    "{names} is out of range: the result is below zero, too large or undefined"
+                );
+                Self::because(policy, Cause::InvalidAttribute, message)
+            }
             _ => Self::because(
                 policy,
                 Cause::InvalidAttribute,
-                "a number in the request is out of range",
+                "`hits` or the policy's own arithmetic is out of range",
             ),
         }
     }
@@ -71,19 +85,24 @@ pub fn amount(number: Ratio) -> Result<Micros, Fault> {
         .ok_or(Fault::Arithmetic)
 }
 
+fn amount_of(formula: &Formula<Num>, env: Env<'_>) -> Result<Micros, Fault> {
+    formula.tree.eval(env).and_then(amount).map_err(|fault| formula.blame(fault))
+}
+
+fn holds(formula: &Formula<Cond>, env: Env<'_>) -> Result<bool, Fault> {
+    formula.tree.eval(env).map_err(|fault| formula.blame(fault))
+}
+
 pub fn drawn(draw: &Draw, env: Env<'_>) -> Result<Micros, Fault> {
     match &draw.when {
-        Some(when) if !when.tree.eval(env)? => Ok(0),
-        _ => amount(draw.amount.tree.eval(env)?),
+        Some(when) if !holds(when, env)? => Ok(0),
+        _ => amount_of(&draw.amount, env),
     }
 }
 
 pub fn check_guards<'p>(binding: &Binding<'p>, route: &'p Route) -> Result<(), Refused<'p>> {
     for guard in route.guards() {
-        if !guard
-            .require
-            .tree
-            .eval(binding.env())
+        if !holds(&guard.require, binding.env())
             .map_err(|fault| Refused::for_fault(binding.policy, fault))?
         {
             return Err(Refused {
@@ -111,13 +130,17 @@ impl Pricer {
 
     fn reading(self, binding: &mut Binding<'_>, step: &Step) -> Result<Charge, Fault> {
         let limit = &binding.policy.limits[step.limit];
-        let rule = self.rule(binding, limit, step.action.ceiling())?;
+        let rule =
+            self.rule(binding, limit, step.action.ceiling()).map_err(|fault| match fault {
+                Fault::Arithmetic => Fault::OutOfRange(limit.sized_by),
+                other => other,
+            })?;
         let key = Key::new(limit.id, binding.identity(&limit.by).map_err(Fault::Missing)?);
         let mode = if limit.shadow { Mode::Shadow } else { Mode::Enforce };
         let label = u16::try_from(step.limit).ok();
         Ok(Charge {
             label,
-            is_whole: limit.whole,
+            is_whole: limit.can_be_coarse(),
             room: binding.room_for(&limit.by),
             ..Charge::new(key, rule, Op::Read, mode)
         })
@@ -145,8 +168,9 @@ impl Pricer {
         route: &Route,
         redeemed: &[(Name, Micros)],
     ) -> Result<(), Fault> {
-        binding.facts.cost = route.cost.tree.eval(binding.env())?;
-        plan.cost = amount(binding.facts.cost)?;
+        let blame = |fault| route.cost.blame(fault);
+        binding.facts.cost = route.cost.tree.eval(binding.env()).map_err(blame)?;
+        plan.cost = amount(binding.facts.cost).map_err(blame)?;
         plan.gap.map_or(Ok(()), Err)?;
         for (step, charge) in route.steps.iter().zip(&mut plan.charges) {
             let limit = &binding.policy.limits[step.limit];
@@ -157,6 +181,12 @@ impl Pricer {
             {
                 charge.op = Op::Take { amount: 0, need: if limit.whole { UNIT } else { 1 } };
             }
+            if limit.counts_outcomes()
+                && matches!(step.action, Action::Charge(_))
+                && !binding.is_refund
+            {
+                charge.op = outcomes::up_front(limit, charge.op, binding.env());
+            }
             // An overdraft must stay countable, or refunding it would wipe out real use.
             if limit.overdraft
                 && let Op::Take { amount, need } = &mut charge.op
@@ -166,89 +196,13 @@ impl Pricer {
             }
         }
         match &route.confirm {
-            Some(confirm) if confirm.when.tree.eval(binding.env())? => {
+            Some(confirm) if holds(&confirm.when, binding.env())? => {
                 plan.defer(binding.policy, &confirm.defer)
             }
             _ => {}
         }
         Ok(())
     }
-
-    pub fn largest(self, limit: &Limit) -> Micros {
-        if limit.whole { LARGEST_LIMIT * UNIT } else { self.largest_fractional }
-    }
-
-    fn size(self, limit: &Limit, number: &Num, env: Env<'_>) -> Result<Micros, Fault> {
-        let size = number.eval(env)?.to_size();
-        Ok(if size == UNLIMITED { size } else { size.min(self.largest(limit)) })
-    }
-
-    /// The limit as it stands for this request.
-    pub fn rule(
-        self,
-        binding: &mut Binding<'_>,
-        limit: &Limit,
-        ceiling: Ceiling,
-    ) -> Result<Rule, Fault> {
-        let env = binding.env();
-        let size = self.size(limit, &limit.size.tree, env)?;
-        Ok(match &limit.kind {
-            LimitKind::Bucket { period, burst } => Rule::Bucket(limit::Bucket {
-                size: if let Some(burst) = burst { self.size(limit, burst, env)? } else { size },
-                rate: size,
-                period: *period,
-            }),
-            LimitKind::Window { period, anchor } => {
-                let anchor = match anchor {
-                    Some(parts) => anchor_of(*period, parts, env)?,
-                    None => Anchor::default(),
-                };
-                Rule::Window(period.window(size, self.now, anchor))
-            }
-            LimitKind::Sliding { window } => {
-                Rule::Sliding(limit::Sliding { limit: size, window: *window })
-            }
-            LimitKind::Allowance { trickle } => Rule::Allowance(limit::Allowance {
-                base: size,
-                whole: limit.whole,
-                ceiling,
-                trickle: *trickle,
-            }),
-            LimitKind::InFlight { lapse } => Rule::Hold(limit::Hold {
-                limit: size,
-                lapse: *lapse,
-                distinct: false,
-                holder: binding.flight.unwrap_or_default().0,
-                member: Default::default(),
-            }),
-            LimitKind::Hold { holder, distinct, lapse } => {
-                let mut identity = |index: &Option<usize>| {
-                    index.and_then(|index| binding.digest(index)).unwrap_or_default().0
-                };
-                let (holder, member) = (identity(holder), identity(distinct));
-                Rule::Hold(limit::Hold {
-                    limit: size,
-                    lapse: *lapse,
-                    distinct: distinct.is_some(),
-                    holder,
-                    member,
-                })
-            }
-        })
-    }
-}
-
-fn anchor_of(period: Period, parts: &[Option<Num>; 3], env: Env<'_>) -> Result<Anchor, Fault> {
-    let part = |index: usize, otherwise: i8| {
-        let Some(number) = &parts[index] else { return Ok(otherwise) };
-        let value = number
-            .eval(env)?
-            .to_whole()
-            .filter(|value| period.anchor_ranges()[index].contains(value));
-        value.map(|value| value as i8).ok_or(Fault::Arithmetic)
-    };
-    let Anchor { month, day, hour } = Anchor::default();
-    Ok(Anchor { month: part(0, month)?, day: part(1, day)?, hour: part(2, hour)? })
 }
 
 fn operation(
@@ -264,8 +218,8 @@ fn operation(
         Action::Redeem(_) => Op::take(
             redeemed.iter().find(|(name, _)| *name == limit.name).map_or(0, |(_, amount)| *amount),
         ),
-        Action::Release(formula) => Op::Release(amount(formula.tree.eval(env)?)?),
-        Action::Earn(formula) => Op::Grant(amount(formula.tree.eval(env)?)?),
+        Action::Release(formula) => Op::Release(amount_of(formula, env)?),
+        Action::Earn(formula, _) => Op::Grant(amount_of(formula, env)?),
         Action::ReleaseAll => return Ok(Op::ReleaseAll),
         Action::Renew => return Ok(Op::Renew),
     };

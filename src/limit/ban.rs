@@ -1,0 +1,79 @@
+//! A ban that follows from too many strikes in a sliding window, and is longer each time.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Machine, Micros, Millis, Op, Reading, SECOND, Sliding, UNIT, Verdict, sliding};
+
+/// The lengths of successive bans in seconds. The last stands for all later ones.
+pub type Ladder = [u32; 8];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Ban {
+    /// So many strikes start a ban. At least one.
+    pub limit: Micros,
+    pub window: Millis,
+    /// This long after a ban has ended, the ladder starts again.
+    pub memory: Millis,
+    pub ladder: Ladder,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Use {
+    strikes: sliding::Use,
+    until: Millis,
+    /// How many bans there have been, which counts until `remembered_until`.
+    bans: u8,
+    remembered_until: Millis,
+}
+
+impl Use {
+    pub fn expires(&self) -> Millis {
+        self.strikes.expires().max(self.remembered_until)
+    }
+
+    fn live_strikes(&self, now: Millis) -> sliding::Use {
+        if self.strikes.expires() > now { self.strikes.clone() } else { sliding::Use::default() }
+    }
+}
+
+impl Ban {
+    fn strikes(&self) -> Sliding {
+        Sliding { limit: self.limit, window: self.window }
+    }
+}
+
+impl Machine for Ban {
+    type Use = Use;
+
+    fn check(&self, state: &Use, now: Millis, _need: Micros) -> Verdict {
+        if state.until > now { Verdict::Wait(state.until - now) } else { Verdict::Fits }
+    }
+
+    fn apply(&self, state: &mut Use, now: Millis, op: Op) -> Millis {
+        if state.until > now {
+            return 0;
+        }
+        state.strikes = state.live_strikes(now);
+        let stamp = self.strikes().apply(&mut state.strikes, now, op);
+        if op.taken() > 0 && self.strikes().read(&state.strikes, now).used >= self.limit {
+            let bans = if state.remembered_until > now { state.bans } else { 0 };
+            let until = now + Millis::from(self.ladder[usize::from(bans)]) * SECOND;
+            *state = Use {
+                strikes: sliding::Use::default(),
+                until,
+                bans: (bans + 1).min(self.ladder.len() as u8 - 1),
+                remembered_until: until + self.memory,
+            };
+        }
+        stamp
+    }
+
+    /// It reads as used up during a ban, and only then.
+    fn read(&self, state: &Use, now: Millis) -> Reading {
+        if state.until > now {
+            return Reading::new(self.limit, self.limit, state.until);
+        }
+        let strikes = self.strikes().read(&state.live_strikes(now), now);
+        Reading { used: strikes.used.min(self.limit - UNIT), ..strikes }
+    }
+}

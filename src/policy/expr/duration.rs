@@ -1,0 +1,15 @@
+//! Durations as Go writes them, which is how several vendors' headers have them.
+
+use crate::limit::{HOUR, MINUTE, Millis, SECOND, UNIT, decimal};
+
+pub fn write(time: Millis) -> String {
+    let (hours, minutes) = (time / HOUR, time % HOUR / MINUTE);
+    let seconds = decimal(time % MINUTE * (UNIT / SECOND));
+    match time {
+        ..=0 => "0s".into(),
+        1..SECOND => format!("{time}ms"),
+        SECOND..MINUTE => format!("{seconds}s"),
+        MINUTE..HOUR => format!("{minutes}m{seconds}s"),
+        _ => format!("{hours}h{minutes}m{seconds}s"),
+    }
+}
