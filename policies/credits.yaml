@@ -37,11 +37,14 @@ limits:
     per: month
     anchor: { day: billing_day }   # or the last day of a shorter month
     overdraft: true                # admit while the balance is above zero
+    thresholds: [80%, 100%]        # each raises one alert in a customer's month
     refusal:
       status: 402
       code: credits_exhausted
       message: Your credits are used up. They renew at ${limit.reset_time}.
       extra: { upgrade_url: "https://example.com/pricing" }
+
+ledger: { history: 31 }   # keep usage for `weir report`, and show callers their last 31 days
 
 routes:
   limits:

@@ -48,7 +48,10 @@ limits:
     limit: tier.budget
     per: month
     overdraft: true
+    thresholds: [80%, 100%]
     refusal: { status: 402, code: budget_exhausted, message: "The budget renews at ${limit.reset_time}." }
+
+ledger: { dimensions: [model] }
 
 defaults:
   cost: (input_tokens * model.input_price + output_tokens * model.output_price) / 1_000_000

@@ -1,5 +1,6 @@
 # A monthly balance with rollover, top-ups and overage, and a limit on failed logins.
 domain: saas
+ledger: true
 
 attributes:
   api_key:        { secret: true, from: bearer }
@@ -31,6 +32,7 @@ limits:
     rollover: tier.credits
     top_ups_last: 90d
     overage: tier.overage
+    thresholds: [80%, 100%]
     refusal: { status: 402, code: credits_exhausted }
   failed_logins:
     kind: sliding_window

@@ -34,6 +34,7 @@ mod engine;
 mod envoy;
 mod fuzz;
 mod json;
+mod ledger;
 mod limit;
 mod policy;
 mod proto;

@@ -122,3 +122,8 @@ pub(crate) fn timestamp(time: i64) -> prost_types::Timestamp {
         nanos: (time.rem_euclid(1000) * 1_000_000) as i32,
     }
 }
+
+/// Past the year 9999 or before the year 1, it is the nearest time within them.
+pub(crate) fn millis(time: prost_types::Timestamp) -> i64 {
+    time.seconds.clamp(-62_135_596_800, 253_402_214_400) * 1000 + i64::from(time.nanos) / 1_000_000
+}

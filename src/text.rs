@@ -29,6 +29,11 @@ pub fn read_file(path: &Path, limit: usize) -> io::Result<String> {
     if bytes.len() > limit {
         return Err(io::Error::other(format!("the file is larger than {limit} bytes")));
     }
+    to_text(bytes)
+}
+
+/// With `\n` for every line ending.
+pub fn to_text(bytes: Vec<u8>) -> io::Result<String> {
     let text = String::from_utf8(bytes).map_err(|error| {
         let before = &error.as_bytes()[..error.utf8_error().valid_up_to()];
         let line = 1 + before.iter().filter(|byte| **byte == b'\n').count();

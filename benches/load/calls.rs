@@ -1,5 +1,6 @@
 //! Processor time a call, for each kind of call: Weir's own, and Redis's.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use crate::generator::{self, Pace, Workload};
@@ -8,14 +9,14 @@ use crate::suite::{IN_FLIGHT, KEYS, keyed, market_data, median, roomy};
 use crate::{Fallible, Suite, progress_bar, subscribers};
 
 /// A fixed window with the usual headers. Key 0 is on a tier with room for one request.
-const POLICY: &str = "
+pub const POLICY: &str = "
 domain: bench
 attributes: { key: { secret: true }, tier: { table: tiers, default: roomy } }
 tables: { tiers: { columns: [size], rows: { roomy: [1_000_000_000], tight: [1] } } }
 limits: { rule: { kind: fixed_window, by: key, limit: tier.size, per: day } }
 ";
 const METERED: &str = "measures: { rows: { estimate: 100 } }\ndefaults: { cost: 10 + 2 * rows }";
-const TOKEN: &str = "--admin-token for-the-benchmark-only";
+pub const TOKEN: &str = "--admin-token for-the-benchmark-only";
 
 struct Row {
     name: String,
@@ -27,6 +28,9 @@ struct Row {
     refused: f64,
     /// Long enough for the work that is put off until after the calls.
     pause: Duration,
+    /// For upkeep that may come minutes later: all the time since its last turn ended counts.
+    counts_idle_time: bool,
+    busy: Cell<f64>,
 }
 
 impl Row {
@@ -38,13 +42,16 @@ impl Row {
             workload,
             refused,
             pause: Duration::from_millis(100),
+            counts_idle_time: false,
+            busy: Cell::default(),
         }
     }
 
     /// Microseconds of processor time a call, and calls a second.
     fn measure(&self, length: Duration, is_warm: bool) -> Fallible<[f64; 2]> {
         let measured = self.redis.as_ref().unwrap_or(&self.weir);
-        let before = measured.busy_seconds()?;
+        let before =
+            if self.counts_idle_time { self.busy.get() } else { measured.busy_seconds()? };
         let run = generator::call(
             &self.weir.address,
             &self.workload,
@@ -61,7 +68,8 @@ impl Row {
             )
             .into());
         }
-        Ok([1e6 * (measured.busy_seconds()? - before) / run.answers as f64, run.rate()])
+        self.busy.set(measured.busy_seconds()?);
+        Ok([1e6 * (self.busy.get() - before) / run.answers as f64, run.rate()])
     }
 }
 
@@ -130,6 +138,45 @@ impl Suite {
             );
         }
         self.compare_times(&rows, rows.len())
+    }
+
+    pub fn ledger_cost(&self) -> Fallible<()> {
+        let (mut rows, mut servers) = (Vec::new(), Vec::new());
+        for (store, keys) in [("memory", KEYS), ("memory", 1), ("disk", KEYS), ("Redis", KEYS)] {
+            for (name, more) in [("without", ""), ("with", "ledger: true")] {
+                let flags = match store {
+                    "disk" => "--data-dir {folder}/data".into(),
+                    "Redis" => {
+                        format!("--redis redis://{}", servers.push_mut(Server::redis()?).address)
+                    }
+                    _ => String::new(),
+                };
+                let weir = Server::weir(&format!("{POLICY}{more}"), &flags)?;
+                let row = Row::new(
+                    &format!("{store}, {keys} keys, {name} a ledger"),
+                    weir,
+                    keyed(keys),
+                    0.0,
+                );
+                rows.push(Row { pause: Duration::from_millis(600), counts_idle_time: true, ..row });
+            }
+        }
+        // Upkeep comes in bursts, which a median would leave out.
+        let (mut times, length) = (vec![0.0; rows.len()], Duration::from_secs(4 * self.seconds));
+        let progress = progress_bar((self.rounds + 1) * rows.len() as u64);
+        for round in 0..=self.rounds {
+            for (row, time) in rows.iter().zip(&mut times) {
+                let [own, _] = row.measure(length, round > 0)?;
+                *time += if round > 0 { own / self.rounds as f64 } else { 0.0 };
+                progress.inc(1);
+            }
+        }
+        progress.finish_and_clear();
+        println!("\n| call | mean processor time, µs | against none |\n|---|--:|--:|");
+        for (index, (row, time)) in rows.iter().zip(&times).enumerate() {
+            println!("| {} | {time:.1} | {:.2} |", row.name, time / times[index / 2 * 2]);
+        }
+        Ok(())
     }
 
     pub fn redis(&self) -> Fallible<()> {

@@ -1,5 +1,6 @@
 //! Measures servers over the network: `cargo bench --bench load -- --help`.
 
+mod billing;
 mod calls;
 mod chart;
 mod envoy;
@@ -20,7 +21,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Fallible<T> = Result<T, Box<dyn std::error::Error>>;
 
-const SECTIONS: [&str; 6] = ["calls", "redis", "throughput", "latency", "envoy", "memory"];
+const SECTIONS: [&str; 8] =
+    ["calls", "redis", "ledger", "billing", "throughput", "latency", "envoy", "memory"];
 
 /// With no command, runs the suite: servers on core 0, load and Redis on core 1. Needs Linux.
 #[derive(Parser)]
@@ -130,6 +132,8 @@ fn main() -> Fallible<()> {
             let sections = [
                 Suite::calls,
                 Suite::redis,
+                Suite::ledger_cost,
+                Suite::billing,
                 Suite::throughput,
                 Suite::latency,
                 Suite::envoy,

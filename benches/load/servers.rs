@@ -88,6 +88,19 @@ impl Server {
         )
     }
 
+    /// Runs a client command against this server, and returns what it prints.
+    pub fn command(&self, line: &str) -> Fallible<Vec<u8>> {
+        let mut command = Command::new(WEIR);
+        command.args(line.split(' ')).env("WEIR_ADDR", &self.address);
+        let output = command
+            .env("WEIR_ADMIN_TOKEN", crate::calls::TOKEN.replace("--admin-token ", ""))
+            .output()?;
+        match output.status.success() {
+            true => Ok(output.stdout),
+            false => Err(String::from_utf8_lossy(&output.stderr).into()),
+        }
+    }
+
     pub fn resident_bytes(&self) -> Fallible<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
         let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).ok_or("no VmRSS")?;

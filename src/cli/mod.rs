@@ -13,7 +13,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use client::{admin, ask, usage, watch};
+use client::{admin, ask, records, report, usage, watch};
 
 type Failure = Box<dyn std::error::Error>;
 type Outcome = Result<ExitCode, Failure>;
@@ -44,6 +44,10 @@ enum Command {
     Usage(usage::Args),
     /// Follow a running server's usage
     Watch(watch::Args),
+    /// Sum the ledger: by default this UTC month, by subject
+    Report(report::Args),
+    /// Print the ledger's records as JSON Lines
+    Records(records::Args),
     /// Change a running server
     Admin(admin::Args),
     /// Print the JSON Schema of policy files, for editors
@@ -64,6 +68,8 @@ pub fn main() -> ExitCode {
         Command::Ask(args) => block_on(ask::run(args)),
         Command::Usage(args) => block_on(usage::run(args)),
         Command::Watch(args) => block_on(watch::run(args)),
+        Command::Report(args) => block_on(report::run(args)),
+        Command::Records(args) => block_on(records::run(args)),
         Command::Admin(args) => block_on(admin::run(args)),
         Command::Schema => print(crate::policy::SCHEMA.trim_end()),
         Command::Completions { shell } => {

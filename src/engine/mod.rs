@@ -21,11 +21,13 @@ use metrics::Counter;
 use parking_lot::Mutex;
 
 use crate::clock::Clock;
+use crate::ledger::{Journal, LedgerError, StreamOptions};
 use crate::limit::{Millis, SECOND, UNIT};
 use crate::policy::{Cause, Fallback};
 use crate::store::{Applied, Store, StoreError, Terms};
 use crate::telemetry::{Event, Heaviest, Hub, Incident, Metrics, Observed, Stats};
 pub use admin::counters::Grant;
+pub use admin::overrides::OverrideRow;
 use catalog::Catalog;
 pub use catalog::Loaded;
 pub use catalog::load::{Domain, LoadOptions, Policies, Rules};
@@ -55,6 +57,8 @@ pub struct Options {
     pub on_store_failure: Fallback,
     pub tracks_heaviest: bool,
     pub compat: CompatOptions,
+    /// Without it no ledger is kept, whatever the policies say.
+    pub stream: Option<StreamOptions>,
 }
 
 impl Default for Options {
@@ -62,6 +66,7 @@ impl Default for Options {
         let (signing_keys, shadow, on_store_failure, tracks_heaviest, compat) = Default::default();
         Self {
             near_limit_ratio: 0.8,
+            stream: None,
             signing_keys,
             shadow,
             on_store_failure,
@@ -82,6 +87,8 @@ pub enum EngineError {
     Forbidden,
     #[error(transparent)]
     Store(#[from] StoreError),
+    #[error(transparent)]
+    Ledger(#[from] LedgerError),
 }
 
 /// Prices requests and charges them to their limits.
@@ -94,6 +101,7 @@ pub struct Engine {
     pub(crate) metrics: Metrics,
     pub(crate) hub: Arc<Hub>,
     options: Options,
+    journal: Arc<Journal>,
     keyring: tokens::Keyring,
     heaviest: Option<Heaviest>,
     refusals: usage::refusals::RefusalLog,
@@ -127,11 +135,13 @@ impl Engine {
         clock: Clock,
         options: Options,
     ) -> std::io::Result<Self> {
-        let metrics = Metrics::default();
+        let (metrics, journal) = (Metrics::default(), Arc::<Journal>::default());
+        store.connect_outbox(journal.clone());
         let engine = Self {
             catalog: ArcSwap::default(),
             retired: Mutex::default(),
             hub: Arc::default(),
+            journal,
             keyring: tokens::Keyring::new(&options.signing_keys)?,
             heaviest: options.tracks_heaviest.then(Heaviest::default),
             refusals: Default::default(),

@@ -29,9 +29,9 @@ impl Ceiling {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
-    used: Micros,
-    earned: Micros,
-    next_trickle: Millis,
+    pub(super) used: Micros,
+    pub(super) earned: Micros,
+    pub(super) next_trickle: Millis,
 }
 
 impl Use {

@@ -37,37 +37,37 @@ pub struct Balance {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
-    expires: Millis,
-    end: Millis,
+    pub(super) expires: Millis,
+    pub(super) end: Millis,
     /// The period's allocation as last seen, from which its rollover is worked out. `None` until the
     /// first draw, since whoever granted a top-up may not have known the tier or the time zone.
-    limit: Option<Micros>,
-    carried: Micros,
+    pub(super) limit: Option<Micros>,
+    pub(super) carried: Micros,
     /// What this period has drawn from its allocation, from top-ups, and beyond both.
-    used: Micros,
-    topped_up: Micros,
-    overage: Micros,
+    pub(super) used: Micros,
+    pub(super) topped_up: Micros,
+    pub(super) overage: Micros,
     /// Soonest to expire first.
-    top_ups: Vec<TopUp>,
+    pub(super) top_ups: Vec<TopUp>,
     /// Every draw takes the next stretch of one long line. Its stamp is where that stretch ends, and
     /// the runs say which source each stretch came from.
-    position: Micros,
-    runs: VecDeque<Run>,
+    pub(super) position: Micros,
+    pub(super) runs: VecDeque<Run>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-struct TopUp {
-    until: Millis,
-    left: Micros,
-    spent: Micros,
+pub(super) struct TopUp {
+    pub(super) until: Millis,
+    pub(super) left: Micros,
+    pub(super) spent: Micros,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-struct Run {
-    from: Micros,
-    source: Millis,
+pub(super) struct Run {
+    pub(super) from: Micros,
+    pub(super) source: Millis,
     /// The end of the period in which it was drawn.
-    period: Millis,
+    pub(super) period: Millis,
 }
 
 impl Use {

@@ -19,11 +19,11 @@ pub struct Ban {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
-    strikes: sliding::Use,
-    until: Millis,
+    pub(super) strikes: sliding::Use,
+    pub(super) until: Millis,
     /// How many bans there have been, which counts until `remembered_until`.
-    bans: u8,
-    remembered_until: Millis,
+    pub(super) bans: u8,
+    pub(super) remembered_until: Millis,
 }
 
 impl Use {

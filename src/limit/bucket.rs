@@ -19,10 +19,10 @@ pub struct Bucket {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[repr(C, packed(4))]
 pub struct Use {
-    used: Micros,
-    at: Millis,
-    full_at: Millis,
-    carry: u32,
+    pub(super) used: Micros,
+    pub(super) at: Millis,
+    pub(super) full_at: Millis,
+    pub(super) carry: u32,
 }
 
 impl Use {

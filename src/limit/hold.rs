@@ -24,16 +24,16 @@ pub struct Hold {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
     /// Sorted by member and holder, so that one member's holdings are neighbours.
-    holdings: Vec<Holding>,
-    expires: Millis,
+    pub(super) holdings: Vec<Holding>,
+    pub(super) expires: Millis,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-struct Holding {
-    member: Identity,
-    holder: Identity,
-    amount: Micros,
-    until: Millis,
+pub(super) struct Holding {
+    pub(super) member: Identity,
+    pub(super) holder: Identity,
+    pub(super) amount: Micros,
+    pub(super) until: Millis,
 }
 
 impl Use {

@@ -7,6 +7,7 @@ mod allowance;
 mod balance;
 mod ban;
 mod bucket;
+pub mod fields;
 mod hold;
 mod once;
 mod period;
@@ -69,6 +70,7 @@ pub enum State {
     Once(once::Use),
     Balance(Box<balance::Use>),
     Ban(Box<ban::Use>),
+    Untyped(Box<fields::Untyped>),
 }
 
 /// What a request does to a limit. Only `Take` can be refused.
@@ -210,8 +212,11 @@ impl Rule {
     }
 
     /// If `state` is from the future, the same use as of `now`. Otherwise it would count until the
-    /// clock had caught up.
+    /// clock had caught up. If it is untyped, the same use as this kind of limit keeps it.
     pub fn rewound(&self, state: &State, now: Millis) -> Option<State> {
+        if let State::Untyped(untyped) = state {
+            return untyped.typed_for(self).map(|typed| self.rewound(&typed, now).unwrap_or(typed));
+        }
         macro_rules! rewound {
             ($machine:ident, $kind:ident) => {
                 match state {
@@ -308,6 +313,7 @@ impl State {
             Self::Once(used) => used.expires(),
             Self::Balance(used) => used.expires(),
             Self::Ban(used) => used.expires(),
+            Self::Untyped(used) => used.expires(),
         }
     }
 }

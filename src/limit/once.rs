@@ -11,7 +11,7 @@ pub struct Once {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
-    until: Millis,
+    pub(super) until: Millis,
 }
 
 impl Use {

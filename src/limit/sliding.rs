@@ -32,9 +32,9 @@ pub enum Use {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Log {
     /// Oldest first. No amount is zero.
-    entries: VecDeque<Entry>,
-    total: Micros,
-    expires: Millis,
+    pub(super) entries: VecDeque<Entry>,
+    pub(super) total: Micros,
+    pub(super) expires: Millis,
 }
 
 impl Default for Use {
@@ -69,7 +69,7 @@ impl Use {
         }
     }
 
-    fn to_log(&self) -> Log {
+    pub(super) fn to_log(&self) -> Log {
         Log {
             entries: self.entries().copied().collect(),
             total: self.total(),

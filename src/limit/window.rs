@@ -16,9 +16,9 @@ pub struct Window {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
-    used: Micros,
-    granted: Micros,
-    end: Millis,
+    pub(super) used: Micros,
+    pub(super) granted: Micros,
+    pub(super) end: Millis,
 }
 
 impl Use {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
 
 use super::expr::{Cond, Formula, Num, Scope, Text};
 use super::pattern::{Candidate, Pattern, Tree};
@@ -11,7 +12,7 @@ use super::value::attribute::AttributeSet;
 use super::{Name, NameMap};
 use crate::digest::Digest;
 pub use crate::limit::Fallback;
-use crate::limit::{Ceiling, Ladder, Millis, Period};
+use crate::limit::{Ceiling, DAY, Ladder, Millis, Period};
 
 /// The most that `max_body` can be.
 pub const LARGEST_BODY: usize = 64 << 20;
@@ -52,6 +53,33 @@ pub struct Policy {
     /// What Envoy is to do when Weir does not answer.
     pub denies_when_unreachable: bool,
     pub settle_within: Millis,
+    pub ledger: Option<LedgerTerms>,
+}
+
+#[derive(Debug)]
+pub struct LedgerTerms {
+    /// The policy's own, without the dimensions.
+    pub subject: Vec<usize>,
+    pub dimensions: Vec<usize>,
+    pub retention: Retention,
+    /// How many days the plan's own usage endpoint shows.
+    pub history: i64,
+}
+
+/// How much of a domain's usage the ledger keeps. It is stored with the ledger.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Retention {
+    /// For how long the sums of an hour and of a day are kept.
+    pub hours: Millis,
+    pub days: Millis,
+    /// Of those that are not listed.
+    pub max_subjects: u64,
+}
+
+impl Default for Retention {
+    fn default() -> Self {
+        Self { hours: 7 * DAY, days: 400 * DAY, max_subjects: 200_000 }
+    }
 }
 
 /// Under which a route's run-time kill switch is kept.
@@ -104,6 +132,8 @@ pub struct Limit {
     pub count_when: Option<Formula<Cond>>,
     /// What it counts, if the policy says.
     pub unit: Option<Name>,
+    /// The percentages of it at which a subject's use raises an alert.
+    pub thresholds: Vec<u16>,
     pub refusal: Arc<Refusal>,
 }
 

@@ -18,6 +18,11 @@ impl Policy {
             .chain(lets)
             .chain(self.routes.iter().map(|route| self.route_line(route)))
             .chain(self.table_lines())
+            .chain(self.ledger.iter().map(|ledger| {
+                let by = ledger.subject.iter().chain(&ledger.dimensions);
+                let names: Vec<_> = by.map(|index| &*self.scope.attributes[*index].name).collect();
+                format!("ledger by {}", [&names[..], &["route", "hour"]].concat().join(", "))
+            }))
     }
 
     /// An expression that reads a secret may compare it with a value, so it is not shown.

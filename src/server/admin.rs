@@ -1,10 +1,13 @@
 //! The part of administration that gRPC and the status page share.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use subtle::ConstantTimeEq;
 use tonic::Status;
 
+use super::messages::v1::setting_message;
+use super::reports::page_size;
 use super::shared::Shared;
 use crate::digest::Digest;
 use crate::engine::Loaded;
@@ -85,24 +88,54 @@ impl Shared {
         })
     }
 
+    /// A page's token is its last owner.
+    pub fn list_overrides(
+        &self,
+        request: &v1::ListOverridesRequest,
+    ) -> Result<v1::ListOverridesResponse, Status> {
+        self.engine.domain(request.domain.as_bytes())?;
+        let mut last = None;
+        if !request.page_token.is_empty() {
+            hex::decode_to_slice(&request.page_token, &mut last.insert(Digest::default()).0)
+                .map_err(|_| Status::invalid_argument("the page token is not from this list"))?;
+        }
+        let owners = self.engine.store.settings().after(last);
+        let mut owners =
+            owners.filter(|(_, own)| own.iter().any(|own| own.domain == request.domain));
+        let page: Vec<_> = owners.by_ref().take(page_size(request.page_size)).collect();
+        let next = owners.next().and(page.last());
+        Ok(v1::ListOverridesResponse {
+            settings: page.iter().flat_map(|(_, own)| own.iter().map(setting_message)).collect(),
+            next_page_token: next.map(|(owner, _)| hex::encode(owner)).unwrap_or_default(),
+        })
+    }
+
     pub fn policies_with_settings(&self, domain: &str) -> Result<v1::GetPolicyResponse, Status> {
-        let message =
-            |Setting { target, name, value, .. }| v1::RuntimeSetting { target, name, value };
-        let mut settings: Vec<_> =
-            self.engine.store.settings().all().into_iter().map(|(_, setting)| setting).collect();
-        settings.sort_by(|a, b| (&a.target, &a.name).cmp(&(&b.target, &b.name)));
         let mut response = self.policies(domain)?;
-        for policy in &mut response.policies {
-            let own = settings.iter().filter(|setting| setting.domain == policy.domain);
-            policy.settings_count = own.clone().count() as u32;
-            policy.settings = own.take(MOST_SETTINGS_SHOWN).cloned().map(message).collect();
+        let mut first = vec![BTreeSet::new(); response.policies.len()];
+        for (_, own) in self.engine.store.settings().after(None) {
+            for Setting { domain, target, name, value } in own.iter() {
+                let Ok(at) = response.policies.binary_search_by(|own| own.domain.cmp(domain))
+                else {
+                    continue;
+                };
+                response.policies[at].settings_count += 1;
+                first[at].insert((target.clone(), name.clone(), value.clone()));
+                if first[at].len() > MOST_SETTINGS_SHOWN {
+                    first[at].pop_last();
+                }
+            }
+        }
+        for (policy, first) in response.policies.iter_mut().zip(first) {
+            let message = |(target, name, value)| v1::RuntimeSetting { target, name, value };
+            policy.settings = first.into_iter().map(message).collect();
         }
         let orphans = self.engine.orphans(domain);
         response.orphans_count = orphans.len() as u32;
         response.orphans.extend(orphans.into_iter().take(MOST_SETTINGS_SHOWN).map(|orphan| {
             v1::Orphan {
                 domain: orphan.setting.domain.clone(),
-                setting: Some(message(orphan.setting)),
+                setting: Some(setting_message(&orphan.setting)),
                 reason: orphan.reason,
             }
         }));

@@ -23,6 +23,8 @@ pub struct Config {
     pub storage: Storage,
     pub max_keys: usize,
     pub max_marks: usize,
+    pub max_overrides: usize,
+    pub webhook: Option<WebhookOptions>,
     pub grpc_addresses: Vec<Address>,
     pub http_addresses: Vec<Address>,
     pub tls: Option<TlsOptions>,
@@ -44,4 +46,12 @@ pub struct XdsOptions {
     pub headers: Vec<(String, String)>,
     /// Be healthy before the first configuration has come.
     pub is_optional: bool,
+}
+
+#[derive(Clone)]
+pub struct WebhookOptions {
+    pub url: http::Uri,
+    /// Each signs every delivery, so that one can be replaced without a gap.
+    pub secrets: Vec<Vec<u8>>,
+    pub headers: Vec<(http::HeaderName, http::HeaderValue)>,
 }

@@ -1,5 +1,7 @@
 //! One health state for gRPC's health service and `/healthcheck`.
 
+use std::collections::BTreeMap;
+
 use tokio::sync::Mutex;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
@@ -21,6 +23,8 @@ pub enum Phase {
 pub struct Health {
     pub reporter: HealthReporter,
     phase: Mutex<Phase>,
+    /// Background work that is failing, and why.
+    failing: parking_lot::Mutex<BTreeMap<&'static str, String>>,
 }
 
 impl Health {
@@ -30,6 +34,23 @@ impl Health {
 
     pub async fn set_ready(&self, is_ready: bool) {
         self.advance(if is_ready { Phase::Serving } else { Phase::Starting }).await;
+    }
+
+    /// Logs when `work` starts and stops failing.
+    pub fn record(&self, work: &'static str, error: Option<String>) {
+        let mut failing = self.failing.lock();
+        match error {
+            Some(error) if failing.insert(work, error.clone()).is_none() => {
+                tracing::error!(error, "{work} is failing, and will be tried again")
+            }
+            None if failing.remove(work).is_some() => tracing::info!("{work} has recovered"),
+            _ => {}
+        }
+    }
+
+    /// A line for each.
+    pub fn failures(&self) -> Vec<String> {
+        self.failing.lock().iter().map(|(work, error)| format!("{work}: {error}")).collect()
     }
 
     pub async fn stop(&self) {

@@ -10,20 +10,21 @@ mod listener;
 mod messages;
 pub mod net;
 mod reload;
+mod reports;
 mod shared;
-mod xds;
 
 use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::clock::Clock;
 use crate::engine::{Engine, Policies};
 use crate::store::{Store, StoreError};
-pub use config::{Config, Storage, XdsOptions};
+pub use config::{Config, Storage, WebhookOptions, XdsOptions};
 use listener::{Listener, Protocol};
 pub use messages::decide::decode_question;
 pub use messages::rls::decode_request;
@@ -74,6 +75,7 @@ async fn serve(config: Config) -> Result<(), Box<dyn Error>> {
     tracing::info!("shutting down");
     drain(&shared).await;
     await_backlog(&shared).await;
+    await_ledger(&shared).await;
     // Before the workers stop, since one of them may be running the connection to Redis.
     shared.engine.flush_refusals().await;
     workers.stop();
@@ -93,7 +95,7 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
         Storage::Redis(options) => Store::on_redis(*options.clone(), config.max_keys)?,
     };
     connect(&store, &clock).await?;
-    let store = store.with_max_marks(config.max_marks);
+    let store = store.with_max_marks(config.max_marks).with_max_overrides(config.max_overrides);
     let engine = Engine::new(policies, store, clock, config.engine.clone())?;
     engine.metrics.set("weir_max_marks", &[], config.max_marks);
     engine.metrics.set("weir_orphaned_settings", &[], 0);
@@ -101,6 +103,10 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
     reloader.record_success(&engine, &config);
     let (health, draining, closing, grpc_connections, http_connections) = Default::default();
     Ok(Shared {
+        duties: Default::default(),
+        ledger_streams: Arc::new(Semaphore::new(config.max_subscribers)),
+        histories: Arc::new(Semaphore::new(reports::HISTORIES_AT_ONCE)),
+        rates: Default::default(),
         config,
         engine,
         reloader,
@@ -135,6 +141,21 @@ async fn await_backlog(shared: &Shared) {
     }
     if let (calls @ 1.., _) = store.backlog() {
         tracing::error!(calls, "stopping with calls that have not reached Redis");
+    }
+}
+
+/// Lets the ledger's upkeep give up its leases, and gives Redis the last of the usage.
+async fn await_ledger(shared: &Arc<Shared>) {
+    let end = Instant::now() + shared.config.shutdown_timeout;
+    shared.duties.close();
+    let _ = tokio::time::timeout_at(end, shared.duties.wait()).await;
+    while shared.engine.store.can_wait() {
+        let owner = shared.clone();
+        match shared::run_blocking(move || owner.engine.store.deposit()).await {
+            Ok(Ok(())) => return,
+            _ if Instant::now() < end => sleep(Duration::from_millis(100)).await,
+            _ => return tracing::error!("stopping with usage that has not reached the ledger"),
+        }
     }
 }
 

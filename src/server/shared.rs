@@ -1,7 +1,9 @@
 //! What all connections and tasks share.
 
 use std::hash::BuildHasher;
+use std::sync::Arc;
 
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -11,6 +13,7 @@ use super::config::Config;
 use super::net::tls;
 use super::{health, reload};
 use crate::engine::Engine;
+use crate::telemetry::Rates;
 
 pub struct Shared {
     pub config: Config,
@@ -26,6 +29,11 @@ pub struct Shared {
     pub http_connections: TaskTracker,
     /// Requests that ext_proc is following. Each settles when it ends, or at `closing`.
     pub exchanges: TaskTracker,
+    /// The ledger's upkeep and delivery, which give up their leases at `closing`.
+    pub duties: TaskTracker,
+    pub ledger_streams: Arc<Semaphore>,
+    pub histories: Arc<Semaphore>,
+    pub rates: Rates,
 }
 
 impl Shared {

@@ -1,7 +1,6 @@
 //! What a store is asked to do, and what it answers.
 
 use super::Key;
-use super::settings::MOST_SETTINGS;
 use crate::limit::{Micros, Millis, Op, Reading, Rule, Verdict};
 
 /// One operation on one counter. The store fills in `outcome`.
@@ -126,6 +125,10 @@ pub enum StoreError {
         "Redis holds format {0}, written by a newer Weir; upgrade, or use another --redis-prefix"
     )]
     NewerFormat(String),
-    #[error("there are already {MOST_SETTINGS} overrides; clear some first")]
+    #[error("there are as many overrides as --max-overrides allows; clear some, or raise it")]
     TooManySettings,
+    #[error("{0}")]
+    Disk(String),
+    #[error("other work on the ledger is under way; try again")]
+    Busy,
 }

@@ -8,18 +8,19 @@ mod last_seen;
 mod memory;
 mod redis;
 mod settings;
+mod shelf;
+mod signing;
 #[cfg(test)]
 pub mod testing;
 #[cfg(test)]
 mod tests;
+mod transfer;
 mod trouble;
 
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
 use crate::clock::Clock;
@@ -35,36 +36,39 @@ use memory::MemoryStore;
 pub use memory::SHARDS;
 pub use redis::RedisOptions;
 use redis::RedisStore;
-use settings::MOST_SETTINGS;
 pub use settings::{Change, Setting, Settings};
+pub use shelf::{Duty, INBOX, Item, Lease, Outbox, Parcel, URGENT};
+pub use signing::Secret;
+use signing::SigningKeys;
 use trouble::Trouble;
 
-pub type Secret = [u8; 32];
 /// The period of each bucket and sliding window, by the limit's id.
 type Periods = BTreeMap<Digest, Millis>;
 
 /// Ten thousand settlements a second, each marked for 16 minutes.
 pub const DEFAULT_MAX_MARKS: usize = 10_000_000;
 
+pub const DEFAULT_MAX_OVERRIDES: usize = 5_000_000;
+
 pub struct Store {
     /// With Redis, this holds only what is enforced locally while Redis is away.
     memory: MemoryStore,
     max_marks: usize,
+    max_overrides: usize,
     backing: Backing,
+    shelf: shelf::Local,
     settings: Settings,
     /// Those under which the states in memory were written.
     periods: Mutex<Periods>,
-    /// Signs receipts when the settings give no key. Redis replaces it with the replicas' own.
-    generated_key: ArcSwap<Secret>,
-    /// The one that this process began with, which may have signed before Redis first answered.
-    first_key: Secret,
+    /// Redis replaces the generated key with the replicas' own.
+    keys: SigningKeys,
     last_seen: LastSeen,
     trouble: Trouble,
 }
 
 enum Backing {
     None,
-    Disk(Mutex<Disk>),
+    Disk(Box<Mutex<Disk>>, disk::Reader),
     Redis(Box<RedisStore>),
 }
 
@@ -98,8 +102,9 @@ impl Store {
 
     pub fn on_disk(folder: &Path, max_keys: usize, now: Millis) -> Result<Self, DiskError> {
         let (disk, contents) = Disk::open(folder, max_keys, now)?;
-        let store =
-            Self::new(contents.memory, Backing::Disk(disk.into()), contents.settings, contents.key);
+        let reader = disk.reader();
+        let backing = Backing::Disk(Box::new(disk.into()), reader);
+        let store = Self::new(contents.memory, backing, contents.settings, contents.key);
         Ok(Self { periods: contents.periods.into(), ..store })
     }
 
@@ -116,8 +121,9 @@ impl Store {
             backing,
             settings,
             periods: Mutex::default(),
-            generated_key: Arc::new(key).into(),
-            first_key: key,
+            max_overrides: DEFAULT_MAX_OVERRIDES,
+            shelf: shelf::Local::default(),
+            keys: SigningKeys::new(key),
             last_seen: LastSeen::default(),
             trouble: Trouble::default(),
         }
@@ -125,6 +131,10 @@ impl Store {
 
     pub fn with_max_marks(self, max_marks: usize) -> Self {
         Self { max_marks, ..self }
+    }
+
+    pub fn with_max_overrides(self, max_overrides: usize) -> Self {
+        Self { max_overrides, ..self }
     }
 
     fn redis(&self) -> Option<&RedisStore> {
@@ -142,7 +152,7 @@ impl Store {
     pub fn kind(&self) -> &'static str {
         match self.backing {
             Backing::None => "memory",
-            Backing::Disk(_) => "disk",
+            Backing::Disk(..) => "disk",
             Backing::Redis(_) => "redis",
         }
     }
@@ -187,12 +197,12 @@ impl Store {
     }
 
     pub fn generated_key(&self) -> Secret {
-        **self.generated_key.load()
+        self.keys.current()
     }
 
     /// Those that receipts are accepted from.
-    pub fn generated_keys(&self) -> [Secret; 2] {
-        [self.generated_key(), self.first_key]
+    pub fn generated_keys(&self) -> [Secret; 3] {
+        self.keys.accepted()
     }
 
     pub fn trouble(&self) -> Option<String> {
@@ -202,10 +212,10 @@ impl Store {
     pub async fn change_settings(&self, changes: Vec<Change>) -> Result<(), StoreError> {
         // A kill switch must work on the worst day, and there are only as many as routes.
         let is_switch = |change: &Change| change.setting.as_ref().is_some_and(Setting::is_switch);
-        let most = if changes.iter().all(is_switch) { usize::MAX } else { MOST_SETTINGS };
+        let most = if changes.iter().all(is_switch) { usize::MAX } else { self.max_overrides };
         let Some(redis) = self.redis() else { return self.settings.change(changes, most) };
         redis.change_settings(&changes, most).await?;
-        self.settings.change(changes, usize::MAX)
+        redis.follow_settings(&self.settings).await
     }
 
     /// Shares this replica's `list` of its heaviest subjects and returns those of the others. Without Redis there are none.
@@ -227,11 +237,21 @@ impl Store {
 
     /// As [`Self::save`], making way for other threads until `pauses_for` has passed.
     pub fn save_with_pauses(&self, pauses_for: Duration) -> Result<(), DiskError> {
-        let Backing::Disk(disk) = &self.backing else { return Ok(()) };
-        let periods = self.periods.lock().clone();
-        let saved = disk.lock().save(&self.memory, &self.settings, periods, pauses_for);
+        let Backing::Disk(disk, _) = &self.backing else { return Ok(()) };
+        let saved = disk.lock().save(&self.unsaved(), pauses_for);
         self.trouble.record(self.kind(), saved.as_ref().err());
         saved
+    }
+
+    fn unsaved(&self) -> disk::Unsaved<'_> {
+        disk::Unsaved {
+            memory: &self.memory,
+            settings: &self.settings,
+            periods: self.periods.lock().clone(),
+            key: self.keys.current(),
+            outbox: self.shelf.outbox(),
+            gate: &self.shelf.gate,
+        }
     }
 
     /// Connects to Redis or checks the connections, and takes over its time, its signing key and
@@ -241,7 +261,7 @@ impl Store {
             clock.follow(crate::clock::wall_time());
             return Ok(());
         };
-        let beat = redis.heartbeat(clock, &self.generated_key, &self.settings).await;
+        let beat = redis.heartbeat(clock, &self.keys, &self.settings).await;
         self.trouble.record(self.kind(), beat.as_ref().err());
         beat
     }

@@ -5,17 +5,15 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use arc_swap::ArcSwap;
 use hashbrown::HashMap;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use super::StoreError;
 use crate::digest::Digest;
 
-pub const MOST_SETTINGS: usize = 100_000;
-/// A change copies one part.
-const PARTS: usize = 256;
+/// So many that growing or copying one holds up no decision.
+const PARTS: usize = 4096;
 
 /// Stored as JSON, on disk and in Redis.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -43,12 +41,14 @@ pub struct Change {
     pub setting: Option<Setting>,
 }
 
-type Part = HashMap<Digest, Arc<Vec<Setting>>>;
+/// The settings of one owner.
+pub type Owned = Arc<[Setting]>;
+type Part = HashMap<Digest, Owned>;
 
 pub struct Settings {
     count: AtomicUsize,
     version: AtomicU64,
-    parts: Box<[ArcSwap<Part>]>,
+    parts: Box<[RwLock<Part>]>,
     /// Owners changed since the last save, if there is a saver. Also the writers' lock.
     unsaved: Mutex<Option<BTreeSet<Digest>>>,
 }
@@ -78,45 +78,51 @@ impl Default for Settings {
         Self {
             count: 0.into(),
             version: 0.into(),
-            parts: (0..PARTS).map(|_| ArcSwap::default()).collect(),
+            parts: (0..PARTS).map(|_| RwLock::default()).collect(),
             unsaved: None.into(),
         }
     }
 }
 
+/// It rises with the owner, so that listing the parts in turn gives one order.
 fn part_of(owner: Digest) -> usize {
-    owner.0[15].into()
+    (owner.bits() >> (u128::BITS - PARTS.ilog2())) as usize
 }
 
 /// Returns by how many the settings grew.
 fn put(part: &mut Part, owner: Digest, name: &str, setting: Option<Setting>) -> isize {
-    let own = Arc::make_mut(part.entry(owner).or_default());
-    let before = own.len();
-    own.retain(|known| known.name != name);
-    own.extend(setting);
-    let after = own.len();
-    if after == 0 {
-        part.remove(&owner);
+    let before = part.remove(&owner).unwrap_or_default();
+    let after: Owned =
+        before.iter().filter(|known| known.name != name).cloned().chain(setting).collect();
+    let grown = after.len() as isize - before.len() as isize;
+    if !after.is_empty() {
+        part.insert(owner, after);
     }
-    after as isize - before as isize
+    grown
 }
 
 impl Settings {
     pub fn is_empty(&self) -> bool {
-        self.count.load(Relaxed) == 0
+        self.len() == 0
     }
 
-    pub fn of(&self, owner: Digest) -> Option<Arc<Vec<Setting>>> {
-        self.parts[part_of(owner)].load().get(&owner).cloned()
+    pub fn len(&self) -> usize {
+        self.count.load(Relaxed)
     }
 
-    /// Each with its owner.
-    pub fn all(&self) -> Vec<(Digest, Setting)> {
-        let parts: Vec<_> = self.parts.iter().map(ArcSwap::load_full).collect();
-        let owners = parts.iter().flat_map(|part| part.iter());
-        owners
-            .flat_map(|(owner, own)| own.iter().map(|setting| (*owner, setting.clone())))
-            .collect()
+    pub fn of(&self, owner: Digest) -> Option<Owned> {
+        self.parts[part_of(owner)].read().get(&owner).cloned()
+    }
+
+    /// Each owner after `last` with its settings, in order.
+    pub fn after(&self, last: Option<Digest>) -> impl Iterator<Item = (Digest, Owned)> {
+        self.parts[last.map_or(0, part_of)..].iter().flat_map(move |part| {
+            let mut owners: Vec<_> =
+                part.read().iter().map(|(owner, own)| (*owner, own.clone())).collect();
+            owners.retain(|(owner, _)| Some(*owner) > last);
+            owners.sort_unstable_by_key(|(owner, _)| *owner);
+            owners
+        })
     }
 
     /// Grows with every change.
@@ -135,10 +141,7 @@ impl Settings {
             return Err(StoreError::TooManySettings);
         }
         for Change { owner, name, setting } in changes {
-            let slot = &self.parts[part_of(owner)];
-            let mut part = Part::clone(&slot.load());
-            let grown = put(&mut part, owner, &name, setting);
-            slot.store(part.into());
+            let grown = put(&mut self.parts[part_of(owner)].write(), owner, &name, setting);
             self.count.store(self.count.load(Relaxed).saturating_add_signed(grown), Relaxed);
             unsaved.as_mut().map(|unsaved| unsaved.insert(owner));
         }
@@ -148,7 +151,10 @@ impl Settings {
 
     pub(super) fn replace_all(&self, Loading(parts, count): Loading) {
         let _writing = self.unsaved.lock();
-        self.parts.iter().zip(parts).for_each(|(slot, part)| slot.store(part.into()));
+        self.parts.iter().zip(parts).for_each(|(slot, part)| {
+            // Freed only once the lock is released.
+            let _old = std::mem::replace(&mut *slot.write(), part);
+        });
         self.count.store(count, Relaxed);
         self.version.fetch_add(1, Relaxed);
     }

@@ -212,7 +212,46 @@ fn any_charge(now: Millis, scale: Micros, stamp: Millis) -> impl Strategy<Value 
     })
 }
 
-#[tokio::test]
+/// Gives each store the other's counters, by export and import.
+fn swap_counters(stores: [&Store; 2], now: Millis) {
+    let exported = stores.map(|store| {
+        let mut all = Vec::new();
+        let collect = |some| {
+            all.extend(some);
+            Ok::<_, StoreError>(())
+        };
+        store.export_counters(now, collect).unwrap();
+        all
+    });
+    assert_eq!(exported[0].len(), exported[1].len());
+    for (store, counters) in stores.into_iter().rev().zip(exported) {
+        store.import_counters(counters, now).unwrap();
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn counters_too_large_for_millionths_move_between_stores() {
+    let backend = Backend::Redis(vec![Redis::start("")]);
+    let (memory, redis) = (Backend::Memory.open("").await, backend.open("large").await);
+    let large = |op| {
+        let charges = batch("k", 8_000_000_000_000, op).into_iter();
+        charges.map(|charge| Charge { is_whole: true, ..charge }).collect::<Vec<_>>()
+    };
+    for (store, units) in [(&memory, 7_000_000_000_001), (&redis, 6_000_000_000_003)] {
+        assert_eq!(
+            store.apply(&mut large(Op::take(units * UNIT)), NOW, Purpose::Decision).await,
+            Ok(true)
+        );
+    }
+    tokio::task::block_in_place(|| swap_counters([&memory, &redis], NOW));
+    for (store, units) in [(&memory, 6_000_000_000_003), (&redis, 7_000_000_000_001)] {
+        let mut charges = large(Op::Read);
+        store.apply(&mut charges, NOW, Purpose::Decision).await.unwrap();
+        assert!(charges.iter().all(|own| own.outcome.reading.used == units * UNIT), "{charges:?}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn redis_answers_as_memory_does() {
     let backend = Backend::Redis(vec![Redis::start("")]);
     let (memory, redis) = (Backend::Memory.open("").await, backend.open("differential").await);
@@ -256,5 +295,8 @@ async fn redis_answers_as_memory_does() {
             assert_eq!(seen(charge), seen(twin), "step {step} at {now}: {charge:#?}");
         }
         stamp = charges[0].outcome.stamp;
+        if step % 37 == 0 {
+            tokio::task::block_in_place(|| swap_counters([&memory, &redis], now));
+        }
     }
 }

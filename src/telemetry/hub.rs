@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
 use super::Subject;
-use super::totals::{Ledger, Rows};
+use super::totals::{Rows, Tally};
 use crate::digest::Digest;
 use crate::limit::{Micros, Millis};
 use crate::policy::Name;
@@ -100,7 +100,7 @@ struct Subscriber {
     filter: Filter,
     wants: Wants,
     queue: Mutex<Queue>,
-    ledger: Ledger,
+    tally: Tally,
 }
 
 #[derive(Default)]
@@ -134,7 +134,7 @@ impl Hub {
             filter,
             wants,
             queue: Mutex::default(),
-            ledger: Ledger::default(),
+            tally: Tally::default(),
         });
         self.subscribers
             .rcu(|known| known.iter().chain([&subscriber]).cloned().collect::<Vec<_>>());
@@ -151,7 +151,7 @@ impl Hub {
                 && attributes.iter().all(|(name, value)| request.has_value(name, value));
             match subscriber.wants {
                 _ if !is_wanted => {}
-                Wants::Totals => subscriber.ledger.add(event),
+                Wants::Totals => subscriber.tally.add(event),
                 _ => dropped += u64::from(!subscriber.enqueue(event, request)),
             }
         }
@@ -189,7 +189,7 @@ impl Subscription {
 
     /// The totals since the last call.
     pub fn take_totals(&self) -> Rows {
-        self.subscriber.ledger.take()
+        self.subscriber.tally.take()
     }
 }
 

@@ -43,6 +43,13 @@ const COUNTERS: &[(&str, &str)] = &[
     ),
     ("weir_usage_events_dropped_total", "Events dropped because a subscriber was too slow."),
     ("weir_refusal_records_dropped_total", "Refusals left out of the 24-hour counts."),
+    ("weir_records_total", "Records that this replica has put on the ledger's stream."),
+    ("weir_records_undelivered_total", "Records that --max-records dropped before their delivery."),
+    (
+        "weir_ledger_overflow_total",
+        "Requests counted as (others), because the ledger has max_subjects.",
+    ),
+    ("weir_deliveries_total", "Attempts to post records to the webhook, by result."),
     ("weir_admin_changes_total", "Changes made through the administration API."),
 ];
 
@@ -59,6 +66,9 @@ const GAUGES: &[(&str, &str)] = &[
     ("weir_store_healthy", "0 while saving or Redis is failing, and just after any fallback."),
     ("weir_store_backlog", "Changes that have yet to reach Redis."),
     ("weir_policy_valid", "0 while the latest policy is refused and an older one is in force."),
+    ("weir_ledger_healthy", "0 while the ledger cannot be written or kept."),
+    ("weir_delivery_lag_seconds", "The age of the oldest record that awaits delivery."),
+    ("weir_overrides", "Overrides and switches set at run time."),
     ("weir_connections", "Open connections."),
     ("weir_usage_subscribers", "Open usage streams."),
 ];
@@ -107,12 +117,20 @@ impl Default for Metrics {
         }));
         metrics.set("weir_build_info", &[("version", env!("CARGO_PKG_VERSION"))], 1);
         // A counter that first appears above zero hides its first rise from `rate`.
-        for name in ["weir_save_failures_total", "weir_usage_events_dropped_total"] {
+        for name in [
+            "weir_save_failures_total",
+            "weir_usage_events_dropped_total",
+            "weir_records_total",
+            "weir_records_undelivered_total",
+        ] {
             metrics.counter(name, &[]).increment(0);
         }
         for result in ["success", "failure"] {
             metrics.counter("weir_policy_reloads_total", &[("result", result)]).increment(0);
+            metrics.counter("weir_deliveries_total", &[("result", result)]).increment(0);
         }
+        metrics.set("weir_ledger_healthy", &[], 1);
+        metrics.set("weir_delivery_lag_seconds", &[], 0);
         metrics
     }
 }

@@ -127,6 +127,8 @@ pub struct Stats {
     incidents: Counters,
     /// Allowed, refused and unmatched, as far as they have been published.
     totals: [AtomicU64; 3],
+    /// The first two, as [`Self::sample`] last saw them.
+    sampled: [AtomicU64; 2],
 }
 
 impl Stats {
@@ -145,6 +147,7 @@ impl Stats {
             by_limit: Counters::new(limits.len() * LIMIT_METRICS.len()),
             incidents: Counters::new(INCIDENT_CELLS),
             totals: Default::default(),
+            sampled: Default::default(),
             metrics: metrics.clone(),
             domain: domain.clone(),
             routes,
@@ -189,6 +192,18 @@ impl Stats {
     pub fn totals(&self) -> [u64; 3] {
         self.publish();
         self.totals.each_ref().map(|total| total.load(Relaxed))
+    }
+
+    /// Allowed and refused requests since the last call. Far cheaper than publishing.
+    pub fn sample(&self) -> [u64; 2] {
+        let mut counts = [0, 1].map(|index| self.totals[index].load(Relaxed));
+        for cells in self.by_route.0.chunks(ROUTE_CELLS) {
+            for (ruling, cell) in Ruling::ALL.iter().zip(cells) {
+                counts[usize::from(ruling.is_refusal())] += cell.load(Relaxed);
+            }
+        }
+        // What is being published is missed now, and counted next time.
+        [0, 1].map(|at| counts[at].saturating_sub(self.sampled[at].fetch_max(counts[at], Relaxed)))
     }
 
     /// Moves what has been counted into the registry.

@@ -35,12 +35,12 @@ struct Part {
     rows: Vec<Totals>,
 }
 
-pub struct Ledger {
+pub struct Tally {
     parts: [Mutex<Part>; PARTS],
     hasher: RandomState,
 }
 
-impl Default for Ledger {
+impl Default for Tally {
     fn default() -> Self {
         Self { parts: std::array::from_fn(|_| Mutex::default()), hasher: RandomState::default() }
     }
@@ -80,7 +80,7 @@ impl Part {
     }
 }
 
-impl Ledger {
+impl Tally {
     pub fn add(&self, event: &Event) {
         let (hash, Event { domain, subject, .. }) = (self.hasher.hash_one(&event.subject), event);
         let (mut part, hash, nobody) =

@@ -2,15 +2,18 @@
 
 use crate::shell;
 use crate::support::envoy::{Envoy, generated};
-use crate::support::{Weir, free_port};
+use crate::support::{ADMIN_TOKEN, Weir, free_port};
 
 fn example(language: &str, more: &str) {
-    let weir = Weir::start(&["--policy", "policies"]);
-    let out = shell(&format!("examples/{language}/run {}", weir.grpc));
+    let weir = Weir::start(&["--policy", "policies", "--admin-token", ADMIN_TOKEN]);
+    let out =
+        shell(&format!("WEIR_ADMIN_TOKEN={ADMIN_TOKEN} examples/{language}/run {}", weir.grpc));
     // Maven wraps even its quiet output in colour resets.
     assert_eq!(
         out.replace("\x1b[0m", ""),
-        format!("reserved 1010\nsettled 210\nevent series 1010\nevent series -800\n{more}")
+        format!(
+            "reserved 1010\nsettled 210\nevent series 1010\nevent series -800\nledger 210\n{more}"
+        )
     );
 }
 

@@ -2,6 +2,7 @@
 //! Prometheus and Chromium, so `.ci/run` runs them and plain `cargo test` does not.
 
 mod clients;
+mod deliveries;
 mod deploy;
 mod page;
 #[path = "../support/mod.rs"]

@@ -1,5 +1,6 @@
 //! The `weir` binary, tested from outside against real Envoy and Redis.
 
+mod billing;
 mod cli;
 mod disk;
 mod envoy;
@@ -11,10 +12,12 @@ mod faults;
 mod grpc;
 mod lifecycle;
 mod outages;
+mod overrides;
 mod proxies;
 mod redis_setups;
 mod releases;
 mod replicas;
+mod reports;
 #[path = "../support/mod.rs"]
 mod support;
 mod tls;

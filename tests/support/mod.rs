@@ -5,6 +5,7 @@ pub mod back_end;
 pub mod envoy;
 pub mod http;
 pub mod proxies;
+pub mod receiver;
 pub mod redis;
 pub mod weir;
 

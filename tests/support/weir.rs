@@ -18,6 +18,8 @@ use super::{Process, eventually, http, signal};
 pub const BINARY: &str = env!("CARGO_BIN_EXE_weir");
 pub const ADMIN_TOKEN: &str = "a-token-for-the-tests";
 
+pub const WEBHOOK_SECRET: &str = "whsec_YS1zZWNyZXQtZm9yLXRoZS10ZXN0cy1vbmx5";
+
 /// A thousand for life, so that no test depends on where in a window it runs.
 pub const THOUSAND: &str = "
 domain: d
@@ -150,6 +152,14 @@ impl Weir {
                 .output()
                 .unwrap(),
         )
+    }
+
+    /// The JSON Lines that a command prints.
+    #[track_caller]
+    pub fn lines(&self, line: &str) -> Vec<serde_json::Value> {
+        let (code, out, error) = self.command(line);
+        assert_eq!(code, 0, "{error}");
+        out.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
     }
 
     /// The decision as JSON.

@@ -1,21 +1,16 @@
 //! `weir admin`.
 
-use tonic::metadata::AsciiMetadataValue;
-
-use super::{Server, Subject, entry, limit_table, time};
+use super::output::Format;
+use super::{Guarded, Subject, entry, limit_table, overrides, time, transfer};
 use crate::cli::{Outcome, print, table};
 use crate::proto::v1;
-use crate::proto::v1::admin_client::AdminClient;
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]
     command: Command,
-    /// The server's admin token
-    #[arg(long, global = true, env = "WEIR_ADMIN_TOKEN", hide_env_values = true)]
-    token: Option<String>,
     #[command(flatten)]
-    server: Server,
+    server: Guarded,
 }
 
 #[derive(clap::Subcommand)]
@@ -35,6 +30,18 @@ enum Command {
         subject: v1::Entry,
         names: Vec<String>,
     },
+    /// Set many subjects' overrides from CSV or JSON Lines. Nothing is set if any line is wrong
+    Load(overrides::Load),
+    /// List the overrides and switches that are set at run time
+    Overrides {
+        domain: String,
+        #[arg(long, value_enum, default_value = "table", ignore_case = true)]
+        format: Format,
+    },
+    /// Write the whole state to standard output: counters, overrides and the ledger
+    Export,
+    /// Load an export into this server's store
+    Import { file: std::path::PathBuf },
     /// Clear the overrides and switches that a change of policy has left without effect
     ClearOrphans { domain: Option<String> },
     /// Grant credit on one limit
@@ -78,17 +85,7 @@ enum Command {
 }
 
 pub async fn run(args: Args) -> Outcome {
-    let token =
-        args.token.ok_or("give the server's admin token with --token or WEIR_ADMIN_TOKEN")?;
-    let header: AsciiMetadataValue = format!("Bearer {}", token.trim())
-        .parse()
-        .map_err(|_| "the token must be printable ASCII")?;
-    let sign = move |mut call: tonic::Request<()>| {
-        call.metadata_mut().insert("authorization", header.clone());
-        Ok(call)
-    };
-    let mut admin = AdminClient::with_interceptor(args.server.connect().await?, sign)
-        .max_decoding_message_size(64 << 20);
+    let mut admin = args.server.admin().await?;
     let one = |domain, entry| Subject { domain, attributes: vec![entry] }.message();
     print(match args.command {
         Command::Set { domain, subject, values } => {
@@ -105,6 +102,12 @@ pub async fn run(args: Args) -> Outcome {
                 _ => "cleared".into(),
             }
         }
+        Command::Load(load) => overrides::load(&mut admin, load).await?,
+        Command::Overrides { domain, format } => {
+            return overrides::list(&mut admin, domain, format).await;
+        }
+        Command::Export => return transfer::export(&mut admin).await,
+        Command::Import { file } => transfer::import(&mut admin, &file).await?,
         Command::ClearOrphans { domain } => {
             let request = v1::ClearOrphansRequest { domain: domain.unwrap_or_default() };
             format!("cleared {}", admin.clear_orphans(request).await?.get_ref().count)
@@ -169,7 +172,9 @@ fn describe(loaded: &v1::GetPolicyResponse) -> String {
             format!("  set at run time for {}: {}={}", set.target, set.name, set.value)
         }));
         let hidden = (policy.settings_count as usize).saturating_sub(policy.settings.len());
-        lines.extend((hidden > 0).then(|| format!("  and {hidden} more")));
+        lines.extend(
+            (hidden > 0).then(|| format!("  and {hidden} more; `weir admin overrides` lists all")),
+        );
     }
     if loaded.orphans_count > 0 {
         lines.push(format!(

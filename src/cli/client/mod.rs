@@ -2,14 +2,24 @@
 
 pub mod admin;
 pub mod ask;
+mod output;
+mod overrides;
+pub mod records;
+pub mod report;
+mod sheet;
+mod transfer;
 pub mod usage;
 pub mod watch;
 
 use std::path::PathBuf;
 
+use tonic::metadata::AsciiMetadataValue;
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 
 use crate::proto::v1;
+use crate::proto::v1::admin_client::AdminClient;
 use crate::server::net::channel::Remote;
 
 #[derive(clap::Args)]
@@ -42,6 +52,44 @@ impl Server {
     }
 }
 
+/// A server, for what needs its admin token.
+#[derive(clap::Args)]
+pub struct Guarded {
+    /// The server's admin token
+    #[arg(long, global = true, env = "WEIR_ADMIN_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    #[command(flatten)]
+    server: Server,
+}
+
+#[derive(Clone)]
+pub struct Bearer(AsciiMetadataValue);
+
+type Authorized = InterceptedService<Channel, Bearer>;
+type Admin = AdminClient<Authorized>;
+
+impl Interceptor for Bearer {
+    fn call(&mut self, mut call: tonic::Request<()>) -> Result<tonic::Request<()>, tonic::Status> {
+        call.metadata_mut().insert("authorization", self.0.clone());
+        Ok(call)
+    }
+}
+
+impl Guarded {
+    async fn connect(self) -> Result<Authorized, String> {
+        let token =
+            self.token.ok_or("give the server's admin token with --token or WEIR_ADMIN_TOKEN")?;
+        let header = format!("Bearer {}", token.trim())
+            .parse()
+            .map_err(|_| "the token must be printable ASCII")?;
+        Ok(InterceptedService::new(self.server.connect().await?, Bearer(header)))
+    }
+
+    async fn admin(self) -> Result<Admin, String> {
+        Ok(AdminClient::new(self.connect().await?).max_decoding_message_size(64 << 20))
+    }
+}
+
 /// A domain and some of its attributes.
 #[derive(clap::Args)]
 pub struct Subject {
@@ -64,9 +112,7 @@ pub fn entry(text: &str) -> Result<v1::Entry, &'static str> {
 }
 
 pub fn time(time: Option<prost_types::Timestamp>) -> String {
-    time.map_or("-".into(), |time| {
-        crate::clock::rfc3339(time.seconds.saturating_mul(1000) + i64::from(time.nanos) / 1_000_000)
-    })
+    time.map_or("-".into(), |time| crate::clock::rfc3339(crate::proto::millis(time)))
 }
 
 pub fn limit_table(limits: &[v1::LimitStatus]) -> String {

@@ -2,13 +2,12 @@
 
 pub mod counters;
 pub mod orphans;
+pub mod overrides;
+pub mod transfer;
 
-use std::collections::BTreeMap;
-
-use super::{Engine, EngineError, Request};
-use crate::policy::value::attribute::{self, Assignment};
-use crate::policy::{Policy, Route, route_id};
-use crate::store::{Change, Key, Setting};
+use super::{Engine, EngineError};
+use crate::policy::{Route, route_id};
+use crate::store::{Change, Setting};
 use crate::telemetry::Heavy;
 use crate::text::{excerpt, suggest};
 
@@ -75,94 +74,6 @@ impl Engine {
             &disabled.map_or("follow the policy".into(), |on| format!("{SWITCH}={on}")),
         );
         Ok(())
-    }
-
-    /// Sets each of `values` for the one attribute of `subject`.
-    pub(crate) async fn set_overrides(
-        &self,
-        subject: &Request<'_>,
-        values: &BTreeMap<String, String>,
-    ) -> Result<(), EngineError> {
-        let loaded = self.domain(subject.domain)?;
-        let policy = loaded.native()?;
-        let (owner, target) = self.override_owner(policy, subject)?;
-        let change = |(name, value): (&String, &String)| {
-            Assignment::parse(
-                &policy.scope.attributes,
-                name,
-                value,
-                self.store.largest_fractional(),
-            )
-            .map_err(EngineError::Invalid)?;
-            let setting = Setting {
-                domain: policy.domain.to_string(),
-                target: target.clone(),
-                name: name.clone(),
-                value: value.clone(),
-            };
-            Ok(Change { owner: owner.0, name: name.clone(), setting: Some(setting) })
-        };
-        if values.is_empty() || values.values().any(|value| value.len() > 256) {
-            return Err(EngineError::Invalid(
-                "give at least one value to set, each of at most 256 bytes".into(),
-            ));
-        }
-        self.store
-            .change_settings(values.iter().map(change).collect::<Result<_, EngineError>>()?)
-            .await?;
-        self.log_change("set", &policy.domain, &target, &format!("{values:?}"));
-        Ok(())
-    }
-
-    /// With no `names`, clears all of the subject's. Returns those that were set.
-    pub(crate) async fn clear_overrides(
-        &self,
-        subject: &Request<'_>,
-        names: &[String],
-    ) -> Result<Vec<String>, EngineError> {
-        let loaded = self.domain(subject.domain)?;
-        let policy = loaded.native()?;
-        let (owner, target) = self.override_owner(policy, subject)?;
-        // Another replica may have set one a moment ago.
-        self.store.heartbeat(&self.clock).await?;
-        let own = self.store.settings().of(owner.0).unwrap_or_default();
-        let cleared: Vec<_> = own
-            .iter()
-            .map(|setting| setting.name.clone())
-            .filter(|name| names.is_empty() || names.contains(name))
-            .collect();
-        for name in names.iter().filter(|name| !cleared.contains(name)) {
-            Assignment::target(&policy.scope.attributes, name).map_err(EngineError::Invalid)?;
-        }
-        let change = |name: &String| Change { owner: owner.0, name: name.clone(), setting: None };
-        self.store.change_settings(cleared.iter().map(change).collect()).await?;
-        self.log_change("clear", &policy.domain, &target, &format!("{cleared:?}"));
-        Ok(cleared)
-    }
-
-    fn override_owner(
-        &self,
-        policy: &Policy,
-        subject: &Request<'_>,
-    ) -> Result<(Key, String), EngineError> {
-        let attributes = &policy.scope.attributes;
-        let index = match subject.entries[..] {
-            [(name, _)] => attribute::find(attributes, &String::from_utf8_lossy(name)).ok(),
-            _ => None,
-        };
-        let mut binding = self.bind_strictly(policy, subject)?;
-        let found = index
-            .filter(|index| policy.identities.contains(*index))
-            .and_then(|index| Some((index, binding.digest(index)?)));
-        let (index, digest) = found.ok_or_else(|| {
-            let names: Vec<_> =
-                policy.identities.iter().map(|index| attributes[index].name.as_str()).collect();
-            EngineError::Invalid(format!(
-                "name the subject by exactly one of: {}",
-                names.join(", ")
-            ))
-        })?;
-        Ok((Key::new(attributes[index].id, digest), binding.subject_by(&[index]).into()))
     }
 
     pub(super) fn log_change(&self, action: &str, domain: &str, subject: &str, change: &str) {

@@ -15,13 +15,17 @@ pub struct Orphan {
 impl Engine {
     /// Of one domain, or of all if that is empty. This looks at every setting.
     pub(crate) fn orphans(&self, domain: &str) -> Vec<Orphan> {
-        let own = self.store.settings().all().into_iter();
-        let mut orphans: Vec<_> = own
-            .filter(|(_, setting)| domain.is_empty() || setting.domain == domain)
-            .filter_map(|(owner, setting)| {
-                Some(Orphan { owner, reason: self.check_setting(&setting).err()?, setting })
-            })
-            .collect();
+        let mut orphans = Vec::new();
+        for (owner, own) in self.store.settings().after(None) {
+            for setting in own.iter().filter(|own| domain.is_empty() || own.domain == domain) {
+                let reason = self.check_setting(setting).err();
+                orphans.extend(reason.map(|reason| Orphan {
+                    owner,
+                    reason,
+                    setting: setting.clone(),
+                }));
+            }
+        }
         orphans.sort_by(|a, b| {
             (&a.setting.domain, &a.setting.target).cmp(&(&b.setting.domain, &b.setting.target))
         });

@@ -87,6 +87,7 @@ impl Engine {
             .counter("weir_unknown_domain_requests_total", &[])
             .absolute(self.unknown_domain_requests());
         self.metrics.set("weir_live_keys", &[], self.store.live_keys());
+        self.metrics.set("weir_overrides", &[], self.store.settings().len());
         let (owed, dropped) = self.store.backlog();
         self.metrics.set("weir_store_backlog", &[], owed);
         self.metrics.counter("weir_store_backlog_dropped_total", &[]).absolute(dropped);

@@ -94,6 +94,7 @@ impl Engine {
             pending.check_bans();
         }
         let terms = pending.terms();
+        let _together = policy.ledger.as_ref().and_then(|_| self.store.together());
         let applied =
             self.store.apply_or_fall_back(&mut pending.plan.charges, pricer.now, terms).await;
         let decision = pending.close(&applied);
@@ -188,7 +189,7 @@ impl<'a> Pending<'_, 'a> {
         if is_retry {
             self.count(Incident::Retry, 1);
         } else if !self.request.dry_run {
-            self.record(&decision);
+            self.record(&decision, applied);
         }
         decision
     }

@@ -1,9 +1,11 @@
-//! Reports a decision to metrics and subscribers.
+//! Reports a decision to metrics, the ledger and subscribers.
 
 use super::Pending;
 use crate::engine::Decision;
+use crate::engine::usage::ledger::overage_of;
+use crate::ledger::Sums;
 use crate::limit::{Rule, UNLIMITED};
-use crate::store::{Charge, Outcome};
+use crate::store::{Applied, Charge, Outcome};
 use crate::telemetry::{Event, Incident, LimitEvent, Presented, Stats};
 
 /// Counts the bans and the overage that these charges have brought.
@@ -28,7 +30,7 @@ impl Pending<'_, '_> {
         }
     }
 
-    pub(super) fn record(&mut self, decision: &Decision) {
+    pub(super) fn record(&mut self, decision: &Decision, applied: &Applied) {
         let (engine, now) = (self.engine, self.pricer.now);
         let is_given_back = self.binding.is_refund && self.refused.is_none();
         let change = if is_given_back { -self.plan.cost } else { decision.cost };
@@ -65,6 +67,20 @@ impl Pending<'_, '_> {
             self.route().is_some_and(|route| self.binding.unknown_key(route).is_some());
         if !decision.is_allowed() && !is_made_up {
             engine.record_refusal(&mut self.binding, decision.status, now);
+        }
+        if self.binding.policy.ledger.is_some() {
+            let sums = Sums {
+                cost: change.into(),
+                allowed: decision.is_allowed().into(),
+                refused: (!decision.is_allowed()).into(),
+                overage: if self.refused.is_none() { overage_of(&self.plan.charges) } else { 0 },
+                measures: Vec::new(),
+            };
+            engine.enter(&mut self.binding, &decision.route, now, &sums, is_made_up);
+            // A reservation is only an estimate, so its settlement checks.
+            if applied.failure.is_none() && self.receipt.is_none() {
+                engine.check_thresholds(&mut self.binding, &self.plan.charges, now);
+            }
         }
         if engine.is_observed() {
             let event =

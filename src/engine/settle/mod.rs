@@ -9,7 +9,9 @@ use super::pricing::{Plan, Pricer};
 use super::reply::{self, status};
 use super::request::binding::Binding;
 use super::tokens::{self, Attempt, Guard, Receipt, Sealed};
+use super::usage::ledger::overage_of;
 use super::{Decision, Engine, EngineError, Loaded, Request};
+use crate::ledger::Sums;
 use crate::limit::{LARGEST_LIMIT, MINUTE, Micros, Millis, Op, Verdict};
 use crate::policy::{Fallback, Policy, Route};
 use crate::store::{Charge, Purpose, Terms};
@@ -128,6 +130,7 @@ impl Engine {
 
         let mut plan = pricer.look_at(&mut binding, &route.steps);
         let price = final_price(&mut binding, route, &plan, &receipt.contents, report);
+        let _together = policy.ledger.as_ref().and_then(|_| self.store.together());
         self.record_reservation(&mut binding, route, &receipt.contents, stats).await;
         if binding.flight.is_some() && report.stage != Stage::PriceOnly {
             self.end_flight(&plan, policy, pricer.now, stats).await;
@@ -144,6 +147,18 @@ impl Engine {
 
         // Work already done is charged whether or not it fits.
         plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
+        if policy.ledger.is_some() {
+            let sums = Sums {
+                cost: (cost - reserved_cost).into(),
+                overage: overage_of(&plan.charges),
+                measures: binding.measures(),
+                ..Sums::default()
+            };
+            if sums != Sums::default() {
+                self.enter(&mut binding, &route.name, decided, &sums, false);
+            }
+            self.check_thresholds(&mut binding, &plan.charges, pricer.now);
+        }
         let (route, limits) = (route.name.clone(), status::of_charges(&plan.charges, policy));
         let mut decision =
             Decision { time: pricer.now, route, cost, limits, ..Decision::default() };

@@ -104,7 +104,8 @@ async fn orphans_are_found_and_cleared() {
 
 #[tokio::test]
 async fn a_kill_switch_works_however_many_overrides_there_are() {
-    let engine = engine_for(POLICY);
+    let mut engine = engine_for(POLICY);
+    engine.store = Store::in_memory(1000).unwrap().with_max_overrides(100);
     let change = |index: u32| {
         let setting = Setting {
             domain: "d".into(),
@@ -118,9 +119,9 @@ async fn a_kill_switch_works_however_many_overrides_there_are() {
             setting: Some(setting),
         }
     };
-    engine.store.change_settings((0..100_000).map(change).collect()).await.unwrap();
+    engine.store.change_settings((0..100).map(change).collect()).await.unwrap();
     assert_eq!(
-        engine.store.change_settings(vec![change(100_000)]).await,
+        engine.store.change_settings(vec![change(100)]).await,
         Err(StoreError::TooManySettings)
     );
     engine.switch_route("d", "search", Some(true)).await.unwrap();

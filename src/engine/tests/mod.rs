@@ -2,12 +2,14 @@ mod bad_days;
 mod cookbook;
 mod formats;
 mod language;
+mod ledger;
 mod plans;
 pub mod ratelimit;
 mod reading;
 mod retries;
 mod routing;
 mod settling;
+mod transfer;
 
 use super::{LoadOptions, *};
 use crate::store::testing::Backend;

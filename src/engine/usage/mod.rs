@@ -1,5 +1,6 @@
 //! Looks up a subject's limits without spending anything.
 
+pub mod ledger;
 pub mod observe;
 pub mod refusals;
 
@@ -23,7 +24,8 @@ pub struct Usage {
 
 /// What a plan's own usage endpoint answers.
 pub enum OwnUsage {
-    Standard(Usage),
+    /// With the question to the ledger, if the plan shows callers their history.
+    Standard(Usage, Option<Box<crate::ledger::Query>>),
     Json(String),
 }
 
@@ -85,7 +87,13 @@ impl Engine {
         let mut usage = self.read_usage(&mut binding).await?;
         let Some(UsageReply::Custom(body)) = route.and_then(|route| route.usage.as_ref()) else {
             usage.limits.retain(|limit| !limit.shadow);
-            return Ok(OwnUsage::Standard(usage));
+            let history =
+                self.ledger_terms(policy).filter(|terms| terms.history > 0).map(|terms| {
+                    let days = terms.history.min(terms.retention.days / crate::limit::DAY);
+                    self.history(&policy.domain, binding.subject_by(&terms.subject).into(), days)
+                        .into()
+                });
+            return Ok(OwnUsage::Standard(usage, history));
         };
         let answer = Answer {
             now,

@@ -15,6 +15,16 @@ impl Binding<'_> {
         }
     }
 
+    /// Those that the response has given.
+    pub fn measures(&self) -> Vec<(crate::policy::Name, u64)> {
+        let measures = self.policy.scope.measures.iter().zip(self.facts.response.iter().skip(1));
+        measures
+            .filter_map(|(measure, value)| {
+                Some((measure.name.clone(), (*value)?.to_whole()? as u64))
+            })
+            .collect()
+    }
+
     pub fn subject(&mut self) -> Subject {
         let policy = self.policy;
         self.subject_by(&policy.subject)
@@ -57,14 +67,7 @@ impl Observed for Binding<'_> {
                 detail.attributes.extend(value.map(|value| (name.clone(), value)));
             }
         }
-        for (measure, value) in scope.measures.iter().zip(self.facts.response.iter().skip(1)) {
-            detail.measures.extend(
-                value
-                    .and_then(|value| value.to_whole())
-                    .map(|value| (measure.name.clone(), value as u64)),
-            );
-        }
-        detail
+        Detail { measures: self.measures(), ..detail }
     }
 }
 

@@ -19,8 +19,11 @@ pub const COMMON_KEYS: &[&str] =
 /// Each kind with its own keys.
 pub const KINDS: [(&str, &[&str]); 8] = [
     ("token_bucket", &["per", "burst", "overdraft"]),
-    ("fixed_window", &["per", "anchor", "timezone", "overdraft"]),
-    ("balance", &["per", "anchor", "timezone", "rollover", "top_ups_last", "overage"]),
+    ("fixed_window", &["per", "anchor", "timezone", "overdraft", "thresholds"]),
+    (
+        "balance",
+        &["per", "anchor", "timezone", "rollover", "top_ups_last", "overage", "thresholds"],
+    ),
     ("ban", &["per", "durations", "forget_after"]),
     ("sliding_window", &["per", "overdraft"]),
     ("allowance", &["trickle", "overdraft"]),
@@ -106,6 +109,7 @@ impl Compiler<'_> {
                 .get("refund_when")
                 .and_then(|when| self.condition(when, Stage::Charge)),
             count_when: count_when.and_then(|when| self.condition(when, Stage::Outcome)),
+            thresholds: node.get("thresholds").map(|own| self.thresholds(own)).unwrap_or_default(),
             unit: node.get("unit").and_then(|unit| report.name(unit)),
             refusal,
             name,

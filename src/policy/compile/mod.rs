@@ -4,6 +4,7 @@
 mod attributes;
 mod calendar;
 mod keys;
+mod ledger;
 mod limits;
 mod reply;
 mod routes;
@@ -41,6 +42,7 @@ const KEYS: &[&str] = &[
     "on_unreachable",
     "settle_within",
     "max_body",
+    "ledger",
 ];
 const USUAL_MAX_BODY: i64 = 4 << 20;
 
@@ -73,6 +75,7 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
         Some(node) => compiler.attributes(node),
         None => limits.first().map(|limit| limit.by.clone()).unwrap_or_default(),
     };
+    let ledger = compiler.ledger(root, &subject, &limits);
     let fallback = root
         .get("on_store_failure")
         .and_then(|node| report.keyword(node, "choice", &Fallback::ALL));
@@ -127,6 +130,7 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
         ),
         on_store_failure: fallback,
         denies_when_unreachable,
+        ledger,
         settle_within: settle_within.unwrap_or(15 * MINUTE),
         refusals_id: Digest::of_parts(["refusals", &compiler.domain]),
         domain: compiler.domain,

@@ -241,6 +241,7 @@ fn the_schema_has_the_keys_that_the_compiler_takes() {
         .collect();
     for (place, keys) in [
         ("", KEYS),
+        ("/properties/ledger", ledger::KEYS),
         ("/properties/defaults", routes::DEFAULT_KEYS),
         ("/$defs/attribute", attributes::KEYS),
         ("/$defs/limit", &of_limits),

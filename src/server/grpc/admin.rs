@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use tonic::{Request, Response, Status};
+use futures_util::stream::BoxStream;
+use tonic::{Request, Response, Status, Streaming};
 
-use crate::engine::Grant;
+use super::transfer;
+use crate::engine::{EngineError, Grant, OverrideRow};
 use crate::limit::SECOND;
 use crate::proto::v1;
-use crate::server::messages::v1::{Answer, limit_message, subject_of};
+use crate::server::messages::v1::{Answer, limit_message, pairs, subject_of};
 use crate::server::shared::{Shared, run_blocking};
 
 pub struct AdminApi(pub(crate) Arc<Shared>);
@@ -39,6 +41,56 @@ impl v1::admin_server::Admin for AdminApi {
         let cleared =
             self.0.engine.clear_overrides(&subject_of(&request.subject)?, &request.names).await?;
         Ok(Response::new(v1::ClearOverridesResponse { cleared }))
+    }
+
+    async fn load_overrides(
+        &self,
+        call: Request<v1::LoadOverridesRequest>,
+    ) -> Answer<v1::LoadOverridesResponse> {
+        let (request, shared) = (self.authorized(call)?, self.0.clone());
+        let (domain, is_dry_run) = (request.domain.clone(), request.dry_run);
+        let check = move || {
+            let rows: Vec<OverrideRow<'_>> =
+                request.rows.iter().map(|row| pairs(&row.entries).collect()).collect();
+            shared.engine.check_overrides(&request.domain, &request.by, &rows)
+        };
+        let checked = run_blocking(check).await??;
+        let count = checked.changes.len() as u32;
+        if !is_dry_run && checked.mistakes.is_empty() {
+            self.0.engine.load_overrides(&domain, checked.changes).await?;
+            // Saved before the next call comes, so that no one save is long.
+            let shared = self.0.clone();
+            run_blocking(move || shared.engine.store.save())
+                .await?
+                .map_err(|error| EngineError::Store(error.into()))?;
+        }
+        let mistakes = checked.mistakes.into_iter().map(|(row, why)| (row as u32, why)).collect();
+        Ok(Response::new(v1::LoadOverridesResponse { by: checked.by, count, mistakes }))
+    }
+
+    async fn list_overrides(
+        &self,
+        call: Request<v1::ListOverridesRequest>,
+    ) -> Answer<v1::ListOverridesResponse> {
+        let (request, shared) = (self.authorized(call)?, self.0.clone());
+        run_blocking(move || shared.list_overrides(&request)).await?.map(Response::new)
+    }
+
+    async fn report(&self, call: Request<v1::ReportRequest>) -> Answer<v1::ReportResponse> {
+        self.0.report(self.authorized(call)?).await.map(Response::new)
+    }
+
+    type ExportStream = BoxStream<'static, Result<v1::ExportedBytes, Status>>;
+
+    async fn export(&self, call: Request<v1::ExportRequest>) -> Answer<Self::ExportStream> {
+        self.authorized(call).map(|_| Response::new(transfer::export(self.0.clone())))
+    }
+
+    async fn import(
+        &self,
+        call: Request<Streaming<v1::ExportedBytes>>,
+    ) -> Answer<v1::ImportResponse> {
+        transfer::import(self.0.clone(), self.authorized(call)?).await.map(Response::new)
     }
 
     async fn clear_orphans(

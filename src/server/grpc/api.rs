@@ -51,6 +51,16 @@ impl served::weir_server::Weir for Api {
     type DecideStreamStream = BoxStream<'static, Result<Encoded, Status>>;
     type WatchUsageStream = BoxStream<'static, Result<v1::UsageUpdate, Status>>;
 
+    type ReadLedgerStream = BoxStream<'static, Result<v1::LedgerUpdate, Status>>;
+
+    async fn read_ledger(
+        &self,
+        call: tonic::Request<v1::ReadLedgerRequest>,
+    ) -> Answer<Self::ReadLedgerStream> {
+        self.0.authorize(call.metadata().get("authorization").map(|value| value.as_bytes()))?;
+        super::records::read(&self.0, call.into_inner()).await.map(Response::new)
+    }
+
     async fn decide(&self, call: tonic::Request<Encoded>) -> Answer<Encoded> {
         let (started, mut out) = (Instant::now(), Vec::with_capacity(256));
         let deadline = super::unary::deadline(call.metadata().as_ref());

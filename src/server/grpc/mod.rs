@@ -6,6 +6,8 @@ mod api;
 mod batched;
 mod bridge;
 mod ext_proc;
+mod records;
+mod transfer;
 mod unary;
 mod watch;
 

@@ -3,6 +3,7 @@
 mod check;
 mod json;
 mod page;
+mod report;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +23,7 @@ use tower::util::MapResponse;
 
 use super::health::Phase;
 use super::messages::rls;
-use super::messages::v1::{own_usage_json, usage_message};
+use super::messages::v1::usage_message;
 use super::net::io::Io;
 use super::shared::{Shared, run_blocking};
 use crate::engine::{Request, USAGE_HEADER};
@@ -39,6 +40,7 @@ pub fn routes(shared: &Arc<Shared>) -> Router {
         .route("/metrics", get(metrics))
         .route("/v1/check/{domain}", any(check::check))
         .route("/v1/check/{domain}/trusted", any(check::check_trusted))
+        .route("/v1/report", get(report::report))
         .route("/v1/settle", post(settle))
         .route("/v1/usage", get(usage))
         .route("/v1/usage/self", any(own_usage))
@@ -95,6 +97,7 @@ async fn health(State(shared): App) -> (StatusCode, String) {
         Phase::Stopping => (StatusCode::SERVICE_UNAVAILABLE, "shutting down".into()),
     };
     text.extend(shared.engine.store.trouble().map(|trouble| format!("\nstore: {trouble}")));
+    text.extend(shared.health.failures().iter().map(|failure| format!("\n{failure}")));
     text.extend(shared.reloader.status().error.map(|_| "\npolicy: the latest one was refused"));
     (status, text)
 }
@@ -151,9 +154,9 @@ async fn usage(State(shared): App, Query(mut query): Query<Vec<(String, String)>
 async fn own_usage(State(shared): App, headers: HeaderMap) -> Reply {
     let token = headers.get(USAGE_HEADER).map(|token| token.as_bytes()).unwrap_or_default();
     // This answer reaches the API's client, who is not to learn where Redis is.
-    let hide = |error| match Status::from(error) {
+    let hide = |status: Status| match status {
         status if status.code() == Code::PermissionDenied => status,
         _ => Status::unavailable("the usage cannot be read right now"),
     };
-    Ok(private_json(own_usage_json(shared.engine.own_usage(token).await.map_err(hide)?)))
+    Ok(private_json(shared.own_usage(token).await.map_err(hide)?))
 }

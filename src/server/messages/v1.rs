@@ -3,7 +3,7 @@
 use tonic::{Response, Status};
 
 use super::rls;
-use crate::engine::{Engine, EngineError, OwnUsage, Report, Request, Usage};
+use crate::engine::{Engine, EngineError, Report, Request, Usage};
 use crate::limit::{ceil_seconds, decimal};
 use crate::policy::expr::facts::LimitStatus;
 use crate::proto::{timestamp, v1};
@@ -15,6 +15,7 @@ pub type Answer<T> = Result<Response<T>, Status>;
 impl From<EngineError> for Status {
     fn from(error: EngineError) -> Self {
         let code = match error {
+            EngineError::Ledger(error) => return error.into(),
             EngineError::UnknownDomain(_) => tonic::Code::NotFound,
             EngineError::Invalid(_) => tonic::Code::InvalidArgument,
             EngineError::Forbidden => tonic::Code::PermissionDenied,
@@ -27,7 +28,7 @@ impl From<EngineError> for Status {
     }
 }
 
-fn pairs(entries: &[v1::Entry]) -> impl Iterator<Item = (&str, &str)> {
+pub fn pairs(entries: &[v1::Entry]) -> impl Iterator<Item = (&str, &str)> {
     entries.iter().map(|entry| (&*entry.key, &*entry.value))
 }
 
@@ -63,6 +64,7 @@ pub fn usage_message(usage: Usage) -> v1::Usage {
         limits: usage.limits.iter().map(limit_message).collect(),
         refusals_24h: usage.refusals,
         rate_limited_24h: usage.rate_limited,
+        history: Vec::new(),
     }
 }
 
@@ -103,11 +105,8 @@ pub async fn settle(
     })
 }
 
-pub fn own_usage_json(usage: OwnUsage) -> String {
-    match usage {
-        OwnUsage::Json(body) => body,
-        OwnUsage::Standard(usage) => {
-            crate::proto::v1_json("Usage", &usage_message(usage)).to_string()
-        }
-    }
+pub fn setting_message(setting: &crate::store::Setting) -> v1::RuntimeSetting {
+    let (target, name, value) =
+        (setting.target.clone(), setting.name.clone(), setting.value.clone());
+    v1::RuntimeSetting { target, name, value }
 }

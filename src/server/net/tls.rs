@@ -40,6 +40,11 @@ impl TlsOptions {
     }
 }
 
+#[allow(deprecated, reason = "ring builds in seconds; it lacks only post-quantum key exchange")]
+pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
 fn acceptors(files: &[Vec<u8>]) -> Result<[TlsAcceptor; 2], String> {
     let certificates = |pem: &[u8], flag: &str| {
         let all = CertificateDer::pem_slice_iter(pem)
@@ -48,8 +53,7 @@ fn acceptors(files: &[Vec<u8>]) -> Result<[TlsAcceptor; 2], String> {
             .filter(|all| !all.is_empty());
         all.ok_or_else(|| format!("{flag} holds no certificate in PEM form"))
     };
-    #[allow(deprecated, reason = "ring builds in seconds; it lacks only post-quantum key exchange")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = provider();
     let verifier = match files.get(2) {
         None => WebPkiClientVerifier::no_client_auth(),
         Some(authority) => {

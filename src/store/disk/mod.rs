@@ -7,22 +7,26 @@
 
 mod folder;
 mod pace;
+mod shelf;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::RwLock;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::memory::{MemoryStore, SHARDS};
 use super::settings::{Loading, Setting, Settings};
-use super::{Key, Periods, Secret};
+use super::{Key, Outbox, Parcel, Periods, Secret};
 use crate::digest::Digest;
 use crate::limit::{Millis, State};
 use folder::Folder;
 use pace::Pace;
+pub use shelf::Reader;
 
 /// `seed` picks each key's shard; `signing_key` is the generated one; `periods` may be absent.
 const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
@@ -57,6 +61,18 @@ pub struct Contents {
     pub periods: Periods,
 }
 
+/// Where a save finds what has changed.
+pub struct Unsaved<'s> {
+    pub memory: &'s MemoryStore,
+    pub settings: &'s Settings,
+    /// Written with every save, since they describe its states.
+    pub periods: Periods,
+    pub key: Secret,
+    pub outbox: Option<&'s dyn Outbox>,
+    /// See [`super::Store::together`].
+    pub gate: &'s RwLock<()>,
+}
+
 /// What the file holds of one group.
 #[derive(Clone, Copy, Default)]
 struct Log {
@@ -66,15 +82,17 @@ struct Log {
 }
 
 pub struct Disk {
-    /// `None` after a failed write, until the file can be opened again.
-    database: Option<Database>,
+    database: Reader,
     folder: Folder,
     pace: Pace,
     logs: Vec<Log>,
     sequence: u64,
     unsaved_settings: BTreeSet<Digest>,
-    /// Written with every save, since they describe its states.
-    periods: Periods,
+    unsaved_items: BTreeMap<String, Option<Vec<u8>>>,
+    saved_key: Secret,
+    /// Together these name the parcels.
+    run: String,
+    deposited: u64,
 }
 
 impl Disk {
@@ -82,13 +100,16 @@ impl Disk {
         let open = || -> Result<_, Failure> {
             let folder = Folder::claim(path, initialize)?;
             let mut disk = Self {
-                database: None,
+                database: Reader::default(),
                 folder,
                 pace: Pace::default(),
                 logs: vec![Log::default(); GROUPS],
                 sequence: 0,
                 unsaved_settings: [].into(),
-                periods: Periods::new(),
+                unsaved_items: [].into(),
+                saved_key: Secret::default(),
+                run: hex::encode(super::random::<8>()?),
+                deposited: 0,
             };
             let damaged = |error| {
                 format!(
@@ -101,7 +122,8 @@ impl Disk {
                 .inspect()
                 .and_then(|file| disk.load(&file, max_keys, now))
                 .map_err(damaged)?;
-            disk.database = Some(disk.folder.database(&disk.pace)?);
+            *disk.database.0.lock() = Some(disk.folder.database(&disk.pace)?.into());
+            disk.saved_key = contents.key;
             Ok((disk, contents))
         };
         open().map_err(|problem| DiskError { folder: path.into(), problem: problem.to_string() })
@@ -147,39 +169,59 @@ impl Disk {
     }
 
     /// For up to `pauses_for`, it makes way for other threads every so often.
-    pub fn save(
-        &mut self,
-        memory: &MemoryStore,
-        settings: &Settings,
-        periods: Periods,
-        pauses_for: Duration,
-    ) -> Result<(), DiskError> {
-        self.periods = periods;
+    pub fn save(&mut self, unsaved: &Unsaved<'_>, pauses_for: Duration) -> Result<(), DiskError> {
         self.pace.start(pauses_for);
-        self.unsaved_settings.append(&mut settings.take_unsaved());
-        let Err(problem) = self.write(memory, settings) else { return Ok(()) };
+        self.unsaved_settings.append(&mut unsaved.settings.take_unsaved());
+        let (memory, mut parcels) = (unsaved.memory, Vec::new());
+        let Err(problem) = self.write(unsaved, &mut parcels) else { return Ok(()) };
+        *self.database.0.lock() = None;
+        // They may have landed, and their contents will come again.
+        let names = self.names_of(&parcels);
+        self.unsaved_items.extend(names.into_iter().map(|name| (name, None)));
+        unsaved.outbox.inspect(|outbox| outbox.give_back(parcels));
         // Forgetting what changed lets idle keys be reclaimed; such groups are written whole later.
         for (group, log) in self.logs.iter_mut().enumerate() {
             shards_of(group)
                 .for_each(|shard| memory.lock(shard).save(false, |_| log.is_behind = true));
         }
-        Err(DiskError {
-            folder: self.folder.path.clone(),
-            problem: format!("cannot save: {problem}"),
-        })
+        Err(self.cannot_save(problem))
     }
 
-    fn write(&mut self, memory: &MemoryStore, settings: &Settings) -> Result<(), Failure> {
+    fn cannot_save(&self, problem: impl std::fmt::Display) -> DiskError {
+        DiskError { folder: self.folder.path.clone(), problem: format!("cannot save: {problem}") }
+    }
+
+    fn names_of(&self, parcels: &[Parcel]) -> Vec<String> {
+        let numbered = parcels.iter().zip(self.deposited..);
+        numbered.map(|(parcel, number)| parcel.name(&self.run, number)).collect()
+    }
+
+    fn write(&mut self, unsaved: &Unsaved<'_>, parcels: &mut Vec<Parcel>) -> Result<(), Failure> {
+        let Unsaved { memory, settings, key, .. } = unsaved;
         let is_due = |(group, log): (usize, &Log)| {
             let (changed, live) = census(memory, group);
             log.is_behind || changed > 0 || is_bloated(*log, live)
         };
-        if self.unsaved_settings.is_empty() && !self.logs.iter().enumerate().any(is_due) {
+        let open = self.database.0.lock().clone();
+        let is_saved = self.unsaved_settings.is_empty()
+            && self.saved_key == *key
+            && unsaved.outbox.is_none_or(|outbox| outbox.is_empty());
+        if open.is_some() && is_saved && !self.logs.iter().enumerate().any(is_due) {
             return Ok(());
         }
-        let database = self.database.take().map_or_else(|| self.folder.database(&self.pace), Ok)?;
+        let database = open.map_or_else(|| self.folder.database(&self.pace).map(Arc::new), Ok)?;
         let transaction = database.begin_write()?;
-        let logs = self.write_groups(&mut transaction.open_table(ENTRIES)?, memory)?;
+        let mut entries = transaction.open_table(ENTRIES)?;
+        let mut logs = self.write_groups(&mut entries, memory)?;
+        if let Some(outbox) = unsaved.outbox.filter(|outbox| !unsaved.is_apart_from(*outbox)) {
+            self.write_cut(&mut entries, unsaved, outbox, &mut logs)?;
+            *parcels = outbox.take();
+        }
+        drop(entries);
+        let names = self.names_of(parcels);
+        let items = self.unsaved_items.iter().map(|(name, value)| (name, value.as_ref()));
+        let deposits = names.iter().zip(parcels.iter().map(|parcel| Some(&parcel.bytes)));
+        shelf::put(&transaction, items.chain(deposits))?;
         let mut table = transaction.open_table(SETTINGS)?;
         for owner in &self.unsaved_settings {
             match settings.of(*owner) {
@@ -188,11 +230,53 @@ impl Disk {
             }
         }
         drop(table);
-        transaction.open_table(META)?.insert("periods", &*postcard::to_stdvec(&self.periods)?)?;
+        let mut meta = transaction.open_table(META)?;
+        meta.insert("periods", &*postcard::to_stdvec(&unsaved.periods)?)?;
+        meta.insert("signing_key", &key[..])?;
+        drop(meta);
         transaction.commit()?;
-        (self.logs, self.database) = (logs, Some(database));
+        (self.logs, self.saved_key) = (logs, *key);
+        *self.database.0.lock() = Some(database);
+        self.deposited += parcels.len() as u64;
         self.unsaved_settings.clear();
+        self.unsaved_items.clear();
         Ok(())
+    }
+
+    /// Adds what has changed during this save, up to one instant at which the outbox is cut too.
+    /// That is why the ledger and the counters agree after a crash.
+    fn write_cut(
+        &mut self,
+        table: &mut Entries<'_>,
+        unsaved: &Unsaved<'_>,
+        outbox: &dyn Outbox,
+        logs: &mut [Log],
+    ) -> Result<(), Failure> {
+        let (mut rows, mut encoded) = (vec![Vec::new(); GROUPS], Ok(()));
+        let mut collect = || {
+            for shard in 0..SHARDS {
+                let group = shard * GROUPS / SHARDS;
+                unsaved.memory.lock(shard).save(false, |entry| {
+                    (self.logs[group].is_behind, logs[group].entries) =
+                        (true, logs[group].entries + 1);
+                    if let Err(error) = postcard::to_io(entry, &mut rows[group]) {
+                        encoded = Err(error);
+                    }
+                });
+            }
+        };
+        // Decisions wait only for the second pass, which finds little.
+        collect();
+        let closed = unsaved.gate.write();
+        collect();
+        outbox.cut();
+        drop(closed);
+        for (group, row) in rows.iter().enumerate().filter(|(_, row)| !row.is_empty()) {
+            self.sequence += 1;
+            table.insert((group as u16, self.sequence), &**row)?;
+            logs[group].entries += ROW_OVERHEAD;
+        }
+        Ok(encoded?)
     }
 
     /// Returns the logs as they will be once the transaction commits.
@@ -246,6 +330,14 @@ impl Disk {
             }
         }
         Ok(encoded.map(|()| added)?)
+    }
+}
+
+impl Unsaved<'_> {
+    /// Whether no charge so far has anything in the outbox, or on its way there.
+    fn is_apart_from(&self, outbox: &dyn Outbox) -> bool {
+        let _closed = self.gate.write();
+        outbox.is_empty()
     }
 }
 

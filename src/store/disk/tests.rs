@@ -44,7 +44,10 @@ async fn everything_saved_comes_back() {
         (used(&store, "kept").await, used(&store, "emptied").await),
         (vec![30; 5], vec![0; 5])
     );
-    assert_eq!((&store.settings().all()[0].1, store.generated_key()), (&setting, key));
+    assert_eq!(
+        (&store.settings().after(None).next().unwrap().1[0], store.generated_key()),
+        (&setting, key)
+    );
     drop(store);
     assert_eq!(
         Store::on_disk(folder.path(), 1000, NOW + DAY).unwrap().live_keys(),
@@ -56,20 +59,21 @@ async fn everything_saved_comes_back() {
 #[tokio::test]
 async fn a_group_that_gains_rows_is_compacted() {
     let folder = tempfile::tempdir().unwrap();
-    let (mut disk, Contents { memory, settings, .. }) =
-        Disk::open(folder.path(), 1000, NOW).unwrap();
+    let store = Store::on_disk(folder.path(), 1000, NOW).unwrap();
+    let Backing::Disk(_, reader) = &store.backing else { panic!() };
     let mut charges = batch("k", 10_000, Op::take(UNIT));
     let home = charges[0].key;
     charges.iter_mut().for_each(|charge| charge.key = charge.key.beside(home));
     for round in 0..100 {
-        memory
+        store
+            .memory
             .apply(&mut charges[..if round == 0 { 5 } else { 1 }], NOW, Purpose::Decision)
             .unwrap();
-        disk.save(&memory, &settings, Periods::new(), Duration::ZERO).unwrap();
+        store.save().unwrap();
     }
-    let read = disk.database.as_ref().unwrap().begin_read().unwrap();
+    let read = reader.0.lock().as_ref().unwrap().begin_read().unwrap();
     assert!(read.open_table(ENTRIES).unwrap().iter().unwrap().count() < 12);
-    drop((read, disk));
+    drop((read, store));
     assert_eq!(Store::on_disk(folder.path(), 1000, NOW).unwrap().live_keys(), 5);
 }
 
@@ -91,7 +95,7 @@ fn a_group_too_large_for_one_row_comes_back_as_it_was_last_saved() {
         store.save_with_pauses(Duration::from_secs(1)).unwrap();
     };
     neighbours(0..2000, Op::take(UNIT));
-    let Backing::Disk(disk) = &store.backing else { panic!() };
+    let Backing::Disk(disk, _) = &store.backing else { panic!() };
     assert_eq!(disk.lock().sequence, 2, "one row for each shard");
     neighbours(0..10, Op::Reset);
     drop(store);

@@ -103,7 +103,8 @@ impl MemoryStore {
             let found = shard.find(charge.key);
             let (place, state) =
                 found.map_or((None, &State::Empty), |(at, state)| (Some(at), state));
-            let rewound = charge.rule.rewound(state, now).filter(|_| purpose != Purpose::Replay);
+            let is_current = purpose != Purpose::Replay || matches!(state, State::Untyped(_));
+            let rewound = charge.rule.rewound(state, now).filter(|_| is_current);
             charge.outcome.verdict =
                 charge.rule.check(rewound.as_ref().unwrap_or(state), now, charge.op);
             // Kept even for a refusal, or the wait that it is told of would never end.
@@ -212,7 +213,8 @@ impl MemoryStore {
         }
         if state.expires() > now {
             self.count_of(&state).fetch_add(1, Relaxed);
-            shard.insert(key, state);
+            let at = shard.insert(key, state);
+            shard.mark(at, true);
         }
     }
 }

@@ -85,7 +85,7 @@ impl Shard {
         self.slots[at].as_mut().map(|(_, state)| state)
     }
 
-    fn mark(&mut self, at: usize, is_unsaved: bool) {
+    pub fn mark(&mut self, at: usize, is_unsaved: bool) {
         if let Some(word) = self.unsaved.get_mut(at / WORD) {
             *word = *word & !(1 << (at % WORD)) | u64::from(is_unsaved) << (at % WORD);
         }
@@ -199,6 +199,10 @@ impl Shard {
                 unsaved &= unsaved - 1;
             }
         }
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.slots.iter().flatten()
     }
 
     pub fn unsaved_count(&self) -> usize {

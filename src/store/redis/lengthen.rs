@@ -4,7 +4,8 @@
 use futures_util::future::try_join_all;
 
 use super::RedisStore;
-use super::link::{Call, answered, unavailable};
+use super::link::Call;
+use super::transfer::scan;
 use crate::digest::Digest;
 use crate::limit::{Millis, Span};
 use crate::store::{StoreError, lengthened};
@@ -79,8 +80,7 @@ impl RedisStore {
         to: Span,
         now: Millis,
     ) -> Result<(), StoreError> {
-        let prefix: String = self.queues.prefix.chars().flat_map(|c| ['\\', c]).collect();
-        let (pattern, script) = (format!("{prefix}{{????????}}*"), redis::Script::new(LENGTHEN));
+        let script = redis::Script::new(LENGTHEN);
         let arguments = [now, to.is_bucket.into(), from, to.length]
             .map(|number| number.to_string().into_bytes());
         let lengthen = async |key: Vec<u8>| {
@@ -95,15 +95,8 @@ impl RedisStore {
         for mut connection in self.queues.link.connections()? {
             let mut cursor = 0;
             loop {
-                let mut scan = redis::cmd("SCAN");
-                scan.arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(200);
-                let (next, keys): (u64, Vec<Vec<u8>>) =
-                    answered(scan.query_async(&mut connection)).await.map_err(unavailable)?;
-                // Journals have a colon where counters have only digits.
-                let counters = keys
-                    .into_iter()
-                    .filter(|key| key.iter().rev().take(24).all(u8::is_ascii_hexdigit));
-                try_join_all(counters.map(lengthen)).await?;
+                let (next, counters) = scan(&mut connection, &self.queues.prefix, cursor).await?;
+                try_join_all(counters.into_iter().map(lengthen)).await?;
                 if next == 0 {
                     break;
                 }

@@ -6,10 +6,13 @@ mod lengthen;
 mod link;
 mod queue;
 mod script;
+mod settings;
 mod shared;
+mod shelf;
 mod slots;
 mod target;
 mod topology;
+mod transfer;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +20,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::{Charge, Purpose};
+use super::{Charge, Purpose, StoreError};
 use crate::limit::Millis;
 use backlog::Entry;
 pub use backlog::{Answered, Backlog};
@@ -34,6 +37,10 @@ pub struct RedisStore {
     /// Set if the operator has chosen one.
     timeout: Option<Duration>,
     seen: Mutex<shared::Seen>,
+    /// That of the settings which this replica has. Locked from reading changes to applying them,
+    /// so that an older value never replaces a newer one.
+    settings_version: tokio::sync::Mutex<Option<String>>,
+    deposits: Mutex<shelf::Deposits>,
     lengthening: Mutex<lengthen::Pending>,
     pub backlog: Mutex<Backlog>,
     pub has_backlog: Notify,
@@ -48,8 +55,28 @@ impl RedisStore {
         }
         let link = Link::new(Target::new(&options)?, options.timeout.unwrap_or_default());
         let queues = Queues::new(link, options.prefix, hex::encode(super::random::<8>()?)).into();
-        let (seen, lengthening, backlog, has_backlog) = Default::default();
-        Ok(Self { queues, timeout: options.timeout, seen, lengthening, backlog, has_backlog })
+        let (seen, settings_version, deposits, lengthening, backlog, has_backlog) =
+            Default::default();
+        Ok(Self {
+            queues,
+            timeout: options.timeout,
+            seen,
+            settings_version,
+            deposits,
+            lengthening,
+            backlog,
+            has_backlog,
+        })
+    }
+
+    /// For a thread that may block. The work runs on the runtime, which owns the connections.
+    fn wait_for<T: Send + 'static, F: Future<Output = Result<T, StoreError>> + Send + 'static>(
+        &self,
+        work: impl FnOnce(Arc<Queues>) -> F,
+    ) -> Result<T, StoreError> {
+        self.seen.lock().check_format()?;
+        let runtime = tokio::runtime::Handle::try_current().map_err(link::unavailable)?;
+        runtime.block_on(runtime.spawn(work(self.queues.clone()))).map_err(link::unavailable)?
     }
 
     pub async fn wants_heartbeat(&self) {

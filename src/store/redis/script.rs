@@ -55,7 +55,7 @@ pub struct Journal {
 }
 
 /// `<prefix>{<home>}<rest>`, in hex. The braces make the home decide the slot.
-fn key_name(prefix: &str, key: Key) -> Vec<u8> {
+pub fn key_name(prefix: &str, key: Key) -> Vec<u8> {
     let digits = key.0.hex();
     [prefix.as_bytes(), b"{", &digits[..8], b"}", &digits[8..]].concat()
 }

@@ -1,7 +1,6 @@
 //! What replicas share besides counters: the time, the format version, the generated signing
-//! key, run-time settings and the heaviest subjects.
+//! key and the heaviest subjects.
 
-use arc_swap::ArcSwap;
 use futures_util::future::join_all;
 use redis::FromRedisValue;
 use tokio::time::Instant;
@@ -9,10 +8,8 @@ use tokio::time::Instant;
 use super::RedisStore;
 use super::link::{Call, unavailable};
 use crate::clock::Clock;
-use crate::digest::Digest;
 use crate::limit::Millis;
-use crate::store::settings::Loading;
-use crate::store::{Change, Secret, Settings, StoreError};
+use crate::store::{Secret, Settings, SigningKeys, StoreError};
 
 const FORMAT: &str = "1";
 /// A time that took longer than this to arrive says little about the clock.
@@ -24,7 +21,7 @@ const PLACES_TRIED: usize = 32;
 /// Gets a key of any slot, and then `meta`.
 const SEES_META: &str = "return redis.call('HEXISTS', KEYS[2], 'format')";
 
-// Each other script gets the keys `meta`, `settings` and `notes`, which has the heaviest subjects.
+// Each other script gets the keys `meta`, `settings`, `notes` (the heaviest subjects) and `changes`.
 const HEARTBEAT: &str = "
     if redis.call('HEXISTS', KEYS[1], 'format') == 0 then
       redis.call('HSET', KEYS[1], 'format', ARGV[1], 'signing_key', ARGV[2])
@@ -32,19 +29,6 @@ const HEARTBEAT: &str = "
     local time, meta = redis.call('TIME'), redis.call('HMGET', KEYS[1], 'format', 'signing_key', 'settings_version')
     local written = redis.pcall('HSET', KEYS[1], 'heartbeat', time[1])
     return {time[1] * 1000 + math.floor(time[2] / 1000), meta[1], meta[2], meta[3], type(written) == 'table' and written.err}";
-const READ_SETTINGS: &str = "return redis.call('HSCAN', KEYS[2], ARGV[1], 'COUNT', 500)";
-const CHANGE_SETTINGS: &str = "
-    local added = 0
-for i = 3, #ARGV, 2 do
-  if ARGV[i + 1] ~= '' then added = added + 1 - redis.call('HEXISTS', KEYS[2], ARGV[i]) end
-end
-if added > 0 and redis.call('HLEN', KEYS[2]) + added > tonumber(ARGV[1]) then return 0 end
-    redis.call('HSET', KEYS[1], 'settings_version', ARGV[2])
-    for i = 3, #ARGV, 2 do
-      if ARGV[i + 1] == '' then redis.call('HDEL', KEYS[2], ARGV[i])
-      else redis.call('HSET', KEYS[2], ARGV[i], ARGV[i + 1]) end
-    end
-    return 1";
 /// A list starts with its ten-digit Unix time, and is dropped after a minute.
 const EXCHANGE_HEAVIEST: &str = "
     local now, others = redis.call('TIME')[1], {}
@@ -62,7 +46,6 @@ const EXCHANGE_HEAVIEST: &str = "
 pub struct Seen {
     format: Option<String>,
     has_time: bool,
-    settings_version: Option<String>,
 }
 
 impl Seen {
@@ -75,7 +58,7 @@ impl Seen {
     }
 }
 
-fn damaged(error: impl std::fmt::Display) -> StoreError {
+pub(super) fn damaged(error: impl std::fmt::Display) -> StoreError {
     StoreError::Unavailable(format!("a stored setting cannot be read: {error}"))
 }
 
@@ -85,7 +68,7 @@ impl RedisStore {
         source: &str,
         arguments: Vec<Vec<u8>>,
     ) -> Result<T, StoreError> {
-        let keys = ["meta", "settings", "notes"].map(|name| self.shared_key(name));
+        let keys = ["meta", "settings", "notes", "changes"].map(|name| self.shared_key(name));
         Ok(self
             .queues
             .link
@@ -93,7 +76,7 @@ impl RedisStore {
             .await?)
     }
 
-    fn shared_key(&self, name: &str) -> Vec<u8> {
+    pub(super) fn shared_key(&self, name: &str) -> Vec<u8> {
         format!("{}{{shared}}{name}", self.queues.prefix).into()
     }
 
@@ -123,7 +106,7 @@ impl RedisStore {
     pub async fn heartbeat(
         &self,
         clock: &Clock,
-        key: &ArcSwap<Secret>,
+        key: &SigningKeys,
         settings: &Settings,
     ) -> Result<(), StoreError> {
         // One failed node of a cluster must not keep the others from being used.
@@ -139,7 +122,7 @@ impl RedisStore {
     async fn take_over_shared(
         &self,
         clock: &Clock,
-        key: &ArcSwap<Secret>,
+        key: &SigningKeys,
         settings: &Settings,
     ) -> Result<(), StoreError> {
         let sent = Instant::now();
@@ -149,9 +132,9 @@ impl RedisStore {
             Vec<u8>,
             Option<String>,
             Option<String>,
-        ) = self.shared(HEARTBEAT, vec![FORMAT.into(), key.load().to_vec()]).await?;
+        ) = self.shared(HEARTBEAT, vec![FORMAT.into(), key.current().to_vec()]).await?;
         *self.queues.clock.lock() = (Instant::now(), time);
-        let is_stale = {
+        {
             let mut seen = self.seen.lock();
             if !std::mem::replace(&mut seen.has_time, true) {
                 clock.adopt(time);
@@ -160,53 +143,14 @@ impl RedisStore {
             }
             seen.format = Some(format);
             seen.check_format()?;
-            seen.settings_version != version
-        };
-        key.store(Secret::try_from(&shared_key[..]).map_err(damaged)?.into());
-        if is_stale {
-            settings.replace_all(self.read_settings().await?);
-            self.seen.lock().settings_version = version;
+        }
+        key.adopt(Secret::try_from(&shared_key[..]).map_err(damaged)?);
+        if *self.settings_version.lock().await != version {
+            self.follow_settings(settings).await?;
         }
         self.check_single().await?;
         // Out of memory or demoted, Redis still answers reads.
         unwritten.map_or(Ok(()), |error| Err(unavailable(error)))
-    }
-
-    /// In pages, so that neither Redis nor this thread is held up.
-    async fn read_settings(&self) -> Result<Loading, StoreError> {
-        let (mut loading, mut cursor) = (Loading::default(), String::from("0"));
-        loop {
-            let (next, page): (String, Vec<(String, String)>) =
-                self.shared(READ_SETTINGS, vec![cursor.into()]).await?;
-            for (field, json) in page {
-                let mut owner = Digest::default();
-                hex::decode_to_slice(field.get(..32).unwrap_or_default(), &mut owner.0)
-                    .map_err(damaged)?;
-                loading.add(owner, serde_json::from_str(&json).map_err(damaged)?);
-            }
-            if next == "0" {
-                return Ok(loading);
-            }
-            cursor = next;
-        }
-    }
-
-    pub async fn change_settings(&self, changes: &[Change], most: usize) -> Result<(), StoreError> {
-        self.seen.lock().check_format()?;
-        // Random rather than counted, so that no version comes back after Redis loses its data.
-        let version = hex::encode(crate::store::random::<8>().map_err(damaged)?);
-        let mut arguments = vec![most.to_string().into(), version.into()];
-        for Change { owner, name, setting } in changes {
-            arguments.push([&owner.hex(), name.as_bytes()].concat());
-            arguments.push(
-                setting.as_ref().map_or(Ok(Vec::new()), serde_json::to_vec).map_err(damaged)?,
-            );
-        }
-        if self.shared(CHANGE_SETTINGS, arguments).await? {
-            Ok(())
-        } else {
-            Err(StoreError::TooManySettings)
-        }
     }
 
     pub async fn exchange_heaviest(&self, list: &[u8]) -> Result<Vec<Vec<u8>>, StoreError> {

@@ -1,5 +1,7 @@
 //! One HTTP request and its response, message by message.
 
+use std::sync::Arc;
+
 use std::time::Instant;
 
 use tonic::Status;
@@ -7,7 +9,7 @@ use tonic::Status;
 use super::messages::{
     self, continuation, entries, header, immediate, mode, number, response_headers,
 };
-use crate::engine::{Body, Decision, Engine, Entry, Http, Meter, Report, Request, Stage};
+use crate::engine::{Body, Decision, Entry, Http, Meter, Report, Request, Stage};
 use crate::policy::value::source::Source;
 use crate::proto::ext_proc::processing_mode::BodyMode;
 use crate::proto::ext_proc::processing_request::Request as Part;
@@ -15,14 +17,14 @@ use crate::proto::ext_proc::processing_response::Response;
 use crate::proto::ext_proc::{
     Continuation, HttpHeaders, ProcessingRequest, ProcessingResponse, TrailersResponse,
 };
-use crate::server::messages::v1::own_usage_json;
+use crate::server::shared::Shared;
 use crate::telemetry::Presented;
 
 /// Envoy answers 500 if a response that it buffers passes 1 MiB.
 const LARGEST_HELD_RESPONSE: usize = 1_000_000;
 
 pub struct Exchange<'e> {
-    engine: &'e Engine,
+    shared: &'e Arc<Shared>,
     domain: Vec<u8>,
     state: State,
 }
@@ -59,8 +61,8 @@ fn plain(response: Response) -> ProcessingResponse {
 }
 
 impl<'e> Exchange<'e> {
-    pub fn new(engine: &'e Engine, domain: Vec<u8>) -> Self {
-        Self { engine, domain, state: State::Starting }
+    pub fn new(shared: &'e Arc<Shared>, domain: Vec<u8>) -> Self {
+        Self { shared, domain, state: State::Starting }
     }
 
     pub fn is_decided(&self) -> bool {
@@ -112,7 +114,7 @@ impl<'e> Exchange<'e> {
     }
 
     fn head(&self, headers: HttpHeaders, message: &ProcessingRequest) -> Head {
-        let (loaded, mut attributes) = (self.engine.domain(&self.domain).ok(), Vec::new());
+        let (loaded, mut attributes) = (self.shared.engine.domain(&self.domain).ok(), Vec::new());
         let policy = loaded.as_ref().and_then(|loaded| loaded.native().ok());
         for attribute in policy.iter().flat_map(|policy| &policy.scope.attributes) {
             for source in &attribute.sources {
@@ -145,7 +147,7 @@ impl<'e> Exchange<'e> {
         let is_empty = head.headers.end_of_stream || (is_upgrade && is_handshake(&headers));
         // Envoy would wait for ever for the end of an upgrade's body.
         let most = (!is_empty && !is_upgrade)
-            .then(|| self.engine.wants_body(&self.request(&head, Body::Unseen)));
+            .then(|| self.shared.engine.wants_body(&self.request(&head, Body::Unseen)));
         let body = match most.flatten() {
             None if is_empty => Body::Seen(&[]),
             None => Body::Unseen,
@@ -169,8 +171,8 @@ impl<'e> Exchange<'e> {
         go_on: fn(Continuation) -> Response,
     ) -> ProcessingResponse {
         let started = Instant::now();
-        let mut decision = self.engine.decide(&self.request(head, body)).await;
-        self.engine.metrics.record_decision(started.elapsed());
+        let mut decision = self.shared.engine.decide(&self.request(head, body)).await;
+        self.shared.engine.metrics.record_decision(started.elapsed());
         let dynamic_metadata = messages::dynamic_metadata(&decision);
         if !decision.is_allowed() {
             self.state = State::Over;
@@ -194,7 +196,7 @@ impl<'e> Exchange<'e> {
 
     /// `None` if the response is of no interest.
     fn admit(&self, decision: &Decision) -> Option<Admitted> {
-        let loaded = self.engine.domain(&self.domain).ok()?;
+        let loaded = self.shared.engine.domain(&self.domain).ok()?;
         let (policy, settles) = (loaded.native().ok()?, !decision.receipt.is_empty());
         let route = policy.routes_by_name.get(&decision.route).map(|index| &policy.routes[*index]);
         (settles || !decision.headers.is_empty()).then(|| Admitted {
@@ -209,8 +211,7 @@ impl<'e> Exchange<'e> {
     }
 
     async fn answer_usage(&mut self, decision: Decision) -> Response {
-        let usage =
-            self.engine.own_usage(decision.usage_token.as_bytes()).await.map(own_usage_json);
+        let usage = self.shared.own_usage(decision.usage_token.as_bytes()).await;
         let (status, body) = match &usage {
             Ok(json) => (200, &**json),
             Err(_) => (503, r#"{"error":"the usage cannot be read right now"}"#),
@@ -280,7 +281,8 @@ impl<'e> Exchange<'e> {
         let stage = if due == Stage::Whole { wanted } else { due };
         admitted.due = (stage == Stage::PriceOnly).then_some(Stage::EndOnly);
         let report = admitted.meter.report(&self.domain, admitted.decision.receipt.as_bytes());
-        if let Ok(settled) = self.engine.settle(&Report { stage, is_own: true, ..report }).await
+        if let Ok(settled) =
+            self.shared.engine.settle(&Report { stage, is_own: true, ..report }).await
             && settled.result == Presented::Accepted
             && admitted.wants_final_headers
             && stage != Stage::EndOnly

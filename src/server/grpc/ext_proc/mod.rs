@@ -45,7 +45,7 @@ async fn converse(
     mut messages: Streaming<ProcessingRequest>,
     answers: mpsc::Sender<Answer>,
 ) {
-    let mut exchange = Exchange::new(&shared.engine, domain);
+    let mut exchange = Exchange::new(&shared, domain);
     while !exchange.is_over() {
         let Some(Ok(Some(message))) = shared.closing.run_until_cancelled(messages.message()).await
         else {

@@ -11,10 +11,13 @@ use http::HeaderMap;
 use http::header::{AUTHORIZATION, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use serde_json::json;
 
-use super::json::{App, Reply, read_json};
+use super::json::{App, Reply, read_json, read_message};
 use crate::engine::Request;
-use crate::proto::{Encoded, v1_json};
+use crate::ledger::Query;
+use crate::limit::DAY;
+use crate::proto::{Encoded, v1, v1_json};
 use crate::server::messages::decide::{decode_question, encode_decision};
+use crate::server::messages::v1::{subject_of, usage_message};
 use crate::server::shared::{Shared, run_blocking};
 
 const FILES: [(&str, &str, &str); 3] = [
@@ -30,6 +33,7 @@ pub fn routes() -> Router<Arc<Shared>> {
         .route("/status/totals", get(totals))
         .route("/status/policies", get(policies))
         .route("/status/heaviest", get(heaviest))
+        .route("/status/subject", post(subject))
         .route("/status/explain", post(explain));
     FILES.into_iter().fold(data, |routes, (path, kind, text)| {
         let headers = [
@@ -46,11 +50,12 @@ async fn totals(State(shared): App) -> Reply {
         let (engine, status) = (&shared.engine, shared.reloader.status());
         let domains = engine.domains().into_iter().map(|domain| {
             let [allowed, refused, unmatched] = domain.stats.totals();
-            json!({ "name": domain.name, "allowed": allowed, "refused": refused, "unmatched": unmatched })
+            let (name, rates) = (&domain.name, shared.rates.of(&domain.name));
+            json!({ "name": name, "allowed": allowed, "refused": refused, "unmatched": unmatched, "rates": rates })
         });
         json!({
             "version": env!("CARGO_PKG_VERSION"),
-            "time": engine.clock.now(),
+            "failures": shared.health.failures(),
             "store": engine.store.kind(),
             "store_error": engine.store.trouble(),
             "live_keys": engine.store.live_keys(),
@@ -71,6 +76,26 @@ async fn policies(State(shared): App) -> Reply {
 async fn heaviest(State(shared): App, headers: HeaderMap) -> Reply {
     shared.authorize(headers.get(AUTHORIZATION).map(|value| value.as_bytes()))?;
     Ok(Json(v1_json("ListHeaviestResponse", &shared.heaviest(&Default::default()).await?))
+        .into_response())
+}
+
+/// One subject's limits, overrides and last 31 days.
+async fn subject(State(shared): App, headers: HeaderMap, body: Body) -> Reply {
+    shared.authorize(headers.get(AUTHORIZATION).map(|value| value.as_bytes()))?;
+    let (engine, message) =
+        (&shared.engine, Some(read_message::<v1::Subject>("weir.v1.Subject", body).await?));
+    let subject = subject_of(&message)?;
+    let mut usage = usage_message(engine.usage(&subject).await?);
+    let overrides = engine.overrides_of(&subject)?;
+    let loaded = engine.domain(subject.domain)?;
+    let ledger = loaded.native().ok().and_then(|policy| policy.ledger.as_ref());
+    if let Some(terms) = ledger {
+        let days = (terms.retention.days / DAY).min(31);
+        let query = engine.history(&loaded.name, engine.ledger_subject(&subject)?, days);
+        usage.history = shared.ask_ledger(Query { is_exact: true, ..query }).await?.rows;
+    }
+    let usage = v1_json("Usage", &usage);
+    Ok(Json(json!({ "usage": usage, "overrides": overrides, "has_ledger": ledger.is_some() }))
         .into_response())
 }
 

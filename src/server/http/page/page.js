@@ -3,17 +3,17 @@
 "use strict";
 
 /**
- * @typedef {{name: string, allowed: number, refused: number, unmatched: number}} Counts
- * @typedef {{version: string, time: number, store: string, store_error: ?string, live_keys: number,
+ * @typedef {{name: string, allowed: number, refused: number, unmatched: number, rates: number[][]}} Counts
+ * @typedef {{version: string, failures: string[], store: string, store_error: ?string, live_keys: number,
  *   loaded_at: number, reload_error: ?string, unknown_domain: number, domains: Counts[]}} Totals
- * @typedef {{allowed: number, refused: number}} Rates
+ * @typedef {{name: string, used: string, capacity: string, remaining: string, reset_time?: string}} Limit
+ * @typedef {{start: string, cost: string, allowed: number, refused: number, overage: string}} Day
+ * @typedef {{usage: {limits: Limit[], history: Day[]}, overrides: {name: string, value: string}[],
+ *   has_ledger: boolean}} Found
  * @typedef {{domain: string, subject: string, cost: string, allowed: number, refused: number}} Heavy
  * @typedef {{domain: string, files: Record<string, string>, summary: string[]}} Policy
  */
 
-const SAMPLES = 120;
-/** @type {Map<string, Rates[]>} */
-const rateHistory = new Map();
 /** @type {?Totals} */
 let previous = null;
 
@@ -46,34 +46,30 @@ async function load(name, body) {
   return json;
 }
 
-/** @param {Rates[]} rates @param {number} peak */
+/** @param {string} tag @param {string[]} texts */
+const row = (tag, texts) => element("tr", "", ...texts.map((text) => element(tag, "", text)));
+
+/** @param {string[]} headings @param {string[][]} rows */
+const table = (headings, rows) => element("table", "", row("th", headings), ...rows.map((texts) => row("td", texts)));
+
+/** @param {number[][]} rates Allowed and refused in each second. @param {number} peak */
 function chart(rates, peak) {
   const svg = document.createElementNS("http://www.w3.org/2000/svg", "svg");
   svg.setAttribute("viewBox", `0 -2 ${Math.max(rates.length - 1, 20)} 104`);
   svg.setAttribute("preserveAspectRatio", "none");
-  for (const series of /** @type {const} */ (["refused", "allowed"])) {
+  for (const series of [1, 0]) {
     const line = document.createElementNS("http://www.w3.org/2000/svg", "polyline");
-    line.setAttribute("class", series);
+    line.setAttribute("class", ["allowed", "refused"][series]);
     line.setAttribute("points", rates.map((rate, x) => `${x},${100 - (100 * rate[series]) / (peak || 1)}`).join(" "));
     svg.append(line);
   }
   return svg;
 }
 
-/** @param {Counts} counts @param {Totals} totals */
-function domainCard(counts, totals) {
-  const rates = rateHistory.get(counts.name) ?? [];
-  const before = previous?.domains.find((domain) => domain.name === counts.name);
-  // Counts start again when the policy is reloaded.
-  if (previous && before && previous.loaded_at === totals.loaded_at && totals.time > previous.time) {
-    const seconds = (totals.time - previous.time) / 1000;
-    rates.push({
-      allowed: (counts.allowed - before.allowed) / seconds,
-      refused: (counts.refused - before.refused) / seconds,
-    });
-  }
-  rateHistory.set(counts.name, rates.slice(-SAMPLES));
-  const peak = Math.max(0, ...rates.flatMap((rate) => [rate.allowed, rate.refused]));
+/** @param {Counts} counts */
+function domainCard(counts) {
+  const rates = counts.rates;
+  const peak = Math.max(0, ...rates.flat());
   return element(
     "div",
     "domain",
@@ -95,8 +91,10 @@ function domainCard(counts, totals) {
 async function showPolicies() {
   /** @type {Policy[]} */
   const policies = (await load("policies")).policies;
-  const chosen = byId("domain").value;
-  byId("domain").replaceChildren(...policies.map(({ domain }) => new Option(domain, domain, false, domain === chosen)));
+  for (const list of [byId("domain"), byId("subject-domain")]) {
+    const chosen = list.value;
+    list.replaceChildren(...policies.map(({ domain }) => new Option(domain, domain, false, domain === chosen)));
+  }
   byId("policies").replaceChildren(
     ...policies.map(({ domain, files, summary }) =>
       element(
@@ -120,14 +118,14 @@ async function showTotals() {
   );
   const reload =
     totals.reload_error && `The latest policy was refused, and the old one is in force:\n${totals.reload_error}`;
-  say("trouble", [totals.store_error, reload].filter(Boolean).join("\n\n"));
+  say("trouble", [totals.store_error, ...totals.failures, reload].filter(Boolean).join("\n\n"));
   say(
     "unknown",
     totals.unknown_domain
       ? `Requests for a domain that has no policy, all allowed: ${number(totals.unknown_domain)}`
       : "",
   );
-  byId("domains").replaceChildren(...totals.domains.map((counts) => domainCard(counts, totals)));
+  byId("domains").replaceChildren(...totals.domains.map(domainCard));
   previous = totals;
 }
 
@@ -145,14 +143,60 @@ async function showHeaviest() {
   }
   say("heaviest-note", note);
   byId("heaviest").replaceChildren(
-    ...subjects.map(({ domain, subject, cost, allowed, refused }) =>
-      element(
-        "tr",
-        "",
-        ...[domain, subject, cost, number(allowed), number(refused)].map((text) => element("td", "", text)),
-      ),
-    ),
+    ...subjects.map(({ domain, subject, cost, allowed, refused }) => {
+      const line = row("td", [domain, subject, cost, number(allowed), number(refused)]);
+      line.addEventListener("click", (event) => {
+        [byId("subject-domain").value, byId("subject").value] = [domain, subject];
+        find(event);
+      });
+      return line;
+    }),
   );
+}
+
+/** Reads a subject as Weir writes one. A key that was pasted in may have a bare `%`. @param {string} text */
+function readSubject(text) {
+  return text.split(",").map((pair) => {
+    const [key, ...rest] = pair.split("=");
+    const value = rest.join("=").trim();
+    try {
+      return { key: key.trim(), value: decodeURIComponent(value) };
+    } catch {
+      return { key: key.trim(), value };
+    }
+  });
+}
+
+/** @param {Found} found */
+function describe({ usage, overrides, has_ledger }) {
+  const limits = usage.limits.map((own) => [own.name, own.used, own.capacity, own.remaining, own.reset_time ?? ""]);
+  const days = usage.history.map((day) => [
+    day.start.slice(0, 10),
+    day.cost,
+    number(day.allowed),
+    number(day.refused),
+    day.overage,
+  ]);
+  const noDays = has_ledger ? "None in the last 31 days." : "This policy has no ledger.";
+  return [
+    element("h3", "", "Limits"),
+    table(["Limit", "Used", "Of", "Remaining", "Resets"], limits),
+    element("h3", "", "Overrides set at run time"),
+    element("p", "", overrides.map(({ name, value }) => `${name}=${value}`).join(", ") || "None."),
+    element("h3", "", "Usage by UTC day"),
+    days.length ? table(["Day", "Cost", "Allowed", "Refused", "Overage"], days.reverse()) : element("p", "", noDays),
+  ];
+}
+
+/** @param {Event} event */
+async function find(event) {
+  event.preventDefault();
+  const subject = { domain: byId("subject-domain").value, attributes: readSubject(byId("subject").value) };
+  try {
+    byId("found").replaceChildren(...describe(await load("subject", subject)));
+  } catch (error) {
+    byId("found").replaceChildren(element("p", "warning", String(error)));
+  }
 }
 
 /** @param {string} text */
@@ -198,5 +242,6 @@ async function refresh() {
   setTimeout(refresh, 1000);
 }
 
+byId("find").addEventListener("submit", find);
 byId("explain").addEventListener("submit", explain);
 refresh();

@@ -1,5 +1,10 @@
 //! The work that goes on beside the calls.
 
+mod delivery;
+mod ledger;
+mod webhook;
+mod xds;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -7,9 +12,8 @@ use tokio::signal::unix::Signal;
 use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::{sleep, timeout};
 
-use super::config::Storage;
-use super::shared::Shared;
-use super::xds;
+use crate::server::config::Storage;
+use crate::server::shared::Shared;
 use crate::store::{SHARDS, Setting};
 
 /// From one save's start to the next's. With the time that one takes, this stays inside the promised second.
@@ -31,6 +35,9 @@ pub fn start(shared: &Arc<Shared>, hangup: Signal) -> std::io::Result<()> {
     tokio::spawn(watch_files(shared.clone(), hangup));
     tokio::spawn(follow_changes(shared.clone()));
     tokio::spawn(xds::follow(shared.clone()));
+    tokio::spawn(sample_rates(shared.clone()));
+    ledger::start(shared);
+    delivery::start(shared)?;
     if matches!(shared.config.storage, Storage::Disk(_)) {
         let shared = shared.clone();
         std::thread::Builder::new().name("weir-save".into()).spawn(move || save(&shared))?;
@@ -92,13 +99,26 @@ async fn share(shared: Arc<Shared>) {
     }
 }
 
+async fn sample_rates(shared: Arc<Shared>) {
+    let mut seconds = tokio::time::interval(Duration::from_secs(1));
+    loop {
+        seconds.tick().await;
+        let domains = shared.engine.domains();
+        shared
+            .rates
+            .add(domains.iter().map(|own| (own.name.clone(), own.stats.sample())).collect());
+    }
+}
+
 /// After a change of policy or of settings: reports orphans, and lengthens what Redis holds.
 async fn follow_changes(shared: Arc<Shared>) {
     let (engine, mut checked, mut reported) = (&shared.engine, None, 0);
+    let mut next_check = Instant::now();
     loop {
         let versions =
             Some((shared.reloader.status().loaded_at, engine.store.settings().version()));
-        if std::mem::replace(&mut checked, versions) != versions {
+        let started = Instant::now();
+        if started >= next_check && std::mem::replace(&mut checked, versions) != versions {
             let owner = shared.clone();
             let orphans =
                 spawn_blocking(move || owner.engine.orphans("")).await.unwrap_or_default();
@@ -112,6 +132,8 @@ async fn follow_changes(shared: Arc<Shared>) {
                 );
             }
             reported = orphans.len();
+            // A million overrides take a while to look through, and may change all the time.
+            next_check = started + 30 * started.elapsed();
         }
         // The store reports when Redis fails, and the work waits for the next turn.
         let _ = engine.store.lengthen_shared(engine.clock.now()).await;

@@ -1,5 +1,7 @@
 //! `weir serve`: its settings, and the logs.
 
+mod webhook;
+
 use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -17,7 +19,7 @@ use crate::proto::v1::Entry;
 use crate::server::net::channel::Remote;
 use crate::server::{self, Address, TlsOptions, XdsOptions};
 use crate::server::{Config, Storage};
-use crate::store::{DEFAULT_MAX_MARKS, RedisOptions};
+use crate::store::{DEFAULT_MAX_MARKS, DEFAULT_MAX_OVERRIDES, RedisOptions};
 
 const SHORTEST_SECRET: usize = 16;
 const STORE: &str = "Storage";
@@ -64,6 +66,9 @@ pub struct Args {
     /// The same for the marks of used receipts, tokens and request ids
     #[arg(long, value_name = "COUNT", default_value_t = DEFAULT_MAX_MARKS, value_parser = |text: &str| count(text, 1, 4_000_000_000), help_heading = STORE)]
     max_marks: usize,
+    /// The most overrides set at run time. Every replica has them all in memory
+    #[arg(long, value_name = "COUNT", default_value_t = DEFAULT_MAX_OVERRIDES, value_parser = |text: &str| count(text, 0, 4_000_000_000), help_heading = STORE)]
+    max_overrides: usize,
     /// Keep the state in Redis or Valkey: redis://, rediss://, redis+sentinel:// or redis+unix://
     #[arg(long, value_name = "URL", help_heading = STORE)]
     redis: Option<String>,
@@ -121,7 +126,7 @@ pub struct Args {
     /// For gRPC, and as many again for HTTP
     #[arg(long, value_name = "COUNT", default_value = "4096", value_parser = |text: &str| count(text, 1, 1_000_000), help_heading = LIMITS)]
     max_connections: usize,
-    /// Usage streams
+    /// Usage streams, and as many readers of the ledger
     #[arg(long, value_name = "COUNT", default_value = "16", value_parser = |text: &str| count(text, 0, 1024), help_heading = LIMITS)]
     max_subscribers: usize,
     /// Ask clients to reconnect after this long, so that they find new replicas
@@ -180,6 +185,9 @@ pub struct Args {
     /// Be healthy before the first xDS configuration has come
     #[arg(long, help_heading = COMPAT)]
     xds_optional: bool,
+
+    #[command(flatten)]
+    ledger: webhook::Args,
 }
 
 fn count(text: &str, least: i64, most: i64) -> Result<usize, String> {
@@ -292,6 +300,7 @@ impl Args {
                 self.tls_client_name.is_some() && self.tls_client_ca.is_none(),
                 "--tls-client-name needs --tls-client-ca",
             ),
+            (self.ledger.is_unpaired(), "--webhook-url and --webhook-secret go together"),
             (self.redis_timeout == Some(Duration::ZERO), "--redis-timeout must be above zero"),
             (
                 self.redis_password.is_some() && self.redis_password_file.is_some(),
@@ -333,7 +342,10 @@ impl Args {
             is_optional: self.xds_optional,
         });
         let tls = self.tls_cert.zip(self.tls_key);
+        let (stream, webhook) = self.ledger.into_options();
         Config {
+            webhook,
+            max_overrides: self.max_overrides,
             policies: self.policy,
             load: LoadOptions {
                 largest,
@@ -344,6 +356,7 @@ impl Args {
             engine: Options {
                 signing_keys: self.signing_key.iter().map(|key| key.trim().into()).collect(),
                 shadow: self.shadow,
+                stream: Some(stream),
                 near_limit_ratio: self.near_limit_ratio,
                 on_store_failure: self.on_store_failure,
                 tracks_heaviest: self.admin_token.is_some(),

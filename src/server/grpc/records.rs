@@ -1,0 +1,75 @@
+//! `ReadLedger`. It reads on only when the client is ready for more.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::{self, BoxStream, StreamExt};
+use tokio::sync::OwnedSemaphorePermit;
+use tonic::Status;
+
+use crate::proto::v1;
+use crate::server::messages::ledger::record_messages;
+use crate::server::shared::{Shared, run_blocking};
+
+const POLL_PAUSE: Duration = Duration::from_millis(200);
+
+struct Reader {
+    shared: Arc<Shared>,
+    request: v1::ReadLedgerRequest,
+    is_first: bool,
+    is_caught_up: bool,
+    _place: OwnedSemaphorePermit,
+}
+
+pub async fn read(
+    shared: &Arc<Shared>,
+    mut request: v1::ReadLedgerRequest,
+) -> Result<BoxStream<'static, Result<v1::LedgerUpdate, Status>>, Status> {
+    let place = shared.ledger_streams.clone().try_acquire_owned().map_err(|_| {
+        shared.engine.metrics.count_refused_request("too_many_subscribers");
+        Status::resource_exhausted("there are as many readers as --max-subscribers allows")
+    })?;
+    if !request.domain.is_empty() {
+        shared.engine.domain(request.domain.as_bytes())?;
+    }
+    let starts_at_end = request.from_now && request.cursor.is_empty();
+    // One that follows gets everything in time, and need not wait for the lease.
+    if starts_at_end || !request.follow {
+        let owner = shared.clone();
+        let end =
+            move || owner.engine.ledger().seal_now().and_then(|()| owner.engine.ledger().end());
+        let end = run_blocking(end).await??;
+        request.cursor = if starts_at_end { end } else { request.cursor };
+    }
+    let reader = Reader {
+        shared: shared.clone(),
+        request,
+        is_first: true,
+        is_caught_up: false,
+        _place: place,
+    };
+    let next = async |mut reader: Reader| Ok(reader.next().await?.map(|update| (update, reader)));
+    Ok(stream::try_unfold(reader, next).boxed())
+}
+
+impl Reader {
+    async fn next(&mut self) -> Result<Option<v1::LedgerUpdate>, Status> {
+        while self.request.follow || !self.is_caught_up {
+            let pause =
+                tokio::time::sleep(if self.is_caught_up { POLL_PAUSE } else { Duration::ZERO });
+            let stopping = || Status::unavailable("shutting down; read on from another replica");
+            self.shared.draining.run_until_cancelled(pause).await.ok_or_else(stopping)?;
+            let (shared, from) = (self.shared.clone(), self.request.cursor.clone());
+            let reading =
+                run_blocking(move || shared.engine.ledger().read(&from, record_messages)).await??;
+            (self.request.cursor, self.is_caught_up) =
+                (reading.cursor.clone(), reading.is_caught_up);
+            if std::mem::take(&mut self.is_first) || !reading.chunks.is_empty() {
+                let (domain, mut records) = (&self.request.domain, reading.chunks.concat());
+                records.retain(|record| domain.is_empty() || record.domain == *domain);
+                return Ok(Some(v1::LedgerUpdate { records, cursor: reading.cursor }));
+            }
+        }
+        Ok(None)
+    }
+}
