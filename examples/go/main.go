@@ -1,15 +1,18 @@
-// Decides, settles and reads the usage stream.
+// Decides, settles, and reads the usage stream and the ledger.
 package main
 
 import (
 	"context"
 	"fmt"
+	"io"
 	"log"
 	"os"
+	"strconv"
 	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/metadata"
 
 	weirv1 "example/generated/weir/v1"
 )
@@ -48,12 +51,27 @@ func main() {
 	report := &weirv1.SettleRequest{Domain: "credits", Receipt: decision.Receipt, Status: 200, Measures: measures}
 	fmt.Println("settled", must(weir.Settle(ctx, report)).Cost)
 
-	for {
+	for settled := false; !settled; {
 		for _, event := range must(updates.Recv()).Events {
 			fmt.Println("event", event.Route, event.Cost)
-			if event.Settlement {
-				return
+			settled = settled || event.Settlement
+		}
+	}
+	if token := os.Getenv("WEIR_ADMIN_TOKEN"); token != "" {
+		readLedger(metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer "+token), weir)
+	}
+}
+
+// A real consumer keeps update.Cursor, starts from it next time, and skips ids that it has seen.
+func readLedger(ctx context.Context, weir weirv1.WeirClient) {
+	updates := must(weir.ReadLedger(ctx, &weirv1.ReadLedgerRequest{Domain: "credits", Cursor: ""}))
+	credits := 0 // This plan's costs are whole numbers.
+	for update, err := updates.Recv(); err != io.EOF; update, err = updates.Recv() {
+		for _, record := range must(update, err).Records {
+			if usage := record.GetUsage(); usage != nil {
+				credits += must(strconv.Atoi(usage.Cost))
 			}
 		}
 	}
+	fmt.Println("ledger", credits)
 }

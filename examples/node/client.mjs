@@ -1,4 +1,4 @@
-// Decides, settles and reads the usage stream.
+// Decides, settles, and reads the usage stream and the ledger.
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
 import grpc from "@grpc/grpc-js";
@@ -31,4 +31,15 @@ for await (const update of updates) {
   if (update.events.at(-1)?.settlement) break;
 }
 stream.cancel();
+
+if (process.env.WEIR_ADMIN_TOKEN) {
+  const metadata = new grpc.Metadata();
+  metadata.set("authorization", `Bearer ${process.env.WEIR_ADMIN_TOKEN}`);
+  let credits = 0n; // This plan's costs are whole numbers.
+  // A real consumer keeps `update.cursor`, starts from it next time, and skips ids that it has seen.
+  for await (const update of weir.ReadLedger({ domain: "credits", cursor: "" }, metadata)) {
+    for (const record of update.records) credits += BigInt(record.usage?.cost ?? 0);
+  }
+  console.log(`ledger ${credits}`);
+}
 weir.close();

@@ -1,6 +1,8 @@
-"""Decides, settles and reads the usage stream; then asks as Envoy does."""
+"""Decides, settles, and reads the usage stream and the ledger; then asks as Envoy does."""
 
+import os
 import sys
+from decimal import Decimal
 
 import grpc
 from envoy.extensions.common.ratelimit.v3.ratelimit_pb2 import RateLimitDescriptor
@@ -31,6 +33,16 @@ def use_weir(channel: grpc.Channel) -> None:
     updates.cancel()
 
 
+def read_ledger(channel: grpc.Channel, token: str) -> None:
+    # A real consumer keeps `update.cursor`, starts from it next time, and skips ids that it has seen.
+    request = weir_pb2.ReadLedgerRequest(domain="credits", cursor="")
+    updates = weir_pb2_grpc.WeirStub(channel).ReadLedger(
+        request, metadata=[("authorization", f"Bearer {token}")], timeout=30
+    )
+    records = (record for update in updates for record in update.records if record.HasField("usage"))
+    print("ledger", sum(Decimal(record.usage.cost) for record in records))
+
+
 def ask_as_envoy(channel: grpc.Channel) -> None:
     descriptor = RateLimitDescriptor(entries=[RateLimitDescriptor.Entry(key="api_key", value=KEY)])
     request = rls_pb2.RateLimitRequest(domain="per-key", descriptors=[descriptor])
@@ -41,4 +53,6 @@ def ask_as_envoy(channel: grpc.Channel) -> None:
 if __name__ == "__main__":
     with grpc.insecure_channel(sys.argv[1] if len(sys.argv) > 1 else "127.0.0.1:8081") as connection:
         use_weir(connection)
+        if admin_token := os.environ.get("WEIR_ADMIN_TOKEN"):
+            read_ledger(connection, admin_token)
         ask_as_envoy(connection)

@@ -3,18 +3,24 @@ package example;
 import io.grpc.Grpc;
 import io.grpc.InsecureChannelCredentials;
 import io.grpc.ManagedChannel;
+import io.grpc.Metadata;
+import io.grpc.stub.MetadataUtils;
+import java.math.BigDecimal;
 import java.util.Iterator;
 import java.util.Map;
 import java.util.concurrent.TimeUnit;
 import weir.v1.DecideRequest;
 import weir.v1.Decision;
+import weir.v1.LedgerRecord;
+import weir.v1.LedgerUpdate;
+import weir.v1.ReadLedgerRequest;
 import weir.v1.SettleRequest;
 import weir.v1.UsageEvent;
 import weir.v1.UsageUpdate;
 import weir.v1.WatchUsageRequest;
 import weir.v1.WeirGrpc;
 
-/** Decides, settles and reads the usage stream. */
+/** Decides, settles, and reads the usage stream and the ledger. */
 public final class Client {
   private static final String KEY = "java-example";
 
@@ -23,10 +29,35 @@ public final class Client {
     ManagedChannel channel =
         Grpc.newChannelBuilder(address, InsecureChannelCredentials.create()).build();
     try {
-      use(WeirGrpc.newBlockingStub(channel).withDeadlineAfter(30, TimeUnit.SECONDS));
+      WeirGrpc.WeirBlockingStub weir =
+          WeirGrpc.newBlockingStub(channel).withDeadlineAfter(30, TimeUnit.SECONDS);
+      use(weir);
+      String token = System.getenv("WEIR_ADMIN_TOKEN");
+      if (token != null) {
+        readLedger(weir, token);
+      }
     } finally {
       channel.shutdownNow().awaitTermination(1, TimeUnit.SECONDS);
     }
+  }
+
+  /** A real consumer keeps each update's cursor, starts from it, and skips ids it has seen. */
+  private static void readLedger(WeirGrpc.WeirBlockingStub weir, String token) {
+    Metadata headers = new Metadata();
+    headers.put(
+        Metadata.Key.of("authorization", Metadata.ASCII_STRING_MARSHALLER), "Bearer " + token);
+    Iterator<LedgerUpdate> updates =
+        weir.withInterceptors(MetadataUtils.newAttachHeadersInterceptor(headers))
+            .readLedger(ReadLedgerRequest.newBuilder().setDomain("credits").build());
+    BigDecimal credits = BigDecimal.ZERO;
+    while (updates.hasNext()) {
+      for (LedgerRecord record : updates.next().getRecordsList()) {
+        if (record.hasUsage()) {
+          credits = credits.add(new BigDecimal(record.getUsage().getCost()));
+        }
+      }
+    }
+    System.out.println("ledger " + credits);
   }
 
   private static void use(WeirGrpc.WeirBlockingStub weir) {
