@@ -80,6 +80,10 @@ static_resources:
                         initial_metadata:
                           - key: x-weir-domain
                             value: llm
+                          - key: traceparent
+                            value: "%REQ(traceparent)%"
+                          - key: tracestate
+                            value: "%REQ(tracestate)%"
                       message_timeout: 5s
                       failure_mode_allow: true
                       status_on_error:

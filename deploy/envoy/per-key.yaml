@@ -72,6 +72,11 @@ static_resources:
                         grpc_service:
                           envoy_grpc:
                             cluster_name: weir_grpc
+                          initial_metadata:
+                            - key: traceparent
+                              value: "%REQ(traceparent)%"
+                            - key: tracestate
+                              value: "%REQ(tracestate)%"
                       rate_limits:
                         - actions:
                             - generic_key:

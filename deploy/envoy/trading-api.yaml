@@ -90,6 +90,10 @@ static_resources:
                         initial_metadata:
                           - key: x-weir-domain
                             value: trading-api
+                          - key: traceparent
+                            value: "%REQ(traceparent)%"
+                          - key: tracestate
+                            value: "%REQ(tracestate)%"
                       message_timeout: 5s
                       failure_mode_allow: false
                       status_on_error:

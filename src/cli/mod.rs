@@ -8,7 +8,9 @@ mod serve;
 mod settings;
 pub mod simulate;
 
+use std::ffi::OsString;
 use std::io::{ErrorKind, Write};
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
@@ -56,14 +58,29 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
+/// Started as `ratelimit`, Weir stands in for envoyproxy/ratelimit. An image's entry point makes
+/// that name the first argument instead.
+fn stand_in_arguments() -> Option<Vec<OsString>> {
+    let is_that_name =
+        |word: OsString| Path::new(&word).file_name().is_some_and(|name| name == "ratelimit");
+    let place = std::env::args_os().take(2).position(is_that_name)?;
+    let own = ["weir", "serve", "--policy-optional"].map(OsString::from);
+    Some(own.into_iter().chain(std::env::args_os().skip(place + 1)).collect())
+}
+
 pub fn main() -> ExitCode {
-    let matches = Cli::command().get_matches();
+    let arguments = stand_in_arguments();
+    let stands_in = arguments.is_some();
+    let matches =
+        Cli::command().get_matches_from(arguments.unwrap_or_else(|| std::env::args_os().collect()));
     let outcome = match Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command
     {
         Command::Init(args) => init::run(&args),
         Command::Check(args) => check::run(&args),
         Command::Simulate(args) => block_on(simulate::run(&args)),
-        Command::Serve(_) => serve::run(matches.subcommand().map_or(&matches, |(_, flags)| flags)),
+        Command::Serve(_) => {
+            serve::run(matches.subcommand().map_or(&matches, |(_, flags)| flags), stands_in)
+        }
         Command::EnvoyConfig(args) => envoy_config::run(&args),
         Command::Ask(args) => block_on(ask::run(args)),
         Command::Usage(args) => block_on(usage::run(args)),

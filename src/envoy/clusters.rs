@@ -32,6 +32,13 @@ pub fn decision_retries() -> Json {
     retries("connect-failure,refused-stream,reset-before-request")
 }
 
+/// Metadata that joins Weir's spans to the request's trace. Envoy leaves out what is empty, and
+/// with a tracer of its own puts that one's context in.
+pub fn trace_context() -> Vec<Json> {
+    let copy = |name: &str| json!({ "key": name, "value": format!("%REQ({name})%") });
+    ["traceparent", "tracestate"].map(copy).into()
+}
+
 fn grpc(options: &Options) -> Json {
     let protocol = json!({
         "explicit_http_config": { "http2_protocol_options": { "max_concurrent_streams": 1000 } },

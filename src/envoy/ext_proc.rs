@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::{Value as Json, json};
 
-use super::clusters::{WEIR_GRPC, decision_retries};
+use super::clusters::{WEIR_GRPC, decision_retries, trace_context};
 use super::yaml::{extension, seconds};
 use crate::engine::{DOMAIN_HEADER, EXT_PROC_FILTER};
 use crate::policy::value::source::Source;
@@ -43,12 +43,14 @@ pub fn filter(policy: &Policy, timeout: Duration) -> Json {
             |source| if let Source::Metadata(filter, _) = source { Some(filter) } else { None },
         )
         .collect();
+    let mut metadata = vec![json!({ "key": DOMAIN_HEADER, "value": policy.domain })];
+    metadata.extend(trace_context());
     let settings = json!({
         "grpc_service": {
             "envoy_grpc": { "cluster_name": WEIR_GRPC },
             // With only the cluster's, Envoy would not keep the first message for a retry.
             "retry_policy": decision_retries(),
-            "initial_metadata": [{ "key": DOMAIN_HEADER, "value": policy.domain }],
+            "initial_metadata": metadata,
         },
         "message_timeout": seconds(timeout),
         "failure_mode_allow": !policy.denies_when_unreachable,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::{Value as Json, json};
 
-use super::clusters::WEIR_GRPC;
+use super::clusters::{WEIR_GRPC, trace_context};
 use super::yaml::{extension, seconds};
 use super::{descriptors, ext_proc};
 use crate::engine::{CONFIRMATION_HEADER, USAGE_HEADER};
@@ -78,7 +78,10 @@ fn rate_limit(policy: &Policy, timeout: Duration) -> Json {
         "timeout": seconds(timeout),
         "failure_mode_deny": policy.denies_when_unreachable,
         "status_on_error": { "code": "ServiceUnavailable" },
-        "rate_limit_service": { "transport_api_version": "V3", "grpc_service": { "envoy_grpc": { "cluster_name": WEIR_GRPC } } },
+        "rate_limit_service": {
+            "transport_api_version": "V3",
+            "grpc_service": { "envoy_grpc": { "cluster_name": WEIR_GRPC }, "initial_metadata": trace_context() },
+        },
         "rate_limits": descriptors::all(policy),
     });
     extension(RATE_LIMIT, "filters.http.ratelimit.v3.RateLimit", settings)

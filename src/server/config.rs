@@ -18,6 +18,9 @@ pub enum Storage {
 pub struct Config {
     pub policies: Vec<PathBuf>,
     pub load: LoadOptions,
+    /// Start even if the policies do not load.
+    pub is_policy_optional: bool,
+    pub monitoring: Monitoring,
     pub xds: Option<XdsOptions>,
     pub engine: engine::Options,
     pub storage: Storage,
@@ -54,4 +57,38 @@ pub struct WebhookOptions {
     /// Each signs every delivery, so that one can be replaced without a gap.
     pub secrets: Vec<Vec<u8>>,
     pub headers: Vec<(http::HeaderName, http::HeaderValue)>,
+}
+
+pub struct Monitoring {
+    pub health_needs_policy: bool,
+    pub health_needs_redis: bool,
+    pub metrics_address: Option<Address>,
+    pub metrics_path: String,
+    pub debug_address: Option<Address>,
+    pub statsd: Option<StatsdOptions>,
+    pub traces: TraceOptions,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum StatsdProtocol {
+    Tcp,
+    Udp,
+    /// UDP, with tags as Datadog writes them
+    Dogstatsd,
+}
+
+#[derive(Clone)]
+pub struct StatsdOptions {
+    pub address: String,
+    pub protocol: StatsdProtocol,
+    pub interval: Duration,
+    pub tags: Vec<(String, String)>,
+}
+
+/// What is `None` here comes from the `OTEL_*` variables.
+pub struct TraceOptions {
+    pub is_on: Option<bool>,
+    pub is_grpc: Option<bool>,
+    pub ratio: Option<f64>,
+    pub attributes: Vec<(String, String)>,
 }

@@ -11,7 +11,7 @@ const SERVICES: [&str; 4] =
     ["", "envoy.service.ratelimit.v3.RateLimitService", "weir.v1.Weir", "ratelimit"];
 
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Phase {
+enum Phase {
     /// Waiting for the first configuration.
     #[default]
     Starting,
@@ -19,17 +19,42 @@ pub enum Phase {
     Stopping,
 }
 
+#[derive(Clone, Copy, Default, PartialEq)]
+struct State {
+    phase: Phase,
+    /// What the operator has made health depend on, while it is missing.
+    lacking: Option<&'static str>,
+}
+
+impl State {
+    fn complaint(self) -> Option<&'static str> {
+        match self.phase {
+            Phase::Starting => Some("waiting for a configuration"),
+            Phase::Serving => self.lacking,
+            Phase::Stopping => Some("shutting down"),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Health {
     pub reporter: HealthReporter,
-    phase: Mutex<Phase>,
+    state: Mutex<State>,
     /// Background work that is failing, and why.
     failing: parking_lot::Mutex<BTreeMap<&'static str, String>>,
 }
 
 impl Health {
-    pub async fn phase(&self) -> Phase {
-        *self.phase.lock().await
+    /// Why the checks fail, if they do.
+    pub async fn complaint(&self) -> Option<&'static str> {
+        self.state.lock().await.complaint()
+    }
+
+    pub async fn set_lacking(&self, lacking: Option<&'static str>) {
+        let mut state = self.state.lock().await;
+        if std::mem::replace(&mut state.lacking, lacking) != lacking {
+            self.report(*state).await;
+        }
     }
 
     pub async fn set_ready(&self, is_ready: bool) {
@@ -58,17 +83,18 @@ impl Health {
     }
 
     async fn advance(&self, to: Phase) {
-        let mut phase = self.phase.lock().await;
-        if to as u8 >= *phase as u8 {
-            *phase = to;
-            let status = if to == Phase::Serving {
-                ServingStatus::Serving
-            } else {
-                ServingStatus::NotServing
-            };
-            for service in SERVICES {
-                self.reporter.set_service_status(service, status).await;
-            }
+        let mut state = self.state.lock().await;
+        if to as u8 >= state.phase as u8 {
+            state.phase = to;
+            self.report(*state).await;
+        }
+    }
+
+    async fn report(&self, state: State) {
+        let status =
+            state.complaint().map_or(ServingStatus::Serving, |_| ServingStatus::NotServing);
+        for service in SERVICES {
+            self.reporter.set_service_status(service, status).await;
         }
     }
 }

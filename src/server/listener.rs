@@ -1,12 +1,13 @@
 //! Accepts TCP and Unix connections, and takes each through TLS to its protocol.
 
 use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::net::address::Address;
@@ -38,10 +39,29 @@ enum Socket {
     Unix(std::os::unix::net::UnixStream),
 }
 
+/// On IPv4, and on IPv6 too if the machine has it.
+async fn bind_everywhere(port: u16) -> io::Result<TcpListener> {
+    let both = || {
+        let socket = TcpSocket::new_v6()?;
+        socket2::SockRef::from(&socket).set_only_v6(false)?;
+        socket.set_reuseaddr(true)?;
+        socket.bind((Ipv6Addr::UNSPECIFIED, port).into())?;
+        socket.listen(1024)
+    };
+    match both() {
+        Ok(listener) => Ok(listener),
+        Err(_) => TcpListener::bind((Ipv4Addr::UNSPECIFIED, port)).await,
+    }
+}
+
 impl Listener {
     pub async fn bind(address: &Address) -> io::Result<Self> {
         match address {
-            Address::Tcp(address) => TcpListener::bind(address).await.map(Self::Tcp),
+            Address::Tcp(address) => match address.strip_prefix("*:") {
+                Some(port) => bind_everywhere(port.parse().map_err(io::Error::other)?).await,
+                None => TcpListener::bind(address).await,
+            }
+            .map(Self::Tcp),
             Address::Unix(path) => {
                 let is_socket = path.metadata().is_ok_and(|file| file.file_type().is_socket());
                 if is_socket

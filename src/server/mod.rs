@@ -3,6 +3,7 @@
 mod admin;
 mod background;
 mod config;
+mod export;
 mod grpc;
 mod health;
 mod http;
@@ -24,12 +25,16 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::clock::Clock;
 use crate::engine::{Engine, Policies};
 use crate::store::{Store, StoreError};
-pub use config::{Config, Storage, WebhookOptions, XdsOptions};
+pub use config::{
+    Config, Monitoring, StatsdOptions, StatsdProtocol, Storage, TraceOptions, WebhookOptions,
+    XdsOptions,
+};
 use listener::{Listener, Protocol};
 pub use messages::decide::decode_question;
 pub use messages::rls::decode_request;
 pub use net::address::Address;
 pub use net::tls::TlsOptions;
+use net::workers::Workers;
 use shared::Shared;
 
 const START_TIMEOUT: Duration = Duration::from_secs(5);
@@ -51,21 +56,11 @@ async fn serve(config: Config) -> Result<(), Box<dyn Error>> {
 
     let shared = Arc::new(start(config).await?);
     let config = &shared.config;
-    let workers = Arc::new(net::workers::Workers::start(config.threads)?);
-    let protocols = [
-        (Protocol::Grpc(grpc::routes(&shared)?), &config.grpc_addresses),
-        (Protocol::Http(http::routes(&shared)), &config.http_addresses),
-    ];
-    for (protocol, addresses) in protocols {
-        for address in addresses {
-            let listener = Listener::bind(address)
-                .await
-                .map_err(|error| format!("cannot listen on {address}: {error}"))?;
-            tracing::info!(protocol = protocol.name(), address = %listener.address()?, "listening");
-            tokio::spawn(listener.accept_all(protocol.clone(), shared.clone(), workers.clone()));
-        }
-    }
+    let workers = Arc::new(Workers::start(config.threads)?);
+    listen(&shared, &workers).await?;
     background::start(&shared, hangup)?;
+    export::statsd::start(&shared);
+    shared.review_health().await;
     shared.health.set_ready(config.xds.as_ref().is_none_or(|xds| xds.is_optional)).await;
 
     tokio::select! {
@@ -76,17 +71,50 @@ async fn serve(config: Config) -> Result<(), Box<dyn Error>> {
     drain(&shared).await;
     await_backlog(&shared).await;
     await_ledger(&shared).await;
+    export::otlp::finish(&shared).await;
     // Before the workers stop, since one of them may be running the connection to Redis.
     shared.engine.flush_refusals().await;
     workers.stop();
     Ok(shared.engine.store.save()?)
 }
 
+async fn listen(shared: &Arc<Shared>, workers: &Arc<Workers>) -> Result<(), Box<dyn Error>> {
+    let open = async |name: &str, protocol: Protocol, address: &Address| {
+        let failed = |error| format!("cannot listen on {address}: {error}");
+        let listener = Listener::bind(address).await.map_err(failed)?;
+        tracing::info!(protocol = name, address = %listener.address().map_err(failed)?, "listening");
+        tokio::spawn(listener.accept_all(protocol, shared.clone(), workers.clone()));
+        Ok::<_, String>(())
+    };
+    let (config, grpc_routes) = (&shared.config, grpc::routes(shared)?);
+    for address in &config.grpc_addresses {
+        open("grpc", Protocol::Grpc(grpc_routes.clone()), address).await?;
+    }
+    for address in &config.http_addresses {
+        open("http", Protocol::Http(http::routes(shared)), address).await?;
+    }
+    let side_ports = [
+        ("metrics", &config.monitoring.metrics_address, http::side_ports::metrics_routes(shared)),
+        ("debug", &config.monitoring.debug_address, http::side_ports::debug_routes(shared)),
+    ];
+    for (name, address, routes) in side_ports {
+        if let Some(address) = address
+            && let Err(error) = open(name, Protocol::Http(routes), address).await
+        {
+            tracing::error!(error, "running without the {name} port");
+        }
+    }
+    Ok(())
+}
+
 async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
     let reloader = reload::Reloader::default();
-    let policies: Policies = reloader
-        .load_first(&config)
-        .map_err(|error| format!("the policy has mistakes\n{error}"))?;
+    let (policies, mistakes) = match reloader.load_first(&config) {
+        Ok(policies) => (policies, None),
+        Err(error) if config.is_policy_optional => (Policies::default(), Some(error)),
+        Err(error) => return Err(format!("the policy has mistakes\n{error}").into()),
+    };
+    let tracer = export::otlp::start(&config.monitoring.traces);
     let tls = config.tls.clone().map(net::tls::Certificates::load).transpose()?;
     let clock = Clock::system();
     let store = match &config.storage {
@@ -100,13 +128,25 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
     engine.metrics.set("weir_max_marks", &[], config.max_marks);
     engine.metrics.set("weir_orphaned_settings", &[], 0);
     engine.metrics.set("weir_max_keys", &[], config.max_keys);
-    reloader.record_success(&engine, &config);
+    let Monitoring { statsd, debug_address, .. } = &config.monitoring;
+    if statsd.is_some() || debug_address.is_some() {
+        engine.metrics.keep_statistics(statsd.is_some());
+    }
+    match mistakes {
+        None => reloader.record_success(&engine, &config),
+        Some(error) => drop(reloader.record_failure(
+            &engine,
+            &error,
+            "nothing is limited until the policy is mended",
+        )),
+    }
     let (health, draining, closing, grpc_connections, http_connections) = Default::default();
     Ok(Shared {
         duties: Default::default(),
         ledger_streams: Arc::new(Semaphore::new(config.max_subscribers)),
         histories: Arc::new(Semaphore::new(reports::HISTORIES_AT_ONCE)),
         rates: Default::default(),
+        tracer,
         config,
         engine,
         reloader,

@@ -9,6 +9,7 @@ use super::config::{Config, Storage};
 use crate::engine::{Engine, Policies};
 use crate::limit::Millis;
 use crate::policy::{FileStamps, PolicyError, SourceFile, read_sources};
+use crate::telemetry::CompatEvent;
 
 #[derive(Default)]
 pub struct Reloader {
@@ -52,8 +53,8 @@ impl Reloader {
     pub fn load_first(&self, config: &Config) -> Result<Policies, PolicyError> {
         let mut sources = self.sources.lock();
         sources.tried = FileStamps::of(&config.policies, config.load.every_file);
-        sources.files = read_sources(&config.policies, config.load.every_file)?;
-        compile(&sources.files, &[], config)
+        let files = read_sources(&config.policies, config.load.every_file)?;
+        compile(&files, &[], config).inspect(|_| sources.files = files)
     }
 
     /// Reloads once the files have changed and then stood still for one poll, so that a file
@@ -100,23 +101,33 @@ impl Reloader {
                 self.record_success(engine, config);
                 Ok(sources)
             }
-            Err(error) => {
-                let error = error.to_string();
-                self.status.lock().error = Some(error.clone());
-                error.lines().for_each(|mistake| {
-                    tracing::error!(mistake, "the new policy is refused; the old one stays")
-                });
-                engine.metrics.set("weir_policy_valid", &[], 0);
-                engine.metrics.count_compat("ratelimit_service_config_load_error", &[]);
-                Err(error)
-            }
+            Err(error) => Err(self.record_failure(
+                engine,
+                &error,
+                "the new policy is refused; the old one stays",
+            )),
         }
+    }
+
+    /// Returns the mistakes as they were logged.
+    pub fn record_failure(
+        &self,
+        engine: &Engine,
+        error: &PolicyError,
+        consequence: &str,
+    ) -> String {
+        let error = error.to_string();
+        self.status.lock().error = Some(error.clone());
+        error.lines().for_each(|mistake| tracing::error!(mistake, "{consequence}"));
+        engine.metrics.set("weir_policy_valid", &[], 0);
+        engine.metrics.count_compat(CompatEvent::LoadError);
+        error
     }
 
     pub fn record_success(&self, engine: &Engine, config: &Config) {
         *self.status.lock() = Status { loaded_at: engine.clock.now(), error: None };
         engine.metrics.set("weir_policy_valid", &[], 1);
-        engine.metrics.count_compat("ratelimit_service_config_load_success", &[]);
+        engine.metrics.count_compat(CompatEvent::LoadSuccess);
         let domains = engine.domains();
         let names = |only_long: bool| {
             let listed =

@@ -12,8 +12,8 @@ use tonic::Status;
 use super::config::Config;
 use super::net::tls;
 use super::{health, reload};
-use crate::engine::Engine;
-use crate::telemetry::Rates;
+use crate::engine::{Decision, Engine, Request};
+use crate::telemetry::{Rates, Span, Tracer};
 
 pub struct Shared {
     pub config: Config,
@@ -34,9 +34,35 @@ pub struct Shared {
     pub ledger_streams: Arc<Semaphore>,
     pub histories: Arc<Semaphore>,
     pub rates: Rates,
+    pub tracer: Option<Tracer>,
 }
 
 impl Shared {
+    /// The span of a call with these headers. `None` unless it is traced.
+    pub fn trace(&self, method: &'static str, headers: &http::HeaderMap) -> Option<Span> {
+        self.tracer.as_ref()?.start(method, headers)
+    }
+
+    /// A single decision, timed and traced.
+    pub async fn decide(&self, request: &Request<'_>, span: Option<&Span>) -> Decision {
+        let started = Instant::now();
+        let decision = self.engine.decide(request).await;
+        self.engine.metrics.record_decision(started.elapsed());
+        span.inspect(|span| decision.describe_in(span, request.domain));
+        decision
+    }
+
+    /// Fails the health checks, or passes them again, for what the operator has made them depend on.
+    pub async fn review_health(&self) {
+        let (engine, needs) = (&self.engine, &self.config.monitoring);
+        let lacking = if needs.health_needs_policy && !engine.has_domains() {
+            Some("no domain is loaded")
+        } else {
+            (needs.health_needs_redis && engine.store.is_unreachable())
+                .then_some("Redis cannot be reached")
+        };
+        self.health.set_lacking(lacking).await;
+    }
     /// When a connection opened now should be asked to close, under `--max-connection-age`.
     pub fn retirement(&self) -> Option<Instant> {
         let age = self.config.max_connection_age?;

@@ -149,6 +149,11 @@ impl Store {
         self.redis().is_some()
     }
 
+    /// Whether it is on Redis, and no server of that answers.
+    pub fn is_unreachable(&self) -> bool {
+        self.redis().is_some_and(RedisStore::is_down)
+    }
+
     pub fn kind(&self) -> &'static str {
         match self.backing {
             Backing::None => "memory",

@@ -7,6 +7,8 @@ use std::time::Duration;
 use metrics::{Counter, Histogram, Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
+use super::Statistics;
+
 const SECONDS: [f64; 14] =
     [2e-6, 5e-6, 1e-5, 2.5e-5, 5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.02, 0.1];
 
@@ -73,6 +75,16 @@ const GAUGES: &[(&str, &str)] = &[
     ("weir_usage_subscribers", "Open usage streams."),
 ];
 
+/// What envoyproxy/ratelimit counts for the whole service.
+#[derive(Clone, Copy)]
+pub enum CompatEvent {
+    LoadSuccess,
+    LoadError,
+    ServiceError,
+    RedisError,
+    GlobalShadow,
+}
+
 #[derive(Clone)]
 pub struct Metrics(Arc<Registry>);
 
@@ -82,6 +94,7 @@ struct Registry {
     /// Whether to also publish the names of envoyproxy/ratelimit.
     is_compat: AtomicBool,
     compat_calls: OnceLock<(Counter, Histogram)>,
+    statistics: OnceLock<Statistics>,
 }
 
 const METADATA: Metadata<'static> = Metadata::new("weir", Level::INFO, None);
@@ -114,6 +127,7 @@ impl Default for Metrics {
             recorder,
             is_compat: false.into(),
             compat_calls: OnceLock::new(),
+            statistics: OnceLock::new(),
         }));
         metrics.set("weir_build_info", &[("version", env!("CARGO_PKG_VERSION"))], 1);
         // A counter that first appears above zero hides its first rise from `rate`.
@@ -158,10 +172,52 @@ impl Metrics {
         self.0.is_compat.store(true, Relaxed);
     }
 
-    pub fn count_compat(&self, name: &'static str, labels: &[(&'static str, &str)]) {
-        if self.0.is_compat.load(Relaxed) {
-            self.count(name, labels);
+    /// Also counts under the dotted names. Call it before any request.
+    pub fn keep_statistics(&self, keeps_times: bool) {
+        self.0.statistics.get_or_init(|| Statistics::new(keeps_times));
+        self.enable_compat();
+    }
+
+    pub fn statistics(&self) -> Option<&Statistics> {
+        self.0.statistics.get()
+    }
+
+    /// A counter of envoyproxy/ratelimit, which also has a `dotted` name.
+    pub fn compat_counter(
+        &self,
+        name: &'static str,
+        labels: &[(&'static str, &str)],
+        dotted: &str,
+    ) -> Counter {
+        match self.statistics() {
+            Some(statistics) => statistics.join(self.counter(name, labels), dotted),
+            None => self.counter(name, labels),
         }
+    }
+
+    pub fn count_compat(&self, event: CompatEvent) {
+        if !self.0.is_compat.load(Relaxed) {
+            return;
+        }
+        let error = "ratelimit_service_should_rate_limit_error";
+        let (name, labels, dotted): (_, &[_], _) = match event {
+            CompatEvent::LoadSuccess => {
+                ("ratelimit_service_config_load_success", &[], "config_load_success")
+            }
+            CompatEvent::LoadError => {
+                ("ratelimit_service_config_load_error", &[], "config_load_error")
+            }
+            CompatEvent::GlobalShadow => {
+                ("ratelimit_service_global_shadow_mode", &[], "global_shadow_mode")
+            }
+            CompatEvent::ServiceError => {
+                (error, &[("err_type", "service_error")], "call.should_rate_limit.service_error")
+            }
+            CompatEvent::RedisError => {
+                (error, &[("err_type", "redis_error")], "call.should_rate_limit.redis_error")
+            }
+        };
+        self.compat_counter(name, labels, &format!("ratelimit.service.{dotted}")).increment(1);
     }
 
     pub fn record_decision(&self, took: Duration) {
@@ -175,12 +231,17 @@ impl Metrics {
                 let labels = [("grpc_method", "ShouldRateLimit")];
                 let latency = key("ratelimit_service_response_time_seconds", &labels);
                 (
-                    self.counter("ratelimit_service_total_requests", &labels),
+                    self.compat_counter(
+                        "ratelimit_service_total_requests",
+                        &labels,
+                        "ratelimit_server.ShouldRateLimit.total_requests",
+                    ),
                     self.0.recorder.register_histogram(&latency, &METADATA),
                 )
             });
             calls.increment(1);
             latency.record(took);
+            self.statistics().inspect(|statistics| statistics.record_time(took));
         }
     }
 

@@ -80,11 +80,12 @@ async fn only_an_operators_mistakes_are_errors() {
     for (request, code) in [
         (envoy_request(" key=k"), Code::InvalidArgument),
         (descriptors(0), Code::InvalidArgument),
-        (descriptors(64), Code::Ok),
-        (descriptors(65), Code::ResourceExhausted),
-        (envoy_request(&format!("d{}", " a=b".repeat(257))), Code::ResourceExhausted),
-        (envoy_request(&format!("d key={}", "k".repeat(1_000_000))), Code::Ok),
-        (envoy_request(&format!("d key={}", "k".repeat(1 << 20))), Code::ResourceExhausted),
+        (descriptors(1024), Code::Ok),
+        (descriptors(1025), Code::ResourceExhausted),
+        (envoy_request(&format!("d{}", " a=b".repeat(32_768))), Code::Ok),
+        (envoy_request(&format!("d{}", " a=b".repeat(32_769))), Code::ResourceExhausted),
+        (envoy_request(&format!("d key={}", "k".repeat(4_000_000))), Code::Ok),
+        (envoy_request(&format!("d key={}", "k".repeat(4 << 20))), Code::ResourceExhausted),
     ] {
         assert_eq!(
             client

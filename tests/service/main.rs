@@ -18,6 +18,7 @@ mod redis_setups;
 mod releases;
 mod replicas;
 mod reports;
+mod stand_in;
 #[path = "../support/mod.rs"]
 mod support;
 mod tls;

@@ -1,26 +1,7 @@
 //! TLS and mutual TLS, toward clients and toward Redis.
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
-
+use crate::support::certificates::issue;
 use crate::support::{Redis, Weir, eventually, free_port, write};
-
-/// Writes `<authority>.pem`, and a certificate and key for each of `names`.
-fn issue(folder: &tempfile::TempDir, authority: &str, names: &[&str]) {
-    let mut params = CertificateParams::default();
-    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    params.distinguished_name.push(rcgen::DnType::CommonName, authority);
-    let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
-    write(folder, &format!("{authority}.pem"), issuer.pem());
-    for name in names {
-        let key = KeyPair::generate().unwrap();
-        let certificate = CertificateParams::new([name.to_string(), "127.0.0.1".into()])
-            .unwrap()
-            .signed_by(&key, &issuer)
-            .unwrap();
-        write(folder, &format!("{name}.pem"), certificate.pem());
-        write(folder, &format!("{name}.key"), key.serialize_pem());
-    }
-}
 
 fn in_folder(folder: &tempfile::TempDir, line: &str) -> String {
     line.replace('@', &format!("{}/", folder.path().display()))
@@ -54,6 +35,20 @@ fn only_the_named_client_gets_in_and_certificates_reload() {
     issue(&folder, "new-ca", &["server"]);
     eventually("the new certificate is served", || with("new-ca", "envoy").then_some(()));
     assert!(!with("old-ca", "envoy"));
+}
+
+#[test]
+fn a_client_can_be_named_by_its_uri() {
+    let folder = tempfile::tempdir().unwrap();
+    issue(&folder, "ca", &["server", "envoy", "envoy2"]);
+    let args = "--policy policies --tls-cert @server.pem --tls-key @server.key --tls-client-ca @ca.pem --tls-client-name spiffe://test/envoy";
+    let weir = Weir::start(&in_folder(&folder, args).split(' ').collect::<Vec<_>>());
+    let gets_in = |name: &str| {
+        let ask =
+            format!("ask per-key api_key=k --ca @ca.pem --cert @{name}.pem --key @{name}.key");
+        weir.command(&in_folder(&folder, &ask)).0 == 0
+    };
+    assert!(gets_in("envoy") && !gets_in("envoy2"));
 }
 
 #[test]

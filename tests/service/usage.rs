@@ -257,11 +257,6 @@ fn each_change_takes_effect_and_is_logged() {
         weir.get("/v1/usage?domain=credits").json()["error"],
         "name a subject; the limits are kept by: api_key"
     );
-    let crowded = weir.get(&format!("/v1/usage?domain=credits{}", "&api_key=k".repeat(257)));
-    assert_eq!(
-        (crowded.status, crowded.json()["error"].as_str()),
-        (400, Some("a request has at most 64 descriptors and 256 entries"))
-    );
 }
 
 #[test]

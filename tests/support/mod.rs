@@ -2,6 +2,7 @@
 #![allow(dead_code, unused_imports, reason = "each test program uses a part")]
 
 pub mod back_end;
+pub mod certificates;
 pub mod envoy;
 pub mod http;
 pub mod proxies;

@@ -1,6 +1,7 @@
 //! The real `weir` binary.
 
 use std::io::{BufRead, BufReader};
+use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitStatus, Output, Stdio};
 use std::sync::{Arc, Mutex};
 
@@ -104,8 +105,36 @@ impl Weir {
             ("LOG_LEVEL", "debug"),
         ];
         command.envs(settings.map(|(name, value)| (format!("WEIR_{name}"), value)));
-        let mut process =
-            Process(command.arg("serve").args(args).stderr(Stdio::piped()).spawn().unwrap());
+        command.arg("serve").args(args);
+        Self::spawn(command)
+    }
+
+    /// Started as envoyproxy/ratelimit, on the files in `folder`. `variables` are `NAME=value`, with
+    /// spaces between them.
+    pub fn stand_in(folder: &tempfile::TempDir, variables: &str) -> Self {
+        let mut command = Command::new(BINARY);
+        let usual = "HOST=127.0.0.1 GRPC_HOST=127.0.0.1 DEBUG_HOST=127.0.0.1 PORT=0 GRPC_PORT=0 DEBUG_PORT=0 \
+                     LOG_FORMAT=json LOG_LEVEL=info USE_STATSD=false RUNTIME_APPDIRECTORY=";
+        let pairs = usual
+            .split(' ')
+            .chain(variables.split_whitespace())
+            .filter_map(|pair| pair.split_once('='));
+        command.arg0("/bin/ratelimit").env_clear().env("RUNTIME_ROOT", folder.path()).envs(pairs);
+        Self::spawn(command)
+    }
+
+    /// The address of the `debug` or the `metrics` port.
+    pub fn side_port(&self, name: &str) -> String {
+        eventually(name, || {
+            let log = self.log();
+            let line =
+                log.lines().find(|line| line.contains(&format!(r#""protocol":"{name}""#)))?;
+            Some(serde_json::from_str::<serde_json::Value>(line).ok()?["address"].as_str()?.into())
+        })
+    }
+
+    fn spawn(mut command: Command) -> Self {
+        let mut process = Process(command.stderr(Stdio::piped()).spawn().unwrap());
         let (mut lines, mut log, mut addresses) =
             (BufReader::new(process.0.stderr.take().unwrap()).lines(), String::new(), Vec::new());
         while addresses.len() < 2 {

@@ -1,5 +1,7 @@
 //! `weir serve`: its settings, and the logs.
 
+mod compat;
+mod monitoring;
 mod webhook;
 
 use std::io::IsTerminal;
@@ -10,22 +12,17 @@ use std::time::Duration;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::prelude::*;
 
-use super::client::entry;
 use super::{Outcome, settings};
-use crate::engine::{CompatOptions, DEFAULT_MAX_KEYS, LoadOptions, Options};
+use crate::engine::{DEFAULT_MAX_KEYS, LoadOptions, Options};
 use crate::limit::{LARGEST_FRACTIONAL_ON_REDIS, LARGEST_LIMIT};
 use crate::policy::{Fallback, Ratio, duration_flag};
-use crate::proto::v1::Entry;
-use crate::server::net::channel::Remote;
-use crate::server::{self, Address, TlsOptions, XdsOptions};
-use crate::server::{Config, Storage};
+use crate::server::{self, Address, Config, Storage, TlsOptions};
 use crate::store::{DEFAULT_MAX_MARKS, DEFAULT_MAX_OVERRIDES, RedisOptions};
 
 const SHORTEST_SECRET: usize = 16;
 const STORE: &str = "Storage";
 const SECURITY: &str = "Security";
 const LIMITS: &str = "Connections";
-const COMPAT: &str = "Files of envoyproxy/ratelimit";
 
 /// Every flag can also be set as WEIR_FLAG_NAME, or as `flag_name` in the settings file.
 #[derive(clap::Args)]
@@ -116,7 +113,7 @@ pub struct Args {
     /// Require a client certificate from this authority
     #[arg(long, value_name = "PEM", help_heading = SECURITY)]
     tls_client_ca: Option<PathBuf>,
-    /// And require it to be valid for this name
+    /// And require it to be valid for this name, or to have this URI
     #[arg(long, value_name = "NAME", help_heading = SECURITY)]
     tls_client_name: Option<String>,
     /// Use the same TLS settings for HTTP
@@ -139,52 +136,11 @@ pub struct Args {
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration_flag, help_heading = LIMITS)]
     shutdown_timeout: Duration,
 
-    /// Also read that service's environment variables
-    #[arg(long, help_heading = COMPAT)]
-    ratelimit_env: bool,
-    /// Let several files share a domain
-    #[arg(long, help_heading = COMPAT)]
-    merge_domains: bool,
-    /// Read every file under a --policy folder, whatever its name
-    #[arg(long, help_heading = COMPAT)]
-    read_every_file: bool,
-    /// A refused request counts toward no limit
-    #[arg(long, help_heading = COMPAT)]
-    all_or_nothing: bool,
-    /// A month is a calendar month rather than 30 days
-    #[arg(long, help_heading = COMPAT)]
-    calendar_months: bool,
-    /// Treat every rule as having quota_mode
-    #[arg(long, help_heading = COMPAT)]
-    quota_mode: bool,
-    /// Send these three headers
-    #[arg(long, value_name = "LIMIT,REMAINING,RESET", value_parser = header_names, help_heading = COMPAT)]
-    descriptor_headers: Option<[String; 3]>,
-    /// Return the request and its rules' metadata as dynamic metadata
-    #[arg(long, help_heading = COMPAT)]
-    descriptor_metadata: bool,
-    /// Take configurations from this xDS server: HOST:PORT or https://HOST:PORT
-    #[arg(long, value_name = "ADDRESS", help_heading = COMPAT)]
-    xds: Option<String>,
-    #[arg(long, value_name = "ID", default_value = "default", help_heading = COMPAT)]
-    xds_node_id: String,
-    #[arg(long, value_name = "JSON", default_value = "{}", value_parser = json_object, help_heading = COMPAT)]
-    xds_node_metadata: serde_json::Map<String, serde_json::Value>,
-    /// gRPC metadata for the xDS server; repeatable
-    #[arg(long, value_name = "NAME=VALUE", value_parser = entry, help_heading = COMPAT)]
-    xds_header: Vec<Entry>,
-    #[arg(long, value_name = "PEM", help_heading = COMPAT)]
-    xds_ca: Option<PathBuf>,
-    #[arg(long, value_name = "PEM", help_heading = COMPAT)]
-    xds_cert: Option<PathBuf>,
-    #[arg(long, value_name = "PEM", help_heading = COMPAT)]
-    xds_key: Option<PathBuf>,
-    /// The name in the xDS server's certificate, if it is not the host
-    #[arg(long, value_name = "NAME", help_heading = COMPAT)]
-    xds_server_name: Option<String>,
-    /// Be healthy before the first xDS configuration has come
-    #[arg(long, help_heading = COMPAT)]
-    xds_optional: bool,
+    #[command(flatten)]
+    monitoring: monitoring::Args,
+
+    #[command(flatten)]
+    compat: compat::Args,
 
     #[command(flatten)]
     ledger: webhook::Args,
@@ -212,26 +168,13 @@ fn fallback(text: &str) -> Result<Fallback, &'static str> {
     found.map(|(_, fallback)| fallback).ok_or("expected allow, deny or local")
 }
 
-fn header_names(text: &str) -> Result<[String; 3], &'static str> {
-    let names = text
-        .split(',')
-        .map(|name| http::HeaderName::try_from(name.trim()).ok().map(|_| name.trim().to_owned()));
-    names
-        .collect::<Option<Vec<_>>>()
-        .and_then(|names| names.try_into().ok())
-        .ok_or("expected three header names")
-}
-
-fn json_object(text: &str) -> serde_json::Result<serde_json::Map<String, serde_json::Value>> {
-    serde_json::from_str(text)
-}
-
-pub fn run(flags: &clap::ArgMatches) -> Outcome {
+/// `stands_in` says that Weir was started as envoyproxy/ratelimit.
+pub fn run(flags: &clap::ArgMatches, stands_in: bool) -> Outcome {
     let settings::Resolved { args, warnings, mut mistakes } =
-        settings::resolve::<Args>(flags, std::env::vars_os());
+        settings::resolve::<Args>(flags, std::env::vars_os(), stands_in);
     let args: Args = args?;
     // After a mistake, the policy may well be in a setting that could not be read.
-    if mistakes.is_empty() && args.policy.is_empty() && args.xds.is_none() {
+    if mistakes.is_empty() && args.policy.is_empty() && args.compat.xds.is_none() {
         mistakes.push("give --policy with a file or folder; `weir init` writes a starter".into());
     }
     mistakes.extend(args.mistakes());
@@ -291,7 +234,10 @@ impl Args {
                 unpaired(&self.redis_cert, &self.redis_key),
                 "--redis-cert and --redis-key go together",
             ),
-            (unpaired(&self.xds_cert, &self.xds_key), "--xds-cert and --xds-key go together"),
+            (
+                unpaired(&self.compat.xds_cert, &self.compat.xds_key),
+                "--xds-cert and --xds-key go together",
+            ),
             (
                 self.tls_cert.is_none() && (self.tls_client_ca.is_some() || self.http_tls),
                 "--tls-client-ca and --http-tls need --tls-cert",
@@ -329,29 +275,22 @@ impl Args {
             ca: self.redis_ca,
             identity: self.redis_cert.zip(self.redis_key),
         });
-        let xds = self.xds.map(|address| XdsOptions {
-            remote: Remote {
-                address,
-                ca: self.xds_ca,
-                identity: self.xds_cert.zip(self.xds_key),
-                server_name: self.xds_server_name,
-            },
-            node_id: self.xds_node_id,
-            node_metadata: self.xds_node_metadata,
-            headers: self.xds_header.into_iter().map(|header| (header.key, header.value)).collect(),
-            is_optional: self.xds_optional,
-        });
+        let load = LoadOptions {
+            largest,
+            merge_domains: self.compat.merge_domains,
+            every_file: self.compat.read_every_file,
+        };
+        let is_policy_optional = self.compat.policy_optional;
+        let (compat, xds) = self.compat.into_options();
         let tls = self.tls_cert.zip(self.tls_key);
         let (stream, webhook) = self.ledger.into_options();
         Config {
             webhook,
             max_overrides: self.max_overrides,
             policies: self.policy,
-            load: LoadOptions {
-                largest,
-                merge_domains: self.merge_domains,
-                every_file: self.read_every_file,
-            },
+            load,
+            is_policy_optional,
+            monitoring: self.monitoring.into_options(),
             xds,
             engine: Options {
                 signing_keys: self.signing_key.iter().map(|key| key.trim().into()).collect(),
@@ -360,13 +299,7 @@ impl Args {
                 near_limit_ratio: self.near_limit_ratio,
                 on_store_failure: self.on_store_failure,
                 tracks_heaviest: self.admin_token.is_some(),
-                compat: CompatOptions {
-                    all_or_nothing: self.all_or_nothing,
-                    calendar_months: self.calendar_months,
-                    quota_mode: self.quota_mode,
-                    headers: self.descriptor_headers.map(|names| names.map(Into::into)),
-                    dynamic_metadata: self.descriptor_metadata,
-                },
+                compat,
             },
             storage: redis
                 .map(|options| Storage::Redis(options.into()))

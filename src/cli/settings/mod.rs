@@ -1,5 +1,6 @@
-//! Layers a command's settings: flags over `WEIR_*` over the settings file over the variables
-//! of envoyproxy/ratelimit. Every value becomes a flag, so each setting is defined and parsed once.
+//! Layers a command's settings: flags over `WEIR_*` over the settings file over the variables of
+//! envoyproxy/ratelimit, which come second when Weir stands in for that service. Every value
+//! becomes a flag, so each setting is defined and parsed once.
 
 #[cfg(test)]
 mod tests;
@@ -33,6 +34,7 @@ struct Layers {
 pub fn resolve<T: clap::Args>(
     given: &ArgMatches,
     environment: impl Iterator<Item = (OsString, OsString)>,
+    stands_in: bool,
 ) -> Resolved<T> {
     let command = T::augment_args(Command::new("serve").no_binary_name(true));
     let mut layers =
@@ -51,6 +53,10 @@ pub fn resolve<T: clap::Args>(
         Some((name.into_string().ok()?, value.into_string().ok()?))
     };
     let environment: Environment = environment.filter_map(text).collect();
+    let mut without_redis = None;
+    if stands_in {
+        without_redis = layers.add_ratelimit(&environment);
+    }
     layers.add_environment(&environment);
     if let Some(path) = layers
         .parse()
@@ -59,14 +65,11 @@ pub fn resolve<T: clap::Args>(
     {
         layers.add_file(&path);
     }
-    if layers.flags.get("ratelimit_env").is_some_and(|flags| !flags.is_empty()) {
-        let translated = environment::translate(&environment);
-        layers.warnings.extend(translated.warnings);
-        translated
-            .settings
-            .into_iter()
-            .for_each(|(name, origin, values)| layers.add(name, origin, &values));
+    if layers.has("ratelimit_env") && !stands_in {
+        without_redis = layers.add_ratelimit(&environment);
     }
+    let has_redis = layers.has("redis");
+    layers.warnings.extend(without_redis.filter(|_| !has_redis));
     let args = layers.parse().and_then(|matches| T::from_arg_matches(&matches));
     Resolved { args, warnings: layers.warnings, mistakes: layers.mistakes }
 }
@@ -86,6 +89,10 @@ fn flag(arg: &Arg, value: impl AsRef<std::ffi::OsStr>) -> OsString {
 impl Layers {
     fn parse(&self) -> Result<ArgMatches, clap::Error> {
         self.command.clone().try_get_matches_from(self.flags.values().flatten())
+    }
+
+    fn has(&self, name: &str) -> bool {
+        self.flags.get(name).is_some_and(|flags| !flags.is_empty())
     }
 
     fn arg(&self, name: &str) -> Result<&Arg, String> {
@@ -146,6 +153,31 @@ impl Layers {
                 Err(why) => self.warnings.push(format!("{origin}: {why}")),
             }
         }
+    }
+
+    /// Returns the warning that is due if no layer names a Redis.
+    fn add_ratelimit(&mut self, environment: &Environment) -> Option<String> {
+        let translated = environment::translate(environment);
+        self.warnings.extend(translated.warnings);
+        for setting in translated.settings {
+            let (name, variable) = (setting.name, setting.variable);
+            match (self.to_flags(name, &setting.values), self.flags.get(name)) {
+                (Ok(flags), Some(own)) if *own != flags && environment.contains_key(variable) => {
+                    let flag = name.replace('_', "-");
+                    self.warnings.push(format!(
+                        "{variable} is set, but Weir's own setting for --{flag} wins"
+                    ));
+                }
+                (_, Some(_)) => {}
+                (Ok(flags), None) if flags.is_empty() => {}
+                (Ok(flags), None) => drop(self.flags.insert(name.into(), flags)),
+                (Err(why), None) if setting.is_dispensable() => {
+                    self.warnings.push(format!("{variable} is ignored: {why}"))
+                }
+                (Err(why), None) => self.mistakes.push(format!("{variable}: {why}")),
+            }
+        }
+        translated.without_redis
     }
 
     fn add_file(&mut self, path: &Path) {

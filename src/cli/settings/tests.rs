@@ -3,6 +3,21 @@ use crate::cli::serve::Args;
 
 /// The flags that the layers come to, then the mistakes and warnings.
 fn layered(flags: &[&str], environment: &[(&str, &str)]) -> (Vec<String>, Vec<String>) {
+    layered_as(false, flags, environment)
+}
+
+/// `variables` are `NAME=value`, with spaces between them.
+fn standing_in(variables: &str) -> (Vec<String>, Vec<String>) {
+    let environment: Vec<_> =
+        variables.split_whitespace().filter_map(|pair| pair.split_once('=')).collect();
+    layered_as(true, &[], &environment)
+}
+
+fn layered_as(
+    stands_in: bool,
+    flags: &[&str],
+    environment: &[(&str, &str)],
+) -> (Vec<String>, Vec<String>) {
     struct Flags(Vec<String>);
     impl clap::FromArgMatches for Flags {
         fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
@@ -34,6 +49,7 @@ fn layered(flags: &[&str], environment: &[(&str, &str)]) -> (Vec<String>, Vec<St
     let resolved = resolve::<Flags>(
         &given,
         environment.iter().map(|(name, value)| (name.into(), value.into())),
+        stands_in,
     );
     (resolved.args.unwrap().0, [resolved.mistakes, resolved.warnings].concat())
 }
@@ -116,21 +132,96 @@ fn the_ratelimit_environment_is_read_only_behind_its_switch() {
         ("LIMIT_RESPONSE_HEADERS_ENABLED", "true"),
         ("LIMIT_RESET_HEADER", "X-Reset"),
         ("USE_STATSD", "false"),
+        ("REDIS_TIMEOUT", "1.5s"),
+        ("RUNTIME_IGNOREDOTFILES", "true"),
+        ("REDIS_PORT", "tcp://10.0.0.1:6379"),
+        ("REDIS_SERVICE_HOST", "10.0.0.1"),
     ];
     assert_eq!(layered(&[], &environment), (vec![], vec![]));
     let (flags, problems) = layered(&["--ratelimit-env"], &environment);
     let expected = [
+        "debug_addr=*:6070",
         "descriptor_headers=RateLimit-Limit,RateLimit-Remaining,X-Reset",
         "grpc_addr=[::1]:8081",
-        "http_addr=0.0.0.0:9000",
+        "http_addr=*:9000",
+        "log_format=text",
         "log_level=warn",
         "max_connection_age=5400000ms",
         "policy=/data/ratelimit/config",
         "ratelimit_env=true",
         "read_every_file=true",
         "redis=rediss+sentinel://user:p%40ss@a:1,b:2/main",
+        "redis_timeout=1500ms",
         "shadow=true",
+        "traces=none",
     ];
     assert_eq!(flags, expected);
     assert_eq!(problems, ["REDIS_POOL_SIZE is set, but has no effect in Weir"]);
+}
+
+#[test]
+fn whatever_that_service_runs_with_is_understood() {
+    for (variables, expected) in [
+        ("", "statsd=localhost:8125"),
+        ("LOG_FORMAT=logfmt WEIR_LOG_FORMAT=json", "log_format=text"),
+        ("LOG_LEVEL=TRACE", "log_level=trace"),
+        ("SHADOW_MODE=T QUOTA_MODE=f", "shadow=true"),
+        ("PORT=0x1F91 WEIR_HTTP_ADDR=0.0.0.0:8080", "http_addr=*:8081"),
+        ("WEIR_THREADS=3", "threads=3"),
+        ("WEIR_SHADOW=true SHADOW_MODE=1", "shadow=true"),
+        ("NEAR_LIMIT_RATIO=1.5", "near_limit_ratio=1"),
+        ("GRPC_MAX_CONNECTION_AGE=-1s", "max_connection_age=0ms"),
+        ("RUNTIME_ROOT=/a RUNTIME_APPDIRECTORY= WEIR_POLICY=/b", "policy=/a"),
+        ("USE_PROMETHEUS=true PROMETHEUS_ADDR=:19001", "metrics_addr=*:19001"),
+        ("USE_STATSD=false USE_DOG_STATSD=true", "statsd_protocol=dogstatsd"),
+        ("EXTRA_TAGS=a:1,b:2", "statsd_tag=b=2"),
+        ("TRACING_ENABLED=1 OTEL_SERVICE_NAME=own", "trace_attribute=service.name=own"),
+        ("OTEL_EXPORTER_OTLP_ENDPOINT=http://c:4318", "traces=none"),
+        ("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT=true", "stop_increment=true"),
+        ("CONFIG_TYPE=GRPC_XDS_SOTW CONFIG_GRPC_XDS_SERVER_URL=dns:///a:1", "xds=a:1"),
+        (
+            "REDIS_TYPE=sentinel REDIS_URL=m,redis://a:1,redis://b:2",
+            "redis=redis+sentinel://a:1,b:2/m",
+        ),
+        ("REDIS_TYPE=sentinel REDIS_URL=m,redis://u:p@a:1", "redis_sentinel_password=u:p"),
+        ("REDIS_TYPE=cluster REDIS_URL=redis://a:1,redis://b:2", "redis=redis://a:1,b:2"),
+        ("REDIS_URL=redis://u:p%40@a:1/3", "redis=redis://u:p%40@a:1/3"),
+        ("REDIS_URL=redis://a:1?db=2&password=x REDIS_AUTH=y", "redis=redis://:y@a:1/2"),
+        ("REDIS_URL=/r.sock REDIS_TLS=true", "redis=redis+unix:///r.sock"),
+        ("REDIS_URL=a:1 CACHE_KEY_PREFIX={rl}:", "redis_prefix=(rl):"),
+        (
+            "REDIS_URL=a:1 REDIS_TLS=t REDIS_TLS_SKIP_HOSTNAME_VERIFICATION=t",
+            "redis_insecure_skip_verify=true",
+        ),
+    ] {
+        let (flags, problems) = standing_in(variables);
+        assert!(flags.iter().any(|flag| flag == expected), "{variables}: {flags:?} {problems:?}");
+        assert!(!problems.iter().any(|problem| problem.contains(": expected")), "{problems:?}");
+    }
+}
+
+#[test]
+fn nothing_that_differs_from_that_service_is_silent() {
+    for (variables, warning) in [
+        ("", "REDIS_URL is not set, so each replica counts alone"),
+        ("", "Weir always skips hidden files"),
+        ("BACKEND_TYPE=memcache", "BACKEND_TYPE is memcache, which Weir does not have"),
+        ("REDIS_URL=a:1", "REDIS_TIMEOUT is not set"),
+        ("REDIS_URL=a:1 REDIS_PERSECOND=true", "REDIS_PERSECOND is set, but has no effect"),
+        ("REDIS_URL=a:1 REDIS_TLS=1 REDIS_TLS_CLIENT_CERT=c", "REDIS_TLS_CLIENT_CERT is set, but"),
+        ("LIMIT_RESPONSE_HEADERS_ENABLED=1 LIMIT_LIMIT_HEADER=a:b", "LIMIT_*_HEADER is ignored"),
+        ("SHADOW_MODE=perhaps", "SHADOW_MODE: expected true or false"),
+    ] {
+        let (_, problems) = standing_in(variables);
+        assert!(
+            problems.iter().any(|problem| problem.contains(warning)),
+            "{variables}: {problems:?}"
+        );
+    }
+    assert_eq!(standing_in("WEIR_REDIS=redis://a RUNTIME_IGNOREDOTFILES=1").1, [""; 0]);
+
+    let (flags, problems) =
+        layered(&["--ratelimit-env"], &[("PORT", "1"), ("WEIR_HTTP_ADDR", ":2")]);
+    assert!(flags.contains(&"http_addr=:2".into()));
+    assert!(problems.contains(&"PORT is set, but Weir's own setting for --http-addr wins".into()));
 }

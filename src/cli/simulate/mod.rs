@@ -44,6 +44,9 @@ pub struct Args {
     all_or_nothing: bool,
     /// As for `weir serve`
     #[arg(long)]
+    stop_increment: bool,
+    /// As for `weir serve`
+    #[arg(long)]
     calendar_months: bool,
 }
 
@@ -67,6 +70,7 @@ impl Args {
         )?;
         let compat = CompatOptions {
             all_or_nothing: self.all_or_nothing,
+            stop_increment: self.stop_increment,
             calendar_months: self.calendar_months,
             ..Default::default()
         };

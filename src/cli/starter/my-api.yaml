@@ -1,5 +1,6 @@
 # A Weir policy. `weir check` finds mistakes in it, and `weir simulate` runs its cases.
 domain: my-api
+ledger: true   # keep usage for `weir report`
 
 # What Weir knows about a request, and where in the request it is found.
 attributes:

@@ -1,7 +1,7 @@
 //! Compiles policy files into one set, all or nothing.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use crate::digest::Digest;
@@ -9,7 +9,7 @@ use crate::engine::ratelimit::file::{self, Descriptors};
 use crate::limit::{DAY, LARGEST_LIMIT, Span};
 use crate::policy::source::files::{SourceFile, read_sources};
 use crate::policy::source::report::{Diagnostic, PolicyError, Report};
-use crate::policy::source::yaml::{self, Node};
+use crate::policy::source::yaml::{self, Document, Node};
 use crate::policy::{Limit, LimitKind, Name, Policy, compile};
 
 #[derive(Clone, Copy, Debug)]
@@ -73,9 +73,11 @@ impl Rules {
                 LimitKind::Ban { memory, .. } => memory >= DAY,
                 _ => limit.window.is_none_or(|window| window >= DAY),
             }),
-            Self::Compat(rules) => {
-                rules.rates.iter().flatten().any(|(_, unit)| unit.length() >= DAY)
-            }
+            Self::Compat(rules) => rules
+                .outlines
+                .iter()
+                .filter_map(|outline| outline.rate)
+                .any(|rate| rate.window() >= DAY),
         }
     }
 }
@@ -117,7 +119,7 @@ impl Policies {
             if report.has_given_up() {
                 break;
             }
-            policies.add(source, &report, options);
+            policies.add_file(source, &report, options);
             policies.warnings.extend(report.finish());
         }
         match policies.warnings.iter().all(|diagnostic| diagnostic.is_warning) {
@@ -126,23 +128,39 @@ impl Policies {
         }
     }
 
+    fn add_file(&mut self, source: &SourceFile, report: &Report<'_>, options: LoadOptions) {
+        let file = (source.name.clone(), Digest::of(source.text.as_bytes()).fingerprint());
+        match yaml::parse(&source.text) {
+            Ok(documents) => {
+                let mut own = BTreeSet::new();
+                for document in documents {
+                    self.add(document, (&file, &mut own), report, options);
+                }
+            }
+            Err((at, message)) => {
+                report.error(at, format!("{message}{}", syntax_hint(report.line(at))))
+            }
+        }
+    }
+
+    /// `own` has the domains of the file's earlier documents.
     fn add(
         &mut self,
-        source: &SourceFile,
+        document: Document,
+        (file, own): (&(String, String), &mut BTreeSet<Name>),
         report: &Report<'_>,
         options: LoadOptions,
     ) -> Option<()> {
-        let document = yaml::parse(&source.text)
-            .map_err(|(at, message)| {
-                report.error(at, format!("{message}{}", syntax_hint(report.line(at))))
-            })
-            .ok()?;
         let root = &document.root;
-        report.add_parts(root.at, document.parts)?;
+        let is_compat = file::recognises(root);
+        // A rule of a dozen values compiles to about as much as three parts of a policy.
+        report.add_parts(
+            root.at,
+            if is_compat { document.parts.div_ceil(4) } else { document.parts },
+        )?;
         if !root.is_map() {
             return report.fail(root, "expected a policy, starting with `domain: NAME`");
         }
-        let is_compat = file::recognises(root);
         for (at, message) in document.oddities {
             if is_compat { report.warn(at, message) } else { report.error(at, message) }
         }
@@ -155,12 +173,13 @@ impl Policies {
         };
         if let Some(known) = self.domains.get(&name) {
             let can_merge = is_compat && matches!(known.rules, Rules::Compat(_));
-            if !(can_merge && options.merge_domains) {
+            if !(can_merge && (options.merge_domains || own.contains(&name))) {
                 return duplicate(root, known, can_merge, report);
             }
         }
+        let is_first = own.insert(name.clone());
         let domain = self.domains.entry(name).or_insert(Domain { rules, files: Vec::new() });
-        domain.files.push((source.name.clone(), Digest::of(source.text.as_bytes()).fingerprint()));
+        domain.files.extend(is_first.then(|| file.clone()));
         if let Rules::Compat(descriptors) = &mut domain.rules {
             descriptors.merge(root, report, LARGEST_LIMIT);
         }

@@ -25,9 +25,16 @@ impl Loaded {
     fn new(name: Name, domain: Domain, metrics: &Metrics) -> Self {
         let (routes, tiers, limits) = domain.rules.labels();
         let mut rule_counters = Vec::new();
-        if let Rules::Compat(rules) = &domain.rules {
-            metrics.enable_compat();
-            rule_counters.resize_with(rules.paths.len() + 1, RuleCounters::default);
+        match &domain.rules {
+            Rules::Compat(rules) => {
+                metrics.enable_compat();
+                rule_counters.resize_with(rules.paths.len() + 1, RuleCounters::default);
+            }
+            // So that its first rise shows.
+            Rules::Native(policy) if policy.ledger.is_some() => {
+                metrics.counter("weir_ledger_overflow_total", &[("domain", &name)]).increment(0)
+            }
+            Rules::Native(_) => {}
         }
         Self {
             stats: Stats::new(metrics, &name, routes, tiers, limits),
@@ -59,6 +66,10 @@ impl Engine {
         let old = self.catalog.swap(Arc::new(policies.domains.into_iter().map(load).collect()));
         // Freeing a large policy takes time, which should be this thread's and not a decision's.
         drop(self.retired.lock().replace(old));
+    }
+
+    pub(crate) fn has_domains(&self) -> bool {
+        !self.catalog.load().is_empty()
     }
 
     /// In the order of their names.

@@ -5,8 +5,9 @@ use std::sync::OnceLock;
 use hashbrown::HashMap;
 use serde_json::{Map, Value as Json};
 
+use super::rate::{Rate, Unit};
 use crate::digest::Digest;
-use crate::limit::{DAY, HOUR, MINUTE, Millis, SECOND};
+use crate::limit::Millis;
 use crate::policy::source::report::Report;
 use crate::policy::source::yaml::{Content, Node};
 use crate::policy::{Name, Ratio};
@@ -25,48 +26,8 @@ const DESCRIPTOR_KEYS: &[&str] = &[
     "share_threshold",
     "metadata",
 ];
-const LIMIT_KEYS: &[&str] = &["unit", "requests_per_unit", "unlimited", "name", "replaces"];
-
-/// Envoy's units of time, with their numbers on the wire.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Unit {
-    Second = 1,
-    Minute = 2,
-    Hour = 3,
-    Day = 4,
-    Month = 5,
-    Year = 6,
-    Week = 7,
-}
-
-impl Unit {
-    /// From the shortest to the longest.
-    pub const ALL: [(&str, Self); 7] = [
-        ("second", Self::Second),
-        ("minute", Self::Minute),
-        ("hour", Self::Hour),
-        ("day", Self::Day),
-        ("week", Self::Week),
-        ("month", Self::Month),
-        ("year", Self::Year),
-    ];
-
-    pub fn from_number(number: u64) -> Option<(&'static str, Self)> {
-        Self::ALL.into_iter().find(|(_, unit)| *unit as u64 == number)
-    }
-
-    pub fn length(self) -> Millis {
-        match self {
-            Self::Second => SECOND,
-            Self::Minute => MINUTE,
-            Self::Hour => HOUR,
-            Self::Day => DAY,
-            Self::Week => 7 * DAY,
-            Self::Month => 30 * DAY,
-            Self::Year => 365 * DAY,
-        }
-    }
-}
+const LIMIT_KEYS: &[&str] =
+    &["unit", "unit_multiplier", "requests_per_unit", "unlimited", "name", "replaces"];
 
 /// The entries at one depth.
 #[derive(Debug, Default)]
@@ -98,12 +59,20 @@ pub struct Rule {
     pub index: usize,
     pub name: Name,
     pub replaces: Vec<Name>,
-    /// Requests and their unit; `None` if unlimited.
-    pub rate: Option<(i64, Unit)>,
+    /// `None` if unlimited.
+    pub rate: Option<Rate>,
     pub shadow: bool,
     pub quota: bool,
     pub detailed_metric: bool,
     pub metadata: Map<String, Json>,
+}
+
+/// What listings show of a rule.
+#[derive(Debug)]
+pub struct Outline {
+    pub rate: Option<Rate>,
+    shadow: bool,
+    quota: bool,
 }
 
 #[derive(Debug, Default)]
@@ -112,8 +81,8 @@ pub struct Descriptors {
     pub root: Level,
     /// Each rule's path, such as `database_users.method_*`.
     pub paths: Vec<Name>,
-    /// Each rule's rate, in the same order.
-    pub rates: Vec<Option<(i64, Unit)>>,
+    /// In the same order.
+    pub outlines: Vec<Outline>,
     /// For a calendar month, and then for one of each unit.
     counter_ids: [OnceLock<Digest>; 1 + Unit::ALL.len()],
     refusals_id: OnceLock<Digest>,
@@ -135,11 +104,20 @@ impl Descriptors {
     }
 
     pub fn summary(&self) -> impl Iterator<Item = String> {
-        self.paths.iter().zip(&self.rates).map(|(path, rate)| match rate {
-            Some((requests, unit)) => {
-                format!("rule {path}: {requests} per {}", format!("{unit:?}").to_lowercase())
-            }
+        self.paths.iter().zip(&self.outlines).map(|(path, outline)| match outline.rate {
+            Some(rate) => format!("rule {path}: {rate}"),
             None => format!("rule {path}: unlimited"),
+        })
+    }
+
+    /// The lines of that service's `/rlconfig`.
+    pub fn dump(&self) -> impl Iterator<Item = String> {
+        self.paths.iter().zip(&self.outlines).map(|(path, Outline { rate, shadow, quota })| {
+            let unit = rate.map_or("UNKNOWN".into(), |rate| rate.unit.name().to_uppercase());
+            let (requests, multiplier) = rate.map_or((0, 1), |rate| (rate.requests, rate.multiplier));
+            let more = if multiplier > 1 { format!(", unit_multiplier: {multiplier}") } else { String::new() };
+            let name = format!("{}.{path}", self.domain).replace(char::is_control, "_");
+            format!("{name}: unit={unit} requests_per_unit={requests}, shadow_mode: {shadow}, quota_mode: {quota}{more}\n")
         })
     }
 
@@ -297,16 +275,22 @@ impl Descriptors {
                 .require(node, "unit", "minute")
                 .and_then(|unit| report.keyword(unit, "unit", &Unit::ALL))
         };
-        let rate = unit.map(|unit| (requests, unit));
-        self.rates.push(rate);
+        let multiplier = node
+            .get("unit_multiplier")
+            .and_then(|node| report.whole(&as_yaml_1_1(node), 1..=u32::MAX.into()));
+        let rate =
+            unit.map(|unit| Rate { requests, unit, multiplier: multiplier.unwrap_or(1) as u32 });
+        let [shadow, quota] =
+            ["shadow_mode", "quota_mode"].map(|key| flag(descriptor, report, key));
+        self.outlines.push(Outline { rate, shadow, quota });
         self.paths.push(path.into());
         Rule {
             index: self.paths.len() - 1,
             name,
             replaces,
             rate,
-            shadow: flag(descriptor, report, "shadow_mode"),
-            quota: flag(descriptor, report, "quota_mode"),
+            shadow,
+            quota,
             detailed_metric: flag(descriptor, report, "detailed_metric"),
             metadata: fields(report.entries(descriptor.get("metadata"))),
         }

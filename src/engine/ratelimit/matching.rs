@@ -2,12 +2,10 @@
 
 use std::fmt::Write as _;
 
-use super::file::{Branch, Descriptors, Rule, Unit};
+use super::file::{Branch, Descriptors, Rule};
+use super::rate::{Rate, Unit};
 use crate::digest::Digest;
 use crate::engine::request::{Descriptor, Entry};
-
-/// Longer windows than this, about a hundred years, are cut to it.
-const LONGEST_WINDOW: i64 = 36_500 * crate::limit::DAY;
 
 pub struct Matched<'a> {
     pub descriptor: &'a Descriptor,
@@ -18,19 +16,6 @@ pub struct Matched<'a> {
     pub rule: Option<&'a Rule>,
     /// `None` if nothing is counted.
     pub rate: Option<Rate>,
-}
-
-#[derive(Clone, Copy)]
-pub struct Rate {
-    pub requests: i64,
-    pub unit: Unit,
-    pub multiplier: u32,
-}
-
-impl Rate {
-    pub fn window(self) -> i64 {
-        self.unit.length().saturating_mul(self.multiplier.into()).min(LONGEST_WINDOW)
-    }
 }
 
 impl<'a> Matched<'a> {
@@ -59,11 +44,7 @@ impl<'a> Matched<'a> {
             level = &branch.children;
         }
         matched.rule = matched.branches.last().and_then(|branch| branch.rule.as_ref());
-        matched.rate = matched.rule.and_then(|rule| rule.rate).map(|(requests, unit)| Rate {
-            requests,
-            unit,
-            multiplier: 1,
-        });
+        matched.rate = matched.rule.and_then(|rule| rule.rate);
         matched
     }
 

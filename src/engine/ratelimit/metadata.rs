@@ -2,8 +2,8 @@
 
 use serde_json::{Map, Value as Json, json};
 
-use super::file::Unit;
 use super::matching::Matched;
+use super::rate::Unit;
 use crate::engine::Request;
 
 /// The request itself, and the `metadata` of the rules that it `passed`.

@@ -54,7 +54,14 @@ fn register(metrics: &Metrics, dotted: &str) -> Handles {
         rest = &rest[length.unwrap_or(first.len_utf8())..];
     }
     let labels: Vec<_> = ["domain", "key1", "key2"].into_iter().zip(name.split('.')).collect();
-    Arc::new(NAMES.map(|name| metrics.counter(name, &labels)))
+    Arc::new(NAMES.map(|counter| {
+        let kind = counter.trim_start_matches("ratelimit_service_rate_limit_");
+        metrics.compat_counter(
+            counter,
+            &labels,
+            &format!("ratelimit.service.rate_limit.{name}.{kind}"),
+        )
+    }))
 }
 
 impl RuleCounters {

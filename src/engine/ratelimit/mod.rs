@@ -1,12 +1,14 @@
 //! Decides by the rules of envoyproxy/ratelimit: each descriptor is matched alone, and becomes a
 //! charge to a fixed window.
 
+mod charges;
 pub mod environment;
 pub mod file;
 pub mod lookup;
 pub mod matching;
 pub mod metadata;
 pub mod metrics;
+pub mod rate;
 pub mod record;
 
 use smallvec::SmallVec;
@@ -14,18 +16,21 @@ use smallvec::SmallVec;
 use super::reply::decision::{CompatReply, CompatStatus};
 use super::reply::{explain, status};
 use super::{Decision, Engine, Loaded, Request};
-use crate::limit::{Anchor, Micros, Millis, Op, Period, Rule, UNIT, UNLIMITED, ceil_seconds};
+use crate::limit::{Micros, Millis, UNIT, UNLIMITED, ceil_seconds};
 use crate::policy::Name;
 use crate::policy::expr::facts::LimitStatus;
-use crate::store::{Charge, Key, Mode};
+use crate::store::{Charge, Key};
 use crate::telemetry::{Ruling, Subject};
-use file::{Descriptors, Unit};
-use matching::{Matched, Rate};
+use file::Descriptors;
+use matching::Matched;
+use rate::Rate;
 
 #[derive(Clone, Debug, Default)]
 pub struct CompatOptions {
     /// A refused request counts toward no limit.
     pub all_or_nothing: bool,
+    /// A request that passes some limits counts only toward those. `all_or_nothing` wins.
+    pub stop_increment: bool,
     pub calendar_months: bool,
     /// Treat every rule as having `quota_mode`.
     pub quota_mode: bool,
@@ -101,54 +106,6 @@ impl Engine {
         self.options.compat.quota_mode || matched.rule.is_some_and(|rule| rule.quota)
     }
 
-    fn compat_charge(
-        &self,
-        rules: &Descriptors,
-        matched: &Matched<'_>,
-        rate: Rate,
-        op: Op,
-        now: Millis,
-    ) -> Charge {
-        let is_calendar =
-            self.options.compat.calendar_months && rate.unit == Unit::Month && rate.multiplier == 1;
-        let period = if is_calendar { Period::Month } else { Period::Every(rate.window()) };
-        let rule = Rule::Window(period.window(rate.requests * UNIT, now, Anchor::default()));
-        let id = rules.counter_id(rate.unit, rate.window(), is_calendar);
-        let mode = match self.options.compat.all_or_nothing {
-            true if matched.is_shadow() || self.is_quota(matched) => Mode::Shadow,
-            true => Mode::Enforce,
-            false => Mode::Force,
-        };
-        Charge { is_whole: true, ..Charge::new(Key::new(id, matched.identity()), rule, op, mode) }
-    }
-
-    fn compat_charges(
-        &self,
-        rules: &Descriptors,
-        matches: &[Matched<'_>],
-        request: &Request<'_>,
-        now: Millis,
-    ) -> Vec<Charge> {
-        let mut charges = Vec::<Charge>::with_capacity(matches.len());
-        for (matched, rate) in counted(matches) {
-            let amount = matched.amount(request);
-            let op =
-                if matched.descriptor.is_refund { Op::Release(amount) } else { Op::take(amount) };
-            let mut charge = self.compat_charge(rules, matched, rate, op, now);
-            // When a descriptor comes twice, the first must find room for both.
-            let twin = charges.iter_mut().find(|other| {
-                other.key == charge.key && other.mode == Mode::Enforce && other.op.creates_state()
-            });
-            if let (Some(Charge { op: Op::Take { need, .. }, .. }), Op::Take { amount, .. }) =
-                (twin, op)
-            {
-                (*need, charge.mode) = (need.saturating_add(amount), Mode::Force);
-            }
-            charges.push(charge);
-        }
-        charges
-    }
-
     pub(super) async fn decide_compat(
         &self,
         loaded: &Loaded,
@@ -157,9 +114,7 @@ impl Engine {
     ) -> Decision {
         let now = self.clock.now();
         let mut matches = match_all(rules, request);
-        let mut charges = self.compat_charges(rules, &matches, request, now);
-        let applied =
-            self.store.apply_or_fall_back(&mut charges, now, self.terms(request, None)).await;
+        let (charges, applied) = self.charge_matches(rules, &matches, request, now).await;
         let failure = super::count_failure(&loaded.stats, &applied);
         if !applied.has_readings {
             matches

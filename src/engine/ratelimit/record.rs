@@ -6,7 +6,7 @@ use super::matching::Matched;
 use super::metrics::Tally;
 use crate::engine::{Decision, Engine, Loaded, Request};
 use crate::limit::UNIT;
-use crate::telemetry::{Detail, Event, Incident, LimitEvent, Observed};
+use crate::telemetry::{CompatEvent, Detail, Event, Incident, LimitEvent, Observed, Ruling};
 
 /// A descriptor, and its hits.
 impl Observed for (&Matched<'_>, u64) {
@@ -42,13 +42,20 @@ impl Engine {
         if decision.route.as_str().is_empty() && decision.is_allowed() && !decision.is_degraded {
             loaded.stats.record_incident(Incident::Unmatched, 1);
         }
+        if decision.is_degraded {
+            self.metrics.count_compat(CompatEvent::RedisError);
+        }
+        if decision.ruling == Ruling::Shadow && !decision.code.is_empty() {
+            self.metrics.count_compat(CompatEvent::GlobalShadow);
+        }
         let (now, near_ratio) = (decision.time, self.options.near_limit_ratio);
         for (((matched, _), limit), landed) in counted(matches).zip(&decision.limits).zip(landed) {
-            let (hits, index, path) = (
-                (limit.amount / UNIT) as u64,
-                matched.rule.map(|rule| rule.index),
-                matched.path(rules),
-            );
+            let (index, path) = (matched.rule.map(|rule| rule.index), matched.path(rules));
+            let hits = if matched.descriptor.is_refund {
+                0
+            } else {
+                (matched.amount(request) / UNIT) as u64
+            };
             let after = (limit.used / UNIT) as u64 + if landed { 0 } else { hits };
             let tally = Tally {
                 hits,

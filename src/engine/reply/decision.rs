@@ -6,7 +6,7 @@ use serde_json::{Map, Value as Json};
 use crate::limit::{Micros, Millis, decimal};
 use crate::policy::Name;
 use crate::policy::expr::facts::LimitStatus;
-use crate::telemetry::Ruling;
+use crate::telemetry::{Ruling, Span};
 
 pub const CONFIRMATION_HEADER: &str = "x-weir-confirmation-token";
 pub const USAGE_HEADER: &str = "x-weir-usage-token";
@@ -127,6 +127,20 @@ impl Decision {
             Err(other) => percent_encode(other.as_bytes(), CONTROLS).collect(),
         };
         self.headers.push((name.into(), value));
+    }
+
+    /// Gives a trace what metrics would show, and so no value of the request's own but its domain.
+    pub(crate) fn describe_in(&self, span: &Span, domain: &[u8]) {
+        span.set("domain", crate::text::excerpt(domain));
+        span.set("weir.status", i64::from(self.status));
+        span.set("weir.cost", self.cost());
+        span.set("weir.degraded", self.is_degraded);
+        let names =
+            [("weir.route", &self.route), ("weir.code", &self.code), ("weir.limit", &self.limit)];
+        names
+            .into_iter()
+            .filter(|(_, name)| !name.is_empty())
+            .for_each(|(key, name)| span.set(key, name.to_string()));
     }
 
     /// Headers for the back end.

@@ -216,3 +216,67 @@ async fn numbers_and_booleans_are_those_of_yaml_1_1() {
         assert_eq!((decision.limits[0].size, decision.limits[0].shadow), (limit * UNIT, true));
     }
 }
+
+#[tokio::test]
+async fn with_stop_increment_only_the_hits_that_pass_a_limit_count_toward_it() {
+    let file = "{ domain: d, descriptors: [{ key: k, rate_limit: { unit: day, requests_per_unit: 100 } }] }";
+    for backend in Backend::all() {
+        let compat = CompatOptions { stop_increment: true, ..Default::default() };
+        let (store, options) =
+            (backend.open("stop").await, Options { compat, ..Options::default() });
+        let engine =
+            Engine::new(Policies::parse(file).unwrap(), store, Clock::manual(START), options)
+                .unwrap();
+        for (descriptors, hits, status, used) in [
+            ("k=a", 90, 200, &[90][..]),
+            ("k=b + k=a", 50, 429, &[0, 140]),
+            ("k=a", 0, 429, &[140]),
+            ("k=b + k=c", 30, 200, &[30, 30]),
+            ("k=b + k=b", 40, 429, &[70, 110]),
+        ] {
+            let line = format!("d {descriptors}");
+            let decision = engine.decide(&Request { hits: Some(hits), ..request(&line) }).await;
+            let counts: Vec<_> = decision.limits.iter().map(|limit| limit.used / UNIT).collect();
+            assert_eq!((decision.status, &counts[..]), (status, used), "{descriptors}");
+        }
+        engine.assert_metric(r#"ratelimit_service_rate_limit_total_hits{domain="d",key1="k"} 330"#);
+    }
+}
+
+#[tokio::test]
+async fn a_rule_can_have_a_window_of_several_units() {
+    let file = |multiplier: &str| {
+        let limit =
+            format!("{{ unit: second, unit_multiplier: {multiplier}, requests_per_unit: 1 }}");
+        format!("domain: d\ndescriptors: [{{ key: k, rate_limit: {limit} }}]")
+    };
+    let engine = engine_for(&file("30"));
+    for (wait, status) in [(0, 200), (29, 429), (1, 200)] {
+        engine.advance(wait * SECOND);
+        assert_eq!(engine.ask("d k=v").await.status, status);
+    }
+    assert_eq!(engine.domains()[0].domain.rules.summary(), ["rule k: 1 per 30 seconds"]);
+    for wrong in ["0", "-1", "1.5", "soon"] {
+        assert!(
+            Policies::parse(&file(wrong)).unwrap_err().to_string().contains("expected a"),
+            "{wrong}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn every_document_of_a_file_loads() {
+    let shut = |domain: &str, key: &str| {
+        format!(
+            "---\ndomain: {domain}\ndescriptors: [{{ key: {key}, rate_limit: {{ unit: day }} }}]\n"
+        )
+    };
+    let native = "---\n---\ndomain: n\nattributes: { k: {} }\nlimits: { l: { kind: allowance, by: k, limit: 0 } }\n";
+    let file = [shut("a", "k"), shut("b", "k"), shut("a", "other"), native.into()].concat();
+    let engine = engine_for(&file);
+    for line in ["a k=v", "a other=v", "b k=v", "n k=v"] {
+        assert!(!engine.ask(line).await.is_allowed(), "{line}");
+    }
+    let error = Policies::parse(&(file + &shut("b", "k"))).unwrap_err().to_string();
+    assert!(error.starts_with("policy:17:") && error.contains("already defined"), "{error}");
+}

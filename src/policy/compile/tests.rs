@@ -95,7 +95,7 @@ fn each_mistake_has_its_place_and_a_hint() {
         (limit("limit: 1, per: day, refusal: { status: 302 }"), "error: a refusal's status is 200, or"),
         (route("cost: refusal.status"), "error: `refusal.status` is known only in `count_when`"),
         ("reply:\n  headers:\n    A: ${limits.rat.used}".into(), "error: unknown limit `rat`; did you mean `rate`?"),
-        ("---\ndomain: e".into(), "error: a second YAML document"),
+        (format!("---\n{START}"), "already defines this domain"),
     ] {
         let found = findings(&format!("{START}{addition}\n"));
         assert!(found.contains(expected), "{addition}\ngave: {found}");

@@ -5,9 +5,10 @@ use std::rc::Rc;
 
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle};
 
-/// Counted after aliases are expanded, as are the two limits below.
+/// What aliases may add to a file.
 const MOST_NODES: usize = 1_000_000;
 const MOST_TEXT: usize = 32 << 20;
+/// With aliases expanded.
 const DEEPEST: usize = 64;
 
 /// Line and column, both from 1. Line 0 means that there is no place to point at.
@@ -89,7 +90,7 @@ impl Node {
 
 pub struct Document {
     pub root: Node,
-    /// Legal enough to read on from: repeated keys, and further documents.
+    /// Legal enough to read on from: repeated keys.
     pub oddities: Vec<(Position, String)>,
     /// Its values, and one for each 256 bytes of their text, with aliases expanded.
     pub parts: usize,
@@ -112,12 +113,11 @@ struct Open {
     size: Size,
 }
 
-pub fn parse(source: &str) -> Result<Document, (Position, String)> {
-    let start = Position { line: 1, column: 1 };
-    let mut document =
-        Document { root: Node { at: start, content: Content::Null }, oddities: vec![], parts: 0 };
+/// Each document that is not empty, or else one with a null root.
+pub fn parse(source: &str) -> Result<Vec<Document>, (Position, String)> {
+    let (mut documents, mut oddities) = (Vec::new(), Vec::new());
     let mut anchors = HashMap::<usize, (Node, Size)>::new();
-    let (mut open, mut total, mut has_root) = (Vec::<Open>::new(), Size::default(), false);
+    let (mut open, mut total, mut aliased) = (Vec::<Open>::new(), Size::default(), Size::default());
     for event in Parser::new_from_str(source) {
         let (event, span) = event.map_err(|error| (error.marker().into(), error.info().into()))?;
         let at = Position::from(&span.start);
@@ -134,13 +134,13 @@ pub fn parse(source: &str) -> Result<Document, (Position, String)> {
             Event::Alias(anchor) => {
                 let (node, size) =
                     anchors.get(&anchor).ok_or((at, "an alias inside its own anchor".into()))?;
-                (node.clone(), 0, total.add(*size))
+                (node.clone(), 0, total.add(aliased.add(*size)))
             }
             Event::SequenceStart(anchor, _) | Event::MappingStart(anchor, _) => {
                 let is_map = matches!(event, Event::MappingStart(..));
                 open.push(Open { at, anchor, is_map, children: Vec::new(), size: total });
                 total.nodes += 1;
-                total.check(open.len()).map_err(|message| (at, message))?;
+                aliased.check(open.len()).map_err(|message| (at, message))?;
                 continue;
             }
             Event::SequenceEnd | Event::MappingEnd => {
@@ -148,7 +148,7 @@ pub fn parse(source: &str) -> Result<Document, (Position, String)> {
                     continue;
                 };
                 let content = match is_map {
-                    true => Content::Map(pair_up(children, &mut document.oddities).into()),
+                    true => Content::Map(pair_up(children, &mut oddities).into()),
                     false => Content::List(children.into()),
                 };
                 let (nodes, text) = (total.nodes - size.nodes, total.text - size.text);
@@ -156,23 +156,23 @@ pub fn parse(source: &str) -> Result<Document, (Position, String)> {
             }
             _ => continue,
         };
-        total.check(open.len() + size.depth).map_err(|message| (at, message))?;
+        aliased.check(open.len() + size.depth).map_err(|message| (at, message))?;
         if anchor != 0 {
             anchors.insert(anchor, (node.clone(), size));
         }
         if let Some(parent) = open.last_mut() {
             parent.size.depth = parent.size.depth.max(size.depth);
             parent.children.push(node);
-        } else if has_root && !node.is_null() {
-            document
-                .oddities
-                .push((node.at, "a second YAML document; use one file for each".into()));
-            break;
         } else if !node.is_null() {
-            (document.root, has_root) = (node, true);
+            let (oddities, parts) = (std::mem::take(&mut oddities), size.nodes + size.text / 256);
+            documents.push(Document { root: node, oddities, parts });
         }
     }
-    Ok(Document { parts: total.nodes + total.text / 256, ..document })
+    if documents.is_empty() {
+        let root = Node { at: Position { line: 1, column: 1 }, content: Content::Null };
+        documents.push(Document { root, oddities, parts: 0 });
+    }
+    Ok(documents)
 }
 
 impl Size {
@@ -187,7 +187,7 @@ impl Size {
             Err(format!("nested more than {DEEPEST} levels deep"))
         } else if self.nodes > MOST_NODES || self.text > MOST_TEXT {
             Err(format!(
-                "more than {MOST_NODES} values or {MOST_TEXT} bytes once aliases are expanded"
+                "more than {MOST_NODES} values or {MOST_TEXT} bytes are added once aliases are expanded"
             ))
         } else {
             Ok(())

@@ -64,6 +64,7 @@ async fn beat(shared: Arc<Shared>) {
         let _ = timeout(HEARTBEAT_PAUSE, engine.store.wants_heartbeat()).await;
         // The store logs when it starts and stops failing.
         let is_well = engine.store.heartbeat(&engine.clock).await.is_ok();
+        shared.review_health().await;
         // While a slot migrates, every call asks for another heartbeat.
         sleep(if is_well { HEARTBEAT_PAUSE / 25 } else { HEARTBEAT_PAUSE / 2 }).await;
     }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use hmac::{Hmac, KeyInit, Mac};
 use http::header::{CONTENT_TYPE, USER_AGENT};
 use http_body_util::{BodyExt, Full, Limited};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_rustls::HttpsConnector;
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
@@ -19,6 +19,7 @@ use crate::limit::{Millis, SECOND};
 use crate::proto::{v1, v1_json};
 use crate::server::config::WebhookOptions;
 use crate::server::messages::ledger::record_messages;
+use crate::server::net::https;
 
 pub struct Batch {
     /// The same for every attempt.
@@ -68,21 +69,7 @@ fn signature(secret: &[u8], signed: &str) -> Option<String> {
 
 impl Webhook {
     pub fn new(options: WebhookOptions) -> std::io::Result<Self> {
-        let provider = crate::server::net::tls::provider();
-        let builder = match options.url.scheme_str() {
-            Some("https") => {
-                HttpsConnectorBuilder::new().with_provider_and_native_roots(provider)?
-            }
-            // Plain HTTP must work on a machine that has no authorities.
-            _ => HttpsConnectorBuilder::new().with_tls_config(
-                rustls::ClientConfig::builder_with_provider(provider)
-                    .with_safe_default_protocol_versions()
-                    .map_err(std::io::Error::other)?
-                    .with_root_certificates(rustls::RootCertStore::empty())
-                    .with_no_client_auth(),
-            ),
-        };
-        let connector = builder.https_or_http().enable_http1().build();
+        let connector = https::connector(options.url.scheme_str() == Some("https"), None)?;
         Ok(Self { options, client: Client::builder(TokioExecutor::new()).build(connector) })
     }
 

@@ -18,7 +18,7 @@ use crate::server::config::XdsOptions;
 use crate::server::shared::Shared;
 
 const TYPE_URL: &str = "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLimitConfig";
-const LARGEST_RESPONSE: usize = 32 << 20;
+const LARGEST_RESPONSE: usize = 64 << 20;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
@@ -79,6 +79,7 @@ async fn stream(
                 .map(|message| ErrorDetail { code: tonic::Code::InvalidArgument as i32, message });
             if request.error_detail.is_none() {
                 request.version_info.clone_from(&response.version_info);
+                shared.review_health().await;
                 shared.health.set_ready(true).await;
             }
             refused = request.error_detail.is_some().then_some(response);

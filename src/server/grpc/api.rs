@@ -1,7 +1,6 @@
 //! The `weir.v1.Weir` service.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use futures_util::future::join_all;
 use futures_util::stream::{self, BoxStream, StreamExt};
@@ -62,11 +61,12 @@ impl served::weir_server::Weir for Api {
     }
 
     async fn decide(&self, call: tonic::Request<Encoded>) -> Answer<Encoded> {
-        let (started, mut out) = (Instant::now(), Vec::with_capacity(256));
+        let span = self.0.trace("weir.v1.Weir/Decide", call.metadata().as_ref());
+        let mut out = Vec::with_capacity(256);
         let deadline = super::unary::deadline(call.metadata().as_ref());
         let request = crate::Request { deadline, ..decode_question(&call.get_ref().0)? };
-        encode_decision(&self.0.engine.decide(&request).await, request.lists_limits(), &mut out);
-        self.0.engine.metrics.record_decision(started.elapsed());
+        let decision = self.0.decide(&request, span.as_ref()).await;
+        encode_decision(&decision, request.lists_limits(), &mut out);
         Ok(Response::new(Encoded(out.into())))
     }
 
@@ -93,6 +93,7 @@ impl served::weir_server::Weir for Api {
     }
 
     async fn settle(&self, call: tonic::Request<v1::SettleRequest>) -> Answer<v1::SettleResponse> {
+        let _span = self.0.trace("weir.v1.Weir/Settle", call.metadata().as_ref());
         settle(&self.0.engine, call.get_ref()).await.map(Response::new)
     }
 

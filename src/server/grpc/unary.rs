@@ -11,8 +11,8 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 use tonic::Status;
 
-use super::Call;
-use crate::server::messages::{LARGEST_MESSAGE, rls};
+use super::{Call, SHOULD_RATE_LIMIT};
+use crate::server::messages::rls::{self, LARGEST_CALL};
 use crate::server::net::io::READ_TIMEOUT;
 use crate::server::shared::Shared;
 
@@ -36,6 +36,7 @@ pub async fn should_rate_limit((request, mut respond): Call, shared: Arc<Shared>
         let _ = respond.send_response(response, true);
         return;
     }
+    let span = shared.trace(&SHOULD_RATE_LIMIT[1..], &head.headers);
     let mut reply = Vec::with_capacity(512);
     reply.extend([0; PREFIX]);
     let waits_for = shared.engine.store.can_wait().then(|| deadline(&head.headers)).flatten();
@@ -45,13 +46,16 @@ pub async fn should_rate_limit((request, mut respond): Call, shared: Arc<Shared>
             Err(Status::cancelled("the caller has left"))
         }
         Ok(message) => {
-            rls::answer(&shared.engine, &message[PREFIX..], waits_for, &mut reply).await.map(drop)
+            rls::answer(&shared.engine, &message[PREFIX..], waits_for, span.as_ref(), &mut reply)
+                .await
+                .map(drop)
         }
         Err(status) => Err(status),
     };
     // Sending fails only if the caller has gone.
     if let Err(status) = answered {
         rls::count_error(&shared.engine, &status);
+        span.inspect(|span| span.fail(status.message()));
         let _ = respond.send_response(status.into_http(), true);
         return;
     }
@@ -119,8 +123,8 @@ fn declared_length(frame: &[u8]) -> Result<Option<usize>, Status> {
             );
             Err(status)
         }
-        length if length > LARGEST_MESSAGE => Err(Status::resource_exhausted(format!(
-            "the message has {length} bytes; the limit is {LARGEST_MESSAGE}"
+        length if length > LARGEST_CALL => Err(Status::resource_exhausted(format!(
+            "the message has {length} bytes; the limit is {LARGEST_CALL}"
         ))),
         length => Ok(Some(PREFIX + length)),
     }

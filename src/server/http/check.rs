@@ -1,21 +1,20 @@
 //! `/v1/check/DOMAIN`, which nginx, Caddy and Traefik ask before they pass a request on.
 
-use std::time::Instant;
-
 use axum::extract::{Path, State};
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use tonic::Status;
 
 use super::json::{App, Reply};
-use crate::engine::{Body, Decision, Engine, Http, Request};
+use crate::engine::{Body, Decision, Http, Request};
+use crate::server::shared::Shared;
 
 /// nginx takes only 401 and 403 for a refusal, and drops its body. With this header a refusal is a
 /// 403, and has its real status and body in two headers.
 const WRAP_HEADER: &str = "x-weir-wrap-refusals";
 
 pub async fn check(State(shared): App, Path(domain): Path<String>, headers: HeaderMap) -> Reply {
-    decide(&shared.engine, &domain, &headers, false).await
+    decide(&shared, &domain, &headers, false).await
 }
 
 /// For a proxy that sets or removes every `trusted_header` itself.
@@ -24,10 +23,11 @@ pub async fn check_trusted(
     Path(domain): Path<String>,
     headers: HeaderMap,
 ) -> Reply {
-    decide(&shared.engine, &domain, &headers, true).await
+    decide(&shared, &domain, &headers, true).await
 }
 
-async fn decide(engine: &Engine, domain: &str, headers: &HeaderMap, is_trusted: bool) -> Reply {
+async fn decide(shared: &Shared, domain: &str, headers: &HeaderMap, is_trusted: bool) -> Reply {
+    let span = shared.trace("/v1/check", headers);
     // The proxy's own value is the last, wherever a client's may stand before it.
     let forwarded =
         |name: &str| headers.get_all(name).iter().next_back().map(HeaderValue::as_bytes);
@@ -54,11 +54,9 @@ async fn decide(engine: &Engine, domain: &str, headers: &HeaderMap, is_trusted: 
         is_trusted,
         body: Body::Unseen,
     };
-    let started = Instant::now();
     let request =
         Request { http: Some(http.into()), is_never_settled: true, ..Request::new(domain, []) };
-    let decision = engine.decide(&request).await;
-    engine.metrics.record_decision(started.elapsed());
+    let decision = shared.decide(&request, span.as_ref()).await;
     Ok(respond(decision, headers.contains_key(WRAP_HEADER)))
 }
 

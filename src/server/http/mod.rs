@@ -4,6 +4,7 @@ mod check;
 mod json;
 mod page;
 mod report;
+pub mod side_ports;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,7 +22,6 @@ use tokio::time::Instant;
 use tonic::{Code, Status};
 use tower::util::MapResponse;
 
-use super::health::Phase;
 use super::messages::rls;
 use super::messages::v1::usage_message;
 use super::net::io::Io;
@@ -69,10 +69,11 @@ pub async fn serve(io: Box<dyn Io>, routes: Router, shared: &Shared) {
     let _ = connection.await;
 }
 
-async fn should_rate_limit(State(shared): App, body: Body) -> Reply {
+async fn should_rate_limit(State(shared): App, headers: HeaderMap, body: Body) -> Reply {
+    let span = shared.trace("POST /json", &headers);
     let mut response = Vec::new();
     let answered = match read_json("envoy.service.ratelimit.v3.RateLimitRequest", body).await {
-        Ok(request) => rls::answer(&shared.engine, &request, None, &mut response)
+        Ok(request) => rls::answer(&shared.engine, &request, None, span.as_ref(), &mut response)
             .await
             .map_err(|e| Status::invalid_argument(e.message())),
         Err(status) => Err(status),
@@ -88,13 +89,12 @@ async fn should_rate_limit(State(shared): App, body: Body) -> Reply {
         .into_response())
 }
 
-/// Trouble with the store or a reload is shown but does not fail the check: decisions go on, and
-/// taking every replica out would stop them.
+/// Trouble with the store or a reload is shown but by default does not fail the check: decisions go
+/// on, and taking every replica out would stop them.
 async fn health(State(shared): App) -> (StatusCode, String) {
-    let (status, mut text) = match shared.health.phase().await {
-        Phase::Serving => (StatusCode::OK, "OK".to_owned()),
-        Phase::Starting => (StatusCode::SERVICE_UNAVAILABLE, "waiting for a configuration".into()),
-        Phase::Stopping => (StatusCode::SERVICE_UNAVAILABLE, "shutting down".into()),
+    let (status, mut text) = match shared.health.complaint().await {
+        None => (StatusCode::OK, "OK".to_owned()),
+        Some(complaint) => (StatusCode::SERVICE_UNAVAILABLE, complaint.into()),
     };
     text.extend(shared.engine.store.trouble().map(|trouble| format!("\nstore: {trouble}")));
     text.extend(shared.health.failures().iter().map(|failure| format!("\n{failure}")));

@@ -9,13 +9,16 @@ use super::wire::{
     Field, Malformed, next_field, put_bytes, put_double, put_message, put_number, put_pair,
     read_pair, unwrap_number,
 };
-use crate::engine::ratelimit::file::Unit;
+use crate::engine::ratelimit::rate::Unit;
 use crate::engine::{CompatStatus, Decision, Descriptor, Engine, LimitOverride, Report, Request};
 use crate::limit::{Micros, Millis, UNIT, ceil_seconds};
 use crate::policy::expr::facts::LimitStatus;
+use crate::telemetry::{CompatEvent, Span};
 
-const MOST_DESCRIPTORS: usize = 64;
-const MOST_ENTRIES: usize = 256;
+/// Envoy Gateway sends a descriptor for each of up to 256 rules, and a client's headers in each.
+const MOST_DESCRIPTORS: usize = 1024;
+const MOST_ENTRIES: usize = 32_768;
+pub const LARGEST_CALL: usize = 4 << 20;
 const OK: u64 = 1;
 const OVER_LIMIT: u64 = 2;
 
@@ -24,15 +27,18 @@ pub async fn answer(
     engine: &Engine,
     message: &[u8],
     deadline: Option<Duration>,
+    span: Option<&Span>,
     out: &mut Vec<u8>,
 ) -> Result<bool, Status> {
     let started = Instant::now();
     let mut request = decode_request(message)?;
     request.deadline = deadline;
+    let execution = span.map(|span| span.child("ShouldRateLimit Execution"));
     let decision = match Report::from_request(&request) {
         Some(report) => Box::pin(settle(engine, &report)).await,
         None => engine.decide(&request).await,
     };
+    span.into_iter().chain(&execution).for_each(|span| decision.describe_in(span, request.domain));
     encode_response(&decision, request.descriptors.len(), out);
     engine.metrics.record_should_rate_limit(started.elapsed());
     Ok(decision.is_allowed())
@@ -62,10 +68,7 @@ pub fn count_error(engine: &Engine, status: &Status) {
         _ => "malformed",
     };
     engine.metrics.count_refused_request(reason);
-    engine.metrics.count_compat(
-        "ratelimit_service_should_rate_limit_error",
-        &[("err_type", "service_error")],
-    );
+    engine.metrics.count_compat(CompatEvent::ServiceError);
 }
 
 /// Only an operator can cause these errors, never the API's client.

@@ -2,6 +2,7 @@
 
 pub mod address;
 pub mod channel;
+pub mod https;
 pub mod io;
 pub mod tls;
 pub mod workers;

@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
-use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
@@ -21,7 +21,7 @@ pub struct TlsOptions {
     pub key: PathBuf,
     /// Clients must show a certificate from this authority.
     pub client_ca: Option<PathBuf>,
-    /// And it must be valid for this name.
+    /// And it must be valid for this name, or have this URI.
     pub client_name: Option<String>,
 }
 
@@ -81,6 +81,15 @@ fn acceptors(files: &[Vec<u8>]) -> Result<[TlsAcceptor; 2], String> {
     }))
 }
 
+fn has_name(certificate: &CertificateDer<'_>, name: &str) -> bool {
+    let Ok(own) = webpki::EndEntityCert::try_from(certificate) else { return false };
+    match ServerName::try_from(name) {
+        Ok(host) => own.verify_is_valid_for_subject_name(&host).is_ok(),
+        // A URI such as a SPIFFE id, or a wildcard that stands for itself.
+        Err(_) => own.valid_uri_names().chain(own.valid_dns_names()).any(|own| own == name),
+    }
+}
+
 impl Certificates {
     pub fn load(options: TlsOptions) -> Result<Self, String> {
         let files = options.read()?;
@@ -109,10 +118,9 @@ impl Certificates {
                 .peer_certificates()
                 .and_then(<[_]>::first)
                 .ok_or(io::ErrorKind::PermissionDenied)?;
-            let name = ServerName::try_from(&**name).map_err(io::Error::other)?;
-            ParsedCertificate::try_from(own)
-                .and_then(|own| rustls::client::verify_server_name(&own, &name))
-                .map_err(io::Error::other)?;
+            if !has_name(own, name) {
+                return Err(io::Error::other("the client's certificate lacks --tls-client-name"));
+            }
         }
         Ok(Box::new(stream))
     }

@@ -79,6 +79,10 @@ impl RedisStore {
         runtime.block_on(runtime.spawn(work(self.queues.clone()))).map_err(link::unavailable)?
     }
 
+    pub fn is_down(&self) -> bool {
+        self.queues.link.is_down()
+    }
+
     pub async fn wants_heartbeat(&self) {
         self.queues.link.needs_refresh.notified().await;
     }

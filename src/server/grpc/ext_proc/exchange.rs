@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use std::time::Instant;
-
 use tonic::Status;
 
 use super::messages::{
@@ -18,7 +16,7 @@ use crate::proto::ext_proc::{
     Continuation, HttpHeaders, ProcessingRequest, ProcessingResponse, TrailersResponse,
 };
 use crate::server::shared::Shared;
-use crate::telemetry::Presented;
+use crate::telemetry::{Presented, Span};
 
 /// Envoy answers 500 if a response that it buffers passes 1 MiB.
 const LARGEST_HELD_RESPONSE: usize = 1_000_000;
@@ -26,6 +24,7 @@ const LARGEST_HELD_RESPONSE: usize = 1_000_000;
 pub struct Exchange<'e> {
     shared: &'e Arc<Shared>,
     domain: Vec<u8>,
+    span: Option<Span>,
     state: State,
 }
 
@@ -61,8 +60,8 @@ fn plain(response: Response) -> ProcessingResponse {
 }
 
 impl<'e> Exchange<'e> {
-    pub fn new(shared: &'e Arc<Shared>, domain: Vec<u8>) -> Self {
-        Self { shared, domain, state: State::Starting }
+    pub fn new(shared: &'e Arc<Shared>, domain: Vec<u8>, span: Option<Span>) -> Self {
+        Self { shared, domain, span, state: State::Starting }
     }
 
     pub fn is_decided(&self) -> bool {
@@ -170,9 +169,7 @@ impl<'e> Exchange<'e> {
         body: Body<'_>,
         go_on: fn(Continuation) -> Response,
     ) -> ProcessingResponse {
-        let started = Instant::now();
-        let mut decision = self.shared.engine.decide(&self.request(head, body)).await;
-        self.shared.engine.metrics.record_decision(started.elapsed());
+        let mut decision = self.shared.decide(&self.request(head, body), self.span.as_ref()).await;
         let dynamic_metadata = messages::dynamic_metadata(&decision);
         if !decision.is_allowed() {
             self.state = State::Over;

@@ -13,6 +13,7 @@ use crate::engine::DOMAIN_HEADER;
 use crate::proto::ext_proc::external_processor_server::ExternalProcessor;
 use crate::proto::ext_proc::{ProcessingRequest, ProcessingResponse};
 use crate::server::shared::Shared;
+use crate::telemetry::Span;
 use exchange::Exchange;
 
 type Answer = Result<ProcessingResponse, Status>;
@@ -30,9 +31,12 @@ impl ExternalProcessor for Processor {
         let domain = call.metadata().get(DOMAIN_HEADER).map(|domain| domain.as_bytes().to_vec());
         let domain = domain
             .ok_or_else(|| Status::invalid_argument(format!("the call needs `{DOMAIN_HEADER}`")))?;
+        let span = self
+            .0
+            .trace("envoy.service.ext_proc.v3.ExternalProcessor/Process", call.metadata().as_ref());
         let (answers, stream) = mpsc::channel(1);
         // In a task of its own, so that it settles even if Envoy cancels the call.
-        let task = converse(self.0.clone(), domain, call.into_inner(), answers);
+        let task = converse(self.0.clone(), domain, span, call.into_inner(), answers);
         self.0.exchanges.spawn(task);
         Ok(Response::new(stream.into()))
     }
@@ -42,10 +46,11 @@ impl ExternalProcessor for Processor {
 async fn converse(
     shared: Arc<Shared>,
     domain: Vec<u8>,
+    span: Option<Span>,
     mut messages: Streaming<ProcessingRequest>,
     answers: mpsc::Sender<Answer>,
 ) {
-    let mut exchange = Exchange::new(&shared, domain);
+    let mut exchange = Exchange::new(&shared, domain, span);
     while !exchange.is_over() {
         let Some(Ok(Some(message))) = shared.closing.run_until_cancelled(messages.message()).await
         else {

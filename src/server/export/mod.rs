@@ -1,0 +1,4 @@
+//! Telemetry that Weir sends out by itself.
+
+pub mod otlp;
+pub mod statsd;

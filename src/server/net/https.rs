@@ -1,0 +1,30 @@
+//! Opens HTTP connections to other programs: the webhook and the collector of traces.
+
+use std::io;
+use std::path::Path;
+
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::connect::HttpConnector;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+
+use super::tls::provider;
+use crate::text::read_pem;
+
+/// Trusts `ca`, or else the system's authorities. Plain HTTP works on a machine that has none.
+pub fn connector(is_tls: bool, ca: Option<&Path>) -> io::Result<HttpsConnector<HttpConnector>> {
+    let builder = if is_tls && ca.is_none() {
+        HttpsConnectorBuilder::new().with_provider_and_native_roots(provider())?
+    } else {
+        let (mut roots, pem) = (rustls::RootCertStore::empty(), ca.map(read_pem).transpose()?);
+        roots.add_parsable_certificates(
+            CertificateDer::pem_slice_iter(&pem.unwrap_or_default()).flatten(),
+        );
+        let config = rustls::ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .map_err(io::Error::other)?;
+        HttpsConnectorBuilder::new()
+            .with_tls_config(config.with_root_certificates(roots).with_no_client_auth())
+    };
+    Ok(builder.https_or_http().enable_http1().build())
+}
