@@ -21,7 +21,8 @@ fn credits(weir: &Weir, key: &str) -> String {
 fn files_load_as_people_save_them() {
     let (folder, weir) = (tempfile::tempdir().unwrap(), start(&[]));
     let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
-    let files: [Vec<u8>; 7] = [
+    let files: [Vec<u8>; 8] = [
+        "Customers in March\n;;\napi_key;tier;tier.credits\na;pro;1\u{a0}000\u{a0}000\nb;;2500,5\n".into(),
         "api_key,tier,tier.credits\na,pro,\nb,,2500.5\n".into(),
         "\u{feff}Tier, API_KEY ,Tier.Credits,\r\nPRO, a,,\r\n,,,\r\n\r\n, \"b\",\"2,500.5\",".into(),
         "sep=;\rapi_key;tier;tier.credits\ra;pro\rb;;2.500,5\ra;pro\r".into(),
@@ -66,6 +67,7 @@ fn a_file_with_a_mistake_sets_nothing_and_names_the_line() {
             "{\"api_key\": \"a\", \"tier\": \"pro\"}\n{\"api_key\"".into(),
             "line 2 is not one JSON object",
         ),
+        ("api_key\na\n".into(), "no line has two headings"),
         ("[{}]".into(), "one JSON array"),
         (String::new(), "empty"),
     ] {

@@ -84,8 +84,10 @@ fn read_csv(text: &str) -> Result<Sheet, String> {
         [b's', b'e', b'p', b'=', delimiter] => Some(*delimiter),
         _ => None,
     };
+    let heading =
+        text.lines().find(|line| line.contains(['|', '\t', ';', ','])).unwrap_or_default();
     let commonest =
-        b"|\t;,".iter().max_by_key(|own| first.bytes().filter(|byte| byte == *own).count());
+        b"|\t;,".iter().max_by_key(|own| heading.bytes().filter(|byte| byte == *own).count());
     let delimiter = declared.or(commonest.copied()).unwrap_or(b',');
     let mut builder = csv::ReaderBuilder::new();
     builder.delimiter(delimiter).has_headers(false).flexible(true).trim(csv::Trim::All);
@@ -99,7 +101,9 @@ fn read_csv(text: &str) -> Result<Sheet, String> {
         let (line, offset) = record.position().map_or((0, 0), |at| (at.line(), at.byte() as usize));
         let line = line
             + text.as_bytes()[offset..].iter().take_while(|byte| **byte == b'\n').count() as u64;
-        if record.iter().all(str::is_empty) {
+        // A heading has at least two names, so a lone cell above it is a title.
+        let filled = record.iter().filter(|cell| !cell.is_empty()).count();
+        if filled == 0 || (filled == 1 && places.is_none()) {
             continue;
         }
         let Some(places) = &places else {
@@ -123,7 +127,9 @@ fn read_csv(text: &str) -> Result<Sheet, String> {
         }
         sheet.rows.push(Row { line, cells });
     }
-    Ok(sheet)
+    places
+        .map(|_| sheet)
+        .ok_or("no line has two headings: the subject, and something to set".into())
 }
 
 impl Sheet {
@@ -168,6 +174,10 @@ impl Sheet {
             let is_number = (is_digits(whole) || is_grouped(whole, group)) && is_digits(fraction);
             is_number.then(|| cell.replace(group, "").replace(point, "."))
         };
+        let spaces = [' ', '\u{a0}', '\u{202f}'];
+        if let Some(space) = spaces.into_iter().find(|space| is_grouped(cell, *space)) {
+            return Ok(cell.replace(space, ""));
+        }
         let (with_point, with_comma) = match self.delimiter {
             None => (None, None),
             Some(b',') => (without_groups(',', '.'), None),
