@@ -40,6 +40,7 @@ pub struct Binding<'a> {
     /// The first one found.
     pub problem: Option<Problem>,
     pub undeclared: u64,
+    pub(super) repeats_seen: usize,
     /// Envoy asked for the hits to be given back.
     pub is_refund: bool,
     pub accepts_fingerprints: bool,
@@ -132,6 +133,7 @@ impl<'a> Binding<'a> {
             facts: Facts::new(&policy.scope.attributes),
             problem: None,
             undeclared: 0,
+            repeats_seen: 0,
             is_refund: false,
             accepts_fingerprints: request.accepts_fingerprints,
             given: AttributeSet::default(),

@@ -29,6 +29,9 @@ pub const REPEATS_PREFIX: &str = "weir.all.";
 /// Before a header's name: its values, joined with commas, for Weir to take apart.
 pub const HEADER_PREFIX: &str = "weir.header.";
 
+/// Envoy sends one such entry for each attribute, and each takes a search of all the entries.
+const MOST_REPEATS: usize = 256;
+
 impl<'a> Binding<'a> {
     /// Returns whether the entry is one of those above. `entries` are all of the request's.
     pub(super) fn take_proxied(&mut self, (key, raw): Entry<'a>, entries: &[Entry<'a>]) -> bool {
@@ -37,10 +40,12 @@ impl<'a> Binding<'a> {
         } else if key == ANCHOR_KEY.as_bytes() {
             self.body = RequestBody::new(Body::Unseen, false);
         } else if let Some(name) = key.strip_prefix(REPEATS_PREFIX.as_bytes()) {
-            let first =
-                entries.iter().find(|(key, _)| *key == name).map_or(&b""[..], |(_, first)| first);
-            if let Some(&index) =
-                self.policy.attribute_index.get(name).filter(|_| !repeats(raw, first))
+            let first = || {
+                entries.iter().find(|(key, _)| *key == name).map_or(&b""[..], |(_, first)| first)
+            };
+            self.repeats_seen += 1;
+            if let Some(&index) = self.policy.attribute_index.get(name)
+                && (self.repeats_seen > MOST_REPEATS || !repeats(raw, first()))
             {
                 self.reject(index, Problem::Conflicting(index));
             }
