@@ -184,9 +184,9 @@ impl Engine {
         }
         if !request.dry_run {
             self.unknown_domains.fetch_add(1, Relaxed);
-            self.metrics
-                .statistics()
-                .inspect(|statistics| statistics.count_unknown_domain(request.domain));
+            self.metrics.statistics().inspect(|statistics| {
+                statistics.count_unknown_domain(request.domain, request.descriptors.len())
+            });
             let now = self.clock.now();
             if self
                 .next_warning

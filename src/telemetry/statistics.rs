@@ -66,12 +66,12 @@ impl Statistics {
         Counter::from_arc(Arc::new(Twin(counter, self.cell(&statistic_name(name)))))
     }
 
-    pub fn count_unknown_domain(&self, domain: &[u8]) {
+    pub fn count_unknown_domain(&self, domain: &[u8], descriptors: usize) {
         let domain = statistic_name(&String::from_utf8_lossy(&domain[..domain.len().min(128)]));
         let name = format!("ratelimit.service.rate_limit.{domain}.domain_not_found");
         let is_known = self.counters.read().contains_key(&*name);
         if is_known || self.unknown_domains.fetch_add(1, Relaxed) < MOST_UNKNOWN {
-            self.cell(&name).fetch_add(1, Relaxed);
+            self.cell(&name).fetch_add(descriptors as u64, Relaxed);
         }
     }
 
@@ -110,7 +110,7 @@ mod tests {
         for (kept, share) in [(2000, 0.2), (910, 0.091)] {
             for call in 0..10_000 {
                 statistics.record_time(Duration::ZERO);
-                statistics.count_unknown_domain(format!("a:1|c\n{call}").as_bytes());
+                statistics.count_unknown_domain(format!("a:1|c\n{call}").as_bytes(), 1);
             }
             assert_eq!(statistics.take_times(), (vec![Duration::ZERO; kept], share));
         }
