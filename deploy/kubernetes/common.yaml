@@ -1,7 +1,11 @@
+# Written by scripts/generate from deploy/helm/weir.
 # Apply this with one of single.yaml and replicas.yaml.
+---
 apiVersion: v1
 kind: ConfigMap
-metadata: { name: weir-policies }
+metadata:
+  name: weir-policies
+  labels: { app: weir, app.kubernetes.io/name: weir }
 data:
   policy.yaml: |
     domain: my-api
@@ -10,10 +14,26 @@ data:
     limits:
       requests: { kind: sliding_window, by: api_key, limit: 100, per: minute }
 ---
+# Whoever reaches these ports can charge and read any subject.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: weir
+  labels: { app: weir, app.kubernetes.io/name: weir }
+spec:
+  podSelector: { matchLabels: { app: weir } }
+  ingress:
+    - from:
+        - podSelector:
+            matchLabels:
+              weir-client: "true"
+---
 # Headless, so that Envoy's STRICT_DNS cluster sees each replica and spreads its calls.
 apiVersion: v1
 kind: Service
-metadata: { name: weir }
+metadata:
+  name: weir
+  labels: { app: weir, app.kubernetes.io/name: weir }
 spec:
   clusterIP: None
   selector: { app: weir }
@@ -21,20 +41,12 @@ spec:
     - { name: grpc, port: 8081 }
     - { name: http, port: 8080 }
 ---
-# With one replica this still lets a node drain; see `on_store_failure` for what Envoy does meanwhile.
+# With one replica this still lets a node drain; see `on_unreachable` for what Envoy does meanwhile.
 apiVersion: policy/v1
 kind: PodDisruptionBudget
-metadata: { name: weir }
+metadata:
+  name: weir
+  labels: { app: weir, app.kubernetes.io/name: weir }
 spec:
   maxUnavailable: 1
   selector: { matchLabels: { app: weir } }
----
-# Whoever reaches these ports can charge and read any subject. Label Envoy, Prometheus and back ends.
-apiVersion: networking.k8s.io/v1
-kind: NetworkPolicy
-metadata: { name: weir }
-spec:
-  podSelector: { matchLabels: { app: weir } }
-  ingress:
-    - from:
-        - podSelector: { matchLabels: { weir-client: "true" } }

@@ -179,3 +179,47 @@ tests:
           - exp_labels: { severity: warning }
             exp_annotations:
               summary: A change of policy has left overrides or kill switches without effect.
+  - interval: 1m
+    input_series:
+      - { series: 'weir_ledger_healthy', values: 1x9 0x30 }
+    alert_rule_test:
+      - { alertname: WeirLedgerFailing, eval_time: 9m, exp_alerts: [] }
+      - alertname: WeirLedgerFailing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: Usage is waiting in a replica's memory, and a crash would lose it; /healthcheck says why.
+  - interval: 1m
+    input_series:
+      - { series: 'weir_ledger_overflow_total{domain="d"}', values: 0x9 1+1x30 }
+    alert_rule_test:
+      - { alertname: WeirLedgerOverflow, eval_time: 9m, exp_alerts: [] }
+      - alertname: WeirLedgerOverflow
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, domain: d }
+            exp_annotations:
+              summary: The ledger has max_subjects, and sums further subjects as (others).
+  - interval: 1m
+    input_series:
+      - { series: 'weir_delivery_lag_seconds', values: 0x9 60+60x30 }
+    alert_rule_test:
+      - { alertname: WeirDeliveryLate, eval_time: 9m, exp_alerts: [] }
+      - alertname: WeirDeliveryLate
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: The webhook has not taken a record that is ten minutes old.
+  - interval: 1m
+    input_series:
+      - { series: 'weir_records_undelivered_total', values: 0x9 1+1x30 }
+    alert_rule_test:
+      - { alertname: WeirRecordsLost, eval_time: 9m, exp_alerts: [] }
+      - alertname: WeirRecordsLost
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: Records were dropped at --max-records before their delivery. Reports still have that usage.

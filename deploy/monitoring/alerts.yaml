@@ -90,6 +90,28 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Responses are not being settled. Check the signing keys and settle_within.
+      - alert: WeirLedgerFailing
+        expr: weir_ledger_healthy == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: Usage is waiting in a replica's memory, and a crash would lose it; /healthcheck says why.
+      - alert: WeirLedgerOverflow
+        expr: sum by (domain) (increase(weir_ledger_overflow_total[15m])) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The ledger has max_subjects, and sums further subjects as (others).
+      - alert: WeirDeliveryLate
+        expr: max(weir_delivery_lag_seconds) > 600
+        labels: { severity: warning }
+        annotations:
+          summary: The webhook has not taken a record that is ten minutes old.
+      - alert: WeirRecordsLost
+        expr: increase(weir_records_undelivered_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: Records were dropped at --max-records before their delivery. Reports still have that usage.
       - alert: WeirSlow
         expr: histogram_quantile(0.99, sum by (le) (rate(weir_decision_duration_seconds_bucket[5m]))) > 0.005
         for: 10m

@@ -1,4 +1,4 @@
-//! What can be checked of `deploy/`, the schema and the package without a container engine.
+//! The files in `deploy/`, but for the image and the chart, and the schema.
 
 use std::process::{Command, Stdio};
 
@@ -108,9 +108,7 @@ fn the_manifests_are_valid() {
             .count(),
         6
     );
-    shell(
-        "sed -n '/policy.yaml: |/,/^---/{//!p}' deploy/kubernetes/common.yaml > target/configmap.yaml; $WEIR check --for-redis target/configmap.yaml",
-    );
+
     assert_eq!(
         shell(
             "sed \"s|/usr/local/bin/weir|$WEIR|\" deploy/systemd/weir.service > target/weir.service; systemd-analyze verify target/weir.service 2>&1"

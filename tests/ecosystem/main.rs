@@ -1,13 +1,21 @@
 //! Weir with other languages' clients and with the tools around it. These need Go, Node, Java,
-//! Prometheus and Chromium, so `.ci/run` runs them and plain `cargo test` does not.
+//! Prometheus, Chromium, Helm and Buildah, so `.ci/run` runs them and plain `cargo test` does not.
 
 mod clients;
 mod deliveries;
 mod deploy;
+mod helm;
+mod image;
 mod page;
+mod statsd;
 #[path = "../support/mod.rs"]
 mod support;
+mod traces;
+mod tutorial;
 mod xds;
+
+/// Held by the tests that use Weir's default ports.
+static DEFAULT_PORTS: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
 
 /// Runs a shell command in the project's folder, and returns its output if it succeeds.
 #[track_caller]

@@ -3,18 +3,24 @@
 use std::io::{BufRead, BufReader, Write};
 use std::process::{ChildStdout, Command, Stdio};
 
-use serde_json::json;
+use serde_json::{Value as Json, json};
 
 use crate::shell;
 use crate::support::weir::BINARY;
 use crate::support::{Process, Weir, eventually, free_port};
 
-struct ControlPlane(Process, std::io::Lines<BufReader<ChildStdout>>);
+pub struct ControlPlane(Process, std::io::Lines<BufReader<ChildStdout>>);
 
 impl ControlPlane {
-    fn start(port: u16) -> Self {
+    /// `args` are the node's id, and any TLS files.
+    pub fn start(port: u16, args: &[&str]) -> Self {
+        static BUILT: std::sync::Once = std::sync::Once::new();
+        BUILT.call_once(|| {
+            drop(shell("go -C tests/ecosystem/xds build -o \"$PWD/target/xds-server\" ."))
+        });
         let mut child = Command::new("target/xds-server")
             .arg(port.to_string())
+            .args(args)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()
@@ -24,9 +30,13 @@ impl ControlPlane {
     }
 
     /// Publishes a limit, and waits for a request that starts with `answer`.
-    fn publish(&mut self, requests: u32, unit: &str, answer: &str) -> String {
+    pub fn publish(&mut self, requests: u32, unit: &str, answer: &str) -> String {
         let inner = json!({ "key": "user", "rateLimit": { "unit": unit, "requestsPerUnit": requests }, "metadata": { "a": [1, "x"] } });
         let config = json!({ "name": "c", "domain": "d", "descriptors": [{ "key": "route", "value": "true", "descriptors": [inner] }] });
+        self.send(&config, answer)
+    }
+
+    fn send(&mut self, config: &Json, answer: &str) -> String {
         writeln!(self.0.0.stdin.as_mut().unwrap(), "{config}").unwrap();
         self.1.by_ref().take(20).map(Result::unwrap).find(|line| line.starts_with(answer)).unwrap()
     }
@@ -34,9 +44,9 @@ impl ControlPlane {
 
 #[test]
 fn configurations_are_acked_nacked_and_followed_across_a_restart() {
-    shell("go -C tests/ecosystem/xds build -o \"$PWD/target/xds-server\" .");
     let (port, mut command) = (free_port(), Command::new(BINARY));
     command.env("CONFIG_TYPE", "GRPC_XDS_SOTW").env("CONFIG_GRPC_XDS_NODE_ID", "test-node");
+    command.envs([("USE_STATSD", "false"), ("DEBUG_HOST", "127.0.0.1"), ("DEBUG_PORT", "0")]);
     command.env("CONFIG_GRPC_XDS_SERVER_URL", format!("127.0.0.1:{port}"));
     let weir = Weir::start_with(command, &["--ratelimit-env"]);
     let limit_and_use = || {
@@ -45,7 +55,7 @@ fn configurations_are_acked_nacked_and_followed_across_a_restart() {
     };
     assert_eq!(weir.get("/healthcheck").status, 503);
 
-    let mut plane = ControlPlane::start(port);
+    let mut plane = ControlPlane::start(port, &["test-node"]);
     plane.publish(5, "YEAR", "version=1 error=\"\"");
     assert_eq!((weir.get("/healthcheck").status, limit_and_use()), (200, "5 1".into()));
     assert!(plane.publish(6, "UNKNOWN", "version=1 error=\"xds:c").contains("`unit` is missing"));
@@ -57,8 +67,23 @@ fn configurations_are_acked_nacked_and_followed_across_a_restart() {
     drop(plane);
     assert_eq!(limit_and_use(), "7 3");
 
-    let mut plane = ControlPlane::start(port);
+    let mut plane = ControlPlane::start(port, &["test-node"]);
     plane.publish(8, "YEAR", "version=1 error=\"\"");
     eventually("the metric is back", || (weir.metric("weir_policy_valid") == 1.0).then_some(()));
     assert_eq!(limit_and_use(), "8 4");
+}
+
+#[test]
+fn a_configuration_of_over_six_megabytes_of_short_rules_loads() {
+    let (port, folder) = (free_port(), tempfile::tempdir().unwrap());
+    let mut plane = ControlPlane::start(port, &["default"]);
+    let weir = Weir::stand_in(
+        &folder,
+        &format!("CONFIG_TYPE=GRPC_XDS_SOTW CONFIG_GRPC_XDS_SERVER_URL=127.0.0.1:{port}"),
+    );
+    // Each takes 25 bytes.
+    let rule = |user| json!({ "key": "user", "value": format!("u{user:08}"), "rateLimit": { "unit": "DAY", "requestsPerUnit": 5 } });
+    let config = json!({ "name": "c", "domain": "d", "descriptors": (0..260_000).map(rule).collect::<Json>() });
+    assert_eq!(plane.send(&config, "version=1"), "version=1 error=\"\"");
+    assert_eq!(weir.ask("d user=u00259999")["limits"][0]["limit"], "5");
 }
