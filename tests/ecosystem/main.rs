@@ -4,13 +4,9 @@
 mod clients;
 mod deliveries;
 mod deploy;
-mod helm;
-mod image;
-mod page;
-mod statsd;
+mod monitoring;
 #[path = "../support/mod.rs"]
 mod support;
-mod traces;
 mod tutorial;
 mod xds;
 

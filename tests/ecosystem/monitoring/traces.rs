@@ -24,8 +24,11 @@ struct Collector {
 impl Collector {
     fn start() -> Self {
         let mut python = Command::new(format!("{TOOLS}/python"));
-        let mut child =
-            python.arg("tests/ecosystem/collector.py").stdout(Stdio::piped()).spawn().unwrap();
+        let mut child = python
+            .arg("tests/ecosystem/monitoring/collector.py")
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
         let lines = BufReader::new(child.stdout.take().unwrap()).lines().map_while(Result::ok);
         let mut lines = lines.map(|line| serde_json::from_str::<Json>(&line).unwrap());
         let (ports, spans) = (lines.next().unwrap(), Arc::<Mutex<Vec<_>>>::default());

@@ -48,7 +48,7 @@ impl Container {
             "{sudo} buildah --storage-driver vfs --root {root}/images --runroot {root}/run"
         );
         shell(&format!(
-            "tests/ecosystem/build-image {buildah}; {buildah} from --pull-never --name own weir"
+            "tests/ecosystem/deploy/build-image {buildah}; {buildah} from --pull-never --name own weir"
         ));
         Self { buildah, _storage: storage }
     }

@@ -122,7 +122,7 @@ fn the_policy_says_what_happens_without_weir_and_envoy_counts_it() {
         assert!(
             series
                 .iter()
-                .all(|name| include_str!("../../deploy/monitoring/alerts.yaml").contains(name))
+                .all(|name| include_str!("../../../deploy/monitoring/alerts.yaml").contains(name))
         );
         assert_eq!(http::send(&metrics, "POST /quitquitquit", &[], "").status, 403);
     }

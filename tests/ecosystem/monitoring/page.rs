@@ -29,7 +29,7 @@ fn the_page_shows_traffic_and_keeps_subjects_as_text() {
     write(&folder, "users.yaml", format!("{POLICY}limtis: {{}}"));
     weir.command("admin set credits api_key=k tier=pro");
     shell(&format!(
-        "node tests/ecosystem/page.mjs http://{}/ {ADMIN_TOKEN} target/status-page.png",
+        "node tests/ecosystem/monitoring/page.mjs http://{}/ {ADMIN_TOKEN} target/status-page.png",
         weir.http
     ));
 }

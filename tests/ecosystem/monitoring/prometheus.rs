@@ -1,4 +1,4 @@
-//! The files in `deploy/`, but for the image and the chart, and the schema.
+//! The dashboard and the alerts, with a real Prometheus.
 
 use std::process::{Command, Stdio};
 
@@ -53,7 +53,7 @@ fn prometheus_scrapes_weir_and_answers_every_dashboard_query() {
         reply.body.contains("\"value\":[") && !reply.body.contains("NaN")
     };
     let dashboard: Json =
-        serde_json::from_str(include_str!("../../deploy/monitoring/dashboard.json")).unwrap();
+        serde_json::from_str(include_str!("../../../deploy/monitoring/dashboard.json")).unwrap();
     let targets: Vec<_> = dashboard["panels"]
         .as_array()
         .unwrap()
@@ -67,7 +67,7 @@ fn prometheus_scrapes_weir_and_answers_every_dashboard_query() {
             has_result(query).then_some(())
         });
     }
-    let alerts = include_str!("../../deploy/monitoring/alerts.yaml");
+    let alerts = include_str!("../../../deploy/monitoring/alerts.yaml");
     for metric in alerts
         .split(|c: char| !c.is_alphanumeric() && c != '_')
         .filter(|word| word.starts_with("weir_"))
@@ -86,41 +86,4 @@ fn prometheus_scrapes_weir_and_answers_every_dashboard_query() {
 #[test]
 fn the_alert_rules_pass_their_tests() {
     assert!(shell("promtool test rules deploy/monitoring/alerts-test.yaml").contains("SUCCESS"));
-}
-
-#[test]
-fn envoy_accepts_every_configuration() {
-    let checked = shell(
-        "for file in deploy/envoy/*.yaml deploy/compose/envoy.yaml; do envoy --mode validate -l error -c $file; done",
-    );
-    assert_eq!(checked.matches(" OK").count(), 10);
-    shell(
-        "cp -r deploy target/deploy-before; trap 'rm -r target/deploy-before' EXIT; scripts/generate; diff -r deploy target/deploy-before",
-    );
-}
-
-#[test]
-fn the_manifests_are_valid() {
-    assert!(shell("docker-compose -f deploy/compose/compose.yaml config").contains("prometheus"));
-    assert_eq!(
-        shell("kubernetes-validate --strict deploy/kubernetes/*.yaml")
-            .matches("passed for")
-            .count(),
-        6
-    );
-
-    assert_eq!(
-        shell(
-            "sed \"s|/usr/local/bin/weir|$WEIR|\" deploy/systemd/weir.service > target/weir.service; systemd-analyze verify target/weir.service 2>&1"
-        ),
-        ""
-    );
-}
-
-#[test]
-fn the_schema_accepts_the_shipped_policies_and_no_misspelt_one() {
-    let check =
-        "$WEIR schema > target/schema.json; check-jsonschema --schemafile target/schema.json";
-    assert!(shell(&format!("{check} policies/*.yaml src/cli/starter/*.yaml")).contains("ok"));
-    assert!(shell(&format!("sed s/kind/knid/ policies/per-key.yaml > target/bad.yaml; {check} target/bad.yaml || true")).contains("'knid' was unexpected"));
 }

@@ -1,0 +1,5 @@
+//! What `deploy/` ships.
+
+mod files;
+mod helm;
+mod image;

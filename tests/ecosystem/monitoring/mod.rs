@@ -1,0 +1,6 @@
+//! What watches a running Weir.
+
+mod page;
+mod prometheus;
+mod statsd;
+mod traces;

@@ -1,0 +1,4 @@
+//! Usage to bill from.
+
+mod billing;
+mod reports;
