@@ -1,5 +1,6 @@
 //! Starts the servers under test, each pinned to one core.
 
+use std::io::{BufRead, BufReader};
 use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
@@ -41,11 +42,18 @@ impl Server {
             text.replace("{http}", &http).replace("{folder}", &folder.path().to_string_lossy())
         };
         std::fs::write(folder.path().join("file.yaml"), fill(file))?;
-        let process = Command::new("taskset")
+        let mut process = Command::new("taskset")
             .args(["-c", core, program])
             .args(line.split_whitespace().map(fill))
             .stdout(Stdio::null())
+            .stderr(Stdio::piped())
             .spawn()?;
+        // Administrative changes are logged at every level, and would bury the results.
+        let log =
+            BufReader::new(process.stderr.take().ok_or("no log")?).lines().map_while(Result::ok);
+        std::thread::spawn(|| {
+            log.filter(|line| !line.contains(" INFO ")).for_each(|line| eprintln!("{line}"))
+        });
         let mut server = Self { address, http, process, _folder: folder };
         while TcpStream::connect(&server.address).is_err() {
             if server.process.try_wait()?.is_some() {
