@@ -31,7 +31,7 @@ def bill(event: dict[str, Any]) -> None:
             {
                 "event_name": "weir_cost",
                 "identifier": event["id"],
-                "timestamp": int(datetime.fromisoformat(event["time"].replace("Z", "+00:00")).timestamp()),
+                "timestamp": int(datetime.fromisoformat(event["time"]).timestamp()),
                 "payload": {"stripe_customer_id": customer, "value": str(value)},
             },
             # A record can be delivered twice, and Stripe then answers as it did the first time.
