@@ -85,43 +85,25 @@ impl<'a> Merged<'a> {
         Ok(merged)
     }
 
-    /// Adds a parcel's rows. It copies new lines, so that only one parcel need be in memory.
-    pub fn absorb(&mut self, mut parcel: &[u8]) -> postcard::Result<()> {
-        while !parcel.is_empty() {
-            let row = take_row(&mut parcel)?;
-            if let Some(hash) = self.add_to_known(&row) {
-                self.insert(hash, Row { line: row.line.into_owned().into(), ..row });
-            }
-        }
-        Ok(())
-    }
-
     /// Returns the row if there is no room for it.
     fn add(&mut self, row: Row<'a>, has_room: bool) -> Option<Row<'a>> {
-        let hash = self.add_to_known(&row)?;
-        if !has_room && !row.is_listed {
-            return Some(row);
-        }
-        self.insert(hash, row);
-        None
-    }
-
-    /// Returns the line's hash if it is new.
-    fn add_to_known(&mut self, row: &Row<'_>) -> Option<u32> {
         let hash = self.hasher.hash_one(&*row.line) as u32;
         let is_same =
             |(own, at): &(u32, u32)| *own == hash && self.rows[*at as usize].line == row.line;
-        let Some((_, at)) = self.index.find(widen(hash), is_same) else { return Some(hash) };
-        let known = &mut self.rows[*at as usize];
-        known.sums.add(&row.sums);
-        known.is_listed |= row.is_listed;
+        match self.index.find(widen(hash), is_same) {
+            Some((_, at)) => {
+                let known = &mut self.rows[*at as usize];
+                known.sums.add(&row.sums);
+                known.is_listed |= row.is_listed;
+            }
+            None if has_room || row.is_listed => {
+                let place = (hash, self.rows.len() as u32);
+                self.index.insert_unique(widen(hash), place, |(hash, _)| widen(*hash));
+                self.rows.push(row);
+            }
+            None => return Some(row),
+        }
         None
-    }
-
-    fn insert(&mut self, hash: u32, row: Row<'a>) {
-        let place = (hash, self.rows.len() as u32);
-        self.index.insert_unique(widen(hash), place, |(hash, _)| widen(*hash));
-        self.rows.push(row);
     }
 
     pub fn into_parcels(self) -> Vec<Vec<u8>> {

@@ -11,7 +11,6 @@ use crate::store::{Item, Lease, URGENT};
 
 /// A chunk is delivered in one request, which this keeps near 50 KB.
 const RECORDS_IN_A_CHUNK: usize = 100;
-const PARCELS_AT_ONCE: usize = 16;
 /// Past this many in one of the 256 parts, only listed subjects get alerts.
 const MOST_ALERTS_IN_A_PART: usize = 4096;
 
@@ -29,17 +28,16 @@ impl Ledger<'_> {
         names: Vec<String>,
         wait: impl Fn(usize) -> Millis,
     ) -> Result<(), LedgerError> {
-        let (mut merged, mut alerts) = (Merged::default(), Vec::new());
-        for some in names.chunks(PARCELS_AT_ONCE) {
-            for (name, bytes) in some.iter().zip(self.store.read_shelf(some)?) {
-                match bytes {
-                    Some(bytes) if name.starts_with(URGENT) => {
-                        alerts.extend(postcard::from_bytes::<Vec<Alert>>(&bytes)?)
-                    }
-                    bytes => merged.absorb(&bytes.unwrap_or_default())?,
+        let (mut rows, mut alerts) = (Vec::new(), Vec::new());
+        for (name, bytes) in names.iter().zip(self.store.read_shelf(&names)?) {
+            match bytes {
+                Some(bytes) if name.starts_with(URGENT) => {
+                    alerts.extend(postcard::from_bytes::<Vec<Alert>>(&bytes)?)
                 }
+                bytes => rows.extend(bytes),
             }
         }
+        let merged = Merged::of(&rows, usize::MAX)?;
         let (mut records, mut last) = self.admit(head, &merged.rows)?;
         if !records.is_empty() {
             head.seal_at = self.now + wait(records.len());
