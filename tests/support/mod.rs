@@ -3,6 +3,7 @@
 
 pub mod back_end;
 pub mod certificates;
+pub mod clock;
 pub mod envoy;
 pub mod http;
 pub mod proxies;

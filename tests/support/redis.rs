@@ -42,6 +42,7 @@ pub struct Redis {
     pub port: u16,
     pub process: Child,
     folder: tempfile::TempDir,
+    environment: Vec<(&'static str, String)>,
 }
 
 impl Redis {
@@ -51,22 +52,27 @@ impl Redis {
     }
 
     pub fn start_on(port: u16, config: &str) -> Self {
+        Self::start_with(port, config, Vec::new())
+    }
+
+    pub fn start_with(port: u16, config: &str, environment: Vec<(&'static str, String)>) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let config = format!(
             "bind 127.0.0.1\nport {port}\n{}\n",
             config.replace("{port}", &port.to_string())
         );
         std::fs::write(folder.path().join("redis.conf"), &config).unwrap();
-        Self { port, process: Self::spawn(folder.path(), port), folder }
+        Self { port, process: Self::spawn(folder.path(), port, &environment), folder, environment }
     }
 
-    fn spawn(folder: &Path, port: u16) -> Child {
+    fn spawn(folder: &Path, port: u16, environment: &[(&str, String)]) -> Child {
         let config = folder.join("redis.conf");
         let is_sentinel = std::fs::read_to_string(&config).unwrap().contains("sentinel monitor");
         let process = Command::new("redis-server")
             .arg(config)
             .args(if is_sentinel { &["--sentinel"][..] } else { &["--save", ""] })
             .current_dir(folder)
+            .envs(environment.iter().cloned())
             .stdout(Stdio::null())
             .spawn()
             .expect("redis-server is missing; scripts/test installs it");
@@ -79,7 +85,7 @@ impl Redis {
         self.process.kill().unwrap();
         self.process.wait().unwrap();
         meanwhile();
-        self.process = Self::spawn(self.folder.path(), self.port);
+        self.process = Self::spawn(self.folder.path(), self.port, &self.environment);
         let is_loaded = || {
             let mut stream = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
             let mut first = [0];

@@ -14,7 +14,7 @@ use weir::internal::envoy::service::ratelimit::v3::rate_limit_service_client::Ra
 use weir::internal::envoy::service::ratelimit::v3::{RateLimitRequest, rate_limit_response::Code};
 use weir::internal::v1::{self, weir_client::WeirClient};
 
-use super::{Process, eventually, http, signal};
+use super::{Process, clock, eventually, http, signal};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_weir");
 pub const ADMIN_TOKEN: &str = "a-token-for-the-tests";
@@ -94,6 +94,13 @@ pub async fn admitted(channels: &[Channel], text: &str, calls: usize, in_flight:
 impl Weir {
     pub fn start(args: &[&str]) -> Self {
         Self::start_with(Command::new(BINARY), args)
+    }
+
+    /// With a clock that starts at `time`, as [`clock::faked`] reads it.
+    pub fn start_at(time: &str, args: &[&str]) -> Self {
+        let mut command = Command::new(BINARY);
+        command.envs(clock::faked(time));
+        Self::start_with(command, args)
     }
 
     /// Settings go by the environment, so that `args` can override them.

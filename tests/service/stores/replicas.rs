@@ -65,17 +65,8 @@ fn receipts_look_ups_and_administration_work_across_replicas() {
 fn a_replica_takes_its_time_from_redis() {
     let redis = Redis::start("");
     let args = ["--policy", "policies/per-key.yaml", "--redis", &redis.url()];
-    let mut ahead = std::process::Command::new(crate::support::weir::BINARY);
-    let library = std::fs::read_dir("/usr/lib")
-        .unwrap()
-        .flatten()
-        .map(|entry| entry.path().join("faketime/libfaketimeMT.so.1"))
-        .find(|path| path.exists());
-    ahead
-        .env("LD_PRELOAD", library.expect("libfaketime is missing; scripts/test installs it"))
-        .env("FAKETIME", "+2d")
-        .env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
-    let (right, ahead) = (Weir::start(&args), Weir::start_with(ahead, &args));
+    let right = Weir::start(&args);
+    let ahead = Weir::start_at("+2d", &args);
     let day = |weir: &Weir| {
         serde_json::from_str::<serde_json::Value>(weir.log().lines().next().unwrap()).unwrap()["timestamp"].to_string()[..11].to_owned()
     };
