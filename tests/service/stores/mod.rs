@@ -5,3 +5,4 @@ mod faults;
 mod outages;
 mod redis_setups;
 mod replicas;
+mod samples;
