@@ -10,6 +10,8 @@
 
 mod head;
 mod journal;
+#[cfg(test)]
+mod journal_tests;
 mod keeping;
 mod merge;
 mod pages;

@@ -1,4 +1,5 @@
 //! Usage to bill from.
 
 mod billing;
+mod losses;
 mod reports;
