@@ -8,8 +8,10 @@ const SERVED: [&str; 4] = [
     "weir/v1/weir.proto",
     "weir/v1/admin.proto",
 ];
-const CALLED: [&str; 2] =
-    ["envoy/service/discovery/v3/ads.proto", "ratelimit/config/ratelimit/v3/rls_conf.proto"];
+const CALLED: [&str; 2] = [
+    "envoy/service/discovery/v3/ads.proto",
+    "ratelimit/config/ratelimit/v3/rls_conf.proto",
+];
 /// The server reads and writes these itself.
 const ENCODED: [&str; 4] = ["DecideRequest", "Decision", "DecideBatch", "DecisionBatch"];
 
@@ -17,8 +19,14 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=proto");
     let out = PathBuf::from(std::env::var("OUT_DIR")?);
     let all = protox::compile(SERVED.iter().chain(&CALLED), ["proto"])?;
-    std::fs::write(out.join("descriptors.bin"), prost::Message::encode_to_vec(&all))?;
-    tonic_prost_build::configure().btree_map(".").include_file("protos.rs").compile_fds(all)?;
+    std::fs::write(
+        out.join("descriptors.bin"),
+        prost::Message::encode_to_vec(&all),
+    )?;
+    tonic_prost_build::configure()
+        .btree_map(".")
+        .include_file("protos.rs")
+        .compile_fds(all)?;
 
     let mut served = tonic_prost_build::configure()
         .build_client(false)

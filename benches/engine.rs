@@ -35,7 +35,9 @@ fn one_limit(kind: &str, rest: &str) -> Engine {
 
 fn names(prefix: &str, count: usize) -> Vec<String> {
     // A stride that shares no factor with the count visits them in a scattered order.
-    (0..count).map(|index| format!("{prefix}{:08}", index * 7919 % count)).collect()
+    (0..count)
+        .map(|index| format!("{prefix}{:08}", index * 7919 % count))
+        .collect()
 }
 
 fn decide(engine: &Engine, request: &Request<'_>) {
@@ -67,7 +69,11 @@ fn plans(criterion: &mut Criterion) {
     criterion.bench_function("market-data, refused", |bench| {
         bench.iter(|| {
             assert_eq!(
-                spent.decide(&query(next.next().unwrap())).now_or_never().unwrap().status(),
+                spent
+                    .decide(&query(next.next().unwrap()))
+                    .now_or_never()
+                    .unwrap()
+                    .status(),
                 429
             )
         })
@@ -75,7 +81,12 @@ fn plans(criterion: &mut Criterion) {
     for kind in ["token_bucket", "fixed_window", "sliding_window"] {
         let engine = one_limit(kind, "");
         criterion.bench_function(kind, |bench| {
-            bench.iter(|| decide(&engine, &Request::new("d", [("key", &**next.next().unwrap())])))
+            bench.iter(|| {
+                decide(
+                    &engine,
+                    &Request::new("d", [("key", &**next.next().unwrap())]),
+                )
+            })
         });
     }
 }
@@ -109,7 +120,10 @@ fn routes(criterion: &mut Criterion) {
 
 /// The time is for one decision of all the threads together.
 fn threads(criterion: &mut Criterion) {
-    for (name, keys) in [("spread keys", names("key-", KEYS)), ("one hot key", names("key-", 1))] {
+    for (name, keys) in [
+        ("spread keys", names("key-", KEYS)),
+        ("one hot key", names("key-", 1)),
+    ] {
         for count in [1, 2] {
             let engine = market_data();
             let work = |thread: usize, decisions: u64| {

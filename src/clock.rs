@@ -26,12 +26,19 @@ pub struct Clock {
 impl Clock {
     /// Starts at the wall time and then runs on the monotonic clock.
     pub fn system() -> Self {
-        Self { is_running: true, ..Self::manual(wall_time() - monotonic_time()) }
+        Self {
+            is_running: true,
+            ..Self::manual(wall_time() - monotonic_time())
+        }
     }
 
     /// Stands still at `now` until it is set.
     pub fn manual(now: Millis) -> Self {
-        Self { is_running: false, offset: Arc::new(AtomicI64::new(now)), jumped_at: Arc::default() }
+        Self {
+            is_running: false,
+            offset: Arc::new(AtomicI64::new(now)),
+            jumped_at: Arc::default(),
+        }
     }
 
     pub fn now(&self) -> Millis {
@@ -39,7 +46,8 @@ impl Clock {
     }
 
     pub fn set(&self, now: Millis) {
-        self.offset.store(now.saturating_sub(self.elapsed()), Relaxed);
+        self.offset
+            .store(now.saturating_sub(self.elapsed()), Relaxed);
     }
 
     /// Moves toward `reference`: forward at once, backward in steps too small to reopen a
@@ -47,7 +55,8 @@ impl Clock {
     /// A manual clock stays where it is.
     pub(crate) fn follow(&self, reference: Millis) {
         let step = step_toward(self.now(), reference, &mut self.jumped_at.lock());
-        self.offset.fetch_add(if self.is_running { step } else { 0 }, Relaxed);
+        self.offset
+            .fetch_add(if self.is_running { step } else { 0 }, Relaxed);
     }
 
     /// Takes `reference` as the time, however far off. A manual clock stays where it is.
@@ -83,12 +92,16 @@ fn step_toward(now: Millis, reference: Millis, jumped_at: &mut Option<Millis>) -
 
 #[allow(clippy::disallowed_methods, reason = "this is the clock")]
 pub(crate) fn wall_time() -> Millis {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as Millis)
+    SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .map_or(0, |since| since.as_millis() as Millis)
 }
 
 /// RFC 3339 in UTC, such as `2026-04-01T00:00:00Z`. Empty for a time past the year 9999.
 pub(crate) fn rfc3339(time: Millis) -> String {
-    jiff::Timestamp::from_millisecond(time).map(|time| time.to_string()).unwrap_or_default()
+    jiff::Timestamp::from_millisecond(time)
+        .map(|time| time.to_string())
+        .unwrap_or_default()
 }
 
 #[cfg(test)]
@@ -106,7 +119,13 @@ mod tests {
     fn follows_a_jump_only_if_it_lasts() {
         for jump in [3_600_000, -3_600_000] {
             let mut jumped_at = None;
-            let readings = [(0, jump), (9_000, jump), (9_500, 0), (11_000, jump), (21_000, jump)];
+            let readings = [
+                (0, jump),
+                (9_000, jump),
+                (9_500, 0),
+                (11_000, jump),
+                (21_000, jump),
+            ];
             let steps = readings.map(|(now, gap)| step_toward(now, now + gap, &mut jumped_at));
             assert_eq!(steps, [0, 0, 0, 0, jump]);
         }

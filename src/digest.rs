@@ -45,8 +45,12 @@ impl Digest {
     pub fn from_fingerprint(text: &[u8]) -> Option<Self> {
         let digits = text.strip_prefix(FINGERPRINT_PREFIX.as_bytes())?;
         let mut bytes = [0; 16];
-        let first = digits.get(..32).filter(|_| matches!(digits.len(), 32 | 64))?;
-        hex::decode_to_slice(first, &mut bytes).ok().map(|()| Self(bytes))
+        let first = digits
+            .get(..32)
+            .filter(|_| matches!(digits.len(), 32 | 64))?;
+        hex::decode_to_slice(first, &mut bytes)
+            .ok()
+            .map(|()| Self(bytes))
     }
 
     pub fn hex(self) -> [u8; 32] {
@@ -73,15 +77,24 @@ mod tests {
 
     #[test]
     fn parts_are_unambiguous() {
-        assert_ne!(Digest::of_parts(["a_b", "c"]), Digest::of_parts(["a", "b_c"]));
+        assert_ne!(
+            Digest::of_parts(["a_b", "c"]),
+            Digest::of_parts(["a", "b_c"])
+        );
         assert_ne!(Digest::of_parts(["ab", ""]), Digest::of_parts(["a", "b"]));
     }
 
     #[test]
     fn a_fingerprint_is_the_start_of_the_sha256() {
         let digest = Digest::of(b"abc");
-        assert_eq!(digest.fingerprint(), "sha256:ba7816bf8f01cfea414140de5dae2223");
-        assert_eq!(Digest::from_fingerprint(digest.fingerprint().as_bytes()), Some(digest));
+        assert_eq!(
+            digest.fingerprint(),
+            "sha256:ba7816bf8f01cfea414140de5dae2223"
+        );
+        assert_eq!(
+            Digest::from_fingerprint(digest.fingerprint().as_bytes()),
+            Some(digest)
+        );
         assert_eq!(Digest::from_fingerprint(b"sha256:ba78"), None);
     }
 }

@@ -74,7 +74,9 @@ fn with_engine(policies: Option<Policies>, run: impl FnOnce(&Engine)) {
         *runs = runs.wrapping_add(1);
         assert!(engine.is_some(), "the targets' own policy must compile");
         let Some(engine) = engine else { return };
-        policies.into_iter().for_each(|policies| engine.reload(policies));
+        policies
+            .into_iter()
+            .for_each(|policies| engine.reload(policies));
         run(engine);
     });
 }
@@ -83,12 +85,19 @@ fn with_engine(policies: Option<Policies>, run: impl FnOnce(&Engine)) {
 fn exercise(engine: &Engine) {
     for domain in engine.domains() {
         domain.domain.rules.summary();
-        let attributes = domain.native().map_or(&[][..], |policy| &policy.scope.attributes);
+        let attributes = domain
+            .native()
+            .map_or(&[][..], |policy| &policy.scope.attributes);
         for value in ["", "1", "9223372036854775807"] {
-            let entries =
-                attributes.iter().map(|attribute| (&*attribute.name, value)).chain([("key", "k")]);
+            let entries = attributes
+                .iter()
+                .map(|attribute| (&*attribute.name, value))
+                .chain([("key", "k")]);
             engine
-                .decide(&Request { explain: true, ..Request::new(&domain.name, entries) })
+                .decide(&Request {
+                    explain: true,
+                    ..Request::new(&domain.name, entries)
+                })
                 .now_or_never();
         }
     }
@@ -121,20 +130,32 @@ fn forge_receipts(engine: &Engine, data: &[u8]) {
         .unwrap_or_default();
     let real = decision.receipt.as_bytes();
     let settle = |receipt: &[u8]| {
-        let measures =
-            vec![(&b"rows"[..], data.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes)))];
-        let report =
-            Report { domain: b"d", receipt, status: Some(200), measures, ..Report::default() };
+        let measures = vec![(
+            &b"rows"[..],
+            data.first_chunk()
+                .map_or(0, |bytes| u64::from_le_bytes(*bytes)),
+        )];
+        let report = Report {
+            domain: b"d",
+            receipt,
+            status: Some(200),
+            measures,
+            ..Report::default()
+        };
         engine
             .settle(&report)
             .now_or_never()
             .and_then(Result::ok)
             .map(|settlement| settlement.result)
     };
-    let altered: Vec<u8> =
-        real.iter().zip(data.iter().chain(std::iter::repeat(&0))).map(|(a, b)| a ^ b).collect();
-    for forged in
-        [data, &altered, &[real, data].concat()].into_iter().filter(|forged| *forged != real)
+    let altered: Vec<u8> = real
+        .iter()
+        .zip(data.iter().chain(std::iter::repeat(&0)))
+        .map(|(a, b)| a ^ b)
+        .collect();
+    for forged in [data, &altered, &[real, data].concat()]
+        .into_iter()
+        .filter(|forged| *forged != real)
     {
         assert_eq!(settle(forged), Some(Presented::Invalid));
     }
@@ -147,10 +168,18 @@ fn forge_receipts(engine: &Engine, data: &[u8]) {
 /// `data` is read as a `RateLimitRequest`, and as a `DecideRequest`.
 pub fn fuzz_request(data: &[u8]) {
     let question = crate::server::decode_question(data);
-    for request in [crate::server::decode_request(data), question].into_iter().flatten() {
+    for request in [crate::server::decode_request(data), question]
+        .into_iter()
+        .flatten()
+    {
         with_engine(None, |engine| {
             engine.clock.set(engine.clock.now() + 999);
-            engine.decide(&Request { domain: b"d", ..request }).now_or_never();
+            engine
+                .decide(&Request {
+                    domain: b"d",
+                    ..request
+                })
+                .now_or_never();
         });
     }
 }
@@ -163,10 +192,18 @@ thread_local!(static READER: Option<Engine> =
 pub fn fuzz_http(data: &[u8]) {
     let mut lines = data.splitn(4, |byte| *byte == b'\n');
     let [target, name, value, body] = [0; 4].map(|_| lines.next().unwrap_or_default());
-    let http =
-        Http { target, headers: vec![(name, value)], body: Body::Seen(body), ..Http::default() };
-    let request =
-        Request { http: Some(http.into()), explain: true, dry_run: true, ..Request::new("h", []) };
+    let http = Http {
+        target,
+        headers: vec![(name, value)],
+        body: Body::Seen(body),
+        ..Http::default()
+    };
+    let request = Request {
+        http: Some(http.into()),
+        explain: true,
+        dry_run: true,
+        ..Request::new("h", [])
+    };
     let decision = READER.with(|engine| engine.as_ref()?.decide(&request).now_or_never());
     assert!(decision.is_some(), "the targets' own policy must compile");
     if let Some(body) = decision.and_then(|decision| decision.request_body) {
@@ -177,18 +214,27 @@ pub fn fuzz_http(data: &[u8]) {
 /// `data` is a response's body of each kind. Its measures must not depend on how the chunks fall.
 pub fn fuzz_response(data: &[u8]) {
     let loaded = READER.with(|engine| engine.as_ref()?.domain(b"h").ok());
-    let Some(policy) = loaded.as_ref().and_then(|loaded| loaded.native().ok()) else { return };
+    let Some(policy) = loaded.as_ref().and_then(|loaded| loaded.native().ok()) else {
+        return;
+    };
     let measures = |header: Entry<'_>, chunk: usize| {
         let mut meter = Meter::new(policy);
         meter.read_head(Some(200), &[header]);
         data.chunks(chunk).for_each(|chunk| meter.read_chunk(chunk));
         Vec::from_iter(
-            meter.report(b"", b"").measures.iter().map(|(name, amount)| (name.to_vec(), *amount)),
+            meter
+                .report(b"", b"")
+                .measures
+                .iter()
+                .map(|(name, amount)| (name.to_vec(), *amount)),
         )
     };
     for kind in ["application/json", "text/event-stream"] {
         let header = (&b"content-type"[..], kind.as_bytes());
-        assert_eq!(measures(header, usize::MAX), measures(header, 1 + data.len() % 7));
+        assert_eq!(
+            measures(header, usize::MAX),
+            measures(header, 1 + data.len() % 7)
+        );
     }
     measures((b"content-encoding", b"gzip"), 5);
 }

@@ -38,13 +38,20 @@ impl<'de, V: Deserialize<'de>> Visitor<'de> for Fields<V> {
 
 /// `None` unless it is an object of at most [`MOST_FIELDS`].
 pub fn fields(json: &RawValue) -> Option<Vec<(String, &RawValue)>> {
-    serde_json::from_str(json.get()).ok().map(|Fields(fields)| fields)
+    serde_json::from_str(json.get())
+        .ok()
+        .map(|Fields(fields)| fields)
 }
 
 /// A string's content, or a number or boolean as written. `None` for anything else.
 pub fn scalar(json: &RawValue) -> Option<Cow<'_, [u8]>> {
     match json.get().as_bytes().first()? {
-        b'"' => Some(serde_json::from_str::<String>(json.get()).ok()?.into_bytes().into()),
+        b'"' => Some(
+            serde_json::from_str::<String>(json.get())
+                .ok()?
+                .into_bytes()
+                .into(),
+        ),
         b'{' | b'[' | b'n' => None,
         _ => Some(json.get().as_bytes().into()),
     }

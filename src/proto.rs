@@ -63,7 +63,8 @@ impl Message for Encoded {
 fn descriptor(name: &str) -> Result<MessageDescriptor, String> {
     static POOL: LazyLock<DescriptorPool> =
         LazyLock::new(|| DescriptorPool::decode(DESCRIPTORS).unwrap_or_default());
-    POOL.get_message_by_name(name).ok_or_else(|| format!("there is no message {name}"))
+    POOL.get_message_by_name(name)
+        .ok_or_else(|| format!("there is no message {name}"))
 }
 
 /// Encodes the message `name` from its proto3 JSON.
@@ -72,7 +73,9 @@ pub(crate) fn from_json(name: &str, json: &[u8]) -> Result<Vec<u8>, String> {
         serde_json::Deserializer::from_slice(json.strip_prefix(b"\xef\xbb\xbf").unwrap_or(json));
     let message = DynamicMessage::deserialize(descriptor(name)?, &mut reader)
         .and_then(|m| reader.end().map(|()| m));
-    message.map(|message| message.encode_to_vec()).map_err(|error| error.to_string())
+    message
+        .map(|message| message.encode_to_vec())
+        .map_err(|error| error.to_string())
 }
 
 pub(crate) fn to_json(
@@ -93,12 +96,20 @@ pub(crate) fn v1_json(name: &str, message: &impl Message) -> Json {
         .use_proto_field_name(true)
         .skip_default_fields(false)
         .stringify_64_bit_integers(false);
-    to_json(&format!("weir.v1.{name}"), &message.encode_to_vec(), &options).unwrap_or_default()
+    to_json(
+        &format!("weir.v1.{name}"),
+        &message.encode_to_vec(),
+        &options,
+    )
+    .unwrap_or_default()
 }
 
 pub(crate) fn to_struct(fields: &serde_json::Map<String, Json>) -> prost_types::Struct {
     prost_types::Struct {
-        fields: fields.iter().map(|(name, value)| (name.clone(), to_value(value))).collect(),
+        fields: fields
+            .iter()
+            .map(|(name, value)| (name.clone(), to_value(value)))
+            .collect(),
     }
 }
 
@@ -108,9 +119,9 @@ fn to_value(json: &Json) -> prost_types::Value {
         Json::Bool(flag) => Kind::BoolValue(*flag),
         Json::Number(number) => Kind::NumberValue(number.as_f64().unwrap_or_default()),
         Json::String(text) => Kind::StringValue(text.clone()),
-        Json::Array(items) => {
-            Kind::ListValue(prost_types::ListValue { values: items.iter().map(to_value).collect() })
-        }
+        Json::Array(items) => Kind::ListValue(prost_types::ListValue {
+            values: items.iter().map(to_value).collect(),
+        }),
         Json::Object(fields) => Kind::StructValue(to_struct(fields)),
     };
     prost_types::Value { kind: Some(kind) }

@@ -19,15 +19,25 @@ pub fn decoder(source: impl Read) -> io::Result<impl BufRead> {
         _ => None,
     };
     let mut builder = DecodeReaderBytesBuilder::new();
-    Ok(BufReader::new(builder.encoding(encoding).utf8_passthru(true).strip_bom(true).build(source)))
+    Ok(BufReader::new(
+        builder
+            .encoding(encoding)
+            .utf8_passthru(true)
+            .strip_bom(true)
+            .build(source),
+    ))
 }
 
 /// Reads a whole file of at most `limit` bytes, with `\n` for every line ending.
 pub fn read_file(path: &Path, limit: usize) -> io::Result<String> {
     let mut bytes = Vec::new();
-    decoder(File::open(path)?)?.take(limit as u64 + 1).read_to_end(&mut bytes)?;
+    decoder(File::open(path)?)?
+        .take(limit as u64 + 1)
+        .read_to_end(&mut bytes)?;
     if bytes.len() > limit {
-        return Err(io::Error::other(format!("the file is larger than {limit} bytes")));
+        return Err(io::Error::other(format!(
+            "the file is larger than {limit} bytes"
+        )));
     }
     to_text(bytes)
 }
@@ -37,7 +47,9 @@ pub fn to_text(bytes: Vec<u8>) -> io::Result<String> {
     let text = String::from_utf8(bytes).map_err(|error| {
         let before = &error.as_bytes()[..error.utf8_error().valid_up_to()];
         let line = 1 + before.iter().filter(|byte| **byte == b'\n').count();
-        io::Error::other(format!("line {line} is not UTF-8 or UTF-16; save the file as UTF-8"))
+        io::Error::other(format!(
+            "line {line} is not UTF-8 or UTF-16; save the file as UTF-8"
+        ))
     })?;
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
@@ -45,7 +57,9 @@ pub fn to_text(bytes: Vec<u8>) -> io::Result<String> {
 /// Reads a certificate or a key. The error names the file.
 pub fn read_pem(path: &Path) -> io::Result<Vec<u8>> {
     let named = |error| io::Error::other(format!("{}: {error}", path.display()));
-    read_file(path, 1 << 20).map(String::into_bytes).map_err(named)
+    read_file(path, 1 << 20)
+        .map(String::into_bytes)
+        .map_err(named)
 }
 
 /// Shortens a client's text and escapes its control characters, for a message or a terminal.
@@ -68,14 +82,23 @@ pub fn suggest<S: AsRef<str>>(given: &str, known: impl IntoIterator<Item = S>) -
         Some(name) if distance(name) <= given.len().div_ceil(3) => {
             format!("did you mean `{name}`?")
         }
-        Some(_) => format!("expected one of: {}", names.take(20).collect::<Vec<_>>().join(", ")),
+        Some(_) => format!(
+            "expected one of: {}",
+            names.take(20).collect::<Vec<_>>().join(", ")
+        ),
     }
 }
 
 pub fn parse_flag(text: &str) -> Option<bool> {
-    let is_among =
-        |words: [&str; 4]| words.iter().any(|word| word.eq_ignore_ascii_case(text.trim()));
-    match (is_among(["true", "yes", "on", "1"]), is_among(["false", "no", "off", "0"])) {
+    let is_among = |words: [&str; 4]| {
+        words
+            .iter()
+            .any(|word| word.eq_ignore_ascii_case(text.trim()))
+    };
+    match (
+        is_among(["true", "yes", "on", "1"]),
+        is_among(["false", "no", "off", "0"]),
+    ) {
         (false, false) => None,
         (is_true, _) => Some(is_true),
     }

@@ -55,11 +55,21 @@ fn descriptor(file: &Yaml, rng: &mut Rng) -> RateLimitDescriptor {
             value if value.is_empty() || rng.u8(..12) == 0 => filler,
             value => value.replace('*', if rng.bool() { &filler } else { "" }),
         };
-        entries.push(Entry { key: text(&node["key"]), value });
-        level = if rng.u8(..6) == 0 { &Yaml::Null } else { &node["descriptors"] };
+        entries.push(Entry {
+            key: text(&node["key"]),
+            value,
+        });
+        level = if rng.u8(..6) == 0 {
+            &Yaml::Null
+        } else {
+            &node["descriptors"]
+        };
     }
     if entries.is_empty() || rng.u8(..20) == 0 {
-        entries.push(Entry { key: "stray".into(), value: "x".into() });
+        entries.push(Entry {
+            key: "stray".into(),
+            value: "x".into(),
+        });
     }
     // Each override has a key of its own, for servers that let windows of two units share a counter.
     let limit = (rng.u8(..20) == 0).then(|| RateLimitOverride {
@@ -67,7 +77,10 @@ fn descriptor(file: &Yaml, rng: &mut Rng) -> RateLimitDescriptor {
         unit: rng.i32(1..=7),
         unit_multiplier: None,
     });
-    entries.extend(limit.map(|limit| Entry { key: "unit".into(), value: limit.unit.to_string() }));
+    entries.extend(limit.map(|limit| Entry {
+        key: "unit".into(),
+        value: limit.unit.to_string(),
+    }));
     RateLimitDescriptor {
         entries,
         limit,
@@ -78,7 +91,11 @@ fn descriptor(file: &Yaml, rng: &mut Rng) -> RateLimitDescriptor {
 
 fn request(files: &[Yaml], rng: &mut Rng) -> RateLimitRequest {
     let file = &files[rng.usize(..files.len())];
-    let domain = if rng.u8(..100) == 0 { "no-such-domain".into() } else { text(&file["domain"]) };
+    let domain = if rng.u8(..100) == 0 {
+        "no-such-domain".into()
+    } else {
+        text(&file["domain"])
+    };
     RateLimitRequest {
         domain,
         descriptors: (0..rng.u8(1..=3)).map(|_| descriptor(file, rng)).collect(),
@@ -90,7 +107,10 @@ fn request(files: &[Yaml], rng: &mut Rng) -> RateLimitRequest {
 fn differences(a: &RateLimitResponse, b: &RateLimitResponse) -> Vec<&'static str> {
     let statuses = || a.statuses.iter().zip(&b.statuses);
     let rules = |reply: &RateLimitResponse| {
-        reply.dynamic_metadata.as_ref().and_then(|all| all.fields.get("metadata").cloned())
+        reply
+            .dynamic_metadata
+            .as_ref()
+            .and_then(|all| all.fields.get("metadata").cloned())
     };
     let parts = [
         (
@@ -99,13 +119,29 @@ fn differences(a: &RateLimitResponse, b: &RateLimitResponse) -> Vec<&'static str
                 || a.statuses.len() != b.statuses.len()
                 || statuses().any(|(a, b)| a.code != b.code),
         ),
-        ("limit", statuses().any(|(a, b)| a.current_limit != b.current_limit)),
-        ("remaining", statuses().any(|(a, b)| a.limit_remaining != b.limit_remaining)),
-        ("reset", statuses().any(|(a, b)| a.duration_until_reset != b.duration_until_reset)),
-        ("headers", a.response_headers_to_add != b.response_headers_to_add),
+        (
+            "limit",
+            statuses().any(|(a, b)| a.current_limit != b.current_limit),
+        ),
+        (
+            "remaining",
+            statuses().any(|(a, b)| a.limit_remaining != b.limit_remaining),
+        ),
+        (
+            "reset",
+            statuses().any(|(a, b)| a.duration_until_reset != b.duration_until_reset),
+        ),
+        (
+            "headers",
+            a.response_headers_to_add != b.response_headers_to_add,
+        ),
         ("metadata", rules(a) != rules(b)),
     ];
-    parts.into_iter().filter(|(_, differs)| *differs).map(|(name, _)| name).collect()
+    parts
+        .into_iter()
+        .filter(|(_, differs)| *differs)
+        .map(|(name, _)| name)
+        .collect()
 }
 
 /// Both servers must see a request in the same second, so none is sent near a second's edge.
@@ -147,11 +183,17 @@ async fn main() -> Result<ExitCode, Box<dyn Error>> {
         if !parts.is_empty() && different <= DIFFERENCES_SHOWN {
             println!("{parts:?} differ for {request:?}\n  first:  {a:?}\n  second: {b:?}\n");
         }
-        parts.into_iter().for_each(|part| *by_part.entry(part).or_default() += 1);
+        parts
+            .into_iter()
+            .for_each(|part| *by_part.entry(part).or_default() += 1);
     }
     println!(
         "{} requests, of which the first server refused {refused}; {different} replies differ {by_part:?}",
         args.requests
     );
-    Ok(if different == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if different == 0 {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }

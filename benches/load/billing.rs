@@ -24,7 +24,11 @@ fn timed<T>(work: impl FnOnce() -> Fallible<T>) -> Fallible<(T, f64)> {
 fn latency(server: &Server, seconds: u64) -> std::io::Result<String> {
     let (pace, length) = (Pace::PerSecond(5000), Duration::from_secs(seconds));
     let run = generator::call(&server.address, &keyed(KEYS), pace, length, drop)?;
-    Ok(format!("p99 {:.1} ms, longest {:.0} ms", run.latency(0.99) / 1e3, run.latency(1.0) / 1e3))
+    Ok(format!(
+        "p99 {:.1} ms, longest {:.0} ms",
+        run.latency(0.99) / 1e3,
+        run.latency(1.0) / 1e3
+    ))
 }
 
 fn report(store: &str, server: &Server) -> Fallible<()> {
@@ -48,8 +52,10 @@ fn report(store: &str, server: &Server) -> Fallible<()> {
 
 impl Suite {
     pub fn billing(&self) -> Fallible<()> {
-        let (folder, redis) =
-            (tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?, Server::redis()?);
+        let (folder, redis) = (
+            tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?,
+            Server::redis()?,
+        );
         let (policy, path) = (format!("{POLICY}ledger: true"), folder.path().display());
         let on_disk = format!("{TOKEN} --data-dir {path}/data");
         let on_redis = format!("{TOKEN} --redis redis://{}", redis.address);
@@ -71,7 +77,10 @@ impl Suite {
             progress.inc(1);
         }
         progress.finish_and_clear();
-        let (disk, shared) = (Server::weir(&policy, &on_disk)?, Server::weir(&policy, &on_redis)?);
+        let (disk, shared) = (
+            Server::weir(&policy, &on_disk)?,
+            Server::weir(&policy, &on_redis)?,
+        );
         let (export, exporting) = timed(|| disk.command("admin export"))?;
         std::fs::write(folder.path().join("export"), &export)?;
         let (_, importing) = timed(|| shared.command(&format!("admin import {path}/export")))?;
@@ -81,12 +90,20 @@ impl Suite {
         );
         let mut connection =
             redis::Client::open(format!("redis://{}", redis.address))?.get_connection()?;
-        let bytes: u64 = redis::cmd("EVAL").arg(DAY_PAGES_BYTES).arg(0).query(&mut connection)?;
-        println!("{} bytes of Redis's memory for each subject and day", bytes / (KEYS * DAYS));
+        let bytes: u64 = redis::cmd("EVAL")
+            .arg(DAY_PAGES_BYTES)
+            .arg(0)
+            .query(&mut connection)?;
+        println!(
+            "{} bytes of Redis's memory for each subject and day",
+            bytes / (KEYS * DAYS)
+        );
         report("disk", &disk)?;
         report("Redis", &shared)?;
 
-        let rows: String = (0..OVERRIDES).map(|key| format!("customer-{key},tight\n")).collect();
+        let rows: String = (0..OVERRIDES)
+            .map(|key| format!("customer-{key},tight\n"))
+            .collect();
         std::fs::write(folder.path().join("overrides"), format!("key,tier\n{rows}"))?;
         let other = Server::weir(&policy, &on_redis)?;
         let before = other.resident_bytes()?;

@@ -50,8 +50,11 @@ impl Row {
     /// Microseconds of processor time a call, and calls a second.
     fn measure(&self, length: Duration, is_warm: bool) -> Fallible<[f64; 2]> {
         let measured = self.redis.as_ref().unwrap_or(&self.weir);
-        let before =
-            if self.counts_idle_time { self.busy.get() } else { measured.busy_seconds()? };
+        let before = if self.counts_idle_time {
+            self.busy.get()
+        } else {
+            measured.busy_seconds()?
+        };
         let run = generator::call(
             &self.weir.address,
             &self.workload,
@@ -69,7 +72,10 @@ impl Row {
             .into());
         }
         self.busy.set(measured.busy_seconds()?);
-        Ok([1e6 * (self.busy.get() - before) / run.answers as f64, run.rate()])
+        Ok([
+            1e6 * (self.busy.get() - before) / run.answers as f64,
+            run.rate(),
+        ])
     }
 }
 
@@ -80,23 +86,40 @@ fn overriding(assignment: &str) -> String {
 impl Suite {
     pub fn calls(&self) -> Fallible<()> {
         let weir = Server::weir;
-        let (metered, tight, (plan, queries)) =
-            (format!("{POLICY}{METERED}"), overriding("tier: tight"), market_data());
-        let slowly = |row| Row { pause: Duration::from_secs(1), ..row };
+        let (metered, tight, (plan, queries)) = (
+            format!("{POLICY}{METERED}"),
+            overriding("tier: tight"),
+            market_data(),
+        );
+        let slowly = |row| Row {
+            pause: Duration::from_secs(1),
+            ..row
+        };
         let mut rows = vec![
             Row::new("admitted", weir(POLICY, "")?, keyed(KEYS), 0.0),
             Row::new("refused", weir(&tight, "")?, keyed(1), 1.0),
-            Row::new("admitted with a receipt", weir(&metered, "")?, keyed(KEYS), 0.0),
+            Row::new(
+                "admitted with a receipt",
+                weir(&metered, "")?,
+                keyed(KEYS),
+                0.0,
+            ),
             Row::new(
                 "a decision and its settlement",
                 weir(&metered, "")?,
-                Workload { settles: true, ..keyed(KEYS) },
+                Workload {
+                    settles: true,
+                    ..keyed(KEYS)
+                },
                 0.0,
             ),
             Row::new(
                 "skewed keys, a fifth refused",
                 weir(&tight, "")?,
-                Workload { is_skewed: true, ..keyed(KEYS) },
+                Workload {
+                    is_skewed: true,
+                    ..keyed(KEYS)
+                },
                 0.2,
             ),
             Row::new("one hot key", weir(POLICY, "")?, keyed(1), 0.0),
@@ -142,12 +165,20 @@ impl Suite {
 
     pub fn ledger_cost(&self) -> Fallible<()> {
         let (mut rows, mut servers) = (Vec::new(), Vec::new());
-        for (store, keys) in [("memory", KEYS), ("memory", 1), ("disk", KEYS), ("Redis", KEYS)] {
+        for (store, keys) in [
+            ("memory", KEYS),
+            ("memory", 1),
+            ("disk", KEYS),
+            ("Redis", KEYS),
+        ] {
             for (name, more) in [("without", ""), ("with", "ledger: true")] {
                 let flags = match store {
                     "disk" => "--data-dir {folder}/data".into(),
                     "Redis" => {
-                        format!("--redis redis://{}", servers.push_mut(Server::redis()?).address)
+                        format!(
+                            "--redis redis://{}",
+                            servers.push_mut(Server::redis()?).address
+                        )
                     }
                     _ => String::new(),
                 };
@@ -158,7 +189,11 @@ impl Suite {
                     keyed(keys),
                     0.0,
                 );
-                rows.push(Row { pause: Duration::from_millis(600), counts_idle_time: true, ..row });
+                rows.push(Row {
+                    pause: Duration::from_millis(600),
+                    counts_idle_time: true,
+                    ..row
+                });
             }
         }
         // Upkeep comes in bursts, which a median would leave out.
@@ -167,14 +202,22 @@ impl Suite {
         for round in 0..=self.rounds {
             for (row, time) in rows.iter().zip(&mut times) {
                 let [own, _] = row.measure(length, round > 0)?;
-                *time += if round > 0 { own / self.rounds as f64 } else { 0.0 };
+                *time += if round > 0 {
+                    own / self.rounds as f64
+                } else {
+                    0.0
+                };
                 progress.inc(1);
             }
         }
         progress.finish_and_clear();
         println!("\n| call | mean processor time, µs | against none |\n|---|--:|--:|");
         for (index, (row, time)) in rows.iter().zip(&times).enumerate() {
-            println!("| {} | {time:.1} | {:.2} |", row.name, time / times[index / 2 * 2]);
+            println!(
+                "| {} | {time:.1} | {:.2} |",
+                row.name,
+                time / times[index / 2 * 2]
+            );
         }
         Ok(())
     }
@@ -182,8 +225,9 @@ impl Suite {
     pub fn redis(&self) -> Fallible<()> {
         let (tight, (_, queries)) = (overriding("tier: tight"), market_data());
         // As it was released, so that an earlier build can read it.
-        let plan =
-            roomy(include_str!("../../tests/fixtures/release-0.1/policies/market-data.yaml"));
+        let plan = roomy(include_str!(
+            "../../tests/fixtures/release-0.1/policies/market-data.yaml"
+        ));
         let builds: Vec<_> = self
             .against
             .iter()
@@ -210,7 +254,14 @@ impl Suite {
                 });
             }
         }
-        self.compare_times(&rows, if self.against.is_some() { 2 } else { rows.len() })?;
+        self.compare_times(
+            &rows,
+            if self.against.is_some() {
+                2
+            } else {
+                rows.len()
+            },
+        )?;
         for row in &rows {
             if let failures @ 1.0.. = row.weir.metric("weir_store_failures_total")? {
                 println!("{}: {failures} decisions were made without Redis", row.name);
@@ -222,8 +273,10 @@ impl Suite {
     /// Takes turns after a round to warm up. Each `group` of rows is set against its first, as the
     /// median of the ratios within a round.
     fn compare_times(&self, rows: &[Row], group: usize) -> Fallible<()> {
-        let (progress, mut rounds) =
-            (progress_bar((self.rounds + 1) * rows.len() as u64), Vec::new());
+        let (progress, mut rounds) = (
+            progress_bar((self.rounds + 1) * rows.len() as u64),
+            Vec::new(),
+        );
         for round in 0..=self.rounds {
             let turn = |row: &Row| {
                 progress.inc(1);
@@ -240,7 +293,9 @@ impl Suite {
             let [time, rate] =
                 [0, 1].map(|figure| median(rounds.iter().map(|round| round[index][figure])));
             let ratio = median(
-                rounds.iter().map(|round| round[index][0] / round[index / group * group][0]),
+                rounds
+                    .iter()
+                    .map(|round| round[index][0] / round[index / group * group][0]),
             );
             println!(
                 "| {} | {time:.1} | {ratio:.2} | {:.0} |",

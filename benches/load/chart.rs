@@ -11,7 +11,11 @@ pub fn bars(title: &str, rows: &[(String, f64)]) -> String {
     for (index, (name, value)) in rows.iter().enumerate() {
         let (top, length) = (40 + step * index, width * value / largest);
         let (colour, name) = (
-            if name.starts_with("Weir") { "#1670b8" } else { "#8a97a3" },
+            if name.starts_with("Weir") {
+                "#1670b8"
+            } else {
+                "#8a97a3"
+            },
             name.replace('&', "&amp;").replace('<', "&lt;"),
         );
         svg += &format!(

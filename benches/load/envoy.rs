@@ -54,7 +54,10 @@ fn start_backend() -> Fallible<(String, Receiver<TcpStream>)> {
         Ok(())
     };
     std::thread::spawn(move || {
-        listener.incoming().flatten().for_each(|socket| drop(serve(socket)))
+        listener
+            .incoming()
+            .flatten()
+            .for_each(|socket| drop(serve(socket)))
     });
     Ok((address, streams))
 }
@@ -70,8 +73,20 @@ impl Gateway {
         let mut file = tempfile::NamedTempFile::new()?;
         file.write_all(policy.as_bytes())?;
         let generated = Command::new(WEIR)
-            .args(["envoy-config", "--listen", "127.0.0.1:10000", "--upstream", &backend])
-            .args(["--grpc-addr", &weir.address, "--http-addr", &weir.http, "--policy"])
+            .args([
+                "envoy-config",
+                "--listen",
+                "127.0.0.1:10000",
+                "--upstream",
+                &backend,
+            ])
+            .args([
+                "--grpc-addr",
+                &weir.address,
+                "--http-addr",
+                &weir.http,
+                "--policy",
+            ])
             .arg(file.path())
             .output()?;
         let config = String::from_utf8(generated.stdout)?
@@ -80,7 +95,11 @@ impl Gateway {
             "--disable-hot-restart --concurrency 1 --log-level error -c {{folder}}/file.yaml {}",
             if asks_weir { "" } else { FILTER_OFF }
         );
-        Ok(Self { weir, envoy: Server::start(CLIENT_CORE, ENVOY, &line, &config)?, streams })
+        Ok(Self {
+            weir,
+            envoy: Server::start(CLIENT_CORE, ENVOY, &line, &config)?,
+            streams,
+        })
     }
 
     fn connect(&self) -> Fallible<TcpStream> {
@@ -93,7 +112,11 @@ impl Gateway {
     /// One request after another, on one connection.
     pub fn requests(&self, body: &str) -> Fallible<Run> {
         let (mut socket, mut run, mut reply) = (self.connect()?, Run::default(), [0; 4096]);
-        let line = if body.is_empty() { "GET /plain" } else { "POST /orders" };
+        let line = if body.is_empty() {
+            "GET /plain"
+        } else {
+            "POST /orders"
+        };
         for key in 0..CALLS {
             let request = format!(
                 "{line} HTTP/1.1\r\nhost: bench\r\nx-api-key: {key}\r\ncontent-length: {}\r\n\r\n{body}",
@@ -156,7 +179,10 @@ impl Gateway {
         let started = Instant::now();
         std::thread::spawn(move || {
             let half = |piece| std::iter::repeat_n(piece, megabytes / 2);
-            let pieces = ["{\"text\":\""].into_iter().chain(half(&*text)).chain(["\",\"data\":["]);
+            let pieces = ["{\"text\":\""]
+                .into_iter()
+                .chain(half(&*text))
+                .chain(["\",\"data\":["]);
             let mut pieces = pieces.chain(half(&*rows)).chain(["0]}", ""]);
             pieces.try_for_each(|piece| backend.write_all(chunk(piece).as_bytes()))
         });

@@ -69,7 +69,13 @@ impl Template {
             .filter(|at| bytes[*at..].starts_with(KEY.as_bytes()) && bytes[*at - 1] != b'#')
             .collect();
         let skew = workload.is_skewed.then(|| fastrand::Rng::with_seed(1));
-        Self { bytes, holes, keys: workload.keys, skew, made: 0 }
+        Self {
+            bytes,
+            holes,
+            keys: workload.keys,
+            skew,
+            made: 0,
+        }
     }
 
     fn next(&mut self) -> &[u8] {
@@ -90,18 +96,39 @@ impl Template {
 }
 
 fn envoy_request(domain: &str, entries: &[(String, String)]) -> RateLimitRequest {
-    let entries = entries.iter().cloned().map(|(key, value)| Entry { key, value }).collect();
-    let descriptors = vec![RateLimitDescriptor { entries, ..Default::default() }];
-    RateLimitRequest { domain: domain.into(), descriptors, hits_addend: 0 }
+    let entries = entries
+        .iter()
+        .cloned()
+        .map(|(key, value)| Entry { key, value })
+        .collect();
+    let descriptors = vec![RateLimitDescriptor {
+        entries,
+        ..Default::default()
+    }];
+    RateLimitRequest {
+        domain: domain.into(),
+        descriptors,
+        hits_addend: 0,
+    }
 }
 
 /// The call that settles `reply`, if that has a receipt.
 fn settlement(domain: &str, reply: &[u8]) -> Option<Vec<u8>> {
-    let mut metadata =
-        <RateLimitResponse as prost::Message>::decode(reply.get(5..)?).ok()?.dynamic_metadata?;
-    let Kind::StringValue(receipt) = metadata.fields.remove("receipt")?.kind? else { return None };
-    let entries = [("weir.receipt", &*receipt), ("weir.status", "200"), ("weir.measure.rows", "7")];
-    Some(framed(&envoy_request(domain, &entries.map(|(key, value)| (key.into(), value.into())))))
+    let mut metadata = <RateLimitResponse as prost::Message>::decode(reply.get(5..)?)
+        .ok()?
+        .dynamic_metadata?;
+    let Kind::StringValue(receipt) = metadata.fields.remove("receipt")?.kind? else {
+        return None;
+    };
+    let entries = [
+        ("weir.receipt", &*receipt),
+        ("weir.status", "200"),
+        ("weir.measure.rows", "7"),
+    ];
+    Some(framed(&envoy_request(
+        domain,
+        &entries.map(|(key, value)| (key.into(), value.into())),
+    )))
 }
 
 pub enum Pace {
@@ -118,14 +145,19 @@ pub fn call(
     length: Duration,
     mut tick: impl FnMut(Duration),
 ) -> io::Result<Run> {
-    let mut template = Template::new(&envoy_request(&workload.domain, &workload.entries), workload);
+    let mut template = Template::new(
+        &envoy_request(&workload.domain, &workload.entries),
+        workload,
+    );
     let mut connection = Connection::open(address, SHOULD_RATE_LIMIT)?;
     let (most, rate) = match pace {
         Pace::InFlight(count) => (count, None),
         Pace::PerSecond(rate) => connection.never_block().map(|()| (1000, Some(rate)))?,
     };
     let due = |call: u64| {
-        rate.map_or(Duration::ZERO, |rate| Duration::from_nanos(call * 1_000_000_000 / rate))
+        rate.map_or(Duration::ZERO, |rate| {
+            Duration::from_nanos(call * 1_000_000_000 / rate)
+        })
     };
     let mut run = Run {
         latencies: Vec::with_capacity(rate.map_or(0, |rate| rate * (length.as_secs() + 1)) as usize),
@@ -149,19 +181,26 @@ pub fn call(
             Event::Data(stream, data) => {
                 // The overall code is the reply's first field.
                 run.refused += u64::from(data.get(5..7) == Some(&[8, 2]));
-                if let Some(call) =
-                    workload.settles.then(|| settlement(&workload.domain, data)).flatten()
+                if let Some(call) = workload
+                    .settles
+                    .then(|| settlement(&workload.domain, data))
+                    .flatten()
                 {
                     settlements.push(call);
                     unsettled.insert(stream);
                 }
             }
-            Event::Done { has_message: false, .. } => run.errors += 1,
+            Event::Done {
+                has_message: false, ..
+            } => run.errors += 1,
             Event::Done { stream, .. } if unsettled.remove(&stream) => {}
             Event::Done { stream, .. } => {
                 run.answers += 1;
                 run.latencies.extend(rate.map(|_| {
-                    started.elapsed().saturating_sub(due((stream / 2).into())).as_micros() as u32
+                    started
+                        .elapsed()
+                        .saturating_sub(due((stream / 2).into()))
+                        .as_micros() as u32
                 }));
             }
         })?;
@@ -194,10 +233,19 @@ pub fn stream(
         attributes: workload.entries.iter().cloned().collect(),
         ..Default::default()
     };
-    let mut template = Template::new(&v1::DecideBatch { requests: vec![request; BATCH] }, workload);
+    let mut template = Template::new(
+        &v1::DecideBatch {
+            requests: vec![request; BATCH],
+        },
+        workload,
+    );
     let mut connection = Connection::open(address, "/weir.v1.Weir/DecideStream")?;
-    let (stream, started, mut run, mut reply) =
-        (connection.start_call(), Instant::now(), Run::default(), Vec::new());
+    let (stream, started, mut run, mut reply) = (
+        connection.start_call(),
+        Instant::now(),
+        Run::default(),
+        Vec::new(),
+    );
     let is_over = |run: &Run, template: &Template| run.took >= length || template.made >= decisions;
     while !is_over(&run, &template) || template.made > run.answers {
         let has_room = |connection: &Connection, size: usize| {

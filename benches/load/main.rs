@@ -21,8 +21,16 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Fallible<T> = Result<T, Box<dyn std::error::Error>>;
 
-const SECTIONS: [&str; 8] =
-    ["calls", "redis", "ledger", "billing", "throughput", "latency", "envoy", "memory"];
+const SECTIONS: [&str; 8] = [
+    "calls",
+    "redis",
+    "ledger",
+    "billing",
+    "throughput",
+    "latency",
+    "envoy",
+    "memory",
+];
 
 /// With no command, runs the suite: servers on core 0, load and Redis on core 1. Needs Linux.
 #[derive(Parser)]
@@ -95,7 +103,15 @@ fn main() -> Fallible<()> {
     let Cli { command, suite, .. } = Cli::parse();
     match command {
         Some(Command::Baseline { address }) => servers::serve_baseline(address),
-        Some(Command::Run { address, domain, entries, keys, seconds, in_flight, rate }) => {
+        Some(Command::Run {
+            address,
+            domain,
+            entries,
+            keys,
+            seconds,
+            in_flight,
+            rate,
+        }) => {
             let (pace, progress) = (
                 rate.map_or(Pace::InFlight(in_flight.into()), Pace::PerSecond),
                 progress_bar(seconds),
@@ -103,7 +119,12 @@ fn main() -> Fallible<()> {
             let tick = |elapsed: Duration| progress.set_position(elapsed.as_secs());
             let run = generator::call(
                 &address,
-                &Workload { domain, entries, keys, ..Workload::default() },
+                &Workload {
+                    domain,
+                    entries,
+                    keys,
+                    ..Workload::default()
+                },
                 pace,
                 Duration::from_secs(seconds),
                 tick,
@@ -124,9 +145,20 @@ fn main() -> Fallible<()> {
             Ok(())
         }
         None => {
-            let pin = ["-a", "-p", "-c", servers::CLIENT_CORE, &std::process::id().to_string()]
-                .map(String::from);
-            if !std::process::Command::new("taskset").args(pin).output()?.status.success() {
+            let pin = [
+                "-a",
+                "-p",
+                "-c",
+                servers::CLIENT_CORE,
+                &std::process::id().to_string(),
+            ]
+            .map(String::from);
+            if !std::process::Command::new("taskset")
+                .args(pin)
+                .output()?
+                .status
+                .success()
+            {
                 return Err("the suite needs two cores".into());
             }
             let sections = [

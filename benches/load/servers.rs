@@ -33,13 +33,17 @@ fn free_address() -> Fallible<String> {
 impl Server {
     /// In `line` and `file`, `{address}`, `{port}`, `{http}` and `{folder}` are filled in.
     pub fn start(core: &str, program: &str, line: &str, file: &str) -> Fallible<Self> {
-        let (address, http, folder) =
-            (free_address()?, free_address()?, tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?);
+        let (address, http, folder) = (
+            free_address()?,
+            free_address()?,
+            tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?,
+        );
         let fill = |text: &str| {
             let text = text
                 .replace("{address}", &address)
                 .replace("{port}", &address["127.0.0.1:".len()..]);
-            text.replace("{http}", &http).replace("{folder}", &folder.path().to_string_lossy())
+            text.replace("{http}", &http)
+                .replace("{folder}", &folder.path().to_string_lossy())
         };
         std::fs::write(folder.path().join("file.yaml"), fill(file))?;
         let mut process = Command::new("taskset")
@@ -49,12 +53,19 @@ impl Server {
             .stderr(Stdio::piped())
             .spawn()?;
         // Administrative changes are logged at every level, and would bury the results.
-        let log =
-            BufReader::new(process.stderr.take().ok_or("no log")?).lines().map_while(Result::ok);
+        let log = BufReader::new(process.stderr.take().ok_or("no log")?)
+            .lines()
+            .map_while(Result::ok);
         std::thread::spawn(|| {
-            log.filter(|line| !line.contains(" INFO ")).for_each(|line| eprintln!("{line}"))
+            log.filter(|line| !line.contains(" INFO "))
+                .for_each(|line| eprintln!("{line}"))
         });
-        let mut server = Self { address, http, process, _folder: folder };
+        let mut server = Self {
+            address,
+            http,
+            process,
+            _folder: folder,
+        };
         while TcpStream::connect(&server.address).is_err() {
             if server.process.try_wait()?.is_some() {
                 return Err(format!(
@@ -99,9 +110,14 @@ impl Server {
     /// Runs a client command against this server, and returns what it prints.
     pub fn command(&self, line: &str) -> Fallible<Vec<u8>> {
         let mut command = Command::new(WEIR);
-        command.args(line.split(' ')).env("WEIR_ADDR", &self.address);
+        command
+            .args(line.split(' '))
+            .env("WEIR_ADDR", &self.address);
         let output = command
-            .env("WEIR_ADMIN_TOKEN", crate::calls::TOKEN.replace("--admin-token ", ""))
+            .env(
+                "WEIR_ADMIN_TOKEN",
+                crate::calls::TOKEN.replace("--admin-token ", ""),
+            )
             .output()?;
         match output.status.success() {
             true => Ok(output.stdout),
@@ -111,7 +127,10 @@ impl Server {
 
     pub fn resident_bytes(&self) -> Fallible<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).ok_or("no VmRSS")?;
+        let line = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmRSS:"))
+            .ok_or("no VmRSS")?;
         Ok(1024.0 * line.trim_end_matches("kB").trim().parse::<f64>()?)
     }
 
@@ -121,8 +140,11 @@ impl Server {
         for thread in std::fs::read_dir(format!("/proc/{}/task", self.process.id()))? {
             let figures =
                 std::fs::read_to_string(thread?.path().join("schedstat")).unwrap_or_default();
-            nanoseconds +=
-                figures.split(' ').next().and_then(|time| time.parse().ok()).unwrap_or(0.0);
+            nanoseconds += figures
+                .split(' ')
+                .next()
+                .and_then(|time| time.parse().ok())
+                .unwrap_or(0.0);
         }
         Ok(nanoseconds / 1e9)
     }
@@ -155,7 +177,11 @@ impl RateLimitService for Empty {
         &self,
         _: tonic::Request<RateLimitRequest>,
     ) -> Result<tonic::Response<RateLimitResponse>, tonic::Status> {
-        Ok(RateLimitResponse { overall_code: Code::Ok.into(), ..Default::default() }.into())
+        Ok(RateLimitResponse {
+            overall_code: Code::Ok.into(),
+            ..Default::default()
+        }
+        .into())
     }
 }
 

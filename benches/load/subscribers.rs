@@ -6,10 +6,15 @@ use crate::Fallible;
 
 /// Reads totals at this interval, or events if it is zero, until the runtime is dropped.
 pub fn start(address: &str, totals_interval_seconds: u32) -> Fallible<tokio::runtime::Runtime> {
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(1)
+        .enable_all()
+        .build()?;
     let mut client = runtime.block_on(WeirClient::connect(format!("http://{address}")))?;
-    let request = WatchUsageRequest { totals_interval_seconds, ..Default::default() };
+    let request = WatchUsageRequest {
+        totals_interval_seconds,
+        ..Default::default()
+    };
     let mut updates = runtime.block_on(client.watch_usage(request))?.into_inner();
     runtime.spawn(async move { while let Ok(Some(_)) = updates.message().await {} });
     Ok(runtime)

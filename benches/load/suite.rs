@@ -39,15 +39,22 @@ pub fn roomy(plan: &str) -> String {
 
 pub fn market_data() -> (String, Workload) {
     let query = "tier=advanced endpoint=/v1/points data_type=BLOCK_BOOK_SNAPSHOT_AGG range_seconds=60000 interval_seconds=60 exchange_count=3 depth=3501";
-    let entries =
-        query.split(' ').filter_map(|entry| entry.split_once('=')).chain([("api_key", KEY)]);
+    let entries = query
+        .split(' ')
+        .filter_map(|entry| entry.split_once('='))
+        .chain([("api_key", KEY)]);
     let workload = Workload {
         domain: "market-data".into(),
-        entries: entries.map(|(key, value)| (key.into(), value.into())).collect(),
+        entries: entries
+            .map(|(key, value)| (key.into(), value.into()))
+            .collect(),
         keys: KEYS,
         ..Workload::default()
     };
-    (roomy(include_str!("../../policies/market-data.yaml")), workload)
+    (
+        roomy(include_str!("../../policies/market-data.yaml")),
+        workload,
+    )
 }
 
 pub fn median(values: impl Iterator<Item = f64>) -> f64 {
@@ -66,12 +73,21 @@ struct Contender<'a> {
 }
 
 fn contender<'a>(name: &str, measure: impl Fn(Duration) -> Fallible<Run> + 'a) -> Contender<'a> {
-    Contender { name: name.into(), measure: Box::new(measure) }
+    Contender {
+        name: name.into(),
+        measure: Box::new(measure),
+    }
 }
 
 fn closed_loop<'a>(name: &str, address: &'a str, workload: Workload) -> Contender<'a> {
     contender(name, move |length| {
-        Ok(generator::call(address, &workload, Pace::InFlight(IN_FLIGHT), length, drop)?)
+        Ok(generator::call(
+            address,
+            &workload,
+            Pace::InFlight(IN_FLIGHT),
+            length,
+            drop,
+        )?)
     })
 }
 
@@ -110,11 +126,19 @@ impl Suite {
         let row = |(contender, own): (&Contender<'_>, &Vec<Run>)| {
             let (rate, ratio) = (
                 median(own.iter().map(Run::rate)),
-                median(own.iter().zip(&runs[0]).map(|(own, first)| own.rate() / first.rate())),
+                median(
+                    own.iter()
+                        .zip(&runs[0])
+                        .map(|(own, first)| own.rate() / first.rate()),
+                ),
             );
             let [least, most] =
                 [f64::min, f64::max].map(|pick| count(own.iter().map(Run::rate).fold(rate, pick)));
-            println!("| {} | {} | {least} to {most} | {ratio:.2} |", contender.name, count(rate));
+            println!(
+                "| {} | {} | {least} to {most} | {ratio:.2} |",
+                contender.name,
+                count(rate)
+            );
             (contender.name.clone(), rate)
         };
         Ok(contenders.iter().zip(&runs).map(row).collect())
@@ -132,8 +156,11 @@ impl Suite {
     }
 
     pub fn throughput(&self) -> Fallible<()> {
-        let (baseline, weir, redis) =
-            (Server::baseline()?, Server::weir(&usual_rule(), "")?, Server::redis()?);
+        let (baseline, weir, redis) = (
+            Server::baseline()?,
+            Server::weir(&usual_rule(), "")?,
+            Server::redis()?,
+        );
         let (plan, queries) = market_data();
         let on_redis = Server::weir(&usual_rule(), &format!("--redis redis://{}", redis.address))?;
         let descriptors = "domain: bench\ndescriptors: [{ key: key, rate_limit: { unit: hour, requests_per_unit: 1000000000 } }]";
@@ -142,19 +169,31 @@ impl Suite {
             closed_loop(BASELINE, &baseline.address, keyed(KEYS)),
             closed_loop("Weir, one rule", &weir.address, keyed(KEYS)),
             closed_loop("Weir, one rule, one hot key", &weir.address, keyed(1)),
-            closed_loop("Weir, one rule in a descriptors file", &compat.address, keyed(KEYS)),
-            closed_loop("Weir, market-data with its headers", &planned.address, queries.clone()),
+            closed_loop(
+                "Weir, one rule in a descriptors file",
+                &compat.address,
+                keyed(KEYS),
+            ),
+            closed_loop(
+                "Weir, market-data with its headers",
+                &planned.address,
+                queries.clone(),
+            ),
             closed_loop("Weir, one rule, on Redis", &on_redis.address, keyed(KEYS)),
         ];
         contenders.extend(
-            self.peer.iter().map(|(name, address)| closed_loop(name, address, keyed(KEYS))),
+            self.peer
+                .iter()
+                .map(|(name, address)| closed_loop(name, address, keyed(KEYS))),
         );
         let charted = contenders.len();
         let batched = |address, workload| {
             move |length| Ok(generator::stream(address, &workload, length, u64::MAX)?)
         };
-        contenders
-            .push(contender("Weir, one rule, batched stream", batched(&weir.address, keyed(KEYS))));
+        contenders.push(contender(
+            "Weir, one rule, batched stream",
+            batched(&weir.address, keyed(KEYS)),
+        ));
         contenders.push(contender(
             "Weir, market-data, batched stream",
             batched(&planned.address, queries),
@@ -163,24 +202,43 @@ impl Suite {
         if on_redis.metric("weir_store_failures_total")? > 0.0 {
             return Err("some decisions were made without Redis".into());
         }
-        let svg = chart::bars("ShouldRateLimit calls a second on one core", &rates[..charted]);
-        Ok(self.chart.as_ref().map_or(Ok(()), |path| std::fs::write(path, svg))?)
+        let svg = chart::bars(
+            "ShouldRateLimit calls a second on one core",
+            &rates[..charted],
+        );
+        Ok(self
+            .chart
+            .as_ref()
+            .map_or(Ok(()), |path| std::fs::write(path, svg))?)
     }
 
     pub fn latency(&self) -> Fallible<()> {
         let (plan, queries) = market_data();
-        let (baseline, weir, planned) =
-            (Server::baseline()?, Server::weir(&usual_rule(), "")?, Server::weir(&plan, "")?);
+        let (baseline, weir, planned) = (
+            Server::baseline()?,
+            Server::weir(&usual_rule(), "")?,
+            Server::weir(&plan, "")?,
+        );
         let mut all = vec![
             (BASELINE, &baseline.address, keyed(KEYS)),
             ("Weir, one rule", &weir.address, keyed(KEYS)),
             ("Weir, market-data", &planned.address, queries),
         ];
-        all.extend(self.peer.iter().map(|(name, address)| (&**name, address, keyed(KEYS))));
+        all.extend(
+            self.peer
+                .iter()
+                .map(|(name, address)| (&**name, address, keyed(KEYS))),
+        );
         let paced = |(name, address, workload): (_, &String, _)| {
             let address = address.clone();
             contender(name, move |length| {
-                Ok(generator::call(&address, &workload, Pace::PerSecond(20_000), length, drop)?)
+                Ok(generator::call(
+                    &address,
+                    &workload,
+                    Pace::PerSecond(20_000),
+                    length,
+                    drop,
+                )?)
             })
         };
         self.compare_latencies(&all.into_iter().map(paced).collect::<Vec<_>>())
@@ -199,10 +257,16 @@ impl Suite {
             contender("Envoy alone", |_| alone.requests("")),
             contender("With ShouldRateLimit", |_| asking.requests("")),
             contender("With ext_proc", |_| processing.requests("")),
-            contender("Envoy alone, with a body", |_| alone.requests(envoy::ORDERS)),
-            contender("With ext_proc, priced by the body", |_| processing.requests(envoy::ORDERS)),
+            contender("Envoy alone, with a body", |_| {
+                alone.requests(envoy::ORDERS)
+            }),
+            contender("With ext_proc, priced by the body", |_| {
+                processing.requests(envoy::ORDERS)
+            }),
             contender("A streamed chunk, Envoy alone", |_| alone.chunks()),
-            contender("A streamed chunk, read by ext_proc", |_| processing.chunks()),
+            contender("A streamed chunk, read by ext_proc", |_| {
+                processing.chunks()
+            }),
         ])?;
         let least = ((self.rounds + 1) * envoy::CALLS) as f64;
         if asking.weir.metric("weir_decisions_total")? < least
@@ -230,7 +294,12 @@ impl Suite {
         for kind in ["fixed_window", "token_bucket", "sliding_window"] {
             let server = Server::weir(&one_rule(kind, "1", "31d"), "--max-keys 20000000")?;
             let fill = |keys| {
-                generator::stream(&server.address, &keyed(keys), Duration::from_secs(120), keys)
+                generator::stream(
+                    &server.address,
+                    &keyed(keys),
+                    Duration::from_secs(120),
+                    keys,
+                )
             };
             fill(1)?;
             let empty = server.resident_bytes()?;

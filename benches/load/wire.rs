@@ -53,7 +53,12 @@ fn put_frame(out: &mut Vec<u8>, kind: u8, flags: u8, stream: u32, payload: &[u8]
 
 /// A message with gRPC's prefix.
 pub fn framed(message: &impl prost::Message) -> Vec<u8> {
-    [&[0], &(message.encoded_len() as u32).to_be_bytes()[..], &message.encode_to_vec()].concat()
+    [
+        &[0],
+        &(message.encoded_len() as u32).to_be_bytes()[..],
+        &message.encode_to_vec(),
+    ]
+    .concat()
 }
 
 impl Connection {
@@ -87,7 +92,13 @@ impl Connection {
             0,
             &[&[0, 4], &OUR_WINDOW.to_be_bytes()[..]].concat(),
         );
-        put_frame(&mut outgoing, WINDOW_UPDATE, 0, 0, &OUR_WINDOW.to_be_bytes());
+        put_frame(
+            &mut outgoing,
+            WINDOW_UPDATE,
+            0,
+            0,
+            &OUR_WINDOW.to_be_bytes(),
+        );
         let mut connection = Self {
             socket,
             outgoing,
@@ -116,7 +127,9 @@ impl Connection {
             HEADERS,
             END_HEADERS,
             stream,
-            first.as_deref().unwrap_or(&[0x83, 0x86, 0xc1, 0xc0, 0xbf, 0xbe]),
+            first
+                .as_deref()
+                .unwrap_or(&[0x83, 0x86, 0xc1, 0xc0, 0xbf, 0xbe]),
         );
         self.next_stream += 2;
         stream
@@ -128,7 +141,11 @@ impl Connection {
             put_frame(
                 &mut self.outgoing,
                 DATA,
-                if is_last && index + 1 == frames { END_STREAM } else { 0 },
+                if is_last && index + 1 == frames {
+                    END_STREAM
+                } else {
+                    0
+                },
                 stream,
                 piece,
             );
@@ -156,7 +173,13 @@ impl Connection {
             let Some(payload) = rest.get(..u32::from_be_bytes([0, a, b, c]) as usize) else {
                 break;
             };
-            self.take_frame(kind, flags, u32::from_be_bytes(*stream), payload, &mut report)?;
+            self.take_frame(
+                kind,
+                flags,
+                u32::from_be_bytes(*stream),
+                payload,
+                &mut report,
+            )?;
             start += 9 + payload.len();
         }
         self.incoming = incoming;
@@ -173,8 +196,11 @@ impl Connection {
         payload: &[u8],
         report: &mut impl FnMut(Event<'_>),
     ) -> io::Result<()> {
-        let number =
-            |bytes: &[u8]| bytes.first_chunk().map_or(0, |bytes| u32::from_be_bytes(*bytes));
+        let number = |bytes: &[u8]| {
+            bytes
+                .first_chunk()
+                .map_or(0, |bytes| u32::from_be_bytes(*bytes))
+        };
         match kind {
             DATA => {
                 self.answered.insert(stream);
@@ -188,13 +214,15 @@ impl Connection {
                         .for_each(|on| put_frame(&mut self.outgoing, WINDOW_UPDATE, 0, on, &more));
                 }
             }
-            HEADERS if flags & END_STREAM != 0 => {
-                report(Event::Done { stream, has_message: self.answered.remove(&stream) })
-            }
+            HEADERS if flags & END_STREAM != 0 => report(Event::Done {
+                stream,
+                has_message: self.answered.remove(&stream),
+            }),
             // With code 0 it only follows the trailers of a call that is already done.
-            RST_STREAM if number(payload) != 0 => {
-                report(Event::Done { stream, has_message: false })
-            }
+            RST_STREAM if number(payload) != 0 => report(Event::Done {
+                stream,
+                has_message: false,
+            }),
             SETTINGS if flags & ACK == 0 => {
                 for setting in payload.chunks_exact(6) {
                     match setting[1] {

@@ -26,15 +26,27 @@ pub struct Args {
 
 /// Loads policies for a command, and prints their warnings.
 pub fn load(paths: &[PathBuf], options: LoadOptions) -> Result<Policies, PolicyError> {
-    Policies::load(paths, options)
-        .inspect(|policies| policies.warnings.iter().for_each(|warning| eprintln!("{warning:#}")))
+    Policies::load(paths, options).inspect(|policies| {
+        policies
+            .warnings
+            .iter()
+            .for_each(|warning| eprintln!("{warning:#}"))
+    })
 }
 
 pub fn run(args: &Args) -> Outcome {
-    let largest = if args.for_redis { LARGEST_FRACTIONAL_ON_REDIS } else { LARGEST_LIMIT };
+    let largest = if args.for_redis {
+        LARGEST_FRACTIONAL_ON_REDIS
+    } else {
+        LARGEST_LIMIT
+    };
     let policies = load(
         &args.paths,
-        LoadOptions { largest, merge_domains: args.merge_domains, ..LoadOptions::default() },
+        LoadOptions {
+            largest,
+            merge_domains: args.merge_domains,
+            ..LoadOptions::default()
+        },
     )?;
     let (mut lines, mut has_gaps) = (Vec::new(), false);
     for (name, domain) in &policies.domains {
@@ -45,7 +57,9 @@ pub fn run(args: &Args) -> Outcome {
             routes.len(),
             limits.len()
         ));
-        let (Rules::Native(policy), true) = (&domain.rules, args.for_proxy) else { continue };
+        let (Rules::Native(policy), true) = (&domain.rules, args.for_proxy) else {
+            continue;
+        };
         for gap in gaps_behind_check(policy) {
             lines.push(format!("  behind nginx, Caddy or Traefik, {gap}"));
             has_gaps = true;
@@ -57,10 +71,17 @@ pub fn run(args: &Args) -> Outcome {
 /// What is lost where the proxy asks `/v1/check` once, before the request and without its body.
 fn gaps_behind_check(policy: &Policy) -> Vec<String> {
     let gap = |applies: &dyn Fn(&Route) -> bool, effect: &str| {
-        let mut names =
-            policy.routes.iter().filter(|route| applies(route)).map(|route| &route.name);
+        let mut names = policy
+            .routes
+            .iter()
+            .filter(|route| applies(route))
+            .map(|route| &route.name);
         let (first, more) = (names.next()?, names.count());
-        let others = if more > 0 { format!(" and {more} more") } else { String::new() };
+        let others = if more > 0 {
+            format!(" and {more} more")
+        } else {
+            String::new()
+        };
         Some(format!("{effect} (route `{first}`{others})"))
     };
     let gaps = [
@@ -68,9 +89,18 @@ fn gaps_behind_check(policy: &Policy) -> Vec<String> {
             &|route| policy.reads_request_body(route),
             "requests are refused, as their body is not shown",
         ),
-        gap(&|route| route.settles, "nothing is settled or refunded, so the estimate stands"),
-        gap(&|route| route.counts_in_flight, "requests in flight are not limited"),
-        gap(&|route| route.usage.is_some(), "the back end, not Weir, gets the request for usage"),
+        gap(
+            &|route| route.settles,
+            "nothing is settled or refunded, so the estimate stands",
+        ),
+        gap(
+            &|route| route.counts_in_flight,
+            "requests in flight are not limited",
+        ),
+        gap(
+            &|route| route.usage.is_some(),
+            "the back end, not Weir, gets the request for usage",
+        ),
         policy
             .refusals()
             .any(|own| own.status == 200)

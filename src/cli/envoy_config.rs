@@ -22,6 +22,8 @@ pub fn run(args: &Args) -> Outcome {
         [_] => return Err("a descriptors file does not say where Envoy finds its keys; keep your Envoy configuration".into()),
         _ => return Err("give one policy file, not a folder of several".into()),
     };
-    envoy::warnings(policy).iter().for_each(|warning| eprintln!("warning: {warning}"));
+    envoy::warnings(policy)
+        .iter()
+        .for_each(|warning| eprintln!("warning: {warning}"));
     print(envoy::generate(policy, &args.options)?)
 }

@@ -18,10 +18,18 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Outcome {
     let paths = FILES.map(|(name, _)| {
-        if args.folder.as_os_str() == "." { name.into() } else { args.folder.join(name) }
+        if args.folder.as_os_str() == "." {
+            name.into()
+        } else {
+            args.folder.join(name)
+        }
     });
     if let Some(path) = paths.iter().find(|path| path.symlink_metadata().is_ok()) {
-        return Err(format!("{} is already there, so nothing was written", path.display()).into());
+        return Err(format!(
+            "{} is already there, so nothing was written",
+            path.display()
+        )
+        .into());
     }
     let named = |error| format!("{}: {error}", args.folder.display());
     std::fs::create_dir_all(&args.folder).map_err(named)?;

@@ -61,11 +61,18 @@ enum Command {
 /// Started as `ratelimit`, Weir stands in for envoyproxy/ratelimit. An image's entry point makes
 /// that name the first argument instead.
 fn stand_in_arguments() -> Option<Vec<OsString>> {
-    let is_that_name =
-        |word: OsString| Path::new(&word).file_name().is_some_and(|name| name == "ratelimit");
+    let is_that_name = |word: OsString| {
+        Path::new(&word)
+            .file_name()
+            .is_some_and(|name| name == "ratelimit")
+    };
     let place = std::env::args_os().take(2).position(is_that_name)?;
     let own = ["weir", "serve", "--policy-optional"].map(OsString::from);
-    Some(own.into_iter().chain(std::env::args_os().skip(place + 1)).collect())
+    Some(
+        own.into_iter()
+            .chain(std::env::args_os().skip(place + 1))
+            .collect(),
+    )
 }
 
 pub fn main() -> ExitCode {
@@ -73,14 +80,17 @@ pub fn main() -> ExitCode {
     let stands_in = arguments.is_some();
     let matches =
         Cli::command().get_matches_from(arguments.unwrap_or_else(|| std::env::args_os().collect()));
-    let outcome = match Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command
+    let outcome = match Cli::from_arg_matches(&matches)
+        .unwrap_or_else(|error| error.exit())
+        .command
     {
         Command::Init(args) => init::run(&args),
         Command::Check(args) => check::run(&args),
         Command::Simulate(args) => block_on(simulate::run(&args)),
-        Command::Serve(_) => {
-            serve::run(matches.subcommand().map_or(&matches, |(_, flags)| flags), stands_in)
-        }
+        Command::Serve(_) => serve::run(
+            matches.subcommand().map_or(&matches, |(_, flags)| flags),
+            stands_in,
+        ),
         Command::EnvoyConfig(args) => envoy_config::run(&args),
         Command::Ask(args) => block_on(ask::run(args)),
         Command::Usage(args) => block_on(usage::run(args)),
@@ -96,7 +106,10 @@ pub fn main() -> ExitCode {
         }
     };
     outcome.unwrap_or_else(|error| {
-        match (error.downcast_ref::<std::io::Error>(), error.downcast_ref::<tonic::Status>()) {
+        match (
+            error.downcast_ref::<std::io::Error>(),
+            error.downcast_ref::<tonic::Status>(),
+        ) {
             // The reader, such as `head`, has seen enough.
             (Some(error), _) if error.kind() == ErrorKind::BrokenPipe => {}
             (_, Some(status)) => eprintln!("error: {}", status.message()),
@@ -108,7 +121,10 @@ pub fn main() -> ExitCode {
 }
 
 fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(work)
 }
 
 /// Unlike `println!`, this does not panic when the output is closed.
@@ -120,12 +136,18 @@ fn print(text: impl std::fmt::Display) -> Outcome {
 /// Lines up the cells of each column.
 fn table(rows: &[Vec<String>]) -> String {
     let width = |column: usize| {
-        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max()
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|cell| cell.chars().count())
+            .max()
     };
     let widths: Vec<usize> = (0..).map_while(width).collect();
     let line = |row: &Vec<String>| {
-        let cells: Vec<_> =
-            row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        let cells: Vec<_> = row
+            .iter()
+            .zip(&widths)
+            .map(|(cell, width)| format!("{cell:width$}"))
+            .collect();
         cells.join("  ").trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")

@@ -126,7 +126,12 @@ impl Engine {
     /// An engine that counts in this process's memory, for up to ten million keys. Call
     /// [`Self::reclaim`] now and then. Fails only if the system has no random numbers to give.
     pub fn in_memory(policies: Policies, clock: Clock) -> std::io::Result<Self> {
-        Self::new(policies, Store::in_memory(DEFAULT_MAX_KEYS)?, clock, Options::default())
+        Self::new(
+            policies,
+            Store::in_memory(DEFAULT_MAX_KEYS)?,
+            clock,
+            Options::default(),
+        )
     }
 
     pub(crate) fn new(
@@ -163,7 +168,9 @@ impl Engine {
     /// and an unknown domain is allowed. In memory the future is ready at once.
     pub async fn decide(&self, request: &Request<'_>) -> Decision {
         let catalog = self.catalog.load();
-        let Some(loaded) = catalog.get(request.domain) else { return self.unknown_domain(request) };
+        let Some(loaded) = catalog.get(request.domain) else {
+            return self.unknown_domain(request);
+        };
         match &loaded.domain.rules {
             Rules::Native(policy) => self.decide_native(loaded, policy, request).await,
             Rules::Compat(rules) => self.decide_compat(loaded, rules, request).await,
@@ -178,8 +185,10 @@ impl Engine {
     fn unknown_domain(&self, request: &Request<'_>) -> Decision {
         let mut decision = Decision::default();
         if request.explain {
-            let error =
-                self.domain(request.domain).err().map(|error| format!("no limit applies: {error}"));
+            let error = self
+                .domain(request.domain)
+                .err()
+                .map(|error| format!("no limit applies: {error}"));
             decision.explanation.extend(error);
         }
         if !request.dry_run {
@@ -218,7 +227,12 @@ impl Engine {
     /// `fallback` is the policy's own, if it has one.
     fn terms(&self, request: &Request<'_>, fallback: Option<Fallback>) -> Terms {
         let fallback = fallback.unwrap_or(self.options.on_store_failure);
-        Terms { purpose: request.purpose(), deadline: request.deadline, fallback, guard: None }
+        Terms {
+            purpose: request.purpose(),
+            deadline: request.deadline,
+            fallback,
+            guard: None,
+        }
     }
 
     /// Whether anything needs events, which are otherwise not even built.
@@ -227,7 +241,9 @@ impl Engine {
     }
 
     fn observe(&self, event: &Event, request: &mut dyn Observed) {
-        self.heaviest.iter().for_each(|heaviest| heaviest.add(event));
+        self.heaviest
+            .iter()
+            .for_each(|heaviest| heaviest.add(event));
         if let dropped @ 1.. = self.hub.publish(event, request) {
             self.dropped_events.increment(dropped);
         }

@@ -31,7 +31,11 @@ pub fn whole(policy: &Policy, options: &Options, upstream: &HostPort) -> Json {
         ),
     );
     let listener = json!({ "name": "api", "address": socket(&options.listen), "filter_chains": [{ "filters": [manager] }] });
-    let clusters = [vec![clusters::api(upstream)], clusters::weir(policy, options)].concat();
+    let clusters = [
+        vec![clusters::api(upstream)],
+        clusters::weir(policy, options),
+    ]
+    .concat();
     let mut config =
         json!({ "static_resources": { "listeners": [listener], "clusters": clusters } });
     if let Some(address) = &options.metrics_listen {
@@ -79,15 +83,27 @@ fn routes(policy: &Policy, options: &Options) -> Vec<Json> {
         "request_headers_to_remove": [USAGE_HEADER],
     });
     if ext_proc::reason(policy).is_some() {
-        return vec![merged(api, json!({ "request_body_buffer_limit": policy.max_body }))];
+        return vec![merged(
+            api,
+            json!({ "request_body_buffer_limit": policy.max_body }),
+        )];
     }
     let paths = usage.flat_map(|route| &route.patterns);
-    paths.map(|pattern| usage_route(pattern, policy.exact_paths)).chain([api]).collect()
+    paths
+        .map(|pattern| usage_route(pattern, policy.exact_paths))
+        .chain([api])
+        .collect()
 }
 
 /// Weir answers from the token that its decision put on the request, and from nothing else.
 fn usage_route(pattern: &Pattern, is_exact: bool) -> Json {
-    let escape = |c: char| if c.is_ascii_punctuation() { format!("\\{c}") } else { c.into() };
+    let escape = |c: char| {
+        if c.is_ascii_punctuation() {
+            format!("\\{c}")
+        } else {
+            c.into()
+        }
+    };
     let segment = |segment: &Segment| match segment {
         Segment::Literal(text) => format!("/{}", text.chars().map(escape).collect::<String>()),
         Segment::Any(_) => "/[^/]+".into(),

@@ -24,7 +24,10 @@ pub fn weir(policy: &Policy, options: &Options) -> Vec<Json> {
     let has_usage = policy.routes.iter().any(|route| route.usage.is_some());
     let needs_http =
         filters::settles_in_lua(policy) || (has_usage && ext_proc::reason(policy).is_none());
-    [Some(grpc(options)), needs_http.then(|| http(options))].into_iter().flatten().collect()
+    [Some(grpc(options)), needs_http.then(|| http(options))]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 /// A decision is sent again only if it cannot have been read, or it might be charged twice.
@@ -45,7 +48,10 @@ fn grpc(options: &Options) -> Json {
         "retry_policy": decision_retries(),
     });
     let cluster = cluster(WEIR_GRPC, &options.grpc_addr, NO_LIMIT);
-    merged(cluster, replicas(json!({ "grpc_health_check": {} }), protocol))
+    merged(
+        cluster,
+        replicas(json!({ "grpc_health_check": {} }), protocol),
+    )
 }
 
 /// A receipt works once and a look-up changes nothing, so these calls can always be sent again.
@@ -56,7 +62,13 @@ fn http(options: &Options) -> Json {
         "retry_policy": retries("connect-failure,reset"),
     });
     let cluster = cluster(WEIR_HTTP, &options.http_addr, HTTP_CONNECTIONS);
-    merged(cluster, replicas(json!({ "http_health_check": { "path": "/healthcheck" } }), protocol))
+    merged(
+        cluster,
+        replicas(
+            json!({ "http_health_check": { "path": "/healthcheck" } }),
+            protocol,
+        ),
+    )
 }
 
 fn retries(causes: &str) -> Json {
@@ -101,7 +113,9 @@ fn replicas(check: Json, protocol: Json) -> Json {
 }
 
 fn cluster(name: &str, addresses: &[HostPort], connections: u32) -> Json {
-    let is_static = addresses.iter().all(|(host, _)| host.parse::<std::net::IpAddr>().is_ok());
+    let is_static = addresses
+        .iter()
+        .all(|(host, _)| host.parse::<std::net::IpAddr>().is_ok());
     let endpoints: Json = addresses
         .iter()
         .map(|address| json!({ "endpoint": { "address": socket(address) } }))

@@ -26,7 +26,12 @@ pub fn all(policy: &Policy) -> Vec<Json> {
         actions.push(from_header(TARGET_KEY, ":path"));
     }
     for attribute in attributes {
-        actions.extend(attribute.sources.iter().flat_map(|source| actions_for(attribute, source)));
+        actions.extend(
+            attribute
+                .sources
+                .iter()
+                .flat_map(|source| actions_for(attribute, source)),
+        );
     }
     let mut descriptors = vec![json!({ "actions": actions })];
     // By itself, because this action cannot be skipped.
@@ -47,7 +52,10 @@ fn actions_for(attribute: &Attribute, source: &Source) -> Vec<Json> {
     match (source, source.client_header()) {
         (Source::Header(name), _) if name.starts_with(':') => vec![from_header(key, name)],
         (Source::Header(name), _) if attribute.list.is_none() => {
-            vec![from_header(key, name), all(format!("{REPEATS_PREFIX}{key}"), name)]
+            vec![
+                from_header(key, name),
+                all(format!("{REPEATS_PREFIX}{key}"), name),
+            ]
         }
         (_, Some(name)) => vec![all(format!("{HEADER_PREFIX}{name}"), name)],
         (Source::TrustedHeader(name), _) => vec![from_header(key, name)],
@@ -65,7 +73,10 @@ fn settlement(policy: &Policy) -> Json {
         match measure.sources.first()? {
             // Not the `metadata` action, which skips numbers.
             Source::Metadata(filter, path) => {
-                let keys = [filter].into_iter().chain(path).map(|key| format!("[{}]", json!(key)));
+                let keys = [filter]
+                    .into_iter()
+                    .chain(path)
+                    .map(|key| format!("[{}]", json!(key)));
                 let value = format!("metadata.filter_metadata{}", keys.collect::<String>());
                 Some(from_expression(&key, &format!("int(double({value}))")))
             }
@@ -87,7 +98,10 @@ fn from_header(key: &str, name: &str) -> Json {
 }
 
 fn from_metadata(key: &str, filter: &str, path: &[impl AsRef<str>], is_optional: bool) -> Json {
-    let path: Json = path.iter().map(|key| json!({ "key": key.as_ref() })).collect();
+    let path: Json = path
+        .iter()
+        .map(|key| json!({ "key": key.as_ref() }))
+        .collect();
     json!({ "metadata": { "descriptor_key": key, "metadata_key": { "key": filter, "path": path }, "skip_if_absent": is_optional } })
 }
 

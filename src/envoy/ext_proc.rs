@@ -26,22 +26,48 @@ pub fn reason(policy: &Policy) -> Option<String> {
         Some(format!("the route `{}` {why}", route.name))
     };
     let of_measures = || {
-        let measure = policy.scope.measures.iter().find(|measure| measure.sources.len() > 1)?;
-        Some(format!("the measure `{}` has several sources", measure.name))
+        let measure = policy
+            .scope
+            .measures
+            .iter()
+            .find(|measure| measure.sources.len() > 1)?;
+        Some(format!(
+            "the measure `{}` has several sources",
+            measure.name
+        ))
     };
     // One with no path is often for the back end's own reports, and so makes a poor example.
-    let with_paths = policy.routes.iter().filter(|route| !route.patterns.is_empty());
-    with_paths.chain(&policy.routes).find_map(of_route).or_else(of_measures)
+    let with_paths = policy
+        .routes
+        .iter()
+        .filter(|route| !route.patterns.is_empty());
+    with_paths
+        .chain(&policy.routes)
+        .find_map(of_route)
+        .or_else(of_measures)
 }
 
 /// Weir asks for each body that it needs. With trailers sent, the stream lasts as long as the response.
 pub fn filter(policy: &Policy, timeout: Duration) -> Json {
-    let of_measures = policy.scope.measures.iter().flat_map(|measure| &measure.sources);
-    let sources = policy.scope.attributes.iter().flat_map(|own| &own.sources).chain(of_measures);
+    let of_measures = policy
+        .scope
+        .measures
+        .iter()
+        .flat_map(|measure| &measure.sources);
+    let sources = policy
+        .scope
+        .attributes
+        .iter()
+        .flat_map(|own| &own.sources)
+        .chain(of_measures);
     let namespaces: BTreeSet<_> = sources
-        .filter_map(
-            |source| if let Source::Metadata(filter, _) = source { Some(filter) } else { None },
-        )
+        .filter_map(|source| {
+            if let Source::Metadata(filter, _) = source {
+                Some(filter)
+            } else {
+                None
+            }
+        })
         .collect();
     let mut metadata = vec![json!({ "key": DOMAIN_HEADER, "value": policy.domain })];
     metadata.extend(trace_context());
@@ -63,5 +89,9 @@ pub fn filter(policy: &Policy, timeout: Duration) -> Json {
             "receiving_namespaces": { "untyped": [EXT_PROC_FILTER] },
         },
     });
-    extension(EXT_PROC_FILTER, "filters.http.ext_proc.v3.ExternalProcessor", settings)
+    extension(
+        EXT_PROC_FILTER,
+        "filters.http.ext_proc.v3.ExternalProcessor",
+        settings,
+    )
 }

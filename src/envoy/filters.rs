@@ -38,15 +38,22 @@ pub fn all(policy: &Policy, timeout: Duration) -> Vec<Json> {
 
 fn strip_headers(policy: &Policy) -> Json {
     let (mut own, mut trusted) = (Vec::new(), vec![CONFIRMATION_HEADER, USAGE_HEADER]);
-    for source in policy.scope.attributes.iter().flat_map(|attribute| &attribute.sources) {
+    for source in policy
+        .scope
+        .attributes
+        .iter()
+        .flat_map(|attribute| &attribute.sources)
+    {
         match source {
             Source::TrustedHeader(name) => trusted.push(name),
             _ => own.extend(source.client_header()),
         }
     }
     let read = [own, trusted.clone()].concat();
-    let twins =
-        read.iter().flat_map(|name| underscored(name)).filter(|twin| !read.contains(&&**twin));
+    let twins = read
+        .iter()
+        .flat_map(|name| underscored(name))
+        .filter(|twin| !read.contains(&&**twin));
     let removals: Json = trusted
         .into_iter()
         .map(String::from)
@@ -65,8 +72,10 @@ fn strip_headers(policy: &Policy) -> Json {
 fn underscored(name: &str) -> Vec<String> {
     let mut spellings = vec![name.to_owned()];
     for (at, _) in name.match_indices('-').take(4) {
-        let changed: Vec<_> =
-            spellings.iter().map(|own| format!("{}_{}", &own[..at], &own[at + 1..])).collect();
+        let changed: Vec<_> = spellings
+            .iter()
+            .map(|own| format!("{}_{}", &own[..at], &own[at + 1..]))
+            .collect();
         spellings.extend(changed);
     }
     spellings.split_off(1)
@@ -125,16 +134,30 @@ fn lua(policy: &Policy, timeout: Duration) -> Json {
         };
         Some(format!("[{}] = {value}", quote(&measure.name)))
     };
-    let ietf = ["ratelimit-policy", "ratelimit"].into_iter().filter(|_| policy.reply.ietf);
-    let headers: Vec<_> =
-        policy.reply.headers.iter().map(|(name, _)| name.as_str()).chain(ietf).map(quote).collect();
+    let ietf = ["ratelimit-policy", "ratelimit"]
+        .into_iter()
+        .filter(|_| policy.reply.ietf);
+    let headers: Vec<_> = policy
+        .reply
+        .headers
+        .iter()
+        .map(|(name, _)| name.as_str())
+        .chain(ietf)
+        .map(quote)
+        .collect();
     let source = include_str!("settle.lua")
         .replace("$DOMAIN", &quote(&policy.domain))
         .replace("$HEADERS", &headers.join(", "))
         .replace("$TIMEOUT", &timeout.as_millis().to_string())
         .replace(
             "$MEASURES",
-            &policy.scope.measures.iter().filter_map(measure).collect::<Vec<_>>().join(", "),
+            &policy
+                .scope
+                .measures
+                .iter()
+                .filter_map(measure)
+                .collect::<Vec<_>>()
+                .join(", "),
         );
     extension(
         "envoy.filters.http.lua",

@@ -57,7 +57,10 @@ fn host_port(text: &str) -> Result<HostPort, &'static str> {
         .rsplit_once(':')
         .filter(|(host, _)| !host.is_empty() && !host.contains('/'))
         .ok_or("expected HOST:PORT")?;
-    Ok((host.trim_matches(['[', ']']).into(), port.parse().map_err(|_| "expected HOST:PORT")?))
+    Ok((
+        host.trim_matches(['[', ']']).into(),
+        port.parse().map_err(|_| "expected HOST:PORT")?,
+    ))
 }
 
 pub fn generate(policy: &Policy, options: &Options) -> Result<String, yaml_rust2::EmitError> {
@@ -73,5 +76,8 @@ pub fn generate(policy: &Policy, options: &Options) -> Result<String, yaml_rust2
         Some(reason) => format!("# It uses the ext_proc filter, because {reason}."),
         None => "# It uses the rate-limit filter, because the policy needs no body.".into(),
     };
-    Ok(format!("{heading}\n{door}\n{advice}{}", yaml::emit(&config)?))
+    Ok(format!(
+        "{heading}\n{door}\n{advice}{}",
+        yaml::emit(&config)?
+    ))
 }

@@ -17,8 +17,10 @@ pub fn warnings(policy: &Policy) -> Vec<String> {
             .flat_map(|route| route.patterns.iter().flatten())
             .any(|s| *s == crate::policy::pattern::Segment::Any(Some(index)))
     };
-    let path_routes =
-        policy.routes.iter().filter(|route| policy.path.is_none() || !route.patterns.is_empty());
+    let path_routes = policy
+        .routes
+        .iter()
+        .filter(|route| policy.path.is_none() || !route.patterns.is_empty());
     let needed = path_routes
         .flat_map(|route| route.required.iter())
         .chain(policy.path)
@@ -36,9 +38,16 @@ pub fn warnings(policy: &Policy) -> Vec<String> {
             ));
         }
     }
-    let unsent = policy.scope.measures.iter().filter(|measure| measure.sources.is_empty());
+    let unsent = policy
+        .scope
+        .measures
+        .iter()
+        .filter(|measure| measure.sources.is_empty());
     warnings.extend(unsent.map(|measure| {
-        format!("the measure `{}` has no `from`, so its estimate will always stand", measure.name)
+        format!(
+            "the measure `{}` has no `from`, so its estimate will always stand",
+            measure.name
+        )
     }));
     warnings
 }

@@ -35,7 +35,10 @@ pub fn extension(name: &str, kind: &str, settings: Json) -> Json {
 }
 
 pub fn typed(kind: &str, settings: Json) -> Json {
-    merged(json!({ "@type": format!("type.googleapis.com/envoy.extensions.{kind}") }), settings)
+    merged(
+        json!({ "@type": format!("type.googleapis.com/envoy.extensions.{kind}") }),
+        settings,
+    )
 }
 
 /// The fields of one object, and then those of another.

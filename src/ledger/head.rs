@@ -78,7 +78,11 @@ impl Period {
 
     pub fn page(self, domain: &str, part: usize) -> String {
         let grain = ["hour", "day"][self.grain as usize];
-        format!("page/{:016x}/{grain}/{}/{part}/{domain}", self.book, self.start / HOUR)
+        format!(
+            "page/{:016x}/{grain}/{}/{part}/{domain}",
+            self.book,
+            self.start / HOUR
+        )
     }
 
     pub fn pages(self, domain: &str) -> impl Iterator<Item = String> {
@@ -104,7 +108,10 @@ impl Ledger<'_> {
     pub(super) fn head(&self) -> Result<Head, LedgerError> {
         let mut head = match self.read_one(HEAD)? {
             Some(bytes) => decode(&bytes)?,
-            None => Head { id: random_id()?, ..Head::default() },
+            None => Head {
+                id: random_id()?,
+                ..Head::default()
+            },
         };
         for (domain, retention) in &self.retentions {
             head.account(domain).retention = *retention;

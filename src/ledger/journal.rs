@@ -45,7 +45,9 @@ pub struct Journal {
 
 fn merged(buffers: &[Vec<u8>]) -> Vec<Vec<u8>> {
     // This process wrote them, so they can be read.
-    Merged::of(buffers, MOST_ROWS).map(Merged::into_parcels).unwrap_or_default()
+    Merged::of(buffers, MOST_ROWS)
+        .map(Merged::into_parcels)
+        .unwrap_or_default()
 }
 
 fn size(buffers: &[Vec<u8>]) -> usize {
@@ -94,7 +96,9 @@ impl Outbox for Journal {
             let mut shard = shard.lock();
             if !shard.rows.is_empty() {
                 let rows = Vec::with_capacity(shard.rows.len() + shard.rows.len() / 4);
-                closed.buffers.push(std::mem::replace(&mut *shard, Shard { rows, merged: 0 }).rows);
+                closed
+                    .buffers
+                    .push(std::mem::replace(&mut *shard, Shard { rows, merged: 0 }).rows);
             }
         }
     }
@@ -102,9 +106,18 @@ impl Outbox for Journal {
     fn take(&self) -> Vec<Parcel> {
         let buffers = std::mem::take(&mut *self.closed.lock()).buffers;
         let alerts = std::mem::take(&mut *self.alerts.lock());
-        let rows = merged(&buffers).into_iter().map(|bytes| Parcel { is_urgent: false, bytes });
-        let alerts = alerts.chunks(1000).filter_map(|some| postcard::to_stdvec(some).ok());
-        rows.chain(alerts.map(|bytes| Parcel { is_urgent: true, bytes })).collect()
+        let rows = merged(&buffers).into_iter().map(|bytes| Parcel {
+            is_urgent: false,
+            bytes,
+        });
+        let alerts = alerts
+            .chunks(1000)
+            .filter_map(|some| postcard::to_stdvec(some).ok());
+        rows.chain(alerts.map(|bytes| Parcel {
+            is_urgent: true,
+            bytes,
+        }))
+        .collect()
     }
 
     fn give_back(&self, parcels: Vec<Parcel>) {
@@ -117,7 +130,9 @@ impl Outbox for Journal {
         }
         let mut closed = self.closed.lock();
         // The older rows go first, so that they keep their room.
-        closed.buffers.splice(..0, rows.into_iter().map(|parcel| parcel.bytes));
+        closed
+            .buffers
+            .splice(..0, rows.into_iter().map(|parcel| parcel.bytes));
         if size(&closed.buffers) > 2 * closed.merged {
             closed.buffers = merged(&closed.buffers);
             closed.merged = size(&closed.buffers);

@@ -8,8 +8,22 @@ use crate::store::Outbox;
 const MOST_ROWS: usize = 1_000_000;
 
 fn add(journal: &Journal, subject: &str, is_listed: bool, cost: i128) {
-    let line = Line { domain: "d", hour: 0, subject, route: "r", dimensions: "" };
-    journal.add(&line, is_listed, &Sums { cost, allowed: 1, ..Sums::default() });
+    let line = Line {
+        domain: "d",
+        hour: 0,
+        subject,
+        route: "r",
+        dimensions: "",
+    };
+    journal.add(
+        &line,
+        is_listed,
+        &Sums {
+            cost,
+            allowed: 1,
+            ..Sums::default()
+        },
+    );
 }
 
 #[test]
@@ -27,7 +41,11 @@ fn a_full_journal_loses_the_names_of_newcomers_and_no_usage() {
     add(&journal, "early", false, 500_000);
 
     journal.cut();
-    let parcels: Vec<_> = journal.take().into_iter().map(|parcel| parcel.bytes).collect();
+    let parcels: Vec<_> = journal
+        .take()
+        .into_iter()
+        .map(|parcel| parcel.bytes)
+        .collect();
     assert!(journal.is_empty());
     let mut fillers = 0;
     let mut named = Vec::new();
@@ -36,18 +54,35 @@ fn a_full_journal_loses_the_names_of_newcomers_and_no_usage() {
             fillers += 1;
         } else {
             let subject = row.line().unwrap().subject;
-            named.push(format!("{subject}: {} for {}", row.sums.cost, row.sums.allowed));
+            named.push(format!(
+                "{subject}: {} for {}",
+                row.sums.cost, row.sums.allowed
+            ));
         }
     }
     named.sort();
     assert_eq!(fillers, MOST_ROWS - 1);
-    assert_eq!(named, ["(others): 3200 for 2", "early: 500010 for 2", "listed: 40000 for 1"]);
+    assert_eq!(
+        named,
+        [
+            "(others): 3200 for 2",
+            "early: 500010 for 2",
+            "listed: 40000 for 1"
+        ]
+    );
 
     // Once the store has taken those, there is room again.
     add(&journal, "late", false, 7);
     journal.cut();
-    let parcels: Vec<_> = journal.take().into_iter().map(|parcel| parcel.bytes).collect();
+    let parcels: Vec<_> = journal
+        .take()
+        .into_iter()
+        .map(|parcel| parcel.bytes)
+        .collect();
     let rows = Merged::of(&parcels, usize::MAX).unwrap().rows;
     assert_eq!(rows.len(), 1);
-    assert_eq!((rows[0].line().unwrap().subject, rows[0].sums.cost), ("late", 7));
+    assert_eq!(
+        (rows[0].line().unwrap().subject, rows[0].sums.cost),
+        ("late", 7)
+    );
 }

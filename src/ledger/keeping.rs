@@ -41,7 +41,10 @@ impl Ledger<'_> {
         let is_due = !self.due_parcels(&head, inbox).is_empty()
             || self.is_post_due(&head)
             || self.is_trim_due(&head)
-            || head.accounts.values().any(|own| self.is_sweep_due(own) || self.has_expired(own));
+            || head
+                .accounts
+                .values()
+                .any(|own| self.is_sweep_due(own) || self.has_expired(own));
         if !is_due {
             return Ok(());
         }
@@ -130,13 +133,20 @@ impl Ledger<'_> {
     }
 
     fn has_expired(&self, account: &Account) -> bool {
-        account.periods.iter().any(|period| self.is_expired(account, period))
+        account
+            .periods
+            .iter()
+            .any(|period| self.is_expired(account, period))
     }
 
     /// A period at a time, and the head with it, so that no report finds half of one.
     fn trim_pages(&self, lease: &Lease<'_>, head: &mut Head) -> Result<(), LedgerError> {
         for (domain, before) in head.accounts.clone() {
-            for period in before.periods.iter().filter(|period| self.is_expired(&before, period)) {
+            for period in before
+                .periods
+                .iter()
+                .filter(|period| self.is_expired(&before, period))
+            {
                 let account = head.account(&domain);
                 account.periods.remove(period);
                 let until = &mut account.dropped_until[period.grain as usize];
@@ -154,7 +164,11 @@ impl Ledger<'_> {
     }
 
     fn trim_stream(&self, lease: &Lease<'_>, head: &mut Head) -> Result<(), LedgerError> {
-        let awaited = if self.stream.is_delivered { self.delivered()? } else { u64::MAX };
+        let awaited = if self.stream.is_delivered {
+            self.delivered()?
+        } else {
+            u64::MAX
+        };
         let is_due = |head: &Head| {
             self.is_trim_due(head)
                 && (head.first < awaited || head.records > self.stream.most_records)
@@ -178,7 +192,9 @@ impl Ledger<'_> {
             items.push(head.item());
             lease.write(items)?;
             if undelivered > 0 {
-                self.metrics.counter("weir_records_undelivered_total", &[]).increment(undelivered);
+                self.metrics
+                    .counter("weir_records_undelivered_total", &[])
+                    .increment(undelivered);
                 tracing::error!(
                     records = undelivered,
                     "--max-records has dropped records before their delivery; reports still have them"

@@ -47,11 +47,16 @@ pub fn write_row(line: &Line<'_>, is_listed: bool, sums: &Sums, out: &mut Vec<u8
 fn take_row<'a>(bytes: &mut &'a [u8]) -> postcard::Result<Row<'a>> {
     let cut_short = postcard::Error::DeserializeUnexpectedEnd;
     let (length, rest) = bytes.split_first_chunk().ok_or(cut_short.clone())?;
-    let (line, rest) =
-        rest.split_at_checked(u32::from_le_bytes(*length) as usize).ok_or(cut_short)?;
+    let (line, rest) = rest
+        .split_at_checked(u32::from_le_bytes(*length) as usize)
+        .ok_or(cut_short)?;
     let ((is_listed, sums), rest) = postcard::take_from_bytes(rest)?;
     *bytes = rest;
-    Ok(Row { line: line.into(), is_listed, sums })
+    Ok(Row {
+        line: line.into(),
+        is_listed,
+        sums,
+    })
 }
 
 impl Row<'_> {
@@ -76,8 +81,11 @@ impl<'a> Merged<'a> {
             while !bytes.is_empty() {
                 let has_room = merged.rows.len() < most;
                 if let Some(mut row) = merged.add(take_row(&mut bytes)?, has_room) {
-                    row.line =
-                        postcard::to_stdvec(&Line { subject: OTHERS, ..row.line()? })?.into();
+                    row.line = postcard::to_stdvec(&Line {
+                        subject: OTHERS,
+                        ..row.line()?
+                    })?
+                    .into();
                     merged.add(row, true);
                 }
             }
@@ -98,7 +106,8 @@ impl<'a> Merged<'a> {
             }
             None if has_room || row.is_listed => {
                 let place = (hash, self.rows.len() as u32);
-                self.index.insert_unique(widen(hash), place, |(hash, _)| widen(*hash));
+                self.index
+                    .insert_unique(widen(hash), place, |(hash, _)| widen(*hash));
                 self.rows.push(row);
             }
             None => return Some(row),

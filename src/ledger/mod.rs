@@ -50,7 +50,11 @@ pub struct StreamOptions {
 
 impl Default for StreamOptions {
     fn default() -> Self {
-        Self { keep_for: 7 * DAY, most_records: 5_000_000, is_delivered: false }
+        Self {
+            keep_for: 7 * DAY,
+            most_records: 5_000_000,
+            is_delivered: false,
+        }
     }
 }
 
@@ -84,7 +88,9 @@ fn encode(value: &impl Serialize) -> Option<Vec<u8>> {
 
 fn decode<'b, T: Deserialize<'b>>(bytes: &'b [u8]) -> Result<T, LedgerError> {
     let newer = || LedgerError::Damaged("it was written by a newer Weir".into());
-    Ok(postcard::from_bytes(bytes.strip_prefix(&[VERSION]).ok_or_else(newer)?)?)
+    Ok(postcard::from_bytes(
+        bytes.strip_prefix(&[VERSION]).ok_or_else(newer)?,
+    )?)
 }
 
 fn decode_or_default<'b, T: Deserialize<'b> + Default>(

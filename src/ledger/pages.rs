@@ -31,7 +31,8 @@ type Posting<'a> = (u64, Key<'a>, &'a Sums);
 impl<'a> Page<'a> {
     fn add(&mut self, postings: &[Posting<'a>], through: u64) {
         let new = postings.iter().filter(|(chunk, ..)| *chunk >= self.through);
-        self.rows.extend(new.map(|(_, key, sums)| (*key, Sums::clone(sums))));
+        self.rows
+            .extend(new.map(|(_, key, sums)| (*key, Sums::clone(sums))));
         self.rows.sort_by_key(|(key, _)| *key);
         self.rows.dedup_by(|(key, sums), (kept_key, kept)| {
             (key == kept_key).then(|| kept.add(sums)).is_some()
@@ -44,7 +45,9 @@ impl Ledger<'_> {
     /// Posts some chunks, and returns how many bytes that wrote. The caller stores the head.
     pub(super) fn post(&self, lease: &Lease<'_>, head: &mut Head) -> Result<usize, LedgerError> {
         let numbers = head.posted..head.next.min(head.posted + CHUNKS_IN_A_POSTING);
-        let stored = self.store.read_shelf(&numbers.clone().map(chunk_name).collect::<Vec<_>>())?;
+        let stored = self
+            .store
+            .read_shelf(&numbers.clone().map(chunk_name).collect::<Vec<_>>())?;
         let mut chunks = Vec::new();
         for (number, bytes) in numbers.clone().zip(&stored) {
             match bytes {
@@ -55,11 +58,19 @@ impl Ledger<'_> {
         let mut postings = BTreeMap::<_, Vec<Posting<'_>>>::new();
         for (number, chunk) in chunks.iter().filter(|(_, chunk)| !chunk.is_imported) {
             for record in &chunk.records {
-                let Record::Usage(line, sums) = record else { continue };
-                let (part, key) =
-                    (part_of(line.subject), (line.subject, line.route, line.dimensions));
+                let Record::Usage(line, sums) = record else {
+                    continue;
+                };
+                let (part, key) = (
+                    part_of(line.subject),
+                    (line.subject, line.route, line.dimensions),
+                );
                 for grain in [Grain::Hour, Grain::Day] {
-                    let period = Period { grain, start: grain.floor(line.hour), book: head.id };
+                    let period = Period {
+                        grain,
+                        start: grain.floor(line.hour),
+                        book: head.id,
+                    };
                     postings
                         .entry((period, part, line.domain))
                         .or_default()
@@ -70,8 +81,10 @@ impl Ledger<'_> {
 
         let mut written = 0;
         for some in Vec::from_iter(postings).chunks(PAGES_AT_ONCE) {
-            let names: Vec<_> =
-                some.iter().map(|((period, part, domain), _)| period.page(domain, *part)).collect();
+            let names: Vec<_> = some
+                .iter()
+                .map(|((period, part, domain), _)| period.page(domain, *part))
+                .collect();
             let mut pages = Vec::new();
             for (((period, _, domain), postings), bytes) in
                 some.iter().zip(self.store.read_shelf(&names)?)

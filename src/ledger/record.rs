@@ -95,7 +95,9 @@ impl Chunk<'_> {
 
 /// The names and values in a line's dimensions.
 pub fn pairs(dimensions: &str) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
-    let pairs = dimensions.split(',').filter_map(|pair| pair.split_once('='));
+    let pairs = dimensions
+        .split(',')
+        .filter_map(|pair| pair.split_once('='));
     pairs.map(|(name, value)| (name, percent_decode_str(value).decode_utf8_lossy()))
 }
 

@@ -110,7 +110,10 @@ impl Grouping {
             let (name, _) = pair.split_once('=').unwrap_or_default();
             self.dimensions.iter().any(|own| own == name)
         };
-        all.split(',').filter(is_wanted).collect::<Vec<_>>().join(",")
+        all.split(',')
+            .filter(is_wanted)
+            .collect::<Vec<_>>()
+            .join(",")
     }
 }
 
@@ -125,7 +128,9 @@ fn periods_of(account: &Account, token: &Token, by: &Grouping) -> Result<Vec<Per
     let [hours_from, days_from] = account.dropped_until;
     if !days.is_empty() && days.start < days_from {
         let since = rfc3339(days_from);
-        return Err(LedgerError::Gone(format!("days before {since} are no longer kept")));
+        return Err(LedgerError::Gone(format!(
+            "days before {since} are no longer kept"
+        )));
     } else if first_hour < to.min(hours_from) {
         let since = rfc3339(hours_from);
         let message = format!("hours before {since} are no longer kept; ask for whole UTC days");
@@ -165,19 +170,31 @@ impl Ledger<'_> {
                     self.add_pages(query, some, *part, &mut sums)?;
                 }
             }
-            (token.part, token.last) =
-                (together[0], token.last.filter(|_| token.part == together[0]));
+            (token.part, token.last) = (
+                together[0],
+                token.last.filter(|_| token.part == together[0]),
+            );
             for (row, sums) in sums {
                 if rows.len() == query.page_size {
                     let next_page_token = BASE64.encode(postcard::to_stdvec(&token)?);
-                    return Ok(ReportPage { from, to, rows, next_page_token });
+                    return Ok(ReportPage {
+                        from,
+                        to,
+                        rows,
+                        next_page_token,
+                    });
                 } else if token.last.as_ref() < Some(&row) {
                     token.last = Some(row.clone());
                     rows.push((row, sums));
                 }
             }
         }
-        Ok(ReportPage { from, to, rows, next_page_token: String::new() })
+        Ok(ReportPage {
+            from,
+            to,
+            rows,
+            next_page_token: String::new(),
+        })
     }
 
     fn start_of(&self, query: &Query) -> Result<Token, LedgerError> {
@@ -190,14 +207,22 @@ impl Ledger<'_> {
             return token.ok_or_else(|| invalid("the page token is not from a report"));
         }
         // Nothing is after now, so such an end need not be exact.
-        let to =
-            if query.to >= self.now { Grain::Hour.floor(query.to + HOUR - 1) } else { query.to };
+        let to = if query.to >= self.now {
+            Grain::Hour.floor(query.to + HOUR - 1)
+        } else {
+            query.to
+        };
         match query.from.max(0) {
             from if from >= to => Err(invalid("`from` must be before `to`")),
             from if from % HOUR != 0 || to % HOUR != 0 => Err(invalid(
                 "the ledger counts whole hours of UTC, so `from` and `to` must be on one",
             )),
-            from => Ok(Token { from, to, part: 0, last: None }),
+            from => Ok(Token {
+                from,
+                to,
+                part: 0,
+                last: None,
+            }),
         }
     }
 
@@ -208,7 +233,10 @@ impl Ledger<'_> {
         part: usize,
         rows: &mut BTreeMap<Row, Sums>,
     ) -> Result<(), LedgerError> {
-        let names: Vec<_> = periods.iter().map(|period| period.page(&query.domain, part)).collect();
+        let names: Vec<_> = periods
+            .iter()
+            .map(|period| period.page(&query.domain, part))
+            .collect();
         let (stored, by) = (self.store.read_shelf(&names)?, &query.by);
         // Summed as borrowed text first, since most rows of a page repeat those of the last.
         let mut summed = HashMap::<_, Sums>::new();
@@ -219,13 +247,21 @@ impl Ledger<'_> {
                 if query.subject.as_ref().is_none_or(|only| only == subject) {
                     let subject = if by.subject { subject } else { "" };
                     let route = if by.route { route } else { "" };
-                    summed.entry((subject, start, route, dimensions)).or_default().add(&sums);
+                    summed
+                        .entry((subject, start, route, dimensions))
+                        .or_default()
+                        .add(&sums);
                 }
             }
         }
         for ((subject, start, route, dimensions), sums) in summed {
             let dimensions = by.dimensions_of(dimensions);
-            let row = Row { subject: subject.into(), start, route: route.into(), dimensions };
+            let row = Row {
+                subject: subject.into(),
+                start,
+                route: route.into(),
+                dimensions,
+            };
             rows.entry(row).or_default().add(&sums);
         }
         Ok(())

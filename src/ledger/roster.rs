@@ -49,9 +49,14 @@ impl Ledger<'_> {
             }
         }
         let part_of = |line: &Line<'r>, digest: Digest| (line.domain, usize::from(digest.0[0]));
-        let needed: BTreeSet<_> = unlisted.iter().map(|(line, _, id)| part_of(line, *id)).collect();
-        let names: Vec<_> =
-            needed.iter().map(|(domain, part)| roster_name(domain, *part)).collect();
+        let needed: BTreeSet<_> = unlisted
+            .iter()
+            .map(|(line, _, id)| part_of(line, *id))
+            .collect();
+        let names: Vec<_> = needed
+            .iter()
+            .map(|(domain, part)| roster_name(domain, *part))
+            .collect();
         let mut parts = BTreeMap::new();
         for (key, bytes) in needed.into_iter().zip(self.store.read_shelf(&names)?) {
             parts.insert(key, (decode_or_default::<Part>(&bytes)?, false));
@@ -62,19 +67,33 @@ impl Ledger<'_> {
             let (part, has_changed) = parts.entry(part_of(&line, digest)).or_default();
             match part.get_mut(&(digest.bits() as u64)) {
                 Some(place) if place.last_hour < line.hour => {
-                    (*place, *has_changed) =
-                        (Place { last_hour: line.hour, is_regular: true }, true)
+                    (*place, *has_changed) = (
+                        Place {
+                            last_hour: line.hour,
+                            is_regular: true,
+                        },
+                        true,
+                    )
                 }
                 Some(_) => {}
                 None if self.take_place(head.account(line.domain)) => {
                     part.insert(
                         digest.bits() as u64,
-                        Place { last_hour: line.hour, is_regular: false },
+                        Place {
+                            last_hour: line.hour,
+                            is_regular: false,
+                        },
                     );
                     *has_changed = true;
                 }
                 None => {
-                    others.entry(Line { subject: OTHERS, ..line }).or_default().add(sums);
+                    others
+                        .entry(Line {
+                            subject: OTHERS,
+                            ..line
+                        })
+                        .or_default()
+                        .add(sums);
                     continue;
                 }
             }
@@ -83,11 +102,21 @@ impl Ledger<'_> {
         for (line, sums) in others {
             let requests = sums.allowed + sums.refused;
             let labels = [("domain", line.domain)];
-            self.metrics.counter("weir_ledger_overflow_total", &labels).increment(requests);
+            self.metrics
+                .counter("weir_ledger_overflow_total", &labels)
+                .increment(requests);
             records.push(Record::Usage(line, sums));
         }
-        let changed = names.into_iter().zip(parts.into_values()).filter(|(_, (_, is))| *is);
-        Ok((records, changed.map(|(name, (part, _))| (name, encode(&part))).collect()))
+        let changed = names
+            .into_iter()
+            .zip(parts.into_values())
+            .filter(|(_, (_, is))| *is);
+        Ok((
+            records,
+            changed
+                .map(|(name, (part, _))| (name, encode(&part)))
+                .collect(),
+        ))
     }
 
     fn take_place(&self, account: &mut Account) -> bool {
@@ -112,7 +141,10 @@ impl Ledger<'_> {
         head: &mut Head,
     ) -> Result<(), LedgerError> {
         let today = Grain::Day.floor(self.now);
-        let due = head.accounts.iter().filter(|(_, account)| self.is_sweep_due(account));
+        let due = head
+            .accounts
+            .iter()
+            .filter(|(_, account)| self.is_sweep_due(account));
         for domain in due.map(|(domain, _)| domain.clone()).collect::<Vec<_>>() {
             let names: Vec<_> = (0..PARTS).map(|part| roster_name(&domain, part)).collect();
             let (mut subjects, mut items) = (0, Vec::new());

@@ -65,7 +65,9 @@ impl Ledger<'_> {
         last.extend(names.into_iter().map(|name| (name, None)));
         last.push(head.item());
         lease.write(last)?;
-        self.metrics.counter("weir_records_total", &[]).increment(count);
+        self.metrics
+            .counter("weir_records_total", &[])
+            .increment(count);
         Ok(())
     }
 

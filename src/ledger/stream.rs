@@ -21,12 +21,19 @@ pub struct Reading<T> {
 
 impl Head {
     fn cursor(&self, number: u64) -> String {
-        if number == 0 { START.into() } else { format!("{:016x}-{number}", self.id) }
+        if number == 0 {
+            START.into()
+        } else {
+            format!("{:016x}-{number}", self.id)
+        }
     }
 
     fn number_of(&self, cursor: &str) -> Result<u64, LedgerError> {
         let parts = |(id, number): (&str, &str)| {
-            Some((u64::from_str_radix(id, 16).ok()?, number.parse::<u64>().ok()?))
+            Some((
+                u64::from_str_radix(id, 16).ok()?,
+                number.parse::<u64>().ok()?,
+            ))
         };
         let (id, number) = match cursor.trim() {
             "" => return Ok(self.first),
@@ -67,10 +74,15 @@ impl Ledger<'_> {
         let from = Some(head.number_of(cursor)?).filter(|from| *from >= head.first);
         let from = from.ok_or_else(too_old)?;
         let end = head.next.min(from + CHUNKS_IN_A_READING);
-        let stored = self.store.read_shelf(&(from..end).map(chunk_name).collect::<Vec<_>>())?;
+        let stored = self
+            .store
+            .read_shelf(&(from..end).map(chunk_name).collect::<Vec<_>>())?;
         let view = |bytes: Option<Vec<u8>>| Ok(view(&decode(&bytes.ok_or_else(too_old)?)?));
         Ok(Reading {
-            chunks: stored.into_iter().map(view).collect::<Result<_, LedgerError>>()?,
+            chunks: stored
+                .into_iter()
+                .map(view)
+                .collect::<Result<_, LedgerError>>()?,
             cursor: head.cursor(end),
             is_caught_up: end == head.next,
         })

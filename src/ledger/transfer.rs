@@ -18,10 +18,7 @@ const IMPORTS_REMEMBERED: usize = 100;
 #[derive(Serialize, Deserialize)]
 pub enum Piece {
     /// Comes first.
-    Head {
-        head: Vec<u8>,
-        delivered: u64,
-    },
+    Head { head: Vec<u8>, delivered: u64 },
     Page {
         book: u64,
         name: String,
@@ -30,10 +27,7 @@ pub enum Piece {
     /// In the order of the stream.
     Chunk(Vec<u8>),
     /// The roster and the alerts that have been raised.
-    Note {
-        name: String,
-        bytes: Vec<u8>,
-    },
+    Note { name: String, bytes: Vec<u8> },
 }
 
 impl Ledger<'_> {
@@ -59,13 +53,23 @@ impl Ledger<'_> {
         let note = |name, bytes| Piece::Note { name, bytes };
         for (domain, account) in &head.accounts {
             for period in &account.periods {
-                let page = |name, bytes| Piece::Page { book: period.book, name, bytes };
+                let page = |name, bytes| Piece::Page {
+                    book: period.book,
+                    name,
+                    bytes,
+                };
                 send(period.pages(domain).collect(), &page)?;
             }
-            send((0..PARTS).map(|part| roster_name(domain, part)).collect(), &note)?;
+            send(
+                (0..PARTS).map(|part| roster_name(domain, part)).collect(),
+                &note,
+            )?;
         }
         send((0..PARTS).map(alerted_name).collect(), &note)?;
-        send((head.first..head.next).map(chunk_name).collect(), &|_, bytes| Piece::Chunk(bytes))?;
+        send(
+            (head.first..head.next).map(chunk_name).collect(),
+            &|_, bytes| Piece::Chunk(bytes),
+        )?;
         Ok(lease.renew().map_err(LedgerError::from)?)
     }
 
@@ -79,7 +83,11 @@ impl Ledger<'_> {
         export: u64,
         mut next: impl FnMut() -> Result<Option<Piece>, E>,
     ) -> Result<u64, E> {
-        let Some(Piece::Head { head: source, delivered }) = next()? else {
+        let Some(Piece::Head {
+            head: source,
+            delivered,
+        }) = next()?
+        else {
             return Err(LedgerError::Invalid("the export has no ledger".into()).into());
         };
         let source: Head = decode(&source)?;
@@ -100,7 +108,10 @@ impl Ledger<'_> {
                 }
                 Piece::Note { name, bytes } if is_empty => items.push((name, Some(bytes))),
                 Piece::Chunk(bytes) if books.contains_key(&source.id) => {
-                    let chunk = Chunk { is_imported: true, ..decode(&bytes)? };
+                    let chunk = Chunk {
+                        is_imported: true,
+                        ..decode(&bytes)?
+                    };
                     items.push((chunk_name(head.next), encode(&chunk)));
                     head.next += 1;
                     head.records += chunk.records.len() as u64;
@@ -108,14 +119,19 @@ impl Ledger<'_> {
                 _ => {}
             }
             if items.len() == ITEMS_AT_ONCE {
-                lease.write_each(items.drain(..)).map_err(LedgerError::from)?;
+                lease
+                    .write_each(items.drain(..))
+                    .map_err(LedgerError::from)?;
             }
         }
         lease.write_each(items).map_err(LedgerError::from)?;
 
         for (domain, imported) in source.accounts {
             let account = head.account(&domain);
-            let periods = imported.periods.iter().filter(|period| books.contains_key(&period.book));
+            let periods = imported
+                .periods
+                .iter()
+                .filter(|period| books.contains_key(&period.book));
             account.periods.extend(periods);
             account.dropped_until =
                 [0, 1].map(|grain| account.dropped_until[grain].max(imported.dropped_until[grain]));
@@ -135,7 +151,9 @@ impl Ledger<'_> {
         head.posted = head.next;
         head.imports.insert(0, export);
         head.imports.truncate(IMPORTS_REMEMBERED);
-        let last = [head.item()].into_iter().chain(is_empty.then(|| delivered_item(delivered)));
+        let last = [head.item()]
+            .into_iter()
+            .chain(is_empty.then(|| delivered_item(delivered)));
         lease.write(last.collect()).map_err(LedgerError::from)?;
         Ok(head.records - before)
     }

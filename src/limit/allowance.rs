@@ -24,7 +24,10 @@ pub struct Ceiling {
 }
 
 impl Ceiling {
-    pub const THE_LIMIT: Self = Self { plus: 0, times: None };
+    pub const THE_LIMIT: Self = Self {
+        plus: 0,
+        times: None,
+    };
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -36,13 +39,24 @@ pub struct Use {
 
 impl Use {
     pub fn expires(&self) -> Millis {
-        if self.used == 0 && self.earned == 0 { 0 } else { NEVER }
+        if self.used == 0 && self.earned == 0 {
+            0
+        } else {
+            NEVER
+        }
     }
 }
 
 impl Allowance {
     fn limit(&self, state: &Use) -> Micros {
-        raised(self.base, if self.whole { state.earned / UNIT * UNIT } else { state.earned })
+        raised(
+            self.base,
+            if self.whole {
+                state.earned / UNIT * UNIT
+            } else {
+                state.earned
+            },
+        )
     }
 
     fn is_under_ceiling(&self, state: &Use, need: Micros) -> bool {
@@ -97,8 +111,10 @@ impl Machine for Allowance {
 
     fn rewound(&self, state: &Use, now: Millis) -> Option<Use> {
         let next_trickle = now + self.trickle;
-        (state.next_trickle > next_trickle + CLOCK_TOLERANCE)
-            .then_some(Use { next_trickle, ..*state })
+        (state.next_trickle > next_trickle + CLOCK_TOLERANCE).then_some(Use {
+            next_trickle,
+            ..*state
+        })
     }
 
     fn read(&self, state: &Use, _now: Millis) -> Reading {

@@ -91,16 +91,30 @@ impl Use {
     fn note(&mut self, source: Millis, amount: Micros) {
         let is_same = |run: &Run| (run.source, run.period) == (source, self.end);
         if amount > 0 && !self.runs.back().is_some_and(is_same) {
-            self.runs.push_back(Run { from: self.position, source, period: self.end });
+            self.runs.push_back(Run {
+                from: self.position,
+                source,
+                period: self.end,
+            });
             self.runs.drain(..self.runs.len().saturating_sub(MOST_RUNS));
         }
         self.position = self.position.saturating_add(amount);
     }
 
     fn add_top_up(&mut self, until: Millis, amount: Micros) {
-        match self.top_ups.binary_search_by_key(&until, |top_up| top_up.until) {
+        match self
+            .top_ups
+            .binary_search_by_key(&until, |top_up| top_up.until)
+        {
             Ok(at) => self.top_ups[at].left = raised(self.top_ups[at].left, amount),
-            Err(at) => self.top_ups.insert(at, TopUp { until, left: amount, spent: 0 }),
+            Err(at) => self.top_ups.insert(
+                at,
+                TopUp {
+                    until,
+                    left: amount,
+                    spent: 0,
+                },
+            ),
         }
         if self.top_ups.len() > MOST_TOP_UPS {
             let (first, second) = (self.top_ups.remove(0), &mut self.top_ups[0]);
@@ -213,7 +227,10 @@ impl Balance {
             state.expires = state.expires.max(self.expiry(state));
             return 0;
         }
-        *state = Use { limit: Some(self.limit), ..self.rolled(state, now) };
+        *state = Use {
+            limit: Some(self.limit),
+            ..self.rolled(state, now)
+        };
         let before = state.overage;
         let change = match op {
             Op::Take { amount, .. } => {
@@ -231,7 +248,11 @@ impl Balance {
     /// With rollover even an idle period changes the balance, so it is kept for good.
     fn expiry(&self, state: &Use) -> Millis {
         match self.rollover {
-            0 => state.top_ups.last().map_or(0, |top_up| top_up.until).max(state.end),
+            0 => state
+                .top_ups
+                .last()
+                .map_or(0, |top_up| top_up.until)
+                .max(state.end),
             _ => NEVER,
         }
     }
@@ -251,8 +272,17 @@ impl Machine for Balance {
         }
         // A top-up can make room for any amount, so none is too large.
         let carried = state.left_of(self.limit).min(self.rollover);
-        let next = Use { carried, used: 0, overage: 0, ..state };
-        if fits(&next, next.end) { Verdict::Wait(next.end - now) } else { Verdict::Full }
+        let next = Use {
+            carried,
+            used: 0,
+            overage: 0,
+            ..state
+        };
+        if fits(&next, next.end) {
+            Verdict::Wait(next.end - now)
+        } else {
+            Verdict::Full
+        }
     }
 
     fn apply(&self, state: &mut Use, now: Millis, op: Op) -> Millis {
@@ -261,14 +291,19 @@ impl Machine for Balance {
     }
 
     fn rewound(&self, state: &Use, now: Millis) -> Option<Use> {
-        (state.end > now + 2 * self.length + CLOCK_TOLERANCE)
-            .then(|| Use { end: self.end, ..state.clone() })
+        (state.end > now + 2 * self.length + CLOCK_TOLERANCE).then(|| Use {
+            end: self.end,
+            ..state.clone()
+        })
     }
 
     fn read(&self, state: &Use, now: Millis) -> Reading {
         let state = self.rolled(state, now);
         let used = raised(state.topped_up, state.used);
         let capacity = raised(state.remaining(self.limit, now), used);
-        Reading { overage: state.overage, ..Reading::new(used, capacity, state.end) }
+        Reading {
+            overage: state.overage,
+            ..Reading::new(used, capacity, state.end)
+        }
     }
 }

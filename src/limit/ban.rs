@@ -32,13 +32,20 @@ impl Use {
     }
 
     fn live_strikes(&self, now: Millis) -> sliding::Use {
-        if self.strikes.expires() > now { self.strikes.clone() } else { sliding::Use::default() }
+        if self.strikes.expires() > now {
+            self.strikes.clone()
+        } else {
+            sliding::Use::default()
+        }
     }
 }
 
 impl Ban {
     fn strikes(&self) -> Sliding {
-        Sliding { limit: self.limit, window: self.window }
+        Sliding {
+            limit: self.limit,
+            window: self.window,
+        }
     }
 }
 
@@ -46,7 +53,11 @@ impl Machine for Ban {
     type Use = Use;
 
     fn check(&self, state: &Use, now: Millis, _need: Micros) -> Verdict {
-        if state.until > now { Verdict::Wait(state.until - now) } else { Verdict::Fits }
+        if state.until > now {
+            Verdict::Wait(state.until - now)
+        } else {
+            Verdict::Fits
+        }
     }
 
     fn apply(&self, state: &mut Use, now: Millis, op: Op) -> Millis {
@@ -56,7 +67,11 @@ impl Machine for Ban {
         state.strikes = state.live_strikes(now);
         let stamp = self.strikes().apply(&mut state.strikes, now, op);
         if op.taken() > 0 && self.strikes().read(&state.strikes, now).used >= self.limit {
-            let bans = if state.remembered_until > now { state.bans } else { 0 };
+            let bans = if state.remembered_until > now {
+                state.bans
+            } else {
+                0
+            };
             let until = now + Millis::from(self.ladder[usize::from(bans)]) * SECOND;
             *state = Use {
                 strikes: sliding::Use::default(),
@@ -74,6 +89,9 @@ impl Machine for Ban {
             return Reading::new(self.limit, self.limit, state.until);
         }
         let strikes = self.strikes().read(&state.live_strikes(now), now);
-        Reading { used: strikes.used.min(self.limit - UNIT), ..strikes }
+        Reading {
+            used: strikes.used.min(self.limit - UNIT),
+            ..strikes
+        }
     }
 }

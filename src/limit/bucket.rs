@@ -41,7 +41,10 @@ impl Bucket {
     fn refilled(&self, state: &Use, now: Millis) -> Use {
         let at = now.max(state.at);
         if state.used == 0 || self.rate == UNLIMITED {
-            return Use { at, ..Use::default() };
+            return Use {
+                at,
+                ..Use::default()
+            };
         }
         // A reload may have shortened the period since the carry was written.
         let carry = state.carry.min(self.period - 1);
@@ -50,17 +53,29 @@ impl Bucket {
         }
         let gained = (at - state.at) as u128 * self.rate as u128 + u128::from(carry);
         if gained >= state.used as u128 * u128::from(self.period) {
-            return Use { at, ..Use::default() };
+            return Use {
+                at,
+                ..Use::default()
+            };
         }
         let (whole, carry) = gained.div_rem(&self.period.into());
-        Use { used: state.used - whole as Micros, at, carry: carry as u32, ..*state }
+        Use {
+            used: state.used - whole as Micros,
+            at,
+            carry: carry as u32,
+            ..*state
+        }
     }
 
     /// How much refill a bucket still lacks that was to be full at `full_at`. Time has made good
     /// the rest of that use, and refunding it too would let late receipts add up to a larger burst.
     fn unrefilled(&self, full_at: Millis, now: Millis) -> Micros {
         let refill = (full_at - now).max(0) as u128 * self.rate as u128 / u128::from(self.period);
-        if full_at == NEVER { UNLIMITED } else { refill.min(UNLIMITED as u128) as Micros }
+        if full_at == NEVER {
+            UNLIMITED
+        } else {
+            refill.min(UNLIMITED as u128) as Micros
+        }
     }
 
     /// When `amount` more will have been refilled.
@@ -107,14 +122,25 @@ impl Machine for Bucket {
         };
         *state = match next.used {
             ..=0 => Use::default(),
-            used => Use { full_at: self.refilled_at(&next, used), ..next },
+            used => Use {
+                full_at: self.refilled_at(&next, used),
+                ..next
+            },
         };
         state.full_at
     }
 
     fn rewound(&self, state: &Use, now: Millis) -> Option<Use> {
-        let full_at = if state.full_at == NEVER { NEVER } else { state.full_at - (state.at - now) };
-        (state.at > now + CLOCK_TOLERANCE).then_some(Use { at: now, full_at, ..*state })
+        let full_at = if state.full_at == NEVER {
+            NEVER
+        } else {
+            state.full_at - (state.at - now)
+        };
+        (state.at > now + CLOCK_TOLERANCE).then_some(Use {
+            at: now,
+            full_at,
+            ..*state
+        })
     }
 
     fn read(&self, state: &Use, now: Millis) -> Reading {

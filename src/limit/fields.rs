@@ -33,7 +33,11 @@ pub struct Untyped {
 }
 
 fn micros(amount: i64, is_coarse: bool) -> Micros {
-    if is_coarse { amount.saturating_mul(UNIT) } else { amount }
+    if is_coarse {
+        amount.saturating_mul(UNIT)
+    } else {
+        amount
+    }
 }
 
 fn numbers<const N: usize>(field: &Field) -> Option<[i64; N]> {
@@ -42,33 +46,65 @@ fn numbers<const N: usize>(field: &Field) -> Option<[i64; N]> {
 }
 
 fn all_numbers(list: &[Field]) -> Option<Vec<i64>> {
-    list.iter().map(|field| if let Number(number) = field { Some(*number) } else { None }).collect()
+    list.iter()
+        .map(|field| {
+            if let Number(number) = field {
+                Some(*number)
+            } else {
+                None
+            }
+        })
+        .collect()
 }
 
 fn list_of(numbers: impl IntoIterator<Item = i64>) -> Vec<Field> {
-    numbers.into_iter().map(|number| Number(number.min(NEVER))).collect()
+    numbers
+        .into_iter()
+        .map(|number| Number(number.min(NEVER)))
+        .collect()
 }
 
 fn read_log(numbers: &[i64], is_coarse: bool) -> sliding::Use {
-    let [expires, total, entries @ ..] = numbers else { return sliding::Use::default() };
+    let [expires, total, entries @ ..] = numbers else {
+        return sliding::Use::default();
+    };
     let entry = |[time, amount]: &[i64; 2]| (*time, micros(*amount, is_coarse));
     let entries = entries.as_chunks().0.iter().map(entry).collect();
-    sliding::Log { entries, total: micros(*total, is_coarse), expires: *expires }.into()
+    sliding::Log {
+        entries,
+        total: micros(*total, is_coarse),
+        expires: *expires,
+    }
+    .into()
 }
 
 fn write_log(log: &sliding::Log, amount: impl Fn(Micros) -> i64) -> Vec<Field> {
     let total = log.entries.iter().map(|(_, own)| amount(*own)).sum();
-    let entries = log.entries.iter().flat_map(|(time, own)| [*time, amount(*own)]);
+    let entries = log
+        .entries
+        .iter()
+        .flat_map(|(time, own)| [*time, amount(*own)]);
     list_of([log.expires, total].into_iter().chain(entries))
 }
 
 fn read_holds(expires: Millis, list: &[Field], is_coarse: bool) -> Option<State> {
     let holding = |field: &Field| {
         let List(own) = field else { return None };
-        let [Identity(member), Identity(holder), Number(amount), Number(until)] = own[..] else {
+        let [
+            Identity(member),
+            Identity(holder),
+            Number(amount),
+            Number(until),
+        ] = own[..]
+        else {
             return None;
         };
-        Some(hold::Holding { member, holder, amount: micros(amount, is_coarse), until })
+        Some(hold::Holding {
+            member,
+            holder,
+            amount: micros(amount, is_coarse),
+            until,
+        })
     };
     let mut holdings: Vec<_> = list.iter().map(holding).collect::<Option<_>>()?;
     holdings.sort_by_key(|held| (held.member, held.holder));
@@ -76,13 +112,24 @@ fn read_holds(expires: Millis, list: &[Field], is_coarse: bool) -> Option<State>
 }
 
 fn read_balance(list: &[Field]) -> Option<State> {
-    let [Number(expires), Number(end), List(top_ups), List(runs), rest @ ..] = list else {
+    let [
+        Number(expires),
+        Number(end),
+        List(top_ups),
+        List(runs),
+        rest @ ..,
+    ] = list
+    else {
         return None;
     };
     let [limit, carried, used, topped_up, overage, position] =
         all_numbers(rest)?.try_into().ok()?;
     let top_up = |[until, left, spent]: [i64; 3]| balance::TopUp { until, left, spent };
-    let run = |[from, source, period]: [i64; 3]| balance::Run { from, source, period };
+    let run = |[from, source, period]: [i64; 3]| balance::Run {
+        from,
+        source,
+        period,
+    };
     Some(State::Balance(Box::new(balance::Use {
         expires: *expires,
         end: *end,
@@ -91,19 +138,45 @@ fn read_balance(list: &[Field]) -> Option<State> {
         used,
         topped_up,
         overage,
-        top_ups: top_ups.iter().map(|own| numbers(own).map(top_up)).collect::<Option<_>>()?,
+        top_ups: top_ups
+            .iter()
+            .map(|own| numbers(own).map(top_up))
+            .collect::<Option<_>>()?,
         position,
-        runs: runs.iter().map(|own| numbers(own).map(run)).collect::<Option<_>>()?,
+        runs: runs
+            .iter()
+            .map(|own| numbers(own).map(run))
+            .collect::<Option<_>>()?,
     })))
 }
 
 fn write_balance(state: &balance::Use) -> Vec<Field> {
-    let top_ups = state.top_ups.iter().map(|own| List(list_of([own.until, own.left, own.spent])));
-    let runs = state.runs.iter().map(|own| List(list_of([own.from, own.source, own.period])));
-    let balance::Use { carried, used, topped_up, overage, position, .. } = *state;
+    let top_ups = state
+        .top_ups
+        .iter()
+        .map(|own| List(list_of([own.until, own.left, own.spent])));
+    let runs = state
+        .runs
+        .iter()
+        .map(|own| List(list_of([own.from, own.source, own.period])));
+    let balance::Use {
+        carried,
+        used,
+        topped_up,
+        overage,
+        position,
+        ..
+    } = *state;
     let mut list = list_of([state.expires, state.end]);
     list.extend([List(top_ups.collect()), List(runs.collect())]);
-    list.extend(list_of([state.limit.unwrap_or(-1), carried, used, topped_up, overage, position]));
+    list.extend(list_of([
+        state.limit.unwrap_or(-1),
+        carried,
+        used,
+        topped_up,
+        overage,
+        position,
+    ]));
     list
 }
 
@@ -118,12 +191,21 @@ impl Untyped {
         Some(match rule {
             Rule::Bucket(_) => {
                 let carry = if self.is_coarse { 0 } else { fourth as u32 };
-                State::Bucket(bucket::Use { used, at: third, full_at: expires, carry })
+                State::Bucket(bucket::Use {
+                    used,
+                    at: third,
+                    full_at: expires,
+                    carry,
+                })
             }
             Rule::Sliding(_) => State::Sliding(read_log(&self.numbers, self.is_coarse)),
             Rule::Allowance(_) => {
                 let earned = micros(third, self.is_coarse);
-                State::Allowance(allowance::Use { used, earned, next_trickle: fourth })
+                State::Allowance(allowance::Use {
+                    used,
+                    earned,
+                    next_trickle: fourth,
+                })
             }
             _ => return None,
         })
@@ -140,20 +222,30 @@ impl State {
                     let [used, granted] = [used, granted].map(|own| micros(own, is_coarse));
                     Self::Window(window::Use { used, granted, end })
                 }
-                [a, b, c, d] => Self::Untyped(Untyped { numbers: [a, b, c, d], is_coarse }.into()),
+                [a, b, c, d] => Self::Untyped(
+                    Untyped {
+                        numbers: [a, b, c, d],
+                        is_coarse,
+                    }
+                    .into(),
+                ),
                 _ => Self::Sliding(read_log(&numbers, is_coarse)),
             });
         }
         match &list[..] {
             [Number(expires), List(_), ..] => read_holds(*expires, &list[1..], is_coarse),
-            [_, Number(until), List(strikes), Number(bans), Number(remembered_until)] => {
-                Some(Self::Ban(Box::new(ban::Use {
-                    strikes: read_log(&all_numbers(strikes)?, false),
-                    until: *until,
-                    bans: u8::try_from(*bans).ok()?,
-                    remembered_until: *remembered_until,
-                })))
-            }
+            [
+                _,
+                Number(until),
+                List(strikes),
+                Number(bans),
+                Number(remembered_until),
+            ] => Some(Self::Ban(Box::new(ban::Use {
+                strikes: read_log(&all_numbers(strikes)?, false),
+                until: *until,
+                bans: u8::try_from(*bans).ok()?,
+                remembered_until: *remembered_until,
+            }))),
             _ => read_balance(&list),
         }
     }
@@ -164,9 +256,10 @@ impl State {
             Self::Window(state) => state.used.max(state.granted),
             Self::Sliding(state) => state.to_log().total,
             Self::Allowance(state) => state.used.max(state.earned),
-            Self::Hold(state) => {
-                state.holdings.iter().fold(0, |sum, held| held.amount.saturating_add(sum))
-            }
+            Self::Hold(state) => state
+                .holdings
+                .iter()
+                .fold(0, |sum, held| held.amount.saturating_add(sum)),
             _ => 0,
         }
     }
@@ -183,15 +276,26 @@ impl State {
             }
             Self::Window(state) => list_of([state.end, up(state.used), state.granted / unit]),
             Self::Sliding(state) => write_log(&state.to_log(), up),
-            Self::Allowance(state) => {
-                list_of([NEVER, up(state.used), state.earned / unit, state.next_trickle])
-            }
+            Self::Allowance(state) => list_of([
+                NEVER,
+                up(state.used),
+                state.earned / unit,
+                state.next_trickle,
+            ]),
             Self::Hold(state) => {
                 let holdings = state.holdings.iter().map(|held| {
                     let (member, holder) = (Identity(held.member), Identity(held.holder));
-                    List(vec![member, holder, Number(up(held.amount)), Number(held.until)])
+                    List(vec![
+                        member,
+                        holder,
+                        Number(up(held.amount)),
+                        Number(held.until),
+                    ])
                 });
-                [Number(state.expires)].into_iter().chain(holdings).collect()
+                [Number(state.expires)]
+                    .into_iter()
+                    .chain(holdings)
+                    .collect()
             }
             Self::Once(state) => list_of([state.until]),
             Self::Balance(state) => write_balance(state),
@@ -203,7 +307,10 @@ impl State {
                 Number(state.remembered_until),
             ],
             Self::Untyped(state) => {
-                return Fields { list: list_of(state.numbers), is_coarse: state.is_coarse };
+                return Fields {
+                    list: list_of(state.numbers),
+                    is_coarse: state.is_coarse,
+                };
             }
         };
         Fields { list, is_coarse }

@@ -42,7 +42,9 @@ impl Use {
     }
 
     fn live(&self, now: Millis) -> impl Iterator<Item = &Holding> {
-        self.holdings.iter().filter(move |holding| holding.until > now)
+        self.holdings
+            .iter()
+            .filter(move |holding| holding.until > now)
     }
 }
 
@@ -78,20 +80,35 @@ impl Machine for Hold {
         let has_room =
             state.live(now).count() < MOST_HOLDINGS || state.live(now).any(|held| self.owns(held));
         // A holder may renew at any time, so no wait can be promised.
-        if fits && has_room { Verdict::Fits } else { Verdict::Full }
+        if fits && has_room {
+            Verdict::Fits
+        } else {
+            Verdict::Full
+        }
     }
 
     fn apply(&self, state: &mut Use, now: Millis, op: Op) -> Millis {
         let holdings = &mut state.holdings;
         holdings.retain(|holding| holding.until > now);
         let own = (self.member, self.holder);
-        match (op, holdings.binary_search_by_key(&own, |held| (held.member, held.holder))) {
+        match (
+            op,
+            holdings.binary_search_by_key(&own, |held| (held.member, held.holder)),
+        ) {
             (Op::Take { amount, .. }, Ok(at)) => {
                 holdings[at].amount = holdings[at].amount.saturating_add(amount);
             }
             (Op::Take { amount, .. }, Err(at)) if holdings.len() < MOST_HOLDINGS => {
                 let (member, holder) = own;
-                holdings.insert(at, Holding { member, holder, amount, until: now });
+                holdings.insert(
+                    at,
+                    Holding {
+                        member,
+                        holder,
+                        amount,
+                        until: now,
+                    },
+                );
             }
             (Op::Refund { amount, .. } | Op::Release(amount), Ok(at)) => {
                 holdings[at].amount -= amount;
@@ -101,10 +118,17 @@ impl Machine for Hold {
         }
         holdings.retain(|holding| holding.amount > 0);
         let until = (now + self.lapse).min(NEVER);
-        for holding in holdings.iter_mut().filter(|holding| holding.holder == self.holder) {
+        for holding in holdings
+            .iter_mut()
+            .filter(|holding| holding.holder == self.holder)
+        {
             holding.until = holding.until.max(until);
         }
-        state.expires = holdings.iter().map(|holding| holding.until).max().unwrap_or(0);
+        state.expires = holdings
+            .iter()
+            .map(|holding| holding.until)
+            .max()
+            .unwrap_or(0);
         0
     }
 

@@ -53,8 +53,11 @@ pub enum Fallback {
 }
 
 impl Fallback {
-    pub const ALL: [(&str, Self); 3] =
-        [("allow", Self::Allow), ("deny", Self::Deny), ("local", Self::Local)];
+    pub const ALL: [(&str, Self); 3] = [
+        ("allow", Self::Allow),
+        ("deny", Self::Deny),
+        ("local", Self::Local),
+    ];
 }
 
 /// What is stored for one key. The order of variants and fields is the disk format.
@@ -98,12 +101,19 @@ pub enum Op {
 
 impl Op {
     pub fn take(amount: Micros) -> Self {
-        Self::Take { amount, need: amount }
+        Self::Take {
+            amount,
+            need: amount,
+        }
     }
 
     /// The amount of a `Take`, and otherwise zero.
     pub fn taken(self) -> Micros {
-        if let Self::Take { amount, .. } = self { amount } else { 0 }
+        if let Self::Take { amount, .. } = self {
+            amount
+        } else {
+            0
+        }
     }
 
     /// Whether this can leave state behind where there was none.
@@ -139,7 +149,13 @@ pub struct Reading {
 
 impl Reading {
     fn new(used: Micros, capacity: Micros, reset: Millis) -> Self {
-        Self { used, capacity, reset, next: reset, overage: 0 }
+        Self {
+            used,
+            capacity,
+            reset,
+            next: reset,
+            overage: 0,
+        }
     }
 
     pub fn remaining(&self) -> Micros {
@@ -199,7 +215,9 @@ impl Rule {
 // Expired state counts as empty in all three, so no answer depends on when it is reclaimed.
 impl Rule {
     pub fn check(&self, state: &State, now: Millis, op: Op) -> Verdict {
-        let Op::Take { need, .. } = op else { return Verdict::Fits };
+        let Op::Take { need, .. } = op else {
+            return Verdict::Fits;
+        };
         macro_rules! check {
             ($machine:ident, $kind:ident) => {
                 match state {
@@ -215,14 +233,16 @@ impl Rule {
     /// clock had caught up. If it is untyped, the same use as this kind of limit keeps it.
     pub fn rewound(&self, state: &State, now: Millis) -> Option<State> {
         if let State::Untyped(untyped) = state {
-            return untyped.typed_for(self).map(|typed| self.rewound(&typed, now).unwrap_or(typed));
+            return untyped
+                .typed_for(self)
+                .map(|typed| self.rewound(&typed, now).unwrap_or(typed));
         }
         macro_rules! rewound {
             ($machine:ident, $kind:ident) => {
                 match state {
-                    State::$kind(used) if used.expires() > now => {
-                        $machine.rewound(used, now).map(|used| State::$kind(used.into()))
-                    }
+                    State::$kind(used) if used.expires() > now => $machine
+                        .rewound(used, now)
+                        .map(|used| State::$kind(used.into())),
                     _ => None,
                 }
             };

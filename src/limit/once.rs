@@ -24,11 +24,19 @@ impl Machine for Once {
     type Use = Use;
 
     fn check(&self, state: &Use, _now: Millis, _need: Micros) -> Verdict {
-        if state.until == 0 { Verdict::Fits } else { Verdict::Full }
+        if state.until == 0 {
+            Verdict::Fits
+        } else {
+            Verdict::Full
+        }
     }
 
     fn apply(&self, state: &mut Use, _now: Millis, op: Op) -> Millis {
-        state.until = if matches!(op, Op::Take { .. }) { self.until } else { 0 };
+        state.until = if matches!(op, Op::Take { .. }) {
+            self.until
+        } else {
+            0
+        };
         0
     }
 

@@ -32,16 +32,28 @@ pub struct Anchor {
 
 impl Default for Anchor {
     fn default() -> Self {
-        Self { month: 1, day: 1, hour: 0 }
+        Self {
+            month: 1,
+            day: 1,
+            hour: 0,
+        }
     }
 }
 
 impl Period {
     /// The window that `now` is in.
     pub fn window(self, limit: Micros, now: Millis, anchor: Anchor) -> Window {
-        let longest =
-            self.length() + if matches!(self, Self::Month | Self::Year) { DAY } else { 0 };
-        Window { limit, end: self.end_after(now, anchor), longest }
+        let longest = self.length()
+            + if matches!(self, Self::Month | Self::Year) {
+                DAY
+            } else {
+                0
+            };
+        Window {
+            limit,
+            end: self.end_after(now, anchor),
+            longest,
+        }
     }
 
     /// As [`Self::window`], with its boundaries on the clocks of `zone`.
@@ -49,7 +61,11 @@ impl Period {
         let usual = self.window(limit, now, anchor);
         let end = self.local_end_after(zone, now, anchor).unwrap_or(usual.end);
         // No zone's clocks go back by more than this.
-        Window { limit, end, longest: usual.longest + 2 * HOUR }
+        Window {
+            limit,
+            end,
+            longest: usual.longest + 2 * HOUR,
+        }
     }
 
     fn local_end_after(self, zone: &TimeZone, now: Millis, anchor: Anchor) -> Option<Millis> {
@@ -62,7 +78,9 @@ impl Period {
             if self.length() <= HOUR {
                 return Some(local - offset);
             }
-            let end = zone.to_timestamp(Offset::UTC.to_datetime(instant(local)?)).ok()?;
+            let end = zone
+                .to_timestamp(Offset::UTC.to_datetime(instant(local)?))
+                .ok()?;
             if end.as_millisecond() > now {
                 return Some(end.as_millisecond());
             }
@@ -111,7 +129,9 @@ impl Period {
     }
 
     fn next_midnight(self, now: Millis, anchor: Anchor) -> Option<Millis> {
-        let today = Offset::UTC.to_datetime(Timestamp::from_millisecond(now).ok()?).date();
+        let today = Offset::UTC
+            .to_datetime(Timestamp::from_millisecond(now).ok()?)
+            .date();
         let start_in = |year: i16, month: i8| {
             let last_day = Date::new(year, month, 1).ok()?.days_in_month();
             Date::new(year, month, anchor.day.min(last_day)).ok()
@@ -119,11 +139,19 @@ impl Period {
         let (year, month) = (today.year(), today.month());
         let (this, next) = match self {
             Self::Year => ((year, anchor.month), (year + 1, anchor.month)),
-            _ => ((year, month), (year + i16::from(month / 12), month % 12 + 1)),
+            _ => (
+                (year, month),
+                (year + i16::from(month / 12), month % 12 + 1),
+            ),
         };
         let start = start_in(this.0, this.1).filter(|start| *start > today);
         let start = start.or_else(|| start_in(next.0, next.1))?;
-        Some(Offset::UTC.to_timestamp(start.at(0, 0, 0, 0)).ok()?.as_millisecond())
+        Some(
+            Offset::UTC
+                .to_timestamp(start.at(0, 0, 0, 0))
+                .ok()?
+                .as_millisecond(),
+        )
     }
 }
 
@@ -135,39 +163,138 @@ mod tests {
     fn windows_follow_the_clocks_of_their_zone() {
         let (day, hour) = (Period::Every(DAY), Period::Every(HOUR));
         for (zone, period, now, end) in [
-            ("America/Los_Angeles", day, "2026-03-08T08:00:00Z", "2026-03-09T07:00:00Z"),
-            ("America/Los_Angeles", day, "2025-11-02T07:00:00Z", "2025-11-03T08:00:00Z"),
-            ("America/Los_Angeles", hour, "2025-11-02T08:30:00Z", "2025-11-02T09:00:00Z"),
-            ("america/los_angeles", Period::Month, "2026-03-01T08:00:00Z", "2026-04-01T07:00:00Z"),
-            ("Asia/Kolkata", hour, "2026-03-01T00:00:00Z", "2026-03-01T00:30:00Z"),
-            ("Asia/Kathmandu", Period::Week, "2026-03-01T00:00:00Z", "2026-03-01T18:15:00Z"),
-            ("Australia/Lord_Howe", day, "2026-04-04T13:00:00Z", "2026-04-05T13:30:00Z"),
+            (
+                "America/Los_Angeles",
+                day,
+                "2026-03-08T08:00:00Z",
+                "2026-03-09T07:00:00Z",
+            ),
+            (
+                "America/Los_Angeles",
+                day,
+                "2025-11-02T07:00:00Z",
+                "2025-11-03T08:00:00Z",
+            ),
+            (
+                "America/Los_Angeles",
+                hour,
+                "2025-11-02T08:30:00Z",
+                "2025-11-02T09:00:00Z",
+            ),
+            (
+                "america/los_angeles",
+                Period::Month,
+                "2026-03-01T08:00:00Z",
+                "2026-04-01T07:00:00Z",
+            ),
+            (
+                "Asia/Kolkata",
+                hour,
+                "2026-03-01T00:00:00Z",
+                "2026-03-01T00:30:00Z",
+            ),
+            (
+                "Asia/Kathmandu",
+                Period::Week,
+                "2026-03-01T00:00:00Z",
+                "2026-03-01T18:15:00Z",
+            ),
+            (
+                "Australia/Lord_Howe",
+                day,
+                "2026-04-04T13:00:00Z",
+                "2026-04-05T13:30:00Z",
+            ),
             // One has no midnight that day, and the other has two.
-            ("America/Santiago", day, "2025-09-06T12:00:00Z", "2025-09-07T04:00:00Z"),
-            ("America/Havana", day, "2025-11-02T04:00:00Z", "2025-11-03T05:00:00Z"),
+            (
+                "America/Santiago",
+                day,
+                "2025-09-06T12:00:00Z",
+                "2025-09-07T04:00:00Z",
+            ),
+            (
+                "America/Havana",
+                day,
+                "2025-11-02T04:00:00Z",
+                "2025-11-03T05:00:00Z",
+            ),
         ] {
             let now = now.parse::<Timestamp>().unwrap().as_millisecond();
             let zone = time_zone(zone.as_bytes()).unwrap();
             let window = period.window_in(&zone, 0, now, Anchor::default());
             assert_eq!(crate::clock::rfc3339(window.end), end, "{zone:?}");
         }
-        assert!(time_zone(b"Pacific").or(time_zone(b"Etc/Unknown")).is_none());
+        assert!(
+            time_zone(b"Pacific")
+                .or(time_zone(b"Etc/Unknown"))
+                .is_none()
+        );
     }
 
     #[test]
     fn windows_end_on_their_anchor() {
         let on = |month, day, hour| Anchor { month, day, hour };
         for (period, anchor, now, end) in [
-            (Period::Every(DAY), on(1, 1, 0), "2026-03-01T00:00:00Z", "2026-03-02T00:00:00Z"),
-            (Period::Every(DAY), on(1, 1, 6), "2026-03-01T05:59:59Z", "2026-03-01T06:00:00Z"),
-            (Period::Week, on(1, 1, 0), "2026-03-01T12:00:00Z", "2026-03-02T00:00:00Z"),
-            (Period::Week, on(1, 7, 0), "2026-03-01T12:00:00Z", "2026-03-08T00:00:00Z"),
-            (Period::Month, on(1, 31, 0), "2026-01-31T00:00:00Z", "2026-02-28T00:00:00Z"),
-            (Period::Month, on(1, 31, 0), "2026-02-28T00:00:00Z", "2026-03-31T00:00:00Z"),
-            (Period::Month, on(1, 30, 0), "2028-02-01T00:00:00Z", "2028-02-29T00:00:00Z"),
-            (Period::Month, on(1, 1, 9), "2026-12-01T09:00:00Z", "2027-01-01T09:00:00Z"),
-            (Period::Year, on(2, 29, 0), "2026-02-27T00:00:00Z", "2026-02-28T00:00:00Z"),
-            (Period::Year, on(4, 6, 0), "2026-04-06T00:00:00Z", "2027-04-06T00:00:00Z"),
+            (
+                Period::Every(DAY),
+                on(1, 1, 0),
+                "2026-03-01T00:00:00Z",
+                "2026-03-02T00:00:00Z",
+            ),
+            (
+                Period::Every(DAY),
+                on(1, 1, 6),
+                "2026-03-01T05:59:59Z",
+                "2026-03-01T06:00:00Z",
+            ),
+            (
+                Period::Week,
+                on(1, 1, 0),
+                "2026-03-01T12:00:00Z",
+                "2026-03-02T00:00:00Z",
+            ),
+            (
+                Period::Week,
+                on(1, 7, 0),
+                "2026-03-01T12:00:00Z",
+                "2026-03-08T00:00:00Z",
+            ),
+            (
+                Period::Month,
+                on(1, 31, 0),
+                "2026-01-31T00:00:00Z",
+                "2026-02-28T00:00:00Z",
+            ),
+            (
+                Period::Month,
+                on(1, 31, 0),
+                "2026-02-28T00:00:00Z",
+                "2026-03-31T00:00:00Z",
+            ),
+            (
+                Period::Month,
+                on(1, 30, 0),
+                "2028-02-01T00:00:00Z",
+                "2028-02-29T00:00:00Z",
+            ),
+            (
+                Period::Month,
+                on(1, 1, 9),
+                "2026-12-01T09:00:00Z",
+                "2027-01-01T09:00:00Z",
+            ),
+            (
+                Period::Year,
+                on(2, 29, 0),
+                "2026-02-27T00:00:00Z",
+                "2026-02-28T00:00:00Z",
+            ),
+            (
+                Period::Year,
+                on(4, 6, 0),
+                "2026-04-06T00:00:00Z",
+                "2027-04-06T00:00:00Z",
+            ),
         ] {
             let now = now.parse::<Timestamp>().unwrap().as_millisecond();
             assert_eq!(crate::clock::rfc3339(period.end_after(now, anchor)), end);

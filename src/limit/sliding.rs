@@ -39,7 +39,10 @@ pub struct Log {
 
 impl Default for Use {
     fn default() -> Self {
-        Self::Short { entry: (0, 0), expires: 0 }
+        Self::Short {
+            entry: (0, 0),
+            expires: 0,
+        }
     }
 }
 
@@ -94,7 +97,9 @@ impl Use {
 
     fn total(&self) -> Micros {
         match self {
-            Self::Short { entry: (_, amount), .. } => *amount,
+            Self::Short {
+                entry: (_, amount), ..
+            } => *amount,
             Self::Long(log) => log.total,
         }
     }
@@ -126,7 +131,9 @@ impl Use {
 impl Log {
     /// Takes up to `amount` out of one entry and returns what is left to take.
     fn lower(&mut self, index: usize, amount: Micros) -> Micros {
-        let Some(entry) = self.entries.get_mut(index) else { return 0 };
+        let Some(entry) = self.entries.get_mut(index) else {
+            return 0;
+        };
         let taken = entry.1.min(amount);
         entry.1 -= taken;
         self.total -= taken;
@@ -140,8 +147,12 @@ impl Log {
 impl Sliding {
     /// How many of the oldest entries no longer count, and the use without them.
     fn live(&self, state: &Use, now: Millis) -> (usize, Micros) {
-        let old = state.entries().take_while(|(time, _)| time + self.window <= now);
-        old.fold((0, state.total()), |(count, used), (_, amount)| (count + 1, used - amount))
+        let old = state
+            .entries()
+            .take_while(|(time, _)| time + self.window <= now);
+        old.fold((0, state.total()), |(count, used), (_, amount)| {
+            (count + 1, used - amount)
+        })
     }
 
     /// Entries merge only inside one cell of a fixed grid. However often that happens, none
@@ -188,7 +199,10 @@ impl Sliding {
             }
             _ => {}
         }
-        state.expires = state.entries.back().map_or(0, |(time, _)| time + self.window);
+        state.expires = state
+            .entries
+            .back()
+            .map_or(0, |(time, _)| time + self.window);
         stamp
     }
 }
@@ -223,12 +237,25 @@ impl Machine for Sliding {
     }
 
     fn rewound(&self, state: &Use, now: Millis) -> Option<Use> {
-        state.entries().next_back().filter(|(time, _)| *time > now + CLOCK_TOLERANCE)?;
-        let mut entries: VecDeque<_> =
-            state.entries().copied().filter(|(time, _)| *time < now).collect();
+        state
+            .entries()
+            .next_back()
+            .filter(|(time, _)| *time > now + CLOCK_TOLERANCE)?;
+        let mut entries: VecDeque<_> = state
+            .entries()
+            .copied()
+            .filter(|(time, _)| *time < now)
+            .collect();
         let earlier: Micros = entries.iter().map(|(_, amount)| amount).sum();
         entries.push_back((now, state.total() - earlier));
-        Some(Log { entries, total: state.total(), expires: now + self.window }.into())
+        Some(
+            Log {
+                entries,
+                total: state.total(),
+                expires: now + self.window,
+            }
+            .into(),
+        )
     }
 
     fn read(&self, state: &Use, now: Millis) -> Reading {

@@ -13,7 +13,12 @@ type History = Vec<(Millis, Micros)>;
 
 fn seeded() -> ProptestConfig {
     let rng_seed = RngSeed::Fixed(7);
-    ProptestConfig { cases: 96, rng_seed, failure_persistence: None, ..Default::default() }
+    ProptestConfig {
+        cases: 96,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
 }
 
 /// Pauses and amounts.
@@ -52,12 +57,22 @@ fn agrees(
 }
 
 fn sum_since(history: &History, since: Millis) -> Micros {
-    history.iter().filter(|(time, _)| *time >= since).map(|(_, amount)| amount).sum()
+    history
+        .iter()
+        .filter(|(time, _)| *time >= since)
+        .map(|(_, amount)| amount)
+        .sum()
 }
 
 fn hold(distinct: bool, holder: u8, member: u8) -> Rule {
     let (holder, member) = ([holder; 16], [if distinct { member } else { 0 }; 16]);
-    Rule::Hold(Hold { limit: 4 * UNIT, lapse: 100, distinct, holder, member })
+    Rule::Hold(Hold {
+        limit: 4 * UNIT,
+        lapse: 100,
+        distinct,
+        holder,
+        member,
+    })
 }
 
 proptest! {
@@ -292,19 +307,36 @@ proptest! {
 fn timed_rules(now: Millis) -> [Rule; 3] {
     let end = Period::Every(MINUTE).end_after(now, Anchor::default());
     [
-        Rule::Bucket(Bucket { size: 5 * UNIT, rate: 5 * UNIT, period: 60_000 }),
-        Rule::Window(Window { limit: 5 * UNIT, end, longest: MINUTE }),
-        Rule::Sliding(Sliding { limit: 5 * UNIT, window: MINUTE }),
+        Rule::Bucket(Bucket {
+            size: 5 * UNIT,
+            rate: 5 * UNIT,
+            period: 60_000,
+        }),
+        Rule::Window(Window {
+            limit: 5 * UNIT,
+            end,
+            longest: MINUTE,
+        }),
+        Rule::Sliding(Sliding {
+            limit: 5 * UNIT,
+            window: MINUTE,
+        }),
     ]
 }
 
 #[test]
 fn a_clock_stepping_back_grants_nothing() {
-    for (rule, earlier) in timed_rules(START).into_iter().zip(timed_rules(START - HOUR)) {
+    for (rule, earlier) in timed_rules(START)
+        .into_iter()
+        .zip(timed_rules(START - HOUR))
+    {
         let mut state = State::Empty;
         rule.apply(&mut state, START, Op::take(4 * UNIT));
         earlier.apply(&mut state, START - HOUR, Op::take(UNIT));
-        assert_ne!(earlier.check(&state, START - HOUR, Op::take(UNIT)), Verdict::Fits);
+        assert_ne!(
+            earlier.check(&state, START - HOUR, Op::take(UNIT)),
+            Verdict::Fits
+        );
         assert_eq!(rule.read(&state, START).used, 5 * UNIT);
     }
 }
@@ -314,7 +346,14 @@ fn a_refund_never_takes_use_below_zero() {
     for rule in timed_rules(START) {
         let mut state = State::Empty;
         let stamp = rule.apply(&mut state, START, Op::take(UNIT));
-        rule.apply(&mut state, START, Op::Refund { amount: 9 * UNIT, stamp });
+        rule.apply(
+            &mut state,
+            START,
+            Op::Refund {
+                amount: 9 * UNIT,
+                stamp,
+            },
+        );
         assert_eq!(rule.read(&state, START).remaining(), 5 * UNIT);
         assert_eq!(state.expires(), 0);
     }
@@ -327,7 +366,14 @@ fn a_refund_goes_only_to_the_window_that_was_charged() {
         let mut state = State::Empty;
         let stamp = rule.apply(&mut state, START, Op::take(UNIT));
         next.apply(&mut state, later, Op::take(3 * UNIT));
-        next.apply(&mut state, later, Op::Refund { amount: UNIT, stamp });
+        next.apply(
+            &mut state,
+            later,
+            Op::Refund {
+                amount: UNIT,
+                stamp,
+            },
+        );
         assert_eq!(next.read(&state, later).used, 3 * UNIT);
     }
 }
@@ -335,9 +381,19 @@ fn a_refund_goes_only_to_the_window_that_was_charged() {
 #[test]
 fn a_bucket_refunds_only_what_time_has_not() {
     let ([bucket, ..], mut state) = (timed_rules(START), State::Empty);
-    let (stamp, later) = (bucket.apply(&mut state, START, Op::take(5 * UNIT)), START + 36 * SECOND);
+    let (stamp, later) = (
+        bucket.apply(&mut state, START, Op::take(5 * UNIT)),
+        START + 36 * SECOND,
+    );
     bucket.apply(&mut state, later, Op::take(3 * UNIT));
-    bucket.apply(&mut state, later, Op::Refund { amount: 5 * UNIT, stamp });
+    bucket.apply(
+        &mut state,
+        later,
+        Op::Refund {
+            amount: 5 * UNIT,
+            stamp,
+        },
+    );
     assert_eq!(bucket.read(&state, later).used, 3 * UNIT);
 }
 
@@ -345,7 +401,10 @@ fn a_bucket_refunds_only_what_time_has_not() {
 fn the_largest_amounts_saturate() {
     for rule in timed_rules(START) {
         let mut state = State::Empty;
-        assert_eq!(rule.check(&state, START, Op::take(Micros::MAX)), Verdict::TooLarge);
+        assert_eq!(
+            rule.check(&state, START, Op::take(Micros::MAX)),
+            Verdict::TooLarge
+        );
         rule.apply(&mut state, START, Op::take(Micros::MAX));
         rule.apply(&mut state, START + 1, Op::take(Micros::MAX));
         assert_eq!(rule.read(&state, START + 1).remaining(), 0);

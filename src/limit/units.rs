@@ -46,8 +46,11 @@ pub fn wide_decimal(sum: i128) -> String {
 }
 
 fn with_fraction(amount: i128) -> String {
-    let (sign, size, unit) =
-        (if amount < 0 { "-" } else { "" }, amount.unsigned_abs(), UNIT as u128);
+    let (sign, size, unit) = (
+        if amount < 0 { "-" } else { "" },
+        amount.unsigned_abs(),
+        UNIT as u128,
+    );
     format!("{sign}{}.{:06}", size / unit, size % unit)
         .trim_end_matches('0')
         .trim_end_matches('.')
@@ -56,5 +59,9 @@ fn with_fraction(amount: i128) -> String {
 
 /// A size with `more` added. No sum of finite amounts becomes unlimited.
 pub(super) fn raised(size: Micros, more: Micros) -> Micros {
-    if size == UNLIMITED { UNLIMITED } else { size.saturating_add(more).min(UNLIMITED - 1) }
+    if size == UNLIMITED {
+        UNLIMITED
+    } else {
+        size.saturating_add(more).min(UNLIMITED - 1)
+    }
 }

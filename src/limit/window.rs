@@ -23,7 +23,11 @@ pub struct Use {
 
 impl Use {
     pub fn expires(&self) -> Millis {
-        if self.used == 0 && self.granted == 0 { 0 } else { self.end }
+        if self.used == 0 && self.granted == 0 {
+            0
+        } else {
+            self.end
+        }
     }
 }
 
@@ -66,11 +70,17 @@ impl Machine for Window {
     }
 
     fn rewound(&self, state: &Use, now: Millis) -> Option<Use> {
-        (state.end > now + self.longest + CLOCK_TOLERANCE)
-            .then_some(Use { end: self.end, ..*state })
+        (state.end > now + self.longest + CLOCK_TOLERANCE).then_some(Use {
+            end: self.end,
+            ..*state
+        })
     }
 
     fn read(&self, state: &Use, _now: Millis) -> Reading {
-        Reading::new(state.used, raised(self.limit, state.granted), self.end_of(state))
+        Reading::new(
+            state.used,
+            raised(self.limit, state.granted),
+            self.end_of(state),
+        )
     }
 }

@@ -78,7 +78,11 @@ pub struct Retention {
 
 impl Default for Retention {
     fn default() -> Self {
-        Self { hours: 7 * DAY, days: 400 * DAY, max_subjects: 200_000 }
+        Self {
+            hours: 7 * DAY,
+            days: 400 * DAY,
+            max_subjects: 200_000,
+        }
     }
 }
 
@@ -94,19 +98,28 @@ impl Policy {
     }
 
     pub fn refusals(&self) -> impl Iterator<Item = &Arc<Refusal>> {
-        let of_guards = self.routes.iter().flat_map(Route::guards).map(|guard| &guard.refusal);
+        let of_guards = self
+            .routes
+            .iter()
+            .flat_map(Route::guards)
+            .map(|guard| &guard.refusal);
         let of_limits = self.limits.iter().map(|limit| &limit.refusal);
         self.reply.refusals.iter().chain(of_limits).chain(of_guards)
     }
 
     pub fn reads_request_body(&self, route: &Route) -> bool {
-        let read =
-            self.scope.with_inputs(route.reads.with(route.matches_on), AttributeSet::default());
+        let read = self
+            .scope
+            .with_inputs(route.reads.with(route.matches_on), AttributeSet::default());
         route.rewrite.is_some() || !read.shared_with(self.scope.from_body).is_empty()
     }
 
     pub fn reads_response_body(&self, route: &Route) -> bool {
-        let mut sources = self.scope.measures.iter().flat_map(|measure| &measure.sources);
+        let mut sources = self
+            .scope
+            .measures
+            .iter()
+            .flat_map(|measure| &measure.sources);
         route.reads_measures && sources.any(|source| source.needs_body())
     }
 }
@@ -273,7 +286,8 @@ impl Route {
     }
 
     pub fn refuses_all(&self) -> bool {
-        self.guards().any(|guard| matches!(guard.require.tree, Cond::Constant(false)))
+        self.guards()
+            .any(|guard| matches!(guard.require.tree, Cond::Constant(false)))
     }
 }
 
@@ -330,7 +344,11 @@ pub struct Draw {
 impl Draw {
     /// Whether the amount can differ once the response is known.
     pub fn awaits_response(&self, cost: &Formula<Num>) -> bool {
-        let mut uses = self.when.iter().map(|when| when.uses).chain([self.amount.uses]);
+        let mut uses = self
+            .when
+            .iter()
+            .map(|when| when.uses)
+            .chain([self.amount.uses]);
         uses.any(|uses| uses.response || (uses.cost && cost.uses.response))
     }
 }

@@ -22,10 +22,18 @@ fn bare(segment: &[u8]) -> &[u8] {
 
 /// One spelling for all that some common framework takes for the same segment.
 fn fold(segment: &[u8], is_exact: bool) -> Cow<'_, [u8]> {
-    if is_exact || !segment.iter().any(|byte| matches!(byte, b'A'..=b'Z' | b'%' | b';' | 0x80..)) {
+    if is_exact
+        || !segment
+            .iter()
+            .any(|byte| matches!(byte, b'A'..=b'Z' | b'%' | b';' | 0x80..))
+    {
         return segment.into();
     }
-    percent_decode(bare(segment)).decode_utf8_lossy().to_lowercase().into_bytes().into()
+    percent_decode(bare(segment))
+        .decode_utf8_lossy()
+        .to_lowercase()
+        .into_bytes()
+        .into()
 }
 
 /// The segments of a normalized path, as far as a pattern can reach.
@@ -50,7 +58,13 @@ impl<'p> Segments<'p> {
 
     /// What `{name}` captures. Parameters are left out, or each would get a counter of its own.
     pub fn get(&self, position: usize) -> Option<&'p [u8]> {
-        self.spelt.get(position).map(|segment| if self.is_exact { segment } else { bare(segment) })
+        self.spelt.get(position).map(|segment| {
+            if self.is_exact {
+                segment
+            } else {
+                bare(segment)
+            }
+        })
     }
 
     /// The path with a fingerprint for each segment at which one of `prefixes` ends, if any does.
@@ -61,14 +75,23 @@ impl<'p> Segments<'p> {
         };
         let mut shown: Vec<Cow<'_, [u8]>> =
             self.spelt.iter().map(|spelt| Cow::from(*spelt)).collect();
-        for prefix in prefixes.iter().filter(|prefix| prefix.iter().zip(&self.spelt).all(fits)) {
-            let Some(secret) = self.get(prefix.len() - 1) else { continue };
+        for prefix in prefixes
+            .iter()
+            .filter(|prefix| prefix.iter().zip(&self.spelt).all(fits))
+        {
+            let Some(secret) = self.get(prefix.len() - 1) else {
+                continue;
+            };
             let digest = Digest::from_fingerprint(secret).unwrap_or_else(|| Digest::of(secret));
             shown[prefix.len() - 1] = digest.fingerprint().into_bytes().into();
         }
         let is_masked = shown.iter().any(|segment| matches!(segment, Cow::Owned(_)));
         is_masked.then(|| {
-            shown.iter().flat_map(|segment| b"/".iter().chain(segment.iter())).copied().collect()
+            shown
+                .iter()
+                .flat_map(|segment| b"/".iter().chain(segment.iter()))
+                .copied()
+                .collect()
         })
     }
 
@@ -89,7 +112,8 @@ impl<'p> Segments<'p> {
 
     /// Whether `exact` spells out, rather than passes over with a wildcard, all that `loose` spells otherwise.
     pub fn is_spelt_better(&self, exact: &Pattern, loose: &Pattern) -> bool {
-        self.differences(loose).all(|at| matches!(exact.get(at), Some(Segment::Literal(_))))
+        self.differences(loose)
+            .all(|at| matches!(exact.get(at), Some(Segment::Literal(_))))
     }
 }
 
@@ -112,7 +136,10 @@ pub fn spell(pattern: &Pattern, attributes: &[Attribute]) -> String {
         Segment::Any(None) => "*".into(),
         Segment::Rest => "**".into(),
     };
-    format!("/{}", pattern.iter().map(segment).collect::<Vec<_>>().join("/"))
+    format!(
+        "/{}",
+        pattern.iter().map(segment).collect::<Vec<_>>().join("/")
+    )
 }
 
 /// The beginnings of patterns that end where a secret is captured, each once.
@@ -152,18 +179,25 @@ pub fn parse(text: &str, attributes: &[Attribute]) -> Result<Vec<Pattern>, Strin
             false => vec![piece],
         };
         if spellings.len() * choices.len() > MOST_ALTERNATIVES {
-            return Err(format!("a path has at most {MOST_ALTERNATIVES} alternatives"));
+            return Err(format!(
+                "a path has at most {MOST_ALTERNATIVES} alternatives"
+            ));
         }
         let extended = spellings
             .iter()
             .flat_map(|start| choices.iter().map(move |end| format!("{start}{end}")));
         (spellings, rest) = (extended.collect(), &rest[end..]);
     }
-    spellings.iter().map(|spelling| parse_one(spelling, attributes)).collect()
+    spellings
+        .iter()
+        .map(|spelling| parse_one(spelling, attributes))
+        .collect()
 }
 
 fn parse_one(text: &str, attributes: &[Attribute]) -> Result<Pattern, String> {
-    let segment = |text: &str| match text.strip_prefix('{').and_then(|name| name.strip_suffix('}'))
+    let segment = |text: &str| match text
+        .strip_prefix('{')
+        .and_then(|name| name.strip_suffix('}'))
     {
         Some(name) => attribute::find(attributes, name)
             .map(|index| Segment::Any(Some(index)))
@@ -177,9 +211,17 @@ fn parse_one(text: &str, attributes: &[Attribute]) -> Result<Pattern, String> {
             String::from_utf8_lossy(&decode_unreserved(text.as_bytes())).into(),
         )),
     };
-    let pattern: Pattern =
-        text.split('/').filter(|s| !s.is_empty()).map(segment).collect::<Result<_, _>>()?;
-    if pattern.iter().rev().skip(1).any(|segment| *segment == Segment::Rest) {
+    let pattern: Pattern = text
+        .split('/')
+        .filter(|s| !s.is_empty())
+        .map(segment)
+        .collect::<Result<_, _>>()?;
+    if pattern
+        .iter()
+        .rev()
+        .skip(1)
+        .any(|segment| *segment == Segment::Rest)
+    {
         return Err("`**` must be the last segment".into());
     }
     if pattern.len() > MOST_SEGMENTS {
@@ -217,19 +259,28 @@ impl Tree {
         let (mut node, mut captures) = (self, Vec::new());
         for (position, segment) in segments.iter().enumerate() {
             node = match segment {
-                Segment::Literal(text) => {
-                    node.literals.entry(fold(text.as_bytes(), is_exact).into()).or_default()
-                }
+                Segment::Literal(text) => node
+                    .literals
+                    .entry(fold(text.as_bytes(), is_exact).into())
+                    .or_default(),
                 Segment::Any(attribute) => {
                     captures.extend(attribute.map(|attribute| (position, attribute)));
                     node.any.get_or_insert_default()
                 }
                 Segment::Rest => {
-                    return node.taking_the_rest.push(Candidate { route, pattern, captures });
+                    return node.taking_the_rest.push(Candidate {
+                        route,
+                        pattern,
+                        captures,
+                    });
                 }
             };
         }
-        node.ending_here.push(Candidate { route, pattern, captures });
+        node.ending_here.push(Candidate {
+            route,
+            pattern,
+            captures,
+        });
     }
 
     /// Visits the routes whose patterns fit, in no order.
@@ -247,7 +298,11 @@ impl Tree {
         let Some(segment) = path.spelt.get(depth) else {
             return self.ending_here.iter().for_each(visit);
         };
-        for child in self.literals.get(&*fold(segment, path.is_exact)).into_iter().chain(&self.any)
+        for child in self
+            .literals
+            .get(&*fold(segment, path.is_exact))
+            .into_iter()
+            .chain(&self.any)
         {
             child.visit_from(depth + 1, path, visit);
         }

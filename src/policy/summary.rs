@@ -20,18 +20,31 @@ impl Policy {
             .chain(self.table_lines())
             .chain(self.ledger.iter().map(|ledger| {
                 let by = ledger.subject.iter().chain(&ledger.dimensions);
-                let names: Vec<_> = by.map(|index| &*self.scope.attributes[*index].name).collect();
-                format!("ledger by {}", [&names[..], &["route", "hour"]].concat().join(", "))
+                let names: Vec<_> = by
+                    .map(|index| &*self.scope.attributes[*index].name)
+                    .collect();
+                format!(
+                    "ledger by {}",
+                    [&names[..], &["route", "hour"]].concat().join(", ")
+                )
             }))
     }
 
     /// An expression that reads a secret may compare it with a value, so it is not shown.
     pub fn reads_secret<T>(&self, formula: &Formula<T>) -> bool {
-        formula.uses.attributes.iter().any(|index| self.scope.attributes[index].secret)
+        formula
+            .uses
+            .attributes
+            .iter()
+            .any(|index| self.scope.attributes[index].secret)
     }
 
     fn source<'f, T>(&self, formula: &'f Formula<T>) -> &'f str {
-        if self.reads_secret(formula) { "(reads a secret)" } else { formula.source.trim() }
+        if self.reads_secret(formula) {
+            "(reads a secret)"
+        } else {
+            formula.source.trim()
+        }
     }
 
     fn limit_line(&self, limit: &Limit) -> String {
@@ -45,21 +58,30 @@ impl Policy {
             LimitKind::Balance(_) => "balance",
             LimitKind::Ban { .. } => "ban after a count",
         };
-        let per = match (limit.kind.calendar().map(|calendar| calendar.period), limit.window) {
+        let per = match (
+            limit.kind.calendar().map(|calendar| calendar.period),
+            limit.window,
+        ) {
             (Some(Period::Month), _) => " per month".into(),
             (Some(Period::Year), _) => " per year".into(),
             (_, Some(window)) => format!(" per {:#}", jiff::SignedDuration::from_millis(window)),
             (_, None) => String::new(),
         };
-        let by: Vec<_> =
-            limit.by.iter().map(|index| self.scope.attributes[*index].name.as_str()).collect();
+        let by: Vec<_> = limit
+            .by
+            .iter()
+            .map(|index| self.scope.attributes[*index].name.as_str())
+            .collect();
         let by = if by.is_empty() {
             "for all callers together".into()
         } else {
             format!("by {}", by.join(", "))
         };
         let shadow = if limit.shadow { ", in shadow mode" } else { "" };
-        let only = limit.count_when.as_ref().map(|when| format!(", when {}", self.source(when)));
+        let only = limit
+            .count_when
+            .as_ref()
+            .map(|when| format!(", when {}", self.source(when)));
         let only = only.unwrap_or_default();
         format!(
             "limit {}: {kind} of {}{per}, {by}{only}{shadow}",
@@ -101,17 +123,22 @@ impl Policy {
             .attributes
             .iter()
             .filter_map(|attribute| Some((&attribute.name, attribute.table()?)));
-        tables.filter(|(_, table)| !table.columns.is_empty()).flat_map(|(name, table)| {
-            table.rows.iter().enumerate().map(move |(index, row)| {
-                let cells = table.columns.iter().map(|column| match &column.cells[index] {
-                    Value::Number(number) => format!("{} {number}", column.name),
-                    Value::Text(text) => {
-                        format!("{} {}", column.name, String::from_utf8_lossy(text))
-                    }
-                    other => format!("{} {}", column.name, *other == Value::Boolean(true)),
-                });
-                format!("{name} {row}: {}", cells.collect::<Vec<_>>().join(", "))
+        tables
+            .filter(|(_, table)| !table.columns.is_empty())
+            .flat_map(|(name, table)| {
+                table.rows.iter().enumerate().map(move |(index, row)| {
+                    let cells = table
+                        .columns
+                        .iter()
+                        .map(|column| match &column.cells[index] {
+                            Value::Number(number) => format!("{} {number}", column.name),
+                            Value::Text(text) => {
+                                format!("{} {}", column.name, String::from_utf8_lossy(text))
+                            }
+                            other => format!("{} {}", column.name, *other == Value::Boolean(true)),
+                        });
+                    format!("{name} {row}: {}", cells.collect::<Vec<_>>().join(", "))
+                })
             })
-        })
     }
 }

@@ -30,8 +30,9 @@ impl Template {
                 continue;
             }
             let start = source.len() - after.len();
-            let (expression, after) =
-                after.split_once('}').ok_or((start - 2, "`${` is not closed".into()))?;
+            let (expression, after) = after
+                .split_once('}')
+                .ok_or((start - 2, "`${` is not closed".into()))?;
             let formula = Checker::compile(scope, Stage::Reply, expression, Checker::any);
             let formula = formula.map_err(|(offset, message)| (start + offset, message))?;
             pieces.extend([Piece::Literal(before.into()), Piece::Hole(formula.tree)]);
@@ -43,7 +44,13 @@ impl Template {
     }
 
     pub fn only_if(&self, condition: Cond) -> Self {
-        Self(self.0.iter().cloned().chain([Piece::Condition(condition)]).collect())
+        Self(
+            self.0
+                .iter()
+                .cloned()
+                .chain([Piece::Condition(condition)])
+                .collect(),
+        )
     }
 
     /// Appends the text. A hole with no value stays empty and is reported.

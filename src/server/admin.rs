@@ -29,12 +29,17 @@ impl Shared {
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer "));
         // Digests have one length, so the time taken says nothing about the token.
         if given.is_some_and(|(_, given)| {
-            Digest::of(given).0.ct_eq(&Digest::of(token.as_bytes()).0).into()
+            Digest::of(given)
+                .0
+                .ct_eq(&Digest::of(token.as_bytes()).0)
+                .into()
         }) {
             return Ok(());
         }
         self.engine.metrics.count_refused_request("unauthenticated");
-        Err(Status::unauthenticated("the admin token is missing or wrong"))
+        Err(Status::unauthenticated(
+            "the admin token is missing or wrong",
+        ))
     }
 
     pub async fn heaviest(
@@ -48,18 +53,23 @@ impl Shared {
             .await?
             .into_iter()
             .filter(|heavy| request.domain.is_empty() || heavy.domain == request.domain);
-        let subjects =
-            all.take(if request.count == 0 { 20 } else { request.count as usize }).map(|heavy| {
-                v1::SubjectTotals {
-                    domain: heavy.domain.into(),
-                    subject: heavy.subject,
-                    cost: decimal(heavy.cost),
-                    allowed: heavy.allowed,
-                    refused: heavy.refused,
-                    overflow: false,
-                }
+        let subjects = all
+            .take(if request.count == 0 {
+                20
+            } else {
+                request.count as usize
+            })
+            .map(|heavy| v1::SubjectTotals {
+                domain: heavy.domain.into(),
+                subject: heavy.subject,
+                cost: decimal(heavy.cost),
+                allowed: heavy.allowed,
+                refused: heavy.refused,
+                overflow: false,
             });
-        Ok(v1::ListHeaviestResponse { subjects: subjects.collect() })
+        Ok(v1::ListHeaviestResponse {
+            subjects: subjects.collect(),
+        })
     }
 
     /// The one called `name`, or all if that is empty.
@@ -105,8 +115,13 @@ impl Shared {
         let page: Vec<_> = owners.by_ref().take(page_size(request.page_size)).collect();
         let next = owners.next().and(page.last());
         Ok(v1::ListOverridesResponse {
-            settings: page.iter().flat_map(|(_, own)| own.iter().map(setting_message)).collect(),
-            next_page_token: next.map(|(owner, _)| hex::encode(owner)).unwrap_or_default(),
+            settings: page
+                .iter()
+                .flat_map(|(_, own)| own.iter().map(setting_message))
+                .collect(),
+            next_page_token: next
+                .map(|(owner, _)| hex::encode(owner))
+                .unwrap_or_default(),
         })
     }
 
@@ -114,8 +129,16 @@ impl Shared {
         let mut response = self.policies(domain)?;
         let mut first = vec![BTreeSet::new(); response.policies.len()];
         for (_, own) in self.engine.store.settings().after(None) {
-            for Setting { domain, target, name, value } in own.iter() {
-                let Ok(at) = response.policies.binary_search_by(|own| own.domain.cmp(domain))
+            for Setting {
+                domain,
+                target,
+                name,
+                value,
+            } in own.iter()
+            {
+                let Ok(at) = response
+                    .policies
+                    .binary_search_by(|own| own.domain.cmp(domain))
                 else {
                     continue;
                 };
@@ -127,18 +150,27 @@ impl Shared {
             }
         }
         for (policy, first) in response.policies.iter_mut().zip(first) {
-            let message = |(target, name, value)| v1::RuntimeSetting { target, name, value };
+            let message = |(target, name, value)| v1::RuntimeSetting {
+                target,
+                name,
+                value,
+            };
             policy.settings = first.into_iter().map(message).collect();
         }
         let orphans = self.engine.orphans(domain);
         response.orphans_count = orphans.len() as u32;
-        response.orphans.extend(orphans.into_iter().take(MOST_SETTINGS_SHOWN).map(|orphan| {
-            v1::Orphan {
-                domain: orphan.setting.domain.clone(),
-                setting: Some(setting_message(&orphan.setting)),
-                reason: orphan.reason,
-            }
-        }));
+        response
+            .orphans
+            .extend(
+                orphans
+                    .into_iter()
+                    .take(MOST_SETTINGS_SHOWN)
+                    .map(|orphan| v1::Orphan {
+                        domain: orphan.setting.domain.clone(),
+                        setting: Some(setting_message(&orphan.setting)),
+                        reason: orphan.reason,
+                    }),
+            );
         Ok(response)
     }
 }

@@ -7,8 +7,12 @@ use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
 /// The last is the name that probes written for envoyproxy/ratelimit ask about.
-const SERVICES: [&str; 4] =
-    ["", "envoy.service.ratelimit.v3.RateLimitService", "weir.v1.Weir", "ratelimit"];
+const SERVICES: [&str; 4] = [
+    "",
+    "envoy.service.ratelimit.v3.RateLimitService",
+    "weir.v1.Weir",
+    "ratelimit",
+];
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Phase {
@@ -58,7 +62,12 @@ impl Health {
     }
 
     pub async fn set_ready(&self, is_ready: bool) {
-        self.advance(if is_ready { Phase::Serving } else { Phase::Starting }).await;
+        self.advance(if is_ready {
+            Phase::Serving
+        } else {
+            Phase::Starting
+        })
+        .await;
     }
 
     /// Logs when `work` starts and stops failing.
@@ -75,7 +84,11 @@ impl Health {
 
     /// A line for each.
     pub fn failures(&self) -> Vec<String> {
-        self.failing.lock().iter().map(|(work, error)| format!("{work}: {error}")).collect()
+        self.failing
+            .lock()
+            .iter()
+            .map(|(work, error)| format!("{work}: {error}"))
+            .collect()
     }
 
     pub async fn stop(&self) {
@@ -91,8 +104,9 @@ impl Health {
     }
 
     async fn report(&self, state: State) {
-        let status =
-            state.complaint().map_or(ServingStatus::Serving, |_| ServingStatus::NotServing);
+        let status = state
+            .complaint()
+            .map_or(ServingStatus::Serving, |_| ServingStatus::NotServing);
         for service in SERVICES {
             self.reporter.set_service_status(service, status).await;
         }

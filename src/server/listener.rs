@@ -24,7 +24,11 @@ pub enum Protocol {
 
 impl Protocol {
     pub fn name(&self) -> &'static str {
-        if matches!(self, Self::Grpc(_)) { "grpc" } else { "http" }
+        if matches!(self, Self::Grpc(_)) {
+            "grpc"
+        } else {
+            "http"
+        }
     }
 }
 
@@ -63,7 +67,9 @@ impl Listener {
             }
             .map(Self::Tcp),
             Address::Unix(path) => {
-                let is_socket = path.metadata().is_ok_and(|file| file.file_type().is_socket());
+                let is_socket = path
+                    .metadata()
+                    .is_ok_and(|file| file.file_type().is_socket());
                 if is_socket
                     && UnixStream::connect(path)
                         .await
@@ -115,7 +121,10 @@ impl Listener {
                     continue;
                 }
                 Ok(_) => {
-                    shared.engine.metrics.count_refused_request("too_many_connections");
+                    shared
+                        .engine
+                        .metrics
+                        .count_refused_request("too_many_connections");
                     "--max-connections are open".into()
                 }
                 Err(error) => {
@@ -146,7 +155,9 @@ impl Listener {
         }
         match self {
             Self::Tcp(listener) => {
-                let Ok(listener) = listener.into_std() else { return Vec::new() };
+                let Ok(listener) = listener.into_std() else {
+                    return Vec::new();
+                };
                 let streams = waiting(|| Some(listener.accept().ok()?.0));
                 streams
                     .filter(|stream| stream.set_nonblocking(true).is_ok())
@@ -155,7 +166,9 @@ impl Listener {
             }
             Self::Unix(listener, path) => {
                 let _ = std::fs::remove_file(path);
-                let Ok(listener) = listener.into_std() else { return Vec::new() };
+                let Ok(listener) = listener.into_std() else {
+                    return Vec::new();
+                };
                 let streams = waiting(|| Some(listener.accept().ok()?.0));
                 streams
                     .filter(|stream| stream.set_nonblocking(true).is_ok())
@@ -179,7 +192,11 @@ async fn serve(socket: Socket, protocol: Protocol, shared: Arc<Shared>) {
             }
         };
         let is_grpc = matches!(protocol, Protocol::Grpc(_));
-        match shared.tls.as_ref().filter(|_| is_grpc || shared.config.http_tls) {
+        match shared
+            .tls
+            .as_ref()
+            .filter(|_| is_grpc || shared.config.http_tls)
+        {
             Some(tls) => timeout(READ_TIMEOUT, tls.accept(io, is_grpc)).await?,
             None => Ok(io),
         }

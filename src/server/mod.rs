@@ -42,7 +42,9 @@ const START_TIMEOUT: Duration = Duration::from_secs(5);
 /// Serves until SIGTERM or SIGINT.
 pub fn run(config: Config) -> Result<(), Box<dyn Error>> {
     // One single-threaded runtime for each core: a call never leaves its connection's thread.
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let served = runtime.block_on(serve(config));
     runtime.shutdown_background();
     served
@@ -50,8 +52,10 @@ pub fn run(config: Config) -> Result<(), Box<dyn Error>> {
 
 async fn serve(config: Config) -> Result<(), Box<dyn Error>> {
     // Registered first, since until then each of these signals would kill the process.
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (mut terminate, mut interrupt) = (
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+    );
     let hangup = signal(SignalKind::hangup())?;
 
     let shared = Arc::new(start(config).await?);
@@ -61,7 +65,10 @@ async fn serve(config: Config) -> Result<(), Box<dyn Error>> {
     background::start(&shared, hangup)?;
     export::statsd::start(&shared);
     shared.review_health().await;
-    shared.health.set_ready(config.xds.as_ref().is_none_or(|xds| xds.is_optional)).await;
+    shared
+        .health
+        .set_ready(config.xds.as_ref().is_none_or(|xds| xds.is_optional))
+        .await;
 
     tokio::select! {
         _ = terminate.recv() => {}
@@ -94,8 +101,16 @@ async fn listen(shared: &Arc<Shared>, workers: &Arc<Workers>) -> Result<(), Box<
         open("http", Protocol::Http(http::routes(shared)), address).await?;
     }
     let side_ports = [
-        ("metrics", &config.monitoring.metrics_address, http::side_ports::metrics_routes(shared)),
-        ("debug", &config.monitoring.debug_address, http::side_ports::debug_routes(shared)),
+        (
+            "metrics",
+            &config.monitoring.metrics_address,
+            http::side_ports::metrics_routes(shared),
+        ),
+        (
+            "debug",
+            &config.monitoring.debug_address,
+            http::side_ports::debug_routes(shared),
+        ),
     ];
     for (name, address, routes) in side_ports {
         if let Some(address) = address
@@ -115,7 +130,11 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
         Err(error) => return Err(format!("the policy has mistakes\n{error}").into()),
     };
     let tracer = export::otlp::start(&config.monitoring.traces);
-    let tls = config.tls.clone().map(net::tls::Certificates::load).transpose()?;
+    let tls = config
+        .tls
+        .clone()
+        .map(net::tls::Certificates::load)
+        .transpose()?;
     let clock = Clock::system();
     let store = match &config.storage {
         Storage::Memory => Store::in_memory(config.max_keys)?,
@@ -123,12 +142,18 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
         Storage::Redis(options) => Store::on_redis(*options.clone(), config.max_keys)?,
     };
     connect(&store, &clock).await?;
-    let store = store.with_max_marks(config.max_marks).with_max_overrides(config.max_overrides);
+    let store = store
+        .with_max_marks(config.max_marks)
+        .with_max_overrides(config.max_overrides);
     let engine = Engine::new(policies, store, clock, config.engine.clone())?;
     engine.metrics.set("weir_max_marks", &[], config.max_marks);
     engine.metrics.set("weir_orphaned_settings", &[], 0);
     engine.metrics.set("weir_max_keys", &[], config.max_keys);
-    let Monitoring { statsd, debug_address, .. } = &config.monitoring;
+    let Monitoring {
+        statsd,
+        debug_address,
+        ..
+    } = &config.monitoring;
     if statsd.is_some() || debug_address.is_some() {
         engine.metrics.keep_statistics(statsd.is_some());
     }
@@ -175,7 +200,10 @@ async fn connect(store: &Store, clock: &Clock) -> Result<(), StoreError> {
 
 /// Gives Redis until the shutdown's timeout to take what it is owed.
 async fn await_backlog(shared: &Shared) {
-    let (store, end) = (&shared.engine.store, Instant::now() + shared.config.shutdown_timeout);
+    let (store, end) = (
+        &shared.engine.store,
+        Instant::now() + shared.config.shutdown_timeout,
+    );
     while store.backlog().0 > 0 && Instant::now() < end {
         sleep(Duration::from_millis(20)).await;
     }
@@ -210,8 +238,11 @@ async fn drain(shared: &Shared) {
             sleep(Duration::from_millis(10)).await;
         }
     };
-    let in_time =
-        timeout(shared.config.shutdown_timeout, fall_to(&|| shared.engine.hub.subscribers())).await;
+    let in_time = timeout(
+        shared.config.shutdown_timeout,
+        fall_to(&|| shared.engine.hub.subscribers()),
+    )
+    .await;
     if shared.engine.hub.subscribers() > 0 {
         // A subscriber's own connection may still be carrying decisions.
         sleep(Duration::from_millis(200)).await;
@@ -219,7 +250,10 @@ async fn drain(shared: &Shared) {
     shared.closing.cancel();
     shared.exchanges.close();
     let _ = timeout(Duration::from_secs(2), shared.exchanges.wait()).await;
-    if in_time.and(timeout(Duration::from_secs(2), fall_to(&|| 0)).await).is_err() {
+    if in_time
+        .and(timeout(Duration::from_secs(2), fall_to(&|| 0)).await)
+        .is_err()
+    {
         tracing::warn!(connections = open(), "some calls did not end in time");
     }
 }

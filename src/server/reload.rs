@@ -41,7 +41,10 @@ fn compile(
     config: &Config,
 ) -> Result<Policies, PolicyError> {
     let policies = Policies::compile(&[files, xds].concat(), config.load)?;
-    policies.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    policies
+        .warnings
+        .iter()
+        .for_each(|warning| tracing::warn!("{warning}"));
     Ok(policies)
 }
 
@@ -82,7 +85,8 @@ impl Reloader {
     ) -> Result<(), String> {
         let mut sources = self.sources.lock();
         let loaded = resources.and_then(|xds| Ok((compile(&sources.files, &xds, config)?, xds)));
-        self.finish(loaded, engine, config).map(|xds| sources.xds = xds)
+        self.finish(loaded, engine, config)
+            .map(|xds| sources.xds = xds)
     }
 
     fn finish<T>(
@@ -118,21 +122,30 @@ impl Reloader {
     ) -> String {
         let error = error.to_string();
         self.status.lock().error = Some(error.clone());
-        error.lines().for_each(|mistake| tracing::error!(mistake, "{consequence}"));
+        error
+            .lines()
+            .for_each(|mistake| tracing::error!(mistake, "{consequence}"));
         engine.metrics.set("weir_policy_valid", &[], 0);
         engine.metrics.count_compat(CompatEvent::LoadError);
         error
     }
 
     pub fn record_success(&self, engine: &Engine, config: &Config) {
-        *self.status.lock() = Status { loaded_at: engine.clock.now(), error: None };
+        *self.status.lock() = Status {
+            loaded_at: engine.clock.now(),
+            error: None,
+        };
         engine.metrics.set("weir_policy_valid", &[], 1);
         engine.metrics.count_compat(CompatEvent::LoadSuccess);
         let domains = engine.domains();
         let names = |only_long: bool| {
-            let listed =
-                domains.iter().filter(|loaded| !only_long || loaded.domain.rules.has_long_limits());
-            listed.map(|loaded| loaded.name.as_str()).collect::<Vec<_>>().join(", ")
+            let listed = domains
+                .iter()
+                .filter(|loaded| !only_long || loaded.domain.rules.has_long_limits());
+            listed
+                .map(|loaded| loaded.name.as_str())
+                .collect::<Vec<_>>()
+                .join(", ")
         };
         tracing::info!(domains = names(false), "policies loaded");
         if matches!(config.storage, Storage::Memory) && !names(true).is_empty() {

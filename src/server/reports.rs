@@ -18,7 +18,11 @@ pub const HISTORIES_AT_ONCE: usize = 2;
 const HISTORY_WAIT: Duration = Duration::from_secs(2);
 
 pub fn page_size(asked: u32) -> usize {
-    if asked == 0 { 1000 } else { asked.min(10_000) as usize }
+    if asked == 0 {
+        1000
+    } else {
+        asked.min(10_000) as usize
+    }
 }
 
 impl Shared {
@@ -35,23 +39,29 @@ impl Shared {
             from: request.from.map_or(from, millis),
             to: request.to.map_or(to, millis),
             by: engine.grouping(domain, &request.by)?,
-            subject: subject.map(|subject| engine.ledger_subject(&subject)).transpose()?,
+            subject: subject
+                .map(|subject| engine.ledger_subject(&subject))
+                .transpose()?,
             page_size: page_size(request.page_size),
             page_token: request.page_token.clone(),
             is_exact: true,
         };
         // A misspelt domain is the likelier mistake.
         let unknown = engine.domain(domain.as_bytes()).err();
-        self.ask_ledger(query).await.map_err(|status| match unknown {
-            Some(unknown) if status.code() == tonic::Code::InvalidArgument => unknown.into(),
-            _ => status,
-        })
+        self.ask_ledger(query)
+            .await
+            .map_err(|status| match unknown {
+                Some(unknown) if status.code() == tonic::Code::InvalidArgument => unknown.into(),
+                _ => status,
+            })
     }
 
     pub async fn ask_ledger(self: &Arc<Self>, query: Query) -> Result<v1::ReportResponse, Status> {
         let shared = self.clone();
-        Ok(run_blocking(move || shared.engine.ledger().report(&query).map(report_message))
-            .await??)
+        Ok(
+            run_blocking(move || shared.engine.ledger().report(&query).map(report_message))
+                .await??,
+        )
     }
 
     /// What a plan's own usage endpoint answers to the caller that was given `token`.

@@ -76,5 +76,7 @@ impl Shared {
 pub async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Status> {
-    tokio::task::spawn_blocking(work).await.map_err(|_| Status::unavailable("shutting down"))
+    tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|_| Status::unavailable("shutting down"))
 }

@@ -87,7 +87,11 @@ impl Charge {
             Rule::Ban(ban) => at + ban.window <= now,
             Rule::Allowance(_) | Rule::Hold(_) | Rule::Once(_) | Rule::Balance(_) => false,
         };
-        let mode = if matches!(self.rule, Rule::Once(_)) { self.mode } else { Mode::Force };
+        let mode = if matches!(self.rule, Rule::Once(_)) {
+            self.mode
+        } else {
+            Mode::Force
+        };
         (!is_over && self.op != Op::Read).then(|| Self {
             mode,
             outcome: Outcome::default(),

@@ -40,7 +40,12 @@ impl Applied {
     }
 
     fn exactly(admitted: bool) -> Self {
-        Self { admitted, has_readings: true, failure: None, is_degraded: false }
+        Self {
+            admitted,
+            has_readings: true,
+            failure: None,
+            is_degraded: false,
+        }
     }
 }
 
@@ -56,13 +61,15 @@ impl Store {
         let Some(redis) = self.redis().filter(|_| !charges.is_empty()) else {
             return self.memory.apply(charges, now, purpose);
         };
-        self.ask(redis, charges, now, purpose, None).await.map_err(|unfinished| {
-            let error = unfinished.error.clone();
-            if purpose != Purpose::DryRun {
-                redis.abandon(charges.to_vec(), now, unfinished, Answered::Refused);
-            }
-            error
-        })
+        self.ask(redis, charges, now, purpose, None)
+            .await
+            .map_err(|unfinished| {
+                let error = unfinished.error.clone();
+                if purpose != Purpose::DryRun {
+                    redis.abandon(charges.to_vec(), now, unfinished, Answered::Refused);
+                }
+                error
+            })
     }
 
     /// As [`Self::apply`], but what the fallback admits reaches Redis later.
@@ -94,8 +101,9 @@ impl Store {
         deadline: Option<Duration>,
     ) -> Result<bool, Unfinished> {
         let admitted = redis.apply(charges, now, purpose, deadline).await?;
-        for charge in
-            charges.iter().filter(|_| matches!(purpose, Purpose::Decision | Purpose::Settlement))
+        for charge in charges
+            .iter()
+            .filter(|_| matches!(purpose, Purpose::Decision | Purpose::Settlement))
         {
             self.last_seen.remember(charge, now);
             // What was counted here is in Redis by now, and a later outage starts from there.
@@ -119,7 +127,9 @@ impl Store {
     ) -> Applied {
         self.trouble.record_fallback(&unfinished.error);
         let (mut sent, mut applied) = (charges.to_vec(), Applied::failed(unfinished.error.clone()));
-        charges.iter_mut().for_each(|charge| charge.outcome = Default::default());
+        charges
+            .iter_mut()
+            .for_each(|charge| charge.outcome = Default::default());
         if terms.fallback == Fallback::Deny {
             applied.admitted = charges.iter().all(|charge| charge.op == Op::Read);
         } else {
@@ -139,7 +149,9 @@ impl Store {
         }
         if terms.purpose != Purpose::DryRun {
             let answer = if applied.admitted {
-                Answered::Served { guard: terms.guard.map(Box::new) }
+                Answered::Served {
+                    guard: terms.guard.map(Box::new),
+                }
             } else {
                 Answered::Refused
             };
@@ -159,8 +171,13 @@ impl Store {
         };
         let mut local: Vec<_> = charges.iter().cloned().chain(terms.guard.clone()).collect();
         for charge in &mut local {
-            self.memory.resume(charge.key, now, || self.last_seen.state(charge));
-            charge.mode = if is_waived(charge) { Mode::Force } else { charge.mode };
+            self.memory
+                .resume(charge.key, now, || self.last_seen.state(charge));
+            charge.mode = if is_waived(charge) {
+                Mode::Force
+            } else {
+                charge.mode
+            };
         }
         let admitted = match self.memory.apply(&mut local, now, terms.purpose) {
             Err(_) if terms.fallback == Fallback::Allow => true,
@@ -168,8 +185,11 @@ impl Store {
         };
         for (charge, local) in charges.iter_mut().zip(local) {
             charge.outcome = local.outcome;
-            charge.outcome.verdict =
-                if is_waived(charge) { Verdict::Fits } else { local.outcome.verdict };
+            charge.outcome.verdict = if is_waived(charge) {
+                Verdict::Fits
+            } else {
+                local.outcome.verdict
+            };
         }
         Ok(admitted)
     }

@@ -13,7 +13,9 @@ pub struct Key(pub Digest);
 
 impl Key {
     pub fn new(limit: Digest, subject: Digest) -> Self {
-        Self(Digest((subject.bits() ^ (limit.bits() & (u128::MAX >> 32))).to_be_bytes()))
+        Self(Digest(
+            (subject.bits() ^ (limit.bits() & (u128::MAX >> 32))).to_be_bytes(),
+        ))
     }
 
     pub fn home(self) -> u32 {

@@ -32,7 +32,13 @@ impl Default for LastSeen {
 }
 
 impl LastSeen {
-    pub fn remember(&self, Charge { key, rule, outcome, .. }: &Charge, at: Millis) {
+    pub fn remember(
+        &self,
+        Charge {
+            key, rule, outcome, ..
+        }: &Charge,
+        at: Millis,
+    ) {
         let reading = outcome.reading;
         let granted = match rule {
             Rule::Once(_) => return,
@@ -49,7 +55,15 @@ impl LastSeen {
             generations[0].clear();
         }
         let used = reading.used.saturating_add(reading.overage);
-        generations[0].insert(*key, Seen { at, used, granted, reset: reading.reset });
+        generations[0].insert(
+            *key,
+            Seen {
+                at,
+                used,
+                granted,
+                reset: reading.reset,
+            },
+        );
     }
 
     /// A state with that use. Where the reading does not tell, it errs toward admitting less: all
@@ -65,10 +79,25 @@ impl LastSeen {
         match *rule {
             Rule::Hold(hold) if hold.distinct => (0..seen.used / UNIT).for_each(|member| {
                 let member = u128::from(member as u64).to_be_bytes();
-                take(Rule::Hold(Hold { holder: SOMEBODY, member, ..hold }), seen.at, UNIT);
+                take(
+                    Rule::Hold(Hold {
+                        holder: SOMEBODY,
+                        member,
+                        ..hold
+                    }),
+                    seen.at,
+                    UNIT,
+                );
             }),
             Rule::Hold(hold) if hold.holder != [0; 16] => {
-                _ = take(Rule::Hold(Hold { holder: SOMEBODY, ..hold }), seen.at, seen.used)
+                _ = take(
+                    Rule::Hold(Hold {
+                        holder: SOMEBODY,
+                        ..hold
+                    }),
+                    seen.at,
+                    seen.used,
+                )
             }
             Rule::Ban(ban) if seen.used >= ban.limit => {
                 let ladder = [ceil_seconds(seen.reset - seen.at) as u32; _];
@@ -76,15 +105,27 @@ impl LastSeen {
             }
             Rule::Balance(balance) => {
                 let (end, top_up_until) = (seen.reset, seen.reset);
-                let rule = Rule::Balance(Balance { end, top_up_until, ..balance });
-                for op in [Op::Grant(seen.granted.max(0)), Op::Take { amount: seen.used, need: 0 }]
-                {
+                let rule = Rule::Balance(Balance {
+                    end,
+                    top_up_until,
+                    ..balance
+                });
+                for op in [
+                    Op::Grant(seen.granted.max(0)),
+                    Op::Take {
+                        amount: seen.used,
+                        need: 0,
+                    },
+                ] {
                     rule.apply(&mut state, seen.at, op);
                 }
             }
             Rule::Sliding(sliding) => _ = take(*rule, seen.reset - sliding.window, seen.used),
             Rule::Window(window) => {
-                let rule = Rule::Window(Window { end: seen.reset, ..window });
+                let rule = Rule::Window(Window {
+                    end: seen.reset,
+                    ..window
+                });
                 take(rule, seen.at, seen.used);
                 rule.apply(&mut state, seen.at, Op::Grant(seen.granted));
             }

@@ -85,7 +85,10 @@ fn lengthened(
     before: impl Fn(Digest) -> Option<Millis>,
 ) -> Vec<(Millis, Span)> {
     let grown = |(id, to): &(Digest, Span)| {
-        Some((before(*id).filter(|from| (1..to.length).contains(from))?, *to))
+        Some((
+            before(*id).filter(|from| (1..to.length).contains(from))?,
+            *to,
+        ))
     };
     let mut changes: Vec<_> = spans.iter().filter_map(grown).collect();
     // The longest first, since a sliding window's state is changed only once.
@@ -97,7 +100,12 @@ fn lengthened(
 impl Store {
     pub fn in_memory(max_keys: usize) -> std::io::Result<Self> {
         let memory = MemoryStore::new(max_keys, u64::from_le_bytes(random()?), false);
-        Ok(Self::new(memory, Backing::None, Settings::default(), random()?))
+        Ok(Self::new(
+            memory,
+            Backing::None,
+            Settings::default(),
+            random()?,
+        ))
     }
 
     pub fn on_disk(folder: &Path, max_keys: usize, now: Millis) -> Result<Self, DiskError> {
@@ -105,13 +113,19 @@ impl Store {
         let reader = disk.reader();
         let backing = Backing::Disk(Box::new(disk.into()), reader);
         let store = Self::new(contents.memory, backing, contents.settings, contents.key);
-        Ok(Self { periods: contents.periods.into(), ..store })
+        Ok(Self {
+            periods: contents.periods.into(),
+            ..store
+        })
     }
 
     /// Does not connect; [`Self::heartbeat`] does.
     pub fn on_redis(options: RedisOptions, max_keys: usize) -> std::io::Result<Self> {
         let backing = Backing::Redis(RedisStore::new(options)?.into());
-        Ok(Self { backing, ..Self::in_memory(max_keys)? })
+        Ok(Self {
+            backing,
+            ..Self::in_memory(max_keys)?
+        })
     }
 
     fn new(memory: MemoryStore, backing: Backing, settings: Settings, key: Secret) -> Self {
@@ -134,7 +148,10 @@ impl Store {
     }
 
     pub fn with_max_overrides(self, max_overrides: usize) -> Self {
-        Self { max_overrides, ..self }
+        Self {
+            max_overrides,
+            ..self
+        }
     }
 
     fn redis(&self) -> Option<&RedisStore> {
@@ -164,7 +181,8 @@ impl Store {
 
     /// The largest limit with fractions that is counted exactly, in whole units.
     pub fn largest_fractional(&self) -> i64 {
-        self.redis().map_or(LARGEST_LIMIT, |_| LARGEST_FRACTIONAL_ON_REDIS)
+        self.redis()
+            .map_or(LARGEST_LIMIT, |_| LARGEST_FRACTIONAL_ON_REDIS)
     }
 
     pub fn live_keys(&self) -> usize {
@@ -187,7 +205,9 @@ impl Store {
             self.memory.lengthen(from, to, now);
         }
         *periods = spans.iter().map(|(id, span)| (*id, span.length)).collect();
-        self.redis().iter().for_each(|redis| redis.set_periods(&spans));
+        self.redis()
+            .iter()
+            .for_each(|redis| redis.set_periods(&spans));
     }
 
     pub async fn lengthen_shared(&self, now: Millis) -> Result<(), StoreError> {
@@ -217,8 +237,14 @@ impl Store {
     pub async fn change_settings(&self, changes: Vec<Change>) -> Result<(), StoreError> {
         // A kill switch must work on the worst day, and there are only as many as routes.
         let is_switch = |change: &Change| change.setting.as_ref().is_some_and(Setting::is_switch);
-        let most = if changes.iter().all(is_switch) { usize::MAX } else { self.max_overrides };
-        let Some(redis) = self.redis() else { return self.settings.change(changes, most) };
+        let most = if changes.iter().all(is_switch) {
+            usize::MAX
+        } else {
+            self.max_overrides
+        };
+        let Some(redis) = self.redis() else {
+            return self.settings.change(changes, most);
+        };
         redis.change_settings(&changes, most).await?;
         redis.follow_settings(&self.settings).await
     }
@@ -242,7 +268,9 @@ impl Store {
 
     /// As [`Self::save`], making way for other threads until `pauses_for` has passed.
     pub fn save_with_pauses(&self, pauses_for: Duration) -> Result<(), DiskError> {
-        let Backing::Disk(disk, _) = &self.backing else { return Ok(()) };
+        let Backing::Disk(disk, _) = &self.backing else {
+            return Ok(());
+        };
         let saved = disk.lock().save(&self.unsaved(), pauses_for);
         self.trouble.record(self.kind(), saved.as_ref().err());
         saved

@@ -92,8 +92,12 @@ fn part_of(owner: Digest) -> usize {
 /// Returns by how many the settings grew.
 fn put(part: &mut Part, owner: Digest, name: &str, setting: Option<Setting>) -> isize {
     let before = part.remove(&owner).unwrap_or_default();
-    let after: Owned =
-        before.iter().filter(|known| known.name != name).cloned().chain(setting).collect();
+    let after: Owned = before
+        .iter()
+        .filter(|known| known.name != name)
+        .cloned()
+        .chain(setting)
+        .collect();
     let grown = after.len() as isize - before.len() as isize;
     if !after.is_empty() {
         part.insert(owner, after);
@@ -116,13 +120,18 @@ impl Settings {
 
     /// Each owner after `last` with its settings, in order.
     pub fn after(&self, last: Option<Digest>) -> impl Iterator<Item = (Digest, Owned)> {
-        self.parts[last.map_or(0, part_of)..].iter().flat_map(move |part| {
-            let mut owners: Vec<_> =
-                part.read().iter().map(|(owner, own)| (*owner, own.clone())).collect();
-            owners.retain(|(owner, _)| Some(*owner) > last);
-            owners.sort_unstable_by_key(|(owner, _)| *owner);
-            owners
-        })
+        self.parts[last.map_or(0, part_of)..]
+            .iter()
+            .flat_map(move |part| {
+                let mut owners: Vec<_> = part
+                    .read()
+                    .iter()
+                    .map(|(owner, own)| (*owner, own.clone()))
+                    .collect();
+                owners.retain(|(owner, _)| Some(*owner) > last);
+                owners.sort_unstable_by_key(|(owner, _)| *owner);
+                owners
+            })
     }
 
     /// Grows with every change.
@@ -133,16 +142,32 @@ impl Settings {
     pub(super) fn change(&self, changes: Vec<Change>, most: usize) -> Result<(), StoreError> {
         let mut unsaved = self.unsaved.lock();
         let is_known = |change: &Change| {
-            self.of(change.owner).is_some_and(|own| own.iter().any(|s| s.name == change.name))
+            self.of(change.owner)
+                .is_some_and(|own| own.iter().any(|s| s.name == change.name))
         };
-        let added =
-            changes.iter().filter(|change| change.setting.is_some() && !is_known(change)).count();
+        let added = changes
+            .iter()
+            .filter(|change| change.setting.is_some() && !is_known(change))
+            .count();
         if added > 0 && self.count.load(Relaxed) + added > most {
             return Err(StoreError::TooManySettings);
         }
-        for Change { owner, name, setting } in changes {
-            let grown = put(&mut self.parts[part_of(owner)].write(), owner, &name, setting);
-            self.count.store(self.count.load(Relaxed).saturating_add_signed(grown), Relaxed);
+        for Change {
+            owner,
+            name,
+            setting,
+        } in changes
+        {
+            let grown = put(
+                &mut self.parts[part_of(owner)].write(),
+                owner,
+                &name,
+                setting,
+            );
+            self.count.store(
+                self.count.load(Relaxed).saturating_add_signed(grown),
+                Relaxed,
+            );
             unsaved.as_mut().map(|unsaved| unsaved.insert(owner));
         }
         self.version.fetch_add(1, Relaxed);
@@ -161,6 +186,9 @@ impl Settings {
 
     /// The owners changed since the last call. The first call starts the tracking.
     pub(super) fn take_unsaved(&self) -> BTreeSet<Digest> {
-        self.unsaved.lock().replace(BTreeSet::new()).unwrap_or_default()
+        self.unsaved
+            .lock()
+            .replace(BTreeSet::new())
+            .unwrap_or_default()
     }
 }

@@ -62,7 +62,10 @@ pub struct Lease<'s> {
 
 impl Parcel {
     pub(super) fn name(&self, run: &str, number: u64) -> String {
-        format!("{}{run}-{number:012}", if self.is_urgent { URGENT } else { INBOX })
+        format!(
+            "{}{run}-{number:012}",
+            if self.is_urgent { URGENT } else { INBOX }
+        )
     }
 }
 
@@ -84,7 +87,9 @@ impl Store {
 
     /// Moves what the outbox has to the inbox, once however often it fails.
     pub fn deposit(&self) -> Result<(), StoreError> {
-        let Some(outbox) = self.shelf.outbox() else { return Ok(()) };
+        let Some(outbox) = self.shelf.outbox() else {
+            return Ok(());
+        };
         match &self.backing {
             Backing::Disk(..) => Ok(self.save()?),
             Backing::Redis(redis) => redis.deposit(outbox),
@@ -93,7 +98,10 @@ impl Store {
                 outbox.cut();
                 for parcel in outbox.take() {
                     *number += 1;
-                    self.shelf.items.lock().insert(parcel.name("", *number), parcel.bytes);
+                    self.shelf
+                        .items
+                        .lock()
+                        .insert(parcel.name("", *number), parcel.bytes);
                 }
                 Ok(())
             }
@@ -107,9 +115,12 @@ impl Store {
             Backing::Redis(redis) => redis.inbox(),
             Backing::None => {
                 let items = self.shelf.items.lock();
-                let parcels =
-                    items.range(INBOX.to_owned()..).take_while(|(name, _)| name.starts_with(INBOX));
-                Ok(parcels.map(|(name, bytes)| (name.clone(), bytes.len())).collect())
+                let parcels = items
+                    .range(INBOX.to_owned()..)
+                    .take_while(|(name, _)| name.starts_with(INBOX));
+                Ok(parcels
+                    .map(|(name, bytes)| (name.clone(), bytes.len()))
+                    .collect())
             }
         }
     }
@@ -118,16 +129,19 @@ impl Store {
         match &self.backing {
             Backing::Disk(_, reader) => reader.read(names),
             Backing::Redis(redis) => redis.read_shelf(names),
-            Backing::None => {
-                Ok(names.iter().map(|name| self.shelf.items.lock().get(name).cloned()).collect())
-            }
+            Backing::None => Ok(names
+                .iter()
+                .map(|name| self.shelf.items.lock().get(name).cloned())
+                .collect()),
         }
     }
 
     /// Fails as `Busy` if somebody else still has it after `wait`.
     pub fn lease(&self, duty: Duty, wait: Duration) -> Result<Lease<'_>, StoreError> {
         let end = Instant::now() + wait;
-        let local = self.shelf.duties[duty as usize].try_lock_until(end).ok_or(StoreError::Busy)?;
+        let local = self.shelf.duties[duty as usize]
+            .try_lock_until(end)
+            .ok_or(StoreError::Busy)?;
         let mut token = String::new();
         while let Some(redis) = self.redis().filter(|_| token.is_empty()) {
             match redis.take_lease(duty)? {
@@ -136,7 +150,12 @@ impl Store {
                 None => std::thread::sleep(Duration::from_millis(25)),
             }
         }
-        Ok(Lease { store: self, duty, token, _local: local })
+        Ok(Lease {
+            store: self,
+            duty,
+            token,
+            _local: local,
+        })
     }
 }
 
@@ -163,7 +182,11 @@ impl Lease<'_> {
     /// For items that need not land together. No one write is large.
     pub fn write_each(&self, items: impl IntoIterator<Item = Item>) -> Result<(), StoreError> {
         // Redis stops for a write, whereas the disk's cost is in the commit.
-        let most = if self.store.can_wait() { 256 << 10 } else { 4 << 20 };
+        let most = if self.store.can_wait() {
+            256 << 10
+        } else {
+            4 << 20
+        };
         let (mut some, mut size) = (Vec::new(), 0);
         for item in items {
             size += 1024 + item.1.as_ref().map_or(0, Vec::len);
@@ -173,7 +196,11 @@ impl Lease<'_> {
                 size = 0;
             }
         }
-        if some.is_empty() { Ok(()) } else { self.write(some) }
+        if some.is_empty() {
+            Ok(())
+        } else {
+            self.write(some)
+        }
     }
 
     pub fn renew(&self) -> Result<(), StoreError> {
@@ -184,6 +211,9 @@ impl Lease<'_> {
 impl Drop for Lease<'_> {
     fn drop(&mut self) {
         // If this fails, it lapses.
-        let _ = self.store.redis().map(|redis| redis.end_lease(self.duty, &self.token));
+        let _ = self
+            .store
+            .redis()
+            .map(|redis| redis.end_lease(self.duty, &self.token));
     }
 }

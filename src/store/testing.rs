@@ -17,7 +17,12 @@ pub enum Backend {
 impl Backend {
     pub fn all() -> [Self; 4] {
         let disk = Self::Disk(tempfile::tempdir().unwrap());
-        [Self::Memory, disk, Self::Redis(vec![Redis::start("")]), Self::Redis(Redis::cluster())]
+        [
+            Self::Memory,
+            disk,
+            Self::Redis(vec![Redis::start("")]),
+            Self::Redis(Redis::cluster()),
+        ]
     }
 
     /// A store that shares nothing with those of another `name`.
@@ -27,8 +32,15 @@ impl Backend {
             Self::Disk(folder) => Store::on_disk(&folder.path().join(name), 1 << 20, 0).unwrap(),
             Self::Redis(nodes) => {
                 let (url, prefix) = (nodes[0].url(), format!("{name}:"));
-                Store::on_redis(RedisOptions { url, prefix, ..Default::default() }, 1 << 20)
-                    .unwrap()
+                Store::on_redis(
+                    RedisOptions {
+                        url,
+                        prefix,
+                        ..Default::default()
+                    },
+                    1 << 20,
+                )
+                .unwrap()
             }
         };
         store.heartbeat(&Clock::manual(0)).await.unwrap();

@@ -18,9 +18,20 @@ fn key(name: &str) -> Key {
 /// One rule of each kind, each with room for `size`.
 pub fn rules(size: Micros) -> [Rule; 5] {
     [
-        Rule::Bucket(Bucket { size, rate: size, period: 60_000 }),
-        Rule::Window(Window { limit: size, end: NOW + MINUTE, longest: MINUTE }),
-        Rule::Sliding(Sliding { limit: size, window: MINUTE }),
+        Rule::Bucket(Bucket {
+            size,
+            rate: size,
+            period: 60_000,
+        }),
+        Rule::Window(Window {
+            limit: size,
+            end: NOW + MINUTE,
+            longest: MINUTE,
+        }),
+        Rule::Sliding(Sliding {
+            limit: size,
+            window: MINUTE,
+        }),
         Rule::Allowance(Allowance {
             base: size,
             whole: true,
@@ -41,28 +52,54 @@ pub fn rules(size: Micros) -> [Rule; 5] {
 pub fn batch(name: &str, size: i64, op: Op) -> Vec<Charge> {
     let charge =
         |(rule, index)| Charge::new(key(&format!("{name}{index}")), rule, op, Mode::Enforce);
-    rules(size * UNIT).into_iter().zip(0..).map(charge).collect()
+    rules(size * UNIT)
+        .into_iter()
+        .zip(0..)
+        .map(charge)
+        .collect()
 }
 
 pub async fn used(store: &Store, name: &str) -> Vec<i64> {
     let mut charges = batch(name, 1, Op::Read);
-    store.apply(&mut charges, NOW, Purpose::Decision).await.unwrap();
-    charges.iter().map(|charge| charge.outcome.reading.used / UNIT).collect()
+    store
+        .apply(&mut charges, NOW, Purpose::Decision)
+        .await
+        .unwrap();
+    charges
+        .iter()
+        .map(|charge| charge.outcome.reading.used / UNIT)
+        .collect()
 }
 
 async fn a_batch_applies_whole_or_not_at_all(store: &Store) {
     for refuser in 0..5 {
         let mut charges = batch("whole", 10, Op::take(3 * UNIT));
         charges[refuser].rule = rules(2 * UNIT)[refuser];
-        assert_eq!(store.apply(&mut charges, NOW, Purpose::Decision).await, Ok(false));
-        assert!(
-            charges.iter().zip(0..).all(|(charge, index)| charge.refuses() == (index == refuser))
+        assert_eq!(
+            store.apply(&mut charges, NOW, Purpose::Decision).await,
+            Ok(false)
         );
-        assert!(charges.iter().all(|charge| charge.outcome.reading.used == 0));
+        assert!(
+            charges
+                .iter()
+                .zip(0..)
+                .all(|(charge, index)| charge.refuses() == (index == refuser))
+        );
+        assert!(
+            charges
+                .iter()
+                .all(|charge| charge.outcome.reading.used == 0)
+        );
     }
     assert_eq!(used(store, "whole").await, [0; 5]);
     assert_eq!(
-        store.apply(&mut batch("whole", 10, Op::take(3 * UNIT)), NOW, Purpose::Decision).await,
+        store
+            .apply(
+                &mut batch("whole", 10, Op::take(3 * UNIT)),
+                NOW,
+                Purpose::Decision
+            )
+            .await,
         Ok(true)
     );
     assert_eq!(used(store, "whole").await, [3; 5]);
@@ -70,8 +107,15 @@ async fn a_batch_applies_whole_or_not_at_all(store: &Store) {
 
 async fn a_dry_run_answers_and_changes_nothing(store: &Store) {
     let mut charges = batch("dry", 10, Op::take(4 * UNIT));
-    assert_eq!(store.apply(&mut charges, NOW, Purpose::DryRun).await, Ok(true));
-    assert!(charges.iter().all(|charge| charge.outcome.reading.remaining() == 6 * UNIT));
+    assert_eq!(
+        store.apply(&mut charges, NOW, Purpose::DryRun).await,
+        Ok(true)
+    );
+    assert!(
+        charges
+            .iter()
+            .all(|charge| charge.outcome.reading.remaining() == 6 * UNIT)
+    );
     assert_eq!(used(store, "dry").await, [0; 5]);
 }
 
@@ -79,7 +123,10 @@ async fn shadow_and_forced_charges_never_refuse(store: &Store) {
     for (mode, name, expected) in [(Mode::Shadow, "shadow", 0), (Mode::Force, "force", 3)] {
         let mut charges = batch(name, 2, Op::take(3 * UNIT));
         charges.iter_mut().for_each(|charge| charge.mode = mode);
-        assert_eq!(store.apply(&mut charges, NOW, Purpose::Decision).await, Ok(true));
+        assert_eq!(
+            store.apply(&mut charges, NOW, Purpose::Decision).await,
+            Ok(true)
+        );
         assert!(charges.iter().all(|charge| !charge.fits()));
         assert_eq!(used(store, name).await, [expected; 5]);
     }
@@ -94,7 +141,10 @@ async fn a_mark_lets_one_batch_through(store: &Store) {
             Op::take(UNIT),
             Mode::Enforce,
         ));
-        assert_eq!(store.apply(&mut charges, NOW, Purpose::Decision).await, Ok(admitted));
+        assert_eq!(
+            store.apply(&mut charges, NOW, Purpose::Decision).await,
+            Ok(admitted)
+        );
     }
     assert_eq!(used(store, "once").await, [1; 5]);
 }
@@ -103,7 +153,10 @@ async fn concurrent_batches_admit_exactly_the_limit(store: &Store) {
     let call = |_| async {
         let mut charges = batch("race", 1000, Op::take(UNIT));
         charges[4].rule = rules(50 * UNIT)[4];
-        store.apply(&mut charges, NOW, Purpose::Decision).await.unwrap()
+        store
+            .apply(&mut charges, NOW, Purpose::Decision)
+            .await
+            .unwrap()
     };
     let answers = futures_util::future::join_all((0..200).map(call)).await;
     assert_eq!(answers.into_iter().filter(|admitted| *admitted).count(), 50);
@@ -120,7 +173,10 @@ async fn every_store_passes_the_suite() {
         a_mark_lets_one_batch_through(&store).await;
         concurrent_batches_admit_exactly_the_limit(&store).await;
         if let Backend::Redis(nodes) = &backend {
-            assert!(nodes.iter().all(|node| node.keys().len() > 1), "one node holds every key");
+            assert!(
+                nodes.iter().all(|node| node.keys().len() > 1),
+                "one node holds every key"
+            );
         }
     }
 }
@@ -129,8 +185,13 @@ async fn every_store_passes_the_suite() {
 async fn redis_keys_expire_unless_they_are_for_life() {
     let backend = Backend::Redis(vec![Redis::start("")]);
     let store = backend.open("ttl").await;
-    store.apply(&mut batch("k", 10, Op::take(UNIT)), NOW, Purpose::Decision).await.unwrap();
-    let Backend::Redis(nodes) = &backend else { unreachable!() };
+    store
+        .apply(&mut batch("k", 10, Op::take(UNIT)), NOW, Purpose::Decision)
+        .await
+        .unwrap();
+    let Backend::Redis(nodes) = &backend else {
+        unreachable!()
+    };
     let lasting = nodes[0]
         .keys()
         .into_iter()
@@ -147,29 +208,60 @@ fn any_charge(now: Millis, scale: Micros, stamp: Millis) -> impl Strategy<Value 
     let ceiling =
         (size(), prop::option::of(1..4i64)).prop_map(|(plus, times)| Ceiling { plus, times });
     let rule = prop_oneof![
-        (size(), size(), prop_oneof![Just(60_000), 1..2_600_000_000u32])
+        (
+            size(),
+            size(),
+            prop_oneof![Just(60_000), 1..2_600_000_000u32]
+        )
             .prop_map(|(size, rate, period)| (0, Rule::Bucket(Bucket { size, rate, period }))),
         size().prop_map(move |limit| (
             1,
-            Rule::Window(Window { limit, end: (now / 9000 + 1) * 9000, longest: 9000 })
+            Rule::Window(Window {
+                limit,
+                end: (now / 9000 + 1) * 9000,
+                longest: 9000
+            })
         )),
         (size(), prop_oneof![Just(3000), Just(5000)])
             .prop_map(|(limit, window)| (2, Rule::Sliding(Sliding { limit, window }))),
-        (size(), any::<bool>(), ceiling, prop_oneof![Just(0), Just(2000)]).prop_map(
-            |(base, whole, ceiling, trickle)| (
+        (
+            size(),
+            any::<bool>(),
+            ceiling,
+            prop_oneof![Just(0), Just(2000)]
+        )
+            .prop_map(|(base, whole, ceiling, trickle)| (
                 3,
-                Rule::Allowance(Allowance { base, whole, ceiling, trickle })
-            )
-        ),
+                Rule::Allowance(Allowance {
+                    base,
+                    whole,
+                    ceiling,
+                    trickle
+                })
+            )),
         (size(), any::<bool>(), 0..3u8, 0..5u8).prop_map(|(limit, distinct, holder, member)| {
-            let (limit, member) =
-                if distinct { (3 * UNIT, [member; 16]) } else { (limit, [0; 16]) };
+            let (limit, member) = if distinct {
+                (3 * UNIT, [member; 16])
+            } else {
+                (limit, [0; 16])
+            };
             (
                 4 + u8::from(distinct),
-                Rule::Hold(Hold { limit, lapse: 4000, distinct, holder: [holder; 16], member }),
+                Rule::Hold(Hold {
+                    limit,
+                    lapse: 4000,
+                    distinct,
+                    holder: [holder; 16],
+                    member,
+                }),
             )
         }),
-        (size(), prop_oneof![Just(0), 0..=30 * scale], prop_oneof![Just(0), size()], 1..20_000i64)
+        (
+            size(),
+            prop_oneof![Just(0), 0..=30 * scale],
+            prop_oneof![Just(0), size()],
+            1..20_000i64
+        )
             .prop_map(move |(limit, rollover, overage, life)| {
                 let (end, top_up_until) = ((now / 9000 + 1) * 9000, now + life);
                 (
@@ -235,35 +327,58 @@ async fn counters_too_large_for_millionths_move_between_stores() {
     let (memory, redis) = (Backend::Memory.open("").await, backend.open("large").await);
     let large = |op| {
         let charges = batch("k", 8_000_000_000_000, op).into_iter();
-        charges.map(|charge| Charge { is_whole: true, ..charge }).collect::<Vec<_>>()
+        charges
+            .map(|charge| Charge {
+                is_whole: true,
+                ..charge
+            })
+            .collect::<Vec<_>>()
     };
     for (store, units) in [(&memory, 7_000_000_000_001), (&redis, 6_000_000_000_003)] {
         assert_eq!(
-            store.apply(&mut large(Op::take(units * UNIT)), NOW, Purpose::Decision).await,
+            store
+                .apply(&mut large(Op::take(units * UNIT)), NOW, Purpose::Decision)
+                .await,
             Ok(true)
         );
     }
     tokio::task::block_in_place(|| swap_counters([&memory, &redis], NOW));
     for (store, units) in [(&memory, 6_000_000_000_003), (&redis, 7_000_000_000_001)] {
         let mut charges = large(Op::Read);
-        store.apply(&mut charges, NOW, Purpose::Decision).await.unwrap();
-        assert!(charges.iter().all(|own| own.outcome.reading.used == units * UNIT), "{charges:?}");
+        store
+            .apply(&mut charges, NOW, Purpose::Decision)
+            .await
+            .unwrap();
+        assert!(
+            charges
+                .iter()
+                .all(|own| own.outcome.reading.used == units * UNIT),
+            "{charges:?}"
+        );
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn redis_answers_as_memory_does() {
     let backend = Backend::Redis(vec![Redis::start("")]);
-    let (memory, redis) = (Backend::Memory.open("").await, backend.open("differential").await);
+    let (memory, redis) = (
+        Backend::Memory.open("").await,
+        backend.open("differential").await,
+    );
     let (mut runner, mut now, mut stamp) = (TestRunner::deterministic(), NOW, 0);
-    let busy = Rule::Sliding(Sliding { limit: 400 * UNIT, window: MINUTE });
+    let busy = Rule::Sliding(Sliding {
+        limit: 400 * UNIT,
+        window: MINUTE,
+    });
     // The larger scale takes a bucket's products far past 2^53.
     for (step, scale) in [UNIT, 20_000_000 * UNIT]
         .into_iter()
         .flat_map(|scale| (0..5000).map(move |step| (step, scale)))
     {
-        now +=
-            prop_oneof![Just(0), 0..40i64, -100..400i64].new_tree(&mut runner).unwrap().current();
+        now += prop_oneof![Just(0), 0..40i64, -100..400i64]
+            .new_tree(&mut runner)
+            .unwrap()
+            .current();
         // Now and then the clock is far ahead for a few steps.
         now += HOUR * (i64::from(step % 500 == 490) - i64::from(step % 500 == 499));
         let mut charges = prop::collection::vec(any_charge(now, scale, stamp), 1..4)
@@ -274,8 +389,11 @@ async fn redis_answers_as_memory_does() {
         charges.dedup_by(|a, b| a.key == b.key && (a.mode, b.mode) != (Mode::Force, Mode::Force));
         // Enough entries to make a sliding window merge them.
         charges.push(Charge::new(key("busy"), busy, Op::take(UNIT), Mode::Shadow));
-        let purpose =
-            if step % 17 == 0 && charges.len() == 2 { Purpose::DryRun } else { Purpose::Decision };
+        let purpose = if step % 17 == 0 && charges.len() == 2 {
+            Purpose::DryRun
+        } else {
+            Purpose::Decision
+        };
         let mut twin = charges.clone();
         let answers = (
             memory.apply(&mut charges, now, purpose).await,
@@ -292,7 +410,11 @@ async fn redis_answers_as_memory_does() {
                     is_take.then_some(c.outcome.stamp),
                 )
             };
-            assert_eq!(seen(charge), seen(twin), "step {step} at {now}: {charge:#?}");
+            assert_eq!(
+                seen(charge),
+                seen(twin),
+                "step {step} at {now}: {charge:#?}"
+            );
         }
         stamp = charges[0].outcome.stamp;
         if step % 37 == 0 {

@@ -33,13 +33,16 @@ impl Store {
         if let Some(redis) = self.redis() {
             return redis.import_counters(&counters, now);
         }
-        counters.into_iter().for_each(|(key, state)| self.memory.restore(key, state, now));
+        counters
+            .into_iter()
+            .for_each(|(key, state)| self.memory.restore(key, state, now));
         Ok(())
     }
 
     /// So that the receipts of the store that had `key` can be settled here.
     pub fn import_signing_key(&self, key: Secret) -> Result<(), StoreError> {
-        self.redis().map_or(Ok(()), |redis| redis.import_signing_key(key))?;
+        self.redis()
+            .map_or(Ok(()), |redis| redis.import_signing_key(key))?;
         self.keys.adopt(key);
         Ok(())
     }

@@ -25,14 +25,23 @@ struct State {
 impl Trouble {
     pub fn current(&self) -> Option<String> {
         let state = self.0.lock();
-        let recent = state.fallback.as_ref().filter(|(at, _)| at.elapsed() < SHOWN_FOR);
-        state.lasting.clone().or_else(|| Some(recent?.1.to_string()))
+        let recent = state
+            .fallback
+            .as_ref()
+            .filter(|(at, _)| at.elapsed() < SHOWN_FOR);
+        state
+            .lasting
+            .clone()
+            .or_else(|| Some(recent?.1.to_string()))
     }
 
     /// The outcome of a save or a heartbeat.
     pub fn record(&self, store: &str, error: Option<impl ToString>) {
         let now = error.map(|error| error.to_string());
-        match (std::mem::replace(&mut self.0.lock().lasting, now.clone()), now) {
+        match (
+            std::mem::replace(&mut self.0.lock().lasting, now.clone()),
+            now,
+        ) {
             (None, Some(error)) => tracing::error!(store, error, "the store is failing"),
             (Some(_), None) => tracing::info!(store, "the store has recovered"),
             _ => {}

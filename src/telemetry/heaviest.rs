@@ -68,7 +68,10 @@ pub struct Heaviest {
 
 impl Default for Heaviest {
     fn default() -> Self {
-        Self { sets: (0..SETS).map(|_| Mutex::default()).collect(), hasher: RandomState::default() }
+        Self {
+            sets: (0..SETS).map(|_| Mutex::default()).collect(),
+            hasher: RandomState::default(),
+        }
     }
 }
 
@@ -78,18 +81,31 @@ impl Heaviest {
         let mut set = self.sets[hash as usize % SETS].lock();
         set.advance(event.time);
         let rank = |place: &&mut Place| {
-            (place.hash != hash, place.figures[0].weight.saturating_add(place.figures[1].weight))
+            (
+                place.hash != hash,
+                place.figures[0]
+                    .weight
+                    .saturating_add(place.figures[1].weight),
+            )
         };
-        let Some(place) = set.places.iter_mut().min_by_key(rank) else { return };
+        let Some(place) = set.places.iter_mut().min_by_key(rank) else {
+            return;
+        };
         if place.hash != hash {
             (place.hash, place.domain) = (hash, event.domain.clone());
             place.subject = event.subject.clone();
-            place.figures =
-                place.figures.map(|old| Figures { weight: old.weight, ..Figures::default() });
+            place.figures = place.figures.map(|old| Figures {
+                weight: old.weight,
+                ..Figures::default()
+            });
         }
         let figures = &mut place.figures[0];
         // A refusal weighs a little, so that a subject that is only refused can keep a place.
-        figures.weight = figures.weight.saturating_add(event.cost).saturating_add(1).max(0);
+        figures.weight = figures
+            .weight
+            .saturating_add(event.cost)
+            .saturating_add(1)
+            .max(0);
         figures.cost = figures.cost.saturating_add(event.cost);
         if !event.is_settlement {
             *(if event.ruling.is_refusal() {
@@ -102,7 +118,12 @@ impl Heaviest {
 
     /// In no order.
     pub fn all(&self, now: Millis) -> Vec<Heavy> {
-        let heavy = |Place { domain, subject, figures: [this, last], .. }: &Place| Heavy {
+        let heavy = |Place {
+                         domain,
+                         subject,
+                         figures: [this, last],
+                         ..
+                     }: &Place| Heavy {
             domain: domain.clone(),
             subject: subject.as_str().into(),
             cost: this.cost.saturating_add(last.cost).max(0),
@@ -130,12 +151,27 @@ mod tests {
     fn a_heavy_subject_outlasts_many_light_ones_and_then_ages_out() {
         let heaviest = Heaviest::default();
         for index in 0..50_000 {
-            let name = if index % 50 == 0 { "heavy".into() } else { index.to_string() };
+            let name = if index % 50 == 0 {
+                "heavy".into()
+            } else {
+                index.to_string()
+            };
             let subject = [(&b"user"[..], name.as_bytes())].into_iter().collect();
-            heaviest.add(&Event { subject, cost: 100, ..Event::default() });
+            heaviest.add(&Event {
+                subject,
+                cost: 100,
+                ..Event::default()
+            });
         }
-        let top = heaviest.all(PERIOD).into_iter().max_by_key(|heavy| heavy.cost).unwrap();
-        assert_eq!((&*top.subject, top.cost, top.allowed), ("user=heavy", 100_000, 1000));
+        let top = heaviest
+            .all(PERIOD)
+            .into_iter()
+            .max_by_key(|heavy| heavy.cost)
+            .unwrap();
+        assert_eq!(
+            (&*top.subject, top.cost, top.allowed),
+            ("user=heavy", 100_000, 1000)
+        );
         assert_eq!(heaviest.all(2 * PERIOD), []);
     }
 }

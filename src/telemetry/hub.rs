@@ -128,7 +128,9 @@ impl Hub {
         most: usize,
     ) -> Option<Subscription> {
         self.count
-            .fetch_update(Relaxed, Relaxed, |count| (count < most).then_some(count + 1))
+            .fetch_update(Relaxed, Relaxed, |count| {
+                (count < most).then_some(count + 1)
+            })
             .ok()?;
         let subscriber = Arc::new(Subscriber {
             filter,
@@ -136,19 +138,33 @@ impl Hub {
             queue: Mutex::default(),
             tally: Tally::default(),
         });
-        self.subscribers
-            .rcu(|known| known.iter().chain([&subscriber]).cloned().collect::<Vec<_>>());
-        Some(Subscription { hub: self.clone(), subscriber })
+        self.subscribers.rcu(|known| {
+            known
+                .iter()
+                .chain([&subscriber])
+                .cloned()
+                .collect::<Vec<_>>()
+        });
+        Some(Subscription {
+            hub: self.clone(),
+            subscriber,
+        })
     }
 
     /// Returns for how many subscribers the event was dropped.
     pub fn publish(&self, event: &Event, request: &mut dyn Observed) -> u64 {
         let mut dropped = 0;
         for subscriber in self.subscribers.load().iter() {
-            let Filter { domain, attributes, rulings } = &subscriber.filter;
+            let Filter {
+                domain,
+                attributes,
+                rulings,
+            } = &subscriber.filter;
             let is_wanted = (domain.is_empty() || *domain == event.domain)
                 && (rulings.is_empty() || rulings.contains(&event.ruling))
-                && attributes.iter().all(|(name, value)| request.has_value(name, value));
+                && attributes
+                    .iter()
+                    .all(|(name, value)| request.has_value(name, value));
             match subscriber.wants {
                 _ if !is_wanted => {}
                 Wants::Totals => subscriber.tally.add(event),
@@ -172,7 +188,10 @@ impl Subscriber {
             .flat_map(|detail| &detail.attributes)
             .map(|(name, value)| name.len() + value.len());
         queue.text += event.subject.size() + values.sum::<usize>();
-        queue.events.push(Event { detail, ..event.clone() });
+        queue.events.push(Event {
+            detail,
+            ..event.clone()
+        });
         true
     }
 }
@@ -182,8 +201,15 @@ impl Subscription {
     pub fn take_events(&self) -> (Vec<Event>, u64) {
         let mut queue = self.subscriber.queue.lock();
         let events = Vec::with_capacity(queue.events.len());
-        let Queue { events, dropped, .. } =
-            std::mem::replace(&mut *queue, Queue { events, ..Queue::default() });
+        let Queue {
+            events, dropped, ..
+        } = std::mem::replace(
+            &mut *queue,
+            Queue {
+                events,
+                ..Queue::default()
+            },
+        );
         (events, dropped)
     }
 

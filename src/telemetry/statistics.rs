@@ -53,12 +53,21 @@ pub fn statistic_name(text: &str) -> String {
 
 impl Statistics {
     pub fn new(keeps_times: bool) -> Self {
-        Self { times: keeps_times.then(Times::default), ..Self::default() }
+        Self {
+            times: keeps_times.then(Times::default),
+            ..Self::default()
+        }
     }
 
     fn cell(&self, name: &str) -> Arc<AtomicU64> {
         let known = self.counters.read().get(name).cloned();
-        known.unwrap_or_else(|| self.counters.write().entry(name.into()).or_default().clone())
+        known.unwrap_or_else(|| {
+            self.counters
+                .write()
+                .entry(name.into())
+                .or_default()
+                .clone()
+        })
     }
 
     /// A counter that adds both to `counter` and to the statistic `name`.
@@ -77,7 +86,11 @@ impl Statistics {
 
     pub fn record_time(&self, took: Duration) {
         let Some(times) = &self.times else { return };
-        if times.calls.fetch_add(1, Relaxed).is_multiple_of(times.skipped.load(Relaxed) + 1) {
+        if times
+            .calls
+            .fetch_add(1, Relaxed)
+            .is_multiple_of(times.skipped.load(Relaxed) + 1)
+        {
             let mut kept = times.kept.lock();
             if (kept.len() as u64) < 2 * TIMES_WANTED {
                 kept.push(took);
@@ -87,8 +100,13 @@ impl Statistics {
 
     /// The times since the last call, and the share of all calls that they stand for.
     pub fn take_times(&self) -> (Vec<Duration>, f64) {
-        let Some(times) = &self.times else { return (Vec::new(), 1.0) };
-        let (kept, calls) = (std::mem::take(&mut *times.kept.lock()), times.calls.swap(0, Relaxed));
+        let Some(times) = &self.times else {
+            return (Vec::new(), 1.0);
+        };
+        let (kept, calls) = (
+            std::mem::take(&mut *times.kept.lock()),
+            times.calls.swap(0, Relaxed),
+        );
         times.skipped.store(calls / TIMES_WANTED, Relaxed);
         let share = kept.len() as f64 / calls.max(1) as f64;
         (kept, share)
@@ -96,7 +114,11 @@ impl Statistics {
 
     /// In the order of their names.
     pub fn counters(&self) -> Vec<(Arc<str>, u64)> {
-        self.counters.read().iter().map(|(name, cell)| (name.clone(), cell.load(Relaxed))).collect()
+        self.counters
+            .read()
+            .iter()
+            .map(|(name, cell)| (name.clone(), cell.load(Relaxed)))
+            .collect()
     }
 }
 
@@ -118,7 +140,10 @@ mod tests {
         assert_eq!(counters.len(), 100);
         assert_eq!(
             counters[0],
-            ("ratelimit.service.rate_limit.a_1_c_0.domain_not_found".into(), 2)
+            (
+                "ratelimit.service.rate_limit.a_1_c_0.domain_not_found".into(),
+                2
+            )
         );
     }
 }

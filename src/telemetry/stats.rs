@@ -84,8 +84,14 @@ impl Incident {
             2 => ("weir_retries_total", None),
             3 => ("weir_store_failures_total", Some(("reason", "full"))),
             4 => ("weir_store_failures_total", Some(("reason", "unavailable"))),
-            5..10 => ("weir_receipts_total", Some(("result", Presented::NAMES[cell - 5]))),
-            _ => ("weir_confirmations_total", Some(("result", Presented::NAMES[cell - 10]))),
+            5..10 => (
+                "weir_receipts_total",
+                Some(("result", Presented::NAMES[cell - 5])),
+            ),
+            _ => (
+                "weir_confirmations_total",
+                Some(("result", Presented::NAMES[cell - 10])),
+            ),
         }
     }
 }
@@ -140,7 +146,11 @@ impl Stats {
         limits: Vec<Name>,
     ) -> Self {
         routes.push(Name::default());
-        tiers.truncate(if tiers.len() > MOST_TIERS { 0 } else { MOST_TIERS });
+        tiers.truncate(if tiers.len() > MOST_TIERS {
+            0
+        } else {
+            MOST_TIERS
+        });
         tiers.push(Name::default());
         Self {
             by_route: Counters::new(routes.len() * tiers.len() * ROUTE_CELLS),
@@ -171,12 +181,14 @@ impl Stats {
             self.by_route.add(first + ruling as usize, 1);
         }
         if cost != 0 {
-            self.by_route.add(first + if cost > 0 { 4 } else { 5 }, cost.unsigned_abs());
+            self.by_route
+                .add(first + if cost > 0 { 4 } else { 5 }, cost.unsigned_abs());
         }
     }
 
     pub fn record_limit(&self, limit: usize, event: LimitEvent) {
-        self.by_limit.add(limit * LIMIT_METRICS.len() + event as usize, 1);
+        self.by_limit
+            .add(limit * LIMIT_METRICS.len() + event as usize, 1);
     }
 
     pub fn record_overage(&self, limit: usize, change: Micros) {
@@ -219,8 +231,10 @@ impl Stats {
         };
         for cell in 0..route_cells {
             let place = cell / ROUTE_CELLS;
-            let (route, tier) =
-                (&self.routes[place / self.tiers.len()], &self.tiers[place % self.tiers.len()]);
+            let (route, tier) = (
+                &self.routes[place / self.tiers.len()],
+                &self.tiers[place % self.tiers.len()],
+            );
             let labels = [("route", &**route), ("tier", &**tier)];
             let is_usual = !route.is_empty() && (!tier.is_empty() || self.tiers.len() == 1);
             if let Some(ruling) = Ruling::ALL.get(cell % ROUTE_CELLS) {
@@ -255,8 +269,14 @@ impl Stats {
         }
         for cell in 0..INCIDENT_CELLS {
             let ((name, label), count) = (Incident::series(cell), self.incidents.take(cell));
-            self.totals[2]
-                .fetch_add(if cell == Incident::Unmatched.cell() { count } else { 0 }, Relaxed);
+            self.totals[2].fetch_add(
+                if cell == Incident::Unmatched.cell() {
+                    count
+                } else {
+                    0
+                },
+                Relaxed,
+            );
             add(name, label.as_slice(), count, true);
         }
     }

@@ -60,7 +60,10 @@ impl<'a> FromIterator<(&'a [u8], &'a [u8])> for Subject {
     /// Of a long descriptor, the first eight entries.
     fn from_iter<I: IntoIterator<Item = (&'a [u8], &'a [u8])>>(entries: I) -> Self {
         let mut subject = Self::default();
-        entries.into_iter().take(8).for_each(|(name, value)| subject.add(name, value));
+        entries
+            .into_iter()
+            .take(8)
+            .for_each(|(name, value)| subject.add(name, value));
         subject
     }
 }

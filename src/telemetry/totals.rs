@@ -42,7 +42,10 @@ pub struct Tally {
 
 impl Default for Tally {
     fn default() -> Self {
-        Self { parts: std::array::from_fn(|_| Mutex::default()), hasher: RandomState::default() }
+        Self {
+            parts: std::array::from_fn(|_| Mutex::default()),
+            hasher: RandomState::default(),
+        }
     }
 }
 
@@ -61,15 +64,17 @@ impl Part {
         let is_row = |row: &Totals| {
             row.subject == *subject && row.domain == *domain && row.is_overflow == is_overflow
         };
-        let found = self
-            .index
-            .find(widen(hash), |(own, at)| *own == hash && is_row(&self.rows[*at as usize]));
+        let found = self.index.find(widen(hash), |(own, at)| {
+            *own == hash && is_row(&self.rows[*at as usize])
+        });
         found.map(|(_, at)| *at as usize)
     }
 
     fn insert(&mut self, hash: u32, domain: &Name, subject: &Subject, is_overflow: bool) -> usize {
         self.index
-            .insert_unique(widen(hash), (hash, self.rows.len() as u32), |(hash, _)| widen(*hash));
+            .insert_unique(widen(hash), (hash, self.rows.len() as u32), |(hash, _)| {
+                widen(*hash)
+            });
         self.rows.push(Totals {
             domain: domain.clone(),
             subject: subject.clone(),
@@ -82,9 +87,17 @@ impl Part {
 
 impl Tally {
     pub fn add(&self, event: &Event) {
-        let (hash, Event { domain, subject, .. }) = (self.hasher.hash_one(&event.subject), event);
-        let (mut part, hash, nobody) =
-            (self.parts[(hash >> 32) as usize % PARTS].lock(), hash as u32, Subject::default());
+        let (
+            hash,
+            Event {
+                domain, subject, ..
+            },
+        ) = (self.hasher.hash_one(&event.subject), event);
+        let (mut part, hash, nobody) = (
+            self.parts[(hash >> 32) as usize % PARTS].lock(),
+            hash as u32,
+            Subject::default(),
+        );
         let at = match part.find(hash, domain, subject, false) {
             Some(at) => at,
             None if part.rows.len() < MOST_ROWS_IN_A_PART => {
@@ -97,7 +110,11 @@ impl Tally {
         let row = &mut part.rows[at];
         row.cost += i128::from(event.cost);
         if !event.is_settlement {
-            *(if event.ruling.is_refusal() { &mut row.refused } else { &mut row.allowed }) += 1;
+            *(if event.ruling.is_refusal() {
+                &mut row.refused
+            } else {
+                &mut row.allowed
+            }) += 1;
         }
     }
 
@@ -108,6 +125,11 @@ impl Tally {
             let next = Vec::with_capacity(part.rows.len());
             std::mem::replace(&mut part.rows, next)
         };
-        self.parts.iter().map(take).collect::<Vec<_>>().into_iter().flatten()
+        self.parts
+            .iter()
+            .map(take)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .flatten()
     }
 }

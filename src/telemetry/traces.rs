@@ -23,7 +23,10 @@ pub struct Span(Box<(Context, SdkTracer)>);
 
 impl Tracer {
     pub fn new(provider: SdkTracerProvider) -> Self {
-        Self { tracer: provider.tracer("weir"), provider }
+        Self {
+            tracer: provider.tracer("weir"),
+            provider,
+        }
     }
 
     /// `None` if the call is not sampled. The name of a gRPC method is `package.Service/Method`.
@@ -43,11 +46,15 @@ impl Tracer {
         if !span.is_recording() {
             return None;
         }
-        if let Some((service, method)) =
-            name.split_once('/').filter(|(service, _)| service.contains('.'))
+        if let Some((service, method)) = name
+            .split_once('/')
+            .filter(|(service, _)| service.contains('.'))
         {
-            let attributes =
-                [("rpc.system", "grpc"), ("rpc.service", service), ("rpc.method", method)];
+            let attributes = [
+                ("rpc.system", "grpc"),
+                ("rpc.service", service),
+                ("rpc.method", method),
+            ];
             span.set_attributes(attributes.map(|(key, value)| KeyValue::new(key, value)));
         }
         Some(Span((parent.with_span(span), self.tracer.clone()).into()))
@@ -62,7 +69,13 @@ impl Tracer {
 impl Span {
     pub fn child(&self, name: &'static str) -> Self {
         let (context, tracer) = &*self.0;
-        Self((context.with_span(tracer.start_with_context(name, context)), tracer.clone()).into())
+        Self(
+            (
+                context.with_span(tracer.start_with_context(name, context)),
+                tracer.clone(),
+            )
+                .into(),
+        )
     }
 
     pub fn set(&self, key: &'static str, value: impl Into<opentelemetry::Value>) {
@@ -82,7 +95,16 @@ fn b3_parent(headers: &HeaderMap) -> Option<SpanContext> {
         None => ["x-b3-traceid", "x-b3-spanid", "x-b3-sampled"].map(header),
     };
     let flags = TraceFlags::default().with_sampled(!matches!(sampled, Some("0" | "false")));
-    let (trace, span) = (TraceId::from_hex(trace?).ok()?, SpanId::from_hex(span?).ok()?);
-    Some(SpanContext::new(trace, span, flags, true, Default::default()))
-        .filter(SpanContext::is_valid)
+    let (trace, span) = (
+        TraceId::from_hex(trace?).ok()?,
+        SpanId::from_hex(span?).ok()?,
+    );
+    Some(SpanContext::new(
+        trace,
+        span,
+        flags,
+        true,
+        Default::default(),
+    ))
+    .filter(SpanContext::is_valid)
 }

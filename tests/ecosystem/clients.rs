@@ -6,8 +6,10 @@ use crate::support::{ADMIN_TOKEN, Weir, free_port};
 
 fn example(language: &str, more: &str) {
     let weir = Weir::start(&["--policy", "policies", "--admin-token", ADMIN_TOKEN]);
-    let out =
-        shell(&format!("WEIR_ADMIN_TOKEN={ADMIN_TOKEN} examples/{language}/run {}", weir.grpc));
+    let out = shell(&format!(
+        "WEIR_ADMIN_TOKEN={ADMIN_TOKEN} examples/{language}/run {}",
+        weir.grpc
+    ));
     // Maven wraps even its quiet output in colour resets.
     assert_eq!(
         out.replace("\x1b[0m", ""),
@@ -41,7 +43,11 @@ fn java() {
 fn the_official_llm_clients_are_charged_to_the_token() {
     let (policy, weir) = ("policies/llm.yaml", Weir::start(&["--policy", "policies"]));
     let [address, upstream] = [0; 2].map(|_| format!("127.0.0.1:{}", free_port()));
-    let config = generated(policy, &[&weir], &["--listen", &address, "--upstream", &upstream]);
+    let config = generated(
+        policy,
+        &[&weir],
+        &["--listen", &address, "--upstream", &upstream],
+    );
     let _envoy = Envoy::run(&config, &address);
     shell(&format!(
         "timeout 120 python tests/ecosystem/llm_clients.py {address} {upstream} {}",
@@ -65,8 +71,11 @@ fn grpcurl_works_by_reflection() {
     assert!(grpcurl("", "grpc.health.v1.Health/Check").contains("\"SERVING\""));
     let request = r#"-d '{"domain": "per-key", "descriptors": [{"entries": [{"key": "api_key", "value": "k"}]}]}'"#;
     assert!(
-        grpcurl(request, "envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit")
-            .contains("\"limitRemaining\": 59")
+        grpcurl(
+            request,
+            "envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit"
+        )
+        .contains("\"limitRemaining\": 59")
     );
     assert!(grpcurl(request, "weir.v1.Weir/Decide").contains("\"x-ratelimit-remaining\": \"58\""));
 }

@@ -14,7 +14,10 @@ const WAIT: Duration = Duration::from_secs(240);
 #[test]
 fn the_official_packages_accept_them_under_either_secret() {
     let (folder, (sender, posts)) = (tempfile::tempdir().unwrap(), channel());
-    let url = format!("http://{}/", receiver(move |post| sender.send(post).ok().map(|()| 200)));
+    let url = format!(
+        "http://{}/",
+        receiver(move |post| sender.send(post).ok().map(|()| 200))
+    );
     let next_secret = "whsec_dGhlLW5leHQtc2VjcmV0LWZvci10aGUtdGVzdHMtb25seQ==";
     let line = format!(
         "--policy policies/saas.yaml --webhook-url {url} --webhook-secret {WEBHOOK_SECRET} --webhook-secret {next_secret} --webhook-header x-team=a=b"
@@ -30,12 +33,18 @@ fn the_official_packages_accept_them_under_either_secret() {
             "post",
             [post.head.join("\n").into(), b"\n\n".to_vec(), post.body].concat(),
         );
-        let check =
-            |secret| shell(&format!("python tests/ecosystem/deliveries.py {secret} {file}"));
+        let check = |secret| {
+            shell(&format!(
+                "python tests/ecosystem/deliveries.py {secret} {file}"
+            ))
+        };
         assert_eq!(check(WEBHOOK_SECRET), check(next_secret));
         types += &check(WEBHOOK_SECRET);
     }
-    assert!(types.contains("weir.usage.v1") && types.contains("weir.threshold.v1"), "{types}");
+    assert!(
+        types.contains("weir.usage.v1") && types.contains("weir.threshold.v1"),
+        "{types}"
+    );
 }
 
 /// Stripe's own library sends them, to a stand-in for its API.
@@ -45,9 +54,17 @@ fn the_stripe_example_makes_meter_events() {
     let stripe = receiver(move |post| sender.send(post).ok().map(|()| 200));
     let subject = "api_key=sha256:ba7816bf8f01cfea414140de5dae2223";
     let mut example = Command::new("examples/stripe/run");
-    example.arg(write(&folder, "customers.json", format!("{{\"{subject}\": \"cus_1\"}}")));
-    example.env("WEIR_WEBHOOK_SECRET", WEBHOOK_SECRET).env("PORT", port.to_string());
-    example.env("STRIPE_API_KEY", "sk_test_1").env("STRIPE_API_BASE", format!("http://{stripe}"));
+    example.arg(write(
+        &folder,
+        "customers.json",
+        format!("{{\"{subject}\": \"cus_1\"}}"),
+    ));
+    example
+        .env("WEIR_WEBHOOK_SECRET", WEBHOOK_SECRET)
+        .env("PORT", port.to_string());
+    example
+        .env("STRIPE_API_KEY", "sk_test_1")
+        .env("STRIPE_API_BASE", format!("http://{stripe}"));
     let _example = Process(example.spawn().unwrap());
     let url = format!("http://127.0.0.1:{port}/");
     let weir = Weir::start(&[

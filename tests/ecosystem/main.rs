@@ -16,7 +16,11 @@ static DEFAULT_PORTS: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
 /// Runs a shell command in the project's folder, and returns its output if it succeeds.
 #[track_caller]
 fn shell(line: &str) -> String {
-    let path = format!("{}:{}", support::envoy::TOOLS, std::env::var("PATH").unwrap());
+    let path = format!(
+        "{}:{}",
+        support::envoy::TOOLS,
+        std::env::var("PATH").unwrap()
+    );
     let output = std::process::Command::new("bash")
         .args(["-euo", "pipefail", "-c", line])
         .env("PATH", path)

@@ -4,8 +4,13 @@ use crate::{DEFAULT_PORTS, shell};
 
 /// The contents of each block of this language.
 fn blocks(language: &str) -> Vec<&'static str> {
-    let fenced = include_str!("../../docs/tutorial.md").split("```").skip(1).step_by(2);
-    fenced.filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n')).collect()
+    let fenced = include_str!("../../docs/tutorial.md")
+        .split("```")
+        .skip(1)
+        .step_by(2);
+    fenced
+        .filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n'))
+        .collect()
 }
 
 #[test]
@@ -22,8 +27,14 @@ fn every_command_works_and_prints_what_the_page_shows() {
     let (all, shown) = (words(&printed), blocks("text"));
     assert!(shown.len() > 4);
     let mut rest = all.as_str();
-    for part in shown.iter().flat_map(|block| block.lines()).flat_map(|line| line.split("...")) {
-        rest =
-            rest.split_once(&words(part)).unwrap_or_else(|| panic!("no `{part}` in\n{printed}")).1;
+    for part in shown
+        .iter()
+        .flat_map(|block| block.lines())
+        .flat_map(|line| line.split("..."))
+    {
+        rest = rest
+            .split_once(&words(part))
+            .unwrap_or_else(|| panic!("no `{part}` in\n{printed}"))
+            .1;
     }
 }

@@ -16,7 +16,9 @@ impl ControlPlane {
     pub fn start(port: u16, args: &[&str]) -> Self {
         static BUILT: std::sync::Once = std::sync::Once::new();
         BUILT.call_once(|| {
-            drop(shell("go -C tests/ecosystem/xds build -o \"$PWD/target/xds-server\" ."))
+            drop(shell(
+                "go -C tests/ecosystem/xds build -o \"$PWD/target/xds-server\" .",
+            ))
         });
         let mut child = Command::new("target/xds-server")
             .arg(port.to_string())
@@ -38,29 +40,54 @@ impl ControlPlane {
 
     fn send(&mut self, config: &Json, answer: &str) -> String {
         writeln!(self.0.0.stdin.as_mut().unwrap(), "{config}").unwrap();
-        self.1.by_ref().take(20).map(Result::unwrap).find(|line| line.starts_with(answer)).unwrap()
+        self.1
+            .by_ref()
+            .take(20)
+            .map(Result::unwrap)
+            .find(|line| line.starts_with(answer))
+            .unwrap()
     }
 }
 
 #[test]
 fn configurations_are_acked_nacked_and_followed_across_a_restart() {
     let (port, mut command) = (free_port(), Command::new(BINARY));
-    command.env("CONFIG_TYPE", "GRPC_XDS_SOTW").env("CONFIG_GRPC_XDS_NODE_ID", "test-node");
-    command.envs([("USE_STATSD", "false"), ("DEBUG_HOST", "127.0.0.1"), ("DEBUG_PORT", "0")]);
+    command
+        .env("CONFIG_TYPE", "GRPC_XDS_SOTW")
+        .env("CONFIG_GRPC_XDS_NODE_ID", "test-node");
+    command.envs([
+        ("USE_STATSD", "false"),
+        ("DEBUG_HOST", "127.0.0.1"),
+        ("DEBUG_PORT", "0"),
+    ]);
     command.env("CONFIG_GRPC_XDS_SERVER_URL", format!("127.0.0.1:{port}"));
     let weir = Weir::start_with(command, &["--ratelimit-env"]);
     let limit_and_use = || {
         let limit = weir.ask("d route=true user=u")["limits"][0].take();
-        format!("{} {}", limit["limit"].as_str().unwrap(), limit["used"].as_str().unwrap())
+        format!(
+            "{} {}",
+            limit["limit"].as_str().unwrap(),
+            limit["used"].as_str().unwrap()
+        )
     };
     assert_eq!(weir.get("/healthcheck").status, 503);
 
     let mut plane = ControlPlane::start(port, &["test-node"]);
     plane.publish(5, "YEAR", "version=1 error=\"\"");
-    assert_eq!((weir.get("/healthcheck").status, limit_and_use()), (200, "5 1".into()));
-    assert!(plane.publish(6, "UNKNOWN", "version=1 error=\"xds:c").contains("`unit` is missing"));
     assert_eq!(
-        (limit_and_use(), weir.metric("ratelimit_service_config_load_error")),
+        (weir.get("/healthcheck").status, limit_and_use()),
+        (200, "5 1".into())
+    );
+    assert!(
+        plane
+            .publish(6, "UNKNOWN", "version=1 error=\"xds:c")
+            .contains("`unit` is missing")
+    );
+    assert_eq!(
+        (
+            limit_and_use(),
+            weir.metric("ratelimit_service_config_load_error")
+        ),
         ("5 2".into(), 1.0)
     );
     plane.publish(7, "YEAR", "version=3 error=\"\"");
@@ -69,7 +96,9 @@ fn configurations_are_acked_nacked_and_followed_across_a_restart() {
 
     let mut plane = ControlPlane::start(port, &["test-node"]);
     plane.publish(8, "YEAR", "version=1 error=\"\"");
-    eventually("the metric is back", || (weir.metric("weir_policy_valid") == 1.0).then_some(()));
+    eventually("the metric is back", || {
+        (weir.metric("weir_policy_valid") == 1.0).then_some(())
+    });
     assert_eq!(limit_and_use(), "8 4");
 }
 

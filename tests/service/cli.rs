@@ -49,8 +49,13 @@ fn the_shipped_envoy_configurations_are_the_generators_output() {
             generated.2
         );
     }
-    let part =
-        texts(run(&["envoy-config", "--policy", "policies/exchange.yaml", "--filter-only"])).1;
+    let part = texts(run(&[
+        "envoy-config",
+        "--policy",
+        "policies/exchange.yaml",
+        "--filter-only",
+    ]))
+    .1;
     assert!(
         part.contains("\nhttp_filters:\n")
             && part.contains("ext_proc filter, because the route `history`")
@@ -79,7 +84,11 @@ fn envoy_config_warns_of_limits_that_would_not_apply() {
 #[test]
 fn check_points_at_each_mistake() {
     let folder = tempfile::tempdir().unwrap();
-    let path = write(&folder, "policy.yaml", THOUSAND.replace("by: key", "by: kye"));
+    let path = write(
+        &folder,
+        "policy.yaml",
+        THOUSAND.replace("by: key", "by: kye"),
+    );
     let expected = format!(
         "{path}:5:31: error: unknown attribute `kye`; did you mean `key`?\n    5 |   own: {{ kind: allowance, by: kye, limit: 1_000 }}\n      | {:>31}\n",
         "^"
@@ -90,7 +99,11 @@ fn check_points_at_each_mistake() {
         (vec![b' '; (8 << 20) + 1], "larger than 8388608 bytes"),
         (vec![], "expected a policy"),
     ] {
-        assert!(texts(run(&["check", &write(&folder, "bad.yaml", bytes)])).2.contains(message));
+        assert!(
+            texts(run(&["check", &write(&folder, "bad.yaml", bytes)]))
+                .2
+                .contains(message)
+        );
     }
 }
 
@@ -114,11 +127,19 @@ fn simulate_reports_what_it_did_not_expect_and_carries_on() {
         ":3: unknown key `expcet`; did you mean `expect`?",
         ":4: not JSON at column 1; a trace has one object on each line",
     ];
-    let empty =
-        texts(run(&["simulate", "--policy", "policies", &write(&folder, "empty.jsonl", "\n")]));
+    let empty = texts(run(&[
+        "simulate",
+        "--policy",
+        "policies",
+        &write(&folder, "empty.jsonl", "\n"),
+    ]));
     assert!(empty.0 == 1 && empty.2.ends_with("the trace is empty\n"));
     assert_eq!(
-        (code, out.lines().count(), errors.replace(&trace, "").lines().collect::<Vec<_>>()),
+        (
+            code,
+            out.lines().count(),
+            errors.replace(&trace, "").lines().collect::<Vec<_>>()
+        ),
         (1, 5, expected.to_vec())
     );
 }
@@ -129,7 +150,9 @@ fn two_policies_are_compared_on_one_trace() {
     let looser = write(
         &folder,
         "policy.yaml",
-        fs::read_to_string("policies/per-key.yaml").unwrap().replace("         2]", "3]"),
+        fs::read_to_string("policies/per-key.yaml")
+            .unwrap()
+            .replace("         2]", "3]"),
     );
     let args = [
         "simulate",
@@ -173,7 +196,12 @@ fn the_starter_works_however_its_files_are_saved() {
     let savings: [fn(&str) -> Vec<u8>; 6] = [
         |text| format!("\u{feff}{text}").into(),
         |text| format!("\n{}", text.replace('\n', " \r\n\r\n")).into(),
-        |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        |text| {
+            format!("\u{feff}{text}")
+                .encode_utf16()
+                .flat_map(u16::to_le_bytes)
+                .collect()
+        },
         |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
         |text| {
             text.replace("domain", "Domain")
@@ -199,8 +227,9 @@ fn the_starter_works_however_its_files_are_saved() {
 fn ask_explains_and_a_dry_run_spends_nothing() {
     let weir = Weir::start(&["--policy", "policies"]);
     let query = "ask market-data api_key=demo-advanced endpoint=/v1/points data_type=BLOCK_BOOK_SNAPSHOT_AGG range_seconds=60000 interval_seconds=60";
-    let (code, out, _) =
-        weir.command(&format!("{query} exchange_count=3 + depth=3501 --explain --dry-run"));
+    let (code, out, _) = weir.command(&format!(
+        "{query} exchange_count=3 + depth=3501 --explain --dry-run"
+    ));
     for line in [
         "200 allowed, cost 20 (dry run)",
         "attribute tier = advanced (override)",

@@ -12,13 +12,19 @@ use crate::support::{Weir, http, write};
 
 fn serving(policy: &str, args: &[&str]) -> (Weir, tempfile::TempDir) {
     let folder = tempfile::tempdir().unwrap();
-    (Weir::start(&[&["--policy", &write(&folder, "policy.yaml", policy)], args].concat()), folder)
+    (
+        Weir::start(&[&["--policy", &write(&folder, "policy.yaml", policy)], args].concat()),
+        folder,
+    )
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn calls_in_flight_admit_exactly_the_limit() {
-    for kind in ["token_bucket, per: 31d", "fixed_window, per: 36500d", "sliding_window, per: day"]
-    {
+    for kind in [
+        "token_bucket, per: 31d",
+        "fixed_window, per: 36500d",
+        "sliding_window, per: day",
+    ] {
         let (weir, _folder) = serving(
             &THOUSAND.replace("allowance, by: key", &format!("{kind}, by: key")),
             &["--threads", "4"],
@@ -36,7 +42,10 @@ fn json_gives_the_whole_reply_and_large_values_saturate() {
     let (weir, _folder) = serving(policy, &[]);
     let ask = |hits: &str| {
         let descriptors = json!([{ "entries": [{ "key": "a", "value": "1" }], "hitsAddend": hits }, { "entries": [{ "key": "b", "value": "2" }] }]);
-        weir.post("/json", &json!({ "domain": "d", "hits_addend": 7, "descriptors": descriptors }))
+        weir.post(
+            "/json",
+            &json!({ "domain": "d", "hits_addend": 7, "descriptors": descriptors }),
+        )
     };
     let limit =
         json!({ "requestsPerUnit": u32::MAX, "unit": "HOUR", "name": "big", "unitMultiplier": 2 });
@@ -44,7 +53,10 @@ fn json_gives_the_whole_reply_and_large_values_saturate() {
     let first = ask("5000000000").json();
     assert_eq!(
         (&first["statuses"], &first["dynamicMetadata"]),
-        (&json!([status, status]), &json!({ "status": 200.0, "cost": 5e9 }))
+        (
+            &json!([status, status]),
+            &json!({ "status": 200.0, "cost": 5e9 })
+        )
     );
     assert_eq!(
         first["responseHeadersToAdd"][1],
@@ -54,18 +66,29 @@ fn json_gives_the_whole_reply_and_large_values_saturate() {
     let refused = ask("5000000001");
     let metadata = json!({ "status": 429.0, "cost": 0.0, "code": "rate_limited", "limit": "big" });
     assert_eq!(
-        (refused.status, &refused.json()["overallCode"], &refused.json()["dynamicMetadata"]),
+        (
+            refused.status,
+            &refused.json()["overallCode"],
+            &refused.json()["dynamicMetadata"]
+        ),
         (429, &json!("OVER_LIMIT"), &metadata)
     );
-    let whole =
-        weir.post("/json", &json!({ "domain": "d", "hitsAddend": 7, "descriptors": [{}] })).json();
+    let whole = weir
+        .post(
+            "/json",
+            &json!({ "domain": "d", "hitsAddend": 7, "descriptors": [{}] }),
+        )
+        .json();
     assert_eq!(whole["dynamicMetadata"]["cost"], 7.0);
     assert_eq!(weir.post("/json", &json!({ "domian": "d" })).status, 400);
     assert_eq!(
         weir.post("/json", &json!({ "domain": "d" })).json()["error"],
         "the request has no descriptors"
     );
-    assert_eq!(http::send(&weir.http, "POST /json", &[], &" ".repeat((1 << 20) + 1)).status, 413);
+    assert_eq!(
+        http::send(&weir.http, "POST /json", &[], &" ".repeat((1 << 20) + 1)).status,
+        413
+    );
 }
 
 #[tokio::test]
@@ -82,10 +105,22 @@ async fn only_an_operators_mistakes_are_errors() {
         (descriptors(0), Code::InvalidArgument),
         (descriptors(1024), Code::Ok),
         (descriptors(1025), Code::ResourceExhausted),
-        (envoy_request(&format!("d{}", " a=b".repeat(32_768))), Code::Ok),
-        (envoy_request(&format!("d{}", " a=b".repeat(32_769))), Code::ResourceExhausted),
-        (envoy_request(&format!("d key={}", "k".repeat(4_000_000))), Code::Ok),
-        (envoy_request(&format!("d key={}", "k".repeat(4 << 20))), Code::ResourceExhausted),
+        (
+            envoy_request(&format!("d{}", " a=b".repeat(32_768))),
+            Code::Ok,
+        ),
+        (
+            envoy_request(&format!("d{}", " a=b".repeat(32_769))),
+            Code::ResourceExhausted,
+        ),
+        (
+            envoy_request(&format!("d key={}", "k".repeat(4_000_000))),
+            Code::Ok,
+        ),
+        (
+            envoy_request(&format!("d key={}", "k".repeat(4 << 20))),
+            Code::ResourceExhausted,
+        ),
     ] {
         assert_eq!(
             client
@@ -97,11 +132,19 @@ async fn only_an_operators_mistakes_are_errors() {
     }
     // Far more than the connection's window, which must therefore be given back.
     assert_eq!(
-        admitted(&[weir.channel().await], &format!("d key=k pad={}", "x".repeat(8000)), 1000, 8)
-            .await,
+        admitted(
+            &[weir.channel().await],
+            &format!("d key=k pad={}", "x".repeat(8000)),
+            1000,
+            8
+        )
+        .await,
         999
     );
-    assert_eq!(admitted(&[weir.channel().await], "unknown key=k", 3, 1).await, 3);
+    assert_eq!(
+        admitted(&[weir.channel().await], "unknown key=k", 3, 1).await,
+        3
+    );
     weir.await_log("no policy has this domain");
     assert_eq!(
         (
@@ -130,9 +173,10 @@ async fn raw_call(
     .body(())
     .unwrap();
     for (name, value) in [("content-type", "application/grpc"), header] {
-        request
-            .headers_mut()
-            .insert(::http::HeaderName::try_from(name).unwrap(), value.parse().unwrap());
+        request.headers_mut().insert(
+            ::http::HeaderName::try_from(name).unwrap(),
+            value.parse().unwrap(),
+        );
     }
     let (response, mut stream) = client.send_request(request, false).unwrap();
     for piece in pieces {
@@ -148,7 +192,10 @@ async fn raw_call(
     }
     (
         head.status.as_u16(),
-        trailers.get("grpc-status").map_or("", |status| status.to_str().unwrap()).into(),
+        trailers
+            .get("grpc-status")
+            .map_or("", |status| status.to_str().unwrap())
+            .into(),
     )
 }
 
@@ -163,7 +210,10 @@ async fn framing_follows_grpc() {
         raw_call(&weir, plain, &frame.chunks(1).collect::<Vec<_>>(), true).await,
         status(Code::Ok)
     );
-    assert_eq!(raw_call(&weir, plain, &[&frame[..9]], true).await, status(Code::InvalidArgument));
+    assert_eq!(
+        raw_call(&weir, plain, &[&frame[..9]], true).await,
+        status(Code::InvalidArgument)
+    );
     assert_eq!(
         raw_call(&weir, plain, &[&frame, &frame], true).await,
         status(Code::InvalidArgument)
@@ -184,7 +234,12 @@ async fn framing_follows_grpc() {
         raw_call(&weir, ("grpc-timeout", "20m"), &[&frame[..9]], false).await,
         status(Code::DeadlineExceeded)
     );
-    assert_eq!(raw_call(&weir, ("content-type", "text/plain"), &[&frame], true).await.0, 415);
+    assert_eq!(
+        raw_call(&weir, ("content-type", "text/plain"), &[&frame], true)
+            .await
+            .0,
+        415
+    );
     assert_eq!(weir.used("d key=k", "own"), 1.0);
 }
 
@@ -192,18 +247,41 @@ async fn framing_follows_grpc() {
 async fn a_stream_answers_batches_in_order() {
     let (weir, _folder) = serving(THOUSAND, &[]);
     let batch = |count, last: &str| v1::DecideBatch {
-        requests: [vec![decide_request("d key=k"); count], vec![decide_request(last)]].concat(),
+        requests: [
+            vec![decide_request("d key=k"); count],
+            vec![decide_request(last)],
+        ]
+        .concat(),
     };
-    let batches = [batch(600, "d"), batch(600, "d key=other"), batch(1, " key=k")];
-    let mut answers =
-        weir.client().await.decide_stream(tokio_stream::iter(batches)).await.unwrap().into_inner();
-    for expected in
-        [[vec![200; 600], vec![400]].concat(), [vec![200; 400], vec![429; 200], vec![200]].concat()]
-    {
+    let batches = [
+        batch(600, "d"),
+        batch(600, "d key=other"),
+        batch(1, " key=k"),
+    ];
+    let mut answers = weir
+        .client()
+        .await
+        .decide_stream(tokio_stream::iter(batches))
+        .await
+        .unwrap()
+        .into_inner();
+    for expected in [
+        [vec![200; 600], vec![400]].concat(),
+        [vec![200; 400], vec![429; 200], vec![200]].concat(),
+    ] {
         let decisions = answers.message().await.unwrap().unwrap().decisions;
-        assert_eq!(decisions.iter().map(|decision| decision.status).collect::<Vec<_>>(), expected);
+        assert_eq!(
+            decisions
+                .iter()
+                .map(|decision| decision.status)
+                .collect::<Vec<_>>(),
+            expected
+        );
     }
-    assert_eq!(answers.message().await.unwrap_err().code(), Code::InvalidArgument);
+    assert_eq!(
+        answers.message().await.unwrap_err().code(),
+        Code::InvalidArgument
+    );
     assert_eq!(
         weir.metric("weir_decisions_total"),
         1202.0,
@@ -216,32 +294,54 @@ async fn a_stream_answers_batches_in_order() {
         .await
         .unwrap()
         .into_inner();
-    assert_eq!(answers.message().await.unwrap_err().code(), Code::ResourceExhausted);
+    assert_eq!(
+        answers.message().await.unwrap_err().code(),
+        Code::ResourceExhausted
+    );
 }
 
 #[tokio::test]
 async fn connections_and_subscribers_are_capped() {
-    let (weir, _folder) = serving(THOUSAND, &["--max-connections", "2", "--max-subscribers", "1"]);
+    let (weir, _folder) = serving(
+        THOUSAND,
+        &["--max-connections", "2", "--max-subscribers", "1"],
+    );
     let (mut first, mut second) = (weir.client().await, weir.client().await);
-    let watching = first.watch_usage(v1::WatchUsageRequest::default()).await.unwrap();
+    let watching = first
+        .watch_usage(v1::WatchUsageRequest::default())
+        .await
+        .unwrap();
     assert_eq!(
-        second.watch_usage(v1::WatchUsageRequest::default()).await.unwrap_err().code(),
+        second
+            .watch_usage(v1::WatchUsageRequest::default())
+            .await
+            .unwrap_err()
+            .code(),
         Code::ResourceExhausted
     );
     assert_eq!(weir.command("ask d key=k").0, 1);
     weir.await_log("--max-connections are open");
     assert_eq!(weir.get("/healthcheck").status, 200);
     drop(watching);
-    while second.watch_usage(v1::WatchUsageRequest::default()).await.is_err() {}
+    while second
+        .watch_usage(v1::WatchUsageRequest::default())
+        .await
+        .is_err()
+    {}
 }
 
 /// The server is stopped while the calls and their cancellations arrive, so it reads them together.
 #[tokio::test]
 async fn a_cancelled_decision_is_not_charged_but_a_cancelled_settlement_lands() {
-    let (weir, _folder) =
-        serving(&format!("{THOUSAND}defaults: {{ refund_when: response.status == 500 }}"), &[]);
+    let (weir, _folder) = serving(
+        &format!("{THOUSAND}defaults: {{ refund_when: response.status == 500 }}"),
+        &[],
+    );
     let receipt = weir.ask("d key=refunded")["receipt"].take();
-    let settlement = format!("d weir.receipt={} weir.status=500", receipt.as_str().unwrap());
+    let settlement = format!(
+        "d weir.receipt={} weir.status=500",
+        receipt.as_str().unwrap()
+    );
     let socket = tokio::net::TcpStream::connect(&weir.grpc).await.unwrap();
     socket.set_nodelay(true).unwrap();
     let (mut client, mut connection) = h2::client::handshake(socket).await.unwrap();
@@ -250,17 +350,26 @@ async fn a_cancelled_decision_is_not_charged_but_a_cancelled_settlement_lands() 
     pings.ping(h2::Ping::opaque()).await.unwrap();
     weir.signal("STOP");
     let should_rate_limit = "envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
-    let batch = v1::DecideBatch { requests: vec![decide_request("d key=k")] };
+    let batch = v1::DecideBatch {
+        requests: vec![decide_request("d key=k")],
+    };
     for (method, message) in [
         (should_rate_limit, envoy_request("d key=k").encode_to_vec()),
-        ("weir.v1.Weir/Decide", decide_request("d key=k").encode_to_vec()),
+        (
+            "weir.v1.Weir/Decide",
+            decide_request("d key=k").encode_to_vec(),
+        ),
         ("weir.v1.Weir/DecideStream", batch.encode_to_vec()),
-        (should_rate_limit, envoy_request(&settlement).encode_to_vec()),
+        (
+            should_rate_limit,
+            envoy_request(&settlement).encode_to_vec(),
+        ),
     ] {
         let request = ::http::Request::post(format!("http://weir/{method}"))
             .header("content-type", "application/grpc");
-        let (_response, mut stream) =
-            client.send_request(request.body(()).unwrap(), false).unwrap();
+        let (_response, mut stream) = client
+            .send_request(request.body(()).unwrap(), false)
+            .unwrap();
         let frame = [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat();
         // Each turn lets the connection's task write.
         stream.send_data(frame.into(), true).unwrap();
@@ -271,5 +380,11 @@ async fn a_cancelled_decision_is_not_charged_but_a_cancelled_settlement_lands() 
     weir.signal("CONT");
     weir.await_metric("weir_receipts_total accepted", 1.0);
     weir.await_metric("weir_requests_refused_total incomplete", 2.0);
-    assert_eq!([weir.used("d key=k", "own"), weir.used("d key=refunded", "own")], [0.0; 2]);
+    assert_eq!(
+        [
+            weir.used("d key=k", "own"),
+            weir.used("d key=refunded", "own")
+        ],
+        [0.0; 2]
+    );
 }

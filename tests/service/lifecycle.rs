@@ -31,10 +31,17 @@ fn edits_are_noticed_and_a_bad_one_changes_nothing() {
     fs::rename(write(&folder, ".policy.yaml.swp", sized(3)), &path).unwrap();
     await_limit(&weir, "3");
 
-    write(&folder, "policy.yaml", sized(4).replace("by: key", "by: kye"));
+    write(
+        &folder,
+        "policy.yaml",
+        sized(4).replace("by: key", "by: kye"),
+    );
     weir.await_log("policy.yaml:5:31: error: unknown attribute `kye`; did you mean `key`?");
     assert_eq!(
-        (weir.metric("weir_policy_reloads_total failure"), weir.metric("weir_policy_valid")),
+        (
+            weir.metric("weir_policy_reloads_total failure"),
+            weir.metric("weir_policy_valid")
+        ),
         (1.0, 0.0)
     );
     fs::remove_file(&path).unwrap();
@@ -99,10 +106,15 @@ async fn call_until_goaway(address: String) -> usize {
                 "http://weir/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit",
             );
             let sent = client.clone().send_request(
-                request.header("content-type", "application/grpc").body(()).unwrap(),
+                request
+                    .header("content-type", "application/grpc")
+                    .body(())
+                    .unwrap(),
                 false,
             );
-            let Ok((response, mut stream)) = sent else { return answered };
+            let Ok((response, mut stream)) = sent else {
+                return answered;
+            };
             stream.send_data(frame.clone(), true).unwrap();
             match response.await {
                 Ok(response) => assert!(response.into_body().data().await.unwrap().is_ok()),
@@ -117,7 +129,10 @@ async fn call_until_goaway(address: String) -> usize {
         }
         panic!("no GOAWAY came");
     };
-    futures_util::future::join_all((0..32).map(caller)).await.into_iter().sum()
+    futures_util::future::join_all((0..32).map(caller))
+        .await
+        .into_iter()
+        .sum()
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -127,25 +142,45 @@ async fn on_sigterm_health_fails_first_and_every_answered_call_is_saved() {
         write(&folder, "policy.yaml", sized(100_000_000)),
         folder.path().join("data").display().to_string(),
     );
-    let mut weir = Weir::start(&["--policy", &policy, "--data-dir", &data, "--drain-delay", "3s"]);
+    let mut weir = Weir::start(&[
+        "--policy",
+        &policy,
+        "--data-dir",
+        &data,
+        "--drain-delay",
+        "3s",
+    ]);
     let mut health = HealthClient::new(weir.channel().await)
         .watch(HealthCheckRequest::default())
         .await
         .unwrap()
         .into_inner();
-    assert_eq!(health.message().await.unwrap().unwrap().status(), ServingStatus::Serving);
+    assert_eq!(
+        health.message().await.unwrap().unwrap().status(),
+        ServingStatus::Serving
+    );
     let load = [0; 2].map(|_| tokio::spawn(call_until_goaway(weir.grpc.clone())));
     eventually("the load has begun", || {
         (weir.metric("weir_decisions_total") > 100.0).then_some(())
     });
 
     weir.signal("TERM");
-    assert_eq!(health.message().await.unwrap().unwrap().status(), ServingStatus::NotServing);
     assert_eq!(
-        (weir.get("/healthcheck").status, &weir.ask("d key=other")["allowed"]),
+        health.message().await.unwrap().unwrap().status(),
+        ServingStatus::NotServing
+    );
+    assert_eq!(
+        (
+            weir.get("/healthcheck").status,
+            &weir.ask("d key=other")["allowed"]
+        ),
         (503, &true.into())
     );
-    let answered: usize = futures_util::future::try_join_all(load).await.unwrap().into_iter().sum();
+    let answered: usize = futures_util::future::try_join_all(load)
+        .await
+        .unwrap()
+        .into_iter()
+        .sum();
     assert!(
         weir.process.0.wait().unwrap().success() && !weir.log().contains("did not end in time")
     );
@@ -166,7 +201,10 @@ async fn an_old_connection_is_closed_without_losing_a_call() {
     ]);
     let answered = call_until_goaway(weir.grpc.clone()).await;
     assert_eq!(weir.metric("weir_decisions_total"), answered as f64);
-    assert!(weir.log().contains("a restart will reset limits of a day or longer"));
+    assert!(
+        weir.log()
+            .contains("a restart will reset limits of a day or longer")
+    );
 }
 
 #[test]
@@ -190,8 +228,13 @@ fn a_misplaced_key_reaches_neither_the_log_nor_the_status_page() {
     let weir = Weir::start(&["--policy", &write(&folder, "policy.yaml", listing("    "))]);
     write(&folder, "policy.yaml", listing("  "));
     weir.await_log("policy.yaml:10:3: error: unknown attribute `...`");
-    let served = ["/status/totals", "/status/policies", "/healthcheck", "/metrics"]
-        .map(|path| weir.get(path).body);
+    let served = [
+        "/status/totals",
+        "/status/policies",
+        "/healthcheck",
+        "/metrics",
+    ]
+    .map(|path| weir.get(path).body);
     assert!(
         served[0].contains("unknown attribute")
             && !(served.concat() + &weir.log()).contains("hunter2")
@@ -200,5 +243,8 @@ fn a_misplaced_key_reaches_neither_the_log_nor_the_status_page() {
     let settings = write(&folder, "weir.toml", "admin_token = hunter2");
     let errors =
         crate::support::weir::texts(crate::support::weir::run(&["serve", "--config", &settings])).2;
-    assert!(errors.contains("line 1") && !errors.contains("hunter2"), "{errors}");
+    assert!(
+        errors.contains("line 1") && !errors.contains("hunter2"),
+        "{errors}"
+    );
 }

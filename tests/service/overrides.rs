@@ -6,12 +6,22 @@ use crate::support::{ADMIN_TOKEN, Redis, Weir, eventually, write};
 
 fn start(more: &[&str]) -> Weir {
     Weir::start(
-        &[&["--policy", "policies/credits.yaml", "--admin-token", ADMIN_TOKEN], more].concat(),
+        &[
+            &[
+                "--policy",
+                "policies/credits.yaml",
+                "--admin-token",
+                ADMIN_TOKEN,
+            ],
+            more,
+        ]
+        .concat(),
     )
 }
 
 fn credits(weir: &Weir, key: &str) -> String {
-    weir.get(&format!("/v1/usage?domain=credits&api_key={key}")).json()["limits"][0]["limit"]
+    weir.get(&format!("/v1/usage?domain=credits&api_key={key}"))
+        .json()["limits"][0]["limit"]
         .as_str()
         .unwrap()
         .into()
@@ -20,7 +30,11 @@ fn credits(weir: &Weir, key: &str) -> String {
 #[test]
 fn files_load_as_people_save_them() {
     let (folder, weir) = (tempfile::tempdir().unwrap(), start(&[]));
-    let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
+    let utf16 = |text: &str| {
+        text.encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<_>>()
+    };
     let files: [Vec<u8>; 8] = [
         "Customers in March\n;;\napi_key;tier;tier.credits\na;pro;1\u{a0}000\u{a0}000\nb;;2500,5\n".into(),
         "api_key,tier,tier.credits\na,pro,\nb,,2500.5\n".into(),
@@ -33,10 +47,19 @@ fn files_load_as_people_save_them() {
     ];
     for (index, file) in files.iter().enumerate() {
         let load = format!("admin load credits {}", write(&folder, "customers", file));
-        assert!(weir.command(&format!("{load} --dry-run")).1.starts_with("would set "), "{index}");
+        assert!(
+            weir.command(&format!("{load} --dry-run"))
+                .1
+                .starts_with("would set "),
+            "{index}"
+        );
         assert_eq!(credits(&weir, "a"), "10000");
         assert_eq!(weir.command(&load).2, "");
-        assert_eq!([credits(&weir, "a"), credits(&weir, "b")], ["1000000", "2500.5"], "{index}");
+        assert_eq!(
+            [credits(&weir, "a"), credits(&weir, "b")],
+            ["1000000", "2500.5"],
+            "{index}"
+        );
         ["a", "b"]
             .iter()
             .for_each(|key| drop(weir.command(&format!("admin clear credits api_key={key}"))));
@@ -52,15 +75,30 @@ fn a_file_with_a_mistake_sets_nothing_and_names_the_line() {
             format!("api_key,tier\n{many}\nb,prp\n"),
             ":5003: `tier` has no such value; did you mean `pro`?",
         ),
-        ("api_key,tier\na,pro\n,pro\n".into(), ":3: `api_key` is empty"),
+        (
+            "api_key,tier\na,pro\n,pro\n".into(),
+            ":3: `api_key` is empty",
+        ),
         (
             "api_key,tier\na,pro\na,free\n".into(),
             ":3: line 2 gives the same subject another `tier`",
         ),
-        ("api_key;tier.credits\na;1.000\n".into(), "may be 1.000 or 1000"),
-        ("api_key,tier,email\na,pro,x\n".into(), "--ignore leaves a column out"),
-        ("api_key,tier\na,pro,more\n".into(), "line 2 has a value in a column with no heading"),
-        ("api_key,tier\n\"a,pro\nb,pro\n".into(), "is a quote left open?"),
+        (
+            "api_key;tier.credits\na;1.000\n".into(),
+            "may be 1.000 or 1000",
+        ),
+        (
+            "api_key,tier,email\na,pro,x\n".into(),
+            "--ignore leaves a column out",
+        ),
+        (
+            "api_key,tier\na,pro,more\n".into(),
+            "line 2 has a value in a column with no heading",
+        ),
+        (
+            "api_key,tier\n\"a,pro\nb,pro\n".into(),
+            "is a quote left open?",
+        ),
         ("api_key,tier,Tier\n".into(), "two columns"),
         ("a,pro\nb,pro\n".into(), "no column's heading fits"),
         (
@@ -78,7 +116,8 @@ fn a_file_with_a_mistake_sets_nothing_and_names_the_line() {
     assert_eq!(weir.metric("weir_overrides"), 0.0);
     let file = write(&folder, "f", "Email,api_key,tier\nx,a,pro\n");
     assert_eq!(
-        weir.command(&format!("admin load credits {file} --ignore email")).1,
+        weir.command(&format!("admin load credits {file} --ignore email"))
+            .1,
         "set 1 overrides from 1 rows\n"
     );
 }
@@ -95,11 +134,20 @@ fn a_replica_reads_only_what_has_changed() {
     second.await_metric("weir_overrides", 12_000.0);
     let listed = second.lines("admin overrides credits --format jsonl");
     assert!(listed.len() == 12_000 && listed.windows(2).all(|pair| pair[0] != pair[1]));
-    assert_eq!((&listed[0]["name"], &listed[0]["value"]), (&json!("tier"), &json!("pro")));
+    assert_eq!(
+        (&listed[0]["name"], &listed[0]["value"]),
+        (&json!("tier"), &json!("pro"))
+    );
 
     for size in 1..=10 {
-        let (writer, reader) = if size % 2 == 0 { (&first, &second) } else { (&second, &first) };
-        writer.command(&format!("admin set credits api_key=new tier.credits={size}"));
+        let (writer, reader) = if size % 2 == 0 {
+            (&first, &second)
+        } else {
+            (&second, &first)
+        };
+        writer.command(&format!(
+            "admin set credits api_key=new tier.credits={size}"
+        ));
         eventually("the other has it", || {
             assert_eq!(credits(writer, "new"), size.to_string(), "it never reverts");
             (credits(reader, "new") == size.to_string()).then_some(())

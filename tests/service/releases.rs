@@ -14,8 +14,10 @@ const RELEASE_0_2: &str = "tests/fixtures/release-0.2";
 fn the_released_policies_give_the_released_answers() {
     let folder = tempfile::tempdir().unwrap();
     for (release, count) in [(RELEASE_0_1, 6), (RELEASE_0_2, 10)] {
-        let answers: Vec<_> =
-            fs::read_dir(format!("{release}/answers")).unwrap().flatten().collect();
+        let answers: Vec<_> = fs::read_dir(format!("{release}/answers"))
+            .unwrap()
+            .flatten()
+            .collect();
         assert_eq!(answers.len(), count, "{release}");
         let policies = format!("{release}/policies");
         for file in answers {
@@ -49,21 +51,60 @@ fn the_released_envoy_configurations_still_price_and_settle() {
     // end answers with the request's.
     let chat = r#"{"model": "large", "usage": {"prompt_tokens": 200, "completion_tokens": 1000}}"#;
     for (release, domain, line, body, limit, used) in [
-        (RELEASE_0_1, "credits", "GET /v1/candles?limit=500", "", "credits", 2010.0),
-        (RELEASE_0_1, "llm", "POST /v1/models/large/generate", "", "budget", 0.015),
-        (RELEASE_0_2, "credits", "GET /v1/candles?limit=500", "", "credits", 2010.0),
-        (RELEASE_0_2, "llm", "POST /v1/chat/completions", chat, "budget", 0.0156),
+        (
+            RELEASE_0_1,
+            "credits",
+            "GET /v1/candles?limit=500",
+            "",
+            "credits",
+            2010.0,
+        ),
+        (
+            RELEASE_0_1,
+            "llm",
+            "POST /v1/models/large/generate",
+            "",
+            "budget",
+            0.015,
+        ),
+        (
+            RELEASE_0_2,
+            "credits",
+            "GET /v1/candles?limit=500",
+            "",
+            "credits",
+            2010.0,
+        ),
+        (
+            RELEASE_0_2,
+            "llm",
+            "POST /v1/chat/completions",
+            chat,
+            "budget",
+            0.0156,
+        ),
     ] {
         let weir = Weir::start(&["--policy", &format!("{release}/policies")]);
         let envoy = released_envoy(release, domain, &weir);
-        let mut headers: Vec<&[u8]> =
-            vec![b"x-api-key: k", b"x-reply-rows-returned: 1000", b"x-reply-output-tokens: 1000"];
+        let mut headers: Vec<&[u8]> = vec![
+            b"x-api-key: k",
+            b"x-reply-rows-returned: 1000",
+            b"x-reply-output-tokens: 1000",
+        ];
         if !body.is_empty() {
             headers.push(b"x-echo: whole");
         }
-        assert_eq!(http::send(&envoy.address, line, &headers, body).status, 200, "{release}");
+        assert_eq!(
+            http::send(&envoy.address, line, &headers, body).status,
+            200,
+            "{release}"
+        );
         weir.await_metric(&format!("weir_receipts_total {domain} accepted"), 1.0);
-        assert_eq!(weir.used(&format!("{domain} api_key=k"), limit), used, "{release}");
+        assert_eq!(
+            weir.used(&format!("{domain} api_key=k"), limit),
+            used,
+            "{release}"
+        );
     }
 }
 
@@ -71,17 +112,23 @@ fn the_released_envoy_configurations_still_price_and_settle() {
 fn released_envoy(release: &str, domain: &str, weir: &Weir) -> Envoy {
     let address = format!("127.0.0.1:{}", free_port());
     let mut config = fs::read_to_string(format!("{release}/envoy/{domain}.yaml")).unwrap();
-    for (usual, own) in
-        [(10000, &address), (3000, &back_end()), (8081, &weir.grpc), (8080, &weir.http)]
-    {
+    for (usual, own) in [
+        (10000, &address),
+        (3000, &back_end()),
+        (8081, &weir.grpc),
+        (8080, &weir.http),
+    ] {
         let port = own.rsplit(':').next().unwrap();
-        config =
-            config.replace(&format!("port_value: {usual}\n"), &format!("port_value: {port}\n"));
+        config = config.replace(
+            &format!("port_value: {usual}\n"),
+            &format!("port_value: {port}\n"),
+        );
     }
     if release == RELEASE_0_1 {
         // That release's timeout, which was too short for a busy machine.
-        config =
-            config.replace("timeout: 0.1s", "timeout: 5s").replace("body, 100)", "body, 5000)");
+        config = config
+            .replace("timeout: 0.1s", "timeout: 5s")
+            .replace("body, 100)", "body, 5000)");
     }
     Envoy::run(&config, &address)
 }

@@ -22,11 +22,17 @@ fn folder() -> tempfile::TempDir {
 
 fn hit(weir: &Weir, hits: u32) -> u16 {
     let descriptor = json!({ "entries": [{ "key": "k", "value": "v" }], "hitsAddend": hits });
-    weir.post("/json", &json!({ "domain": "d", "descriptors": [descriptor] })).status
+    weir.post(
+        "/json",
+        &json!({ "domain": "d", "descriptors": [descriptor] }),
+    )
+    .status
 }
 
 fn await_health(weir: &Weir, status: u16) {
-    eventually("the health changes", || (weir.get("/healthcheck").status == status).then_some(()));
+    eventually("the health changes", || {
+        (weir.get("/healthcheck").status == status).then_some(())
+    });
 }
 
 #[test]
@@ -41,10 +47,21 @@ fn each_port_serves_its_own_part() {
     assert!(weir.log().contains("REDIS_URL is not set"));
 
     let get = |port: &str, line: &str| http::send(&weir.side_port(port), line, &[], "");
-    assert!(get("metrics", "GET /{own}").body.contains(r#"over_limit{domain="d",key1="k"} 40"#));
+    assert!(
+        get("metrics", "GET /{own}")
+            .body
+            .contains(r#"over_limit{domain="d",key1="k"} 40"#)
+    );
     for port in ["metrics", "debug"] {
-        for line in ["POST /json", "GET /v1/usage?domain=d&k=v", "GET /healthcheck"] {
-            assert!([404, 405].contains(&get(port, line).status), "{port} {line}");
+        for line in [
+            "POST /json",
+            "GET /v1/usage?domain=d&k=v",
+            "GET /healthcheck",
+        ] {
+            assert!(
+                [404, 405].contains(&get(port, line).status),
+                "{port} {line}"
+            );
         }
     }
     assert_eq!(
@@ -74,8 +91,16 @@ fn health_can_depend_on_a_configuration_and_on_redis() {
     let [strict, lenient] = [switches, ""]
         .map(|own| Weir::stand_in(&folder, &format!("REDIS_URL=127.0.0.1:{port} {own}")));
     await_health(&lenient, 200);
-    assert!(strict.get("/healthcheck").body.starts_with("no domain is loaded"));
-    assert_eq!((hit(&strict, 500), strict.metric("config_load_error")), (200, 1.0));
+    assert!(
+        strict
+            .get("/healthcheck")
+            .body
+            .starts_with("no domain is loaded")
+    );
+    assert_eq!(
+        (hit(&strict, 500), strict.metric("config_load_error")),
+        (200, 1.0)
+    );
 
     write(&folder, "limits", FILE);
     await_health(&strict, 200);
@@ -105,8 +130,19 @@ async fn a_call_with_a_descriptor_for_every_rule_is_enforced() {
         (request.descriptors, request.hits_addend) = ((0..1024).flat_map(descriptor).collect(), 60);
         let mut client = RateLimitServiceClient::new(weir.channel().await);
         for code in [Code::Ok, Code::OverLimit] {
-            let reply = client.should_rate_limit(request.clone()).await.unwrap().into_inner();
-            assert_eq!(reply.statuses.iter().filter(|status| status.code() == code).count(), 1024);
+            let reply = client
+                .should_rate_limit(request.clone())
+                .await
+                .unwrap()
+                .into_inner();
+            assert_eq!(
+                reply
+                    .statuses
+                    .iter()
+                    .filter(|status| status.code() == code)
+                    .count(),
+                1024
+            );
         }
         assert_eq!(weir.metric("weir_store_failures_total"), 0.0);
     }

@@ -16,10 +16,16 @@ fn only_the_named_client_gets_in_and_certificates_reload() {
     let args = "--policy policies --tls-cert @server.pem --tls-key @server.key --tls-client-ca @client-ca.pem --tls-client-name envoy";
     let weir = Weir::start(&in_folder(&folder, args).split(' ').collect::<Vec<_>>());
     let gets_in = |flags: &str| {
-        weir.command(&in_folder(&folder, &format!("ask per-key api_key=k --dry-run{flags}"))).0 == 0
+        weir.command(&in_folder(
+            &folder,
+            &format!("ask per-key api_key=k --dry-run{flags}"),
+        ))
+        .0 == 0
     };
     let with = |authority: &str, name: &str| {
-        gets_in(&format!(" --ca @{authority}.pem --cert @{name}.pem --key @{name}.key"))
+        gets_in(&format!(
+            " --ca @{authority}.pem --cert @{name}.pem --key @{name}.key"
+        ))
     };
     assert!(with("old-ca", "envoy"));
     assert!(
@@ -33,7 +39,9 @@ fn only_the_named_client_gets_in_and_certificates_reload() {
     weir.await_log("--tls-cert holds no certificate");
     assert!(with("old-ca", "envoy"));
     issue(&folder, "new-ca", &["server"]);
-    eventually("the new certificate is served", || with("new-ca", "envoy").then_some(()));
+    eventually("the new certificate is served", || {
+        with("new-ca", "envoy").then_some(())
+    });
     assert!(!with("old-ca", "envoy"));
 }
 
@@ -78,7 +86,11 @@ fn http_can_use_tls_too() {
         .env("no_proxy", "*")
         .output()
         .unwrap();
-    assert_eq!(String::from_utf8_lossy(&output.stdout), "b'OK'\n", "{output:?}");
+    assert_eq!(
+        String::from_utf8_lossy(&output.stdout),
+        "b'OK'\n",
+        "{output:?}"
+    );
 }
 
 #[test]
@@ -101,11 +113,26 @@ fn redis_is_reached_over_mutual_tls_or_a_unix_socket() {
         format!("rediss://weir:p%3Aw@127.0.0.1:{port}"),
         " --redis-cert @weir.pem --redis-key @weir.key",
     );
-    assert!(!is_degraded(&url, &format!("{identity} --redis-ca @ca.pem")));
-    assert!(is_degraded(&url, &format!("{identity} --redis-ca @other-ca.pem")));
-    assert!(is_degraded(&url, &format!("{identity} --redis-ca @ca.pem --redis-password wrong")));
+    assert!(!is_degraded(
+        &url,
+        &format!("{identity} --redis-ca @ca.pem")
+    ));
+    assert!(is_degraded(
+        &url,
+        &format!("{identity} --redis-ca @other-ca.pem")
+    ));
+    assert!(is_degraded(
+        &url,
+        &format!("{identity} --redis-ca @ca.pem --redis-password wrong")
+    ));
     let named = |name: &str| format!("{identity} --redis-ca @ca.pem --redis-server-name {name}");
     assert!(!is_degraded(&url, &named("redis")) && is_degraded(&url, &named("other")));
-    assert!(!is_degraded(&url, &format!("{identity} --redis-insecure-skip-verify")));
-    assert!(!is_degraded(&in_folder(&folder, "redis+unix://@redis.sock"), ""));
+    assert!(!is_degraded(
+        &url,
+        &format!("{identity} --redis-insecure-skip-verify")
+    ));
+    assert!(!is_degraded(
+        &in_folder(&folder, "redis+unix://@redis.sock"),
+        ""
+    ));
 }

@@ -15,8 +15,17 @@ use crate::support::{ADMIN_TOKEN, Weir, write};
 const FINGERPRINT: &str = "sha256:07ff7f417fb2c9ee59bd1ab56e18417b";
 
 async fn watch(weir: &Weir, request: v1::WatchUsageRequest) -> Streaming<v1::UsageUpdate> {
-    let mut updates = weir.client().await.watch_usage(request).await.unwrap().into_inner();
-    assert_eq!(updates.message().await.unwrap(), Some(v1::UsageUpdate::default()));
+    let mut updates = weir
+        .client()
+        .await
+        .watch_usage(request)
+        .await
+        .unwrap()
+        .into_inner();
+    assert_eq!(
+        updates.message().await.unwrap(),
+        Some(v1::UsageUpdate::default())
+    );
     updates
 }
 
@@ -33,13 +42,20 @@ async fn read_to_end(mut updates: Streaming<v1::UsageUpdate>) -> v1::UsageUpdate
 #[tokio::test(flavor = "multi_thread")]
 async fn totals_equal_what_was_charged_whoever_stalls() {
     let weir = Weir::start(&["--policy", "policies"]);
-    let totals = v1::WatchUsageRequest { totals_interval_seconds: 1, ..Default::default() };
+    let totals = v1::WatchUsageRequest {
+        totals_interval_seconds: 1,
+        ..Default::default()
+    };
     let reading = tokio::spawn(read_to_end(watch(&weir, totals.clone()).await));
-    let (stalled_totals, stalled_events) =
-        (watch(&weir, totals).await, watch(&weir, Default::default()).await);
+    let (stalled_totals, stalled_events) = (
+        watch(&weir, totals).await,
+        watch(&weir, Default::default()).await,
+    );
 
     let batch = |_| v1::DecideBatch {
-        requests: (0..1000).map(|key| decide_request(&format!("per-key api_key={key}"))).collect(),
+        requests: (0..1000)
+            .map(|key| decide_request(&format!("per-key api_key={key}")))
+            .collect(),
     };
     let mut answers = weir
         .client()
@@ -61,8 +77,11 @@ async fn totals_equal_what_was_charged_whoever_stalls() {
 
     // Shutting down ends the streams, each after its last reading.
     weir.signal("TERM");
-    let (read, late, events) =
-        tokio::join!(reading, read_to_end(stalled_totals), read_to_end(stalled_events));
+    let (read, late, events) = tokio::join!(
+        reading,
+        read_to_end(stalled_totals),
+        read_to_end(stalled_events)
+    );
     for update in [read.unwrap(), late] {
         let mut calls = BTreeMap::<_, u64>::new();
         update
@@ -71,7 +90,11 @@ async fn totals_equal_what_was_charged_whoever_stalls() {
             .for_each(|row| *calls.entry(&row.subject).or_default() += row.allowed + row.refused);
         assert_eq!(calls.into_values().collect::<Vec<_>>(), [100; 1000]);
         assert_eq!(
-            update.totals.iter().map(|row| row.cost.parse::<u64>().unwrap()).sum::<u64>(),
+            update
+                .totals
+                .iter()
+                .map(|row| row.cost.parse::<u64>().unwrap())
+                .sum::<u64>(),
             charged
         );
     }
@@ -96,8 +119,19 @@ async fn events_are_filtered_and_show_no_secret() {
         [by_key("sk-in-clear"), by_key(FINGERPRINT), rejected].map(|request| watch(&weir, request)),
     )
     .await;
-    let misspelt = v1::WatchUsageRequest { domain: "credit".into(), ..Default::default() };
-    assert_eq!(weir.client().await.watch_usage(misspelt).await.unwrap_err().code(), Code::NotFound);
+    let misspelt = v1::WatchUsageRequest {
+        domain: "credit".into(),
+        ..Default::default()
+    };
+    assert_eq!(
+        weir.client()
+            .await
+            .watch_usage(misspelt)
+            .await
+            .unwrap_err()
+            .code(),
+        Code::NotFound
+    );
 
     let decision = weir.ask("credits api_key=sk-in-clear endpoint=/v1/candles?key=sk-in-clear rows_requested=500 --explain");
     weir.post("/v1/settle", &json!({ "domain": "credits", "receipt": decision["receipt"], "status": 200, "measures": { "rows": 100 } }));
@@ -120,16 +154,33 @@ async fn events_are_filtered_and_show_no_secret() {
     let (events, subject) = (&updates[0].events, format!("api_key={FINGERPRINT}"));
     let seen: Vec<_> = events
         .iter()
-        .map(|event| (&*event.route, &event.subject, &*event.cost, event.settlement))
+        .map(|event| {
+            (
+                &*event.route,
+                &event.subject,
+                &*event.cost,
+                event.settlement,
+            )
+        })
         .collect();
-    assert_eq!(seen, [("series", &subject, "1010", false), ("series", &subject, "-800", true)]);
+    assert_eq!(
+        seen,
+        [
+            ("series", &subject, "1010", false),
+            ("series", &subject, "-800", true)
+        ]
+    );
     assert!(
         events[0].receipt_id == events[1].receipt_id
             && !format!("{events:?}").contains("sk-in-clear")
     );
     assert_eq!(updates[0], updates[1]);
     assert_eq!(
-        updates[2].events.iter().map(|event| (event.status, &*event.code)).collect::<Vec<_>>(),
+        updates[2]
+            .events
+            .iter()
+            .map(|event| (event.status, &*event.code))
+            .collect::<Vec<_>>(),
         [(404, "not_found")]
     );
 }
@@ -137,7 +188,12 @@ async fn events_are_filtered_and_show_no_secret() {
 #[test]
 fn a_recording_replays_to_the_same_figures() {
     let weir = Weir::start(&["--policy", "policies"]);
-    let watchers = [&["--json"][..], &["credits"], &["credits", "--totals", "1h"]].map(|flags| {
+    let watchers = [
+        &["--json"][..],
+        &["credits"],
+        &["credits", "--totals", "1h"],
+    ]
+    .map(|flags| {
         let mut command = Command::new(BINARY);
         let mut child = command
             .args(["watch", "--addr", &weir.grpc])
@@ -146,7 +202,9 @@ fn a_recording_replays_to_the_same_figures() {
             .stderr(Stdio::piped())
             .spawn()
             .unwrap();
-        BufReader::new(child.stderr.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
+        BufReader::new(child.stderr.as_mut().unwrap())
+            .read_line(&mut String::new())
+            .unwrap();
         child
     });
     let receipt =
@@ -162,11 +220,15 @@ fn a_recording_replays_to_the_same_figures() {
     let [recording, lines, totals] =
         watchers.map(|child| texts(child.wait_with_output().unwrap()).1);
     assert!(
-        lines.contains(&format!("allowed  200 credits/series api_key={FINGERPRINT} cost=1010\n")),
+        lines.contains(&format!(
+            "allowed  200 credits/series api_key={FINGERPRINT} cost=1010\n"
+        )),
         "{lines}"
     );
     assert!(
-        totals.ends_with(&format!("credits api_key={FINGERPRINT} cost=210 allowed=1 refused=0\n")),
+        totals.ends_with(&format!(
+            "credits api_key={FINGERPRINT} cost=210 allowed=1 refused=0\n"
+        )),
         "{totals}"
     );
     let folder = tempfile::tempdir().unwrap();
@@ -187,7 +249,10 @@ fn a_recording_replays_to_the_same_figures() {
 async fn administration_is_off_without_a_token_and_needs_it() {
     for (args, code) in [
         (&[][..], Code::PermissionDenied),
-        (&["--admin-token", "some-other-long-token"], Code::Unauthenticated),
+        (
+            &["--admin-token", "some-other-long-token"],
+            Code::Unauthenticated,
+        ),
     ] {
         let weir = Weir::start(&[&["--policy", "policies"], args].concat());
         assert_eq!(
@@ -211,7 +276,11 @@ async fn administration_is_off_without_a_token_and_needs_it() {
             assert!(status == 1 && error.contains("admin"), "{line}: {error}");
         }
         assert_ne!(weir.get("/status/heaviest").status, 200);
-        assert_ne!(weir.post("/status/explain", &json!({ "domain": "credits" })).status, 200);
+        assert_ne!(
+            weir.post("/status/explain", &json!({ "domain": "credits" }))
+                .status,
+            200
+        );
     }
 }
 
@@ -220,11 +289,20 @@ fn each_change_takes_effect_and_is_logged() {
     let weir = Weir::start(&["--policy", "policies", "--admin-token", ADMIN_TOKEN]);
     weir.ask("credits api_key=sk-in-clear endpoint=/v1/status");
     for (change, remaining) in [
-        ("grant credits api_key=sk-in-clear --limit credits --amount 1_000", "10990"),
+        (
+            "grant credits api_key=sk-in-clear --limit credits --amount 1_000",
+            "10990",
+        ),
         ("set credits api_key=sk-in-clear tier=PRO", "1000990"),
-        (&format!("set credits api_key={FINGERPRINT} tier.credits=50"), "1040"),
+        (
+            &format!("set credits api_key={FINGERPRINT} tier.credits=50"),
+            "1040",
+        ),
         ("clear credits api_key=sk-in-clear tier.credits", "1000990"),
-        ("reset credits api_key=sk-in-clear --limit credits", "1000000"),
+        (
+            "reset credits api_key=sk-in-clear --limit credits",
+            "1000000",
+        ),
         ("clear credits api_key=sk-in-clear", "10000"),
     ] {
         assert_eq!(weir.command(&format!("admin {change}")).0, 0, "{change}");
@@ -248,7 +326,11 @@ fn each_change_takes_effect_and_is_logged() {
             .1
             .contains(&format!("credits  api_key={FINGERPRINT}  10"))
     );
-    assert!(weir.command("admin policy credits").1.contains("route series: /v1/candles;"));
+    assert!(
+        weir.command("admin policy credits")
+            .1
+            .contains("route series: /v1/candles;")
+    );
     assert_eq!(
         weir.command("usage credits api_kye=k").2,
         "error: unknown attribute `api_kye`; did you mean `api_key`?\n"
@@ -271,11 +353,18 @@ fn orphans_show_in_the_log_a_metric_and_the_policy_until_they_are_cleared() {
     ]);
     weir.command("admin set per-key api_key=k tier=trial");
     assert_eq!(weir.command("admin clear per-key api_key=k teir").0, 1);
-    assert_eq!(weir.command("admin clear per-key api_key=other tier").1, "nothing was set\n");
+    assert_eq!(
+        weir.command("admin clear per-key api_key=other tier").1,
+        "nothing was set\n"
+    );
     write(&folder, "policy.yaml", policy.replace("trial", "taster"));
     weir.await_metric("weir_orphaned_settings", 1.0);
     weir.await_log("orphaned overrides or switches have no effect");
-    assert!(weir.command("admin policy").1.contains("tier=trial: `tier` has no such value"));
+    assert!(
+        weir.command("admin policy")
+            .1
+            .contains("tier=trial: `tier` has no such value")
+    );
     assert_eq!(weir.command("admin clear-orphans").1, "cleared 1\n");
     weir.await_metric("weir_orphaned_settings", 0.0);
 }

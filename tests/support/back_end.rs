@@ -13,12 +13,18 @@ fn answer(mut stream: TcpStream) {
         .map_while(Result::ok)
         .map(|line| String::from_utf8_lossy(&line).trim().to_owned());
     let lines: Vec<String> = lines.take_while(|line| !line.is_empty()).collect();
-    let header =
-        |name: &str| lines.iter().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
+    let header = |name: &str| {
+        lines
+            .iter()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+    };
     let mut sent = vec![0; header("content-length").map_or(0, |length| length.parse().unwrap())];
     let _ = reader.read_exact(&mut sent);
     while header("transfer-encoding").is_some() && !sent.ends_with(b"0\r\n\r\n") {
-        if !reader.read_until(b'\n', &mut sent).is_ok_and(|length| length > 0) {
+        if !reader
+            .read_until(b'\n', &mut sent)
+            .is_ok_and(|length| length > 0)
+        {
             return;
         }
     }
@@ -29,8 +35,10 @@ fn answer(mut stream: TcpStream) {
         return;
     }
     if lines.iter().any(|line| line == "upgrade: websocket") {
-        let _ =
-            write!(stream, "HTTP/1.1 101 X\r\nupgrade: websocket\r\nconnection: upgrade\r\n\r\n");
+        let _ = write!(
+            stream,
+            "HTTP/1.1 101 X\r\nupgrade: websocket\r\nconnection: upgrade\r\n\r\n"
+        );
         let _ = std::io::copy(&mut &stream, &mut &stream);
         return;
     }
@@ -43,7 +51,11 @@ fn answer(mut stream: TcpStream) {
         .filter_map(|line| line.strip_prefix("x-reply-"))
         .map(|header| format!("x-{header}\r\n"))
         .collect();
-    let body = if status == "304" { String::new() } else { lines.join("\n") };
+    let body = if status == "304" {
+        String::new()
+    } else {
+        lines.join("\n")
+    };
     let _ = write!(
         stream,
         "HTTP/1.1 {status} X\r\n{headers}connection: close\r\ncontent-length: {}\r\n\r\n{body}",
@@ -54,8 +66,15 @@ fn answer(mut stream: TcpStream) {
 /// Answers with the request's body. `manner` may have the words `events`, `gzip`, `chunked`, and
 /// `endless`, with which it then waits for the caller to leave.
 fn echo(mut stream: TcpStream, mut body: Vec<u8>, manner: &str) -> std::io::Result<()> {
-    let kind = if manner.contains("events") { "text/event-stream" } else { "application/json" };
-    write!(stream, "HTTP/1.1 200 OK\r\nconnection: close\r\ncontent-type: {kind}\r\n")?;
+    let kind = if manner.contains("events") {
+        "text/event-stream"
+    } else {
+        "application/json"
+    };
+    write!(
+        stream,
+        "HTTP/1.1 200 OK\r\nconnection: close\r\ncontent-type: {kind}\r\n"
+    )?;
     if manner.contains("gzip") {
         let mut encoder = flate2::write::GzEncoder::new(Vec::new(), Default::default());
         encoder.write_all(&body)?;
@@ -84,7 +103,10 @@ pub fn back_end() -> String {
     socket2::SockRef::from(&listener).listen(4096).unwrap();
     let address = listener.local_addr().unwrap().to_string();
     std::thread::spawn(move || {
-        listener.incoming().flatten().for_each(|stream| drop(std::thread::spawn(|| answer(stream))))
+        listener
+            .incoming()
+            .flatten()
+            .for_each(|stream| drop(std::thread::spawn(|| answer(stream))))
     });
     address
 }

@@ -46,15 +46,33 @@ impl Envoy {
     pub fn run(config: &str, address: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let mut envoy = Command::new(format!("{TOOLS}/envoy"));
-        envoy.args(["--disable-hot-restart", "--concurrency", "1", "--log-level", "error"]);
-        envoy.args(["-c", &super::write(&folder, "envoy.yaml", config)]).stdout(Stdio::null());
-        let mut process =
-            Process(envoy.spawn().expect("Envoy is missing; scripts/test installs it"));
+        envoy.args([
+            "--disable-hot-restart",
+            "--concurrency",
+            "1",
+            "--log-level",
+            "error",
+        ]);
+        envoy
+            .args(["-c", &super::write(&folder, "envoy.yaml", config)])
+            .stdout(Stdio::null());
+        let mut process = Process(
+            envoy
+                .spawn()
+                .expect("Envoy is missing; scripts/test installs it"),
+        );
         eventually("Envoy listens", || {
-            assert!(process.0.try_wait().unwrap().is_none(), "Envoy refused its configuration");
+            assert!(
+                process.0.try_wait().unwrap().is_none(),
+                "Envoy refused its configuration"
+            );
             TcpStream::connect(address).ok()
         });
-        Self { address: address.into(), _process: process, _folder: folder }
+        Self {
+            address: address.into(),
+            _process: process,
+            _folder: folder,
+        }
     }
 }
 
@@ -66,20 +84,31 @@ impl Gateway {
 
     /// On a policy as 0.1 shipped it.
     pub fn released(domain: &str) -> Self {
-        Self::on_file(&format!("tests/fixtures/release-0.1/policies/{domain}.yaml"), &[])
+        Self::on_file(
+            &format!("tests/fixtures/release-0.1/policies/{domain}.yaml"),
+            &[],
+        )
     }
 
     pub fn on_policy(text: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let gateway = Self::on_file(&super::write(&folder, "policy.yaml", text), &[]);
-        Self { _policy: Some(folder), ..gateway }
+        Self {
+            _policy: Some(folder),
+            ..gateway
+        }
     }
 
     /// `flags` are for `weir envoy-config`.
     pub fn on_file(policy: &str, flags: &[&str]) -> Self {
         let weir = Weir::start(&["--policy", policy, "--admin-token", super::ADMIN_TOKEN]);
         let envoy = Envoy::start(policy, &[&weir], flags);
-        Self { weir, address: envoy.address.clone(), envoy, _policy: None }
+        Self {
+            weir,
+            address: envoy.address.clone(),
+            envoy,
+            _policy: None,
+        }
     }
 
     pub fn call(&self, line: &str, key: &str, headers: &[&str]) -> http::Response {
@@ -88,8 +117,12 @@ impl Gateway {
 
     pub fn send(&self, line: &str, key: &str, headers: &[&str], body: &str) -> http::Response {
         let key = format!("x-api-key: {key}");
-        let headers: Vec<&[u8]> =
-            headers.iter().copied().chain([&*key]).map(str::as_bytes).collect();
+        let headers: Vec<&[u8]> = headers
+            .iter()
+            .copied()
+            .chain([&*key])
+            .map(str::as_bytes)
+            .collect();
         http::send(&self.address, line, &headers, body)
     }
 }

@@ -38,7 +38,9 @@ fn open_to(address: &str, host: &str, line: &str, headers: &[&[u8]], body: &str)
         body.len()
     )
     .into_bytes();
-    headers.iter().for_each(|header| request.extend([header, &b"\r\n"[..]].concat()));
+    headers
+        .iter()
+        .for_each(|header| request.extend([header, &b"\r\n"[..]].concat()));
     let mut stream = TcpStream::connect(address).unwrap();
     // The server may answer and close before it has read an oversized body.
     let _ = stream.write_all(&[&request, &b"\r\n"[..], body.as_bytes()].concat());
@@ -59,5 +61,9 @@ pub fn send_to(address: &str, host: &str, line: &str, headers: &[&[u8]], body: &
         .skip(1)
         .filter_map(|line| line.split_once(": "))
         .map(|(name, value)| (name.to_lowercase(), value.into()));
-    Response { status: head[9..12].parse().unwrap(), headers: headers.collect(), body: body.into() }
+    Response {
+        status: head[9..12].parse().unwrap(),
+        headers: headers.collect(),
+        body: body.into(),
+    }
 }

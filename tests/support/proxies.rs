@@ -32,10 +32,15 @@ fn relay(redis: &Redis, each_way: Duration, edit_reply: fn(Vec<u8>) -> Vec<u8>) 
     let url = format!("redis://{}", listener.local_addr().unwrap());
     std::thread::spawn(move || {
         for client in listener.incoming().flatten() {
-            let Ok(server) = TcpStream::connect(("127.0.0.1", port)) else { return };
-            pass_on(client.try_clone().unwrap(), server.try_clone().unwrap(), each_way, |same| {
-                same
-            });
+            let Ok(server) = TcpStream::connect(("127.0.0.1", port)) else {
+                return;
+            };
+            pass_on(
+                client.try_clone().unwrap(),
+                server.try_clone().unwrap(),
+                each_way,
+                |same| same,
+            );
             pass_on(server, client, each_way, edit_reply);
         }
     });
@@ -49,11 +54,18 @@ pub fn distant(redis: &Redis, round_trip: Duration) -> String {
 
 /// One endpoint that calls itself standalone, yet answers CROSSSLOT, as some hosted services do.
 pub fn sharded_service() -> (String, Redis) {
-    let node = Redis::start(&format!("cluster-enabled yes\ncluster-port {}", free_port()));
+    let node = Redis::start(&format!(
+        "cluster-enabled yes\ncluster-port {}",
+        free_port()
+    ));
     node.run("CLUSTER ADDSLOTSRANGE 0 16383");
-    eventually("it has its slots", || node.run("CLUSTER INFO").contains("state:ok").then_some(()));
+    eventually("it has its slots", || {
+        node.run("CLUSTER INFO").contains("state:ok").then_some(())
+    });
     let disguise = |reply: Vec<u8>| match String::from_utf8(reply) {
-        Ok(text) => text.replace("$7\r\ncluster\r\n", "$10\r\nstandalone\r\n").into(),
+        Ok(text) => text
+            .replace("$7\r\ncluster\r\n", "$10\r\nstandalone\r\n")
+            .into(),
         Err(binary) => binary.into_bytes(),
     };
     (relay(&node, Duration::ZERO, disguise), node)
@@ -61,12 +73,20 @@ pub fn sharded_service() -> (String, Redis) {
 
 /// Spreads the keys over `servers`, and knows nothing of hash tags.
 pub fn twemproxy(servers: &[Redis]) -> (String, Process) {
-    let (address, folder) = (format!("127.0.0.1:{}", free_port()), tempfile::tempdir().unwrap());
-    let servers: String =
-        servers.iter().map(|server| format!("    - 127.0.0.1:{}:1\n", server.port)).collect();
+    let (address, folder) = (
+        format!("127.0.0.1:{}", free_port()),
+        tempfile::tempdir().unwrap(),
+    );
+    let servers: String = servers
+        .iter()
+        .map(|server| format!("    - 127.0.0.1:{}:1\n", server.port))
+        .collect();
     let config = format!("pool:\n  listen: {address}\n  redis: true\n  servers:\n{servers}");
     let process = Command::new("nutcracker")
-        .env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap()))
+        .env(
+            "PATH",
+            format!("{}:/usr/sbin", std::env::var("PATH").unwrap()),
+        )
         .args(["-c", &write(&folder, "pool.yml", config), "-a", "127.0.0.1"])
         .args(["-s", &free_port().to_string()])
         .stderr(Stdio::null())
@@ -81,8 +101,10 @@ pub fn envoy_redis_proxy(servers: &[Redis]) -> (String, Envoy) {
         |port: u16| format!("{{ socket_address: {{ address: 127.0.0.1, port_value: {port} }} }}");
     let endpoint =
         |server: &Redis| format!("{{ endpoint: {{ address: {} }} }}", socket(server.port));
-    let (port, endpoints) =
-        (free_port(), servers.iter().map(endpoint).collect::<Vec<_>>().join(", "));
+    let (port, endpoints) = (
+        free_port(),
+        servers.iter().map(endpoint).collect::<Vec<_>>().join(", "),
+    );
     let config = format!(
         "
 static_resources:
@@ -103,5 +125,8 @@ static_resources:
 ",
         socket(port)
     );
-    (format!("redis://127.0.0.1:{port}"), Envoy::run(&config, &format!("127.0.0.1:{port}")))
+    (
+        format!("redis://127.0.0.1:{port}"),
+        Envoy::run(&config, &format!("127.0.0.1:{port}")),
+    )
 }

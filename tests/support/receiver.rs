@@ -11,11 +11,23 @@ pub struct Post {
 
 fn read_post(stream: &TcpStream) -> Option<Post> {
     let mut reader = BufReader::new(stream);
-    let head: Vec<_> =
-        reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
-    let length = |line: &String| line.to_lowercase().strip_prefix("content-length: ")?.parse().ok();
+    let head: Vec<_> = reader
+        .by_ref()
+        .lines()
+        .map_while(Result::ok)
+        .take_while(|line| !line.is_empty())
+        .collect();
+    let length = |line: &String| {
+        line.to_lowercase()
+            .strip_prefix("content-length: ")?
+            .parse()
+            .ok()
+    };
     let mut body = vec![0; head.iter().find_map(length)?];
-    reader.read_exact(&mut body).ok().map(|()| Post { head, body })
+    reader
+        .read_exact(&mut body)
+        .ok()
+        .map(|()| Post { head, body })
 }
 
 /// Returns its address. `answer` gives the status, or `None` to hang up without one.

@@ -25,7 +25,9 @@ pub fn free_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);
     let start = 10_000 + (std::process::id() % 40) as u16 * 500;
     let mut ports = std::iter::repeat_with(|| start + NEXT.fetch_add(1, Ordering::Relaxed) % 2000);
-    ports.find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
+    ports
+        .find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .unwrap()
 }
 
 pub fn signal(process: &Child, name: &str) {
@@ -62,21 +64,34 @@ impl Redis {
             config.replace("{port}", &port.to_string())
         );
         std::fs::write(folder.path().join("redis.conf"), &config).unwrap();
-        Self { port, process: Self::spawn(folder.path(), port, &environment), folder, environment }
+        Self {
+            port,
+            process: Self::spawn(folder.path(), port, &environment),
+            folder,
+            environment,
+        }
     }
 
     fn spawn(folder: &Path, port: u16, environment: &[(&str, String)]) -> Child {
         let config = folder.join("redis.conf");
-        let is_sentinel = std::fs::read_to_string(&config).unwrap().contains("sentinel monitor");
+        let is_sentinel = std::fs::read_to_string(&config)
+            .unwrap()
+            .contains("sentinel monitor");
         let process = Command::new("redis-server")
             .arg(config)
-            .args(if is_sentinel { &["--sentinel"][..] } else { &["--save", ""] })
+            .args(if is_sentinel {
+                &["--sentinel"][..]
+            } else {
+                &["--save", ""]
+            })
             .current_dir(folder)
             .envs(environment.iter().cloned())
             .stdout(Stdio::null())
             .spawn()
             .expect("redis-server is missing; scripts/test installs it");
-        eventually("Redis listens", || TcpStream::connect(("127.0.0.1", port)).ok());
+        eventually("Redis listens", || {
+            TcpStream::connect(("127.0.0.1", port)).ok()
+        });
         process
     }
 
@@ -89,7 +104,10 @@ impl Redis {
         let is_loaded = || {
             let mut stream = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
             let mut first = [0];
-            stream.write_all(b"PING\r\n").and_then(|()| stream.read_exact(&mut first)).unwrap();
+            stream
+                .write_all(b"PING\r\n")
+                .and_then(|()| stream.read_exact(&mut first))
+                .unwrap();
             (first == *b"+").then_some(())
         };
         eventually("Redis has loaded its data", is_loaded);
@@ -102,14 +120,22 @@ impl Redis {
 
     pub fn cluster_with(config: &str) -> Vec<Self> {
         let buses = [free_port(), free_port(), free_port()];
-        let nodes = buses
-            .map(|bus| Self::start(&format!("cluster-enabled yes\ncluster-port {bus}\n{config}")));
+        let nodes = buses.map(|bus| {
+            Self::start(&format!(
+                "cluster-enabled yes\ncluster-port {bus}\n{config}"
+            ))
+        });
         for (node, slots) in nodes.iter().zip(["0 5460", "5461 10922", "10923 16383"]) {
             node.run(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
-            node.run(&format!("CLUSTER MEET 127.0.0.1 {} {}", nodes[0].port, buses[0]));
+            node.run(&format!(
+                "CLUSTER MEET 127.0.0.1 {} {}",
+                nodes[0].port, buses[0]
+            ));
         }
         let is_ready = |node: &Self| node.run("CLUSTER INFO").contains("cluster_state:ok");
-        eventually("the cluster forms", || nodes.iter().all(is_ready).then_some(()));
+        eventually("the cluster forms", || {
+            nodes.iter().all(is_ready).then_some(())
+        });
         nodes.into()
     }
 
@@ -132,7 +158,12 @@ impl Redis {
     }
 
     pub fn keys(&self) -> Vec<String> {
-        self.run("KEYS *").lines().skip(2).step_by(2).map(String::from).collect()
+        self.run("KEYS *")
+            .lines()
+            .skip(2)
+            .step_by(2)
+            .map(String::from)
+            .collect()
     }
 
     /// The whole data set, as Redis saves it.

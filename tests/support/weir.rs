@@ -38,7 +38,11 @@ pub struct Weir {
 }
 
 pub fn run(args: &[&str]) -> Output {
-    Command::new(BINARY).args(args).env_clear().output().unwrap()
+    Command::new(BINARY)
+        .args(args)
+        .env_clear()
+        .output()
+        .unwrap()
 }
 
 /// The exit code, standard output and standard error.
@@ -67,12 +71,20 @@ pub fn envoy_request(text: &str) -> RateLimitRequest {
         entries: entries.map(|(key, value)| Entry { key, value }).collect(),
         ..Default::default()
     };
-    RateLimitRequest { domain, descriptors: vec![descriptor], hits_addend: 0 }
+    RateLimitRequest {
+        domain,
+        descriptors: vec![descriptor],
+        hits_addend: 0,
+    }
 }
 
 pub fn decide_request(text: &str) -> v1::DecideRequest {
     let (domain, attributes) = split(text);
-    v1::DecideRequest { domain, attributes: attributes.collect(), ..Default::default() }
+    v1::DecideRequest {
+        domain,
+        attributes: attributes.collect(),
+        ..Default::default()
+    }
 }
 
 /// Makes `calls` calls over the channels, `in_flight` at a time, and counts those admitted.
@@ -80,7 +92,12 @@ pub async fn admitted(channels: &[Channel], text: &str, calls: usize, in_flight:
     let call = |index: usize| {
         let mut client = RateLimitServiceClient::new(channels[index % channels.len()].clone());
         async move {
-            client.should_rate_limit(envoy_request(text)).await.unwrap().into_inner().overall_code()
+            client
+                .should_rate_limit(envoy_request(text))
+                .await
+                .unwrap()
+                .into_inner()
+                .overall_code()
                 == Code::Ok
         }
     };
@@ -126,7 +143,11 @@ impl Weir {
             .split(' ')
             .chain(variables.split_whitespace())
             .filter_map(|pair| pair.split_once('='));
-        command.arg0("/bin/ratelimit").env_clear().env("RUNTIME_ROOT", folder.path()).envs(pairs);
+        command
+            .arg0("/bin/ratelimit")
+            .env_clear()
+            .env("RUNTIME_ROOT", folder.path())
+            .envs(pairs);
         Self::spawn(command)
     }
 
@@ -134,30 +155,50 @@ impl Weir {
     pub fn side_port(&self, name: &str) -> String {
         eventually(name, || {
             let log = self.log();
-            let line =
-                log.lines().find(|line| line.contains(&format!(r#""protocol":"{name}""#)))?;
-            Some(serde_json::from_str::<serde_json::Value>(line).ok()?["address"].as_str()?.into())
+            let line = log
+                .lines()
+                .find(|line| line.contains(&format!(r#""protocol":"{name}""#)))?;
+            Some(
+                serde_json::from_str::<serde_json::Value>(line).ok()?["address"]
+                    .as_str()?
+                    .into(),
+            )
         })
     }
 
     fn spawn(mut command: Command) -> Self {
         let mut process = Process(command.stderr(Stdio::piped()).spawn().unwrap());
-        let (mut lines, mut log, mut addresses) =
-            (BufReader::new(process.0.stderr.take().unwrap()).lines(), String::new(), Vec::new());
+        let (mut lines, mut log, mut addresses) = (
+            BufReader::new(process.0.stderr.take().unwrap()).lines(),
+            String::new(),
+            Vec::new(),
+        );
         while addresses.len() < 2 {
-            let line =
-                lines.next().unwrap_or_else(|| panic!("weir did not start:\n{log}")).unwrap();
+            let line = lines
+                .next()
+                .unwrap_or_else(|| panic!("weir did not start:\n{log}"))
+                .unwrap();
             let fields: serde_json::Value = serde_json::from_str(&line).unwrap_or_default();
             addresses.extend(fields["address"].as_str().map(String::from));
             log += &(line + "\n");
         }
-        let (http, grpc, log) =
-            (addresses.remove(1), addresses.remove(0), Arc::new(Mutex::new(log)));
+        let (http, grpc, log) = (
+            addresses.remove(1),
+            addresses.remove(0),
+            Arc::new(Mutex::new(log)),
+        );
         let rest = log.clone();
         std::thread::spawn(move || {
-            lines.map_while(Result::ok).for_each(|line| *rest.lock().unwrap() += &(line + "\n"))
+            lines
+                .map_while(Result::ok)
+                .for_each(|line| *rest.lock().unwrap() += &(line + "\n"))
         });
-        Self { process, grpc, http, log }
+        Self {
+            process,
+            grpc,
+            http,
+            log,
+        }
     }
 
     pub fn log(&self) -> String {
@@ -170,7 +211,11 @@ impl Weir {
     }
 
     pub async fn channel(&self) -> Channel {
-        Channel::from_shared(format!("http://{}", self.grpc)).unwrap().connect().await.unwrap()
+        Channel::from_shared(format!("http://{}", self.grpc))
+            .unwrap()
+            .connect()
+            .await
+            .unwrap()
     }
 
     pub async fn client(&self) -> WeirClient<Channel> {
@@ -195,7 +240,9 @@ impl Weir {
     pub fn lines(&self, line: &str) -> Vec<serde_json::Value> {
         let (code, out, error) = self.command(line);
         assert_eq!(code, 0, "{error}");
-        out.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+        out.lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
     }
 
     /// The decision as JSON.
@@ -216,7 +263,9 @@ impl Weir {
     /// The use of one limit of a subject such as `d key=k`.
     #[track_caller]
     pub fn used(&self, subject: &str, limit: &str) -> f64 {
-        let usage = self.get(&format!("/v1/usage?domain={}", subject.replace(' ', "&"))).json();
+        let usage = self
+            .get(&format!("/v1/usage?domain={}", subject.replace(' ', "&")))
+            .json();
         let found = usage["limits"]
             .as_array()
             .and_then(|limits| limits.iter().find(|status| status["name"] == limit));
@@ -233,7 +282,9 @@ impl Weir {
         let series = metrics.lines().filter(|line| {
             !line.starts_with('#') && pattern.split(' ').all(|part| line.contains(part))
         });
-        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+        series
+            .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
+            .sum()
     }
 
     #[track_caller]

@@ -86,17 +86,40 @@ enum Command {
 
 pub async fn run(args: Args) -> Outcome {
     let mut admin = args.server.admin().await?;
-    let one = |domain, entry| Subject { domain, attributes: vec![entry] }.message();
+    let one = |domain, entry| {
+        Subject {
+            domain,
+            attributes: vec![entry],
+        }
+        .message()
+    };
     print(match args.command {
-        Command::Set { domain, subject, values } => {
-            let values = values.into_iter().map(|entry| (entry.key, entry.value)).collect();
+        Command::Set {
+            domain,
+            subject,
+            values,
+        } => {
+            let values = values
+                .into_iter()
+                .map(|entry| (entry.key, entry.value))
+                .collect();
             admin
-                .set_overrides(v1::SetOverridesRequest { subject: one(domain, subject), values })
+                .set_overrides(v1::SetOverridesRequest {
+                    subject: one(domain, subject),
+                    values,
+                })
                 .await
                 .map(|_| "set".into())?
         }
-        Command::Clear { domain, subject, names } => {
-            let request = v1::ClearOverridesRequest { subject: one(domain, subject), names };
+        Command::Clear {
+            domain,
+            subject,
+            names,
+        } => {
+            let request = v1::ClearOverridesRequest {
+                subject: one(domain, subject),
+                names,
+            };
             match &admin.clear_overrides(request).await?.get_ref().cleared[..] {
                 [] => "nothing was set".into(),
                 _ => "cleared".into(),
@@ -109,23 +132,50 @@ pub async fn run(args: Args) -> Outcome {
         Command::Export => return transfer::export(&mut admin).await,
         Command::Import { file } => transfer::import(&mut admin, &file).await?,
         Command::ClearOrphans { domain } => {
-            let request = v1::ClearOrphansRequest { domain: domain.unwrap_or_default() };
-            format!("cleared {}", admin.clear_orphans(request).await?.get_ref().count)
+            let request = v1::ClearOrphansRequest {
+                domain: domain.unwrap_or_default(),
+            };
+            format!(
+                "cleared {}",
+                admin.clear_orphans(request).await?.get_ref().count
+            )
         }
-        Command::Grant { subject, limit, amount, id, lasts } => {
+        Command::Grant {
+            subject,
+            limit,
+            amount,
+            id,
+            lasts,
+        } => {
             let lasts_seconds = lasts.map(|lasts| lasts.as_secs() as i64);
-            let request =
-                v1::GrantRequest { subject: subject.message(), limit, amount, id, lasts_seconds };
+            let request = v1::GrantRequest {
+                subject: subject.message(),
+                limit,
+                amount,
+                id,
+                lasts_seconds,
+            };
             limit_table(&[admin.grant(request).await?.into_inner()])
         }
         Command::Reset { subject, limit } => limit_table(&[admin
-            .reset_counter(v1::ResetCounterRequest { subject: subject.message(), limit })
+            .reset_counter(v1::ResetCounterRequest {
+                subject: subject.message(),
+                limit,
+            })
             .await?
             .into_inner()]),
-        Command::Switch { domain, route, state } => {
+        Command::Switch {
+            domain,
+            route,
+            state,
+        } => {
             let disabled = (state != "policy").then_some(state == "disabled");
             admin
-                .switch_route(v1::SwitchRouteRequest { domain, route, disabled })
+                .switch_route(v1::SwitchRouteRequest {
+                    domain,
+                    route,
+                    disabled,
+                })
                 .await
                 .map(|_| "switched".into())?
         }
@@ -146,15 +196,21 @@ pub async fn run(args: Args) -> Outcome {
                     row.refused.to_string(),
                 ]
             };
-            let heading =
-                ["DOMAIN", "SUBJECT", "COST", "ALLOWED", "REFUSED"].map(String::from).to_vec();
+            let heading = ["DOMAIN", "SUBJECT", "COST", "ALLOWED", "REFUSED"]
+                .map(String::from)
+                .to_vec();
             table(
-                &[heading].into_iter().chain(top.subjects.into_iter().map(row)).collect::<Vec<_>>(),
+                &[heading]
+                    .into_iter()
+                    .chain(top.subjects.into_iter().map(row))
+                    .collect::<Vec<_>>(),
             )
         }
         Command::Policy { domain } => describe(
             admin
-                .get_policy(v1::GetPolicyRequest { domain: domain.unwrap_or_default() })
+                .get_policy(v1::GetPolicyRequest {
+                    domain: domain.unwrap_or_default(),
+                })
                 .await?
                 .get_ref(),
         ),
@@ -163,13 +219,26 @@ pub async fn run(args: Args) -> Outcome {
 
 fn describe(loaded: &v1::GetPolicyResponse) -> String {
     let mut lines = vec![format!("loaded at {}", time(loaded.load_time))];
-    lines.extend(loaded.reload_error.lines().map(|mistake| format!("refused since: {mistake}")));
+    lines.extend(
+        loaded
+            .reload_error
+            .lines()
+            .map(|mistake| format!("refused since: {mistake}")),
+    );
     for policy in &loaded.policies {
         lines.push(format!("\ndomain {}", policy.domain));
-        lines.extend(policy.files.iter().map(|(name, digest)| format!("  file {name} {digest}")));
+        lines.extend(
+            policy
+                .files
+                .iter()
+                .map(|(name, digest)| format!("  file {name} {digest}")),
+        );
         lines.extend(policy.summary.iter().map(|line| format!("  {line}")));
         lines.extend(policy.settings.iter().map(|set| {
-            format!("  set at run time for {}: {}={}", set.target, set.name, set.value)
+            format!(
+                "  set at run time for {}: {}={}",
+                set.target, set.name, set.value
+            )
         }));
         let hidden = (policy.settings_count as usize).saturating_sub(policy.settings.len());
         lines.extend(
@@ -182,8 +251,17 @@ fn describe(loaded: &v1::GetPolicyResponse) -> String {
             loaded.orphans_count
         ));
     }
-    for v1::Orphan { domain, setting, reason } in &loaded.orphans {
-        let v1::RuntimeSetting { target, name, value } = setting.clone().unwrap_or_default();
+    for v1::Orphan {
+        domain,
+        setting,
+        reason,
+    } in &loaded.orphans
+    {
+        let v1::RuntimeSetting {
+            target,
+            name,
+            value,
+        } = setting.clone().unwrap_or_default();
         lines.push(format!("  {domain} {target}: {name}={value}: {reason}"));
     }
     lines.join("\n")

@@ -50,8 +50,13 @@ pub struct Args {
 
 fn http_request(args: &Args, line: &str) -> Result<v1::HttpRequest, String> {
     let header = |text: &String| {
-        let (name, value) = text.split_once(':').ok_or("write a header as `NAME: VALUE`")?;
-        Ok::<_, &str>(v1::Entry { key: name.trim().into(), value: value.trim().into() })
+        let (name, value) = text
+            .split_once(':')
+            .ok_or("write a header as `NAME: VALUE`")?;
+        Ok::<_, &str>(v1::Entry {
+            key: name.trim().into(),
+            value: value.trim().into(),
+        })
     };
     let body = args.body.as_deref().unwrap_or_default();
     let usual = if body.is_empty() { "GET" } else { "POST" };
@@ -69,15 +74,34 @@ fn http_request(args: &Args, line: &str) -> Result<v1::HttpRequest, String> {
 }
 
 pub async fn run(args: Args) -> Outcome {
-    let http = args.request.as_ref().map(|line| http_request(&args, line)).transpose()?;
-    let Args { domain, attributes, explain, dry_run, hits, request_id, json, server, .. } = args;
+    let http = args
+        .request
+        .as_ref()
+        .map(|line| http_request(&args, line))
+        .transpose()?;
+    let Args {
+        domain,
+        attributes,
+        explain,
+        dry_run,
+        hits,
+        request_id,
+        json,
+        server,
+        ..
+    } = args;
     let descriptor = |words: &[String]| {
-        let entries =
-            words.iter().map(|word| entry(word).map_err(|why| format!("`{word}`: {why}")));
-        entries.collect::<Result<_, _>>().map(|entries| v1::EntryList { entries })
+        let entries = words
+            .iter()
+            .map(|word| entry(word).map_err(|why| format!("`{word}`: {why}")));
+        entries
+            .collect::<Result<_, _>>()
+            .map(|entries| v1::EntryList { entries })
     };
-    let descriptors =
-        attributes.split(|word| word == "+").map(descriptor).collect::<Result<_, _>>()?;
+    let descriptors = attributes
+        .split(|word| word == "+")
+        .map(descriptor)
+        .collect::<Result<_, _>>()?;
     let request = v1::DecideRequest {
         domain,
         descriptors,
@@ -89,7 +113,10 @@ pub async fn run(args: Args) -> Outcome {
         http,
         ..Default::default()
     };
-    let decision = WeirClient::new(server.connect().await?).decide(request).await?.into_inner();
+    let decision = WeirClient::new(server.connect().await?)
+        .decide(request)
+        .await?
+        .into_inner();
     let status = ExitCode::from(if decision.allowed { 0 } else { REFUSED });
     print(if json {
         crate::proto::v1_json("Decision", &decision).to_string()
@@ -105,17 +132,28 @@ fn describe(decision: &v1::Decision, dry_run: bool) -> String {
         false => format!("{} refused, {}", decision.status, decision.code),
     };
     let remarks = [
-        (decision.route.is_empty() && decision.allowed, "nothing matched, so no limit applies"),
+        (
+            decision.route.is_empty() && decision.allowed,
+            "nothing matched, so no limit applies",
+        ),
         (dry_run, "dry run"),
         (decision.shadow, "only because of shadow mode"),
         (decision.retry, "a retry, not charged again"),
         (decision.degraded, "without Redis"),
     ];
     verdict.extend(
-        remarks.iter().filter(|(applies, _)| *applies).map(|(_, remark)| format!(" ({remark})")),
+        remarks
+            .iter()
+            .filter(|(applies, _)| *applies)
+            .map(|(_, remark)| format!(" ({remark})")),
     );
     let mut lines = vec![verdict];
-    lines.extend(decision.headers.iter().map(|(name, value)| format!("{name}: {value}")));
+    lines.extend(
+        decision
+            .headers
+            .iter()
+            .map(|(name, value)| format!("{name}: {value}")),
+    );
     let texts = [
         ("body", &decision.body),
         ("receipt", &decision.receipt),

@@ -26,7 +26,12 @@ use crate::server::net::channel::Remote;
 #[command(next_help_heading = "Connection")]
 pub struct Server {
     /// The server's gRPC address: HOST:PORT, https://HOST:PORT or unix:PATH
-    #[arg(long, global = true, env = "WEIR_ADDR", default_value = "127.0.0.1:8081")]
+    #[arg(
+        long,
+        global = true,
+        env = "WEIR_ADDR",
+        default_value = "127.0.0.1:8081"
+    )]
     addr: String,
     /// Use TLS, and trust this authority
     #[arg(long, global = true, value_name = "PEM")]
@@ -77,12 +82,16 @@ impl Interceptor for Bearer {
 
 impl Guarded {
     async fn connect(self) -> Result<Authorized, String> {
-        let token =
-            self.token.ok_or("give the server's admin token with --token or WEIR_ADMIN_TOKEN")?;
+        let token = self
+            .token
+            .ok_or("give the server's admin token with --token or WEIR_ADMIN_TOKEN")?;
         let header = format!("Bearer {}", token.trim())
             .parse()
             .map_err(|_| "the token must be printable ASCII")?;
-        Ok(InterceptedService::new(self.server.connect().await?, Bearer(header)))
+        Ok(InterceptedService::new(
+            self.server.connect().await?,
+            Bearer(header),
+        ))
     }
 
     async fn admin(self) -> Result<Admin, String> {
@@ -101,24 +110,35 @@ pub struct Subject {
 
 impl Subject {
     pub fn message(self) -> Option<v1::Subject> {
-        Some(v1::Subject { domain: self.domain, attributes: self.attributes })
+        Some(v1::Subject {
+            domain: self.domain,
+            attributes: self.attributes,
+        })
     }
 }
 
 pub fn entry(text: &str) -> Result<v1::Entry, &'static str> {
     text.split_once('=')
-        .map(|(key, value)| v1::Entry { key: key.into(), value: value.into() })
+        .map(|(key, value)| v1::Entry {
+            key: key.into(),
+            value: value.into(),
+        })
         .ok_or("expected NAME=VALUE")
 }
 
 pub fn time(time: Option<prost_types::Timestamp>) -> String {
-    time.map_or("-".into(), |time| crate::clock::rfc3339(crate::proto::millis(time)))
+    time.map_or("-".into(), |time| {
+        crate::clock::rfc3339(crate::proto::millis(time))
+    })
 }
 
 pub fn limit_table(limits: &[v1::LimitStatus]) -> String {
     let row = |limit: &v1::LimitStatus| {
-        let name =
-            if limit.shadow { format!("{} (shadow)", limit.name) } else { limit.name.clone() };
+        let name = if limit.shadow {
+            format!("{} (shadow)", limit.name)
+        } else {
+            limit.name.clone()
+        };
         vec![
             name,
             limit.used.clone(),
@@ -133,6 +153,13 @@ pub fn limit_table(limits: &[v1::LimitStatus]) -> String {
             },
         ]
     };
-    let heading = ["LIMIT", "USED", "OF", "REMAINING", "RESETS"].map(String::from).to_vec();
-    super::table(&[heading].into_iter().chain(limits.iter().map(row)).collect::<Vec<_>>())
+    let heading = ["LIMIT", "USED", "OF", "REMAINING", "RESETS"]
+        .map(String::from)
+        .to_vec();
+    super::table(
+        &[heading]
+            .into_iter()
+            .chain(limits.iter().map(row))
+            .collect::<Vec<_>>(),
+    )
 }

@@ -18,10 +18,19 @@ pub enum Format {
 /// A spreadsheet runs a cell that starts with one of these, unless it is a number.
 fn as_text(cell: &str) -> String {
     let is_number = cell.strip_prefix('-').is_some_and(|rest| {
-        !rest.is_empty() && rest.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.')
+        !rest.is_empty()
+            && rest
+                .bytes()
+                .all(|byte| byte.is_ascii_digit() || byte == b'.')
     });
-    let would_run = cell.trim_start_matches(' ').starts_with(['=', '+', '-', '@', '\t', '\r']);
-    if would_run && !is_number { format!("'{cell}") } else { cell.into() }
+    let would_run = cell
+        .trim_start_matches(' ')
+        .starts_with(['=', '+', '-', '@', '\t', '\r']);
+    if would_run && !is_number {
+        format!("'{cell}")
+    } else {
+        cell.into()
+    }
 }
 
 /// `columns` are the headings of a table or of CSV. One such as `measures.rows` names a field
@@ -29,7 +38,9 @@ fn as_text(cell: &str) -> String {
 pub fn print_rows(format: Format, columns: &[String], rows: impl Iterator<Item = Json>) -> Outcome {
     let cells = |row: &Json| -> Vec<String> {
         let cell = |column: &String| {
-            let inner = column.split_once('.').map(|(outer, inner)| &row[outer][inner]);
+            let inner = column
+                .split_once('.')
+                .map(|(outer, inner)| &row[outer][inner]);
             match row.get(column).or(inner) {
                 Some(Json::String(text)) => text.clone(),
                 Some(Json::Null) | None => "0".into(),
@@ -41,11 +52,17 @@ pub fn print_rows(format: Format, columns: &[String], rows: impl Iterator<Item =
     let mut out = BufWriter::new(std::io::stdout());
     match format {
         Format::Table => {
-            let heading =
-                columns.iter().map(|name| name.trim_start_matches("measures.").to_uppercase());
+            let heading = columns
+                .iter()
+                .map(|name| name.trim_start_matches("measures.").to_uppercase());
             let shown = |cell: String| cell.replace(char::is_control, "\u{fffd}");
             let rows = rows.map(|row| cells(&row).into_iter().map(shown).collect());
-            return print(table(&[heading.collect()].into_iter().chain(rows).collect::<Vec<_>>()));
+            return print(table(
+                &[heading.collect()]
+                    .into_iter()
+                    .chain(rows)
+                    .collect::<Vec<_>>(),
+            ));
         }
         Format::Csv => {
             writeln!(out, "{}", columns.join(","))?;
@@ -54,16 +71,17 @@ pub fn print_rows(format: Format, columns: &[String], rows: impl Iterator<Item =
                 .quote_style(csv::QuoteStyle::NonNumeric)
                 .from_writer(&mut out);
             for row in rows {
-                csv.write_record(cells(&row).iter().map(|cell| as_text(cell))).map_err(
-                    |error| match error.into_kind() {
+                csv.write_record(cells(&row).iter().map(|cell| as_text(cell)))
+                    .map_err(|error| match error.into_kind() {
                         csv::ErrorKind::Io(error) => error,
                         other => std::io::Error::other(format!("{other:?}")),
-                    },
-                )?;
+                    })?;
             }
             csv.flush()?;
         }
-        Format::Jsonl => rows.into_iter().try_for_each(|row| writeln!(out, "{row}"))?,
+        Format::Jsonl => rows
+            .into_iter()
+            .try_for_each(|row| writeln!(out, "{row}"))?,
     }
     out.flush()?;
     Ok(ExitCode::SUCCESS)
@@ -79,5 +97,6 @@ pub fn progress(doing: &'static str, length: Option<u64>) -> ProgressBar {
     let style =
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
     let bar = ProgressBar::new(length.unwrap_or(0)).with_style(style);
-    bar.with_message(doing).with_finish(indicatif::ProgressFinish::AndClear)
+    bar.with_message(doing)
+        .with_finish(indicatif::ProgressFinish::AndClear)
 }

@@ -36,8 +36,13 @@ type Mistakes = Vec<(u64, String)>;
 
 fn message(sheet: &Sheet, row: &Row) -> v1::EntryList {
     let cells = sheet.columns.iter().zip(&row.cells);
-    let entries = cells.map(|(key, cell)| v1::Entry { key: key.clone(), value: cell.to_string() });
-    v1::EntryList { entries: entries.collect() }
+    let entries = cells.map(|(key, cell)| v1::Entry {
+        key: key.clone(),
+        value: cell.to_string(),
+    });
+    v1::EntryList {
+        entries: entries.collect(),
+    }
 }
 
 /// Makes numbers plain, and finds subjects that have two values for one thing.
@@ -56,8 +61,11 @@ fn tidy(sheet: &mut Sheet, by: usize) -> Mistakes {
         let Some(subject) = row.cells.get(by).filter(|subject| !subject.is_empty()) else {
             continue;
         };
-        for (at, cell) in
-            row.cells.iter().enumerate().filter(|(at, cell)| *at != by && !cell.is_empty())
+        for (at, cell) in row
+            .cells
+            .iter()
+            .enumerate()
+            .filter(|(at, cell)| *at != by && !cell.is_empty())
         {
             let (line, value) = *first.entry((subject, at)).or_insert((row.line, cell));
             if !value.eq_ignore_ascii_case(cell) {
@@ -82,13 +90,21 @@ async fn send(
     mistakes: &mut Mistakes,
 ) -> Result<u64, tonic::Status> {
     let bar = progress(
-        if template.dry_run { "checking" } else { "setting" },
+        if template.dry_run {
+            "checking"
+        } else {
+            "setting"
+        },
         Some(sheet.rows.len() as u64),
     );
     let (mut rest, mut count) = (&sheet.rows[..], 0);
     while !rest.is_empty() && mistakes.len() <= MISTAKES_SHOWN {
         let (mut request, mut size) = (template.clone(), 0);
-        for row in rest.iter().take(ROWS_IN_A_CALL).map(|row| message(sheet, row)) {
+        for row in rest
+            .iter()
+            .take(ROWS_IN_A_CALL)
+            .map(|row| message(sheet, row))
+        {
             size += prost::Message::encoded_len(&row);
             if size > BYTES_IN_A_CALL && !request.rows.is_empty() {
                 break;
@@ -96,7 +112,13 @@ async fn send(
             request.rows.push(row);
         }
         let (sent, later) = rest.split_at(request.rows.len());
-        if request.rows.iter().map(prost::Message::encoded_len).sum::<usize>() > BYTES_IN_A_CALL {
+        if request
+            .rows
+            .iter()
+            .map(prost::Message::encoded_len)
+            .sum::<usize>()
+            > BYTES_IN_A_CALL
+        {
             mistakes.push((sent[0].line, "the line is too long".into()));
         } else {
             let answer = admin.load_overrides(request).await?.into_inner();
@@ -112,11 +134,23 @@ async fn send(
 
 fn refuse(name: &str, mut mistakes: Mistakes, ending: &str) -> Failure {
     mistakes.sort();
-    let lines =
-        mistakes.iter().take(MISTAKES_SHOWN).map(|(line, why)| format!("{name}:{line}: {why}\n"));
-    let more = if mistakes.len() > MISTAKES_SHOWN { "there are more; " } else { "" };
-    let has_stranger = mistakes.iter().any(|(_, why)| why.starts_with("unknown attribute"));
-    let hint = if has_stranger { "; --ignore leaves a column out" } else { "" };
+    let lines = mistakes
+        .iter()
+        .take(MISTAKES_SHOWN)
+        .map(|(line, why)| format!("{name}:{line}: {why}\n"));
+    let more = if mistakes.len() > MISTAKES_SHOWN {
+        "there are more; "
+    } else {
+        ""
+    };
+    let has_stranger = mistakes
+        .iter()
+        .any(|(_, why)| why.starts_with("unknown attribute"));
+    let hint = if has_stranger {
+        "; --ignore leaves a column out"
+    } else {
+        ""
+    };
     format!("{}{more}{ending}{hint}", lines.collect::<String>()).into()
 }
 
@@ -141,11 +175,15 @@ pub async fn load(admin: &mut Admin, args: Load) -> Result<String, Failure> {
             .filter(|row| at < row.cells.len())
             .for_each(|row| drop(row.cells.remove(at)));
     }
-    let heading =
-        sheet.columns.iter().map(|key| v1::Entry { key: key.clone(), value: String::new() });
+    let heading = sheet.columns.iter().map(|key| v1::Entry {
+        key: key.clone(),
+        value: String::new(),
+    });
     let mut request = v1::LoadOverridesRequest {
         domain: args.domain,
-        rows: vec![v1::EntryList { entries: heading.collect() }],
+        rows: vec![v1::EntryList {
+            entries: heading.collect(),
+        }],
         by: args.by.unwrap_or_default(),
         dry_run: true,
     };
@@ -178,13 +216,20 @@ pub async fn load(admin: &mut Admin, args: Load) -> Result<String, Failure> {
 }
 
 pub async fn list(admin: &mut Admin, domain: String, format: Format) -> Outcome {
-    let mut request =
-        v1::ListOverridesRequest { domain, page_size: 10_000, page_token: String::new() };
+    let mut request = v1::ListOverridesRequest {
+        domain,
+        page_size: 10_000,
+        page_token: String::new(),
+    };
     let (mut settings, bar) = (Vec::new(), progress("overrides:", None));
     loop {
         let page = admin.list_overrides(request.clone()).await?.into_inner();
         bar.inc(page.settings.len() as u64);
-        settings.extend(page.settings.into_iter().map(|own| (own.target, own.name, own.value)));
+        settings.extend(
+            page.settings
+                .into_iter()
+                .map(|own| (own.target, own.name, own.value)),
+        );
         request.page_token = page.next_page_token;
         if request.page_token.is_empty() {
             break;

@@ -41,8 +41,12 @@ pub async fn run(args: Args) -> Outcome {
         for (record, count) in update.records.iter().zip(1..) {
             let mut line = v1_json("LedgerRecord", record);
             // Until an update's last record, going on means reading that update again.
-            line["cursor"] =
-                if count == update.records.len() { &*update.cursor } else { &cursor }.into();
+            line["cursor"] = if count == update.records.len() {
+                &*update.cursor
+            } else {
+                &cursor
+            }
+            .into();
             writeln!(out, "{line}")?;
         }
         out.flush()?;

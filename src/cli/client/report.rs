@@ -40,14 +40,21 @@ fn group(row: &v1::ReportRow, column: &str) -> String {
         "day" => date(10),
         "hour" => time(row.start),
         _ => {
-            let found = row.dimensions.iter().find(|(name, _)| name.eq_ignore_ascii_case(column));
+            let found = row
+                .dimensions
+                .iter()
+                .find(|(name, _)| name.eq_ignore_ascii_case(column));
             found.map(|(_, value)| value.clone()).unwrap_or_default()
         }
     }
 }
 
 pub async fn run(args: Args) -> Outcome {
-    let mut by: Vec<_> = args.by.iter().map(|name| name.trim().to_ascii_lowercase()).collect();
+    let mut by: Vec<_> = args
+        .by
+        .iter()
+        .map(|name| name.trim().to_ascii_lowercase())
+        .collect();
     let mut seen = BTreeSet::new();
     by.retain(|name| seen.insert(name.clone()));
     let mut request = v1::ReportRequest {
@@ -60,8 +67,11 @@ pub async fn run(args: Args) -> Outcome {
         page_token: String::new(),
     };
     // Nothing is printed until all has come, so that a failure leaves no half of a bill.
-    let (mut admin, mut rows, bar) =
-        (args.server.admin().await?, Vec::new(), progress("rows:", None));
+    let (mut admin, mut rows, bar) = (
+        args.server.admin().await?,
+        Vec::new(),
+        progress("rows:", None),
+    );
     loop {
         let page = admin.report(request.clone()).await?.into_inner();
         bar.inc(page.rows.len() as u64);
@@ -72,14 +82,20 @@ pub async fn run(args: Args) -> Outcome {
         }
     }
     drop(bar);
-    rows.sort_by_cached_key(|row| by.iter().map(|column| group(row, column)).collect::<Vec<_>>());
+    rows.sort_by_cached_key(|row| {
+        by.iter()
+            .map(|column| group(row, column))
+            .collect::<Vec<_>>()
+    });
 
     let measures: BTreeSet<_> = rows.iter().flat_map(|row| row.measures.keys()).collect();
     let mut columns = by.clone();
     columns.extend(["cost", "allowed", "refused", "overage"].map(String::from));
     columns.extend(measures.into_iter().map(|name| format!("measures.{name}")));
     let fields = |row: &v1::ReportRow| -> Json {
-        let groups = by.iter().map(|column| (&**column, json!(group(row, column))));
+        let groups = by
+            .iter()
+            .map(|column| (&**column, json!(group(row, column))));
         let sums = [
             ("cost", json!(row.cost)),
             ("allowed", json!(row.allowed)),

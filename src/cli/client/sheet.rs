@@ -26,8 +26,11 @@ pub struct Row {
 /// `-` is standard input.
 pub fn read(path: &Path) -> Result<Sheet, String> {
     let mut bytes = Vec::new();
-    let mut read_all =
-        |source: &mut dyn Read| decoder(source)?.take(LARGEST_FILE + 1).read_to_end(&mut bytes);
+    let mut read_all = |source: &mut dyn Read| {
+        decoder(source)?
+            .take(LARGEST_FILE + 1)
+            .read_to_end(&mut bytes)
+    };
     let length = match path.to_str() {
         Some("-") => read_all(&mut std::io::stdin()),
         _ => std::fs::File::open(path).and_then(|mut file| read_all(&mut file)),
@@ -51,7 +54,11 @@ pub fn read(path: &Path) -> Result<Sheet, String> {
 
 fn read_json_lines(text: &str) -> Result<Sheet, String> {
     let mut sheet = Sheet::default();
-    for (object, line) in text.lines().zip(1..).filter(|(own, _)| !own.trim().is_empty()) {
+    for (object, line) in text
+        .lines()
+        .zip(1..)
+        .filter(|(own, _)| !own.trim().is_empty())
+    {
         // Files that were joined have a byte-order mark where each began.
         let fields =
             json::parse(object.trim_start_matches('\u{feff}').as_bytes()).and_then(json::fields);
@@ -84,40 +91,69 @@ fn read_csv(text: &str) -> Result<Sheet, String> {
         [b's', b'e', b'p', b'=', delimiter] => Some(*delimiter),
         _ => None,
     };
-    let heading =
-        text.lines().find(|line| line.contains(['|', '\t', ';', ','])).unwrap_or_default();
-    let commonest =
-        b"|\t;,".iter().max_by_key(|own| heading.bytes().filter(|byte| byte == *own).count());
+    let heading = text
+        .lines()
+        .find(|line| line.contains(['|', '\t', ';', ',']))
+        .unwrap_or_default();
+    let commonest = b"|\t;,"
+        .iter()
+        .max_by_key(|own| heading.bytes().filter(|byte| byte == *own).count());
     let delimiter = declared.or(commonest.copied()).unwrap_or(b',');
     let mut builder = csv::ReaderBuilder::new();
-    builder.delimiter(delimiter).has_headers(false).flexible(true).trim(csv::Trim::All);
-    let mut sheet = Sheet { delimiter: Some(delimiter), ..Sheet::default() };
+    builder
+        .delimiter(delimiter)
+        .has_headers(false)
+        .flexible(true)
+        .trim(csv::Trim::All);
+    let mut sheet = Sheet {
+        delimiter: Some(delimiter),
+        ..Sheet::default()
+    };
     // Where each of the file's columns goes. One with no heading has to be empty.
     let mut places: Option<Vec<Option<usize>>> = None;
-    for record in builder.from_reader(text.as_bytes()).into_records().skip(declared.iter().count())
+    for record in builder
+        .from_reader(text.as_bytes())
+        .into_records()
+        .skip(declared.iter().count())
     {
         let record = record.map_err(|error| error.to_string())?;
         // The position is from before any empty lines.
-        let (line, offset) = record.position().map_or((0, 0), |at| (at.line(), at.byte() as usize));
+        let (line, offset) = record
+            .position()
+            .map_or((0, 0), |at| (at.line(), at.byte() as usize));
         let line = line
-            + text.as_bytes()[offset..].iter().take_while(|byte| **byte == b'\n').count() as u64;
+            + text.as_bytes()[offset..]
+                .iter()
+                .take_while(|byte| **byte == b'\n')
+                .count() as u64;
         // A heading has at least two names, so a lone cell above it is a title.
         let filled = record.iter().filter(|cell| !cell.is_empty()).count();
         if filled == 0 || (filled == 1 && places.is_none()) {
             continue;
         }
         let Some(places) = &places else {
-            places = Some(record.iter().map(|name| sheet.heading(name)).collect::<Result<_, _>>()?);
+            places = Some(
+                record
+                    .iter()
+                    .map(|name| sheet.heading(name))
+                    .collect::<Result<_, _>>()?,
+            );
             continue;
         };
         let mut cells = vec![Box::default(); sheet.columns.len()];
-        for (at, cell) in record.iter().enumerate().filter(|(_, cell)| !cell.is_empty()) {
+        for (at, cell) in record
+            .iter()
+            .enumerate()
+            .filter(|(_, cell)| !cell.is_empty())
+        {
             let place = places.get(at).copied().flatten();
             let place = place
                 .ok_or_else(|| format!("line {line} has a value in a column with no heading"))?;
             // After a space, the reader takes quotes for part of the value.
-            let cell =
-                cell.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(cell);
+            let cell = cell
+                .strip_prefix('"')
+                .and_then(|rest| rest.strip_suffix('"'))
+                .unwrap_or(cell);
             if cell.contains('\n') {
                 return Err(format!(
                     "line {line} has a value of several lines; is a quote left open?"
@@ -134,7 +170,9 @@ fn read_csv(text: &str) -> Result<Sheet, String> {
 
 impl Sheet {
     pub fn find(&self, name: &str) -> Option<usize> {
-        self.columns.iter().position(|known| known.eq_ignore_ascii_case(name.trim()))
+        self.columns
+            .iter()
+            .position(|known| known.eq_ignore_ascii_case(name.trim()))
     }
 
     fn column(&mut self, name: &str) -> Result<usize, String> {
@@ -150,9 +188,10 @@ impl Sheet {
     fn heading(&mut self, name: &str) -> Result<Option<usize>, String> {
         match name.trim_matches('"') {
             "" => Ok(None),
-            name if self.find(name).is_some() => {
-                Err(format!("two columns are called `{}`", excerpt(name.as_bytes())))
-            }
+            name if self.find(name).is_some() => Err(format!(
+                "two columns are called `{}`",
+                excerpt(name.as_bytes())
+            )),
             name => self.column(name).map(Some),
         }
     }
@@ -167,7 +206,9 @@ impl Sheet {
             is_digits(first)
                 && first.len() <= 3
                 && !first.starts_with('0')
-                && rest.split(mark).all(|group| group.len() == 3 && is_digits(group))
+                && rest
+                    .split(mark)
+                    .all(|group| group.len() == 3 && is_digits(group))
         };
         let without_groups = |group: char, point: char| {
             let (whole, fraction) = cell.split_once(point).unwrap_or((cell, "0"));
@@ -184,9 +225,9 @@ impl Sheet {
             Some(_) => (without_groups(',', '.'), without_groups('.', ',')),
         };
         match (with_point, with_comma) {
-            (Some(one), Some(other)) if one != other => {
-                Err(format!("`{cell}` may be {one} or {other}; write it without separators"))
-            }
+            (Some(one), Some(other)) if one != other => Err(format!(
+                "`{cell}` may be {one} or {other}; write it without separators"
+            )),
             (one, other) => Ok(one.or(other).unwrap_or_else(|| cell.into())),
         }
     }

@@ -58,7 +58,10 @@ fn read_data(
     let (mut sum, mut has_begun, mut has_ended) = (Sha256::new(), false, false);
     for number in 1.. {
         let mut text = Vec::new();
-        let read = source.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut text);
+        let read = source
+            .by_ref()
+            .take(LONGEST_LINE)
+            .read_until(b'\n', &mut text);
         if read.map_err(|error| error.to_string())? == 0 {
             break;
         } else if text.trim_ascii().is_empty() {
@@ -96,7 +99,11 @@ impl<T: Read + Seek + Send> Rereadable for T {}
 
 /// A pipe can be read only once, so it is held in memory.
 fn open(path: &Path) -> std::io::Result<Box<dyn Rereadable>> {
-    let mut file = File::open(if path == "-" { Path::new("/dev/stdin") } else { path })?;
+    let mut file = File::open(if path == "-" {
+        Path::new("/dev/stdin")
+    } else {
+        path
+    })?;
     if file.metadata()?.is_file() {
         return Ok(Box::new(file));
     }
@@ -115,13 +122,17 @@ pub async fn import(admin: &mut Admin, path: &Path) -> Result<String, Failure> {
     read_data(&mut file, count).map_err(refuse)?;
     file.rewind()?;
 
-    let ((sender, receiver), bar) =
-        (tokio::sync::mpsc::channel(4), progress("importing", Some(length)));
+    let ((sender, receiver), bar) = (
+        tokio::sync::mpsc::channel(4),
+        progress("importing", Some(length)),
+    );
     // If this fails, the server finds the data cut short and says so.
     std::thread::spawn(move || {
         read_data(file, |data| {
             bar.inc(data.len() as u64);
-            sender.blocking_send(v1::ExportedBytes { data }).map_err(|error| error.to_string())
+            sender
+                .blocking_send(v1::ExportedBytes { data })
+                .map_err(|error| error.to_string())
         })
     });
     let imported = admin.import(ReceiverStream::new(receiver)).await;
@@ -133,7 +144,12 @@ pub async fn import(admin: &mut Admin, path: &Path) -> Result<String, Failure> {
             v1::ImportResponse { repeated: true, .. } => {
                 "this export was imported before; nothing has changed".into()
             }
-            v1::ImportResponse { counters, overrides, records, .. } => {
+            v1::ImportResponse {
+                counters,
+                overrides,
+                records,
+                ..
+            } => {
                 format!(
                     "imported {counters} counters and marks, {overrides} overrides and {records} records"
                 )

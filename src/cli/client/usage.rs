@@ -17,14 +17,21 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Outcome {
-    let request = v1::GetUsageRequest { subject: args.subject.message() };
-    let usage =
-        WeirClient::new(args.server.connect().await?).get_usage(request).await?.into_inner();
+    let request = v1::GetUsageRequest {
+        subject: args.subject.message(),
+    };
+    let usage = WeirClient::new(args.server.connect().await?)
+        .get_usage(request)
+        .await?
+        .into_inner();
     if args.json {
         return print(crate::proto::v1_json("Usage", &usage));
     }
-    let (limits, refused, limited) =
-        (limit_table(&usage.limits), usage.refusals_24h, usage.rate_limited_24h);
+    let (limits, refused, limited) = (
+        limit_table(&usage.limits),
+        usage.refusals_24h,
+        usage.rate_limited_24h,
+    );
     print(format!(
         "{limits}\n\nrefused in the last 24 hours: {refused}, of which with 429: {limited}"
     ))

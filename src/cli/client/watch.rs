@@ -40,7 +40,11 @@ pub async fn run(args: Args) -> Outcome {
     };
     let request = v1::WatchUsageRequest {
         domain: args.domain.unwrap_or_default(),
-        attributes: args.attributes.into_iter().map(|entry| (entry.key, entry.value)).collect(),
+        attributes: args
+            .attributes
+            .into_iter()
+            .map(|entry| (entry.key, entry.value))
+            .collect(),
         results: RESULTS
             .iter()
             .zip(1..)
@@ -52,17 +56,33 @@ pub async fn run(args: Args) -> Outcome {
             .map_or(0, |every| every.as_secs().clamp(1, u32::MAX.into()) as u32),
         include_attributes: args.json,
     };
-    let mut updates =
-        WeirClient::new(args.server.connect().await?).watch_usage(request).await?.into_inner();
+    let mut updates = WeirClient::new(args.server.connect().await?)
+        .watch_usage(request)
+        .await?
+        .into_inner();
     eprintln!("watching");
     let mut out = std::io::BufWriter::new(std::io::stdout());
     while let Some(update) = updates.message().await? {
         for event in &update.events {
-            writeln!(out, "{}", if args.json { event_json(event) } else { event_line(event) })?;
+            writeln!(
+                out,
+                "{}",
+                if args.json {
+                    event_json(event)
+                } else {
+                    event_line(event)
+                }
+            )?;
         }
         let (start, end) = (time(update.interval_start), time(update.interval_end));
-        for v1::SubjectTotals { domain, subject, cost, allowed, refused, overflow } in
-            &update.totals
+        for v1::SubjectTotals {
+            domain,
+            subject,
+            cost,
+            allowed,
+            refused,
+            overflow,
+        } in &update.totals
         {
             let fields = json!({ "kind": "totals", "from": start, "to": end, "domain": domain, "subject": subject,
                 "overflow": overflow, "allowed": allowed, "refused": refused });
@@ -78,9 +98,10 @@ pub async fn run(args: Args) -> Outcome {
         match (update.dropped, args.json) {
             (0, _) => {}
             (count, true) => writeln!(out, "{}", json!({ "kind": "dropped", "count": count }))?,
-            (count, false) => {
-                writeln!(out, "{count} events were dropped, because they were not read in time")?
-            }
+            (count, false) => writeln!(
+                out,
+                "{count} events were dropped, because they were not read in time"
+            )?,
         }
         out.flush()?;
     }
@@ -95,12 +116,28 @@ fn with_cost(fields: &Json, cost: &str) -> String {
 }
 
 fn result_of(event: &v1::UsageEvent) -> &'static str {
-    RESULTS.get((event.result as usize).wrapping_sub(1)).copied().unwrap_or("unknown")
+    RESULTS
+        .get((event.result as usize).wrapping_sub(1))
+        .copied()
+        .unwrap_or("unknown")
 }
 
 fn event_line(event: &v1::UsageEvent) -> String {
-    let v1::UsageEvent { domain, route, subject, cost, status, limit, code, .. } = event;
-    let result = if event.settlement { "settled" } else { result_of(event) };
+    let v1::UsageEvent {
+        domain,
+        route,
+        subject,
+        cost,
+        status,
+        limit,
+        code,
+        ..
+    } = event;
+    let result = if event.settlement {
+        "settled"
+    } else {
+        result_of(event)
+    };
     let mut line = format!(
         "{:24} {result:8} {status} {domain}/{route} {subject} cost={cost}",
         time(event.time)
@@ -115,24 +152,39 @@ fn event_line(event: &v1::UsageEvent) -> String {
 }
 
 fn event_json(event: &v1::UsageEvent) -> String {
-    let kind = if event.settlement { "settlement" } else { "decision" };
+    let kind = if event.settlement {
+        "settlement"
+    } else {
+        "decision"
+    };
     let mut fields = json!({ "kind": kind, "at": time(event.time), "domain": event.domain, "route": event.route, "subject": event.subject });
     if event.settlement {
-        let measures = event.measures.iter().map(|(name, amount)| (name.clone(), (*amount).into()));
+        let measures = event
+            .measures
+            .iter()
+            .map(|(name, amount)| (name.clone(), (*amount).into()));
         fields["response"] = [("status".to_owned(), event.status.into())]
             .into_iter()
             .chain(measures)
             .collect::<Map<_, _>>()
             .into();
     } else {
-        fields["attributes"] =
-            event.attributes.iter().map(|entry| (entry.key.clone(), entry.value.clone())).collect();
-        (fields["hits"], fields["result"], fields["status"]) =
-            (event.hits.into(), result_of(event).into(), event.status.into());
+        fields["attributes"] = event
+            .attributes
+            .iter()
+            .map(|entry| (entry.key.clone(), entry.value.clone()))
+            .collect();
+        (fields["hits"], fields["result"], fields["status"]) = (
+            event.hits.into(),
+            result_of(event).into(),
+            event.status.into(),
+        );
     }
-    for (name, text) in
-        [("limit", &event.limit), ("code", &event.code), ("receipt_id", &event.receipt_id)]
-    {
+    for (name, text) in [
+        ("limit", &event.limit),
+        ("code", &event.code),
+        ("receipt_id", &event.receipt_id),
+    ] {
         if !text.is_empty() {
             fields[name] = text.as_str().into();
         }

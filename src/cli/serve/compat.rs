@@ -67,9 +67,11 @@ pub struct Args {
 }
 
 fn header_names(text: &str) -> Result<[String; 3], &'static str> {
-    let names = text
-        .split(',')
-        .map(|name| http::HeaderName::try_from(name.trim()).ok().map(|_| name.trim().to_owned()));
+    let names = text.split(',').map(|name| {
+        http::HeaderName::try_from(name.trim())
+            .ok()
+            .map(|_| name.trim().to_owned())
+    });
     names
         .collect::<Option<Vec<_>>>()
         .and_then(|names| names.try_into().ok())
@@ -99,7 +101,11 @@ impl Args {
             },
             node_id: self.xds_node_id,
             node_metadata: self.xds_node_metadata,
-            headers: self.xds_header.into_iter().map(|header| (header.key, header.value)).collect(),
+            headers: self
+                .xds_header
+                .into_iter()
+                .map(|header| (header.key, header.value))
+                .collect(),
             is_optional: self.xds_optional,
         });
         (compat, xds)

@@ -164,14 +164,21 @@ fn ratio(text: &str) -> Result<f64, &'static str> {
 }
 
 fn fallback(text: &str) -> Result<Fallback, &'static str> {
-    let found = Fallback::ALL.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
-    found.map(|(_, fallback)| fallback).ok_or("expected allow, deny or local")
+    let found = Fallback::ALL
+        .into_iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
+    found
+        .map(|(_, fallback)| fallback)
+        .ok_or("expected allow, deny or local")
 }
 
 /// `stands_in` says that Weir was started as envoyproxy/ratelimit.
 pub fn run(flags: &clap::ArgMatches, stands_in: bool) -> Outcome {
-    let settings::Resolved { args, warnings, mut mistakes } =
-        settings::resolve::<Args>(flags, std::env::vars_os(), stands_in);
+    let settings::Resolved {
+        args,
+        warnings,
+        mut mistakes,
+    } = settings::resolve::<Args>(flags, std::env::vars_os(), stands_in);
     let args: Args = args?;
     // After a mistake, the policy may well be in a setting that could not be read.
     if mistakes.is_empty() && args.policy.is_empty() && args.compat.xds.is_none() {
@@ -182,7 +189,9 @@ pub fn run(flags: &clap::ArgMatches, stands_in: bool) -> Outcome {
         return Err(mistakes.join("\nerror: ").into());
     }
     start_logging(&args);
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    warnings
+        .iter()
+        .for_each(|warning| tracing::warn!("{warning}"));
     Ok(match server::run(args.into_config()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -196,19 +205,28 @@ pub fn run(flags: &clap::ArgMatches, stands_in: bool) -> Outcome {
 }
 
 fn start_logging(args: &Args) {
-    let targets =
-        [("weir", args.log_level.max(LevelFilter::ERROR)), ("weir::audit", LevelFilter::INFO)];
+    let targets = [
+        ("weir", args.log_level.max(LevelFilter::ERROR)),
+        ("weir::audit", LevelFilter::INFO),
+    ];
     let filter = tracing_subscriber::filter::Targets::new()
         .with_targets(targets)
         .with_default(args.log_level.min(LevelFilter::WARN));
     // A full disk under the log must not take the process down with it.
-    let layer =
-        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
+    let layer = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .log_internal_errors(false);
     let layer = match args.log_format.eq_ignore_ascii_case("json") {
         true => layer.json().flatten_event(true).boxed(),
-        false => layer.with_target(false).with_ansi(std::io::stderr().is_terminal()).boxed(),
+        false => layer
+            .with_target(false)
+            .with_ansi(std::io::stderr().is_terminal())
+            .boxed(),
     };
-    tracing_subscriber::registry().with(layer).with(filter).init();
+    tracing_subscriber::registry()
+        .with(layer)
+        .with(filter)
+        .init();
 }
 
 impl Args {
@@ -229,7 +247,10 @@ impl Args {
                 self.admin_token.iter().any(is_short),
                 "--admin-token needs at least 16 characters; try `openssl rand -hex 32`",
             ),
-            (unpaired(&self.tls_cert, &self.tls_key), "--tls-cert and --tls-key go together"),
+            (
+                unpaired(&self.tls_cert, &self.tls_key),
+                "--tls-cert and --tls-key go together",
+            ),
             (
                 unpaired(&self.redis_cert, &self.redis_key),
                 "--redis-cert and --redis-key go together",
@@ -246,8 +267,14 @@ impl Args {
                 self.tls_client_name.is_some() && self.tls_client_ca.is_none(),
                 "--tls-client-name needs --tls-client-ca",
             ),
-            (self.ledger.is_unpaired(), "--webhook-url and --webhook-secret go together"),
-            (self.redis_timeout == Some(Duration::ZERO), "--redis-timeout must be above zero"),
+            (
+                self.ledger.is_unpaired(),
+                "--webhook-url and --webhook-secret go together",
+            ),
+            (
+                self.redis_timeout == Some(Duration::ZERO),
+                "--redis-timeout must be above zero",
+            ),
             (
                 self.redis_password.is_some() && self.redis_password_file.is_some(),
                 "give only one of --redis-password and --redis-password-file",
@@ -261,8 +288,11 @@ impl Args {
     }
 
     fn into_config(self) -> Config {
-        let largest =
-            if self.redis.is_some() { LARGEST_FRACTIONAL_ON_REDIS } else { LARGEST_LIMIT };
+        let largest = if self.redis.is_some() {
+            LARGEST_FRACTIONAL_ON_REDIS
+        } else {
+            LARGEST_LIMIT
+        };
         let redis = self.redis.map(|url| RedisOptions {
             url,
             prefix: self.redis_prefix,
@@ -293,7 +323,11 @@ impl Args {
             monitoring: self.monitoring.into_options(),
             xds,
             engine: Options {
-                signing_keys: self.signing_key.iter().map(|key| key.trim().into()).collect(),
+                signing_keys: self
+                    .signing_key
+                    .iter()
+                    .map(|key| key.trim().into())
+                    .collect(),
                 shadow: self.shadow,
                 stream: Some(stream),
                 near_limit_ratio: self.near_limit_ratio,

@@ -30,7 +30,12 @@ pub struct Args {
     /// Send the statistics of envoyproxy/ratelimit to this StatsD server
     #[arg(long, value_name = "HOST:PORT", value_parser = host_and_port)]
     statsd: Option<String>,
-    #[arg(long, value_name = "PROTOCOL", default_value = "tcp", ignore_case = true)]
+    #[arg(
+        long,
+        value_name = "PROTOCOL",
+        default_value = "tcp",
+        ignore_case = true
+    )]
     statsd_protocol: StatsdProtocol,
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration_flag)]
     statsd_interval: Duration,
@@ -59,7 +64,10 @@ fn host_and_port(text: &str) -> Result<String, &'static str> {
 }
 
 fn pairs(entries: Vec<Entry>) -> Vec<(String, String)> {
-    entries.into_iter().map(|entry| (entry.key, entry.value)).collect()
+    entries
+        .into_iter()
+        .map(|entry| (entry.key, entry.value))
+        .collect()
 }
 
 impl Args {
@@ -77,8 +85,12 @@ impl Args {
                 tags: pairs(self.statsd_tag),
             }),
             traces: TraceOptions {
-                is_on: self.traces.map(|exporter| exporter.eq_ignore_ascii_case("otlp")),
-                is_grpc: self.trace_protocol.map(|protocol| protocol.eq_ignore_ascii_case("grpc")),
+                is_on: self
+                    .traces
+                    .map(|exporter| exporter.eq_ignore_ascii_case("otlp")),
+                is_grpc: self
+                    .trace_protocol
+                    .map(|protocol| protocol.eq_ignore_ascii_case("grpc")),
                 ratio: self.trace_ratio,
                 attributes: pairs(self.trace_attribute),
             },

@@ -40,7 +40,10 @@ fn url(text: &str) -> Result<Uri, &'static str> {
     let url = text.trim().parse::<Uri>().ok();
     let url = url.filter(|url| matches!(url.scheme_str(), Some("http" | "https")));
     match url.ok_or("expected a URL that starts with http:// or https://")? {
-        url if url.authority().is_some_and(|own| own.as_str().contains('@')) => {
+        url if url
+            .authority()
+            .is_some_and(|own| own.as_str().contains('@')) =>
+        {
             Err("give credentials with --webhook-header, not in the URL")
         }
         url => Ok(url),
@@ -48,7 +51,11 @@ fn url(text: &str) -> Result<Uri, &'static str> {
 }
 
 fn secret(text: &str) -> Result<Secret, &'static str> {
-    let bytes = BASE64.decode(text.trim().trim_start_matches("whsec_").trim_end_matches('='));
+    let bytes = BASE64.decode(
+        text.trim()
+            .trim_start_matches("whsec_")
+            .trim_end_matches('='),
+    );
     let secret = bytes.ok().filter(|bytes| bytes.len() >= 24).map(Secret);
     secret
         .ok_or("expected at least 24 bytes in base64; try `echo whsec_$(openssl rand -base64 32)`")
@@ -57,7 +64,9 @@ fn secret(text: &str) -> Result<Secret, &'static str> {
 fn header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
     let parse =
         |(name, value): (&str, &str)| name.trim().parse().ok().zip(value.trim().parse().ok());
-    text.split_once('=').and_then(parse).ok_or("expected a header as NAME=VALUE")
+    text.split_once('=')
+        .and_then(parse)
+        .ok_or("expected a header as NAME=VALUE")
 }
 
 impl Args {
@@ -71,8 +80,19 @@ impl Args {
             most_records: self.max_records as u64,
             is_delivered: self.webhook_url.is_some(),
         };
-        let secrets = self.webhook_secret.into_iter().map(|secret| secret.0).collect();
+        let secrets = self
+            .webhook_secret
+            .into_iter()
+            .map(|secret| secret.0)
+            .collect();
         let headers = self.webhook_header;
-        (stream, self.webhook_url.map(|url| WebhookOptions { url, secrets, headers }))
+        (
+            stream,
+            self.webhook_url.map(|url| WebhookOptions {
+                url,
+                secrets,
+                headers,
+            }),
+        )
     }
 }

@@ -37,17 +37,22 @@ pub fn resolve<T: clap::Args>(
     stands_in: bool,
 ) -> Resolved<T> {
     let command = T::augment_args(Command::new("serve").no_binary_name(true));
-    let mut layers =
-        Layers { command, flags: BTreeMap::new(), warnings: Vec::new(), mistakes: Vec::new() };
+    let mut layers = Layers {
+        command,
+        flags: BTreeMap::new(),
+        warnings: Vec::new(),
+        mistakes: Vec::new(),
+    };
     for arg in layers
         .command
         .get_arguments()
         .filter(|arg| given.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine))
     {
         let values = given.get_raw(arg.get_id().as_str()).into_iter().flatten();
-        layers
-            .flags
-            .insert(arg.get_id().to_string(), values.map(|value| flag(arg, value)).collect());
+        layers.flags.insert(
+            arg.get_id().to_string(),
+            values.map(|value| flag(arg, value)).collect(),
+        );
     }
     let text = |(name, value): (OsString, OsString)| {
         Some((name.into_string().ok()?, value.into_string().ok()?))
@@ -70,8 +75,14 @@ pub fn resolve<T: clap::Args>(
     }
     let has_redis = layers.has("redis");
     layers.warnings.extend(without_redis.filter(|_| !has_redis));
-    let args = layers.parse().and_then(|matches| T::from_arg_matches(&matches));
-    Resolved { args, warnings: layers.warnings, mistakes: layers.mistakes }
+    let args = layers
+        .parse()
+        .and_then(|matches| T::from_arg_matches(&matches));
+    Resolved {
+        args,
+        warnings: layers.warnings,
+        mistakes: layers.mistakes,
+    }
 }
 
 fn is_switch(arg: &Arg) -> bool {
@@ -88,7 +99,9 @@ fn flag(arg: &Arg, value: impl AsRef<std::ffi::OsStr>) -> OsString {
 
 impl Layers {
     fn parse(&self) -> Result<ArgMatches, clap::Error> {
-        self.command.clone().try_get_matches_from(self.flags.values().flatten())
+        self.command
+            .clone()
+            .try_get_matches_from(self.flags.values().flatten())
     }
 
     fn has(&self, name: &str) -> bool {
@@ -96,7 +109,10 @@ impl Layers {
     }
 
     fn arg(&self, name: &str) -> Result<&Arg, String> {
-        let names = self.command.get_arguments().map(|arg| arg.get_id().as_str());
+        let names = self
+            .command
+            .get_arguments()
+            .map(|arg| arg.get_id().as_str());
         self.command
             .get_arguments()
             .find(|arg| arg.get_id() == name)
@@ -121,24 +137,37 @@ impl Layers {
         }
         let flags: Vec<_> = values.iter().map(|value| flag(arg, value.trim())).collect();
         // The reason alone, since clap's own message would repeat a value that may be secret.
-        self.command.clone().try_get_matches_from(&flags).map(|_| flags).map_err(|error| {
-            match std::error::Error::source(&error) {
+        self.command
+            .clone()
+            .try_get_matches_from(&flags)
+            .map(|_| flags)
+            .map_err(|error| match std::error::Error::source(&error) {
                 Some(reason) => reason.to_string(),
                 None if arg.get_possible_values().is_empty() => "the value is empty".into(),
-                None => suggest("", arg.get_possible_values().iter().map(|value| value.get_name())),
-            }
-        })
+                None => suggest(
+                    "",
+                    arg.get_possible_values()
+                        .iter()
+                        .map(|value| value.get_name()),
+                ),
+            })
     }
 
     fn add_environment(&mut self, environment: &Environment) {
         let source = config::Environment::with_prefix("WEIR")
             .ignore_empty(true)
             .source(Some(environment.clone()));
-        for (name, value) in
-            source.collect().unwrap_or_default().into_iter().collect::<BTreeMap<_, _>>()
+        for (name, value) in source
+            .collect()
+            .unwrap_or_default()
+            .into_iter()
+            .collect::<BTreeMap<_, _>>()
         {
             let (origin, value) = (format!("WEIR_{}", name.to_uppercase()), value.to_string());
-            match self.arg(&name).map(|arg| matches!(arg.get_action(), ArgAction::Append)) {
+            match self
+                .arg(&name)
+                .map(|arg| matches!(arg.get_action(), ArgAction::Append))
+            {
                 Ok(true) => self.add(
                     &name,
                     &origin,
@@ -187,21 +216,23 @@ impl Layers {
         };
         let mut seen = Vec::new();
         for (key, value) in settings.into_iter().collect::<BTreeMap<_, _>>() {
-            let (name, origin) =
-                (key.trim().to_lowercase().replace('-', "_"), format!("{}: {key}", path.display()));
+            let (name, origin) = (
+                key.trim().to_lowercase().replace('-', "_"),
+                format!("{}: {key}", path.display()),
+            );
             let values: Result<Vec<_>, _> = match value.kind {
                 ValueKind::Nil => continue,
                 ValueKind::Array(items) => items.into_iter().map(Value::into_string).collect(),
                 _ => value.into_string().map(|value| vec![value]),
             };
             match values {
-                _ if seen.contains(&name) => {
-                    self.mistakes.push(format!("{origin}: this setting appears twice"))
-                }
-                Ok(values) => self.add(&name, &origin, &values),
-                Err(_) => self
+                _ if seen.contains(&name) => self
                     .mistakes
-                    .push(format!("{origin}: expected a value or a list; settings are not nested")),
+                    .push(format!("{origin}: this setting appears twice")),
+                Ok(values) => self.add(&name, &origin, &values),
+                Err(_) => self.mistakes.push(format!(
+                    "{origin}: expected a value or a list; settings are not nested"
+                )),
             }
             seen.push(name);
         }
@@ -209,29 +240,35 @@ impl Layers {
 }
 
 fn read_file(path: &Path) -> Result<config::Map<String, Value>, Box<dyn std::error::Error>> {
-    let format =
-        match path.extension().and_then(|ending| ending.to_str()).map(str::to_lowercase).as_deref()
-        {
-            Some("yaml" | "yml") => FileFormat::Yaml,
-            Some("toml") => FileFormat::Toml,
-            Some("json") => FileFormat::Json,
-            _ => return Err("the name of a settings file ends in .yaml, .toml or .json".into()),
-        };
+    let format = match path
+        .extension()
+        .and_then(|ending| ending.to_str())
+        .map(str::to_lowercase)
+        .as_deref()
+    {
+        Some("yaml" | "yml") => FileFormat::Yaml,
+        Some("toml") => FileFormat::Toml,
+        Some("json") => FileFormat::Json,
+        _ => return Err("the name of a settings file ends in .yaml, .toml or .json".into()),
+    };
     let text = crate::text::read_file(path, 1 << 20)?;
     if format == FileFormat::Yaml {
         crate::policy::check_yaml_size(&text)?;
     }
-    config::File::from_str(&text, format).collect().map_err(|error| {
-        // TOML's messages quote the line, which may hold a token.
-        let is_quote = |line: &str| {
-            line.trim_start_matches(|c: char| c == ' ' || c.is_ascii_digit()).starts_with('|')
-        };
-        let message = error.to_string();
-        message
-            .lines()
-            .filter(|line| !line.is_empty() && !is_quote(line))
-            .collect::<Vec<_>>()
-            .join(": ")
-            .into()
-    })
+    config::File::from_str(&text, format)
+        .collect()
+        .map_err(|error| {
+            // TOML's messages quote the line, which may hold a token.
+            let is_quote = |line: &str| {
+                line.trim_start_matches(|c: char| c == ' ' || c.is_ascii_digit())
+                    .starts_with('|')
+            };
+            let message = error.to_string();
+            message
+                .lines()
+                .filter(|line| !line.is_empty() && !is_quote(line))
+                .collect::<Vec<_>>()
+                .join(": ")
+                .into()
+        })
 }

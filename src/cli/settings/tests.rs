@@ -8,8 +8,10 @@ fn layered(flags: &[&str], environment: &[(&str, &str)]) -> (Vec<String>, Vec<St
 
 /// `variables` are `NAME=value`, with spaces between them.
 fn standing_in(variables: &str) -> (Vec<String>, Vec<String>) {
-    let environment: Vec<_> =
-        variables.split_whitespace().filter_map(|pair| pair.split_once('=')).collect();
+    let environment: Vec<_> = variables
+        .split_whitespace()
+        .filter_map(|pair| pair.split_once('='))
+        .collect();
     layered_as(true, &[], &environment)
 }
 
@@ -30,7 +32,9 @@ fn layered_as(
                     .unwrap()
                     .map(move |value| format!("{id}={}", value.display()))
             });
-            Ok(Self(pairs.filter(|pair| !pair.starts_with("config=")).collect()))
+            Ok(Self(
+                pairs.filter(|pair| !pair.starts_with("config=")).collect(),
+            ))
         }
         fn update_from_arg_matches(&mut self, _: &ArgMatches) -> Result<(), clap::Error> {
             Ok(())
@@ -48,10 +52,15 @@ fn layered_as(
         .get_matches_from(flags);
     let resolved = resolve::<Flags>(
         &given,
-        environment.iter().map(|(name, value)| (name.into(), value.into())),
+        environment
+            .iter()
+            .map(|(name, value)| (name.into(), value.into())),
         stands_in,
     );
-    (resolved.args.unwrap().0, [resolved.mistakes, resolved.warnings].concat())
+    (
+        resolved.args.unwrap().0,
+        [resolved.mistakes, resolved.warnings].concat(),
+    )
 }
 
 fn file(name: &str, bytes: &[u8]) -> (tempfile::TempDir, String) {
@@ -63,8 +72,10 @@ fn file(name: &str, bytes: &[u8]) -> (tempfile::TempDir, String) {
 
 #[test]
 fn flags_win_over_the_environment_and_that_over_the_file() {
-    let (_folder, path) =
-        file("weir.toml", b"threads = 1\nmax_keys = 1\nshadow = true\nlog_level = 'debug'");
+    let (_folder, path) = file(
+        "weir.toml",
+        b"threads = 1\nmax_keys = 1\nshadow = true\nlog_level = 'debug'",
+    );
     let environment = [
         ("WEIR_CONFIG", &*path),
         ("WEIR_THREADS", "2"),
@@ -73,27 +84,47 @@ fn flags_win_over_the_environment_and_that_over_the_file() {
         ("WEIR_POLICY", "a,b"),
     ];
     let (flags, problems) = layered(&["--threads", "3"], &environment);
-    assert_eq!(flags, ["log_level=debug", "max_keys=2", "policy=a", "policy=b", "threads=3"]);
+    assert_eq!(
+        flags,
+        [
+            "log_level=debug",
+            "max_keys=2",
+            "policy=a",
+            "policy=b",
+            "threads=3"
+        ]
+    );
     assert_eq!(problems, [""; 0]);
 }
 
 #[test]
 fn a_file_is_read_as_people_save_it() {
     let text = "\u{feff}Max-Keys: \"1,000\"\r\n\r\nPOLICY: [a]\r\nShadow: Yes\r\n";
-    for bytes in
-        [text.as_bytes().to_vec(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()]
-    {
+    for bytes in [
+        text.as_bytes().to_vec(),
+        text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+    ] {
         let (_folder, path) = file("Weir.YML", &bytes);
         assert_eq!(
             layered(&["--config", &path], &[]),
-            (vec!["max_keys=1,000".into(), "policy=a".into(), "shadow=true".into()], vec![])
+            (
+                vec![
+                    "max_keys=1,000".into(),
+                    "policy=a".into(),
+                    "shadow=true".into()
+                ],
+                vec![]
+            )
         );
     }
 }
 
 #[test]
 fn every_bad_setting_is_named() {
-    let (_folder, path) = file("weir.yaml", b"treads: 2\ngrpc_addr: 8081\nredis: { url: x }");
+    let (_folder, path) = file(
+        "weir.yaml",
+        b"treads: 2\ngrpc_addr: 8081\nredis: { url: x }",
+    );
     let environment = [
         ("WEIR_LOG_FORMAT", "xml"),
         ("WEIR_REDS", "x"),
@@ -103,7 +134,10 @@ fn every_bad_setting_is_named() {
     let (flags, problems) = layered(&["--config", &path], &environment);
     assert_eq!(flags, [""; 0]);
     assert_eq!(
-        problems.iter().map(|problem| problem.replace(&path, "FILE")).collect::<Vec<_>>(),
+        problems
+            .iter()
+            .map(|problem| problem.replace(&path, "FILE"))
+            .collect::<Vec<_>>(),
         [
             "WEIR_LOG_FORMAT: expected one of: text, json",
             "FILE: grpc_addr: expected HOST:PORT or unix:PATH",
@@ -156,7 +190,10 @@ fn the_ratelimit_environment_is_read_only_behind_its_switch() {
         "traces=none",
     ];
     assert_eq!(flags, expected);
-    assert_eq!(problems, ["REDIS_POOL_SIZE is set, but has no effect in Weir"]);
+    assert_eq!(
+        problems,
+        ["REDIS_POOL_SIZE is set, but has no effect in Weir"]
+    );
 }
 
 #[test]
@@ -166,28 +203,64 @@ fn whatever_that_service_runs_with_is_understood() {
         ("LOG_FORMAT=logfmt WEIR_LOG_FORMAT=json", "log_format=text"),
         ("LOG_LEVEL=TRACE", "log_level=trace"),
         ("SHADOW_MODE=T QUOTA_MODE=f", "shadow=true"),
-        ("PORT=0x1F91 WEIR_HTTP_ADDR=0.0.0.0:8080", "http_addr=*:8081"),
+        (
+            "PORT=0x1F91 WEIR_HTTP_ADDR=0.0.0.0:8080",
+            "http_addr=*:8081",
+        ),
         ("WEIR_THREADS=3", "threads=3"),
         ("WEIR_SHADOW=true SHADOW_MODE=1", "shadow=true"),
         ("NEAR_LIMIT_RATIO=1.5", "near_limit_ratio=1"),
         ("GRPC_MAX_CONNECTION_AGE=-1s", "max_connection_age=0ms"),
-        ("RUNTIME_ROOT=/a RUNTIME_APPDIRECTORY= WEIR_POLICY=/b", "policy=/a"),
-        ("USE_PROMETHEUS=true PROMETHEUS_ADDR=:19001", "metrics_addr=*:19001"),
-        ("USE_STATSD=false USE_DOG_STATSD=true", "statsd_protocol=dogstatsd"),
+        (
+            "RUNTIME_ROOT=/a RUNTIME_APPDIRECTORY= WEIR_POLICY=/b",
+            "policy=/a",
+        ),
+        (
+            "USE_PROMETHEUS=true PROMETHEUS_ADDR=:19001",
+            "metrics_addr=*:19001",
+        ),
+        (
+            "USE_STATSD=false USE_DOG_STATSD=true",
+            "statsd_protocol=dogstatsd",
+        ),
         ("EXTRA_TAGS=a:1,b:2", "statsd_tag=b=2"),
-        ("TRACING_ENABLED=1 OTEL_SERVICE_NAME=own", "trace_attribute=service.name=own"),
+        (
+            "TRACING_ENABLED=1 OTEL_SERVICE_NAME=own",
+            "trace_attribute=service.name=own",
+        ),
         ("OTEL_EXPORTER_OTLP_ENDPOINT=http://c:4318", "traces=none"),
-        ("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT=true", "stop_increment=true"),
-        ("CONFIG_TYPE=GRPC_XDS_SOTW CONFIG_GRPC_XDS_SERVER_URL=dns:///a:1", "xds=a:1"),
+        (
+            "STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT=true",
+            "stop_increment=true",
+        ),
+        (
+            "CONFIG_TYPE=GRPC_XDS_SOTW CONFIG_GRPC_XDS_SERVER_URL=dns:///a:1",
+            "xds=a:1",
+        ),
         (
             "REDIS_TYPE=sentinel REDIS_URL=m,redis://a:1,redis://b:2",
             "redis=redis+sentinel://a:1,b:2/m",
         ),
-        ("REDIS_TYPE=sentinel REDIS_URL=m,redis://u:p@a:1", "redis_sentinel_password=u:p"),
-        ("REDIS_TYPE=cluster REDIS_URL=redis://a:1,redis://b:2", "redis=redis://a:1,b:2"),
-        ("REDIS_URL=redis://u:p%40@a:1/3", "redis=redis://u:p%40@a:1/3"),
-        ("REDIS_URL=redis://a:1?db=2&password=x REDIS_AUTH=y", "redis=redis://:y@a:1/2"),
-        ("REDIS_URL=/r.sock REDIS_TLS=true", "redis=redis+unix:///r.sock"),
+        (
+            "REDIS_TYPE=sentinel REDIS_URL=m,redis://u:p@a:1",
+            "redis_sentinel_password=u:p",
+        ),
+        (
+            "REDIS_TYPE=cluster REDIS_URL=redis://a:1,redis://b:2",
+            "redis=redis://a:1,b:2",
+        ),
+        (
+            "REDIS_URL=redis://u:p%40@a:1/3",
+            "redis=redis://u:p%40@a:1/3",
+        ),
+        (
+            "REDIS_URL=redis://a:1?db=2&password=x REDIS_AUTH=y",
+            "redis=redis://:y@a:1/2",
+        ),
+        (
+            "REDIS_URL=/r.sock REDIS_TLS=true",
+            "redis=redis+unix:///r.sock",
+        ),
         ("REDIS_URL=a:1 CACHE_KEY_PREFIX={rl}:", "redis_prefix=(rl):"),
         (
             "REDIS_URL=a:1 REDIS_TLS=t REDIS_TLS_SKIP_HOSTNAME_VERIFICATION=t",
@@ -195,8 +268,16 @@ fn whatever_that_service_runs_with_is_understood() {
         ),
     ] {
         let (flags, problems) = standing_in(variables);
-        assert!(flags.iter().any(|flag| flag == expected), "{variables}: {flags:?} {problems:?}");
-        assert!(!problems.iter().any(|problem| problem.contains(": expected")), "{problems:?}");
+        assert!(
+            flags.iter().any(|flag| flag == expected),
+            "{variables}: {flags:?} {problems:?}"
+        );
+        assert!(
+            !problems
+                .iter()
+                .any(|problem| problem.contains(": expected")),
+            "{problems:?}"
+        );
     }
 }
 
@@ -205,11 +286,23 @@ fn nothing_that_differs_from_that_service_is_silent() {
     for (variables, warning) in [
         ("", "REDIS_URL is not set, so each replica counts alone"),
         ("", "Weir always skips hidden files"),
-        ("BACKEND_TYPE=memcache", "BACKEND_TYPE is memcache, which Weir does not have"),
+        (
+            "BACKEND_TYPE=memcache",
+            "BACKEND_TYPE is memcache, which Weir does not have",
+        ),
         ("REDIS_URL=a:1", "REDIS_TIMEOUT is not set"),
-        ("REDIS_URL=a:1 REDIS_PERSECOND=true", "REDIS_PERSECOND is set, but has no effect"),
-        ("REDIS_URL=a:1 REDIS_TLS=1 REDIS_TLS_CLIENT_CERT=c", "REDIS_TLS_CLIENT_CERT is set, but"),
-        ("LIMIT_RESPONSE_HEADERS_ENABLED=1 LIMIT_LIMIT_HEADER=a:b", "LIMIT_*_HEADER is ignored"),
+        (
+            "REDIS_URL=a:1 REDIS_PERSECOND=true",
+            "REDIS_PERSECOND is set, but has no effect",
+        ),
+        (
+            "REDIS_URL=a:1 REDIS_TLS=1 REDIS_TLS_CLIENT_CERT=c",
+            "REDIS_TLS_CLIENT_CERT is set, but",
+        ),
+        (
+            "LIMIT_RESPONSE_HEADERS_ENABLED=1 LIMIT_LIMIT_HEADER=a:b",
+            "LIMIT_*_HEADER is ignored",
+        ),
         ("SHADOW_MODE=perhaps", "SHADOW_MODE: expected true or false"),
     ] {
         let (_, problems) = standing_in(variables);
@@ -218,10 +311,15 @@ fn nothing_that_differs_from_that_service_is_silent() {
             "{variables}: {problems:?}"
         );
     }
-    assert_eq!(standing_in("WEIR_REDIS=redis://a RUNTIME_IGNOREDOTFILES=1").1, [""; 0]);
+    assert_eq!(
+        standing_in("WEIR_REDIS=redis://a RUNTIME_IGNOREDOTFILES=1").1,
+        [""; 0]
+    );
 
-    let (flags, problems) =
-        layered(&["--ratelimit-env"], &[("PORT", "1"), ("WEIR_HTTP_ADDR", ":2")]);
+    let (flags, problems) = layered(
+        &["--ratelimit-env"],
+        &[("PORT", "1"), ("WEIR_HTTP_ADDR", ":2")],
+    );
     assert!(flags.contains(&"http_addr=:2".into()));
     assert!(problems.contains(&"PORT is set, but Weir's own setting for --http-addr wins".into()));
 }

@@ -66,7 +66,10 @@ impl Args {
     fn replayer(&self, paths: &[PathBuf]) -> Result<(Replayer, Summary), Failure> {
         let policies = check::load(
             paths,
-            LoadOptions { merge_domains: self.merge_domains, ..LoadOptions::default() },
+            LoadOptions {
+                merge_domains: self.merge_domains,
+                ..LoadOptions::default()
+            },
         )?;
         let compat = CompatOptions {
             all_or_nothing: self.all_or_nothing,
@@ -79,7 +82,10 @@ impl Args {
             policies,
             store,
             Clock::manual(0),
-            Options { compat, ..Options::default() },
+            Options {
+                compat,
+                ..Options::default()
+            },
         )?;
         Ok((Replayer::new(engine), Summary::default()))
     }
@@ -103,7 +109,10 @@ impl Args {
             ProgressStyle::with_template("{wide_bar} {percent}% {eta} left")
                 .map_err(std::io::Error::other)?,
         );
-        Ok((crate::text::decoder(Box::new(progress.wrap_read(file)) as Box<dyn Read>)?, progress))
+        Ok((
+            crate::text::decoder(Box::new(progress.wrap_read(file)) as Box<dyn Read>)?,
+            progress,
+        ))
     }
 }
 
@@ -127,7 +136,13 @@ pub async fn run(args: &Args) -> Outcome {
     let (mut out, mut line) = (std::io::BufWriter::new(std::io::stdout()), Vec::new());
     for number in 1.. {
         line.clear();
-        if input.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line).map_err(named)? == 0 {
+        if input
+            .by_ref()
+            .take(LONGEST_LINE)
+            .read_until(b'\n', &mut line)
+            .map_err(named)?
+            == 0
+        {
             break;
         }
         let text = match str::from_utf8(&line) {
@@ -139,7 +154,11 @@ pub async fn run(args: &Args) -> Outcome {
             Ok(text) => Ok(text.trim_start_matches('\u{feff}').trim()),
             Err(_) => Err("the line is not UTF-8 or UTF-16; save the file as UTF-8".into()),
         };
-        if let Some(printed) = simulation.line(number, text).await.filter(|_| !args.summary) {
+        if let Some(printed) = simulation
+            .line(number, text)
+            .await
+            .filter(|_| !args.summary)
+        {
             writeln!(out, "{printed}")?;
             if args.trace.as_os_str() == "-" {
                 out.flush()?;
@@ -154,7 +173,11 @@ pub async fn run(args: &Args) -> Outcome {
         writeln!(out, "{}", simulation.summary())?;
     }
     out.flush()?;
-    Ok(if simulation.failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if simulation.failures == 0 {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }
 
 impl Simulation<'_> {
@@ -210,7 +233,8 @@ impl Simulation<'_> {
 
     fn fail(&mut self, number: u64, message: &str) {
         self.failures += 1;
-        self.progress.suspend(|| eprintln!("{}:{number}: {message}", self.args.trace.display()));
+        self.progress
+            .suspend(|| eprintln!("{}:{number}: {message}", self.args.trace.display()));
     }
 
     fn warn(&mut self, number: u64, message: String) {
@@ -229,7 +253,10 @@ impl Simulation<'_> {
                     self.differences
                 )
             }
-            runs => runs.iter().map(|(_, summary)| summary.to_string()).collect(),
+            runs => runs
+                .iter()
+                .map(|(_, summary)| summary.to_string())
+                .collect(),
         }
     }
 }

@@ -53,9 +53,14 @@ impl Replayer {
             Ok(domain) => domain,
             Err(error) => return vec![error.to_string()],
         };
-        let Ok(policy) = domain.native() else { return Vec::new() };
-        let attributes =
-            step.descriptors.iter().flatten().filter(|(name, _)| policy.attribute(name).is_none());
+        let Ok(policy) = domain.native() else {
+            return Vec::new();
+        };
+        let attributes = step
+            .descriptors
+            .iter()
+            .flatten()
+            .filter(|(name, _)| policy.attribute(name).is_none());
         let attributes = attributes.filter_map(|(name, _)| {
             crate::policy::value::attribute::find(&policy.scope.attributes, name).err()
         });
@@ -85,7 +90,9 @@ impl Replayer {
         if step.is_settlement {
             let (receipt, reserved) = self.receipts.remove(&step.receipt_id).unwrap_or_default();
             let settled = self.settle(step, &receipt).await;
-            let charged = settled.as_ref().map_or(0, |decision| decision.cost - reserved);
+            let charged = settled
+                .as_ref()
+                .map_or(0, |decision| decision.cost - reserved);
             return Replayed {
                 decision: settled.unwrap_or_default(),
                 subject: String::new(),
@@ -100,7 +107,14 @@ impl Replayer {
         };
         for entries in &step.descriptors {
             request.add_descriptor(entries.iter().map(|(name, value)| {
-                (&**name, if value == LATEST_TOKEN { &*self.token } else { value })
+                (
+                    &**name,
+                    if value == LATEST_TOKEN {
+                        &*self.token
+                    } else {
+                        value
+                    },
+                )
             }));
         }
         request.http = step.request.as_ref().map(|own| {
@@ -126,7 +140,8 @@ impl Replayer {
         if let Some(settled) = self.settle(step, receipt).await {
             (decision.cost, decision.headers) = (settled.cost, settled.headers);
         } else if !receipt.is_empty() && !step.receipt_id.is_empty() {
-            self.receipts.insert(step.receipt_id.clone(), (receipt.clone(), decision.cost));
+            self.receipts
+                .insert(step.receipt_id.clone(), (receipt.clone(), decision.cost));
             self.receipt_order.push_back(step.receipt_id.clone());
             if let Some(oldest) = (self.receipt_order.len() > MOST_RECEIPTS)
                 .then(|| self.receipt_order.pop_front())
@@ -135,23 +150,50 @@ impl Replayer {
                 self.receipts.remove(&oldest);
             }
         }
-        Replayed { charged: decision.cost, decision, subject }
+        Replayed {
+            charged: decision.cost,
+            decision,
+            subject,
+        }
     }
 
     fn header_entries<'h>(&'h self, headers: &'h [(String, String)]) -> Vec<Entry<'h>> {
-        let value =
-            |text: &'h String| if text == LATEST_TOKEN { &self.token } else { text }.as_bytes();
-        headers.iter().map(|(name, text)| (name.as_bytes(), value(text))).collect()
+        let value = |text: &'h String| {
+            if text == LATEST_TOKEN {
+                &self.token
+            } else {
+                text
+            }
+            .as_bytes()
+        };
+        headers
+            .iter()
+            .map(|(name, text)| (name.as_bytes(), value(text)))
+            .collect()
     }
 
     async fn settle(&self, step: &Step, receipt: &str) -> Option<Decision> {
-        let Response { status, measures, headers, body } =
-            step.response.as_ref().filter(|_| !receipt.is_empty())?;
-        let mut meter = Meter::new(self.engine.domain(step.domain.as_bytes()).ok()?.native().ok()?);
+        let Response {
+            status,
+            measures,
+            headers,
+            body,
+        } = step.response.as_ref().filter(|_| !receipt.is_empty())?;
+        let mut meter = Meter::new(
+            self.engine
+                .domain(step.domain.as_bytes())
+                .ok()?
+                .native()
+                .ok()?,
+        );
         meter.read_head(*status, &self.header_entries(headers));
         meter.read_chunk(body.as_deref().unwrap_or_default().as_bytes());
         let mut report = meter.report(step.domain.as_bytes(), receipt.as_bytes());
-        report.measures.extend(measures.iter().map(|(name, amount)| (name.as_bytes(), *amount)));
+        report.measures.extend(
+            measures
+                .iter()
+                .map(|(name, amount)| (name.as_bytes(), *amount)),
+        );
         let settlement = self.engine.settle(&report).await.ok()?;
         (settlement.result == Presented::Accepted).then_some(settlement.decision)
     }
@@ -159,16 +201,22 @@ impl Replayer {
 
 /// The line that `weir simulate` prints. The cost keeps all its digits.
 pub fn describe(decision: &Decision) -> String {
-    let headers: Json =
-        decision.headers().into_iter().map(|(name, value)| (name.to_lowercase(), value)).collect();
+    let headers: Json = decision
+        .headers()
+        .into_iter()
+        .map(|(name, value)| (name.to_lowercase(), value))
+        .collect();
     let mut line = format!(
         r#"{{"allowed":{},"status":{},"cost":{},"headers":{headers}"#,
         decision.is_allowed(),
         decision.status,
         decision.cost()
     );
-    let texts =
-        [("route", decision.route.as_str()), ("code", &decision.code), ("limit", &decision.limit)];
+    let texts = [
+        ("route", decision.route.as_str()),
+        ("code", &decision.code),
+        ("limit", &decision.limit),
+    ];
     line.extend(
         texts
             .iter()
@@ -216,7 +264,11 @@ pub fn mismatches(step: &Step, decision: &Decision) -> Result<Vec<String>, Strin
                 continue;
             }
         };
-        found.extend(differs(key, expected, Some(&*actual).filter(|actual| !actual.is_empty()))?);
+        found.extend(differs(
+            key,
+            expected,
+            Some(&*actual).filter(|actual| !actual.is_empty()),
+        )?);
     }
     Ok(found)
 }
@@ -236,13 +288,20 @@ fn differs(
         }
         (expected, actual) => expected.is_none() && actual.is_none(),
     };
-    Ok((!is_same).then(|| format!("{name}: expected {expected}, got {}", actual.unwrap_or("none"))))
+    Ok((!is_same).then(|| {
+        format!(
+            "{name}: expected {expected}, got {}",
+            actual.unwrap_or("none")
+        )
+    }))
 }
 
 /// Whether `whole` has every field of `part`.
 fn contains(whole: &Json, part: &Json) -> bool {
     match part {
-        Json::Object(fields) => fields.iter().all(|(name, part)| contains(&whole[name], part)),
+        Json::Object(fields) => fields
+            .iter()
+            .all(|(name, part)| contains(&whole[name], part)),
         _ => whole == part,
     }
 }

@@ -22,11 +22,22 @@ pub struct Summary {
 }
 
 impl Summary {
-    pub fn add(&mut self, step: &Step, Replayed { decision, subject, charged }: &Replayed) {
+    pub fn add(
+        &mut self,
+        step: &Step,
+        Replayed {
+            decision,
+            subject,
+            charged,
+        }: &Replayed,
+    ) {
         self.cost += i128::from(*charged);
         let is_shadow = decision.ruling == Ruling::Shadow;
-        self.counts[if is_shadow { 2 } else { usize::from(!decision.is_allowed()) }] +=
-            u64::from(!step.is_settlement);
+        self.counts[if is_shadow {
+            2
+        } else {
+            usize::from(!decision.is_allowed())
+        }] += u64::from(!step.is_settlement);
         if decision.ruling == Ruling::Allowed {
             return;
         }
@@ -40,7 +51,11 @@ impl Summary {
         };
         let mut row = vec![step.domain.clone(), reason];
         *self.by_reason.entry(row.clone()).or_default() += 1;
-        row.push(if subject.is_empty() { "(unknown)".into() } else { subject.clone() });
+        row.push(if subject.is_empty() {
+            "(unknown)".into()
+        } else {
+            subject.clone()
+        });
         if self.by_subject.len() >= MOST_ROWS && !self.by_subject.contains_key(&row) {
             row[2] = "(others)".into();
         }
@@ -65,8 +80,10 @@ impl std::fmt::Display for Summary {
             .into_iter()
             .filter(|(counts, _)| !counts.is_empty())
         {
-            let mut sorted: Vec<_> =
-                counts.iter().map(|(row, count)| (std::cmp::Reverse(*count), row)).collect();
+            let mut sorted: Vec<_> = counts
+                .iter()
+                .map(|(row, count)| (std::cmp::Reverse(*count), row))
+                .collect();
             sorted.sort();
             let mut rows = vec![
                 ["REFUSED", "DOMAIN", "BY", "SUBJECT"][..columns]

@@ -22,10 +22,12 @@ const KEYS: [&str; 10] = [
     "receipt_id",
 ];
 /// What `weir watch --json` records of the original outcome, and free comments.
-const IGNORED: [&str; 9] =
-    ["route", "subject", "result", "status", "cost", "limit", "code", "count", "comment"];
-pub const EXPECTABLE: [&str; 8] =
-    ["allowed", "status", "cost", "route", "code", "limit", "headers", "body"];
+const IGNORED: [&str; 9] = [
+    "route", "subject", "result", "status", "cost", "limit", "code", "count", "comment",
+];
+pub const EXPECTABLE: [&str; 8] = [
+    "allowed", "status", "cost", "route", "code", "limit", "headers", "body",
+];
 /// The year 9000.
 const LATEST: Millis = 221_845_392_000 * SECOND;
 
@@ -63,12 +65,17 @@ pub struct Request {
 
 /// In order, with numbers as they were written, so that none is rounded.
 pub fn fields(name: &str, json: &str) -> Result<Vec<(String, Box<RawValue>)>, String> {
-    serde_json::from_str(json).map(|Fields(fields)| fields).map_err(|error| match error.is_data() {
-        true => format!("{name} must be a JSON object"),
-        false => {
-            format!("not JSON at column {}; a trace has one object on each line", error.column())
-        }
-    })
+    serde_json::from_str(json)
+        .map(|Fields(fields)| fields)
+        .map_err(|error| match error.is_data() {
+            true => format!("{name} must be a JSON object"),
+            false => {
+                format!(
+                    "not JSON at column {}; a trace has one object on each line",
+                    error.column()
+                )
+            }
+        })
 }
 
 /// A string's content, or a number or boolean as written. `None` for null.
@@ -77,7 +84,10 @@ pub fn text(name: &str, value: &RawValue) -> Result<Option<String>, String> {
         Some(b'"') => {
             serde_json::from_str(value.get()).map_err(|error| format!("`{name}`: {error}"))
         }
-        Some(b'{' | b'[') => Err(format!("`{}` must be a single value", excerpt(name.as_bytes()))),
+        Some(b'{' | b'[') => Err(format!(
+            "`{}` must be a single value",
+            excerpt(name.as_bytes())
+        )),
         Some(b'n') => Ok(None),
         _ => Ok(Some(value.get().into())),
     }
@@ -87,32 +97,57 @@ fn whole(name: &str, value: &RawValue) -> Result<Option<u64>, String> {
     let whole = |text: String| u64::try_from(Ratio::parse_literal(&text)?.to_whole()?).ok();
     let read = |text| {
         whole(text).ok_or_else(|| {
-            format!("`{}` must be a whole number, 0 or more", excerpt(name.as_bytes()))
+            format!(
+                "`{}` must be a whole number, 0 or more",
+                excerpt(name.as_bytes())
+            )
         })
     };
     text(name, value)?.map(read).transpose()
 }
 
 fn known(key: &str, keys: &[&'static str]) -> Result<&'static str, String> {
-    let found = keys.iter().find(|known| known.eq_ignore_ascii_case(key.trim()));
-    found
-        .copied()
-        .ok_or_else(|| format!("unknown key `{}`; {}", excerpt(key.as_bytes()), suggest(key, keys)))
+    let found = keys
+        .iter()
+        .find(|known| known.eq_ignore_ascii_case(key.trim()));
+    found.copied().ok_or_else(|| {
+        format!(
+            "unknown key `{}`; {}",
+            excerpt(key.as_bytes()),
+            suggest(key, keys)
+        )
+    })
 }
 
 fn time(text: &str) -> Result<Millis, String> {
-    let seconds = || Ratio::parse_literal(text)?.times(SECOND.into())?.floor().to_whole();
-    let time =
-        seconds().or_else(|| Some(text.trim().parse::<jiff::Timestamp>().ok()?.as_millisecond()));
+    let seconds = || {
+        Ratio::parse_literal(text)?
+            .times(SECOND.into())?
+            .floor()
+            .to_whole()
+    };
+    let time = seconds().or_else(|| {
+        Some(
+            text.trim()
+                .parse::<jiff::Timestamp>()
+                .ok()?
+                .as_millisecond(),
+        )
+    });
     time.filter(|time| (0..LATEST).contains(time))
         .ok_or_else(|| "`at` must be Unix seconds (not milliseconds), or a time with its zone such as 2026-03-01T00:00:00Z".into())
 }
 
 fn entries(json: &RawValue) -> Result<Vec<(String, String)>, String> {
     let entry = |(name, value): (String, Box<RawValue>)| {
-        text(&name, &value).map(|value| Some((name, value?))).transpose()
+        text(&name, &value)
+            .map(|value| Some((name, value?)))
+            .transpose()
     };
-    fields("`attributes` or a descriptor", json.get())?.into_iter().filter_map(entry).collect()
+    fields("`attributes` or a descriptor", json.get())?
+        .into_iter()
+        .filter_map(entry)
+        .collect()
 }
 
 /// A list stands for a header that is repeated.
@@ -132,9 +167,14 @@ fn body(json: &RawValue) -> String {
 }
 
 fn request(json: &RawValue) -> Result<Request, String> {
-    let mut request = Request { method: "GET".into(), path: "/".into(), ..Request::default() };
-    for (key, value) in
-        fields("`request`", json.get())?.iter().filter(|(_, value)| value.get() != "null")
+    let mut request = Request {
+        method: "GET".into(),
+        path: "/".into(),
+        ..Request::default()
+    };
+    for (key, value) in fields("`request`", json.get())?
+        .iter()
+        .filter(|(_, value)| value.get() != "null")
     {
         let scalar = || text(key, value).map(Option::unwrap_or_default);
         match known(key, &REQUEST_KEYS)? {
@@ -167,7 +207,9 @@ fn response(json: &RawValue) -> Result<Response, String> {
             Some(_) if name.eq_ignore_ascii_case("status") => {
                 return Err("`status` must be an HTTP status".into());
             }
-            amount => response.measures.extend(amount.map(|amount| (name, amount))),
+            amount => response
+                .measures
+                .extend(amount.map(|amount| (name, amount))),
         }
     }
     Ok(response)
@@ -177,8 +219,9 @@ fn response(json: &RawValue) -> Result<Response, String> {
 pub fn parse(line: &str) -> Result<Option<Step>, String> {
     let (mut step, mut seen) = (Step::default(), Vec::new());
     let all = fields("a line", line)?;
-    for (key, value) in
-        all.iter().filter(|(key, value)| value.get() != "null" && known(key, &IGNORED).is_err())
+    for (key, value) in all
+        .iter()
+        .filter(|(key, value)| value.get() != "null" && known(key, &IGNORED).is_err())
     {
         let key = known(key, &KEYS)?;
         if seen.contains(&key) {

@@ -53,9 +53,17 @@ impl Engine {
         }
         let id = Some(grant.id.as_bytes()).filter(|id| !id.is_empty());
         let mark = id.map(|id| tokens::grant_mark(charge.key, Digest::of(id), pricer.now));
-        let mut charges: Vec<_> =
-            [Charge { op: Op::Grant(amount), ..charge }].into_iter().chain(mark).collect();
-        let is_new = self.store.apply(&mut charges, pricer.now, Purpose::Settlement).await?;
+        let mut charges: Vec<_> = [Charge {
+            op: Op::Grant(amount),
+            ..charge
+        }]
+        .into_iter()
+        .chain(mark)
+        .collect();
+        let is_new = self
+            .store
+            .apply(&mut charges, pricer.now, Purpose::Settlement)
+            .await?;
         if is_new {
             self.log_change(
                 "grant",
@@ -73,10 +81,17 @@ impl Engine {
         limit: &str,
     ) -> Result<LimitStatus, EngineError> {
         let loaded = self.domain(subject.domain)?;
-        let Ok(policy) = loaded.native() else { return self.compat_reset(subject).await };
+        let Ok(policy) = loaded.native() else {
+            return self.compat_reset(subject).await;
+        };
         let (charge, _, target) = self.counter(policy, subject, limit)?;
-        let mut charges = [Charge { op: Op::Reset, ..charge }];
-        self.store.apply(&mut charges, self.clock.now(), Purpose::Settlement).await?;
+        let mut charges = [Charge {
+            op: Op::Reset,
+            ..charge
+        }];
+        self.store
+            .apply(&mut charges, self.clock.now(), Purpose::Settlement)
+            .await?;
         self.log_change("reset", &policy.domain, &target, limit);
         Ok(status::of_charges(&charges, policy).remove(0))
     }
@@ -88,17 +103,34 @@ impl Engine {
         subject: &Request<'_>,
         name: &str,
     ) -> Result<(Charge, usize, String), EngineError> {
-        let position =
-            super::position("limit", name, policy.limits.iter().map(|limit| &*limit.name))?;
-        let (limit, mut binding) = (&policy.limits[position], self.bind_strictly(policy, subject)?);
-        let step = Step { limit: position, action: Action::Renew };
+        let position = super::position(
+            "limit",
+            name,
+            policy.limits.iter().map(|limit| &*limit.name),
+        )?;
+        let (limit, mut binding) = (
+            &policy.limits[position],
+            self.bind_strictly(policy, subject)?,
+        );
+        let step = Step {
+            limit: position,
+            action: Action::Renew,
+        };
         let Some(charge) = self.pricer().look_at(&mut binding, &[step]).charges.pop() else {
             let needed = limit.by.iter().copied().chain(limit.sized_by.iter());
             let missing = needed.filter(|index| !binding.has(*index));
-            let names: Vec<_> =
-                missing.map(|index| &*policy.scope.attributes[index].name).collect();
+            let names: Vec<_> = missing
+                .map(|index| &*policy.scope.attributes[index].name)
+                .collect();
             return invalid(format!("`{name}` needs: {}", names.join(", ")));
         };
-        Ok((Charge { mode: Mode::Force, ..charge }, position, binding.subject_by(&limit.by).into()))
+        Ok((
+            Charge {
+                mode: Mode::Force,
+                ..charge
+            },
+            position,
+            binding.subject_by(&limit.by).into(),
+        ))
     }
 }

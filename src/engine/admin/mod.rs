@@ -27,14 +27,19 @@ fn position<'n>(
             suggest(name, known.clone())
         ))
     };
-    known.clone().position(|known| known == name).ok_or_else(unknown)
+    known
+        .clone()
+        .position(|known| known == name)
+        .ok_or_else(unknown)
 }
 
 impl Engine {
     /// A switch set at run time wins over the file.
     pub(super) fn is_disabled(&self, route: &Route) -> bool {
         let settings = self.store.settings();
-        let switch = (!settings.is_empty()).then(|| settings.of(route.id)).flatten();
+        let switch = (!settings.is_empty())
+            .then(|| settings.of(route.id))
+            .flatten();
         switch
             .and_then(|switch| switch.first().map(|switch| switch.value == "true"))
             .unwrap_or(route.disabled)
@@ -52,7 +57,11 @@ impl Engine {
         let owner = route_id(&policy.domain, route);
         // The switch of a route that has gone can still be handed back.
         if disabled.is_some() || self.store.settings().of(owner).is_none() {
-            position("route", route, policy.routes.iter().map(|route| &*route.name))?;
+            position(
+                "route",
+                route,
+                policy.routes.iter().map(|route| &*route.name),
+            )?;
         }
         let setting = |value: bool| Setting {
             domain: domain.into(),
@@ -77,7 +86,8 @@ impl Engine {
     }
 
     pub(super) fn log_change(&self, action: &str, domain: &str, subject: &str, change: &str) {
-        self.metrics.count("weir_admin_changes_total", &[("action", action)]);
+        self.metrics
+            .count("weir_admin_changes_total", &[("action", action)]);
         tracing::info!(target: "weir::audit", action, domain, subject, change, "administrative change");
     }
 

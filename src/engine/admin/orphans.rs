@@ -17,7 +17,10 @@ impl Engine {
     pub(crate) fn orphans(&self, domain: &str) -> Vec<Orphan> {
         let mut orphans = Vec::new();
         for (owner, own) in self.store.settings().after(None) {
-            for setting in own.iter().filter(|own| domain.is_empty() || own.domain == domain) {
+            for setting in own
+                .iter()
+                .filter(|own| domain.is_empty() || own.domain == domain)
+            {
                 let reason = self.check_setting(setting).err();
                 orphans.extend(reason.map(|reason| Orphan {
                     owner,
@@ -34,13 +37,18 @@ impl Engine {
 
     fn check_setting(&self, setting: &Setting) -> Result<(), String> {
         let catalog = self.catalog.load();
-        let policy = catalog.get(setting.domain.as_bytes()).and_then(|loaded| loaded.native().ok());
+        let policy = catalog
+            .get(setting.domain.as_bytes())
+            .and_then(|loaded| loaded.native().ok());
         let policy = policy.ok_or("its domain has no policy")?;
         let (kind, name) = setting.target.split_once('=').unwrap_or_default();
         if setting.is_switch() && policy.routes_by_name.contains_key(name) {
             return Ok(());
         }
-        match policy.attribute(kind).filter(|index| policy.identities.contains(*index)) {
+        match policy
+            .attribute(kind)
+            .filter(|index| policy.identities.contains(*index))
+        {
             None if setting.is_switch() => Err("there is no such route".into()),
             None => Err(format!("no limit is kept by `{kind}`")),
             Some(_) => Assignment::parse(
@@ -61,9 +69,26 @@ impl Engine {
                 name: orphan.setting.name.clone(),
                 setting: None,
             };
-            self.store.change_settings(some.iter().map(change).collect()).await?;
-            for Orphan { setting: Setting { domain, target, name, value }, .. } in some {
-                self.log_change("clear", domain, target, &format!("the orphan {name}={value}"));
+            self.store
+                .change_settings(some.iter().map(change).collect())
+                .await?;
+            for Orphan {
+                setting:
+                    Setting {
+                        domain,
+                        target,
+                        name,
+                        value,
+                    },
+                ..
+            } in some
+            {
+                self.log_change(
+                    "clear",
+                    domain,
+                    target,
+                    &format!("the orphan {name}={value}"),
+                );
             }
         }
         Ok(())

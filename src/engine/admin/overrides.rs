@@ -24,13 +24,26 @@ pub struct Checked {
 
 /// A column's name as the policy spells it, since spreadsheets' headings come in any letter case.
 fn spelt(policy: &Policy, column: &str) -> String {
-    let (name, cell) = column.split_once('.').map_or((column, None), |(a, b)| (a, Some(b)));
+    let (name, cell) = column
+        .split_once('.')
+        .map_or((column, None), |(a, b)| (a, Some(b)));
     let attributes = &policy.scope.attributes;
     let exact = policy.attribute(name).map(|index| &attributes[index]);
-    let found = exact.or_else(|| attributes.iter().find(|own| own.name.eq_ignore_ascii_case(name)));
-    let Some(attribute) = found else { return column.into() };
-    let Some(cell) = cell else { return attribute.name.to_string() };
-    let mut cells = attribute.table().into_iter().flat_map(|table| &table.columns);
+    let found = exact.or_else(|| {
+        attributes
+            .iter()
+            .find(|own| own.name.eq_ignore_ascii_case(name))
+    });
+    let Some(attribute) = found else {
+        return column.into();
+    };
+    let Some(cell) = cell else {
+        return attribute.name.to_string();
+    };
+    let mut cells = attribute
+        .table()
+        .into_iter()
+        .flat_map(|table| &table.columns);
     let own = cells.find(|own| own.name.eq_ignore_ascii_case(cell));
     format!("{}.{}", attribute.name, own.map_or(cell, |own| &own.name))
 }
@@ -45,7 +58,9 @@ impl Engine {
         let loaded = self.domain(subject.domain)?;
         let changes = self.changes_for(loaded.native()?, subject, values)?;
         let first = changes.first().and_then(|change| change.setting.as_ref());
-        let target = first.map(|setting| setting.target.clone()).unwrap_or_default();
+        let target = first
+            .map(|setting| setting.target.clone())
+            .unwrap_or_default();
         self.store.change_settings(changes).await?;
         self.log_change("set", &loaded.name, &target, &format!("{values:?}"));
         Ok(())
@@ -72,7 +87,11 @@ impl Engine {
                 name: name.clone(),
                 value: value.clone(),
             };
-            Ok(Change { owner: owner.0, name: name.clone(), setting: Some(setting) })
+            Ok(Change {
+                owner: owner.0,
+                name: name.clone(),
+                setting: Some(setting),
+            })
         };
         if values.is_empty() || values.values().any(|value| value.len() > 256) {
             return Err(EngineError::Invalid(
@@ -102,8 +121,14 @@ impl Engine {
         for name in names.iter().filter(|name| !cleared.contains(name)) {
             Assignment::target(&policy.scope.attributes, name).map_err(EngineError::Invalid)?;
         }
-        let change = |name: &String| Change { owner: owner.0, name: name.clone(), setting: None };
-        self.store.change_settings(cleared.iter().map(change).collect()).await?;
+        let change = |name: &String| Change {
+            owner: owner.0,
+            name: name.clone(),
+            setting: None,
+        };
+        self.store
+            .change_settings(cleared.iter().map(change).collect())
+            .await?;
         self.log_change("clear", &policy.domain, &target, &format!("{cleared:?}"));
         Ok(cleared)
     }
@@ -123,7 +148,10 @@ impl Engine {
             .filter(|index| policy.identities.contains(*index))
             .and_then(|index| Some((index, binding.digest(index)?)));
         let (index, digest) = found.ok_or_else(|| no_subject(policy))?;
-        Ok((Key::new(attributes[index].id, digest), binding.subject_by(&[index]).into()))
+        Ok((
+            Key::new(attributes[index].id, digest),
+            binding.subject_by(&[index]).into(),
+        ))
     }
 
     /// With no `by`, the subjects are in the first column that can name one. Changes nothing.
@@ -141,16 +169,26 @@ impl Engine {
                 .is_some_and(|index| policy.identities.contains(index))
         };
         let by = match by {
-            "" => rows.iter().take(1).flatten().map(|(column, _)| *column).find(is_identity),
+            "" => rows
+                .iter()
+                .take(1)
+                .flatten()
+                .map(|(column, _)| *column)
+                .find(is_identity),
             chosen => Some(chosen).filter(is_identity),
         };
         let by = by.ok_or_else(|| no_subject(policy))?;
-        let mut checked = Checked { by: by.into(), changes: Vec::new(), mistakes: Vec::new() };
+        let mut checked = Checked {
+            by: by.into(),
+            changes: Vec::new(),
+            mistakes: Vec::new(),
+        };
         let by = spelt(policy, by);
         for (position, row) in rows.iter().enumerate() {
             let cells = row.iter().filter(|(_, value)| !value.is_empty());
-            let mut values: BTreeMap<_, _> =
-                cells.map(|(column, value)| (spelt(policy, column), (*value).to_owned())).collect();
+            let mut values: BTreeMap<_, _> = cells
+                .map(|(column, value)| (spelt(policy, column), (*value).to_owned()))
+                .collect();
             let changes = match values.remove(&by) {
                 None => Err(EngineError::Invalid(format!("`{by}` is empty"))),
                 Some(_) if values.is_empty() => continue,
@@ -173,7 +211,9 @@ impl Engine {
     ) -> Result<(), EngineError> {
         let (count, mut changes) = (changes.len(), changes.into_iter());
         while changes.len() > 0 {
-            self.store.change_settings(changes.by_ref().take(CHANGES_AT_ONCE).collect()).await?;
+            self.store
+                .change_settings(changes.by_ref().take(CHANGES_AT_ONCE).collect())
+                .await?;
             tokio::task::yield_now().await;
         }
         self.log_change("load", domain, "", &format!("{count} overrides"));
@@ -183,7 +223,9 @@ impl Engine {
     /// Those set at run time for any of the subject's attributes.
     pub(crate) fn overrides_of(&self, subject: &Request<'_>) -> Result<Vec<Setting>, EngineError> {
         let loaded = self.domain(subject.domain)?;
-        let Ok(policy) = loaded.native() else { return Ok(Vec::new()) };
+        let Ok(policy) = loaded.native() else {
+            return Ok(Vec::new());
+        };
         let mut binding = self.bind_strictly(policy, subject)?;
         let owned = policy.identities.iter().filter_map(|index| {
             let owner = Key::new(policy.scope.attributes[index].id, binding.digest(index)?);
@@ -194,7 +236,13 @@ impl Engine {
 }
 
 fn no_subject(policy: &Policy) -> EngineError {
-    let names: Vec<_> =
-        policy.identities.iter().map(|index| &*policy.scope.attributes[index].name).collect();
-    EngineError::Invalid(format!("name the subject by exactly one of: {}", names.join(", ")))
+    let names: Vec<_> = policy
+        .identities
+        .iter()
+        .map(|index| &*policy.scope.attributes[index].name)
+        .collect();
+    EngineError::Invalid(format!(
+        "name the subject by exactly one of: {}",
+        names.join(", ")
+    ))
 }

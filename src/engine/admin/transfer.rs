@@ -39,7 +39,10 @@ fn broken(error: impl std::fmt::Display) -> EngineError {
 fn read_piece(source: &mut impl Read) -> Result<Piece, EngineError> {
     let (mut length, mut bytes) = ([0; 4], Vec::new());
     source.read_exact(&mut length).map_err(broken)?;
-    source.take(u32::from_le_bytes(length).into()).read_to_end(&mut bytes).map_err(broken)?;
+    source
+        .take(u32::from_le_bytes(length).into())
+        .read_to_end(&mut bytes)
+        .map_err(broken)?;
     postcard::from_bytes(&bytes).map_err(broken)
 }
 
@@ -47,22 +50,31 @@ impl Engine {
     pub(crate) fn export(&self, mut out: impl Write) -> Result<(), EngineError> {
         let mut write = |piece: Piece| {
             let bytes = postcard::to_stdvec(&piece).map_err(broken)?;
-            out.write_all(&(bytes.len() as u32).to_le_bytes()).map_err(broken)?;
+            out.write_all(&(bytes.len() as u32).to_le_bytes())
+                .map_err(broken)?;
             out.write_all(&bytes).map_err(broken)
         };
         let id = u64::from_le_bytes(random().map_err(broken)?);
-        write(Piece::Start { id, signing_key: self.store.generated_key() })?;
-        self.store.export_counters(self.clock.now(), |some| write(Piece::Counters(some)))?;
+        write(Piece::Start {
+            id,
+            signing_key: self.store.generated_key(),
+        })?;
+        self.store
+            .export_counters(self.clock.now(), |some| write(Piece::Counters(some)))?;
         let mut settings = self
             .store
             .settings()
             .after(None)
             .flat_map(|(owner, own)| {
-                own.iter().map(|setting| (owner, setting.clone())).collect::<Vec<_>>()
+                own.iter()
+                    .map(|setting| (owner, setting.clone()))
+                    .collect::<Vec<_>>()
             })
             .peekable();
         while settings.peek().is_some() {
-            write(Piece::Settings(settings.by_ref().take(SETTINGS_IN_A_PIECE).collect()))?;
+            write(Piece::Settings(
+                settings.by_ref().take(SETTINGS_IN_A_PIECE).collect(),
+            ))?;
         }
         self.ledger().export(|piece| write(Piece::Ledger(piece)))?;
         write(Piece::End)?;
@@ -76,8 +88,10 @@ impl Engine {
         let Piece::Start { id, signing_key } = read_piece(&mut source)? else {
             return Err(EngineError::Invalid("this is not an export".into()));
         };
-        let mut imported =
-            Imported { is_repeat: self.ledger().has_imported(id)?, ..Imported::default() };
+        let mut imported = Imported {
+            is_repeat: self.ledger().has_imported(id)?,
+            ..Imported::default()
+        };
         if imported.is_repeat {
             return Ok(imported);
         }
@@ -105,7 +119,10 @@ impl Engine {
         // Saved before the ledger records the import as done.
         self.store.save().map_err(StoreError::from)?;
         imported.records = self.ledger().import(id, || {
-            match first_of_ledger.take().map_or_else(|| read_piece(&mut source), Ok)? {
+            match first_of_ledger
+                .take()
+                .map_or_else(|| read_piece(&mut source), Ok)?
+            {
                 Piece::Ledger(piece) => Ok(Some(piece)),
                 Piece::End => Ok(None),
                 _ => Err(broken("its pieces are out of order")),

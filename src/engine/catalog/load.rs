@@ -24,7 +24,11 @@ pub struct LoadOptions {
 
 impl Default for LoadOptions {
     fn default() -> Self {
-        Self { largest: LARGEST_LIMIT, merge_domains: false, every_file: false }
+        Self {
+            largest: LARGEST_LIMIT,
+            merge_domains: false,
+            every_file: false,
+        }
     }
 }
 
@@ -39,11 +43,21 @@ impl Rules {
     pub fn labels(&self) -> (Vec<Name>, Vec<Name>, Vec<Name>) {
         match self {
             Self::Native(policy) => {
-                let tiers = policy.tier.and_then(|tier| policy.scope.attributes[tier].table());
+                let tiers = policy
+                    .tier
+                    .and_then(|tier| policy.scope.attributes[tier].table());
                 (
-                    policy.routes.iter().map(|route| route.name.clone()).collect(),
+                    policy
+                        .routes
+                        .iter()
+                        .map(|route| route.name.clone())
+                        .collect(),
                     tiers.map(|table| table.rows.clone()).unwrap_or_default(),
-                    policy.limits.iter().map(|limit| limit.name.clone()).collect(),
+                    policy
+                        .limits
+                        .iter()
+                        .map(|limit| limit.name.clone())
+                        .collect(),
                 )
             }
             Self::Compat(rules) => (rules.paths.clone(), Vec::new(), rules.paths.clone()),
@@ -52,14 +66,24 @@ impl Rules {
 
     /// The id and the period of each bucket and sliding window.
     pub fn spans(&self) -> Vec<(Digest, Span)> {
-        let Self::Native(policy) = self else { return Vec::new() };
+        let Self::Native(policy) = self else {
+            return Vec::new();
+        };
         let span = |limit: &Limit| match limit.kind {
-            LimitKind::Bucket { period, .. } => {
-                Some((limit.id, Span { is_bucket: true, length: period.into() }))
-            }
-            LimitKind::Sliding { window } => {
-                Some((limit.id, Span { is_bucket: false, length: window }))
-            }
+            LimitKind::Bucket { period, .. } => Some((
+                limit.id,
+                Span {
+                    is_bucket: true,
+                    length: period.into(),
+                },
+            )),
+            LimitKind::Sliding { window } => Some((
+                limit.id,
+                Span {
+                    is_bucket: false,
+                    length: window,
+                },
+            )),
             _ => None,
         };
         policy.limits.iter().filter_map(span).collect()
@@ -100,7 +124,10 @@ impl Policies {
     /// Compiles one policy file's text.
     pub fn parse(text: &str) -> Result<Self, PolicyError> {
         Self::compile(
-            &[SourceFile { name: "policy".into(), text: text.into() }],
+            &[SourceFile {
+                name: "policy".into(),
+                text: text.into(),
+            }],
             LoadOptions::default(),
         )
     }
@@ -122,14 +149,21 @@ impl Policies {
             policies.add_file(source, &report, options);
             policies.warnings.extend(report.finish());
         }
-        match policies.warnings.iter().all(|diagnostic| diagnostic.is_warning) {
+        match policies
+            .warnings
+            .iter()
+            .all(|diagnostic| diagnostic.is_warning)
+        {
             true => Ok(policies),
             false => Err(PolicyError(policies.warnings)),
         }
     }
 
     fn add_file(&mut self, source: &SourceFile, report: &Report<'_>, options: LoadOptions) {
-        let file = (source.name.clone(), Digest::of(source.text.as_bytes()).fingerprint());
+        let file = (
+            source.name.clone(),
+            Digest::of(source.text.as_bytes()).fingerprint(),
+        );
         match yaml::parse(&source.text) {
             Ok(documents) => {
                 let mut own = BTreeSet::new();
@@ -156,17 +190,28 @@ impl Policies {
         // A rule of a dozen values compiles to about as much as three parts of a policy.
         report.add_parts(
             root.at,
-            if is_compat { document.parts.div_ceil(4) } else { document.parts },
+            if is_compat {
+                document.parts.div_ceil(4)
+            } else {
+                document.parts
+            },
         )?;
         if !root.is_map() {
             return report.fail(root, "expected a policy, starting with `domain: NAME`");
         }
         for (at, message) in document.oddities {
-            if is_compat { report.warn(at, message) } else { report.error(at, message) }
+            if is_compat {
+                report.warn(at, message)
+            } else {
+                report.error(at, message)
+            }
         }
         let (name, rules) = if is_compat {
             let domain = file::domain_of(root, report)?;
-            (domain.clone(), Rules::Compat(Descriptors::new(domain).into()))
+            (
+                domain.clone(),
+                Rules::Compat(Descriptors::new(domain).into()),
+            )
         } else {
             let policy = compile::compile(root, report, options.largest)?;
             (policy.domain.clone(), Rules::Native(policy.into()))
@@ -178,7 +223,10 @@ impl Policies {
             }
         }
         let is_first = own.insert(name.clone());
-        let domain = self.domains.entry(name).or_insert(Domain { rules, files: Vec::new() });
+        let domain = self.domains.entry(name).or_insert(Domain {
+            rules,
+            files: Vec::new(),
+        });
         domain.files.extend(is_first.then(|| file.clone()));
         if let Rules::Compat(descriptors) = &mut domain.rules {
             descriptors.merge(root, report, LARGEST_LIMIT);
@@ -188,10 +236,17 @@ impl Policies {
 }
 
 fn duplicate(root: &Node, known: &Domain, can_merge: bool, report: &Report<'_>) -> Option<()> {
-    let hint = if can_merge { "; --merge-domains joins such files" } else { "" };
+    let hint = if can_merge {
+        "; --merge-domains joins such files"
+    } else {
+        ""
+    };
     report.fail(
         root.get("domain")?,
-        format!("{} already defines this domain{hint}", known.files.first()?.0),
+        format!(
+            "{} already defines this domain{hint}",
+            known.files.first()?.0
+        ),
     )
 }
 

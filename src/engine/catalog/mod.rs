@@ -31,9 +31,9 @@ impl Loaded {
                 rule_counters.resize_with(rules.paths.len() + 1, RuleCounters::default);
             }
             // So that its first rise shows.
-            Rules::Native(policy) if policy.ledger.is_some() => {
-                metrics.counter("weir_ledger_overflow_total", &[("domain", &name)]).increment(0)
-            }
+            Rules::Native(policy) if policy.ledger.is_some() => metrics
+                .counter("weir_ledger_overflow_total", &[("domain", &name)])
+                .increment(0),
             Rules::Native(_) => {}
         }
         Self {
@@ -58,12 +58,20 @@ impl Loaded {
 impl Engine {
     /// Puts `policies` in force for every later request. Counters are kept.
     pub fn reload(&self, policies: Policies) {
-        let spans = policies.domains.values().flat_map(|domain| domain.rules.spans());
+        let spans = policies
+            .domains
+            .values()
+            .flat_map(|domain| domain.rules.spans());
         self.store.set_periods(spans.collect(), self.clock.now());
         let load = |(name, domain): (Name, _)| {
-            (name.as_bytes().into(), Arc::new(Loaded::new(name, domain, &self.metrics)))
+            (
+                name.as_bytes().into(),
+                Arc::new(Loaded::new(name, domain, &self.metrics)),
+            )
         };
-        let old = self.catalog.swap(Arc::new(policies.domains.into_iter().map(load).collect()));
+        let old = self
+            .catalog
+            .swap(Arc::new(policies.domains.into_iter().map(load).collect()));
         // Freeing a large policy takes time, which should be this thread's and not a decision's.
         drop(self.retired.lock().replace(old));
     }
@@ -81,7 +89,10 @@ impl Engine {
 
     pub(crate) fn domain(&self, name: &[u8]) -> Result<Arc<Loaded>, EngineError> {
         self.catalog.load().get(name).cloned().ok_or_else(|| {
-            let hint = suggest(&excerpt(name), self.domains().iter().map(|domain| &domain.name));
+            let hint = suggest(
+                &excerpt(name),
+                self.domains().iter().map(|domain| &domain.name),
+            );
             EngineError::UnknownDomain(format!("unknown domain `{}`; {hint}", excerpt(name)))
         })
     }
@@ -97,14 +108,24 @@ impl Engine {
         self.metrics
             .counter("weir_unknown_domain_requests_total", &[])
             .absolute(self.unknown_domain_requests());
-        self.metrics.set("weir_live_keys", &[], self.store.live_keys());
-        self.metrics.set("weir_overrides", &[], self.store.settings().len());
+        self.metrics
+            .set("weir_live_keys", &[], self.store.live_keys());
+        self.metrics
+            .set("weir_overrides", &[], self.store.settings().len());
         let (owed, dropped) = self.store.backlog();
         self.metrics.set("weir_store_backlog", &[], owed);
-        self.metrics.counter("weir_store_backlog_dropped_total", &[]).absolute(dropped);
-        self.metrics.set("weir_live_marks", &[], self.store.live_marks());
-        self.metrics.set("weir_store_healthy", &[], self.store.trouble().is_none().into());
-        self.metrics.set("weir_usage_subscribers", &[], self.hub.subscribers());
+        self.metrics
+            .counter("weir_store_backlog_dropped_total", &[])
+            .absolute(dropped);
+        self.metrics
+            .set("weir_live_marks", &[], self.store.live_marks());
+        self.metrics.set(
+            "weir_store_healthy",
+            &[],
+            self.store.trouble().is_none().into(),
+        );
+        self.metrics
+            .set("weir_usage_subscribers", &[], self.hub.subscribers());
         self.metrics.render()
     }
 }

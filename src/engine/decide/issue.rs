@@ -25,8 +25,15 @@ impl<'a> Pending<'_, 'a> {
         route: &Route,
         attribute: usize,
     ) -> Result<(), Refused<'a>> {
-        let token = self.open_token(route, attribute).map_err(|why| self.reject_token(why))?;
-        self.pricer.price(&mut self.plan, &mut self.binding, route, &token.contents.deferred)?;
+        let token = self
+            .open_token(route, attribute)
+            .map_err(|why| self.reject_token(why))?;
+        self.pricer.price(
+            &mut self.plan,
+            &mut self.binding,
+            route,
+            &token.contents.deferred,
+        )?;
         self.token_mark = Some(self.plan.charges.len());
         self.plan.charges.push(token.mark(None));
         Ok(())
@@ -50,7 +57,11 @@ impl<'a> Pending<'_, 'a> {
 
     pub(super) fn add_retry_marks(&mut self, route: &Route) {
         let id = RequestId::of(self.request);
-        let marks = [id.claim(self.pricer.now), self.mark_of_release_0_1(route), id.last_failure()];
+        let marks = [
+            id.claim(self.pricer.now),
+            self.mark_of_release_0_1(route),
+            id.last_failure(),
+        ];
         self.retry_marks = Some((id, self.plan.charges.len()));
         self.plan.charges.extend(marks);
     }
@@ -62,13 +73,19 @@ impl<'a> Pending<'_, 'a> {
         let domain = self.binding.policy.domain.as_bytes();
         let id = Digest::of_parts([b"request", domain, self.request.id, &context]);
         let home = self.plan.charges.first().map(|charge| charge.key);
-        Charge { op: Op::Take { amount: 0, need: 0 }, ..tokens::mark(id, 0, home) }
+        Charge {
+            op: Op::Take { amount: 0, need: 0 },
+            ..tokens::mark(id, 0, home)
+        }
     }
 
     fn origin(&self) -> Origin {
         // A mark with no reading was set nowhere, because the store was full.
         let is_set = |(_, at): &(_, usize)| {
-            self.plan.charges[*at..].iter().take(2).any(|mark| mark.outcome.reading.used > 0)
+            self.plan.charges[*at..]
+                .iter()
+                .take(2)
+                .any(|mark| mark.outcome.reading.used > 0)
         };
         let marks = self.retry_marks.filter(is_set);
         let Some((id, [claim, old, last_failure])) =
@@ -105,9 +122,12 @@ impl<'a> Pending<'_, 'a> {
         let policy = self.binding.policy;
         let text = self.binding.spell(attribute);
         let token: Sealed<Confirmation> =
-            self.engine.open(&text, Some(&policy.domain), self.pricer.now)?;
+            self.engine
+                .open(&text, Some(&policy.domain), self.pricer.now)?;
         let is_same = |(name, digest): &(Name, _)| {
-            policy.attribute(name).is_some_and(|index| self.binding.digest(index) == *digest)
+            policy
+                .attribute(name)
+                .is_some_and(|index| self.binding.digest(index) == *digest)
         };
         // A reload may have renamed the route. It must then still charge all that was deferred.
         let redeems = |(name, _): &(Name, _)| {
@@ -136,7 +156,11 @@ impl<'a> Pending<'_, 'a> {
 
     /// The receipt, the confirmation token and the usage token, as far as the route has them.
     pub(super) fn issue_tokens(&mut self, decision: &mut Decision, route: &Route) {
-        let Decision { is_retry, is_degraded, .. } = *decision;
+        let Decision {
+            is_retry,
+            is_degraded,
+            ..
+        } = *decision;
         let put_off = route
             .confirm
             .as_ref()
@@ -149,14 +173,23 @@ impl<'a> Pending<'_, 'a> {
             return;
         }
 
-        let Origin { id: origin, at, reservation } = self.origin();
+        let Origin {
+            id: origin,
+            at,
+            reservation,
+        } = self.origin();
         let id = |kind: &[u8]| tokens::id_of(kind, origin, at);
         let policy = self.binding.policy;
         let domain = || policy.domain.clone();
         if settles {
-            let attempt = reservation
-                .map(|reservation| Attempt { reservation, id: self.engine.keyring.unique() });
-            let guard = self.guard.filter(|_| is_degraded).map(|id| Guard { id, at });
+            let attempt = reservation.map(|reservation| Attempt {
+                reservation,
+                id: self.engine.keyring.unique(),
+            });
+            let guard = self
+                .guard
+                .filter(|_| is_degraded)
+                .map(|id| Guard { id, at });
             let contents = Receipt {
                 attempt,
                 guard,
@@ -172,7 +205,10 @@ impl<'a> Pending<'_, 'a> {
         }
         if let (Some(deferred), Some(confirm)) = (deferred, &route.confirm) {
             let part = |index: &usize| {
-                (policy.scope.attributes[*index].name.clone(), self.binding.digest(*index))
+                (
+                    policy.scope.attributes[*index].name.clone(),
+                    self.binding.digest(*index),
+                )
             };
             let contents = Confirmation {
                 route: confirm.route.clone(),
@@ -220,13 +256,19 @@ impl<'a> Pending<'_, 'a> {
             }
             let stamp = first_attempt.and_then(|now| {
                 let pricer = Pricer { now, ..self.pricer };
-                let rule = pricer.rule(&mut self.binding, limit, Ceiling::THE_LIMIT).ok()?;
+                let rule = pricer
+                    .rule(&mut self.binding, limit, Ceiling::THE_LIMIT)
+                    .ok()?;
                 Some(rule.apply(&mut State::Empty, now, charge.op))
             });
             // Only the store that made a draw on a balance knows its place, and zero says so.
             let is_unknown =
                 matches!(charge.rule, Rule::Balance(_)) && (is_degraded || stamp.is_some());
-            let stamp = if is_unknown { 0 } else { stamp.unwrap_or(charge.outcome.stamp) };
+            let stamp = if is_unknown {
+                0
+            } else {
+                stamp.unwrap_or(charge.outcome.stamp)
+            };
             reserved.push((charge.key, charge.op.taken(), stamp));
         }
         Receipt {

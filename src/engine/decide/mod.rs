@@ -95,8 +95,10 @@ impl Engine {
         }
         let terms = pending.terms();
         let _together = policy.ledger.as_ref().and_then(|_| self.store.together());
-        let applied =
-            self.store.apply_or_fall_back(&mut pending.plan.charges, pricer.now, terms).await;
+        let applied = self
+            .store
+            .apply_or_fall_back(&mut pending.plan.charges, pricer.now, terms)
+            .await;
         let decision = pending.close(&applied);
         if counts_outcomes && pending.refused.is_some() && applied.has_readings && !request.dry_run
         {
@@ -127,9 +129,14 @@ impl<'a> Pending<'_, 'a> {
         if let Some(problem) = self.binding.problem {
             return Err(Refused::for_problem(policy, problem));
         }
-        let Some(route) = self.route() else { return Ok(()) };
+        let Some(route) = self.route() else {
+            return Ok(());
+        };
         if let Some(index) = self.binding.unknown_key(route) {
-            let message = format!("this `{}` is not known", policy.scope.attributes[index].name);
+            let message = format!(
+                "this `{}` is not known",
+                policy.scope.attributes[index].name
+            );
             return Err(Refused::because(policy, Cause::UnknownKey, message));
         }
         if self.engine.is_disabled(route) {
@@ -142,7 +149,9 @@ impl<'a> Pending<'_, 'a> {
         pricing::check_guards(&self.binding, route)?;
         match route.token {
             Some(attribute) => self.price_with_token(route, attribute)?,
-            None => self.pricer.price(&mut self.plan, &mut self.binding, route, &[])?,
+            None => self
+                .pricer
+                .price(&mut self.plan, &mut self.binding, route, &[])?,
         }
         self.add_earning_marks(route);
         if !self.request.id.is_empty() {
@@ -154,24 +163,40 @@ impl<'a> Pending<'_, 'a> {
     fn terms(&mut self) -> Terms {
         let (engine, policy) = (self.engine, self.binding.policy);
         // A token that could be used once on each replica is not single-use.
-        let fallback = self.token_mark.map_or(policy.on_store_failure, |_| Some(Fallback::Deny));
+        let fallback = self
+            .token_mark
+            .map_or(policy.on_store_failure, |_| Some(Fallback::Deny));
         let may_need_guard = engine.store.can_wait()
             && self.refused.is_none()
             && self.route().is_some_and(|route| route.settles);
         self.guard = may_need_guard.then(|| engine.keyring.unique());
-        let (until, home) =
-            (self.pricer.now + policy.settle_within + MINUTE, self.plan.charges.first());
-        let guard = self.guard.map(|id| tokens::mark(id, until, home.map(|charge| charge.key)));
-        Terms { guard, ..engine.terms(self.request, fallback) }
+        let (until, home) = (
+            self.pricer.now + policy.settle_within + MINUTE,
+            self.plan.charges.first(),
+        );
+        let guard = self
+            .guard
+            .map(|id| tokens::mark(id, until, home.map(|charge| charge.key)));
+        Terms {
+            guard,
+            ..engine.terms(self.request, fallback)
+        }
     }
 
     fn close(&mut self, applied: &Applied) -> Decision {
         let failure = super::count_failure(&self.loaded.stats, applied);
         let is_retry = !applied.admitted && self.find_why_not(failure);
-        let charges = if applied.has_readings { &self.plan.charges[..] } else { &[] };
+        let charges = if applied.has_readings {
+            &self.plan.charges[..]
+        } else {
+            &[]
+        };
         let mut decision = Decision {
             time: self.pricer.now,
-            route: self.route().map(|route| route.name.clone()).unwrap_or_default(),
+            route: self
+                .route()
+                .map(|route| route.name.clone())
+                .unwrap_or_default(),
             limits: status::of_charges(charges, self.binding.policy),
             is_retry,
             is_degraded: applied.is_degraded,
@@ -197,12 +222,20 @@ impl<'a> Pending<'_, 'a> {
     /// Finds why the store did not admit the charges, or says that the request is a retry.
     fn find_why_not(&mut self, failure: Option<Cause>) -> bool {
         let is_marked = |mark: &Charge| failure.is_none() && !mark.fits();
-        let is_retry =
-            self.retry_marks.is_some_and(|(_, at)| self.plan.charges[at..].iter().any(is_marked))
-                || self.plan.charges[self.earning_marks.clone()].iter().any(is_marked);
-        let is_replay = self.token_mark.is_some_and(|at| is_marked(&self.plan.charges[at]));
+        let is_retry = self
+            .retry_marks
+            .is_some_and(|(_, at)| self.plan.charges[at..].iter().any(is_marked))
+            || self.plan.charges[self.earning_marks.clone()]
+                .iter()
+                .any(is_marked);
+        let is_replay = self
+            .token_mark
+            .is_some_and(|at| is_marked(&self.plan.charges[at]));
         if is_retry {
-            self.plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
+            self.plan
+                .charges
+                .iter_mut()
+                .for_each(|charge| charge.outcome.verdict = Verdict::Fits);
         } else if let Some(index) = self.refusing_ban() {
             self.refused = self.refused_by(index);
         } else if is_replay {
@@ -217,9 +250,16 @@ impl<'a> Pending<'_, 'a> {
 
     /// A cost that can never fit answers before any limit that is merely used up.
     fn refusing_limit(&self) -> Option<Refused<'a>> {
-        let refusing = self.plan.charges.iter().enumerate().filter(|(_, charge)| charge.refuses());
+        let refusing = self
+            .plan
+            .charges
+            .iter()
+            .enumerate()
+            .filter(|(_, charge)| charge.refuses());
         self.refused_by(
-            refusing.min_by_key(|(_, charge)| charge.outcome.verdict != Verdict::TooLarge)?.0,
+            refusing
+                .min_by_key(|(_, charge)| charge.outcome.verdict != Verdict::TooLarge)?
+                .0,
         )
     }
 
@@ -247,7 +287,9 @@ impl<'a> Pending<'_, 'a> {
     }
 
     fn refuse(&self, decision: &mut Decision, refused: &Refused<'_>) {
-        let limit = refused.limit.map(|index| decision.limits[index].name.clone());
+        let limit = refused
+            .limit
+            .map(|index| decision.limits[index].name.clone());
         (decision.code, decision.limit) = (refused.refusal.code.clone(), limit.unwrap_or_default());
         if self.is_shadow() {
             decision.ruling = Ruling::Shadow;
@@ -256,29 +298,49 @@ impl<'a> Pending<'_, 'a> {
         let is_too_large =
             |index: usize| self.plan.charges[index].outcome.verdict == Verdict::TooLarge;
         let is_limited = refused.limit.is_some_and(|index| !is_too_large(index));
-        (decision.ruling, decision.status) =
-            (if is_limited { Ruling::Limited } else { Ruling::Rejected }, refused.refusal.status);
+        (decision.ruling, decision.status) = (
+            if is_limited {
+                Ruling::Limited
+            } else {
+                Ruling::Rejected
+            },
+            refused.refusal.status,
+        );
         let longer = |longest: Millis, charge: &Charge| match charge.outcome.verdict {
             Verdict::Wait(wait) => Some(longest.max(wait)),
             _ => None,
         };
         let wait = is_limited
-            .then(|| self.plan.charges.iter().filter(|charge| charge.refuses()).try_fold(0, longer))
+            .then(|| {
+                self.plan
+                    .charges
+                    .iter()
+                    .filter(|charge| charge.refuses())
+                    .try_fold(0, longer)
+            })
             .flatten();
         // A ban's end is worth knowing even if the request would be refused after it.
-        let ban = self.refusing_ban().and_then(|index| longer(0, &self.plan.charges[index]));
+        let ban = self
+            .refusing_ban()
+            .and_then(|index| longer(0, &self.plan.charges[index]));
         let wait = wait.or(ban).or(refused.refusal.retry_after);
         decision.retry_after = wait.filter(|_| refused.refusal.sends_retry_after);
     }
 
     fn admit(&mut self, decision: &mut Decision) {
         let Some(route) = self.route() else { return };
-        decision.cost = if self.binding.is_refund { 0 } else { self.plan.cost };
+        decision.cost = if self.binding.is_refund {
+            0
+        } else {
+            self.plan.cost
+        };
         if let Some(exceeded) = decision.limits.iter().find(|limit| limit.exceeded) {
             (decision.ruling, decision.limit) = (Ruling::Shadow, exceeded.name.clone());
         }
-        decision.request_body =
-            route.rewrite.as_ref().and_then(|rewrite| self.binding.rewritten(rewrite));
+        decision.request_body = route
+            .rewrite
+            .as_ref()
+            .and_then(|rewrite| self.binding.rewritten(rewrite));
         if route.settles || route.usage.is_some() || self.plan.deferred.is_some() {
             self.issue_tokens(decision, route);
         }

@@ -11,7 +11,9 @@ impl Pending<'_, '_> {
     /// A banned caller is told so, whatever else is wrong with its request.
     pub(super) fn check_bans(&mut self) {
         for charge in &mut self.plan.charges {
-            let limit = charge.label.map(|at| &self.binding.policy.limits[usize::from(at)]);
+            let limit = charge
+                .label
+                .map(|at| &self.binding.policy.limits[usize::from(at)]);
             if let Some(ban) = limit.filter(|limit| limit.is_ban()) {
                 charge.op = outcomes::gate(ban);
             }
@@ -29,9 +31,15 @@ impl Pending<'_, '_> {
 
     /// Lands before the reply leaves, so that a ban holds from the next request on.
     pub(super) async fn count_refusal(&mut self) {
-        let (Some(route), Some(refused)) = (self.route(), &self.refused) else { return };
+        let (Some(route), Some(refused)) = (self.route(), &self.refused) else {
+            return;
+        };
         let (status, code) = (refused.refusal.status, &*refused.refusal.code);
-        let answer = Answer { status, code, ..Answer::default() };
+        let answer = Answer {
+            status,
+            code,
+            ..Answer::default()
+        };
         // The refusal is the response that the client gets.
         self.binding.facts.response = vec![Some(i64::from(status).into())];
         let (policy, env) = (self.binding.policy, self.binding.env());
@@ -39,18 +47,30 @@ impl Pending<'_, '_> {
             let position = usize::from(charge.label?);
             let when = policy.limits[position].count_when.as_ref()?;
             let step = route.steps.iter().find(|step| step.limit == position)?;
-            let Action::Charge(draw) = &step.action else { return None };
+            let Action::Charge(draw) = &step.action else {
+                return None;
+            };
             // What a limit refuses itself does not count, or it might never free up.
             let counts = charge.fits()
                 && (when.uses.refusal || when.uses.response)
                 && when.tree.eval(env.without_estimates().with_answer(&answer)) == Ok(true);
-            let op = Op::Take { amount: pricing::drawn(draw, env).unwrap_or(UNIT), need: 0 };
-            counts.then(|| Charge { op, mode: Mode::Force, ..charge.clone() })
+            let op = Op::Take {
+                amount: pricing::drawn(draw, env).unwrap_or(UNIT),
+                need: 0,
+            };
+            counts.then(|| Charge {
+                op,
+                mode: Mode::Force,
+                ..charge.clone()
+            })
         };
         let mut strikes: Vec<_> = self.plan.charges.iter().filter_map(strike).collect();
         self.binding.facts.response.clear();
         let stats = &self.loaded.stats;
-        if self.engine.apply_settling(&mut strikes, self.pricer.now, Purpose::Decision, stats).await
+        if self
+            .engine
+            .apply_settling(&mut strikes, self.pricer.now, Purpose::Decision, stats)
+            .await
         {
             super::record::landed(stats, &strikes);
         }

@@ -11,7 +11,13 @@ use crate::telemetry::{Event, Incident, LimitEvent, Presented, Stats};
 /// Counts the bans and the overage that these charges have brought.
 pub fn landed(stats: &Stats, charges: &[Charge]) {
     for charge in charges {
-        let (Some(limit), Outcome { reading, overage, .. }) = (charge.label, charge.outcome) else {
+        let (
+            Some(limit),
+            Outcome {
+                reading, overage, ..
+            },
+        ) = (charge.label, charge.outcome)
+        else {
             continue;
         };
         let starts_ban = charge.op.taken() > 0 && charge.fits() && reading.remaining() == 0;
@@ -33,7 +39,11 @@ impl Pending<'_, '_> {
     pub(super) fn record(&mut self, decision: &Decision, applied: &Applied) {
         let (engine, now) = (self.engine, self.pricer.now);
         let is_given_back = self.binding.is_refund && self.refused.is_none();
-        let change = if is_given_back { -self.plan.cost } else { decision.cost };
+        let change = if is_given_back {
+            -self.plan.cost
+        } else {
+            decision.cost
+        };
         self.loaded.stats.record(
             self.route.map(|(index, _)| index),
             self.binding.tier(),
@@ -63,8 +73,9 @@ impl Pending<'_, '_> {
             self.loaded.stats.record_limit(limit.position, event);
         }
         // A made-up key is nobody's, and a record of it would take room for a day.
-        let is_made_up =
-            self.route().is_some_and(|route| self.binding.unknown_key(route).is_some());
+        let is_made_up = self
+            .route()
+            .is_some_and(|route| self.binding.unknown_key(route).is_some());
         if !decision.is_allowed() && !is_made_up {
             engine.record_refusal(&mut self.binding, decision.status, now);
         }
@@ -73,7 +84,11 @@ impl Pending<'_, '_> {
                 cost: change.into(),
                 allowed: decision.is_allowed().into(),
                 refused: (!decision.is_allowed()).into(),
-                overage: if self.refused.is_none() { overage_of(&self.plan.charges) } else { 0 },
+                overage: if self.refused.is_none() {
+                    overage_of(&self.plan.charges)
+                } else {
+                    0
+                },
                 measures: Vec::new(),
             };
             engine.enter(&mut self.binding, &decision.route, now, &sums, is_made_up);
@@ -83,8 +98,11 @@ impl Pending<'_, '_> {
             }
         }
         if engine.is_observed() {
-            let event =
-                Event { cost: change, receipt: self.receipt, ..decision.event(&mut self.binding) };
+            let event = Event {
+                cost: change,
+                receipt: self.receipt,
+                ..decision.event(&mut self.binding)
+            };
             engine.observe(&event, &mut self.binding);
         }
     }

@@ -28,7 +28,11 @@ impl<'p> Refused<'p> {
         cause: Cause,
         message: impl Into<Cow<'static, str>>,
     ) -> Self {
-        Self { refusal: policy.reply.refusal(cause), message: message.into(), limit: None }
+        Self {
+            refusal: policy.reply.refusal(cause),
+            message: message.into(),
+            limit: None,
+        }
     }
 
     pub fn for_problem(policy: &'p Policy, problem: Problem) -> Self {
@@ -86,7 +90,11 @@ pub fn amount(number: Ratio) -> Result<Micros, Fault> {
 }
 
 fn amount_of(formula: &Formula<Num>, env: Env<'_>) -> Result<Micros, Fault> {
-    formula.tree.eval(env).and_then(amount).map_err(|fault| formula.blame(fault))
+    formula
+        .tree
+        .eval(env)
+        .and_then(amount)
+        .map_err(|fault| formula.blame(fault))
 }
 
 fn holds(formula: &Formula<Cond>, env: Env<'_>) -> Result<bool, Fault> {
@@ -118,7 +126,10 @@ pub fn check_guards<'p>(binding: &Binding<'p>, route: &'p Route) -> Result<(), R
 impl Pricer {
     /// Reads whichever of `steps` the request says enough about, and changes nothing.
     pub fn look_at(self, binding: &mut Binding<'_>, steps: &[Step]) -> Plan {
-        let mut plan = Plan { charges: Vec::with_capacity(steps.len()), ..Plan::default() };
+        let mut plan = Plan {
+            charges: Vec::with_capacity(steps.len()),
+            ..Plan::default()
+        };
         for step in steps {
             match self.reading(binding, step) {
                 Ok(charge) => plan.charges.push(charge),
@@ -131,12 +142,20 @@ impl Pricer {
     fn reading(self, binding: &mut Binding<'_>, step: &Step) -> Result<Charge, Fault> {
         let limit = &binding.policy.limits[step.limit];
         let rule =
-            self.rule(binding, limit, step.action.ceiling()).map_err(|fault| match fault {
-                Fault::Arithmetic => Fault::OutOfRange(limit.sized_by),
-                other => other,
-            })?;
-        let key = Key::new(limit.id, binding.identity(&limit.by).map_err(Fault::Missing)?);
-        let mode = if limit.shadow { Mode::Shadow } else { Mode::Enforce };
+            self.rule(binding, limit, step.action.ceiling())
+                .map_err(|fault| match fault {
+                    Fault::Arithmetic => Fault::OutOfRange(limit.sized_by),
+                    other => other,
+                })?;
+        let key = Key::new(
+            limit.id,
+            binding.identity(&limit.by).map_err(Fault::Missing)?,
+        );
+        let mode = if limit.shadow {
+            Mode::Shadow
+        } else {
+            Mode::Enforce
+        };
         let label = u16::try_from(step.limit).ok();
         Ok(Charge {
             label,
@@ -155,10 +174,13 @@ impl Pricer {
         route: &Route,
         redeemed: &[(Name, Micros)],
     ) -> Result<(), Refused<'p>> {
-        self.try_price(plan, binding, route, redeemed).map_err(|fault| {
-            plan.charges.iter_mut().for_each(|charge| charge.op = Op::Read);
-            Refused::for_fault(binding.policy, fault)
-        })
+        self.try_price(plan, binding, route, redeemed)
+            .map_err(|fault| {
+                plan.charges
+                    .iter_mut()
+                    .for_each(|charge| charge.op = Op::Read);
+                Refused::for_fault(binding.policy, fault)
+            })
     }
 
     fn try_price(
@@ -179,7 +201,10 @@ impl Pricer {
             if matches!(charge.op, Op::Read | Op::Renew)
                 && may_yet_cost(binding, route, step, limit)
             {
-                charge.op = Op::Take { amount: 0, need: if limit.whole { UNIT } else { 1 } };
+                charge.op = Op::Take {
+                    amount: 0,
+                    need: if limit.whole { UNIT } else { 1 },
+                };
             }
             if limit.counts_outcomes()
                 && matches!(step.action, Action::Charge(_))
@@ -216,7 +241,10 @@ fn operation(
         Action::Charge(draw) if binding.is_refund => Op::Release(drawn(draw, env)?),
         Action::Charge(draw) => Op::take(drawn(draw, env)?),
         Action::Redeem(_) => Op::take(
-            redeemed.iter().find(|(name, _)| *name == limit.name).map_or(0, |(_, amount)| *amount),
+            redeemed
+                .iter()
+                .find(|(name, _)| *name == limit.name)
+                .map_or(0, |(_, amount)| *amount),
         ),
         Action::Release(formula) => Op::Release(amount_of(formula, env)?),
         Action::Earn(formula, _) => Op::Grant(amount_of(formula, env)?),
@@ -224,9 +252,19 @@ fn operation(
         Action::Renew => return Ok(Op::Renew),
     };
     match (op, &limit.kind) {
-        (_, LimitKind::Hold { distinct: Some(member), .. }) if !binding.has(*member) => {
+        (
+            _,
+            LimitKind::Hold {
+                distinct: Some(member),
+                ..
+            },
+        ) if !binding.has(*member) => {
             let is_optional = binding.policy.scope.attributes[*member].optional;
-            if is_optional { Ok(Op::Renew) } else { Err(Fault::Missing(*member)) }
+            if is_optional {
+                Ok(Op::Renew)
+            } else {
+                Err(Fault::Missing(*member))
+            }
         }
         (_, LimitKind::InFlight { .. }) if binding.flight.is_none() => Ok(Op::Read),
         // A zero cost always passes.
@@ -238,7 +276,9 @@ fn operation(
 
 /// Whether some response could make this step take more than nothing.
 fn may_yet_cost(binding: &Binding<'_>, route: &Route, step: &Step, limit: &Limit) -> bool {
-    let Action::Charge(draw) = &step.action else { return false };
+    let Action::Charge(draw) = &step.action else {
+        return false;
+    };
     let lacks_member = matches!(limit.kind, LimitKind::Hold { distinct: Some(member), .. } if !binding.has(member));
     if binding.is_refund || lacks_member || !draw.awaits_response(&route.cost) {
         return false;
@@ -258,8 +298,10 @@ impl Plan {
     fn defer(&mut self, policy: &Policy, limits: &[usize]) {
         let deferred = self.deferred.insert(Vec::new());
         for charge in &mut self.charges {
-            if let Some(limit) =
-                charge.label.map(usize::from).filter(|limit| limits.contains(limit))
+            if let Some(limit) = charge
+                .label
+                .map(usize::from)
+                .filter(|limit| limits.contains(limit))
                 && let Op::Take { amount, .. } = charge.op
             {
                 deferred.push((policy.limits[limit].name.clone(), amount));

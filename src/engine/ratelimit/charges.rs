@@ -25,7 +25,11 @@ impl Engine {
     ) -> Charge {
         let is_calendar =
             self.options.compat.calendar_months && rate.unit == Unit::Month && rate.multiplier == 1;
-        let period = if is_calendar { Period::Month } else { Period::Every(rate.window()) };
+        let period = if is_calendar {
+            Period::Month
+        } else {
+            Period::Every(rate.window())
+        };
         let rule = Rule::Window(period.window(rate.requests * UNIT, now, Anchor::default()));
         let id = rules.counter_id(rate.unit, rate.window(), is_calendar);
         let mode = match self.options.compat.all_or_nothing {
@@ -34,7 +38,10 @@ impl Engine {
             false if self.stops_increment() => Mode::Enforce,
             false => Mode::Force,
         };
-        Charge { is_whole: true, ..Charge::new(Key::new(id, matched.identity()), rule, op, mode) }
+        Charge {
+            is_whole: true,
+            ..Charge::new(Key::new(id, matched.identity()), rule, op, mode)
+        }
     }
 
     fn compat_charges(
@@ -47,8 +54,11 @@ impl Engine {
         let mut charges = Vec::<Charge>::with_capacity(matches.len());
         for (matched, rate) in counted(matches) {
             let amount = matched.amount(request);
-            let op =
-                if matched.descriptor.is_refund { Op::Release(amount) } else { Op::take(amount) };
+            let op = if matched.descriptor.is_refund {
+                Op::Release(amount)
+            } else {
+                Op::take(amount)
+            };
             let mut charge = self.compat_charge(rules, matched, rate, op, now);
             // When a descriptor comes twice, the first stands for both.
             let is_twin = |other: &&mut Charge| {
@@ -56,12 +66,20 @@ impl Engine {
                     && other.key == charge.key
                     && matches!(other.op, Op::Take { .. })
             };
-            if let (Some(Charge { op: Op::Take { need, .. }, rule, .. }), Op::Take { .. }) =
-                (charges.iter_mut().find(is_twin), op)
+            if let (
+                Some(Charge {
+                    op: Op::Take { need, .. },
+                    rule,
+                    ..
+                }),
+                Op::Take { .. },
+            ) = (charges.iter_mut().find(is_twin), op)
             {
                 *need = match self.stops_increment() {
                     // Each must fit alone, under its own limit.
-                    true => amount.saturating_add(rule.size() - charge.rule.size()).max(*need),
+                    true => amount
+                        .saturating_add(rule.size() - charge.rule.size())
+                        .max(*need),
                     false => need.saturating_add(amount),
                 };
                 charge.mode = Mode::Force;
@@ -81,20 +99,30 @@ impl Engine {
     ) -> (Vec<Charge>, Applied) {
         let mut charges = self.compat_charges(rules, matches, request, now);
         let started = self.stops_increment().then(Instant::now);
-        let applied =
-            self.store.apply_or_fall_back(&mut charges, now, self.terms(request, None)).await;
+        let applied = self
+            .store
+            .apply_or_fall_back(&mut charges, now, self.terms(request, None))
+            .await;
         let Some(started) = started.filter(|_| !applied.admitted && applied.has_readings) else {
             return (charges, applied);
         };
 
         let mut again: Vec<_> = charges.iter().map(only_if_over).collect();
-        let deadline = request.deadline.map(|deadline| deadline.saturating_sub(started.elapsed()));
-        let terms = Terms { deadline, ..self.terms(request, None) };
+        let deadline = request
+            .deadline
+            .map(|deadline| deadline.saturating_sub(started.elapsed()));
+        let terms = Terms {
+            deadline,
+            ..self.terms(request, None)
+        };
         let second = Box::pin(self.store.apply_or_fall_back(&mut again, now, terms)).await;
         match second.has_readings {
             true => (
                 again,
-                Applied { is_degraded: applied.is_degraded || second.is_degraded, ..second },
+                Applied {
+                    is_degraded: applied.is_degraded || second.is_degraded,
+                    ..second
+                },
             ),
             false => (charges, applied),
         }
@@ -106,9 +134,18 @@ fn only_if_over(charge: &Charge) -> Charge {
     let op = match charge.op {
         Op::Take { amount, .. } => {
             let reading = &charge.outcome.reading;
-            Op::take(if reading.used > reading.capacity - amount { amount } else { 0 })
+            Op::take(if reading.used > reading.capacity - amount {
+                amount
+            } else {
+                0
+            })
         }
         other => other,
     };
-    Charge { op, mode: Mode::Force, outcome: Default::default(), ..charge.clone() }
+    Charge {
+        op,
+        mode: Mode::Force,
+        outcome: Default::default(),
+        ..charge.clone()
+    }
 }

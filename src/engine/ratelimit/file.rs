@@ -26,8 +26,14 @@ const DESCRIPTOR_KEYS: &[&str] = &[
     "share_threshold",
     "metadata",
 ];
-const LIMIT_KEYS: &[&str] =
-    &["unit", "unit_multiplier", "requests_per_unit", "unlimited", "name", "replaces"];
+const LIMIT_KEYS: &[&str] = &[
+    "unit",
+    "unit_multiplier",
+    "requests_per_unit",
+    "unlimited",
+    "name",
+    "replaces",
+];
 
 /// The entries at one depth.
 #[derive(Debug, Default)]
@@ -90,7 +96,10 @@ pub struct Descriptors {
 
 impl Descriptors {
     pub fn new(domain: Name) -> Self {
-        Self { domain, ..Self::default() }
+        Self {
+            domain,
+            ..Self::default()
+        }
     }
 
     /// What the counters with a `window` of so many `unit`s are kept under.
@@ -104,10 +113,13 @@ impl Descriptors {
     }
 
     pub fn summary(&self) -> impl Iterator<Item = String> {
-        self.paths.iter().zip(&self.outlines).map(|(path, outline)| match outline.rate {
-            Some(rate) => format!("rule {path}: {rate}"),
-            None => format!("rule {path}: unlimited"),
-        })
+        self.paths
+            .iter()
+            .zip(&self.outlines)
+            .map(|(path, outline)| match outline.rate {
+                Some(rate) => format!("rule {path}: {rate}"),
+                None => format!("rule {path}: unlimited"),
+            })
     }
 
     /// The lines of that service's `/rlconfig`.
@@ -122,7 +134,9 @@ impl Descriptors {
     }
 
     pub fn refusals_id(&self) -> Digest {
-        *self.refusals_id.get_or_init(|| Digest::of_parts(["refusals", &self.domain]))
+        *self
+            .refusals_id
+            .get_or_init(|| Digest::of_parts(["refusals", &self.domain]))
     }
 }
 
@@ -130,9 +144,17 @@ impl Level {
     /// The most specific entry: the value itself, the first wildcard that fits, the key alone.
     pub fn find(&self, key: &[u8], value: &[u8]) -> Option<&Branch> {
         let branches = self.keys.get(key)?;
-        let wildcard =
-            || branches.wildcards.iter().find(|branch| fits_wildcard(&branch.value, value));
-        branches.exact.get(value).or_else(wildcard).or(branches.any.as_ref())
+        let wildcard = || {
+            branches
+                .wildcards
+                .iter()
+                .find(|branch| fits_wildcard(&branch.value, value))
+        };
+        branches
+            .exact
+            .get(value)
+            .or_else(wildcard)
+            .or(branches.any.as_ref())
     }
 
     /// False if the entry is already there.
@@ -141,32 +163,47 @@ impl Level {
         if branch.value.is_empty() {
             branches.any.replace(branch).is_none()
         } else if branch.value.contains('*') {
-            let is_new = branches.wildcards.iter().all(|known| known.value != branch.value);
+            let is_new = branches
+                .wildcards
+                .iter()
+                .all(|known| known.value != branch.value);
             branches.wildcards.push(branch);
             is_new
         } else {
-            branches.exact.insert(branch.value.as_bytes().into(), branch).is_none()
+            branches
+                .exact
+                .insert(branch.value.as_bytes().into(), branch)
+                .is_none()
         }
     }
 }
 
 fn fits_wildcard(pattern: &str, value: &[u8]) -> bool {
     let mut parts = pattern.split('*').map(str::as_bytes);
-    let (first, last) = (parts.next().unwrap_or_default(), parts.next_back().unwrap_or_default());
-    let Some(middle) = value.strip_prefix(first).and_then(|rest| rest.strip_suffix(last)) else {
+    let (first, last) = (
+        parts.next().unwrap_or_default(),
+        parts.next_back().unwrap_or_default(),
+    );
+    let Some(middle) = value
+        .strip_prefix(first)
+        .and_then(|rest| rest.strip_suffix(last))
+    else {
         return false;
     };
-    let found_in_order = parts.filter(|part| !part.is_empty()).try_fold(middle, |rest, part| {
-        let at = rest.windows(part.len()).position(|window| window == part)?;
-        Some(&rest[at + part.len()..])
-    });
+    let found_in_order = parts
+        .filter(|part| !part.is_empty())
+        .try_fold(middle, |rest, part| {
+            let at = rest.windows(part.len()).position(|window| window == part)?;
+            Some(&rest[at + part.len()..])
+        });
     found_in_order.is_some()
 }
 
 /// Whether a file is in this format rather than Weir's own.
 pub fn recognises(root: &Node) -> bool {
     let is_among = |key: &Node, known: &[&str]| {
-        key.text().is_some_and(|key| known.iter().any(|name| name.eq_ignore_ascii_case(key)))
+        key.text()
+            .is_some_and(|key| known.iter().any(|name| name.eq_ignore_ascii_case(key)))
     };
     let known = [ROOT_KEYS, DESCRIPTOR_KEYS, LIMIT_KEYS].concat();
     let keys = root.pairs().iter().map(|(key, _)| key);
@@ -187,10 +224,16 @@ fn check_keys(node: &Node, own: &[&str], report: &Report<'_>) {
     let mut known = own.to_vec();
     known.extend([ROOT_KEYS, DESCRIPTOR_KEYS, LIMIT_KEYS].concat());
     for (key, _) in report.entries(node) {
-        if let Some(index) = report.one_of(key, "key", &known).filter(|index| *index >= own.len()) {
+        if let Some(index) = report
+            .one_of(key, "key", &known)
+            .filter(|index| *index >= own.len())
+        {
             report.warn(
                 key.at,
-                format!("`{}` has no effect here; check its indentation", known[index]),
+                format!(
+                    "`{}` has no effect here; check its indentation",
+                    known[index]
+                ),
             );
         }
     }
@@ -214,12 +257,19 @@ impl Descriptors {
     ) {
         for node in list(parent, "descriptors", report) {
             check_keys(node, DESCRIPTOR_KEYS, report);
-            let text = |key| node.get(key).and_then(|node| report.text(node)).unwrap_or_default();
+            let text = |key| {
+                node.get(key)
+                    .and_then(|node| report.text(node))
+                    .unwrap_or_default()
+            };
             let (key, value) = (text("key"), text("value"));
             if key.is_empty() {
                 report.error(node.at, "a descriptor needs a `key`");
             }
-            let path = format!("{prefix}{key}{}{value}", if value.is_empty() { "" } else { "_" });
+            let path = format!(
+                "{prefix}{key}{}{value}",
+                if value.is_empty() { "" } else { "_" }
+            );
             let mut branch = Branch {
                 value: value.into(),
                 share_threshold: flag(node, report, "share_threshold"),
@@ -232,9 +282,18 @@ impl Descriptors {
             if branch.share_threshold && !value.contains('*') {
                 report.error(node.at, "`share_threshold` needs a value with `*`");
             }
-            self.fill(&mut branch.children, node, &format!("{path}."), report, largest);
+            self.fill(
+                &mut branch.children,
+                node,
+                &format!("{path}."),
+                report,
+                largest,
+            );
             if !level.insert(key, branch) {
-                report.error(node.at, "this key and value are already defined at this depth");
+                report.error(
+                    node.at,
+                    "this key and value are already defined at this depth",
+                );
             }
         }
     }
@@ -249,7 +308,11 @@ impl Descriptors {
     ) -> Rule {
         check_keys(node, LIMIT_KEYS, report);
         let name_of = |node: &Node| {
-            Name::from(node.get("name").and_then(|name| report.text(name)).unwrap_or_default())
+            Name::from(
+                node.get("name")
+                    .and_then(|name| report.text(name))
+                    .unwrap_or_default(),
+            )
         };
         let name = name_of(node);
         let replaced = |entry: &Node| {
@@ -260,15 +323,23 @@ impl Descriptors {
             }
             replaced
         };
-        let replaces = list(node, "replaces", report).iter().map(replaced).collect();
+        let replaces = list(node, "replaces", report)
+            .iter()
+            .map(replaced)
+            .collect();
         let requests = node
             .get("requests_per_unit")
             .and_then(|node| report.whole(&as_yaml_1_1(node), 0..=largest))
             .unwrap_or(0);
         let unit = if flag(node, report, "unlimited") {
-            let is_unit =
-                |text: &str| Unit::ALL.iter().any(|(name, _)| name.eq_ignore_ascii_case(text));
-            let unit = node.get("unit").filter(|unit| unit.text().is_some_and(is_unit));
+            let is_unit = |text: &str| {
+                Unit::ALL
+                    .iter()
+                    .any(|(name, _)| name.eq_ignore_ascii_case(text))
+            };
+            let unit = node
+                .get("unit")
+                .filter(|unit| unit.text().is_some_and(is_unit));
             unit.and_then(|unit| report.fail(unit, "an unlimited rule has no `unit`"))
         } else {
             report
@@ -278,11 +349,18 @@ impl Descriptors {
         let multiplier = node
             .get("unit_multiplier")
             .and_then(|node| report.whole(&as_yaml_1_1(node), 1..=u32::MAX.into()));
-        let rate =
-            unit.map(|unit| Rate { requests, unit, multiplier: multiplier.unwrap_or(1) as u32 });
+        let rate = unit.map(|unit| Rate {
+            requests,
+            unit,
+            multiplier: multiplier.unwrap_or(1) as u32,
+        });
         let [shadow, quota] =
             ["shadow_mode", "quota_mode"].map(|key| flag(descriptor, report, key));
-        self.outlines.push(Outline { rate, shadow, quota });
+        self.outlines.push(Outline {
+            rate,
+            shadow,
+            quota,
+        });
         self.paths.push(path.into());
         Rule {
             index: self.paths.len() - 1,
@@ -306,24 +384,40 @@ fn as_yaml_1_1(node: &Node) -> Node {
         .to_ascii_lowercase()
         .replace('_', "");
     let in_base = |(prefix, base)| i64::from_str_radix(text.strip_prefix(prefix)?, base).ok();
-    let number = [("0x", 16), ("0o", 8), ("0b", 2), ("0", 8)].into_iter().find_map(in_base);
+    let number = [("0x", 16), ("0o", 8), ("0b", 2), ("0", 8)]
+        .into_iter()
+        .find_map(in_base);
     let meaning = match text.as_str() {
         "y" => Some("true".into()),
         "n" => Some("false".into()),
         _ => number.map(|number| number.to_string()),
     };
-    meaning.map_or_else(|| node.clone(), |meaning| Node { at: node.at, ..Node::plain(&meaning) })
+    meaning.map_or_else(
+        || node.clone(),
+        |meaning| Node {
+            at: node.at,
+            ..Node::plain(&meaning)
+        },
+    )
 }
 
 fn flag(node: &Node, report: &Report<'_>, key: &str) -> bool {
-    node.get(key).and_then(|value| report.boolean(&as_yaml_1_1(value))).unwrap_or(false)
+    node.get(key)
+        .and_then(|value| report.boolean(&as_yaml_1_1(value)))
+        .unwrap_or(false)
 }
 
 fn list<'n>(parent: &'n Node, key: &str, report: &Report<'_>) -> &'n [Node] {
     match parent.get(key) {
-        Some(Node { content: Content::List(items), .. }) => items,
+        Some(Node {
+            content: Content::List(items),
+            ..
+        }) => items,
         Some(other) => report
-            .fail(other, format!("`{key}` is a list; start each entry with `- `"))
+            .fail(
+                other,
+                format!("`{key}` is a list; start each entry with `- `"),
+            )
             .unwrap_or(&[]),
         None => &[],
     }
@@ -343,7 +437,10 @@ fn json(node: &Node) -> Json {
         Content::Map(pairs) => fields(pairs.iter().map(|(key, value)| (key, value))).into(),
         Content::Scalar { text, .. } if !node.is_plain() => (**text).into(),
         Content::Scalar { text, .. } => match (Ratio::parse(text.as_bytes()), parse_flag(text)) {
-            (Some(_), _) => text.replace('_', "").parse::<f64>().map_or(Json::Null, Json::from),
+            (Some(_), _) => text
+                .replace('_', "")
+                .parse::<f64>()
+                .map_or(Json::Null, Json::from),
             (_, Some(flag)) => flag.into(),
             _ => (**text).into(),
         },
@@ -365,7 +462,11 @@ mod tests {
             ("a*b*c", "a-c-b", false),
             ("a*b*b", "a-b", false),
         ] {
-            assert_eq!(fits_wildcard(pattern, value.as_bytes()), fits, "{pattern} {value}");
+            assert_eq!(
+                fits_wildcard(pattern, value.as_bytes()),
+                fits,
+                "{pattern} {value}"
+            );
         }
     }
 }

@@ -29,15 +29,22 @@ impl Engine {
                 "no limit matches this descriptor; the order of its entries counts".into(),
             )
         };
-        let Rules::Compat(rules) = &loaded.domain.rules else { return Err(no_rule()) };
+        let Rules::Compat(rules) = &loaded.domain.rules else {
+            return Err(no_rule());
+        };
         let matches = match_all(rules, request);
         let (matched, rate) = counted(&matches).next().ok_or_else(no_rule)?;
         let mut charges = [self.compat_charge(rules, matched, rate, op, now)];
-        self.store.apply(&mut charges, now, Purpose::Statistics).await?;
-        let (refusals, rate_limited) =
-            self.recent_refusals_of(matched.refusals_key(rules), now).await?;
-        let limits =
-            vec![LimitStatus { name: matched.path(rules), ..matched.status(rate, &charges[0]) }];
+        self.store
+            .apply(&mut charges, now, Purpose::Statistics)
+            .await?;
+        let (refusals, rate_limited) = self
+            .recent_refusals_of(matched.refusals_key(rules), now)
+            .await?;
+        let limits = vec![LimitStatus {
+            name: matched.path(rules),
+            ..matched.status(rate, &charges[0])
+        }];
         Ok(Usage {
             domain: rules.domain.clone(),
             subject: matched.subject(),

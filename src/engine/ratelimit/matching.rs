@@ -24,11 +24,17 @@ impl<'a> Matched<'a> {
         descriptor: &'a Descriptor,
         entries: &'a [Entry<'a>],
     ) -> Self {
-        let mut matched =
-            Self { descriptor, entries, branches: Vec::new(), rule: None, rate: None };
+        let mut matched = Self {
+            descriptor,
+            entries,
+            branches: Vec::new(),
+            rule: None,
+            rate: None,
+        };
         // An override with no valid unit says nothing, so the file decides.
-        if let Some((limit, (_, unit))) =
-            descriptor.limit.and_then(|limit| Some((limit, Unit::from_number(limit.unit.into())?)))
+        if let Some((limit, (_, unit))) = descriptor
+            .limit
+            .and_then(|limit| Some((limit, Unit::from_number(limit.unit.into())?)))
         {
             matched.rate = Some(Rate {
                 requests: limit.requests.into(),
@@ -39,23 +45,29 @@ impl<'a> Matched<'a> {
         }
         let mut level = &rules.root;
         for (key, value) in entries {
-            let Some(branch) = level.find(key, value) else { return matched };
+            let Some(branch) = level.find(key, value) else {
+                return matched;
+            };
             matched.branches.push(branch);
             level = &branch.children;
         }
-        matched.rule = matched.branches.last().and_then(|branch| branch.rule.as_ref());
+        matched.rule = matched
+            .branches
+            .last()
+            .and_then(|branch| branch.rule.as_ref());
         matched.rate = matched.rule.and_then(|rule| rule.rate);
         matched
     }
 
     /// Keys and values, where a shared threshold puts its pattern for the value.
     pub fn counted_entries(&self) -> impl Iterator<Item = Entry<'a>> + '_ {
-        self.entries.iter().enumerate().map(|(index, &(key, value))| {
-            match self.branches.get(index) {
+        self.entries
+            .iter()
+            .enumerate()
+            .map(|(index, &(key, value))| match self.branches.get(index) {
                 Some(branch) if branch.share_threshold => (key, branch.value.as_bytes()),
                 _ => (key, value),
-            }
-        })
+            })
     }
 
     pub fn identity(&self) -> Digest {
@@ -70,12 +82,16 @@ impl<'a> Matched<'a> {
         }
         let mut path = String::new();
         for (index, (key, value)) in self.counted_entries().enumerate() {
-            let own =
-                self.branches.get(index).filter(|branch| !shows_all && !branch.value_to_metric);
+            let own = self
+                .branches
+                .get(index)
+                .filter(|branch| !shows_all && !branch.value_to_metric);
             let value =
                 String::from_utf8_lossy(own.map_or(value, |branch| branch.value.as_bytes()));
-            let (dot, join) =
-                (if index == 0 { "" } else { "." }, if value.is_empty() { "" } else { "_" });
+            let (dot, join) = (
+                if index == 0 { "" } else { "." },
+                if value.is_empty() { "" } else { "_" },
+            );
             let _ = write!(path, "{dot}{}{join}{value}", String::from_utf8_lossy(key));
         }
         Some(path)

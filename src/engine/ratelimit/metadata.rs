@@ -33,7 +33,10 @@ pub fn describe<'r>(
     };
     let mut fields = Map::new();
     fields.insert("domain".into(), text(request.domain).into());
-    fields.insert("descriptors".into(), matches.iter().map(descriptor).collect());
+    fields.insert(
+        "descriptors".into(),
+        matches.iter().map(descriptor).collect(),
+    );
     fields.extend(request.hits.map(|hits| ("hitsAddend".into(), hits.into())));
     let mut merged = Map::new();
     passed.for_each(|metadata| merge(&mut merged, metadata));

@@ -44,7 +44,8 @@ fn register(metrics: &Metrics, dotted: &str) -> Handles {
     let (mut name, mut rest) = (String::new(), dotted);
     while let Some(first) = rest.chars().next() {
         let is_address = |length: &usize| {
-            rest.get(..*length).is_some_and(|s| s.parse::<std::net::Ipv4Addr>().is_ok())
+            rest.get(..*length)
+                .is_some_and(|s| s.parse::<std::net::Ipv4Addr>().is_ok())
         };
         let length = (7..=15).rev().find(is_address);
         name.push_str(&match length {
@@ -53,7 +54,10 @@ fn register(metrics: &Metrics, dotted: &str) -> Handles {
         });
         rest = &rest[length.unwrap_or(first.len_utf8())..];
     }
-    let labels: Vec<_> = ["domain", "key1", "key2"].into_iter().zip(name.split('.')).collect();
+    let labels: Vec<_> = ["domain", "key1", "key2"]
+        .into_iter()
+        .zip(name.split('.'))
+        .collect();
     Arc::new(NAMES.map(|counter| {
         let kind = counter.trim_start_matches("ratelimit_service_rate_limit_");
         metrics.compat_counter(
@@ -74,26 +78,47 @@ impl RuleCounters {
         detailed: Option<&str>,
         tally: &Tally,
     ) {
-        let detailed = detailed.filter(|path| path.len() <= LONGEST_PATH).and_then(|path| {
-            let (known, name) = (&known.0, format!("{domain}.{path}"));
-            let found = known.read().get(&name).cloned();
-            found.or_else(|| {
-                let mut known = known.write();
-                (known.len() < MOST_DETAILED).then(|| {
-                    known.entry(name).or_insert_with_key(|name| register(metrics, name)).clone()
+        let detailed = detailed
+            .filter(|path| path.len() <= LONGEST_PATH)
+            .and_then(|path| {
+                let (known, name) = (&known.0, format!("{domain}.{path}"));
+                let found = known.read().get(&name).cloned();
+                found.or_else(|| {
+                    let mut known = known.write();
+                    (known.len() < MOST_DETAILED).then(|| {
+                        known
+                            .entry(name)
+                            .or_insert_with_key(|name| register(metrics, name))
+                            .clone()
+                    })
                 })
-            })
-        });
-        let own = || self.0.get_or_init(|| register(metrics, &format!("{domain}.{path}")));
+            });
+        let own = || {
+            self.0
+                .get_or_init(|| register(metrics, &format!("{domain}.{path}")))
+        };
         let handles = detailed.as_ref().unwrap_or_else(|| own());
 
-        let Tally { hits, after, limit, near_ratio, shadow } = *tally;
-        let (before, near_from) =
-            (after.saturating_sub(hits), (limit as f32 * near_ratio as f32) as u64);
+        let Tally {
+            hits,
+            after,
+            limit,
+            near_ratio,
+            shadow,
+        } = *tally;
+        let (before, near_from) = (
+            after.saturating_sub(hits),
+            (limit as f32 * near_ratio as f32) as u64,
+        );
         let over = after.saturating_sub(limit.max(before));
         let near = after.min(limit).saturating_sub(near_from.max(before));
-        let counts =
-            [hits, if after > limit { 0 } else { hits }, near, over, if shadow { over } else { 0 }];
+        let counts = [
+            hits,
+            if after > limit { 0 } else { hits },
+            near,
+            over,
+            if shadow { over } else { 0 },
+        ];
         handles
             .iter()
             .zip(counts)

@@ -45,8 +45,11 @@ fn match_all<'a>(rules: &'a Descriptors, request: &'a Request<'a>) -> Vec<Matche
         .descriptors()
         .map(|(descriptor, entries)| Matched::new(rules, descriptor, entries))
         .collect();
-    let replaced: SmallVec<[&Name; 2]> =
-        matches.iter().filter_map(|matched| matched.rule).flat_map(|rule| &rule.replaces).collect();
+    let replaced: SmallVec<[&Name; 2]> = matches
+        .iter()
+        .filter_map(|matched| matched.rule)
+        .flat_map(|rule| &rule.replaces)
+        .collect();
     for matched in matches
         .iter_mut()
         .filter(|m| m.rate.is_some() && m.rule.is_some_and(|rule| replaced.contains(&&rule.name)))
@@ -57,7 +60,9 @@ fn match_all<'a>(rules: &'a Descriptors, request: &'a Request<'a>) -> Vec<Matche
 }
 
 fn counted<'m, 'a>(matches: &'m [Matched<'a>]) -> impl Iterator<Item = (&'m Matched<'a>, Rate)> {
-    matches.iter().filter_map(|matched| Some((matched, matched.rate?)))
+    matches
+        .iter()
+        .filter_map(|matched| Some((matched, matched.rate?)))
 }
 
 impl Matched<'_> {
@@ -77,7 +82,8 @@ impl Matched<'_> {
     }
 
     fn path(&self, rules: &Descriptors) -> Name {
-        self.rule.map_or("override".into(), |rule| rules.paths[rule.index].clone())
+        self.rule
+            .map_or("override".into(), |rule| rules.paths[rule.index].clone())
     }
 
     fn subject(&self) -> Subject {
@@ -126,7 +132,11 @@ impl Engine {
             .zip(&charges)
             .map(|((matched, rate), charge)| matched.status(rate, charge))
             .collect();
-        let mut decision = Decision { time: now, limits, ..Decision::default() };
+        let mut decision = Decision {
+            time: now,
+            limits,
+            ..Decision::default()
+        };
         let reported = self.judge(&mut decision, rules, &matches, request);
         if let Some(cause) = failure {
             let (code, status) = crate::policy::Cause::DEFAULTS[cause as usize];
@@ -137,9 +147,10 @@ impl Engine {
             (decision.ruling, decision.status) = (Ruling::Shadow, 200);
         }
         decision.is_degraded = applied.is_degraded;
-        if let (Some(names), Some(limit)) =
-            (&self.options.compat.headers, reported.map(|index| &decision.limits[index]))
-        {
+        if let (Some(names), Some(limit)) = (
+            &self.options.compat.headers,
+            reported.map(|index| &decision.limits[index]),
+        ) {
             let values = [
                 limit.size / UNIT,
                 limit.remaining / UNIT,
@@ -154,7 +165,9 @@ impl Engine {
             decision.explanation = explain_matches(rules, &matches, &decision.limits, now);
         }
         if !request.dry_run {
-            let landed = charges.iter().map(|charge| applied.admitted && charge.lands());
+            let landed = charges
+                .iter()
+                .map(|charge| applied.admitted && charge.lands());
             self.record_compat(loaded, rules, (request, &matches), &decision, landed);
         }
         decision
@@ -175,7 +188,13 @@ impl Engine {
         let (mut deciding, mut spent_quota, mut has_quota_left) = (None, None, false);
         for matched in matches {
             let counted = matched.rate.and_then(|rate| Some((rate, limits.next()?)));
-            let Some((Rate { unit, multiplier, .. }, (index, limit))) = counted else {
+            let Some((
+                Rate {
+                    unit, multiplier, ..
+                },
+                (index, limit),
+            )) = counted
+            else {
                 reply.statuses.push(if matched.rule.is_some() {
                     CompatStatus::Unlimited
                 } else {
@@ -208,15 +227,26 @@ impl Engine {
             .then(|| metadata::describe(request, matches, passed.into_iter()));
         let deciding = deciding.or(spent_quota.filter(|_| !has_quota_left));
         let first = deciding.or_else(|| {
-            matches.iter().find(|matched| matched.rule.is_some() || matched.rate.is_some())
+            matches
+                .iter()
+                .find(|matched| matched.rule.is_some() || matched.rate.is_some())
         });
         decision.route = first.map(|matched| matched.path(rules)).unwrap_or_default();
         if let Some(matched) = deciding {
             (decision.ruling, decision.status) = (Ruling::Limited, 429);
             (decision.code, decision.limit) = ("rate_limited".into(), matched.path(rules));
         } else {
-            decision.cost = decision.limits.iter().map(|limit| limit.amount).max().unwrap_or(0);
-            if decision.limits.iter().any(|limit| limit.exceeded && limit.shadow) {
+            decision.cost = decision
+                .limits
+                .iter()
+                .map(|limit| limit.amount)
+                .max()
+                .unwrap_or(0);
+            if decision
+                .limits
+                .iter()
+                .any(|limit| limit.exceeded && limit.shadow)
+            {
                 decision.ruling = Ruling::Shadow;
             }
         }
@@ -234,9 +264,13 @@ fn explain_matches(
     let mut limits = limits.iter();
     let line = |matched: &Matched<'_>| {
         let outcome = match (matched.rate.and_then(|_| limits.next()), matched.rule) {
-            (Some(limit), _) => {
-                explain::describe(&LimitStatus { name: matched.path(rules), ..limit.clone() }, now)
-            }
+            (Some(limit), _) => explain::describe(
+                &LimitStatus {
+                    name: matched.path(rules),
+                    ..limit.clone()
+                },
+                now,
+            ),
             (None, Some(_)) => format!("{} is unlimited", matched.path(rules)),
             (None, None) => "no limit applies".into(),
         };

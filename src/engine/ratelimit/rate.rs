@@ -32,7 +32,9 @@ impl Unit {
     ];
 
     pub fn from_number(number: u64) -> Option<(&'static str, Self)> {
-        Self::ALL.into_iter().find(|(_, unit)| *unit as u64 == number)
+        Self::ALL
+            .into_iter()
+            .find(|(_, unit)| *unit as u64 == number)
     }
 
     pub fn name(self) -> &'static str {
@@ -61,7 +63,10 @@ pub struct Rate {
 
 impl Rate {
     pub fn window(self) -> Millis {
-        self.unit.length().saturating_mul(self.multiplier.into()).min(LONGEST_WINDOW)
+        self.unit
+            .length()
+            .saturating_mul(self.multiplier.into())
+            .min(LONGEST_WINDOW)
     }
 }
 

@@ -11,15 +11,25 @@ use crate::telemetry::{CompatEvent, Detail, Event, Incident, LimitEvent, Observe
 /// A descriptor, and its hits.
 impl Observed for (&Matched<'_>, u64) {
     fn has_value(&mut self, attribute: &str, value: &str) -> bool {
-        self.0.entries.contains(&(attribute.as_bytes(), value.as_bytes()))
+        self.0
+            .entries
+            .contains(&(attribute.as_bytes(), value.as_bytes()))
     }
 
     fn detail(&mut self) -> Detail {
         let text =
             |bytes: &[u8]| String::from_utf8_lossy(&bytes[..bytes.len().min(4096)]).into_owned();
-        let attributes =
-            self.0.entries.iter().map(|(key, value)| (text(key).into(), text(value))).collect();
-        Detail { attributes, hits: self.1, ..Detail::default() }
+        let attributes = self
+            .0
+            .entries
+            .iter()
+            .map(|(key, value)| (text(key).into(), text(value)))
+            .collect();
+        Detail {
+            attributes,
+            hits: self.1,
+            ..Detail::default()
+        }
     }
 }
 
@@ -32,7 +42,10 @@ impl Engine {
         decision: &Decision,
         landed: impl Iterator<Item = bool>,
     ) {
-        let mut known = matches.iter().filter_map(|matched| matched.rule).map(|rule| rule.index);
+        let mut known = matches
+            .iter()
+            .filter_map(|matched| matched.rule)
+            .map(|rule| rule.index);
         loaded.stats.record(
             known.find(|rule| rules.paths[*rule] == decision.route.as_str()),
             None,

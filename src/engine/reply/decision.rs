@@ -116,7 +116,10 @@ impl Decision {
 
     /// The response headers, as names and values.
     pub fn headers(&self) -> Vec<(String, String)> {
-        self.headers.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect()
+        self.headers
+            .iter()
+            .map(|(name, value)| (name.to_string(), value.to_string()))
+            .collect()
     }
 
     /// Anything but printable ASCII is percent-encoded, so no value can end a header or start another.
@@ -135,8 +138,11 @@ impl Decision {
         span.set("weir.status", i64::from(self.status));
         span.set("weir.cost", self.cost());
         span.set("weir.degraded", self.is_degraded);
-        let names =
-            [("weir.route", &self.route), ("weir.code", &self.code), ("weir.limit", &self.limit)];
+        let names = [
+            ("weir.route", &self.route),
+            ("weir.code", &self.code),
+            ("weir.limit", &self.limit),
+        ];
         names
             .into_iter()
             .filter(|(_, name)| !name.is_empty())
@@ -145,8 +151,10 @@ impl Decision {
 
     /// Headers for the back end.
     pub(crate) fn request_headers(&self) -> impl Iterator<Item = (&str, &str)> {
-        let all =
-            [(CONFIRMATION_HEADER, &*self.confirmation_token), (USAGE_HEADER, &*self.usage_token)];
+        let all = [
+            (CONFIRMATION_HEADER, &*self.confirmation_token),
+            (USAGE_HEADER, &*self.usage_token),
+        ];
         all.into_iter().filter(|(_, value)| !value.is_empty())
     }
 }

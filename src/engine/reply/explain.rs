@@ -24,8 +24,16 @@ pub fn explain(
             lines.extend(binding.shown(index).map(key));
             continue;
         }
-        let found = binding.origins.iter().flatten().find(|(own, _)| *own == index);
-        let origin = match (binding.given.contains(index), found, &policy.scope.defaults[index]) {
+        let found = binding
+            .origins
+            .iter()
+            .flatten()
+            .find(|(own, _)| *own == index);
+        let origin = match (
+            binding.given.contains(index),
+            found,
+            &policy.scope.defaults[index],
+        ) {
             _ if binding.is_overridden(index) => " (override)".into(),
             (true, Some((_, source)), _) => format!(" (from {source})"),
             (true, None, _) => String::new(),
@@ -41,7 +49,10 @@ pub fn explain(
         );
     }
     if binding.undeclared > 0 {
-        lines.push(format!("ignored: {} undeclared attribute(s)", binding.undeclared));
+        lines.push(format!(
+            "ignored: {} undeclared attribute(s)",
+            binding.undeclared
+        ));
     }
     let Some(route) = route else {
         lines.push("no route matches, so no limit applies".into());
@@ -49,9 +60,19 @@ pub fn explain(
     };
     lines.push(format!("route {}", route.name));
     if binding.problem.is_none() {
-        Working { binding, shown: Vec::new(), lines: &mut lines }.show_route(route);
+        Working {
+            binding,
+            shown: Vec::new(),
+            lines: &mut lines,
+        }
+        .show_route(route);
     }
-    lines.extend(decision.limits.iter().map(|limit| describe(limit, decision.time)));
+    lines.extend(
+        decision
+            .limits
+            .iter()
+            .map(|limit| describe(limit, decision.time)),
+    );
     lines
 }
 
@@ -105,9 +126,17 @@ impl Working<'_> {
         self.show("cost =", &route.cost, Typed::Number);
         for step in &route.steps {
             let policy = self.binding.policy;
-            let Limit { name: limit, count_when, .. } = &policy.limits[step.limit];
-            if let Some(when) = count_when.as_ref().filter(|when| !policy.reads_secret(when)) {
-                self.lines.push(format!("{limit} counts only when {}", when.source.trim()));
+            let Limit {
+                name: limit,
+                count_when,
+                ..
+            } = &policy.limits[step.limit];
+            if let Some(when) = count_when
+                .as_ref()
+                .filter(|when| !policy.reads_secret(when))
+            {
+                self.lines
+                    .push(format!("{limit} counts only when {}", when.source.trim()));
             }
             match &step.action {
                 Action::Charge(draw) => {

@@ -36,7 +36,13 @@ pub fn render(decision: &mut Decision, binding: &mut Binding<'_>, refused: Optio
                 reply,
                 env,
                 refused,
-                [answer, Answer { limit: refusing, ..answer }],
+                [
+                    answer,
+                    Answer {
+                        limit: refusing,
+                        ..answer
+                    },
+                ],
             );
         }
         None => add_headers(decision, reply, env.with_answer(&answer)),
@@ -67,19 +73,38 @@ fn render_refusal(
     refused: &Refused<'_>,
     answers: [Answer<'_>; 2],
 ) {
-    let Refused { refusal, message: own_words, .. } = refused;
+    let Refused {
+        refusal,
+        message: own_words,
+        ..
+    } = refused;
     let retry_after = decision.retry_after.unwrap_or(0);
-    let [usual, refusing] =
-        answers.map(|answer| Answer { code: &refusal.code, retry_after, ..answer });
+    let [usual, refusing] = answers.map(|answer| Answer {
+        code: &refusal.code,
+        retry_after,
+        ..answer
+    });
     let message = match &refusal.message {
-        Some(custom) => custom.render(env.with_answer(&Answer { message: own_words, ..refusing })),
+        Some(custom) => custom.render(env.with_answer(&Answer {
+            message: own_words,
+            ..refusing
+        })),
         None => own_words.to_string(),
     };
-    add_headers(decision, reply, env.with_answer(&Answer { message: &message, ..usual }));
+    add_headers(
+        decision,
+        reply,
+        env.with_answer(&Answer {
+            message: &message,
+            ..usual
+        }),
+    );
     if !decision.is_allowed() {
         decision.foremost = refused.limit.or(decision.foremost);
-        decision.body =
-            refusal.body.render(env.with_answer(&Answer { message: &message, ..refusing }));
+        decision.body = refusal.body.render(env.with_answer(&Answer {
+            message: &message,
+            ..refusing
+        }));
         decision.add_header("content-type", refusal.content_type.as_bytes());
         if let Some(seconds) = decision.retry_after.map(ceil_seconds) {
             decision.add_header("retry-after", itoa::Buffer::new().format(seconds));
@@ -91,18 +116,23 @@ fn render_refusal(
 /// `RateLimit-Policy` and `RateLimit` of the IETF draft, with an item for each limit.
 fn add_ietf_fields(decision: &mut Decision, limits: &[Limit]) {
     let (mut policies, mut states) = (Vec::new(), Vec::new());
-    for limit in
-        decision.limits.iter().filter(|limit| !limit.shadow && limit.remaining != UNLIMITED)
+    for limit in decision
+        .limits
+        .iter()
+        .filter(|limit| !limit.shadow && limit.remaining != UNLIMITED)
     {
         // An item with no unit is a count of requests, which money and other fractions are not.
         let unit = match &limits[limit.position] {
-            Limit { unit: Some(unit), .. } => format!(";qu=\"{unit}\""),
+            Limit {
+                unit: Some(unit), ..
+            } => format!(";qu=\"{unit}\""),
             own if own.is_in_flight() => ";qu=\"concurrent-requests\"".into(),
             own if own.whole && !own.counts_outcomes() => String::new(),
             _ => continue,
         };
         let parameter = |name, time: Option<Millis>| {
-            time.map(|time| format!(";{name}={}", ceil_seconds(time))).unwrap_or_default()
+            time.map(|time| format!(";{name}={}", ceil_seconds(time)))
+                .unwrap_or_default()
         };
         policies.push(format!(
             "\"{}\";q={}{unit}{}",

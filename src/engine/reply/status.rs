@@ -10,7 +10,11 @@ pub fn of_charge(charge: &Charge, is_whole: bool) -> LimitStatus {
     let reading = &charge.outcome.reading;
     let time = |time| (time < NEVER).then_some(time);
     let round_down = |amount: Micros| {
-        if is_whole && amount != UNLIMITED { amount / UNIT * UNIT } else { amount }
+        if is_whole && amount != UNLIMITED {
+            amount / UNIT * UNIT
+        } else {
+            amount
+        }
     };
     let used = reading.used.min(UNLIMITED - UNIT);
     LimitStatus {
@@ -34,7 +38,13 @@ pub fn of_charges(charges: &[Charge], policy: &Policy) -> Vec<LimitStatus> {
         let position = usize::from(charge.label?);
         let limit = &policy.limits[position];
         let (name, window, shadow) = (limit.name.clone(), limit.window, limit.shadow);
-        Some(LimitStatus { name, position, window, shadow, ..of_charge(charge, limit.whole) })
+        Some(LimitStatus {
+            name,
+            position,
+            window,
+            shadow,
+            ..of_charge(charge, limit.whole)
+        })
     };
     charges.iter().map_while(status).collect()
 }
@@ -45,7 +55,11 @@ pub fn reported(limits: &[LimitStatus], policy: &Policy) -> Option<usize> {
     match &policy.reply.about[..] {
         [] => visible().min_by_key(|index| {
             let limit = &limits[*index];
-            (!limit.exceeded, policy.limits[limit.position].counts_outcomes(), limit.remaining)
+            (
+                !limit.exceeded,
+                policy.limits[limit.position].counts_outcomes(),
+                limit.remaining,
+            )
         }),
         about => about
             .iter()

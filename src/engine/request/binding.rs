@@ -147,9 +147,14 @@ impl<'a> Binding<'a> {
             flight: None,
         };
         binding.facts.now = now;
-        let hits = binding.take_descriptors(&request.descriptors).or(request.hits);
+        let hits = binding
+            .take_descriptors(&request.descriptors)
+            .or(request.hits);
         binding.facts.hits = hits.unwrap_or(1).try_into().unwrap_or(i64::MAX);
-        request.entries.iter().for_each(|entry| binding.take_entry(*entry, &request.entries));
+        request
+            .entries
+            .iter()
+            .for_each(|entry| binding.take_entry(*entry, &request.entries));
         request.http.iter().for_each(|http| binding.take_http(http));
         binding.apply_overrides(settings);
         if let Some(path) = policy.path.filter(|_| !policy.secret_prefixes.is_empty()) {
@@ -160,7 +165,9 @@ impl<'a> Binding<'a> {
 
     /// Done for every path, since one with a secret may well match no route that captures it.
     fn mask_secrets(&mut self, index: usize) {
-        let Some(path) = self.facts.text(index) else { return };
+        let Some(path) = self.facts.text(index) else {
+            return;
+        };
         let masked = match Segments::new(path, self.policy.exact_paths) {
             Some(segments) => segments.masked(&self.policy.secret_prefixes),
             None => Some(b"/".into()),
@@ -185,7 +192,10 @@ impl<'a> Binding<'a> {
         let mut own_hits = None;
         for descriptor in descriptors {
             self.is_refund |= descriptor.is_refund;
-            if descriptor.hits.is_some_and(|hits| *own_hits.get_or_insert(hits) != hits) {
+            if descriptor
+                .hits
+                .is_some_and(|hits| *own_hits.get_or_insert(hits) != hits)
+            {
                 self.problem = Some(Problem::ConflictingHits);
             }
         }
@@ -215,7 +225,11 @@ impl<'a> Binding<'a> {
 
     /// The one spelling of an attribute's value. Empty if it is missing.
     pub fn spell(&self, index: usize) -> Cow<'_, [u8]> {
-        match self.unmasked_path.as_deref().filter(|_| self.policy.path == Some(index)) {
+        match self
+            .unmasked_path
+            .as_deref()
+            .filter(|_| self.policy.path == Some(index))
+        {
             Some(path) => path.into(),
             None => self.spell_masked(index),
         }
@@ -249,7 +263,9 @@ impl<'a> Binding<'a> {
     }
 
     pub(super) fn give_from(&mut self, index: usize, source: &'a Source, value: Option<Value<'a>>) {
-        self.origins.iter_mut().for_each(|origins| origins.push((index, source)));
+        self.origins
+            .iter_mut()
+            .for_each(|origins| origins.push((index, source)));
         self.give(index, value);
     }
 
@@ -264,11 +280,13 @@ impl<'a> Binding<'a> {
         let attributes = &self.policy.scope.attributes;
         (self.known, self.assigned) = Default::default();
         for index in self.policy.overridden.iter() {
-            if let Some(own) =
-                self.digest(index).and_then(|digest| attributes[index].overrides.get(&digest))
+            if let Some(own) = self
+                .digest(index)
+                .and_then(|digest| attributes[index].overrides.get(&digest))
             {
                 self.known.insert(index);
-                own.iter().for_each(|assignment| self.assign(assignment.clone()));
+                own.iter()
+                    .for_each(|assignment| self.assign(assignment.clone()));
             }
         }
         if !settings.is_empty() {
@@ -307,7 +325,10 @@ impl<'a> Binding<'a> {
     /// An attribute that the route reads and that must have an override, but has none.
     pub fn unknown_key(&self, route: &Route) -> Option<usize> {
         let checked = self.policy.known_only.shared_with(route.reads);
-        checked.without(self.known).iter().find(|index| self.has(*index))
+        checked
+            .without(self.known)
+            .iter()
+            .find(|index| self.has(*index))
     }
 
     /// Whether the operator has listed this caller, by giving it an override.
@@ -325,7 +346,12 @@ impl<'a> Binding<'a> {
                     Kind::Choice(_) | Kind::Boolean
                 )
         };
-        let parts = || self.policy.scope.without_keys(by.iter().copied().collect()).iter();
+        let parts = || {
+            self.policy
+                .scope
+                .without_keys(by.iter().copied().collect())
+                .iter()
+        };
         match self.is_known() {
             false => Room::Open,
             true if parts().all(|index| is_listed(&index)) => Room::Assured,
@@ -344,7 +370,8 @@ impl<'a> Binding<'a> {
         }
         let digest = self.has(index).then(|| {
             let text = self.spell(index);
-            self.fingerprint(index, &text).unwrap_or_else(|| Digest::of(&text))
+            self.fingerprint(index, &text)
+                .unwrap_or_else(|| Digest::of(&text))
         })?;
         self.digests.push((index, digest));
         Some(digest)
@@ -371,6 +398,8 @@ impl<'a> Binding<'a> {
 
     fn joint_identity(&mut self, indexes: &[usize]) -> Result<Digest, usize> {
         let parts = indexes.iter().map(|index| self.part_of_identity(*index));
-        parts.collect::<Result<SmallVec<[_; 4]>, _>>().map(Digest::of_parts)
+        parts
+            .collect::<Result<SmallVec<[_; 4]>, _>>()
+            .map(Digest::of_parts)
     }
 }

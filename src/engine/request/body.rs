@@ -30,7 +30,11 @@ pub struct RequestBody<'a> {
 
 impl<'a> RequestBody<'a> {
     pub fn new(body: Body<'a>, is_compressed: bool) -> Self {
-        Self { body: Some(body), is_compressed, ..Self::default() }
+        Self {
+            body: Some(body),
+            is_compressed,
+            ..Self::default()
+        }
     }
 
     fn bytes(&self, most: usize) -> Result<&'a [u8], Problem> {
@@ -96,7 +100,9 @@ impl<'a> Binding<'a> {
             }
             _ => return Ok(()),
         };
-        let Some(json) = self.body.json(policy.max_body)? else { return Ok(()) };
+        let Some(json) = self.body.json(policy.max_body)? else {
+            return Ok(());
+        };
         let mut search = Search {
             is_list: attribute.list.is_some(),
             is_exact: policy.exact_paths,
@@ -116,8 +122,12 @@ impl<'a> Binding<'a> {
             self.give_number(index, source, items.len());
             return Ok(());
         }
-        let texts: Vec<_> =
-            search.found.into_iter().map(json::scalar).collect::<Option<_>>().ok_or(unreadable)?;
+        let texts: Vec<_> = search
+            .found
+            .into_iter()
+            .map(json::scalar)
+            .collect::<Option<_>>()
+            .ok_or(unreadable)?;
         match attribute.list {
             Some(_) if texts.iter().any(|text| text.is_empty()) => return Err(unreadable),
             Some(_) => self.give_from(index, source, attribute.parse_list(&texts)),
@@ -129,8 +139,10 @@ impl<'a> Binding<'a> {
     /// The body that the back end is to get, if that is another.
     pub fn rewritten(&mut self, rewrite: &Rewrite) -> Option<String> {
         let json = self.body.json(self.policy.max_body).ok()??;
-        let is_due =
-            rewrite.when.as_ref().is_none_or(|when| when.tree.eval(self.env()) == Ok(true));
+        let is_due = rewrite
+            .when
+            .as_ref()
+            .is_none_or(|when| when.tree.eval(self.env()) == Ok(true));
         if !is_due || !json.get().starts_with('{') {
             return None;
         }
@@ -154,15 +166,18 @@ impl<'j> Search<'j> {
         let position = keys.first().and_then(|key| key.parse::<usize>().ok());
         match (json.get().as_bytes().first(), position) {
             (Some(b'n'), _) => Ok(false),
-            (Some(b'['), Some(at)) => {
-                items(json).get(at).map_or(Ok(false), |item| self.find(item, &keys[1..]))
-            }
+            (Some(b'['), Some(at)) => items(json)
+                .get(at)
+                .map_or(Ok(false), |item| self.find(item, &keys[1..])),
             (Some(b'['), None) if self.is_list => self.find_in_each(json, keys).map(|()| true),
             _ if keys.is_empty() => {
                 self.found.push(json);
                 Ok(true)
             }
-            _ => self.find_among(&json::fields(json).ok_or(Problem::Unreadable as Flaw)?, keys),
+            _ => self.find_among(
+                &json::fields(json).ok_or(Problem::Unreadable as Flaw)?,
+                keys,
+            ),
         }
     }
 
@@ -183,10 +198,16 @@ impl<'j> Search<'j> {
         fields: &[(String, &'j RawValue)],
         keys: &[String],
     ) -> Result<bool, Flaw> {
-        let Some((key, deeper)) = keys.split_first() else { return Ok(false) };
+        let Some((key, deeper)) = keys.split_first() else {
+            return Ok(false);
+        };
         let mut found = None::<&RawValue>;
         for (name, value) in fields {
-            if name == key && found.replace(value).is_some_and(|other| other.get() != value.get()) {
+            if name == key
+                && found
+                    .replace(value)
+                    .is_some_and(|other| other.get() != value.get())
+            {
                 return Err(Problem::Conflicting);
             } else if name != key && !self.is_exact && is_alike(name, key) {
                 return Err(Problem::Ambiguous);
@@ -203,19 +224,31 @@ fn items(array: &RawValue) -> Vec<&RawValue> {
 /// Go's and .NET's readers ignore a key's case, and Go's takes `ſ` for `s` too.
 fn is_alike(name: &str, key: &str) -> bool {
     fn folded(text: &str) -> impl Iterator<Item = char> {
-        text.chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase)
+        text.chars()
+            .flat_map(char::to_uppercase)
+            .flat_map(char::to_lowercase)
     }
     folded(name).eq(folded(key))
 }
 
 /// Anything on the way that is no object becomes one. All else keeps its text.
 fn with_field(json: &str, keys: &[String], value: &str) -> String {
-    let Some((key, deeper)) = keys.split_first() else { return value.into() };
-    let fields = serde_json::from_str(json).ok().and_then(json::fields).unwrap_or_default();
-    let old = fields.iter().rfind(|(name, _)| name == key).map_or("", |(_, old)| old.get());
+    let Some((key, deeper)) = keys.split_first() else {
+        return value.into();
+    };
+    let fields = serde_json::from_str(json)
+        .ok()
+        .and_then(json::fields)
+        .unwrap_or_default();
+    let old = fields
+        .iter()
+        .rfind(|(name, _)| name == key)
+        .map_or("", |(_, old)| old.get());
     let new = with_field(old, deeper, value);
-    let kept =
-        fields.iter().filter(|(name, _)| !is_alike(name, key)).map(|(name, own)| (name, own.get()));
+    let kept = fields
+        .iter()
+        .filter(|(name, _)| !is_alike(name, key))
+        .map(|(name, own)| (name, own.get()));
     let all = kept
         .chain([(key, &*new)])
         .map(|(name, own)| format!("{}:{own}", serde_json::Value::from(&**name)));

@@ -8,7 +8,10 @@ use crate::store::Settings;
 impl Binding<'_> {
     pub(super) fn complete(&mut self, wanted: AttributeSet, settings: &Settings) {
         let scope = &self.policy.scope;
-        if !wanted.shared_with(scope.computed.with(scope.from_body)).is_empty() {
+        if !wanted
+            .shared_with(scope.computed.with(scope.from_body))
+            .is_empty()
+        {
             self.read_body_for(wanted, settings);
             let problem = self.compute_defaults(wanted);
             self.problem = self.problem.or(problem);
@@ -30,7 +33,9 @@ impl Binding<'_> {
 
     pub(super) fn read_body_for(&mut self, wanted: AttributeSet, settings: &Settings) {
         let (policy, scope) = (self.policy, &self.policy.scope);
-        let of_body = scope.with_inputs(wanted, self.settled()).shared_with(scope.from_body);
+        let of_body = scope
+            .with_inputs(wanted, self.settled())
+            .shared_with(scope.from_body);
         if !of_body.is_empty()
             && self.take_body(of_body.with(policy.identities.shared_with(scope.from_body)))
         {

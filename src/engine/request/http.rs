@@ -26,24 +26,37 @@ pub enum Body<'a> {
 
 /// Back ends in the manner of CGI take `x_api-key` for `x-api-key`.
 fn is_same_name(sent: &[u8], wanted: &str) -> bool {
-    let plain = |byte: &u8| if *byte == b'_' { b'-' } else { byte.to_ascii_lowercase() };
-    sent.iter().map(plain).eq(wanted.as_bytes().iter().map(plain))
+    let plain = |byte: &u8| {
+        if *byte == b'_' {
+            b'-'
+        } else {
+            byte.to_ascii_lowercase()
+        }
+    };
+    sent.iter()
+        .map(plain)
+        .eq(wanted.as_bytes().iter().map(plain))
 }
 
 impl<'a> Http<'a> {
     /// Every value that a back end might take for the header `name`, which is in lower case.
     pub fn header<'s>(&'s self, name: &'s str) -> impl Iterator<Item = &'a [u8]> + 's {
         let host = move |sent: &[u8]| name == ":authority" && sent.eq_ignore_ascii_case(b"host");
-        let own =
-            self.headers.iter().filter(move |(sent, _)| is_same_name(sent, name) || host(sent));
+        let own = self
+            .headers
+            .iter()
+            .filter(move |(sent, _)| is_same_name(sent, name) || host(sent));
         own.map(|(_, value)| value.trim_ascii())
     }
 
     /// Spelt exactly, since a proxy removes only that spelling for certain.
     pub fn trusted_header<'s>(&'s self, name: &'s str) -> impl Iterator<Item = &'a [u8]> + 's {
-        let own =
-            self.headers.iter().filter(move |(sent, _)| sent.eq_ignore_ascii_case(name.as_bytes()));
-        own.filter(|_| self.is_trusted).map(|(_, value)| value.trim_ascii())
+        let own = self
+            .headers
+            .iter()
+            .filter(move |(sent, _)| sent.eq_ignore_ascii_case(name.as_bytes()));
+        own.filter(|_| self.is_trusted)
+            .map(|(_, value)| value.trim_ascii())
     }
 
     pub fn is_compressed(&self) -> bool {
@@ -53,8 +66,14 @@ impl<'a> Http<'a> {
 
     /// All that tells it from another request.
     pub fn parts(&self) -> impl Iterator<Item = &'a [u8]> {
-        let body = if let Body::Seen(body) = self.body { body } else { &[] };
+        let body = if let Body::Seen(body) = self.body {
+            body
+        } else {
+            &[]
+        };
         let headers = self.headers.iter().copied().flat_map(<[_; 2]>::from);
-        [self.method, self.target, self.remote_address, body].into_iter().chain(headers)
+        [self.method, self.target, self.remote_address, body]
+            .into_iter()
+            .chain(headers)
     }
 }

@@ -67,7 +67,10 @@ fn as_entry<'a>((key, value): (&'a str, &'a str)) -> Entry<'a> {
 impl<'a> Request<'a> {
     /// A request for `domain` with these attributes.
     pub fn new(domain: &'a str, attributes: impl IntoIterator<Item = (&'a str, &'a str)>) -> Self {
-        let mut request = Self { domain: domain.as_bytes(), ..Self::default() };
+        let mut request = Self {
+            domain: domain.as_bytes(),
+            ..Self::default()
+        };
         request.add_descriptor(attributes);
         request
     }
@@ -80,7 +83,10 @@ impl<'a> Request<'a> {
     /// Makes a descriptor of the entries that have none yet, if there are any.
     pub(crate) fn end_descriptor(&mut self) {
         if self.entries.len() > self.descriptors.last().map_or(0, |last| last.end) {
-            self.descriptors.push(Descriptor { end: self.entries.len(), ..Descriptor::default() });
+            self.descriptors.push(Descriptor {
+                end: self.entries.len(),
+                ..Descriptor::default()
+            });
         }
     }
 
@@ -90,7 +96,11 @@ impl<'a> Request<'a> {
     }
 
     pub(super) fn purpose(&self) -> Purpose {
-        if self.dry_run { Purpose::DryRun } else { Purpose::Decision }
+        if self.dry_run {
+            Purpose::DryRun
+        } else {
+            Purpose::Decision
+        }
     }
 
     pub(crate) fn descriptors(&self) -> impl Iterator<Item = (&Descriptor, &[Entry<'a>])> {

@@ -41,7 +41,10 @@ impl<'a> Binding<'a> {
             self.body = RequestBody::new(Body::Unseen, false);
         } else if let Some(name) = key.strip_prefix(REPEATS_PREFIX.as_bytes()) {
             let first = || {
-                entries.iter().find(|(key, _)| *key == name).map_or(&b""[..], |(_, first)| first)
+                entries
+                    .iter()
+                    .find(|(key, _)| *key == name)
+                    .map_or(&b""[..], |(_, first)| first)
             };
             self.repeats_seen += 1;
             if let Some(&index) = self.policy.attribute_index.get(name)
@@ -51,7 +54,10 @@ impl<'a> Binding<'a> {
             }
         } else if let Some(name) = key.strip_prefix(HEADER_PREFIX.as_bytes()) {
             for (index, source) in self.sources() {
-                if source.client_header().is_some_and(|own| own.as_bytes() == name) {
+                if source
+                    .client_header()
+                    .is_some_and(|own| own.as_bytes() == name)
+                {
                     self.take_header(index, source, [raw].into_iter());
                 }
             }
@@ -65,9 +71,15 @@ impl<'a> Binding<'a> {
         self.body = RequestBody::new(http.body, http.is_compressed());
         self.take_target(http.target);
         // Some servers take an escaped slash for a slash. Envoy refuses such a path itself.
-        let path = http.target.split(|byte| *byte == b'?').next().unwrap_or_default();
+        let path = http
+            .target
+            .split(|byte| *byte == b'?')
+            .next()
+            .unwrap_or_default();
         let is_slash = |escape: &[u8]| {
-            [b"%2f", b"%5c"].iter().any(|slash| escape.eq_ignore_ascii_case(*slash))
+            [b"%2f", b"%5c"]
+                .iter()
+                .any(|slash| escape.eq_ignore_ascii_case(*slash))
         };
         if let Some(index) = self.policy.path.filter(|_| path.windows(3).any(is_slash)) {
             self.reject(index, Problem::Ambiguous(index));
@@ -101,7 +113,11 @@ impl<'a> Binding<'a> {
         match source {
             Source::Bearer => {
                 let credentials = values.flat_map(|joined| joined.split(|byte| *byte == b','));
-                self.take_single(index, source, credentials.map(|own| bearer_token(own).into()));
+                self.take_single(
+                    index,
+                    source,
+                    credentials.map(|own| bearer_token(own).into()),
+                );
             }
             _ => self.take_values(index, source, values.map(Cow::Borrowed).collect()),
         }
@@ -150,8 +166,10 @@ impl<'a> Binding<'a> {
         if !self.takes_many(index, source) {
             return self.take_single(index, source, values);
         }
-        let lists: Option<Vec<_>> =
-            values.iter().map(|value| list::split(value, attribute.separator)).collect();
+        let lists: Option<Vec<_>> = values
+            .iter()
+            .map(|value| list::split(value, attribute.separator))
+            .collect();
         match lists.map(|lists| lists.concat()) {
             None => self.give(index, None),
             Some(entries) if entries.is_empty() => {}
@@ -169,14 +187,20 @@ impl<'a> Binding<'a> {
     ) {
         let (mut has_empty, mut has_value) = (false, false);
         for value in values {
-            *if value.is_empty() { &mut has_empty } else { &mut has_value } = true;
+            *if value.is_empty() {
+                &mut has_empty
+            } else {
+                &mut has_value
+            } = true;
             match value {
                 Cow::Borrowed([]) => {}
                 Cow::Owned(text) if text.is_empty() => {}
                 Cow::Borrowed(text) => self.give_from(index, source, self.parse(index, text)),
-                Cow::Owned(text) => {
-                    self.give_from(index, source, self.parse(index, &text).map(Value::into_owned))
-                }
+                Cow::Owned(text) => self.give_from(
+                    index,
+                    source,
+                    self.parse(index, &text).map(Value::into_owned),
+                ),
             }
         }
         if has_empty && has_value {
@@ -218,10 +242,16 @@ fn repeats(joined: &[u8], first: &[u8]) -> bool {
 
 /// The query string's names, decoded, with their values as they were sent.
 fn parameters(target: &[u8]) -> impl Iterator<Item = (Cow<'_, [u8]>, &[u8])> {
-    let query = target.splitn(2, |byte| *byte == b'?').nth(1).unwrap_or_default();
+    let query = target
+        .splitn(2, |byte| *byte == b'?')
+        .nth(1)
+        .unwrap_or_default();
     query.split(|byte| *byte == b'&').map(|pair| {
         let mut halves = pair.splitn(2, |byte| *byte == b'=');
-        (decode(halves.next().unwrap_or_default()), halves.next().unwrap_or_default())
+        (
+            decode(halves.next().unwrap_or_default()),
+            halves.next().unwrap_or_default(),
+        )
     })
 }
 
@@ -230,7 +260,9 @@ fn decode(text: &[u8]) -> Cow<'_, [u8]> {
     if !text.contains(&b'+') {
         return percent_decode(text).into();
     }
-    let spaced: Vec<u8> =
-        text.iter().map(|byte| if *byte == b'+' { b' ' } else { *byte }).collect();
+    let spaced: Vec<u8> = text
+        .iter()
+        .map(|byte| if *byte == b'+' { b' ' } else { *byte })
+        .collect();
     percent_decode(&spaced).collect::<Vec<_>>().into()
 }

@@ -71,26 +71,33 @@ impl<'a> Binding<'a> {
     }
 
     fn segments(&self) -> Option<Segments<'_>> {
-        let path = self.unmasked_path.as_deref().or(self.facts.text(self.policy.path?))?;
+        let path = self
+            .unmasked_path
+            .as_deref()
+            .or(self.facts.text(self.policy.path?))?;
         Segments::new(path, self.policy.exact_paths)
     }
 
     fn candidates_by_path(&mut self) -> Candidates<'a> {
         let (policy, mut candidates) = (self.policy, Candidates::new());
         let Some(segments) = self.segments() else {
-            let unreadable = policy.path.filter(|path| self.has(*path)).map(Problem::Ambiguous);
+            let unreadable = policy
+                .path
+                .filter(|path| self.has(*path))
+                .map(Problem::Ambiguous);
             self.problem = self.problem.or(unreadable);
             return candidates;
         };
-        policy
-            .routes_by_path
-            .visit(&segments, &mut |candidate| candidates.push((candidate.route, candidate)));
+        policy.routes_by_path.visit(&segments, &mut |candidate| {
+            candidates.push((candidate.route, candidate))
+        });
 
         // A route that spells the path otherwise waits for any that spells it exactly.
         let pattern =
             |candidate: &Candidate| &policy.routes[candidate.route].patterns[candidate.pattern];
-        let (mut exact, mut loose): (Candidates<'a>, Candidates<'a>) =
-            candidates.into_iter().partition(|(_, own)| segments.is_spelt_as(pattern(own)));
+        let (mut exact, mut loose): (Candidates<'a>, Candidates<'a>) = candidates
+            .into_iter()
+            .partition(|(_, own)| segments.is_spelt_as(pattern(own)));
         for (place, own) in &mut loose {
             let rivals = exact
                 .iter()
@@ -112,16 +119,21 @@ impl<'a> Binding<'a> {
     }
 
     fn meets_condition(&mut self, candidate: &Candidate, settings: &Settings) -> bool {
-        let Route { when, matches_on, .. } = &self.policy.routes[candidate.route];
+        let Route {
+            when, matches_on, ..
+        } = &self.policy.routes[candidate.route];
         self.complete(*matches_on, settings);
-        when.as_ref().is_none_or(|when| when.eval(self.env()) == Ok(true))
+        when.as_ref()
+            .is_none_or(|when| when.eval(self.env()) == Ok(true))
     }
 
     /// `None` if a segment is not in its attribute's list, and so is some other route's.
     fn captured(&self, candidate: &Candidate) -> Option<Captured> {
         let segments = self.segments()?;
         let capture = |&(position, index): &(usize, usize)| {
-            let value = self.parse(index, segments.get(position)?).map(Value::into_owned);
+            let value = self
+                .parse(index, segments.get(position)?)
+                .map(Value::into_owned);
             let is_listed = self.policy.scope.attributes[index].table().is_some();
             (value.is_some() || !is_listed).then_some((index, value))
         };
@@ -136,9 +148,14 @@ impl<'a> Binding<'a> {
         self.read_body_for(policy.routes[candidate.route].matches_on, settings);
         let is_conditional = policy.routes[candidate.route].when.is_some();
         let before = is_conditional.then(|| (self.facts.clone(), self.given, self.problem));
-        captured.into_iter().for_each(|(index, value)| self.give_from(index, &Source::Path, value));
+        captured
+            .into_iter()
+            .for_each(|(index, value)| self.give_from(index, &Source::Path, value));
         let captured = candidate.captures.iter().map(|(_, index)| *index);
-        if captured.clone().any(|index| policy.identities.contains(index)) {
+        if captured
+            .clone()
+            .any(|index| policy.identities.contains(index))
+        {
             self.forget_digests(captured.collect());
             self.apply_overrides(settings);
         }

@@ -37,7 +37,11 @@ impl EventStream {
                     Line::default()
                 }
                 (line, b'\r' | b'\n') => {
-                    json.feed(if matches!(line, Line::Data) { b"\n" } else { b"" });
+                    json.feed(if matches!(line, Line::Data) {
+                        b"\n"
+                    } else {
+                        b""
+                    });
                     Line::default()
                 }
                 (Line::Starting(0), _) if BYTE_ORDER_MARK.contains(&byte) => Line::default(),

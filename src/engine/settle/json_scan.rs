@@ -36,7 +36,9 @@ pub struct JsonScan {
 
 fn parser() -> JsonParser<PushJsonFeeder> {
     // `streaming` reads one value after another, as in JSON Lines.
-    let options = JsonParserOptionsBuilder::default().with_max_depth(DEEPEST).with_streaming(true);
+    let options = JsonParserOptionsBuilder::default()
+        .with_max_depth(DEEPEST)
+        .with_streaming(true);
     JsonParser::new_with_options(PushJsonFeeder::new(), options.build())
 }
 
@@ -44,15 +46,24 @@ impl JsonScan {
     /// Takes measures' positions with their sources. `None` if none of those is in a body.
     pub fn new<'s>(sources: impl Iterator<Item = (usize, &'s Source)>) -> Option<Self> {
         let wanted = sources.filter_map(|(measure, source)| match source.place() {
-            Source::Body(keys) => {
-                Some(Wanted { measure, keys: keys.clone(), is_count: source.is_count() })
-            }
+            Source::Body(keys) => Some(Wanted {
+                measure,
+                keys: keys.clone(),
+                is_count: source.is_count(),
+            }),
             _ => None,
         });
         let wanted: Vec<_> = wanted.collect();
         let amounts = vec![None; wanted.iter().map(|own| own.measure).max()? + 1];
         let (shortener, levels, has_failed) = Default::default();
-        Some(Self { wanted, amounts, parser: parser(), shortener, levels, has_failed })
+        Some(Self {
+            wanted,
+            amounts,
+            parser: parser(),
+            shortener,
+            levels,
+            has_failed,
+        })
     }
 
     pub fn amount(&self, measure: usize) -> Option<u64> {
@@ -94,7 +105,11 @@ impl JsonScan {
         match (event, self.levels.last_mut()) {
             (JsonEvent::EndObject | JsonEvent::EndArray, _) => return drop(self.levels.pop()),
             (JsonEvent::FieldName, Some(Level::Object(key))) => {
-                return self.parser.current_str().unwrap_or_default().clone_into(key);
+                return self
+                    .parser
+                    .current_str()
+                    .unwrap_or_default()
+                    .clone_into(key);
             }
             (_, Some(Level::Array(begun))) => {
                 *begun += 1;
@@ -130,7 +145,9 @@ impl JsonScan {
 /// An array before the last key stands for each of its items, unless the key is a position.
 fn leads_to(levels: &[Level], mut keys: &[String]) -> bool {
     for level in levels {
-        let Some((key, rest)) = keys.split_first() else { return false };
+        let Some((key, rest)) = keys.split_first() else {
+            return false;
+        };
         keys = match level {
             Level::Object(own) if own == key => rest,
             Level::Object(_) => return false,

@@ -44,15 +44,23 @@ impl Write for Content {
 
 impl Meter {
     pub fn new(policy: &Policy) -> Self {
-        let measures =
-            policy.scope.measures.iter().map(|own| (own.name.clone(), own.sources.clone(), None));
-        Self { status: None, measures: measures.collect(), body: None }
+        let measures = policy
+            .scope
+            .measures
+            .iter()
+            .map(|own| (own.name.clone(), own.sources.clone(), None));
+        Self {
+            status: None,
+            measures: measures.collect(),
+            body: None,
+        }
     }
 
     pub fn read_head(&mut self, status: Option<u16>, headers: &[Entry<'_>]) {
         let values = |wanted: &str| -> Vec<&[u8]> {
-            let own =
-                headers.iter().filter(|(name, _)| name.eq_ignore_ascii_case(wanted.as_bytes()));
+            let own = headers
+                .iter()
+                .filter(|(name, _)| name.eq_ignore_ascii_case(wanted.as_bytes()));
             own.map(|(_, value)| value.trim_ascii()).collect()
         };
         self.status = status;
@@ -65,16 +73,23 @@ impl Meter {
                 .iter()
                 .any(|value| value.to_ascii_lowercase().starts_with(start.as_bytes()))
         };
-        let open = self.measures.iter().enumerate().filter(|(_, (.., stated))| stated.is_none());
+        let open = self
+            .measures
+            .iter()
+            .enumerate()
+            .filter(|(_, (.., stated))| stated.is_none());
         let wanted = open
             .flat_map(|(index, (_, sources, _))| sources.iter().map(move |source| (index, source)));
         let events = starts("content-type", "text/event-stream").then(EventStream::default);
-        self.body = JsonScan::new(wanted).map(|json| Content { events, json: json.into() }).map(
-            |content| match starts("content-encoding", "gzip") {
+        self.body = JsonScan::new(wanted)
+            .map(|json| Content {
+                events,
+                json: json.into(),
+            })
+            .map(|content| match starts("content-encoding", "gzip") {
                 true => Decoder::Gzip(MultiGzDecoder::new(content).into()),
                 false => Decoder::Plain(content),
-            },
-        );
+            });
     }
 
     /// `find` gives the text at a filter's namespace and keys.
@@ -111,9 +126,13 @@ impl Meter {
             Decoder::Plain(content) => &content.json,
             Decoder::Gzip(gzip) => &gzip.get_ref().json,
         });
-        let measures = self.measures.iter().enumerate().filter_map(|(index, (name, _, stated))| {
-            Some((name.as_bytes(), stated.or_else(|| json?.amount(index))?))
-        });
+        let measures = self
+            .measures
+            .iter()
+            .enumerate()
+            .filter_map(|(index, (name, _, stated))| {
+                Some((name.as_bytes(), stated.or_else(|| json?.amount(index))?))
+            });
         Report {
             domain,
             receipt,

@@ -59,24 +59,31 @@ impl<'a> Report<'a> {
     /// request, and then has no receipt.
     pub fn from_request(request: &Request<'a>) -> Option<Self> {
         let is_ours = |key: &[u8]| {
-            [RECEIPT_KEY, STATUS_KEY, MEASURE_KEY].iter().any(|ours| ours.as_bytes() == key)
+            [RECEIPT_KEY, STATUS_KEY, MEASURE_KEY]
+                .iter()
+                .any(|ours| ours.as_bytes() == key)
         };
         request.entries.iter().find(|(key, _)| is_ours(key))?;
-        let mut report = Self { domain: request.domain, ..Self::default() };
+        let mut report = Self {
+            domain: request.domain,
+            ..Self::default()
+        };
         for (descriptor, entries) in request.descriptors() {
             for &(key, value) in entries {
                 match str::from_utf8(key) {
                     Ok(RECEIPT_KEY) => report.receipt = value,
                     Ok(STATUS_KEY) => {
-                        report.status =
-                            str::from_utf8(value).ok().and_then(|status| status.parse().ok())
+                        report.status = str::from_utf8(value)
+                            .ok()
+                            .and_then(|status| status.parse().ok())
                     }
-                    Ok(MEASURE_KEY) => {
-                        report.measures.extend(descriptor.hits.map(|amount| (value, amount)))
-                    }
-                    _ => report
+                    Ok(MEASURE_KEY) => report
                         .measures
-                        .extend(key.strip_prefix(MEASURE_PREFIX.as_bytes()).zip(measured(value))),
+                        .extend(descriptor.hits.map(|amount| (value, amount))),
+                    _ => report.measures.extend(
+                        key.strip_prefix(MEASURE_PREFIX.as_bytes())
+                            .zip(measured(value)),
+                    ),
                 }
             }
         }
@@ -88,10 +95,15 @@ impl<'a> Report<'a> {
 
 /// An amount as a response's header gives it, rounded up. Of a repeated header, the largest.
 fn measured(text: &[u8]) -> Option<u64> {
-    let amounts =
-        str::from_utf8(text).ok()?.split(',').filter_map(|part| part.trim().parse::<f64>().ok());
+    let amounts = str::from_utf8(text)
+        .ok()?
+        .split(',')
+        .filter_map(|part| part.trim().parse::<f64>().ok());
     // Exact up to the largest limit, and the cast saturates.
-    amounts.filter(|amount| *amount >= 0.0).map(|amount| amount.ceil() as u64).max()
+    amounts
+        .filter(|amount| *amount >= 0.0)
+        .map(|amount| amount.ceil() as u64)
+        .max()
 }
 
 impl Engine {
@@ -103,9 +115,19 @@ impl Engine {
             Ok(receipt) => self.settle_receipt(&domain, &receipt, report).await?,
             Err(result) => Err(result),
         };
-        let result = outcome.as_ref().err().copied().unwrap_or(Presented::Accepted);
-        stats.record_incident(Incident::Receipt(result), (report.stage != Stage::EndOnly).into());
-        Ok(Settlement { result, decision: outcome.unwrap_or_default() })
+        let result = outcome
+            .as_ref()
+            .err()
+            .copied()
+            .unwrap_or(Presented::Accepted);
+        stats.record_incident(
+            Incident::Receipt(result),
+            (report.stage != Stage::EndOnly).into(),
+        );
+        Ok(Settlement {
+            result,
+            decision: outcome.unwrap_or_default(),
+        })
     }
 
     async fn settle_receipt(
@@ -131,14 +153,17 @@ impl Engine {
         let mut plan = pricer.look_at(&mut binding, &route.steps);
         let price = final_price(&mut binding, route, &plan, &receipt.contents, report);
         let _together = policy.ledger.as_ref().and_then(|_| self.store.together());
-        self.record_reservation(&mut binding, route, &receipt.contents, stats).await;
+        self.record_reservation(&mut binding, route, &receipt.contents, stats)
+            .await;
         if binding.flight.is_some() && report.stage != Stage::PriceOnly {
             self.end_flight(&plan, policy, pricer.now, stats).await;
         }
         if report.stage == Stage::EndOnly {
             return Ok(Ok(Decision::default()));
         }
-        let Some(reserved_cost) = self.land(&mut plan, receipt, &price, loaded, pricer.now).await?
+        let Some(reserved_cost) = self
+            .land(&mut plan, receipt, &price, loaded, pricer.now)
+            .await?
         else {
             return Ok(Err(Presented::Replayed));
         };
@@ -146,7 +171,9 @@ impl Engine {
         super::decide::record::landed(stats, &plan.charges);
 
         // Work already done is charged whether or not it fits.
-        plan.charges.iter_mut().for_each(|charge| charge.outcome.verdict = Verdict::Fits);
+        plan.charges
+            .iter_mut()
+            .for_each(|charge| charge.outcome.verdict = Verdict::Fits);
         if policy.ledger.is_some() {
             let sums = Sums {
                 cost: (cost - reserved_cost).into(),
@@ -159,15 +186,26 @@ impl Engine {
             }
             self.check_thresholds(&mut binding, &plan.charges, pricer.now);
         }
-        let (route, limits) = (route.name.clone(), status::of_charges(&plan.charges, policy));
-        let mut decision =
-            Decision { time: pricer.now, route, cost, limits, ..Decision::default() };
+        let (route, limits) = (
+            route.name.clone(),
+            status::of_charges(&plan.charges, policy),
+        );
+        let mut decision = Decision {
+            time: pricer.now,
+            route,
+            cost,
+            limits,
+            ..Decision::default()
+        };
         reply::render(&mut decision, &mut binding, None);
         stats.record(Some(index), binding.tier(), None, cost - reserved_cost);
         stats.record_incident(Incident::Undeclared, undeclared);
         if self.is_observed() {
-            let (status, cost, receipt) =
-                (report.status.unwrap_or(0), cost - reserved_cost, Some(receipt.id));
+            let (status, cost, receipt) = (
+                report.status.unwrap_or(0),
+                cost - reserved_cost,
+                Some(receipt.id),
+            );
             let event = Event {
                 is_settlement: true,
                 status,
@@ -188,7 +226,12 @@ impl Engine {
         purpose: Purpose,
         stats: &Stats,
     ) -> bool {
-        let terms = Terms { purpose, deadline: None, fallback: Fallback::Local, guard: None };
+        let terms = Terms {
+            purpose,
+            deadline: None,
+            fallback: Fallback::Local,
+            guard: None,
+        };
         let applied = self.store.apply_or_fall_back(charges, now, terms).await;
         super::count_failure(stats, &applied);
         applied.admitted
@@ -197,14 +240,25 @@ impl Engine {
     /// Needs no mark, since a second time it frees nothing.
     async fn end_flight(&self, plan: &Plan, policy: &Policy, now: Millis, stats: &Stats) {
         let is_in_flight = |charge: &&Charge| {
-            charge.label.is_some_and(|at| policy.limits[usize::from(at)].is_in_flight())
+            charge
+                .label
+                .is_some_and(|at| policy.limits[usize::from(at)].is_in_flight())
         };
         let freed = plan
             .charges
             .iter()
             .filter(is_in_flight)
-            .map(|charge| Charge { op: Op::ReleaseAll, ..charge.clone() });
-        self.apply_settling(&mut freed.collect::<Vec<_>>(), now, Purpose::Settlement, stats).await;
+            .map(|charge| Charge {
+                op: Op::ReleaseAll,
+                ..charge.clone()
+            });
+        self.apply_settling(
+            &mut freed.collect::<Vec<_>>(),
+            now,
+            Purpose::Settlement,
+            stats,
+        )
+        .await;
     }
 
     /// A reservation that was made without Redis may still be waiting on another replica, and a
@@ -216,17 +270,31 @@ impl Engine {
         receipt: &Receipt,
         stats: &Stats,
     ) {
-        let Some(Guard { id, at }) = receipt.guard else { return };
+        let Some(Guard { id, at }) = receipt.guard else {
+            return;
+        };
         let (pricer, until) = (self.pricer(), at + binding.policy.settle_within + MINUTE);
         let reserved = |charge: Charge| {
-            let (_, amount, _) = receipt.reserved.iter().find(|(key, ..)| *key == charge.key)?;
-            Charge { op: Op::take(*amount), ..charge }.replayed(at, pricer.now)
+            let (_, amount, _) = receipt
+                .reserved
+                .iter()
+                .find(|(key, ..)| *key == charge.key)?;
+            Charge {
+                op: Op::take(*amount),
+                ..charge
+            }
+            .replayed(at, pricer.now)
         };
         let then = Pricer { now: at, ..pricer }.look_at(binding, &route.steps);
         let mut charges: Vec<_> = then.charges.into_iter().filter_map(reserved).collect();
         charges.push(tokens::mark(id, until, receipt.home));
-        charges.extend(receipt.attempt.map(|attempt| attempt.reservation.request.claim(at)));
-        self.apply_settling(&mut charges, at, Purpose::Replay, stats).await;
+        charges.extend(
+            receipt
+                .attempt
+                .map(|attempt| attempt.reservation.request.claim(at)),
+        );
+        self.apply_settling(&mut charges, at, Purpose::Replay, stats)
+            .await;
     }
 
     /// Applies the difference, unless that has been done. Returns the cost that stood before.
@@ -239,9 +307,18 @@ impl Engine {
         now: Millis,
     ) -> Result<Option<Micros>, EngineError> {
         let policy = loaded.native()?;
-        let (Receipt { cost, home, attempt, .. }, limits) = (&receipt.contents, plan.charges.len());
+        let (
+            Receipt {
+                cost,
+                home,
+                attempt,
+                ..
+            },
+            limits,
+        ) = (&receipt.contents, plan.charges.len());
         let apply = async |charges: &mut [Charge]| {
-            self.apply_settling(charges, now, Purpose::Settlement, &loaded.stats).await
+            self.apply_settling(charges, now, Purpose::Settlement, &loaded.stats)
+                .await
         };
         price.adjust(&mut plan.charges);
         let Some(Attempt { reservation, id }) = *attempt else {
@@ -252,9 +329,11 @@ impl Engine {
         let changes =
             price.cost != *cost || plan.charges.iter().any(|charge| charge.op != Op::Read);
         let own_mark = tokens::mark(id, receipt.expires + MINUTE, *home);
-        plan.charges.extend([own_mark.clone(), reservation.request.last_failure()]);
+        plan.charges
+            .extend([own_mark.clone(), reservation.request.last_failure()]);
         // A failure that changes nothing leaves the reservation for the retry to settle.
-        plan.charges.extend((changes || !price.is_failure).then(|| receipt.mark(*home)));
+        plan.charges
+            .extend((changes || !price.is_failure).then(|| receipt.mark(*home)));
         if changes && price.is_failure {
             plan.charges.extend(reservation.fail(now));
         }
@@ -273,7 +352,8 @@ impl Engine {
         plan.charges.truncate(limits);
         price.charge_whole(&mut plan.charges);
         let settled = tokens::mark(settled, now + policy.settle_within + MINUTE, *home);
-        plan.charges.extend([own_mark, next.request.claim(now), settled]);
+        plan.charges
+            .extend([own_mark, next.request.claim(now), settled]);
         Ok(apply(&mut plan.charges).await.then_some(0))
     }
 }
@@ -285,7 +365,10 @@ fn take_response(binding: &mut Binding<'_>, report: &Report<'_>) -> u64 {
     response[0] = report.status.map(|status| i64::from(status).into());
     let mut undeclared = 0;
     for (name, amount) in &report.measures {
-        match measures.iter().position(|measure| measure.name.as_bytes() == *name) {
+        match measures
+            .iter()
+            .position(|measure| measure.name.as_bytes() == *name)
+        {
             // Capped so that an absurd figure is charged rather than lost to overflow.
             Some(index) => {
                 response[1 + index] = Some(((*amount).min(LARGEST_LIMIT as u64) as i64).into())

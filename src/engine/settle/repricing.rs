@@ -46,7 +46,10 @@ pub fn final_price(
     // Anything else comes back only on what is known, or leaving would be a way not to pay.
     let (policy, env) = (binding.policy, binding.env());
     let is_refunded = |when: &Option<Formula<Cond>>, is_hold: bool| {
-        let holds = |env| when.as_ref().is_some_and(|when| when.tree.eval(env) == Ok(true));
+        let holds = |env| {
+            when.as_ref()
+                .is_some_and(|when| when.tree.eval(env) == Ok(true))
+        };
         match is_hold || report.status.is_some() {
             true => holds(env),
             false => has_response && holds(env.without_estimates()),
@@ -55,11 +58,17 @@ pub fn final_price(
     let is_free = is_refunded(&route.refund_when, false);
     let amounts = |charge: &Charge| {
         let position = usize::from(charge.label?);
-        let &(_, reserved, stamp) = receipt.reserved.iter().find(|(key, ..)| *key == charge.key)?;
+        let &(_, reserved, stamp) = receipt
+            .reserved
+            .iter()
+            .find(|(key, ..)| *key == charge.key)?;
         let limit = &policy.limits[position];
         let is_hold = matches!(limit.kind, LimitKind::Hold { .. });
-        let action =
-            route.steps.iter().find(|step| step.limit == position).map(|step| &step.action);
+        let action = route
+            .steps
+            .iter()
+            .find(|step| step.limit == position)
+            .map(|step| &step.action);
         let due = match action {
             _ if is_refunded(&limit.refund_when, is_hold) => 0,
             // A failure that costs nothing is still a failure.
@@ -76,13 +85,24 @@ pub fn final_price(
             }
             _ => reserved,
         };
-        Some(Amounts { reserved, stamp, due })
+        Some(Amounts {
+            reserved,
+            stamp,
+            due,
+        })
     };
     let amounts = plan.charges.iter().map(amounts).collect();
-    let cost =
-        if is_free { 0 } else { pricing::amount(binding.facts.cost).unwrap_or(receipt.cost) };
+    let cost = if is_free {
+        0
+    } else {
+        pricing::amount(binding.facts.cost).unwrap_or(receipt.cost)
+    };
     let is_failure = !has_response || report.status.is_some_and(|status| status >= 300);
-    FinalPrice { cost, is_failure, amounts }
+    FinalPrice {
+        cost,
+        is_failure,
+        amounts,
+    }
 }
 
 impl FinalPrice {
@@ -103,7 +123,10 @@ impl FinalPrice {
             charge.op = match change(amounts) {
                 0 => Op::Read,
                 amount @ 1.. => Op::Take { amount, need: 0 },
-                change => Op::Refund { amount: -change, stamp: amounts.stamp },
+                change => Op::Refund {
+                    amount: -change,
+                    stamp: amounts.stamp,
+                },
             };
         }
     }

@@ -21,12 +21,20 @@ routes:
 
 fn small(policy: &str, keys: usize, marks: usize) -> Engine {
     let store = Store::in_memory(keys).unwrap().with_max_marks(marks);
-    Engine::new(Policies::parse(policy).unwrap(), store, Clock::manual(START), Options::default())
-        .unwrap()
+    Engine::new(
+        Policies::parse(policy).unwrap(),
+        store,
+        Clock::manual(START),
+        Options::default(),
+    )
+    .unwrap()
 }
 
 async fn set_tier(engine: &Engine, subject: &str) {
-    engine.set_overrides(&request(subject), &[("tier".into(), "pro".into())].into()).await.unwrap();
+    engine
+        .set_overrides(&request(subject), &[("tier".into(), "pro".into())].into())
+        .await
+        .unwrap();
 }
 
 #[tokio::test]
@@ -38,10 +46,22 @@ async fn made_up_keys_keep_out_no_customer_and_no_settlement() {
         admitted.push(engine.ask(&format!("d key={key}")).await);
     }
     for decision in &admitted {
-        assert_eq!(engine.respond(decision, Some(200), Some(1)).await, Presented::Accepted);
+        assert_eq!(
+            engine.respond(decision, Some(200), Some(1)).await,
+            Presented::Accepted
+        );
     }
-    for (key, status) in [("another", 503), ("1999", 200), ("paying", 200), ("late", 200)] {
-        assert_eq!(engine.ask(&format!("d key={key}")).await.status, status, "{key}");
+    for (key, status) in [
+        ("another", 503),
+        ("1999", 200),
+        ("paying", 200),
+        ("late", 200),
+    ] {
+        assert_eq!(
+            engine.ask(&format!("d key={key}")).await.status,
+            status,
+            "{key}"
+        );
     }
 }
 
@@ -50,17 +70,31 @@ async fn marks_have_room_of_their_own() {
     let engine = small(POLICY, 2, 50);
     let in_flight = engine.ask("d key=slow").await;
     for _ in 0..50 {
-        engine.respond(&engine.ask("d key=busy").await, Some(200), Some(1)).await;
+        engine
+            .respond(&engine.ask("d key=busy").await, Some(200), Some(1))
+            .await;
     }
-    assert_eq!((engine.store.live_keys(), engine.store.live_marks()), (1, 50));
     assert_eq!(
-        [engine.ask("d key=busy").await.status, engine.ask("d key=paying").await.status],
+        (engine.store.live_keys(), engine.store.live_marks()),
+        (1, 50)
+    );
+    assert_eq!(
+        [
+            engine.ask("d key=busy").await.status,
+            engine.ask("d key=paying").await.status
+        ],
         [503, 200]
     );
-    assert_eq!(engine.respond(&in_flight, Some(200), Some(1)).await, Presented::Accepted);
+    assert_eq!(
+        engine.respond(&in_flight, Some(200), Some(1)).await,
+        Presented::Accepted
+    );
     engine.advance(17 * MINUTE);
     engine.reclaim();
-    assert_eq!((engine.store.live_keys(), engine.store.live_marks()), (2, 0));
+    assert_eq!(
+        (engine.store.live_keys(), engine.store.live_marks()),
+        (2, 0)
+    );
 }
 
 #[tokio::test]
@@ -68,10 +102,16 @@ async fn an_unknown_key_is_refused_and_takes_no_room() {
     let engine = engine_for(&POLICY.replace("secret: true", "secret: true, known_only: true"));
     let refused = engine.ask("d key=new").await;
     engine.flush_refusals().await;
-    assert_eq!((refused.status, &*refused.code, engine.store.live_keys()), (401, "unknown_key", 0));
+    assert_eq!(
+        (refused.status, &*refused.code, engine.store.live_keys()),
+        (401, "unknown_key", 0)
+    );
     set_tier(&engine, "d key=new").await;
     assert_eq!(
-        [engine.ask("d key=new").await.status, engine.ask("d key=paying").await.status],
+        [
+            engine.ask("d key=new").await.status,
+            engine.ask("d key=paying").await.status
+        ],
         [200; 2]
     );
 }
@@ -81,19 +121,34 @@ async fn orphans_are_found_and_cleared() {
     for backend in Backend::all() {
         let engine = engine_on(&backend, "orphans", Policies::parse(POLICY).unwrap()).await;
         set_tier(&engine, "d key=k").await;
-        engine.switch_route("d", "search", Some(true)).await.unwrap();
-        let mistake =
-            engine.clear_overrides(&request("d key=k"), &["teir".into()]).await.unwrap_err();
-        assert_eq!(mistake.to_string(), "unknown attribute `teir`; did you mean `tier`?");
+        engine
+            .switch_route("d", "search", Some(true))
+            .await
+            .unwrap();
+        let mistake = engine
+            .clear_overrides(&request("d key=k"), &["teir".into()])
+            .await
+            .unwrap_err();
+        assert_eq!(
+            mistake.to_string(),
+            "unknown attribute `teir`; did you mean `tier`?"
+        );
         assert!(engine.orphans("").is_empty());
 
         engine.reload(
             Policies::parse(&POLICY.replace("pro", "team").replace("search", "find")).unwrap(),
         );
-        let reasons: Vec<_> = engine.orphans("d").into_iter().map(|orphan| orphan.reason).collect();
+        let reasons: Vec<_> = engine
+            .orphans("d")
+            .into_iter()
+            .map(|orphan| orphan.reason)
+            .collect();
         assert_eq!(
             reasons,
-            ["`tier` has no such value; expected one of: free, team", "there is no such route"]
+            [
+                "`tier` has no such value; expected one of: free, team",
+                "there is no such route"
+            ]
         );
         engine.switch_route("d", "search", None).await.unwrap();
         engine.reload(Policies::parse(&POLICY.replace("domain: d", "domain: e")).unwrap());
@@ -119,12 +174,19 @@ async fn a_kill_switch_works_however_many_overrides_there_are() {
             setting: Some(setting),
         }
     };
-    engine.store.change_settings((0..100).map(change).collect()).await.unwrap();
+    engine
+        .store
+        .change_settings((0..100).map(change).collect())
+        .await
+        .unwrap();
     assert_eq!(
         engine.store.change_settings(vec![change(100)]).await,
         Err(StoreError::TooManySettings)
     );
-    engine.switch_route("d", "search", Some(true)).await.unwrap();
+    engine
+        .switch_route("d", "search", Some(true))
+        .await
+        .unwrap();
     assert_eq!(engine.ask("d key=k").await.status, 503);
 }
 
@@ -133,16 +195,35 @@ async fn a_grant_without_the_billing_day_joins_the_customers_own_window() {
     for backend in Backend::all() {
         let engine = engine_on(&backend, "grant", Policies::parse(POLICY).unwrap()).await;
         engine
-            .grant(&request("d key=k"), &Grant { limit: "month", amount: "5", ..Grant::default() })
+            .grant(
+                &request("d key=k"),
+                &Grant {
+                    limit: "month",
+                    amount: "5",
+                    ..Grant::default()
+                },
+            )
             .await
             .unwrap();
-        engine.respond(&engine.ask("d key=k day=15").await, Some(200), Some(1)).await;
+        engine
+            .respond(&engine.ask("d key=k day=15").await, Some(200), Some(1))
+            .await;
         let month = engine
-            .grant(&request("d key=k"), &Grant { limit: "month", amount: "5", ..Grant::default() })
+            .grant(
+                &request("d key=k"),
+                &Grant {
+                    limit: "month",
+                    amount: "5",
+                    ..Grant::default()
+                },
+            )
             .await
             .unwrap()
             .0;
-        assert_eq!((month.capacity, month.reset), (1_000_010 * UNIT, Some(START + 14 * DAY)));
+        assert_eq!(
+            (month.capacity, month.reset),
+            (1_000_010 * UNIT, Some(START + 14 * DAY))
+        );
     }
 }
 
@@ -170,7 +251,11 @@ async fn a_longer_period_forgets_no_use() {
             }
             engine.advance(59 * MINUTE);
             engine.reclaim();
-            assert_eq!(engine.ask("d").await.header("retry-after"), Some("60"), "{kind}");
+            assert_eq!(
+                engine.ask("d").await.header("retry-after"),
+                Some("60"),
+                "{kind}"
+            );
             engine.advance(MINUTE);
             assert_eq!(engine.ask("d").await.status, 200);
         }
@@ -185,7 +270,11 @@ async fn use_from_a_clock_that_was_ahead_counts_as_of_now() {
             engine.advance(HOUR);
             engine.ask("d").await;
             engine.advance(-HOUR);
-            assert_eq!(engine.ask("d").await.header("retry-after"), Some("60"), "{kind}");
+            assert_eq!(
+                engine.ask("d").await.header("retry-after"),
+                Some("60"),
+                "{kind}"
+            );
             engine.advance(MINUTE);
             assert_eq!(engine.statuses("d", 2).await, [200, 429]);
         }
@@ -201,12 +290,21 @@ async fn negative_hits_lower_the_streamed_totals() {
         descriptors,
     ] {
         let engine = engine_for(policy);
-        let totals = engine.hub.subscribe(Filter::default(), Wants::Totals, 1).unwrap();
+        let totals = engine
+            .hub
+            .subscribe(Filter::default(), Wants::Totals, 1)
+            .unwrap();
         for (hits, is_refund) in [(5, false), (2, true)] {
-            let mut asked = Request { hits: Some(hits), ..request("d k=v") };
+            let mut asked = Request {
+                hits: Some(hits),
+                ..request("d k=v")
+            };
             asked.descriptors[0].is_refund = is_refund;
             engine.decide(&asked).await;
         }
-        assert_eq!(totals.take_totals().map(|row| row.cost).sum::<i128>(), 3 * i128::from(UNIT));
+        assert_eq!(
+            totals.take_totals().map(|row| row.cost).sum::<i128>(),
+            3 * i128::from(UNIT)
+        );
     }
 }

@@ -19,19 +19,47 @@ fn sample_engine(store: Store) -> Engine {
 /// `notes` has a used receipt, an unused one and a confirmation token.
 async fn holds_the_sample(engine: Engine, notes: &str) {
     let usage = engine.usage(&request("sample key=k user=u")).await.unwrap();
-    let figures: Vec<_> =
-        usage.limits.iter().map(|limit| (limit.used, limit.capacity / UNIT)).collect();
+    let figures: Vec<_> = usage
+        .limits
+        .iter()
+        .map(|limit| (limit.used, limit.capacity / UNIT))
+        .collect();
     let used = 9 * UNIT;
     assert_eq!(
         figures,
-        [(used, 200), (used, 100), (used, 107), (used, 100), (used, 111), (used, 100), (UNIT, 100)]
+        [
+            (used, 200),
+            (used, 100),
+            (used, 107),
+            (used, 100),
+            (used, 111),
+            (used, 100),
+            (UNIT, 100)
+        ]
     );
-    assert_eq!((usage.refusals, engine.used("descriptors user=u", "user").await), (1, "1".into()));
+    assert_eq!(
+        (
+            usage.refusals,
+            engine.used("descriptors user=u", "user").await
+        ),
+        (1, "1".into())
+    );
     assert_eq!(engine.ask("sample key=k action=closed").await.status, 503);
-    assert!(engine.decide(&Request { id: b"r1", ..request("sample key=k user=u") }).await.is_retry);
+    assert!(
+        engine
+            .decide(&Request {
+                id: b"r1",
+                ..request("sample key=k user=u")
+            })
+            .await
+            .is_retry
+    );
 
     let notes: Vec<_> = notes.lines().collect();
-    for (receipt, result) in [(notes[0], Presented::Replayed), (notes[1], Presented::Accepted)] {
+    for (receipt, result) in [
+        (notes[0], Presented::Replayed),
+        (notes[1], Presented::Accepted),
+    ] {
         let report = Report {
             domain: b"sample",
             receipt: receipt.as_bytes(),
@@ -42,11 +70,17 @@ async fn holds_the_sample(engine: Engine, notes: &str) {
         assert_eq!(engine.settle(&report).await.unwrap().result, result);
     }
     assert_eq!(
-        engine.ask(&format!("sample key=k action=confirm token={}", notes[2])).await.status,
+        engine
+            .ask(&format!("sample key=k action=confirm token={}", notes[2]))
+            .await
+            .status,
         200
     );
     assert_eq!(
-        [engine.used("sample key=k", "rolling").await, engine.used("sample key=k", "life").await],
+        [
+            engine.used("sample key=k", "rolling").await,
+            engine.used("sample key=k", "life").await
+        ],
         ["6", "7"]
     );
 }
@@ -55,8 +89,11 @@ async fn holds_the_sample(engine: Engine, notes: &str) {
 async fn a_data_folder_of_format_1_opens_whole() {
     let folder = tempfile::tempdir().unwrap();
     for name in ["FORMAT", "state.redb"] {
-        std::fs::copy(Path::new(SAMPLES).join("data").join(name), folder.path().join(name))
-            .unwrap();
+        std::fs::copy(
+            Path::new(SAMPLES).join("data").join(name),
+            folder.path().join(name),
+        )
+        .unwrap();
     }
     holds_the_sample(
         sample_engine(Store::on_disk(folder.path(), 1000, START).unwrap()),
@@ -72,5 +109,9 @@ async fn redis_keys_of_format_1_open_whole() {
         .lines()
         .for_each(|command| assert!(!redis.run(command).starts_with('-')));
     let backend = Backend::Redis(vec![redis]);
-    holds_the_sample(sample_engine(backend.open("weir").await), &read("redis-notes.txt")).await;
+    holds_the_sample(
+        sample_engine(backend.open("weir").await),
+        &read("redis-notes.txt"),
+    )
+    .await;
 }

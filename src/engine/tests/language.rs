@@ -34,7 +34,11 @@ reply:
 async fn descriptors_form_one_set_of_attributes() {
     let engine = engine_for(POLICY);
     assert_eq!(
-        engine.ask("d key=k + tier=PRO + tier=pro + other=1").await.limits[0].remaining,
+        engine
+            .ask("d key=k + tier=PRO + tier=pro + other=1")
+            .await
+            .limits[0]
+            .remaining,
         4 * UNIT
     );
     assert_eq!(
@@ -42,7 +46,13 @@ async fn descriptors_form_one_set_of_attributes() {
         "`tier` has two different values"
     );
     assert_eq!(engine.ask("d key=").await.code, "missing_attribute");
-    assert_eq!(engine.ask(&format!("d key={}", "k".repeat(4097))).await.code, "invalid_attribute");
+    assert_eq!(
+        engine
+            .ask(&format!("d key={}", "k".repeat(4097)))
+            .await
+            .code,
+        "invalid_attribute"
+    );
     engine.assert_metric(r#"weir_undeclared_attributes_total{domain="d"} 1"#);
 }
 
@@ -62,9 +72,14 @@ async fn a_refusal_changes_nothing_and_a_zero_cost_passes() {
 #[tokio::test]
 async fn an_override_by_fingerprint_wins_over_the_request_and_only_for_the_real_key() {
     let engine = engine_for(POLICY);
-    assert_eq!(engine.statuses("d key=abc tier=free", 4).await, [200, 200, 200, 429]);
     assert_eq!(
-        engine.statuses("d key=sha256:ba7816bf8f01cfea414140de5dae2223", 3).await,
+        engine.statuses("d key=abc tier=free", 4).await,
+        [200, 200, 200, 429]
+    );
+    assert_eq!(
+        engine
+            .statuses("d key=sha256:ba7816bf8f01cfea414140de5dae2223", 3)
+            .await,
         [200, 200, 429]
     );
 }
@@ -75,7 +90,10 @@ async fn ranges_of_addresses_are_exempt() {
     for ip in ["10.1.2.3", "::ffff:10.1.2.3", "2001:DB8::1"] {
         assert_eq!(engine.statuses(&format!("d ip={ip}"), 3).await, [200; 3]);
     }
-    assert_eq!(engine.statuses("d key=k ip=192.0.2.1", 3).await, [200, 200, 429]);
+    assert_eq!(
+        engine.statuses("d key=k ip=192.0.2.1", 3).await,
+        [200, 200, 429]
+    );
 }
 
 #[tokio::test]
@@ -112,11 +130,17 @@ async fn a_clients_text_stays_text_in_headers_and_bodies() {
     let first = engine.ask("d key=k").await;
     assert_eq!(
         first.header_list(),
-        [("ratelimit-policy", "\"rate\";q=2;w=60"), ("ratelimit", "\"rate\";r=1;t=60")]
+        [
+            ("ratelimit-policy", "\"rate\";q=2;w=60"),
+            ("ratelimit", "\"rate\";r=1;t=60")
+        ]
     );
     engine.ask("d key=k").await;
     let refused = engine.ask("d key=k note=é\"\r\nSet-Cookie:x").await;
-    assert_eq!(refused.header("x-note"), Some("a %C3%A9\"%0D%0ASet-Cookie:x"));
+    assert_eq!(
+        refused.header("x-note"),
+        Some("a %C3%A9\"%0D%0ASet-Cookie:x")
+    );
     let body = json!({ "note": "é\"\r\nSet-Cookie:x", "left": 0, "text": "${x} rate_limited", "fixed": [1000, true, "2", null] });
     assert_eq!(refused.json(), body);
 }
@@ -124,10 +148,17 @@ async fn a_clients_text_stays_text_in_headers_and_bodies() {
 #[tokio::test]
 async fn hits_are_the_default_cost() {
     let engine = engine_for(POLICY);
-    let mut asked = Request { hits: Some(2), ..request("d key=k tier=pro + note=n") };
+    let mut asked = Request {
+        hits: Some(2),
+        ..request("d key=k tier=pro + note=n")
+    };
     assert_eq!(engine.decide(&asked).await.cost(), "2");
-    for (hits, status, cost) in [(0, 200, "0"), (3, 200, "3"), (1, 429, "0"), (u64::MAX, 400, "0")]
-    {
+    for (hits, status, cost) in [
+        (0, 200, "0"),
+        (3, 200, "3"),
+        (1, 429, "0"),
+        (u64::MAX, 400, "0"),
+    ] {
         asked.descriptors[1].hits = Some(hits);
         let decision = engine.decide(&asked).await;
         assert_eq!((decision.status, &*decision.cost()), (status, cost));
@@ -141,7 +172,10 @@ async fn retry_after_is_the_longest_wait() {
     );
     engine.ask("d").await;
     let refused = engine.ask("d").await;
-    assert_eq!((&*refused.limit, refused.header("retry-after")), ("a", Some("45")));
+    assert_eq!(
+        (&*refused.limit, refused.header("retry-after")),
+        ("a", Some("45"))
+    );
     engine.advance(44 * SECOND);
     assert_eq!(engine.ask("d").await.status, 429);
     engine.advance(SECOND);
@@ -170,7 +204,11 @@ async fn a_full_store_refuses_newcomers_and_says_so() {
     engine.ask("d key=old").await;
     let refused = engine.ask("d key=new").await;
     assert_eq!(
-        (refused.status, &*refused.code, refused.header("retry-after")),
+        (
+            refused.status,
+            &*refused.code,
+            refused.header("retry-after")
+        ),
         (503, "store_full", Some("60"))
     );
     assert_eq!(engine.statuses("d key=old", 2).await, [200, 429]);
@@ -183,7 +221,10 @@ async fn a_full_store_refuses_newcomers_and_says_so() {
 #[tokio::test]
 async fn administration_and_refusal_counts_work_on_every_store() {
     for backend in Backend::all() {
-        let options = Options { tracks_heaviest: true, ..Options::default() };
+        let options = Options {
+            tracks_heaviest: true,
+            ..Options::default()
+        };
         let engine = Engine::new(
             Policies::parse(POLICY).unwrap(),
             backend.open("admin").await,
@@ -194,14 +235,30 @@ async fn administration_and_refusal_counts_work_on_every_store() {
         let subject = request("d key=k");
         assert_eq!(engine.statuses("d key=k", 3).await, [200, 200, 429]);
         engine
-            .grant(&subject, &Grant { limit: "rate", amount: "1", ..Grant::default() })
+            .grant(
+                &subject,
+                &Grant {
+                    limit: "rate",
+                    amount: "1",
+                    ..Grant::default()
+                },
+            )
             .await
             .unwrap();
         assert_eq!(engine.statuses("d key=k", 2).await, [200, 429]);
-        engine.set_overrides(&subject, &[("tier".into(), "pro".into())].into()).await.unwrap();
-        assert_eq!(engine.ask("d key=k tier=free").await.limits[0].capacity, 6 * UNIT);
+        engine
+            .set_overrides(&subject, &[("tier".into(), "pro".into())].into())
+            .await
+            .unwrap();
+        assert_eq!(
+            engine.ask("d key=k tier=free").await.limits[0].capacity,
+            6 * UNIT
+        );
         engine.clear_overrides(&subject, &[]).await.unwrap();
-        assert_eq!(engine.reset(&subject, "rate").await.unwrap().remaining, 2 * UNIT);
+        assert_eq!(
+            engine.reset(&subject, "rate").await.unwrap().remaining,
+            2 * UNIT
+        );
         engine.switch_route("d", "root", Some(true)).await.unwrap();
         assert_eq!(engine.ask("d key=k").await.status, 503);
         engine.switch_route("d", "root", None).await.unwrap();
@@ -219,7 +276,10 @@ async fn administration_and_refusal_counts_work_on_every_store() {
             .set_overrides(&subject, &[("teir".into(), "pro".into())].into())
             .await
             .unwrap_err();
-        assert_eq!(mistake.to_string(), "unknown attribute `teir`; did you mean `tier`?");
+        assert_eq!(
+            mistake.to_string(),
+            "unknown attribute `teir`; did you mean `tier`?"
+        );
     }
 }
 
@@ -251,7 +311,11 @@ routes:
         ("path=/b", "", 0),
     ] {
         let decision = engine.ask(&format!("d {attributes}")).await;
-        assert_eq!((decision.route.as_str(), decision.cost / UNIT), (route, cost), "{attributes}");
+        assert_eq!(
+            (decision.route.as_str(), decision.cost / UNIT),
+            (route, cost),
+            "{attributes}"
+        );
     }
 }
 
@@ -268,7 +332,10 @@ routes: { r: { charge: { first: 1, second: 10 / n } } }
 ",
     );
     for (attributes, status) in [("n=0", 400), ("n=1 m=0", 400), ("n=1", 200)] {
-        assert_eq!(engine.ask(&format!("d key=k {attributes}")).await.status, status);
+        assert_eq!(
+            engine.ask(&format!("d key=k {attributes}")).await.status,
+            status
+        );
     }
     assert_eq!(engine.used("d key=k", "first").await, "1");
 }
@@ -277,17 +344,28 @@ routes: { r: { charge: { first: 1, second: 10 / n } } }
 async fn every_attribute_is_read_however_many_there_are() {
     let names =
         Vec::from_iter((0..64).map(|index| format!("{}{index}", "a".repeat(1 + index % 20))));
-    let declared = names.iter().map(|name| format!("{name}: {{ type: integer }}"));
-    let terms = names.iter().zip(1..).map(|(name, weight)| format!("{weight} * {name}"));
+    let declared = names
+        .iter()
+        .map(|name| format!("{name}: {{ type: integer }}"));
+    let terms = names
+        .iter()
+        .zip(1..)
+        .map(|(name, weight)| format!("{weight} * {name}"));
     let engine = engine_for(&format!(
         "{{ domain: d, attributes: {{ {} }}, routes: {{ r: {{ cost: {} }} }} }}",
         Vec::from_iter(declared).join(", "),
         Vec::from_iter(terms).join(" + ")
     ));
-    let entries: String =
-        names.iter().zip(1..).map(|(name, value)| format!(" {name}={value}")).collect();
+    let entries: String = names
+        .iter()
+        .zip(1..)
+        .map(|(name, value)| format!(" {name}={value}"))
+        .collect();
     let squares: i64 = (1..=64).map(|n| n * n).sum();
-    assert_eq!(engine.ask(&format!("d{entries}")).await.cost, squares * UNIT);
+    assert_eq!(
+        engine.ask(&format!("d{entries}")).await.cost,
+        squares * UNIT
+    );
 }
 
 #[tokio::test]
@@ -302,5 +380,8 @@ async fn a_decision_keeps_its_headers_in_order_through_a_reload() {
         engine.reload(Policies::parse("{ domain: d, routes: { new: {} } }").unwrap());
     }
     let expected = (0..8).map(|index| (format!("h{index}"), (index + 1).to_string()));
-    assert_eq!((decision.route.as_str(), decision.headers()), ("old", expected.collect()));
+    assert_eq!(
+        (decision.route.as_str(), decision.headers()),
+        ("old", expected.collect())
+    );
 }

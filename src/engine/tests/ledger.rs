@@ -28,7 +28,10 @@ routes:
 ";
 
 pub async fn keeping(backend: &Backend, name: &str, policy: &str) -> Engine {
-    let options = Options { stream: Some(StreamOptions::default()), ..Options::default() };
+    let options = Options {
+        stream: Some(StreamOptions::default()),
+        ..Options::default()
+    };
     let (policies, store) = (Policies::parse(policy).unwrap(), backend.open(name).await);
     Engine::new(policies, store, Clock::manual(START), options).unwrap()
 }
@@ -51,8 +54,15 @@ impl Engine {
         loop {
             let page = block_in_place(|| self.ledger().report(&query))?;
             lines.extend(page.rows.into_iter().map(|(row, sums)| {
-                let start = row.start.map(|start| format!("+{}h", (start - START) / HOUR));
-                let group = [row.subject, start.unwrap_or_default(), row.route, row.dimensions];
+                let start = row
+                    .start
+                    .map(|start| format!("+{}h", (start - START) / HOUR));
+                let group = [
+                    row.subject,
+                    start.unwrap_or_default(),
+                    row.route,
+                    row.dimensions,
+                ];
                 let group: Vec<_> = group.into_iter().filter(|own| !own.is_empty()).collect();
                 format!("{}: {}", group.join(" "), describe(&sums))
             }));
@@ -76,7 +86,9 @@ impl Engine {
                 Record::Alert(alert) => format!("{} at {}%", alert.subject, alert.percent),
             };
             let records = chunk.records.iter().enumerate();
-            records.map(|(index, record)| (chunk.record_id(index), line(record))).collect()
+            records
+                .map(|(index, record)| (chunk.record_id(index), line(record)))
+                .collect()
         };
         block_in_place(|| {
             self.ledger().seal_now()?;
@@ -110,9 +122,18 @@ impl Engine {
 }
 
 fn describe(sums: &Sums) -> String {
-    let mut text = format!("{} for {}+{}", wide_decimal(sums.cost), sums.allowed, sums.refused);
+    let mut text = format!(
+        "{} for {}+{}",
+        wide_decimal(sums.cost),
+        sums.allowed,
+        sums.refused
+    );
     text.extend((sums.overage != 0).then(|| format!(" over {}", wide_decimal(sums.overage))));
-    text.extend(sums.measures.iter().map(|(name, amount)| format!(" {name} {amount}")));
+    text.extend(
+        sums.measures
+            .iter()
+            .map(|(name, amount)| format!(" {name} {amount}")),
+    );
     text
 }
 
@@ -123,20 +144,38 @@ async fn every_store_sums_by_subject_route_time_and_dimension() {
         engine.advance(HOUR - MINUTE);
         let metered = engine.ask("d key=a metered=true").await;
         engine.ask("d key=a units=0.000001 model=a,b=c").await;
-        engine.decide(&Request { dry_run: true, ..request("d key=a") }).await;
+        engine
+            .decide(&Request {
+                dry_run: true,
+                ..request("d key=a")
+            })
+            .await;
         let (before, cursor) = engine.records("").unwrap();
         engine.advance(2 * MINUTE);
         engine.respond(&metered, Some(200), Some(3)).await;
         engine.respond(&metered, Some(200), Some(3)).await;
         let late = engine.records(&cursor).unwrap().0;
-        assert_eq!(Vec::from_iter(late.values()), ["key=a: -1.75 for 0+0 rows 3"]);
-        assert!(before.iter().all(|(id, line)| engine.records("").unwrap().0[id] == *line));
+        assert_eq!(
+            Vec::from_iter(late.values()),
+            ["key=a: -1.75 for 0+0 rows 3"]
+        );
+        assert!(
+            before
+                .iter()
+                .all(|(id, line)| engine.records("").unwrap().0[id] == *line)
+        );
 
         engine.advance(DAY);
-        assert_eq!(engine.statuses("d key=b units=55", 3).await, [200, 200, 429]);
+        assert_eq!(
+            engine.statuses("d key=b units=55", 3).await,
+            [200, 200, 429]
+        );
         assert_eq!(
             engine.report("subject"),
-            ["key=a: 0.750001 for 2+0 rows 3", "key=b: 110 for 2+1 over 10"]
+            [
+                "key=a: 0.750001 for 2+0 rows 3",
+                "key=b: 110 for 2+1 over 10"
+            ]
         );
         assert_eq!(
             engine.report("hour"),
@@ -150,7 +189,9 @@ async fn every_store_sums_by_subject_route_time_and_dimension() {
                 "+24h flat model=small: 110 for 2+1 over 10",
             ]
         );
-        let part = engine.try_report("month", START + HOUR, START + 26 * HOUR).unwrap();
+        let part = engine
+            .try_report("month", START + HOUR, START + 26 * HOUR)
+            .unwrap();
         assert_eq!(part, ["+0h: 110 for 2+1 over 10"]);
     }
 }
@@ -162,16 +203,27 @@ async fn reports_match_a_naive_sum_whenever_the_ledger_is_kept() {
     for _ in 0..1500 {
         engine.advance(random.i64(0..3 * MINUTE));
         let (key, units) = (random.u8(0..15), random.i64(0..3_000_000));
-        let decision =
-            engine.ask(&format!("d key={key} units={}", crate::limit::decimal(units))).await;
-        charged.push((engine.clock.now(), key, decision.cost, decision.is_allowed()));
+        let decision = engine
+            .ask(&format!(
+                "d key={key} units={}",
+                crate::limit::decimal(units)
+            ))
+            .await;
+        charged.push((
+            engine.clock.now(),
+            key,
+            decision.cost,
+            decision.is_allowed(),
+        ));
         if random.u8(0..10) == 0 {
             engine.keep();
         }
     }
     for (from, to) in [(0, 48), (5, 24), (24, 30), (7, 9), (23, 72)] {
-        let (span, mut sums) =
-            (START + from * HOUR..START + to * HOUR, BTreeMap::<u8, Sums>::new());
+        let (span, mut sums) = (
+            START + from * HOUR..START + to * HOUR,
+            BTreeMap::<u8, Sums>::new(),
+        );
         for &(_, key, cost, is_allowed) in charged.iter().filter(|(at, ..)| span.contains(at)) {
             let (allowed, refused) = (is_allowed.into(), (!is_allowed).into());
             sums.entry(key).or_default().add(&Sums {
@@ -181,12 +233,16 @@ async fn reports_match_a_naive_sum_whenever_the_ledger_is_kept() {
                 ..Sums::default()
             });
         }
-        let mut expected: Vec<_> =
-            sums.iter().map(|(key, sums)| format!("key={key}: {}", describe(sums))).collect();
+        let mut expected: Vec<_> = sums
+            .iter()
+            .map(|(key, sums)| format!("key={key}: {}", describe(sums)))
+            .collect();
         expected.sort();
         let report = engine.try_report("subject", span.start, span.end).unwrap();
-        let report: Vec<_> =
-            report.iter().map(|line| line.split(" over").next().unwrap()).collect();
+        let report: Vec<_> = report
+            .iter()
+            .map(|line| line.split(" over").next().unwrap())
+            .collect();
         assert_eq!(report, expected, "{from} to {to}");
     }
 }
@@ -213,7 +269,11 @@ async fn made_up_keys_take_no_customers_row() {
     let report = engine.report("subject");
     let (made_up, rest): (Vec<_>, Vec<_>) =
         report.iter().partition(|line| line.contains("made-up"));
-    assert_eq!(made_up.len(), 2 * 19, "those who came once make room the next day");
+    assert_eq!(
+        made_up.len(),
+        2 * 19,
+        "those who came once make room the next day"
+    );
     assert_eq!(
         rest,
         [
@@ -225,9 +285,12 @@ async fn made_up_keys_take_no_customers_row() {
     );
     engine.assert_metric("weir_ledger_overflow_total{domain=\"d\"} 962");
 
-    let strict =
-        keeping(&Backend::Memory, "", &POLICY.replace("key: {}", "key: { known_only: true }"))
-            .await;
+    let strict = keeping(
+        &Backend::Memory,
+        "",
+        &POLICY.replace("key: {}", "key: { known_only: true }"),
+    )
+    .await;
     strict.ask("d key=guess").await;
     assert_eq!(strict.report("subject"), ["(others): 0 for 0+1"]);
 }
@@ -235,7 +298,10 @@ async fn made_up_keys_take_no_customers_row() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_threshold_is_raised_once_in_a_period_over_all_replicas() {
     let backend = Backend::Redis(vec![crate::store::testing::Redis::start("")]);
-    let replicas = [keeping(&backend, "p", POLICY).await, keeping(&backend, "p", POLICY).await];
+    let replicas = [
+        keeping(&backend, "p", POLICY).await,
+        keeping(&backend, "p", POLICY).await,
+    ];
     replicas[0].ask("d key=a units=79").await;
     let estimated = replicas[0].ask("d key=a metered=true").await;
     replicas[0].respond(&estimated, Some(200), Some(0)).await;
@@ -248,7 +314,10 @@ async fn a_threshold_is_raised_once_in_a_period_over_all_replicas() {
     assert_eq!(replicas[1].alerts(), ["key=a at 100%", "key=a at 80%"]);
     replicas[0].advance(31 * DAY);
     replicas[0].ask("d key=a units=80").await;
-    assert_eq!(replicas[0].alerts(), ["key=a at 100%", "key=a at 80%", "key=a at 80%"]);
+    assert_eq!(
+        replicas[0].alerts(),
+        ["key=a at 100%", "key=a at 80%", "key=a at 80%"]
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -263,20 +332,37 @@ async fn what_is_past_its_retention_goes_and_says_so() {
         engine.ask("d key=a").await;
         engine.keep();
         assert!(matches!(engine.records(&start), Err(LedgerError::Gone(_))));
-        assert!(matches!(engine.records("0123-4"), Err(LedgerError::Gone(_))));
-        assert!(matches!(engine.records("yesterday"), Err(LedgerError::Invalid(_))));
+        assert!(matches!(
+            engine.records("0123-4"),
+            Err(LedgerError::Gone(_))
+        ));
+        assert!(matches!(
+            engine.records("yesterday"),
+            Err(LedgerError::Invalid(_))
+        ));
         assert_eq!(engine.records(&after_first).unwrap().0.len(), 1);
-        let hours = engine.try_report("hour", START, START + 9 * DAY).unwrap_err().to_string();
-        assert!(hours.starts_with("hours before 2026-03-01T01:00:00Z"), "{hours}");
+        let hours = engine
+            .try_report("hour", START, START + 9 * DAY)
+            .unwrap_err()
+            .to_string();
+        assert!(
+            hours.starts_with("hours before 2026-03-01T01:00:00Z"),
+            "{hours}"
+        );
         assert_eq!(engine.report("day"), ["+0h: 1 for 1+0", "+192h: 1 for 1+0"]);
 
         engine.advance(50 * DAY);
         engine.keep();
-        assert!(matches!(engine.try_report("day", START, START + DAY), Err(LedgerError::Gone(_))));
+        assert!(matches!(
+            engine.try_report("day", START, START + DAY),
+            Err(LedgerError::Gone(_))
+        ));
         if let Backend::Redis(nodes) = &backend {
             let keys: Vec<_> = nodes.iter().flat_map(|node| node.keys()).collect();
             assert!(
-                !keys.iter().any(|key| key.contains("page/") || key.contains("chunk/")),
+                !keys
+                    .iter()
+                    .any(|key| key.contains("page/") || key.contains("chunk/")),
                 "{keys:?}"
             );
         }
@@ -286,8 +372,11 @@ async fn what_is_past_its_retention_goes_and_says_so() {
 #[tokio::test(flavor = "multi_thread")]
 async fn records_wait_for_their_delivery_as_long_as_there_is_room() {
     let mut engine = keeping(&Backend::Memory, "", POLICY).await;
-    engine.options.stream =
-        Some(StreamOptions { most_records: 3, is_delivered: true, ..Default::default() });
+    engine.options.stream = Some(StreamOptions {
+        most_records: 3,
+        is_delivered: true,
+        ..Default::default()
+    });
     let add = async |days: i64| {
         engine.advance(days * DAY + HOUR);
         engine.ask("d key=a").await;
@@ -295,7 +384,10 @@ async fn records_wait_for_their_delivery_as_long_as_there_is_room() {
         engine.records("").unwrap().0.len()
     };
     assert_eq!([add(0).await, add(10).await], [1, 2]);
-    let lease = engine.store.lease(Duty::Delivering, Default::default()).unwrap();
+    let lease = engine
+        .store
+        .lease(Duty::Delivering, Default::default())
+        .unwrap();
     engine.ledger().mark_delivered(&lease, 0).unwrap();
     assert_eq!([add(0).await, add(0).await, add(0).await], [2, 3, 3]);
     engine.assert_metric("weir_records_undelivered_total 1");
@@ -310,7 +402,10 @@ async fn posting_again_adds_nothing() {
     engine.records("").unwrap();
     let head = engine.store.read_shelf(&["head".into()]).unwrap().remove(0);
     engine.report("subject");
-    let lease = engine.store.lease(Duty::Keeping, Default::default()).unwrap();
+    let lease = engine
+        .store
+        .lease(Duty::Keeping, Default::default())
+        .unwrap();
     lease.write(vec![("head".into(), head)]).unwrap();
     drop(lease);
     engine.ask("d key=a").await;
@@ -320,16 +415,25 @@ async fn posting_again_adds_nothing() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_lease_that_has_passed_to_another_replica_writes_nothing() {
     let backend = Backend::Redis(vec![crate::store::testing::Redis::start("")]);
-    let Backend::Redis(nodes) = &backend else { panic!() };
+    let Backend::Redis(nodes) = &backend else {
+        panic!()
+    };
     let (slow, other) = (backend.open("p").await, backend.open("p").await);
     block_in_place(|| {
         let lapsing = slow.lease(Duty::Keeping, Default::default()).unwrap();
         assert!(other.lease(Duty::Keeping, Default::default()).is_err());
-        let token =
-            nodes[0].run("HGET p:{ledger}leases keeping").lines().nth(1).unwrap()[..16].to_owned();
+        let token = nodes[0]
+            .run("HGET p:{ledger}leases keeping")
+            .lines()
+            .nth(1)
+            .unwrap()[..16]
+            .to_owned();
         nodes[0].run(&format!("HSET p:{{ledger}}leases keeping {token}1"));
         let _taken = other.lease(Duty::Keeping, Default::default()).unwrap();
-        assert_eq!(lapsing.write(vec![("x".into(), Some(vec![1]))]), Err(StoreError::Busy));
+        assert_eq!(
+            lapsing.write(vec![("x".into(), Some(vec![1]))]),
+            Err(StoreError::Busy)
+        );
     });
 }
 
@@ -346,7 +450,9 @@ fn times_are_read_as_people_write_them() {
         assert_eq!(parse_time(text), Ok(START), "{text}");
     }
     assert!(
-        ["2026", "20260301", "March", "2026-02-30"].iter().all(|text| parse_time(text).is_err())
+        ["2026", "20260301", "March", "2026-02-30"]
+            .iter()
+            .all(|text| parse_time(text).is_err())
     );
     assert_eq!(this_month(START - 1), (START - 28 * DAY, START));
     assert_eq!(this_month(START), (START, START + 31 * DAY));
@@ -360,7 +466,10 @@ fn a_policy_says_what_is_wrong_with_its_ledger() {
         ("2d,", "5m,", "`keep_hours` is at least 1h"),
         ("ledger: {", "#", "need `ledger: true`"),
     ] {
-        let error = Policies::parse(&POLICY.replace(old, new)).err().unwrap().to_string();
+        let error = Policies::parse(&POLICY.replace(old, new))
+            .err()
+            .unwrap()
+            .to_string();
         assert!(error.contains(message), "{error}");
     }
 }

@@ -28,17 +28,31 @@ fn shipped() -> Policies {
 
 /// The policies as 0.1 shipped them.
 fn released() -> Policies {
-    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/release-0.1/policies");
+    let folder = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/fixtures/release-0.1/policies"
+    );
     Policies::load(&[folder.into()], LoadOptions::default()).unwrap()
 }
 
 fn with_options(policies: Policies, options: Options) -> Engine {
-    Engine::new(policies, Store::in_memory(1000).unwrap(), Clock::manual(START), options).unwrap()
+    Engine::new(
+        policies,
+        Store::in_memory(1000).unwrap(),
+        Clock::manual(START),
+        options,
+    )
+    .unwrap()
 }
 
 async fn engine_on(backend: &Backend, name: &str, policies: Policies) -> Engine {
-    Engine::new(policies, backend.open(name).await, Clock::manual(START), Options::default())
-        .unwrap()
+    Engine::new(
+        policies,
+        backend.open(name).await,
+        Clock::manual(START),
+        Options::default(),
+    )
+    .unwrap()
 }
 
 fn engine_for(policy: &str) -> Engine {
@@ -48,7 +62,10 @@ fn engine_for(policy: &str) -> Engine {
 /// Reads `domain a=1 b=2 + c=3`, where `+` starts another descriptor.
 fn request(text: &str) -> Request<'_> {
     let (domain, rest) = text.split_once(' ').unwrap_or((text, ""));
-    let mut request = Request { wants_limits: true, ..Request::new(domain, []) };
+    let mut request = Request {
+        wants_limits: true,
+        ..Request::new(domain, [])
+    };
     rest.split(" + ").for_each(|part| {
         request.add_descriptor(part.split(' ').filter_map(|entry| entry.split_once('=')))
     });
@@ -70,7 +87,14 @@ impl Engine {
 
     async fn used(&self, subject: &str, limit: &str) -> String {
         let usage = self.usage(&request(subject)).await.unwrap();
-        crate::limit::decimal(usage.limits.iter().find(|status| status.name == limit).unwrap().used)
+        crate::limit::decimal(
+            usage
+                .limits
+                .iter()
+                .find(|status| status.name == limit)
+                .unwrap()
+                .used,
+        )
     }
 
     /// Settles `decision` in the first domain, with `rows` as its one measure.
@@ -98,17 +122,26 @@ impl Engine {
     #[track_caller]
     fn assert_metric(&self, line: &str) {
         let metrics = self.render_metrics();
-        assert!(metrics.lines().any(|own| own == line), "no `{line}` in:\n{metrics}");
+        assert!(
+            metrics.lines().any(|own| own == line),
+            "no `{line}` in:\n{metrics}"
+        );
     }
 }
 
 impl Decision {
     fn header(&self, name: &str) -> Option<&'static str> {
-        self.header_list().into_iter().find(|(own, _)| *own == name).map(|(_, value)| value)
+        self.header_list()
+            .into_iter()
+            .find(|(own, _)| *own == name)
+            .map(|(_, value)| value)
     }
 
     fn header_list(&self) -> Vec<(&'static str, &'static str)> {
-        self.headers().into_iter().map(|(name, value)| (&*name.leak(), &*value.leak())).collect()
+        self.headers()
+            .into_iter()
+            .map(|(name, value)| (&*name.leak(), &*value.leak()))
+            .collect()
     }
 
     fn json(&self) -> serde_json::Value {

@@ -11,7 +11,9 @@ async fn cases_pass(backend: &Backend) {
     let files: Vec<_> = files.map(|file| file.unwrap().path()).collect();
     assert!(files.len() >= shipped().domains.len());
     for file in files {
-        let store = backend.open(file.file_stem().unwrap().to_str().unwrap()).await;
+        let store = backend
+            .open(file.file_stem().unwrap().to_str().unwrap())
+            .await;
         let engine = Engine::new(shipped(), store, Clock::manual(0), Options::default()).unwrap();
         replay_all(engine, &std::fs::read_to_string(file).unwrap()).await;
     }
@@ -31,28 +33,52 @@ pub async fn replay_all(engine: Engine, cases: &str) {
 
 async fn ws(engine: &Engine, event: &str, times: usize) -> (usize, u16) {
     let statuses = engine
-        .statuses(&format!("exchange remote_address=192.0.2.1 event=ws_{event}"), times)
+        .statuses(
+            &format!("exchange remote_address=192.0.2.1 event=ws_{event}"),
+            times,
+        )
         .await;
-    (statuses.iter().filter(|status| **status == 200).count(), statuses[times - 1])
+    (
+        statuses.iter().filter(|status| **status == 200).count(),
+        statuses[times - 1],
+    )
 }
 
 async fn websocket_rates_hold(engine: &Engine) {
     assert_eq!(ws(engine, "message connection=a", 1500).await, (1500, 200));
     assert_eq!(ws(engine, "message connection=b", 501).await, (500, 429));
     assert_eq!(
-        engine.used("exchange remote_address=192.0.2.1 connection=a", "connection_messages").await,
+        engine
+            .used(
+                "exchange remote_address=192.0.2.1 connection=a",
+                "connection_messages"
+            )
+            .await,
         "1500"
     );
-    assert_eq!(engine.used("exchange remote_address=192.0.2.1", "weight").await, "0");
+    assert_eq!(
+        engine
+            .used("exchange remote_address=192.0.2.1", "weight")
+            .await,
+        "0"
+    );
     for connection in 0..31 {
         assert_eq!(
-            ws(engine, &format!("open connection={connection}"), 1).await.1,
+            ws(engine, &format!("open connection={connection}"), 1)
+                .await
+                .1,
             if connection < 30 { 200 } else { 429 }
         );
         ws(engine, &format!("close connection={connection}"), 1).await;
     }
-    assert_eq!(ws(engine, "request_start connection=a", 60).await, (60, 200));
-    assert_eq!(ws(engine, "request_start connection=b", 41).await, (40, 429));
+    assert_eq!(
+        ws(engine, "request_start connection=a", 60).await,
+        (60, 200)
+    );
+    assert_eq!(
+        ws(engine, "request_start connection=b", 41).await,
+        (40, 429)
+    );
     ws(engine, "request_done connection=c", 5).await;
     ws(engine, "request_done connection=a", 1).await;
     assert_eq!(ws(engine, "request_start connection=b", 2).await, (1, 429));
@@ -60,7 +86,10 @@ async fn websocket_rates_hold(engine: &Engine) {
 
 async fn a_crashed_gateway_leaks_nothing(engine: &Engine) {
     let held = async || {
-        let usage = engine.usage(&request("exchange remote_address=192.0.2.1")).await.unwrap();
+        let usage = engine
+            .usage(&request("exchange remote_address=192.0.2.1"))
+            .await
+            .unwrap();
         usage
             .limits
             .iter()
@@ -69,8 +98,11 @@ async fn a_crashed_gateway_leaks_nothing(engine: &Engine) {
             .collect::<Vec<_>>()
     };
     for connection in ["dead", "beating", "busy"] {
-        for event in ["open", &format!("subscribe batch_size=2 user={connection}"), "request_start"]
-        {
+        for event in [
+            "open",
+            &format!("subscribe batch_size=2 user={connection}"),
+            "request_start",
+        ] {
             ws(engine, &format!("{event} connection={connection}"), 1).await;
         }
     }
@@ -90,8 +122,11 @@ async fn a_crashed_gateway_leaks_nothing(engine: &Engine) {
 async fn a_large_trade_waits_for_its_token(engine: &Engine) {
     let call = "trading-api user=u tier=enterprise method=post";
     let park = async || {
-        let parked =
-            engine.ask(&format!("{call} api_key=k endpoint=/v1/trades amount=25000")).await;
+        let parked = engine
+            .ask(&format!(
+                "{call} api_key=k endpoint=/v1/trades amount=25000"
+            ))
+            .await;
         assert_eq!(
             (parked.status, parked.request_headers().next().unwrap().0),
             (202, CONFIRMATION_HEADER)
@@ -107,17 +142,31 @@ async fn a_large_trade_waits_for_its_token(engine: &Engine) {
     };
     let (token, late) = (park().await, park().await);
     assert_eq!(engine.used("trading-api api_key=k", "spend").await, "0");
-    for (key, token) in
-        [("k", ""), ("other", &token), ("k", &token[1..]), ("k", &format!("{token}A"))]
-    {
+    for (key, token) in [
+        ("k", ""),
+        ("other", &token),
+        ("k", &token[1..]),
+        ("k", &format!("{token}A")),
+    ] {
         assert_eq!(confirm(key, token).await.status, 403);
     }
     engine.advance(5 * MINUTE - 1);
-    assert_eq!([confirm("k", &token).await.status, confirm("k", &token).await.status], [200, 403]);
+    assert_eq!(
+        [
+            confirm("k", &token).await.status,
+            confirm("k", &token).await.status
+        ],
+        [200, 403]
+    );
     engine.advance(1);
     assert_eq!(confirm("k", &late).await.status, 403);
     assert_eq!(engine.used("trading-api api_key=k", "spend").await, "25000");
-    for (result, count) in [("accepted", 1), ("replayed", 1), ("expired", 1), ("invalid", 4)] {
+    for (result, count) in [
+        ("accepted", 1),
+        ("replayed", 1),
+        ("expired", 1),
+        ("invalid", 4),
+    ] {
         engine.assert_metric(&format!(
             r#"weir_confirmations_total{{domain="trading-api",result="{result}"}} {count}"#
         ));
@@ -129,7 +178,10 @@ async fn a_large_trade_waits_for_its_token(engine: &Engine) {
     for token in &tokens {
         decisions.push(confirm("k", token).await);
     }
-    assert_eq!(decisions[3].json()["extensions"], json!({ "cap": "daily_volume" }));
+    assert_eq!(
+        decisions[3].json()["extensions"],
+        json!({ "cap": "daily_volume" })
+    );
     let failed = Report {
         domain: b"trading-api",
         receipt: decisions[0].receipt.as_bytes(),
@@ -191,9 +243,14 @@ async fn refusals_have_the_plans_bodies() {
         (refused.json(), refused.header("content-type")),
         (body, Some("application/problem+json"))
     );
-    engine.statuses("trading-api user=u api_key=k endpoint=/v1/markets", 60).await;
+    engine
+        .statuses("trading-api user=u api_key=k endpoint=/v1/markets", 60)
+        .await;
     assert_eq!(
-        engine.ask("trading-api user=u api_key=k endpoint=/").await.json()["code"],
+        engine
+            .ask("trading-api user=u api_key=k endpoint=/")
+            .await
+            .json()["code"],
         "RATE_LIMIT_EXCEEDED"
     );
     assert_eq!(
@@ -204,17 +261,34 @@ async fn refusals_have_the_plans_bodies() {
         400
     );
 
-    engine.statuses("credits api_key=k endpoint=/v1/candles rows_requested=5000", 5).await;
+    engine
+        .statuses(
+            "credits api_key=k endpoint=/v1/candles rows_requested=5000",
+            5,
+        )
+        .await;
     let message = "Your credits are used up. They renew at 2026-04-01T00:00:00Z.";
     let body = json!({ "error": "credits_exhausted", "message": message, "upgrade_url": "https://example.com/pricing" });
-    assert_eq!(engine.ask("credits api_key=k endpoint=/v1/status").await.json(), body);
     assert_eq!(
-        engine.ask("credits api_key=k endpoint=/v2").await.header("x-credits-remaining"),
+        engine
+            .ask("credits api_key=k endpoint=/v1/status")
+            .await
+            .json(),
+        body
+    );
+    assert_eq!(
+        engine
+            .ask("credits api_key=k endpoint=/v2")
+            .await
+            .header("x-credits-remaining"),
         Some("0")
     );
     let too_large = engine.ask("market-data api_key=k endpoint=/x data_type=trade_agg range_seconds=21000 interval_seconds=1").await;
     assert_eq!(
-        (&too_large.json()["code"], too_large.header("x-ratelimit-limit")),
+        (
+            &too_large.json()["code"],
+            too_large.header("x-ratelimit-limit")
+        ),
         (&json!("cost_exceeds_capacity"), Some("10"))
     );
 }
@@ -225,7 +299,14 @@ async fn all_four_columns_can_be_overridden_and_any_route_switched_off() {
     let policy = include_str!("../../../policies/trading-api.yaml")
         .replace("demo-free: { user: demo }", cells);
     let engine = engine_for(&policy);
-    for (amount, status) in [(801, 409), (700, 202), (699, 200), (202, 409), (201, 200), (0, 429)] {
+    for (amount, status) in [
+        (801, 409),
+        (700, 202),
+        (699, 200),
+        (202, 409),
+        (201, 200),
+        (0, 429),
+    ] {
         let trade = format!(
             "trading-api api_key=demo-free method=POST endpoint=/v1/trades amount={amount}"
         );
@@ -233,21 +314,28 @@ async fn all_four_columns_can_be_overridden_and_any_route_switched_off() {
     }
 
     engine.reload(
-        Policies::parse(
-            &policy.replace("path: /v1/trades\n", "path: /v1/trades\n    disabled: true\n"),
-        )
+        Policies::parse(&policy.replace(
+            "path: /v1/trades\n",
+            "path: /v1/trades\n    disabled: true\n",
+        ))
         .unwrap(),
     );
     let off = engine
         .ask("trading-api api_key=demo-free method=POST endpoint=/v1/trades amount=9999")
         .await;
-    assert_eq!((off.status, &off.json()["code"]), (503, &json!("ROUTE_DISABLED")));
+    assert_eq!(
+        (off.status, &off.json()["code"]),
+        (503, &json!("ROUTE_DISABLED"))
+    );
     assert_eq!(
         (off.header("retry-after"), off.header("x-ratelimit-limit")),
         (Some("60"), Some("3"))
     );
     assert_eq!(
-        engine.ask("trading-api api_key=demo-free method=POST endpoint=/v1/trades").await.status,
+        engine
+            .ask("trading-api api_key=demo-free method=POST endpoint=/v1/trades")
+            .await
+            .status,
         400
     );
 }
@@ -255,9 +343,13 @@ async fn all_four_columns_can_be_overridden_and_any_route_switched_off() {
 #[tokio::test]
 async fn the_cancel_ceiling_stops_growing_at_a_hundred_thousand() {
     let engine = with_options(shipped(), Options::default());
-    engine.ask("exchange event=fill account=a amount=190000.9").await;
-    for (index, (batch, status)) in
-        [(40_000, 200); 7].into_iter().chain([(20_001, 429), (20_000, 200)]).enumerate()
+    engine
+        .ask("exchange event=fill account=a amount=190000.9")
+        .await;
+    for (index, (batch, status)) in [(40_000, 200); 7]
+        .into_iter()
+        .chain([(20_001, 429), (20_000, 200)])
+        .enumerate()
     {
         let cancel = format!(
             "exchange remote_address=192.0.2.{index} account=a endpoint=/spot/orders/cancel batch_size={batch}"
@@ -265,7 +357,10 @@ async fn the_cancel_ceiling_stops_growing_at_a_hundred_thousand() {
         assert_eq!(engine.ask(&cancel).await.status, status);
     }
     assert_eq!(
-        engine.ask("exchange remote_address=192.0.2.1 endpoint=/spot/transfer").await.message,
+        engine
+            .ask("exchange remote_address=192.0.2.1 endpoint=/spot/transfer")
+            .await
+            .message,
         "`account` is missing"
     );
 }

@@ -26,7 +26,13 @@ descriptors:
 ";
 
 fn with_compat(compat: CompatOptions) -> Engine {
-    with_options(Policies::parse(FILE).unwrap(), Options { compat, ..Options::default() })
+    with_options(
+        Policies::parse(FILE).unwrap(),
+        Options {
+            compat,
+            ..Options::default()
+        },
+    )
 }
 
 #[tokio::test]
@@ -61,19 +67,28 @@ async fn the_most_specific_entry_decides_on_every_store() {
                 "{descriptors}"
             );
         }
-        assert_eq!(engine.ask("d pass=p").await.limits[0].remaining, 4_999_999_996 * UNIT);
+        assert_eq!(
+            engine.ask("d pass=p").await.limits[0].remaining,
+            4_999_999_996 * UNIT
+        );
     }
 }
 
 #[tokio::test]
 async fn refused_requests_count_unless_charging_is_all_or_nothing() {
     for (all_or_nothing, used) in [(false, ["1", "4"]), (true, ["0", "1"])] {
-        let engine = with_compat(CompatOptions { all_or_nothing, ..Default::default() });
+        let engine = with_compat(CompatOptions {
+            all_or_nothing,
+            ..Default::default()
+        });
         assert_eq!(engine.ask("d user=u + user=banned").await.status, 429);
         assert_eq!(engine.ask("d user=v").await.status, 200);
         assert_eq!(engine.ask("d user=v + user=v + user=v").await.status, 429);
         assert_eq!(
-            [engine.used("d user=u", "user").await, engine.used("d user=v", "user").await],
+            [
+                engine.used("d user=u", "user").await,
+                engine.used("d user=v", "user").await
+            ],
             used
         );
     }
@@ -81,11 +96,18 @@ async fn refused_requests_count_unless_charging_is_all_or_nothing() {
 
 #[tokio::test]
 async fn a_month_is_thirty_days_unless_it_is_a_calendar_month() {
-    for (calendar_months, end) in
-        [(false, (START / (30 * DAY) + 1) * 30 * DAY), (true, START + 31 * DAY)]
-    {
-        let engine = with_compat(CompatOptions { calendar_months, ..Default::default() });
-        assert_eq!(engine.ask("d file=a//z method=GET").await.limits[0].reset, Some(end));
+    for (calendar_months, end) in [
+        (false, (START / (30 * DAY) + 1) * 30 * DAY),
+        (true, START + 31 * DAY),
+    ] {
+        let engine = with_compat(CompatOptions {
+            calendar_months,
+            ..Default::default()
+        });
+        assert_eq!(
+            engine.ask("d file=a//z method=GET").await.limits[0].reset,
+            Some(end)
+        );
     }
 }
 
@@ -94,7 +116,12 @@ async fn a_descriptor_can_bring_its_own_hits_and_limit() {
     let engine = engine_for(FILE);
     let ask = async |hits, is_refund, limit| {
         let mut asked = request("d user=u");
-        asked.descriptors[0] = Descriptor { end: 1, hits: Some(hits), is_refund, limit };
+        asked.descriptors[0] = Descriptor {
+            end: 1,
+            hits: Some(hits),
+            is_refund,
+            limit,
+        };
         let decision = engine.decide(&asked).await;
         (
             decision.status,
@@ -108,17 +135,43 @@ async fn a_descriptor_can_bring_its_own_hits_and_limit() {
     assert_eq!(ask(0, false, None).await, (429, 0, 60));
     assert_eq!(ask(99, true, None).await, (200, 2, 60));
     assert_eq!(
-        ask(1, false, Some(LimitOverride { requests: 9, unit: 1, multiplier: 30 })).await,
+        ask(
+            1,
+            false,
+            Some(LimitOverride {
+                requests: 9,
+                unit: 1,
+                multiplier: 30
+            })
+        )
+        .await,
         (200, 8, 30)
     );
     assert_eq!(
-        ask(1, false, Some(LimitOverride { requests: 9, unit: 0, multiplier: 0 })).await,
+        ask(
+            1,
+            false,
+            Some(LimitOverride {
+                requests: 9,
+                unit: 0,
+                multiplier: 0
+            })
+        )
+        .await,
         (200, 1, 60)
     );
     assert_eq!(
-        ask(u64::MAX, false, Some(LimitOverride { requests: 9, unit: 6, multiplier: u32::MAX }))
-            .await
-            .0,
+        ask(
+            u64::MAX,
+            false,
+            Some(LimitOverride {
+                requests: 9,
+                unit: 6,
+                multiplier: u32::MAX
+            })
+        )
+        .await
+        .0,
         429
     );
 }
@@ -126,11 +179,20 @@ async fn a_descriptor_can_bring_its_own_hits_and_limit() {
 #[tokio::test]
 async fn headers_and_metadata_follow_that_service() {
     let headers = Some(["L", "R", "T"].map(Into::into));
-    let engine =
-        with_compat(CompatOptions { headers, dynamic_metadata: true, ..Default::default() });
-    for to in [json!({ "host": "a", "port": 1.0 }), json!({ "host": "b", "port": 1.0 })] {
+    let engine = with_compat(CompatOptions {
+        headers,
+        dynamic_metadata: true,
+        ..Default::default()
+    });
+    for to in [
+        json!({ "host": "a", "port": 1.0 }),
+        json!({ "host": "b", "port": 1.0 }),
+    ] {
         let decision = engine.ask("d model=a + model=b").await;
-        assert_eq!(decision.header_list(), [("L", "1"), ("R", "0"), ("T", "86400")]);
+        assert_eq!(
+            decision.header_list(),
+            [("L", "1"), ("R", "0"), ("T", "86400")]
+        );
         assert_eq!(
             decision.compat.as_ref().unwrap().metadata.as_ref().unwrap()["metadata"]["to"],
             to
@@ -141,7 +203,9 @@ async fn headers_and_metadata_follow_that_service() {
 #[tokio::test]
 async fn metrics_keep_their_names_and_cap_their_series() {
     let engine = engine_for(FILE);
-    engine.statuses("d user=10.0.0.1 + trial=t + file=a/1/z method=\"G\\", 3).await;
+    engine
+        .statuses("d user=10.0.0.1 + trial=t + file=a/1/z method=\"G\\", 3)
+        .await;
     for (name, labels, count) in [
         ("total_hits", r#"key1="user_10_0_0_1""#, 3),
         ("within_limit", r#"key1="user_10_0_0_1""#, 2),
@@ -167,8 +231,14 @@ fn bad_files_are_refused_and_files_merge_on_request() {
         |limit: &str| format!("domain: d\ndescriptors: [{{ key: k, rate_limit: {{ {limit} }} }}]");
     for (text, message) in [
         ("descriptors: []".into(), "`domain` is missing"),
-        ("domain: d\ndescriptors: [{ value: v }]".into(), "needs a `key`"),
-        ("domain: d\ndescriptors: [{ key: k }, { key: k }]".into(), "already defined"),
+        (
+            "domain: d\ndescriptors: [{ value: v }]".into(),
+            "needs a `key`",
+        ),
+        (
+            "domain: d\ndescriptors: [{ key: k }, { key: k }]".into(),
+            "already defined",
+        ),
         ("domain: d\ndescriptors: [k]".into(), "expected a mapping"),
         ("domain: d\ndescriptors: { key: k }".into(), "is a list"),
         (
@@ -181,28 +251,50 @@ fn bad_files_are_refused_and_files_merge_on_request() {
         ),
         (rule("unit: fortnight"), "unknown unit"),
         (rule("requests_per_unit: 1"), "`unit` is missing"),
-        (rule("unit: day, requests_per_unit: -1"), "expected a whole number"),
+        (
+            rule("unit: day, requests_per_unit: -1"),
+            "expected a whole number",
+        ),
         (rule("unit: day, unlimited: true"), "has no `unit`"),
-        (rule("unit: day, name: a, replaces: [{ name: a }]"), "the name of another limit"),
+        (
+            rule("unit: day, name: a, replaces: [{ name: a }]"),
+            "the name of another limit",
+        ),
     ] {
-        assert!(Policies::parse(&text).unwrap_err().to_string().contains(message), "{text}");
+        assert!(
+            Policies::parse(&text)
+                .unwrap_err()
+                .to_string()
+                .contains(message),
+            "{text}"
+        );
     }
     assert!(
-        Policies::parse(&rule("unit: day, shadow_mode: true")).unwrap().warnings[0]
+        Policies::parse(&rule("unit: day, shadow_mode: true"))
+            .unwrap()
+            .warnings[0]
             .to_string()
             .contains("has no effect here")
     );
 
-    let files = [FILE.into(), rule("unit: day")].map(|text| SourceFile { name: "f".into(), text });
+    let files = [FILE.into(), rule("unit: day")].map(|text| SourceFile {
+        name: "f".into(),
+        text,
+    });
     assert!(
         Policies::compile(&files, LoadOptions::default())
             .unwrap_err()
             .to_string()
             .contains("--merge-domains")
     );
-    let merged =
-        Policies::compile(&files, LoadOptions { merge_domains: true, ..LoadOptions::default() })
-            .unwrap();
+    let merged = Policies::compile(
+        &files,
+        LoadOptions {
+            merge_domains: true,
+            ..LoadOptions::default()
+        },
+    )
+    .unwrap();
     assert_eq!(merged.domains["d"].rules.labels().0.last().unwrap(), "k");
 }
 
@@ -212,8 +304,13 @@ async fn numbers_and_booleans_are_those_of_yaml_1_1() {
         let rule = format!(
             "{{ key: k, shadow_mode: Y, rate_limit: {{ unit: day, requests_per_unit: {written} }} }}"
         );
-        let decision = engine_for(&format!("domain: d\ndescriptors: [{rule}]")).ask("d k=v").await;
-        assert_eq!((decision.limits[0].size, decision.limits[0].shadow), (limit * UNIT, true));
+        let decision = engine_for(&format!("domain: d\ndescriptors: [{rule}]"))
+            .ask("d k=v")
+            .await;
+        assert_eq!(
+            (decision.limits[0].size, decision.limits[0].shadow),
+            (limit * UNIT, true)
+        );
     }
 }
 
@@ -221,12 +318,24 @@ async fn numbers_and_booleans_are_those_of_yaml_1_1() {
 async fn with_stop_increment_only_the_hits_that_pass_a_limit_count_toward_it() {
     let file = "{ domain: d, descriptors: [{ key: k, rate_limit: { unit: day, requests_per_unit: 100 } }] }";
     for backend in Backend::all() {
-        let compat = CompatOptions { stop_increment: true, ..Default::default() };
-        let (store, options) =
-            (backend.open("stop").await, Options { compat, ..Options::default() });
-        let engine =
-            Engine::new(Policies::parse(file).unwrap(), store, Clock::manual(START), options)
-                .unwrap();
+        let compat = CompatOptions {
+            stop_increment: true,
+            ..Default::default()
+        };
+        let (store, options) = (
+            backend.open("stop").await,
+            Options {
+                compat,
+                ..Options::default()
+            },
+        );
+        let engine = Engine::new(
+            Policies::parse(file).unwrap(),
+            store,
+            Clock::manual(START),
+            options,
+        )
+        .unwrap();
         for (descriptors, hits, status, used) in [
             ("k=a", 90, 200, &[90][..]),
             ("k=b + k=a", 50, 429, &[0, 140]),
@@ -235,9 +344,22 @@ async fn with_stop_increment_only_the_hits_that_pass_a_limit_count_toward_it() {
             ("k=b + k=b", 40, 429, &[70, 110]),
         ] {
             let line = format!("d {descriptors}");
-            let decision = engine.decide(&Request { hits: Some(hits), ..request(&line) }).await;
-            let counts: Vec<_> = decision.limits.iter().map(|limit| limit.used / UNIT).collect();
-            assert_eq!((decision.status, &counts[..]), (status, used), "{descriptors}");
+            let decision = engine
+                .decide(&Request {
+                    hits: Some(hits),
+                    ..request(&line)
+                })
+                .await;
+            let counts: Vec<_> = decision
+                .limits
+                .iter()
+                .map(|limit| limit.used / UNIT)
+                .collect();
+            assert_eq!(
+                (decision.status, &counts[..]),
+                (status, used),
+                "{descriptors}"
+            );
         }
         engine.assert_metric(r#"ratelimit_service_rate_limit_total_hits{domain="d",key1="k"} 330"#);
     }
@@ -255,10 +377,16 @@ async fn a_rule_can_have_a_window_of_several_units() {
         engine.advance(wait * SECOND);
         assert_eq!(engine.ask("d k=v").await.status, status);
     }
-    assert_eq!(engine.domains()[0].domain.rules.summary(), ["rule k: 1 per 30 seconds"]);
+    assert_eq!(
+        engine.domains()[0].domain.rules.summary(),
+        ["rule k: 1 per 30 seconds"]
+    );
     for wrong in ["0", "-1", "1.5", "soon"] {
         assert!(
-            Policies::parse(&file(wrong)).unwrap_err().to_string().contains("expected a"),
+            Policies::parse(&file(wrong))
+                .unwrap_err()
+                .to_string()
+                .contains("expected a"),
             "{wrong}"
         );
     }
@@ -272,11 +400,22 @@ async fn every_document_of_a_file_loads() {
         )
     };
     let native = "---\n---\ndomain: n\nattributes: { k: {} }\nlimits: { l: { kind: allowance, by: k, limit: 0 } }\n";
-    let file = [shut("a", "k"), shut("b", "k"), shut("a", "other"), native.into()].concat();
+    let file = [
+        shut("a", "k"),
+        shut("b", "k"),
+        shut("a", "other"),
+        native.into(),
+    ]
+    .concat();
     let engine = engine_for(&file);
     for line in ["a k=v", "a other=v", "b k=v", "n k=v"] {
         assert!(!engine.ask(line).await.is_allowed(), "{line}");
     }
-    let error = Policies::parse(&(file + &shut("b", "k"))).unwrap_err().to_string();
-    assert!(error.starts_with("policy:17:") && error.contains("already defined"), "{error}");
+    let error = Policies::parse(&(file + &shut("b", "k")))
+        .unwrap_err()
+        .to_string();
+    assert!(
+        error.starts_with("policy:17:") && error.contains("already defined"),
+        "{error}"
+    );
 }

@@ -41,10 +41,17 @@ reply: { headers: { x-path: "${path}", x-dear: { value: "${cost}", when: cost > 
 "#;
 
 async fn send(engine: &Engine, target: &str, body: &str) -> Decision {
-    let http =
-        Http { target: target.as_bytes(), body: Body::Seen(body.as_bytes()), ..Http::default() };
+    let http = Http {
+        target: target.as_bytes(),
+        body: Body::Seen(body.as_bytes()),
+        ..Http::default()
+    };
     engine
-        .decide(&Request { http: Some(http.into()), explain: true, ..Request::new("d", []) })
+        .decide(&Request {
+            http: Some(http.into()),
+            explain: true,
+            ..Request::new("d", [])
+        })
         .await
 }
 
@@ -53,18 +60,38 @@ async fn values_are_read_exactly_or_the_request_is_refused() {
     let engine = engine_for(POLICY);
     let too_long = format!("{{}}{}", " ".repeat(999));
     for (target, body, expected) in [
-        ("/n", r#"{"a": {"n": 1234567890.123456}}"#, "1234567890.123456"),
+        (
+            "/n",
+            r#"{"a": {"n": 1234567890.123456}}"#,
+            "1234567890.123456",
+        ),
         ("/n", "\u{feff}{\"\\u0061\": {\"n\": \"2.50\"}}\r\n", "2.5"),
-        ("/n", r#"{"a": {"n": 1e2, "n": 1e2}, "params": [{"block": "0xfF"}, 5]}"#, "355"),
+        (
+            "/n",
+            r#"{"a": {"n": 1e2, "n": 1e2}, "params": [{"block": "0xfF"}, 5]}"#,
+            "355",
+        ),
         ("/n?n=3", r#"{"a": null, "params": []}"#, "3"),
         ("/n", "", "0"),
-        ("/n?n=3", r#"{"a": {"n": 4}}"#, "`n` has two different values"),
-        ("/n", r#"{"a": {"n": 4}, "a": null}"#, "`n` has two different values"),
+        (
+            "/n?n=3",
+            r#"{"a": {"n": 4}}"#,
+            "`n` has two different values",
+        ),
+        (
+            "/n",
+            r#"{"a": {"n": 4}, "a": null}"#,
+            "`n` has two different values",
+        ),
         ("/n", r#"{"a": {"N": 4}}"#, "`n` is spelt"),
         ("/n", r#"{"paramſ": []}"#, "`block` is spelt"),
         ("/n", r#"{"a": [{"n": 4}]}"#, "`n` must be a number"),
         ("/n", r#"{"a": {"n": [4]}}"#, "`n` must be a number"),
-        ("/n", r#"{"params": [{"block": "0x+1"}]}"#, "`block` must be"),
+        (
+            "/n",
+            r#"{"params": [{"block": "0x+1"}]}"#,
+            "`block` must be",
+        ),
         ("/n", "{} {}", "the body must be JSON"),
         ("/n", &too_long, "the body must be at most 1000 bytes"),
         ("/unpriced", &too_long, "0"),
@@ -77,9 +104,17 @@ async fn values_are_read_exactly_or_the_request_is_refused() {
         ("/age?since=2026-03-01T00:00:00%2B01:00", "", "3600"),
         ("/age?since=2026-02-28", "", "`since` must be Unix seconds"),
         ("/lists", "", "0"),
-        ("/lists?size=1|2&size[]=3&kind=A,,zzz&kind=%5B%22b%22%5D", "", "316"),
+        (
+            "/lists?size=1|2&size[]=3&kind=A,,zzz&kind=%5B%22b%22%5D",
+            "",
+            "316",
+        ),
         ("/lists", r#"{"items": [{"size": 1}, {"size": "2"}]}"#, "6"),
-        ("/lists", r#"{"items": [{"size": 1}, {}]}"#, "`sizes` must be a list of 0 to 3"),
+        (
+            "/lists",
+            r#"{"items": [{"size": 1}, {}]}"#,
+            "`sizes` must be a list of 0 to 3",
+        ),
         ("/lists?size=1|2|3|4", "", "`sizes` must be a list"),
         ("/lists?kind=[a]", "", "`kinds` must be a list"),
         ("/tests?kind=a,a", "", "10"),
@@ -95,10 +130,19 @@ async fn values_are_read_exactly_or_the_request_is_refused() {
             ),
         }
     }
-    assert_eq!(engine.ask("d path=/lists sizes=4|5 kinds=a").await.cost(), "119");
+    assert_eq!(
+        engine.ask("d path=/lists sizes=4|5 kinds=a").await.cost(),
+        "119"
+    );
     assert_eq!(engine.ask("d path=/n n=7").await.header("x-dear"), None);
-    assert_eq!(engine.ask("d path=/n n=8").await.header("x-dear"), Some("8"));
-    assert_eq!(engine.ask("d path=/n n=2 weir.anchor=envoy").await.status, 400);
+    assert_eq!(
+        engine.ask("d path=/n n=8").await.header("x-dear"),
+        Some("8")
+    );
+    assert_eq!(
+        engine.ask("d path=/n n=2 weir.anchor=envoy").await.status,
+        400
+    );
 }
 
 #[tokio::test]
@@ -106,9 +150,12 @@ async fn an_object_that_is_looked_into_has_only_so_many_fields() {
     let engine = engine_for(&POLICY.replace("max_body: 1_000", ""));
     let object = |fields: usize| format!("{{{}\"n\":1}}", "\"\":0,".repeat(fields - 1));
     let nested = |fields| format!("{{\"a\":{}}}", object(fields));
-    for (body, status) in
-        [(object(10_000), 200), (object(10_001), 400), (nested(10_000), 200), (nested(10_001), 400)]
-    {
+    for (body, status) in [
+        (object(10_000), 200),
+        (object(10_001), 400),
+        (nested(10_000), 200),
+        (nested(10_001), 400),
+    ] {
         assert_eq!(send(&engine, "/n", &body).await.status, status);
     }
 }
@@ -116,11 +163,19 @@ async fn an_object_that_is_looked_into_has_only_so_many_fields() {
 #[tokio::test]
 async fn a_secret_in_the_path_never_shows_and_still_settles() {
     let engine = engine_for(POLICY);
-    for path in ["/v2/hunter2?size=1|2", "/V2/hunter2/more", "/v2/hunter2;x", "/v2/hunter2/..;/"] {
+    for path in [
+        "/v2/hunter2?size=1|2",
+        "/V2/hunter2/more",
+        "/v2/hunter2;x",
+        "/v2/hunter2/..;/",
+    ] {
         let decision = send(&engine, path, "").await;
         assert!(!format!("{decision:?}").contains("hunter2"), "{decision:?}");
         if !decision.receipt.is_empty() {
-            assert_eq!(engine.respond(&decision, Some(200), Some(10)).await, Presented::Accepted);
+            assert_eq!(
+                engine.respond(&decision, Some(200), Some(10)).await,
+                Presented::Accepted
+            );
         }
     }
     assert_eq!(engine.used("d key=hunter2", "all").await, "25");
@@ -146,31 +201,58 @@ async fn a_place_in_flight_is_freed_by_its_own_response_or_lapses() {
 fn mistakes_in_reading_are_explained() {
     for (old, new, hint) in [
         ("sum(2 * sizes)", "sizes", "`sizes` is a list; use it in"),
-        ("sum(2 * sizes)", "sum(sizes * kinds.price)", "one list at a time"),
+        (
+            "sum(2 * sizes)",
+            "sum(sizes * kinds.price)",
+            "one list at a time",
+        ),
         ("sum(2 * sizes)", "sum(n)", "names one list"),
         ("kinds == 'a'", "kinds == 'typo'", "has no such value"),
-        ("now - 1m", "sizes_typo", "a default is a value, or an expression of earlier attributes"),
-        ("cost: n + block", "cost: 'has(n) ? 1 : 0'", "declare it `optional: true`"),
+        (
+            "now - 1m",
+            "sizes_typo",
+            "a default is a value, or an expression of earlier attributes",
+        ),
+        (
+            "cost: n + block",
+            "cost: 'has(n) ? 1 : 0'",
+            "declare it `optional: true`",
+        ),
         ("body a.n", "'body a[0]'", "write a field as"),
-        ("from: query kind", "from: count query kind", "need `type: integer`"),
+        (
+            "from: query kind",
+            "from: count query kind",
+            "need `type: integer`",
+        ),
         ("header x-rows", "query rows", "a measure comes from"),
         ("charge: [open]", "charge: { open: 2 }", "counts 1"),
         ("{ class: big }", "{ kinds: a }", "use `when` with `any`"),
     ] {
-        let error = format!("{:#}", Policies::parse(&POLICY.replace(old, new)).expect_err(new));
+        let error = format!(
+            "{:#}",
+            Policies::parse(&POLICY.replace(old, new)).expect_err(new)
+        );
         assert!(error.contains(hint), "{new}: {error}");
     }
 }
 
 fn measured(headers: &[Entry<'_>], body: &str, chunk: usize) -> [Option<u64>; 2] {
     let policies = Policies::parse(POLICY).unwrap();
-    let Rules::Native(policy) = &policies.domains["d"].rules else { unreachable!() };
+    let Rules::Native(policy) = &policies.domains["d"].rules else {
+        unreachable!()
+    };
     let mut meter = Meter::new(policy);
     meter.read_head(Some(200), headers);
-    body.as_bytes().chunks(chunk).for_each(|chunk| meter.read_chunk(chunk));
+    body.as_bytes()
+        .chunks(chunk)
+        .for_each(|chunk| meter.read_chunk(chunk));
     let report = meter.report(b"", b"");
     ["rows", "used"].map(|name| {
-        report.measures.iter().find(|(own, _)| *own == name.as_bytes()).map(|(_, amount)| *amount)
+        report
+            .measures
+            .iter()
+            .find(|(own, _)| *own == name.as_bytes())
+            .map(|(_, amount)| *amount)
     })
 }
 
@@ -179,21 +261,37 @@ const EVENTS: Entry<'_> = (b"Content-Type", b"Text/Event-Stream; charset=utf-8")
 #[test]
 fn measures_are_the_last_values_seen() {
     for (headers, body, expected) in [
-        (&[][..], r#"{"data": [], "x": {"usage": {"n": 1}}}"#, [Some(0), None]),
+        (
+            &[][..],
+            r#"{"data": [], "x": {"usage": {"n": 1}}}"#,
+            [Some(0), None],
+        ),
         (
             &[],
             r#"{"text": "\ud800 \"usage\": {\"n\": 1}", "usage": {"n": "2.5"}}"#,
             [None, Some(3)],
         ),
-        (&[], r#"{"data": [[1, 2], {"data": [3]}, 4, "#, [Some(3), None]),
+        (
+            &[],
+            r#"{"data": [[1, 2], {"data": [3]}, 4, "#,
+            [Some(3), None],
+        ),
         (
             &[],
             "\u{feff}{\"usage\": {\"n\": 1}}\n{\"usage\": {\"n\": 2}}\n{\"usage\": null}",
             [None, Some(2)],
         ),
-        (&[], r#"[{"usage": {"n": 1}}, {"usage": {"n": 9}}]"#, [None, Some(9)]),
+        (
+            &[],
+            r#"[{"usage": {"n": 1}}, {"usage": {"n": 9}}]"#,
+            [None, Some(9)],
+        ),
         (&[], "<html>", [None, None]),
-        (&[(&b"x-rows"[..], &b"7"[..])], r#"{"data": [1]}"#, [Some(7), None]),
+        (
+            &[(&b"x-rows"[..], &b"7"[..])],
+            r#"{"data": [1]}"#,
+            [Some(7), None],
+        ),
         (
             &[EVENTS],
             "data: oops\r\rdata:{\"event\":\r\n: no\r\ndata: {\"usage\":{\"n\":4}}}\r\n\r\ndata: [DONE]\n\n",
@@ -201,7 +299,11 @@ fn measures_are_the_last_values_seen() {
         ),
         (&[EVENTS], "id: {\"usage\":{\"n\":4}}\n\n", [None, None]),
     ] {
-        assert_eq!([1, 1000].map(|chunk| measured(headers, body, chunk)), [expected; 2], "{body}");
+        assert_eq!(
+            [1, 1000].map(|chunk| measured(headers, body, chunk)),
+            [expected; 2],
+            "{body}"
+        );
     }
 }
 

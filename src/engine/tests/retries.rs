@@ -14,7 +14,12 @@ routes:
 ";
 
 async fn attempt(engine: &Engine) -> Decision {
-    engine.decide(&Request { id: b"r1", ..request("d key=k") }).await
+    engine
+        .decide(&Request {
+            id: b"r1",
+            ..request("d key=k")
+        })
+        .await
 }
 
 async fn used(engine: &Engine) -> String {
@@ -33,15 +38,28 @@ async fn refunded_attempts_are_followed_by_one_that_pays(engine: &Engine) {
     let (served, repeated) = (attempt(engine).await, attempt(engine).await);
     assert_eq!(engine.respond(&served, Some(200), Some(90)).await, Accepted);
     for status in [503, 200] {
-        assert_eq!(engine.respond(&repeated, Some(status), Some(90)).await, Replayed);
+        assert_eq!(
+            engine.respond(&repeated, Some(status), Some(90)).await,
+            Replayed
+        );
     }
 }
 
 async fn an_attempt_in_flight_pays_after_another_was_refunded(engine: &Engine) {
-    let attempts = [attempt(engine).await, attempt(engine).await, attempt(engine).await];
-    assert_eq!(engine.respond(&attempts[0], Some(503), None).await, Accepted);
+    let attempts = [
+        attempt(engine).await,
+        attempt(engine).await,
+        attempt(engine).await,
+    ];
+    assert_eq!(
+        engine.respond(&attempts[0], Some(503), None).await,
+        Accepted
+    );
     engine.advance(SECOND);
-    assert_eq!(engine.respond(&attempts[1], Some(200), Some(90)).await, Accepted);
+    assert_eq!(
+        engine.respond(&attempts[1], Some(200), Some(90)).await,
+        Accepted
+    );
     for late in [&attempts[1], &attempts[2], &attempt(engine).await] {
         assert_eq!(engine.respond(late, Some(200), Some(90)).await, Replayed);
     }
@@ -49,10 +67,18 @@ async fn an_attempt_in_flight_pays_after_another_was_refunded(engine: &Engine) {
 
 async fn a_failure_that_was_not_refunded_is_not_paid_twice(engine: &Engine) {
     for status in [None, Some(500)] {
-        assert_eq!(engine.respond(&attempt(engine).await, status, None).await, Accepted);
+        assert_eq!(
+            engine.respond(&attempt(engine).await, status, None).await,
+            Accepted
+        );
         assert_eq!(used(engine).await, "15");
     }
-    assert_eq!(engine.respond(&attempt(engine).await, Some(200), Some(90)).await, Accepted);
+    assert_eq!(
+        engine
+            .respond(&attempt(engine).await, Some(200), Some(90))
+            .await,
+        Accepted
+    );
 }
 
 async fn no_change_on_the_server_makes_a_retry_a_new_request(engine: &Engine) {
@@ -60,7 +86,10 @@ async fn no_change_on_the_server_makes_a_retry_a_new_request(engine: &Engine) {
     let changed = POLICY
         .replace("search:", "find:")
         .replace("default: u", "default: v")
-        .replace("limits:\n", "limits:\n  ahead: { kind: allowance, by: user, limit: 1_000 }\n");
+        .replace(
+            "limits:\n",
+            "limits:\n  ahead: { kind: allowance, by: user, limit: 1_000 }\n",
+        );
     engine.reload(Policies::parse(&changed).unwrap());
     engine
         .set_overrides(&request("d key=k"), &[("tier".into(), "pro".into())].into())
@@ -74,7 +103,12 @@ async fn no_change_on_the_server_makes_a_retry_a_new_request(engine: &Engine) {
 async fn the_attempt_that_succeeds_is_charged_once() {
     for backend in Backend::all() {
         let fresh = async |name| engine_on(&backend, name, Policies::parse(POLICY).unwrap()).await;
-        let engines = [fresh("a").await, fresh("b").await, fresh("c").await, fresh("d").await];
+        let engines = [
+            fresh("a").await,
+            fresh("b").await,
+            fresh("c").await,
+            fresh("d").await,
+        ];
         refunded_attempts_are_followed_by_one_that_pays(&engines[0]).await;
         an_attempt_in_flight_pays_after_another_was_refunded(&engines[1]).await;
         a_failure_that_was_not_refunded_is_not_paid_twice(&engines[2]).await;

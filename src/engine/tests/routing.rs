@@ -22,7 +22,10 @@ reply: { headers: { id: "${id}" } }
 
 #[tokio::test]
 async fn a_path_matches_however_a_framework_would_let_it_be_spelt() {
-    let (loose, exact) = (engine_for(POLICY), engine_for(&format!("{POLICY}exact_paths: true")));
+    let (loose, exact) = (
+        engine_for(POLICY),
+        engine_for(&format!("{POLICY}exact_paths: true")),
+    );
     for (path, route, exact_route) in [
         ("/v1/trades", "trades", "trades"),
         ("/V1/Trades", "trades", "other"),
@@ -38,13 +41,22 @@ async fn a_path_matches_however_a_framework_would_let_it_be_spelt() {
     ] {
         let call = format!("d path={path}");
         assert_eq!(
-            [loose.ask(&call).await.route.as_str(), exact.ask(&call).await.route.as_str()],
+            [
+                loose.ask(&call).await.route.as_str(),
+                exact.ask(&call).await.route.as_str()
+            ],
             [route, exact_route],
             "{path}"
         );
     }
-    assert_eq!(loose.ask("d path=/USERS/AbC;x").await.header("id"), Some("AbC"));
-    assert_eq!(exact.ask("d path=/users/AbC;x").await.header("id"), Some("AbC;x"));
+    assert_eq!(
+        loose.ask("d path=/USERS/AbC;x").await.header("id"),
+        Some("AbC")
+    );
+    assert_eq!(
+        exact.ask("d path=/users/AbC;x").await.header("id"),
+        Some("AbC;x")
+    );
     assert_eq!(loose.ask("d path=/v1/x/..;/trades").await.status, 400);
 }
 
@@ -53,7 +65,10 @@ async fn what_a_back_end_could_read_differently_is_refused() {
     let engine = engine_for(POLICY);
     for (entries, cost) in [
         ("weir.target=/?limit=5", Some(5)),
-        ("weir.target=/?%6cimit=%35&limit=+5&other=1&other=2", Some(5)),
+        (
+            "weir.target=/?%6cimit=%35&limit=+5&other=1&other=2",
+            Some(5),
+        ),
         ("weir.target=/?limit=", Some(1)),
         ("weir.target=/?limit=1&limit=500", None),
         ("weir.target=/?limit=&limit=500", None),
@@ -65,7 +80,11 @@ async fn what_a_back_end_could_read_differently_is_refused() {
     ] {
         let decision = engine.ask(&format!("d {entries}")).await;
         let expected = cost.map_or((400, 0), |cost| (200, cost));
-        assert_eq!((decision.status, decision.cost / UNIT), expected, "{entries}");
+        assert_eq!(
+            (decision.status, decision.cost / UNIT),
+            expected,
+            "{entries}"
+        );
     }
     engine.assert_metric(r#"weir_undeclared_attributes_total{domain="d"} 0"#);
 }

@@ -35,15 +35,30 @@ async fn a_bad_receipt_changes_nothing_and_is_counted() {
                 if &receipt[at..=at] == "A" { "B" } else { "A" },
                 &receipt[at + 1..]
             );
-            assert_eq!(settle(&engine, "credits", &altered, 0).await, Presented::Invalid);
+            assert_eq!(
+                settle(&engine, "credits", &altered, 0).await,
+                Presented::Invalid
+            );
         }
-        assert_eq!(settle(&engine, "exchange", receipt, 0).await, Presented::WrongDomain);
+        assert_eq!(
+            settle(&engine, "exchange", receipt, 0).await,
+            Presented::WrongDomain
+        );
         assert_eq!(engine.used("credits api_key=k", "credits").await, "420");
         engine.advance(15 * MINUTE - 1);
-        assert_eq!(settle(&engine, "credits", receipt, 10).await, Presented::Accepted);
-        assert_eq!(settle(&engine, "credits", receipt, 0).await, Presented::Replayed);
+        assert_eq!(
+            settle(&engine, "credits", receipt, 10).await,
+            Presented::Accepted
+        );
+        assert_eq!(
+            settle(&engine, "credits", receipt, 0).await,
+            Presented::Replayed
+        );
         engine.advance(1);
-        assert_eq!(settle(&engine, "credits", late, 0).await, Presented::Expired);
+        assert_eq!(
+            settle(&engine, "credits", late, 0).await,
+            Presented::Expired
+        );
         assert_eq!(engine.used("credits api_key=k", "credits").await, "240");
         for (domain, result) in [
             ("credits", "accepted"),
@@ -64,13 +79,23 @@ async fn a_huge_reservation_cannot_wipe_out_real_use() {
         // That release's plan reserves as many rows as are asked for.
         let engine = engine_on(&backend, "huge", released()).await;
         engine.ask(CANDLES).await;
-        for rows in
-            [4_499_994_995i64, 4_503_599_627, 4_499_999_994_995, 4_611_686_018_427, i64::MAX / 3]
-        {
+        for rows in [
+            4_499_994_995i64,
+            4_503_599_627,
+            4_499_999_994_995,
+            4_611_686_018_427,
+            i64::MAX / 3,
+        ] {
             let huge = engine
-                .ask(&format!("credits api_key=k endpoint=/v1/candles rows_requested={rows}"))
+                .ask(&format!(
+                    "credits api_key=k endpoint=/v1/candles rows_requested={rows}"
+                ))
                 .await;
-            let before = engine.used("credits api_key=k", "credits").await.parse::<i64>().unwrap()
+            let before = engine
+                .used("credits api_key=k", "credits")
+                .await
+                .parse::<i64>()
+                .unwrap()
                 - huge.cost / UNIT;
             settle(&engine, "credits", &huge.receipt, 0).await;
             let expected = before + if huge.is_allowed() { 10 } else { 0 };
@@ -100,9 +125,12 @@ async fn an_unsettled_receipt_costs_no_memory_and_shows_no_secret() {
     use base64::Engine as _;
     let engine = with_options(shipped(), Options::default());
     for _ in 0..10 {
-        let decision = engine.ask("credits api_key=very-secret endpoint=/v1/candles").await;
-        let bytes =
-            base64::engine::general_purpose::URL_SAFE_NO_PAD.decode(&decision.receipt).unwrap();
+        let decision = engine
+            .ask("credits api_key=very-secret endpoint=/v1/candles")
+            .await;
+        let bytes = base64::engine::general_purpose::URL_SAFE_NO_PAD
+            .decode(&decision.receipt)
+            .unwrap();
         assert!(!String::from_utf8_lossy(&bytes).contains("very-secret"));
     }
     assert_eq!(engine.store.live_keys(), 1);
@@ -119,12 +147,28 @@ async fn signing_keys_rotate() {
             },
         )
     };
-    let (old, both, new) = (with_keys(&["old"]), with_keys(&["new", "old"]), with_keys(&["new"]));
+    let (old, both, new) = (
+        with_keys(&["old"]),
+        with_keys(&["new", "old"]),
+        with_keys(&["new"]),
+    );
     let (from_old, from_both) = (old.ask(CANDLES).await, both.ask(CANDLES).await);
-    assert_eq!(settle(&both, "credits", &from_old.receipt, 0).await, Presented::Accepted);
-    assert_eq!(settle(&new, "credits", &from_old.receipt, 0).await, Presented::Invalid);
-    assert_eq!(settle(&new, "credits", &from_both.receipt, 0).await, Presented::Accepted);
-    assert_eq!(settle(&with_keys(&[]), "credits", &from_both.receipt, 0).await, Presented::Invalid);
+    assert_eq!(
+        settle(&both, "credits", &from_old.receipt, 0).await,
+        Presented::Accepted
+    );
+    assert_eq!(
+        settle(&new, "credits", &from_old.receipt, 0).await,
+        Presented::Invalid
+    );
+    assert_eq!(
+        settle(&new, "credits", &from_both.receipt, 0).await,
+        Presented::Accepted
+    );
+    assert_eq!(
+        settle(&with_keys(&[]), "credits", &from_both.receipt, 0).await,
+        Presented::Invalid
+    );
 }
 
 #[tokio::test]
@@ -137,7 +181,14 @@ async fn a_retry_is_charged_once_and_settles_once() {
             Options::default(),
         )
         .unwrap();
-        let with_id = async |text| engine.decide(&Request { id: b"r1", ..request(text) }).await;
+        let with_id = async |text| {
+            engine
+                .decide(&Request {
+                    id: b"r1",
+                    ..request(text)
+                })
+                .await
+        };
         let trade = "trading-api user=u api_key=k method=POST endpoint=/v1/trades amount=500";
         engine.ask(trade).await;
         engine.advance(SECOND);
@@ -197,8 +248,17 @@ async fn a_charge_that_awaits_the_response_needs_something_left() {
             }
         }
         let spent = engine.ask("d key=a").await;
-        assert!(spent.limits.iter().all(|limit| limit.exceeded && limit.used == 1800 * UNIT));
-        assert_eq!(engine.ask("d key=a price=0").await.status, 200, "no response can make it cost");
+        assert!(
+            spent
+                .limits
+                .iter()
+                .all(|limit| limit.exceeded && limit.used == 1800 * UNIT)
+        );
+        assert_eq!(
+            engine.ask("d key=a price=0").await.status,
+            200,
+            "no response can make it cost"
+        );
     }
 }
 
@@ -213,8 +273,14 @@ async fn with_no_response_the_reservation_stands_and_holds_are_freed() {
         ("e", "empty", None, Some(0), 0),
     ] {
         let decision = engine.ask(&format!("d key={key} route={route}")).await;
-        assert_eq!(engine.respond(&decision, status, rows).await, Presented::Accepted);
-        let usage = engine.usage(&request(&format!("d key={key}"))).await.unwrap();
+        assert_eq!(
+            engine.respond(&decision, status, rows).await,
+            Presented::Accepted
+        );
+        let usage = engine
+            .usage(&request(&format!("d key={key}")))
+            .await
+            .unwrap();
         let used: Vec<_> = usage.limits.iter().map(|limit| limit.used / UNIT).collect();
         assert_eq!(used, [kept, kept, kept, kept, 0], "{key}");
     }
@@ -224,16 +290,26 @@ async fn with_no_response_the_reservation_stands_and_holds_are_freed() {
 async fn receipts_and_tokens_outlive_their_routes_names() {
     let engine = with_options(released(), Options::default());
     let trade = "trading-api user=u api_key=k tier=mm method=POST endpoint=/v1/trades";
-    let (candles, parked) =
-        (engine.ask(CANDLES).await, engine.ask(&format!("{trade} amount=50000")).await);
+    let (candles, parked) = (
+        engine.ask(CANDLES).await,
+        engine.ask(&format!("{trade} amount=50000")).await,
+    );
     let read = |name| {
-        let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/release-0.1/policies");
+        let folder = concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/tests/fixtures/release-0.1/policies"
+        );
         std::fs::read_to_string(format!("{folder}/{name}.yaml")).unwrap()
     };
 
-    let swapped = read("credits").replace("  series:", "  was:").replace("  derived:", "  series:");
+    let swapped = read("credits")
+        .replace("  series:", "  was:")
+        .replace("  derived:", "  series:");
     engine.reload(Policies::parse(&swapped).unwrap());
-    assert_eq!(engine.respond(&candles, Some(200), Some(10)).await, Presented::Accepted);
+    assert_eq!(
+        engine.respond(&candles, Some(200), Some(10)).await,
+        Presented::Accepted
+    );
     assert_eq!(engine.used("credits api_key=k", "credits").await, "30");
 
     let renamed = read("trading-api")
@@ -242,7 +318,11 @@ async fn receipts_and_tokens_outlive_their_routes_names() {
     engine.reload(Policies::parse(&renamed).unwrap());
     let token = &parked.confirmation_token;
     assert_eq!(
-        engine.ask(&format!("{trade}/1/confirm confirmation_token={token}")).await.route.as_str(),
+        engine
+            .ask(&format!("{trade}/1/confirm confirmation_token={token}"))
+            .await
+            .route
+            .as_str(),
         "sure"
     );
     assert_eq!(engine.used("trading-api api_key=k", "spend").await, "50000");

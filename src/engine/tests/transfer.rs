@@ -20,7 +20,10 @@ async fn the_whole_state_moves_through_every_store() {
     let backends = Backend::all();
     let mut engine = keeping(&backends[0], "first", POLICY).await;
     let tier = [("tier".into(), "pro".into())].into();
-    engine.set_overrides(&request("d key=a"), &tier).await.unwrap();
+    engine
+        .set_overrides(&request("d key=a"), &tier)
+        .await
+        .unwrap();
     let (used, mut cursor) = (engine.ask("d key=a metered=true").await, String::new());
     engine.respond(&used, Some(200), Some(4)).await;
     for (moves, backend) in (2..).zip(backends.iter().rev()) {
@@ -31,15 +34,24 @@ async fn the_whole_state_moves_through_every_store() {
         assert!(!is_repeat(&engine, &bytes));
         assert_eq!(engine.records("").unwrap().0, before);
 
-        assert_eq!(engine.respond(&used, Some(200), Some(4)).await, Presented::Replayed);
-        assert_eq!(engine.respond(&open, Some(200), Some(4)).await, Presented::Accepted);
+        assert_eq!(
+            engine.respond(&used, Some(200), Some(4)).await,
+            Presented::Replayed
+        );
+        assert_eq!(
+            engine.respond(&open, Some(200), Some(4)).await,
+            Presented::Accepted
+        );
         assert!(is_repeat(&engine, &bytes));
         assert_eq!(engine.used("d key=a", "credits").await, moves.to_string());
         assert_eq!(
             engine.report("subject"),
             [format!("key=a: {moves} for {moves}+0 rows {}", 4 * moves)]
         );
-        assert_eq!(engine.overrides_of(&request("d key=a")).unwrap()[0].value, "pro");
+        assert_eq!(
+            engine.overrides_of(&request("d key=a")).unwrap()[0].value,
+            "pro"
+        );
         let new = engine.records(&cursor).unwrap().0;
         assert_eq!(Vec::from_iter(new.values()), ["key=a: -1.5 for 0+0 rows 4"]);
     }
@@ -47,8 +59,10 @@ async fn the_whole_state_moves_through_every_store() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn no_order_of_imports_counts_usage_twice() {
-    let (source, target) =
-        (keeping(&Backend::Memory, "", POLICY).await, keeping(&Backend::Memory, "", POLICY).await);
+    let (source, target) = (
+        keeping(&Backend::Memory, "", POLICY).await,
+        keeping(&Backend::Memory, "", POLICY).await,
+    );
     let mut exports = Vec::new();
     for _ in 0..3 {
         source.ask("d key=a").await;
@@ -64,19 +78,27 @@ async fn no_order_of_imports_counts_usage_twice() {
     }
     is_repeat(&source, &export(&target));
     for engine in [source, target] {
-        assert_eq!(engine.report("subject"), ["key=a: 3 for 3+0", "key=b: 1 for 1+0"]);
+        assert_eq!(
+            engine.report("subject"),
+            ["key=a: 3 for 3+0", "key=b: 1 for 1+0"]
+        );
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_consumer_that_was_ahead_of_a_restored_backup_misses_nothing() {
-    let (lost, restored) =
-        (keeping(&Backend::Memory, "", POLICY).await, keeping(&Backend::Memory, "", POLICY).await);
+    let (lost, restored) = (
+        keeping(&Backend::Memory, "", POLICY).await,
+        keeping(&Backend::Memory, "", POLICY).await,
+    );
     lost.ask("d key=a").await;
     let backup = export(&lost);
     lost.ask("d key=b").await;
     let (_, cursor) = lost.records("").unwrap();
     is_repeat(&restored, &backup);
     restored.ask("d key=c").await;
-    assert_eq!(Vec::from_iter(restored.records(&cursor).unwrap().0.values()), ["key=c: 1 for 1+0"]);
+    assert_eq!(
+        Vec::from_iter(restored.records(&cursor).unwrap().0.values()),
+        ["key=c: 1 for 1+0"]
+    );
 }

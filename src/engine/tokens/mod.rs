@@ -134,8 +134,11 @@ impl Context {
     }
 
     pub fn request(&self) -> Request<'_> {
-        let entries =
-            self.attributes.iter().map(|(name, value)| (name.as_bytes(), &value[..])).collect();
+        let entries = self
+            .attributes
+            .iter()
+            .map(|(name, value)| (name.as_bytes(), &value[..]))
+            .collect();
         Request {
             entries,
             hits: Some(self.hits),
@@ -148,12 +151,21 @@ impl Context {
 /// A charge that succeeds once for `id`. Kept beside `home`, it needs no further Redis slot.
 pub fn mark(id: Digest, until: Millis, home: Option<Key>) -> Charge {
     let key = home.map_or(Key(id), |home| Key(id).beside(home));
-    Charge::new(key, Rule::Once(Once { until }), Op::take(UNIT), Mode::Enforce)
+    Charge::new(
+        key,
+        Rule::Once(Once { until }),
+        Op::take(UNIT),
+        Mode::Enforce,
+    )
 }
 
 /// Lets the counter at `key` be granted once for `id`, whether by an event or by an operator.
 pub fn grant_mark(key: Key, id: Digest, now: Millis) -> Charge {
-    mark(Digest::of_parts([b"grant", &key.0.0[..], &id.0]), now + GRANT_MEMORY, Some(key))
+    mark(
+        Digest::of_parts([b"grant", &key.0.0[..], &id.0]),
+        now + GRANT_MEMORY,
+        Some(key),
+    )
 }
 
 impl<T> Sealed<T> {
@@ -174,12 +186,19 @@ pub struct Keyring {
 impl Keyring {
     pub fn new(keys: &[String]) -> std::io::Result<Self> {
         let configured = keys.iter().map(|key| Sha256::digest(key).into()).collect();
-        Ok(Self { configured, seed: crate::store::random()?, issued: 0.into() })
+        Ok(Self {
+            configured,
+            seed: crate::store::random()?,
+            issued: 0.into(),
+        })
     }
 
     /// Never repeats, cannot be guessed, and needs no system call.
     pub fn unique(&self) -> Digest {
-        Digest::of_parts([&self.seed[..], &self.issued.fetch_add(1, Relaxed).to_le_bytes()])
+        Digest::of_parts([
+            &self.seed[..],
+            &self.issued.fetch_add(1, Relaxed).to_le_bytes(),
+        ])
     }
 }
 
@@ -189,13 +208,22 @@ fn widen(nonce: &[u8; 16]) -> XNonce {
 
 impl Engine {
     pub(super) fn seal<T: Sealable>(&self, sealed: &Sealed<T>) -> String {
-        let key =
-            self.keyring.configured.first().copied().unwrap_or_else(|| self.store.generated_key());
+        let key = self
+            .keyring
+            .configured
+            .first()
+            .copied()
+            .unwrap_or_else(|| self.store.generated_key());
         let nonce = self.keyring.unique().0;
         // Neither step can fail on a small value in memory.
         let plain = postcard::to_stdvec(sealed).unwrap_or_default();
-        let cipher = XChaCha20Poly1305::new(&key.into())
-            .encrypt(&widen(&nonce), Payload { msg: &plain, aad: T::KIND });
+        let cipher = XChaCha20Poly1305::new(&key.into()).encrypt(
+            &widen(&nonce),
+            Payload {
+                msg: &plain,
+                aad: T::KIND,
+            },
+        );
         BASE64.encode([&[VERSION], &nonce[..], &cipher.unwrap_or_default()].concat())
     }
 
@@ -206,13 +234,19 @@ impl Engine {
         domain: Option<&str>,
         now: Millis,
     ) -> Result<Sealed<T>, Presented> {
-        let bytes =
-            (text.len() <= LONGEST).then(|| BASE64.decode(text).ok()).flatten().unwrap_or_default();
+        let bytes = (text.len() <= LONGEST)
+            .then(|| BASE64.decode(text).ok())
+            .flatten()
+            .unwrap_or_default();
         let (nonce, msg) = bytes
             .strip_prefix(&[VERSION])
             .and_then(<[u8]>::split_first_chunk)
             .ok_or(Presented::Invalid)?;
-        let generated = self.keyring.configured.is_empty().then(|| self.store.generated_keys());
+        let generated = self
+            .keyring
+            .configured
+            .is_empty()
+            .then(|| self.store.generated_keys());
         let decrypt = |key: &Secret| {
             XChaCha20Poly1305::new(key.into())
                 .decrypt(&widen(nonce), Payload { msg, aad: T::KIND })

@@ -36,12 +36,17 @@ impl RequestId {
     pub fn of(request: &Request<'_>) -> Self {
         let mut entries = request.entries.to_vec();
         entries.sort_unstable();
-        let own_hits = request.descriptors.iter().find_map(|descriptor| descriptor.hits);
+        let own_hits = request
+            .descriptors
+            .iter()
+            .find_map(|descriptor| descriptor.hits);
         let hits = own_hits.or(request.hits).unwrap_or(1).to_le_bytes();
         let parts = [b"sent", request.domain, request.id, &hits];
         let entries = entries.into_iter().flat_map(<[_; 2]>::from);
         let http = request.http.iter().flat_map(|http| http.parts());
-        Self(Digest::of_parts(parts.into_iter().chain(entries).chain(http)))
+        Self(Digest::of_parts(
+            parts.into_iter().chain(entries).chain(http),
+        ))
     }
 
     pub fn digest(self) -> Digest {
@@ -55,18 +60,33 @@ impl RequestId {
 
     /// Reads the mark of the latest failure.
     pub fn last_failure(self) -> Charge {
-        Charge { op: Op::Read, ..self.failure(0) }
+        Charge {
+            op: Op::Read,
+            ..self.failure(0)
+        }
     }
 
     fn failure(self, until: Millis) -> Charge {
-        mark(Digest::of_parts([b"failure", &self.0.0[..]]), until, Some(Key(self.0)))
+        mark(
+            Digest::of_parts([b"failure", &self.0.0[..]]),
+            until,
+            Some(Key(self.0)),
+        )
     }
 
     /// The reservation made `at` a time, given what the store answered to [`Self::last_failure`].
     pub fn reservation(self, at: Millis, last_failure: &Charge) -> Reservation {
         let failure = last_failure.outcome.reading.reset;
-        let after_failure = if failure >= at + FAILURE_WINDOW { failure } else { 0 };
-        Reservation { request: self, at, after_failure }
+        let after_failure = if failure >= at + FAILURE_WINDOW {
+            failure
+        } else {
+            0
+        };
+        Reservation {
+            request: self,
+            at,
+            after_failure,
+        }
     }
 }
 
@@ -79,11 +99,20 @@ impl Reservation {
     /// Ends it, so that the next attempt makes another.
     pub fn fail(self, now: Millis) -> [Charge; 2] {
         let until = (now.max(self.at) + FAILURE_WINDOW).max(self.after_failure + 1);
-        let cleared = Charge { op: Op::Release(0), ..self.request.claim(now) };
-        [cleared, self.request.failure(until)].map(|charge| Charge { mode: Mode::Force, ..charge })
+        let cleared = Charge {
+            op: Op::Release(0),
+            ..self.request.claim(now)
+        };
+        [cleared, self.request.failure(until)].map(|charge| Charge {
+            mode: Mode::Force,
+            ..charge
+        })
     }
 
     pub fn has_failed(self, last_failure: &Charge) -> bool {
-        self.request.reservation(self.at, last_failure).after_failure > self.after_failure
+        self.request
+            .reservation(self.at, last_failure)
+            .after_failure
+            > self.after_failure
     }
 }

@@ -22,7 +22,10 @@ impl Binding<'_> {
 }
 
 pub fn overage_of(charges: &[Charge]) -> i128 {
-    charges.iter().map(|charge| i128::from(charge.outcome.overage)).sum()
+    charges
+        .iter()
+        .map(|charge| i128::from(charge.outcome.overage))
+        .sum()
 }
 
 impl Engine {
@@ -30,7 +33,10 @@ impl Engine {
         &self,
         policy: &'p Policy,
     ) -> Option<&'p LedgerTerms> {
-        policy.ledger.as_ref().filter(|_| self.options.stream.is_some())
+        policy
+            .ledger
+            .as_ref()
+            .filter(|_| self.options.stream.is_some())
     }
 
     /// `decided` is when the request came, so that a settlement joins its decision's hour.
@@ -43,9 +49,13 @@ impl Engine {
         is_made_up: bool,
     ) {
         let policy = binding.policy;
-        let Some(terms) = self.ledger_terms(policy) else { return };
-        let (subject, dimensions) =
-            (binding.subject_by(&terms.subject), binding.subject_by(&terms.dimensions));
+        let Some(terms) = self.ledger_terms(policy) else {
+            return;
+        };
+        let (subject, dimensions) = (
+            binding.subject_by(&terms.subject),
+            binding.subject_by(&terms.dimensions),
+        );
         let line = Line {
             domain: &policy.domain,
             hour: decided - decided.rem_euclid(HOUR),
@@ -65,18 +75,33 @@ impl Engine {
         time: Millis,
     ) {
         let policy = binding.policy;
-        let Some(terms) = self.ledger_terms(policy) else { return };
+        let Some(terms) = self.ledger_terms(policy) else {
+            return;
+        };
         for charge in charges {
-            let Some(limit) = charge.label.map(|at| &policy.limits[usize::from(at)]) else { break };
+            let Some(limit) = charge.label.map(|at| &policy.limits[usize::from(at)]) else {
+                break;
+            };
             let reading = charge.outcome.reading;
-            let (used, capacity) = (reading.used.saturating_add(reading.overage), reading.capacity);
+            let (used, capacity) = (
+                reading.used.saturating_add(reading.overage),
+                reading.capacity,
+            );
             if limit.thresholds.is_empty() || used == 0 || !(1..UNLIMITED).contains(&capacity) {
                 continue;
             }
             // What is left may be too little for any request, so a refusal counts as all used.
-            let least = if matches!(charge.outcome.verdict, Verdict::Wait(_)) { 100 } else { 0 };
+            let least = if matches!(charge.outcome.verdict, Verdict::Wait(_)) {
+                100
+            } else {
+                0
+            };
             let reached = (i128::from(used) * 100 / i128::from(capacity)).max(least);
-            for &percent in limit.thresholds.iter().filter(|own| i128::from(**own) <= reached) {
+            for &percent in limit
+                .thresholds
+                .iter()
+                .filter(|own| i128::from(**own) <= reached)
+            {
                 let (end, share) = (reading.reset.to_le_bytes(), percent.to_le_bytes());
                 let id = Digest::of_parts([&charge.key.0.0[..], &end, &share]);
                 self.journal.alert(id, || Alert {
@@ -99,7 +124,10 @@ impl Engine {
     pub(crate) fn ledger(&self) -> Ledger<'_> {
         let catalog = self.catalog.load();
         let retentions = catalog.values().filter_map(|loaded| {
-            Some((loaded.name.clone(), self.ledger_terms(loaded.native().ok()?)?.retention))
+            Some((
+                loaded.name.clone(),
+                self.ledger_terms(loaded.native().ok()?)?.retention,
+            ))
         });
         Ledger {
             store: &self.store,
@@ -114,12 +142,21 @@ impl Engine {
     pub(crate) fn ledger_subject(&self, subject: &Request<'_>) -> Result<String, EngineError> {
         let loaded = self.domain(subject.domain)?;
         let policy = loaded.native()?;
-        let by = policy.ledger.as_ref().map_or(&policy.subject, |terms| &terms.subject);
+        let by = policy
+            .ledger
+            .as_ref()
+            .map_or(&policy.subject, |terms| &terms.subject);
         let mut binding = self.bind_strictly(policy, subject)?;
         let attribute = |index: &usize| &policy.scope.attributes[*index];
-        if by.iter().any(|index| !binding.has(*index) && !attribute(index).optional) {
+        if by
+            .iter()
+            .any(|index| !binding.has(*index) && !attribute(index).optional)
+        {
             let names: Vec<_> = by.iter().map(|index| &*attribute(index).name).collect();
-            return Err(EngineError::Invalid(format!("name the subject by: {}", names.join(", "))));
+            return Err(EngineError::Invalid(format!(
+                "name the subject by: {}",
+                names.join(", ")
+            )));
         }
         Ok(binding.subject_by(by).into())
     }
@@ -130,10 +167,15 @@ impl Engine {
         let loaded = self.domain(domain.as_bytes()).ok();
         let policy = loaded.as_ref().and_then(|loaded| loaded.native().ok());
         let attributes = policy.map_or(&[][..], |policy| &policy.scope.attributes);
-        let indexes =
-            policy.iter().flat_map(|policy| &policy.ledger).flat_map(|own| &own.dimensions);
+        let indexes = policy
+            .iter()
+            .flat_map(|policy| &policy.ledger)
+            .flat_map(|own| &own.dimensions);
         let dimensions: Vec<_> = indexes.map(|index| &*attributes[*index].name).collect();
-        let mut by = Grouping { subject: names.is_empty(), ..Grouping::default() };
+        let mut by = Grouping {
+            subject: names.is_empty(),
+            ..Grouping::default()
+        };
         for name in names.iter().map(|name| name.trim()) {
             let span = match &*name.to_ascii_lowercase() {
                 "month" => Some(Span::Month),
@@ -150,10 +192,13 @@ impl Engine {
                 _ if name.eq_ignore_ascii_case("route") => by.route = true,
                 _ if policy.is_none() => by.dimensions.push(name.into()),
                 _ => {
-                    let known =
-                        ["subject", "route", "month", "day", "hour"].iter().chain(&dimensions);
+                    let known = ["subject", "route", "month", "day", "hour"]
+                        .iter()
+                        .chain(&dimensions);
                     let (hint, name) = (suggest(name, known), excerpt(name.as_bytes()));
-                    return Err(EngineError::Invalid(format!("cannot report by `{name}`; {hint}")));
+                    return Err(EngineError::Invalid(format!(
+                        "cannot report by `{name}`; {hint}"
+                    )));
                 }
             }
         }
@@ -167,7 +212,10 @@ impl Engine {
             domain: domain.into(),
             from: to - days * DAY,
             to,
-            by: Grouping { span: Some(Span::Day), ..Grouping::default() },
+            by: Grouping {
+                span: Some(Span::Day),
+                ..Grouping::default()
+            },
             subject: Some(subject),
             page_size: days as usize,
             page_token: String::new(),

@@ -43,17 +43,22 @@ impl Engine {
             )
             .map_err(EngineError::Invalid)?;
         }
-        let request = Request { accepts_fingerprints: true, ..request.clone() };
+        let request = Request {
+            accepts_fingerprints: true,
+            ..request.clone()
+        };
         let mut binding = Binding::new(policy, &request, self.store.settings(), self.clock.now());
         binding.compute_defaults(policy.scope.computed);
-        binding
-            .problem
-            .map_or(Ok(binding), |problem| Err(EngineError::Invalid(problem.message(policy))))
+        binding.problem.map_or(Ok(binding), |problem| {
+            Err(EngineError::Invalid(problem.message(policy)))
+        })
     }
 
     pub(crate) async fn usage(&self, request: &Request<'_>) -> Result<Usage, EngineError> {
         let domain = self.domain(request.domain)?;
-        let Ok(policy) = domain.native() else { return self.compat_usage(request).await };
+        let Ok(policy) = domain.native() else {
+            return self.compat_usage(request).await;
+        };
         let mut binding = self.bind_strictly(policy, request)?;
         let usage = self.read_usage(&mut binding).await?;
         if usage.limits.is_empty() && policy.limits.iter().any(|limit| !limit.by.is_empty()) {
@@ -63,8 +68,10 @@ impl Engine {
                 .flat_map(|limit| &limit.by)
                 .copied()
                 .collect::<crate::policy::value::attribute::AttributeSet>();
-            let names: Vec<_> =
-                by.iter().map(|index| policy.scope.attributes[index].name.as_str()).collect();
+            let names: Vec<_> = by
+                .iter()
+                .map(|index| policy.scope.attributes[index].name.as_str())
+                .collect();
             return Err(EngineError::Invalid(format!(
                 "name a subject; the limits are kept by: {}",
                 names.join(", ")
@@ -76,22 +83,34 @@ impl Engine {
     /// The usage of the caller that a decision gave `token` to, and of nobody else.
     pub(crate) async fn own_usage(&self, token: &[u8]) -> Result<OwnUsage, EngineError> {
         let now = self.clock.now();
-        let sealed = self.open::<Context>(token, None, now).map_err(|_| EngineError::Forbidden)?;
+        let sealed = self
+            .open::<Context>(token, None, now)
+            .map_err(|_| EngineError::Forbidden)?;
         let domain = self.domain(sealed.domain.as_bytes())?;
         let policy = domain.native()?;
-        let mut binding =
-            Binding::new(policy, &sealed.contents.request(), self.store.settings(), now);
+        let mut binding = Binding::new(
+            policy,
+            &sealed.contents.request(),
+            self.store.settings(),
+            now,
+        );
         binding.compute_defaults(policy.scope.computed);
         let route = binding.route_once_called(&sealed.contents.route, self.store.settings());
         let route = route.map(|route| &policy.routes[route]);
         let mut usage = self.read_usage(&mut binding).await?;
         let Some(UsageReply::Custom(body)) = route.and_then(|route| route.usage.as_ref()) else {
             usage.limits.retain(|limit| !limit.shadow);
-            let history =
-                self.ledger_terms(policy).filter(|terms| terms.history > 0).map(|terms| {
+            let history = self
+                .ledger_terms(policy)
+                .filter(|terms| terms.history > 0)
+                .map(|terms| {
                     let days = terms.history.min(terms.retention.days / crate::limit::DAY);
-                    self.history(&policy.domain, binding.subject_by(&terms.subject).into(), days)
-                        .into()
+                    self.history(
+                        &policy.domain,
+                        binding.subject_by(&terms.subject).into(),
+                        days,
+                    )
+                    .into()
                 });
             return Ok(OwnUsage::Standard(usage, history));
         };
@@ -104,7 +123,9 @@ impl Engine {
             rate_limited: usage.rate_limited,
             ..Answer::default()
         };
-        Ok(OwnUsage::Json(body.render(binding.env().with_answer(&answer))))
+        Ok(OwnUsage::Json(
+            body.render(binding.env().with_answer(&answer)),
+        ))
     }
 
     /// Every limit that is kept by attributes which the binding has. A limit shared by all
@@ -118,16 +139,30 @@ impl Engine {
         };
         let steps: Vec<_> = (0..policy.limits.len())
             .filter(is_own)
-            .map(|limit| Step { limit, action: Action::Renew })
+            .map(|limit| Step {
+                limit,
+                action: Action::Renew,
+            })
             .collect();
         let mut plan = pricer.look_at(binding, &steps);
         // In slices, so that no one call holds many locks or a long script.
         for charges in plan.charges.chunks_mut(32) {
-            self.store.apply(charges, pricer.now, Purpose::Statistics).await?;
+            self.store
+                .apply(charges, pricer.now, Purpose::Statistics)
+                .await?;
         }
         let (refusals, rate_limited) = self.recent_refusals(binding, pricer.now).await?;
-        let (domain, subject, limits) =
-            (policy.domain.clone(), binding.subject(), status::of_charges(&plan.charges, policy));
-        Ok(Usage { domain, subject, limits, refusals, rate_limited })
+        let (domain, subject, limits) = (
+            policy.domain.clone(),
+            binding.subject(),
+            status::of_charges(&plan.charges, policy),
+        );
+        Ok(Usage {
+            domain,
+            subject,
+            limits,
+            refusals,
+            rate_limited,
+        })
     }
 }

@@ -10,14 +10,21 @@ impl Binding<'_> {
     pub fn shown(&mut self, index: usize) -> Option<std::borrow::Cow<'_, [u8]>> {
         let attribute = &self.policy.scope.attributes[index];
         match attribute.secret {
-            true => self.digest(index).map(|digest| digest.fingerprint().into_bytes().into()),
+            true => self
+                .digest(index)
+                .map(|digest| digest.fingerprint().into_bytes().into()),
             false => self.has(index).then(|| self.spell_masked(index)),
         }
     }
 
     /// Those that the response has given.
     pub fn measures(&self) -> Vec<(crate::policy::Name, u64)> {
-        let measures = self.policy.scope.measures.iter().zip(self.facts.response.iter().skip(1));
+        let measures = self
+            .policy
+            .scope
+            .measures
+            .iter()
+            .zip(self.facts.response.iter().skip(1));
         measures
             .filter_map(|(measure, value)| {
                 Some((measure.name.clone(), (*value)?.to_whole()? as u64))
@@ -56,18 +63,27 @@ impl Observed for Binding<'_> {
 
     fn detail(&mut self) -> Detail {
         let scope = &self.policy.scope;
-        let mut detail = Detail { hits: self.facts.hits as u64, ..Detail::default() };
+        let mut detail = Detail {
+            hits: self.facts.hits as u64,
+            ..Detail::default()
+        };
         for (index, attribute::Attribute { name, default, .. }) in
             scope.attributes.iter().enumerate()
         {
             let is_own = self.given.contains(index) || self.facts.get(index) != default;
             if is_own && !scope.keys.contains(index) {
-                let value =
-                    self.shown(index).map(|value| String::from_utf8_lossy(&value).into_owned());
-                detail.attributes.extend(value.map(|value| (name.clone(), value)));
+                let value = self
+                    .shown(index)
+                    .map(|value| String::from_utf8_lossy(&value).into_owned());
+                detail
+                    .attributes
+                    .extend(value.map(|value| (name.clone(), value)));
             }
         }
-        Detail { measures: self.measures(), ..detail }
+        Detail {
+            measures: self.measures(),
+            ..detail
+        }
     }
 }
 

@@ -38,14 +38,22 @@ impl RefusalLog {
 }
 
 fn charges(key: Key, counts: [i64; 2]) -> [Charge; 2] {
-    let rule = Rule::Sliding(Sliding { limit: UNLIMITED, window: DAY });
+    let rule = Rule::Sliding(Sliding {
+        limit: UNLIMITED,
+        window: DAY,
+    });
     [0, 1].map(|index| {
         let op = if counts[index] == 0 {
             Op::Read
         } else {
             Op::take(counts[index].saturating_mul(UNIT))
         };
-        Charge::new(Key::new(Digest([index as u8; 16]), key.0), rule, op, Mode::Force)
+        Charge::new(
+            Key::new(Digest([index as u8; 16]), key.0),
+            rule,
+            op,
+            Mode::Force,
+        )
     })
 }
 
@@ -85,12 +93,15 @@ impl Engine {
     pub(crate) async fn flush_refusals(&self) {
         let write = |(key, pending): (Key, Pending)| async move {
             if self.write_refusals(key, pending).await != Ok(true) {
-                self.dropped_refusals.increment(pending.counts.iter().sum::<i64>() as u64);
+                self.dropped_refusals
+                    .increment(pending.counts.iter().sum::<i64>() as u64);
             }
         };
         for part in &self.refusals.0 {
             let pending = std::mem::take(&mut *part.lock());
-            futures_util::stream::iter(pending).for_each_concurrent(128, write).await;
+            futures_util::stream::iter(pending)
+                .for_each_concurrent(128, write)
+                .await;
             tokio::task::yield_now().await;
         }
     }
@@ -98,24 +109,37 @@ impl Engine {
     async fn write_refusals(
         &self,
         key: Key,
-        Pending { counts, latest, is_known }: Pending,
+        Pending {
+            counts,
+            latest,
+            is_known,
+        }: Pending,
     ) -> Result<bool, StoreError> {
         if self.store.can_wait() && !is_known && !self.may_have_record(key, latest).await? {
             return Ok(false);
         }
         let room = if is_known { Room::Assured } else { Room::Open };
         let mut charges = charges(key, counts).map(|charge| Charge { room, ..charge });
-        self.store.apply(&mut charges, latest, Purpose::Statistics).await
+        self.store
+            .apply(&mut charges, latest, Purpose::Statistics)
+            .await
     }
 
     /// A subject's first record of the day draws on a budget that all replicas share.
     async fn may_have_record(&self, key: Key, now: Millis) -> Result<bool, StoreError> {
         let mut stored = charges(key, [0, 0]);
-        self.store.apply(&mut stored, now, Purpose::Statistics).await?;
-        if stored.iter().any(|charge| charge.outcome.reading.reset >= today(now).end) {
+        self.store
+            .apply(&mut stored, now, Purpose::Statistics)
+            .await?;
+        if stored
+            .iter()
+            .any(|charge| charge.outcome.reading.reset >= today(now).end)
+        {
             return Ok(true);
         }
-        self.store.apply(&mut [budget(now)], now, Purpose::Statistics).await
+        self.store
+            .apply(&mut [budget(now)], now, Purpose::Statistics)
+            .await
     }
 
     /// All refusals, and those with status 429.
@@ -136,7 +160,9 @@ impl Engine {
         now: Millis,
     ) -> Result<(i64, i64), StoreError> {
         let mut stored = charges(key, [0, 0]);
-        self.store.apply(&mut stored, now, Purpose::Statistics).await?;
+        self.store
+            .apply(&mut stored, now, Purpose::Statistics)
+            .await?;
         let pending = self
             .refusals
             .part(key)
@@ -160,20 +186,39 @@ mod tests {
     #[tokio::test]
     async fn made_up_keys_get_only_so_many_records_in_redis() {
         let backend = Backend::Redis(vec![Redis::start("")]);
-        let (policies, now) =
-            (Policies::parse("domain: d\nroutes: { all: {} }").unwrap(), 20_000 * DAY);
-        let engine =
-            Engine::new(policies, backend.open("r").await, Clock::manual(now), Default::default());
+        let (policies, now) = (
+            Policies::parse("domain: d\nroutes: { all: {} }").unwrap(),
+            20_000 * DAY,
+        );
+        let engine = Engine::new(
+            policies,
+            backend.open("r").await,
+            Clock::manual(now),
+            Default::default(),
+        );
         let engine = engine.unwrap();
-        let nearly_all = Charge { op: Op::take((MOST_RECORDS_A_DAY - 1) * UNIT), ..budget(now) };
-        engine.store.apply(&mut [nearly_all], now, Purpose::Statistics).await.unwrap();
+        let nearly_all = Charge {
+            op: Op::take((MOST_RECORDS_A_DAY - 1) * UNIT),
+            ..budget(now)
+        };
+        engine
+            .store
+            .apply(&mut [nearly_all], now, Purpose::Statistics)
+            .await
+            .unwrap();
         let refuse = async |name: &str, is_known, at| {
             let key = Key(Digest::of(name.as_bytes()));
             engine.record_refusal_of(key, is_known, 429, at);
             engine.flush_refusals().await;
             engine.recent_refusals_of(key, at).await.unwrap().0
         };
-        assert_eq!([refuse("last", false, now).await, refuse("last", false, now).await], [1, 2]);
+        assert_eq!(
+            [
+                refuse("last", false, now).await,
+                refuse("last", false, now).await
+            ],
+            [1, 2]
+        );
         assert_eq!(refuse("made up", false, now).await, 0);
         assert_eq!(refuse("customer", true, now).await, 1);
         assert_eq!(refuse("made up", false, now + DAY).await, 1);

@@ -28,8 +28,17 @@ pub const KEYS: &[&str] = &[
     "list",
     "separator",
 ];
-const TYPES: [&str; 9] =
-    ["string", "integer", "decimal", "hex", "timestamp", "boolean", "ip", "path", "timezone"];
+const TYPES: [&str; 9] = [
+    "string",
+    "integer",
+    "decimal",
+    "hex",
+    "timestamp",
+    "boolean",
+    "ip",
+    "path",
+    "timezone",
+];
 pub const MOST_DECLARATIONS: usize = 256;
 
 impl Compiler<'_> {
@@ -43,10 +52,13 @@ impl Compiler<'_> {
             .filter_map(|(key, node)| Some((self.report.name(key)?, self.table(node))))
             .collect();
         for (key, node) in self.section(root, "attributes", AttributeSet::CAPACITY) {
-            let Some(name) = self.identifier(key) else { continue };
+            let Some(name) = self.identifier(key) else {
+                continue;
+            };
             let mut attribute = self.declare_attribute(name, node, &tables);
-            let computed =
-                node.get("default").and_then(|default| self.default(&mut attribute, default));
+            let computed = node
+                .get("default")
+                .and_then(|default| self.default(&mut attribute, default));
             self.scope.add(attribute, computed);
         }
         for (key, node) in self.section(root, "measures", 16) {
@@ -63,14 +75,19 @@ impl Compiler<'_> {
             self.scope.lets.extend(name.map(|name| (name, formula)));
         }
         for (key, subjects) in self.report.entries(root.get("overrides")) {
-            let Some(index) = self.attribute(key) else { continue };
+            let Some(index) = self.attribute(key) else {
+                continue;
+            };
             for (subject, settings) in self.report.entries(subjects) {
                 self.declare_override(index, subject, settings);
             }
         }
-        let keys =
-            limits.iter().filter_map(|(_, limit)| limit.get("by")).chain(root.get("subject"));
-        keys.flat_map(Node::items).for_each(|key| self.declare_key(key));
+        let keys = limits
+            .iter()
+            .filter_map(|(_, limit)| limit.get("by"))
+            .chain(root.get("subject"));
+        keys.flat_map(Node::items)
+            .for_each(|key| self.declare_key(key));
     }
 
     /// The entries of a top-level mapping that has at most `most`.
@@ -82,7 +99,10 @@ impl Compiler<'_> {
     ) -> Vec<(&'n Node, &'n Node)> {
         let mut entries = self.report.entries(root.get(key));
         if let Some((first_too_many, _)) = entries.get(most) {
-            self.report.error(first_too_many.at, format!("`{key}` has at most {most} entries"));
+            self.report.error(
+                first_too_many.at,
+                format!("`{key}` has at most {most} entries"),
+            );
         }
         entries.truncate(most);
         entries
@@ -93,22 +113,35 @@ impl Compiler<'_> {
         let name = self.report.name(node)?;
         let is_word = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
         if !is_word || name.starts_with(|c: char| c.is_ascii_digit()) {
-            return self
-                .report
-                .fail(node, "use letters, digits and `_` here, starting with a letter");
+            return self.report.fail(
+                node,
+                "use letters, digits and `_` here, starting with a letter",
+            );
         }
         Some(name)
     }
 
     fn identifier(&self, node: &Node) -> Option<Name> {
         let name = self.word(node)?;
-        let is_attribute = self.scope.attributes.iter().any(|attribute| attribute.name == name);
-        let is_measure = self.scope.measures.iter().any(|measure| measure.name == name);
+        let is_attribute = self
+            .scope
+            .attributes
+            .iter()
+            .any(|attribute| attribute.name == name);
+        let is_measure = self
+            .scope
+            .measures
+            .iter()
+            .any(|measure| measure.name == name);
         if is_attribute
             || is_measure
-            || RESERVED.iter().any(|reserved| reserved.eq_ignore_ascii_case(&name))
+            || RESERVED
+                .iter()
+                .any(|reserved| reserved.eq_ignore_ascii_case(&name))
         {
-            return self.report.fail(node, format!("the name `{name}` is taken; choose another"));
+            return self
+                .report
+                .fail(node, format!("the name `{name}` is taken; choose another"));
         }
         Some(name)
     }
@@ -132,7 +165,10 @@ impl Compiler<'_> {
             is_key: false,
             sources: self.sources(node),
             list: node.get("list").and_then(|list| self.list_lengths(list)),
-            separator: node.get("separator").and_then(|node| self.separator(node)).unwrap_or(b','),
+            separator: node
+                .get("separator")
+                .and_then(|node| self.separator(node))
+                .unwrap_or(b','),
             overrides: Default::default(),
         };
         if !attribute.optional {
@@ -189,7 +225,11 @@ impl Compiler<'_> {
         }
         self.report.keys(node, &["min", "max"]);
         let bound = |key, least: usize| {
-            Some(self.report.whole(node.get(key)?, least as i64..=MOST_ITEMS as i64)? as usize)
+            Some(
+                self.report
+                    .whole(node.get(key)?, least as i64..=MOST_ITEMS as i64)?
+                    as usize,
+            )
         };
         let min = bound("min", 0).unwrap_or(0);
         Some(min..=bound("max", min).unwrap_or(MOST_ITEMS))
@@ -234,13 +274,21 @@ impl Compiler<'_> {
                         "timestamp" => Notation::Timestamp,
                         _ => Notation::Decimal,
                     };
-                    return Some(Kind::Number { whole: number != "decimal", min, max, notation });
+                    return Some(Kind::Number {
+                        whole: number != "decimal",
+                        min,
+                        max,
+                        notation,
+                    });
                 }
             },
             _ => return report.fail(node, "give only one of `type`, `values` and `table`"),
         };
         if let Some(bound) = node.get("min").or(node.get("max")) {
-            report.error(bound.at, "`min` and `max` need `type: integer` or `type: decimal`");
+            report.error(
+                bound.at,
+                "`min` and `max` need `type: integer` or `type: decimal`",
+            );
         }
         Some(kind)
     }
@@ -252,35 +300,53 @@ impl Compiler<'_> {
             matches!(source, Source::Header(_) | Source::Metadata(..))
                 || matches!(source.place(), Source::Body(_))
         };
-        if let Some(from) = node.get("from").filter(|_| !sources.iter().all(is_of_response)) {
+        if let Some(from) = node
+            .get("from")
+            .filter(|_| !sources.iter().all(is_of_response))
+        {
             let message = "a measure comes from a response `header`, `body` or `count body`, or from `metadata`";
             self.report.error(from.at, message);
         }
-        let estimate =
-            node.get("estimate").and_then(|estimate| self.number(estimate, Stage::Request));
+        let estimate = node
+            .get("estimate")
+            .and_then(|estimate| self.number(estimate, Stage::Request));
         let estimate = estimate.or_else(|| self.number(&Node::plain("0"), Stage::Request))?;
         match self.identifier(key)? {
-            name if name == "status" => {
-                self.report.fail(key, "`response.status` is built in; choose another name")
-            }
-            name => Some(Measure { name, sources, estimate }),
+            name if name == "status" => self
+                .report
+                .fail(key, "`response.status` is built in; choose another name"),
+            name => Some(Measure {
+                name,
+                sources,
+                estimate,
+            }),
         }
     }
 
     fn declare_override(&mut self, index: usize, subject: &Node, settings: &Node) {
         let attributes = &self.scope.attributes;
         let assignment = |(name, value): (&Node, &Node)| {
-            let parsed =
-                Assignment::parse(attributes, name.text()?, self.report.text(value)?, self.largest);
+            let parsed = Assignment::parse(
+                attributes,
+                name.text()?,
+                self.report.text(value)?,
+                self.largest,
+            );
             parsed.map_err(|hint| self.report.error(name.at, hint)).ok()
         };
-        let assignments =
-            self.report.entries(settings).into_iter().filter_map(assignment).collect();
-        let identity =
-            self.within(subject, |text| attributes[index].identify(text).map_err(|hint| (0, hint)));
+        let assignments = self
+            .report
+            .entries(settings)
+            .into_iter()
+            .filter_map(assignment)
+            .collect();
+        let identity = self.within(subject, |text| {
+            attributes[index].identify(text).map_err(|hint| (0, hint))
+        });
         let overrides = &mut self.scope.attributes[index].overrides;
         if identity.is_some_and(|identity| overrides.insert(identity, assignments).is_some()) {
-            self.report.error(subject.at, "this key appears twice in its mapping");
+            self.report
+                .error(subject.at, "this key appears twice in its mapping");
         }
     }
 }

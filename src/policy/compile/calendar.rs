@@ -17,9 +17,17 @@ impl Compiler<'_> {
             "year" => Period::Year,
             _ => Period::Every(self.report.duration(per)?),
         };
-        let anchor = limit.get("anchor").and_then(|anchor| self.anchor(anchor, period, uses));
-        let timezone = limit.get("timezone").and_then(|zone| self.timezone(zone, uses));
-        Some(Calendar { period, anchor: anchor.map(Box::new), timezone })
+        let anchor = limit
+            .get("anchor")
+            .and_then(|anchor| self.anchor(anchor, period, uses));
+        let timezone = limit
+            .get("timezone")
+            .and_then(|zone| self.timezone(zone, uses));
+        Some(Calendar {
+            period,
+            anchor: anchor.map(Box::new),
+            timezone,
+        })
     }
 
     /// A zone's name, an attribute that holds one, or a column of them.
@@ -57,7 +65,9 @@ impl Compiler<'_> {
             Period::Month | Period::Week => 1,
             Period::Every(DAY) => 2,
             Period::Every(_) => {
-                return self.report.fail(node, "an anchor needs `per: day`, week, month or year");
+                return self
+                    .report
+                    .fail(node, "an anchor needs `per: day`, week, month or year");
             }
         };
         self.report.keys(node, &PARTS[first..]);
@@ -65,7 +75,8 @@ impl Compiler<'_> {
             let part = node.get(PARTS[index])?;
             let formula = self.number(part, Stage::Request)?;
             if formula.tree.is_constant() {
-                self.report.whole(part, period.anchor_ranges()[index].clone())?;
+                self.report
+                    .whole(part, period.anchor_ranges()[index].clone())?;
             }
             *uses = uses.with(formula.uses.attributes);
             Some(formula.tree)

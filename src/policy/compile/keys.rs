@@ -9,7 +9,9 @@ impl Compiler<'_> {
     pub(super) fn declare_key(&mut self, node: &Node) {
         let attributes = &self.scope.attributes;
         let is_new = |name: &&str| attributes.iter().all(|known| known.name != *name);
-        let Some(name) = node.text().filter(is_new) else { return };
+        let Some(name) = node.text().filter(is_new) else {
+            return;
+        };
         if attributes.len() == AttributeSet::CAPACITY {
             let most = AttributeSet::CAPACITY;
             return self.report.error(
@@ -20,13 +22,22 @@ impl Compiler<'_> {
         let formula = self.within(node, |source| {
             Checker::compile(&self.scope, Stage::Request, source, Checker::any)
         });
-        let read = formula.as_ref().map(|formula| formula.uses.attributes).unwrap_or_default();
+        let read = formula
+            .as_ref()
+            .map(|formula| formula.uses.attributes)
+            .unwrap_or_default();
         let secret = read.iter().any(|index| attributes[index].secret);
         // The name is shown wherever the subject is.
         if secret && name.contains(['"', '\'']) {
-            self.report.error(node.at, "this may spell out a secret; give it a name under `let`");
+            self.report.error(
+                node.at,
+                "this may spell out a secret; give it a name under `let`",
+            );
         }
-        let plain = Node { at: node.at, content: Content::Null };
+        let plain = Node {
+            at: node.at,
+            content: Content::Null,
+        };
         let key = Attribute {
             is_key: true,
             secret,

@@ -6,7 +6,13 @@ use crate::policy::source::yaml::Node;
 use crate::policy::value::attribute::Kind;
 use crate::policy::{LedgerTerms, Limit, Retention};
 
-pub const KEYS: &[&str] = &["dimensions", "keep_hours", "keep_days", "max_subjects", "history"];
+pub const KEYS: &[&str] = &[
+    "dimensions",
+    "keep_hours",
+    "keep_days",
+    "max_subjects",
+    "history",
+];
 const MOST_DIMENSIONS: usize = 4;
 const MOST_THRESHOLDS: usize = 10;
 /// The other columns of a report.
@@ -22,8 +28,9 @@ impl Compiler<'_> {
         limits: &[Limit],
     ) -> Option<LedgerTerms> {
         let report = self.report;
-        let node =
-            root.get("ledger").filter(|node| node.is_map() || report.boolean(node) == Some(true));
+        let node = root
+            .get("ledger")
+            .filter(|node| node.is_map() || report.boolean(node) == Some(true));
         let Some(node) = node else {
             if let Some(limit) = limits.iter().find(|limit| !limit.thresholds.is_empty()) {
                 let message = format!("`{}` has thresholds, which need `ledger: true`", limit.name);
@@ -38,7 +45,9 @@ impl Compiler<'_> {
             let node = node.get(key)?;
             let duration = report.duration(node)?;
             let too_short = || report.fail(node, format!("`{key}` is at least {name}"));
-            Some(duration).filter(|duration| *duration >= shortest).or_else(too_short)
+            Some(duration)
+                .filter(|duration| *duration >= shortest)
+                .or_else(too_short)
         };
         let whole = |key, most| node.get(key).and_then(|node| report.whole(node, 0..=most));
         let usual = Retention::default();
@@ -48,10 +57,16 @@ impl Compiler<'_> {
             max_subjects: whole("max_subjects", 10_000_000)
                 .map_or(usual.max_subjects, |most| most as u64),
         };
-        let dimensions =
-            node.get("dimensions").map(|node| self.dimensions(node)).unwrap_or_default();
+        let dimensions = node
+            .get("dimensions")
+            .map(|node| self.dimensions(node))
+            .unwrap_or_default();
         Some(LedgerTerms {
-            subject: subject.iter().copied().filter(|index| !dimensions.contains(index)).collect(),
+            subject: subject
+                .iter()
+                .copied()
+                .filter(|index| !dimensions.contains(index))
+                .collect(),
             dimensions,
             retention,
             history: whole("history", 92).unwrap_or(0),
@@ -67,9 +82,10 @@ impl Compiler<'_> {
                 let message = "a dimension is a boolean, or has `values` or a `table`, and is neither secret nor a list";
                 return self.report.fail(node, message);
             } else if TAKEN_NAMES.contains(&&*attribute.name) {
-                return self
-                    .report
-                    .fail(node, "reports have a column of this name; rename the attribute");
+                return self.report.fail(
+                    node,
+                    "reports have a column of this name; rename the attribute",
+                );
             }
             Some(index)
         };
@@ -78,7 +94,10 @@ impl Compiler<'_> {
         dimensions.sort_by_key(|index| &self.scope.attributes[*index].name);
         dimensions.dedup();
         if dimensions.len() > MOST_DIMENSIONS {
-            self.report.error(node.at, format!("list at most {MOST_DIMENSIONS} dimensions"));
+            self.report.error(
+                node.at,
+                format!("list at most {MOST_DIMENSIONS} dimensions"),
+            );
         }
         dimensions
     }
@@ -87,15 +106,23 @@ impl Compiler<'_> {
         let percent = |node: &Node| {
             let number = self.report.text(node)?.trim().strip_suffix('%');
             let percent = number.and_then(|number| number.trim().parse().ok());
-            percent.filter(|percent| (1..=1000).contains(percent)).or_else(|| {
-                self.report.fail(node, "expected a whole percentage from 1% to 1000%, such as 80%")
-            })
+            percent
+                .filter(|percent| (1..=1000).contains(percent))
+                .or_else(|| {
+                    self.report.fail(
+                        node,
+                        "expected a whole percentage from 1% to 1000%, such as 80%",
+                    )
+                })
         };
         let mut thresholds: Vec<u16> = node.items().iter().filter_map(percent).collect();
         thresholds.sort_unstable();
         thresholds.dedup();
         if thresholds.len() > MOST_THRESHOLDS {
-            self.report.error(node.at, format!("list at most {MOST_THRESHOLDS} thresholds"));
+            self.report.error(
+                node.at,
+                format!("list at most {MOST_THRESHOLDS} thresholds"),
+            );
         }
         thresholds
     }

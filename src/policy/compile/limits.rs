@@ -14,15 +14,34 @@ use crate::text::parse_flag;
 /// A position fits the label of a charge.
 const MOST_LIMITS: usize = 10_000;
 
-pub const COMMON_KEYS: &[&str] =
-    &["kind", "by", "limit", "shadow", "refund_when", "count_when", "unit", "refusal"];
+pub const COMMON_KEYS: &[&str] = &[
+    "kind",
+    "by",
+    "limit",
+    "shadow",
+    "refund_when",
+    "count_when",
+    "unit",
+    "refusal",
+];
 /// Each kind with its own keys.
 pub const KINDS: [(&str, &[&str]); 8] = [
     ("token_bucket", &["per", "burst", "overdraft"]),
-    ("fixed_window", &["per", "anchor", "timezone", "overdraft", "thresholds"]),
+    (
+        "fixed_window",
+        &["per", "anchor", "timezone", "overdraft", "thresholds"],
+    ),
     (
         "balance",
-        &["per", "anchor", "timezone", "rollover", "top_ups_last", "overage", "thresholds"],
+        &[
+            "per",
+            "anchor",
+            "timezone",
+            "rollover",
+            "top_ups_last",
+            "overage",
+            "thresholds",
+        ],
     ),
     ("ban", &["per", "durations", "forget_after"]),
     ("sliding_window", &["per", "overdraft"]),
@@ -41,7 +60,8 @@ impl Compiler<'_> {
     pub(super) fn limits(&self, root: &Node, reply: &Reply) -> Vec<Limit> {
         let entries = self.section(root, "limits", MOST_LIMITS);
         if entries.is_empty() && root.get("routes").is_none() {
-            self.report.error(root.at, "a policy needs `limits` or `routes`");
+            self.report
+                .error(root.at, "a policy needs `limits` or `routes`");
         }
         let limit =
             |(key, node)| self.one_limit(self.report.name(key).unwrap_or_default(), node, reply);
@@ -52,19 +72,32 @@ impl Compiler<'_> {
         let report = self.report;
         let kind = report.require(node, "kind", "sliding_window");
         let kind = kind.and_then(|kind| report.one_of(kind, "kind", KINDS.map(|(name, _)| name)));
-        let own_keys =
-            kind.map_or(&KINDS[..], |kind| &KINDS[kind..=kind]).iter().flat_map(|(_, keys)| *keys);
-        report.keys(node, &COMMON_KEYS.iter().chain(own_keys).copied().collect::<Vec<_>>());
+        let own_keys = kind
+            .map_or(&KINDS[..], |kind| &KINDS[kind..=kind])
+            .iter()
+            .flat_map(|(_, keys)| *keys);
+        report.keys(
+            node,
+            &COMMON_KEYS
+                .iter()
+                .chain(own_keys)
+                .copied()
+                .collect::<Vec<_>>(),
+        );
         let kind_name = kind.map_or("", |kind| KINDS[kind].0);
 
         let mut sized_by = AttributeSet::default();
-        let size =
-            report.require(node, "limit", "100").and_then(|size| self.size(size, &mut sized_by));
+        let size = report
+            .require(node, "limit", "100")
+            .and_then(|size| self.size(size, &mut sized_by));
         let size = size.unwrap_or_else(|| Formula::stand_in(Num::constant(Ratio::ZERO)));
         let kind = self
             .limit_kind(kind_name, node, &mut sized_by)
             .unwrap_or(LimitKind::Sliding { window: 1 });
-        let mut by = node.get("by").map(|by| self.attributes(by)).unwrap_or_default();
+        let mut by = node
+            .get("by")
+            .map(|by| self.attributes(by))
+            .unwrap_or_default();
         // Sorted by name, so that reordering the file does not start new counters.
         by.sort_by_key(|index| &self.scope.attributes[*index].name);
         by.dedup();
@@ -73,7 +106,12 @@ impl Compiler<'_> {
         let shape = match (&kind, kind.calendar().map(|calendar| calendar.period)) {
             (_, Some(Period::Every(length))) => length.to_string(),
             (_, Some(period)) => format!("calendar {}", period.length()),
-            (LimitKind::Hold { holder, distinct, .. }, _) => {
+            (
+                LimitKind::Hold {
+                    holder, distinct, ..
+                },
+                _,
+            ) => {
                 format!(
                     "{} {}",
                     holder.as_ref().map_or("", name_of),
@@ -86,19 +124,31 @@ impl Compiler<'_> {
             .into_iter()
             .chain(by.iter().map(name_of));
         let base = reply.refusal(Cause::RateLimited);
-        let ban = matches!(kind, LimitKind::Ban { .. })
-            .then(|| Arc::new(Refusal { code: "banned".into(), ..Refusal::clone(base) }));
+        let ban = matches!(kind, LimitKind::Ban { .. }).then(|| {
+            Arc::new(Refusal {
+                code: "banned".into(),
+                ..Refusal::clone(base)
+            })
+        });
         let mut refusal = match node.get("refusal") {
             Some(own) => self.refusal(own, ban.as_ref().unwrap_or(base), &[]),
             None => ban.as_ref().unwrap_or(base).clone(),
         };
         // A ban says when it ends, whatever its status.
-        if ban.is_some() && node.get("refusal").and_then(|own| own.get("retry_after")).is_none() {
+        if ban.is_some()
+            && node
+                .get("refusal")
+                .and_then(|own| own.get("retry_after"))
+                .is_none()
+        {
             Arc::make_mut(&mut refusal).sends_retry_after = true;
         }
         let count_when = node.get("count_when");
         if let Some(when) = count_when.filter(|_| matches!(kind_name, "hold" | "in_flight")) {
-            report.error(when.at, "what is held has no outcome to count; use `refund_when`");
+            report.error(
+                when.at,
+                "what is held has no outcome to count; use `refund_when`",
+            );
         }
         Limit {
             id: Digest::of_parts(identity),
@@ -109,7 +159,10 @@ impl Compiler<'_> {
                 .get("refund_when")
                 .and_then(|when| self.condition(when, Stage::Charge)),
             count_when: count_when.and_then(|when| self.condition(when, Stage::Outcome)),
-            thresholds: node.get("thresholds").map(|own| self.thresholds(own)).unwrap_or_default(),
+            thresholds: node
+                .get("thresholds")
+                .map(|own| self.thresholds(own))
+                .unwrap_or_default(),
             unit: node.get("unit").and_then(|unit| report.name(unit)),
             refusal,
             name,
@@ -125,9 +178,9 @@ impl Compiler<'_> {
         let size = self.number(node, Stage::Request)?;
         *uses = uses.with(size.uses.attributes);
         match size.tree.largest {
-            Some(largest) if largest > LARGEST_LIMIT.into() => {
-                self.report.fail(node, too_large(largest, LARGEST_LIMIT, ""))
-            }
+            Some(largest) if largest > LARGEST_LIMIT.into() => self
+                .report
+                .fail(node, too_large(largest, LARGEST_LIMIT, "")),
             Some(largest) if largest < Ratio::ZERO => {
                 self.report.fail(node, "a limit cannot be below zero")
             }
@@ -142,13 +195,20 @@ impl Compiler<'_> {
             .zip(self.report.entries(root.get("limits")))
             .filter(|(limit, _)| !limit.can_be_coarse())
         {
-            let burst = if let LimitKind::Bucket { burst: Some(burst), .. } = &limit.kind {
+            let burst = if let LimitKind::Bucket {
+                burst: Some(burst), ..
+            } = &limit.kind
+            {
                 burst.largest
             } else {
                 None
             };
-            if let Some(largest) =
-                limit.size.tree.largest.max(burst).filter(|largest| *largest > self.largest.into())
+            if let Some(largest) = limit
+                .size
+                .tree
+                .largest
+                .max(burst)
+                .filter(|largest| *largest > self.largest.into())
             {
                 self.report.error(
                     key.at,
@@ -174,9 +234,10 @@ impl Compiler<'_> {
                     .and_then(|burst| self.size(burst, uses))
                     .map(|burst| burst.tree);
                 match report.duration(per()?)? {
-                    period if period <= 31 * DAY => {
-                        LimitKind::Bucket { period: period as u32, burst }
-                    }
+                    period if period <= 31 * DAY => LimitKind::Bucket {
+                        period: period as u32,
+                        burst,
+                    },
                     _ => return report.fail(per()?, "a bucket's period is at most 31 days"),
                 }
             }
@@ -192,14 +253,24 @@ impl Compiler<'_> {
                 ladder: self.ladder(report.require(node, "durations", "[2m, 1h, 1d]")?)?,
                 window: report.duration(per()?)?,
             },
-            "sliding_window" => LimitKind::Sliding { window: report.duration(per()?)? },
-            "allowance" => LimitKind::Allowance { trickle: duration("trickle").unwrap_or(0) },
+            "sliding_window" => LimitKind::Sliding {
+                window: report.duration(per()?)?,
+            },
+            "allowance" => LimitKind::Allowance {
+                trickle: duration("trickle").unwrap_or(0),
+            },
             "hold" => {
                 let distinct = attribute("distinct");
                 let lapse = duration("lapse").unwrap_or(NEVER);
-                LimitKind::Hold { holder: attribute("holder").or(distinct), distinct, lapse }
+                LimitKind::Hold {
+                    holder: attribute("holder").or(distinct),
+                    distinct,
+                    lapse,
+                }
             }
-            "in_flight" => LimitKind::InFlight { lapse: duration("lapse").unwrap_or(15 * MINUTE) },
+            "in_flight" => LimitKind::InFlight {
+                lapse: duration("lapse").unwrap_or(15 * MINUTE),
+            },
             _ => return None,
         })
     }
@@ -207,14 +278,19 @@ impl Compiler<'_> {
     /// A size, or a condition under which there is no cap at all.
     fn cap(&self, node: &Node, uses: &mut AttributeSet) -> Option<Num> {
         let text = self.report.text(node)?;
-        let text =
-            parse_flag(text).filter(|_| text.len() > 1).map_or(text.into(), |on| on.to_string());
+        let text = parse_flag(text)
+            .filter(|_| text.len() > 1)
+            .map_or(text.into(), |on| on.to_string());
         let Ok(when) = Checker::compile(&self.scope, Stage::Request, &text, Checker::condition)
         else {
             return self.size(node, uses).map(|size| size.tree);
         };
         *uses = uses.with(when.uses.attributes);
-        Some(Num::choose(when.tree, Num::constant(Ratio::UNLIMITED), Num::constant(Ratio::ZERO)))
+        Some(Num::choose(
+            when.tree,
+            Num::constant(Ratio::UNLIMITED),
+            Num::constant(Ratio::ZERO),
+        ))
     }
 
     fn ladder(&self, node: &Node) -> Option<Ladder> {
@@ -226,6 +302,8 @@ impl Compiler<'_> {
         if !(1..=Ladder::default().len()).contains(&steps.len()) {
             return self.report.fail(node, "list from 1 to 8 durations");
         }
-        Some(std::array::from_fn(|index| steps[index.min(steps.len() - 1)]))
+        Some(std::array::from_fn(|index| {
+            steps[index.min(steps.len() - 1)]
+        }))
     }
 }

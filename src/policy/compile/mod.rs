@@ -57,36 +57,54 @@ struct Compiler<'c> {
 /// `None` if `report` has an error.
 pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy> {
     report.keys(root, KEYS);
-    let domain = report.require(root, "domain", "my-api").and_then(|node| report.name(node));
-    let mut compiler =
-        Compiler { report, domain: domain.unwrap_or_default(), scope: Scope::default(), largest };
+    let domain = report
+        .require(root, "domain", "my-api")
+        .and_then(|node| report.name(node));
+    let mut compiler = Compiler {
+        report,
+        domain: domain.unwrap_or_default(),
+        scope: Scope::default(),
+        largest,
+    };
     compiler.declare(root);
 
     let mut reply = compiler.reply(root.get("reply"));
     let mut limits = compiler.limits(root, &reply);
 
     if let Some(about) = root.get("reply").and_then(|reply| reply.get("about")) {
-        reply.about =
-            about.items().iter().filter_map(|node| compiler.limit(&limits, node)).collect();
+        reply.about = about
+            .items()
+            .iter()
+            .filter_map(|node| compiler.limit(&limits, node))
+            .collect();
     }
     let routes = compiler.routes(root, &mut limits, &reply);
     compiler.check_fractional_sizes(root, &limits);
     let subject = match root.get("subject") {
         Some(node) => compiler.attributes(node),
-        None => limits.first().map(|limit| limit.by.clone()).unwrap_or_default(),
+        None => limits
+            .first()
+            .map(|limit| limit.by.clone())
+            .unwrap_or_default(),
     };
     let ledger = compiler.ledger(root, &subject, &limits);
     let fallback = root
         .get("on_store_failure")
         .and_then(|node| report.keyword(node, "choice", &Fallback::ALL));
-    let settle_within = root.get("settle_within").and_then(|node| report.duration(node));
-    let max_body =
-        root.get("max_body").and_then(|node| report.whole(node, 1..=LARGEST_BODY as i64));
+    let settle_within = root
+        .get("settle_within")
+        .and_then(|node| report.duration(node));
+    let max_body = root
+        .get("max_body")
+        .and_then(|node| report.whole(node, 1..=LARGEST_BODY as i64));
     let denies_when_unreachable = root
         .get("on_unreachable")
         .and_then(|node| report.keyword(node, "choice", &[("allow", false), ("deny", true)]))
         .unwrap_or(fallback == Some(Fallback::Deny));
-    let (shadow, exact_paths) = (report.flag(root, "shadow"), report.flag(root, "exact_paths"));
+    let (shadow, exact_paths) = (
+        report.flag(root, "shadow"),
+        report.flag(root, "exact_paths"),
+    );
     if report.failed() || report.has_given_up() {
         return None;
     }
@@ -98,14 +116,25 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
             routes_by_path.insert(pattern, (index, position), exact_paths);
         }
         if route.patterns.is_empty() {
-            routes_without_path.push(Candidate { route: index, pattern: 0, captures: Vec::new() });
+            routes_without_path.push(Candidate {
+                route: index,
+                pattern: 0,
+                captures: Vec::new(),
+            });
         }
     }
     let attributes = &compiler.scope.attributes;
-    let overridden: AttributeSet =
-        (0..attributes.len()).filter(|index| !attributes[*index].overrides.is_empty()).collect();
-    let known_only = (0..attributes.len()).filter(|index| attributes[*index].known_only).collect();
-    let keyed = limits.iter().flat_map(|limit| &limit.by).chain(&subject).copied();
+    let overridden: AttributeSet = (0..attributes.len())
+        .filter(|index| !attributes[*index].overrides.is_empty())
+        .collect();
+    let known_only = (0..attributes.len())
+        .filter(|index| attributes[*index].known_only)
+        .collect();
+    let keyed = limits
+        .iter()
+        .flat_map(|limit| &limit.by)
+        .chain(&subject)
+        .copied();
     Some(Policy {
         attribute_index: attributes
             .iter()
@@ -113,8 +142,12 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
             .map(|(a, index)| (a.name.as_bytes().into(), index))
             .collect(),
         path: compiler.path_attribute(),
-        tier: attributes.iter().position(|a| a.name == "tier" && a.table().is_some() && !a.secret),
-        identities: overridden.with(compiler.scope.without_keys(keyed.collect())).with(known_only),
+        tier: attributes
+            .iter()
+            .position(|a| a.name == "tier" && a.table().is_some() && !a.secret),
+        identities: overridden
+            .with(compiler.scope.without_keys(keyed.collect()))
+            .with(known_only),
         known_only,
         overridden,
         routes_by_name: routes
@@ -155,17 +188,24 @@ impl Compiler<'_> {
         let report =
             |(offset, message)| self.report.error(self.report.inside(node, offset), message);
         let text = self.report.text(node)?;
-        let operations = text.bytes().filter(|byte| b"+-*/%<>=!&|?,$(".contains(byte)).count();
+        let operations = text
+            .bytes()
+            .filter(|byte| b"+-*/%<>=!&|?,$(".contains(byte))
+            .count();
         self.report.add_parts(node.at, operations)?;
         compile(text).map_err(report).ok()
     }
 
     fn number(&self, node: &Node, stage: Stage) -> Option<Formula<Num>> {
-        self.within(node, |source| Checker::compile(&self.scope, stage, source, Checker::number))
+        self.within(node, |source| {
+            Checker::compile(&self.scope, stage, source, Checker::number)
+        })
     }
 
     fn condition(&self, node: &Node, stage: Stage) -> Option<Formula<Cond>> {
-        self.within(node, |source| Checker::compile(&self.scope, stage, source, Checker::condition))
+        self.within(node, |source| {
+            Checker::compile(&self.scope, stage, source, Checker::condition)
+        })
     }
 
     fn attribute(&self, node: &Node) -> Option<usize> {
@@ -175,16 +215,27 @@ impl Compiler<'_> {
     }
 
     fn attributes(&self, node: &Node) -> Vec<usize> {
-        node.items().iter().filter_map(|node| self.attribute(node)).collect()
+        node.items()
+            .iter()
+            .filter_map(|node| self.attribute(node))
+            .collect()
     }
 
     fn limit(&self, limits: &[Limit], node: &Node) -> Option<usize> {
-        let exact = node.text().and_then(|name| self.scope.limits.get(name).copied());
+        let exact = node
+            .text()
+            .and_then(|name| self.scope.limits.get(name).copied());
         let exact = exact.filter(|index| *index < limits.len());
-        exact.or_else(|| self.report.one_of(node, "limit", limits.iter().map(|limit| &limit.name)))
+        exact.or_else(|| {
+            self.report
+                .one_of(node, "limit", limits.iter().map(|limit| &limit.name))
+        })
     }
 
     fn path_attribute(&self) -> Option<usize> {
-        self.scope.attributes.iter().position(|attribute| matches!(attribute.kind, Kind::Path))
+        self.scope
+            .attributes
+            .iter()
+            .position(|attribute| matches!(attribute.kind, Kind::Path))
     }
 }

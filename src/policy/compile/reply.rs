@@ -13,10 +13,24 @@ use crate::policy::template::{JsonTemplate, Template};
 use crate::policy::{Cause, Name, Ratio, Refusal, Reply};
 use crate::text::parse_flag;
 
-pub const KEYS: &[&str] =
-    &["preset", "about", "headers", "body", "content_type", "refusals", "after_settling"];
-pub const REFUSAL_KEYS: &[&str] =
-    &["status", "code", "message", "body", "extra", "content_type", "retry_after"];
+pub const KEYS: &[&str] = &[
+    "preset",
+    "about",
+    "headers",
+    "body",
+    "content_type",
+    "refusals",
+    "after_settling",
+];
+pub const REFUSAL_KEYS: &[&str] = &[
+    "status",
+    "code",
+    "message",
+    "body",
+    "extra",
+    "content_type",
+    "retry_after",
+];
 const PRESETS: [&str; 3] = ["x-ratelimit", "ietf", "none"];
 const X_RATELIMIT: [(&str, &str); 3] = [
     ("x-ratelimit-limit", "${limit.size}"),
@@ -24,26 +38,38 @@ const X_RATELIMIT: [(&str, &str); 3] = [
     ("x-ratelimit-reset", "${limit.reset_in}"),
 ];
 /// Headers that Weir or Envoy sets.
-const MANAGED_HEADERS: [&str; 5] =
-    ["retry-after", "content-type", "content-length", "transfer-encoding", "connection"];
+const MANAGED_HEADERS: [&str; 5] = [
+    "retry-after",
+    "content-type",
+    "content-length",
+    "transfer-encoding",
+    "connection",
+];
 
 pub fn is_header_name(name: &str) -> bool {
     !name.is_empty()
         && name.len() <= 128
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+        && name
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
 }
 
 impl Compiler<'_> {
     /// Leaves `about` empty, since the limits are compiled later.
     pub(super) fn reply(&self, node: Option<&Node>) -> Reply {
-        let (report, empty) =
-            (self.report, Node { at: Default::default(), content: Content::Null });
+        let (report, empty) = (
+            self.report,
+            Node {
+                at: Default::default(),
+                content: Content::Null,
+            },
+        );
         let node = node.unwrap_or(&empty);
         report.keys(node, KEYS);
         let preset = match node.get("preset") {
-            Some(preset) => {
-                report.one_of(preset, "preset", PRESETS).map_or("none", |index| PRESETS[index])
-            }
+            Some(preset) => report
+                .one_of(preset, "preset", PRESETS)
+                .map_or("none", |index| PRESETS[index]),
             None if node.get("headers").is_some() => "none",
             None => "x-ratelimit",
         };
@@ -56,17 +82,27 @@ impl Compiler<'_> {
             );
         }
         for (name, value) in self.section(node, "headers", 32) {
-            let Some(header) = self.conditional_header(name, value) else { continue };
+            let Some(header) = self.conditional_header(name, value) else {
+                continue;
+            };
             headers.retain(|(name, _)| *name != header.0);
             headers.push(header);
         }
 
-        let field =
-            |name: &str| (name.into(), self.json(&Node::plain(&format!("${{refusal.{name}}}"))));
+        let field = |name: &str| {
+            (
+                name.into(),
+                self.json(&Node::plain(&format!("${{refusal.{name}}}"))),
+            )
+        };
         let standard_body =
             || JsonTemplate::Object(["status", "code", "message"].map(field).into());
-        let body = node.get("body").map_or_else(standard_body, |body| self.json(body));
-        let content_type = self.content_type(node).unwrap_or_else(|| "application/json".into());
+        let body = node
+            .get("body")
+            .map_or_else(standard_body, |body| self.json(body));
+        let content_type = self
+            .content_type(node)
+            .unwrap_or_else(|| "application/json".into());
         let styles = node.get("refusals").unwrap_or(&empty);
         report.keys(styles, &Cause::DEFAULTS.map(|(code, _)| code));
         let refusals = Cause::DEFAULTS.map(|(code, status)| {
@@ -109,7 +145,9 @@ impl Compiler<'_> {
             return self.report.fail(key, "this is not a valid header name");
         }
         if MANAGED_HEADERS.contains(&name.as_str()) {
-            return self.report.fail(key, format!("`{name}` is set for you; leave it out"));
+            return self
+                .report
+                .fail(key, format!("`{name}` is set for you; leave it out"));
         }
         Some((name.into(), self.template(value)?))
     }
@@ -122,7 +160,10 @@ impl Compiler<'_> {
             {
                 Some(text.into())
             }
-            _ => self.report.fail(node, "expected a media type, such as application/problem+json"),
+            _ => self.report.fail(
+                node,
+                "expected a media type, such as application/problem+json",
+            ),
         }
     }
 
@@ -130,21 +171,28 @@ impl Compiler<'_> {
     pub(super) fn refusal(&self, node: &Node, base: &Refusal, other_keys: &[&str]) -> Arc<Refusal> {
         let report = self.report;
         report.keys(node, &[other_keys, REFUSAL_KEYS].concat());
-        let mut body = node.get("body").map_or_else(|| base.body.clone(), |body| self.json(body));
+        let mut body = node
+            .get("body")
+            .map_or_else(|| base.body.clone(), |body| self.json(body));
         if let Some(extra) = node.get("extra") {
             body = self.with_extra(&body, extra).unwrap_or(body);
         }
         let own_status =
-            node.get("status").and_then(|node| match report.number(node)?.to_whole() {
-                Some(status @ (200 | 400..=599)) => Some(status as u16),
-                _ => report.fail(node, "a refusal's status is 200, or from 400 to 599"),
-            });
+            node.get("status")
+                .and_then(|node| match report.number(node)?.to_whole() {
+                    Some(status @ (200 | 400..=599)) => Some(status as u16),
+                    _ => report.fail(node, "a refusal's status is 200, or from 400 to 599"),
+                });
         let status = own_status.unwrap_or(base.status);
         let usually =
             own_status.map_or(base.sends_retry_after, |status| matches!(status, 429 | 503));
         let (sends_retry_after, retry_after) = match node.get("retry_after") {
             None => (usually, None),
-            Some(node) => match node.text().filter(|text| text.len() > 1).and_then(parse_flag) {
+            Some(node) => match node
+                .text()
+                .filter(|text| text.len() > 1)
+                .and_then(parse_flag)
+            {
                 Some(is_sent) => (is_sent, None),
                 None => (true, report.duration(node)),
             },
@@ -160,14 +208,20 @@ impl Compiler<'_> {
                 .get("message")
                 .map_or_else(|| base.message.clone(), |message| self.template(message)),
             body,
-            content_type: self.content_type(node).unwrap_or_else(|| base.content_type.clone()),
-            retry_after: retry_after.or(base.retry_after).or((status == 503).then_some(MINUTE)),
+            content_type: self
+                .content_type(node)
+                .unwrap_or_else(|| base.content_type.clone()),
+            retry_after: retry_after
+                .or(base.retry_after)
+                .or((status == 503).then_some(MINUTE)),
         })
     }
 
     fn with_extra(&self, body: &JsonTemplate, extra: &Node) -> Option<JsonTemplate> {
         let JsonTemplate::Object(fields) = body else {
-            return self.report.fail(extra, "`extra` adds fields, but the body is not a mapping");
+            return self
+                .report
+                .fail(extra, "`extra` adds fields, but the body is not a mapping");
         };
         self.report.add_parts(extra.at, fields.len())?;
         let added: Vec<_> = self.fields(extra).collect();

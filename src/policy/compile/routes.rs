@@ -51,7 +51,13 @@ struct Defaults<'n> {
 impl<'n> Defaults<'n> {
     fn new(node: &'n Node) -> Self {
         let (guards, cost, refund_when, steps) = Default::default();
-        Self { node, guards, cost, refund_when, steps }
+        Self {
+            node,
+            guards,
+            cost,
+            refund_when,
+            steps,
+        }
     }
 
     /// What `compile` makes of the `route` if that has one of `keys`, and else of the defaults.
@@ -72,10 +78,20 @@ impl<'n> Defaults<'n> {
 impl Compiler<'_> {
     pub(super) fn routes(&self, root: &Node, limits: &mut [Limit], reply: &Reply) -> Vec<Route> {
         let report = self.report;
-        let implied = (Node::plain("default"), Node { at: root.at, content: Content::Null });
-        let defaults = root.get("defaults").inspect(|defaults| report.keys(defaults, DEFAULT_KEYS));
-        let (defaults, no_defaults) =
-            (Defaults::new(defaults.unwrap_or(&implied.1)), Defaults::new(&implied.1));
+        let implied = (
+            Node::plain("default"),
+            Node {
+                at: root.at,
+                content: Content::Null,
+            },
+        );
+        let defaults = root
+            .get("defaults")
+            .inspect(|defaults| report.keys(defaults, DEFAULT_KEYS));
+        let (defaults, no_defaults) = (
+            Defaults::new(defaults.unwrap_or(&implied.1)),
+            Defaults::new(&implied.1),
+        );
         let mut entries = self.section(root, "routes", MOST_ROUTES);
         if entries.is_empty() {
             entries.push((&implied.0, &implied.1));
@@ -84,7 +100,11 @@ impl Compiler<'_> {
         let (mut routes, mut patterns) = (Vec::<Route>::new(), 0);
         for (key, node) in &entries {
             report.keys(node, KEYS);
-            let defaults = if report.flag(node, "exempt") { &no_defaults } else { &defaults };
+            let defaults = if report.flag(node, "exempt") {
+                &no_defaults
+            } else {
+                &defaults
+            };
             let name = report.name(key).unwrap_or_default();
             let Some(route) = self.route(name, node, defaults, limits, reply) else {
                 continue;
@@ -107,7 +127,9 @@ impl Compiler<'_> {
             node.get("confirm")
                 .and_then(|confirm| self.link_confirmation(confirm, index, &mut routes));
         }
-        routes.iter_mut().for_each(|route| self.finish(route, limits));
+        routes
+            .iter_mut()
+            .for_each(|route| self.finish(route, limits));
         routes
     }
 
@@ -129,27 +151,44 @@ impl Compiler<'_> {
             "confirm",
             "refuse",
         ]);
-        if let Some(key) = prices.into_iter().find(|key| exempt && node.get(key).is_some()) {
+        if let Some(key) = prices
+            .into_iter()
+            .find(|key| exempt && node.get(key).is_some())
+        {
             report.error(node.at, format!("an exempt route cannot have `{key}`"));
         }
         let cost = match exempt {
             true => self.number(&Node::plain("0"), Stage::Cost),
             false => defaults.or_own(&defaults.cost, node, &["cost"], |owner| {
-                self.number(owner.get("cost").unwrap_or(&Node::plain("hits")), Stage::Cost)
+                self.number(
+                    owner.get("cost").unwrap_or(&Node::plain("hits")),
+                    Stage::Cost,
+                )
             }),
         };
         let forbidden = reply.refusal(Cause::Forbidden);
         let guard = |node: &Node| {
             let refusal = self.refusal(node, forbidden, &["require"]);
             let require = report.require(node, "require", "tier == \"pro\"")?;
-            Some(Guard { require: self.condition(require, Stage::Request)?, refusal })
+            Some(Guard {
+                require: self.condition(require, Stage::Request)?,
+                refusal,
+            })
         };
         let guards = defaults.or_own(&defaults.guards, node, &["guards"], |owner| {
-            owner.get("guards").map_or(&[][..], Node::items).iter().filter_map(guard).collect()
+            owner
+                .get("guards")
+                .map_or(&[][..], Node::items)
+                .iter()
+                .filter_map(guard)
+                .collect()
         });
         let refuse = node.get("refuse").and_then(|refuse| {
             let require = self.condition(&Node::plain("false"), Stage::Request)?;
-            Some(Guard { require, refusal: self.refusal(refuse, forbidden, &[]) })
+            Some(Guard {
+                require,
+                refusal: self.refusal(refuse, forbidden, &[]),
+            })
         });
         let refund_when = defaults.or_own(&defaults.refund_when, node, &["refund_when"], |owner| {
             self.condition(owner.get("refund_when")?, Stage::Charge)
@@ -158,7 +197,9 @@ impl Compiler<'_> {
             true => Vec::new(),
             false => {
                 let keys = [&["charge"][..], &REPORT_KEYS].concat();
-                defaults.or_own(&defaults.steps, node, &keys, |owner| self.steps(owner, limits))
+                defaults.or_own(&defaults.steps, node, &keys, |owner| {
+                    self.steps(owner, limits)
+                })
             }
         };
         let usage = node.get("usage").and_then(|usage| match usage.is_map() {
@@ -169,7 +210,10 @@ impl Compiler<'_> {
         Some(Route {
             id: route_id(&self.domain, &name),
             name,
-            patterns: node.get("path").map(|paths| self.patterns(paths)).unwrap_or_default(),
+            patterns: node
+                .get("path")
+                .map(|paths| self.patterns(paths))
+                .unwrap_or_default(),
             when: self.matcher(node, &mut matches_on),
             matches_on,
             disabled: report.flag(node, "disabled"),
@@ -183,8 +227,12 @@ impl Compiler<'_> {
             reads_measures: false,
             counts_in_flight: false,
             counts_outcomes: false,
-            rewrite: node.get("rewrite").map(|rewrite| self.rewrite(rewrite).into()),
-            confirm: node.get("confirm").and_then(|confirm| self.confirm(confirm, limits)),
+            rewrite: node
+                .get("rewrite")
+                .map(|rewrite| self.rewrite(rewrite).into()),
+            confirm: node
+                .get("confirm")
+                .and_then(|confirm| self.confirm(confirm, limits)),
             token: None,
             usage,
             cost: cost?,
@@ -206,7 +254,9 @@ impl Compiler<'_> {
         let counted = |node: &Node| {
             let patterns = self.within(node, parse)?;
             let each = 2 * patterns.first()?.len() + node.text()?.len() / 64;
-            self.report.add_parts(node.at, patterns.len() * each).map(|()| patterns)
+            self.report
+                .add_parts(node.at, patterns.len() * each)
+                .map(|()| patterns)
         };
         paths.items().iter().filter_map(counted).flatten().collect()
     }
@@ -214,40 +264,64 @@ impl Compiler<'_> {
     /// `match` and `when` as one condition.
     fn matcher(&self, route: &Node, reads: &mut AttributeSet) -> Option<Cond> {
         let has_value = |(key, values): (&Node, &Node)| {
-            let texts =
-                values.items().iter().map(|value| self.report.text(value).map(String::from));
+            let texts = values
+                .items()
+                .iter()
+                .map(|value| self.report.text(value).map(String::from));
             let index = self.attribute(key)?;
             if self.scope.attributes[index].list.is_some() {
-                return self.report.fail(key, "this is a list; use `when` with `any` or `all`");
+                return self
+                    .report
+                    .fail(key, "this is a list; use `when` with `any` or `all`");
             }
             reads.insert(index);
             let condition = membership(&self.scope, index, &texts.collect::<Option<Vec<_>>>()?);
             if values.items().is_empty() {
-                self.report.error(key.at, "give a value or a list of values to match");
+                self.report
+                    .error(key.at, "give a value or a list of values to match");
             }
-            condition.map_err(|(item, hint)| self.report.error(values.items()[item].at, hint)).ok()
+            condition
+                .map_err(|(item, hint)| self.report.error(values.items()[item].at, hint))
+                .ok()
         };
-        let mut parts: Vec<Cond> =
-            self.report.entries(route.get("match")).into_iter().filter_map(has_value).collect();
-        if let Some(when) = route.get("when").and_then(|when| self.condition(when, Stage::Request))
+        let mut parts: Vec<Cond> = self
+            .report
+            .entries(route.get("match"))
+            .into_iter()
+            .filter_map(has_value)
+            .collect();
+        if let Some(when) = route
+            .get("when")
+            .and_then(|when| self.condition(when, Stage::Request))
         {
             *reads = reads.with(when.uses.attributes);
             parts.push(when.tree);
         }
-        if parts.len() > 1 { Some(Cond::All(parts.into())) } else { parts.pop() }
+        if parts.len() > 1 {
+            Some(Cond::All(parts.into()))
+        } else {
+            parts.pop()
+        }
     }
 
     fn rewrite(&self, node: &Node) -> Rewrite {
         self.report.keys(node, &["when", "body"]);
         let field = |(key, value): (&Node, &Node)| {
-            let keys =
-                self.within(key, |path| sources::field(path).map_err(|hint| (0, hint.into())))?;
+            let keys = self.within(key, |path| {
+                sources::field(path).map_err(|hint| (0, hint.into()))
+            })?;
             Some((keys, self.json(value)))
         };
         self.report.require(node, "body", "{ options.usage: true }");
         Rewrite {
-            when: node.get("when").and_then(|when| self.condition(when, Stage::Request)),
-            fields: self.section(node, "body", 16).into_iter().filter_map(field).collect(),
+            when: node
+                .get("when")
+                .and_then(|when| self.condition(when, Stage::Request)),
+            fields: self
+                .section(node, "body", 16)
+                .into_iter()
+                .filter_map(field)
+                .collect(),
         }
     }
 
@@ -258,10 +332,17 @@ impl Compiler<'_> {
         let when = report
             .require(node, "when", "amount >= 1000")
             .and_then(|when| self.condition(when, Stage::Charge));
-        let route = report.require(node, "route", "confirm").and_then(|route| report.name(route));
-        let by = report.require(node, "by", "api_key").map(|by| self.attributes(by));
+        let route = report
+            .require(node, "route", "confirm")
+            .and_then(|route| report.name(route));
+        let by = report
+            .require(node, "by", "api_key")
+            .map(|by| self.attributes(by));
         Some(Confirm {
-            defer: defer.iter().filter_map(|name| self.limit(limits, name)).collect(),
+            defer: defer
+                .iter()
+                .filter_map(|name| self.limit(limits, name))
+                .collect(),
             within: node
                 .get("within")
                 .and_then(|within| report.duration(within))
@@ -276,14 +357,22 @@ impl Compiler<'_> {
     fn link_confirmation(&self, node: &Node, source: usize, routes: &mut [Route]) -> Option<()> {
         let report = self.report;
         let token = self.attribute(report.require(node, "token", "confirmation_token")?)?;
-        let target =
-            report.one_of(node.get("route")?, "route", routes.iter().map(|route| &route.name))?;
+        let target = report.one_of(
+            node.get("route")?,
+            "route",
+            routes.iter().map(|route| &route.name),
+        )?;
         if !self.scope.attributes[token].secret {
-            return report
-                .fail(node.get("token")?, "declare the token's attribute with `secret: true`");
+            return report.fail(
+                node.get("token")?,
+                "declare the token's attribute with `secret: true`",
+            );
         }
         if routes[target].confirm.is_some()
-            || routes[target].token.replace(token).is_some_and(|old| old != token)
+            || routes[target]
+                .token
+                .replace(token)
+                .is_some_and(|old| old != token)
         {
             return report.fail(
                 node.get("route")?,
@@ -295,7 +384,11 @@ impl Compiler<'_> {
         confirm.route = name;
         for limit in confirm.defer.clone() {
             let step = routes[source].steps.iter().find(|step| step.limit == limit);
-            let Some(Step { action: Action::Charge(draw), .. }) = step else {
+            let Some(Step {
+                action: Action::Charge(draw),
+                ..
+            }) = step
+            else {
                 return report.fail(
                     node.get("defer")?,
                     "only a limit that this route charges can be deferred",
@@ -319,7 +412,10 @@ impl Compiler<'_> {
     fn finish(&self, route: &mut Route, limits: &mut [Limit]) {
         let attributes = &self.scope.attributes;
         let whole_cost = route.cost.tree.is_whole(true);
-        let of_guards = route.guards.iter().map(|guard| guard.require.uses.attributes);
+        let of_guards = route
+            .guards
+            .iter()
+            .map(|guard| guard.require.uses.attributes);
         let mut uses = vec![of_guards.fold(route.cost.uses.attributes, AttributeSet::with)];
         uses.extend(route.refund_when.iter().map(|when| when.uses.attributes));
         uses.extend(
@@ -329,7 +425,11 @@ impl Compiler<'_> {
                 .flat_map(|c| [c.when.uses.attributes, c.by.iter().copied().collect()]),
         );
         uses.extend(
-            route.rewrite.iter().flat_map(|rewrite| &rewrite.when).map(|when| when.uses.attributes),
+            route
+                .rewrite
+                .iter()
+                .flat_map(|rewrite| &rewrite.when)
+                .map(|when| when.uses.attributes),
         );
         route.settles = route.cost.uses.response || route.refund_when.is_some();
         let measures =
@@ -341,7 +441,12 @@ impl Compiler<'_> {
             let limit = &mut limits[step.limit];
             uses.extend([
                 limit.sized_by,
-                limit.by.iter().copied().chain(limit.kind.holder()).collect(),
+                limit
+                    .by
+                    .iter()
+                    .copied()
+                    .chain(limit.kind.holder())
+                    .collect(),
             ]);
             route.reads_measures |= measures(&limit.refund_when) || measures(&limit.count_when);
             uses.extend(limit.count_when.iter().map(|when| when.uses.attributes));
@@ -350,8 +455,10 @@ impl Compiler<'_> {
                     route.reads_measures |= draw.amount.uses.measures || measures(&draw.when);
                     route.counts_in_flight |= limit.is_in_flight();
                     route.counts_outcomes |= limit.counts_outcomes();
-                    route.settles |=
-                        limit.count_when.as_ref().is_some_and(|when| when.uses.response);
+                    route.settles |= limit
+                        .count_when
+                        .as_ref()
+                        .is_some_and(|when| when.uses.response);
                     limit.whole &= draw.amount.tree.is_whole(whole_cost);
                     uses.push(draw.amount.uses.attributes);
                     uses.extend(draw.when.iter().map(|when| when.uses.attributes));
@@ -367,8 +474,14 @@ impl Compiler<'_> {
             }
         }
         route.settles |= route.counts_in_flight;
-        route.reads = uses.into_iter().fold(AttributeSet::default(), AttributeSet::with);
+        route.reads = uses
+            .into_iter()
+            .fold(AttributeSet::default(), AttributeSet::with);
         route.reads = route.reads.with(self.scope.without_keys(route.reads));
-        route.required = route.reads.iter().filter(|index| !attributes[*index].optional).collect();
+        route.required = route
+            .reads
+            .iter()
+            .filter(|index| !attributes[*index].optional)
+            .collect();
     }
 }

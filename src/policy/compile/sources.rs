@@ -15,7 +15,8 @@ impl Compiler<'_> {
     pub(super) fn sources(&self, owner: &Node) -> Vec<Source> {
         let nodes = owner.get("from").map_or(&[][..], Node::items);
         if let Some(node) = nodes.get(MOST_SOURCES) {
-            self.report.error(node.at, format!("list at most {MOST_SOURCES} sources"));
+            self.report
+                .error(node.at, format!("list at most {MOST_SOURCES} sources"));
         }
         let source = |node| {
             self.within(node, |text| {
@@ -36,9 +37,10 @@ fn source(words: &[&str]) -> Result<Source, &'static str> {
         ("body", []) => Source::Body(Vec::new()),
         ("body", [path]) => Source::Body(field(path)?),
         ("body_size", []) => Source::BodySize,
-        ("metadata", [filter, keys @ ..]) if !keys.is_empty() => {
-            Source::Metadata((*filter).into(), keys.iter().map(|key| (*key).into()).collect())
-        }
+        ("metadata", [filter, keys @ ..]) if !keys.is_empty() => Source::Metadata(
+            (*filter).into(),
+            keys.iter().map(|key| (*key).into()).collect(),
+        ),
         ("path", []) => Source::Path,
         ("method", []) => Source::Method,
         ("remote_address", []) => Source::RemoteAddress,
@@ -55,14 +57,18 @@ fn source(words: &[&str]) -> Result<Source, &'static str> {
 fn header(name: &str) -> Result<String, &'static str> {
     let name = name.to_ascii_lowercase();
     let is_valid = name == ":authority" || super::reply::is_header_name(&name);
-    is_valid.then_some(name).ok_or("this is not a valid header name")
+    is_valid
+        .then_some(name)
+        .ok_or("this is not a valid header name")
 }
 
 /// Reads `usage.prompt_tokens`.
 pub fn field(path: &str) -> Result<Vec<String>, &'static str> {
     let keys: Vec<String> = path.split('.').map(String::from).collect();
     let is_valid = keys.len() <= DEEPEST_FIELD
-        && keys.iter().all(|key| (1..=128).contains(&key.len()) && !key.contains(['[', '$', '*']));
+        && keys
+            .iter()
+            .all(|key| (1..=128).contains(&key.len()) && !key.contains(['[', '$', '*']));
     is_valid
         .then_some(keys)
         .ok_or("write a field as `usage.total` or `params.0.from`, with at most 16 keys")

@@ -25,9 +25,10 @@ impl Compiler<'_> {
             match action {
                 // Any use of a hold renews it.
                 Some(Action::Renew) if is_taken => {}
-                _ if is_taken => {
-                    report.error(at, format!("this route already uses `{}`", limits[limit].name))
-                }
+                _ if is_taken => report.error(
+                    at,
+                    format!("this route already uses `{}`", limits[limit].name),
+                ),
                 _ if steps.len() == MOST_STEPS => {
                     report.error(at, format!("a route uses at most {MOST_STEPS} limits"))
                 }
@@ -40,7 +41,9 @@ impl Compiler<'_> {
         match route.get("charge") {
             Some(charges) => {
                 for (name, draw) in self.named(charges, &cost) {
-                    let Some(limit) = self.limit(limits, name) else { continue };
+                    let Some(limit) = self.limit(limits, name) else {
+                        continue;
+                    };
                     add(name.at, limit, self.draw(draw, &limits[limit]));
                 }
             }
@@ -50,25 +53,36 @@ impl Compiler<'_> {
                 all.for_each(|(index, limit)| add(route.at, index, self.draw(&cost, limit)));
             }
         }
-        for (name, amount) in
-            route.get("release").map(|node| self.named(node, &cost)).unwrap_or_default()
+        for (name, amount) in route
+            .get("release")
+            .map(|node| self.named(node, &cost))
+            .unwrap_or_default()
         {
-            let Some(limit) = self.limit(limits, name) else { continue };
+            let Some(limit) = self.limit(limits, name) else {
+                continue;
+            };
             add(
                 name.at,
                 limit,
-                self.number(amount, Stage::Charge).map(Arc::new).map(Action::Release),
+                self.number(amount, Stage::Charge)
+                    .map(Arc::new)
+                    .map(Action::Release),
             );
         }
-        for (name, amount) in
-            route.get("earn").map(|node| self.named(node, &cost)).unwrap_or_default()
+        for (name, amount) in route
+            .get("earn")
+            .map(|node| self.named(node, &cost))
+            .unwrap_or_default()
         {
-            let Some(limit) = self.limit(limits, name) else { continue };
+            let Some(limit) = self.limit(limits, name) else {
+                continue;
+            };
             add(name.at, limit, self.earning(name, amount, &limits[limit]));
         }
         for key in ["release_all", "renew"] {
-            let Some((node, holder)) =
-                route.get(key).and_then(|node| Some((node, self.attribute(node)?)))
+            let Some((node, holder)) = route
+                .get(key)
+                .and_then(|node| Some((node, self.attribute(node)?)))
             else {
                 continue;
             };
@@ -82,7 +96,11 @@ impl Compiler<'_> {
                 add(
                     node.at,
                     limit,
-                    Some(if key == "renew" { Action::Renew } else { Action::ReleaseAll }),
+                    Some(if key == "renew" {
+                        Action::Renew
+                    } else {
+                        Action::ReleaseAll
+                    }),
                 )
             });
         }
@@ -100,9 +118,10 @@ impl Compiler<'_> {
 
     fn earning(&self, name: &Node, node: &Node, limit: &Limit) -> Option<Action> {
         if limit.kind.calendar().is_none() && !matches!(limit.kind, LimitKind::Allowance { .. }) {
-            return self
-                .report
-                .fail(name, "only an allowance, a fixed window or a balance can be earned");
+            return self.report.fail(
+                name,
+                "only an allowance, a fixed window or a balance can be earned",
+            );
         }
         let amount = match node.is_map() {
             true => {
@@ -135,7 +154,9 @@ impl Compiler<'_> {
             _ => amount,
         };
         Some(Action::Charge(Arc::new(Draw {
-            when: node.get("when").and_then(|when| self.condition(when, Stage::Charge)),
+            when: node
+                .get("when")
+                .and_then(|when| self.condition(when, Stage::Charge)),
             ceiling: node
                 .get("ceiling")
                 .and_then(|node| self.ceiling(node, limit))
@@ -150,17 +171,28 @@ impl Compiler<'_> {
         if !matches!(limit.kind, LimitKind::Allowance { .. }) {
             return report.fail(node, "only an allowance has a ceiling");
         }
-        let largest = if limit.whole { LARGEST_LIMIT } else { self.largest };
-        let plus = node.get("plus").and_then(|plus| match report.number(plus)? {
-            number if number >= Ratio::ZERO && number <= largest.into() => {
-                Some(number.micros_down())
-            }
-            _ => report.fail(plus, format!("expected a number from 0 to {largest}")),
-        });
-        let times = node.get("times").and_then(|times| report.whole(times, 1..=1000));
+        let largest = if limit.whole {
+            LARGEST_LIMIT
+        } else {
+            self.largest
+        };
+        let plus = node
+            .get("plus")
+            .and_then(|plus| match report.number(plus)? {
+                number if number >= Ratio::ZERO && number <= largest.into() => {
+                    Some(number.micros_down())
+                }
+                _ => report.fail(plus, format!("expected a number from 0 to {largest}")),
+            });
+        let times = node
+            .get("times")
+            .and_then(|times| report.whole(times, 1..=1000));
         if node.get("plus").or(node.get("times")).is_none() {
             return report.fail(node, "a ceiling needs `plus`, `times` or both");
         }
-        Some(Ceiling { plus: plus.unwrap_or(UNLIMITED), times })
+        Some(Ceiling {
+            plus: plus.unwrap_or(UNLIMITED),
+            times,
+        })
     }
 }

@@ -13,24 +13,44 @@ impl Compiler<'_> {
     pub(super) fn table(&self, node: &Node) -> Arc<Table> {
         let report = self.report;
         report.keys(node, &["columns", "rows", "otherwise", "exact"]);
-        let names = report.require(node, "columns", "[per_minute]").map_or(&[][..], Node::items);
+        let names = report
+            .require(node, "columns", "[per_minute]")
+            .map_or(&[][..], Node::items);
         let rows = report.entries(report.require(node, "rows", "{ free: [60] }"));
-        for (_, row) in rows.iter().filter(|(_, row)| row.items().len() != names.len()) {
+        for (_, row) in rows
+            .iter()
+            .filter(|(_, row)| row.items().len() != names.len())
+        {
             let (cells, columns) = (row.items().len(), names.len());
-            let hint = if cells > columns { "; write 1_000 rather than 1,000" } else { "" };
-            report.error(row.at, format!("this row has {cells} cells for {columns} columns{hint}"));
+            let hint = if cells > columns {
+                "; write 1_000 rather than 1,000"
+            } else {
+                ""
+            };
+            report.error(
+                row.at,
+                format!("this row has {cells} cells for {columns} columns{hint}"),
+            );
         }
-        let mut table =
-            self.choices(node, report.flag(node, "exact"), rows.iter().map(|(name, _)| *name));
-        table.otherwise =
-            node.get("otherwise").and_then(|row| report.one_of(row, "row", &table.rows));
+        let mut table = self.choices(
+            node,
+            report.flag(node, "exact"),
+            rows.iter().map(|(name, _)| *name),
+        );
+        table.otherwise = node
+            .get("otherwise")
+            .and_then(|row| report.one_of(row, "row", &table.rows));
         for (index, name_node) in names.iter().enumerate().take(MOST_DECLARATIONS) {
-            let Some(name) = self.word(name_node) else { continue };
+            let Some(name) = self.word(name_node) else {
+                continue;
+            };
             if table.columns.iter().any(|column| column.name == name) {
                 report.error(name_node.at, format!("the column `{name}` appears twice"));
             }
-            let cells: Vec<&Node> =
-                rows.iter().filter_map(|(_, row)| row.items().get(index)).collect();
+            let cells: Vec<&Node> = rows
+                .iter()
+                .filter_map(|(_, row)| row.items().get(index))
+                .collect();
             let cells = self.cells(&name, &cells);
             table.columns.push(Column::new(name, cells));
         }
@@ -50,11 +70,17 @@ impl Compiler<'_> {
             _ => Value::Text(Vec::new().into()),
         };
         let parse = |text: &str| {
-            model
-                .parse_like(text)
-                .map_err(|kind| (0, format!("`{column}` is {kind} in the first row, but not here")))
+            model.parse_like(text).map_err(|kind| {
+                (
+                    0,
+                    format!("`{column}` is {kind} in the first row, but not here"),
+                )
+            })
         };
-        cells.iter().map(|cell| self.within(cell, parse).unwrap_or_default()).collect()
+        cells
+            .iter()
+            .map(|cell| self.within(cell, parse).unwrap_or_default())
+            .collect()
     }
 
     pub(super) fn choices<'n>(
@@ -63,22 +89,32 @@ impl Compiler<'_> {
         is_exact: bool,
         names: impl Iterator<Item = &'n Node>,
     ) -> Table {
-        let mut table = Table { is_exact, ..Table::default() };
+        let mut table = Table {
+            is_exact,
+            ..Table::default()
+        };
         for node in names {
             let name = self.report.text(node).unwrap_or_default().trim();
             if table.row(name.as_bytes()).is_some() {
-                self.report
-                    .error(node.at, "this value is listed twice; letter case does not count");
+                self.report.error(
+                    node.at,
+                    "this value is listed twice; letter case does not count",
+                );
             }
-            for spelling in
-                [name, &name.to_ascii_lowercase()].into_iter().take(if is_exact { 1 } else { 2 })
+            for spelling in [name, &name.to_ascii_lowercase()]
+                .into_iter()
+                .take(if is_exact { 1 } else { 2 })
             {
-                table.index.entry(spelling.as_bytes().into()).or_insert(table.rows.len());
+                table
+                    .index
+                    .entry(spelling.as_bytes().into())
+                    .or_insert(table.rows.len());
             }
             table.rows.push(name.into());
         }
         if table.rows.is_empty() {
-            self.report.error(owner.at, "list at least one row or value");
+            self.report
+                .error(owner.at, "list at least one row or value");
         }
         table
     }

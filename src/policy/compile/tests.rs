@@ -18,7 +18,11 @@ limits:
 
 fn findings(text: &str) -> String {
     match Policies::parse(text) {
-        Ok(policies) => policies.warnings.iter().map(|warning| format!("{warning:#}")).collect(),
+        Ok(policies) => policies
+            .warnings
+            .iter()
+            .map(|warning| format!("{warning:#}"))
+            .collect(),
         Err(error) => format!("{error:#}"),
     }
 }
@@ -143,7 +147,13 @@ fn the_form_that_goes_to_logs_quotes_no_key() {
 #[test]
 fn no_slip_puts_a_key_into_the_form_that_goes_to_logs() {
     let mut refused = 0;
-    for key in ["sk-Zq9x", "sk_live_Zq9x", "a`Zq9x`b", "tier.Zq9x", "tierZq9x"] {
+    for key in [
+        "sk-Zq9x",
+        "sk_live_Zq9x",
+        "a`Zq9x`b",
+        "tier.Zq9x",
+        "tierZq9x",
+    ] {
         let slips = [
             format!("{key}: {{ tier: pro }}"),
             format!("{key}:{{ tier: pro }}"),
@@ -154,11 +164,15 @@ fn no_slip_puts_a_key_into_the_form_that_goes_to_logs() {
             format!("k: tier \"{key}\""),
             format!("{key}: {{}}\nsubject: other"),
         ];
-        for section in
-            ["overrides:\n  key:\n    k:\n      tier: pro", "let:\n  a: 1", "routes:\n  a: {}", ""]
-        {
-            for (slip, indent) in
-                slips.iter().flat_map(|slip| (0..8).map(move |indent| (slip, indent)))
+        for section in [
+            "overrides:\n  key:\n    k:\n      tier: pro",
+            "let:\n  a: 1",
+            "routes:\n  a: {}",
+            "",
+        ] {
+            for (slip, indent) in slips
+                .iter()
+                .flat_map(|slip| (0..8).map(move |indent| (slip, indent)))
             {
                 let Err(error) =
                     Policies::parse(&format!("{START}{section}\n{:indent$}{slip}\n", ""))
@@ -185,13 +199,20 @@ fn defaults_are_shared_and_what_cannot_be_is_counted() {
         routes("{ path: /N }")
     );
     let policies = Policies::parse(&guarded).unwrap();
-    let crate::engine::Rules::Native(policy) = &policies.domains["d"].rules else { panic!() };
+    let crate::engine::Rules::Native(policy) = &policies.domains["d"].rules else {
+        panic!()
+    };
     assert_eq!(std::sync::Arc::strong_count(&policy.routes[0].guards), 2000);
 
     let path = format!("/N{}{}", "/{a,b}".repeat(6), "/c".repeat(25));
-    let multiplied =
-        findings(&format!("{START}routes:\n{}", routes(&format!("{{ path: '{path}' }}"))));
-    assert!(multiplied.contains("together have at most 3000000 parts"), "{multiplied}");
+    let multiplied = findings(&format!(
+        "{START}routes:\n{}",
+        routes(&format!("{{ path: '{path}' }}"))
+    ));
+    assert!(
+        multiplied.contains("together have at most 3000000 parts"),
+        "{multiplied}"
+    );
 }
 
 #[test]
@@ -215,16 +236,21 @@ fn a_limit_with_fractions_too_large_for_redis_is_refused_for_redis_alone() {
 
 #[test]
 fn policies_that_would_explode_are_refused() {
-    let aliases: String =
-        (1..30).map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1)).collect();
+    let aliases: String = (1..30)
+        .map(|n| format!("a{n}: &a{n} [*a{0}, *a{0}, *a{0}]\n", n - 1))
+        .collect();
     assert!(findings(&format!("a0: &a0 x\n{aliases}")).contains("once aliases are expanded"));
-    let deep_aliases: String = (1..99).map(|n| format!("a{n}: &a{n} [*a{}]\n", n - 1)).collect();
+    let deep_aliases: String = (1..99)
+        .map(|n| format!("a{n}: &a{n} [*a{}]\n", n - 1))
+        .collect();
     assert!(findings(&format!("a0: &a0 x\n{deep_aliases}")).contains("nested more than 64 levels"));
     assert!(
         findings(&format!("a: {}{}", "[".repeat(99), "]".repeat(99)))
             .contains("nested more than 64 levels")
     );
-    let lets: String = (1..60).map(|n| format!("  a{n}: a{0} + a{0}\n", n - 1)).collect();
+    let lets: String = (1..60)
+        .map(|n| format!("  a{n}: a{0} + a{0}\n", n - 1))
+        .collect();
     assert!(
         findings(&format!("{START}let:\n  a0: 1\n{lets}")).contains("more than 1000 operations")
     );
@@ -250,12 +276,21 @@ fn the_schema_has_the_keys_that_the_compiler_takes() {
         ("/$defs/draw", steps::DRAW_KEYS),
         ("/$defs/reply", reply::KEYS),
         ("/$defs/refusal", reply::REFUSAL_KEYS),
-        ("/$defs/reply/properties/refusals", &Cause::DEFAULTS.map(|(code, _)| code)),
+        (
+            "/$defs/reply/properties/refusals",
+            &Cause::DEFAULTS.map(|(code, _)| code),
+        ),
     ] {
-        let published =
-            schema.pointer(&format!("{place}/properties")).unwrap().as_object().unwrap();
+        let published = schema
+            .pointer(&format!("{place}/properties"))
+            .unwrap()
+            .as_object()
+            .unwrap();
         assert_eq!(
-            published.keys().map(String::as_str).collect::<BTreeSet<_>>(),
+            published
+                .keys()
+                .map(String::as_str)
+                .collect::<BTreeSet<_>>(),
             keys.iter().copied().collect(),
             "{place}"
         );

@@ -31,8 +31,9 @@ impl Earlier {
         if pattern.is_some() {
             let example: String = example.collect();
             let segments = Segments::new(example.as_bytes(), true)?;
-            self.by_path
-                .visit(&segments, &mut |candidate| _ = found.get_or_insert(candidate.route));
+            self.by_path.visit(&segments, &mut |candidate| {
+                _ = found.get_or_insert(candidate.route)
+            });
         }
         found
     }
@@ -44,8 +45,15 @@ fn conditions(route: &Node) -> Vec<String> {
         let values: Vec<_> = values.items().iter().filter_map(Node::text).collect();
         format!("{:?} {values:?}", name.text())
     };
-    let matched = route.get("match").map_or(&[][..], Node::pairs).iter().map(one);
-    let when = route.get("when").and_then(Node::text).map(|when| when.trim().to_owned());
+    let matched = route
+        .get("match")
+        .map_or(&[][..], Node::pairs)
+        .iter()
+        .map(one);
+    let when = route
+        .get("when")
+        .and_then(Node::text)
+        .map(|when| when.trim().to_owned());
     let mut all: Vec<_> = matched.chain(when).collect();
     all.sort();
     all
@@ -65,7 +73,11 @@ fn draw_on(route: &Route, limit: usize) -> Option<&Draw> {
 }
 
 fn amount_of<'r>(route: &'r Route, draw: &'r Draw) -> &'r Formula<Num> {
-    if draw.amount.source.trim() == "cost" { &route.cost } else { &draw.amount }
+    if draw.amount.source.trim() == "cost" {
+        &route.cost
+    } else {
+        &draw.amount
+    }
 }
 
 /// Whether `tighter` refuses whenever `limit` would, if both are charged the same.
@@ -91,7 +103,9 @@ fn is_within(tighter: &Limit, limit: &Limit) -> bool {
         (LimitKind::Sliding { .. }, LimitKind::Sliding { .. } | LimitKind::Window(_)) => {
             tighter.window > limit.window
         }
-        _ => every(tighter).zip(every(limit)).is_some_and(|(long, short)| long % short == 0),
+        _ => every(tighter)
+            .zip(every(limit))
+            .is_some_and(|(long, short)| long % short == 0),
     };
     let is_smaller =
         tighter.size.tree.largest.is_some() && tighter.size.tree.largest < limit.size.tree.largest;
@@ -109,7 +123,10 @@ impl Compiler<'_> {
         self.warn_of_hidden_routes(routes, section("routes"));
         let mut users = vec![Vec::new(); limits.len()];
         for route in routes {
-            route.steps.iter().for_each(|step| users[step.limit].push((route, &step.action)));
+            route
+                .steps
+                .iter()
+                .for_each(|step| users[step.limit].push((route, &step.action)));
         }
         for (index, ((key, _), users)) in section("limits").iter().zip(users).enumerate() {
             if let Some(warning) = self.doubt_about_limit(index, limits, &users) {
@@ -131,9 +148,9 @@ impl Compiler<'_> {
     ) -> Option<String> {
         let limit = &limits[index];
         let takes = |(route, action): &&(&Route, &Action)| match action {
-            Action::Charge(draw) => {
-                !amount_of(route, draw).tree.is_always(|amount| amount == Ratio::ZERO)
-            }
+            Action::Charge(draw) => !amount_of(route, draw)
+                .tree
+                .is_always(|amount| amount == Ratio::ZERO),
             other => matches!(other, Action::Redeem(_)),
         };
         let Some((first, _)) = users.iter().find(takes) else {
@@ -147,9 +164,11 @@ impl Compiler<'_> {
         }
         let is_charged_alike = |other: usize| {
             users.iter().all(|(route, _)| {
-                draw_on(route, index).zip(draw_on(route, other)).is_some_and(|(own, other)| {
-                    own.amount.source == other.amount.source && other.when.is_none()
-                })
+                draw_on(route, index)
+                    .zip(draw_on(route, other))
+                    .is_some_and(|(own, other)| {
+                        own.amount.source == other.amount.source && other.when.is_none()
+                    })
             })
         };
         let mut others = first.steps.iter().map(|step| step.limit);
@@ -162,8 +181,11 @@ impl Compiler<'_> {
             ));
         }
         let keys = self.scope.without_keys(limit.by.iter().copied().collect());
-        let mut chosen =
-            limit.sized_by.without(keys).iter().map(|index| &self.scope.attributes[index]);
+        let mut chosen = limit
+            .sized_by
+            .without(keys)
+            .iter()
+            .map(|index| &self.scope.attributes[index]);
         let chosen = chosen.find(|attribute| attribute.sources.iter().any(is_from_client))?;
         Some(format!(
             "clients set `{}`, and so choose the size of their own limit `{}`",
@@ -180,11 +202,16 @@ impl Compiler<'_> {
                 .iter()
                 .filter(|source| !source.is_count() && **source != Source::BodySize)
         };
-        let is_number =
-            matches!(attribute.kind, crate::policy::value::attribute::Kind::Number { .. });
+        let is_number = matches!(
+            attribute.kind,
+            crate::policy::value::attribute::Kind::Number { .. }
+        );
         let in_header = stated().any(|source| source.client_header().is_some());
         let is_priced_by = |route: &Route| {
-            let draws = route.steps.iter().filter_map(|step| draw_on(route, step.limit));
+            let draws = route
+                .steps
+                .iter()
+                .filter_map(|step| draw_on(route, step.limit));
             let mut prices = draws.map(|draw| &draw.amount).chain([&route.cost]);
             route.cost.tree.as_attribute() == Some(index)
                 || (in_header
@@ -202,10 +229,15 @@ impl Compiler<'_> {
             let laxer = [Vec::new(), own.clone()]
                 .into_iter()
                 .chain(own.iter().map(|one| vec![one.clone()]));
-            let rivals: Vec<_> = laxer.filter_map(|conditions| earlier.get(&conditions)).collect();
+            let rivals: Vec<_> = laxer
+                .filter_map(|conditions| earlier.get(&conditions))
+                .collect();
             let winner = |pattern| rivals.iter().find_map(|rival| rival.covering(pattern));
-            let winners: Option<Vec<_>> =
-                route.patterns.iter().map(|pattern| winner(Some(pattern))).collect();
+            let winners: Option<Vec<_>> = route
+                .patterns
+                .iter()
+                .map(|pattern| winner(Some(pattern)))
+                .collect();
             if let Some(winner) = winner(None).or(winners.and_then(|all| all.first().copied())) {
                 let winner = &routes[winner].name;
                 self.report.warn(
@@ -224,8 +256,12 @@ impl Compiler<'_> {
                 .filter(|pattern| !pattern.iter().any(|own| is_choice(own) || is_captured(own)))
                 .collect();
             let same = earlier.entry(own).or_default();
-            always.into_iter().for_each(|pattern| same.by_path.insert(pattern, (index, 0), true));
-            same.without_path = same.without_path.or(route.patterns.is_empty().then_some(index));
+            always
+                .into_iter()
+                .for_each(|pattern| same.by_path.insert(pattern, (index, 0), true));
+            same.without_path = same
+                .without_path
+                .or(route.patterns.is_empty().then_some(index));
         }
     }
 }

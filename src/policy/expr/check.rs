@@ -39,8 +39,13 @@ impl<'c> Checker<'c> {
         source: &str,
         check: impl FnOnce(&mut Self, &Syntax<'_>) -> Checked<T>,
     ) -> Checked<Formula<T>> {
-        let mut checker =
-            Self { scope, stage, names: Vec::new(), uses: Uses::default(), list: None };
+        let mut checker = Self {
+            scope,
+            stage,
+            names: Vec::new(),
+            uses: Uses::default(),
+            list: None,
+        };
         let tree = check(&mut checker, &syntax::parse(source)?)?;
         if checker.uses.weight > HEAVIEST {
             return Err((
@@ -49,7 +54,12 @@ impl<'c> Checker<'c> {
             ));
         }
         checker.names.sort_by_key(|(span, _)| span.start);
-        Ok(Formula { tree, source: source.into(), names: checker.names.into(), uses: checker.uses })
+        Ok(Formula {
+            tree,
+            source: source.into(),
+            names: checker.names.into(),
+            uses: checker.uses,
+        })
     }
 
     pub fn number(&mut self, syntax: &Syntax<'_>) -> Checked<Num> {
@@ -83,18 +93,19 @@ impl<'c> Checker<'c> {
             Form::Apply(name @ ("sum" | "any" | "all" | "count"), operands) => {
                 self.over_list(name, operands, syntax.span.clone())
             }
-            Form::Apply(name @ ("network" | "duration"), operands) => {
-                self.text_function(name, operands, syntax.span.start).map(Typed::Text)
-            }
+            Form::Apply(name @ ("network" | "duration"), operands) => self
+                .text_function(name, operands, syntax.span.start)
+                .map(Typed::Text),
             Form::Apply(name, operands) => self.apply(name, operands, syntax.span.start),
         }
     }
 
     fn text_function(&mut self, name: &str, operands: &[Syntax<'_>], at: usize) -> Checked<Text> {
         let length = |operand: &Syntax<'_>, most: i64| match operand.form {
-            Form::Number(bits) => {
-                bits.to_whole().filter(|bits| *bits <= most).map(|bits| bits as u8)
-            }
+            Form::Number(bits) => bits
+                .to_whole()
+                .filter(|bits| *bits <= most)
+                .map(|bits| bits as u8),
             _ => None,
         };
         let lengths = match (name, operands) {
@@ -119,13 +130,20 @@ impl<'c> Checker<'c> {
         operands: &[Syntax<'_>],
         span: Range<usize>,
     ) -> Checked<Typed> {
-        let misuse = || (span.start, format!("`{name}` takes one expression that names one list"));
-        let ([inner], None) = (operands, self.list.replace(None)) else { return Err(misuse()) };
+        let misuse = || {
+            (
+                span.start,
+                format!("`{name}` takes one expression that names one list"),
+            )
+        };
+        let ([inner], None) = (operands, self.list.replace(None)) else {
+            return Err(misuse());
+        };
         let named = self.names.len();
         let item = match (name, &inner.form) {
-            ("count", Form::Name(_)) => {
-                self.any(inner).map(|_| Typed::Number(Num::constant(1.into())))?
-            }
+            ("count", Form::Name(_)) => self
+                .any(inner)
+                .map(|_| Typed::Number(Num::constant(1.into())))?,
             ("count", _) => return Err((span.start, "`count` takes the name of a list".into())),
             ("sum", _) => Typed::Number(self.number(inner)?),
             _ => Typed::Boolean(self.condition(inner)?),
@@ -148,8 +166,10 @@ impl<'c> Checker<'c> {
     }
 
     fn check_list_use(&mut self, name: &str, uses: Uses, at: usize) -> Checked<()> {
-        let lists =
-            uses.attributes.iter().filter(|index| self.scope.attributes[*index].list.is_some());
+        let lists = uses
+            .attributes
+            .iter()
+            .filter(|index| self.scope.attributes[*index].list.is_some());
         let owner = name.split('.').next().unwrap_or_default();
         for index in lists {
             let is_named = self.scope.attributes[index].name == owner;
@@ -178,7 +198,12 @@ impl<'c> Checker<'c> {
     fn has(&mut self, name: &str, at: usize) -> Checked<Cond> {
         let index = attribute::find(&self.scope.attributes, name).map_err(|hint| (at, hint))?;
         // A body is read, and a default worked out, only for what a route uses.
-        if self.scope.from_body.with(self.scope.computed).contains(index) {
+        if self
+            .scope
+            .from_body
+            .with(self.scope.computed)
+            .contains(index)
+        {
             if !self.scope.attributes[index].optional {
                 return Err((at, format!("to test `{name}`, declare it `optional: true`")));
             }
@@ -188,7 +213,10 @@ impl<'c> Checker<'c> {
     }
 
     fn name(&mut self, name: &str, span: Range<usize>) -> Checked<Typed> {
-        let (typed, uses) = self.scope.resolve(name).map_err(|hint| (span.start, hint))?;
+        let (typed, uses) = self
+            .scope
+            .resolve(name)
+            .map_err(|hint| (span.start, hint))?;
         if let Some(objection) = self.stage.objection(uses) {
             return Err((span.start, format!("`{name}` {objection}")));
         }
@@ -196,7 +224,10 @@ impl<'c> Checker<'c> {
         let is_secret = |index: usize| self.scope.attributes[index].secret;
         let shows_secret = matches!(typed, Typed::Text(_)) && uses.attributes.iter().any(is_secret);
         if shows_secret && self.stage == Stage::Reply {
-            return Err((span.start, format!("`{name}` is secret, so it cannot go into a reply")));
+            return Err((
+                span.start,
+                format!("`{name}` is secret, so it cannot go into a reply"),
+            ));
         }
         if !shows_secret {
             self.names.push((span, typed.clone()));
@@ -240,9 +271,26 @@ impl<'c> Checker<'c> {
                 let answers = [name.contains('<'), name.contains('='), name.contains('>')];
                 self.number(left)?.compare(answers, self.number(right)?)
             }
-            ("in", [left, Syntax { form: Form::List(items), .. }]) => self.among(left, items)?,
+            (
+                "in",
+                [
+                    left,
+                    Syntax {
+                        form: Form::List(items),
+                        ..
+                    },
+                ],
+            ) => self.among(left, items)?,
             ("in", [left, right]) => self.among(left, std::slice::from_ref(right))?,
-            ("has", [Syntax { form: Form::Name(name), span }]) => self.has(name, span.start)?,
+            (
+                "has",
+                [
+                    Syntax {
+                        form: Form::Name(name),
+                        span,
+                    },
+                ],
+            ) => self.has(name, span.start)?,
             _ => return Ok(None),
         };
         Ok(Some(Typed::Boolean(condition)))
@@ -258,9 +306,16 @@ impl<'c> Checker<'c> {
             ("+", _) => Operator::Plus,
             ("-", _) => Operator::Minus,
             ("*", _) => Operator::Times,
-            ("/" | "%", [_, Syntax { form: Form::Number(divisor), span }])
-                if *divisor == Ratio::ZERO =>
-            {
+            (
+                "/" | "%",
+                [
+                    _,
+                    Syntax {
+                        form: Form::Number(divisor),
+                        span,
+                    },
+                ],
+            ) if *divisor == Ratio::ZERO => {
                 return Err((span.start, "division by zero".into()));
             }
             ("/", _) => Operator::Over,
@@ -282,9 +337,9 @@ impl<'c> Checker<'c> {
             }
         };
         let first = self.number(&operands[0])?;
-        operands[1..]
-            .iter()
-            .try_fold(first, |left, right| Ok(left.apply(operator, self.number(right)?)))
+        operands[1..].iter().try_fold(first, |left, right| {
+            Ok(left.apply(operator, self.number(right)?))
+        })
     }
 
     fn choose(
@@ -301,15 +356,18 @@ impl<'c> Checker<'c> {
             Typed::Text(then) => {
                 Typed::Text(Text::If((condition, then, self.text(otherwise)?).into()))
             }
-            Typed::Boolean(then) => {
-                Typed::Boolean(Cond::If([condition, then, self.condition(otherwise)?].into()))
-            }
+            Typed::Boolean(then) => Typed::Boolean(Cond::If(
+                [condition, then, self.condition(otherwise)?].into(),
+            )),
         })
     }
 
     fn equals(&mut self, left: &Syntax<'_>, right: &Syntax<'_>) -> Checked<Cond> {
-        let (left, right) =
-            if matches!(left.form, Form::Text(_)) { (right, left) } else { (left, right) };
+        let (left, right) = if matches!(left.form, Form::Text(_)) {
+            (right, left)
+        } else {
+            (left, right)
+        };
         self.among(left, std::slice::from_ref(right))
     }
 
@@ -317,14 +375,21 @@ impl<'c> Checker<'c> {
         let weight_before = self.uses.weight;
         let subject = self.any(left)?;
         let literal = |item: &Syntax<'_>| {
-            if let Form::Text(text) = item.form { Some(text.to_owned()) } else { None }
+            if let Form::Text(text) = item.form {
+                Some(text.to_owned())
+            } else {
+                None
+            }
         };
         let literals: Option<Vec<String>> = items.iter().map(literal).collect();
         if let (Typed::Text(text), Some(literals)) = (&subject, literals) {
             let (Text::Row(index, _) | Text::Address(index) | Text::Field(Field::Attribute(index))) =
                 text
             else {
-                let values = literals.into_iter().map(|text| text.into_bytes().into()).collect();
+                let values = literals
+                    .into_iter()
+                    .map(|text| text.into_bytes().into())
+                    .collect();
                 return Ok(Cond::TextIn(text.clone(), Arc::new(values)));
             };
             return membership(self.scope, *index, &literals)
@@ -340,7 +405,11 @@ impl<'c> Checker<'c> {
                 Ok(Cond::If([flag, other.clone(), other.negated()].into()))
             }
         };
-        items.iter().map(same).collect::<Checked<_>>().map(Cond::Any)
+        items
+            .iter()
+            .map(same)
+            .collect::<Checked<_>>()
+            .map(Cond::Any)
     }
 }
 
@@ -350,19 +419,35 @@ pub fn membership(scope: &Scope, index: usize, values: &[String]) -> Result<Cond
     let attribute = &scope.attributes[index];
     if matches!(attribute.kind, Kind::Ip) {
         let network = |(item, text): (usize, &String)| {
-            let single =
-                || text.trim().parse::<IpAddr>().map(|address| address.to_canonical().into());
+            let single = || {
+                text.trim()
+                    .parse::<IpAddr>()
+                    .map(|address| address.to_canonical().into())
+            };
             let network = text.trim().parse::<IpNet>().or_else(|_| single());
-            network.map_err(|_| (item, "expected an address or a range such as 10.0.0.0/8".into()))
+            network.map_err(|_| {
+                (
+                    item,
+                    "expected an address or a range such as 10.0.0.0/8".into(),
+                )
+            })
         };
         return Ok(Cond::AddressIn(
             index,
-            values.iter().enumerate().map(network).collect::<Result<_, _>>()?,
+            values
+                .iter()
+                .enumerate()
+                .map(network)
+                .collect::<Result<_, _>>()?,
         ));
     }
     let parse =
         |(item, text): (usize, &String)| attribute.parse_literal(text).map_err(|hint| (item, hint));
-    let values: Vec<Value<'_>> = values.iter().enumerate().map(parse).collect::<Result<_, _>>()?;
+    let values: Vec<Value<'_>> = values
+        .iter()
+        .enumerate()
+        .map(parse)
+        .collect::<Result<_, _>>()?;
     let field = Field::Attribute(index);
     let is = |value: &Value<'_>| match value {
         Value::Number(number) => {
@@ -373,8 +458,13 @@ pub fn membership(scope: &Scope, index: usize, values: &[String]) -> Result<Cond
     };
     Ok(match &attribute.kind {
         Kind::Choice(_) => {
-            let row =
-                |value: &Value<'_>| if let Value::Row(row) = value { Some(*row) } else { None };
+            let row = |value: &Value<'_>| {
+                if let Value::Row(row) = value {
+                    Some(*row)
+                } else {
+                    None
+                }
+            };
             let mut rows: Vec<_> = values.iter().filter_map(row).collect();
             rows.sort_unstable();
             Cond::RowIn(index, rows.into())
@@ -396,5 +486,8 @@ fn mismatch(syntax: &Syntax<'_>, wanted: &str, found: &Typed) -> Mistake {
         }
         Typed::Text(_) => "text",
     };
-    (syntax.span.start, format!("expected {wanted}, but this is {found}"))
+    (
+        syntax.span.start,
+        format!("expected {wanted}, but this is {found}"),
+    )
 }

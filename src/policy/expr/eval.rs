@@ -27,7 +27,11 @@ pub enum Fault {
 impl<T> Formula<T> {
     /// Says which attributes are behind a fault in this formula's arithmetic.
     pub fn blame(&self, fault: Fault) -> Fault {
-        if fault == Fault::Arithmetic { Fault::OutOfRange(self.uses.attributes) } else { fault }
+        if fault == Fault::Arithmetic {
+            Fault::OutOfRange(self.uses.attributes)
+        } else {
+            fault
+        }
     }
 }
 
@@ -43,16 +47,27 @@ pub struct Env<'e> {
 
 impl<'e> Env<'e> {
     pub fn new(facts: &'e Facts<'e>) -> Self {
-        Self { facts, answer: None, has_estimates: true, item: None }
+        Self {
+            facts,
+            answer: None,
+            has_estimates: true,
+            item: None,
+        }
     }
 
     pub fn with_answer(self, answer: &'e Answer<'e>) -> Self {
-        Self { answer: Some(answer), ..self }
+        Self {
+            answer: Some(answer),
+            ..self
+        }
     }
 
     /// Gives a value only where the response, so far as it is not known, cannot change it.
     pub fn without_estimates(self) -> Self {
-        Self { has_estimates: false, ..self }
+        Self {
+            has_estimates: false,
+            ..self
+        }
     }
 
     fn value(&self, attribute: usize) -> &'e Value<'e> {
@@ -68,15 +83,28 @@ impl<'e> Env<'e> {
         list: usize,
         eval: impl Fn(Env<'_>) -> T,
     ) -> Result<impl Iterator<Item = T>, Fault> {
-        let Value::List(items) = self.facts.get(list) else { return Err(Fault::Missing(list)) };
-        Ok(items.iter().map(move |item| eval(Env { item: Some(&(list, item)), ..self })))
+        let Value::List(items) = self.facts.get(list) else {
+            return Err(Fault::Missing(list));
+        };
+        Ok(items.iter().map(move |item| {
+            eval(Env {
+                item: Some(&(list, item)),
+                ..self
+            })
+        }))
     }
 
     fn field(&self, field: &'e Field) -> &'e Value<'e> {
         match field {
             Field::Attribute(attribute) => self.value(*attribute),
-            Field::Cell { attribute, column, cells } => {
-                let Ok(row) = self.row(*attribute) else { return &Value::Missing };
+            Field::Cell {
+                attribute,
+                column,
+                cells,
+            } => {
+                let Ok(row) = self.row(*attribute) else {
+                    return &Value::Missing;
+                };
                 let mut overridden = self.facts.cells.iter();
                 let own = overridden
                     .rfind(|cell| cell.attribute == *attribute && cell.column == Some(*column));
@@ -117,15 +145,18 @@ impl Node {
             Self::Now => Ok(env.facts.now.div_euclid(SECOND).into()),
             Self::Sum(list, term) => env
                 .for_items(*list, |env| term.eval(&env))?
-                .try_fold(Ratio::ZERO, |sum, term| sum.plus(term?).ok_or(Fault::Arithmetic)),
+                .try_fold(Ratio::ZERO, |sum, term| {
+                    sum.plus(term?).ok_or(Fault::Arithmetic)
+                }),
             Self::Measure(index, estimate) => match env.facts.response.get(*index) {
                 Some(Some(known)) => Ok(*known),
                 _ if env.has_estimates => estimate.eval(env),
                 _ => Err(Fault::Unknown),
             },
-            Self::Figure(figure, limit) => {
-                env.answer.and_then(|answer| figure.of(answer, *limit)).ok_or(Fault::Unknown)
-            }
+            Self::Figure(figure, limit) => env
+                .answer
+                .and_then(|answer| figure.of(answer, *limit))
+                .ok_or(Fault::Unknown),
             Self::Ceil(inner) => inner.eval(env).map(Ratio::ceil),
             Self::Floor(inner) => inner.eval(env).map(Ratio::floor),
             Self::Apply(operator, sides) => match (sides[0].eval(env), sides[1].eval(env)) {
@@ -139,7 +170,12 @@ impl Node {
                 }
                 (left, right) => operator.apply(left?, right?).ok_or(Fault::Arithmetic),
             },
-            Self::If(parts) => if parts.0.eval(*env)? { &parts.1 } else { &parts.2 }.eval(env),
+            Self::If(parts) => if parts.0.eval(*env)? {
+                &parts.1
+            } else {
+                &parts.2
+            }
+            .eval(env),
         }
     }
 }
@@ -174,7 +210,9 @@ impl Cond {
     pub fn eval(&self, env: Env<'_>) -> Result<bool, Fault> {
         let first_that_is = |wanted: bool, parts: &[Self]| {
             let mut results = parts.iter().map(|part| part.eval(env));
-            results.find(|result| *result != Ok(!wanted)).unwrap_or(Ok(!wanted))
+            results
+                .find(|result| *result != Ok(!wanted))
+                .unwrap_or(Ok(!wanted))
         };
         match self {
             Self::Constant(flag) => Ok(*flag),
@@ -208,8 +246,10 @@ impl Cond {
 
 impl Text {
     pub fn eval<'e>(&'e self, env: Env<'e>) -> Result<Cow<'e, [u8]>, Fault> {
-        let borrowed =
-            |text: Option<&'e str>| text.map(|text| text.as_bytes().into()).ok_or(Fault::Unknown);
+        let borrowed = |text: Option<&'e str>| {
+            text.map(|text| text.as_bytes().into())
+                .ok_or(Fault::Unknown)
+        };
         let limit = |named: &Option<usize>| env.answer?.limit(*named);
         match self {
             Self::Constant(text) => borrowed(Some(text)),
@@ -228,24 +268,35 @@ impl Text {
             },
             Self::Duration(seconds) => {
                 let time = seconds.eval(env)?.times(SECOND.into());
-                let time = time.and_then(|time| time.ceil().to_whole()).ok_or(Fault::Arithmetic)?;
+                let time = time
+                    .and_then(|time| time.ceil().to_whole())
+                    .ok_or(Fault::Arithmetic)?;
                 Ok(super::duration::write(time).into_bytes().into())
             }
             Self::RouteName => borrowed(env.facts.route.map(|(name, _)| name)),
             Self::RoutePattern => match env.facts.route {
-                Some((_, Some(own))) => {
-                    Ok(pattern::spell(own, env.facts.attributes).into_bytes().into())
-                }
+                Some((_, Some(own))) => Ok(pattern::spell(own, env.facts.attributes)
+                    .into_bytes()
+                    .into()),
                 other => borrowed(other.map(|(name, _)| name)),
             },
             Self::LimitName(named) => borrowed(limit(named).map(|limit| &*limit.name)),
             Self::ResetTime(named) => {
-                let reset = limit(named).and_then(|limit| limit.reset).ok_or(Fault::Unknown)?;
-                Ok(crate::clock::rfc3339(ceil_seconds(reset) * SECOND).into_bytes().into())
+                let reset = limit(named)
+                    .and_then(|limit| limit.reset)
+                    .ok_or(Fault::Unknown)?;
+                Ok(crate::clock::rfc3339(ceil_seconds(reset) * SECOND)
+                    .into_bytes()
+                    .into())
             }
             Self::Code => borrowed(env.answer.map(|answer| answer.code)),
             Self::Message => borrowed(env.answer.map(|answer| answer.message)),
-            Self::If(parts) => if parts.0.eval(env)? { &parts.1 } else { &parts.2 }.eval(env),
+            Self::If(parts) => if parts.0.eval(env)? {
+                &parts.1
+            } else {
+                &parts.2
+            }
+            .eval(env),
         }
     }
 }
@@ -254,7 +305,10 @@ impl Text {
 fn network(address: IpAddr, [v4, v6]: [u8; 2]) -> String {
     let network = IpNet::new(address, if address.is_ipv4() { v4 } else { v6 }).ok();
     let network = network.filter(|network| network.prefix_len() < network.max_prefix_len());
-    network.map_or_else(|| address.to_string(), |network| network.trunc().to_string())
+    network.map_or_else(
+        || address.to_string(),
+        |network| network.trunc().to_string(),
+    )
 }
 
 impl Typed {

@@ -27,7 +27,10 @@ impl<'a> Facts<'a> {
     /// Each attribute starts at its default.
     pub fn new(attributes: &'a [Attribute]) -> Self {
         Self {
-            values: attributes.iter().map(|own| own.default.borrowed()).collect(),
+            values: attributes
+                .iter()
+                .map(|own| own.default.borrowed())
+                .collect(),
             attributes,
             ..Self::default()
         }
@@ -51,11 +54,19 @@ impl<'a> Facts<'a> {
     }
 
     pub fn text(&self, index: usize) -> Option<&[u8]> {
-        if let Value::Text(text) = &self.values[index] { Some(text) } else { None }
+        if let Value::Text(text) = &self.values[index] {
+            Some(text)
+        } else {
+            None
+        }
     }
 
     pub fn row(&self, index: usize) -> Option<usize> {
-        if let Value::Row(row) = self.values[index] { Some(row) } else { None }
+        if let Value::Row(row) = self.values[index] {
+            Some(row)
+        } else {
+            None
+        }
     }
 }
 
@@ -77,8 +88,12 @@ pub struct Answer<'a> {
 impl<'a> Answer<'a> {
     /// The limit at a position in the policy, or else the usual one.
     pub fn limit(&self, position: Option<usize>) -> Option<&'a LimitStatus> {
-        let Some(position) = position else { return self.limit };
-        self.limits.iter().find(|limit| limit.position == position && !limit.shadow)
+        let Some(position) = position else {
+            return self.limit;
+        };
+        self.limits
+            .iter()
+            .find(|limit| limit.position == position && !limit.shadow)
     }
 }
 

@@ -37,7 +37,12 @@ pub struct Formula<T> {
 impl<T> Formula<T> {
     /// Takes the place of one with a mistake, so that the mistake is reported only once.
     pub fn stand_in(tree: T) -> Self {
-        Self { tree, source: Arc::default(), names: Arc::default(), uses: Uses::default() }
+        Self {
+            tree,
+            source: Arc::default(),
+            names: Arc::default(),
+            uses: Uses::default(),
+        }
     }
 }
 
@@ -66,7 +71,11 @@ pub enum Typed {
 #[derive(Clone, Debug)]
 pub enum Field {
     Attribute(usize),
-    Cell { attribute: usize, column: usize, cells: Arc<[Value<'static>]> },
+    Cell {
+        attribute: usize,
+        column: usize,
+        cells: Arc<[Value<'static>]>,
+    },
 }
 
 #[derive(Clone, Debug)]

@@ -36,23 +36,40 @@ const ANSWER_NUMBERS: [(&str, Figure); 5] = [
     ("usage.rate_limited", Figure::RateLimited),
 ];
 
-const ANSWER_TEXTS: [(&str, Text); 2] =
-    [("refusal.code", Text::Code), ("refusal.message", Text::Message)];
+const ANSWER_TEXTS: [(&str, Text); 2] = [
+    ("refusal.code", Text::Code),
+    ("refusal.message", Text::Message),
+];
 
 /// `limit` is a position in the policy, or `None` for the usual one.
 fn of_limit(limit: Option<usize>, field: &str) -> Result<(Typed, Uses), String> {
-    let typed = match (field, LIMIT_FIGURES.iter().find(|(known, _)| *known == field)) {
+    let typed = match (
+        field,
+        LIMIT_FIGURES.iter().find(|(known, _)| *known == field),
+    ) {
         (_, Some((_, figure))) => {
             Typed::Number(Num::leaf(Node::Figure(*figure, limit), true, None))
         }
         ("name", _) => Typed::Text(Text::LimitName(limit)),
         ("reset_time", _) => Typed::Text(Text::ResetTime(limit)),
         _ => {
-            let known = LIMIT_FIGURES.iter().map(|(name, _)| *name).chain(["name", "reset_time"]);
-            return Err(format!("a limit has no `{field}`; {}", suggest(field, known)));
+            let known = LIMIT_FIGURES
+                .iter()
+                .map(|(name, _)| *name)
+                .chain(["name", "reset_time"]);
+            return Err(format!(
+                "a limit has no `{field}`; {}",
+                suggest(field, known)
+            ));
         }
     };
-    Ok((typed, Uses { answer: true, ..Uses::default() }))
+    Ok((
+        typed,
+        Uses {
+            answer: true,
+            ..Uses::default()
+        },
+    ))
 }
 
 /// When an expression is evaluated, which decides what it can read.
@@ -134,8 +151,9 @@ impl Scope {
     /// `wanted`, and all that their defaults read. Those that `are_known` need no default.
     pub fn with_inputs(&self, mut wanted: AttributeSet, are_known: AttributeSet) -> AttributeSet {
         for (index, default) in self.defaults.iter().enumerate().rev() {
-            if let Some(default) =
-                default.as_ref().filter(|_| wanted.without(are_known).contains(index))
+            if let Some(default) = default
+                .as_ref()
+                .filter(|_| wanted.without(are_known).contains(index))
             {
                 wanted = wanted.with(default.uses.attributes);
             }
@@ -145,15 +163,26 @@ impl Scope {
 
     /// `wanted`, with each computed key replaced by the attributes that it reads.
     pub fn without_keys(&self, wanted: AttributeSet) -> AttributeSet {
-        let keys =
-            wanted.shared_with(self.keys).iter().filter_map(|key| self.defaults[key].as_ref());
-        keys.fold(wanted.without(self.keys), |all, key| all.with(key.uses.attributes))
+        let keys = wanted
+            .shared_with(self.keys)
+            .iter()
+            .filter_map(|key| self.defaults[key].as_ref());
+        keys.fold(wanted.without(self.keys), |all, key| {
+            all.with(key.uses.attributes)
+        })
     }
 
     /// `path` is what follows `limits.`.
     fn named_limit(&self, path: &str) -> Result<(Typed, Uses), String> {
-        let (name, field) = path.rsplit_once('.').ok_or("write `limits.NAME.remaining`")?;
-        let unknown = || format!("unknown limit `{name}`; {}", suggest(name, self.limits.keys()));
+        let (name, field) = path
+            .rsplit_once('.')
+            .ok_or("write `limits.NAME.remaining`")?;
+        let unknown = || {
+            format!(
+                "unknown limit `{name}`; {}",
+                suggest(name, self.limits.keys())
+            )
+        };
         of_limit(Some(*self.limits.get(name).ok_or_else(unknown)?), field)
     }
 
@@ -171,13 +200,20 @@ impl Scope {
         if let Some((_, formula)) = self.lets.iter().find(|(known, _)| known == name) {
             return Ok((formula.tree.clone(), formula.uses));
         }
-        if let Some((measure, index)) =
-            self.measures.iter().zip(1..).find(|(measure, _)| measure.name == name)
+        if let Some((measure, index)) = self
+            .measures
+            .iter()
+            .zip(1..)
+            .find(|(measure, _)| measure.name == name)
         {
             let number = Num::measure(index, measure.estimate.tree.clone());
             return Ok((
                 Typed::Number(number),
-                Uses { response: true, measures: true, ..measure.estimate.uses },
+                Uses {
+                    response: true,
+                    measures: true,
+                    ..measure.estimate.uses
+                },
             ));
         }
         let number = ANSWER_NUMBERS
@@ -190,16 +226,31 @@ impl Scope {
             .map(|(_, found)| Typed::Text(found));
         if let Some(typed) = number.or(text) {
             let refusal = matches!(name, "refusal.status" | "refusal.code");
-            return Ok((typed, Uses { answer: !refusal, refusal, ..none }));
+            return Ok((
+                typed,
+                Uses {
+                    answer: !refusal,
+                    refusal,
+                    ..none
+                },
+            ));
         }
-        let (owner, field) = name.split_once('.').map_or((name, None), |(a, b)| (a, Some(b)));
-        let declared = self.attributes.iter().position(|own| own.name == owner && !own.is_key);
+        let (owner, field) = name
+            .split_once('.')
+            .map_or((name, None), |(a, b)| (a, Some(b)));
+        let declared = self
+            .attributes
+            .iter()
+            .position(|own| own.name == owner && !own.is_key);
         match (declared, owner, field) {
             (_, "limit", Some(field)) if declared.is_none() || of_limit(None, field).is_ok() => {
                 of_limit(None, field)
             }
             (Some(index), ..) => {
-                let uses = Uses { attributes: [index].into_iter().collect(), ..none };
+                let uses = Uses {
+                    attributes: [index].into_iter().collect(),
+                    ..none
+                };
                 Ok((self.attribute(index, field)?, uses))
             }
             // Not reserved, so a policy may have attributes of these names.
@@ -210,7 +261,13 @@ impl Scope {
             (_, "now", None) => constant(Typed::Number(Num::leaf(Node::Now, true, None))),
             (_, "response", Some("status")) => {
                 let estimate = Num::constant(200.into());
-                Ok((Typed::Number(Num::measure(0, estimate)), Uses { response: true, ..none }))
+                Ok((
+                    Typed::Number(Num::measure(0, estimate)),
+                    Uses {
+                        response: true,
+                        ..none
+                    },
+                ))
             }
             (_, "response", Some(_)) => {
                 Err("only `response.status` is built in; a measure goes by its own name".into())
@@ -233,7 +290,8 @@ impl Scope {
                     .chain(self.lets.iter().map(|(name, _)| &**name))
                     .chain(["hits", "cost", "now", "route"]);
                 let is_row = |a: &Attribute| {
-                    a.table().is_some_and(|table| table.row(name.as_bytes()).is_some())
+                    a.table()
+                        .is_some_and(|table| table.row(name.as_bytes()).is_some())
                 };
                 let hint = match self.attributes.iter().any(is_row) {
                     true => format!("a value needs quotes: `\"{name}\"`"),
@@ -248,7 +306,11 @@ impl Scope {
         let attribute = &self.attributes[index];
         if let Some(name) = column {
             let (column, found) = attribute::find_column(attribute, name)?;
-            let field = Field::Cell { attribute: index, column, cells: found.cells.clone() };
+            let field = Field::Cell {
+                attribute: index,
+                column,
+                cells: found.cells.clone(),
+            };
             return Ok(match found.cells.first() {
                 Some(Value::Boolean(_)) => Typed::Boolean(Cond::Field(field)),
                 Some(Value::Text(_)) => Typed::Text(Text::Field(field)),

@@ -90,7 +90,11 @@ impl Num {
     }
 
     pub(super) fn leaf(node: Node, is_whole: bool, largest: Option<Ratio>) -> Self {
-        Self { node, whole: [is_whole; 2], largest }
+        Self {
+            node,
+            whole: [is_whole; 2],
+            largest,
+        }
     }
 
     pub(super) fn attribute(index: usize, is_whole: bool) -> Self {
@@ -98,7 +102,11 @@ impl Num {
     }
 
     pub(super) fn cost() -> Self {
-        Self { node: Node::Cost, whole: [false, true], largest: None }
+        Self {
+            node: Node::Cost,
+            whole: [false, true],
+            largest: None,
+        }
     }
 
     pub(super) fn measure(index: usize, estimate: Self) -> Self {
@@ -110,7 +118,11 @@ impl Num {
     }
 
     pub(super) fn sum_over(self, list: usize) -> Self {
-        Self { node: Node::Sum(list, self.node.into()), whole: self.whole, largest: None }
+        Self {
+            node: Node::Sum(list, self.node.into()),
+            whole: self.whole,
+            largest: None,
+        }
     }
 
     pub(super) fn ceil(self) -> Self {
@@ -132,10 +144,16 @@ impl Num {
     pub(super) fn apply(self, operator: Operator, right: Self) -> Self {
         // A bound on the right bounds the result only if the result grows with it.
         let grows = !matches!(operator, Operator::Minus | Operator::Over) || right.is_constant();
-        let bounds =
-            self.largest.zip(right.largest).filter(|_| grows && operator != Operator::Modulo);
+        let bounds = self
+            .largest
+            .zip(right.largest)
+            .filter(|_| grows && operator != Operator::Modulo);
         Self {
-            whole: if operator == Operator::Over { [false; 2] } else { self.both_whole(&right) },
+            whole: if operator == Operator::Over {
+                [false; 2]
+            } else {
+                self.both_whole(&right)
+            },
             largest: bounds.map(|(a, b)| operator.apply(a, b).unwrap_or(i64::MAX.into())),
             node: Node::Apply(operator, [self.node, right.node].into()),
         }
@@ -167,7 +185,11 @@ impl Num {
 
     /// The attribute that this is, with nothing done to it.
     pub fn as_attribute(&self) -> Option<usize> {
-        if let Node::Field(Field::Attribute(index)) = self.node { Some(index) } else { None }
+        if let Node::Field(Field::Attribute(index)) = self.node {
+            Some(index)
+        } else {
+            None
+        }
     }
 
     pub fn is_constant(&self) -> bool {

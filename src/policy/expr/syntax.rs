@@ -9,8 +9,13 @@ const MOST_TOKENS: usize = 512;
 const DEEPEST: usize = 32;
 
 /// Binary operators from the loosest to the tightest.
-const LEVELS: [&[&str]; 5] =
-    [&["||"], &["&&"], &["==", "!=", "<=", ">=", "<", ">", "in"], &["+", "-"], &["*", "/", "%"]];
+const LEVELS: [&[&str]; 5] = [
+    &["||"],
+    &["&&"],
+    &["==", "!=", "<=", ">=", "<", ">", "in"],
+    &["+", "-"],
+    &["*", "/", "%"],
+];
 /// Longer symbols come before their prefixes.
 const SYMBOLS: [&str; 21] = [
     "||", "&&", "==", "!=", "<=", ">=", "<", ">", "+", "-", "*", "/", "%", "!", "?", ":", "(", ")",
@@ -41,16 +46,27 @@ pub fn parse(source: &str) -> Result<Syntax<'_>, Mistake> {
     if let Some(number) =
         Ratio::parse_literal(source).filter(|_| source.contains(|c: char| c.is_ascii_digit()))
     {
-        return Ok(Syntax { span: 0..source.len(), form: Form::Number(number) });
+        return Ok(Syntax {
+            span: 0..source.len(),
+            form: Form::Number(number),
+        });
     }
-    let mut parser = Parser { source, tokens: tokenize(source)?, next: 0, depth: 0 };
+    let mut parser = Parser {
+        source,
+        tokens: tokenize(source)?,
+        next: 0,
+        depth: 0,
+    };
     let syntax = parser.conditional()?;
     match parser.peek() {
         "" => Ok(syntax),
         "and" | "or" => Err((parser.offset(), "write `&&` for and, `||` for or".into())),
         token => Err((
             parser.offset(),
-            format!("unexpected `{}`; is an operator missing?", excerpt(token.as_bytes())),
+            format!(
+                "unexpected `{}`; is an operator missing?",
+                excerpt(token.as_bytes())
+            ),
         )),
     }
 }
@@ -63,7 +79,9 @@ fn tokenize(source: &str) -> Result<Vec<Range<usize>>, Mistake> {
         let length = if is_word(first) {
             rest.find(|c| !is_word(c)).unwrap_or(rest.len())
         } else if first == '"' || first == '\'' {
-            2 + rest[1..].find(first).ok_or((start, "this quote is not closed".into()))?
+            2 + rest[1..]
+                .find(first)
+                .ok_or((start, "this quote is not closed".into()))?
         } else if let Some(symbol) = SYMBOLS.iter().find(|symbol| rest.starts_with(**symbol)) {
             symbol.len()
         } else {
@@ -72,10 +90,16 @@ fn tokenize(source: &str) -> Result<Vec<Range<usize>>, Mistake> {
                 '\u{2018}'..='\u{201f}' => "; use straight quotes",
                 _ => "",
             };
-            return Err((start, format!("unexpected `{}`{hint}", first.escape_debug())));
+            return Err((
+                start,
+                format!("unexpected `{}`{hint}", first.escape_debug()),
+            ));
         };
         if tokens.len() == MOST_TOKENS {
-            return Err((start, format!("an expression has at most {MOST_TOKENS} tokens")));
+            return Err((
+                start,
+                format!("an expression has at most {MOST_TOKENS} tokens"),
+            ));
         }
         tokens.push(start..start + length);
         rest = rest[length..].trim_start();
@@ -95,11 +119,15 @@ type Parsed<'s> = Result<Syntax<'s>, Mistake>;
 impl<'s> Parser<'s> {
     /// Empty at the end.
     fn peek(&self) -> &'s str {
-        self.tokens.get(self.next).map_or("", |span| &self.source[span.clone()])
+        self.tokens
+            .get(self.next)
+            .map_or("", |span| &self.source[span.clone()])
     }
 
     fn offset(&self) -> usize {
-        self.tokens.get(self.next).map_or(self.source.len(), |span| span.start)
+        self.tokens
+            .get(self.next)
+            .map_or(self.source.len(), |span| span.start)
     }
 
     fn eat(&mut self, token: &str) -> bool {
@@ -122,12 +150,18 @@ impl<'s> Parser<'s> {
     }
 
     fn ending_here(&self, start: usize, form: Form<'s>) -> Syntax<'s> {
-        Syntax { span: start..self.tokens[self.next - 1].end, form }
+        Syntax {
+            span: start..self.tokens[self.next - 1].end,
+            form,
+        }
     }
 
     fn nested(&mut self, parse: fn(&mut Self) -> Parsed<'s>) -> Parsed<'s> {
         if self.depth == DEEPEST {
-            return Err((self.offset(), format!("an expression nests at most {DEEPEST} deep")));
+            return Err((
+                self.offset(),
+                format!("an expression nests at most {DEEPEST} deep"),
+            ));
         }
         self.depth += 1;
         let parsed = parse(self);
@@ -148,7 +182,9 @@ impl<'s> Parser<'s> {
     }
 
     fn binary(&mut self, level: usize) -> Parsed<'s> {
-        let Some(operators) = LEVELS.get(level) else { return self.operand() };
+        let Some(operators) = LEVELS.get(level) else {
+            return self.operand();
+        };
         let start = self.offset();
         let mut left = self.binary(level + 1)?;
         while let Some(operator) = operators.iter().find(|operator| self.eat(operator)) {

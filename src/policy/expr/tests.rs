@@ -8,7 +8,10 @@ fn eval(source: &str) -> Result<String, String> {
     let mut facts = Facts::new(&[]);
     facts.hits = 3;
     let mut out = Vec::new();
-    formula.tree.write(Env::new(&facts), &mut out).map_err(|fault| format!("{fault:?}"))?;
+    formula
+        .tree
+        .write(Env::new(&facts), &mut out)
+        .map_err(|fault| format!("{fault:?}"))?;
     Ok(String::from_utf8(out).unwrap())
 }
 
@@ -40,11 +43,17 @@ fn arithmetic_is_exact() {
 #[test]
 fn mistakes_say_where_and_why() {
     for (source, error) in [
-        ("1 + true", "4: expected a number, but this is true or false"),
+        (
+            "1 + true",
+            "4: expected a number, but this is true or false",
+        ),
         ("cel(1)", "0: unknown function `cel`; did you mean `ceil`?"),
         ("hits = 1", "5: unexpected `=`; compare with `==`"),
         ("1 / 0", "4: division by zero"),
-        ("2 * cost", "4: `cost` needs the cost, which is not worked out yet here"),
+        (
+            "2 * cost",
+            "4: `cost` needs the cost, which is not worked out yet here",
+        ),
         (
             "response.status",
             "0: `response.status` comes with the response, so only a price or a refund can use it",
@@ -53,10 +62,19 @@ fn mistakes_say_where_and_why() {
         ("1 / (hits - 3)", "Arithmetic"),
         ("9223372036854775807 * hits", "Arithmetic"),
         (&"(".repeat(100), "33: an expression nests at most 32 deep"),
-        (&"1+".repeat(300), "512: an expression has at most 512 tokens"),
+        (
+            &"1+".repeat(300),
+            "512: an expression has at most 512 tokens",
+        ),
     ] {
         assert_eq!(eval(source), Err(error.into()), "{source}");
     }
-    assert_eq!(eval(&format!("{}1", "1+".repeat(255))).as_deref(), Ok("256"));
-    assert_eq!(eval(&format!("{}false", "true&&".repeat(255))).as_deref(), Ok("false"));
+    assert_eq!(
+        eval(&format!("{}1", "1+".repeat(255))).as_deref(),
+        Ok("256")
+    );
+    assert_eq!(
+        eval(&format!("{}false", "true&&".repeat(255))).as_deref(),
+        Ok("false")
+    );
 }

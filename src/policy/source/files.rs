@@ -23,11 +23,23 @@ pub struct FileStamps(Vec<(Option<[i64; 4]>, PathBuf)>);
 impl FileStamps {
     pub fn of(paths: &[PathBuf], every_file: bool) -> Self {
         let mut files = Vec::new();
-        paths.iter().for_each(|path| _ = list(path, every_file, 0, &mut files));
+        paths
+            .iter()
+            .for_each(|path| _ = list(path, every_file, 0, &mut files));
         let stamp = |file: std::fs::Metadata| {
-            [file.ino() as i64, file.len() as i64, file.ctime(), file.ctime_nsec()]
+            [
+                file.ino() as i64,
+                file.len() as i64,
+                file.ctime(),
+                file.ctime_nsec(),
+            ]
         };
-        Self(files.into_iter().map(|path| (path.metadata().ok().map(stamp), path)).collect())
+        Self(
+            files
+                .into_iter()
+                .map(|path| (path.metadata().ok().map(stamp), path))
+                .collect(),
+        )
     }
 }
 
@@ -49,7 +61,12 @@ pub fn read_sources(paths: &[PathBuf], every_file: bool) -> Result<Vec<SourceFil
     }
     let mut sources = Vec::<SourceFile>::new();
     for file in files {
-        if sources.iter().map(|source| source.text.len()).sum::<usize>() > MOST_TEXT {
+        if sources
+            .iter()
+            .map(|source| source.text.len())
+            .sum::<usize>()
+            > MOST_TEXT
+        {
             errors.push(Diagnostic::about(
                 file.display(),
                 "all the files together have at most 128 MiB",
@@ -57,11 +74,18 @@ pub fn read_sources(paths: &[PathBuf], every_file: bool) -> Result<Vec<SourceFil
             break;
         }
         match crate::text::read_file(&file, LARGEST_FILE) {
-            Ok(text) => sources.push(SourceFile { name: file.display().to_string(), text }),
+            Ok(text) => sources.push(SourceFile {
+                name: file.display().to_string(),
+                text,
+            }),
             Err(error) => errors.push(Diagnostic::about(file.display(), error)),
         }
     }
-    if errors.is_empty() { Ok(sources) } else { Err(PolicyError(errors)) }
+    if errors.is_empty() {
+        Ok(sources)
+    } else {
+        Err(PolicyError(errors))
+    }
 }
 
 fn list(
@@ -79,15 +103,20 @@ fn list(
         files.push(path.into());
         return Ok(());
     }
-    let mut entries =
-        path.read_dir()?.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()?;
+    let mut entries = path
+        .read_dir()?
+        .map(|entry| Ok(entry?.path()))
+        .collect::<std::io::Result<Vec<_>>>()?;
     entries.sort();
     for entry in entries {
         // Hidden names are editors' scratch files and a ConfigMap's own folders.
-        let is_hidden =
-            entry.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+        let is_hidden = entry
+            .file_name()
+            .is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
         let is_policy = |ending: &std::ffi::OsStr| {
-            ["yaml", "yml", "json"].iter().any(|e| ending.eq_ignore_ascii_case(e))
+            ["yaml", "yml", "json"]
+                .iter()
+                .any(|e| ending.eq_ignore_ascii_case(e))
         };
         if !is_hidden
             && (every_file || (entry.extension().is_some_and(is_policy) && !entry.is_dir()))

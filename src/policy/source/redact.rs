@@ -8,23 +8,39 @@ const HIDDEN: &str = "...";
 
 /// Messages put whatever comes from the file between backticks, or in a list after `one of:`.
 pub fn without_secrets(message: &str) -> String {
-    let (message, list) =
-        message.split_once("one of: ").map_or((message, None), |(a, b)| (a, Some(b)));
+    let (message, list) = message
+        .split_once("one of: ")
+        .map_or((message, None), |(a, b)| (a, Some(b)));
     let quotes = || message.split('`').skip(1).step_by(2);
     let is_misspelling = message.contains("did you mean") && quotes().all(is_plain_word);
     let shown = |(index, part)| {
-        if index % 2 == 0 || is_misspelling || is_language(part) { part } else { HIDDEN }
+        if index % 2 == 0 || is_misspelling || is_language(part) {
+            part
+        } else {
+            HIDDEN
+        }
     };
-    let message = message.split('`').enumerate().map(shown).collect::<Vec<_>>().join("`");
+    let message = message
+        .split('`')
+        .enumerate()
+        .map(shown)
+        .collect::<Vec<_>>()
+        .join("`");
     match list {
-        Some(list) => format!("{message}one of: {}", if is_language(list) { list } else { HIDDEN }),
+        Some(list) => format!(
+            "{message}one of: {}",
+            if is_language(list) { list } else { HIDDEN }
+        ),
         None => message,
     }
 }
 
 /// Such as `per_minute`. No usable key looks like this and is also close to a declared name.
 fn is_plain_word(text: &str) -> bool {
-    text.len() <= 20 && text.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_')
+    text.len() <= 20
+        && text
+            .bytes()
+            .all(|byte| byte.is_ascii_lowercase() || byte == b'_')
 }
 
 /// Whether every word is one that the published schema has too.
@@ -35,5 +51,6 @@ fn is_language(text: &str) -> bool {
 }
 
 fn words(text: &str) -> impl Iterator<Item = &str> {
-    text.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty())
+    text.split(|c: char| !c.is_alphanumeric())
+        .filter(|word| !word.is_empty())
 }

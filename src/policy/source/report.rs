@@ -16,8 +16,16 @@ const MOST_DIAGNOSTICS: usize = 100;
 /// For all files together. A part takes up to some 300 bytes, so this keeps a load under 1 GB.
 const MOST_PARTS: usize = 3_000_000;
 /// Sections whose entries may all be commented out.
-const MAY_BE_EMPTY: [&str; 8] =
-    ["attributes", "tables", "overrides", "measures", "let", "defaults", "reply", "guards"];
+const MAY_BE_EMPTY: [&str; 8] = [
+    "attributes",
+    "tables",
+    "overrides",
+    "measures",
+    "let",
+    "defaults",
+    "reply",
+    "guards",
+];
 
 /// One mistake or warning. `{}` shows it on one line, with nothing that may be a secret; `{:#}`
 /// shows it whole, with the line of the file.
@@ -46,13 +54,23 @@ impl Diagnostic {
 
 impl fmt::Display for Diagnostic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { file, at: Position { line, column }, message, source_line, .. } = self;
+        let Self {
+            file,
+            at: Position { line, column },
+            message,
+            source_line,
+            ..
+        } = self;
         let level = if self.is_warning { "warning" } else { "error" };
         if *line == 0 {
             return write!(f, "{file}: {level}: {message}");
         }
         if !f.alternate() {
-            return write!(f, "{file}:{line}:{column}: {level}: {}", without_secrets(message));
+            return write!(
+                f,
+                "{file}:{line}:{column}: {level}: {}",
+                without_secrets(message)
+            );
         }
         write!(f, "{file}:{line}:{column}: {level}: {message}")?;
         if *column <= source_line.chars().count() {
@@ -99,7 +117,13 @@ pub struct Report<'a> {
 impl<'a> Report<'a> {
     pub fn new(file: &'a str, source: &'a str, parts: &'a Cell<usize>) -> Self {
         let lines = source.lines().collect();
-        Self { file, lines, diagnostics: RefCell::default(), errors: Cell::new(0), parts }
+        Self {
+            file,
+            lines,
+            diagnostics: RefCell::default(),
+            errors: Cell::new(0),
+            parts,
+        }
     }
 
     pub fn failed(&self) -> bool {
@@ -128,14 +152,26 @@ impl<'a> Report<'a> {
     }
 
     pub fn line(&self, at: Position) -> &str {
-        self.lines.get(at.line.wrapping_sub(1)).copied().unwrap_or_default()
+        self.lines
+            .get(at.line.wrapping_sub(1))
+            .copied()
+            .unwrap_or_default()
     }
 
     fn add(&self, at: Position, message: String, is_warning: bool) {
         let source_line = self.line(at).chars().take(240).collect();
-        let new = Diagnostic { file: self.file.into(), at, message, source_line, is_warning };
+        let new = Diagnostic {
+            file: self.file.into(),
+            at,
+            message,
+            source_line,
+            is_warning,
+        };
         let mut all = self.diagnostics.borrow_mut();
-        let alike = all.iter().filter(|old| old.is_warning == is_warning).count();
+        let alike = all
+            .iter()
+            .filter(|old| old.is_warning == is_warning)
+            .count();
         if alike < MOST_DIAGNOSTICS && !all.contains(&new) {
             all.push(new);
         }
@@ -158,19 +194,31 @@ impl<'a> Report<'a> {
     /// The place of byte `offset` of a scalar. Folding changes only white space, so the other
     /// characters are counted off in the file.
     pub fn inside(&self, node: &Node, offset: usize) -> Position {
-        let Content::Scalar { text, style } = &node.content else { return node.at };
+        let Content::Scalar { text, style } = &node.content else {
+            return node.at;
+        };
         let quote = matches!(style, ScalarStyle::SingleQuoted | ScalarStyle::DoubleQuoted);
-        let before = text.get(..offset).unwrap_or(text).chars().filter(|c| !c.is_whitespace());
+        let before = text
+            .get(..offset)
+            .unwrap_or(text)
+            .chars()
+            .filter(|c| !c.is_whitespace());
         let wanted =
             (before.count() + usize::from(quote)).saturating_sub(usize::from(offset >= text.len()));
         // A block's text starts on the line after its `|` or `>`.
         let is_block = matches!(style, ScalarStyle::Literal | ScalarStyle::Folded);
-        let lines =
-            self.lines.iter().enumerate().skip(node.at.line.wrapping_sub(usize::from(!is_block)));
+        let lines = self
+            .lines
+            .iter()
+            .enumerate()
+            .skip(node.at.line.wrapping_sub(usize::from(!is_block)));
         let mut places = lines
             .flat_map(|(line, text)| {
                 let marks = text.chars().enumerate().filter(|(_, c)| !c.is_whitespace());
-                marks.map(move |(column, _)| Position { line: line + 1, column: column + 1 })
+                marks.map(move |(column, _)| Position {
+                    line: line + 1,
+                    column: column + 1,
+                })
             })
             .skip_while(|place| *place < node.at);
         places.nth(wanted).unwrap_or(node.at)
@@ -178,11 +226,16 @@ impl<'a> Report<'a> {
 
     /// A mapping's entries. Null counts as an empty mapping.
     pub fn entries<'n>(&self, node: impl Into<Option<&'n Node>>) -> Vec<(&'n Node, &'n Node)> {
-        let Some(node) = node.into() else { return Vec::new() };
+        let Some(node) = node.into() else {
+            return Vec::new();
+        };
         if !node.is_map() && !node.is_null() {
             self.error(node.at, "expected a mapping, such as `name: value`");
         }
-        let named = node.pairs().iter().filter(|(key, _)| self.text(key).is_some());
+        let named = node
+            .pairs()
+            .iter()
+            .filter(|(key, _)| self.text(key).is_some());
         named.map(|(key, value)| (key, value)).collect()
     }
 
@@ -191,13 +244,19 @@ impl<'a> Report<'a> {
         let mut seen = vec![false; known.len()];
         for (key, value) in self.entries(node) {
             let name = key.text().unwrap_or_default();
-            if let Some(index) = known.iter().position(|known| known.eq_ignore_ascii_case(name)) {
+            if let Some(index) = known
+                .iter()
+                .position(|known| known.eq_ignore_ascii_case(name))
+            {
                 if std::mem::replace(&mut seen[index], true) {
                     self.error(key.at, "this key appears twice in its mapping");
                 }
                 // Taken for absent, an empty `cost` or `by` would silently mean something else.
                 if value.is_null() && !MAY_BE_EMPTY.contains(&known[index]) {
-                    self.error(key.at, format!("`{name}` has no value; give it one, or remove it"));
+                    self.error(
+                        key.at,
+                        format!("`{name}` has no value; give it one, or remove it"),
+                    );
                 }
                 continue;
             }
@@ -206,7 +265,10 @@ impl<'a> Report<'a> {
                 true => "a comma ends a value inside { }, so quote the value or write 1_000".into(),
                 false => suggest(name, known),
             };
-            self.error(key.at, format!("unknown key `{}`; {hint}", excerpt(name.as_bytes())));
+            self.error(
+                key.at,
+                format!("unknown key `{}`; {hint}", excerpt(name.as_bytes())),
+            );
         }
     }
 
@@ -216,8 +278,12 @@ impl<'a> Report<'a> {
     }
 
     pub fn text<'n>(&self, node: &'n Node) -> Option<&'n str> {
-        node.text()
-            .or_else(|| self.fail(node, "expected a single value; quote it if it has { } or [ ]"))
+        node.text().or_else(|| {
+            self.fail(
+                node,
+                "expected a single value; quote it if it has { } or [ ]",
+            )
+        })
     }
 
     /// A name that can stand in metrics, headers and JSON as it is.
@@ -225,7 +291,10 @@ impl<'a> Report<'a> {
         let name = self.text(node)?;
         let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-.:/".contains(c);
         if name.is_empty() || name.len() > 128 || !name.chars().all(is_plain) {
-            return self.fail(node, "a name has up to 128 ASCII letters, digits and `_-.:/`");
+            return self.fail(
+                node,
+                "a name has up to 128 ASCII letters, digits and `_-.:/`",
+            );
         }
         Some(name.into())
     }
@@ -239,16 +308,25 @@ impl<'a> Report<'a> {
     ) -> Option<usize> {
         let name = self.text(node).filter(|_| !self.has_given_up())?.trim();
         let position = |same: fn(&str, &str) -> bool| {
-            known.clone().into_iter().position(|known| same(known.as_ref(), name))
+            known
+                .clone()
+                .into_iter()
+                .position(|known| same(known.as_ref(), name))
         };
-        position(|a, b| a == b).or_else(|| position(str::eq_ignore_ascii_case)).or_else(|| {
-            let hint = suggest(name, known.clone());
-            self.fail(node, format!("unknown {what} `{}`; {hint}", excerpt(name.as_bytes())))
-        })
+        position(|a, b| a == b)
+            .or_else(|| position(str::eq_ignore_ascii_case))
+            .or_else(|| {
+                let hint = suggest(name, known.clone());
+                self.fail(
+                    node,
+                    format!("unknown {what} `{}`; {hint}", excerpt(name.as_bytes())),
+                )
+            })
     }
 
     pub fn keyword<T: Copy>(&self, node: &Node, what: &str, known: &[(&str, T)]) -> Option<T> {
-        self.one_of(node, what, known.iter().map(|(name, _)| name)).map(|index| known[index].1)
+        self.one_of(node, what, known.iter().map(|(name, _)| name))
+            .map(|index| known[index].1)
     }
 
     pub fn boolean(&self, node: &Node) -> Option<bool> {
@@ -257,7 +335,9 @@ impl<'a> Report<'a> {
 
     /// False when `key` is absent.
     pub fn flag(&self, node: &Node, key: &str) -> bool {
-        node.get(key).and_then(|value| self.boolean(value)).unwrap_or(false)
+        node.get(key)
+            .and_then(|value| self.boolean(value))
+            .unwrap_or(false)
     }
 
     pub fn number(&self, node: &Node) -> Option<Ratio> {
@@ -266,18 +346,28 @@ impl<'a> Report<'a> {
     }
 
     pub fn whole(&self, node: &Node, range: std::ops::RangeInclusive<i64>) -> Option<i64> {
-        self.number(node)?.to_whole().filter(|number| range.contains(number)).or_else(|| {
-            self.fail(
-                node,
-                format!("expected a whole number from {} to {}", range.start(), range.end()),
-            )
-        })
+        self.number(node)?
+            .to_whole()
+            .filter(|number| range.contains(number))
+            .or_else(|| {
+                self.fail(
+                    node,
+                    format!(
+                        "expected a whole number from {} to {}",
+                        range.start(),
+                        range.end()
+                    ),
+                )
+            })
     }
 
     pub fn duration(&self, node: &Node) -> Option<Millis> {
         let duration = parse_duration(self.text(node)?).filter(|duration| *duration > 0);
         duration.or_else(|| {
-            self.fail(node, "expected a duration with its unit, such as 10s, 5m, 24h or minute")
+            self.fail(
+                node,
+                "expected a duration with its unit, such as 10s, 5m, 24h or minute",
+            )
         })
     }
 }

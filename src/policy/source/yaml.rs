@@ -20,7 +20,10 @@ pub struct Position {
 
 impl From<&Marker> for Position {
     fn from(marker: &Marker) -> Self {
-        Self { line: marker.line(), column: marker.col() + 1 }
+        Self {
+            line: marker.line(),
+            column: marker.col() + 1,
+        }
     }
 }
 
@@ -41,8 +44,14 @@ pub enum Content {
 impl Node {
     /// A plain scalar that is in no file.
     pub fn plain(text: &str) -> Self {
-        let content = Content::Scalar { text: text.into(), style: ScalarStyle::Plain };
-        Self { at: Position::default(), content }
+        let content = Content::Scalar {
+            text: text.into(),
+            style: ScalarStyle::Plain,
+        };
+        Self {
+            at: Position::default(),
+            content,
+        }
     }
 
     pub fn text(&self) -> Option<&str> {
@@ -53,7 +62,13 @@ impl Node {
     }
 
     pub fn is_plain(&self) -> bool {
-        matches!(self.content, Content::Scalar { style: ScalarStyle::Plain, .. })
+        matches!(
+            self.content,
+            Content::Scalar {
+                style: ScalarStyle::Plain,
+                ..
+            }
+        )
     }
 
     pub fn is_null(&self) -> bool {
@@ -82,9 +97,14 @@ impl Node {
 
     /// The value of `key`, in any letter case, unless it is null.
     pub fn get(&self, key: &str) -> Option<&Node> {
-        let is_key = |name: &Node| name.text().is_some_and(|name| name.eq_ignore_ascii_case(key));
+        let is_key = |name: &Node| {
+            name.text()
+                .is_some_and(|name| name.eq_ignore_ascii_case(key))
+        };
         let found = self.pairs().iter().rev().find(|(name, _)| is_key(name));
-        found.map(|(_, value)| value).filter(|value| !value.is_null())
+        found
+            .map(|(_, value)| value)
+            .filter(|value| !value.is_null())
     }
 }
 
@@ -123,28 +143,49 @@ pub fn parse(source: &str) -> Result<Vec<Document>, (Position, String)> {
         let at = Position::from(&span.start);
         let (node, anchor, size) = match event {
             Event::Scalar(text, style, anchor, _) => {
-                let size = Size { nodes: 1, text: text.len(), depth: 0 };
+                let size = Size {
+                    nodes: 1,
+                    text: text.len(),
+                    depth: 0,
+                };
                 let is_null = matches!(&*text, "" | "~" | "null" | "Null" | "NULL");
                 let content = match style {
                     ScalarStyle::Plain if is_null => Content::Null,
-                    _ => Content::Scalar { text: text.into(), style },
+                    _ => Content::Scalar {
+                        text: text.into(),
+                        style,
+                    },
                 };
                 (Node { at, content }, anchor, total.add(size))
             }
             Event::Alias(anchor) => {
-                let (node, size) =
-                    anchors.get(&anchor).ok_or((at, "an alias inside its own anchor".into()))?;
+                let (node, size) = anchors
+                    .get(&anchor)
+                    .ok_or((at, "an alias inside its own anchor".into()))?;
                 (node.clone(), 0, total.add(aliased.add(*size)))
             }
             Event::SequenceStart(anchor, _) | Event::MappingStart(anchor, _) => {
                 let is_map = matches!(event, Event::MappingStart(..));
-                open.push(Open { at, anchor, is_map, children: Vec::new(), size: total });
+                open.push(Open {
+                    at,
+                    anchor,
+                    is_map,
+                    children: Vec::new(),
+                    size: total,
+                });
                 total.nodes += 1;
                 aliased.check(open.len()).map_err(|message| (at, message))?;
                 continue;
             }
             Event::SequenceEnd | Event::MappingEnd => {
-                let Some(Open { at, anchor, is_map, children, size }) = open.pop() else {
+                let Some(Open {
+                    at,
+                    anchor,
+                    is_map,
+                    children,
+                    size,
+                }) = open.pop()
+                else {
                     continue;
                 };
                 let content = match is_map {
@@ -152,11 +193,21 @@ pub fn parse(source: &str) -> Result<Vec<Document>, (Position, String)> {
                     false => Content::List(children.into()),
                 };
                 let (nodes, text) = (total.nodes - size.nodes, total.text - size.text);
-                (Node { at, content }, anchor, Size { nodes, text, depth: size.depth + 1 })
+                (
+                    Node { at, content },
+                    anchor,
+                    Size {
+                        nodes,
+                        text,
+                        depth: size.depth + 1,
+                    },
+                )
             }
             _ => continue,
         };
-        aliased.check(open.len() + size.depth).map_err(|message| (at, message))?;
+        aliased
+            .check(open.len() + size.depth)
+            .map_err(|message| (at, message))?;
         if anchor != 0 {
             anchors.insert(anchor, (node.clone(), size));
         }
@@ -165,12 +216,23 @@ pub fn parse(source: &str) -> Result<Vec<Document>, (Position, String)> {
             parent.children.push(node);
         } else if !node.is_null() {
             let (oddities, parts) = (std::mem::take(&mut oddities), size.nodes + size.text / 256);
-            documents.push(Document { root: node, oddities, parts });
+            documents.push(Document {
+                root: node,
+                oddities,
+                parts,
+            });
         }
     }
     if documents.is_empty() {
-        let root = Node { at: Position { line: 1, column: 1 }, content: Content::Null };
-        documents.push(Document { root, oddities, parts: 0 });
+        let root = Node {
+            at: Position { line: 1, column: 1 },
+            content: Content::Null,
+        };
+        documents.push(Document {
+            root,
+            oddities,
+            parts: 0,
+        });
     }
     Ok(documents)
 }

@@ -92,7 +92,12 @@ pub struct Attribute {
 #[derive(Clone, Debug)]
 pub enum Kind {
     String,
-    Number { whole: bool, min: Ratio, max: Ratio, notation: Notation },
+    Number {
+        whole: bool,
+        min: Ratio,
+        max: Ratio,
+        notation: Notation,
+    },
     Boolean,
     Ip,
     Path,
@@ -126,7 +131,12 @@ impl Column {
     pub fn new(name: Name, cells: Arc<[Value<'static>]>) -> Self {
         let numbers = || cells.iter().filter_map(Value::number);
         let largest = numbers().filter(|number| !number.is_unlimited()).max();
-        Self { name, is_whole: numbers().all(Ratio::is_whole), largest, cells }
+        Self {
+            name,
+            is_whole: numbers().all(Ratio::is_whole),
+            largest,
+            cells,
+        }
     }
 }
 
@@ -154,9 +164,10 @@ pub struct Assignment {
 impl Table {
     pub fn row(&self, name: &[u8]) -> Option<usize> {
         match self.index.get(name) {
-            None if !self.is_exact => {
-                self.index.get(&*name.trim_ascii().to_ascii_lowercase()).copied()
-            }
+            None if !self.is_exact => self
+                .index
+                .get(&*name.trim_ascii().to_ascii_lowercase())
+                .copied(),
             found => found.copied(),
         }
     }
@@ -164,7 +175,11 @@ impl Table {
 
 impl Value<'_> {
     pub fn number(&self) -> Option<Ratio> {
-        if let Self::Number(number) = self { Some(*number) } else { None }
+        if let Self::Number(number) = self {
+            Some(*number)
+        } else {
+            None
+        }
     }
 
     pub fn borrowed(&self) -> Value<'_> {
@@ -189,9 +204,9 @@ impl Value<'_> {
     /// Reads a table's cell as a value of the same type as `self`.
     pub fn parse_like(&self, text: &str) -> Result<Value<'static>, &'static str> {
         match self {
-            Self::Number(_) => {
-                Ratio::parse_literal(text).map(Value::Number).ok_or("a number or `unlimited`")
-            }
+            Self::Number(_) => Ratio::parse_literal(text)
+                .map(Value::Number)
+                .ok_or("a number or `unlimited`"),
             Self::Boolean(_) => parse_flag(text).map(Value::Boolean).ok_or("true or false"),
             _ => Ok(Value::Text(text.as_bytes().to_vec().into())),
         }
@@ -215,8 +230,12 @@ impl Attribute {
     }
 
     pub fn parse_list(&self, entries: &[Cow<'_, [u8]>]) -> Option<Value<'static>> {
-        self.list.as_ref().filter(|lengths| lengths.contains(&entries.len()))?;
-        let items = entries.iter().map(|entry| self.parse_one(entry).map(Value::into_owned));
+        self.list
+            .as_ref()
+            .filter(|lengths| lengths.contains(&entries.len()))?;
+        let items = entries
+            .iter()
+            .map(|entry| self.parse_one(entry).map(Value::into_owned));
         let list = Value::List(items.collect::<Option<_>>()?);
         (self.spell(&list).len() <= list::LONGEST_LIST).then_some(list)
     }
@@ -227,9 +246,18 @@ impl Attribute {
             Kind::Path => Value::Text(path::normalize(raw, LONGEST_VALUE)?),
             _ if raw.len() > LONGEST_VALUE => return None,
             Kind::String => Value::Text(raw.into()),
-            Kind::Number { whole, min, max, notation } => {
+            Kind::Number {
+                whole,
+                min,
+                max,
+                notation,
+            } => {
                 let number = notation.parse(raw.trim_ascii())?;
-                let is_exact = if *whole { number.is_whole() } else { number.is_decimal() };
+                let is_exact = if *whole {
+                    number.is_whole()
+                } else {
+                    number.is_decimal()
+                };
                 (is_exact && (*min..=*max).contains(&number)).then_some(Value::Number(number))?
             }
             Kind::Boolean => Value::Boolean(parse_flag(trimmed()?)?),
@@ -242,9 +270,10 @@ impl Attribute {
     /// Reads a value that an operator wrote, with a hint if it is wrong.
     pub fn parse_setting(&self, text: &str) -> Result<Value<'static>, String> {
         match self.list {
-            Some(_) => {
-                self.parse(text.as_bytes()).map(Value::into_owned).ok_or_else(|| self.complaint())
-            }
+            Some(_) => self
+                .parse(text.as_bytes())
+                .map(Value::into_owned)
+                .ok_or_else(|| self.complaint()),
             None => self.parse_literal(text),
         }
     }
@@ -253,15 +282,24 @@ impl Attribute {
     pub fn parse_literal(&self, text: &str) -> Result<Value<'static>, String> {
         let literal =
             Ratio::parse_literal(text).filter(|_| matches!(self.kind, Kind::Number { .. }));
-        let plain = literal.filter(|number| number.is_decimal()).map(|number| number.to_string());
-        let value =
-            self.parse_one(plain.as_deref().unwrap_or(text).as_bytes()).map(Value::into_owned);
+        let plain = literal
+            .filter(|number| number.is_decimal())
+            .map(|number| number.to_string());
+        let value = self
+            .parse_one(plain.as_deref().unwrap_or(text).as_bytes())
+            .map(Value::into_owned);
         // An operator's slip must not become the fallback row.
-        let value =
-            value.filter(|_| self.table().is_none_or(|table| table.row(text.as_bytes()).is_some()));
+        let value = value.filter(|_| {
+            self.table()
+                .is_none_or(|table| table.row(text.as_bytes()).is_some())
+        });
         value.ok_or_else(|| match self.table() {
             Some(table) => {
-                format!("`{}` has no such value; {}", self.name, suggest(text, &table.rows))
+                format!(
+                    "`{}` has no such value; {}",
+                    self.name,
+                    suggest(text, &table.rows)
+                )
             }
             None => self.complaint(),
         })
@@ -270,20 +308,35 @@ impl Attribute {
     /// Says what a valid value is.
     pub fn complaint(&self) -> String {
         let list = self.list.as_ref().map(|lengths| {
-            format!("a list of {} to {} values, each ", lengths.start(), lengths.end())
+            format!(
+                "a list of {} to {} values, each ",
+                lengths.start(),
+                lengths.end()
+            )
         });
-        format!("`{}` must be {}{}", self.name, list.unwrap_or_default(), self.expectation())
+        format!(
+            "`{}` must be {}{}",
+            self.name,
+            list.unwrap_or_default(),
+            self.expectation()
+        )
     }
 
     fn expectation(&self) -> String {
         match &self.kind {
             Kind::String | Kind::Path => format!("at most {LONGEST_VALUE} bytes long"),
-            Kind::Number { notation: Notation::Timestamp, .. } => {
-                "Unix seconds, or a time such as 2026-03-01T00:00:00Z".into()
-            }
-            Kind::Number { whole, min, max, .. } => {
-                let what =
-                    if *whole { "a whole number" } else { "a number with at most 6 decimals" };
+            Kind::Number {
+                notation: Notation::Timestamp,
+                ..
+            } => "Unix seconds, or a time such as 2026-03-01T00:00:00Z".into(),
+            Kind::Number {
+                whole, min, max, ..
+            } => {
+                let what = if *whole {
+                    "a whole number"
+                } else {
+                    "a number with at most 6 decimals"
+                };
                 match max.is_unlimited() {
                     true => format!("{what}, {min} or more"),
                     false => format!("{what} from {min} to {max}"),
@@ -303,9 +356,10 @@ impl Attribute {
         match value {
             Value::Missing => Cow::Borrowed(b""),
             Value::Text(text) => Cow::Borrowed(text),
-            Value::Row(row) => {
-                self.table().map_or(&b""[..], |table| table.rows[*row].as_bytes()).into()
-            }
+            Value::Row(row) => self
+                .table()
+                .map_or(&b""[..], |table| table.rows[*row].as_bytes())
+                .into(),
             Value::Number(number) => number.to_string().into_bytes().into(),
             Value::Boolean(flag) => flag.to_string().into_bytes().into(),
             Value::Ip(address) => address.to_string().into_bytes().into(),
@@ -317,17 +371,25 @@ impl Attribute {
     pub fn identify(&self, text: &str) -> Result<Digest, String> {
         match Digest::from_fingerprint(text.as_bytes()) {
             Some(digest) if self.secret => Ok(digest),
-            _ => self.parse_setting(text).map(|value| Digest::of(&self.spell(&value))),
+            _ => self
+                .parse_setting(text)
+                .map(|value| Digest::of(&self.spell(&value))),
         }
     }
 }
 
 /// The attribute called `name`, or a hint.
 pub fn find(attributes: &[Attribute], name: &str) -> Result<usize, String> {
-    attributes.iter().position(|attribute| attribute.name == name).ok_or_else(|| {
-        let hint = suggest(name, attributes.iter().map(|attribute| &attribute.name));
-        format!("unknown attribute `{}`; {hint}", crate::text::excerpt(name.as_bytes()))
-    })
+    attributes
+        .iter()
+        .position(|attribute| attribute.name == name)
+        .ok_or_else(|| {
+            let hint = suggest(name, attributes.iter().map(|attribute| &attribute.name));
+            format!(
+                "unknown attribute `{}`; {hint}",
+                crate::text::excerpt(name.as_bytes())
+            )
+        })
 }
 
 /// The column called `name` in the table of `attribute`, or a hint.
@@ -336,28 +398,38 @@ pub fn find_column<'a>(
     name: &str,
 ) -> Result<(usize, &'a Column), String> {
     let columns = attribute.table().map_or(&[][..], |table| &table.columns);
-    columns.iter().enumerate().find(|(_, column)| column.name == name).ok_or_else(|| {
-        let hint = suggest(name, columns.iter().map(|column| &column.name));
-        format!(
-            "`{}` has no column `{}`; {hint}",
-            attribute.name,
-            crate::text::excerpt(name.as_bytes())
-        )
-    })
+    columns
+        .iter()
+        .enumerate()
+        .find(|(_, column)| column.name == name)
+        .ok_or_else(|| {
+            let hint = suggest(name, columns.iter().map(|column| &column.name));
+            format!(
+                "`{}` has no column `{}`; {hint}",
+                attribute.name,
+                crate::text::excerpt(name.as_bytes())
+            )
+        })
 }
 
 impl Assignment {
     /// The attribute and the column that `tier` or `tier.per_minute` names.
     pub fn target(attributes: &[Attribute], name: &str) -> Result<(usize, Option<usize>), String> {
-        let (owner, column) = name.split_once('.').map_or((name, None), |(a, b)| (a, Some(b)));
+        let (owner, column) = name
+            .split_once('.')
+            .map_or((name, None), |(a, b)| (a, Some(b)));
         let index = find(attributes, owner)?;
         if attributes[index].is_key {
-            return Err(format!("`{owner}` is worked out, so an override cannot set it"));
+            return Err(format!(
+                "`{owner}` is worked out, so an override cannot set it"
+            ));
         }
         if attributes[index].secret {
             return Err(format!("`{owner}` is secret, so an override cannot set it"));
         }
-        let column = column.map(|column| find_column(&attributes[index], column)).transpose()?;
+        let column = column
+            .map(|column| find_column(&attributes[index], column))
+            .transpose()?;
         Ok((index, column.map(|(position, _)| position)))
     }
 
@@ -372,19 +444,26 @@ impl Assignment {
         let attribute = &attributes[index];
         let value = match column.and_then(|column| attribute.table()?.columns[column].cells.first())
         {
-            Some(cell) => {
-                cell.parse_like(text).map_err(|kind| format!("`{name}` must be {kind}"))?
-            }
+            Some(cell) => cell
+                .parse_like(text)
+                .map_err(|kind| format!("`{name}` must be {kind}"))?,
             None => attribute.parse_setting(text)?,
         };
-        let largest =
-            if value.number().is_some_and(Ratio::is_whole) { LARGEST_LIMIT } else { largest };
+        let largest = if value.number().is_some_and(Ratio::is_whole) {
+            LARGEST_LIMIT
+        } else {
+            largest
+        };
         if matches!(value, Value::Number(number) if !number.is_unlimited() && number > largest.into())
         {
             return Err(format!(
                 "`{name}` is above {largest}, the most that this store counts exactly"
             ));
         }
-        Ok(Self { attribute: index, column, value })
+        Ok(Self {
+            attribute: index,
+            column,
+            value,
+        })
     }
 }

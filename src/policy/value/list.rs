@@ -20,13 +20,21 @@ pub fn split(text: &[u8], separator: u8) -> Option<Vec<Cow<'_, [u8]>>> {
         let items: Vec<&RawValue> = serde_json::from_slice(text).ok()?;
         return items.into_iter().map(json::scalar).collect();
     }
-    let entries = text.split(|byte| *byte == separator).map(<[u8]>::trim_ascii);
-    Some(entries.filter(|entry| !entry.is_empty()).map(Cow::Borrowed).collect())
+    let entries = text
+        .split(|byte| *byte == separator)
+        .map(<[u8]>::trim_ascii);
+    Some(
+        entries
+            .filter(|entry| !entry.is_empty())
+            .map(Cow::Borrowed)
+            .collect(),
+    )
 }
 
 /// What [`split`] reads back, whatever the separator.
 pub fn join<'i>(items: impl Iterator<Item = Cow<'i, [u8]>>) -> Vec<u8> {
-    let items: serde_json::Value =
-        items.map(|item| String::from_utf8_lossy(&item).into_owned()).collect();
+    let items: serde_json::Value = items
+        .map(|item| String::from_utf8_lossy(&item).into_owned())
+        .collect();
     items.to_string().into()
 }

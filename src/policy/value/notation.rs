@@ -18,7 +18,14 @@ impl Notation {
             Self::Decimal => number,
             Self::Hex => number.or_else(|| hexadecimal(text)),
             Self::Timestamp => number.map(Ratio::floor).or_else(|| {
-                Some(str::from_utf8(text).ok()?.parse::<jiff::Timestamp>().ok()?.as_second().into())
+                Some(
+                    str::from_utf8(text)
+                        .ok()?
+                        .parse::<jiff::Timestamp>()
+                        .ok()?
+                        .as_second()
+                        .into(),
+                )
             }),
         }
     }
@@ -26,8 +33,9 @@ impl Notation {
 
 fn hexadecimal(text: &[u8]) -> Option<Ratio> {
     let digits = text.strip_prefix(b"0x").or(text.strip_prefix(b"0X"))?;
-    let digits =
-        str::from_utf8(digits).ok().filter(|_| digits.iter().all(u8::is_ascii_hexdigit))?;
+    let digits = str::from_utf8(digits)
+        .ok()
+        .filter(|_| digits.iter().all(u8::is_ascii_hexdigit))?;
     // Through the decimal parser, which knows the range of numbers.
     Ratio::parse(u64::from_str_radix(digits, 16).ok()?.to_string().as_bytes())
 }

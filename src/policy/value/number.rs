@@ -36,17 +36,26 @@ impl From<i64> for Ratio {
 
 impl Ratio {
     pub const ZERO: Self = Self { num: 0, den: ONE };
-    pub const UNLIMITED: Self = Self { num: 1, den: NonZeroI64::MIN };
+    pub const UNLIMITED: Self = Self {
+        num: 1,
+        den: NonZeroI64::MIN,
+    };
 
     /// `None` unless both are there and `den` is above zero.
     fn new(num: Option<i64>, den: Option<i64>) -> Option<Self> {
-        Some(Self { num: num?, den: NonZeroI64::new(den.filter(|den| *den > 0)?)? })
+        Some(Self {
+            num: num?,
+            den: NonZeroI64::new(den.filter(|den| *den > 0)?)?,
+        })
     }
 
     /// `den` is above zero.
     fn reduced(num: i128, den: i128) -> Option<Self> {
         let common = num.gcd(&den);
-        Self::new((num / common).try_into().ok(), (den / common).try_into().ok())
+        Self::new(
+            (num / common).try_into().ok(),
+            (den / common).try_into().ok(),
+        )
     }
 
     /// With `unlimited` as 1 / 0.
@@ -58,13 +67,19 @@ impl Ratio {
         match micros {
             UNLIMITED => Self::UNLIMITED,
             _ if micros % UNIT == 0 => Self::from(micros / UNIT),
-            _ => Self { num: micros, den: MILLION },
+            _ => Self {
+                num: micros,
+                den: MILLION,
+            },
         }
     }
 
     /// Reads `12`, `-0.5`, `1_000` or `1e-6`. `None` for anything else, or too large or too fine.
     pub fn parse(text: &[u8]) -> Option<Self> {
-        if let Some(whole) = str::from_utf8(text).ok().and_then(|text| text.parse::<i64>().ok()) {
+        if let Some(whole) = str::from_utf8(text)
+            .ok()
+            .and_then(|text| text.parse::<i64>().ok())
+        {
             return Some(whole.into());
         }
         let (sign, text) = match text {
@@ -73,9 +88,12 @@ impl Ratio {
             _ => (1, text),
         };
         let mut halves = text.splitn(2, |byte| byte.eq_ignore_ascii_case(&b'e'));
-        let mantissa = halves.next().filter(|digits| digits.iter().any(u8::is_ascii_digit))?;
-        let exponent =
-            halves.next().map_or(Some(0), |e| str::from_utf8(e).ok()?.parse::<i8>().ok())?;
+        let mantissa = halves
+            .next()
+            .filter(|digits| digits.iter().any(u8::is_ascii_digit))?;
+        let exponent = halves
+            .next()
+            .map_or(Some(0), |e| str::from_utf8(e).ok()?.parse::<i8>().ok())?;
         let (mut num, mut places) = (0i128, None);
         for (index, byte) in mantissa.iter().enumerate() {
             let is_digit = |at: usize| mantissa.get(at).is_some_and(u8::is_ascii_digit);
@@ -105,9 +123,15 @@ impl Ratio {
             return Some(Self::UNLIMITED);
         }
         let mut groups = text.split('.').next().unwrap_or(text).split(',');
-        let leads = groups.next().is_some_and(|first| first.len() <= 3 && !first.starts_with('0'));
+        let leads = groups
+            .next()
+            .is_some_and(|first| first.len() <= 3 && !first.starts_with('0'));
         let grouped = leads && groups.all(|group| group.len() == 3);
-        let digits = if grouped { text.replace(',', "_") } else { text.into() };
+        let digits = if grouped {
+            text.replace(',', "_")
+        } else {
+            text.into()
+        };
         Self::parse(digits.as_bytes()).or_else(|| Self::reduced(parse_duration(text)?.into(), 1000))
     }
 
@@ -143,11 +167,13 @@ impl Ratio {
 
     /// Rounded up. Too large a number saturates, past every finite limit.
     pub fn micros_up(self) -> Micros {
-        self.whole_micros().unwrap_or_else(|| self.divide_micros(Integer::div_ceil))
+        self.whole_micros()
+            .unwrap_or_else(|| self.divide_micros(Integer::div_ceil))
     }
 
     pub fn micros_down(self) -> Micros {
-        self.whole_micros().unwrap_or_else(|| self.divide_micros(Integer::div_floor))
+        self.whole_micros()
+            .unwrap_or_else(|| self.divide_micros(Integer::div_floor))
     }
 
     /// As the size of a limit: rounded down, and not below zero.
@@ -176,7 +202,9 @@ impl Ratio {
         let quick = match b == d {
             true => Self::new(a.checked_add(c), Some(b)),
             false => Self::new(
-                a.checked_mul(d).zip(c.checked_mul(b)).and_then(|(x, y)| x.checked_add(y)),
+                a.checked_mul(d)
+                    .zip(c.checked_mul(b))
+                    .and_then(|(x, y)| x.checked_add(y)),
                 b.checked_mul(d),
             ),
         };
@@ -185,7 +213,11 @@ impl Ratio {
 
     fn exact_sum(self, other: Self, sign: i128) -> Option<Self> {
         let ((a, b), (c, d)) = (self.wide(), other.wide());
-        if b * d == 0 { Some(Self::UNLIMITED) } else { Self::reduced(a * d + sign * c * b, b * d) }
+        if b * d == 0 {
+            Some(Self::UNLIMITED)
+        } else {
+            Self::reduced(a * d + sign * c * b, b * d)
+        }
     }
 
     pub fn minus(self, other: Self) -> Option<Self> {
@@ -199,8 +231,11 @@ impl Ratio {
     }
 
     pub fn times(self, other: Self) -> Option<Self> {
-        Self::new(self.num.checked_mul(other.num), self.den.get().checked_mul(other.den.get()))
-            .or_else(|| self.exact_product(other))
+        Self::new(
+            self.num.checked_mul(other.num),
+            self.den.get().checked_mul(other.den.get()),
+        )
+        .or_else(|| self.exact_product(other))
     }
 
     fn exact_product(self, other: Self) -> Option<Self> {
@@ -220,16 +255,28 @@ impl Ratio {
     /// What is left after dividing, with the sign of `other`.
     pub fn modulo(self, other: Self) -> Option<Self> {
         let ((a, b), (c, d)) = (self.wide(), other.wide());
-        if b * d == 0 || c == 0 { None } else { Self::reduced((a * d).mod_floor(&(c * b)), b * d) }
+        if b * d == 0 || c == 0 {
+            None
+        } else {
+            Self::reduced((a * d).mod_floor(&(c * b)), b * d)
+        }
     }
 
     pub fn floor(self) -> Self {
-        if self.den <= ONE { self } else { self.num.div_euclid(self.den.get()).into() }
+        if self.den <= ONE {
+            self
+        } else {
+            self.num.div_euclid(self.den.get()).into()
+        }
     }
 
     pub fn ceil(self) -> Self {
         let den = self.den.get();
-        if den <= 1 { self } else { Integer::div_ceil(&self.num, &den).into() }
+        if den <= 1 {
+            self
+        } else {
+            Integer::div_ceil(&self.num, &den).into()
+        }
     }
 }
 
@@ -282,12 +329,19 @@ pub fn parse_duration(text: &str) -> Option<Millis> {
         "" if unit.len() > 2 => Ratio::from(1),
         digits => Ratio::parse(digits.as_bytes())?,
     };
-    count.times(length.into())?.to_whole().filter(|total| (0..=36_500 * DAY).contains(total))
+    count
+        .times(length.into())?
+        .to_whole()
+        .filter(|total| (0..=36_500 * DAY).contains(total))
 }
 
 /// A duration in a flag.
 pub fn duration_flag(text: &str) -> Result<Duration, &'static str> {
-    let millis = if text.trim() == "0" { Some(0) } else { parse_duration(text) };
+    let millis = if text.trim() == "0" {
+        Some(0)
+    } else {
+        parse_duration(text)
+    };
     millis
         .map(|millis| Duration::from_millis(millis as u64))
         .ok_or("expected a duration with its unit, such as 15ms, 10s or 1h")
@@ -310,16 +364,36 @@ mod tests {
         ] {
             assert_eq!(Ratio::parse_literal(text).unwrap().to_string(), shown);
         }
-        for text in
-            ["", "abc", "1e999", "1,5", "0,100", "_1", "1..2", "-", "NaN", "9223372036854775808"]
-        {
+        for text in [
+            "",
+            "abc",
+            "1e999",
+            "1,5",
+            "0,100",
+            "_1",
+            "1..2",
+            "-",
+            "NaN",
+            "9223372036854775808",
+        ] {
             assert_eq!(Ratio::parse_literal(text), None, "{text}");
         }
     }
 
     #[test]
     fn narrow_and_wide_arithmetic_agree() {
-        let texts = ["0", "1", "-1", "3", "0.2", "-2.5", "1e-18", "4e18", "-9e18", "unlimited"];
+        let texts = [
+            "0",
+            "1",
+            "-1",
+            "3",
+            "0.2",
+            "-2.5",
+            "1e-18",
+            "4e18",
+            "-9e18",
+            "unlimited",
+        ];
         let numbers = texts.map(|text| Ratio::parse_literal(text).unwrap());
         for (a, b) in numbers.iter().flat_map(|a| numbers.map(|b| (*a, b))) {
             assert_eq!(
@@ -342,7 +416,10 @@ mod tests {
         assert_eq!(largest.over(largest), Some(one));
         assert_eq!(Ratio::from(-1).minus(i64::MIN.into()), Some(largest));
         assert_eq!(Ratio::from(-i64::MAX).modulo(10.into()), Some(3.into()));
-        assert_eq!([Ratio::ZERO, Ratio::UNLIMITED].map(|by| one.modulo(by)), [None; 2]);
+        assert_eq!(
+            [Ratio::ZERO, Ratio::UNLIMITED].map(|by| one.modulo(by)),
+            [None; 2]
+        );
         assert!(largest < Ratio::UNLIMITED && largest.micros_up() < UNLIMITED);
     }
 }

@@ -13,7 +13,11 @@ pub fn normalize(raw: &[u8], longest: usize) -> Option<Cow<'_, [u8]>> {
 fn plain(path: &[u8]) -> Option<&[u8]> {
     let is_odd = |pair: &[u8]| matches!(pair, b"//" | b"/.");
     let is_plain = path.starts_with(b"/") && !path.contains(&b'%') && !path.windows(2).any(is_odd);
-    is_plain.then(|| path.strip_suffix(b"/").filter(|rest| !rest.is_empty()).unwrap_or(path))
+    is_plain.then(|| {
+        path.strip_suffix(b"/")
+            .filter(|rest| !rest.is_empty())
+            .unwrap_or(path)
+    })
 }
 
 fn rewrite(path: &[u8]) -> Vec<u8> {
@@ -26,7 +30,11 @@ fn rewrite(path: &[u8]) -> Vec<u8> {
             _ => kept.push(segment),
         }
     }
-    if kept.len() == 1 { b"/".to_vec() } else { kept.join(&b'/') }
+    if kept.len() == 1 {
+        b"/".to_vec()
+    } else {
+        kept.join(&b'/')
+    }
 }
 
 pub fn decode_unreserved(mut path: &[u8]) -> Vec<u8> {
@@ -34,7 +42,9 @@ pub fn decode_unreserved(mut path: &[u8]) -> Vec<u8> {
     while let [first, rest @ ..] = path {
         let mut byte = [0];
         let is_escape = *first == b'%'
-            && rest.get(..2).is_some_and(|digits| hex::decode_to_slice(digits, &mut byte).is_ok())
+            && rest
+                .get(..2)
+                .is_some_and(|digits| hex::decode_to_slice(digits, &mut byte).is_ok())
             && (byte[0].is_ascii_alphanumeric() || b"-._~".contains(&byte[0]));
         decoded.push(if is_escape { byte[0] } else { *first });
         path = if is_escape { &rest[2..] } else { rest };
@@ -43,7 +53,8 @@ pub fn decode_unreserved(mut path: &[u8]) -> Vec<u8> {
 }
 
 pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
-    path.split(|byte| *byte == b'/').filter(|segment| !segment.is_empty())
+    path.split(|byte| *byte == b'/')
+        .filter(|segment| !segment.is_empty())
 }
 
 #[cfg(test)]
@@ -60,7 +71,11 @@ mod tests {
             "/../v1/trades",
             "v1/trades",
         ] {
-            assert_eq!(*normalize(raw.as_bytes(), 99).unwrap(), *b"/v1/trades", "{raw}");
+            assert_eq!(
+                *normalize(raw.as_bytes(), 99).unwrap(),
+                *b"/v1/trades",
+                "{raw}"
+            );
         }
         assert_eq!(*normalize(b"/a%2Fb%", 99).unwrap(), *b"/a%2Fb%");
         assert_eq!(*normalize(b"/?x", 99).unwrap(), *b"/");

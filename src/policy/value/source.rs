@@ -25,7 +25,11 @@ pub enum Source {
 impl Source {
     /// What is read, whether it is then counted or not.
     pub fn place(&self) -> &Self {
-        if let Self::Count(inner) = self { inner } else { self }
+        if let Self::Count(inner) = self {
+            inner
+        } else {
+            self
+        }
     }
 
     pub fn is_count(&self) -> bool {

@@ -26,7 +26,11 @@ struct Delivery {
 pub fn start(shared: &Arc<Shared>) -> std::io::Result<()> {
     if let Some(options) = &shared.config.webhook {
         let (webhook, runtime) = (Webhook::new(options.clone())?, Handle::current());
-        let delivery = Delivery { shared: shared.clone(), webhook, runtime };
+        let delivery = Delivery {
+            shared: shared.clone(),
+            webhook,
+            runtime,
+        };
         shared.duties.spawn_blocking(move || delivery.run());
     }
     Ok(())
@@ -38,14 +42,18 @@ impl Delivery {
             match self.take_turn() {
                 // The ledger's upkeep reports a failing store.
                 Err(LedgerError::Store(_)) | Ok(()) => {}
-                Err(error) => self.shared.health.record("delivery", Some(error.to_string())),
+                Err(error) => self
+                    .shared
+                    .health
+                    .record("delivery", Some(error.to_string())),
             }
         }
     }
 
     /// `None` once the server is closing.
     fn wait<T>(&self, work: impl Future<Output = T>) -> Option<T> {
-        self.runtime.block_on(self.shared.closing.run_until_cancelled(work))
+        self.runtime
+            .block_on(self.shared.closing.run_until_cancelled(work))
     }
 
     /// As [`Self::wait`], and keeps the lease.
@@ -67,7 +75,9 @@ impl Delivery {
     fn show_lag(&self, oldest: Option<i64>) {
         let engine = &self.shared.engine;
         let lag = oldest.map_or(0, |time| (engine.clock.now() - time).max(0) / SECOND);
-        engine.metrics.set("weir_delivery_lag_seconds", &[], lag as usize);
+        engine
+            .metrics
+            .set("weir_delivery_lag_seconds", &[], lag as usize);
     }
 
     /// The lease is kept through the back-off, or the other replicas would try in its place.
@@ -79,18 +89,31 @@ impl Delivery {
             health.record("delivery", None);
             return Ok(());
         }
-        let (lease, mut pause) =
-            (engine.store.lease(Duty::Delivering, Duration::ZERO)?, POLL_PAUSE);
+        let (lease, mut pause) = (
+            engine.store.lease(Duty::Delivering, Duration::ZERO)?,
+            POLL_PAUSE,
+        );
         while let Some((number, batch)) = engine.ledger().undelivered(Batch::of)? {
             self.show_lag(Some(batch.time));
             let (started, post) = (Instant::now(), self.webhook.post(batch, engine.clock.now()));
             let Some(answer) = self.wait_with(&lease, timeout(ANSWER_TIMEOUT, post))? else {
                 break;
             };
-            let silent = |_| Err(format!("no answer within {} s", started.elapsed().as_secs()));
+            let silent = |_| {
+                Err(format!(
+                    "no answer within {} s",
+                    started.elapsed().as_secs()
+                ))
+            };
             let error = answer.unwrap_or_else(silent).err();
-            let result = if error.is_none() { "success" } else { "failure" };
-            engine.metrics.count("weir_deliveries_total", &[("result", result)]);
+            let result = if error.is_none() {
+                "success"
+            } else {
+                "failure"
+            };
+            engine
+                .metrics
+                .count("weir_deliveries_total", &[("result", result)]);
             health.record("delivery", error.clone());
             if error.is_none() {
                 engine.ledger().mark_delivered(&lease, number)?;

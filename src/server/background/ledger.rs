@@ -30,7 +30,12 @@ pub fn start(shared: &Arc<Shared>) {
     if !matches!(shared.config.storage, Storage::Disk(_)) {
         let can_deposit = can_deposit.clone();
         repeat(shared, move |shared| {
-            let error = shared.engine.store.deposit().err().map(|error| error.to_string());
+            let error = shared
+                .engine
+                .store
+                .deposit()
+                .err()
+                .map(|error| error.to_string());
             can_deposit.store(error.is_none(), Relaxed);
             shared.health.record("writing the ledger", error);
         });
@@ -47,9 +52,15 @@ pub fn start(shared: &Arc<Shared>) {
                 );
             }
         }
-        let error = is_in_use.then(|| ledger.keep().err()).flatten().map(|error| error.to_string());
+        let error = is_in_use
+            .then(|| ledger.keep().err())
+            .flatten()
+            .map(|error| error.to_string());
         let is_well = error.is_none() && can_deposit.load(Relaxed);
-        shared.engine.metrics.set("weir_ledger_healthy", &[], is_well.into());
+        shared
+            .engine
+            .metrics
+            .set("weir_ledger_healthy", &[], is_well.into());
         shared.health.record("keeping the ledger", error);
     });
 }

@@ -40,7 +40,9 @@ pub fn start(shared: &Arc<Shared>, hangup: Signal) -> std::io::Result<()> {
     delivery::start(shared)?;
     if matches!(shared.config.storage, Storage::Disk(_)) {
         let shared = shared.clone();
-        std::thread::Builder::new().name("weir-save".into()).spawn(move || save(&shared))?;
+        std::thread::Builder::new()
+            .name("weir-save".into())
+            .spawn(move || save(&shared))?;
     }
     Ok(())
 }
@@ -66,7 +68,12 @@ async fn beat(shared: Arc<Shared>) {
         let is_well = engine.store.heartbeat(&engine.clock).await.is_ok();
         shared.review_health().await;
         // While a slot migrates, every call asks for another heartbeat.
-        sleep(if is_well { HEARTBEAT_PAUSE / 25 } else { HEARTBEAT_PAUSE / 2 }).await;
+        sleep(if is_well {
+            HEARTBEAT_PAUSE / 25
+        } else {
+            HEARTBEAT_PAUSE / 2
+        })
+        .await;
     }
 }
 
@@ -105,9 +112,12 @@ async fn sample_rates(shared: Arc<Shared>) {
     loop {
         seconds.tick().await;
         let domains = shared.engine.domains();
-        shared
-            .rates
-            .add(domains.iter().map(|own| (own.name.clone(), own.stats.sample())).collect());
+        shared.rates.add(
+            domains
+                .iter()
+                .map(|own| (own.name.clone(), own.stats.sample()))
+                .collect(),
+        );
     }
 }
 
@@ -116,16 +126,26 @@ async fn follow_changes(shared: Arc<Shared>) {
     let (engine, mut checked, mut reported) = (&shared.engine, None, 0);
     let mut next_check = Instant::now();
     loop {
-        let versions =
-            Some((shared.reloader.status().loaded_at, engine.store.settings().version()));
+        let versions = Some((
+            shared.reloader.status().loaded_at,
+            engine.store.settings().version(),
+        ));
         let started = Instant::now();
         if started >= next_check && std::mem::replace(&mut checked, versions) != versions {
             let owner = shared.clone();
-            let orphans =
-                spawn_blocking(move || owner.engine.orphans("")).await.unwrap_or_default();
-            engine.metrics.set("weir_orphaned_settings", &[], orphans.len());
+            let orphans = spawn_blocking(move || owner.engine.orphans(""))
+                .await
+                .unwrap_or_default();
+            engine
+                .metrics
+                .set("weir_orphaned_settings", &[], orphans.len());
             if let Some(first) = orphans.first().filter(|_| orphans.len() != reported) {
-                let Setting { domain, target, name, value } = &first.setting;
+                let Setting {
+                    domain,
+                    target,
+                    name,
+                    value,
+                } = &first.setting;
                 tracing::warn!(
                     count = orphans.len(),
                     first = format!("{domain} {target}: {name}={value}"),
@@ -144,13 +164,26 @@ async fn follow_changes(shared: Arc<Shared>) {
 
 async fn watch_files(shared: Arc<Shared>, mut hangup: Signal) {
     loop {
-        let (is_forced, shared) =
-            (timeout(FILE_POLL_PAUSE, hangup.recv()).await.is_ok(), shared.clone());
+        let (is_forced, shared) = (
+            timeout(FILE_POLL_PAUSE, hangup.recv()).await.is_ok(),
+            shared.clone(),
+        );
         let poll = move || {
-            shared.reloader.poll(&shared.engine, &shared.config, is_forced);
-            let Some(reloaded) = shared.tls.as_ref().and_then(|tls| tls.reload()) else { return };
-            let result = if reloaded.is_ok() { "success" } else { "failure" };
-            shared.engine.metrics.count("weir_certificate_reloads_total", &[("result", result)]);
+            shared
+                .reloader
+                .poll(&shared.engine, &shared.config, is_forced);
+            let Some(reloaded) = shared.tls.as_ref().and_then(|tls| tls.reload()) else {
+                return;
+            };
+            let result = if reloaded.is_ok() {
+                "success"
+            } else {
+                "failure"
+            };
+            shared
+                .engine
+                .metrics
+                .count("weir_certificate_reloads_total", &[("result", result)]);
             match reloaded {
                 Ok(()) => tracing::info!("certificates reloaded"),
                 Err(error) => {
@@ -165,7 +198,12 @@ async fn watch_files(shared: Arc<Shared>, mut hangup: Signal) {
 fn save(shared: &Shared) {
     while !shared.closing.is_cancelled() {
         let started = Instant::now();
-        if shared.engine.store.save_with_pauses(SAVE_PAUSES_FOR).is_err() {
+        if shared
+            .engine
+            .store
+            .save_with_pauses(SAVE_PAUSES_FOR)
+            .is_err()
+        {
             shared.engine.metrics.count("weir_save_failures_total", &[]);
             // Reopening the file after a failure reads much of it.
             std::thread::sleep(3 * SAVE_PERIOD);

@@ -35,8 +35,11 @@ pub struct Webhook {
 
 fn cloud_event(record: &v1::LedgerRecord) -> Json {
     let mut fields = v1_json("LedgerRecord", record);
-    let (kind, time) =
-        if fields["usage"].is_object() { ("usage", "hour") } else { ("threshold", "time") };
+    let (kind, time) = if fields["usage"].is_object() {
+        ("usage", "hour")
+    } else {
+        ("threshold", "time")
+    };
     let mut data = fields[kind].take();
     (data["domain"], data["subject"]) = (json!(record.domain), json!(record.subject));
     let mut event = json!({
@@ -58,35 +61,52 @@ fn cloud_event(record: &v1::LedgerRecord) -> Json {
 impl Batch {
     pub fn of(chunk: &Chunk<'_>) -> Self {
         let events: Json = record_messages(chunk).iter().map(cloud_event).collect();
-        Self { id: hex::encode(chunk.id), time: chunk.time, body: events.to_string() }
+        Self {
+            id: hex::encode(chunk.id),
+            time: chunk.time,
+            body: events.to_string(),
+        }
     }
 }
 
 fn signature(secret: &[u8], signed: &str) -> Option<String> {
-    let mac = Hmac::<sha2::Sha256>::new_from_slice(secret).ok()?.chain_update(signed);
+    let mac = Hmac::<sha2::Sha256>::new_from_slice(secret)
+        .ok()?
+        .chain_update(signed);
     Some(format!("v1,{}", BASE64.encode(mac.finalize().into_bytes())))
 }
 
 impl Webhook {
     pub fn new(options: WebhookOptions) -> std::io::Result<Self> {
         let connector = https::connector(options.url.scheme_str() == Some("https"), None)?;
-        Ok(Self { options, client: Client::builder(TokioExecutor::new()).build(connector) })
+        Ok(Self {
+            options,
+            client: Client::builder(TokioExecutor::new()).build(connector),
+        })
     }
 
     /// The error does not name the URL, which may hold a secret.
     pub async fn post(&self, batch: Batch, now: Millis) -> Result<(), String> {
         let signed = format!("{}.{}.{}", batch.id, now / SECOND, batch.body);
-        let signatures =
-            self.options.secrets.iter().filter_map(|secret| signature(secret, &signed));
+        let signatures = self
+            .options
+            .secrets
+            .iter()
+            .filter_map(|secret| signature(secret, &signed));
         let mut request = http::Request::post(&self.options.url)
             .header(CONTENT_TYPE, "application/cloudevents-batch+json")
             .header(USER_AGENT, concat!("weir/", env!("CARGO_PKG_VERSION")))
             .header("webhook-id", batch.id)
             .header("webhook-timestamp", now / SECOND)
-            .header("webhook-signature", signatures.collect::<Vec<_>>().join(" "))
+            .header(
+                "webhook-signature",
+                signatures.collect::<Vec<_>>().join(" "),
+            )
             .body(Full::from(batch.body))
             .map_err(|error| error.to_string())?;
-        request.headers_mut().extend(self.options.headers.iter().cloned());
+        request
+            .headers_mut()
+            .extend(self.options.headers.iter().cloned());
         let response = self.client.request(request).await.map_err(|error| {
             let causes = std::iter::successors(Some(&error as &dyn Error), |own| (*own).source());
             causes.last().unwrap_or(&error).to_string()
@@ -94,6 +114,10 @@ impl Webhook {
         let status = response.status();
         // Read so that the connection can be used again.
         let _ = Limited::new(response.into_body(), 64 << 10).collect().await;
-        if status.is_success() { Ok(()) } else { Err(format!("the receiver answered {status}")) }
+        if status.is_success() {
+            Ok(())
+        } else {
+            Err(format!("the receiver answered {status}"))
+        }
     }
 }

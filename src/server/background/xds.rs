@@ -24,7 +24,9 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 /// The last configuration that was accepted stays in force while the server is away.
 pub async fn follow(shared: Arc<Shared>) {
-    let Some(options) = &shared.config.xds else { return };
+    let Some(options) = &shared.config.xds else {
+        return;
+    };
     shared.engine.metrics.enable_compat();
     let mut pause = FIRST_PAUSE;
     loop {
@@ -41,15 +43,23 @@ async fn stream(
     pause: &mut Duration,
 ) -> Result<std::convert::Infallible, Box<dyn Error + Send + Sync>> {
     let metadata = Some(crate::proto::to_struct(&options.node_metadata));
-    let node = Some(Node { id: options.node_id.clone(), metadata, user_agent_name: "weir".into() });
+    let node = Some(Node {
+        id: options.node_id.clone(),
+        metadata,
+        user_agent_name: "weir".into(),
+    });
     // No version is sent at first: a restarted server may reuse one for other content.
-    let mut request =
-        DiscoveryRequest { node, type_url: TYPE_URL.into(), ..DiscoveryRequest::default() };
+    let mut request = DiscoveryRequest {
+        node,
+        type_url: TYPE_URL.into(),
+        ..DiscoveryRequest::default()
+    };
     let (requests, outgoing) = mpsc::channel(1);
     requests.send(request.clone()).await?;
     let mut call = tonic::Request::new(ReceiverStream::new(outgoing));
     for (name, value) in &options.headers {
-        call.metadata_mut().append(MetadataKey::from_bytes(name.as_bytes())?, value.parse()?);
+        call.metadata_mut()
+            .append(MetadataKey::from_bytes(name.as_bytes())?, value.parse()?);
     }
     let client = AggregatedDiscoveryServiceClient::new(options.remote.connect().await?);
     let mut responses = client
@@ -71,12 +81,15 @@ async fn stream(
         } else {
             let (owner, resources) = (shared.clone(), sources(&response));
             let applied = tokio::task::spawn_blocking(move || {
-                owner.reloader.apply_xds(&owner.engine, &owner.config, resources)
+                owner
+                    .reloader
+                    .apply_xds(&owner.engine, &owner.config, resources)
             })
             .await?;
-            request.error_detail = applied
-                .err()
-                .map(|message| ErrorDetail { code: tonic::Code::InvalidArgument as i32, message });
+            request.error_detail = applied.err().map(|message| ErrorDetail {
+                code: tonic::Code::InvalidArgument as i32,
+                message,
+            });
             if request.error_detail.is_none() {
                 request.version_info.clone_from(&response.version_info);
                 shared.review_health().await;

@@ -24,7 +24,9 @@ use crate::text::{parse_flag, read_pem};
 const LAST_FLUSH: Duration = Duration::from_secs(2);
 
 fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().filter(|value| !value.trim().is_empty())
+    std::env::var(name)
+        .ok()
+        .filter(|value| !value.trim().is_empty())
 }
 
 /// The variable for traces, or else the one for every signal.
@@ -36,8 +38,9 @@ fn setting(name: &str) -> Option<String> {
 /// `None` if traces are off. Call it on the runtime that is to own the connection.
 pub fn start(options: &TraceOptions) -> Option<Tracer> {
     let is_asked = || {
-        variable("OTEL_TRACES_EXPORTER")
-            .map_or(setting("ENDPOINT").is_some(), |exporters| exporters.contains("otlp"))
+        variable("OTEL_TRACES_EXPORTER").map_or(setting("ENDPOINT").is_some(), |exporters| {
+            exporters.contains("otlp")
+        })
     };
     let is_disabled = variable("OTEL_SDK_DISABLED").and_then(|value| parse_flag(&value));
     if is_disabled == Some(true) || !options.is_on.unwrap_or_else(is_asked) {
@@ -50,12 +53,18 @@ pub fn start(options: &TraceOptions) -> Option<Tracer> {
             return None;
         }
     };
-    let exporter = Exporter { otlp, runtime: Handle::current(), is_failing: false.into() };
-    let mut builder =
-        SdkTracerProvider::builder().with_batch_exporter(exporter).with_resource(resource(options));
+    let exporter = Exporter {
+        otlp,
+        runtime: Handle::current(),
+        is_failing: false.into(),
+    };
+    let mut builder = SdkTracerProvider::builder()
+        .with_batch_exporter(exporter)
+        .with_resource(resource(options));
     if let Some(ratio) = options.ratio {
-        builder =
-            builder.with_sampler(Sampler::ParentBased(Sampler::TraceIdRatioBased(ratio).into()));
+        builder = builder.with_sampler(Sampler::ParentBased(
+            Sampler::TraceIdRatioBased(ratio).into(),
+        ));
     }
     Some(Tracer::new(builder.build()))
 }
@@ -63,15 +72,22 @@ pub fn start(options: &TraceOptions) -> Option<Tracer> {
 /// Sends the spans that are still waiting.
 pub async fn finish(shared: &Arc<Shared>) {
     let shared = shared.clone();
-    let _ = run_blocking(move || shared.tracer.iter().for_each(|tracer| tracer.finish(LAST_FLUSH)))
-        .await;
+    let _ = run_blocking(move || {
+        shared
+            .tracer
+            .iter()
+            .for_each(|tracer| tracer.finish(LAST_FLUSH))
+    })
+    .await;
 }
 
 fn resource(options: &TraceOptions) -> Resource {
     let name = Resource::builder().build().get(&Key::new("service.name"));
     let name = name.filter(|name| !name.as_str().starts_with("unknown_service"));
-    let own =
-        options.attributes.iter().map(|(key, value)| KeyValue::new(key.clone(), value.clone()));
+    let own = options
+        .attributes
+        .iter()
+        .map(|(key, value)| KeyValue::new(key.clone(), value.clone()));
     Resource::builder()
         .with_service_name(name.unwrap_or("weir".into()))
         .with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")))
@@ -87,8 +103,9 @@ fn exporter(options: &TraceOptions) -> Result<opentelemetry_otlp::SpanExporter, 
         .is_grpc
         .unwrap_or_else(|| setting("PROTOCOL").is_some_and(|own| own.trim() == "grpc"))
     {
-        let millis =
-            setting("TIMEOUT").and_then(|millis| millis.trim().parse().ok()).unwrap_or(10_000);
+        let millis = setting("TIMEOUT")
+            .and_then(|millis| millis.trim().parse().ok())
+            .unwrap_or(10_000);
         let client = HyperClient::new(
             https::connector(is_tls, ca.as_deref())?,
             Duration::from_millis(millis),
@@ -119,7 +136,9 @@ struct Exporter {
 
 impl SpanExporter for Exporter {
     async fn export(&self, batch: Vec<SpanData>) -> OTelSdkResult {
-        let sent = self.runtime.block_on(async { self.otlp.export(batch).await });
+        let sent = self
+            .runtime
+            .block_on(async { self.otlp.export(batch).await });
         match (self.is_failing.swap(sent.is_err(), Relaxed), &sent) {
             (false, Err(error)) => tracing::warn!(%error, "traces are being dropped"),
             (true, Ok(())) => tracing::info!("traces are being sent again"),

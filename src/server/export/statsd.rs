@@ -19,16 +19,23 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 const DATAGRAM: usize = 1432;
 
 pub fn start(shared: &Arc<Shared>) {
-    let Some(options) = shared.config.monitoring.statsd.clone() else { return };
+    let Some(options) = shared.config.monitoring.statsd.clone() else {
+        return;
+    };
     let (owner, interval) = (shared.clone(), options.interval);
     shared.duties.spawn(async move {
         let mut sender = Sender::new(options);
         loop {
-            let is_last =
-                owner.closing.run_until_cancelled(tokio::time::sleep(interval)).await.is_none();
+            let is_last = owner
+                .closing
+                .run_until_cancelled(tokio::time::sleep(interval))
+                .await
+                .is_none();
             let metrics = owner.engine.metrics.clone();
             let flush = move || {
-                metrics.statistics().inspect(|statistics| sender.flush(statistics));
+                metrics
+                    .statistics()
+                    .inspect(|statistics| sender.flush(statistics));
                 sender
             };
             match run_blocking(flush).await {
@@ -63,8 +70,11 @@ impl MetricSink for TcpSink {
 
 /// A write to a connection that the server has closed would seem to succeed, and be lost.
 fn is_open(stream: &TcpStream) -> bool {
-    let is_quiet =
-        || stream.peek(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+    let is_quiet = || {
+        stream
+            .peek(&mut [0])
+            .is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    };
     stream.set_nonblocking(true).is_ok() && is_quiet() && stream.set_nonblocking(false).is_ok()
 }
 
@@ -72,11 +82,24 @@ impl Sender {
     fn new(mut options: StatsdOptions) -> Self {
         options.tags.sort();
         let tag = |(name, value): &(String, String)| {
-            format!(".__{}={}", statistic_name(name), statistic_name(value).replace('.', "_"))
+            format!(
+                ".__{}={}",
+                statistic_name(name),
+                statistic_name(value).replace('.', "_")
+            )
         };
-        let in_name = options.tags.iter().filter(|_| options.protocol != StatsdProtocol::Dogstatsd);
+        let in_name = options
+            .tags
+            .iter()
+            .filter(|_| options.protocol != StatsdProtocol::Dogstatsd);
         let suffix = in_name.map(tag).collect();
-        Self { options, suffix, sent: HashMap::new(), connection: None, is_failing: false }
+        Self {
+            options,
+            suffix,
+            sent: HashMap::new(),
+            connection: None,
+            is_failing: false,
+        }
     }
 
     fn flush(&mut self, statistics: &Statistics) {
@@ -108,33 +131,56 @@ impl Sender {
             self.sent.extend(slice.iter().cloned());
         }
 
-        let (name, (times, share)) =
-            (format!("{RESPONSE_TIME}{}", self.suffix), statistics.take_times());
+        let (name, (times, share)) = (
+            format!("{RESPONSE_TIME}{}", self.suffix),
+            statistics.take_times(),
+        );
         for time in times {
             let timer = client.time_with_tags(&name, time);
-            if share < 1.0 { timer.with_sampling_rate(share) } else { timer }.try_send()?;
+            if share < 1.0 {
+                timer.with_sampling_rate(share)
+            } else {
+                timer
+            }
+            .try_send()?;
         }
         Ok(client.flush()?)
     }
 
     fn client(&mut self) -> Result<StatsdClient, Box<dyn Error>> {
         if self.options.protocol == StatsdProtocol::Tcp {
-            let stream =
-                self.connection.take().filter(is_open).map_or_else(|| self.connect(), Ok)?;
+            let stream = self
+                .connection
+                .take()
+                .filter(is_open)
+                .map_or_else(|| self.connect(), Ok)?;
             let writer = BufWriter::new(self.connection.insert(stream).try_clone()?);
             return Ok(StatsdClient::from_sink("", TcpSink(writer.into())));
         }
         // Nothing tells which address listens, and most servers have only IPv4.
-        let address =
-            self.addresses()?.min_by_key(SocketAddr::is_ipv6).ok_or("it has no address")?;
-        let socket = UdpSocket::bind(if address.is_ipv6() { "[::]:0" } else { "0.0.0.0:0" })?;
+        let address = self
+            .addresses()?
+            .min_by_key(SocketAddr::is_ipv6)
+            .ok_or("it has no address")?;
+        let socket = UdpSocket::bind(if address.is_ipv6() {
+            "[::]:0"
+        } else {
+            "0.0.0.0:0"
+        })?;
         let builder = StatsdClient::builder(
             "",
             BufferedUdpMetricSink::with_capacity(address, socket, DATAGRAM)?,
         );
-        let tags =
-            self.options.tags.iter().filter(|_| self.options.protocol == StatsdProtocol::Dogstatsd);
-        Ok(tags.fold(builder, |builder, (name, value)| builder.with_tag(name, value)).build())
+        let tags = self
+            .options
+            .tags
+            .iter()
+            .filter(|_| self.options.protocol == StatsdProtocol::Dogstatsd);
+        Ok(tags
+            .fold(builder, |builder, (name, value)| {
+                builder.with_tag(name, value)
+            })
+            .build())
     }
 
     fn addresses(&self) -> io::Result<impl Iterator<Item = SocketAddr>> {

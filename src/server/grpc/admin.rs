@@ -17,7 +17,11 @@ pub struct AdminApi(pub(crate) Arc<Shared>);
 impl AdminApi {
     fn authorized<T>(&self, call: Request<T>) -> Result<T, Status> {
         self.0
-            .authorize(call.metadata().get("authorization").map(|value| value.as_bytes()))
+            .authorize(
+                call.metadata()
+                    .get("authorization")
+                    .map(|value| value.as_bytes()),
+            )
             .map(|()| call.into_inner())
     }
 }
@@ -29,7 +33,10 @@ impl v1::admin_server::Admin for AdminApi {
         call: Request<v1::SetOverridesRequest>,
     ) -> Answer<v1::SetOverridesResponse> {
         let request = self.authorized(call)?;
-        self.0.engine.set_overrides(&subject_of(&request.subject)?, &request.values).await?;
+        self.0
+            .engine
+            .set_overrides(&subject_of(&request.subject)?, &request.values)
+            .await?;
         Ok(Response::new(v1::SetOverridesResponse {}))
     }
 
@@ -38,8 +45,11 @@ impl v1::admin_server::Admin for AdminApi {
         call: Request<v1::ClearOverridesRequest>,
     ) -> Answer<v1::ClearOverridesResponse> {
         let request = self.authorized(call)?;
-        let cleared =
-            self.0.engine.clear_overrides(&subject_of(&request.subject)?, &request.names).await?;
+        let cleared = self
+            .0
+            .engine
+            .clear_overrides(&subject_of(&request.subject)?, &request.names)
+            .await?;
         Ok(Response::new(v1::ClearOverridesResponse { cleared }))
     }
 
@@ -50,22 +60,38 @@ impl v1::admin_server::Admin for AdminApi {
         let (request, shared) = (self.authorized(call)?, self.0.clone());
         let (domain, is_dry_run) = (request.domain.clone(), request.dry_run);
         let check = move || {
-            let rows: Vec<OverrideRow<'_>> =
-                request.rows.iter().map(|row| pairs(&row.entries).collect()).collect();
-            shared.engine.check_overrides(&request.domain, &request.by, &rows)
+            let rows: Vec<OverrideRow<'_>> = request
+                .rows
+                .iter()
+                .map(|row| pairs(&row.entries).collect())
+                .collect();
+            shared
+                .engine
+                .check_overrides(&request.domain, &request.by, &rows)
         };
         let checked = run_blocking(check).await??;
         let count = checked.changes.len() as u32;
         if !is_dry_run && checked.mistakes.is_empty() {
-            self.0.engine.load_overrides(&domain, checked.changes).await?;
+            self.0
+                .engine
+                .load_overrides(&domain, checked.changes)
+                .await?;
             // Saved before the next call comes, so that no one save is long.
             let shared = self.0.clone();
             run_blocking(move || shared.engine.store.save())
                 .await?
                 .map_err(|error| EngineError::Store(error.into()))?;
         }
-        let mistakes = checked.mistakes.into_iter().map(|(row, why)| (row as u32, why)).collect();
-        Ok(Response::new(v1::LoadOverridesResponse { by: checked.by, count, mistakes }))
+        let mistakes = checked
+            .mistakes
+            .into_iter()
+            .map(|(row, why)| (row as u32, why))
+            .collect();
+        Ok(Response::new(v1::LoadOverridesResponse {
+            by: checked.by,
+            count,
+            mistakes,
+        }))
     }
 
     async fn list_overrides(
@@ -73,24 +99,32 @@ impl v1::admin_server::Admin for AdminApi {
         call: Request<v1::ListOverridesRequest>,
     ) -> Answer<v1::ListOverridesResponse> {
         let (request, shared) = (self.authorized(call)?, self.0.clone());
-        run_blocking(move || shared.list_overrides(&request)).await?.map(Response::new)
+        run_blocking(move || shared.list_overrides(&request))
+            .await?
+            .map(Response::new)
     }
 
     async fn report(&self, call: Request<v1::ReportRequest>) -> Answer<v1::ReportResponse> {
-        self.0.report(self.authorized(call)?).await.map(Response::new)
+        self.0
+            .report(self.authorized(call)?)
+            .await
+            .map(Response::new)
     }
 
     type ExportStream = BoxStream<'static, Result<v1::ExportedBytes, Status>>;
 
     async fn export(&self, call: Request<v1::ExportRequest>) -> Answer<Self::ExportStream> {
-        self.authorized(call).map(|_| Response::new(transfer::export(self.0.clone())))
+        self.authorized(call)
+            .map(|_| Response::new(transfer::export(self.0.clone())))
     }
 
     async fn import(
         &self,
         call: Request<Streaming<v1::ExportedBytes>>,
     ) -> Answer<v1::ImportResponse> {
-        transfer::import(self.0.clone(), self.authorized(call)?).await.map(Response::new)
+        transfer::import(self.0.clone(), self.authorized(call)?)
+            .await
+            .map(Response::new)
     }
 
     async fn clear_orphans(
@@ -100,7 +134,9 @@ impl v1::admin_server::Admin for AdminApi {
         let (request, shared) = (self.authorized(call)?, self.0.clone());
         let orphans = run_blocking(move || shared.engine.orphans(&request.domain)).await?;
         self.0.engine.clear_orphans(&orphans).await?;
-        Ok(Response::new(v1::ClearOrphansResponse { count: orphans.len() as u32 }))
+        Ok(Response::new(v1::ClearOrphansResponse {
+            count: orphans.len() as u32,
+        }))
     }
 
     async fn grant(&self, call: Request<v1::GrantRequest>) -> Answer<v1::LimitStatus> {
@@ -109,10 +145,21 @@ impl v1::admin_server::Admin for AdminApi {
             Some(..=0) => return Err(Status::invalid_argument("a top-up lasts at least a second")),
             seconds => seconds.map(|seconds| seconds.saturating_mul(SECOND)),
         };
-        let grant =
-            Grant { limit: &request.limit, amount: &request.amount, id: &request.id, lasts };
-        let (limit, repeated) = self.0.engine.grant(&subject_of(&request.subject)?, &grant).await?;
-        Ok(Response::new(v1::LimitStatus { repeated, ..limit_message(&limit) }))
+        let grant = Grant {
+            limit: &request.limit,
+            amount: &request.amount,
+            id: &request.id,
+            lasts,
+        };
+        let (limit, repeated) = self
+            .0
+            .engine
+            .grant(&subject_of(&request.subject)?, &grant)
+            .await?;
+        Ok(Response::new(v1::LimitStatus {
+            repeated,
+            ..limit_message(&limit)
+        }))
     }
 
     async fn reset_counter(
@@ -121,7 +168,11 @@ impl v1::admin_server::Admin for AdminApi {
     ) -> Answer<v1::LimitStatus> {
         let request = self.authorized(call)?;
         Ok(Response::new(limit_message(
-            &self.0.engine.reset(&subject_of(&request.subject)?, &request.limit).await?,
+            &self
+                .0
+                .engine
+                .reset(&subject_of(&request.subject)?, &request.limit)
+                .await?,
         )))
     }
 
@@ -130,7 +181,10 @@ impl v1::admin_server::Admin for AdminApi {
         call: Request<v1::SwitchRouteRequest>,
     ) -> Answer<v1::SwitchRouteResponse> {
         let request = self.authorized(call)?;
-        self.0.engine.switch_route(&request.domain, &request.route, request.disabled).await?;
+        self.0
+            .engine
+            .switch_route(&request.domain, &request.route, request.disabled)
+            .await?;
         Ok(Response::new(v1::SwitchRouteResponse {}))
     }
 
@@ -138,7 +192,10 @@ impl v1::admin_server::Admin for AdminApi {
         &self,
         call: Request<v1::ListHeaviestRequest>,
     ) -> Answer<v1::ListHeaviestResponse> {
-        self.0.heaviest(&self.authorized(call)?).await.map(Response::new)
+        self.0
+            .heaviest(&self.authorized(call)?)
+            .await
+            .map(Response::new)
     }
 
     async fn get_policy(

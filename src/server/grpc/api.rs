@@ -56,15 +56,26 @@ impl served::weir_server::Weir for Api {
         &self,
         call: tonic::Request<v1::ReadLedgerRequest>,
     ) -> Answer<Self::ReadLedgerStream> {
-        self.0.authorize(call.metadata().get("authorization").map(|value| value.as_bytes()))?;
-        super::records::read(&self.0, call.into_inner()).await.map(Response::new)
+        self.0.authorize(
+            call.metadata()
+                .get("authorization")
+                .map(|value| value.as_bytes()),
+        )?;
+        super::records::read(&self.0, call.into_inner())
+            .await
+            .map(Response::new)
     }
 
     async fn decide(&self, call: tonic::Request<Encoded>) -> Answer<Encoded> {
-        let span = self.0.trace("weir.v1.Weir/Decide", call.metadata().as_ref());
+        let span = self
+            .0
+            .trace("weir.v1.Weir/Decide", call.metadata().as_ref());
         let mut out = Vec::with_capacity(256);
         let deadline = super::unary::deadline(call.metadata().as_ref());
-        let request = crate::Request { deadline, ..decode_question(&call.get_ref().0)? };
+        let request = crate::Request {
+            deadline,
+            ..decode_question(&call.get_ref().0)?
+        };
         let decision = self.0.decide(&request, span.as_ref()).await;
         encode_decision(&decision, request.lists_limits(), &mut out);
         Ok(Response::new(Encoded(out.into())))
@@ -89,17 +100,26 @@ impl served::weir_server::Weir for Api {
             let decided = tokio::spawn(async move { owner.decide_batch(&batch.0).await }).await;
             Ok(Some((decided.map_err(|_| stopping())??, (batches, shared))))
         };
-        Ok(Response::new(stream::try_unfold((call.into_inner(), self.0.clone()), next).boxed()))
+        Ok(Response::new(
+            stream::try_unfold((call.into_inner(), self.0.clone()), next).boxed(),
+        ))
     }
 
     async fn settle(&self, call: tonic::Request<v1::SettleRequest>) -> Answer<v1::SettleResponse> {
-        let _span = self.0.trace("weir.v1.Weir/Settle", call.metadata().as_ref());
-        settle(&self.0.engine, call.get_ref()).await.map(Response::new)
+        let _span = self
+            .0
+            .trace("weir.v1.Weir/Settle", call.metadata().as_ref());
+        settle(&self.0.engine, call.get_ref())
+            .await
+            .map(Response::new)
     }
 
     async fn get_usage(&self, call: tonic::Request<v1::GetUsageRequest>) -> Answer<v1::Usage> {
         Ok(Response::new(usage_message(
-            self.0.engine.usage(&subject_of(&call.get_ref().subject)?).await?,
+            self.0
+                .engine
+                .usage(&subject_of(&call.get_ref().subject)?)
+                .await?,
         )))
     }
 

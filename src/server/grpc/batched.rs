@@ -79,7 +79,10 @@ mod tests {
             }
             assert!(far.read(&mut received).now_or_never().is_none());
             tokio::task::yield_now().await;
-            assert_eq!(far.read(&mut received).now_or_never().unwrap().unwrap(), 4000);
+            assert_eq!(
+                far.read(&mut received).now_or_never().unwrap().unwrap(),
+                4000
+            );
         };
         run(Box::new(near), turn).await;
     }

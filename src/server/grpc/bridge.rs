@@ -71,7 +71,10 @@ pub async fn forward((request, mut respond): Call, routes: Routes, shared: Arc<S
             Ok(status.into_http::<()>().into_parts().0.headers)
         }
     };
-    if sent.and_then(|trailers| stream.send_trailers(trailers)).is_err() {
+    if sent
+        .and_then(|trailers| stream.send_trailers(trailers))
+        .is_err()
+    {
         stream.send_reset(Reason::CANCEL);
     }
 }
@@ -92,7 +95,9 @@ async fn send_body(mut body: Body, stream: &mut SendStream<Bytes>) -> Result<Hea
         };
         stream.reserve_capacity(1);
         while stream.capacity() == 0 {
-            poll_fn(|cx| stream.poll_capacity(cx)).await.ok_or(Reason::CANCEL)??;
+            poll_fn(|cx| stream.poll_capacity(cx))
+                .await
+                .ok_or(Reason::CANCEL)??;
         }
         stream.send_data(data, false)?;
         // A stream that always has more must not keep the thread from its other calls.

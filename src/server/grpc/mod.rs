@@ -92,7 +92,9 @@ async fn answer_calls(io: batched::Batched, routes: Routes, shared: &Arc<Shared>
         handshake = tokio::time::timeout(READ_TIMEOUT, handshake) => handshake,
         () = given_up => return,
     };
-    let Ok(Ok(mut connection)) = handshake else { return };
+    let Ok(Ok(mut connection)) = handshake else {
+        return;
+    };
     let mut retirement = std::pin::pin!(shared.draining.run_until_cancelled(async {
         match shared.retirement() {
             Some(time) => tokio::time::sleep_until(time).await,
@@ -108,13 +110,17 @@ async fn answer_calls(io: batched::Batched, routes: Routes, shared: &Arc<Shared>
         loop {
             // Accepting also reads and encodes, which costs less for all waiting calls together.
             while let Poll::Ready(accepted) = connection.poll_accept(cx) {
-                let Some(Ok(call)) = accepted else { return Poll::Ready(()) };
+                let Some(Ok(call)) = accepted else {
+                    return Poll::Ready(());
+                };
                 calls.push(call);
             }
             if calls.is_empty() {
                 return Poll::Pending;
             }
-            calls.drain(..).for_each(|call| dispatch(call, &routes, shared));
+            calls
+                .drain(..)
+                .for_each(|call| dispatch(call, &routes, shared));
         }
     })
     .await;
@@ -127,7 +133,11 @@ fn dispatch(call: Call, routes: &Routes, shared: &Arc<Shared>) {
     }
     // Most calls arrive whole and need no Redis, so they finish here without a task of their own.
     let mut answer = Box::pin(unary::should_rate_limit(call, shared.clone()));
-    if answer.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+    if answer
+        .as_mut()
+        .poll(&mut Context::from_waker(Waker::noop()))
+        .is_pending()
+    {
         tokio::spawn(answer);
     }
 }

@@ -25,10 +25,17 @@ pub async fn read(
     shared: &Arc<Shared>,
     mut request: v1::ReadLedgerRequest,
 ) -> Result<BoxStream<'static, Result<v1::LedgerUpdate, Status>>, Status> {
-    let place = shared.ledger_streams.clone().try_acquire_owned().map_err(|_| {
-        shared.engine.metrics.count_refused_request("too_many_subscribers");
-        Status::resource_exhausted("there are as many readers as --max-subscribers allows")
-    })?;
+    let place = shared
+        .ledger_streams
+        .clone()
+        .try_acquire_owned()
+        .map_err(|_| {
+            shared
+                .engine
+                .metrics
+                .count_refused_request("too_many_subscribers");
+            Status::resource_exhausted("there are as many readers as --max-subscribers allows")
+        })?;
     if !request.domain.is_empty() {
         shared.engine.domain(request.domain.as_bytes())?;
     }
@@ -36,8 +43,13 @@ pub async fn read(
     // One that follows gets everything in time, and need not wait for the lease.
     if starts_at_end || !request.follow {
         let owner = shared.clone();
-        let end =
-            move || owner.engine.ledger().seal_now().and_then(|()| owner.engine.ledger().end());
+        let end = move || {
+            owner
+                .engine
+                .ledger()
+                .seal_now()
+                .and_then(|()| owner.engine.ledger().end())
+        };
         let end = run_blocking(end).await??;
         request.cursor = if starts_at_end { end } else { request.cursor };
     }
@@ -55,10 +67,17 @@ pub async fn read(
 impl Reader {
     async fn next(&mut self) -> Result<Option<v1::LedgerUpdate>, Status> {
         while self.request.follow || !self.is_caught_up {
-            let pause =
-                tokio::time::sleep(if self.is_caught_up { POLL_PAUSE } else { Duration::ZERO });
+            let pause = tokio::time::sleep(if self.is_caught_up {
+                POLL_PAUSE
+            } else {
+                Duration::ZERO
+            });
             let stopping = || Status::unavailable("shutting down; read on from another replica");
-            self.shared.draining.run_until_cancelled(pause).await.ok_or_else(stopping)?;
+            self.shared
+                .draining
+                .run_until_cancelled(pause)
+                .await
+                .ok_or_else(stopping)?;
             let (shared, from) = (self.shared.clone(), self.request.cursor.clone());
             let reading =
                 run_blocking(move || shared.engine.ledger().read(&from, record_messages)).await??;
@@ -67,7 +86,10 @@ impl Reader {
             if std::mem::take(&mut self.is_first) || !reading.chunks.is_empty() {
                 let (domain, mut records) = (&self.request.domain, reading.chunks.concat());
                 records.retain(|record| domain.is_empty() || record.domain == *domain);
-                return Ok(Some(v1::LedgerUpdate { records, cursor: reading.cursor }));
+                return Ok(Some(v1::LedgerUpdate {
+                    records,
+                    cursor: reading.cursor,
+                }));
             }
         }
         Ok(None)

@@ -25,8 +25,12 @@ struct Outgoing(mpsc::Sender<Message>, Handle);
 impl Write for Outgoing {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let length = bytes.len().min(LARGEST_DATA);
-        let send = self.0.send(Ok(ExportedBytes { data: bytes[..length].into() }));
-        self.1.block_on(timeout(LONGEST_STALL, send))?.map_err(io::Error::other)?;
+        let send = self.0.send(Ok(ExportedBytes {
+            data: bytes[..length].into(),
+        }));
+        self.1
+            .block_on(timeout(LONGEST_STALL, send))?
+            .map_err(io::Error::other)?;
         Ok(length)
     }
 
@@ -41,7 +45,9 @@ impl Read for Incoming {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         while self.1.position() == self.1.get_ref().len() as u64 {
             let next = self.2.block_on(timeout(LONGEST_STALL, self.0.message()))?;
-            let Some(message) = next.map_err(io::Error::other)? else { return Ok(0) };
+            let Some(message) = next.map_err(io::Error::other)? else {
+                return Ok(0);
+            };
             self.1 = io::Cursor::new(message.data);
         }
         self.1.read(out)

@@ -39,17 +39,26 @@ pub async fn should_rate_limit((request, mut respond): Call, shared: Arc<Shared>
     let span = shared.trace(&SHOULD_RATE_LIMIT[1..], &head.headers);
     let mut reply = Vec::with_capacity(512);
     reply.extend([0; PREFIX]);
-    let waits_for = shared.engine.store.can_wait().then(|| deadline(&head.headers)).flatten();
+    let waits_for = shared
+        .engine
+        .store
+        .can_wait()
+        .then(|| deadline(&head.headers))
+        .flatten();
     let answered = match read_message(&mut body, &head.headers).await {
         // Nobody waits for this decision, so it must not be charged. A settlement still counts.
         Ok(message) if is_cancelled(&mut respond) && !rls::is_settlement(&message[PREFIX..]) => {
             Err(Status::cancelled("the caller has left"))
         }
-        Ok(message) => {
-            rls::answer(&shared.engine, &message[PREFIX..], waits_for, span.as_ref(), &mut reply)
-                .await
-                .map(drop)
-        }
+        Ok(message) => rls::answer(
+            &shared.engine,
+            &message[PREFIX..],
+            waits_for,
+            span.as_ref(),
+            &mut reply,
+        )
+        .await
+        .map(drop),
         Err(status) => Err(status),
     };
     // Sending fails only if the caller has gone.
@@ -64,19 +73,24 @@ pub async fn should_rate_limit((request, mut respond): Call, shared: Arc<Shared>
     // The request's map already has the memory.
     *response.headers_mut() = head.headers;
     response.headers_mut().clear();
-    response
-        .headers_mut()
-        .insert(CONTENT_TYPE, const { HeaderValue::from_static("application/grpc") });
+    response.headers_mut().insert(
+        CONTENT_TYPE,
+        const { HeaderValue::from_static("application/grpc") },
+    );
     let mut trailers = HeaderMap::with_capacity(1);
     trailers.insert(&GRPC_STATUS, const { HeaderValue::from_static("0") });
-    let _ = respond.send_response(response, false).and_then(|mut stream| {
-        stream.send_data(reply.into(), false)?;
-        stream.send_trailers(trailers)
-    });
+    let _ = respond
+        .send_response(response, false)
+        .and_then(|mut stream| {
+            stream.send_data(reply.into(), false)?;
+            stream.send_trailers(trailers)
+        });
 }
 
 pub fn is_cancelled(respond: &mut SendResponse<Bytes>) -> bool {
-    respond.poll_reset(&mut Context::from_waker(Waker::noop())).is_ready()
+    respond
+        .poll_reset(&mut Context::from_waker(Waker::noop()))
+        .is_ready()
 }
 
 /// The call's one message, with its prefix.
@@ -91,7 +105,8 @@ async fn read_message(body: &mut RecvStream, headers: &HeaderMap) -> Result<Byte
     }
     let timeout = deadline(headers).map_or(READ_TIMEOUT, |deadline| deadline.min(READ_TIMEOUT));
     let rest = Box::pin(tokio::time::timeout(timeout, read_in_pieces(first, body)));
-    rest.await.map_err(|_| Status::deadline_exceeded("the message did not arrive in time"))?
+    rest.await
+        .map_err(|_| Status::deadline_exceeded("the message did not arrive in time"))?
 }
 
 async fn read_in_pieces(mut chunk: Bytes, body: &mut RecvStream) -> Result<Bytes, Status> {
@@ -113,7 +128,9 @@ async fn read_in_pieces(mut chunk: Bytes, body: &mut RecvStream) -> Result<Bytes
 
 /// The length of the whole frame, once its prefix is there.
 fn declared_length(frame: &[u8]) -> Result<Option<usize>, Status> {
-    let Some([is_compressed, length @ ..]) = frame.first_chunk::<PREFIX>() else { return Ok(None) };
+    let Some([is_compressed, length @ ..]) = frame.first_chunk::<PREFIX>() else {
+        return Ok(None);
+    };
     match u32::from_be_bytes(*length) as usize {
         _ if *is_compressed != 0 => {
             let mut status = Status::unimplemented("compressed messages are not supported");
@@ -142,6 +159,10 @@ pub fn deadline(headers: &HeaderMap) -> Option<Duration> {
         _ => return None,
     };
     Some(Duration::from_nanos(
-        str::from_utf8(digits).ok()?.parse::<u64>().ok()?.saturating_mul(nanoseconds),
+        str::from_utf8(digits)
+            .ok()?
+            .parse::<u64>()
+            .ok()?
+            .saturating_mul(nanoseconds),
     ))
 }

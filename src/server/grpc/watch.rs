@@ -16,8 +16,12 @@ use crate::telemetry::{Event, Filter, Ruling, Subscription, Totals, Wants};
 
 const EVENT_PAUSE: Duration = Duration::from_millis(20);
 const ROWS_IN_AN_UPDATE: usize = 256;
-const OUTCOMES: [v1::Outcome; 4] =
-    [v1::Outcome::Allowed, v1::Outcome::Limited, v1::Outcome::Rejected, v1::Outcome::Shadow];
+const OUTCOMES: [v1::Outcome; 4] = [
+    v1::Outcome::Allowed,
+    v1::Outcome::Limited,
+    v1::Outcome::Rejected,
+    v1::Outcome::Shadow,
+];
 
 type Updates = Box<dyn Iterator<Item = v1::UsageUpdate> + Send>;
 
@@ -29,12 +33,22 @@ pub fn subscribe(
         0 if request.include_attributes => (Wants::DetailedEvents, EVENT_PAUSE),
         0 => (Wants::Events, EVENT_PAUSE),
         seconds @ 1..=3600 => (Wants::Totals, Duration::from_secs(seconds.into())),
-        _ => return Err(Status::invalid_argument("the interval is at most 3600 seconds")),
+        _ => {
+            return Err(Status::invalid_argument(
+                "the interval is at most 3600 seconds",
+            ));
+        }
     };
     let most = shared.config.max_subscribers;
-    let subscription =
-        shared.engine.hub.subscribe(filter(shared, request)?, wants, most).ok_or_else(|| {
-            shared.engine.metrics.count_refused_request("too_many_subscribers");
+    let subscription = shared
+        .engine
+        .hub
+        .subscribe(filter(shared, request)?, wants, most)
+        .ok_or_else(|| {
+            shared
+                .engine
+                .metrics
+                .count_refused_request("too_many_subscribers");
             Status::resource_exhausted(format!(
                 "there are already {most} subscribers; see --max-subscribers"
             ))
@@ -55,7 +69,10 @@ pub fn subscribe(
             _ => events(&subscription),
         })
     });
-    Ok(stream::iter([v1::UsageUpdate::default()]).chain(updates).map(Ok).boxed())
+    Ok(stream::iter([v1::UsageUpdate::default()])
+        .chain(updates)
+        .map(Ok)
+        .boxed())
 }
 
 /// A filter that can match nothing is a mistake, and would only look like silence.
@@ -67,7 +84,9 @@ fn filter(shared: &Shared, request: v1::WatchUsageRequest) -> Result<Filter, Sta
     for name in request.attributes.keys() {
         let is_declared = |policy: &crate::policy::Policy| policy.attribute(name).is_some();
         if request.attributes.len() > 16
-            || !domains.iter().any(|domain| domain.native().map_or(true, is_declared))
+            || !domains
+                .iter()
+                .any(|domain| domain.native().map_or(true, is_declared))
         {
             let name = crate::text::excerpt(name.as_bytes());
             return Err(Status::invalid_argument(format!(
@@ -88,8 +107,16 @@ fn events(subscription: &Subscription) -> Updates {
     let (events, mut dropped) = subscription.take_events();
     let mut events = events.into_iter();
     Box::new(std::iter::from_fn(move || {
-        let some: Vec<_> = events.by_ref().take(ROWS_IN_AN_UPDATE).map(event_message).collect();
-        let dropped = if events.len() == 0 { std::mem::take(&mut dropped) } else { 0 };
+        let some: Vec<_> = events
+            .by_ref()
+            .take(ROWS_IN_AN_UPDATE)
+            .map(event_message)
+            .collect();
+        let dropped = if events.len() == 0 {
+            std::mem::take(&mut dropped)
+        } else {
+            0
+        };
         (!some.is_empty() || dropped > 0).then(|| v1::UsageUpdate {
             events: some,
             dropped,
@@ -101,7 +128,11 @@ fn events(subscription: &Subscription) -> Updates {
 fn totals(subscription: &Subscription, start: i64, end: i64) -> Updates {
     let (mut rows, mut is_complete) = (subscription.take_totals().peekable(), false);
     Box::new(std::iter::from_fn(move || {
-        let totals = rows.by_ref().take(ROWS_IN_AN_UPDATE).map(totals_message).collect();
+        let totals = rows
+            .by_ref()
+            .take(ROWS_IN_AN_UPDATE)
+            .map(totals_message)
+            .collect();
         let was_complete = std::mem::replace(&mut is_complete, rows.peek().is_none());
         let (interval_start, interval_end) = (Some(timestamp(start)), Some(timestamp(end)));
         (!was_complete).then(|| v1::UsageUpdate {
@@ -115,7 +146,14 @@ fn totals(subscription: &Subscription, start: i64, end: i64) -> Updates {
 }
 
 fn totals_message(row: Totals) -> v1::SubjectTotals {
-    let Totals { domain, subject, is_overflow, allowed, refused, cost } = row;
+    let Totals {
+        domain,
+        subject,
+        is_overflow,
+        allowed,
+        refused,
+        cost,
+    } = row;
     v1::SubjectTotals {
         domain: domain.as_str().into(),
         subject: subject.into(),
@@ -145,10 +183,16 @@ fn event_message(event: Event) -> v1::UsageEvent {
         message.attributes = detail
             .attributes
             .into_iter()
-            .map(|(key, value)| v1::Entry { key: key.into(), value })
+            .map(|(key, value)| v1::Entry {
+                key: key.into(),
+                value,
+            })
             .collect();
-        message.measures =
-            detail.measures.into_iter().map(|(name, amount)| (name.into(), amount)).collect();
+        message.measures = detail
+            .measures
+            .into_iter()
+            .map(|(name, amount)| (name.into(), amount))
+            .collect();
         message.hits = detail.hits;
     }
     message

@@ -29,11 +29,17 @@ pub async fn check_trusted(
 async fn decide(shared: &Shared, domain: &str, headers: &HeaderMap, is_trusted: bool) -> Reply {
     let span = shared.trace("/v1/check", headers);
     // The proxy's own value is the last, wherever a client's may stand before it.
-    let forwarded =
-        |name: &str| headers.get_all(name).iter().next_back().map(HeaderValue::as_bytes);
-    let (Some(method), Some(target)) =
-        (forwarded("x-forwarded-method"), forwarded("x-forwarded-uri"))
-    else {
+    let forwarded = |name: &str| {
+        headers
+            .get_all(name)
+            .iter()
+            .next_back()
+            .map(HeaderValue::as_bytes)
+    };
+    let (Some(method), Some(target)) = (
+        forwarded("x-forwarded-method"),
+        forwarded("x-forwarded-uri"),
+    ) else {
         return Err(Status::invalid_argument(
             "the proxy must send X-Forwarded-Method and X-Forwarded-Uri",
         )
@@ -47,15 +53,21 @@ async fn decide(shared: &Shared, domain: &str, headers: &HeaderMap, is_trusted: 
     let http = Http {
         method,
         target,
-        remote_address: addresses.rsplit(|byte| *byte == b',').next().unwrap_or_default(),
+        remote_address: addresses
+            .rsplit(|byte| *byte == b',')
+            .next()
+            .unwrap_or_default(),
         headers: own
             .chain(forwarded("x-forwarded-host").map(|host| (&b"host"[..], host)))
             .collect(),
         is_trusted,
         body: Body::Unseen,
     };
-    let request =
-        Request { http: Some(http.into()), is_never_settled: true, ..Request::new(domain, []) };
+    let request = Request {
+        http: Some(http.into()),
+        is_never_settled: true,
+        ..Request::new(domain, [])
+    };
     let decision = shared.decide(&request, span.as_ref()).await;
     Ok(respond(decision, headers.contains_key(WRAP_HEADER)))
 }

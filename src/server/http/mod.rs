@@ -50,12 +50,16 @@ pub fn routes(shared: &Arc<Shared>) -> Router {
 
 pub async fn serve(io: Box<dyn Io>, routes: Router, shared: &Shared) {
     let mut builder = hyper::server::conn::http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(IDLE_TIMEOUT);
     // An old connection closes with a response. Closed while idle, it could lose a request under way.
     let retirement = shared.retirement();
     let routes = MapResponse::new(routes, move |mut response: Response| {
         if retirement.is_some_and(|time| Instant::now() >= time) {
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            response
+                .headers_mut()
+                .insert(CONNECTION, HeaderValue::from_static("close"));
         }
         response
     });
@@ -85,7 +89,14 @@ async fn should_rate_limit(State(shared): App, headers: HeaderMap, body: Body) -
         &Default::default(),
     )
     .map_err(Status::internal)?;
-    Ok((if is_allowed { StatusCode::OK } else { StatusCode::TOO_MANY_REQUESTS }, Json(json))
+    Ok((
+        if is_allowed {
+            StatusCode::OK
+        } else {
+            StatusCode::TOO_MANY_REQUESTS
+        },
+        Json(json),
+    )
         .into_response())
 }
 
@@ -96,9 +107,27 @@ async fn health(State(shared): App) -> (StatusCode, String) {
         None => (StatusCode::OK, "OK".to_owned()),
         Some(complaint) => (StatusCode::SERVICE_UNAVAILABLE, complaint.into()),
     };
-    text.extend(shared.engine.store.trouble().map(|trouble| format!("\nstore: {trouble}")));
-    text.extend(shared.health.failures().iter().map(|failure| format!("\n{failure}")));
-    text.extend(shared.reloader.status().error.map(|_| "\npolicy: the latest one was refused"));
+    text.extend(
+        shared
+            .engine
+            .store
+            .trouble()
+            .map(|trouble| format!("\nstore: {trouble}")),
+    );
+    text.extend(
+        shared
+            .health
+            .failures()
+            .iter()
+            .map(|failure| format!("\n{failure}")),
+    );
+    text.extend(
+        shared
+            .reloader
+            .status()
+            .error
+            .map(|_| "\npolicy: the latest one was refused"),
+    );
     (status, text)
 }
 
@@ -114,7 +143,11 @@ async fn metrics(State(shared): App) -> Reply {
         shared.http_connections.len(),
     );
     let text = run_blocking(move || shared.engine.render_metrics()).await?;
-    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
+    Ok((
+        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
+        text,
+    )
+        .into_response())
 }
 
 /// The policy's headers are also set on the response, where Envoy's Lua can read them.
@@ -137,7 +170,14 @@ async fn settle(State(shared): App, body: Body) -> Reply {
 }
 
 fn private_json(body: String) -> Response {
-    ([(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-store")], body).into_response()
+    (
+        [
+            (CONTENT_TYPE, "application/json"),
+            (CACHE_CONTROL, "no-store"),
+        ],
+        body,
+    )
+        .into_response()
 }
 
 async fn usage(State(shared): App, Query(mut query): Query<Vec<(String, String)>>) -> Reply {
@@ -145,14 +185,22 @@ async fn usage(State(shared): App, Query(mut query): Query<Vec<(String, String)>
     let position = query.iter().position(|(name, _)| name == "domain");
     let (_, domain) =
         query.remove(position.ok_or_else(|| Status::invalid_argument("the query needs `domain`"))?);
-    let request = Request::new(&domain, query.iter().map(|(name, value)| (&**name, &**value)));
+    let request = Request::new(
+        &domain,
+        query.iter().map(|(name, value)| (&**name, &**value)),
+    );
     rls::check(&request).map_err(|status| Status::invalid_argument(status.message()))?;
     let usage = shared.engine.usage(&request).await?;
-    Ok(private_json(v1_json("Usage", &usage_message(usage)).to_string()))
+    Ok(private_json(
+        v1_json("Usage", &usage_message(usage)).to_string(),
+    ))
 }
 
 async fn own_usage(State(shared): App, headers: HeaderMap) -> Reply {
-    let token = headers.get(USAGE_HEADER).map(|token| token.as_bytes()).unwrap_or_default();
+    let token = headers
+        .get(USAGE_HEADER)
+        .map(|token| token.as_bytes())
+        .unwrap_or_default();
     // This answer reaches the API's client, who is not to learn where Redis is.
     let hide = |status: Status| match status {
         status if status.code() == Code::PermissionDenied => status,

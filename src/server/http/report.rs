@@ -16,7 +16,11 @@ fn request_of(query: Vec<(String, String)>) -> Result<v1::ReportRequest, Status>
     let mut request = v1::ReportRequest::default();
     for (key, value) in query {
         let invalid = |why: &str| Status::invalid_argument(format!("`{key}`: {why}"));
-        let time = || parse_time(&value).map(|time| Some(timestamp(time))).map_err(invalid);
+        let time = || {
+            parse_time(&value)
+                .map(|time| Some(timestamp(time)))
+                .map_err(invalid)
+        };
         match &*key {
             "domain" if request.domain.is_empty() => request.domain = value,
             "from" => request.from = time()?,

@@ -16,7 +16,9 @@ const INDEX: &str =
     "/rlconfig: the rules of the descriptors files\n/stats: the counters that StatsD gets\n";
 
 pub fn metrics_routes(shared: &Arc<Shared>) -> Router {
-    Router::new().fallback(get(metrics)).with_state(shared.clone())
+    Router::new()
+        .fallback(get(metrics))
+        .with_state(shared.clone())
 }
 
 pub fn debug_routes(shared: &Arc<Shared>) -> Router {
@@ -50,9 +52,16 @@ async fn rules(State(shared): App) -> Reply {
 
 async fn statistics(State(shared): App) -> Reply {
     let list = move || {
-        let counters =
-            shared.engine.metrics.statistics().map(|all| all.counters()).unwrap_or_default();
-        counters.iter().map(|(name, value)| format!("{name}: {value}\n")).collect::<String>()
+        let counters = shared
+            .engine
+            .metrics
+            .statistics()
+            .map(|all| all.counters())
+            .unwrap_or_default();
+        counters
+            .iter()
+            .map(|(name, value)| format!("{name}: {value}\n"))
+            .collect::<String>()
     };
     Ok(run_blocking(list).await?.into_response())
 }

@@ -29,7 +29,9 @@ pub fn decode_batch(mut message: &[u8]) -> Result<Vec<Request<'_>>, Status> {
     let malformed = |Malformed| Status::invalid_argument("the message is not a DecideBatch");
     let mut questions = Vec::new();
     while let Some(field) = next_field(&mut message).map_err(malformed)? {
-        let (1, Field::Bytes(question)) = field else { continue };
+        let (1, Field::Bytes(question)) = field else {
+            continue;
+        };
         if questions.len() == LARGEST_BATCH {
             return Err(Status::resource_exhausted(format!(
                 "a batch has at most {LARGEST_BATCH} requests"
@@ -71,7 +73,12 @@ fn read_question<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<(),
 }
 
 fn read_http(mut message: &[u8]) -> Result<Http<'_>, Malformed> {
-    let mut http = Http { method: b"GET", target: b"/", body: Body::Seen(&[]), ..Http::default() };
+    let mut http = Http {
+        method: b"GET",
+        target: b"/",
+        body: Body::Seen(&[]),
+        ..Http::default()
+    };
     while let Some(field) = next_field(&mut message)? {
         match field {
             (1, Field::Bytes(method)) => http.method = method,
@@ -89,7 +96,9 @@ fn read_http(mut message: &[u8]) -> Result<Http<'_>, Malformed> {
 /// They follow the attributes, wherever they stand in the message.
 fn read_descriptors<'a>(mut message: &'a [u8], request: &mut Request<'a>) -> Result<(), Malformed> {
     while let Some(field) = next_field(&mut message)?.filter(|_| !is_oversized(request)) {
-        let (3, Field::Bytes(mut list)) = field else { continue };
+        let (3, Field::Bytes(mut list)) = field else {
+            continue;
+        };
         while let Some(field) = next_field(&mut list)?.filter(|_| !is_oversized(request)) {
             if let (1, Field::Bytes(entry)) = field {
                 request.entries.push(read_pair(entry)?);
@@ -106,7 +115,10 @@ pub fn encode_decision(decision: &Decision, with_limits: bool, out: &mut Vec<u8>
     put_number(out, 2, decision.status.into());
     put_bytes(out, 3, decimal(decision.cost).as_bytes());
     put_bytes(out, 4, decision.route.as_str().as_bytes());
-    decision.headers.iter().for_each(|(name, value)| put_pair(out, 9, name, value));
+    decision
+        .headers
+        .iter()
+        .for_each(|(name, value)| put_pair(out, 9, name, value));
     for limit in decision.limits.iter().filter(|_| with_limits) {
         put_message(out, 13, |out| limit_message(limit).encode_raw(out));
     }
@@ -119,7 +131,9 @@ pub fn encode_decision(decision: &Decision, with_limits: bool, out: &mut Vec<u8>
         (11, &decision.receipt),
         (12, &decision.confirmation_token),
     ];
-    texts.into_iter().for_each(|(field, text)| put_bytes(out, field, text.as_bytes()));
+    texts
+        .into_iter()
+        .for_each(|(field, text)| put_bytes(out, field, text.as_bytes()));
     if let Some(seconds) = decision.retry_after.map(ceil_seconds) {
         put_varint(out, 8, seconds as u64);
     }
@@ -147,10 +161,16 @@ mod tests {
     #[test]
     fn every_field_of_a_request_is_read_as_protobuf_defines_it() {
         let attributes = |pairs: &[(&str, &str)]| {
-            pairs.iter().map(|(key, value)| (key.to_string(), value.to_string())).collect()
+            pairs
+                .iter()
+                .map(|(key, value)| (key.to_string(), value.to_string()))
+                .collect()
         };
         let list = |key: &str| v1::EntryList {
-            entries: vec![v1::Entry { key: key.into(), value: "v".into() }],
+            entries: vec![v1::Entry {
+                key: key.into(),
+                value: "v".into(),
+            }],
         };
         let first = v1::DecideRequest {
             domain: "old".into(),
@@ -174,10 +194,17 @@ mod tests {
         let mut expected = Request::new("d", [("a", ""), ("b", "2"), ("c", "3")]);
         expected.add_descriptor([("z", "v")]);
         expected.add_descriptor([("y", "v")]);
-        let expected =
-            Request { hits: Some(0), id: b"id", dry_run: true, wants_limits: true, ..expected };
+        let expected = Request {
+            hits: Some(0),
+            id: b"id",
+            dry_run: true,
+            wants_limits: true,
+            ..expected
+        };
         assert_eq!(format!("{request:?}"), format!("{expected:?}"));
-        let cut_short = decode_question(&message[..message.len() - 1]).err().unwrap();
+        let cut_short = decode_question(&message[..message.len() - 1])
+            .err()
+            .unwrap();
         assert_eq!(cut_short.code(), tonic::Code::InvalidArgument);
     }
 
@@ -191,7 +218,10 @@ mod tests {
     fn every_field_of_a_decision_reaches_the_generated_type() {
         let policy = "{ domain: d, routes: { r: {} } }";
         let engine = Engine::in_memory(Policies::parse(policy).unwrap(), Clock::manual(0)).unwrap();
-        let mut decision = engine.decide(&Request::new("d", [])).now_or_never().unwrap();
+        let mut decision = engine
+            .decide(&Request::new("d", []))
+            .now_or_never()
+            .unwrap();
         (decision.ruling, decision.status, decision.cost) = (Ruling::Shadow, 202, UNIT / 2);
         for (name, value) in [("n", "7"), ("empty", ""), ("long", &"v".repeat(120))] {
             decision.add_header(name, value.as_bytes());
@@ -226,8 +256,15 @@ mod tests {
         let mut batch = Vec::new();
         encode_in_batch(&decision, true, &mut batch);
         encode_in_batch(&Decision::default(), true, &mut batch);
-        let plain =
-            v1::Decision { allowed: true, status: 200, cost: "0".into(), ..Default::default() };
-        assert_eq!(v1::DecisionBatch::decode(&*batch).unwrap().decisions, [expected, plain]);
+        let plain = v1::Decision {
+            allowed: true,
+            status: 200,
+            cost: "0".into(),
+            ..Default::default()
+        };
+        assert_eq!(
+            v1::DecisionBatch::decode(&*batch).unwrap().decisions,
+            [expected, plain]
+        );
     }
 }

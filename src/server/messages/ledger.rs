@@ -22,11 +22,16 @@ impl From<LedgerError> for Status {
 }
 
 fn dimensions(text: &str) -> BTreeMap<String, String> {
-    pairs(text).map(|(name, value)| (name.into(), value.into())).collect()
+    pairs(text)
+        .map(|(name, value)| (name.into(), value.into()))
+        .collect()
 }
 
 fn measures(sums: &Sums) -> BTreeMap<String, u64> {
-    sums.measures.iter().map(|(name, amount)| (name.to_string(), *amount)).collect()
+    sums.measures
+        .iter()
+        .map(|(name, amount)| (name.to_string(), *amount))
+        .collect()
 }
 
 pub fn record_messages(chunk: &Chunk<'_>) -> Vec<v1::LedgerRecord> {
@@ -58,7 +63,12 @@ pub fn record_messages(chunk: &Chunk<'_>) -> Vec<v1::LedgerRecord> {
             }
         };
         let (id, domain, subject) = (chunk.record_id(index), domain.into(), subject.into());
-        v1::LedgerRecord { id, domain, subject, kind: Some(kind) }
+        v1::LedgerRecord {
+            id,
+            domain,
+            subject,
+            kind: Some(kind),
+        }
     };
     chunk.records.iter().enumerate().map(message).collect()
 }

@@ -38,7 +38,9 @@ pub async fn answer(
         Some(report) => Box::pin(settle(engine, &report)).await,
         None => engine.decide(&request).await,
     };
-    span.into_iter().chain(&execution).for_each(|span| decision.describe_in(span, request.domain));
+    span.into_iter()
+        .chain(&execution)
+        .for_each(|span| decision.describe_in(span, request.domain));
     encode_response(&decision, request.descriptors.len(), out);
     engine.metrics.record_should_rate_limit(started.elapsed());
     Ok(decision.is_allowed())
@@ -125,7 +127,10 @@ fn read_descriptor<'a>(mut message: &'a [u8], request: &mut Request<'a>) -> Resu
             _ => {}
         }
     }
-    request.descriptors.push(Descriptor { end: request.entries.len(), ..descriptor });
+    request.descriptors.push(Descriptor {
+        end: request.entries.len(),
+        ..descriptor
+    });
     Ok(())
 }
 
@@ -143,7 +148,11 @@ fn read_override(mut message: &[u8]) -> Result<LimitOverride, Malformed> {
 }
 
 fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
-    let code = if decision.is_allowed() { OK } else { OVER_LIMIT };
+    let code = if decision.is_allowed() {
+        OK
+    } else {
+        OVER_LIMIT
+    };
     put_number(out, 1, code);
     if let Some(compat) = &decision.compat {
         for status in &compat.statuses {
@@ -152,12 +161,20 @@ fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
                 CompatStatus::Unlimited => [(1, OK), (3, u32::MAX.into())]
                     .into_iter()
                     .for_each(|(field, value)| put_number(out, field, value)),
-                CompatStatus::Counted { limit, unit, multiplier } => {
+                CompatStatus::Counted {
+                    limit,
+                    unit,
+                    multiplier,
+                } => {
                     let limit = &decision.limits[limit];
                     put_number(
                         out,
                         1,
-                        if limit.exceeded && !limit.shadow { OVER_LIMIT } else { OK },
+                        if limit.exceeded && !limit.shadow {
+                            OVER_LIMIT
+                        } else {
+                            OK
+                        },
                     );
                     put_limit(out, limit, Some((unit, multiplier)), decision.time);
                 }
@@ -175,8 +192,13 @@ fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
         let status = start..out.len();
         (1..descriptors).for_each(|_| out.extend_from_within(status.clone()));
     }
-    decision.headers.iter().for_each(|(name, value)| put_pair(out, 3, name, value));
-    decision.request_headers().for_each(|(name, value)| put_pair(out, 4, name, value));
+    decision
+        .headers
+        .iter()
+        .for_each(|(name, value)| put_pair(out, 3, name, value));
+    decision
+        .request_headers()
+        .for_each(|(name, value)| put_pair(out, 4, name, value));
     put_bytes(out, 5, decision.body.as_bytes());
     match decision.compat.as_ref().map(|compat| &compat.metadata) {
         Some(Some(metadata)) => {
@@ -193,7 +215,12 @@ fn as_units(window: Millis) -> Option<(u8, u32)> {
         .iter()
         .find(|(_, unit)| unit.length() == window)
         .map(|(_, unit)| (*unit as u8, 1));
-    let multiple = || Unit::ALL[..4].iter().rev().find(|(_, unit)| window % unit.length() == 0);
+    let multiple = || {
+        Unit::ALL[..4]
+            .iter()
+            .rev()
+            .find(|(_, unit)| window % unit.length() == 0)
+    };
     exact.or_else(|| {
         multiple()
             .and_then(|(_, unit)| Some((*unit as u8, (window / unit.length()).try_into().ok()?)))
@@ -212,7 +239,10 @@ fn put_limit(out: &mut Vec<u8>, limit: &LimitStatus, units: Option<(u8, u32)>, n
     });
     put_number(out, 3, saturated(limit.remaining));
     // A Duration holds ten thousand years.
-    if let Some(seconds) = limit.reset.map(|reset| ceil_seconds(reset - now).min(315_576_000_000)) {
+    if let Some(seconds) = limit
+        .reset
+        .map(|reset| ceil_seconds(reset - now).min(315_576_000_000))
+    {
         put_message(out, 4, |out| put_number(out, 1, seconds as u64));
     }
 }
@@ -225,8 +255,12 @@ fn put_metadata(out: &mut Vec<u8>, decision: &Decision) {
             put_message(out, 2, value);
         });
     }
-    put_field(out, "status", |out| put_double(out, 2, decision.status.into()));
-    put_field(out, "cost", |out| put_double(out, 2, decision.cost as f64 / UNIT as f64));
+    put_field(out, "status", |out| {
+        put_double(out, 2, decision.status.into())
+    });
+    put_field(out, "cost", |out| {
+        put_double(out, 2, decision.cost as f64 / UNIT as f64)
+    });
     let texts = [
         ("code", &*decision.code),
         ("limit", &decision.limit),

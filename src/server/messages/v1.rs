@@ -33,8 +33,9 @@ pub fn pairs(entries: &[v1::Entry]) -> impl Iterator<Item = (&str, &str)> {
 }
 
 pub fn subject_of(subject: &Option<v1::Subject>) -> Result<Request<'_>, Status> {
-    let subject =
-        subject.as_ref().ok_or_else(|| Status::invalid_argument("the subject is missing"))?;
+    let subject = subject
+        .as_ref()
+        .ok_or_else(|| Status::invalid_argument("the subject is missing"))?;
     let request = Request::new(&subject.domain, pairs(&subject.attributes));
     rls::check(&request).map(|()| request)
 }
@@ -47,11 +48,18 @@ pub fn limit_message(limit: &LimitStatus) -> v1::LimitStatus {
         used: decimal(limit.used),
         remaining: decimal(limit.remaining),
         // A Timestamp ends with the year 9999.
-        reset_time: limit.reset.filter(|reset| *reset < 253_402_300_800_000).map(timestamp),
+        reset_time: limit
+            .reset
+            .filter(|reset| *reset < 253_402_300_800_000)
+            .map(timestamp),
         window_seconds: limit.window.map_or(0, ceil_seconds),
         exceeded: limit.exceeded,
         shadow: limit.shadow,
-        overage: if limit.overage == 0 { String::new() } else { decimal(limit.overage) },
+        overage: if limit.overage == 0 {
+            String::new()
+        } else {
+            decimal(limit.overage)
+        },
         banned: limit.is_banned,
         repeated: false,
     }
@@ -94,8 +102,11 @@ pub async fn settle(
         Presented::WrongDomain => v1::SettleResult::WrongDomain,
     };
     let decision = settlement.decision;
-    let cost =
-        if result == v1::SettleResult::Accepted { decimal(decision.cost) } else { String::new() };
+    let cost = if result == v1::SettleResult::Accepted {
+        decimal(decision.cost)
+    } else {
+        String::new()
+    };
     let limits = decision.limits.iter().map(limit_message).collect();
     Ok(v1::SettleResponse {
         result: result.into(),
@@ -106,7 +117,14 @@ pub async fn settle(
 }
 
 pub fn setting_message(setting: &crate::store::Setting) -> v1::RuntimeSetting {
-    let (target, name, value) =
-        (setting.target.clone(), setting.name.clone(), setting.value.clone());
-    v1::RuntimeSetting { target, name, value }
+    let (target, name, value) = (
+        setting.target.clone(),
+        setting.name.clone(),
+        setting.value.clone(),
+    );
+    v1::RuntimeSetting {
+        target,
+        name,
+        value,
+    }
 }

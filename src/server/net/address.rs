@@ -13,10 +13,16 @@ impl std::str::FromStr for Address {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match (text.trim().strip_prefix("unix:"), text.trim().rsplit_once(':')) {
+        match (
+            text.trim().strip_prefix("unix:"),
+            text.trim().rsplit_once(':'),
+        ) {
             (Some(path), _) => Ok(Self::Unix(path.strip_prefix("//").unwrap_or(path).into())),
             (_, Some((host, port))) if port.parse::<u16>().is_ok() && !host.contains('/') => {
-                Ok(Self::Tcp(format!("{}:{port}", if host.is_empty() { "0.0.0.0" } else { host })))
+                Ok(Self::Tcp(format!(
+                    "{}:{port}",
+                    if host.is_empty() { "0.0.0.0" } else { host }
+                )))
             }
             _ => Err("expected HOST:PORT or unix:PATH"),
         }

@@ -25,14 +25,21 @@ impl Remote {
             let cause =
                 std::iter::successors(Some(&*error as &dyn Error), |error| (*error).source())
                     .last();
-            format!("cannot reach {}: {}", self.address, cause.unwrap_or(&*error))
+            format!(
+                "cannot reach {}: {}",
+                self.address,
+                cause.unwrap_or(&*error)
+            )
         })
     }
 
     async fn try_connect(&self) -> Result<Channel, Box<dyn Error + Send + Sync>> {
         let is_tls =
             self.address.starts_with("https://") || self.ca.is_some() || self.identity.is_some();
-        let host = self.address.trim_start_matches("https://").trim_start_matches("http://");
+        let host = self
+            .address
+            .trim_start_matches("https://")
+            .trim_start_matches("http://");
         let url = if host.starts_with("unix:") {
             host.into()
         } else {

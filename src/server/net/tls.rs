@@ -36,11 +36,16 @@ pub struct Certificates {
 impl TlsOptions {
     fn read(&self) -> Result<Vec<Vec<u8>>, String> {
         let files = [&self.cert, &self.key].into_iter().chain(&self.client_ca);
-        files.map(|path| read_pem(path).map_err(|error| error.to_string())).collect()
+        files
+            .map(|path| read_pem(path).map_err(|error| error.to_string()))
+            .collect()
     }
 }
 
-#[allow(deprecated, reason = "ring builds in seconds; it lacks only post-quantum key exchange")]
+#[allow(
+    deprecated,
+    reason = "ring builds in seconds; it lacks only post-quantum key exchange"
+)]
 pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
@@ -82,11 +87,16 @@ fn acceptors(files: &[Vec<u8>]) -> Result<[TlsAcceptor; 2], String> {
 }
 
 fn has_name(certificate: &CertificateDer<'_>, name: &str) -> bool {
-    let Ok(own) = webpki::EndEntityCert::try_from(certificate) else { return false };
+    let Ok(own) = webpki::EndEntityCert::try_from(certificate) else {
+        return false;
+    };
     match ServerName::try_from(name) {
         Ok(host) => own.verify_is_valid_for_subject_name(&host).is_ok(),
         // A URI such as a SPIFFE id, or a wildcard that stands for itself.
-        Err(_) => own.valid_uri_names().chain(own.valid_dns_names()).any(|own| own == name),
+        Err(_) => own
+            .valid_uri_names()
+            .chain(own.valid_dns_names())
+            .any(|own| own == name),
     }
 }
 
@@ -119,7 +129,9 @@ impl Certificates {
                 .and_then(<[_]>::first)
                 .ok_or(io::ErrorKind::PermissionDenied)?;
             if !has_name(own, name) {
-                return Err(io::Error::other("the client's certificate lacks --tls-client-name"));
+                return Err(io::Error::other(
+                    "the client's certificate lacks --tls-client-name",
+                ));
             }
         }
         Ok(Box::new(stream))

@@ -32,12 +32,19 @@ impl Workers {
         }
         // Last, so that it loses ties: it also has the background work.
         runtimes.push(Handle::current().into());
-        Ok(Self { runtimes, threads: threads.into(), stop })
+        Ok(Self {
+            runtimes,
+            threads: threads.into(),
+            stop,
+        })
     }
 
     /// Runs `connection` on the worker that has the fewest.
     pub fn spawn(&self, connection: impl Future<Output = ()> + Send + 'static) {
-        let Some(runtime) = self.runtimes.iter().min_by_key(|runtime| Arc::strong_count(runtime))
+        let Some(runtime) = self
+            .runtimes
+            .iter()
+            .min_by_key(|runtime| Arc::strong_count(runtime))
         else {
             return;
         };
@@ -50,6 +57,9 @@ impl Workers {
 
     pub fn stop(&self) {
         self.stop.cancel();
-        self.threads.lock().drain(..).for_each(|thread| _ = thread.join());
+        self.threads
+            .lock()
+            .drain(..)
+            .for_each(|thread| _ = thread.join());
     }
 }

@@ -36,7 +36,10 @@ impl Folder {
         initialize: fn(&Database) -> Result<(), Failure>,
     ) -> Result<Self, Failure> {
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-        let folder = Self { path: path.into(), handle: File::open(path)? };
+        let folder = Self {
+            path: path.into(),
+            handle: File::open(path)?,
+        };
         match folder.handle.try_lock() {
             Err(TryLockError::WouldBlock) => {
                 return Err("it is locked by another running Weir".into());
@@ -57,10 +60,13 @@ impl Folder {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 // The version is written last, so its absence means a first start that was cut short.
                 if !path.join(DATABASE_FILE).exists() {
-                    folder
-                        .create(DATABASE_FILE, |draft, _| initialize(&builder().create(draft)?))?;
+                    folder.create(DATABASE_FILE, |draft, _| {
+                        initialize(&builder().create(draft)?)
+                    })?;
                 }
-                folder.inspect().map_err(|error| format!("it is damaged ({error})"))?;
+                folder
+                    .inspect()
+                    .map_err(|error| format!("it is damaged ({error})"))?;
                 folder.create(FORMAT_FILE, |_, mut file| {
                     writeln!(file, "{FORMAT}")?;
                     Ok(file.sync_all()?)
@@ -80,7 +86,12 @@ impl Folder {
         let draft = self.path.join(format!("{name}.new"));
         fill(
             &draft,
-            OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?,
+            OpenOptions::new()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(&draft)?,
         )?;
         fs::rename(draft, self.path.join(name))?;
         Ok(self.handle.sync_all()?)
@@ -113,7 +124,9 @@ impl Folder {
             length: length.into(),
             writes: Mutex::default(),
         };
-        Ok(builder().set_check_integrity_on_open(true).create_with_backend(overlay)?)
+        Ok(builder()
+            .set_check_integrity_on_open(true)
+            .create_with_backend(overlay)?)
     }
 }
 

@@ -126,7 +126,10 @@ impl Disk {
             disk.saved_key = contents.key;
             Ok((disk, contents))
         };
-        open().map_err(|problem| DiskError { folder: path.into(), problem: problem.to_string() })
+        open().map_err(|problem| DiskError {
+            folder: path.into(),
+            problem: problem.to_string(),
+        })
     }
 
     fn load(
@@ -137,14 +140,26 @@ impl Disk {
     ) -> Result<Contents, Failure> {
         let read = database.begin_read()?;
         let meta = read.open_table(META)?;
-        let field =
-            |name| Ok::<_, Failure>(meta.get(name)?.ok_or(format!("no {name}"))?.value().to_vec());
-        let memory =
-            MemoryStore::new(max_keys, u64::from_le_bytes(field("seed")?[..].try_into()?), true);
+        let field = |name| {
+            Ok::<_, Failure>(
+                meta.get(name)?
+                    .ok_or(format!("no {name}"))?
+                    .value()
+                    .to_vec(),
+            )
+        };
+        let memory = MemoryStore::new(
+            max_keys,
+            u64::from_le_bytes(field("seed")?[..].try_into()?),
+            true,
+        );
         for row in read.open_table(ENTRIES)?.iter()? {
             let (place, bytes) = row?;
             let ((group, sequence), mut bytes) = (place.value(), bytes.value());
-            let log = self.logs.get_mut(usize::from(group)).ok_or("a group is out of range")?;
+            let log = self
+                .logs
+                .get_mut(usize::from(group))
+                .ok_or("a group is out of range")?;
             (log.entries, self.sequence) =
                 (log.entries + ROW_OVERHEAD, self.sequence.max(sequence));
             while !bytes.is_empty() {
@@ -159,25 +174,35 @@ impl Disk {
         for row in read.open_table(SETTINGS)?.iter()? {
             let (owner, list) = row?;
             let list: Vec<Setting> = serde_json::from_slice(list.value())?;
-            list.into_iter().for_each(|setting| loading.add(Digest(owner.value()), setting));
+            list.into_iter()
+                .for_each(|setting| loading.add(Digest(owner.value()), setting));
         }
         settings.replace_all(loading);
         settings.take_unsaved();
         let periods =
             field("periods").map_or(Ok(Periods::new()), |bytes| postcard::from_bytes(&bytes))?;
-        Ok(Contents { memory, settings, periods, key: field("signing_key")?[..].try_into()? })
+        Ok(Contents {
+            memory,
+            settings,
+            periods,
+            key: field("signing_key")?[..].try_into()?,
+        })
     }
 
     /// For up to `pauses_for`, it makes way for other threads every so often.
     pub fn save(&mut self, unsaved: &Unsaved<'_>, pauses_for: Duration) -> Result<(), DiskError> {
         self.pace.start(pauses_for);
-        self.unsaved_settings.append(&mut unsaved.settings.take_unsaved());
+        self.unsaved_settings
+            .append(&mut unsaved.settings.take_unsaved());
         let (memory, mut parcels) = (unsaved.memory, Vec::new());
-        let Err(problem) = self.write(unsaved, &mut parcels) else { return Ok(()) };
+        let Err(problem) = self.write(unsaved, &mut parcels) else {
+            return Ok(());
+        };
         *self.database.0.lock() = None;
         // They may have landed, and their contents will come again.
         let names = self.names_of(&parcels);
-        self.unsaved_items.extend(names.into_iter().map(|name| (name, None)));
+        self.unsaved_items
+            .extend(names.into_iter().map(|name| (name, None)));
         unsaved.outbox.inspect(|outbox| outbox.give_back(parcels));
         // Forgetting what changed lets idle keys be reclaimed; such groups are written whole later.
         for (group, log) in self.logs.iter_mut().enumerate() {
@@ -188,16 +213,26 @@ impl Disk {
     }
 
     fn cannot_save(&self, problem: impl std::fmt::Display) -> DiskError {
-        DiskError { folder: self.folder.path.clone(), problem: format!("cannot save: {problem}") }
+        DiskError {
+            folder: self.folder.path.clone(),
+            problem: format!("cannot save: {problem}"),
+        }
     }
 
     fn names_of(&self, parcels: &[Parcel]) -> Vec<String> {
         let numbered = parcels.iter().zip(self.deposited..);
-        numbered.map(|(parcel, number)| parcel.name(&self.run, number)).collect()
+        numbered
+            .map(|(parcel, number)| parcel.name(&self.run, number))
+            .collect()
     }
 
     fn write(&mut self, unsaved: &Unsaved<'_>, parcels: &mut Vec<Parcel>) -> Result<(), Failure> {
-        let Unsaved { memory, settings, key, .. } = unsaved;
+        let Unsaved {
+            memory,
+            settings,
+            key,
+            ..
+        } = unsaved;
         let is_due = |(group, log): (usize, &Log)| {
             let (changed, live) = census(memory, group);
             log.is_behind || changed > 0 || is_bloated(*log, live)
@@ -213,14 +248,22 @@ impl Disk {
         let transaction = database.begin_write()?;
         let mut entries = transaction.open_table(ENTRIES)?;
         let mut logs = self.write_groups(&mut entries, memory)?;
-        if let Some(outbox) = unsaved.outbox.filter(|outbox| !unsaved.is_apart_from(*outbox)) {
+        if let Some(outbox) = unsaved
+            .outbox
+            .filter(|outbox| !unsaved.is_apart_from(*outbox))
+        {
             self.write_cut(&mut entries, unsaved, outbox, &mut logs)?;
             *parcels = outbox.take();
         }
         drop(entries);
         let names = self.names_of(parcels);
-        let items = self.unsaved_items.iter().map(|(name, value)| (name, value.as_ref()));
-        let deposits = names.iter().zip(parcels.iter().map(|parcel| Some(&parcel.bytes)));
+        let items = self
+            .unsaved_items
+            .iter()
+            .map(|(name, value)| (name, value.as_ref()));
+        let deposits = names
+            .iter()
+            .zip(parcels.iter().map(|parcel| Some(&parcel.bytes)));
         shelf::put(&transaction, items.chain(deposits))?;
         let mut table = transaction.open_table(SETTINGS)?;
         for owner in &self.unsaved_settings {
@@ -362,6 +405,10 @@ fn initialize(database: &Database) -> Result<(), Failure> {
     let mut meta = transaction.open_table(META)?;
     meta.insert("seed", &super::random::<8>()?[..])?;
     meta.insert("signing_key", &super::random::<32>()?[..])?;
-    drop((meta, transaction.open_table(ENTRIES)?, transaction.open_table(SETTINGS)?));
+    drop((
+        meta,
+        transaction.open_table(ENTRIES)?,
+        transaction.open_table(SETTINGS)?,
+    ));
     Ok(transaction.commit()?)
 }

@@ -45,20 +45,30 @@ impl Pace {
     /// Takes rests for up to `pauses_for` from now.
     pub fn start(&self, pauses_for: Duration) {
         let started = Instant::now();
-        *self.0.lock() = Some(Spell { started, deadline: started + pauses_for, unsynced: 0 });
+        *self.0.lock() = Some(Spell {
+            started,
+            deadline: started + pauses_for,
+            unsynced: 0,
+        });
     }
 
     /// Rests if it is time to. The caller must hold no shard's lock.
     pub fn keep(&self) {
         let mut spell = self.0.lock();
-        if let Some(spell) = spell.as_mut().filter(|spell| spell.needs_rest(Instant::now())) {
+        if let Some(spell) = spell
+            .as_mut()
+            .filter(|spell| spell.needs_rest(Instant::now()))
+        {
             std::thread::sleep(REST);
             spell.started = Instant::now();
         }
     }
 
     fn wrote(&self, bytes: usize) -> bool {
-        self.0.lock().as_mut().is_some_and(|spell| spell.wrote(bytes, Instant::now()))
+        self.0
+            .lock()
+            .as_mut()
+            .is_some_and(|spell| spell.wrote(bytes, Instant::now()))
     }
 }
 
@@ -79,7 +89,11 @@ impl StorageBackend for PacedFile {
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
         self.1.keep();
         self.0.write(offset, data)?;
-        if self.1.wrote(data.len()) { self.0.sync_data() } else { Ok(()) }
+        if self.1.wrote(data.len()) {
+            self.0.sync_data()
+        } else {
+            Ok(())
+        }
     }
 
     fn set_len(&self, length: u64) -> Result<(), BackendError> {
@@ -102,7 +116,11 @@ mod tests {
     #[test]
     fn rests_and_syncs_break_up_a_save_until_it_is_late() {
         let started = Instant::now();
-        let mut spell = Spell { started, deadline: started + 10 * WORK, unsynced: 0 };
+        let mut spell = Spell {
+            started,
+            deadline: started + 10 * WORK,
+            unsynced: 0,
+        };
         let rests =
             [WORK / 2, WORK, 9 * WORK, 10 * WORK].map(|took| spell.needs_rest(started + took));
         assert_eq!(rests, [false, true, true, false]);

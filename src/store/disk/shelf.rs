@@ -30,7 +30,11 @@ impl Reader {
         &self,
         read: impl FnOnce(redb::ReadTransaction) -> Result<T, Failure>,
     ) -> Result<T, StoreError> {
-        let database = self.0.lock().clone().ok_or_else(|| Failure::from("saving has failed"));
+        let database = self
+            .0
+            .lock()
+            .clone()
+            .ok_or_else(|| Failure::from("saving has failed"));
         let found = database.and_then(|database| read(database.begin_read()?));
         found.map_err(|error| StoreError::Disk(format!("the data folder cannot be read: {error}")))
     }
@@ -41,7 +45,10 @@ impl Reader {
                 Err(TableError::TableDoesNotExist(_)) => return Ok(vec![None; names.len()]),
                 table => table?,
             };
-            names.iter().map(|name| Ok(table.get(&**name)?.map(|own| own.value().into()))).collect()
+            names
+                .iter()
+                .map(|name| Ok(table.get(&**name)?.map(|own| own.value().into())))
+                .collect()
         })
     }
 
@@ -67,8 +74,10 @@ pub(super) fn put<'i>(
     if items.peek().is_none() {
         return Ok(());
     }
-    let (mut shelf, mut parcels) =
-        (transaction.open_table(SHELF)?, transaction.open_table(PARCELS)?);
+    let (mut shelf, mut parcels) = (
+        transaction.open_table(SHELF)?,
+        transaction.open_table(PARCELS)?,
+    );
     for (name, value) in items {
         match value {
             Some(value) => drop(shelf.insert(&**name, &**value)?),
@@ -95,7 +104,10 @@ impl Disk {
         let database = database.ok_or_else(|| self.cannot_save("an earlier save has failed"))?;
         let write = || -> Result<(), Failure> {
             let transaction = database.begin_write()?;
-            put(&transaction, items.iter().map(|(name, value)| (name, value.as_ref())))?;
+            put(
+                &transaction,
+                items.iter().map(|(name, value)| (name, value.as_ref())),
+            )?;
             Ok(transaction.commit()?)
         };
         write().map_err(|problem| {

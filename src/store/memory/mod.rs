@@ -56,7 +56,13 @@ impl MemoryStore {
     /// `is_saved` says that a saver collects changes, so sweeps must leave those to it.
     pub fn new(max_keys: usize, seed: u64, is_saved: bool) -> Self {
         let shards = (0..SHARDS).map(|_| Shard::new(is_saved).into()).collect();
-        Self { shards, seed, keys: 0.into(), marks: 0.into(), max_keys }
+        Self {
+            shards,
+            seed,
+            keys: 0.into(),
+            marks: 0.into(),
+            max_keys,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -68,7 +74,11 @@ impl MemoryStore {
     }
 
     fn count_of(&self, state: &State) -> &AtomicUsize {
-        if state.is_mark() { &self.marks } else { &self.keys }
+        if state.is_mark() {
+            &self.marks
+        } else {
+            &self.keys
+        }
     }
 
     pub(super) fn shard_of(&self, key: Key) -> usize {
@@ -81,11 +91,17 @@ impl MemoryStore {
 
     fn lock_all(&self, charges: &[Charge]) -> Held<'_> {
         // Every caller locks in ascending order, so none can deadlock.
-        let mut held = Held { store: self, order: SmallVec::new(), locks: SmallVec::new() };
-        held.order.extend(charges.iter().map(|charge| self.shard_of(charge.key)));
+        let mut held = Held {
+            store: self,
+            order: SmallVec::new(),
+            locks: SmallVec::new(),
+        };
+        held.order
+            .extend(charges.iter().map(|charge| self.shard_of(charge.key)));
         held.order.sort_unstable();
         held.order.dedup();
-        held.locks.extend(held.order.iter().map(|shard| self.lock(*shard)));
+        held.locks
+            .extend(held.order.iter().map(|shard| self.lock(*shard)));
         held
     }
 
@@ -97,7 +113,13 @@ impl MemoryStore {
         purpose: Purpose,
     ) -> Result<bool, StoreError> {
         let held = &mut self.lock_all(charges);
-        let (mut admitted, mut room) = (true, Needed { keys: 0, cap: usize::MAX });
+        let (mut admitted, mut room) = (
+            true,
+            Needed {
+                keys: 0,
+                cap: usize::MAX,
+            },
+        );
         for charge in charges.iter_mut() {
             let shard = held.shard_of(charge.key);
             let found = shard.find(charge.key);
@@ -106,7 +128,9 @@ impl MemoryStore {
             let is_current = purpose != Purpose::Replay || matches!(state, State::Untyped(_));
             let rewound = charge.rule.rewound(state, now).filter(|_| is_current);
             charge.outcome.verdict =
-                charge.rule.check(rewound.as_ref().unwrap_or(state), now, charge.op);
+                charge
+                    .rule
+                    .check(rewound.as_ref().unwrap_or(state), now, charge.op);
             // Kept even for a refusal, or the wait that it is told of would never end.
             if let Some(rewound) = rewound.filter(|_| purpose != Purpose::DryRun)
                 && let Some(state) = place.and_then(|at| shard.state_mut(at))
@@ -128,7 +152,9 @@ impl MemoryStore {
 
         let mut unused = self.reserve(room)?;
         for index in 0..charges.len() {
-            let (earlier, [charge, ..]) = charges.split_at_mut(index) else { break };
+            let (earlier, [charge, ..]) = charges.split_at_mut(index) else {
+                break;
+            };
             let shard = held.shard_of(charge.key);
             let mut place = shard.find(charge.key).map(|(at, _)| at);
             if earlier.iter().any(|other| other.key == charge.key) {
@@ -141,7 +167,10 @@ impl MemoryStore {
                     _ => unused = unused.saturating_sub(1),
                 }
             }
-            match place.filter(|_| charge.lands()).and_then(|at| shard.state_mut(at)) {
+            match place
+                .filter(|_| charge.lands())
+                .and_then(|at| shard.state_mut(at))
+            {
                 Some(state) => land(charge, state, now),
                 None => read(charge, shard.state(place), now),
             }
@@ -172,7 +201,8 @@ impl MemoryStore {
     /// See [`State::lengthen`].
     pub fn lengthen(&self, from: Millis, to: Span, now: Millis) {
         for shard in 0..SHARDS {
-            self.lock(shard).change_live(now, |state| state.lengthen(from, to));
+            self.lock(shard)
+                .change_live(now, |state| state.lengthen(from, to));
         }
     }
 

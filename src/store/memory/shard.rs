@@ -35,7 +35,10 @@ fn slots_for(count: usize) -> usize {
 
 impl Shard {
     pub fn new(is_saved: bool) -> Self {
-        Self { is_saved, ..Self::default() }
+        Self {
+            is_saved,
+            ..Self::default()
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -54,7 +57,11 @@ impl Shard {
     }
 
     fn after(&self, at: usize) -> usize {
-        if at + 1 == self.slots.len() { 0 } else { at + 1 }
+        if at + 1 == self.slots.len() {
+            0
+        } else {
+            at + 1
+        }
     }
 
     /// The key's slot and its state, or else the free slot where it belongs.
@@ -76,7 +83,8 @@ impl Shard {
     }
 
     pub fn state(&self, at: Option<usize>) -> &State {
-        at.and_then(|at| self.slots[at].as_ref()).map_or(&State::Empty, |(_, state)| state)
+        at.and_then(|at| self.slots[at].as_ref())
+            .map_or(&State::Empty, |(_, state)| state)
     }
 
     /// The state at a position that [`Self::find`] gave, which is marked as unsaved.
@@ -92,7 +100,9 @@ impl Shard {
     }
 
     fn is_unsaved(&self, at: usize) -> bool {
-        self.unsaved.get(at / WORD).is_some_and(|word| word >> (at % WORD) & 1 == 1)
+        self.unsaved
+            .get(at / WORD)
+            .is_some_and(|word| word >> (at % WORD) & 1 == 1)
     }
 
     /// Adds a key that is not there, and returns its position.
@@ -111,7 +121,11 @@ impl Shard {
     }
 
     fn resize(&mut self, slots: usize) {
-        let words = if self.is_saved { slots.div_ceil(WORD) } else { 0 };
+        let words = if self.is_saved {
+            slots.div_ceil(WORD)
+        } else {
+            0
+        };
         let empty = Self {
             slots: (0..slots).map(|_| None).collect(),
             unsaved: vec![0; words].into(),
@@ -166,8 +180,9 @@ impl Shard {
     /// For a change that moves a state's expiry, if it does anything.
     pub fn change_live(&mut self, now: Millis, mut change: impl FnMut(&mut State)) {
         for at in 0..self.slots.len() {
-            let Some((_, state)) =
-                self.slots[at].as_mut().filter(|(_, state)| state.expires() > now)
+            let Some((_, state)) = self.slots[at]
+                .as_mut()
+                .filter(|(_, state)| state.expires() > now)
             else {
                 continue;
             };
@@ -195,7 +210,9 @@ impl Shard {
                 continue;
             }
             while unsaved != 0 {
-                slots[unsaved.trailing_zeros() as usize].iter().for_each(&mut visit);
+                slots[unsaved.trailing_zeros() as usize]
+                    .iter()
+                    .for_each(&mut visit);
                 unsaved &= unsaved - 1;
             }
         }
@@ -206,6 +223,9 @@ impl Shard {
     }
 
     pub fn unsaved_count(&self) -> usize {
-        self.unsaved.iter().map(|word| word.count_ones() as usize).sum()
+        self.unsaved
+            .iter()
+            .map(|word| word.count_ones() as usize)
+            .sum()
     }
 }

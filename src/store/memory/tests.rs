@@ -8,8 +8,17 @@ use crate::store::Mode;
 const SEED: u64 = 0x9e37_79b9_7f4a_7c15;
 
 fn charge(name: usize, limit: i64, end: Millis) -> Charge {
-    let rule = Rule::Window(Window { limit: limit * UNIT, end, longest: end });
-    Charge::new(Key(Digest::of(&name.to_le_bytes())), rule, Op::take(UNIT), Mode::Enforce)
+    let rule = Rule::Window(Window {
+        limit: limit * UNIT,
+        end,
+        longest: end,
+    });
+    Charge::new(
+        Key(Digest::of(&name.to_le_bytes())),
+        rule,
+        Op::take(UNIT),
+        Mode::Enforce,
+    )
 }
 
 fn sweep_all(store: &MemoryStore, now: Millis) {
@@ -20,14 +29,22 @@ fn sweep_all(store: &MemoryStore, now: Millis) {
 fn threads_locking_shards_in_any_order_admit_exactly_the_limit() {
     let store = MemoryStore::new(100, SEED, false);
     let work = |thread: usize| {
-        let mut charges: Vec<_> =
-            (0..6).map(|key| charge(key, 1000 + key as i64, MINUTE)).collect();
+        let mut charges: Vec<_> = (0..6)
+            .map(|key| charge(key, 1000 + key as i64, MINUTE))
+            .collect();
         charges.rotate_left(thread % 6);
-        (0..500).filter(|_| store.apply(&mut charges, 0, Purpose::Decision).unwrap()).count()
+        (0..500)
+            .filter(|_| store.apply(&mut charges, 0, Purpose::Decision).unwrap())
+            .count()
     };
     let admitted: usize = std::thread::scope(|scope| {
-        let threads: Vec<_> = (0..16).map(|thread| scope.spawn(move || work(thread))).collect();
-        threads.into_iter().map(|thread| thread.join().unwrap()).sum()
+        let threads: Vec<_> = (0..16)
+            .map(|thread| scope.spawn(move || work(thread)))
+            .collect();
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap())
+            .sum()
     });
     assert_eq!(admitted, 1000);
     let mut roomiest = [charge(5, 1005, MINUTE)];
@@ -55,14 +72,26 @@ fn a_full_store_refuses_new_keys_and_keeps_live_ones() {
 fn a_sweep_keeps_every_live_key_findable() {
     // With this seed every key lands in one shard, which grows many times and then shrinks.
     let store = MemoryStore::new(usize::MAX, 1, false);
-    let end = |key: usize| if key.is_multiple_of(3) { 9 * MINUTE } else { MINUTE };
+    let end = |key: usize| {
+        if key.is_multiple_of(3) {
+            9 * MINUTE
+        } else {
+            MINUTE
+        }
+    };
     for key in 0..3000 {
-        store.apply(&mut [charge(key, 1, end(key))], 0, Purpose::Decision).unwrap();
+        store
+            .apply(&mut [charge(key, 1, end(key))], 0, Purpose::Decision)
+            .unwrap();
     }
     sweep_all(&store, 2 * MINUTE);
     assert_eq!(store.len(), 1000);
     for key in 0..3000 {
-        let admitted = store.apply(&mut [charge(key, 1, 9 * MINUTE)], 2 * MINUTE, Purpose::DryRun);
+        let admitted = store.apply(
+            &mut [charge(key, 1, 9 * MINUTE)],
+            2 * MINUTE,
+            Purpose::DryRun,
+        );
         assert_eq!(admitted, Ok(!key.is_multiple_of(3)));
     }
 }
@@ -87,9 +116,15 @@ fn a_shard_keeps_states_and_unsaved_marks_as_it_grows_and_shrinks() {
             }
             if random.bool() {
                 let (all, mut saved) = (random.u8(..4) == 0, BTreeSet::new());
-                assert_eq!(shard.unsaved_count(), model.values().filter(|own| own.1).count());
+                assert_eq!(
+                    shard.unsaved_count(),
+                    model.values().filter(|own| own.1).count()
+                );
                 shard.save(all, |(key, _)| assert!(saved.insert(*key)));
-                let due = model.iter().filter(|(_, own)| all || own.1).map(|(key, _)| *key);
+                let due = model
+                    .iter()
+                    .filter(|(_, own)| all || own.1)
+                    .map(|(key, _)| *key);
                 assert_eq!(saved, due.collect());
                 model.values_mut().for_each(|own| own.1 = false);
             }
@@ -112,6 +147,9 @@ fn a_batch_finds_its_keys_after_one_of_them_has_made_the_table_grow() {
     for round in 1..=200 {
         let mut charges = [charge(round, 1, MINUTE), charge(0, 1000, MINUTE)];
         assert_eq!(store.apply(&mut charges, 0, Purpose::Decision), Ok(true));
-        assert_eq!(charges.map(|charge| charge.outcome.reading.used / UNIT), [1, round as i64]);
+        assert_eq!(
+            charges.map(|charge| charge.outcome.reading.used / UNIT),
+            [1, round as i64]
+        );
     }
 }

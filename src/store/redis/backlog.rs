@@ -60,7 +60,14 @@ impl Entry {
             Answered::Refused => (false, None),
         };
         let doubt = doubt.filter(|(ticket, _)| !matches!(ticket.progress(), Progress::NotRun(_)));
-        Self { charges, at, is_served, guard, applied, doubt }
+        Self {
+            charges,
+            at,
+            is_served,
+            guard,
+            applied,
+            doubt,
+        }
     }
 
     fn is_untried(&self) -> bool {
@@ -95,13 +102,18 @@ impl Entry {
 
     /// False while it is not known whether its call ran.
     pub fn resolve_doubt(&mut self) -> bool {
-        let Some((ticket, places)) = &self.doubt else { return true };
+        let Some((ticket, places)) = &self.doubt else {
+            return true;
+        };
         match ticket.progress() {
             Progress::Ran(ran) if ran.admitted => {
                 for ((place, sent), outcome) in
                     places.iter().zip(&ticket.batch.charges).zip(ran.outcomes)
                 {
-                    self.charges[*place] = Charge { outcome, ..sent.clone() };
+                    self.charges[*place] = Charge {
+                        outcome,
+                        ..sent.clone()
+                    };
                 }
                 self.applied.extend(places);
             }
@@ -128,11 +140,20 @@ impl Entry {
             let is_kept = stands || (has_report && matches!(charge.rule, Rule::Once(_)));
             is_applied(place) && matches!(charge.op, Op::Take { .. }) && charge.lands() && !is_kept
         };
-        let refunds = all().filter(is_undone).map(|place| self.charges[place].undone()).collect();
+        let refunds = all()
+            .filter(is_undone)
+            .map(|place| self.charges[place].undone())
+            .collect();
         let is_due = |place: &usize| self.is_served && (!is_applied(place) || is_undone(place));
-        let due =
-            all().filter(is_due).map(|place| &self.charges[place]).chain(self.guard.as_deref());
-        [refunds, due.filter_map(|charge| charge.replayed(self.at, now)).collect()]
+        let due = all()
+            .filter(is_due)
+            .map(|place| &self.charges[place])
+            .chain(self.guard.as_deref());
+        [
+            refunds,
+            due.filter_map(|charge| charge.replayed(self.at, now))
+                .collect(),
+        ]
     }
 }
 
@@ -146,10 +167,15 @@ impl Backlog {
     }
 
     pub fn add(&mut self, entry: Entry) {
-        let Some(key) = entry.charges.first().map(|charge| charge.key) else { return };
+        let Some(key) = entry.charges.first().map(|charge| charge.key) else {
+            return;
+        };
         let is_idle = entry.charges.iter().all(|charge| charge.op == Op::Read)
             || (!entry.is_served && entry.is_untried());
-        let earlier = self.latest.get(&key).and_then(|at| self.entries.get_mut(*at));
+        let earlier = self
+            .latest
+            .get(&key)
+            .and_then(|at| self.entries.get_mut(*at));
         if is_idle || earlier.is_some_and(|earlier| earlier.absorb(&entry)) {
             return;
         }
@@ -177,8 +203,11 @@ impl Backlog {
 
     /// Every entry, oldest first. Each stays owed until it is [`Self::release`]d or put back.
     pub fn take_all(&mut self) -> VecDeque<Entry> {
-        let all: VecDeque<_> =
-            self.returned.drain(..).chain(std::mem::take(&mut self.entries)).collect();
+        let all: VecDeque<_> = self
+            .returned
+            .drain(..)
+            .chain(std::mem::take(&mut self.entries))
+            .collect();
         (self.sending, self.latest, self.stalled) = (all.len(), HashMap::new(), None);
         all
     }
@@ -205,9 +234,16 @@ impl Charge {
     /// The refund of a charge that has landed.
     pub(super) fn undone(&self) -> Self {
         let op = match self.op {
-            Op::Take { amount, .. } => Op::Refund { amount, stamp: self.outcome.stamp },
+            Op::Take { amount, .. } => Op::Refund {
+                amount,
+                stamp: self.outcome.stamp,
+            },
             _ => Op::Read,
         };
-        Self { op, mode: Mode::Force, ..self.clone() }
+        Self {
+            op,
+            mode: Mode::Force,
+            ..self.clone()
+        }
     }
 }

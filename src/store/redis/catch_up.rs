@@ -36,21 +36,31 @@ struct Held {
 
 fn is_ordered(charge: &Charge) -> bool {
     matches!(charge.rule, Rule::Once(_))
-        || matches!((charge.rule, charge.op), (Rule::Balance(_), Op::Refund { .. }))
+        || matches!(
+            (charge.rule, charge.op),
+            (Rule::Balance(_), Op::Refund { .. })
+        )
         || !matches!(charge.op, Op::Read | Op::Take { .. } | Op::Refund { .. })
 }
 
 impl Wave {
     fn has_room_for(&self, entry: &Entry, most: usize) -> bool {
         let clashes = |charge: &Charge| {
-            if is_ordered(charge) { &self.keys } else { &self.ordered }.contains(&charge.key)
+            if is_ordered(charge) {
+                &self.keys
+            } else {
+                &self.ordered
+            }
+            .contains(&charge.key)
         };
         self.taking.len() + self.lowering.len() < most && !entry.charges.iter().any(clashes)
     }
 
     fn add(&mut self, entry: Entry) {
-        let only_takes =
-            entry.charges.iter().all(|charge| matches!(charge.op, Op::Read | Op::Take { .. }));
+        let only_takes = entry
+            .charges
+            .iter()
+            .all(|charge| matches!(charge.op, Op::Read | Op::Take { .. }));
         for charge in &entry.charges {
             self.keys.insert(charge.key);
             let comes_late = !only_takes && matches!(charge.op, Op::Take { .. });
@@ -58,13 +68,20 @@ impl Wave {
                 self.ordered.insert(charge.key);
             }
         }
-        if only_takes { &mut self.taking } else { &mut self.lowering }.push(entry);
+        if only_takes {
+            &mut self.taking
+        } else {
+            &mut self.lowering
+        }
+        .push(entry);
     }
 }
 
 impl RedisStore {
     fn check_home(&self, key: Key) -> Result<(), StoreError> {
-        self.queues.link.check(self.queues.tag(key.home()).as_bytes())
+        self.queues
+            .link
+            .check(self.queues.tag(key.home()).as_bytes())
     }
 
     /// Applies charges that must land, now or else later.
@@ -148,7 +165,11 @@ impl RedisStore {
     }
 
     async fn make_good(&self, entry: &Entry, now: Millis) {
-        let run = Run { now: entry.at, intent: Intent::Replay, timeout: LONGEST_SILENCE };
+        let run = Run {
+            now: entry.at,
+            intent: Intent::Replay,
+            timeout: LONGEST_SILENCE,
+        };
         for charges in entry.remedy(now) {
             self.run_or_owe(charges, run).await;
         }

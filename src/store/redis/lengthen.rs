@@ -59,7 +59,9 @@ impl RedisStore {
             let before: crate::store::Periods =
                 spans.iter().map(|(id, _)| *id).zip(before).collect();
             let mut pending = self.lengthening.lock();
-            pending.changes.extend(lengthened(&spans, |id| before.get(&id).copied()));
+            pending
+                .changes
+                .extend(lengthened(&spans, |id| before.get(&id).copied()));
             if pending.spans == spans {
                 pending.spans.clear();
             }
@@ -67,9 +69,11 @@ impl RedisStore {
         // Not tried again: a second pass would lengthen buckets twice.
         let changes = std::mem::take(&mut self.lengthening.lock().changes);
         for (from, to) in changes {
-            self.lengthen_every_key(from, to, now).await.inspect_err(|error| {
-                tracing::warn!(%error, "use from before a period grew may be forgotten early");
-            })?;
+            self.lengthen_every_key(from, to, now)
+                .await
+                .inspect_err(|error| {
+                    tracing::warn!(%error, "use from before a period grew may be forgotten early");
+                })?;
         }
         Ok(())
     }

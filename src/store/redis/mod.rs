@@ -76,7 +76,9 @@ impl RedisStore {
     ) -> Result<T, StoreError> {
         self.seen.lock().check_format()?;
         let runtime = tokio::runtime::Handle::try_current().map_err(link::unavailable)?;
-        runtime.block_on(runtime.spawn(work(self.queues.clone()))).map_err(link::unavailable)?
+        runtime
+            .block_on(runtime.spawn(work(self.queues.clone())))
+            .map_err(link::unavailable)?
     }
 
     pub fn is_down(&self) -> bool {
@@ -101,7 +103,10 @@ impl RedisStore {
             // What is left over is for the fallback's answer to reach the caller.
             (_, Some(deadline)) => {
                 let margin = (deadline / 10).max(Duration::from_millis(3));
-                deadline.saturating_sub(margin).max(deadline / 2).min(LONGEST_SILENCE)
+                deadline
+                    .saturating_sub(margin)
+                    .max(deadline / 2)
+                    .min(LONGEST_SILENCE)
             }
             (_, None) => LONGEST_SILENCE,
         };
@@ -111,7 +116,15 @@ impl RedisStore {
             _ => Intent::Commit,
         };
         self.await_backlog(charges, timeout).await?;
-        self.run(charges, Run { now, intent, timeout }).await
+        self.run(
+            charges,
+            Run {
+                now,
+                intent,
+                timeout,
+            },
+        )
+        .await
     }
 
     /// Sees to it that Redis ends up with the batch if it was served anyway, and otherwise without it.
@@ -122,6 +135,8 @@ impl RedisStore {
         unfinished: Unfinished,
         answer: Answered,
     ) {
-        self.backlog.lock().add(Entry::new(charges, now, unfinished, answer));
+        self.backlog
+            .lock()
+            .add(Entry::new(charges, now, unfinished, answer));
     }
 }

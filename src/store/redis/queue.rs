@@ -101,7 +101,11 @@ impl Queues {
         is_single: bool,
         timeout: Duration,
     ) -> Arc<Ticket> {
-        let home = batch.charges.first().filter(|_| !is_single).map(|charge| charge.key.home());
+        let home = batch
+            .charges
+            .first()
+            .filter(|_| !is_single)
+            .map(|charge| charge.key.home());
         let progress = watch::Sender::new(Progress::Queued);
         let ticket = Arc::new(Ticket {
             batch,
@@ -122,14 +126,19 @@ impl Queues {
         let is_over =
             |progress: &Progress| !matches!(progress, Progress::Queued | Progress::Sent(_));
         let error = loop {
-            link::until(since + timeout, async { changes.wait_for(is_over).await.is_ok() }).await;
+            link::until(since + timeout, async {
+                changes.wait_for(is_over).await.is_ok()
+            })
+            .await;
             let latest = match ticket.progress() {
                 Progress::Ran(ran) => return Ok(ran),
                 Progress::NotRun(error) | Progress::InDoubt(error) => break error,
                 Progress::Sent(at) => at,
-                Progress::Queued => {
-                    self.queues.lock().get(&ticket.home).map_or(since, |queue| queue.answered)
-                }
+                Progress::Queued => self
+                    .queues
+                    .lock()
+                    .get(&ticket.home)
+                    .map_or(since, |queue| queue.answered),
             };
             if latest <= since {
                 break unavailable(format!("no answer within {timeout:?}"));
@@ -187,8 +196,11 @@ impl Queues {
                 continue;
             };
             let is_timed = ticket.batch.intent != Intent::Replay && !*ticket.was_late.lock();
-            let deadline =
-                if is_timed { time + (now - then + timeout).as_millis() as Millis } else { NEVER };
+            let deadline = if is_timed {
+                time + (now - then + timeout).as_millis() as Millis
+            } else {
+                NEVER
+            };
             charges += ticket.batch.charges.len();
             ticket.set(Progress::Sent(now));
             taken.push((ticket, deadline));
@@ -210,7 +222,10 @@ impl Queues {
         sender: u32,
         tickets: Vec<(Arc<Ticket>, Millis)>,
     ) {
-        let tag = home.map_or_else(|| format!("{}{{shared}}", self.prefix), |home| self.tag(home));
+        let tag = home.map_or_else(
+            || format!("{}{{shared}}", self.prefix),
+            |home| self.tag(home),
+        );
         let journal = Journal {
             key: format!("{tag}call:{}:{sender}", self.replica).into(),
             anchor: (home.is_some() && self.link.kind() != Kind::Cluster).then(|| tag.into()),
@@ -218,20 +233,29 @@ impl Queues {
             life: if home.is_some() { 5 * MINUTE } else { DAY },
             number: self.calls.fetch_add(1, Relaxed) + 1,
         };
-        let batches = tickets.iter().map(|(ticket, deadline)| (&ticket.batch, *deadline));
-        let (reply, error): (Vec<u8>, _) =
-            match self.link.send(&script::call(&self.prefix, &journal, batches)).await {
-                Ok(reply) => (reply, unavailable("the call came too late")),
-                Err(Failure { error, is_in_doubt: true }) => {
-                    (self.recover_reply(home, &journal, &tickets).await, error)
-                }
-                Err(Failure { error, .. }) => {
-                    return tickets
-                        .iter()
-                        .for_each(|(ticket, _)| ticket.set(Progress::NotRun(error.clone())));
-                }
-            };
-        self.queues.lock().entry(home).and_modify(|queue| queue.answered = Instant::now());
+        let batches = tickets
+            .iter()
+            .map(|(ticket, deadline)| (&ticket.batch, *deadline));
+        let (reply, error): (Vec<u8>, _) = match self
+            .link
+            .send(&script::call(&self.prefix, &journal, batches))
+            .await
+        {
+            Ok(reply) => (reply, unavailable("the call came too late")),
+            Err(Failure {
+                error,
+                is_in_doubt: true,
+            }) => (self.recover_reply(home, &journal, &tickets).await, error),
+            Err(Failure { error, .. }) => {
+                return tickets
+                    .iter()
+                    .for_each(|(ticket, _)| ticket.set(Progress::NotRun(error.clone())));
+            }
+        };
+        self.queues
+            .lock()
+            .entry(home)
+            .and_modify(|queue| queue.answered = Instant::now());
         let mut reply = &reply[..];
         for (ticket, _) in tickets {
             let is_awaited = ticket.timeout.lock().is_some();
@@ -260,10 +284,18 @@ impl Queues {
                 Ok(reply) => return reply,
                 Err(failure) => failure.error,
             };
-            tickets.iter().for_each(|(ticket, _)| ticket.set(Progress::InDoubt(error.clone())));
-            let waiting =
-                self.queues.lock().get_mut(&home).map(|queue| std::mem::take(&mut queue.tickets));
-            waiting.iter().flatten().for_each(|ticket| ticket.set(Progress::NotRun(error.clone())));
+            tickets
+                .iter()
+                .for_each(|(ticket, _)| ticket.set(Progress::InDoubt(error.clone())));
+            let waiting = self
+                .queues
+                .lock()
+                .get_mut(&home)
+                .map(|queue| std::mem::take(&mut queue.tickets));
+            waiting
+                .iter()
+                .flatten()
+                .for_each(|ticket| ticket.set(Progress::NotRun(error.clone())));
             sleep(RETRY_PAUSE).await;
         }
     }

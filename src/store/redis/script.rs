@@ -68,14 +68,21 @@ pub fn call<'b>(
     batches: impl ExactSizeIterator<Item = (&'b Batch, Millis)>,
 ) -> Call<'static> {
     let mut keys = Vec::from_iter(journal.anchor.clone());
-    let mut packed = [journal.number as f64, journal.life as f64].map(f64::to_le_bytes).concat();
+    let mut packed = [journal.number as f64, journal.life as f64]
+        .map(f64::to_le_bytes)
+        .concat();
     packed.extend(
-        [keys.len() + 1, batches.len()].into_iter().flat_map(|count| (count as u16).to_le_bytes()),
+        [keys.len() + 1, batches.len()]
+            .into_iter()
+            .flat_map(|count| (count as u16).to_le_bytes()),
     );
     let (mut positions, mut terms) = (HashMap::new(), Terms::default());
     for (batch, deadline) in batches {
-        packed
-            .extend([batch.now, deadline].into_iter().flat_map(|time| (time as f64).to_le_bytes()));
+        packed.extend(
+            [batch.now, deadline]
+                .into_iter()
+                .flat_map(|time| (time as f64).to_le_bytes()),
+        );
         packed.push(batch.intent as u8);
         packed.extend((batch.charges.len() as u16).to_le_bytes());
         for charge in &batch.charges {
@@ -89,7 +96,12 @@ pub fn call<'b>(
         }
     }
     keys.push(journal.key.clone());
-    Call { source: SOURCE, hash: Some(&HASH), keys, arguments: vec![packed, terms.packed] }
+    Call {
+        source: SOURCE,
+        hash: Some(&HASH),
+        keys,
+        arguments: vec![packed, terms.packed],
+    }
 }
 
 /// All of each charge but its key. Unpacking is much of the script's work, so a charge on the
@@ -130,9 +142,16 @@ fn pack_charge(charge: &Charge, out: &mut Vec<u8>) {
         ),
         Rule::Hold(rule) => (5, [rule.limit, rule.lapse, rule.distinct.into(), 0, 0]),
         Rule::Once(rule) => (6, [rule.until, 0, 0, 0, 0]),
-        Rule::Balance(rule) => {
-            (7, [rule.limit, rule.end, rule.length, rule.rollover, rule.overage])
-        }
+        Rule::Balance(rule) => (
+            7,
+            [
+                rule.limit,
+                rule.end,
+                rule.length,
+                rule.rollover,
+                rule.overage,
+            ],
+        ),
         Rule::Ban(rule) => (8, [rule.limit, rule.window, rule.memory, 0, 0]),
     };
     let (op, amounts) = match charge.op {
@@ -150,7 +169,12 @@ fn pack_charge(charge: &Charge, out: &mut Vec<u8>) {
         (LARGEST_FRACTIONAL_ON_REDIS * UNIT + 1..UNLIMITED).contains(number) && *number != TOP
     };
     let is_coarse = charge.is_whole && fields.iter().chain(&amounts).any(is_large);
-    out.extend([kind, u8::from(charge.is_whole) + u8::from(is_coarse), charge.mode as u8, op]);
+    out.extend([
+        kind,
+        u8::from(charge.is_whole) + u8::from(is_coarse),
+        charge.mode as u8,
+        op,
+    ]);
     for number in amounts.into_iter().chain(fields) {
         let is_kept = is_coarse && number != UNLIMITED;
         out.extend((if is_kept { number } else { number.min(TOP) } as f64).to_le_bytes());
@@ -168,8 +192,11 @@ pub fn unpack(reply: &mut &[u8], batch: &Batch) -> Option<Ran> {
     let admitted = *reply.split_off_first().filter(|status| **status <= 1)? == 1;
     let outcome = |charge: &Charge| {
         let [verdict, used, capacity, reset, next, stamp, unit] = take_numbers(reply)?;
-        let [overage, change] =
-            if matches!(charge.rule, Rule::Balance(_)) { take_numbers(reply)? } else { [0; 2] };
+        let [overage, change] = if matches!(charge.rule, Rule::Balance(_)) {
+            take_numbers(reply)?
+        } else {
+            [0; 2]
+        };
         let verdict = match verdict {
             0 => Verdict::Fits,
             -1 => Verdict::Full,
@@ -179,14 +206,34 @@ pub fn unpack(reply: &mut &[u8], batch: &Batch) -> Option<Ran> {
         let micros = |amount: i64| -> Micros {
             amount.saturating_mul(UNIT / unit.max(1)).min(UNLIMITED - 1)
         };
-        let capacity = if capacity == TOP { UNLIMITED } else { micros(capacity) };
-        let reading = Reading { used: micros(used), capacity, reset, next, overage };
-        Some(Outcome { verdict, reading, stamp, overage: change })
+        let capacity = if capacity == TOP {
+            UNLIMITED
+        } else {
+            micros(capacity)
+        };
+        let reading = Reading {
+            used: micros(used),
+            capacity,
+            reset,
+            next,
+            overage,
+        };
+        Some(Outcome {
+            verdict,
+            reading,
+            stamp,
+            overage: change,
+        })
     };
-    Some(Ran { admitted, outcomes: batch.charges.iter().map(outcome).collect::<Option<_>>()? })
+    Some(Ran {
+        admitted,
+        outcomes: batch.charges.iter().map(outcome).collect::<Option<_>>()?,
+    })
 }
 
 fn take_numbers<const N: usize>(reply: &mut &[u8]) -> Option<[i64; N]> {
     let (numbers, _) = reply.split_off(..8 * N)?.as_chunks::<8>();
-    Some(std::array::from_fn(|index| f64::from_le_bytes(numbers[index]) as i64))
+    Some(std::array::from_fn(|index| {
+        f64::from_le_bytes(numbers[index]) as i64
+    }))
 }

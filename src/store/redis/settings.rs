@@ -51,7 +51,11 @@ fn read_change((field, json): (String, String)) -> Result<Change, StoreError> {
     let mut owner = Digest::default();
     hex::decode_to_slice(digits, &mut owner.0).map_err(damaged)?;
     let setting = (!json.is_empty()).then(|| serde_json::from_str(&json));
-    Ok(Change { owner, name: name.into(), setting: setting.transpose().map_err(damaged)? })
+    Ok(Change {
+        owner,
+        name: name.into(),
+        setting: setting.transpose().map_err(damaged)?,
+    })
 }
 
 impl RedisStore {
@@ -60,13 +64,17 @@ impl RedisStore {
         let mut own = self.settings_version.lock().await;
         loop {
             let known = own.clone().unwrap_or_default();
-            let (latest, mut reached, fields): (String, String, Vec<(String, String)>) =
-                self.shared(READ_CHANGES, vec![known.clone().into()]).await?;
+            let (latest, mut reached, fields): (String, String, Vec<(String, String)>) = self
+                .shared(READ_CHANGES, vec![known.clone().into()])
+                .await?;
             if reached == known && known != latest {
                 settings.replace_all(self.read_all_settings().await?);
                 reached.clone_from(&latest);
             } else if !fields.is_empty() {
-                let changes = fields.into_iter().map(read_change).collect::<Result<_, _>>()?;
+                let changes = fields
+                    .into_iter()
+                    .map(read_change)
+                    .collect::<Result<_, _>>()?;
                 settings.change(changes, usize::MAX)?;
             }
             *own = Some(reached.clone()).filter(|version| !version.is_empty());
@@ -84,7 +92,9 @@ impl RedisStore {
                 self.shared(READ_ALL, vec![cursor.into()]).await?;
             for field in page {
                 let Change { owner, setting, .. } = read_change(field)?;
-                setting.into_iter().for_each(|setting| loading.add(owner, setting));
+                setting
+                    .into_iter()
+                    .for_each(|setting| loading.add(owner, setting));
             }
             if next == "0" {
                 return Ok(loading);
@@ -98,10 +108,18 @@ impl RedisStore {
         // Random rather than counted, so that no version comes back after Redis loses its data.
         let version = hex::encode(crate::store::random::<8>().map_err(damaged)?);
         let mut arguments = vec![most.to_string().into(), version.into()];
-        for Change { owner, name, setting } in changes {
+        for Change {
+            owner,
+            name,
+            setting,
+        } in changes
+        {
             arguments.push([&owner.hex(), name.as_bytes()].concat());
             arguments.push(
-                setting.as_ref().map_or(Ok(Vec::new()), serde_json::to_vec).map_err(damaged)?,
+                setting
+                    .as_ref()
+                    .map_or(Ok(Vec::new()), serde_json::to_vec)
+                    .map_err(damaged)?,
             );
         }
         match self.shared(CHANGE, arguments).await? {

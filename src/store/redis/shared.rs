@@ -72,7 +72,12 @@ impl RedisStore {
         Ok(self
             .queues
             .link
-            .send(&Call { source, hash: None, keys: keys.into(), arguments })
+            .send(&Call {
+                source,
+                hash: None,
+                keys: keys.into(),
+                arguments,
+            })
             .await?)
     }
 
@@ -91,8 +96,13 @@ impl RedisStore {
                 self.queues.tag(first.wrapping_add(step as u32)).into(),
                 self.shared_key("meta"),
             ];
-            link.send::<bool>(&Call { source: SEES_META, hash: None, keys, arguments: Vec::new() })
-                .await
+            link.send::<bool>(&Call {
+                source: SEES_META,
+                hash: None,
+                keys,
+                arguments: Vec::new(),
+            })
+            .await
         };
         let answers = join_all((0..tries).map(sees_meta)).await;
         if answers.iter().any(|answer| matches!(answer, Ok(false))) {
@@ -132,7 +142,9 @@ impl RedisStore {
             Vec<u8>,
             Option<String>,
             Option<String>,
-        ) = self.shared(HEARTBEAT, vec![FORMAT.into(), key.current().to_vec()]).await?;
+        ) = self
+            .shared(HEARTBEAT, vec![FORMAT.into(), key.current().to_vec()])
+            .await?;
         *self.queues.clock.lock() = (Instant::now(), time);
         {
             let mut seen = self.seen.lock();
@@ -155,6 +167,10 @@ impl RedisStore {
 
     pub async fn exchange_heaviest(&self, list: &[u8]) -> Result<Vec<Vec<u8>>, StoreError> {
         self.seen.lock().check_format()?;
-        self.shared(EXCHANGE_HEAVIEST, vec![self.queues.replica.clone().into(), list.into()]).await
+        self.shared(
+            EXCHANGE_HEAVIEST,
+            vec![self.queues.replica.clone().into(), list.into()],
+        )
+        .await
     }
 }

@@ -57,7 +57,10 @@ pub struct Deposits {
 }
 
 fn lease_arguments(duty: Duty, token: &str) -> Vec<Vec<u8>> {
-    vec![["keeping", "delivering"][duty as usize].into(), token.into()]
+    vec![
+        ["keeping", "delivering"][duty as usize].into(),
+        token.into(),
+    ]
 }
 
 impl RedisStore {
@@ -67,16 +70,24 @@ impl RedisStore {
         names: &[String],
         arguments: Vec<Vec<u8>>,
     ) -> Result<T, StoreError> {
-        let names = ["leases", "inbox"].into_iter().chain(names.iter().map(String::as_str));
+        let names = ["leases", "inbox"]
+            .into_iter()
+            .chain(names.iter().map(String::as_str));
         let keys = names.map(|name| format!("{}{{ledger}}{name}", self.queues.prefix).into());
-        let call = Call { source, hash: None, keys: keys.collect(), arguments };
+        let call = Call {
+            source,
+            hash: None,
+            keys: keys.collect(),
+            arguments,
+        };
         self.wait_for(|queues| async move { Ok(queues.link.send(&call).await?) })
     }
 
     pub fn deposit(&self, outbox: &dyn Outbox) -> Result<(), StoreError> {
         let mut deposits = self.deposits.lock();
         outbox.cut();
-        self.send_parcels(&mut deposits).inspect_err(|_| outbox.give_back(Vec::new()))?;
+        self.send_parcels(&mut deposits)
+            .inspect_err(|_| outbox.give_back(Vec::new()))?;
         deposits.unsent = outbox.take().into();
         self.send_parcels(&mut deposits)
     }
@@ -85,8 +96,11 @@ impl RedisStore {
         while let Some(parcel) = deposits.unsent.front() {
             let (replica, number) = (&self.queues.replica, deposits.sent + 1);
             let name = parcel.name(replica, number);
-            let arguments =
-                vec![number.to_string().into(), name.clone().into(), parcel.bytes.clone()];
+            let arguments = vec![
+                number.to_string().into(),
+                name.clone().into(),
+                parcel.bytes.clone(),
+            ];
             self.on_shelf::<bool>(DEPOSIT, &[format!("from/{replica}"), name], arguments)?;
             deposits.unsent.pop_front();
             deposits.sent = number;
@@ -125,6 +139,10 @@ impl RedisStore {
             arguments.extend([name.clone().into(), value.unwrap_or_default()]);
             names.push(name);
         }
-        if self.on_shelf(WRITE, &names, arguments)? { Ok(()) } else { Err(StoreError::Busy) }
+        if self.on_shelf(WRITE, &names, arguments)? {
+            Ok(())
+        } else {
+            Err(StoreError::Busy)
+        }
     }
 }

@@ -20,7 +20,11 @@ pub struct Unfinished {
 
 impl From<StoreError> for Unfinished {
     fn from(error: StoreError) -> Self {
-        Self { error, applied: Vec::new(), doubt: None }
+        Self {
+            error,
+            applied: Vec::new(),
+            doubt: None,
+        }
     }
 }
 
@@ -36,9 +40,15 @@ impl RedisStore {
     /// taken if a later one refuses. Meanwhile others may see too much use, but never too little.
     pub(super) async fn run(&self, charges: &mut [Charge], run: Run) -> Result<bool, Unfinished> {
         let is_single = self.queues.link.is_single() == Some(true);
-        let is_together =
-            is_single || charges.iter().all(|charge| charge.key.home() == charges[0].key.home());
-        let groups = if is_together { vec![(0..charges.len()).collect()] } else { groups(charges) };
+        let is_together = is_single
+            || charges
+                .iter()
+                .all(|charge| charge.key.home() == charges[0].key.home());
+        let groups = if is_together {
+            vec![(0..charges.len()).collect()]
+        } else {
+            groups(charges)
+        };
         let mut applied = Vec::new();
         for group in &groups {
             match self.run_group(charges, group, is_single, run).await {
@@ -46,10 +56,18 @@ impl RedisStore {
                 Ok(false) => {
                     if matches!(run.intent, Intent::Commit | Intent::Replay) && !applied.is_empty()
                     {
-                        let refunds =
-                            applied.iter().map(|place: &usize| charges[*place].undone()).collect();
-                        Box::pin(self.run_or_owe(refunds, Run { intent: Intent::Replay, ..run }))
-                            .await;
+                        let refunds = applied
+                            .iter()
+                            .map(|place: &usize| charges[*place].undone())
+                            .collect();
+                        Box::pin(self.run_or_owe(
+                            refunds,
+                            Run {
+                                intent: Intent::Replay,
+                                ..run
+                            },
+                        ))
+                        .await;
                     }
                     // The refusal stands, even if the other limits cannot be read.
                     for other in groups.iter().filter(|other| *other != group) {
@@ -58,7 +76,10 @@ impl RedisStore {
                                 charges,
                                 other,
                                 is_single,
-                                Run { intent: Intent::Probe, ..run },
+                                Run {
+                                    intent: Intent::Probe,
+                                    ..run
+                                },
                             )
                             .await;
                     }
@@ -81,11 +102,27 @@ impl RedisStore {
         charges: &mut [Charge],
         places: &[usize],
         is_single: bool,
-        Run { now, intent, timeout }: Run,
+        Run {
+            now,
+            intent,
+            timeout,
+        }: Run,
     ) -> Result<bool, (StoreError, Arc<Ticket>)> {
         let own = places.iter().map(|place| charges[*place].clone()).collect();
-        let ticket = self.queues.submit(Batch { charges: own, now, intent }, is_single, timeout);
-        let ran = self.queues.wait(&ticket).await.map_err(|error| (error, ticket))?;
+        let ticket = self.queues.submit(
+            Batch {
+                charges: own,
+                now,
+                intent,
+            },
+            is_single,
+            timeout,
+        );
+        let ran = self
+            .queues
+            .wait(&ticket)
+            .await
+            .map_err(|error| (error, ticket))?;
         places
             .iter()
             .zip(ran.outcomes)
@@ -105,13 +142,19 @@ fn groups(charges: &[Charge]) -> Vec<Vec<usize>> {
     let kind = |place: usize| (is_gate(&charges[place]), charges[place].key.home());
     let mut groups = Vec::<Vec<usize>>::new();
     for place in 0..charges.len() {
-        match groups.iter_mut().find(|group| kind(group[0]) == kind(place)) {
+        match groups
+            .iter_mut()
+            .find(|group| kind(group[0]) == kind(place))
+        {
             Some(group) => group.push(place),
             None => groups.push(vec![place]),
         }
     }
-    let has_mark =
-        |group: &[usize]| group.iter().any(|place| matches!(charges[*place].rule, Rule::Once(_)));
+    let has_mark = |group: &[usize]| {
+        group
+            .iter()
+            .any(|place| matches!(charges[*place].rule, Rule::Once(_)))
+    };
     groups.sort_by_key(|group| (!kind(group[0]).0, has_mark(group)));
     groups
 }

@@ -52,8 +52,14 @@ impl Target {
         let (scheme, rest) = options.url.trim().split_once("://").unwrap_or_default();
         let scheme = scheme.to_ascii_lowercase().replace("valkey", "redis");
         let (is_tls, is_sentinel) = (scheme.starts_with("rediss"), scheme.ends_with("+sentinel"));
-        if !["redis", "rediss", "redis+sentinel", "rediss+sentinel", "redis+unix"]
-            .contains(&scheme.as_str())
+        if ![
+            "redis",
+            "rediss",
+            "redis+sentinel",
+            "rediss+sentinel",
+            "redis+unix",
+        ]
+        .contains(&scheme.as_str())
         {
             return Err(invalid(
                 "expected redis://, rediss://, redis+sentinel://, rediss+sentinel:// or redis+unix://",
@@ -91,13 +97,21 @@ impl Target {
             (_, None) if !host.is_empty() => {
                 Ok(format!("{host}:{}", if is_sentinel { 26379 } else { 6379 }))
             }
-            _ => Err(invalid("expected HOST or HOST:PORT, several separated by commas")),
+            _ => Err(invalid(
+                "expected HOST or HOST:PORT, several separated by commas",
+            )),
         };
 
         let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
-        let from_file = options.password_file.as_deref().map(read_password).transpose()?;
-        let password = from_file.or(options.password.clone()).unwrap_or_else(|| decode(password));
+        let from_file = options
+            .password_file
+            .as_deref()
+            .map(read_password)
+            .transpose()?;
+        let password = from_file
+            .or(options.password.clone())
+            .unwrap_or_else(|| decode(password));
         let login = login(&decode(user), &password).set_db(database);
         let sentinel = options.sentinel_password.as_deref().unwrap_or_default();
         let (sentinel_user, sentinel_password) = sentinel.split_once(':').unwrap_or(("", sentinel));
@@ -105,7 +119,9 @@ impl Target {
         let has_tls_settings =
             options.ca.is_some() || options.identity.is_some() || options.server_name.is_some();
         if !is_tls && (has_tls_settings || options.skips_verification) {
-            return Err(invalid("TLS settings are given, but the URL does not start with rediss"));
+            return Err(invalid(
+                "TLS settings are given, but the URL does not start with rediss",
+            ));
         }
         let seeds = hosts.split(',').map(seed).collect::<io::Result<_>>()?;
         Ok(Self {
@@ -139,18 +155,34 @@ impl Target {
         to_sentinel: bool,
     ) -> RedisResult<MultiplexedConnection> {
         let (host, port) = address.rsplit_once(':').unwrap_or_default();
-        let (host, port) = (host.trim_matches(['[', ']']).to_owned(), port.parse().unwrap_or(0));
-        let (name, insecure) =
-            (self.server_name.clone().unwrap_or(host.clone()), self.skips_verification);
+        let (host, port) = (
+            host.trim_matches(['[', ']']).to_owned(),
+            port.parse().unwrap_or(0),
+        );
+        let (name, insecure) = (
+            self.server_name.clone().unwrap_or(host.clone()),
+            self.skips_verification,
+        );
         let address = match self.tls {
             _ if address.starts_with('/') => ConnectionAddr::Unix(address.into()),
-            Some(_) => ConnectionAddr::TcpTls { host: name, port, insecure, tls_params: None },
+            Some(_) => ConnectionAddr::TcpTls {
+                host: name,
+                port,
+                insecure,
+                tls_params: None,
+            },
             None => ConnectionAddr::Tcp(host.clone(), port),
         };
-        let login =
-            if to_sentinel { self.sentinel_login.clone() } else { self.login.lock().clone() };
+        let login = if to_sentinel {
+            self.sentinel_login.clone()
+        } else {
+            self.login.lock().clone()
+        };
         let tcp = redis::io::tcp::TcpSettings::default().set_nodelay(true);
-        let info = address.into_connection_info()?.set_redis_settings(login).set_tcp_settings(tcp);
+        let info = address
+            .into_connection_info()?
+            .set_redis_settings(login)
+            .set_tcp_settings(tcp);
         let client = match &self.tls {
             Some(certificates) => Client::build_with_tls(info, certificates.clone())?,
             None => Client::open(info)?,
@@ -160,7 +192,9 @@ impl Target {
             .set_response_timeout(None)
             .set_pipeline_buffer_size(1024)
             .set_dns_resolver(RealHost(host));
-        client.get_multiplexed_async_connection_with_config(&config).await
+        client
+            .get_multiplexed_async_connection_with_config(&config)
+            .await
     }
 }
 
@@ -191,14 +225,25 @@ fn read_password(path: &Path) -> io::Result<String> {
 
 fn login(user: &str, password: &str) -> RedisConnectionInfo {
     let login = RedisConnectionInfo::default().set_skip_set_lib_name();
-    let login = if user.is_empty() { login } else { login.set_username(user) };
-    if password.is_empty() { login } else { login.set_password(password) }
+    let login = if user.is_empty() {
+        login
+    } else {
+        login.set_username(user)
+    };
+    if password.is_empty() {
+        login
+    } else {
+        login.set_password(password)
+    }
 }
 
 fn certificates(options: &RedisOptions) -> io::Result<TlsCertificates> {
     let read = |path: &PathBuf| crate::text::read_pem(path);
     let identity = |(cert, key): &(_, _)| {
-        Ok::<_, io::Error>(ClientTlsConfig { client_cert: read(cert)?, client_key: read(key)? })
+        Ok::<_, io::Error>(ClientTlsConfig {
+            client_cert: read(cert)?,
+            client_key: read(key)?,
+        })
     };
     Ok(TlsCertificates {
         client_tls: options.identity.as_ref().map(identity).transpose()?,

@@ -31,7 +31,10 @@ pub async fn kind(connection: &mut MultiplexedConnection) -> Result<Kind, String
             .collect(),
         // Redis before version 6 has no HELLO.
         Err(_) => {
-            let info: String = redis::cmd("INFO").query_async(connection).await.unwrap_or_default();
+            let info: String = redis::cmd("INFO")
+                .query_async(connection)
+                .await
+                .unwrap_or_default();
             let pairs = info.lines().filter_map(|line| line.trim().split_once(':'));
             pairs
                 .flat_map(|(name, value)| [name.trim_start_matches("redis_").into(), value.into()])
@@ -39,7 +42,12 @@ pub async fn kind(connection: &mut MultiplexedConnection) -> Result<Kind, String
         }
     };
     let field = |name: &str| {
-        fields.as_chunks().0.iter().find(|[own, _]| own == name).map(|[_, value]| value.as_str())
+        fields
+            .as_chunks()
+            .0
+            .iter()
+            .find(|[own, _]| own == name)
+            .map(|[_, value]| value.as_str())
     };
     match (field("mode"), field("role")) {
         (Some("cluster"), _) => Ok(Kind::Cluster),
@@ -51,17 +59,30 @@ pub async fn kind(connection: &mut MultiplexedConnection) -> Result<Kind, String
 
 /// Asks the node of a Cluster that is at `address`.
 pub async fn ranges(connection: &mut MultiplexedConnection, address: &str) -> RedisResult<Ranges> {
-    let slots: Vec<Vec<Value>> = redis::cmd("CLUSTER").arg("SLOTS").query_async(connection).await?;
-    let mut ranges: Ranges = slots.iter().filter_map(|range| slot_range(range, address)).collect();
+    let slots: Vec<Vec<Value>> = redis::cmd("CLUSTER")
+        .arg("SLOTS")
+        .query_async(connection)
+        .await?;
+    let mut ranges: Ranges = slots
+        .iter()
+        .filter_map(|range| slot_range(range, address))
+        .collect();
     ranges.sort();
     Ok(ranges)
 }
 
 fn slot_range(entry: &[Value], asked: &str) -> Option<(u16, String)> {
-    let [_, Value::Int(last), Value::Array(primary), ..] = entry else { return None };
-    let [host, Value::Int(port), ..] = &primary[..] else { return None };
+    let [_, Value::Int(last), Value::Array(primary), ..] = entry else {
+        return None;
+    };
+    let [host, Value::Int(port), ..] = &primary[..] else {
+        return None;
+    };
     let host = String::from_redis_value_ref(host).unwrap_or_default();
-    Some(((*last).try_into().ok()?, with_host_of(&format!("{host}:{port}"), asked)))
+    Some((
+        (*last).try_into().ok()?,
+        with_host_of(&format!("{host}:{port}"), asked),
+    ))
 }
 
 /// A node leaves the host out to mean the one that it was reached at.

@@ -27,10 +27,13 @@ pub async fn scan(
 ) -> Result<(u64, Vec<Vec<u8>>), StoreError> {
     let escaped: String = prefix.chars().flat_map(|c| ['\\', c]).collect();
     let mut scan = redis::cmd("SCAN");
-    scan.arg(cursor).arg("MATCH").arg(format!("{escaped}{{????????}}*"));
+    scan.arg(cursor)
+        .arg("MATCH")
+        .arg(format!("{escaped}{{????????}}*"));
     scan.arg("COUNT").arg(KEYS_AT_ONCE);
-    let (next, mut names): (u64, Vec<Vec<u8>>) =
-        answered(scan.query_async(node)).await.map_err(unavailable)?;
+    let (next, mut names): (u64, Vec<Vec<u8>>) = answered(scan.query_async(node))
+        .await
+        .map_err(unavailable)?;
     names.retain(|name| key_of(prefix, name).is_some());
     Ok((next, names))
 }
@@ -39,7 +42,9 @@ pub async fn scan(
 fn key_of(prefix: &str, name: &[u8]) -> Option<Key> {
     let (tag, rest) = name.strip_prefix(prefix.as_bytes())?.split_at_checked(10)?;
     let mut key = Key::default();
-    hex::decode_to_slice([&tag[1..9], rest].concat(), &mut key.0.0).ok().map(|()| key)
+    hex::decode_to_slice([&tag[1..9], rest].concat(), &mut key.0.0)
+        .ok()
+        .map(|()| key)
 }
 
 fn read_field(value: &ValueRef<'_>) -> Option<Field> {
@@ -53,8 +58,13 @@ fn read_field(value: &ValueRef<'_>) -> Option<Field> {
 
 fn read_state(mut stored: &[u8]) -> Option<State> {
     let value = rmpv::decode::read_value_ref(&mut stored).ok()?;
-    let Field::List(list) = read_field(&value)? else { return None };
-    State::from_fields(Fields { list, is_coarse: !stored.is_empty() })
+    let Field::List(list) = read_field(&value)? else {
+        return None;
+    };
+    State::from_fields(Fields {
+        list,
+        is_coarse: !stored.is_empty(),
+    })
 }
 
 fn write_field(field: &Field, out: &mut Vec<u8>) {
@@ -79,7 +89,11 @@ fn set_arguments(state: &State, now: Millis) -> Vec<Vec<u8>> {
     value.extend(is_coarse.then_some(rmp::Marker::True.to_u8()));
     match state.expires() {
         NEVER => vec![value],
-        expires => vec![value, "PX".into(), (expires - now + GRACE).to_string().into()],
+        expires => vec![
+            value,
+            "PX".into(),
+            (expires - now + GRACE).to_string().into(),
+        ],
     }
 }
 
@@ -140,13 +154,19 @@ impl RedisStore {
             arguments: set_arguments(state, now),
         };
         counters.chunks(KEYS_AT_ONCE).try_for_each(|some| {
-            self.call_each::<redis::Value>(some.iter().map(set).collect()).map(drop)
+            self.call_each::<redis::Value>(some.iter().map(set).collect())
+                .map(drop)
         })
     }
 
     pub fn import_signing_key(&self, key: Secret) -> Result<(), StoreError> {
         let (keys, arguments) = (vec![self.shared_key("meta")], vec![key.into()]);
-        let call = Call { source: SET_SIGNING_KEY, hash: None, keys, arguments };
+        let call = Call {
+            source: SET_SIGNING_KEY,
+            hash: None,
+            keys,
+            arguments,
+        };
         self.call_each::<i64>(vec![call]).map(drop)
     }
 }

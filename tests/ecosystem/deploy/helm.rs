@@ -13,8 +13,10 @@ const CHART: &str = "deploy/helm/weir";
 /// Lints, renders and validates. Kubernetes has no schema for a ServiceMonitor.
 fn render(flags: &str) -> Vec<Yaml> {
     shell(&format!("helm lint --strict {CHART} {flags}"));
-    let (folder, text) =
-        (tempfile::tempdir().unwrap(), shell(&format!("helm template own {CHART} {flags}")));
+    let (folder, text) = (
+        tempfile::tempdir().unwrap(),
+        shell(&format!("helm template own {CHART} {flags}")),
+    );
     let built_in: Vec<_> = text
         .split("---\n")
         .filter(|one| one.contains("kind:") && !one.contains("kind: ServiceMonitor"))
@@ -23,12 +25,18 @@ fn render(flags: &str) -> Vec<Yaml> {
         "kubernetes-validate --strict {}",
         write(&folder, "all.yaml", built_in.join("---\n"))
     ));
-    assert_eq!(checked.matches("passed for").count(), built_in.len(), "{checked}");
+    assert_eq!(
+        checked.matches("passed for").count(),
+        built_in.len(),
+        "{checked}"
+    );
     YamlLoader::load_from_str(&text).unwrap()
 }
 
 fn of_kind<'y>(all: &'y [Yaml], kind: &str) -> &'y Yaml {
-    all.iter().find(|one| one["kind"].as_str() == Some(kind)).unwrap_or(&Yaml::BadValue)
+    all.iter()
+        .find(|one| one["kind"].as_str() == Some(kind))
+        .unwrap_or(&Yaml::BadValue)
 }
 
 fn pairs(map: &Yaml) -> impl Iterator<Item = (&str, &str)> {
@@ -40,19 +48,26 @@ fn pairs(map: &Yaml) -> impl Iterator<Item = (&str, &str)> {
 
 /// Runs what the pod would, with `folder` for its file system.
 fn run_pod(all: &[Yaml], kind: &str, folder: &tempfile::TempDir) -> Weir {
-    let (container, mut command) =
-        (&of_kind(all, kind)["spec"]["template"]["spec"]["containers"][0], Command::new(BINARY));
+    let (container, mut command) = (
+        &of_kind(all, kind)["spec"]["template"]["spec"]["containers"][0],
+        Command::new(BINARY),
+    );
     pairs(&of_kind(all, "ConfigMap")["data"])
         .for_each(|(name, text)| drop(write(folder, name, text)));
     command.envs(pairs(&of_kind(all, "Secret")["stringData"]));
     for variable in container["env"].as_vec().unwrap() {
-        command.env(variable["name"].as_str().unwrap(), variable["value"].as_str().unwrap());
+        command.env(
+            variable["name"].as_str().unwrap(),
+            variable["value"].as_str().unwrap(),
+        );
     }
     let args =
-        container["args"].as_vec().unwrap()[1..].iter().map(|arg| match arg.as_str().unwrap() {
-            "/etc/weir/policies" => ".",
-            arg => arg.trim_start_matches('/'),
-        });
+        container["args"].as_vec().unwrap()[1..]
+            .iter()
+            .map(|arg| match arg.as_str().unwrap() {
+                "/etc/weir/policies" => ".",
+                arg => arg.trim_start_matches('/'),
+            });
     command.current_dir(folder.path());
     let weir = Weir::start_with(command, &args.collect::<Vec<_>>());
     assert!(!weir.log().contains("WARN"), "{}", weir.log());
@@ -64,12 +79,18 @@ fn by_default_it_is_one_replica_with_a_volume() {
     let (all, folder) = (render(""), tempfile::tempdir().unwrap());
     let weir = run_pod(&all, "StatefulSet", &folder);
     assert_eq!(
-        (&weir.ask("my-api api_key=k")["limits"][0]["limit"], weir.metric("weir_max_keys")),
+        (
+            &weir.ask("my-api api_key=k")["limits"][0]["limit"],
+            weir.metric("weir_max_keys")
+        ),
         (&"100".into(), 2e6)
     );
     assert!(folder.path().join("var/lib/weir").is_dir());
     let image = &of_kind(&all, "StatefulSet")["spec"]["template"]["spec"]["containers"][0]["image"];
-    assert_eq!(image.as_str(), Some(concat!("weir:", env!("CARGO_PKG_VERSION"))));
+    assert_eq!(
+        image.as_str(),
+        Some(concat!("weir:", env!("CARGO_PKG_VERSION")))
+    );
 }
 
 #[test]
@@ -86,11 +107,20 @@ fn several_replicas_get_redis_policies_secrets_and_a_monitor() {
     assert_eq!(weir.lines("report credits --format jsonl")[0]["cost"], "10");
     assert!(!redis.keys().is_empty());
 
-    let (monitor, service) = (&of_kind(&all, "ServiceMonitor")["spec"], of_kind(&all, "Service"));
+    let (monitor, service) = (
+        &of_kind(&all, "ServiceMonitor")["spec"],
+        of_kind(&all, "Service"),
+    );
     let labels = &service["metadata"]["labels"];
     assert_eq!(monitor["selector"]["matchLabels"]["app"], labels["app"]);
-    assert_eq!(labels[monitor["jobLabel"].as_str().unwrap()].as_str(), Some("weir"));
-    assert_eq!(monitor["endpoints"][0]["port"], service["spec"]["ports"][1]["name"]);
+    assert_eq!(
+        labels[monitor["jobLabel"].as_str().unwrap()].as_str(),
+        Some("weir")
+    );
+    assert_eq!(
+        monitor["endpoints"][0]["port"],
+        service["spec"]["ports"][1]["name"]
+    );
 }
 
 #[test]

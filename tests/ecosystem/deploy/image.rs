@@ -50,7 +50,10 @@ impl Container {
         shell(&format!(
             "tests/ecosystem/deploy/build-image {buildah}; {buildah} from --pull-never --name own weir"
         ));
-        Self { buildah, _storage: storage }
+        Self {
+            buildah,
+            _storage: storage,
+        }
     }
 
     /// The image's entry point and command, which Buildah leaves to its caller.
@@ -59,12 +62,19 @@ impl Container {
             serde_json::from_str(&shell(&format!("{} inspect own", self.buildah))).unwrap();
         let words =
             ["Entrypoint", "Cmd"].map(|part| image["OCIv1"]["config"][part].as_array().unwrap());
-        words.into_iter().flatten().map(|word| word.as_str().unwrap()).collect::<Vec<_>>().join(" ")
+        words
+            .into_iter()
+            .flatten()
+            .map(|word| word.as_str().unwrap())
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 
     fn run(&self, flags: &str, variables: &str, command: &str) -> Running {
-        let variables: String =
-            variables.split_whitespace().map(|pair| format!(" --env {pair}")).collect();
+        let variables: String = variables
+            .split_whitespace()
+            .map(|pair| format!(" --env {pair}"))
+            .collect();
         let line = format!(
             "exec {} run --isolation chroot {flags}{variables} own -- {command}",
             self.buildah
@@ -74,9 +84,15 @@ impl Container {
             .stdin(Stdio::null())
             .stderr(Stdio::piped())
             .spawn();
-        let mut running = Running { buildah: child.unwrap() };
+        let mut running = Running {
+            buildah: child.unwrap(),
+        };
         eventually("the container is healthy", || {
-            assert!(running.buildah.try_wait().unwrap().is_none(), "{}", running.log());
+            assert!(
+                running.buildah.try_wait().unwrap().is_none(),
+                "{}",
+                running.log()
+            );
             TcpStream::connect("127.0.0.1:8080").ok()?;
             (get(8080, "/healthcheck") == "OK").then_some(())
         });
@@ -86,14 +102,22 @@ impl Container {
 
 impl Drop for Container {
     fn drop(&mut self) {
-        shell(&format!("{0} rm --all; {0} rmi --all --force", self.buildah));
+        shell(&format!(
+            "{0} rm --all; {0} rmi --all --force",
+            self.buildah
+        ));
     }
 }
 
 impl Running {
     fn log(&mut self) -> String {
         let mut log = String::new();
-        self.buildah.stderr.take().unwrap().read_to_string(&mut log).unwrap();
+        self.buildah
+            .stderr
+            .take()
+            .unwrap()
+            .read_to_string(&mut log)
+            .unwrap();
         log
     }
 
@@ -125,13 +149,22 @@ impl Drop for Running {
 }
 
 fn get(port: u16, path: &str) -> String {
-    http::send(&format!("127.0.0.1:{port}"), &format!("GET {path}"), &[], "").body
+    http::send(
+        &format!("127.0.0.1:{port}"),
+        &format!("GET {path}"),
+        &[],
+        "",
+    )
+    .body
 }
 
 #[test]
 fn it_runs_as_weir_and_in_place_of_envoyproxy_ratelimit() {
-    let (container, folder, redis) =
-        (Container::build(), tempfile::tempdir().unwrap(), Redis::start(""));
+    let (container, folder, redis) = (
+        Container::build(),
+        tempfile::tempdir().unwrap(),
+        Redis::start(""),
+    );
     let (_ports, at) = (DEFAULT_PORTS.lock(), folder.path().display());
     let redis_url = redis.url().replace("redis://", "REDIS_URL=");
 
@@ -148,9 +181,13 @@ fn it_runs_as_weir_and_in_place_of_envoyproxy_ratelimit() {
     }
 
     issue(&folder, "ca", &["tls"]);
-    shell(&format!("cd {at}; cp ca.pem ca.crt; cp tls.pem tls.crt; chmod -R a+rX ."));
-    let (port, [ca, cert, key]) =
-        (free_port(), ["ca.crt", "tls.crt", "tls.key"].map(|name| format!("{at}/{name}")));
+    shell(&format!(
+        "cd {at}; cp ca.pem ca.crt; cp tls.pem tls.crt; chmod -R a+rX ."
+    ));
+    let (port, [ca, cert, key]) = (
+        free_port(),
+        ["ca.crt", "tls.crt", "tls.key"].map(|name| format!("{at}/{name}")),
+    );
     let mut plane = ControlPlane::start(port, &["envoy-ratelimit", &ca, &cert, &key]);
     let variables =
         format!("{ENVOY_GATEWAY} {redis_url} CONFIG_GRPC_XDS_SERVER_URL=127.0.0.1:{port}");
@@ -174,7 +211,9 @@ fn it_runs_as_weir_and_in_place_of_envoyproxy_ratelimit() {
     assert!(!running.stop().contains("ERROR"));
 
     let file = "{ domain: d, descriptors: [{ key: PATH, rate_limit: { unit: year, requests_per_unit: 1 } }] }";
-    shell(&format!("cd {at}; mkdir config; echo '{file}' > config/config.yaml; chmod -R a+rX ."));
+    shell(&format!(
+        "cd {at}; mkdir config; echo '{file}' > config/config.yaml; chmod -R a+rX ."
+    ));
     let flags = format!("--volume {at}/config:/data/ratelimit/config:ro");
     let _running = container.run(
         &flags,

@@ -19,7 +19,11 @@ fn prometheus_scrapes_weir_and_answers_every_dashboard_query() {
         .replace("weir:8080", &weir.http)
         .replace("envoy:9901", &format!("127.0.0.1:{}", free_port()))
         .replace("15s", "1s");
-    std::fs::copy("deploy/monitoring/alerts.yaml", folder.path().join("alerts.yaml")).unwrap();
+    std::fs::copy(
+        "deploy/monitoring/alerts.yaml",
+        folder.path().join("alerts.yaml"),
+    )
+    .unwrap();
     let mut prometheus = Command::new("prometheus");
     prometheus.args([
         "--config.file",
@@ -35,10 +39,14 @@ fn prometheus_scrapes_weir_and_answers_every_dashboard_query() {
             .spawn()
             .unwrap(),
     );
-    eventually("Prometheus listens", || std::net::TcpStream::connect(&address).ok());
+    eventually("Prometheus listens", || {
+        std::net::TcpStream::connect(&address).ok()
+    });
 
     let has_result = |query: &str| {
-        let query = query.replace("$__rate_interval", "1m").replace("$domain", ".*");
+        let query = query
+            .replace("$__rate_interval", "1m")
+            .replace("$domain", ".*");
         let body = format!(
             "query={}",
             percent_encoding::utf8_percent_encode(&query, percent_encoding::NON_ALPHANUMERIC)
@@ -61,7 +69,10 @@ fn prometheus_scrapes_weir_and_answers_every_dashboard_query() {
         .flat_map(|panel| panel["targets"].as_array().unwrap())
         .collect();
     assert!(targets.len() > 10);
-    for query in targets.iter().map(|target| target["expr"].as_str().unwrap()) {
+    for query in targets
+        .iter()
+        .map(|target| target["expr"].as_str().unwrap())
+    {
         eventually(query, || {
             weir.ask("per-key api_key=demo-trial");
             has_result(query).then_some(())
@@ -72,7 +83,10 @@ fn prometheus_scrapes_weir_and_answers_every_dashboard_query() {
         .split(|c: char| !c.is_alphanumeric() && c != '_')
         .filter(|word| word.starts_with("weir_"))
     {
-        assert!(has_result(metric), "an alert reads {metric}, which Weir does not publish");
+        assert!(
+            has_result(metric),
+            "an alert reads {metric}, which Weir does not publish"
+        );
     }
     assert_eq!(
         shell(&format!(

@@ -29,12 +29,18 @@ impl Collector {
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
-        let lines = BufReader::new(child.stdout.take().unwrap()).lines().map_while(Result::ok);
+        let lines = BufReader::new(child.stdout.take().unwrap())
+            .lines()
+            .map_while(Result::ok);
         let mut lines = lines.map(|line| serde_json::from_str::<Json>(&line).unwrap());
         let (ports, spans) = (lines.next().unwrap(), Arc::<Mutex<Vec<_>>>::default());
         let all = spans.clone();
         std::thread::spawn(move || lines.for_each(|span| all.lock().unwrap().push(span)));
-        Self { ports, spans, _process: Process(child) }
+        Self {
+            ports,
+            spans,
+            _process: Process(child),
+        }
     }
 
     fn endpoint(&self, protocol: &str) -> String {
@@ -44,40 +50,69 @@ impl Collector {
     /// The first span that has all of `fields`.
     fn find(&self, fields: &Json) -> Json {
         let has_all = |span: &&Json| {
-            fields.as_object().unwrap().iter().all(|(key, value)| span[key] == *value)
+            fields
+                .as_object()
+                .unwrap()
+                .iter()
+                .all(|(key, value)| span[key] == *value)
         };
-        eventually(&fields.to_string(), || self.spans.lock().unwrap().iter().find(has_all).cloned())
+        eventually(&fields.to_string(), || {
+            self.spans.lock().unwrap().iter().find(has_all).cloned()
+        })
     }
 
     /// On the standard variables alone.
     fn weir(&self, protocol: &str) -> Weir {
         let mut command = Command::new(BINARY);
-        command.env("OTEL_EXPORTER_OTLP_ENDPOINT", self.endpoint(protocol)).envs([
-            (
-                "OTEL_EXPORTER_OTLP_PROTOCOL",
-                if protocol == "grpc" { "grpc" } else { "http/protobuf" },
-            ),
-            ("OTEL_EXPORTER_OTLP_HEADERS", "x-key=k"),
-            ("OTEL_RESOURCE_ATTRIBUTES", "zone=a"),
-        ]);
+        command
+            .env("OTEL_EXPORTER_OTLP_ENDPOINT", self.endpoint(protocol))
+            .envs([
+                (
+                    "OTEL_EXPORTER_OTLP_PROTOCOL",
+                    if protocol == "grpc" {
+                        "grpc"
+                    } else {
+                        "http/protobuf"
+                    },
+                ),
+                ("OTEL_EXPORTER_OTLP_HEADERS", "x-key=k"),
+                ("OTEL_RESOURCE_ATTRIBUTES", "zone=a"),
+            ]);
         Weir::start_with(command, &["--policy", "policies"])
     }
 }
 
 fn call(envoy: &Envoy, headers: &[&[u8]]) -> u16 {
-    let headers = [headers, &[b"x-api-key: in-clear", b"content-type: application/json"]].concat();
-    http::send(&envoy.address, "POST /v2/in-clear", &headers, r#"{"method":"eth_call"}"#).status
+    let headers = [
+        headers,
+        &[b"x-api-key: in-clear", b"content-type: application/json"],
+    ]
+    .concat();
+    http::send(
+        &envoy.address,
+        "POST /v2/in-clear",
+        &headers,
+        r#"{"method":"eth_call"}"#,
+    )
+    .status
 }
 
 #[test]
 fn the_generated_configurations_pass_a_requests_trace_on() {
-    for (protocol, domain, name) in
-        [("http", "per-key", RATE_LIMIT), ("grpc", "json-rpc", EXT_PROC)]
-    {
+    for (protocol, domain, name) in [
+        ("http", "per-key", RATE_LIMIT),
+        ("grpc", "json-rpc", EXT_PROC),
+    ] {
         let collector = Collector::start();
         let weir = collector.weir(protocol);
         let envoy = Envoy::start(&format!("policies/{domain}.yaml"), &[&weir], &[]);
-        assert_eq!(call(&envoy, &[format!("traceparent: 00-{TRACE}-{PARENT}-01").as_bytes()]), 200);
+        assert_eq!(
+            call(
+                &envoy,
+                &[format!("traceparent: 00-{TRACE}-{PARENT}-01").as_bytes()]
+            ),
+            200
+        );
         assert_eq!(call(&envoy, &[]), 200);
         drop(envoy);
         assert!(weir.terminate().success());
@@ -106,14 +141,22 @@ fn spans_join_those_of_envoys_own_tracer() {
             "@type": "type.googleapis.com/envoy.config.trace.v3.OpenTelemetryConfig",
             "service_name": "envoy", "grpc_service": { "google_grpc": target },
         } } });
-        let line =
-            config.lines().find(|line| line.trim_start().starts_with("http_filters:")).unwrap();
+        let line = config
+            .lines()
+            .find(|line| line.trim_start().starts_with("http_filters:"))
+            .unwrap();
         let indent = &line[..line.len() - line.trim_start().len()];
         let envoy = Envoy::run(
             &config.replace(line, &format!("{indent}tracing: {tracing}\n{line}")),
             &address,
         );
-        assert_eq!(call(&envoy, &[format!("traceparent: 00-{TRACE}-{PARENT}-01").as_bytes()]), 200);
+        assert_eq!(
+            call(
+                &envoy,
+                &[format!("traceparent: 00-{TRACE}-{PARENT}-01").as_bytes()]
+            ),
+            200
+        );
 
         let own = collector.find(&json!({ "name": name, "service.name": "weir", "trace": TRACE }));
         collector.find(&json!({ "id": own["parent"], "service.name": "envoy" }));
@@ -123,16 +166,21 @@ fn spans_join_those_of_envoys_own_tracer() {
 #[test]
 fn the_variables_of_envoyproxy_ratelimit_name_and_sample_them() {
     let (collector, folder) = (Collector::start(), tempfile::tempdir().unwrap());
-    write(&folder, "limits", "{ domain: d, descriptors: [{ key: k, rate_limit: { unit: day } }] }");
+    write(
+        &folder,
+        "limits",
+        "{ domain: d, descriptors: [{ key: k, rate_limit: { unit: day } }] }",
+    );
     let endpoint = format!(
         "OTEL_EXPORTER_OTLP_ENDPOINT={} TRACING_EXPORTER_PROTOCOL=grpc",
         collector.endpoint("grpc")
     );
     let body =
         json!({ "domain": "d", "descriptors": [{ "entries": [{ "key": "k", "value": "v" }] }] });
-    for variables in
-        ["", "TRACING_ENABLED=true TRACING_SAMPLING_RATE=0 TRACING_SERVICE_NAMESPACE=n"]
-    {
+    for variables in [
+        "",
+        "TRACING_ENABLED=true TRACING_SAMPLING_RATE=0 TRACING_SERVICE_NAMESPACE=n",
+    ] {
         let weir = Weir::stand_in(&folder, &format!("{endpoint} {variables}"));
         weir.post("/json", &body);
         http::send(

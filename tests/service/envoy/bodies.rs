@@ -16,21 +16,48 @@ fn orders(count: usize) -> String {
 fn a_batch_counts_as_the_orders_that_it_has() {
     let gateway = Gateway::start("exchange");
     let place = |headers: &[&str], body: &str| {
-        gateway.send("POST /spot/orders/place?batch_size=1", "demo-trader", headers, body).status
+        gateway
+            .send(
+                "POST /spot/orders/place?batch_size=1",
+                "demo-trader",
+                headers,
+                body,
+            )
+            .status
     };
     assert_eq!(place(&[], &orders(80)), 200);
-    assert_eq!(gateway.weir.used("exchange account=demo", "open_orders"), 80.0);
+    assert_eq!(
+        gateway.weir.used("exchange account=demo", "open_orders"),
+        80.0
+    );
     assert_eq!(gateway.weir.metric("weir_cost_charged_total place"), 3.0);
     assert_eq!(place(&["x-status: 422"], &orders(5)), 422);
-    gateway.weir.await_metric("weir_receipts_total accepted", 2.0);
+    gateway
+        .weir
+        .await_metric("weir_receipts_total accepted", 2.0);
 
-    let (deep, huge) = (format!("{}{}", "[".repeat(200), "]".repeat(200)), " ".repeat(5 << 20));
-    assert_eq!([place(&[], "{"), place(&[], &deep), place(&[], &huge)], [400, 400, 413]);
+    let (deep, huge) = (
+        format!("{}{}", "[".repeat(200), "]".repeat(200)),
+        " ".repeat(5 << 20),
+    );
+    assert_eq!(
+        [place(&[], "{"), place(&[], &deep), place(&[], &huge)],
+        [400, 400, 413]
+    );
     assert_eq!(place(&["content-encoding: gzip"], &orders(9)), 400);
-    assert_eq!(place(&["connection: upgrade", "upgrade: websocket"], &orders(9)), 400);
-    assert_eq!(gateway.weir.used("exchange account=demo", "open_orders"), 80.0);
+    assert_eq!(
+        place(&["connection: upgrade", "upgrade: websocket"], &orders(9)),
+        400
+    );
+    assert_eq!(
+        gateway.weir.used("exchange account=demo", "open_orders"),
+        80.0
+    );
     // A route that needs no body takes any.
-    assert_eq!(gateway.send("POST /spot/upload", "k", &[], &huge).status, 200);
+    assert_eq!(
+        gateway.send("POST /spot/upload", "k", &[], &huge).status,
+        200
+    );
 }
 
 #[test]
@@ -39,26 +66,42 @@ fn a_chunked_body_is_priced_and_bounded_too() {
     let place = |body: &str| {
         let mut stream = TcpStream::connect(&gateway.address).unwrap();
         let head = "POST /spot/orders/place HTTP/1.1\r\nhost: t\r\nx-api-key: demo-trader\r\ntransfer-encoding: chunked";
-        let _ = write!(stream, "{head}\r\n\r\n{:x}\r\n{body}\r\n0\r\n\r\n", body.len());
+        let _ = write!(
+            stream,
+            "{head}\r\n\r\n{:x}\r\n{body}\r\n0\r\n\r\n",
+            body.len()
+        );
         let mut status = [0; 12];
         stream.read_exact(&mut status).unwrap();
         String::from_utf8_lossy(&status[9..]).into_owned()
     };
     let padded = |size: usize| orders(7) + &" ".repeat(size);
-    assert_eq!([place(&padded(3 << 20)), place(&padded(4 << 20))], ["200", "413"]);
-    assert_eq!(gateway.weir.used("exchange account=demo", "open_orders"), 7.0);
+    assert_eq!(
+        [place(&padded(3 << 20)), place(&padded(4 << 20))],
+        ["200", "413"]
+    );
+    assert_eq!(
+        gateway.weir.used("exchange account=demo", "open_orders"),
+        7.0
+    );
 }
 
 #[tokio::test]
 async fn a_request_with_trailers_and_no_body_is_decided() {
     let gateway = Gateway::start("json-rpc");
-    let socket = tokio::net::TcpStream::connect(&gateway.address).await.unwrap();
+    let socket = tokio::net::TcpStream::connect(&gateway.address)
+        .await
+        .unwrap();
     let (mut client, connection) = h2::client::handshake(socket).await.unwrap();
     tokio::spawn(connection);
     let request = ::http::Request::post("http://api/v2/k").body(()).unwrap();
     let (response, mut body) = client.send_request(request, false).unwrap();
-    body.send_trailers([("a".parse().unwrap(), "b".parse().unwrap())].into_iter().collect())
-        .unwrap();
+    body.send_trailers(
+        [("a".parse().unwrap(), "b".parse().unwrap())]
+            .into_iter()
+            .collect(),
+    )
+    .unwrap();
     assert_eq!(response.await.unwrap().status(), 400);
 }
 
@@ -71,18 +114,39 @@ attributes:
   tags: { type: integer, default: 0, from: count header x-tags }
 limits: { all: { kind: allowance, by: key, limit: 100 } }
 defaults: { cost: 1 + tags }";
-    let needs_body =
-        policy.replace("from: count header x-tags", "from: [count header x-tags, count body]");
+    let needs_body = policy.replace(
+        "from: count header x-tags",
+        "from: [count header x-tags, count body]",
+    );
     for gateway in [Gateway::on_policy(policy), Gateway::on_policy(&needs_body)] {
         let status = |headers: &[&[u8]]| http::send(&gateway.address, "GET /", headers, "").status;
         assert_eq!(status(&[b"authorization: Bearer KEY"]), 200);
-        assert_eq!(status(&[b"Authorization: bearer   KEY", b"x-tags: a, b", b"x-tags: c"]), 200);
-        assert_eq!(status(&[b"x-api-key: KEY", b"authorization: Basic eDp5"]), 200);
-        assert_eq!(status(&[b"authorization: Bearer KEY", b"x-api-key: other"]), 400);
-        assert_eq!(status(&[b"authorization: Bearer KEY", b"authorization: Bearer other"]), 400);
+        assert_eq!(
+            status(&[
+                b"Authorization: bearer   KEY",
+                b"x-tags: a, b",
+                b"x-tags: c"
+            ]),
+            200
+        );
+        assert_eq!(
+            status(&[b"x-api-key: KEY", b"authorization: Basic eDp5"]),
+            200
+        );
+        assert_eq!(
+            status(&[b"authorization: Bearer KEY", b"x-api-key: other"]),
+            400
+        );
+        assert_eq!(
+            status(&[b"authorization: Bearer KEY", b"authorization: Bearer other"]),
+            400
+        );
         assert_eq!(status(&[b"authorization: Bearer caf\xe9"]), 200);
         assert_eq!(
-            (gateway.weir.used("d key=KEY", "all"), gateway.weir.metric("weir_decisions_total")),
+            (
+                gateway.weir.used("d key=KEY", "all"),
+                gateway.weir.metric("weir_decisions_total")
+            ),
             (6.0, 6.0)
         );
     }
@@ -121,15 +185,20 @@ fn rows_are_counted_however_the_response_comes() {
             "{manner}"
         );
     }
-    let seen = gateway.call("GET /v1/candles", "k", &["accept-encoding: br"]).body;
+    let seen = gateway
+        .call("GET /v1/candles", "k", &["accept-encoding: br"])
+        .body;
     assert!(seen.contains("accept-encoding: identity") && !seen.contains(": br"));
 }
 
 #[test]
 fn a_stream_that_did_not_ask_for_usage_is_made_to() {
     let gateway = Gateway::start("llm");
-    let seen =
-        |body: &str| gateway.send("POST /v1/chat/completions", "k", &["x-echo: whole"], body).body;
+    let seen = |body: &str| {
+        gateway
+            .send("POST /v1/chat/completions", "k", &["x-echo: whole"], body)
+            .body
+    };
     assert_eq!(
         seen(
             r#"{"model": "small", "stream": true, "n": 1.0, "stream_options": {"Include_Usage": false, "a": 1}}"#
@@ -168,12 +237,17 @@ fn a_stream_that_is_cut_off_is_settled_once_with_the_last_values_seen() {
     gateway.weir.await_metric("weir_receipts_total", 1.0);
     assert_eq!(gateway.weir.used("d key=k", "tokens"), 70.0);
 
-    let _open =
-        [open_stream(&gateway.address, events, "$"), open_stream(&gateway.address, ": $", "$")];
+    let _open = [
+        open_stream(&gateway.address, events, "$"),
+        open_stream(&gateway.address, ": $", "$"),
+    ];
     let Gateway { weir, envoy, .. } = gateway;
     drop(envoy);
     weir.await_metric("weir_receipts_total", 3.0);
-    assert_eq!((weir.used("d key=k", "tokens"), weir.used("d key=k", "open")), (1140.0, 0.0));
+    assert_eq!(
+        (weir.used("d key=k", "tokens"), weir.used("d key=k", "open")),
+        (1140.0, 0.0)
+    );
 }
 
 #[test]
@@ -190,9 +264,17 @@ fn requests_in_flight_are_limited_through_both_doors() {
         let first = open_stream(&gateway.address, ": $", "$");
         assert_eq!(gateway.call("GET /", "k", &[]).status, 200);
         in_flight(1.0);
-        let waiting = http::open(&gateway.address, "GET /", &[b"x-api-key: k", b"x-hang: 1"], "");
+        let waiting = http::open(
+            &gateway.address,
+            "GET /",
+            &[b"x-api-key: k", b"x-hang: 1"],
+            "",
+        );
         in_flight(2.0);
-        assert_eq!(["k", "other"].map(|key| gateway.call("GET /", key, &[]).status), [429, 200]);
+        assert_eq!(
+            ["k", "other"].map(|key| gateway.call("GET /", key, &[]).status),
+            [429, 200]
+        );
         drop((first, waiting));
         in_flight(0.0);
         gateway.weir.await_metric("weir_receipts_total", 4.0);
@@ -203,34 +285,56 @@ fn requests_in_flight_are_limited_through_both_doors() {
 async fn two_thousand_streams_are_open_at_once_and_none_unasked() {
     let gateway = Gateway::on_policy(&STREAMS.replace("limit: 2 ", "limit: 2_000 "));
     let burst = async || {
-        let socket = tokio::net::TcpStream::connect(&gateway.address).await.unwrap();
+        let socket = tokio::net::TcpStream::connect(&gateway.address)
+            .await
+            .unwrap();
         let (mut client, connection) = h2::client::handshake(socket).await.unwrap();
         let send = |_| {
             let request = ::http::Request::get("http://api/").header("x-api-key", "k");
-            let request = request.header("x-echo", "chunked endless events").body(()).unwrap();
+            let request = request
+                .header("x-echo", "chunked endless events")
+                .body(())
+                .unwrap();
             client.send_request(request, true).unwrap().0
         };
         tokio::spawn(connection);
-        futures_util::future::try_join_all((0..700).map(send)).await.unwrap()
+        futures_util::future::try_join_all((0..700).map(send))
+            .await
+            .unwrap()
     };
     let responses = futures_util::future::join_all([burst(), burst(), burst()]).await;
     let with = |status: u16| {
-        responses.iter().flatten().filter(|response| response.status() == status).count()
+        responses
+            .iter()
+            .flatten()
+            .filter(|response| response.status() == status)
+            .count()
     };
-    assert_eq!((with(200), with(429), gateway.weir.used("d key=k", "open")), (2000, 100, 2000.0));
+    assert_eq!(
+        (with(200), with(429), gateway.weir.used("d key=k", "open")),
+        (2000, 100, 2000.0)
+    );
     drop(responses);
-    gateway.weir.await_metric("weir_receipts_total accepted", 2000.0);
+    gateway
+        .weir
+        .await_metric("weir_receipts_total accepted", 2000.0);
     assert_eq!(gateway.weir.used("d key=k", "open"), 0.0);
 }
 
 #[test]
 fn a_back_end_that_is_down_is_refunded_and_a_missing_weir_obeys_the_policy() {
     for (domain, without_weir) in [("llm", "upstream connect error"), ("trading-api", "")] {
-        let (weir, policy) =
-            (Weir::start(&["--policy", "policies"]), format!("policies/{domain}.yaml"));
+        let (weir, policy) = (
+            Weir::start(&["--policy", "policies"]),
+            format!("policies/{domain}.yaml"),
+        );
         let [address, nowhere] = [0; 2].map(|_| format!("127.0.0.1:{}", free_port()));
         let _envoy = Envoy::run(
-            &generated(&policy, &[&weir], &["--listen", &address, "--upstream", &nowhere]),
+            &generated(
+                &policy,
+                &[&weir],
+                &["--listen", &address, "--upstream", &nowhere],
+            ),
             &address,
         );
         let (line, subject, limit) = match domain {
@@ -264,21 +368,41 @@ attributes:
 limits: { bytes: { kind: allowance, by: [remote_address, host], limit: 100 } }
 defaults: { cost: size }";
     let gateway = Gateway::on_policy(policy);
-    assert_eq!(gateway.send("PUT /", "k", &["x-forwarded-for: 192.0.2.1"], "not JSON").status, 200);
-    assert_eq!(gateway.weir.used("d remote_address=127.0.0.1 host=test", "bytes"), 8.0);
+    assert_eq!(
+        gateway
+            .send("PUT /", "k", &["x-forwarded-for: 192.0.2.1"], "not JSON")
+            .status,
+        200
+    );
+    assert_eq!(
+        gateway
+            .weir
+            .used("d remote_address=127.0.0.1 host=test", "bytes"),
+        8.0
+    );
 }
 
 #[test]
 fn a_replica_that_stops_settles_the_streams_that_are_open() {
     let folder = tempfile::tempdir().unwrap();
-    let (policy, data) = (write(&folder, "policy.yaml", STREAMS), folder.path().join("data"));
+    let (policy, data) = (
+        write(&folder, "policy.yaml", STREAMS),
+        folder.path().join("data"),
+    );
     let args = ["--policy", &policy, "--data-dir", data.to_str().unwrap()];
     let weir = Weir::start(&args);
     let envoy = Envoy::start(&policy, &[&weir], &[]);
-    let _open = open_stream(&envoy.address, "data: {\"usage\": {\"tokens\": 70}}\n\n: $", "$");
+    let _open = open_stream(
+        &envoy.address,
+        "data: {\"usage\": {\"tokens\": 70}}\n\n: $",
+        "$",
+    );
     assert!(weir.terminate().success());
     let weir = Weir::start(&args);
-    assert_eq!((weir.used("d key=k", "tokens"), weir.used("d key=k", "open")), (70.0, 0.0));
+    assert_eq!(
+        (weir.used("d key=k", "tokens"), weir.used("d key=k", "open")),
+        (70.0, 0.0)
+    );
 }
 
 #[test]
@@ -290,18 +414,28 @@ fn other_filters_metadata_reaches_ext_proc() {
         "policy.yaml",
         policy.replace("body usage.tokens", "[metadata own tokens, body n]"),
     );
-    let (weir, address) =
-        (Weir::start(&["--policy", &policy]), format!("127.0.0.1:{}", free_port()));
-    let config = generated(&policy, &[&weir], &["--listen", &address, "--upstream", &back_end()]);
+    let (weir, address) = (
+        Weir::start(&["--policy", &policy]),
+        format!("127.0.0.1:{}", free_port()),
+    );
+    let config = generated(
+        &policy,
+        &[&weir],
+        &["--listen", &address, "--upstream", &back_end()],
+    );
 
     // It stands for the user's own authentication.
     let kind = "type.googleapis.com/envoy.extensions.filters.http.set_metadata.v3.Config";
     let metadata = json!([{ "metadata_namespace": "own", "value": { "claims": { "user": "u" }, "tokens": 12 } }]);
     let filter = json!({ "name": "own", "typed_config": { "@type": kind, "metadata": metadata } });
-    let ours =
-        config.lines().find(|line| line.ends_with("- name: envoy.filters.http.ext_proc")).unwrap();
-    let config =
-        config.replace(ours, &format!("{}- {filter}\n{ours}", &ours[..ours.find('-').unwrap()]));
+    let ours = config
+        .lines()
+        .find(|line| line.ends_with("- name: envoy.filters.http.ext_proc"))
+        .unwrap();
+    let config = config.replace(
+        ours,
+        &format!("{}- {filter}\n{ours}", &ours[..ours.find('-').unwrap()]),
+    );
     let _envoy = Envoy::run(&config, &address);
     assert_eq!(http::send(&address, "GET /", &[], "").status, 200);
     weir.await_metric("weir_receipts_total accepted", 1.0);

@@ -41,18 +41,30 @@ fn a_measure_is_charged_whatever_its_size_and_spelling() {
             ("noted", &["1000000001"], 1_000_000_001.0),
         ];
         for (index, (limit, reported, charged)) in cases.into_iter().enumerate() {
-            let headers: Vec<_> =
-                reported.iter().map(|amount| format!("x-reply-tokens: {amount}")).collect();
+            let headers: Vec<_> = reported
+                .iter()
+                .map(|amount| format!("x-reply-tokens: {amount}"))
+                .collect();
             let headers: Vec<_> = headers.iter().map(String::as_str).collect();
-            gateway.call(&format!("GET /{limit}?limit=9"), &index.to_string(), &headers);
-            gateway.weir.await_metric("weir_receipts_total accepted", index as f64 + 1.0);
+            gateway.call(
+                &format!("GET /{limit}?limit=9"),
+                &index.to_string(),
+                &headers,
+            );
+            gateway
+                .weir
+                .await_metric("weir_receipts_total accepted", index as f64 + 1.0);
             assert_eq!(
                 gateway.weir.used(&format!("d key={index}"), limit),
                 charged,
                 "{reported:?}"
             );
         }
-        assert_eq!(gateway.weir.metric("weir_receipts_total"), 6.0, "none is settled twice");
+        assert_eq!(
+            gateway.weir.metric("weir_receipts_total"),
+            6.0,
+            "none is settled twice"
+        );
     }
 }
 
@@ -61,10 +73,14 @@ fn an_estimate_of_nothing_does_not_pass_for_ever() {
     for gateway in both_ways() {
         for (expected, settled) in [(200, 1.0), (200, 2.0), (429, 2.0)] {
             assert_eq!(
-                gateway.call("GET /?limit=0", "k", &["x-reply-tokens: 900"]).status,
+                gateway
+                    .call("GET /?limit=0", "k", &["x-reply-tokens: 900"])
+                    .status,
                 expected
             );
-            gateway.weir.await_metric("weir_receipts_total accepted", settled);
+            gateway
+                .weir
+                .await_metric("weir_receipts_total accepted", settled);
         }
     }
 }
@@ -73,13 +89,19 @@ fn an_estimate_of_nothing_does_not_pass_for_ever() {
 fn an_abandoned_login_counts_and_frees_its_hold() {
     for gateway in both_ways() {
         let used = || ["logins", "flying"].map(|limit| gateway.weir.used("d key=k", limit));
-        let stream =
-            http::open(&gateway.address, "POST /login", &[b"x-api-key: k", b"x-hang: 1"], "");
+        let stream = http::open(
+            &gateway.address,
+            "POST /login",
+            &[b"x-api-key: k", b"x-hang: 1"],
+            "",
+        );
         eventually("it is reserved", || (used() == [1.0; 2]).then_some(()));
         // Envoy has had the decision once a later one has come back.
         gateway.call("POST /login", "k", &[]);
         drop(stream);
-        gateway.weir.await_metric("weir_receipts_total accepted", 2.0);
+        gateway
+            .weir
+            .await_metric("weir_receipts_total accepted", 2.0);
         assert_eq!(used(), [1.0, 0.0]);
     }
 }
@@ -94,23 +116,39 @@ fn the_back_end_never_gets_a_value_that_was_not_priced() {
         ("GET /?limit=1&limit=900", &[], 400),
         ("GET /?LIMIT=900", &[], 400),
     ] {
-        assert_eq!(gateway.call(line, "k", headers).status, status, "{line} {headers:?}");
+        assert_eq!(
+            gateway.call(line, "k", headers).status,
+            status,
+            "{line} {headers:?}"
+        );
     }
-    let seen = gateway.call("GET /", "k", &["x_api-key: other", "x_other: kept"]).body;
-    assert!(!seen.contains("x_api-key") && seen.contains("x_other: kept"), "{seen}");
+    let seen = gateway
+        .call("GET /", "k", &["x_api-key: other", "x_other: kept"])
+        .body;
+    assert!(
+        !seen.contains("x_api-key") && seen.contains("x_other: kept"),
+        "{seen}"
+    );
 }
 
 #[test]
 fn no_settlement_is_lost_while_weir_closes_its_connections() {
     let folder = tempfile::tempdir().unwrap();
-    let policy =
-        write(&folder, "policy.yaml", format!("{METERED}reply: {{ after_settling: true }}"));
+    let policy = write(
+        &folder,
+        "policy.yaml",
+        format!("{METERED}reply: {{ after_settling: true }}"),
+    );
     let weir = Weir::start(&["--policy", &policy, "--max-connection-age", "20ms"]);
     let envoy = Envoy::start(&policy, &[&weir], &[]);
     let call = |key: usize| {
         let key = format!("x-api-key: {key}");
-        let response =
-            http::send(&envoy.address, "GET /", &[key.as_bytes(), b"x-reply-tokens: 7"], "");
+        let response = http::send(
+            &envoy.address,
+            "GET /",
+            &[key.as_bytes(), b"x-reply-tokens: 7"],
+            "",
+        );
         assert_eq!(response.header("x-ratelimit-remaining"), "993");
     };
     std::thread::scope(|scope| {
@@ -124,13 +162,28 @@ fn no_settlement_is_lost_while_weir_closes_its_connections() {
 #[test]
 fn no_spelling_of_a_path_dodges_the_trade_cap() {
     let gateway = Gateway::released("trading-api");
-    for path in ["/v1/Trades", "/v1/trades;x", "/V1;v=2/%54rades/", "/v1/x/..;/trades"] {
+    for path in [
+        "/v1/Trades",
+        "/v1/trades;x",
+        "/V1;v=2/%54rades/",
+        "/v1/x/..;/trades",
+    ] {
         assert_eq!(
-            gateway.call(&format!("POST {path}?amount=501"), "demo-free", &[]).status,
+            gateway
+                .call(&format!("POST {path}?amount=501"), "demo-free", &[])
+                .status,
             409,
             "{path}"
         );
     }
-    assert_eq!(gateway.call("POST /v1%2Ftrades?amount=501", "demo-free", &[]).status, 400);
-    assert_eq!(gateway.call("GET /v1/Usage", "demo-free", &[]).json()["domain"], "trading-api");
+    assert_eq!(
+        gateway
+            .call("POST /v1%2Ftrades?amount=501", "demo-free", &[])
+            .status,
+        400
+    );
+    assert_eq!(
+        gateway.call("GET /v1/Usage", "demo-free", &[]).json()["domain"],
+        "trading-api"
+    );
 }

@@ -18,7 +18,10 @@ limits: { none: { kind: allowance, by: key, limit: 0 } }
 /// [`CLOSED`] through the rate-limit filter, and through ext_proc.
 fn through_both_doors() -> [String; 2] {
     let attributes = "attributes: { size: { type: integer, default: 0, from: body_size },";
-    [CLOSED.into(), CLOSED.replace("attributes: {", attributes) + "defaults: { cost: 1 + size }"]
+    [
+        CLOSED.into(),
+        CLOSED.replace("attributes: {", attributes) + "defaults: { cost: 1 + size }",
+    ]
 }
 
 fn status(address: &str) -> u16 {
@@ -34,18 +37,29 @@ async fn none_of_a_burst_passes_on_an_exhausted_key() {
 
 async fn refuses_a_burst(gateway: Gateway) {
     let burst = async || {
-        let socket = tokio::net::TcpStream::connect(&gateway.address).await.unwrap();
+        let socket = tokio::net::TcpStream::connect(&gateway.address)
+            .await
+            .unwrap();
         let (mut client, connection) = h2::client::handshake(socket).await.unwrap();
         let send = |_| {
             let request = ::http::Request::get("http://api/").header("x-api-key", "k");
-            client.send_request(request.body(()).unwrap(), true).unwrap().0
+            client
+                .send_request(request.body(()).unwrap(), true)
+                .unwrap()
+                .0
         };
         tokio::spawn(connection);
-        futures_util::future::try_join_all((0..1000).map(send)).await.unwrap()
+        futures_util::future::try_join_all((0..1000).map(send))
+            .await
+            .unwrap()
     };
     let (first, second) = tokio::join!(burst(), burst());
     assert_eq!(
-        first.iter().chain(&second).filter(|response| response.status() == 429).count(),
+        first
+            .iter()
+            .chain(&second)
+            .filter(|response| response.status() == 429)
+            .count(),
         2000
     );
 }
@@ -68,8 +82,10 @@ fn survives_restarts(policy: String) {
     drop(second);
     assert_eq!([0; 40].map(|_| status(&envoy.address)), [429; 40]);
 
-    let (mut replicas, is_done) =
-        (vec![first, replica_on(&policy, &addresses[1])], AtomicBool::new(false));
+    let (mut replicas, is_done) = (
+        vec![first, replica_on(&policy, &addresses[1])],
+        AtomicBool::new(false),
+    );
     let load = || {
         std::iter::from_fn(|| (!is_done.load(Relaxed)).then(|| status(&envoy.address))).take(50_000)
     };
@@ -89,7 +105,10 @@ fn survives_restarts(policy: String) {
             }
         }
         is_done.store(true, Relaxed);
-        clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
+        clients
+            .into_iter()
+            .flat_map(|client| client.join().unwrap())
+            .collect()
     });
     let others: Vec<_> = statuses.iter().filter(|status| **status != 429).collect();
     assert!(
@@ -109,22 +128,32 @@ fn the_policy_says_what_happens_without_weir_and_envoy_counts_it() {
         ("on_store_failure: deny\non_unreachable: allow", 200),
     ] {
         let policy = write(&folder, "policy.yaml", format!("{CLOSED}{choice}"));
-        let (weir, metrics) =
-            (Weir::start(&["--policy", &policy]), format!("127.0.0.1:{}", free_port()));
+        let (weir, metrics) = (
+            Weir::start(&["--policy", &policy]),
+            format!("127.0.0.1:{}", free_port()),
+        );
         let envoy = Envoy::start(&policy, &[&weir], &["--metrics-listen", &metrics]);
         drop(weir);
         assert_eq!(status(&envoy.address), expected, "{choice}");
 
         let counted = http::send(&metrics, "GET /stats/prometheus", &[], "").body;
-        let series =
-            ["envoy_cluster_ratelimit_error", "envoy_cluster_ratelimit_failure_mode_allowed"];
-        assert_eq!(series.map(|name| counted.contains(name)), [true, expected == 200]);
+        let series = [
+            "envoy_cluster_ratelimit_error",
+            "envoy_cluster_ratelimit_failure_mode_allowed",
+        ];
+        assert_eq!(
+            series.map(|name| counted.contains(name)),
+            [true, expected == 200]
+        );
         assert!(
             series
                 .iter()
                 .all(|name| include_str!("../../../deploy/monitoring/alerts.yaml").contains(name))
         );
-        assert_eq!(http::send(&metrics, "POST /quitquitquit", &[], "").status, 403);
+        assert_eq!(
+            http::send(&metrics, "POST /quitquitquit", &[], "").status,
+            403
+        );
     }
 }
 
@@ -145,7 +174,11 @@ fn a_websocket_opens_and_is_counted() {
         let gateway = Gateway::start(domain);
         let mut socket = TcpStream::connect(&gateway.address).unwrap();
         let upgrade = "connection: upgrade\r\nupgrade: websocket\r\nx-api-key: demo-free";
-        write!(socket, "GET /feed HTTP/1.1\r\nhost: api\r\n{upgrade}\r\n\r\n").unwrap();
+        write!(
+            socket,
+            "GET /feed HTTP/1.1\r\nhost: api\r\n{upgrade}\r\n\r\n"
+        )
+        .unwrap();
         let read_until = |end: &str| {
             let mut text = String::new();
             while !text.ends_with(end) {
@@ -157,7 +190,10 @@ fn a_websocket_opens_and_is_counted() {
         };
         assert!(read_until("\r\n\r\n").starts_with("HTTP/1.1 101"));
         (&socket).write_all(b"ping").unwrap();
-        assert_eq!((&*read_until("ping"), gateway.weir.used(subject, limit)), ("ping", 1.0));
+        assert_eq!(
+            (&*read_until("ping"), gateway.weir.used(subject, limit)),
+            ("ping", 1.0)
+        );
     }
 }
 
@@ -184,7 +220,11 @@ limits: { two: { kind: allowance, by: remote_address, limit: 2 } }";
     let endpoint = json!({ "endpoint": { "address": socket(upstream.rsplit(':').next().into()) } });
     let api = json!({ "name": "api", "load_assignment": { "cluster_name": "api", "endpoints": [{ "lb_endpoints": [endpoint] }] } });
     clusters.as_array_mut().unwrap().push(api);
-    let kind = |name: &str| json!(format!("type.googleapis.com/envoy.extensions.filters.{name}"));
+    let kind = |name: &str| {
+        json!(format!(
+            "type.googleapis.com/envoy.extensions.filters.{name}"
+        ))
+    };
     let router =
         json!({ "name": "router", "typed_config": { "@type": kind("http.router.v3.Router") } });
     manager["http_filters"].as_array_mut().unwrap().push(router);

@@ -35,23 +35,34 @@ fn micros(decimal: &str) -> i64 {
 }
 
 fn sum(records: impl IntoIterator<Item = (String, i64)>) -> Costs {
-    records.into_iter().fold(Costs::new(), |mut costs, (subject, cost)| {
-        *costs.entry(subject).or_default() += cost;
-        costs
-    })
+    records
+        .into_iter()
+        .fold(Costs::new(), |mut costs, (subject, cost)| {
+            *costs.entry(subject).or_default() += cost;
+            costs
+        })
 }
 
 fn cost_of(row: &Json) -> (String, i64) {
-    (row["subject"].as_str().unwrap().into(), micros(row["cost"].as_str().unwrap()))
+    (
+        row["subject"].as_str().unwrap().into(),
+        micros(row["cost"].as_str().unwrap()),
+    )
 }
 
 fn reported(weir: &Weir) -> Costs {
-    sum(weir.lines("report d --from 2020-01 --format jsonl").iter().map(cost_of))
+    sum(weir
+        .lines("report d --from 2020-01 --format jsonl")
+        .iter()
+        .map(cost_of))
 }
 
 fn counted(weir: &Weir) -> Costs {
     let used = |key| {
-        (format!("key={key}"), (weir.used(&format!("d key={key}"), "life") * 1e6).round() as i64)
+        (
+            format!("key={key}"),
+            (weir.used(&format!("d key={key}"), "life") * 1e6).round() as i64,
+        )
     };
     (0..KEYS).map(used).filter(|(_, used)| *used > 0).collect()
 }
@@ -62,11 +73,19 @@ async fn spend(
     number: usize,
 ) -> Result<(String, i64), tonic::Status> {
     let subject = format!("key={}", number % KEYS);
-    let receipt =
-        client.decide(decide_request(&format!("d {subject}"))).await?.into_inner().receipt;
+    let receipt = client
+        .decide(decide_request(&format!("d {subject}")))
+        .await?
+        .into_inner()
+        .receipt;
     let measures = [("rows".into(), number as u64 % 211)].into();
     let settled = client
-        .settle(v1::SettleRequest { domain: "d".into(), receipt, status: 200, measures })
+        .settle(v1::SettleRequest {
+            domain: "d".into(),
+            receipt,
+            status: 200,
+            measures,
+        })
         .await?;
     Ok((subject, micros(&settled.get_ref().cost)))
 }
@@ -82,14 +101,19 @@ async fn consume(addresses: Vec<String>, seen: Arc<Mutex<BTreeMap<String, (Strin
                 ..Default::default()
             };
             let mut request = tonic::Request::new(request);
-            request
-                .metadata_mut()
-                .insert("authorization", format!("Bearer {ADMIN_TOKEN}").parse().unwrap());
-            let mut client = WeirClient::connect(format!("http://{address}")).await.ok()?;
+            request.metadata_mut().insert(
+                "authorization",
+                format!("Bearer {ADMIN_TOKEN}").parse().unwrap(),
+            );
+            let mut client = WeirClient::connect(format!("http://{address}"))
+                .await
+                .ok()?;
             let mut updates = client.read_ledger(request).await.ok()?.into_inner();
             while let Some(update) = updates.message().await.ok()? {
                 for record in update.records {
-                    let Some(Kind::Usage(usage)) = record.kind else { panic!() };
+                    let Some(Kind::Usage(usage)) = record.kind else {
+                        panic!()
+                    };
                     let own = (record.subject, micros(&usage.cost));
                     assert!(
                         seen.lock()
@@ -126,9 +150,14 @@ async fn the_report_the_stream_and_the_deliveries_equal_the_charges() {
         }
         (*attempts % 4 != 3).then_some(200)
     });
-    let (policy, url, webhook) =
-        (write(&folder, "d.yaml", POLICY), redis.url(), format!("http://{webhook}/"));
-    let addresses: Vec<_> = (0..3).map(|_| format!("127.0.0.1:{}", free_port())).collect();
+    let (policy, url, webhook) = (
+        write(&folder, "d.yaml", POLICY),
+        redis.url(),
+        format!("http://{webhook}/"),
+    );
+    let addresses: Vec<_> = (0..3)
+        .map(|_| format!("127.0.0.1:{}", free_port()))
+        .collect();
     let start = |address: &String| {
         let line = format!(
             "--policy {policy} --redis {url} --grpc-addr {address} --admin-token {ADMIN_TOKEN} --webhook-url {webhook} --webhook-secret {WEBHOOK_SECRET}"
@@ -144,14 +173,18 @@ async fn the_report_the_stream_and_the_deliveries_equal_the_charges() {
     let is_over = Arc::new(AtomicBool::new(false));
     let callers: Vec<_> = (0..6)
         .map(|caller| {
-            let (address, in_service, is_over) =
-                (addresses[caller % 3].clone(), in_service.clone(), is_over.clone());
+            let (address, in_service, is_over) = (
+                addresses[caller % 3].clone(),
+                in_service.clone(),
+                is_over.clone(),
+            );
             tokio::spawn(async move {
                 let mut spent = Vec::new();
                 while !is_over.load(Relaxed) {
                     let _in_service = in_service[caller % 3].read().await;
-                    let mut client =
-                        WeirClient::connect(format!("http://{address}")).await.unwrap();
+                    let mut client = WeirClient::connect(format!("http://{address}"))
+                        .await
+                        .unwrap();
                     for _ in 0..10 {
                         spent.push(spend(&mut client, spent.len() * 7 + caller).await.unwrap());
                     }
@@ -175,7 +208,10 @@ async fn the_report_the_stream_and_the_deliveries_equal_the_charges() {
         });
     }
     is_over.store(true, Relaxed);
-    let spent = futures_util::future::try_join_all(callers).await.unwrap().concat();
+    let spent = futures_util::future::try_join_all(callers)
+        .await
+        .unwrap()
+        .concat();
     assert!(spent.len() > 200, "{}", spent.len());
     let charged = sum(spent);
 
@@ -185,8 +221,12 @@ async fn the_report_the_stream_and_the_deliveries_equal_the_charges() {
         };
         equals("the counters agree", &|| counted(&replicas[0]));
         equals("the report agrees", &|| reported(&replicas[1]));
-        equals("the stream agrees", &|| sum(streamed.lock().unwrap().values().cloned()));
-        equals("the deliveries agree", &|| sum(delivered.lock().unwrap().1.values().cloned()));
+        equals("the stream agrees", &|| {
+            sum(streamed.lock().unwrap().values().cloned())
+        });
+        equals("the deliveries agree", &|| {
+            sum(delivered.lock().unwrap().1.values().cloned())
+        });
     });
     assert!(!consumer.is_finished() && delivered.lock().unwrap().0 > 4);
 }
@@ -229,7 +269,11 @@ async fn on_disk_the_ledger_agrees_with_the_counters_after_any_crash() {
     let expected = reported(&weir)[&subject] + cost;
     spend(&mut weir.client().await, 1).await.unwrap();
     assert!(weir.terminate().success());
-    assert_eq!(reported(&start())[&subject], expected, "SIGTERM loses nothing");
+    assert_eq!(
+        reported(&start())[&subject],
+        expected,
+        "SIGTERM loses nothing"
+    );
 }
 
 #[test]
@@ -250,7 +294,12 @@ fn a_dead_receiver_shows_and_holds_nothing_up() {
     drop((silent, waiting));
     weir.await_log("delivery is failing");
     let health = weir.get("/healthcheck");
-    assert!(health.status == 200 && health.body.contains("\ndelivery: "), "{health:?}");
-    eventually("the lag shows", || (weir.metric("weir_delivery_lag_seconds") > 0.0).then_some(()));
+    assert!(
+        health.status == 200 && health.body.contains("\ndelivery: "),
+        "{health:?}"
+    );
+    eventually("the lag shows", || {
+        (weir.metric("weir_delivery_lag_seconds") > 0.0).then_some(())
+    });
     assert!(weir.terminate().success());
 }

@@ -22,7 +22,10 @@ limits: { life: { kind: allowance, by: key, limit: 1_000 } }
 /// The flags of a server on `policy`, and then `more`, which has spaces between its words.
 fn flags(folder: &tempfile::TempDir, policy: &str, more: &str) -> String {
     write(folder, "d.yaml", policy);
-    format!("--policy {} --admin-token {ADMIN_TOKEN} {more}", folder.path().display())
+    format!(
+        "--policy {} --admin-token {ADMIN_TOKEN} {more}",
+        folder.path().display()
+    )
 }
 
 fn words(flags: &str) -> Vec<&str> {
@@ -31,11 +34,14 @@ fn words(flags: &str) -> Vec<&str> {
 
 /// The report's rows, as `key=k: 7 for 1+0`: the cost, and the requests allowed and refused.
 fn reported(weir: &Weir, by: &str) -> Vec<String> {
-    let rows =
-        weir.lines(&format!("report d --from 2020-01 --to 2200-01 --by {by} --format jsonl"));
+    let rows = weir.lines(&format!(
+        "report d --from 2020-01 --to 2200-01 --by {by} --format jsonl"
+    ));
     let describe = |row: &Json| {
-        let text =
-            format!("{}: {} for {}+{}", row[by], row["cost"], row["allowed"], row["refused"]);
+        let text = format!(
+            "{}: {} for {}+{}",
+            row[by], row["cost"], row["allowed"], row["refused"]
+        );
         text.replace('"', "")
     };
     rows.iter().map(describe).collect()
@@ -44,19 +50,28 @@ fn reported(weir: &Weir, by: &str) -> Vec<String> {
 /// The subject of each record that `weir records` prints with these flags.
 fn recorded(weir: &Weir, flags: &str) -> Vec<String> {
     let records = weir.lines(format!("records {flags}").trim());
-    records.iter().map(|record| record["subject"].as_str().unwrap().to_owned()).collect()
+    records
+        .iter()
+        .map(|record| record["subject"].as_str().unwrap().to_owned())
+        .collect()
 }
 
 /// Seals what has been decided, and returns the cursor after it.
 fn last_cursor(weir: &Weir) -> String {
-    weir.lines("records").last().unwrap()["cursor"].as_str().unwrap().to_owned()
+    weir.lines("records").last().unwrap()["cursor"]
+        .as_str()
+        .unwrap()
+        .to_owned()
 }
 
 #[track_caller]
 fn assert_too_old(weir: &Weir, cursor: &str) {
     let (code, out, error) = weir.command(&format!("records --cursor {cursor}"));
     assert_eq!((code, &*out), (1, ""), "{error}");
-    assert!(error.contains("older than the records that are kept"), "{error}");
+    assert!(
+        error.contains("older than the records that are kept"),
+        "{error}"
+    );
 }
 
 /// Waits for an error in the log that has `text`, and returns its fields.
@@ -74,14 +89,25 @@ fn logged_error(weir: &Weir, text: &str) -> Json {
 async fn admit_each(weir: &Weir, domain: &str, keys: Range<usize>) {
     let keys: Vec<_> = keys.collect();
     let batch = |keys: &[usize]| v1::DecideBatch {
-        requests: keys.iter().map(|key| decide_request(&format!("{domain} key={key}"))).collect(),
+        requests: keys
+            .iter()
+            .map(|key| decide_request(&format!("{domain} key={key}")))
+            .collect(),
     };
     let batches: Vec<_> = keys.chunks(1000).map(batch).collect();
-    let answers = weir.client().await.decide_stream(tokio_stream::iter(batches)).await;
+    let answers = weir
+        .client()
+        .await
+        .decide_stream(tokio_stream::iter(batches))
+        .await;
     let mut answers = answers.unwrap().into_inner();
     let mut admitted = 0;
     while let Some(batch) = answers.message().await.unwrap() {
-        admitted += batch.decisions.iter().filter(|decision| decision.allowed).count();
+        admitted += batch
+            .decisions
+            .iter()
+            .filter(|decision| decision.allowed)
+            .count();
     }
     assert_eq!(admitted, keys.len());
 }
@@ -99,7 +125,11 @@ async fn a_full_backlog_drops_new_charges_and_the_ledger_still_has_them() {
     let folder = tempfile::tempdir().unwrap();
     let mut redis = Redis::start("");
     write(&folder, "filler.yaml", FILLER);
-    let weir = Weir::start(&words(&flags(&folder, POLICY, &format!("--redis {}", redis.url()))));
+    let weir = Weir::start(&words(&flags(
+        &folder,
+        POLICY,
+        &format!("--redis {}", redis.url()),
+    )));
     redis.crash(|| {
         // From here on no call is sent, and so none is in doubt.
         weir.await_metric("weir_store_healthy", 0.0);
@@ -113,19 +143,32 @@ async fn a_full_backlog_drops_new_charges_and_the_ledger_still_has_them() {
         // This one needs no room, since it joins the entry of its counter.
         assert_eq!(weir.ask("d key=early --hits 300")["allowed"], true);
         assert_eq!(weir.metric("weir_store_backlog_dropped_total"), 1.0);
-        assert!(weir.get("/metrics").body.contains("\nweir_store_backlog 250000\n"));
+        assert!(
+            weir.get("/metrics")
+                .body
+                .contains("\nweir_store_backlog 250000\n")
+        );
 
         weir.await_metric("weir_ledger_healthy", 0.0);
         let health = weir.get("/healthcheck");
-        assert!(health.status == 200 && health.body.contains("writing the ledger"), "{health:?}");
+        assert!(
+            health.status == 200 && health.body.contains("writing the ledger"),
+            "{health:?}"
+        );
     });
     eventually("Redis has what it is owed", || {
-        weir.get("/metrics").body.contains("\nweir_store_backlog 0\n").then_some(())
+        weir.get("/metrics")
+            .body
+            .contains("\nweir_store_backlog 0\n")
+            .then_some(())
     });
     weir.await_metric("weir_ledger_healthy", 1.0);
     assert_eq!(weir.used("d key=early", "life"), 307.0);
     assert_eq!(weir.used("d key=late", "life"), 0.0);
-    assert_eq!(reported(&weir, "subject"), ["key=early: 307 for 2+0", "key=late: 20 for 1+0"]);
+    assert_eq!(
+        reported(&weir, "subject"),
+        ["key=early: 307 for 2+0", "key=late: 20 for 1+0"]
+    );
     assert_eq!(weir.metric("weir_store_backlog_dropped_total"), 1.0);
 }
 
@@ -136,8 +179,11 @@ const DURABLE: &str = "appendonly yes\nappendfsync always";
 fn past_the_shutdown_timeout_what_redis_is_owed_is_lost_and_logged() {
     let folder = tempfile::tempdir().unwrap();
     let mut redis = Redis::start(DURABLE);
-    let flags =
-        flags(&folder, POLICY, &format!("--redis {} --shutdown-timeout 300ms", redis.url()));
+    let flags = flags(
+        &folder,
+        POLICY,
+        &format!("--redis {} --shutdown-timeout 300ms", redis.url()),
+    );
     let mut weir = Weir::start(&words(&flags));
     weir.ask("d key=a --hits 5");
     assert_eq!(reported(&weir, "subject"), ["key=a: 5 for 1+0"]);
@@ -149,26 +195,39 @@ fn past_the_shutdown_timeout_what_redis_is_owed_is_lost_and_logged() {
         weir.signal("TERM");
         eventually("it has stopped", || weir.process.0.try_wait().unwrap());
         let allowed = Duration::from_millis(300)..Duration::from_secs(10);
-        assert!(allowed.contains(&told.elapsed()), "the default is 10s: {:?}", told.elapsed());
+        assert!(
+            allowed.contains(&told.elapsed()),
+            "the default is 10s: {:?}",
+            told.elapsed()
+        );
     });
-    assert_eq!(logged_error(&weir, "stopping with calls that have not reached Redis")["calls"], 2);
+    assert_eq!(
+        logged_error(&weir, "stopping with calls that have not reached Redis")["calls"],
+        2
+    );
     logged_error(&weir, "stopping with usage that has not reached the ledger");
 
     let next = Weir::start(&words(&flags));
-    assert_eq!([next.used("d key=a", "life"), next.used("d key=b", "life")], [5.0, 0.0]);
+    assert_eq!(
+        [next.used("d key=a", "life"), next.used("d key=b", "life")],
+        [5.0, 0.0]
+    );
     assert_eq!(reported(&next, "subject"), ["key=a: 5 for 1+0"]);
 }
 
 #[test]
 fn within_the_shutdown_timeout_a_redis_that_comes_back_gets_everything() {
     // Under `deny` nothing is charged, so the replica waits for the ledger's sake alone.
-    for (fallback, used, row) in
-        [("local", 70.0, "key=a: 70 for 1+0"), ("deny", 0.0, "key=a: 0 for 0+1")]
-    {
+    for (fallback, used, row) in [
+        ("local", 70.0, "key=a: 70 for 1+0"),
+        ("deny", 0.0, "key=a: 0 for 0+1"),
+    ] {
         let folder = tempfile::tempdir().unwrap();
         let mut redis = Redis::start(DURABLE);
-        let more =
-            format!("--redis {} --shutdown-timeout 50s --on-store-failure {fallback}", redis.url());
+        let more = format!(
+            "--redis {} --shutdown-timeout 50s --on-store-failure {fallback}",
+            redis.url()
+        );
         let flags = flags(&folder, POLICY, &more);
         let mut weir = Weir::start(&words(&flags));
         redis.crash(|| {
@@ -200,10 +259,17 @@ limits: { life: { kind: allowance, by: key, limit: 1_000_000 } }
 defaults: { cost: tokens }";
     let folder = tempfile::tempdir().unwrap();
     let data = tempfile::tempdir().unwrap();
-    let more = format!("--data-dir {} --shutdown-timeout 300ms", data.path().display());
+    let more = format!(
+        "--data-dir {} --shutdown-timeout 300ms",
+        data.path().display()
+    );
     let flags = flags(&folder, policy, &more);
     let mut weir = Weir::start(&words(&flags));
-    let envoy = Envoy::start(folder.path().join("d.yaml").to_str().unwrap(), &[&weir], &[]);
+    let envoy = Envoy::start(
+        folder.path().join("d.yaml").to_str().unwrap(),
+        &[&weir],
+        &[],
+    );
     let headers: [&[u8]; 2] = [b"x-api-key: k", b"x-echo: chunked endless events"];
     let events = "data: {\"usage\": {\"tokens\": 1234}}\n\ndata: last\n\n";
     let mut response = http::open(&envoy.address, "POST /", &headers, events);
@@ -218,7 +284,10 @@ defaults: { cost: tokens }";
     let told = Instant::now();
     weir.signal("TERM");
     assert!(eventually("it has stopped", || weir.process.0.try_wait().unwrap()).success());
-    assert!(told.elapsed() < Duration::from_secs(10), "that is the default");
+    assert!(
+        told.elapsed() < Duration::from_secs(10),
+        "that is the default"
+    );
     weir.await_log("some calls did not end in time");
 
     let next = Weir::start(&words(&flags));
@@ -245,7 +314,10 @@ fn records_go_after_keep_records_unless_they_await_delivery() {
     let folder = tempfile::tempdir().unwrap();
     let data = tempfile::tempdir().unwrap();
     let start = |time: &str, webhook: &str| {
-        let more = format!("--data-dir {} --keep-records 2h {webhook}", data.path().display());
+        let more = format!(
+            "--data-dir {} --keep-records 2h {webhook}",
+            data.path().display()
+        );
         Weir::start_at(time, &words(&flags(&folder, POLICY, &more)))
     };
     let mut cursors = Vec::new();
@@ -271,7 +343,10 @@ fn records_go_after_keep_records_unless_they_await_delivery() {
     await_records(&weir, 2);
     assert_eq!(recorded(&weir, ""), ["key=c", "key=d"]);
     assert_too_old(&weir, &cursors[0]);
-    assert_eq!(recorded(&weir, &format!("--cursor {}", cursors[1])), ["key=c", "key=d"]);
+    assert_eq!(
+        recorded(&weir, &format!("--cursor {}", cursors[1])),
+        ["key=c", "key=d"]
+    );
     assert_eq!(weir.metric("weir_records_undelivered_total"), 0.0);
     assert!(weir.terminate().success());
 
@@ -290,7 +365,10 @@ fn records_go_after_keep_records_unless_they_await_delivery() {
 async fn max_records_drops_the_oldest_even_undelivered_and_says_so() {
     let folder = tempfile::tempdir().unwrap();
     let more = format!("--max-records 1000 {}", webhook_flags(500));
-    let weir = Weir::start_at("@2026-03-01 08:00:00", &words(&flags(&folder, POLICY, &more)));
+    let weir = Weir::start_at(
+        "@2026-03-01 08:00:00",
+        &words(&flags(&folder, POLICY, &more)),
+    );
     weir.ask("d key=first");
     let after_first = last_cursor(&weir);
     weir.ask("d key=second");
@@ -300,7 +378,10 @@ async fn max_records_drops_the_oldest_even_undelivered_and_says_so() {
     // A report seals and posts at once, and only what is posted is trimmed.
     assert_eq!(reported(&weir, "day"), ["2026-03-01: 1002 for 1002+0"]);
     weir.await_metric("weir_records_undelivered_total", 2.0);
-    logged_error(&weir, "--max-records has dropped records before their delivery");
+    logged_error(
+        &weir,
+        "--max-records has dropped records before their delivery",
+    );
     assert_too_old(&weir, &after_first);
     let mut kept = recorded(&weir, &format!("--cursor {after_second}"));
     assert_eq!(recorded(&weir, ""), kept);
@@ -309,5 +390,8 @@ async fn max_records_drops_the_oldest_even_undelivered_and_says_so() {
     expected.sort();
     assert_eq!(kept, expected);
     assert_eq!(reported(&weir, "day"), ["2026-03-01: 1002 for 1002+0"]);
-    assert_eq!(weir.lines("report d key=first --format jsonl")[0]["cost"], "1");
+    assert_eq!(
+        weir.lines("report d key=first --format jsonl")[0]["cost"],
+        "1"
+    );
 }

@@ -15,8 +15,14 @@ routes: { usage: { when: own, cost: 0, usage: true }, work: { cost: rows * 0.75 
 
 fn start(folder: &tempfile::TempDir, more: &[&str]) -> Weir {
     let policy = write(folder, "d.yaml", POLICY);
-    let own =
-        ["--policy", &policy, "--policy", "policies/per-key.yaml", "--admin-token", ADMIN_TOKEN];
+    let own = [
+        "--policy",
+        &policy,
+        "--policy",
+        "policies/per-key.yaml",
+        "--admin-token",
+        ADMIN_TOKEN,
+    ];
     Weir::start(&[&own, more].concat())
 }
 
@@ -57,7 +63,10 @@ fn a_report_comes_in_every_format() {
         ("records --cursor 12-34", "from another store"),
     ] {
         let (code, out, error) = weir.command(line);
-        assert!(code == 1 && out.is_empty() && error.contains(message), "{line}: {error}");
+        assert!(
+            code == 1 && out.is_empty() && error.contains(message),
+            "{line}: {error}"
+        );
     }
 
     assert_eq!(weir.get("/v1/report?domain=d").status, 401);
@@ -66,10 +75,16 @@ fn a_report_comes_in_every_format() {
         let line = format!("GET /v1/report?domain=d&by=subject,day&page_size=1&page_token={token}");
         http::send(&weir.http, &line, &[bearer.as_bytes()], "").json()
     };
-    let (first, second) = (page(""), page(page("")["next_page_token"].as_str().unwrap()));
+    let (first, second) = (
+        page(""),
+        page(page("")["next_page_token"].as_str().unwrap()),
+    );
     assert_ne!(first["rows"][0]["subject"], second["rows"][0]["subject"]);
     assert_eq!(
-        (second["rows"].as_array().unwrap().len(), &second["next_page_token"]),
+        (
+            second["rows"].as_array().unwrap().len(),
+            &second["next_page_token"]
+        ),
         (1, &json!(""))
     );
 
@@ -85,10 +100,17 @@ fn a_report_comes_in_every_format() {
 
 #[test]
 fn a_caller_sees_its_own_history_through_envoy() {
-    let (policy, weir) =
-        ("policies/credits.yaml", Weir::start(&["--policy", "policies/credits.yaml"]));
+    let (policy, weir) = (
+        "policies/credits.yaml",
+        Weir::start(&["--policy", "policies/credits.yaml"]),
+    );
     let address = format!("127.0.0.1:{}", crate::support::free_port());
-    let flags = ["--listen", &address, "--upstream", &crate::support::envoy::back_end()];
+    let flags = [
+        "--listen",
+        &address,
+        "--upstream",
+        &crate::support::envoy::back_end(),
+    ];
     let _envoy = crate::support::envoy::Envoy::run(
         &crate::support::envoy::generated(policy, &[&weir], &flags),
         &address,
@@ -97,7 +119,9 @@ fn a_caller_sees_its_own_history_through_envoy() {
     get("/v1/status", b"x-api-key: k");
     get("/v1/snapshots/s/at", b"x-api-key: other");
     let history = eventually("it is posted", || {
-        get("/v1/limits", b"x-api-key: k").json()["history"].get(0).cloned()
+        get("/v1/limits", b"x-api-key: k").json()["history"]
+            .get(0)
+            .cloned()
     });
     assert_eq!(history["cost"], "10");
 }
@@ -105,7 +129,10 @@ fn a_caller_sees_its_own_history_through_envoy() {
 #[test]
 fn an_export_moves_a_data_folder_to_redis() {
     let (folder, redis) = (tempfile::tempdir().unwrap(), Redis::start(""));
-    let source = start(&folder, &["--data-dir", folder.path().join("data").to_str().unwrap()]);
+    let source = start(
+        &folder,
+        &["--data-dir", folder.path().join("data").to_str().unwrap()],
+    );
     let receipt = source.ask("d user=a")["receipt"].take();
     source.command("admin set d user=a kind=a;@b");
     let export = source.command("admin export").1;
@@ -132,9 +159,16 @@ fn an_export_moves_a_data_folder_to_redis() {
 
     // As PowerShell's `>` saves it.
     let text = format!("\u{feff}{}", export.replace('\n', "\r\n"));
-    let (_, out, error) =
-        import(&text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
-    assert_eq!(out, "imported 1 counters and marks, 1 overrides and 1 records\n", "{error}");
+    let (_, out, error) = import(
+        &text
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<_>>(),
+    );
+    assert_eq!(
+        out, "imported 1 counters and marks, 1 overrides and 1 records\n",
+        "{error}"
+    );
     let settle = json!({ "domain": "d", "receipt": receipt, "measures": { "rows": 1 } });
     eventually("the other replica has the key", || {
         (other.post("/v1/settle", &settle).status == 200).then_some(())

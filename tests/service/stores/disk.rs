@@ -31,7 +31,10 @@ fn a_restart_keeps_counters_holds_receipts_overrides_and_the_key() {
     weir.ask("trading-api event=key_created user=u api_key=sk-in-clear");
     weir.command("admin set credits api_key=sk-in-clear tier=pro");
     let (code, _, error) = texts(run(&[&["serve"], &args[..]].concat()));
-    assert!(code == 1 && error.contains("locked by another running Weir"), "{error}");
+    assert!(
+        code == 1 && error.contains("locked by another running Weir"),
+        "{error}"
+    );
     assert!(weir.terminate().success());
     assert!(
         !String::from_utf8_lossy(&std::fs::read(folder.path().join("state.redb")).unwrap())
@@ -40,7 +43,11 @@ fn a_restart_keeps_counters_holds_receipts_overrides_and_the_key() {
 
     let weir = Weir::start(&args);
     assert_eq!(
-        (settle(&weir, &used), settle(&weir, &unused), weir.used("trading-api user=u", "keys")),
+        (
+            settle(&weir, &used),
+            settle(&weir, &unused),
+            weir.used("trading-api user=u", "keys")
+        ),
         (409, 200, 1.0)
     );
     assert_eq!(
@@ -52,8 +59,17 @@ fn a_restart_keeps_counters_holds_receipts_overrides_and_the_key() {
 #[tokio::test(flavor = "multi_thread")]
 async fn sigkill_during_writes_loses_only_the_latest_charges() {
     let folder = tempfile::tempdir().unwrap();
-    let (policy, data) = (write(&folder, "policy.yaml", THOUSAND), folder.path().join("data"));
-    let modified = || data.join("state.redb").metadata().unwrap().modified().unwrap();
+    let (policy, data) = (
+        write(&folder, "policy.yaml", THOUSAND),
+        folder.path().join("data"),
+    );
+    let modified = || {
+        data.join("state.redb")
+            .metadata()
+            .unwrap()
+            .modified()
+            .unwrap()
+    };
     let (mut at_least, mut at_most) = (0.0, 0.0);
     for round in 0..6 {
         let weir = Weir::start(&["--policy", &policy, "--data-dir", data.to_str().unwrap()]);
@@ -93,14 +109,23 @@ async fn sigkill_during_writes_loses_only_the_latest_charges() {
 #[test]
 fn a_full_disk_is_shown_and_decisions_go_on() {
     let folder = tempfile::tempdir().unwrap();
-    let (policy, data) =
-        (write(&folder, "policy.yaml", THOUSAND), folder.path().join("data").display().to_string());
+    let (policy, data) = (
+        write(&folder, "policy.yaml", THOUSAND),
+        folder.path().join("data").display().to_string(),
+    );
     // A limit on file size makes writes fail as a full disk does, and needs no mount.
     let mut shell = Command::new("sh");
     shell.args(["-c", "trap '' XFSZ; exec \"$0\" \"$@\"", BINARY]);
     let weir = Weir::start_with(
         shell,
-        &["--policy", &policy, "--data-dir", &data, "--admin-token", ADMIN_TOKEN],
+        &[
+            "--policy",
+            &policy,
+            "--data-dir",
+            &data,
+            "--admin-token",
+            ADMIN_TOKEN,
+        ],
     );
     let limit_files = |size: &str| {
         let pid = weir.process.0.id().to_string();
@@ -120,13 +145,23 @@ fn a_full_disk_is_shown_and_decisions_go_on() {
         (weir.metric("weir_save_failures_total") >= 2.0).then_some(())
     });
     let health = weir.get("/healthcheck");
-    assert!(health.status == 200 && health.body.contains("cannot save"), "{health:?}");
+    assert!(
+        health.status == 200 && health.body.contains("cannot save"),
+        "{health:?}"
+    );
     assert_eq!(weir.ask("d key=later")["allowed"], true);
 
     limit_files("unlimited");
     weir.await_metric("weir_store_healthy", 1.0);
     drop(weir);
     let weir = Weir::start(&["--policy", &policy, "--data-dir", &data]);
-    assert_eq!((weir.used("d key=k", "own"), weir.used("d key=later", "own")), (1.0, 1.0));
-    assert!(weir.command("ask d key=k --explain").1.contains("group = other (override)"));
+    assert_eq!(
+        (weir.used("d key=k", "own"), weir.used("d key=later", "own")),
+        (1.0, 1.0)
+    );
+    assert!(
+        weir.command("ask d key=k --explain")
+            .1
+            .contains("group = other (override)")
+    );
 }

@@ -14,7 +14,10 @@ use crate::support::{Redis, Weir, eventually, http, signal, write};
 fn serving(policy: &str, redis: &Redis) -> (Weir, tempfile::TempDir) {
     let folder = tempfile::tempdir().unwrap();
     let policy = write(&folder, "policy.yaml", policy);
-    (Weir::start(&["--policy", &policy, "--redis", &redis.url()]), folder)
+    (
+        Weir::start(&["--policy", &policy, "--redis", &redis.url()]),
+        folder,
+    )
 }
 
 #[track_caller]
@@ -41,7 +44,13 @@ async fn a_spent_limit_stays_spent_through_a_pause_of_any_length() {
     assert_eq!(admitted(&channels, "d key=half", 200, 64).await, 50);
     signal(&redis.process, "CONT");
     await_catching_up(&weir);
-    assert_eq!((weir.used("d key=spent", "own"), weir.used("d key=half", "own")), (100.0, 100.0));
+    assert_eq!(
+        (
+            weir.used("d key=spent", "own"),
+            weir.used("d key=half", "own")
+        ),
+        (100.0, 100.0)
+    );
     assert_eq!(weir.used("d group=g", "shared"), 200.0);
 }
 
@@ -53,7 +62,10 @@ fn only_what_was_served_is_charged_and_only_once() {
         let (weir, _folder) = serving(&format!("{THOUSAND}on_store_failure: {fallback}"), &redis);
         assert_eq!(weir.ask("d key=k")["status"], 200);
         signal(&redis.process, "STOP");
-        assert_eq!([0; 3].map(|_| weir.ask("d key=k")["status"].take()), [status; 3]);
+        assert_eq!(
+            [0; 3].map(|_| weir.ask("d key=k")["status"].take()),
+            [status; 3]
+        );
         signal(&redis.process, "CONT");
         await_catching_up(&weir);
         assert_eq!(weir.used("d key=k", "own"), served, "{fallback}");
@@ -68,12 +80,18 @@ fn a_reservation_made_in_a_stall_is_settled_as_usual() {
     let reserve = |key: &str| {
         let request = "endpoint=/v1/snapshots/x include_orderbook=true rows_requested=1000";
         let mut decision = weir.ask(&format!("credits api_key={key} {request}"));
-        assert_eq!((&decision["cost"], &decision["degraded"]), (&json!("8010"), &json!(true)));
+        assert_eq!(
+            (&decision["cost"], &decision["degraded"]),
+            (&json!("8010"), &json!(true))
+        );
         json!({ "domain": "credits", "receipt": decision["receipt"].take(), "status": 200, "measures": { "rows": 5 } })
     };
     signal(&redis.process, "STOP");
     let [during, after, elsewhere] = ["during", "after", "elsewhere"].map(reserve);
-    assert_eq!([0; 2].map(|_| weir.post("/v1/settle", &during).status), [200, 409]);
+    assert_eq!(
+        [0; 2].map(|_| weir.post("/v1/settle", &during).status),
+        [200, 409]
+    );
 
     // The third settlement reaches Redis before its reservation does.
     weir.signal("STOP");
@@ -83,9 +101,17 @@ fn a_reservation_made_in_a_stall_is_settled_as_usual() {
     weir.signal("CONT");
     await_catching_up(&weir);
     assert_eq!(other.post("/v1/settle", &after).status, 200);
-    for (key, settlement) in [("during", during), ("after", after), ("elsewhere", elsewhere)] {
+    for (key, settlement) in [
+        ("during", during),
+        ("after", after),
+        ("elsewhere", elsewhere),
+    ] {
         assert_eq!(other.post("/v1/settle", &settlement).status, 409, "{key}");
-        assert_eq!(other.used(&format!("credits api_key={key}"), "credits"), 50.0, "{key}");
+        assert_eq!(
+            other.used(&format!("credits api_key={key}"), "credits"),
+            50.0,
+            "{key}"
+        );
     }
 }
 
@@ -94,7 +120,10 @@ async fn a_full_redis_is_reported_and_gets_every_charge_later() {
     let redis = Redis::start("");
     let (weir, _folder) = serving(THOUSAND, &redis);
     redis.run("CONFIG SET maxmemory 1");
-    assert_eq!(admitted(&[weir.channel().await], "d key=k", 200, 16).await, 200);
+    assert_eq!(
+        admitted(&[weir.channel().await], "d key=k", 200, 16).await,
+        200
+    );
     assert!(weir.get("/healthcheck").body.contains("OOM"));
     assert_eq!(weir.metric("weir_store_healthy"), 0.0);
     weir.await_log("maxmemory");
@@ -120,8 +149,14 @@ fn a_replica_that_is_stopped_first_hands_in_what_it_owes() {
 #[test]
 fn the_fallback_answers_before_an_impatient_envoy_gives_up() {
     let (redis, policy) = (Redis::start(""), "policies/per-key.yaml");
-    let weir =
-        Weir::start(&["--policy", policy, "--redis", &redis.url(), "--on-store-failure", "deny"]);
+    let weir = Weir::start(&[
+        "--policy",
+        policy,
+        "--redis",
+        &redis.url(),
+        "--on-store-failure",
+        "deny",
+    ]);
     let envoy = Envoy::start(policy, &[&weir], &["--timeout", "800ms"]);
     let status = || http::send(&envoy.address, "GET /", &[b"x-api-key: k"], "").status;
     assert_eq!(status(), 200);
@@ -145,7 +180,12 @@ async fn customer(replicas: &[Weir], first: usize, is_done: &AtomicBool, served:
         let (key, rows) = (turn * 7 % 12, turn as u32 % 14);
         let domain = ["local", "deny", "allow"][key % 3];
         let request = decide_request(&format!("{domain} key={key}"));
-        let decision = clients[turn / 2 % 3].clone().decide(request).await.unwrap().into_inner();
+        let decision = clients[turn / 2 % 3]
+            .clone()
+            .decide(request)
+            .await
+            .unwrap()
+            .into_inner();
         if decision.allowed {
             let measures = [("rows".into(), rows.into())].into();
             let settlement = v1::SettleRequest {
@@ -154,8 +194,12 @@ async fn customer(replicas: &[Weir], first: usize, is_done: &AtomicBool, served:
                 status: 200,
                 measures,
             };
-            let settled =
-                clients[turn / 5 % 3].clone().settle(settlement).await.unwrap().into_inner();
+            let settled = clients[turn / 5 % 3]
+                .clone()
+                .settle(settlement)
+                .await
+                .unwrap()
+                .into_inner();
             assert_eq!(settled.result(), v1::SettleResult::Accepted);
             served[key].fetch_add(1 + rows, Relaxed);
         }
@@ -166,7 +210,9 @@ async fn customer(replicas: &[Weir], first: usize, is_done: &AtomicBool, served:
 /// The faults last real time, since the timeouts under test belong to other processes.
 fn cause_faults(nodes: &mut [Redis], mut seed: u64) {
     let mut below = |bound: u64| {
-        seed = seed.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+        seed = seed
+            .wrapping_mul(6364136223846793005)
+            .wrapping_add(1442695040888963407);
         (seed >> 33) % bound
     };
     let wait = |millis| std::thread::sleep(Duration::from_millis(millis));
@@ -197,8 +243,16 @@ async fn charged_equals_served_when_redis_is_paused_killed_and_filled_at_random(
         write(&folder, &format!("{fallback}.yaml"), policy);
     }
     let durable = "appendonly yes";
-    for (seed, mut nodes) in [(1, vec![Redis::start(durable)]), (2, Redis::cluster_with(durable))] {
-        let args = ["--policy", folder.path().to_str().unwrap(), "--redis", &nodes[0].url()];
+    for (seed, mut nodes) in [
+        (1, vec![Redis::start(durable)]),
+        (2, Redis::cluster_with(durable)),
+    ] {
+        let args = [
+            "--policy",
+            folder.path().to_str().unwrap(),
+            "--redis",
+            &nodes[0].url(),
+        ];
         let replicas = [0; 3].map(|_| Weir::start(&args));
         let (is_done, served) = (AtomicBool::new(false), [0; 12].map(AtomicU32::new));
         let faults = async {

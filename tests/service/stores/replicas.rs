@@ -82,12 +82,21 @@ fn a_replica_takes_its_time_from_redis() {
 fn what_redis_cannot_hold_exactly_is_refused_at_the_start() {
     let (redis, folder) = (Redis::start(""), tempfile::tempdir().unwrap());
     let serve = |policy: &str| texts(run(&["serve", "--policy", policy, "--redis", &redis.url()]));
-    let (code, _, error) =
-        serve(&write(&folder, "policy.yaml", THOUSAND.replace("1_000_000_000", "9_000_000_000.5")));
-    assert!(code == 1 && error.contains("counts exactly only up to 9000000000"), "{error}");
+    let (code, _, error) = serve(&write(
+        &folder,
+        "policy.yaml",
+        THOUSAND.replace("1_000_000_000", "9_000_000_000.5"),
+    ));
+    assert!(
+        code == 1 && error.contains("counts exactly only up to 9000000000"),
+        "{error}"
+    );
     redis.run("HSET weir:{shared}meta format 2 signing_key x");
     let (code, _, error) = serve("policies");
-    assert!(code == 1 && error.contains("written by a newer Weir"), "{error}");
+    assert!(
+        code == 1 && error.contains("written by a newer Weir"),
+        "{error}"
+    );
 }
 
 #[test]
@@ -98,8 +107,12 @@ domain: d
 attributes: { key: {}, tokens: { type: integer } }
 limits: { tokens: { kind: fixed_window, by: key, limit: 30_000_000_000, per: month } }
 routes: { all: { cost: tokens } }";
-    let weir =
-        Weir::start(&["--policy", &write(&folder, "d.yaml", tokens), "--redis", &redis.url()]);
+    let weir = Weir::start(&[
+        "--policy",
+        &write(&folder, "d.yaml", tokens),
+        "--redis",
+        &redis.url(),
+    ]);
     let status = |tokens: u64| weir.ask(&format!("d key=k tokens={tokens}"))["status"].take();
     assert_eq!([0; 30].map(|_| status(999_999_999)), [200; 30]);
     assert_eq!([31, 30, 1].map(status), [429, 200, 429]);

@@ -67,7 +67,10 @@ fn serve(time: &str, store: [&str; 2]) -> Server {
          --webhook-url http://{webhook}/ --webhook-secret {WEBHOOK_SECRET}"
     );
     let args: Vec<_> = flags.split(' ').chain(store).collect();
-    Server { weir: Weir::start_at(time, &args), delivered }
+    Server {
+        weir: Weir::start_at(time, &args),
+        delivered,
+    }
 }
 
 fn in_folder(folder: &tempfile::TempDir) -> [&str; 2] {
@@ -145,19 +148,27 @@ fn described(records: &[Json]) -> Vec<String> {
 
 /// The lines of a CSV report on February and March, without its heading.
 fn report(weir: &Weir, by: &str) -> Vec<String> {
-    let (code, out, error) =
-        weir.command(&format!("report sample --from 2026-02 --to 2026-04 --by {by} --format csv"));
+    let (code, out, error) = weir.command(&format!(
+        "report sample --from 2026-02 --to 2026-04 --by {by} --format csv"
+    ));
     assert_eq!(code, 0, "{error}");
     out.lines().skip(1).map(readable).collect()
 }
 
 fn usage(weir: &Weir, key: &str) -> Json {
-    weir.get(&format!("/v1/usage?domain=sample&key={key}")).json()
+    weir.get(&format!("/v1/usage?domain=sample&key={key}"))
+        .json()
 }
 
 fn limit(weir: &Weir, key: &str, name: &str) -> Json {
     let usage = usage(weir, key);
-    usage["limits"].as_array().unwrap().iter().find(|own| own["name"] == name).unwrap().clone()
+    usage["limits"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|own| own["name"] == name)
+        .unwrap()
+        .clone()
 }
 
 /// The capacity of the balance, and what is left of it.
@@ -177,7 +188,10 @@ fn has_the_counters(weir: &Weir) {
         assert_eq!(used, expected, "{key}");
     }
     assert_eq!(usage(weir, "ann")["refusals_24h"], 1);
-    assert_eq!(weir.ask("sample key=bob units=7 --request-id request-1")["retry"], true);
+    assert_eq!(
+        weir.ask("sample key=bob units=7 --request-id request-1")["retry"],
+        true
+    );
     assert_eq!(weir.used("sample key=bob", "life"), 13.5);
 }
 
@@ -193,14 +207,35 @@ fn has_the_balances(weir: &Weir) {
 fn has_the_ban_and_the_overrides(weir: &Weir) {
     let ban = limit(weir, "bob", "ban");
     assert_eq!(ban["banned"], true);
-    assert!(ban["reset_time"].as_str().unwrap().starts_with("2026-03-02T10:00:00"), "{ban}");
-    assert_eq!(weir.ask("sample key=bob action=login --dry-run")["code"], "banned");
+    assert!(
+        ban["reset_time"]
+            .as_str()
+            .unwrap()
+            .starts_with("2026-03-02T10:00:00"),
+        "{ban}"
+    );
+    assert_eq!(
+        weir.ask("sample key=bob action=login --dry-run")["code"],
+        "banned"
+    );
 
     let overrides = weir.lines("admin overrides sample --format jsonl");
-    let overrides: Vec<_> =
-        overrides.iter().map(|row| fields(row, &["subject", "name", "value"])).collect();
-    assert_eq!(overrides, ["ann tier pro", "cat tier.credits 500", "route=closed disabled true"]);
-    assert_eq!(weir.ask("sample key=ann action=closed --dry-run")["status"], 503);
+    let overrides: Vec<_> = overrides
+        .iter()
+        .map(|row| fields(row, &["subject", "name", "value"]))
+        .collect();
+    assert_eq!(
+        overrides,
+        [
+            "ann tier pro",
+            "cat tier.credits 500",
+            "route=closed disabled true"
+        ]
+    );
+    assert_eq!(
+        weir.ask("sample key=ann action=closed --dry-run")["status"],
+        503
+    );
 }
 
 /// Returns the cursor after the last.
@@ -215,21 +250,37 @@ fn has_the_records(server: &Server, notes: &Json) -> String {
     assert_eq!(described(&unread), RECORDS[READ..]);
 
     eventually("the last record is delivered", || {
-        server.delivered.lock().unwrap().contains(ids.last().unwrap()).then_some(())
+        server
+            .delivered
+            .lock()
+            .unwrap()
+            .contains(ids.last().unwrap())
+            .then_some(())
     });
     assert_eq!(*server.delivered.lock().unwrap(), ids[DELIVERED..]);
-    records.last().unwrap()["cursor"].as_str().unwrap().to_owned()
+    records.last().unwrap()["cursor"]
+        .as_str()
+        .unwrap()
+        .to_owned()
 }
 
 /// The sums are the cost, requests allowed and refused, overage and rows.
 fn has_the_reports(weir: &Weir) {
     assert_eq!(
         report(weir, "subject"),
-        ["ann,412.5,2,1,12.5,0", "cat,4,2,0,0,6", "bob,13.5,7,0,0,0", "dan,0.000001,1,0,0,0"]
+        [
+            "ann,412.5,2,1,12.5,0",
+            "cat,4,2,0,0,6",
+            "bob,13.5,7,0,0,0",
+            "dan,0.000001,1,0,0,0"
+        ]
     );
     assert_eq!(
         report(weir, "hour"),
-        ["2026-02-28T08:00:00Z,156.5,5,0,0,0", "2026-03-02T09:00:00Z,273.500001,7,1,12.5,6"]
+        [
+            "2026-02-28T08:00:00Z,156.5,5,0,0,0",
+            "2026-03-02T09:00:00Z,273.500001,7,1,12.5,6"
+        ]
     );
     assert_eq!(
         report(weir, "day,route,model"),
@@ -252,7 +303,10 @@ fn goes_on(weir: &Weir, notes: &Json, end: &str) {
         let body = json!({ "domain": "sample", "receipt": notes[receipt], "status": 200, "measures": { "rows": 2 } });
         weir.post("/v1/settle", &body).status
     };
-    assert_eq!(["settled_receipt", "open_receipt", "open_receipt"].map(settle), [409, 200, 409]);
+    assert_eq!(
+        ["settled_receipt", "open_receipt", "open_receipt"].map(settle),
+        [409, 200, 409]
+    );
     assert_eq!(balance(weir, "cat"), "540 538");
 
     // Ann's thresholds are not raised again. Bob has one of the roster's two places, and Dan the other.
@@ -270,7 +324,10 @@ fn goes_on(weir: &Weir, notes: &Json, end: &str) {
             "cat 2026-03-02T09:00:00Z search large: -2 for 0+0 over 0 {rows:2}",
         ]
     );
-    assert_eq!(report(weir, "month"), ["2026-02,156.5,5,0,0,0", "2026-03,274.500001,10,1,13.5,8"]);
+    assert_eq!(
+        report(weir, "month"),
+        ["2026-02,156.5,5,0,0,0", "2026-03,274.500001,10,1,13.5,8"]
+    );
 }
 
 /// `notes` names the file with what that sample's clients were given.
@@ -291,7 +348,10 @@ fn seals_what_was_deposited(weir: &Weir) {
 fn import(weir: &Weir) {
     let (code, out, error) = weir.command(&format!("admin import {SAMPLES}/export.weir"));
     assert_eq!(code, 0, "{error}");
-    assert_eq!(out, "imported 24 counters and marks, 3 overrides and 13 records\n");
+    assert_eq!(
+        out,
+        "imported 24 counters and marks, 3 overrides and 13 records\n"
+    );
 }
 
 #[test]
@@ -335,7 +395,10 @@ fn what_0_2_stored_ends_at_its_time() {
         let weir = serve(later, store).weir;
         assert_eq!(limit(&weir, "bob", "ban")["banned"], false);
         // Cat's top-up was for ten days, and Ann's for good.
-        assert_eq!([balance(&weir, "ann"), balance(&weir, "cat")], ["250 0", "500 496"]);
+        assert_eq!(
+            [balance(&weir, "ann"), balance(&weir, "cat")],
+            ["250 0", "500 496"]
+        );
         let used = ["daily", "rolling", "life"].map(|name| weir.used("sample key=bob", name));
         assert_eq!(used, [0.0, 0.0, 13.5]);
         assert_eq!(

@@ -15,12 +15,20 @@ pub fn boolean(text: &str) -> Option<bool> {
 pub fn integer(text: &str) -> Option<i64> {
     let text = text.to_ascii_lowercase().replace('_', "");
     let in_base = |(prefix, base)| i64::from_str_radix(text.strip_prefix(prefix)?, base).ok();
-    [("0x", 16), ("0o", 8), ("0b", 2), ("0", 8), ("", 10)].into_iter().find_map(in_base)
+    [("0x", 16), ("0o", 8), ("0b", 2), ("0", 8), ("", 10)]
+        .into_iter()
+        .find_map(in_base)
 }
 
 /// A share beyond 0 or 1 means none or all.
 pub fn ratio(text: &str) -> Option<f64> {
-    text.parse::<f64>().ok().map(|ratio| if ratio.is_nan() { 0.0 } else { ratio.clamp(0.0, 1.0) })
+    text.parse::<f64>().ok().map(|ratio| {
+        if ratio.is_nan() {
+            0.0
+        } else {
+            ratio.clamp(0.0, 1.0)
+        }
+    })
 }
 
 /// Reads `1h30m` or `150us`, rounding up. One below zero is zero.
@@ -28,8 +36,11 @@ pub fn milliseconds(text: &str) -> Option<Millis> {
     let (mut rest, mut total) = (text.trim_start_matches(['+', '-']), 0.0);
     while !matches!(rest, "" | "0") {
         let (count, after) = rest.split_at(rest.find(char::is_alphabetic)?);
-        let (unit, after) =
-            after.split_at(after.find(|c: char| !c.is_alphabetic()).unwrap_or(after.len()));
+        let (unit, after) = after.split_at(
+            after
+                .find(|c: char| !c.is_alphabetic())
+                .unwrap_or(after.len()),
+        );
         let length = match unit {
             "ns" => 1e-6,
             "us" | "\u{b5}s" | "\u{3bc}s" => 1e-3,
@@ -38,7 +49,11 @@ pub fn milliseconds(text: &str) -> Option<Millis> {
         (rest, total) = (after, total + length * count.trim().parse::<f64>().ok()?);
     }
     let millis = ((total * 1e6).round() / 1e6).ceil() as Millis;
-    Some(if text.starts_with('-') { 0 } else { millis.clamp(0, 36_500 * DAY) })
+    Some(if text.starts_with('-') {
+        0
+    } else {
+        millis.clamp(0, 36_500 * DAY)
+    })
 }
 
 /// `a:1,b:2` as `a=1` and `b=2`.
@@ -49,13 +64,20 @@ pub fn map(text: &str) -> Vec<String> {
 
 /// Go listens on both IPv4 and IPv6 for the wildcard of either.
 pub fn listening_host(host: &str) -> &str {
-    if matches!(host, "" | "0.0.0.0" | "::" | "[::]") { "*" } else { host }
+    if matches!(host, "" | "0.0.0.0" | "::" | "[::]") {
+        "*"
+    } else {
+        host
+    }
 }
 
 /// A gRPC target without its resolver.
 pub fn grpc_address(target: &str) -> &str {
     let prefixes = ["dns:///", "passthrough:///"];
-    prefixes.iter().find_map(|prefix| target.strip_prefix(prefix)).unwrap_or(target)
+    prefixes
+        .iter()
+        .find_map(|prefix| target.strip_prefix(prefix))
+        .unwrap_or(target)
 }
 
 #[cfg(test)]

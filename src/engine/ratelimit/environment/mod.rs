@@ -16,7 +16,10 @@ const SWITCHES: [(&str, &str); 7] = [
     ("RESPONSE_DYNAMIC_METADATA", "descriptor_metadata"),
     ("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT", "stop_increment"),
     ("FORCE_START_WITHOUT_INITIAL_CONFIG", "xds_optional"),
-    ("HEALTHY_WITH_AT_LEAST_ONE_CONFIG_LOADED", "health_needs_policy"),
+    (
+        "HEALTHY_WITH_AT_LEAST_ONE_CONFIG_LOADED",
+        "health_needs_policy",
+    ),
 ];
 
 /// Any other variable that starts with one of these belongs to that service too.
@@ -80,8 +83,14 @@ struct Variables<'e> {
 }
 
 pub fn translate(environment: &Environment) -> Translated {
-    let variables = Variables { environment, read: RefCell::default(), out: RefCell::default() };
-    SWITCHES.iter().for_each(|(variable, setting)| variables.copy_switch(variable, setting));
+    let variables = Variables {
+        environment,
+        read: RefCell::default(),
+        out: RefCell::default(),
+    };
+    SWITCHES
+        .iter()
+        .for_each(|(variable, setting)| variables.copy_switch(variable, setting));
     variables.listeners();
     variables.replies();
     variables.redis();
@@ -111,16 +120,20 @@ impl Variables<'_> {
     /// `None` if it is unset or empty.
     fn get(&self, variable: &'static str) -> Option<&str> {
         self.read.borrow_mut().push(variable);
-        self.environment.get(variable).map(|value| value.trim()).filter(|value| !value.is_empty())
+        self.environment
+            .get(variable)
+            .map(|value| value.trim())
+            .filter(|value| !value.is_empty())
     }
 
     /// An empty variable stays empty, as in that service.
     fn get_or(&self, variable: &'static str, default: &'static str) -> &str {
-        self.get(variable).unwrap_or(if self.environment.contains_key(variable) {
-            ""
-        } else {
-            default
-        })
+        self.get(variable)
+            .unwrap_or(if self.environment.contains_key(variable) {
+                ""
+            } else {
+                default
+            })
     }
 
     fn is_on(&self, variable: &'static str) -> bool {
@@ -132,7 +145,11 @@ impl Variables<'_> {
     }
 
     fn set_all(&self, name: &'static str, variable: &'static str, values: Vec<String>) {
-        self.out.borrow_mut().settings.push(Setting { name, variable, values });
+        self.out.borrow_mut().settings.push(Setting {
+            name,
+            variable,
+            values,
+        });
     }
 
     fn set(&self, name: &'static str, variable: &'static str, value: impl ToString) {
@@ -151,7 +168,11 @@ impl Variables<'_> {
         read: impl Fn(&str) -> Option<T>,
     ) {
         if let Some(value) = self.get(variable) {
-            self.set(setting, variable, read(value).map_or(value.into(), |read| read.to_string()));
+            self.set(
+                setting,
+                variable,
+                read(value).map_or(value.into(), |read| read.to_string()),
+            );
         }
     }
 
@@ -161,10 +182,14 @@ impl Variables<'_> {
 
     /// A certificate and its key. That service ignores one without the other.
     fn copy_pair(&self, pair: [(&'static str, &'static str); 2]) {
-        let is_set =
-            |variable| self.environment.get(variable).is_some_and(|value| !value.is_empty());
+        let is_set = |variable| {
+            self.environment
+                .get(variable)
+                .is_some_and(|value| !value.is_empty())
+        };
         if pair.iter().all(|(variable, _)| is_set(*variable)) {
-            pair.iter().for_each(|(variable, setting)| self.copy(variable, setting));
+            pair.iter()
+                .for_each(|(variable, setting)| self.copy(variable, setting));
         }
     }
 
@@ -178,7 +203,11 @@ impl Variables<'_> {
     }
 
     fn listener(&self, host: &'static str, port: &'static str, usual_port: &str) -> String {
-        self.address(go::listening_host(self.get(host).unwrap_or_default()), port, usual_port)
+        self.address(
+            go::listening_host(self.get(host).unwrap_or_default()),
+            port,
+            usual_port,
+        )
     }
 
     fn listeners(&self) {
@@ -186,10 +215,15 @@ impl Variables<'_> {
         self.set(
             "grpc_addr",
             "GRPC_PORT",
-            self.get("GRPC_UDS").map_or(tcp, |path| format!("unix:{path}")),
+            self.get("GRPC_UDS")
+                .map_or(tcp, |path| format!("unix:{path}")),
         );
         self.set("http_addr", "PORT", self.listener("HOST", "PORT", "8080"));
-        self.set("debug_addr", "DEBUG_PORT", self.listener("DEBUG_HOST", "DEBUG_PORT", "6070"));
+        self.set(
+            "debug_addr",
+            "DEBUG_PORT",
+            self.listener("DEBUG_HOST", "DEBUG_PORT", "6070"),
+        );
 
         let age = self.get("GRPC_MAX_CONNECTION_AGE").unwrap_or("24h");
         let age = go::milliseconds(age).map_or(age.into(), |millis| format!("{millis}ms"));
@@ -197,7 +231,11 @@ impl Variables<'_> {
 
         if self.is_on("GRPC_SERVER_USE_TLS") {
             // Set even if empty, so that a missing certificate is an error and not plain text.
-            self.set("tls_cert", "GRPC_SERVER_TLS_CERT", self.get_or("GRPC_SERVER_TLS_CERT", ""));
+            self.set(
+                "tls_cert",
+                "GRPC_SERVER_TLS_CERT",
+                self.get_or("GRPC_SERVER_TLS_CERT", ""),
+            );
             self.copy("GRPC_SERVER_TLS_KEY", "tls_key");
             if self.get("GRPC_CLIENT_TLS_CACERT").is_some() {
                 self.copy("GRPC_CLIENT_TLS_CACERT", "tls_client_ca");
@@ -211,7 +249,8 @@ impl Variables<'_> {
         if self.is_on("LIMIT_RESPONSE_HEADERS_ENABLED") {
             let names = [
                 self.get("LIMIT_LIMIT_HEADER").unwrap_or("RateLimit-Limit"),
-                self.get("LIMIT_REMAINING_HEADER").unwrap_or("RateLimit-Remaining"),
+                self.get("LIMIT_REMAINING_HEADER")
+                    .unwrap_or("RateLimit-Remaining"),
                 self.get("LIMIT_RESET_HEADER").unwrap_or("RateLimit-Reset"),
             ];
             self.set("descriptor_headers", "LIMIT_*_HEADER", names.join(","));
@@ -236,7 +275,9 @@ impl Variables<'_> {
 
     fn xds(&self) {
         let is_tls = self.is_on("CONFIG_GRPC_XDS_SERVER_USE_TLS");
-        let target = self.get("CONFIG_GRPC_XDS_SERVER_URL").unwrap_or("localhost:18000");
+        let target = self
+            .get("CONFIG_GRPC_XDS_SERVER_URL")
+            .unwrap_or("localhost:18000");
         let scheme = if is_tls { "https://" } else { "" };
         self.set(
             "xds",
@@ -256,9 +297,12 @@ impl Variables<'_> {
             ]);
         }
         // Envoy Gateway sets these beside xDS, where they mean nothing to that service either.
-        for unused in
-            ["RUNTIME_ROOT", "RUNTIME_SUBDIRECTORY", "RUNTIME_WATCH_ROOT", "RUNTIME_IGNOREDOTFILES"]
-        {
+        for unused in [
+            "RUNTIME_ROOT",
+            "RUNTIME_SUBDIRECTORY",
+            "RUNTIME_WATCH_ROOT",
+            "RUNTIME_IGNOREDOTFILES",
+        ] {
             self.get(unused);
         }
     }

@@ -24,16 +24,22 @@ struct Server {
 impl Server {
     fn parse(address: &str) -> Self {
         let Some((scheme, rest)) = address.split_once("://") else {
-            return Self { host: address.into(), ..Self::default() };
+            return Self {
+                host: address.into(),
+                ..Self::default()
+            };
         };
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (login, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
-        let (host, database) =
-            rest.split_once('/').filter(|_| !rest.starts_with('/')).unwrap_or((rest, ""));
+        let (host, database) = rest
+            .split_once('/')
+            .filter(|_| !rest.starts_with('/'))
+            .unwrap_or((rest, ""));
         let (user, password) = login.split_once(':').unwrap_or((login, ""));
         let part = |own: &str, name: &str| {
-            let asked =
-                query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
+            let asked = query
+                .split('&')
+                .find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
             let text = if own.is_empty() {
                 asked.unwrap_or_default().replace('+', " ")
             } else {
@@ -59,7 +65,9 @@ impl Variables<'_> {
     pub(super) fn redis(&self) {
         let has_socket = Path::new(USUAL_SOCKET).exists();
         let address = self.get("REDIS_URL").or(has_socket.then_some(USUAL_SOCKET));
-        let backend = self.get("BACKEND_TYPE").filter(|backend| *backend != "redis");
+        let backend = self
+            .get("BACKEND_TYPE")
+            .filter(|backend| *backend != "redis");
         let Some(address) = address else {
             let why = backend.map_or("REDIS_URL is not set".into(), |backend| {
                 format!(
@@ -82,7 +90,10 @@ impl Variables<'_> {
                 ("REDIS_TLS_CLIENT_CERT", "redis_cert"),
                 ("REDIS_TLS_CLIENT_KEY", "redis_key"),
             ]);
-            self.copy_switch("REDIS_TLS_SKIP_HOSTNAME_VERIFICATION", "redis_insecure_skip_verify");
+            self.copy_switch(
+                "REDIS_TLS_SKIP_HOSTNAME_VERIFICATION",
+                "redis_insecure_skip_verify",
+            );
         }
         self.set("redis", "REDIS_URL", url);
         // Braces would put every key in one slot.
@@ -100,21 +111,36 @@ impl Variables<'_> {
     }
 
     fn redis_url(&self, addresses: &str) -> String {
-        let mut addresses = addresses.split(',').map(str::trim).filter(|part| !part.is_empty());
-        let is_sentinel =
-            self.get("REDIS_TYPE").is_some_and(|kind| kind.eq_ignore_ascii_case("sentinel"));
+        let mut addresses = addresses
+            .split(',')
+            .map(str::trim)
+            .filter(|part| !part.is_empty());
+        let is_sentinel = self
+            .get("REDIS_TYPE")
+            .is_some_and(|kind| kind.eq_ignore_ascii_case("sentinel"));
         let group = is_sentinel.then(|| addresses.next()).flatten();
         let servers: Vec<_> = addresses.map(Server::parse).collect();
-        let hosts = servers.iter().map(|server| &*server.host).collect::<Vec<_>>().join(",");
+        let hosts = servers
+            .iter()
+            .map(|server| &*server.host)
+            .collect::<Vec<_>>()
+            .join(",");
 
         // A login in a sentinel's URL is the sentinel's own.
         let in_url = servers.iter().find_map(Server::login);
-        let of_sentinel =
-            in_url.filter(|_| is_sentinel).map(|(user, password)| format!("{user}:{password}"));
-        if let Some(login) = self.get("REDIS_SENTINEL_AUTH").map(String::from).or(of_sentinel) {
+        let of_sentinel = in_url
+            .filter(|_| is_sentinel)
+            .map(|(user, password)| format!("{user}:{password}"));
+        if let Some(login) = self
+            .get("REDIS_SENTINEL_AUTH")
+            .map(String::from)
+            .or(of_sentinel)
+        {
             self.set("redis_sentinel_password", "REDIS_SENTINEL_AUTH", login);
         }
-        let auth = self.get("REDIS_AUTH").map(|auth| auth.split_once(':').unwrap_or(("", auth)));
+        let auth = self
+            .get("REDIS_AUTH")
+            .map(|auth| auth.split_once(':').unwrap_or(("", auth)));
         let encode = |part| utf8_percent_encode(part, NON_ALPHANUMERIC);
         let login = auth
             .or(in_url.filter(|_| !is_sentinel))
@@ -129,7 +155,10 @@ impl Variables<'_> {
         }
         let is_tls = self.is_on("REDIS_TLS") || servers.iter().any(|server| server.is_tls);
         let scheme = if is_tls { "rediss" } else { "redis" };
-        match (group, servers.first().filter(|server| !server.database.is_empty())) {
+        match (
+            group,
+            servers.first().filter(|server| !server.database.is_empty()),
+        ) {
             (Some(group), _) => format!("{scheme}+sentinel://{login}{hosts}/{group}"),
             (None, Some(server)) => format!("{scheme}://{login}{hosts}/{}", server.database),
             (None, None) => format!("{scheme}://{login}{hosts}"),

@@ -56,12 +56,20 @@ struct Admitted {
 }
 
 fn plain(response: Response) -> ProcessingResponse {
-    ProcessingResponse { response: Some(response), ..Default::default() }
+    ProcessingResponse {
+        response: Some(response),
+        ..Default::default()
+    }
 }
 
 impl<'e> Exchange<'e> {
     pub fn new(shared: &'e Arc<Shared>, domain: Vec<u8>, span: Option<Span>) -> Self {
-        Self { shared, domain, span, state: State::Starting }
+        Self {
+            shared,
+            domain,
+            span,
+            state: State::Starting,
+        }
     }
 
     pub fn is_decided(&self) -> bool {
@@ -77,39 +85,51 @@ impl<'e> Exchange<'e> {
         mut message: ProcessingRequest,
     ) -> Result<ProcessingResponse, Status> {
         if let State::Admitted(admitted) = &mut self.state {
-            admitted.meter.read_metadata(|filter, keys| messages::metadata(&message, filter, keys));
+            admitted
+                .meter
+                .read_metadata(|filter, keys| messages::metadata(&message, filter, keys));
         }
-        Ok(match (message.request.take(), std::mem::replace(&mut self.state, State::Starting)) {
-            (Some(Part::RequestHeaders(headers)), State::Starting) => {
-                self.begin(self.head(headers, &message)).await
-            }
-            (Some(Part::RequestBody(body)), State::AwaitingBody(head)) => {
-                self.decide(&head, Body::Seen(&body.body), Response::RequestBody).await
-            }
-            (Some(Part::RequestTrailers(_)), State::AwaitingBody(head)) => {
-                self.decide(&head, Body::Seen(&[]), |_| {
-                    Response::RequestTrailers(TrailersResponse {})
-                })
-                .await
-            }
-            (Some(part), State::Admitted(mut admitted)) => {
-                let answer = self.follow(part, &mut admitted).await;
-                let is_over = admitted.due.is_none() && admitted.meter.status.is_some();
-                self.state = if is_over { State::Over } else { State::Admitted(admitted) };
-                answer
-            }
-            // Envoy itself has refused the request, as when its body is too large.
-            (Some(Part::ResponseHeaders(_)), State::AwaitingBody(_) | State::Starting) => {
-                self.state = State::Over;
-                plain(Response::ResponseHeaders(Continuation::default()))
-            }
-            (_, state) => {
-                self.state = state;
-                return Err(Status::invalid_argument(
-                    "unexpected message; use `weir envoy-config`",
-                ));
-            }
-        })
+        Ok(
+            match (
+                message.request.take(),
+                std::mem::replace(&mut self.state, State::Starting),
+            ) {
+                (Some(Part::RequestHeaders(headers)), State::Starting) => {
+                    self.begin(self.head(headers, &message)).await
+                }
+                (Some(Part::RequestBody(body)), State::AwaitingBody(head)) => {
+                    self.decide(&head, Body::Seen(&body.body), Response::RequestBody)
+                        .await
+                }
+                (Some(Part::RequestTrailers(_)), State::AwaitingBody(head)) => {
+                    self.decide(&head, Body::Seen(&[]), |_| {
+                        Response::RequestTrailers(TrailersResponse {})
+                    })
+                    .await
+                }
+                (Some(part), State::Admitted(mut admitted)) => {
+                    let answer = self.follow(part, &mut admitted).await;
+                    let is_over = admitted.due.is_none() && admitted.meter.status.is_some();
+                    self.state = if is_over {
+                        State::Over
+                    } else {
+                        State::Admitted(admitted)
+                    };
+                    answer
+                }
+                // Envoy itself has refused the request, as when its body is too large.
+                (Some(Part::ResponseHeaders(_)), State::AwaitingBody(_) | State::Starting) => {
+                    self.state = State::Over;
+                    plain(Response::ResponseHeaders(Continuation::default()))
+                }
+                (_, state) => {
+                    self.state = state;
+                    return Err(Status::invalid_argument(
+                        "unexpected message; use `weir envoy-config`",
+                    ));
+                }
+            },
+        )
     }
 
     fn head(&self, headers: HttpHeaders, message: &ProcessingRequest) -> Head {
@@ -117,7 +137,9 @@ impl<'e> Exchange<'e> {
         let policy = loaded.as_ref().and_then(|loaded| loaded.native().ok());
         for attribute in policy.iter().flat_map(|policy| &policy.scope.attributes) {
             for source in &attribute.sources {
-                let Source::Metadata(filter, keys) = source else { continue };
+                let Source::Metadata(filter, keys) = source else {
+                    continue;
+                };
                 let value = messages::metadata(message, filter, keys);
                 attributes.extend(value.map(|value| (attribute.name.to_string(), value)));
             }
@@ -134,19 +156,38 @@ impl<'e> Exchange<'e> {
         let [method, target] =
             [":method", ":path"].map(|name| header(&headers, name).unwrap_or_default());
         let remote_address = head.remote_address.as_bytes();
-        let http = Http { method, target, remote_address, headers, is_trusted: true, body };
-        let attributes = head.attributes.iter().map(|(name, value)| (&**name, &**value));
-        Request { domain: &self.domain, http: Some(http.into()), ..Request::new("", attributes) }
+        let http = Http {
+            method,
+            target,
+            remote_address,
+            headers,
+            is_trusted: true,
+            body,
+        };
+        let attributes = head
+            .attributes
+            .iter()
+            .map(|(name, value)| (&**name, &**value));
+        Request {
+            domain: &self.domain,
+            http: Some(http.into()),
+            ..Request::new("", attributes)
+        }
     }
 
     async fn begin(&mut self, head: Head) -> ProcessingResponse {
         let headers = entries(&head.headers);
-        let (length, is_upgrade) =
-            (number::<usize>(&headers, "content-length"), header(&headers, "upgrade").is_some());
+        let (length, is_upgrade) = (
+            number::<usize>(&headers, "content-length"),
+            header(&headers, "upgrade").is_some(),
+        );
         let is_empty = head.headers.end_of_stream || (is_upgrade && is_handshake(&headers));
         // Envoy would wait for ever for the end of an upgrade's body.
-        let most = (!is_empty && !is_upgrade)
-            .then(|| self.shared.engine.wants_body(&self.request(&head, Body::Unseen)));
+        let most = (!is_empty && !is_upgrade).then(|| {
+            self.shared
+                .engine
+                .wants_body(&self.request(&head, Body::Unseen))
+        });
         let body = match most.flatten() {
             None if is_empty => Body::Seen(&[]),
             None => Body::Unseen,
@@ -169,12 +210,18 @@ impl<'e> Exchange<'e> {
         body: Body<'_>,
         go_on: fn(Continuation) -> Response,
     ) -> ProcessingResponse {
-        let mut decision = self.shared.decide(&self.request(head, body), self.span.as_ref()).await;
+        let mut decision = self
+            .shared
+            .decide(&self.request(head, body), self.span.as_ref())
+            .await;
         let dynamic_metadata = messages::dynamic_metadata(&decision);
         if !decision.is_allowed() {
             self.state = State::Over;
             let response = immediate(decision.status, response_headers(&decision), &decision.body);
-            return ProcessingResponse { dynamic_metadata, ..plain(response) };
+            return ProcessingResponse {
+                dynamic_metadata,
+                ..plain(response)
+            };
         } else if !decision.usage_token.is_empty() {
             return plain(self.answer_usage(decision).await);
         }
@@ -184,18 +231,27 @@ impl<'e> Exchange<'e> {
         headers.extend(length.as_deref().map(|length| ("content-length", length)));
         let admitted = self.admit(&decision);
         headers.extend(
-            admitted.as_ref().filter(|own| own.reads_body).map(|_| ("accept-encoding", "identity")),
+            admitted
+                .as_ref()
+                .filter(|own| own.reads_body)
+                .map(|_| ("accept-encoding", "identity")),
         );
         let response = go_on(continuation(headers.into_iter(), body));
         self.state = admitted.map_or(State::Over, |admitted| State::Admitted(admitted.into()));
-        ProcessingResponse { dynamic_metadata, ..plain(response) }
+        ProcessingResponse {
+            dynamic_metadata,
+            ..plain(response)
+        }
     }
 
     /// `None` if the response is of no interest.
     fn admit(&self, decision: &Decision) -> Option<Admitted> {
         let loaded = self.shared.engine.domain(&self.domain).ok()?;
         let (policy, settles) = (loaded.native().ok()?, !decision.receipt.is_empty());
-        let route = policy.routes_by_name.get(&decision.route).map(|index| &policy.routes[*index]);
+        let route = policy
+            .routes_by_name
+            .get(&decision.route)
+            .map(|index| &policy.routes[*index]);
         (settles || !decision.headers.is_empty()).then(|| Admitted {
             decision: decision.clone(),
             meter: Meter::new(policy),
@@ -218,7 +274,10 @@ impl<'e> Exchange<'e> {
             self.settle(&mut admitted, Stage::Whole).await;
         }
         self.state = State::Over;
-        let own = [("content-type", "application/json"), ("cache-control", "no-store")];
+        let own = [
+            ("content-type", "application/json"),
+            ("cache-control", "no-store"),
+        ];
         immediate(status, response_headers(&decision).chain(own), body)
     }
 
@@ -259,9 +318,17 @@ impl<'e> Exchange<'e> {
             self.settle(admitted, Stage::Whole).await;
         } else if reads_body {
             admitted.is_held = admitted.wants_final_headers && is_small;
-            body_mode = if admitted.is_held { BodyMode::Buffered } else { BodyMode::Streamed };
+            body_mode = if admitted.is_held {
+                BodyMode::Buffered
+            } else {
+                BodyMode::Streamed
+            };
         } else if admitted.wants_final_headers {
-            let stage = if admitted.counts_in_flight { Stage::PriceOnly } else { Stage::Whole };
+            let stage = if admitted.counts_in_flight {
+                Stage::PriceOnly
+            } else {
+                Stage::Whole
+            };
             self.settle(admitted, stage).await;
         }
         let response =
@@ -274,12 +341,23 @@ impl<'e> Exchange<'e> {
 
     /// Does as much of `wanted` as is still due.
     async fn settle(&self, admitted: &mut Admitted, wanted: Stage) {
-        let Some(due) = admitted.due.take() else { return };
+        let Some(due) = admitted.due.take() else {
+            return;
+        };
         let stage = if due == Stage::Whole { wanted } else { due };
         admitted.due = (stage == Stage::PriceOnly).then_some(Stage::EndOnly);
-        let report = admitted.meter.report(&self.domain, admitted.decision.receipt.as_bytes());
-        if let Ok(settled) =
-            self.shared.engine.settle(&Report { stage, is_own: true, ..report }).await
+        let report = admitted
+            .meter
+            .report(&self.domain, admitted.decision.receipt.as_bytes());
+        if let Ok(settled) = self
+            .shared
+            .engine
+            .settle(&Report {
+                stage,
+                is_own: true,
+                ..report
+            })
+            .await
             && settled.result == Presented::Accepted
             && admitted.wants_final_headers
             && stage != Stage::EndOnly

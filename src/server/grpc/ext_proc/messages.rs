@@ -18,11 +18,15 @@ use crate::proto::ext_proc::{
 
 pub fn entries(headers: &HttpHeaders) -> Vec<Entry<'_>> {
     let all = headers.headers.iter().flat_map(|map| &map.headers);
-    all.map(|header| (&header.key[..], &header.raw_value[..])).collect()
+    all.map(|header| (&header.key[..], &header.raw_value[..]))
+        .collect()
 }
 
 pub fn header<'h>(headers: &[Entry<'h>], wanted: &str) -> Option<&'h [u8]> {
-    headers.iter().find(|(name, _)| *name == wanted.as_bytes()).map(|(_, value)| *value)
+    headers
+        .iter()
+        .find(|(name, _)| *name == wanted.as_bytes())
+        .map(|(_, value)| *value)
 }
 
 pub fn number<T: std::str::FromStr>(headers: &[Entry<'_>], name: &str) -> Option<T> {
@@ -39,15 +43,28 @@ fn text(value: &Value) -> Option<String> {
 }
 
 pub fn remote_address(message: &ProcessingRequest) -> Option<String> {
-    let address = text(message.attributes.get(EXT_PROC_FILTER)?.fields.get("source.address")?)?;
+    let address = text(
+        message
+            .attributes
+            .get(EXT_PROC_FILTER)?
+            .fields
+            .get("source.address")?,
+    )?;
     Some(address.parse::<SocketAddr>().ok()?.ip().to_string())
 }
 
 pub fn metadata(message: &ProcessingRequest, filter: &str, keys: &[String]) -> Option<String> {
     let (last, path) = keys.split_last()?;
-    let mut fields = &message.metadata_context.as_ref()?.filter_metadata.get(filter)?.fields;
+    let mut fields = &message
+        .metadata_context
+        .as_ref()?
+        .filter_metadata
+        .get(filter)?
+        .fields;
     for key in path {
-        let Kind::StructValue(inner) = fields.get(key)?.kind.as_ref()? else { return None };
+        let Kind::StructValue(inner) = fields.get(key)?.kind.as_ref()? else {
+            return None;
+        };
         fields = &inner.fields;
     }
     text(fields.get(last)?)
@@ -66,14 +83,22 @@ pub fn mode(request_body: BodyMode, response_body: BodyMode) -> ProcessingMode {
 
 fn mutation<'h>(headers: impl Iterator<Item = (&'h str, &'h str)>) -> Option<HeaderMutation> {
     let set = |(name, value): (&str, &str)| HeaderOption {
-        header: Some(Header { key: name.to_ascii_lowercase().into(), raw_value: value.into() }),
+        header: Some(Header {
+            key: name.to_ascii_lowercase().into(),
+            raw_value: value.into(),
+        }),
         append_action: Action::OverwriteIfExistsOrAdd.into(),
     };
-    Some(HeaderMutation { set_headers: headers.map(set).collect() })
+    Some(HeaderMutation {
+        set_headers: headers.map(set).collect(),
+    })
 }
 
 pub fn response_headers(decision: &Decision) -> impl Iterator<Item = (&str, &str)> {
-    decision.headers.iter().map(|(name, value)| (&**name, &**value))
+    decision
+        .headers
+        .iter()
+        .map(|(name, value)| (&**name, &**value))
 }
 
 /// Go on, with these headers set, and perhaps another body.
@@ -83,7 +108,10 @@ pub fn continuation<'h>(
 ) -> Continuation {
     let body_mutation = body.map(|body| BodyMutation { body: body.into() });
     Continuation {
-        response: Some(CommonResponse { header_mutation: mutation(headers), body_mutation }),
+        response: Some(CommonResponse {
+            header_mutation: mutation(headers),
+            body_mutation,
+        }),
     }
 }
 
@@ -93,7 +121,9 @@ pub fn immediate<'h>(
     body: &str,
 ) -> Response {
     Response::ImmediateResponse(ImmediateResponse {
-        status: Some(immediate_response::Status { code: status.into() }),
+        status: Some(immediate_response::Status {
+            code: status.into(),
+        }),
         headers: mutation(headers),
         body: body.into(),
     })
@@ -110,5 +140,7 @@ pub fn dynamic_metadata(decision: &Decision) -> Option<prost_types::Struct> {
     for (name, text) in texts.into_iter().filter(|(_, text)| !text.is_empty()) {
         own[name] = text.into();
     }
-    json!({ EXT_PROC_FILTER: own }).as_object().map(crate::proto::to_struct)
+    json!({ EXT_PROC_FILTER: own })
+        .as_object()
+        .map(crate::proto::to_struct)
 }

@@ -28,12 +28,16 @@ impl ExternalProcessor for Processor {
         &self,
         call: Request<Streaming<ProcessingRequest>>,
     ) -> Result<Response<Self::ProcessStream>, Status> {
-        let domain = call.metadata().get(DOMAIN_HEADER).map(|domain| domain.as_bytes().to_vec());
+        let domain = call
+            .metadata()
+            .get(DOMAIN_HEADER)
+            .map(|domain| domain.as_bytes().to_vec());
         let domain = domain
             .ok_or_else(|| Status::invalid_argument(format!("the call needs `{DOMAIN_HEADER}`")))?;
-        let span = self
-            .0
-            .trace("envoy.service.ext_proc.v3.ExternalProcessor/Process", call.metadata().as_ref());
+        let span = self.0.trace(
+            "envoy.service.ext_proc.v3.ExternalProcessor/Process",
+            call.metadata().as_ref(),
+        );
         let (answers, stream) = mpsc::channel(1);
         // In a task of its own, so that it settles even if Envoy cancels the call.
         let task = converse(self.0.clone(), domain, span, call.into_inner(), answers);
@@ -57,7 +61,13 @@ async fn converse(
             break;
         };
         let answer = exchange.answer(message).await;
-        if !matches!(shared.closing.run_until_cancelled(answers.send(answer)).await, Some(Ok(()))) {
+        if !matches!(
+            shared
+                .closing
+                .run_until_cancelled(answers.send(answer))
+                .await,
+            Some(Ok(()))
+        ) {
             break;
         }
     }

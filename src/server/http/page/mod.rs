@@ -22,8 +22,16 @@ use crate::server::shared::{Shared, run_blocking};
 
 const FILES: [(&str, &str, &str); 3] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
-    ("/status/page.css", "text/css; charset=utf-8", include_str!("page.css")),
-    ("/status/page.js", "text/javascript; charset=utf-8", include_str!("page.js")),
+    (
+        "/status/page.css",
+        "text/css; charset=utf-8",
+        include_str!("page.css"),
+    ),
+    (
+        "/status/page.js",
+        "text/javascript; charset=utf-8",
+        include_str!("page.js"),
+    ),
 ];
 /// The browser loads nothing from elsewhere and runs no inline script.
 const POLICY: &str = "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'; form-action 'none'";
@@ -75,35 +83,56 @@ async fn policies(State(shared): App) -> Reply {
 
 async fn heaviest(State(shared): App, headers: HeaderMap) -> Reply {
     shared.authorize(headers.get(AUTHORIZATION).map(|value| value.as_bytes()))?;
-    Ok(Json(v1_json("ListHeaviestResponse", &shared.heaviest(&Default::default()).await?))
-        .into_response())
+    Ok(Json(v1_json(
+        "ListHeaviestResponse",
+        &shared.heaviest(&Default::default()).await?,
+    ))
+    .into_response())
 }
 
 /// One subject's limits, overrides and last 31 days.
 async fn subject(State(shared): App, headers: HeaderMap, body: Body) -> Reply {
     shared.authorize(headers.get(AUTHORIZATION).map(|value| value.as_bytes()))?;
-    let (engine, message) =
-        (&shared.engine, Some(read_message::<v1::Subject>("weir.v1.Subject", body).await?));
+    let (engine, message) = (
+        &shared.engine,
+        Some(read_message::<v1::Subject>("weir.v1.Subject", body).await?),
+    );
     let subject = subject_of(&message)?;
     let mut usage = usage_message(engine.usage(&subject).await?);
     let overrides = engine.overrides_of(&subject)?;
     let loaded = engine.domain(subject.domain)?;
-    let ledger = loaded.native().ok().and_then(|policy| policy.ledger.as_ref());
+    let ledger = loaded
+        .native()
+        .ok()
+        .and_then(|policy| policy.ledger.as_ref());
     if let Some(terms) = ledger {
         let days = (terms.retention.days / DAY).min(31);
         let query = engine.history(&loaded.name, engine.ledger_subject(&subject)?, days);
-        usage.history = shared.ask_ledger(Query { is_exact: true, ..query }).await?.rows;
+        usage.history = shared
+            .ask_ledger(Query {
+                is_exact: true,
+                ..query
+            })
+            .await?
+            .rows;
     }
     let usage = v1_json("Usage", &usage);
-    Ok(Json(json!({ "usage": usage, "overrides": overrides, "has_ledger": ledger.is_some() }))
-        .into_response())
+    Ok(
+        Json(json!({ "usage": usage, "overrides": overrides, "has_ledger": ledger.is_some() }))
+            .into_response(),
+    )
 }
 
 async fn explain(State(shared): App, headers: HeaderMap, body: Body) -> Reply {
     shared.authorize(headers.get(AUTHORIZATION).map(|value| value.as_bytes()))?;
     let message = read_json("weir.v1.DecideRequest", body).await?;
     let asked = decode_question(&message)?;
-    let request = Request { dry_run: true, explain: true, accepts_fingerprints: true, ..asked };
+    let request = Request {
+        dry_run: true,
+        explain: true,
+        accepts_fingerprints: true,
+        ..asked
+    };
     let mut decision = Vec::new();
     encode_decision(&shared.engine.decide(&request).await, true, &mut decision);
     Ok(Json(v1_json("Decision", &Encoded(decision.into()))).into_response())

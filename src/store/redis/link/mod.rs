@@ -97,7 +97,10 @@ impl From<Failure> for StoreError {
 }
 
 fn not_run(reason: impl ToString) -> Failure {
-    Failure { error: unavailable(reason), is_in_doubt: false }
+    Failure {
+        error: unavailable(reason),
+        is_in_doubt: false,
+    }
 }
 
 /// A timeout that leaves out time in which this process was held up, and so could not have read an answer.
@@ -129,7 +132,9 @@ impl Call<'_> {
             Some(hash) => command.arg("EVALSHA").arg(hash),
             None => command.arg("EVAL").arg(self.source),
         };
-        all().fold(command.arg(self.keys.len()), |command, bytes| command.arg(&bytes[..]));
+        all().fold(command.arg(self.keys.len()), |command, bytes| {
+            command.arg(&bytes[..])
+        });
         command
     }
 }
@@ -140,8 +145,17 @@ impl Layout {
     }
 
     fn owner(&self, key: &[u8]) -> Option<&Arc<Node>> {
-        let slot = if self.kind == Kind::Cluster { topology::slot_of(key) } else { 0 };
-        self.node(&self.ranges.get(self.ranges.partition_point(|(last, _)| *last < slot))?.1)
+        let slot = if self.kind == Kind::Cluster {
+            topology::slot_of(key)
+        } else {
+            0
+        };
+        self.node(
+            &self
+                .ranges
+                .get(self.ranges.partition_point(|(last, _)| *last < slot))?
+                .1,
+        )
     }
 }
 
@@ -188,7 +202,11 @@ impl Link {
     }
 
     pub fn set_single(&self, is_single: bool) {
-        self.layout.load().nodes.iter().for_each(|node| *node.is_single.lock() = Some(is_single));
+        self.layout
+            .load()
+            .nodes
+            .iter()
+            .for_each(|node| *node.is_single.lock() = Some(is_single));
     }
 
     /// Fails if the breaker of the node that has `key` is open.
@@ -207,12 +225,21 @@ impl Link {
     }
 
     pub fn is_down(&self) -> bool {
-        self.layout.load().nodes.iter().all(|node| matches!(*node.health.lock(), Health::Down(_)))
+        self.layout
+            .load()
+            .nodes
+            .iter()
+            .all(|node| matches!(*node.health.lock(), Health::Down(_)))
     }
 
     /// A connection to each node that holds keys.
     pub fn connections(&self) -> Result<Vec<MultiplexedConnection>, StoreError> {
-        self.layout.load().nodes.iter().map(|node| node.connection().map_err(unavailable)).collect()
+        self.layout
+            .load()
+            .nodes
+            .iter()
+            .map(|node| node.connection().map_err(unavailable))
+            .collect()
     }
 
     pub async fn send<T: FromRedisValue>(&self, call: &Call<'_>) -> Result<T, Failure> {
@@ -222,7 +249,11 @@ impl Link {
             let layout = self.layout.load_full();
             let node = match &redirect {
                 Some((address, _)) => layout.node(address),
-                None => Some(layout.owner(&call.keys[0]).ok_or_else(|| not_run("not connected"))?),
+                None => Some(
+                    layout
+                        .owner(&call.keys[0])
+                        .ok_or_else(|| not_run("not connected"))?,
+                ),
             };
             match (node, node.map(|node| node.health())) {
                 (Some(node), Some(Health::Up(connection))) => {
@@ -232,8 +263,10 @@ impl Link {
                         .await?
                     {
                         Ok(value) => {
-                            return T::from_redis_value(value)
-                                .map_err(|error| Failure { is_in_doubt: true, ..not_run(error) });
+                            return T::from_redis_value(value).map_err(|error| Failure {
+                                is_in_doubt: true,
+                                ..not_run(error)
+                            });
                         }
                         Err(error) => error,
                     };
@@ -269,7 +302,10 @@ impl Link {
                         }
                         (None, _) => {
                             *node.health.lock() = Health::Broken;
-                            return Err(Failure { is_in_doubt: true, ..not_run(reason) });
+                            return Err(Failure {
+                                is_in_doubt: true,
+                                ..not_run(reason)
+                            });
                         }
                     }
                 }
@@ -299,7 +335,10 @@ impl Link {
     ) -> Result<RedisResult<Value>, Failure> {
         let exchange = async {
             if !is_asking {
-                return connection.send_packed_command(&command).await?.extract_error();
+                return connection
+                    .send_packed_command(&command)
+                    .await?
+                    .extract_error();
             }
             let mut pipeline = redis::pipe();
             pipeline.cmd("ASKING").add_command(command);
@@ -310,11 +349,16 @@ impl Link {
                 .unwrap_or(Value::Nil)
                 .extract_error()
         };
-        until(Instant::now() + self.silence, exchange).await.ok_or_else(|| {
-            let reason = format!("{}: no answer for {:?}", node.address, self.silence);
-            *node.health.lock() = Health::Down(reason.clone());
-            self.needs_refresh.notify_one();
-            Failure { is_in_doubt: true, ..not_run(reason) }
-        })
+        until(Instant::now() + self.silence, exchange)
+            .await
+            .ok_or_else(|| {
+                let reason = format!("{}: no answer for {:?}", node.address, self.silence);
+                *node.health.lock() = Health::Down(reason.clone());
+                self.needs_refresh.notify_one();
+                Failure {
+                    is_in_doubt: true,
+                    ..not_run(reason)
+                }
+            })
     }
 }

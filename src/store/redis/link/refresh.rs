@@ -21,8 +21,13 @@ impl Link {
                 // If Redis does not take the new password yet, the old login stays good.
                 let _ = answered(login.exec_async(&mut connection)).await;
             }
-            let answer = self.exchange(node, connection, redis::cmd("PING"), false).await.ok()?;
-            answer.is_err().then(|| *node.health.lock() = Health::Broken)
+            let answer = self
+                .exchange(node, connection, redis::cmd("PING"), false)
+                .await
+                .ok()?;
+            answer
+                .is_err()
+                .then(|| *node.health.lock() = Health::Broken)
         };
         join_all(self.layout.load_full().nodes.iter().map(try_out)).await;
         self.refresh_locked(&mut *self.sentinel.lock().await).await
@@ -43,34 +48,58 @@ impl Link {
             }
         };
         let newcomer = self.newcomer.lock().clone();
-        let mut addresses: Vec<&String> =
-            ranges.iter().map(|(_, address)| address).chain(&newcomer).collect();
+        let mut addresses: Vec<&String> = ranges
+            .iter()
+            .map(|(_, address)| address)
+            .chain(&newcomer)
+            .collect();
         addresses.sort();
         addresses.dedup();
         let nodes = join_all(addresses.into_iter().map(|address| self.node(address))).await;
         self.newcomer.lock().take_if(|address| {
-            nodes.iter().any(|node| node.address == *address && node.connection().is_err())
+            nodes
+                .iter()
+                .any(|node| node.address == *address && node.connection().is_err())
         });
         let trouble = nodes.iter().find_map(|node| node.connection().err());
-        self.layout.store(Layout { kind, ranges, nodes }.into());
+        self.layout.store(
+            Layout {
+                kind,
+                ranges,
+                nodes,
+            }
+            .into(),
+        );
         trouble.map_or(Ok(()), |trouble| Err(unavailable(trouble)))
     }
 
     /// The node as it is known if that is up, or else a new connection to it.
     async fn node(&self, address: &str) -> Arc<Node> {
-        if let Some(known) =
-            self.layout.load().node(address).filter(|node| node.connection().is_ok())
+        if let Some(known) = self
+            .layout
+            .load()
+            .node(address)
+            .filter(|node| node.connection().is_ok())
         {
             return known.clone();
         }
         let connect = async {
             let mut connection = self.target.connect(address, false).await?;
-            redis::cmd("PING").exec_async(&mut connection).await.map(|()| connection)
+            redis::cmd("PING")
+                .exec_async(&mut connection)
+                .await
+                .map(|()| connection)
         };
-        let health = answered(connect)
-            .await
-            .map_or_else(|error| Health::Down(format!("{address}: {error}")), Health::Up);
-        Node { address: address.into(), health: health.into(), is_single: None.into() }.into()
+        let health = answered(connect).await.map_or_else(
+            |error| Health::Down(format!("{address}: {error}")),
+            Health::Up,
+        );
+        Node {
+            address: address.into(),
+            health: health.into(),
+            is_single: None.into(),
+        }
+        .into()
     }
 
     /// Asks the nodes in use, and then the seeds or the sentinels' primary, who has each slot.
@@ -79,8 +108,11 @@ impl Link {
         old: &Layout,
         sentinel: &mut Option<MultiplexedConnection>,
     ) -> Result<(Kind, Ranges), String> {
-        let in_use =
-            || old.nodes.iter().filter_map(|node| Some((&node.address, node.connection().ok()?)));
+        let in_use = || {
+            old.nodes
+                .iter()
+                .filter_map(|node| Some((&node.address, node.connection().ok()?)))
+        };
         let seeds = match &self.target.sentinel_group {
             None => self.target.seeds.clone(),
             Some(group) => match self.ask_sentinels(group, sentinel).await {
@@ -109,9 +141,10 @@ impl Link {
             let ask = async {
                 let mut connection = self.target.connect(address, false).await?;
                 Ok(match topology::kind(&mut connection).await {
-                    Ok(Kind::Cluster) => {
-                        Ok((Kind::Cluster, topology::ranges(&mut connection, address).await?))
-                    }
+                    Ok(Kind::Cluster) => Ok((
+                        Kind::Cluster,
+                        topology::ranges(&mut connection, address).await?,
+                    )),
                     kind => kind.map(|kind| (kind, vec![(LAST_SLOT, address.clone())])),
                 })
             };
@@ -133,8 +166,11 @@ impl Link {
         last: &mut Option<MultiplexedConnection>,
     ) -> Result<String, String> {
         let mut failure = String::new();
-        for seed in
-            last.is_some().then_some(&self.target.seeds[0]).into_iter().chain(&self.target.seeds)
+        for seed in last
+            .is_some()
+            .then_some(&self.target.seeds[0])
+            .into_iter()
+            .chain(&self.target.seeds)
         {
             let known = last.take();
             let ask = async {
