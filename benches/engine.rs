@@ -60,7 +60,8 @@ fn query(key: &str) -> Request<'_> {
 
 fn plans(criterion: &mut Criterion) {
     let keys = names("key-", KEYS);
-    let (engine, mut next) = (market_data(), keys.iter().cycle());
+    let engine = market_data();
+    let mut next = keys.iter().cycle();
     criterion.bench_function("market-data", |bench| {
         bench.iter(|| decide(&engine, &query(next.next().unwrap())))
     });

@@ -48,7 +48,8 @@ fn text(yaml: &Yaml) -> String {
 
 /// Walks down the file's tree, now and then stopping early, going too far or missing.
 fn descriptor(file: &Yaml, rng: &mut Rng) -> RateLimitDescriptor {
-    let (mut level, mut entries) = (&file["descriptors"], Vec::new());
+    let mut level = &file["descriptors"];
+    let mut entries = Vec::new();
     while let Some(node) = level.as_vec().and_then(|nodes| rng.choice(nodes)) {
         let filler = format!("v{}", rng.u8(..6));
         let value = match text(&node["value"]) {
@@ -167,8 +168,10 @@ async fn main() -> Result<ExitCode, Box<dyn Error>> {
     }
     let mut first = RateLimitServiceClient::connect(format!("http://{}", args.first)).await?;
     let mut second = RateLimitServiceClient::connect(format!("http://{}", args.second)).await?;
-    let (mut rng, mut by_part, mut different, mut refused) =
-        (Rng::with_seed(args.seed), BTreeMap::<_, usize>::new(), 0, 0);
+    let mut rng = Rng::with_seed(args.seed);
+    let mut by_part = BTreeMap::<_, usize>::new();
+    let mut different = 0;
+    let mut refused = 0;
     for _ in 0..args.requests {
         let request = request(&files, &mut rng);
         avoid_the_edge_of_a_second().await?;
@@ -176,7 +179,8 @@ async fn main() -> Result<ExitCode, Box<dyn Error>> {
             first.should_rate_limit(request.clone()),
             second.should_rate_limit(request.clone())
         )?;
-        let (a, b) = (a.into_inner(), b.into_inner());
+        let a = a.into_inner();
+        let b = b.into_inner();
         let parts = differences(&a, &b);
         refused += usize::from(a.overall_code() == Code::OverLimit);
         different += usize::from(!parts.is_empty());

@@ -22,7 +22,8 @@ fn timed<T>(work: impl FnOnce() -> Fallible<T>) -> Fallible<(T, f64)> {
 
 /// The 99th percentile and the longest of decisions at 5,000 a second, in milliseconds.
 fn latency(server: &Server, seconds: u64) -> std::io::Result<String> {
-    let (pace, length) = (Pace::PerSecond(5000), Duration::from_secs(seconds));
+    let pace = Pace::PerSecond(5000);
+    let length = Duration::from_secs(seconds);
     let run = generator::call(&server.address, &keyed(KEYS), pace, length, drop)?;
     Ok(format!(
         "p99 {:.1} ms, longest {:.0} ms",
@@ -52,11 +53,10 @@ fn report(store: &str, server: &Server) -> Fallible<()> {
 
 impl Suite {
     pub fn billing(&self) -> Fallible<()> {
-        let (folder, redis) = (
-            tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?,
-            Server::redis()?,
-        );
-        let (policy, path) = (format!("{POLICY}ledger: true"), folder.path().display());
+        let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
+        let redis = Server::redis()?;
+        let policy = format!("{POLICY}ledger: true");
+        let path = folder.path().display();
         let on_disk = format!("{TOKEN} --data-dir {path}/data");
         let on_redis = format!("{TOKEN} --redis redis://{}", redis.address);
         // Every subject is active on each day, under a clock that libfaketime sets back.
@@ -77,10 +77,8 @@ impl Suite {
             progress.inc(1);
         }
         progress.finish_and_clear();
-        let (disk, shared) = (
-            Server::weir(&policy, &on_disk)?,
-            Server::weir(&policy, &on_redis)?,
-        );
+        let disk = Server::weir(&policy, &on_disk)?;
+        let shared = Server::weir(&policy, &on_redis)?;
         let (export, exporting) = timed(|| disk.command("admin export"))?;
         std::fs::write(folder.path().join("export"), &export)?;
         let (_, importing) = timed(|| shared.command(&format!("admin import {path}/export")))?;

@@ -86,11 +86,9 @@ fn overriding(assignment: &str) -> String {
 impl Suite {
     pub fn calls(&self) -> Fallible<()> {
         let weir = Server::weir;
-        let (metered, tight, (plan, queries)) = (
-            format!("{POLICY}{METERED}"),
-            overriding("tier: tight"),
-            market_data(),
-        );
+        let metered = format!("{POLICY}{METERED}");
+        let tight = overriding("tier: tight");
+        let (plan, queries) = market_data();
         let slowly = |row| Row {
             pause: Duration::from_secs(1),
             ..row
@@ -164,7 +162,8 @@ impl Suite {
     }
 
     pub fn ledger_cost(&self) -> Fallible<()> {
-        let (mut rows, mut servers) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut servers = Vec::new();
         for (store, keys) in [
             ("memory", KEYS),
             ("memory", 1),
@@ -197,7 +196,8 @@ impl Suite {
             }
         }
         // Upkeep comes in bursts, which a median would leave out.
-        let (mut times, length) = (vec![0.0; rows.len()], Duration::from_secs(4 * self.seconds));
+        let mut times = vec![0.0; rows.len()];
+        let length = Duration::from_secs(4 * self.seconds);
         let progress = progress_bar((self.rounds + 1) * rows.len() as u64);
         for round in 0..=self.rounds {
             for (row, time) in rows.iter().zip(&mut times) {
@@ -223,7 +223,8 @@ impl Suite {
     }
 
     pub fn redis(&self) -> Fallible<()> {
-        let (tight, (_, queries)) = (overriding("tier: tight"), market_data());
+        let tight = overriding("tier: tight");
+        let (_, queries) = market_data();
         // As it was released, so that an earlier build can read it.
         let plan = roomy(include_str!(
             "../../tests/fixtures/release-0.1/policies/market-data.yaml"
@@ -273,10 +274,8 @@ impl Suite {
     /// Takes turns after a round to warm up. Each `group` of rows is set against its first, as the
     /// median of the ratios within a round.
     fn compare_times(&self, rows: &[Row], group: usize) -> Fallible<()> {
-        let (progress, mut rounds) = (
-            progress_bar((self.rounds + 1) * rows.len() as u64),
-            Vec::new(),
-        );
+        let progress = progress_bar((self.rounds + 1) * rows.len() as u64);
+        let mut rounds = Vec::new();
         for round in 0..=self.rounds {
             let turn = |row: &Row| {
                 progress.inc(1);

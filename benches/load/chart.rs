@@ -1,7 +1,9 @@
 //! A bar chart as SVG.
 
 pub fn bars(title: &str, rows: &[(String, f64)]) -> String {
-    let (left, width, step) = (300.0, 380.0, 26);
+    let left = 300.0;
+    let width = 380.0;
+    let step = 26;
     let largest = rows.iter().map(|(_, value)| *value).fold(1.0, f64::max);
     let mut svg = format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"760\" height=\"{}\" font-family=\"sans-serif\" font-size=\"13\">\n\
@@ -9,15 +11,14 @@ pub fn bars(title: &str, rows: &[(String, f64)]) -> String {
         48 + step * rows.len()
     );
     for (index, (name, value)) in rows.iter().enumerate() {
-        let (top, length) = (40 + step * index, width * value / largest);
-        let (colour, name) = (
-            if name.starts_with("Weir") {
-                "#1670b8"
-            } else {
-                "#8a97a3"
-            },
-            name.replace('&', "&amp;").replace('<', "&lt;"),
-        );
+        let top = 40 + step * index;
+        let length = width * value / largest;
+        let colour = if name.starts_with("Weir") {
+            "#1670b8"
+        } else {
+            "#8a97a3"
+        };
+        let name = name.replace('&', "&amp;").replace('<', "&lt;");
         svg += &format!(
             "<text x=\"{}\" y=\"{line}\" text-anchor=\"end\">{name}</text>\
              <rect x=\"{left}\" y=\"{top}\" width=\"{length:.0}\" height=\"18\" fill=\"{colour}\"/>\

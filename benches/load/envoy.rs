@@ -38,7 +38,8 @@ pub struct Gateway {
 
 /// Answers other requests with 204. Returns its address.
 fn start_backend() -> Fallible<(String, Receiver<TcpStream>)> {
-    let (listener, (sender, streams)) = (TcpListener::bind("127.0.0.1:0")?, channel());
+    let listener = TcpListener::bind("127.0.0.1:0")?;
+    let (sender, streams) = channel();
     let address = listener.local_addr()?.to_string();
     let serve = move |mut socket: TcpStream| -> Fallible<()> {
         socket.set_nodelay(true)?;
@@ -69,7 +70,8 @@ fn chunk(data: &str) -> String {
 impl Gateway {
     /// Envoy on the generated configuration. For comparison, a runtime key turns the filter off.
     pub fn start(policy: &str, asks_weir: bool) -> Fallible<Self> {
-        let (weir, (backend, streams)) = (Server::weir(policy, "")?, start_backend()?);
+        let weir = Server::weir(policy, "")?;
+        let (backend, streams) = start_backend()?;
         let mut file = tempfile::NamedTempFile::new()?;
         file.write_all(policy.as_bytes())?;
         let generated = Command::new(WEIR)
@@ -111,7 +113,9 @@ impl Gateway {
 
     /// One request after another, on one connection.
     pub fn requests(&self, body: &str) -> Fallible<Run> {
-        let (mut socket, mut run, mut reply) = (self.connect()?, Run::default(), [0; 4096]);
+        let mut socket = self.connect()?;
+        let mut run = Run::default();
+        let mut reply = [0; 4096];
         let line = if body.is_empty() {
             "GET /plain"
         } else {
@@ -155,8 +159,8 @@ impl Gateway {
 
     /// From the back end to the client, one event after another.
     pub fn chunks(&self) -> Fallible<Run> {
-        let ((mut client, mut backend), mut run) =
-            (self.open_stream("text/event-stream")?, Run::default());
+        let (mut client, mut backend) = self.open_stream("text/event-stream")?;
+        let mut run = Run::default();
         let event = chunk(
             "data: {\"choices\": [{\"index\": 0, \"delta\": {\"content\": \"Hello\"}}], \"data\": []}\n\n",
         );
@@ -173,9 +177,10 @@ impl Gateway {
     /// Half is one string, and half is rows. Returns Weir's highest resident memory, and the time.
     pub fn large_response(&self, megabytes: usize) -> Fallible<(f64, Duration)> {
         let charged = || self.weir.metric("weir_cost_charged_total");
-        let (before, (mut client, mut backend)) =
-            (charged()?, self.open_stream("application/json")?);
-        let (text, rows) = ("x".repeat(1_000_000), "[1234,56],".repeat(100_000));
+        let before = charged()?;
+        let (mut client, mut backend) = self.open_stream("application/json")?;
+        let text = "x".repeat(1_000_000);
+        let rows = "[1234,56],".repeat(100_000);
         let started = Instant::now();
         std::thread::spawn(move || {
             let half = |piece| std::iter::repeat_n(piece, megabytes / 2);
@@ -186,7 +191,8 @@ impl Gateway {
             let mut pieces = pieces.chain(half(&*rows)).chain(["0]}", ""]);
             pieces.try_for_each(|piece| backend.write_all(chunk(piece).as_bytes()))
         });
-        let (mut highest, mut buffer) = (0.0, vec![0; 1 << 20]);
+        let mut highest = 0.0;
+        let mut buffer = vec![0; 1 << 20];
         while client.read(&mut buffer)? > 0 {
             highest = self.weir.resident_bytes()?.max(highest);
         }

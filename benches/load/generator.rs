@@ -88,7 +88,8 @@ impl Template {
             };
             self.made += 1;
             for digit in &mut self.bytes[*hole..hole + KEY.len()] {
-                (*digit, key) = (b'0' + (key % 10) as u8, key / 10);
+                *digit = b'0' + (key % 10) as u8;
+                key = key / 10;
             }
         }
         &self.bytes
@@ -163,7 +164,9 @@ pub fn call(
         latencies: Vec::with_capacity(rate.map_or(0, |rate| rate * (length.as_secs() + 1)) as usize),
         ..Run::default()
     };
-    let (started, mut sent, mut next_tick) = (Instant::now(), 0, Duration::ZERO);
+    let started = Instant::now();
+    let mut sent = 0;
+    let mut next_tick = Duration::ZERO;
     let mut unsettled = std::collections::BTreeSet::new();
     while run.took < length || sent > run.answers + run.errors {
         let room = most.min(connection.most_calls) as u64 + run.answers + run.errors;
@@ -240,12 +243,10 @@ pub fn stream(
         workload,
     );
     let mut connection = Connection::open(address, "/weir.v1.Weir/DecideStream")?;
-    let (stream, started, mut run, mut reply) = (
-        connection.start_call(),
-        Instant::now(),
-        Run::default(),
-        Vec::new(),
-    );
+    let stream = connection.start_call();
+    let started = Instant::now();
+    let mut run = Run::default();
+    let mut reply = Vec::new();
     let is_over = |run: &Run, template: &Template| run.took >= length || template.made >= decisions;
     while !is_over(&run, &template) || template.made > run.answers {
         let has_room = |connection: &Connection, size: usize| {

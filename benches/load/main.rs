@@ -112,10 +112,8 @@ fn main() -> Fallible<()> {
             in_flight,
             rate,
         }) => {
-            let (pace, progress) = (
-                rate.map_or(Pace::InFlight(in_flight.into()), Pace::PerSecond),
-                progress_bar(seconds),
-            );
+            let pace = rate.map_or(Pace::InFlight(in_flight.into()), Pace::PerSecond);
+            let progress = progress_bar(seconds);
             let tick = |elapsed: Duration| progress.set_position(elapsed.as_secs());
             let run = generator::call(
                 &address,

@@ -33,11 +33,9 @@ fn free_address() -> Fallible<String> {
 impl Server {
     /// In `line` and `file`, `{address}`, `{port}`, `{http}` and `{folder}` are filled in.
     pub fn start(core: &str, program: &str, line: &str, file: &str) -> Fallible<Self> {
-        let (address, http, folder) = (
-            free_address()?,
-            free_address()?,
-            tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?,
-        );
+        let address = free_address()?;
+        let http = free_address()?;
+        let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
         let fill = |text: &str| {
             let text = text
                 .replace("{address}", &address)

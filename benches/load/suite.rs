@@ -124,13 +124,11 @@ impl Suite {
             "\n| server | a second | slowest to fastest round | against the first |\n|---|--:|--:|--:|"
         );
         let row = |(contender, own): (&Contender<'_>, &Vec<Run>)| {
-            let (rate, ratio) = (
-                median(own.iter().map(Run::rate)),
-                median(
-                    own.iter()
-                        .zip(&runs[0])
-                        .map(|(own, first)| own.rate() / first.rate()),
-                ),
+            let rate = median(own.iter().map(Run::rate));
+            let ratio = median(
+                own.iter()
+                    .zip(&runs[0])
+                    .map(|(own, first)| own.rate() / first.rate()),
             );
             let [least, most] =
                 [f64::min, f64::max].map(|pick| count(own.iter().map(Run::rate).fold(rate, pick)));
@@ -156,15 +154,14 @@ impl Suite {
     }
 
     pub fn throughput(&self) -> Fallible<()> {
-        let (baseline, weir, redis) = (
-            Server::baseline()?,
-            Server::weir(&usual_rule(), "")?,
-            Server::redis()?,
-        );
+        let baseline = Server::baseline()?;
+        let weir = Server::weir(&usual_rule(), "")?;
+        let redis = Server::redis()?;
         let (plan, queries) = market_data();
         let on_redis = Server::weir(&usual_rule(), &format!("--redis redis://{}", redis.address))?;
         let descriptors = "domain: bench\ndescriptors: [{ key: key, rate_limit: { unit: hour, requests_per_unit: 1000000000 } }]";
-        let (planned, compat) = (Server::weir(&plan, "")?, Server::weir(descriptors, "")?);
+        let planned = Server::weir(&plan, "")?;
+        let compat = Server::weir(descriptors, "")?;
         let mut contenders = vec![
             closed_loop(BASELINE, &baseline.address, keyed(KEYS)),
             closed_loop("Weir, one rule", &weir.address, keyed(KEYS)),
@@ -248,11 +245,9 @@ impl Suite {
         let by_header = envoy::POLICY
             .replace("count body data", "header x-rows")
             .replace("count body orders", "query orders");
-        let (alone, asking, processing) = (
-            Gateway::start(&by_header, false)?,
-            Gateway::start(&by_header, true)?,
-            Gateway::start(envoy::POLICY, true)?,
-        );
+        let alone = Gateway::start(&by_header, false)?;
+        let asking = Gateway::start(&by_header, true)?;
+        let processing = Gateway::start(envoy::POLICY, true)?;
         self.compare_latencies(&[
             contender("Envoy alone", |_| alone.requests("")),
             contender("With ShouldRateLimit", |_| asking.requests("")),
@@ -308,7 +303,8 @@ impl Suite {
                 progress.inc(1);
                 Ok((server.resident_bytes()? - empty) / server.metric("weir_live_keys")?)
             };
-            let (small, large) = (per_key(1_000_000)?, per_key(10_000_000)?);
+            let small = per_key(1_000_000)?;
+            let large = per_key(10_000_000)?;
             progress.suspend(|| println!("| {kind} | {small:.0} | {large:.0} |"));
         }
         progress.finish_and_clear();

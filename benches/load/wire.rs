@@ -121,7 +121,8 @@ impl Connection {
     }
 
     pub fn start_call(&mut self) -> u32 {
-        let (stream, first) = (self.next_stream, self.first_headers.take());
+        let stream = self.next_stream;
+        let first = self.first_headers.take();
         put_frame(
             &mut self.outgoing,
             HEADERS,
@@ -166,7 +167,8 @@ impl Connection {
             self.outgoing.drain(..written);
         }
         self.filled += unless_busy(self.socket.read(&mut self.incoming[self.filled..]))?;
-        let (incoming, mut start) = (std::mem::take(&mut self.incoming), 0);
+        let incoming = std::mem::take(&mut self.incoming);
+        let mut start = 0;
         while let Some((&[a, b, c, kind, flags, ref stream @ ..], rest)) =
             incoming[start..self.filled].split_first_chunk::<9>()
         {

@@ -48,7 +48,8 @@ pub fn run(args: &Args) -> Outcome {
             ..LoadOptions::default()
         },
     )?;
-    let (mut lines, mut has_gaps) = (Vec::new(), false);
+    let mut lines = Vec::new();
+    let mut has_gaps = false;
     for (name, domain) in &policies.domains {
         let (routes, _, limits) = domain.rules.labels();
         lines.push(format!(
@@ -76,7 +77,8 @@ fn gaps_behind_check(policy: &Policy) -> Vec<String> {
             .iter()
             .filter(|route| applies(route))
             .map(|route| &route.name);
-        let (first, more) = (names.next()?, names.count());
+        let first = names.next()?;
+        let more = names.count();
         let others = if more > 0 {
             format!(" and {more} more")
         } else {

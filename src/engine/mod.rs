@@ -140,7 +140,8 @@ impl Engine {
         clock: Clock,
         options: Options,
     ) -> std::io::Result<Self> {
-        let (metrics, journal) = (Metrics::default(), Arc::<Journal>::default());
+        let metrics = Metrics::default();
+        let journal = Arc::<Journal>::default();
         store.connect_outbox(journal.clone());
         let engine = Self {
             catalog: ArcSwap::default(),

@@ -37,7 +37,8 @@ pub fn all(policy: &Policy, timeout: Duration) -> Vec<Json> {
 }
 
 fn strip_headers(policy: &Policy) -> Json {
-    let (mut own, mut trusted) = (Vec::new(), vec![CONFIRMATION_HEADER, USAGE_HEADER]);
+    let mut own = Vec::new();
+    let mut trusted = vec![CONFIRMATION_HEADER, USAGE_HEADER];
     for source in policy
         .scope
         .attributes

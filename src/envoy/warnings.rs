@@ -3,7 +3,8 @@
 use crate::policy::Policy;
 
 pub fn warnings(policy: &Policy) -> Vec<String> {
-    let (attributes, mut warnings) = (&policy.scope.attributes, Vec::new());
+    let attributes = &policy.scope.attributes;
+    let mut warnings = Vec::new();
     let is_overridden = |index: usize| {
         attributes
             .iter()

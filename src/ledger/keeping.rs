@@ -37,7 +37,8 @@ fn take_some(inbox: &mut Inbox) -> Vec<String> {
 impl Ledger<'_> {
     /// Does what is due, unless another replica is at it.
     pub fn keep(&self) -> Result<(), LedgerError> {
-        let (head, inbox) = (self.head()?, self.store.inbox()?);
+        let head = self.head()?;
+        let inbox = self.store.inbox()?;
         let is_due = !self.due_parcels(&head, inbox).is_empty()
             || self.is_post_due(&head)
             || self.is_trim_due(&head)
@@ -176,7 +177,8 @@ impl Ledger<'_> {
         while is_due(head) {
             let numbers = head.first..head.posted.min(head.first + CHUNKS_IN_A_TRIM);
             let names: Vec<_> = numbers.map(chunk_name).collect();
-            let (mut items, mut undelivered) = (Vec::new(), 0);
+            let mut items = Vec::new();
+            let mut undelivered = 0;
             for (bytes, name) in self.store.read_shelf(&names)?.iter().zip(names) {
                 let chunk: Option<Chunk<'_>> = bytes.as_deref().map(decode).transpose()?;
                 let (time, count) =
@@ -186,7 +188,8 @@ impl Ledger<'_> {
                     break;
                 }
                 undelivered += if head.first >= awaited { count } else { 0 };
-                (head.first, head.records) = (head.first + 1, head.records.saturating_sub(count));
+                head.first = head.first + 1;
+                head.records = head.records.saturating_sub(count);
                 items.push((name, None));
             }
             items.push(head.item());

@@ -116,7 +116,8 @@ impl<'a> Merged<'a> {
     }
 
     pub fn into_parcels(self) -> Vec<Vec<u8>> {
-        let (mut parcels, mut parcel) = (Vec::new(), Vec::new());
+        let mut parcels = Vec::new();
+        let mut parcel = Vec::new();
         for row in self.rows {
             parcel.extend((row.line.len() as u32).to_le_bytes());
             parcel.extend_from_slice(&row.line);

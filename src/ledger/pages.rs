@@ -61,10 +61,8 @@ impl Ledger<'_> {
                 let Record::Usage(line, sums) = record else {
                     continue;
                 };
-                let (part, key) = (
-                    part_of(line.subject),
-                    (line.subject, line.route, line.dimensions),
-                );
+                let part = part_of(line.subject);
+                let key = (line.subject, line.route, line.dimensions);
                 for grain in [Grain::Hour, Grain::Day] {
                     let period = Period {
                         grain,

@@ -161,7 +161,9 @@ impl Ledger<'_> {
             Some(subject) => vec![part_of(subject)],
             None => (token.part..PARTS).collect(),
         };
-        let (from, to, mut rows) = (token.from, token.to, Vec::new());
+        let from = token.from;
+        let to = token.to;
+        let mut rows = Vec::new();
         // A subject is in one part, whereas any other row is spread over them all.
         for together in parts.chunks(if query.by.subject { 1 } else { PARTS }) {
             let mut sums = BTreeMap::new();
@@ -237,7 +239,8 @@ impl Ledger<'_> {
             .iter()
             .map(|period| period.page(&query.domain, part))
             .collect();
-        let (stored, by) = (self.store.read_shelf(&names)?, &query.by);
+        let stored = self.store.read_shelf(&names)?;
+        let by = &query.by;
         // Summed as borrowed text first, since most rows of a page repeat those of the last.
         let mut summed = HashMap::<_, Sums>::new();
         for (period, bytes) in periods.iter().zip(&stored) {

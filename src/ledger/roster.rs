@@ -39,7 +39,8 @@ impl Ledger<'_> {
         head: &mut Head,
         rows: &'r [Row<'_>],
     ) -> Result<(Vec<Record<'r>>, Vec<Item>), LedgerError> {
-        let (mut records, mut unlisted) = (Vec::with_capacity(rows.len()), Vec::new());
+        let mut records = Vec::with_capacity(rows.len());
+        let mut unlisted = Vec::new();
         for row in rows {
             match row.line()? {
                 line if row.is_listed || line.subject == OTHERS => {
@@ -67,13 +68,11 @@ impl Ledger<'_> {
             let (part, has_changed) = parts.entry(part_of(&line, digest)).or_default();
             match part.get_mut(&(digest.bits() as u64)) {
                 Some(place) if place.last_hour < line.hour => {
-                    (*place, *has_changed) = (
-                        Place {
-                            last_hour: line.hour,
-                            is_regular: true,
-                        },
-                        true,
-                    )
+                    *place = Place {
+                        last_hour: line.hour,
+                        is_regular: true,
+                    };
+                    *has_changed = true;
                 }
                 Some(_) => {}
                 None if self.take_place(head.account(line.domain)) => {
@@ -147,7 +146,8 @@ impl Ledger<'_> {
             .filter(|(_, account)| self.is_sweep_due(account));
         for domain in due.map(|(domain, _)| domain.clone()).collect::<Vec<_>>() {
             let names: Vec<_> = (0..PARTS).map(|part| roster_name(&domain, part)).collect();
-            let (mut subjects, mut items) = (0, Vec::new());
+            let mut subjects = 0;
+            let mut items = Vec::new();
             for (bytes, name) in self.store.read_shelf(&names)?.into_iter().zip(names) {
                 let mut part: Part = decode_or_default(&bytes)?;
                 let before = part.len();
@@ -159,7 +159,8 @@ impl Ledger<'_> {
             }
             lease.write_each(items)?;
             let account = head.account(&domain);
-            (account.subjects, account.swept) = (subjects, today);
+            account.subjects = subjects;
+            account.swept = today;
             lease.write(vec![head.item()])?;
         }
         Ok(())

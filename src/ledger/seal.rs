@@ -28,7 +28,8 @@ impl Ledger<'_> {
         names: Vec<String>,
         wait: impl Fn(usize) -> Millis,
     ) -> Result<(), LedgerError> {
-        let (mut rows, mut alerts) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut alerts = Vec::new();
         for (name, bytes) in names.iter().zip(self.store.read_shelf(&names)?) {
             match bytes {
                 Some(bytes) if name.starts_with(URGENT) => {
@@ -45,7 +46,8 @@ impl Ledger<'_> {
         last.extend(self.drop_repeats(&mut alerts)?);
         records.extend(alerts.into_iter().map(Record::Alert));
 
-        let (count, seed) = (records.len() as u64, [random_id()?, random_id()?]);
+        let count = records.len() as u64;
+        let seed = [random_id()?, random_id()?];
         if head.first == head.next {
             head.oldest = self.now;
         }
@@ -78,7 +80,8 @@ impl Ledger<'_> {
             parts.entry(alert.id.0[0].into()).or_default().push(alert);
         }
         let names: Vec<_> = parts.keys().copied().map(alerted_name).collect();
-        let (stored, mut items) = (self.store.read_shelf(&names)?, Vec::new());
+        let stored = self.store.read_shelf(&names)?;
+        let mut items = Vec::new();
         for ((name, bytes), own) in names.into_iter().zip(stored).zip(parts.into_values()) {
             let mut alerted: BTreeMap<Digest, Millis> = decode_or_default(&bytes)?;
             alerted.retain(|_, period_end| period_end.saturating_add(DAY) > self.now);

@@ -95,9 +95,12 @@ impl Ledger<'_> {
         let mut books = source.books.clone();
         books.insert(source.id, source.next);
         books.retain(|id, chunks| *id != head.id && head.books.get(id).unwrap_or(&0) < chunks);
-        let (is_empty, before) = (head.next == 0, head.records);
+        let is_empty = head.next == 0;
+        let before = head.records;
         if is_empty {
-            (head.first, head.next, head.oldest) = (source.first, source.first, source.oldest);
+            head.first = source.first;
+            head.next = source.first;
+            head.oldest = source.oldest;
         }
 
         let mut items = Vec::new();
@@ -139,7 +142,8 @@ impl Ledger<'_> {
                 account.retention = imported.retention;
             }
             if is_empty {
-                (account.subjects, account.swept) = (imported.subjects, imported.swept);
+                account.subjects = imported.subjects;
+                account.swept = imported.swept;
             }
         }
         // Only then does this stream go on from the other, so that its cursors hold.

@@ -117,7 +117,8 @@ impl Use {
             ),
         }
         if self.top_ups.len() > MOST_TOP_UPS {
-            let (first, second) = (self.top_ups.remove(0), &mut self.top_ups[0]);
+            let first = self.top_ups.remove(0);
+            let second = &mut self.top_ups[0];
             second.left = raised(second.left, first.left);
             second.spent = raised(second.spent, first.spent);
         }
@@ -140,7 +141,10 @@ impl Balance {
             let idle_periods = ((self.end - state.end + self.length / 2) / self.length - 1).max(0);
             let left = state.left_of(state.limit.unwrap_or(self.limit));
             next.carried = raised(left, self.limit.saturating_mul(idle_periods)).min(self.rollover);
-            (next.used, next.topped_up, next.overage, next.end) = (0, 0, 0, self.end);
+            next.used = 0;
+            next.topped_up = 0;
+            next.overage = 0;
+            next.end = self.end;
         } else if state.limit.is_none() {
             next.end = self.end;
         }
@@ -150,16 +154,19 @@ impl Balance {
     /// Whatever does not fit is overage.
     fn draw(&self, state: &mut Use, mut amount: Micros) {
         if state.position > LAST_POSITION {
-            (state.position, state.runs) = (0, VecDeque::new());
+            state.position = 0;
+            state.runs = VecDeque::new();
         }
         let own = lower(&mut amount, state.left_of(self.limit));
         state.used = state.used.saturating_add(own);
         state.note(ALLOCATION, own);
         for at in 0..state.top_ups.len() {
             let top_up = &mut state.top_ups[at];
-            let (taken, until) = (lower(&mut top_up.left, amount), top_up.until);
+            let taken = lower(&mut top_up.left, amount);
+            let until = top_up.until;
             top_up.spent = raised(top_up.spent, taken);
-            (state.topped_up, amount) = (raised(state.topped_up, taken), amount - taken);
+            state.topped_up = raised(state.topped_up, taken);
+            amount = amount - taken;
             state.note(until, taken);
         }
         state.overage = raised(state.overage, amount);
@@ -174,7 +181,8 @@ impl Balance {
         mut amount: Micros,
         mut stamp: Micros,
     ) -> Micros {
-        let (mut overage, is_known) = (0, stamp <= state.position);
+        let mut overage = 0;
+        let is_known = stamp <= state.position;
         for at in (0..state.runs.len()).rev().filter(|_| is_known) {
             let run = state.runs[at];
             let part = lower(&mut amount, (stamp - run.from).max(0));
@@ -211,7 +219,8 @@ impl Balance {
         for top_up in state.top_ups.iter_mut().rev() {
             let back = lower(&mut top_up.spent, amount.min(state.topped_up));
             top_up.left = raised(top_up.left, back);
-            (state.topped_up, amount) = (state.topped_up - back, amount - back);
+            state.topped_up = state.topped_up - back;
+            amount = amount - back;
         }
         lower(&mut state.used, amount);
         overage

@@ -284,7 +284,8 @@ impl State {
             ]),
             Self::Hold(state) => {
                 let holdings = state.holdings.iter().map(|held| {
-                    let (member, holder) = (Identity(held.member), Identity(held.holder));
+                    let member = Identity(held.member);
+                    let holder = Identity(held.holder);
                     List(vec![
                         member,
                         holder,

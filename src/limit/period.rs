@@ -136,7 +136,8 @@ impl Period {
             let last_day = Date::new(year, month, 1).ok()?.days_in_month();
             Date::new(year, month, anchor.day.min(last_day)).ok()
         };
-        let (year, month) = (today.year(), today.month());
+        let year = today.year();
+        let month = today.month();
         let (this, next) = match self {
             Self::Year => ((year, anchor.month), (year + 1, anchor.month)),
             _ => (
@@ -161,7 +162,8 @@ mod tests {
 
     #[test]
     fn windows_follow_the_clocks_of_their_zone() {
-        let (day, hour) = (Period::Every(DAY), Period::Every(HOUR));
+        let day = Period::Every(DAY);
+        let hour = Period::Every(HOUR);
         for (zone, period, now, end) in [
             (
                 "America/Los_Angeles",

@@ -34,7 +34,9 @@ fn agrees(
     rule: impl Fn(Millis) -> Rule,
     model: impl Fn(&History, Millis, Micros) -> bool,
 ) {
-    let (mut state, mut history, mut now) = (State::Empty, History::new(), START);
+    let mut state = State::Empty;
+    let mut history = History::new();
+    let mut now = START;
     for (pause, amount) in steps {
         now += pause;
         let op = Op::take(amount);
@@ -65,7 +67,8 @@ fn sum_since(history: &History, since: Millis) -> Micros {
 }
 
 fn hold(distinct: bool, holder: u8, member: u8) -> Rule {
-    let (holder, member) = ([holder; 16], [if distinct { member } else { 0 }; 16]);
+    let holder = [holder; 16];
+    let member = [if distinct { member } else { 0 }; 16];
     Rule::Hold(Hold {
         limit: 4 * UNIT,
         lapse: 100,
@@ -106,7 +109,8 @@ proptest! {
 
     #[test]
     fn allowance(steps in steps(20_000), base in 0..60i64) {
-        let (base, ceiling) = (base * UNIT, Ceiling { plus: 20 * UNIT, times: Some(2) });
+        let base = base * UNIT;
+let ceiling = Ceiling { plus: 20 * UNIT, times: Some(2) };
         let top = (base + 20 * UNIT).min(2 * base);
         let rule = |_| Rule::Allowance(Allowance { base, whole: true, ceiling, trickle: 10_000 });
         agrees(steps, rule, |history, now, amount| {
@@ -121,9 +125,12 @@ proptest! {
 
     #[test]
     fn merged_sliding_window_errs_by_under_one_percent(pauses in prop::collection::vec(0..60i64, 900)) {
-        let (limit, window) = (300 * UNIT, 10_000);
+        let limit = 300 * UNIT;
+let window = 10_000;
         let rule = Rule::Sliding(Sliding { limit, window });
-        let (mut state, mut history, mut now) = (State::Empty, History::new(), START);
+        let mut state = State::Empty;
+let mut history = History::new();
+let mut now = START;
         for pause in pauses {
             now += pause;
             if rule.check(&state, now, Op::take(UNIT)) == Verdict::Fits {
@@ -139,8 +146,10 @@ proptest! {
 
     #[test]
     fn holds(distinct: bool, steps in prop::collection::vec((0..40i64, 0..6u8, 0..3u8, 0..7u8), 1..100)) {
-        let (mut state, mut now) = (State::Empty, START);
-        let (mut held, mut seen) = (BTreeMap::<(u8, u8), i64>::new(), [0; 3]);
+        let mut state = State::Empty;
+let mut now = START;
+        let mut held = BTreeMap::<(u8, u8), i64>::new();
+let mut seen = [0; 3];
         for (pause, action, holder, member) in steps {
             now += pause;
             let pair = (holder, if distinct { member } else { 0 });
@@ -221,16 +230,22 @@ proptest! {
             overage: overage * UNIT,
             top_up_until: now + life,
         });
-        let (mut state, mut now, mut receipts) = (State::Empty, START, Vec::<(Millis, Vec<Credit>)>::new());
-        let (mut purse, mut carried) = (Purse { period: now / 1000, own: limit, ..Purse::default() }, 0);
+        let mut state = State::Empty;
+let mut now = START;
+let mut receipts = Vec::<(Millis, Vec<Credit>)>::new();
+        let mut purse = Purse { period: now / 1000, own: limit, ..Purse::default() };
+let mut carried = 0;
         rule(now, 0).apply(&mut state, now, Op::take(0));
         for (pause, action, count) in steps {
             now += pause;
             while purse.period < now / 1000 {
                 carried = purse.own.min(rollover);
-                (purse.period, purse.own, purse.overage) = (purse.period + 1, limit + carried, 0);
+                purse.period = purse.period + 1;
+purse.own = limit + carried;
+purse.overage = 0;
             }
-            let (rule, mut billed) = (rule(now, 300 * count), 0);
+            let rule = rule(now, 300 * count);
+let mut billed = 0;
             purse.top_ups.retain(|until| *until > now);
             let op = match action {
                 0 => {
@@ -285,7 +300,10 @@ proptest! {
     fn ban(limit in 1..5usize, pauses in prop::collection::vec(prop_oneof![0..900i64, 0..9000i64], 1..200)) {
         let ladder = [1, 2, 5, 5, 5, 5, 5, 5];
         let rule = Rule::Ban(Ban { limit: limit as i64 * UNIT, window: 3000, memory: 7000, ladder });
-        let (mut state, mut now, mut strikes, mut ends) = (State::Empty, START, Vec::new(), Vec::<Millis>::new());
+        let mut state = State::Empty;
+let mut now = START;
+let mut strikes = Vec::new();
+let mut ends = Vec::<Millis>::new();
         for pause in pauses {
             now += pause;
             let wait = ends.last().map(|end| end - now).filter(|wait| *wait > 0);
@@ -380,11 +398,10 @@ fn a_refund_goes_only_to_the_window_that_was_charged() {
 
 #[test]
 fn a_bucket_refunds_only_what_time_has_not() {
-    let ([bucket, ..], mut state) = (timed_rules(START), State::Empty);
-    let (stamp, later) = (
-        bucket.apply(&mut state, START, Op::take(5 * UNIT)),
-        START + 36 * SECOND,
-    );
+    let [bucket, ..] = timed_rules(START);
+    let mut state = State::Empty;
+    let stamp = bucket.apply(&mut state, START, Op::take(5 * UNIT));
+    let later = START + 36 * SECOND;
     bucket.apply(&mut state, later, Op::take(3 * UNIT));
     bucket.apply(
         &mut state,

@@ -46,11 +46,9 @@ pub fn wide_decimal(sum: i128) -> String {
 }
 
 fn with_fraction(amount: i128) -> String {
-    let (sign, size, unit) = (
-        if amount < 0 { "-" } else { "" },
-        amount.unsigned_abs(),
-        UNIT as u128,
-    );
+    let sign = if amount < 0 { "-" } else { "" };
+    let size = amount.unsigned_abs();
+    let unit = UNIT as u128;
     format!("{sign}{}.{:06}", size / unit, size % unit)
         .trim_end_matches('0')
         .trim_end_matches('.')

@@ -163,7 +163,8 @@ pub fn parse(text: &str, attributes: &[Attribute]) -> Result<Vec<Pattern>, Strin
     if !text.starts_with('/') || text.contains(['?', '#']) || text.len() > LONGEST_VALUE {
         return Err("a path starts with `/` and has no query string".into());
     }
-    let (mut spellings, mut rest) = (vec![String::new()], text);
+    let mut spellings = vec![String::new()];
+    let mut rest = text;
     while !rest.is_empty() {
         let end = match rest.starts_with('{') {
             true => {
@@ -186,7 +187,8 @@ pub fn parse(text: &str, attributes: &[Attribute]) -> Result<Vec<Pattern>, Strin
         let extended = spellings
             .iter()
             .flat_map(|start| choices.iter().map(move |end| format!("{start}{end}")));
-        (spellings, rest) = (extended.collect(), &rest[end..]);
+        spellings = extended.collect();
+        rest = &rest[end..];
     }
     spellings
         .iter()
@@ -256,7 +258,8 @@ impl Tree {
         (route, pattern): (usize, usize),
         is_exact: bool,
     ) {
-        let (mut node, mut captures) = (self, Vec::new());
+        let mut node = self;
+        let mut captures = Vec::new();
         for (position, segment) in segments.iter().enumerate() {
             node = match segment {
                 Segment::Literal(text) => node

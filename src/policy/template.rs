@@ -22,7 +22,8 @@ enum Piece {
 impl Template {
     /// `$${` stands for a literal `${`.
     pub fn compile(scope: &Scope, source: &str) -> Result<Self, Mistake> {
-        let (mut pieces, mut rest) = (Vec::new(), source);
+        let mut pieces = Vec::new();
+        let mut rest = source;
         while let Some((before, after)) = rest.split_once("${") {
             if let Some(before) = before.strip_suffix('$') {
                 pieces.push(Piece::Literal(format!("{before}${{")));

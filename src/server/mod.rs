@@ -52,10 +52,8 @@ pub fn run(config: Config) -> Result<(), Box<dyn Error>> {
 
 async fn serve(config: Config) -> Result<(), Box<dyn Error>> {
     // Registered first, since until then each of these signals would kill the process.
-    let (mut terminate, mut interrupt) = (
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::interrupt())?,
-    );
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let hangup = signal(SignalKind::hangup())?;
 
     let shared = Arc::new(start(config).await?);
@@ -93,7 +91,8 @@ async fn listen(shared: &Arc<Shared>, workers: &Arc<Workers>) -> Result<(), Box<
         tokio::spawn(listener.accept_all(protocol, shared.clone(), workers.clone()));
         Ok::<_, String>(())
     };
-    let (config, grpc_routes) = (&shared.config, grpc::routes(shared)?);
+    let config = &shared.config;
+    let grpc_routes = grpc::routes(shared)?;
     for address in &config.grpc_addresses {
         open("grpc", Protocol::Grpc(grpc_routes.clone()), address).await?;
     }
@@ -200,10 +199,8 @@ async fn connect(store: &Store, clock: &Clock) -> Result<(), StoreError> {
 
 /// Gives Redis until the shutdown's timeout to take what it is owed.
 async fn await_backlog(shared: &Shared) {
-    let (store, end) = (
-        &shared.engine.store,
-        Instant::now() + shared.config.shutdown_timeout,
-    );
+    let store = &shared.engine.store;
+    let end = Instant::now() + shared.config.shutdown_timeout;
     while store.backlog().0 > 0 && Instant::now() < end {
         sleep(Duration::from_millis(20)).await;
     }

@@ -30,7 +30,8 @@ impl Shared {
         self: &Arc<Self>,
         request: v1::ReportRequest,
     ) -> Result<v1::ReportResponse, Status> {
-        let (engine, domain) = (&self.engine, &request.domain);
+        let engine = &self.engine;
+        let domain = &request.domain;
         let (from, to) = this_month(engine.clock.now());
         let subject = Some(Request::new(domain, pairs(&request.subject)));
         let subject = subject.filter(|_| !request.subject.is_empty());

@@ -54,7 +54,8 @@ impl Shared {
 
     /// Fails the health checks, or passes them again, for what the operator has made them depend on.
     pub async fn review_health(&self) {
-        let (engine, needs) = (&self.engine, &self.config.monitoring);
+        let engine = &self.engine;
+        let needs = &self.config.monitoring;
         let lacking = if needs.health_needs_policy && !engine.has_domains() {
             Some("no domain is loaded")
         } else {

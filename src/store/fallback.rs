@@ -126,7 +126,8 @@ impl Store {
         unfinished: Unfinished,
     ) -> Applied {
         self.trouble.record_fallback(&unfinished.error);
-        let (mut sent, mut applied) = (charges.to_vec(), Applied::failed(unfinished.error.clone()));
+        let mut sent = charges.to_vec();
+        let mut applied = Applied::failed(unfinished.error.clone());
         charges
             .iter_mut()
             .for_each(|charge| charge.outcome = Default::default());
@@ -135,8 +136,8 @@ impl Store {
         } else {
             match self.apply_locally(charges, now, &terms) {
                 Ok(admitted) => {
-                    (applied.admitted, applied.has_readings) =
-                        (admitted, !admitted || terms.fallback == Fallback::Local)
+                    applied.admitted = admitted;
+                    applied.has_readings = !admitted || terms.fallback == Fallback::Local;
                 }
                 Err(full) => applied.failure = Some(full),
             }

@@ -104,7 +104,8 @@ impl LastSeen {
                 take(Rule::Ban(Ban { ladder, ..ban }), seen.at, seen.used);
             }
             Rule::Balance(balance) => {
-                let (end, top_up_until) = (seen.reset, seen.reset);
+                let end = seen.reset;
+                let top_up_until = seen.reset;
                 let rule = Rule::Balance(Balance {
                     end,
                     top_up_until,

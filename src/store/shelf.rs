@@ -187,7 +187,8 @@ impl Lease<'_> {
         } else {
             4 << 20
         };
-        let (mut some, mut size) = (Vec::new(), 0);
+        let mut some = Vec::new();
+        let mut size = 0;
         for item in items {
             size += 1024 + item.1.as_ref().map_or(0, Vec::len);
             some.push(item);

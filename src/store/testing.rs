@@ -31,7 +31,8 @@ impl Backend {
             Self::Memory => Store::in_memory(1 << 20).unwrap(),
             Self::Disk(folder) => Store::on_disk(&folder.path().join(name), 1 << 20, 0).unwrap(),
             Self::Redis(nodes) => {
-                let (url, prefix) = (nodes[0].url(), format!("{name}:"));
+                let url = nodes[0].url();
+                let prefix = format!("{name}:");
                 Store::on_redis(
                     RedisOptions {
                         url,

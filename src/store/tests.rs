@@ -263,7 +263,8 @@ fn any_charge(now: Millis, scale: Micros, stamp: Millis) -> impl Strategy<Value 
             1..20_000i64
         )
             .prop_map(move |(limit, rollover, overage, life)| {
-                let (end, top_up_until) = ((now / 9000 + 1) * 9000, now + life);
+                let end = (now / 9000 + 1) * 9000;
+                let top_up_until = now + life;
                 (
                     7,
                     Rule::Balance(Balance {
@@ -324,7 +325,8 @@ fn swap_counters(stores: [&Store; 2], now: Millis) {
 #[tokio::test(flavor = "multi_thread")]
 async fn counters_too_large_for_millionths_move_between_stores() {
     let backend = Backend::Redis(vec![Redis::start("")]);
-    let (memory, redis) = (Backend::Memory.open("").await, backend.open("large").await);
+    let memory = Backend::Memory.open("").await;
+    let redis = backend.open("large").await;
     let large = |op| {
         let charges = batch("k", 8_000_000_000_000, op).into_iter();
         charges
@@ -361,11 +363,11 @@ async fn counters_too_large_for_millionths_move_between_stores() {
 #[tokio::test(flavor = "multi_thread")]
 async fn redis_answers_as_memory_does() {
     let backend = Backend::Redis(vec![Redis::start("")]);
-    let (memory, redis) = (
-        Backend::Memory.open("").await,
-        backend.open("differential").await,
-    );
-    let (mut runner, mut now, mut stamp) = (TestRunner::deterministic(), NOW, 0);
+    let memory = Backend::Memory.open("").await;
+    let redis = backend.open("differential").await;
+    let mut runner = TestRunner::deterministic();
+    let mut now = NOW;
+    let mut stamp = 0;
     let busy = Rule::Sliding(Sliding {
         limit: 400 * UNIT,
         window: MINUTE,

@@ -49,8 +49,10 @@ impl Trouble {
     }
 
     pub fn record_fallback(&self, error: &StoreError) {
-        let (mut state, now) = (self.0.lock(), Instant::now());
-        (state.fallback, state.unlogged) = (Some((now, error.clone())), state.unlogged + 1);
+        let mut state = self.0.lock();
+        let now = Instant::now();
+        state.fallback = Some((now, error.clone()));
+        state.unlogged = state.unlogged + 1;
         if state.logged.is_none_or(|logged| now - logged >= LOG_PAUSE) {
             let calls = std::mem::take(&mut state.unlogged);
             state.logged = Some(now);

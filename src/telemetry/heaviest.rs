@@ -92,7 +92,8 @@ impl Heaviest {
             return;
         };
         if place.hash != hash {
-            (place.hash, place.domain) = (hash, event.domain.clone());
+            place.hash = hash;
+            place.domain = event.domain.clone();
             place.subject = event.subject.clone();
             place.figures = place.figures.map(|old| Figures {
                 weight: old.weight,

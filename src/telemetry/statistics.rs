@@ -103,10 +103,8 @@ impl Statistics {
         let Some(times) = &self.times else {
             return (Vec::new(), 1.0);
         };
-        let (kept, calls) = (
-            std::mem::take(&mut *times.kept.lock()),
-            times.calls.swap(0, Relaxed),
-        );
+        let kept = std::mem::take(&mut *times.kept.lock());
+        let calls = times.calls.swap(0, Relaxed);
         times.skipped.store(calls / TIMES_WANTED, Relaxed);
         let share = kept.len() as f64 / calls.max(1) as f64;
         (kept, share)

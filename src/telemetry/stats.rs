@@ -231,10 +231,8 @@ impl Stats {
         };
         for cell in 0..route_cells {
             let place = cell / ROUTE_CELLS;
-            let (route, tier) = (
-                &self.routes[place / self.tiers.len()],
-                &self.tiers[place % self.tiers.len()],
-            );
+            let route = &self.routes[place / self.tiers.len()];
+            let tier = &self.tiers[place % self.tiers.len()];
             let labels = [("route", &**route), ("tier", &**tier)];
             let is_usual = !route.is_empty() && (!tier.is_empty() || self.tiers.len() == 1);
             if let Some(ruling) = Ruling::ALL.get(cell % ROUTE_CELLS) {
@@ -268,7 +266,8 @@ impl Stats {
             }
         }
         for cell in 0..INCIDENT_CELLS {
-            let ((name, label), count) = (Incident::series(cell), self.incidents.take(cell));
+            let (name, label) = Incident::series(cell);
+            let count = self.incidents.take(cell);
             self.totals[2].fetch_add(
                 if cell == Incident::Unmatched.cell() {
                     count

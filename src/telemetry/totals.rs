@@ -87,17 +87,13 @@ impl Part {
 
 impl Tally {
     pub fn add(&self, event: &Event) {
-        let (
-            hash,
-            Event {
-                domain, subject, ..
-            },
-        ) = (self.hasher.hash_one(&event.subject), event);
-        let (mut part, hash, nobody) = (
-            self.parts[(hash >> 32) as usize % PARTS].lock(),
-            hash as u32,
-            Subject::default(),
-        );
+        let hash = self.hasher.hash_one(&event.subject);
+        let Event {
+            domain, subject, ..
+        } = event;
+        let mut part = self.parts[(hash >> 32) as usize % PARTS].lock();
+        let hash = hash as u32;
+        let nobody = Subject::default();
         let at = match part.find(hash, domain, subject, false) {
             Some(at) => at,
             None if part.rows.len() < MOST_ROWS_IN_A_PART => {

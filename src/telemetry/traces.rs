@@ -95,10 +95,8 @@ fn b3_parent(headers: &HeaderMap) -> Option<SpanContext> {
         None => ["x-b3-traceid", "x-b3-spanid", "x-b3-sampled"].map(header),
     };
     let flags = TraceFlags::default().with_sampled(!matches!(sampled, Some("0" | "false")));
-    let (trace, span) = (
-        TraceId::from_hex(trace?).ok()?,
-        SpanId::from_hex(span?).ok()?,
-    );
+    let trace = TraceId::from_hex(trace?).ok()?;
+    let span = SpanId::from_hex(span?).ok()?;
     Some(SpanContext::new(
         trace,
         span,

@@ -13,7 +13,8 @@ const WAIT: Duration = Duration::from_secs(240);
 
 #[test]
 fn the_official_packages_accept_them_under_either_secret() {
-    let (folder, (sender, posts)) = (tempfile::tempdir().unwrap(), channel());
+    let folder = tempfile::tempdir().unwrap();
+    let (sender, posts) = channel();
     let url = format!(
         "http://{}/",
         receiver(move |post| sender.send(post).ok().map(|()| 200))
@@ -50,7 +51,9 @@ fn the_official_packages_accept_them_under_either_secret() {
 /// Stripe's own library sends them, to a stand-in for its API.
 #[test]
 fn the_stripe_example_makes_meter_events() {
-    let (folder, (sender, posts), port) = (tempfile::tempdir().unwrap(), channel(), free_port());
+    let folder = tempfile::tempdir().unwrap();
+    let (sender, posts) = channel();
+    let port = free_port();
     let stripe = receiver(move |post| sender.send(post).ok().map(|()| 200));
     let subject = "api_key=sha256:ba7816bf8f01cfea414140de5dae2223";
     let mut example = Command::new("examples/stripe/run");

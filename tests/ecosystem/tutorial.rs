@@ -15,7 +15,8 @@ fn blocks(language: &str) -> Vec<&'static str> {
 
 #[test]
 fn every_command_works_and_prints_what_the_page_shows() {
-    let (_ports, folder) = (DEFAULT_PORTS.lock(), tempfile::tempdir().unwrap());
+    let _ports = DEFAULT_PORTS.lock();
+    let folder = tempfile::tempdir().unwrap();
     let start = format!(
         "cd {}; PATH=$(dirname \"$WEIR\"):$PATH; export no_proxy=127.0.0.1; trap 'kill $(jobs -p) 2>/dev/null || true' EXIT",
         folder.path().display()
@@ -24,7 +25,8 @@ fn every_command_works_and_prints_what_the_page_shows() {
 
     // `...` stands for what changes from run to run.
     let words = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
-    let (all, shown) = (words(&printed), blocks("text"));
+    let all = words(&printed);
+    let shown = blocks("text");
     assert!(shown.len() > 4);
     let mut rest = all.as_str();
     for part in shown

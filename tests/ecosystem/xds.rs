@@ -51,7 +51,8 @@ impl ControlPlane {
 
 #[test]
 fn configurations_are_acked_nacked_and_followed_across_a_restart() {
-    let (port, mut command) = (free_port(), Command::new(BINARY));
+    let port = free_port();
+    let mut command = Command::new(BINARY);
     command
         .env("CONFIG_TYPE", "GRPC_XDS_SOTW")
         .env("CONFIG_GRPC_XDS_NODE_ID", "test-node");
@@ -104,7 +105,8 @@ fn configurations_are_acked_nacked_and_followed_across_a_restart() {
 
 #[test]
 fn a_configuration_of_over_six_megabytes_of_short_rules_loads() {
-    let (port, folder) = (free_port(), tempfile::tempdir().unwrap());
+    let port = free_port();
+    let folder = tempfile::tempdir().unwrap();
     let mut plane = ControlPlane::start(port, &["default"]);
     let weir = Weir::stand_in(
         &folder,

@@ -306,7 +306,8 @@ async fn connections_and_subscribers_are_capped() {
         THOUSAND,
         &["--max-connections", "2", "--max-subscribers", "1"],
     );
-    let (mut first, mut second) = (weir.client().await, weir.client().await);
+    let mut first = weir.client().await;
+    let mut second = weir.client().await;
     let watching = first
         .watch_usage(v1::WatchUsageRequest::default())
         .await

@@ -138,10 +138,8 @@ async fn call_until_goaway(address: String) -> usize {
 #[tokio::test(flavor = "multi_thread")]
 async fn on_sigterm_health_fails_first_and_every_answered_call_is_saved() {
     let folder = tempfile::tempdir().unwrap();
-    let (policy, data) = (
-        write(&folder, "policy.yaml", sized(100_000_000)),
-        folder.path().join("data").display().to_string(),
-    );
+    let policy = write(&folder, "policy.yaml", sized(100_000_000));
+    let data = folder.path().join("data").display().to_string();
     let mut weir = Weir::start(&[
         "--policy",
         &policy,

@@ -29,7 +29,8 @@ fn credits(weir: &Weir, key: &str) -> String {
 
 #[test]
 fn files_load_as_people_save_them() {
-    let (folder, weir) = (tempfile::tempdir().unwrap(), start(&[]));
+    let folder = tempfile::tempdir().unwrap();
+    let weir = start(&[]);
     let utf16 = |text: &str| {
         text.encode_utf16()
             .flat_map(u16::to_le_bytes)
@@ -68,7 +69,8 @@ fn files_load_as_people_save_them() {
 
 #[test]
 fn a_file_with_a_mistake_sets_nothing_and_names_the_line() {
-    let (folder, weir) = (tempfile::tempdir().unwrap(), start(&[]));
+    let folder = tempfile::tempdir().unwrap();
+    let weir = start(&[]);
     let many: String = (0..5000).map(|key| format!("k{key},pro\n")).collect();
     for (file, message) in [
         (
@@ -124,7 +126,8 @@ fn a_file_with_a_mistake_sets_nothing_and_names_the_line() {
 
 #[test]
 fn a_replica_reads_only_what_has_changed() {
-    let (folder, redis) = (tempfile::tempdir().unwrap(), Redis::start(""));
+    let folder = tempfile::tempdir().unwrap();
+    let redis = Redis::start("");
     let [first, second] = [0; 2].map(|_| start(&["--redis", &redis.url()]));
     let rows: String = (0..12_000).map(|key| format!("k{key},pro\n")).collect();
     first.command(&format!(

@@ -12,10 +12,8 @@ const BOOK: &str =
 
 /// `command` gets a folder, and the file with only its addresses changed.
 fn enforces_market_data(file: &str, command: impl FnOnce(&tempfile::TempDir, &str) -> Command) {
-    let (weir, folder) = (
-        Weir::start(&["--policy", "policies"]),
-        tempfile::tempdir().unwrap(),
-    );
+    let weir = Weir::start(&["--policy", "policies"]);
+    let folder = tempfile::tempdir().unwrap();
     let address = format!("127.0.0.1:{}", free_port());
     let config = std::fs::read_to_string(format!("deploy/proxies/{file}")).unwrap();
     let config = config

@@ -83,7 +83,8 @@ fn each_port_serves_its_own_part() {
 
 #[test]
 fn health_can_depend_on_a_configuration_and_on_redis() {
-    let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
+    let folder = tempfile::tempdir().unwrap();
+    let port = free_port();
     write(&folder, "limits", "domain: [");
     let redis = Redis::start_on(port, "");
     let switches =
@@ -117,7 +118,9 @@ fn health_can_depend_on_a_configuration_and_on_redis() {
 
 #[tokio::test]
 async fn a_call_with_a_descriptor_for_every_rule_is_enforced() {
-    let (folder, single, cluster) = (folder(), Redis::start(""), Redis::cluster());
+    let folder = folder();
+    let single = Redis::start("");
+    let cluster = Redis::cluster();
     let urls = [
         format!("REDIS_URL={}", single.url()),
         format!("REDIS_TYPE=cluster REDIS_URL={}", cluster[0].url()),
@@ -127,7 +130,8 @@ async fn a_call_with_a_descriptor_for_every_rule_is_enforced() {
         let mut request = envoy_request("d k=v");
         let descriptor =
             |rule| envoy_request(&format!("d k={rule}{}", "x".repeat(2000))).descriptors;
-        (request.descriptors, request.hits_addend) = ((0..1024).flat_map(descriptor).collect(), 60);
+        request.descriptors = (0..1024).flat_map(descriptor).collect();
+        request.hits_addend = 60;
         let mut client = RateLimitServiceClient::new(weir.channel().await);
         for code in [Code::Ok, Code::OverLimit] {
             let reply = client

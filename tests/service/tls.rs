@@ -95,7 +95,8 @@ fn http_can_use_tls_too() {
 
 #[test]
 fn redis_is_reached_over_mutual_tls_or_a_unix_socket() {
-    let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
+    let folder = tempfile::tempdir().unwrap();
+    let port = free_port();
     issue(&folder, "ca", &["redis", "weir"]);
     issue(&folder, "other-ca", &[]);
     let config = format!(
@@ -109,10 +110,8 @@ fn redis_is_reached_over_mutual_tls_or_a_unix_socket() {
             .ask("per-key api_key=k")["degraded"]
             == true
     };
-    let (url, identity) = (
-        format!("rediss://weir:p%3Aw@127.0.0.1:{port}"),
-        " --redis-cert @weir.pem --redis-key @weir.key",
-    );
+    let url = format!("rediss://weir:p%3Aw@127.0.0.1:{port}");
+    let identity = " --redis-cert @weir.pem --redis-key @weir.key";
     assert!(!is_degraded(
         &url,
         &format!("{identity} --redis-ca @ca.pem")

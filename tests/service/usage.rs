@@ -47,10 +47,8 @@ async fn totals_equal_what_was_charged_whoever_stalls() {
         ..Default::default()
     };
     let reading = tokio::spawn(read_to_end(watch(&weir, totals.clone()).await));
-    let (stalled_totals, stalled_events) = (
-        watch(&weir, totals).await,
-        watch(&weir, Default::default()).await,
-    );
+    let stalled_totals = watch(&weir, totals).await;
+    let stalled_events = watch(&weir, Default::default()).await;
 
     let batch = |_| v1::DecideBatch {
         requests: (0..1000)
@@ -151,7 +149,8 @@ async fn events_are_filtered_and_show_no_secret() {
 
     weir.signal("TERM");
     let updates = futures_util::future::join_all(streams.into_iter().map(read_to_end)).await;
-    let (events, subject) = (&updates[0].events, format!("api_key={FINGERPRINT}"));
+    let events = &updates[0].events;
+    let subject = format!("api_key={FINGERPRINT}");
     let seen: Vec<_> = events
         .iter()
         .map(|event| {

@@ -37,7 +37,8 @@ pub fn generated(policy: &str, replicas: &[&Weir], flags: &[&str]) -> String {
 
 impl Envoy {
     pub fn start(policy: &str, replicas: &[&Weir], flags: &[&str]) -> Self {
-        let (address, upstream) = (format!("127.0.0.1:{}", free_port()), back_end());
+        let address = format!("127.0.0.1:{}", free_port());
+        let upstream = back_end();
         let flags = [&["--listen", &address, "--upstream", &upstream], flags].concat();
         Self::run(&generated(policy, replicas, &flags), &address)
     }

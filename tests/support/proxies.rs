@@ -28,7 +28,8 @@ fn pass_on(mut from: TcpStream, mut to: TcpStream, delay: Duration, edit: fn(Vec
 }
 
 fn relay(redis: &Redis, each_way: Duration, edit_reply: fn(Vec<u8>) -> Vec<u8>) -> String {
-    let (listener, port) = (TcpListener::bind("127.0.0.1:0").unwrap(), redis.port);
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = redis.port;
     let url = format!("redis://{}", listener.local_addr().unwrap());
     std::thread::spawn(move || {
         for client in listener.incoming().flatten() {
@@ -73,10 +74,8 @@ pub fn sharded_service() -> (String, Redis) {
 
 /// Spreads the keys over `servers`, and knows nothing of hash tags.
 pub fn twemproxy(servers: &[Redis]) -> (String, Process) {
-    let (address, folder) = (
-        format!("127.0.0.1:{}", free_port()),
-        tempfile::tempdir().unwrap(),
-    );
+    let address = format!("127.0.0.1:{}", free_port());
+    let folder = tempfile::tempdir().unwrap();
     let servers: String = servers
         .iter()
         .map(|server| format!("    - 127.0.0.1:{}:1\n", server.port))
@@ -101,10 +100,8 @@ pub fn envoy_redis_proxy(servers: &[Redis]) -> (String, Envoy) {
         |port: u16| format!("{{ socket_address: {{ address: 127.0.0.1, port_value: {port} }} }}");
     let endpoint =
         |server: &Redis| format!("{{ endpoint: {{ address: {} }} }}", socket(server.port));
-    let (port, endpoints) = (
-        free_port(),
-        servers.iter().map(endpoint).collect::<Vec<_>>().join(", "),
-    );
+    let port = free_port();
+    let endpoints = servers.iter().map(endpoint).collect::<Vec<_>>().join(", ");
     let config = format!(
         "
 static_resources:

@@ -148,7 +148,8 @@ impl Redis {
         const END: &[u8] = b"$3\r\nEND\r\n";
         let mut stream = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
         write!(stream, "{command}\r\nPING END\r\n").unwrap();
-        let (mut reply, mut chunk) = (Vec::new(), [0; 4096]);
+        let mut reply = Vec::new();
+        let mut chunk = [0; 4096];
         while !reply.ends_with(END) {
             let length = stream.read(&mut chunk).unwrap();
             assert!(length > 0, "Redis hung up on {command}");

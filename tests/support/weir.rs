@@ -168,11 +168,9 @@ impl Weir {
 
     fn spawn(mut command: Command) -> Self {
         let mut process = Process(command.stderr(Stdio::piped()).spawn().unwrap());
-        let (mut lines, mut log, mut addresses) = (
-            BufReader::new(process.0.stderr.take().unwrap()).lines(),
-            String::new(),
-            Vec::new(),
-        );
+        let mut lines = BufReader::new(process.0.stderr.take().unwrap()).lines();
+        let mut log = String::new();
+        let mut addresses = Vec::new();
         while addresses.len() < 2 {
             let line = lines
                 .next()
@@ -182,11 +180,9 @@ impl Weir {
             addresses.extend(fields["address"].as_str().map(String::from));
             log += &(line + "\n");
         }
-        let (http, grpc, log) = (
-            addresses.remove(1),
-            addresses.remove(0),
-            Arc::new(Mutex::new(log)),
-        );
+        let http = addresses.remove(1);
+        let grpc = addresses.remove(0);
+        let log = Arc::new(Mutex::new(log));
         let rest = log.clone();
         std::thread::spawn(move || {
             lines

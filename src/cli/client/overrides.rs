@@ -47,7 +47,8 @@ fn message(sheet: &Sheet, row: &Row) -> v1::EntryList {
 
 /// Makes numbers plain, and finds subjects that have two values for one thing.
 fn tidy(sheet: &mut Sheet, by: usize) -> Mistakes {
-    let (mut rows, mut mistakes) = (std::mem::take(&mut sheet.rows), Vec::new());
+    let mut rows = std::mem::take(&mut sheet.rows);
+    let mut mistakes = Vec::new();
     for row in &mut rows {
         for (_, cell) in row.cells.iter_mut().enumerate().filter(|(at, _)| *at != by) {
             match sheet.plain(cell) {
@@ -97,9 +98,11 @@ async fn send(
         },
         Some(sheet.rows.len() as u64),
     );
-    let (mut rest, mut count) = (&sheet.rows[..], 0);
+    let mut rest = &sheet.rows[..];
+    let mut count = 0;
     while !rest.is_empty() && mistakes.len() <= MISTAKES_SHOWN {
-        let (mut request, mut size) = (template.clone(), 0);
+        let mut request = template.clone();
+        let mut size = 0;
         for row in rest
             .iter()
             .take(ROWS_IN_A_CALL)
@@ -221,7 +224,8 @@ pub async fn list(admin: &mut Admin, domain: String, format: Format) -> Outcome 
         page_size: 10_000,
         page_token: String::new(),
     };
-    let (mut settings, bar) = (Vec::new(), progress("overrides:", None));
+    let mut settings = Vec::new();
+    let bar = progress("overrides:", None);
     loop {
         let page = admin.list_overrides(request.clone()).await?.into_inner();
         bar.inc(page.settings.len() as u64);

@@ -64,7 +64,8 @@ fn read_json_lines(text: &str) -> Result<Sheet, String> {
             json::parse(object.trim_start_matches('\u{feff}').as_bytes()).and_then(json::fields);
         let mut cells = Vec::<Box<str>>::new();
         for (name, value) in fields.ok_or(format!("line {line} is not one JSON object"))? {
-            let (column, shown) = (sheet.column(&name)?, excerpt(name.as_bytes()));
+            let column = sheet.column(&name)?;
+            let shown = excerpt(name.as_bytes());
             cells.resize(cells.len().max(column + 1), Box::default());
             if !cells[column].is_empty() {
                 return Err(format!("line {line} has `{shown}` twice"));

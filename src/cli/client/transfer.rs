@@ -35,7 +35,8 @@ pub async fn export(admin: &mut Admin) -> Outcome {
         return Err("send the export to a file: `weir admin export > backup.weir`".into());
     }
     let mut messages = admin.export(v1::ExportRequest {}).await?.into_inner();
-    let (mut out, mut sum) = (BufWriter::new(std::io::stdout()), Sha256::new());
+    let mut out = BufWriter::new(std::io::stdout());
+    let mut sum = Sha256::new();
     let mut write = |line: Line| writeln!(out, "{}", serde_json::json!(line));
     let bar = progress("bytes:", None);
     write(Line::WeirExport(FORMAT))?;
@@ -55,7 +56,9 @@ fn read_data(
     mut each: impl FnMut(Vec<u8>) -> Result<(), String>,
 ) -> Result<(), String> {
     let mut source = crate::text::decoder(source).map_err(|error| error.to_string())?;
-    let (mut sum, mut has_begun, mut has_ended) = (Sha256::new(), false, false);
+    let mut sum = Sha256::new();
+    let mut has_begun = false;
+    let mut has_ended = false;
     for number in 1.. {
         let mut text = Vec::new();
         let read = source
@@ -114,7 +117,8 @@ fn open(path: &Path) -> std::io::Result<Box<dyn Rereadable>> {
 
 pub async fn import(admin: &mut Admin, path: &Path) -> Result<String, Failure> {
     let refuse = |why: String| format!("{}: {why}; nothing was imported", path.display());
-    let (mut file, mut length) = (open(path).map_err(|error| refuse(error.to_string()))?, 0);
+    let mut file = open(path).map_err(|error| refuse(error.to_string()))?;
+    let mut length = 0;
     let count = |data: Vec<u8>| {
         length += data.len() as u64;
         Ok(())
@@ -122,10 +126,8 @@ pub async fn import(admin: &mut Admin, path: &Path) -> Result<String, Failure> {
     read_data(&mut file, count).map_err(refuse)?;
     file.rewind()?;
 
-    let ((sender, receiver), bar) = (
-        tokio::sync::mpsc::channel(4),
-        progress("importing", Some(length)),
-    );
+    let (sender, receiver) = tokio::sync::mpsc::channel(4);
+    let bar = progress("importing", Some(length));
     // If this fails, the server finds the data cut short and says so.
     std::thread::spawn(move || {
         read_data(file, |data| {

@@ -27,11 +27,9 @@ pub async fn run(args: Args) -> Outcome {
     if args.json {
         return print(crate::proto::v1_json("Usage", &usage));
     }
-    let (limits, refused, limited) = (
-        limit_table(&usage.limits),
-        usage.refusals_24h,
-        usage.rate_limited_24h,
-    );
+    let limits = limit_table(&usage.limits);
+    let refused = usage.refusals_24h;
+    let limited = usage.rate_limited_24h;
     print(format!(
         "{limits}\n\nrefused in the last 24 hours: {refused}, of which with 429: {limited}"
     ))

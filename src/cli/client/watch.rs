@@ -74,7 +74,8 @@ pub async fn run(args: Args) -> Outcome {
                 }
             )?;
         }
-        let (start, end) = (time(update.interval_start), time(update.interval_end));
+        let start = time(update.interval_start);
+        let end = time(update.interval_end);
         for v1::SubjectTotals {
             domain,
             subject,
@@ -174,11 +175,9 @@ fn event_json(event: &v1::UsageEvent) -> String {
             .iter()
             .map(|entry| (entry.key.clone(), entry.value.clone()))
             .collect();
-        (fields["hits"], fields["result"], fields["status"]) = (
-            event.hits.into(),
-            result_of(event).into(),
-            event.status.into(),
-        );
+        fields["hits"] = event.hits.into();
+        fields["result"] = result_of(event).into();
+        fields["status"] = event.status.into();
     }
     for (name, text) in [
         ("limit", &event.limit),

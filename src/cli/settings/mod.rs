@@ -163,7 +163,8 @@ impl Layers {
             .into_iter()
             .collect::<BTreeMap<_, _>>()
         {
-            let (origin, value) = (format!("WEIR_{}", name.to_uppercase()), value.to_string());
+            let origin = format!("WEIR_{}", name.to_uppercase());
+            let value = value.to_string();
             match self
                 .arg(&name)
                 .map(|arg| matches!(arg.get_action(), ArgAction::Append))
@@ -189,7 +190,8 @@ impl Layers {
         let translated = environment::translate(environment);
         self.warnings.extend(translated.warnings);
         for setting in translated.settings {
-            let (name, variable) = (setting.name, setting.variable);
+            let name = setting.name;
+            let variable = setting.variable;
             match (self.to_flags(name, &setting.values), self.flags.get(name)) {
                 (Ok(flags), Some(own)) if *own != flags && environment.contains_key(variable) => {
                     let flag = name.replace('_', "-");
@@ -216,10 +218,8 @@ impl Layers {
         };
         let mut seen = Vec::new();
         for (key, value) in settings.into_iter().collect::<BTreeMap<_, _>>() {
-            let (name, origin) = (
-                key.trim().to_lowercase().replace('-', "_"),
-                format!("{}: {key}", path.display()),
-            );
+            let name = key.trim().to_lowercase().replace('-', "_");
+            let origin = format!("{}: {key}", path.display());
             let values: Result<Vec<_>, _> = match value.kind {
                 ValueKind::Nil => continue,
                 ValueKind::Array(items) => items.into_iter().map(Value::into_string).collect(),

@@ -133,7 +133,8 @@ pub async fn run(args: &Args) -> Outcome {
         differences: 0,
         failures: 0,
     };
-    let (mut out, mut line) = (std::io::BufWriter::new(std::io::stdout()), Vec::new());
+    let mut out = std::io::BufWriter::new(std::io::stdout());
+    let mut line = Vec::new();
     for number in 1.. {
         line.clear();
         if input

@@ -133,12 +133,14 @@ impl Replayer {
         } else {
             self.engine.subject(&request).into()
         };
-        let (token, receipt) = (&decision.confirmation_token, &decision.receipt);
+        let token = &decision.confirmation_token;
+        let receipt = &decision.receipt;
         if !token.is_empty() {
             self.token.clone_from(token);
         }
         if let Some(settled) = self.settle(step, receipt).await {
-            (decision.cost, decision.headers) = (settled.cost, settled.headers);
+            decision.cost = settled.cost;
+            decision.headers = settled.headers;
         } else if !receipt.is_empty() && !step.receipt_id.is_empty() {
             self.receipts
                 .insert(step.receipt_id.clone(), (receipt.clone(), decision.cost));

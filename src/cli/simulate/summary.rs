@@ -71,7 +71,8 @@ impl std::fmt::Display for Summary {
         } else {
             String::new()
         };
-        let (requests, cost) = (allowed + refused + shadow, wide_decimal(self.cost));
+        let requests = allowed + refused + shadow;
+        let cost = wide_decimal(self.cost);
         write!(
             f,
             "{requests} requests: {allowed} allowed, {refused} refused{shadow_note}; cost {cost}"

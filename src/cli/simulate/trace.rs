@@ -217,7 +217,8 @@ fn response(json: &RawValue) -> Result<Response, String> {
 
 /// `None` for a recording's note that it lost some events.
 pub fn parse(line: &str) -> Result<Option<Step>, String> {
-    let (mut step, mut seen) = (Step::default(), Vec::new());
+    let mut step = Step::default();
+    let mut seen = Vec::new();
     let all = fields("a line", line)?;
     for (key, value) in all
         .iter()

@@ -30,7 +30,8 @@ impl Engine {
         grant: &Grant<'_>,
     ) -> Result<(LimitStatus, bool), EngineError> {
         let loaded = self.domain(subject.domain)?;
-        let (policy, pricer) = (loaded.native()?, self.pricer());
+        let policy = loaded.native()?;
+        let pricer = self.pricer();
         let (mut charge, position, target) = self.counter(policy, subject, grant.limit)?;
         let largest = pricer.largest(&policy.limits[position]) / UNIT;
         let number = Ratio::parse_literal(grant.amount)
@@ -108,10 +109,8 @@ impl Engine {
             name,
             policy.limits.iter().map(|limit| &*limit.name),
         )?;
-        let (limit, mut binding) = (
-            &policy.limits[position],
-            self.bind_strictly(policy, subject)?,
-        );
+        let limit = &policy.limits[position];
+        let mut binding = self.bind_strictly(policy, subject)?;
         let step = Step {
             limit: position,
             action: Action::Renew,

@@ -53,7 +53,8 @@ impl Engine {
         disabled: Option<bool>,
     ) -> Result<(), EngineError> {
         let loaded = self.domain(domain.as_bytes())?;
-        let (policy, target) = (loaded.native()?, format!("route={route}"));
+        let policy = loaded.native()?;
+        let target = format!("route={route}");
         let owner = route_id(&policy.domain, route);
         // The switch of a route that has gone can still be handed back.
         if disabled.is_some() || self.store.settings().of(owner).is_none() {
@@ -114,8 +115,8 @@ impl Engine {
             let is_same = (&other.domain, &other.subject) == (&kept.domain, &kept.subject);
             if is_same {
                 kept.cost = kept.cost.saturating_add(other.cost);
-                (kept.allowed, kept.refused) =
-                    (kept.allowed + other.allowed, kept.refused + other.refused);
+                kept.allowed = kept.allowed + other.allowed;
+                kept.refused = kept.refused + other.refused;
             }
             is_same
         });

@@ -209,7 +209,8 @@ impl Engine {
         domain: &str,
         changes: Vec<Change>,
     ) -> Result<(), EngineError> {
-        let (count, mut changes) = (changes.len(), changes.into_iter());
+        let count = changes.len();
+        let mut changes = changes.into_iter();
         while changes.len() > 0 {
             self.store
                 .change_settings(changes.by_ref().take(CHANGES_AT_ONCE).collect())

@@ -37,7 +37,8 @@ fn broken(error: impl std::fmt::Display) -> EngineError {
 }
 
 fn read_piece(source: &mut impl Read) -> Result<Piece, EngineError> {
-    let (mut length, mut bytes) = ([0; 4], Vec::new());
+    let mut length = [0; 4];
+    let mut bytes = Vec::new();
     source.read_exact(&mut length).map_err(broken)?;
     source
         .take(u32::from_le_bytes(length).into())

@@ -140,7 +140,8 @@ impl Policies {
         sources: &[SourceFile],
         options: LoadOptions,
     ) -> Result<Self, PolicyError> {
-        let (mut policies, parts) = (Self::default(), Cell::new(0));
+        let mut policies = Self::default();
+        let parts = Cell::new(0);
         for source in sources {
             let report = Report::new(&source.name, &source.text, &parts);
             if report.has_given_up() {

@@ -161,7 +161,8 @@ impl<'a> Pending<'_, 'a> {
     }
 
     fn terms(&mut self) -> Terms {
-        let (engine, policy) = (self.engine, self.binding.policy);
+        let engine = self.engine;
+        let policy = self.binding.policy;
         // A token that could be used once on each replica is not single-use.
         let fallback = self
             .token_mark
@@ -170,10 +171,8 @@ impl<'a> Pending<'_, 'a> {
             && self.refused.is_none()
             && self.route().is_some_and(|route| route.settles);
         self.guard = may_need_guard.then(|| engine.keyring.unique());
-        let (until, home) = (
-            self.pricer.now + policy.settle_within + MINUTE,
-            self.plan.charges.first(),
-        );
+        let until = self.pricer.now + policy.settle_within + MINUTE;
+        let home = self.plan.charges.first();
         let guard = self
             .guard
             .map(|id| tokens::mark(id, until, home.map(|charge| charge.key)));
@@ -265,7 +264,8 @@ impl<'a> Pending<'_, 'a> {
 
     /// `index` is a position in the plan's charges.
     fn refused_by(&self, index: usize) -> Option<Refused<'a>> {
-        let (policy, charge) = (self.binding.policy, &self.plan.charges[index]);
+        let policy = self.binding.policy;
+        let charge = &self.plan.charges[index];
         let limit = &policy.limits[usize::from(charge.label?)];
         let (refusal, what) = match charge.outcome.verdict {
             Verdict::TooLarge => (
@@ -290,7 +290,8 @@ impl<'a> Pending<'_, 'a> {
         let limit = refused
             .limit
             .map(|index| decision.limits[index].name.clone());
-        (decision.code, decision.limit) = (refused.refusal.code.clone(), limit.unwrap_or_default());
+        decision.code = refused.refusal.code.clone();
+        decision.limit = limit.unwrap_or_default();
         if self.is_shadow() {
             decision.ruling = Ruling::Shadow;
             return;
@@ -298,14 +299,12 @@ impl<'a> Pending<'_, 'a> {
         let is_too_large =
             |index: usize| self.plan.charges[index].outcome.verdict == Verdict::TooLarge;
         let is_limited = refused.limit.is_some_and(|index| !is_too_large(index));
-        (decision.ruling, decision.status) = (
-            if is_limited {
-                Ruling::Limited
-            } else {
-                Ruling::Rejected
-            },
-            refused.refusal.status,
-        );
+        decision.ruling = if is_limited {
+            Ruling::Limited
+        } else {
+            Ruling::Rejected
+        };
+        decision.status = refused.refusal.status;
         let longer = |longest: Millis, charge: &Charge| match charge.outcome.verdict {
             Verdict::Wait(wait) => Some(longest.max(wait)),
             _ => None,
@@ -335,7 +334,8 @@ impl<'a> Pending<'_, 'a> {
             self.plan.cost
         };
         if let Some(exceeded) = decision.limits.iter().find(|limit| limit.exceeded) {
-            (decision.ruling, decision.limit) = (Ruling::Shadow, exceeded.name.clone());
+            decision.ruling = Ruling::Shadow;
+            decision.limit = exceeded.name.clone();
         }
         decision.request_body = route
             .rewrite

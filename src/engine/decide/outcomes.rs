@@ -34,7 +34,8 @@ impl Pending<'_, '_> {
         let (Some(route), Some(refused)) = (self.route(), &self.refused) else {
             return;
         };
-        let (status, code) = (refused.refusal.status, &*refused.refusal.code);
+        let status = refused.refusal.status;
+        let code = &*refused.refusal.code;
         let answer = Answer {
             status,
             code,
@@ -42,7 +43,8 @@ impl Pending<'_, '_> {
         };
         // The refusal is the response that the client gets.
         self.binding.facts.response = vec![Some(i64::from(status).into())];
-        let (policy, env) = (self.binding.policy, self.binding.env());
+        let policy = self.binding.policy;
+        let env = self.binding.env();
         let strike = |charge: &Charge| {
             let position = usize::from(charge.label?);
             let when = policy.limits[position].count_when.as_ref()?;

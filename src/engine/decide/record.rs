@@ -37,7 +37,8 @@ impl Pending<'_, '_> {
     }
 
     pub(super) fn record(&mut self, decision: &Decision, applied: &Applied) {
-        let (engine, now) = (self.engine, self.pricer.now);
+        let engine = self.engine;
+        let now = self.pricer.now;
         let is_given_back = self.binding.is_refund && self.refused.is_none();
         let change = if is_given_back {
             -self.plan.cost

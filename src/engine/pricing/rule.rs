@@ -110,7 +110,8 @@ impl Pricer {
                         .unwrap_or_default()
                         .0
                 };
-                let (holder, member) = (identity(holder), identity(distinct));
+                let holder = identity(holder);
+                let member = identity(distinct);
                 Rule::Hold(limit::Hold {
                     limit: size,
                     lapse: *lapse,

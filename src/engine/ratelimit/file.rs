@@ -104,7 +104,8 @@ impl Descriptors {
 
     /// What the counters with a `window` of so many `unit`s are kept under.
     pub fn counter_id(&self, unit: Unit, window: Millis, is_calendar: bool) -> Digest {
-        let (domain, calendar) = (self.domain.as_bytes(), [is_calendar.into()]);
+        let domain = self.domain.as_bytes();
+        let calendar = [is_calendar.into()];
         let id = || Digest::of_parts([b"descriptor", domain, &window.to_le_bytes(), &calendar]);
         match window == unit.length() {
             true => *self.counter_ids[if is_calendar { 0 } else { unit as usize }].get_or_init(id),
@@ -180,10 +181,8 @@ impl Level {
 
 fn fits_wildcard(pattern: &str, value: &[u8]) -> bool {
     let mut parts = pattern.split('*').map(str::as_bytes);
-    let (first, last) = (
-        parts.next().unwrap_or_default(),
-        parts.next_back().unwrap_or_default(),
-    );
+    let first = parts.next().unwrap_or_default();
+    let last = parts.next_back().unwrap_or_default();
     let Some(middle) = value
         .strip_prefix(first)
         .and_then(|rest| rest.strip_suffix(last))
@@ -262,7 +261,8 @@ impl Descriptors {
                     .and_then(|node| report.text(node))
                     .unwrap_or_default()
             };
-            let (key, value) = (text("key"), text("value"));
+            let key = text("key");
+            let value = text("value");
             if key.is_empty() {
                 report.error(node.at, "a descriptor needs a `key`");
             }

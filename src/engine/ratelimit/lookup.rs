@@ -23,7 +23,8 @@ impl Engine {
 
     /// Applies `op` to the counter of the request's first descriptor that has one.
     async fn touch_descriptor(&self, request: &Request<'_>, op: Op) -> Result<Usage, EngineError> {
-        let (loaded, now) = (self.domain(request.domain)?, self.clock.now());
+        let loaded = self.domain(request.domain)?;
+        let now = self.clock.now();
         let no_rule = || {
             EngineError::Invalid(
                 "no limit matches this descriptor; the order of its entries counts".into(),

@@ -88,10 +88,8 @@ impl<'a> Matched<'a> {
                 .filter(|branch| !shows_all && !branch.value_to_metric);
             let value =
                 String::from_utf8_lossy(own.map_or(value, |branch| branch.value.as_bytes()));
-            let (dot, join) = (
-                if index == 0 { "" } else { "." },
-                if value.is_empty() { "" } else { "_" },
-            );
+            let dot = if index == 0 { "" } else { "." };
+            let join = if value.is_empty() { "" } else { "_" };
             let _ = write!(path, "{dot}{}{join}{value}", String::from_utf8_lossy(key));
         }
         Some(path)

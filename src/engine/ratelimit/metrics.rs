@@ -41,7 +41,8 @@ pub struct Tally {
 /// That service's labels are the first three parts of a dotted name, so an IPv4 address, `:` and
 /// `|` are first turned into `_`.
 fn register(metrics: &Metrics, dotted: &str) -> Handles {
-    let (mut name, mut rest) = (String::new(), dotted);
+    let mut name = String::new();
+    let mut rest = dotted;
     while let Some(first) = rest.chars().next() {
         let is_address = |length: &usize| {
             rest.get(..*length)
@@ -81,7 +82,8 @@ impl RuleCounters {
         let detailed = detailed
             .filter(|path| path.len() <= LONGEST_PATH)
             .and_then(|path| {
-                let (known, name) = (&known.0, format!("{domain}.{path}"));
+                let known = &known.0;
+                let name = format!("{domain}.{path}");
                 let found = known.read().get(&name).cloned();
                 found.or_else(|| {
                     let mut known = known.write();
@@ -106,10 +108,8 @@ impl RuleCounters {
             near_ratio,
             shadow,
         } = *tally;
-        let (before, near_from) = (
-            after.saturating_sub(hits),
-            (limit as f32 * near_ratio as f32) as u64,
-        );
+        let before = after.saturating_sub(hits);
+        let near_from = (limit as f32 * near_ratio as f32) as u64;
         let over = after.saturating_sub(limit.max(before));
         let near = after.min(limit).saturating_sub(near_from.max(before));
         let counts = [

@@ -54,7 +54,8 @@ fn match_all<'a>(rules: &'a Descriptors, request: &'a Request<'a>) -> Vec<Matche
         .iter_mut()
         .filter(|m| m.rate.is_some() && m.rule.is_some_and(|rule| replaced.contains(&&rule.name)))
     {
-        (matched.rule, matched.rate) = (None, None);
+        matched.rule = None;
+        matched.rate = None;
     }
     matches
 }
@@ -140,11 +141,13 @@ impl Engine {
         let reported = self.judge(&mut decision, rules, &matches, request);
         if let Some(cause) = failure {
             let (code, status) = crate::policy::Cause::DEFAULTS[cause as usize];
-            (decision.ruling, decision.status, decision.code) =
-                (Ruling::Rejected, status, code.into());
+            decision.ruling = Ruling::Rejected;
+            decision.status = status;
+            decision.code = code.into();
         }
         if decision.ruling.is_refusal() && self.options.shadow {
-            (decision.ruling, decision.status) = (Ruling::Shadow, 200);
+            decision.ruling = Ruling::Shadow;
+            decision.status = 200;
         }
         decision.is_degraded = applied.is_degraded;
         if let (Some(names), Some(limit)) = (
@@ -182,10 +185,14 @@ impl Engine {
         matches: &[Matched<'_>],
         request: &Request<'_>,
     ) -> Option<usize> {
-        let (mut reply, mut passed) = (CompatReply::default(), SmallVec::<[_; 2]>::new());
-        let (mut limits, mut reported, mut least) =
-            (decision.limits.iter().enumerate(), None, UNLIMITED);
-        let (mut deciding, mut spent_quota, mut has_quota_left) = (None, None, false);
+        let mut reply = CompatReply::default();
+        let mut passed = SmallVec::<[_; 2]>::new();
+        let mut limits = decision.limits.iter().enumerate();
+        let mut reported = None;
+        let mut least = UNLIMITED;
+        let mut deciding = None;
+        let mut spent_quota = None;
+        let mut has_quota_left = false;
         for matched in matches {
             let counted = matched.rate.and_then(|rate| Some((rate, limits.next()?)));
             let Some((
@@ -209,7 +216,8 @@ impl Engine {
                 multiplier,
             });
             if limit.remaining < least {
-                (reported, least) = (Some(index), limit.remaining);
+                reported = Some(index);
+                least = limit.remaining;
             }
             match (limit.exceeded && !limit.shadow, self.is_quota(matched)) {
                 (true, true) => spent_quota = Some(matched),
@@ -233,8 +241,10 @@ impl Engine {
         });
         decision.route = first.map(|matched| matched.path(rules)).unwrap_or_default();
         if let Some(matched) = deciding {
-            (decision.ruling, decision.status) = (Ruling::Limited, 429);
-            (decision.code, decision.limit) = ("rate_limited".into(), matched.path(rules));
+            decision.ruling = Ruling::Limited;
+            decision.status = 429;
+            decision.code = "rate_limited".into();
+            decision.limit = matched.path(rules);
         } else {
             decision.cost = decision
                 .limits

@@ -61,9 +61,11 @@ impl Engine {
         if decision.ruling == Ruling::Shadow && !decision.code.is_empty() {
             self.metrics.count_compat(CompatEvent::GlobalShadow);
         }
-        let (now, near_ratio) = (decision.time, self.options.near_limit_ratio);
+        let now = decision.time;
+        let near_ratio = self.options.near_limit_ratio;
         for (((matched, _), limit), landed) in counted(matches).zip(&decision.limits).zip(landed) {
-            let (index, path) = (matched.rule.map(|rule| rule.index), matched.path(rules));
+            let index = matched.rule.map(|rule| rule.index);
+            let path = matched.path(rules);
             let hits = if matched.descriptor.is_refund {
                 0
             } else {

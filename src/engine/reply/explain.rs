@@ -163,8 +163,10 @@ impl Working<'_> {
     }
 
     fn show<T: Clone>(&mut self, label: &str, formula: &Formula<T>, typed: fn(T) -> Typed) {
-        let (env, source) = (self.binding.env(), &formula.source);
-        let (mut filled, mut done) = (String::new(), 0);
+        let env = self.binding.env();
+        let source = &formula.source;
+        let mut filled = String::new();
+        let mut done = 0;
         for (span, meaning) in formula.names.iter() {
             let mut lets = self.binding.policy.scope.lets.iter();
             if let Some((name, inner)) =

@@ -17,7 +17,8 @@ use crate::policy::{Limit, Ratio, Reply};
 pub fn render(decision: &mut Decision, binding: &mut Binding<'_>, refused: Option<&Refused<'_>>) {
     // A refusal costs nothing, whatever its price was.
     binding.facts.cost = Ratio::from_micros(decision.cost);
-    let (reply, env) = (&binding.policy.reply, binding.env());
+    let reply = &binding.policy.reply;
+    let env = binding.env();
     let limits = std::mem::take(&mut decision.limits);
     decision.foremost = status::reported(&limits, binding.policy);
     let limit = decision.foremost.map(|index| &limits[index]);
@@ -115,7 +116,8 @@ fn render_refusal(
 
 /// `RateLimit-Policy` and `RateLimit` of the IETF draft, with an item for each limit.
 fn add_ietf_fields(decision: &mut Decision, limits: &[Limit]) {
-    let (mut policies, mut states) = (Vec::new(), Vec::new());
+    let mut policies = Vec::new();
+    let mut states = Vec::new();
     for limit in decision
         .limits
         .iter()

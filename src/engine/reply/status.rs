@@ -37,7 +37,9 @@ pub fn of_charges(charges: &[Charge], policy: &Policy) -> Vec<LimitStatus> {
     let status = |charge: &Charge| {
         let position = usize::from(charge.label?);
         let limit = &policy.limits[position];
-        let (name, window, shadow) = (limit.name.clone(), limit.window, limit.shadow);
+        let name = limit.name.clone();
+        let window = limit.window;
+        let shadow = limit.shadow;
         Some(LimitStatus {
             name,
             position,

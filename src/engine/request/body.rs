@@ -90,7 +90,8 @@ impl<'a> Binding<'a> {
     }
 
     fn take_from_body(&mut self, index: usize, source: &'a Source) -> Result<(), Problem> {
-        let (policy, attribute) = (self.policy, &self.policy.scope.attributes[index]);
+        let policy = self.policy;
+        let attribute = &self.policy.scope.attributes[index];
         let keys = match source.place() {
             Source::Body(keys) => keys,
             Source::BodySize => {

@@ -20,7 +20,8 @@ impl Binding<'_> {
 
     /// Usage is reported for the subject even on a route whose limits are kept by something else.
     pub(super) fn compute_subject(&mut self) {
-        let (subject, scope) = (&self.policy.subject, &self.policy.scope);
+        let subject = &self.policy.subject;
+        let scope = &self.policy.scope;
         let due: AttributeSet = subject
             .iter()
             .copied()
@@ -32,7 +33,8 @@ impl Binding<'_> {
     }
 
     pub(super) fn read_body_for(&mut self, wanted: AttributeSet, settings: &Settings) {
-        let (policy, scope) = (self.policy, &self.policy.scope);
+        let policy = self.policy;
+        let scope = &self.policy.scope;
         let of_body = scope
             .with_inputs(wanted, self.settled())
             .shared_with(scope.from_body);
@@ -46,7 +48,8 @@ impl Binding<'_> {
 
     /// One whose inputs are missing stays missing. Returns the first that is out of its range.
     pub fn compute_defaults(&mut self, wanted: AttributeSet) -> Option<Problem> {
-        let (scope, mut problem) = (&self.policy.scope, None);
+        let scope = &self.policy.scope;
+        let mut problem = None;
         let due = scope
             .with_inputs(wanted, self.settled())
             .shared_with(scope.computed)

@@ -140,7 +140,8 @@ impl<'a> Binding<'a> {
         wanted: &[u8],
         target: &'a [u8],
     ) {
-        let (mut values, takes_many) = (Values::new(), self.takes_many(index, source));
+        let mut values = Values::new();
+        let takes_many = self.takes_many(index, source);
         for (name, value) in parameters(target) {
             // Many frameworks read `name[]` and `name[0]` as entries of `name`.
             let name = match name.split_at_checked(wanted.len()) {
@@ -185,7 +186,8 @@ impl<'a> Binding<'a> {
         source: &'a Source,
         values: impl IntoIterator<Item = Cow<'a, [u8]>>,
     ) {
-        let (mut has_empty, mut has_value) = (false, false);
+        let mut has_empty = false;
+        let mut has_value = false;
         for value in values {
             *if value.is_empty() {
                 &mut has_empty

@@ -79,7 +79,8 @@ impl<'a> Binding<'a> {
     }
 
     fn candidates_by_path(&mut self) -> Candidates<'a> {
-        let (policy, mut candidates) = (self.policy, Candidates::new());
+        let policy = self.policy;
+        let mut candidates = Candidates::new();
         let Some(segments) = self.segments() else {
             let unreadable = policy
                 .path

@@ -176,7 +176,8 @@ impl Shortener {
         let byte = match byte {
             _ if is_escaped => b'?',
             b'"' => {
-                (self.is_in_string, self.length) = (!self.is_in_string, 0);
+                self.is_in_string = !self.is_in_string;
+                self.length = 0;
                 return Some(byte);
             }
             b'\\' if self.is_in_string => {

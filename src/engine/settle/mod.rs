@@ -109,7 +109,8 @@ fn measured(text: &[u8]) -> Option<u64> {
 impl Engine {
     pub(crate) async fn settle(&self, report: &Report<'_>) -> Result<Settlement, EngineError> {
         let domain = self.domain(report.domain)?;
-        let (policy, stats) = (domain.native()?, &domain.stats);
+        let policy = domain.native()?;
+        let stats = &domain.stats;
         let now = if report.is_own { 0 } else { self.clock.now() };
         let outcome = match self.open::<Receipt>(report.receipt, Some(&policy.domain), now) {
             Ok(receipt) => self.settle_receipt(&domain, &receipt, report).await?,
@@ -136,7 +137,8 @@ impl Engine {
         receipt: &Sealed<Receipt>,
         report: &Report<'_>,
     ) -> Result<Result<Decision, Presented>, EngineError> {
-        let (policy, stats) = (loaded.native()?, &loaded.stats);
+        let policy = loaded.native()?;
+        let stats = &loaded.stats;
         let context = &receipt.contents.context;
         let decided = receipt.expires - policy.settle_within;
         let mut binding = Binding::new(policy, &context.request(), self.store.settings(), decided);
@@ -145,7 +147,8 @@ impl Engine {
         let Some(index) = binding.route_once_called(&context.route, self.store.settings()) else {
             return Ok(Err(Presented::Expired));
         };
-        let (route, pricer) = (&policy.routes[index], self.pricer());
+        let route = &policy.routes[index];
+        let pricer = self.pricer();
         // The receipt has those that were worked out, but a reload may have added some.
         binding.compute_defaults(route.reads);
         let undeclared = take_response(&mut binding, report);
@@ -186,10 +189,8 @@ impl Engine {
             }
             self.check_thresholds(&mut binding, &plan.charges, pricer.now);
         }
-        let (route, limits) = (
-            route.name.clone(),
-            status::of_charges(&plan.charges, policy),
-        );
+        let route = route.name.clone();
+        let limits = status::of_charges(&plan.charges, policy);
         let mut decision = Decision {
             time: pricer.now,
             route,
@@ -201,11 +202,9 @@ impl Engine {
         stats.record(Some(index), binding.tier(), None, cost - reserved_cost);
         stats.record_incident(Incident::Undeclared, undeclared);
         if self.is_observed() {
-            let (status, cost, receipt) = (
-                report.status.unwrap_or(0),
-                cost - reserved_cost,
-                Some(receipt.id),
-            );
+            let status = report.status.unwrap_or(0);
+            let cost = cost - reserved_cost;
+            let receipt = Some(receipt.id);
             let event = Event {
                 is_settlement: true,
                 status,
@@ -273,7 +272,8 @@ impl Engine {
         let Some(Guard { id, at }) = receipt.guard else {
             return;
         };
-        let (pricer, until) = (self.pricer(), at + binding.policy.settle_within + MINUTE);
+        let pricer = self.pricer();
+        let until = at + binding.policy.settle_within + MINUTE;
         let reserved = |charge: Charge| {
             let (_, amount, _) = receipt
                 .reserved
@@ -307,15 +307,13 @@ impl Engine {
         now: Millis,
     ) -> Result<Option<Micros>, EngineError> {
         let policy = loaded.native()?;
-        let (
-            Receipt {
-                cost,
-                home,
-                attempt,
-                ..
-            },
-            limits,
-        ) = (&receipt.contents, plan.charges.len());
+        let Receipt {
+            cost,
+            home,
+            attempt,
+            ..
+        } = &receipt.contents;
+        let limits = plan.charges.len();
         let apply = async |charges: &mut [Charge]| {
             self.apply_settling(charges, now, Purpose::Settlement, &loaded.stats)
                 .await

@@ -44,7 +44,8 @@ pub fn final_price(
 
     // A hold is freed as by an ordinary response, or a client that left would hold it for good.
     // Anything else comes back only on what is known, or leaving would be a way not to pay.
-    let (policy, env) = (binding.policy, binding.env());
+    let policy = binding.policy;
+    let env = binding.env();
     let is_refunded = |when: &Option<Formula<Cond>>, is_hold: bool| {
         let holds = |env| {
             when.as_ref()

@@ -32,7 +32,8 @@ pub async fn keeping(backend: &Backend, name: &str, policy: &str) -> Engine {
         stream: Some(StreamOptions::default()),
         ..Options::default()
     };
-    let (policies, store) = (Policies::parse(policy).unwrap(), backend.open(name).await);
+    let policies = Policies::parse(policy).unwrap();
+    let store = backend.open(name).await;
     Engine::new(policies, store, Clock::manual(START), options).unwrap()
 }
 
@@ -92,7 +93,8 @@ impl Engine {
         };
         block_in_place(|| {
             self.ledger().seal_now()?;
-            let (mut all, mut cursor) = (BTreeMap::new(), cursor.to_owned());
+            let mut all = BTreeMap::new();
+            let mut cursor = cursor.to_owned();
             loop {
                 let reading = self.ledger().read(&cursor, view)?;
                 for (id, line) in reading.chunks.concat() {
@@ -199,10 +201,12 @@ async fn every_store_sums_by_subject_route_time_and_dimension() {
 #[tokio::test(flavor = "multi_thread")]
 async fn reports_match_a_naive_sum_whenever_the_ledger_is_kept() {
     let engine = keeping(&Backend::Memory, "", POLICY).await;
-    let (mut random, mut charged) = (fastrand::Rng::with_seed(1), Vec::new());
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut charged = Vec::new();
     for _ in 0..1500 {
         engine.advance(random.i64(0..3 * MINUTE));
-        let (key, units) = (random.u8(0..15), random.i64(0..3_000_000));
+        let key = random.u8(0..15);
+        let units = random.i64(0..3_000_000);
         let decision = engine
             .ask(&format!(
                 "d key={key} units={}",
@@ -220,12 +224,11 @@ async fn reports_match_a_naive_sum_whenever_the_ledger_is_kept() {
         }
     }
     for (from, to) in [(0, 48), (5, 24), (24, 30), (7, 9), (23, 72)] {
-        let (span, mut sums) = (
-            START + from * HOUR..START + to * HOUR,
-            BTreeMap::<u8, Sums>::new(),
-        );
+        let span = START + from * HOUR..START + to * HOUR;
+        let mut sums = BTreeMap::<u8, Sums>::new();
         for &(_, key, cost, is_allowed) in charged.iter().filter(|(at, ..)| span.contains(at)) {
-            let (allowed, refused) = (is_allowed.into(), (!is_allowed).into());
+            let allowed = is_allowed.into();
+            let refused = (!is_allowed).into();
             sums.entry(key).or_default().add(&Sums {
                 cost: cost.into(),
                 allowed,
@@ -418,7 +421,8 @@ async fn a_lease_that_has_passed_to_another_replica_writes_nothing() {
     let Backend::Redis(nodes) = &backend else {
         panic!()
     };
-    let (slow, other) = (backend.open("p").await, backend.open("p").await);
+    let slow = backend.open("p").await;
+    let other = backend.open("p").await;
     block_in_place(|| {
         let lapsing = slow.lease(Duty::Keeping, Default::default()).unwrap();
         assert!(other.lease(Duty::Keeping, Default::default()).is_err());

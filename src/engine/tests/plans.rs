@@ -140,7 +140,8 @@ async fn a_large_trade_waits_for_its_token(engine: &Engine) {
             ))
             .await
     };
-    let (token, late) = (park().await, park().await);
+    let token = park().await;
+    let late = park().await;
     assert_eq!(engine.used("trading-api api_key=k", "spend").await, "0");
     for (key, token) in [
         ("k", ""),

@@ -322,13 +322,11 @@ async fn with_stop_increment_only_the_hits_that_pass_a_limit_count_toward_it() {
             stop_increment: true,
             ..Default::default()
         };
-        let (store, options) = (
-            backend.open("stop").await,
-            Options {
-                compat,
-                ..Options::default()
-            },
-        );
+        let store = backend.open("stop").await;
+        let options = Options {
+            compat,
+            ..Options::default()
+        };
         let engine = Engine::new(
             Policies::parse(file).unwrap(),
             store,

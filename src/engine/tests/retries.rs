@@ -35,7 +35,8 @@ async fn refunded_attempts_are_followed_by_one_that_pays(engine: &Engine) {
         assert_eq!(engine.respond(&failed, Some(200), None).await, Replayed);
         assert_eq!(used(engine).await, "0");
     }
-    let (served, repeated) = (attempt(engine).await, attempt(engine).await);
+    let served = attempt(engine).await;
+    let repeated = attempt(engine).await;
     assert_eq!(engine.respond(&served, Some(200), Some(90)).await, Accepted);
     for status in [503, 200] {
         assert_eq!(

@@ -22,10 +22,8 @@ reply: { headers: { id: "${id}" } }
 
 #[tokio::test]
 async fn a_path_matches_however_a_framework_would_let_it_be_spelt() {
-    let (loose, exact) = (
-        engine_for(POLICY),
-        engine_for(&format!("{POLICY}exact_paths: true")),
-    );
+    let loose = engine_for(POLICY);
+    let exact = engine_for(&format!("{POLICY}exact_paths: true"));
     for (path, route, exact_route) in [
         ("/v1/trades", "trades", "trades"),
         ("/V1/Trades", "trades", "other"),

@@ -26,8 +26,10 @@ async fn a_bad_receipt_changes_nothing_and_is_counted() {
             Options::default(),
         )
         .unwrap();
-        let (first, second) = (engine.ask(CANDLES).await, engine.ask(CANDLES).await);
-        let (receipt, late) = (&first.receipt, &second.receipt);
+        let first = engine.ask(CANDLES).await;
+        let second = engine.ask(CANDLES).await;
+        let receipt = &first.receipt;
+        let late = &second.receipt;
         for at in 0..receipt.len() {
             let altered = format!(
                 "{}{}{}",
@@ -112,7 +114,8 @@ async fn a_huge_reservation_cannot_wipe_out_real_use() {
 async fn a_late_refund_misses_the_next_window_but_a_late_charge_lands() {
     let engine = with_options(shipped(), Options::default());
     engine.clock.set(START - 1);
-    let (first, second) = (engine.ask(CANDLES).await, engine.ask(CANDLES).await);
+    let first = engine.ask(CANDLES).await;
+    let second = engine.ask(CANDLES).await;
     engine.clock.set(START);
     engine.ask(CANDLES).await;
     settle(&engine, "credits", &first.receipt, 0).await;
@@ -152,7 +155,8 @@ async fn signing_keys_rotate() {
         with_keys(&["new", "old"]),
         with_keys(&["new"]),
     );
-    let (from_old, from_both) = (old.ask(CANDLES).await, both.ask(CANDLES).await);
+    let from_old = old.ask(CANDLES).await;
+    let from_both = both.ask(CANDLES).await;
     assert_eq!(
         settle(&both, "credits", &from_old.receipt, 0).await,
         Presented::Accepted
@@ -290,10 +294,8 @@ async fn with_no_response_the_reservation_stands_and_holds_are_freed() {
 async fn receipts_and_tokens_outlive_their_routes_names() {
     let engine = with_options(released(), Options::default());
     let trade = "trading-api user=u api_key=k tier=mm method=POST endpoint=/v1/trades";
-    let (candles, parked) = (
-        engine.ask(CANDLES).await,
-        engine.ask(&format!("{trade} amount=50000")).await,
-    );
+    let candles = engine.ask(CANDLES).await;
+    let parked = engine.ask(&format!("{trade} amount=50000")).await;
     let read = |name| {
         let folder = concat!(
             env!("CARGO_MANIFEST_DIR"),

@@ -24,12 +24,14 @@ async fn the_whole_state_moves_through_every_store() {
         .set_overrides(&request("d key=a"), &tier)
         .await
         .unwrap();
-    let (used, mut cursor) = (engine.ask("d key=a metered=true").await, String::new());
+    let used = engine.ask("d key=a metered=true").await;
+    let mut cursor = String::new();
     engine.respond(&used, Some(200), Some(4)).await;
     for (moves, backend) in (2..).zip(backends.iter().rev()) {
         let open = engine.ask("d key=a metered=true").await;
         cursor = engine.records(&cursor).unwrap().1;
-        let (bytes, before) = (export(&engine), engine.records("").unwrap().0);
+        let bytes = export(&engine);
+        let before = engine.records("").unwrap().0;
         engine = keeping(backend, "next", POLICY).await;
         assert!(!is_repeat(&engine, &bytes));
         assert_eq!(engine.records("").unwrap().0, before);
@@ -59,10 +61,8 @@ async fn the_whole_state_moves_through_every_store() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn no_order_of_imports_counts_usage_twice() {
-    let (source, target) = (
-        keeping(&Backend::Memory, "", POLICY).await,
-        keeping(&Backend::Memory, "", POLICY).await,
-    );
+    let source = keeping(&Backend::Memory, "", POLICY).await;
+    let target = keeping(&Backend::Memory, "", POLICY).await;
     let mut exports = Vec::new();
     for _ in 0..3 {
         source.ask("d key=a").await;
@@ -87,10 +87,8 @@ async fn no_order_of_imports_counts_usage_twice() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_consumer_that_was_ahead_of_a_restored_backup_misses_nothing() {
-    let (lost, restored) = (
-        keeping(&Backend::Memory, "", POLICY).await,
-        keeping(&Backend::Memory, "", POLICY).await,
-    );
+    let lost = keeping(&Backend::Memory, "", POLICY).await;
+    let restored = keeping(&Backend::Memory, "", POLICY).await;
     lost.ask("d key=a").await;
     let backup = export(&lost);
     lost.ask("d key=b").await;

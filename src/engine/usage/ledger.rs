@@ -52,10 +52,8 @@ impl Engine {
         let Some(terms) = self.ledger_terms(policy) else {
             return;
         };
-        let (subject, dimensions) = (
-            binding.subject_by(&terms.subject),
-            binding.subject_by(&terms.dimensions),
-        );
+        let subject = binding.subject_by(&terms.subject);
+        let dimensions = binding.subject_by(&terms.dimensions);
         let line = Line {
             domain: &policy.domain,
             hour: decided - decided.rem_euclid(HOUR),
@@ -83,10 +81,8 @@ impl Engine {
                 break;
             };
             let reading = charge.outcome.reading;
-            let (used, capacity) = (
-                reading.used.saturating_add(reading.overage),
-                reading.capacity,
-            );
+            let used = reading.used.saturating_add(reading.overage);
+            let capacity = reading.capacity;
             if limit.thresholds.is_empty() || used == 0 || !(1..UNLIMITED).contains(&capacity) {
                 continue;
             }
@@ -102,7 +98,8 @@ impl Engine {
                 .iter()
                 .filter(|own| i128::from(**own) <= reached)
             {
-                let (end, share) = (reading.reset.to_le_bytes(), percent.to_le_bytes());
+                let end = reading.reset.to_le_bytes();
+                let share = percent.to_le_bytes();
                 let id = Digest::of_parts([&charge.key.0.0[..], &end, &share]);
                 self.journal.alert(id, || Alert {
                     id,
@@ -195,7 +192,8 @@ impl Engine {
                     let known = ["subject", "route", "month", "day", "hour"]
                         .iter()
                         .chain(&dimensions);
-                    let (hint, name) = (suggest(name, known), excerpt(name.as_bytes()));
+                    let hint = suggest(name, known);
+                    let name = excerpt(name.as_bytes());
                     return Err(EngineError::Invalid(format!(
                         "cannot report by `{name}`; {hint}"
                     )));

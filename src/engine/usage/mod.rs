@@ -131,7 +131,8 @@ impl Engine {
     /// Every limit that is kept by attributes which the binding has. A limit shared by all
     /// callers shows only when the binding names no one.
     async fn read_usage(&self, binding: &mut Binding<'_>) -> Result<Usage, EngineError> {
-        let (policy, pricer) = (binding.policy, self.pricer());
+        let policy = binding.policy;
+        let pricer = self.pricer();
         let is_anonymous = !policy.identities.iter().any(|index| binding.has(index));
         let is_own = |limit: &usize| match &policy.limits[*limit].by[..] {
             [] => is_anonymous,
@@ -152,11 +153,9 @@ impl Engine {
                 .await?;
         }
         let (refusals, rate_limited) = self.recent_refusals(binding, pricer.now).await?;
-        let (domain, subject, limits) = (
-            policy.domain.clone(),
-            binding.subject(),
-            status::of_charges(&plan.charges, policy),
-        );
+        let domain = policy.domain.clone();
+        let subject = binding.subject();
+        let limits = status::of_charges(&plan.charges, policy);
         Ok(Usage {
             domain,
             subject,

@@ -87,7 +87,8 @@ impl Engine {
         }
         let pending = part.entry(key).or_default();
         pending.counts[usize::from(status != 429)] += 1;
-        (pending.latest, pending.is_known) = (now, is_known);
+        pending.latest = now;
+        pending.is_known = is_known;
     }
 
     pub(crate) async fn flush_refusals(&self) {
@@ -186,10 +187,8 @@ mod tests {
     #[tokio::test]
     async fn made_up_keys_get_only_so_many_records_in_redis() {
         let backend = Backend::Redis(vec![Redis::start("")]);
-        let (policies, now) = (
-            Policies::parse("domain: d\nroutes: { all: {} }").unwrap(),
-            20_000 * DAY,
-        );
+        let policies = Policies::parse("domain: d\nroutes: { all: {} }").unwrap();
+        let now = 20_000 * DAY;
         let engine = Engine::new(
             policies,
             backend.open("r").await,

@@ -262,10 +262,8 @@ impl Compiler<'_> {
                 "timezone" => Kind::TimeZone,
                 number => {
                     let bound = |key| node.get(key).and_then(|node| report.number(node));
-                    let (min, max) = (
-                        bound("min").unwrap_or(Ratio::ZERO),
-                        bound("max").unwrap_or(Ratio::UNLIMITED),
-                    );
+                    let min = bound("min").unwrap_or(Ratio::ZERO);
+                    let max = bound("max").unwrap_or(Ratio::UNLIMITED);
                     if min > max {
                         report.error(node.at, "`min` is above `max`");
                     }

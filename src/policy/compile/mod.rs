@@ -101,16 +101,15 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
         .get("on_unreachable")
         .and_then(|node| report.keyword(node, "choice", &[("allow", false), ("deny", true)]))
         .unwrap_or(fallback == Some(Fallback::Deny));
-    let (shadow, exact_paths) = (
-        report.flag(root, "shadow"),
-        report.flag(root, "exact_paths"),
-    );
+    let shadow = report.flag(root, "shadow");
+    let exact_paths = report.flag(root, "exact_paths");
     if report.failed() || report.has_given_up() {
         return None;
     }
 
     compiler.warn(root, &routes, &limits);
-    let (mut routes_by_path, mut routes_without_path) = (Tree::default(), Vec::new());
+    let mut routes_by_path = Tree::default();
+    let mut routes_without_path = Vec::new();
     for (index, route) in routes.iter().enumerate() {
         for (position, pattern) in route.patterns.iter().enumerate() {
             routes_by_path.insert(pattern, (index, position), exact_paths);

@@ -57,13 +57,11 @@ pub fn is_header_name(name: &str) -> bool {
 impl Compiler<'_> {
     /// Leaves `about` empty, since the limits are compiled later.
     pub(super) fn reply(&self, node: Option<&Node>) -> Reply {
-        let (report, empty) = (
-            self.report,
-            Node {
-                at: Default::default(),
-                content: Content::Null,
-            },
-        );
+        let report = self.report;
+        let empty = Node {
+            at: Default::default(),
+            content: Content::Null,
+        };
         let node = node.unwrap_or(&empty);
         report.keys(node, KEYS);
         let preset = match node.get("preset") {
@@ -106,7 +104,8 @@ impl Compiler<'_> {
         let styles = node.get("refusals").unwrap_or(&empty);
         report.keys(styles, &Cause::DEFAULTS.map(|(code, _)| code));
         let refusals = Cause::DEFAULTS.map(|(code, status)| {
-            let (body, content_type) = (body.clone(), content_type.clone());
+            let body = body.clone();
+            let content_type = content_type.clone();
             let base = Refusal {
                 status,
                 code: code.into(),

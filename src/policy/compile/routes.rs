@@ -88,16 +88,15 @@ impl Compiler<'_> {
         let defaults = root
             .get("defaults")
             .inspect(|defaults| report.keys(defaults, DEFAULT_KEYS));
-        let (defaults, no_defaults) = (
-            Defaults::new(defaults.unwrap_or(&implied.1)),
-            Defaults::new(&implied.1),
-        );
+        let defaults = Defaults::new(defaults.unwrap_or(&implied.1));
+        let no_defaults = Defaults::new(&implied.1);
         let mut entries = self.section(root, "routes", MOST_ROUTES);
         if entries.is_empty() {
             entries.push((&implied.0, &implied.1));
         }
 
-        let (mut routes, mut patterns) = (Vec::<Route>::new(), 0);
+        let mut routes = Vec::<Route>::new();
+        let mut patterns = 0;
         for (key, node) in &entries {
             report.keys(node, KEYS);
             let defaults = if report.flag(node, "exempt") {

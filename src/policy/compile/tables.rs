@@ -21,7 +21,8 @@ impl Compiler<'_> {
             .iter()
             .filter(|(_, row)| row.items().len() != names.len())
         {
-            let (cells, columns) = (row.items().len(), names.len());
+            let cells = row.items().len();
+            let columns = names.len();
             let hint = if cells > columns {
                 "; write 1_000 rather than 1,000"
             } else {

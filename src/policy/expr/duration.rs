@@ -3,7 +3,8 @@
 use crate::limit::{HOUR, MINUTE, Millis, SECOND, UNIT, decimal};
 
 pub fn write(time: Millis) -> String {
-    let (hours, minutes) = (time / HOUR, time % HOUR / MINUTE);
+    let hours = time / HOUR;
+    let minutes = time % HOUR / MINUTE;
     let seconds = decimal(time % MINUTE * (UNIT / SECOND));
     match time {
         ..=0 => "0s".into(),

@@ -72,7 +72,8 @@ pub fn parse(source: &str) -> Result<Syntax<'_>, Mistake> {
 }
 
 fn tokenize(source: &str) -> Result<Vec<Range<usize>>, Mistake> {
-    let (mut tokens, mut rest) = (Vec::new(), source.trim_start());
+    let mut tokens = Vec::new();
+    let mut rest = source.trim_start();
     while let Some(first) = rest.chars().next() {
         let start = source.len() - rest.len();
         let is_word = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '.';
@@ -195,7 +196,8 @@ impl<'s> Parser<'s> {
     }
 
     fn operand(&mut self) -> Parsed<'s> {
-        let (start, token) = (self.offset(), self.peek());
+        let start = self.offset();
+        let token = self.peek();
         self.next += 1;
         let form = match token.as_bytes().first() {
             Some(b'(') => {

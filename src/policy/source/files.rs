@@ -45,7 +45,8 @@ impl FileStamps {
 
 /// Reads files, and the `.yaml`, `.yml` and `.json` files of folders.
 pub fn read_sources(paths: &[PathBuf], every_file: bool) -> Result<Vec<SourceFile>, PolicyError> {
-    let (mut files, mut errors) = (Vec::new(), Vec::new());
+    let mut files = Vec::new();
+    let mut errors = Vec::new();
     for path in paths {
         let before = files.len();
         match list(path, every_file, 0, &mut files) {

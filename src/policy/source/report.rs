@@ -41,7 +41,8 @@ pub struct Diagnostic {
 
 impl Diagnostic {
     pub fn about(file: impl fmt::Display, message: impl fmt::Display) -> Self {
-        let (file, message) = (file.to_string(), message.to_string());
+        let file = file.to_string();
+        let message = message.to_string();
         Self {
             file,
             at: Position::default(),

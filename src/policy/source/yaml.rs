@@ -135,9 +135,12 @@ struct Open {
 
 /// Each document that is not empty, or else one with a null root.
 pub fn parse(source: &str) -> Result<Vec<Document>, (Position, String)> {
-    let (mut documents, mut oddities) = (Vec::new(), Vec::new());
+    let mut documents = Vec::new();
+    let mut oddities = Vec::new();
     let mut anchors = HashMap::<usize, (Node, Size)>::new();
-    let (mut open, mut total, mut aliased) = (Vec::<Open>::new(), Size::default(), Size::default());
+    let mut open = Vec::<Open>::new();
+    let mut total = Size::default();
+    let mut aliased = Size::default();
     for event in Parser::new_from_str(source) {
         let (event, span) = event.map_err(|error| (error.marker().into(), error.info().into()))?;
         let at = Position::from(&span.start);
@@ -192,7 +195,8 @@ pub fn parse(source: &str) -> Result<Vec<Document>, (Position, String)> {
                     true => Content::Map(pair_up(children, &mut oddities).into()),
                     false => Content::List(children.into()),
                 };
-                let (nodes, text) = (total.nodes - size.nodes, total.text - size.text);
+                let nodes = total.nodes - size.nodes;
+                let text = total.text - size.text;
                 (
                     Node { at, content },
                     anchor,
@@ -215,7 +219,8 @@ pub fn parse(source: &str) -> Result<Vec<Document>, (Position, String)> {
             parent.size.depth = parent.size.depth.max(size.depth);
             parent.children.push(node);
         } else if !node.is_null() {
-            let (oddities, parts) = (std::mem::take(&mut oddities), size.nodes + size.text / 256);
+            let oddities = std::mem::take(&mut oddities);
+            let parts = size.nodes + size.text / 256;
             documents.push(Document {
                 root: node,
                 oddities,
@@ -259,7 +264,9 @@ impl Size {
 
 /// Makes pairs of a mapping's children, resolving `<<` merges.
 fn pair_up(children: Vec<Node>, oddities: &mut Vec<(Position, String)>) -> Vec<(Node, Node)> {
-    let (mut pairs, mut merges, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
+    let mut pairs = Vec::new();
+    let mut merges = Vec::new();
+    let mut seen = HashSet::new();
     let mut is_new = |key: &Node| key.text().is_none_or(|text| seen.insert(text.to_owned()));
     let mut children = children.into_iter();
     while let (Some(key), Some(value)) = (children.next(), children.next()) {

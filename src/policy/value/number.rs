@@ -94,7 +94,8 @@ impl Ratio {
         let exponent = halves
             .next()
             .map_or(Some(0), |e| str::from_utf8(e).ok()?.parse::<i8>().ok())?;
-        let (mut num, mut places) = (0i128, None);
+        let mut num = 0i128;
+        let mut places = None;
         for (index, byte) in mantissa.iter().enumerate() {
             let is_digit = |at: usize| mantissa.get(at).is_some_and(u8::is_ascii_digit);
             match byte {
@@ -198,7 +199,10 @@ impl Ratio {
     // denominator makes any product overflow or negative; then 128 bits take over.
 
     pub fn plus(self, other: Self) -> Option<Self> {
-        let (a, b, c, d) = (self.num, self.den.get(), other.num, other.den.get());
+        let a = self.num;
+        let b = self.den.get();
+        let c = other.num;
+        let d = other.den.get();
         let quick = match b == d {
             true => Self::new(a.checked_add(c), Some(b)),
             false => Self::new(
@@ -212,7 +216,8 @@ impl Ratio {
     }
 
     fn exact_sum(self, other: Self, sign: i128) -> Option<Self> {
-        let ((a, b), (c, d)) = (self.wide(), other.wide());
+        let (a, b) = self.wide();
+        let (c, d) = other.wide();
         if b * d == 0 {
             Some(Self::UNLIMITED)
         } else {
@@ -239,7 +244,8 @@ impl Ratio {
     }
 
     fn exact_product(self, other: Self) -> Option<Self> {
-        let ((a, b), (c, d)) = (self.wide(), other.wide());
+        let (a, b) = self.wide();
+        let (c, d) = other.wide();
         if b * d == 0 {
             (a > 0 && c > 0).then_some(Self::UNLIMITED)
         } else {
@@ -254,7 +260,8 @@ impl Ratio {
 
     /// What is left after dividing, with the sign of `other`.
     pub fn modulo(self, other: Self) -> Option<Self> {
-        let ((a, b), (c, d)) = (self.wide(), other.wide());
+        let (a, b) = self.wide();
+        let (c, d) = other.wide();
         if b * d == 0 || c == 0 {
             None
         } else {
@@ -285,7 +292,8 @@ impl Ord for Ratio {
         if self.den == other.den {
             return self.num.cmp(&other.num);
         }
-        let ((a, b), (c, d)) = (self.wide(), other.wide());
+        let (a, b) = self.wide();
+        let (c, d) = other.wide();
         (a * d).cmp(&(c * b))
     }
 }
@@ -406,7 +414,8 @@ mod tests {
 
     #[test]
     fn overflow_and_undefined_results_are_caught() {
-        let (largest, one) = (Ratio::from(i64::MAX), Ratio::from(1));
+        let largest = Ratio::from(i64::MAX);
+        let one = Ratio::from(1);
         assert_eq!(largest.plus(one), None);
         assert_eq!(largest.times(largest), None);
         assert_eq!(one.over(Ratio::ZERO), None);

@@ -25,7 +25,8 @@ struct Delivery {
 
 pub fn start(shared: &Arc<Shared>) -> std::io::Result<()> {
     if let Some(options) = &shared.config.webhook {
-        let (webhook, runtime) = (Webhook::new(options.clone())?, Handle::current());
+        let webhook = Webhook::new(options.clone())?;
+        let runtime = Handle::current();
         let delivery = Delivery {
             shared: shared.clone(),
             webhook,
@@ -82,20 +83,20 @@ impl Delivery {
 
     /// The lease is kept through the back-off, or the other replicas would try in its place.
     fn take_turn(&self) -> Result<(), LedgerError> {
-        let (engine, health) = (&self.shared.engine, &self.shared.health);
+        let engine = &self.shared.engine;
+        let health = &self.shared.health;
         let oldest = engine.ledger().undelivered(|chunk| chunk.time)?;
         self.show_lag(oldest.map(|(_, time)| time));
         if oldest.is_none() {
             health.record("delivery", None);
             return Ok(());
         }
-        let (lease, mut pause) = (
-            engine.store.lease(Duty::Delivering, Duration::ZERO)?,
-            POLL_PAUSE,
-        );
+        let lease = engine.store.lease(Duty::Delivering, Duration::ZERO)?;
+        let mut pause = POLL_PAUSE;
         while let Some((number, batch)) = engine.ledger().undelivered(Batch::of)? {
             self.show_lag(Some(batch.time));
-            let (started, post) = (Instant::now(), self.webhook.post(batch, engine.clock.now()));
+            let started = Instant::now();
+            let post = self.webhook.post(batch, engine.clock.now());
             let Some(answer) = self.wait_with(&lease, timeout(ANSWER_TIMEOUT, post))? else {
                 break;
             };

@@ -79,7 +79,8 @@ async fn beat(shared: Arc<Shared>) {
 
 /// Sends Redis what was decided without it.
 async fn catch_up(shared: Arc<Shared>) {
-    let (engine, mut reported) = (&shared.engine, (0, Instant::now()));
+    let engine = &shared.engine;
+    let mut reported = (0, Instant::now());
     while engine.store.can_wait() {
         let _ = timeout(CATCH_UP_PAUSE, engine.store.wants_catching_up()).await;
         engine.store.catch_up(engine.clock.now()).await;
@@ -123,7 +124,9 @@ async fn sample_rates(shared: Arc<Shared>) {
 
 /// After a change of policy or of settings: reports orphans, and lengthens what Redis holds.
 async fn follow_changes(shared: Arc<Shared>) {
-    let (engine, mut checked, mut reported) = (&shared.engine, None, 0);
+    let engine = &shared.engine;
+    let mut checked = None;
+    let mut reported = 0;
     let mut next_check = Instant::now();
     loop {
         let versions = Some((
@@ -164,10 +167,8 @@ async fn follow_changes(shared: Arc<Shared>) {
 
 async fn watch_files(shared: Arc<Shared>, mut hangup: Signal) {
     loop {
-        let (is_forced, shared) = (
-            timeout(FILE_POLL_PAUSE, hangup.recv()).await.is_ok(),
-            shared.clone(),
-        );
+        let is_forced = timeout(FILE_POLL_PAUSE, hangup.recv()).await.is_ok();
+        let shared = shared.clone();
         let poll = move || {
             shared
                 .reloader

@@ -41,7 +41,8 @@ fn cloud_event(record: &v1::LedgerRecord) -> Json {
         ("threshold", "time")
     };
     let mut data = fields[kind].take();
-    (data["domain"], data["subject"]) = (json!(record.domain), json!(record.subject));
+    data["domain"] = json!(record.domain);
+    data["subject"] = json!(record.subject);
     let mut event = json!({
         "specversion": "1.0",
         "id": record.id,

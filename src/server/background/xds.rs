@@ -79,7 +79,8 @@ async fn stream(
             // Some servers answer every refusal with the same response, at once.
             tokio::time::sleep(Duration::from_secs(1)).await;
         } else {
-            let (owner, resources) = (shared.clone(), sources(&response));
+            let owner = shared.clone();
+            let resources = sources(&response);
             let applied = tokio::task::spawn_blocking(move || {
                 owner
                     .reloader

@@ -22,7 +22,8 @@ pub fn start(shared: &Arc<Shared>) {
     let Some(options) = shared.config.monitoring.statsd.clone() else {
         return;
     };
-    let (owner, interval) = (shared.clone(), options.interval);
+    let owner = shared.clone();
+    let interval = options.interval;
     shared.duties.spawn(async move {
         let mut sender = Sender::new(options);
         loop {
@@ -131,10 +132,8 @@ impl Sender {
             self.sent.extend(slice.iter().cloned());
         }
 
-        let (name, (times, share)) = (
-            format!("{RESPONSE_TIME}{}", self.suffix),
-            statistics.take_times(),
-        );
+        let name = format!("{RESPONSE_TIME}{}", self.suffix);
+        let (times, share) = statistics.take_times();
         for time in times {
             let timer = client.time_with_tags(&name, time);
             if share < 1.0 {

@@ -57,8 +57,10 @@ impl v1::admin_server::Admin for AdminApi {
         &self,
         call: Request<v1::LoadOverridesRequest>,
     ) -> Answer<v1::LoadOverridesResponse> {
-        let (request, shared) = (self.authorized(call)?, self.0.clone());
-        let (domain, is_dry_run) = (request.domain.clone(), request.dry_run);
+        let request = self.authorized(call)?;
+        let shared = self.0.clone();
+        let domain = request.domain.clone();
+        let is_dry_run = request.dry_run;
         let check = move || {
             let rows: Vec<OverrideRow<'_>> = request
                 .rows
@@ -98,7 +100,8 @@ impl v1::admin_server::Admin for AdminApi {
         &self,
         call: Request<v1::ListOverridesRequest>,
     ) -> Answer<v1::ListOverridesResponse> {
-        let (request, shared) = (self.authorized(call)?, self.0.clone());
+        let request = self.authorized(call)?;
+        let shared = self.0.clone();
         run_blocking(move || shared.list_overrides(&request))
             .await?
             .map(Response::new)
@@ -131,7 +134,8 @@ impl v1::admin_server::Admin for AdminApi {
         &self,
         call: Request<v1::ClearOrphansRequest>,
     ) -> Answer<v1::ClearOrphansResponse> {
-        let (request, shared) = (self.authorized(call)?, self.0.clone());
+        let request = self.authorized(call)?;
+        let shared = self.0.clone();
         let orphans = run_blocking(move || shared.engine.orphans(&request.domain)).await?;
         self.0.engine.clear_orphans(&orphans).await?;
         Ok(Response::new(v1::ClearOrphansResponse {
@@ -202,7 +206,8 @@ impl v1::admin_server::Admin for AdminApi {
         &self,
         call: Request<v1::GetPolicyRequest>,
     ) -> Answer<v1::GetPolicyResponse> {
-        let (request, shared) = (self.authorized(call)?, self.0.clone());
+        let request = self.authorized(call)?;
+        let shared = self.0.clone();
         let describe = move || shared.policies_with_settings(&request.domain);
         run_blocking(describe).await?.map(Response::new)
     }

@@ -101,7 +101,8 @@ async fn answer_calls(io: batched::Batched, routes: Routes, shared: &Arc<Shared>
             None => std::future::pending().await,
         }
     }));
-    let (mut is_retired, mut calls) = (false, Vec::<Call>::new());
+    let mut is_retired = false;
+    let mut calls = Vec::<Call>::new();
     poll_fn(|cx| {
         if !is_retired && retirement.as_mut().poll(cx).is_ready() {
             is_retired = true;

@@ -78,13 +78,15 @@ impl Reader {
                 .run_until_cancelled(pause)
                 .await
                 .ok_or_else(stopping)?;
-            let (shared, from) = (self.shared.clone(), self.request.cursor.clone());
+            let shared = self.shared.clone();
+            let from = self.request.cursor.clone();
             let reading =
                 run_blocking(move || shared.engine.ledger().read(&from, record_messages)).await??;
-            (self.request.cursor, self.is_caught_up) =
-                (reading.cursor.clone(), reading.is_caught_up);
+            self.request.cursor = reading.cursor.clone();
+            self.is_caught_up = reading.is_caught_up;
             if std::mem::take(&mut self.is_first) || !reading.chunks.is_empty() {
-                let (domain, mut records) = (&self.request.domain, reading.chunks.concat());
+                let domain = &self.request.domain;
+                let mut records = reading.chunks.concat();
                 records.retain(|record| domain.is_empty() || record.domain == *domain);
                 return Ok(Some(v1::LedgerUpdate {
                     records,

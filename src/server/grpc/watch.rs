@@ -61,7 +61,8 @@ pub fn subscribe(
         .take_until(shared.closing.clone().cancelled_owned())
         .map(drop)
         .chain(stream::iter([()]));
-    let (clock, mut start) = (shared.engine.clock.clone(), shared.engine.clock.now());
+    let clock = shared.engine.clock.clone();
+    let mut start = shared.engine.clock.now();
     let updates = ticks.flat_map(move |()| {
         let end = clock.now();
         stream::iter(match wants {
@@ -126,7 +127,8 @@ fn events(subscription: &Subscription) -> Updates {
 }
 
 fn totals(subscription: &Subscription, start: i64, end: i64) -> Updates {
-    let (mut rows, mut is_complete) = (subscription.take_totals().peekable(), false);
+    let mut rows = subscription.take_totals().peekable();
+    let mut is_complete = false;
     Box::new(std::iter::from_fn(move || {
         let totals = rows
             .by_ref()
@@ -134,7 +136,8 @@ fn totals(subscription: &Subscription, start: i64, end: i64) -> Updates {
             .map(totals_message)
             .collect();
         let was_complete = std::mem::replace(&mut is_complete, rows.peek().is_none());
-        let (interval_start, interval_end) = (Some(timestamp(start)), Some(timestamp(end)));
+        let interval_start = Some(timestamp(start));
+        let interval_end = Some(timestamp(end));
         (!was_complete).then(|| v1::UsageUpdate {
             totals,
             interval_start,

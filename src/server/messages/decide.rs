@@ -43,7 +43,8 @@ pub fn decode_batch(mut message: &[u8]) -> Result<Vec<Request<'_>>, Status> {
 }
 
 fn read_question<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<(), Malformed> {
-    let (mut rest, mut has_descriptors) = (message, false);
+    let mut rest = message;
+    let mut has_descriptors = false;
     while let Some(field) = next_field(&mut rest)?.filter(|_| !is_oversized(request)) {
         match field {
             (1, Field::Bytes(domain)) => request.domain = domain,
@@ -222,14 +223,21 @@ mod tests {
             .decide(&Request::new("d", []))
             .now_or_never()
             .unwrap();
-        (decision.ruling, decision.status, decision.cost) = (Ruling::Shadow, 202, UNIT / 2);
+        decision.ruling = Ruling::Shadow;
+        decision.status = 202;
+        decision.cost = UNIT / 2;
         for (name, value) in [("n", "7"), ("empty", ""), ("long", &"v".repeat(120))] {
             decision.add_header(name, value.as_bytes());
         }
-        (decision.code, decision.message, decision.limit) = ("c".into(), "m".into(), "l".into());
-        (decision.body, decision.receipt) = ("b".repeat(20_000), "receipt".into());
-        (decision.confirmation_token, decision.retry_after) = ("token".into(), Some(0));
-        (decision.is_retry, decision.is_degraded) = (true, true);
+        decision.code = "c".into();
+        decision.message = "m".into();
+        decision.limit = "l".into();
+        decision.body = "b".repeat(20_000);
+        decision.receipt = "receipt".into();
+        decision.confirmation_token = "token".into();
+        decision.retry_after = Some(0);
+        decision.is_retry = true;
+        decision.is_degraded = true;
         decision.limits = vec![Default::default()];
         decision.explanation = vec![String::new(), "why".into()];
         let expected = v1::Decision {

@@ -62,7 +62,9 @@ pub fn record_messages(chunk: &Chunk<'_>) -> Vec<v1::LedgerRecord> {
                 (&*alert.domain, &*alert.subject, Kind::Threshold(threshold))
             }
         };
-        let (id, domain, subject) = (chunk.record_id(index), domain.into(), subject.into());
+        let id = chunk.record_id(index);
+        let domain = domain.into();
+        let subject = subject.into();
         v1::LedgerRecord {
             id,
             domain,

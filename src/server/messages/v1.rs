@@ -117,11 +117,9 @@ pub async fn settle(
 }
 
 pub fn setting_message(setting: &crate::store::Setting) -> v1::RuntimeSetting {
-    let (target, name, value) = (
-        setting.target.clone(),
-        setting.name.clone(),
-        setting.value.clone(),
-    );
+    let target = setting.target.clone();
+    let name = setting.name.clone();
+    let value = setting.value.clone();
     v1::RuntimeSetting {
         target,
         name,

@@ -16,10 +16,8 @@ pub fn connector(is_tls: bool, ca: Option<&Path>) -> io::Result<HttpsConnector<H
     let builder = if is_tls && ca.is_none() {
         HttpsConnectorBuilder::new().with_provider_and_native_roots(provider())?
     } else {
-        let (mut roots, pem) = (
-            rustls::RootCertStore::empty(),
-            ca.map(read_pem).transpose()?,
-        );
+        let mut roots = rustls::RootCertStore::empty();
+        let pem = ca.map(read_pem).transpose()?;
         roots.add_parsable_certificates(
             CertificateDer::pem_slice_iter(&pem.unwrap_or_default()).flatten(),
         );

@@ -17,12 +17,12 @@ pub struct Workers {
 impl Workers {
     /// The calling runtime is one of the `count`.
     pub fn start(count: usize) -> std::io::Result<Self> {
-        let (mut runtimes, mut threads, stop) = (Vec::new(), Vec::new(), CancellationToken::new());
+        let mut runtimes = Vec::new();
+        let mut threads = Vec::new();
+        let stop = CancellationToken::new();
         for index in 1..count {
-            let (runtime, stopped) = (
-                Builder::new_current_thread().enable_all().build()?,
-                stop.clone().cancelled_owned(),
-            );
+            let runtime = Builder::new_current_thread().enable_all().build()?;
+            let stopped = stop.clone().cancelled_owned();
             runtimes.push(runtime.handle().clone().into());
             threads.push(
                 std::thread::Builder::new()

@@ -154,7 +154,8 @@ impl StorageBackend for Overlay {
         self.file.read_exact_at(stored, offset)?;
         beyond.fill(0);
         for (start, data) in self.writes.lock().iter() {
-            let (from, to) = (offset.max(*start), end.min(start + data.len() as u64));
+            let from = offset.max(*start);
+            let to = end.min(start + data.len() as u64);
             if from < to {
                 let written = &data[(from - start) as usize..(to - start) as usize];
                 out[(from - offset) as usize..(to - offset) as usize].copy_from_slice(written);

@@ -155,22 +155,25 @@ impl Disk {
         );
         for row in read.open_table(ENTRIES)?.iter()? {
             let (place, bytes) = row?;
-            let ((group, sequence), mut bytes) = (place.value(), bytes.value());
+            let (group, sequence) = place.value();
+            let mut bytes = bytes.value();
             let log = self
                 .logs
                 .get_mut(usize::from(group))
                 .ok_or("a group is out of range")?;
-            (log.entries, self.sequence) =
-                (log.entries + ROW_OVERHEAD, self.sequence.max(sequence));
+            log.entries = log.entries + ROW_OVERHEAD;
+            self.sequence = self.sequence.max(sequence);
             while !bytes.is_empty() {
                 let ((key, state), rest) = postcard::take_from_bytes::<(Key, State)>(bytes)?;
                 memory.restore(key, state, now);
-                (bytes, log.entries) = (rest, log.entries + 1);
+                bytes = rest;
+                log.entries = log.entries + 1;
             }
         }
         (0..SHARDS).for_each(|shard| memory.lock(shard).save(false, |_| {}));
 
-        let (settings, mut loading) = (Settings::default(), Loading::default());
+        let settings = Settings::default();
+        let mut loading = Loading::default();
         for row in read.open_table(SETTINGS)?.iter()? {
             let (owner, list) = row?;
             let list: Vec<Setting> = serde_json::from_slice(list.value())?;
@@ -194,7 +197,8 @@ impl Disk {
         self.pace.start(pauses_for);
         self.unsaved_settings
             .append(&mut unsaved.settings.take_unsaved());
-        let (memory, mut parcels) = (unsaved.memory, Vec::new());
+        let memory = unsaved.memory;
+        let mut parcels = Vec::new();
         let Err(problem) = self.write(unsaved, &mut parcels) else {
             return Ok(());
         };
@@ -278,7 +282,8 @@ impl Disk {
         meta.insert("signing_key", &key[..])?;
         drop(meta);
         transaction.commit()?;
-        (self.logs, self.saved_key) = (logs, *key);
+        self.logs = logs;
+        self.saved_key = *key;
         *self.database.0.lock() = Some(database);
         self.deposited += parcels.len() as u64;
         self.unsaved_settings.clear();
@@ -295,13 +300,14 @@ impl Disk {
         outbox: &dyn Outbox,
         logs: &mut [Log],
     ) -> Result<(), Failure> {
-        let (mut rows, mut encoded) = (vec![Vec::new(); GROUPS], Ok(()));
+        let mut rows = vec![Vec::new(); GROUPS];
+        let mut encoded = Ok(());
         let mut collect = || {
             for shard in 0..SHARDS {
                 let group = shard * GROUPS / SHARDS;
                 unsaved.memory.lock(shard).save(false, |entry| {
-                    (self.logs[group].is_behind, logs[group].entries) =
-                        (true, logs[group].entries + 1);
+                    self.logs[group].is_behind = true;
+                    logs[group].entries = logs[group].entries + 1;
                     if let Err(error) = postcard::to_io(entry, &mut rows[group]) {
                         encoded = Err(error);
                     }
@@ -328,7 +334,8 @@ impl Disk {
         table: &mut Entries<'_>,
         memory: &MemoryStore,
     ) -> Result<Vec<Log>, Failure> {
-        let (mut logs, mut budget) = (self.logs.clone(), COMPACTION_BUDGET);
+        let mut logs = self.logs.clone();
+        let mut budget = COMPACTION_BUDGET;
         for (group, log) in logs.iter_mut().enumerate() {
             let (changed, live) = census(memory, group);
             let is_whole = log.is_behind
@@ -340,7 +347,8 @@ impl Disk {
             self.logs[group].is_behind = true;
             if is_whole {
                 table.retain_in((group as u16, 0)..=(group as u16, u64::MAX), |_, _| false)?;
-                (*log, budget) = (Log::default(), budget.saturating_sub(live - changed));
+                *log = Log::default();
+                budget = budget.saturating_sub(live - changed);
             }
             log.entries += self.append(table, memory, group, is_whole)?;
         }
@@ -355,7 +363,9 @@ impl Disk {
         group: usize,
         all: bool,
     ) -> Result<usize, Failure> {
-        let (mut row, mut added, mut encoded) = (Vec::new(), 0, Ok(()));
+        let mut row = Vec::new();
+        let mut added = 0;
+        let mut encoded = Ok(());
         for shard in shards_of(group) {
             self.pace.keep();
             memory.lock(shard).save(all, |entry| {

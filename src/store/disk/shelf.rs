@@ -74,10 +74,8 @@ pub(super) fn put<'i>(
     if items.peek().is_none() {
         return Ok(());
     }
-    let (mut shelf, mut parcels) = (
-        transaction.open_table(SHELF)?,
-        transaction.open_table(PARCELS)?,
-    );
+    let mut shelf = transaction.open_table(SHELF)?;
+    let mut parcels = transaction.open_table(PARCELS)?;
     for (name, value) in items {
         match value {
             Some(value) => drop(shelf.insert(&**name, &**value)?),

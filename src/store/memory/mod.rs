@@ -113,13 +113,11 @@ impl MemoryStore {
         purpose: Purpose,
     ) -> Result<bool, StoreError> {
         let held = &mut self.lock_all(charges);
-        let (mut admitted, mut room) = (
-            true,
-            Needed {
-                keys: 0,
-                cap: usize::MAX,
-            },
-        );
+        let mut admitted = true;
+        let mut room = Needed {
+            keys: 0,
+            cap: usize::MAX,
+        };
         for charge in charges.iter_mut() {
             let shard = held.shard_of(charge.key);
             let found = shard.find(charge.key);

@@ -102,7 +102,8 @@ fn a_shard_keeps_states_and_unsaved_marks_as_it_grows_and_shrinks() {
     // A small table is the likeliest to wrap round its end.
     for most in [3, 10, 40, 700] {
         // For each key, when it expires and whether it is unsaved.
-        let (mut shard, mut model) = (Shard::new(true), BTreeMap::<Key, (Millis, bool)>::new());
+        let mut shard = Shard::new(true);
+        let mut model = BTreeMap::<Key, (Millis, bool)>::new();
         for now in (0..300).map(|round| round * 10) {
             for _ in 0..random.usize(..most) {
                 let Charge { key, rule, op, .. } =
@@ -115,7 +116,8 @@ fn a_shard_keeps_states_and_unsaved_marks_as_it_grows_and_shrinks() {
                 model.insert(key, (state.expires(), true));
             }
             if random.bool() {
-                let (all, mut saved) = (random.u8(..4) == 0, BTreeSet::new());
+                let all = random.u8(..4) == 0;
+                let mut saved = BTreeSet::new();
                 assert_eq!(
                     shard.unsaved_count(),
                     model.values().filter(|own| own.1).count()

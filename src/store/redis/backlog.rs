@@ -208,14 +208,17 @@ impl Backlog {
             .drain(..)
             .chain(std::mem::take(&mut self.entries))
             .collect();
-        (self.sending, self.latest, self.stalled) = (all.len(), HashMap::new(), None);
+        self.sending = all.len();
+        self.latest = HashMap::new();
+        self.stalled = None;
         all
     }
 
     pub fn put_back(&mut self, mut unsent: VecDeque<Entry>) {
         if !unsent.is_empty() {
             unsent.append(&mut self.entries);
-            (self.entries, self.latest) = (unsent, HashMap::new());
+            self.entries = unsent;
+            self.latest = HashMap::new();
         }
         self.sending = 0;
     }

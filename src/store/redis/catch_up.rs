@@ -132,7 +132,8 @@ impl RedisStore {
             return;
         }
         let mut entries = self.backlog.lock().take_all();
-        let (mut held, mut stuck) = (Held::default(), HashSet::new());
+        let mut held = Held::default();
+        let mut stuck = HashSet::new();
         // One comes first by itself, since Redis may still be refusing writes.
         let mut most = 1;
         while !entries.is_empty() && self.backlog.lock().stalled.is_none() {

@@ -121,7 +121,8 @@ impl Queues {
     /// Waits until the batch has run, or Redis has owed an answer for its timeout. Time in the queue
     /// while Redis answers others is not Redis's fault, and does not count.
     pub async fn wait(&self, ticket: &Ticket) -> Result<Ran, StoreError> {
-        let (mut changes, mut since) = (ticket.progress.subscribe(), Instant::now());
+        let mut changes = ticket.progress.subscribe();
+        let mut since = Instant::now();
         let timeout = ticket.timeout.lock().unwrap_or_default();
         let is_over =
             |progress: &Progress| !matches!(progress, Progress::Queued | Progress::Sent(_));
@@ -150,7 +151,8 @@ impl Queues {
     }
 
     fn enqueue(self: &Arc<Self>, ticket: Arc<Ticket>) {
-        let (mut queues, home) = (self.queues.lock(), ticket.home);
+        let mut queues = self.queues.lock();
+        let home = ticket.home;
         let new = || Queue {
             tickets: VecDeque::new(),
             senders: 0,
@@ -171,7 +173,8 @@ impl Queues {
         {
             return;
         }
-        (queue.senders, queue.is_awaited) = (queue.senders | 1 << sender, true);
+        queue.senders = queue.senders | 1 << sender;
+        queue.is_awaited = true;
         let queues = self.clone();
         tokio::spawn(async move {
             while let Some(tickets) = queues.take(home, sender) {
@@ -186,9 +189,12 @@ impl Queues {
         home: Option<u32>,
         sender: u32,
     ) -> Option<Vec<(Arc<Ticket>, Millis)>> {
-        let (mut queues, now, (then, time)) =
-            (self.queues.lock(), Instant::now(), *self.clock.lock());
-        let (queue, mut taken, mut charges) = (queues.get_mut(&home)?, Vec::new(), 0);
+        let mut queues = self.queues.lock();
+        let now = Instant::now();
+        let (then, time) = *self.clock.lock();
+        let queue = queues.get_mut(&home)?;
+        let mut taken = Vec::new();
+        let mut charges = 0;
         queue.is_awaited = false;
         while let Some(ticket) = queue.tickets.pop_front_if(|_| charges < CHARGES_IN_A_CALL) {
             let Some(timeout) = *ticket.timeout.lock() else {

@@ -76,7 +76,8 @@ pub fn call<'b>(
             .into_iter()
             .flat_map(|count| (count as u16).to_le_bytes()),
     );
-    let (mut positions, mut terms) = (HashMap::new(), Terms::default());
+    let mut positions = HashMap::new();
+    let mut terms = Terms::default();
     for (batch, deadline) in batches {
         packed.extend(
             [batch.now, deadline]

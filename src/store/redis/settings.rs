@@ -86,7 +86,8 @@ impl RedisStore {
 
     /// In pages, so that neither Redis nor this thread is held up.
     async fn read_all_settings(&self) -> Result<Loading, StoreError> {
-        let (mut loading, mut cursor) = (Loading::default(), String::from("0"));
+        let mut loading = Loading::default();
+        let mut cursor = String::from("0");
         loop {
             let (next, page): (String, Vec<(String, String)>) =
                 self.shared(READ_ALL, vec![cursor.into()]).await?;

@@ -94,7 +94,8 @@ impl RedisStore {
 
     fn send_parcels(&self, deposits: &mut Deposits) -> Result<(), StoreError> {
         while let Some(parcel) = deposits.unsent.front() {
-            let (replica, number) = (&self.queues.replica, deposits.sent + 1);
+            let replica = &self.queues.replica;
+            let number = deposits.sent + 1;
             let name = parcel.name(replica, number);
             let arguments = vec![
                 number.to_string().into(),
@@ -134,7 +135,8 @@ impl RedisStore {
     }
 
     pub fn write_shelf(&self, duty: Duty, token: &str, items: Vec<Item>) -> Result<(), StoreError> {
-        let (mut names, mut arguments) = (Vec::new(), lease_arguments(duty, token));
+        let mut names = Vec::new();
+        let mut arguments = lease_arguments(duty, token);
         for (name, value) in items {
             arguments.extend([name.clone().into(), value.unwrap_or_default()]);
             names.push(name);

@@ -51,7 +51,8 @@ impl Target {
         let invalid = |why: &str| io::Error::other(format!("--redis: {why}"));
         let (scheme, rest) = options.url.trim().split_once("://").unwrap_or_default();
         let scheme = scheme.to_ascii_lowercase().replace("valkey", "redis");
-        let (is_tls, is_sentinel) = (scheme.starts_with("rediss"), scheme.ends_with("+sentinel"));
+        let is_tls = scheme.starts_with("rediss");
+        let is_sentinel = scheme.ends_with("+sentinel");
         if ![
             "redis",
             "rediss",
@@ -155,14 +156,10 @@ impl Target {
         to_sentinel: bool,
     ) -> RedisResult<MultiplexedConnection> {
         let (host, port) = address.rsplit_once(':').unwrap_or_default();
-        let (host, port) = (
-            host.trim_matches(['[', ']']).to_owned(),
-            port.parse().unwrap_or(0),
-        );
-        let (name, insecure) = (
-            self.server_name.clone().unwrap_or(host.clone()),
-            self.skips_verification,
-        );
+        let host = host.trim_matches(['[', ']']).to_owned();
+        let port = port.parse().unwrap_or(0);
+        let name = self.server_name.clone().unwrap_or(host.clone());
+        let insecure = self.skips_verification;
         let address = match self.tls {
             _ if address.starts_with('/') => ConnectionAddr::Unix(address.into()),
             Some(_) => ConnectionAddr::TcpTls {

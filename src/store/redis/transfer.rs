@@ -84,7 +84,8 @@ fn write_field(field: &Field, out: &mut Vec<u8>) {
 }
 
 fn set_arguments(state: &State, now: Millis) -> Vec<Vec<u8>> {
-    let (Fields { list, is_coarse }, mut value) = (state.to_fields(), Vec::new());
+    let Fields { list, is_coarse } = state.to_fields();
+    let mut value = Vec::new();
     write_field(&Field::List(list), &mut value);
     value.extend(is_coarse.then_some(rmp::Marker::True.to_u8()));
     match state.expires() {
@@ -160,7 +161,8 @@ impl RedisStore {
     }
 
     pub fn import_signing_key(&self, key: Secret) -> Result<(), StoreError> {
-        let (keys, arguments) = (vec![self.shared_key("meta")], vec![key.into()]);
+        let keys = vec![self.shared_key("meta")];
+        let arguments = vec![key.into()];
         let call = Call {
             source: SET_SIGNING_KEY,
             hash: None,

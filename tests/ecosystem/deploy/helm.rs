@@ -13,10 +13,8 @@ const CHART: &str = "deploy/helm/weir";
 /// Lints, renders and validates. Kubernetes has no schema for a ServiceMonitor.
 fn render(flags: &str) -> Vec<Yaml> {
     shell(&format!("helm lint --strict {CHART} {flags}"));
-    let (folder, text) = (
-        tempfile::tempdir().unwrap(),
-        shell(&format!("helm template own {CHART} {flags}")),
-    );
+    let folder = tempfile::tempdir().unwrap();
+    let text = shell(&format!("helm template own {CHART} {flags}"));
     let built_in: Vec<_> = text
         .split("---\n")
         .filter(|one| one.contains("kind:") && !one.contains("kind: ServiceMonitor"))
@@ -48,10 +46,8 @@ fn pairs(map: &Yaml) -> impl Iterator<Item = (&str, &str)> {
 
 /// Runs what the pod would, with `folder` for its file system.
 fn run_pod(all: &[Yaml], kind: &str, folder: &tempfile::TempDir) -> Weir {
-    let (container, mut command) = (
-        &of_kind(all, kind)["spec"]["template"]["spec"]["containers"][0],
-        Command::new(BINARY),
-    );
+    let container = &of_kind(all, kind)["spec"]["template"]["spec"]["containers"][0];
+    let mut command = Command::new(BINARY);
     pairs(&of_kind(all, "ConfigMap")["data"])
         .for_each(|(name, text)| drop(write(folder, name, text)));
     command.envs(pairs(&of_kind(all, "Secret")["stringData"]));
@@ -76,7 +72,8 @@ fn run_pod(all: &[Yaml], kind: &str, folder: &tempfile::TempDir) -> Weir {
 
 #[test]
 fn by_default_it_is_one_replica_with_a_volume() {
-    let (all, folder) = (render(""), tempfile::tempdir().unwrap());
+    let all = render("");
+    let folder = tempfile::tempdir().unwrap();
     let weir = run_pod(&all, "StatefulSet", &folder);
     assert_eq!(
         (
@@ -95,7 +92,8 @@ fn by_default_it_is_one_replica_with_a_volume() {
 
 #[test]
 fn several_replicas_get_redis_policies_secrets_and_a_monitor() {
-    let (redis, folder) = (Redis::start(""), tempfile::tempdir().unwrap());
+    let redis = Redis::start("");
+    let folder = tempfile::tempdir().unwrap();
     let all = render(&format!(
         "--set replicas=3,redis.url={},secrets.admin_token={ADMIN_TOKEN},serviceMonitor.enabled=true \
          --set settings.shadow=false,nodeSelector.zone=a,probes.readiness.periodSeconds=5 \
@@ -107,10 +105,8 @@ fn several_replicas_get_redis_policies_secrets_and_a_monitor() {
     assert_eq!(weir.lines("report credits --format jsonl")[0]["cost"], "10");
     assert!(!redis.keys().is_empty());
 
-    let (monitor, service) = (
-        &of_kind(&all, "ServiceMonitor")["spec"],
-        of_kind(&all, "Service"),
-    );
+    let monitor = &of_kind(&all, "ServiceMonitor")["spec"];
+    let service = of_kind(&all, "Service");
     let labels = &service["metadata"]["labels"];
     assert_eq!(monitor["selector"]["matchLabels"]["app"], labels["app"]);
     assert_eq!(

@@ -43,7 +43,8 @@ fn sudo() -> &'static str {
 impl Container {
     fn build() -> Self {
         let storage = tempfile::tempdir().unwrap();
-        let (sudo, root) = (sudo(), storage.path().display());
+        let sudo = sudo();
+        let root = storage.path().display();
         let buildah = format!(
             "{sudo} buildah --storage-driver vfs --root {root}/images --runroot {root}/run"
         );
@@ -160,12 +161,11 @@ fn get(port: u16, path: &str) -> String {
 
 #[test]
 fn it_runs_as_weir_and_in_place_of_envoyproxy_ratelimit() {
-    let (container, folder, redis) = (
-        Container::build(),
-        tempfile::tempdir().unwrap(),
-        Redis::start(""),
-    );
-    let (_ports, at) = (DEFAULT_PORTS.lock(), folder.path().display());
+    let container = Container::build();
+    let folder = tempfile::tempdir().unwrap();
+    let redis = Redis::start("");
+    let _ports = DEFAULT_PORTS.lock();
+    let at = folder.path().display();
     let redis_url = redis.url().replace("redis://", "REDIS_URL=");
 
     let serve = format!("{} --data-dir /var/lib/weir", container.usual_command());
@@ -184,10 +184,8 @@ fn it_runs_as_weir_and_in_place_of_envoyproxy_ratelimit() {
     shell(&format!(
         "cd {at}; cp ca.pem ca.crt; cp tls.pem tls.crt; chmod -R a+rX ."
     ));
-    let (port, [ca, cert, key]) = (
-        free_port(),
-        ["ca.crt", "tls.crt", "tls.key"].map(|name| format!("{at}/{name}")),
-    );
+    let port = free_port();
+    let [ca, cert, key] = ["ca.crt", "tls.crt", "tls.key"].map(|name| format!("{at}/{name}"));
     let mut plane = ControlPlane::start(port, &["envoy-ratelimit", &ca, &cert, &key]);
     let variables =
         format!("{ENVOY_GATEWAY} {redis_url} CONFIG_GRPC_XDS_SERVER_URL=127.0.0.1:{port}");

@@ -9,11 +9,9 @@ use crate::support::{Process, Weir, eventually, free_port, http, write};
 
 #[test]
 fn prometheus_scrapes_weir_and_answers_every_dashboard_query() {
-    let (weir, folder, address) = (
-        Weir::start(&["--policy", "policies"]),
-        tempfile::tempdir().unwrap(),
-        format!("127.0.0.1:{}", free_port()),
-    );
+    let weir = Weir::start(&["--policy", "policies"]);
+    let folder = tempfile::tempdir().unwrap();
+    let address = format!("127.0.0.1:{}", free_port());
     let config = std::fs::read_to_string("deploy/compose/prometheus.yaml")
         .unwrap()
         .replace("weir:8080", &weir.http)

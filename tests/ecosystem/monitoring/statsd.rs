@@ -39,7 +39,8 @@ struct Daemon {
 
 impl Daemon {
     fn start(protocol: &str, port: u16) -> Self {
-        let (folder, console) = (tempfile::tempdir().unwrap(), free_port());
+        let folder = tempfile::tempdir().unwrap();
+        let console = free_port();
         let config = json!({
             "servers": [{ "server": format!("./servers/{protocol}"), "address": "127.0.0.1", "port": port }],
             "mgmt_address": "127.0.0.1", "mgmt_port": console, "backends": ["./backends/console"],
@@ -67,10 +68,8 @@ impl Daemon {
 
     fn shows(&self, command: &str, text: &str) {
         eventually(text, || {
-            let (mut stream, mut shown) = (
-                TcpStream::connect(("127.0.0.1", self.console)).ok()?,
-                String::new(),
-            );
+            let mut stream = TcpStream::connect(("127.0.0.1", self.console)).ok()?;
+            let mut shown = String::new();
             writeln!(stream, "{command}").ok()?;
             stream.shutdown(std::net::Shutdown::Write).ok()?;
             stream.read_to_string(&mut shown).ok()?;

@@ -33,7 +33,8 @@ impl Collector {
             .lines()
             .map_while(Result::ok);
         let mut lines = lines.map(|line| serde_json::from_str::<Json>(&line).unwrap());
-        let (ports, spans) = (lines.next().unwrap(), Arc::<Mutex<Vec<_>>>::default());
+        let ports = lines.next().unwrap();
+        let spans = Arc::<Mutex<Vec<_>>>::default();
         let all = spans.clone();
         std::thread::spawn(move || lines.for_each(|span| all.lock().unwrap().push(span)));
         Self {
@@ -129,7 +130,8 @@ fn the_generated_configurations_pass_a_requests_trace_on() {
 #[test]
 fn spans_join_those_of_envoys_own_tracer() {
     for (domain, name) in [("per-key", RATE_LIMIT), ("json-rpc", EXT_PROC)] {
-        let (collector, address) = (Collector::start(), format!("127.0.0.1:{}", free_port()));
+        let collector = Collector::start();
+        let address = format!("127.0.0.1:{}", free_port());
         let weir = collector.weir("http");
         let config = generated(
             &format!("policies/{domain}.yaml"),
@@ -165,7 +167,8 @@ fn spans_join_those_of_envoys_own_tracer() {
 
 #[test]
 fn the_variables_of_envoyproxy_ratelimit_name_and_sample_them() {
-    let (collector, folder) = (Collector::start(), tempfile::tempdir().unwrap());
+    let collector = Collector::start();
+    let folder = tempfile::tempdir().unwrap();
     write(
         &folder,
         "limits",

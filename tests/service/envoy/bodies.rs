@@ -36,10 +36,8 @@ fn a_batch_counts_as_the_orders_that_it_has() {
         .weir
         .await_metric("weir_receipts_total accepted", 2.0);
 
-    let (deep, huge) = (
-        format!("{}{}", "[".repeat(200), "]".repeat(200)),
-        " ".repeat(5 << 20),
-    );
+    let deep = format!("{}{}", "[".repeat(200), "]".repeat(200));
+    let huge = " ".repeat(5 << 20);
     assert_eq!(
         [place(&[], "{"), place(&[], &deep), place(&[], &huge)],
         [400, 400, 413]
@@ -220,7 +218,8 @@ defaults: { cost: tokens }";
 /// Returns once the response has reached `until`.
 fn open_stream(address: &str, events: &str, until: &str) -> TcpStream {
     let headers: [&[u8]; 2] = [b"x-api-key: k", b"x-echo: chunked endless events"];
-    let (mut stream, mut seen) = (http::open(address, "POST /", &headers, events), Vec::new());
+    let mut stream = http::open(address, "POST /", &headers, events);
+    let mut seen = Vec::new();
     while !seen.ends_with(until.as_bytes()) {
         let mut byte = [0];
         stream.read_exact(&mut byte).unwrap();
@@ -324,10 +323,8 @@ async fn two_thousand_streams_are_open_at_once_and_none_unasked() {
 #[test]
 fn a_back_end_that_is_down_is_refunded_and_a_missing_weir_obeys_the_policy() {
     for (domain, without_weir) in [("llm", "upstream connect error"), ("trading-api", "")] {
-        let (weir, policy) = (
-            Weir::start(&["--policy", "policies"]),
-            format!("policies/{domain}.yaml"),
-        );
+        let weir = Weir::start(&["--policy", "policies"]);
+        let policy = format!("policies/{domain}.yaml");
         let [address, nowhere] = [0; 2].map(|_| format!("127.0.0.1:{}", free_port()));
         let _envoy = Envoy::run(
             &generated(
@@ -385,10 +382,8 @@ defaults: { cost: size }";
 #[test]
 fn a_replica_that_stops_settles_the_streams_that_are_open() {
     let folder = tempfile::tempdir().unwrap();
-    let (policy, data) = (
-        write(&folder, "policy.yaml", STREAMS),
-        folder.path().join("data"),
-    );
+    let policy = write(&folder, "policy.yaml", STREAMS);
+    let data = folder.path().join("data");
     let args = ["--policy", &policy, "--data-dir", data.to_str().unwrap()];
     let weir = Weir::start(&args);
     let envoy = Envoy::start(&policy, &[&weir], &[]);
@@ -414,10 +409,8 @@ fn other_filters_metadata_reaches_ext_proc() {
         "policy.yaml",
         policy.replace("body usage.tokens", "[metadata own tokens, body n]"),
     );
-    let (weir, address) = (
-        Weir::start(&["--policy", &policy]),
-        format!("127.0.0.1:{}", free_port()),
-    );
+    let weir = Weir::start(&["--policy", &policy]);
+    let address = format!("127.0.0.1:{}", free_port());
     let config = generated(
         &policy,
         &[&weir],

@@ -327,10 +327,8 @@ fn trades_are_capped_confirmed_and_switched_off() {
 fn caps_trades(gateway: &Gateway) {
     // The plan as 0.1 shipped it reads the query.
     let trade = |path: &str, amount: &str, key: &str, header: &str| {
-        let (line, body) = (
-            format!("POST {path}?amount={amount}"),
-            format!(r#"{{"amount": {amount}}}"#),
-        );
+        let line = format!("POST {path}?amount={amount}");
+        let body = format!(r#"{{"amount": {amount}}}"#);
         gateway.send(&line, key, &[header], &body)
     };
     let cached = gateway.call("GET /v1/markets", "demo-free", &["x-status: 304"]);

@@ -82,10 +82,8 @@ fn survives_restarts(policy: String) {
     drop(second);
     assert_eq!([0; 40].map(|_| status(&envoy.address)), [429; 40]);
 
-    let (mut replicas, is_done) = (
-        vec![first, replica_on(&policy, &addresses[1])],
-        AtomicBool::new(false),
-    );
+    let mut replicas = vec![first, replica_on(&policy, &addresses[1])];
+    let is_done = AtomicBool::new(false);
     let load = || {
         std::iter::from_fn(|| (!is_done.load(Relaxed)).then(|| status(&envoy.address))).take(50_000)
     };
@@ -128,10 +126,8 @@ fn the_policy_says_what_happens_without_weir_and_envoy_counts_it() {
         ("on_store_failure: deny\non_unreachable: allow", 200),
     ] {
         let policy = write(&folder, "policy.yaml", format!("{CLOSED}{choice}"));
-        let (weir, metrics) = (
-            Weir::start(&["--policy", &policy]),
-            format!("127.0.0.1:{}", free_port()),
-        );
+        let weir = Weir::start(&["--policy", &policy]);
+        let metrics = format!("127.0.0.1:{}", free_port());
         let envoy = Envoy::start(&policy, &[&weir], &["--metrics-listen", &metrics]);
         drop(weir);
         assert_eq!(status(&envoy.address), expected, "{choice}");
@@ -212,7 +208,8 @@ limits: { two: { kind: allowance, by: remote_address, limit: 2 } }";
     let mut manager: Json = parts.build().unwrap().try_deserialize().unwrap();
 
     // The rest stands for a configuration of the user's own.
-    let (port, upstream) = (free_port(), back_end());
+    let port = free_port();
+    let upstream = back_end();
     let socket =
         |port: Json| json!({ "socket_address": { "address": "127.0.0.1", "port_value": port } });
     let [mut clusters, routes] =

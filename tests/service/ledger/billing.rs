@@ -135,7 +135,8 @@ async fn consume(addresses: Vec<String>, seen: Arc<Mutex<BTreeMap<String, (Strin
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_report_the_stream_and_the_deliveries_equal_the_charges() {
-    let (folder, redis) = (tempfile::tempdir().unwrap(), Redis::start(""));
+    let folder = tempfile::tempdir().unwrap();
+    let redis = Redis::start("");
     let delivered = Arc::new(Mutex::new((0, BTreeMap::new())));
     let kept = delivered.clone();
     let webhook = receiver(move |post| {
@@ -150,11 +151,9 @@ async fn the_report_the_stream_and_the_deliveries_equal_the_charges() {
         }
         (*attempts % 4 != 3).then_some(200)
     });
-    let (policy, url, webhook) = (
-        write(&folder, "d.yaml", POLICY),
-        redis.url(),
-        format!("http://{webhook}/"),
-    );
+    let policy = write(&folder, "d.yaml", POLICY);
+    let url = redis.url();
+    let webhook = format!("http://{webhook}/");
     let addresses: Vec<_> = (0..3)
         .map(|_| format!("127.0.0.1:{}", free_port()))
         .collect();
@@ -173,11 +172,9 @@ async fn the_report_the_stream_and_the_deliveries_equal_the_charges() {
     let is_over = Arc::new(AtomicBool::new(false));
     let callers: Vec<_> = (0..6)
         .map(|caller| {
-            let (address, in_service, is_over) = (
-                addresses[caller % 3].clone(),
-                in_service.clone(),
-                is_over.clone(),
-            );
+            let address = addresses[caller % 3].clone();
+            let in_service = in_service.clone();
+            let is_over = is_over.clone();
             tokio::spawn(async move {
                 let mut spent = Vec::new();
                 while !is_over.load(Relaxed) {
@@ -234,7 +231,8 @@ async fn the_report_the_stream_and_the_deliveries_equal_the_charges() {
 #[tokio::test(flavor = "multi_thread")]
 async fn on_disk_the_ledger_agrees_with_the_counters_after_any_crash() {
     let folder = tempfile::tempdir().unwrap();
-    let (policy, data) = (write(&folder, "d.yaml", POLICY), folder.path().join("data"));
+    let policy = write(&folder, "d.yaml", POLICY);
+    let data = folder.path().join("data");
     let start = || {
         Weir::start(&[
             "--policy",
@@ -245,7 +243,8 @@ async fn on_disk_the_ledger_agrees_with_the_counters_after_any_crash() {
             ADMIN_TOKEN,
         ])
     };
-    let (mut weir, mut before) = (start(), 0);
+    let mut weir = start();
+    let mut before = 0;
     for life in [1100, 1230, 1370, 1510] {
         for caller in 0..8 {
             let mut client = weir.client().await;

@@ -75,10 +75,8 @@ fn a_report_comes_in_every_format() {
         let line = format!("GET /v1/report?domain=d&by=subject,day&page_size=1&page_token={token}");
         http::send(&weir.http, &line, &[bearer.as_bytes()], "").json()
     };
-    let (first, second) = (
-        page(""),
-        page(page("")["next_page_token"].as_str().unwrap()),
-    );
+    let first = page("");
+    let second = page(page("")["next_page_token"].as_str().unwrap());
     assert_ne!(first["rows"][0]["subject"], second["rows"][0]["subject"]);
     assert_eq!(
         (
@@ -128,7 +126,8 @@ fn a_caller_sees_its_own_history_through_envoy() {
 
 #[test]
 fn an_export_moves_a_data_folder_to_redis() {
-    let (folder, redis) = (tempfile::tempdir().unwrap(), Redis::start(""));
+    let folder = tempfile::tempdir().unwrap();
+    let redis = Redis::start("");
     let source = start(
         &folder,
         &["--data-dir", folder.path().join("data").to_str().unwrap()],

@@ -59,10 +59,8 @@ fn a_restart_keeps_counters_holds_receipts_overrides_and_the_key() {
 #[tokio::test(flavor = "multi_thread")]
 async fn sigkill_during_writes_loses_only_the_latest_charges() {
     let folder = tempfile::tempdir().unwrap();
-    let (policy, data) = (
-        write(&folder, "policy.yaml", THOUSAND),
-        folder.path().join("data"),
-    );
+    let policy = write(&folder, "policy.yaml", THOUSAND);
+    let data = folder.path().join("data");
     let modified = || {
         data.join("state.redb")
             .metadata()
@@ -70,7 +68,8 @@ async fn sigkill_during_writes_loses_only_the_latest_charges() {
             .modified()
             .unwrap()
     };
-    let (mut at_least, mut at_most) = (0.0, 0.0);
+    let mut at_least = 0.0;
+    let mut at_most = 0.0;
     for round in 0..6 {
         let weir = Weir::start(&["--policy", &policy, "--data-dir", data.to_str().unwrap()]);
         let kept = weir.used("d group=g", "shared");
@@ -78,10 +77,12 @@ async fn sigkill_during_writes_loses_only_the_latest_charges() {
             (at_least..=at_most).contains(&kept),
             "round {round}: {kept} is not in {at_least}..={at_most}"
         );
-        let (mut client, mut acknowledged) = (weir.client().await, kept);
+        let mut client = weir.client().await;
+        let mut acknowledged = kept;
         // Saves show as writes after a quiet spell. The third has begun only once the second,
         // which began after the first, is complete.
-        let (mut saves, mut last_write) = (Vec::new(), (modified(), Instant::now()));
+        let mut saves = Vec::new();
+        let mut last_write = (modified(), Instant::now());
         while saves.len() < 3 {
             let requests = (0..20)
                 .map(|key| decide_request(&format!("d key={}", acknowledged + f64::from(key))))
@@ -101,7 +102,8 @@ async fn sigkill_during_writes_loses_only_the_latest_charges() {
             }
         }
         // Dropping it sends SIGKILL, in the middle of that third save.
-        (at_least, at_most) = (saves[0], acknowledged);
+        at_least = saves[0];
+        at_most = acknowledged;
     }
     assert!(at_least > 0.0);
 }
@@ -109,10 +111,8 @@ async fn sigkill_during_writes_loses_only_the_latest_charges() {
 #[test]
 fn a_full_disk_is_shown_and_decisions_go_on() {
     let folder = tempfile::tempdir().unwrap();
-    let (policy, data) = (
-        write(&folder, "policy.yaml", THOUSAND),
-        folder.path().join("data").display().to_string(),
-    );
+    let policy = write(&folder, "policy.yaml", THOUSAND);
+    let data = folder.path().join("data").display().to_string();
     // A limit on file size makes writes fail as a full disk does, and needs no mount.
     let mut shell = Command::new("sh");
     shell.args(["-c", "trap '' XFSZ; exec \"$0\" \"$@\"", BINARY]);

@@ -90,7 +90,8 @@ fn an_explicit_timeout_wins_over_the_callers_deadline() {
 async fn flushing_the_script_cache_loses_nothing() {
     let redis = Redis::start("");
     let (weir, _folder) = serving(&redis.url(), &[]);
-    let (channels, mut total) = ([weir.channel().await], 0);
+    let channels = [weir.channel().await];
+    let mut total = 0;
     for _ in 0..6 {
         redis.run("SCRIPT FLUSH");
         total += admitted(&channels, "d key=k", 200, 64).await;
@@ -173,7 +174,8 @@ async fn a_slot_moves_under_load() {
         .enumerate()
         .find_map(|(index, node)| Some((index, holds_it(node)?)))
         .unwrap();
-    let (source, target) = (&nodes[from], &nodes[(from + 1) % 3]);
+    let source = &nodes[from];
+    let target = &nodes[(from + 1) % 3];
     let slot = source.run(&format!("CLUSTER KEYSLOT {key}"))[1..]
         .trim()
         .to_owned();

@@ -148,7 +148,8 @@ fn a_replica_that_is_stopped_first_hands_in_what_it_owes() {
 
 #[test]
 fn the_fallback_answers_before_an_impatient_envoy_gives_up() {
-    let (redis, policy) = (Redis::start(""), "policies/per-key.yaml");
+    let redis = Redis::start("");
+    let policy = "policies/per-key.yaml";
     let weir = Weir::start(&[
         "--policy",
         policy,
@@ -177,7 +178,8 @@ routes: { all: { cost: 1 + rows } }
 async fn customer(replicas: &[Weir], first: usize, is_done: &AtomicBool, served: &[AtomicU32; 12]) {
     let clients: Vec<WeirClient<_>> = join_all(replicas.iter().map(Weir::client)).await;
     for turn in (first..100_000).take_while(|_| !is_done.load(Relaxed)) {
-        let (key, rows) = (turn * 7 % 12, turn as u32 % 14);
+        let key = turn * 7 % 12;
+        let rows = turn as u32 % 14;
         let domain = ["local", "deny", "allow"][key % 3];
         let request = decide_request(&format!("{domain} key={key}"));
         let decision = clients[turn / 2 % 3]
@@ -218,7 +220,8 @@ fn cause_faults(nodes: &mut [Redis], mut seed: u64) {
     let wait = |millis| std::thread::sleep(Duration::from_millis(millis));
     for round in 0..9 {
         wait(100 + below(900));
-        let (node, length) = (&mut nodes[below(nodes.len() as u64) as usize], below(1600));
+        let node = &mut nodes[below(nodes.len() as u64) as usize];
+        let length = below(1600);
         match (round + below(2)) % 3 {
             0 => {
                 signal(&node.process, "STOP");
@@ -254,7 +257,8 @@ async fn charged_equals_served_when_redis_is_paused_killed_and_filled_at_random(
             &nodes[0].url(),
         ];
         let replicas = [0; 3].map(|_| Weir::start(&args));
-        let (is_done, served) = (AtomicBool::new(false), [0; 12].map(AtomicU32::new));
+        let is_done = AtomicBool::new(false);
+        let served = [0; 12].map(AtomicU32::new);
         let faults = async {
             let cause = move || {
                 cause_faults(&mut nodes, seed);

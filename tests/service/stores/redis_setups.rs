@@ -134,7 +134,8 @@ async fn on_a_sharded_service_that_says_it_is_one_server() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn after_cluster_nodes_have_closed_idle_connections() {
-    let (nodes, folder) = (Redis::cluster(), tempfile::tempdir().unwrap());
+    let nodes = Redis::cluster();
+    let folder = tempfile::tempdir().unwrap();
     let policy = write(&folder, "policy.yaml", THOUSAND.replace("1_000 ", "1 "));
     nodes
         .iter()
@@ -162,12 +163,11 @@ async fn after_cluster_nodes_have_closed_idle_connections() {
 
 #[test]
 fn a_changed_password_file_is_read_again() {
-    let (redis, folder) = (Redis::start(""), tempfile::tempdir().unwrap());
+    let redis = Redis::start("");
+    let folder = tempfile::tempdir().unwrap();
     redis.run("ACL SETUSER weir on >first ~* +@all");
-    let (url, file) = (
-        redis.url().replace("//", "//weir@"),
-        write(&folder, "password", "first\n"),
-    );
+    let url = redis.url().replace("//", "//weir@");
+    let file = write(&folder, "password", "first\n");
     let weir = Weir::start(&[
         "--policy",
         "policies",

@@ -80,7 +80,8 @@ fn a_replica_takes_its_time_from_redis() {
 
 #[test]
 fn what_redis_cannot_hold_exactly_is_refused_at_the_start() {
-    let (redis, folder) = (Redis::start(""), tempfile::tempdir().unwrap());
+    let redis = Redis::start("");
+    let folder = tempfile::tempdir().unwrap();
     let serve = |policy: &str| texts(run(&["serve", "--policy", policy, "--redis", &redis.url()]));
     let (code, _, error) = serve(&write(
         &folder,
@@ -101,7 +102,8 @@ fn what_redis_cannot_hold_exactly_is_refused_at_the_start() {
 
 #[test]
 fn a_whole_limit_is_as_large_as_in_memory() {
-    let (redis, folder) = (Redis::start(""), tempfile::tempdir().unwrap());
+    let redis = Redis::start("");
+    let folder = tempfile::tempdir().unwrap();
     let tokens = "
 domain: d
 attributes: { key: {}, tokens: { type: integer } }

@@ -33,7 +33,8 @@ pub fn ratio(text: &str) -> Option<f64> {
 
 /// Reads `1h30m` or `150us`, rounding up. One below zero is zero.
 pub fn milliseconds(text: &str) -> Option<Millis> {
-    let (mut rest, mut total) = (text.trim_start_matches(['+', '-']), 0.0);
+    let mut rest = text.trim_start_matches(['+', '-']);
+    let mut total = 0.0;
     while !matches!(rest, "" | "0") {
         let (count, after) = rest.split_at(rest.find(char::is_alphabetic)?);
         let (unit, after) = after.split_at(
@@ -46,7 +47,8 @@ pub fn milliseconds(text: &str) -> Option<Millis> {
             "us" | "\u{b5}s" | "\u{3bc}s" => 1e-3,
             _ => parse_duration(&format!("1{unit}"))? as f64,
         };
-        (rest, total) = (after, total + length * count.trim().parse::<f64>().ok()?);
+        rest = after;
+        total = total + length * count.trim().parse::<f64>().ok()?;
     }
     let millis = ((total * 1e6).round() / 1e6).ceil() as Millis;
     Some(if text.starts_with('-') {

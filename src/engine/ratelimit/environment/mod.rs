@@ -100,7 +100,8 @@ pub fn translate(environment: &Environment) -> Translated {
         _ => variables.files(),
     }
 
-    let (read, mut out) = (variables.read.into_inner(), variables.out.into_inner());
+    let read = variables.read.into_inner();
+    let mut out = variables.out.into_inner();
     let is_ignored = |(name, value): &(&String, &String)| {
         let is_off = value.is_empty() || go::boolean(value) == Some(false);
         // What Kubernetes sets for a Service named `redis` or `statsd`.

@@ -133,7 +133,8 @@ impl<'e> Exchange<'e> {
     }
 
     fn head(&self, headers: HttpHeaders, message: &ProcessingRequest) -> Head {
-        let (loaded, mut attributes) = (self.shared.engine.domain(&self.domain).ok(), Vec::new());
+        let loaded = self.shared.engine.domain(&self.domain).ok();
+        let mut attributes = Vec::new();
         let policy = loaded.as_ref().and_then(|loaded| loaded.native().ok());
         for attribute in policy.iter().flat_map(|policy| &policy.scope.attributes) {
             for source in &attribute.sources {
@@ -177,10 +178,8 @@ impl<'e> Exchange<'e> {
 
     async fn begin(&mut self, head: Head) -> ProcessingResponse {
         let headers = entries(&head.headers);
-        let (length, is_upgrade) = (
-            number::<usize>(&headers, "content-length"),
-            header(&headers, "upgrade").is_some(),
-        );
+        let length = number::<usize>(&headers, "content-length");
+        let is_upgrade = header(&headers, "upgrade").is_some();
         let is_empty = head.headers.end_of_stream || (is_upgrade && is_handshake(&headers));
         // Envoy would wait for ever for the end of an upgrade's body.
         let most = (!is_empty && !is_upgrade).then(|| {
@@ -247,7 +246,8 @@ impl<'e> Exchange<'e> {
     /// `None` if the response is of no interest.
     fn admit(&self, decision: &Decision) -> Option<Admitted> {
         let loaded = self.shared.engine.domain(&self.domain).ok()?;
-        let (policy, settles) = (loaded.native().ok()?, !decision.receipt.is_empty());
+        let policy = loaded.native().ok()?;
+        let settles = !decision.receipt.is_empty();
         let route = policy
             .routes_by_name
             .get(&decision.route)

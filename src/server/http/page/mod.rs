@@ -55,10 +55,12 @@ pub fn routes() -> Router<Arc<Shared>> {
 
 async fn totals(State(shared): App) -> Reply {
     let totals = run_blocking(move || {
-        let (engine, status) = (&shared.engine, shared.reloader.status());
+        let engine = &shared.engine;
+        let status = shared.reloader.status();
         let domains = engine.domains().into_iter().map(|domain| {
             let [allowed, refused, unmatched] = domain.stats.totals();
-            let (name, rates) = (&domain.name, shared.rates.of(&domain.name));
+            let name = &domain.name;
+let rates = shared.rates.of(&domain.name);
             json!({ "name": name, "allowed": allowed, "refused": refused, "unmatched": unmatched, "rates": rates })
         });
         json!({
@@ -93,10 +95,8 @@ async fn heaviest(State(shared): App, headers: HeaderMap) -> Reply {
 /// One subject's limits, overrides and last 31 days.
 async fn subject(State(shared): App, headers: HeaderMap, body: Body) -> Reply {
     shared.authorize(headers.get(AUTHORIZATION).map(|value| value.as_bytes()))?;
-    let (engine, message) = (
-        &shared.engine,
-        Some(read_message::<v1::Subject>("weir.v1.Subject", body).await?),
-    );
+    let engine = &shared.engine;
+    let message = Some(read_message::<v1::Subject>("weir.v1.Subject", body).await?);
     let subject = subject_of(&message)?;
     let mut usage = usage_message(engine.usage(&subject).await?);
     let overrides = engine.overrides_of(&subject)?;

@@ -243,8 +243,10 @@ impl Link {
     }
 
     pub async fn send<T: FromRedisValue>(&self, call: &Call<'_>) -> Result<T, Failure> {
-        let (mut with_source, mut redirect) = (false, None::<(String, bool)>);
-        let (end, mut reason) = (Instant::now() + self.silence, "not connected".to_owned());
+        let mut with_source = false;
+        let mut redirect = None::<(String, bool)>;
+        let end = Instant::now() + self.silence;
+        let mut reason = "not connected".to_owned();
         loop {
             let layout = self.layout.load_full();
             let node = match &redirect {
