@@ -4,8 +4,8 @@ use std::cell::RefCell;
 
 use futures_util::FutureExt;
 
-use crate::engine::{Body, Entry, Http, Meter, Report};
-use crate::telemetry::Presented;
+use crate::engine::{Body, Entry, Http, Meter, ResponseSummary};
+use crate::telemetry::TokenResult;
 use crate::{Clock, Engine, Policies, Request};
 
 const POLICY: &str = r#"
@@ -135,15 +135,15 @@ fn forge_receipts(engine: &Engine, data: &[u8]) {
             data.first_chunk()
                 .map_or(0, |bytes| u64::from_le_bytes(*bytes)),
         )];
-        let report = Report {
+        let summary = ResponseSummary {
             domain: b"d",
             receipt,
             status: Some(200),
             measures,
-            ..Report::default()
+            ..ResponseSummary::default()
         };
         engine
-            .settle(&report)
+            .settle(&summary)
             .now_or_never()
             .and_then(Result::ok)
             .map(|settlement| settlement.result)
@@ -157,11 +157,11 @@ fn forge_receipts(engine: &Engine, data: &[u8]) {
         .into_iter()
         .filter(|forged| *forged != real)
     {
-        assert_eq!(settle(forged), Some(Presented::Invalid));
+        assert_eq!(settle(forged), Some(TokenResult::Invalid));
     }
     assert_eq!(
         [settle(real), settle(real)],
-        [Some(Presented::Accepted), Some(Presented::Replayed)]
+        [Some(TokenResult::Accepted), Some(TokenResult::Replayed)]
     );
 }
 
@@ -223,7 +223,7 @@ pub fn fuzz_response(data: &[u8]) {
         data.chunks(chunk).for_each(|chunk| meter.read_chunk(chunk));
         Vec::from_iter(
             meter
-                .report(b"", b"")
+                .summary(b"", b"")
                 .measures
                 .iter()
                 .map(|(name, amount)| (name.to_vec(), *amount)),

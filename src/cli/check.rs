@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::{Outcome, print};
+use super::{Exit, print};
 use crate::engine::{LoadOptions, Policies, Rules};
 use crate::limit::{LARGEST_FRACTIONAL_ON_REDIS, LARGEST_LIMIT};
 use crate::policy::{Policy, PolicyError, Route};
@@ -34,7 +34,7 @@ pub fn load(paths: &[PathBuf], options: LoadOptions) -> Result<Policies, PolicyE
     })
 }
 
-pub fn run(args: &Args) -> Outcome {
+pub fn run(args: &Args) -> Exit {
     let largest = if args.for_redis {
         LARGEST_FRACTIONAL_ON_REDIS
     } else {

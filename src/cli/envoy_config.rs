@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::{Outcome, check, print};
+use super::{Exit, check, print};
 use crate::engine::{LoadOptions, Rules};
 use crate::envoy;
 
@@ -15,7 +15,7 @@ pub struct Args {
     options: envoy::Options,
 }
 
-pub fn run(args: &Args) -> Outcome {
+pub fn run(args: &Args) -> Exit {
     let policies = check::load(std::slice::from_ref(&args.policy), LoadOptions::default())?;
     let policy = match &policies.domains.values().map(|domain| &domain.rules).collect::<Vec<_>>()[..] {
         [Rules::Native(policy)] => policy,

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::{Outcome, print};
+use super::{Exit, print};
 
 const FILES: [(&str, &str); 2] = [
     ("my-api.yaml", include_str!("starter/my-api.yaml")),
@@ -16,7 +16,7 @@ pub struct Args {
     folder: PathBuf,
 }
 
-pub fn run(args: &Args) -> Outcome {
+pub fn run(args: &Args) -> Exit {
     let paths = FILES.map(|(name, _)| {
         if args.folder.as_os_str() == "." {
             name.into()

@@ -18,7 +18,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use client::{admin, ask, records, report, usage, watch};
 
 type Failure = Box<dyn std::error::Error>;
-type Outcome = Result<ExitCode, Failure>;
+type Exit = Result<ExitCode, Failure>;
 
 /// Weighted rate limits, credits and caps for paid APIs.
 #[derive(Parser)]
@@ -60,7 +60,7 @@ enum Command {
 
 /// Started as `ratelimit`, Weir stands in for envoyproxy/ratelimit. An image's entry point makes
 /// that name the first argument instead.
-fn stand_in_arguments() -> Option<Vec<OsString>> {
+fn ratelimit_arguments() -> Option<Vec<OsString>> {
     let is_that_name = |word: OsString| {
         Path::new(&word)
             .file_name()
@@ -76,8 +76,8 @@ fn stand_in_arguments() -> Option<Vec<OsString>> {
 }
 
 pub fn main() -> ExitCode {
-    let arguments = stand_in_arguments();
-    let stands_in = arguments.is_some();
+    let arguments = ratelimit_arguments();
+    let is_ratelimit = arguments.is_some();
     let matches =
         Cli::command().get_matches_from(arguments.unwrap_or_else(|| std::env::args_os().collect()));
     let outcome = match Cli::from_arg_matches(&matches)
@@ -89,7 +89,7 @@ pub fn main() -> ExitCode {
         Command::Simulate(args) => block_on(simulate::run(&args)),
         Command::Serve(_) => serve::run(
             matches.subcommand().map_or(&matches, |(_, flags)| flags),
-            stands_in,
+            is_ratelimit,
         ),
         Command::EnvoyConfig(args) => envoy_config::run(&args),
         Command::Ask(args) => block_on(ask::run(args)),
@@ -120,7 +120,7 @@ pub fn main() -> ExitCode {
     })
 }
 
-fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
+fn block_on(work: impl Future<Output = Exit>) -> Exit {
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?
@@ -128,7 +128,7 @@ fn block_on(work: impl Future<Output = Outcome>) -> Outcome {
 }
 
 /// Unlike `println!`, this does not panic when the output is closed.
-fn print(text: impl std::fmt::Display) -> Outcome {
+fn print(text: impl std::fmt::Display) -> Exit {
     writeln!(std::io::stdout(), "{text}")?;
     Ok(ExitCode::SUCCESS)
 }

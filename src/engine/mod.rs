@@ -25,21 +25,21 @@ use crate::ledger::{Journal, LedgerError, StreamOptions};
 use crate::limit::{Millis, SECOND, UNIT};
 use crate::policy::{Cause, Fallback};
 use crate::store::{Applied, Store, StoreError, Terms};
-use crate::telemetry::{Event, Heaviest, Hub, Incident, Metrics, Observed, Stats};
+use crate::telemetry::{DomainMetrics, Event, Heaviest, Hub, Incident, Metrics, Observed};
 pub use admin::counters::Grant;
 pub use admin::overrides::OverrideRow;
 use catalog::Catalog;
 pub use catalog::Loaded;
 pub use catalog::load::{Domain, LoadOptions, Policies, Rules};
-pub use ratelimit::CompatOptions;
-pub use reply::decision::{CONFIRMATION_HEADER, CompatStatus, Decision, USAGE_HEADER};
+pub use ratelimit::RatelimitOptions;
+pub use reply::decision::{CONFIRMATION_HEADER, Decision, DescriptorStatus, USAGE_HEADER};
 pub use request::http::{Body, Http};
 pub use request::proxied::{
     ANCHOR_KEY, DOMAIN_HEADER, EXT_PROC_FILTER, HEADER_PREFIX, REPEATS_PREFIX, TARGET_KEY,
 };
 pub use request::{Descriptor, Entry, LimitOverride, Request};
 pub use settle::meter::Meter;
-pub use settle::{MEASURE_PREFIX, RECEIPT_KEY, Report, STATUS_KEY, Stage};
+pub use settle::{MEASURE_PREFIX, RECEIPT_KEY, ResponseSummary, STATUS_KEY, Stage};
 pub use usage::{OwnUsage, Usage};
 
 pub const DEFAULT_MAX_KEYS: usize = 10_000_000;
@@ -56,14 +56,15 @@ pub struct Options {
     /// For policies that do not choose their own.
     pub on_store_failure: Fallback,
     pub tracks_heaviest: bool,
-    pub compat: CompatOptions,
+    pub ratelimit: RatelimitOptions,
     /// Without it no ledger is kept, whatever the policies say.
     pub stream: Option<StreamOptions>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        let (signing_keys, shadow, on_store_failure, tracks_heaviest, compat) = Default::default();
+        let (signing_keys, shadow, on_store_failure, tracks_heaviest, ratelimit) =
+            Default::default();
         Self {
             near_limit_ratio: 0.8,
             stream: None,
@@ -71,7 +72,7 @@ impl Default for Options {
             shadow,
             on_store_failure,
             tracks_heaviest,
-            compat,
+            ratelimit,
         }
     }
 }
@@ -113,12 +114,12 @@ pub struct Engine {
 }
 
 /// Counts a failure of the store. Returns why the batch was refused, if not by a limit.
-fn count_failure(stats: &Stats, applied: &Applied) -> Option<Cause> {
+fn count_failure(metrics: &DomainMetrics, applied: &Applied) -> Option<Cause> {
     let (incident, cause) = match applied.failure.as_ref()? {
         StoreError::Full => (Incident::StoreFull, Cause::StoreFull),
         _ => (Incident::StoreUnavailable, Cause::StoreUnavailable),
     };
-    stats.record_incident(incident, 1);
+    metrics.record_incident(incident, 1);
     (!applied.admitted && !applied.has_readings).then_some(cause)
 }
 
@@ -174,7 +175,7 @@ impl Engine {
         };
         match &loaded.domain.rules {
             Rules::Native(policy) => self.decide_native(loaded, policy, request).await,
-            Rules::Compat(rules) => self.decide_compat(loaded, rules, request).await,
+            Rules::Ratelimit(rules) => self.decide_ratelimit(loaded, rules, request).await,
         }
     }
 
@@ -232,7 +233,7 @@ impl Engine {
             purpose: request.purpose(),
             deadline: request.deadline,
             fallback,
-            guard: None,
+            replay_mark: None,
         }
     }
 

@@ -23,13 +23,13 @@ pub struct Head {
     pub records: u64,
     /// No chunk is older.
     pub oldest: Millis,
-    pub seal_at: Millis,
+    pub publish_at: Millis,
     pub post_at: Millis,
     pub accounts: BTreeMap<Name, Account>,
     /// Imported books, and how many chunks each has had.
-    pub books: BTreeMap<u64, u64>,
+    pub imported_streams: BTreeMap<u64, u64>,
     /// Streams that this one continues, and the chunk at which it parted from each.
-    pub forks: BTreeMap<u64, u64>,
+    pub predecessors: BTreeMap<u64, u64>,
     /// The latest exports that were imported.
     pub imports: Vec<u64>,
 }
@@ -48,7 +48,7 @@ pub struct Account {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Grain {
+pub enum Resolution {
     Hour,
     Day,
 }
@@ -56,12 +56,12 @@ pub enum Grain {
 /// An hour or a day that has pages.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Period {
-    pub grain: Grain,
+    pub resolution: Resolution,
     pub start: Millis,
-    pub book: u64,
+    pub stream_id: u64,
 }
 
-impl Grain {
+impl Resolution {
     pub fn length(self) -> Millis {
         [HOUR, DAY][self as usize]
     }
@@ -73,14 +73,14 @@ impl Grain {
 
 impl Period {
     pub fn end(self) -> Millis {
-        self.start + self.grain.length()
+        self.start + self.resolution.length()
     }
 
     pub fn page(self, domain: &str, part: usize) -> String {
-        let grain = ["hour", "day"][self.grain as usize];
+        let resolution = ["hour", "day"][self.resolution as usize];
         format!(
-            "page/{:016x}/{grain}/{}/{part}/{domain}",
-            self.book,
+            "page/{:016x}/{resolution}/{}/{part}/{domain}",
+            self.stream_id,
             self.start / HOUR
         )
     }

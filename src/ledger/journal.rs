@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
-use super::merge::{Merged, write_row};
+use super::rows::{Merged, write_row};
 use super::{Alert, Line, Sums};
 use crate::digest::Digest;
-use crate::store::{Outbox, Parcel};
+use crate::store::{Outbox, UsageBatch};
 
 const SHARDS: usize = 16;
 /// Lines that are kept apart while the store takes none.
@@ -46,7 +46,7 @@ pub struct Journal {
 fn merged(buffers: &[Vec<u8>]) -> Vec<Vec<u8>> {
     // This process wrote them, so they can be read.
     Merged::of(buffers, MOST_ROWS)
-        .map(Merged::into_parcels)
+        .map(Merged::into_batches)
         .unwrap_or_default()
 }
 
@@ -103,36 +103,36 @@ impl Outbox for Journal {
         }
     }
 
-    fn take(&self) -> Vec<Parcel> {
+    fn take(&self) -> Vec<UsageBatch> {
         let buffers = std::mem::take(&mut *self.closed.lock()).buffers;
         let alerts = std::mem::take(&mut *self.alerts.lock());
-        let rows = merged(&buffers).into_iter().map(|bytes| Parcel {
+        let rows = merged(&buffers).into_iter().map(|bytes| UsageBatch {
             is_urgent: false,
             bytes,
         });
         let alerts = alerts
             .chunks(1000)
             .filter_map(|some| postcard::to_stdvec(some).ok());
-        rows.chain(alerts.map(|bytes| Parcel {
+        rows.chain(alerts.map(|bytes| UsageBatch {
             is_urgent: true,
             bytes,
         }))
         .collect()
     }
 
-    fn give_back(&self, parcels: Vec<Parcel>) {
+    fn give_back(&self, batches: Vec<UsageBatch>) {
         self.cut();
         let (alerts, rows): (Vec<_>, Vec<_>) =
-            parcels.into_iter().partition(|parcel| parcel.is_urgent);
-        for parcel in alerts {
-            let alerts: Vec<Alert> = postcard::from_bytes(&parcel.bytes).unwrap_or_default();
+            batches.into_iter().partition(|batch| batch.is_urgent);
+        for batch in alerts {
+            let alerts: Vec<Alert> = postcard::from_bytes(&batch.bytes).unwrap_or_default();
             self.alerts.lock().extend(alerts);
         }
         let mut closed = self.closed.lock();
         // The older rows go first, so that they keep their room.
         closed
             .buffers
-            .splice(..0, rows.into_iter().map(|parcel| parcel.bytes));
+            .splice(..0, rows.into_iter().map(|batch| batch.bytes));
         if size(&closed.buffers) > 2 * closed.merged {
             closed.buffers = merged(&closed.buffers);
             closed.merged = size(&closed.buffers);

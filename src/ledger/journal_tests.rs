@@ -1,6 +1,6 @@
 //! A journal that fills while the store takes nothing. Through the binary, that would take minutes.
 
-use super::merge::Merged;
+use super::rows::Merged;
 use super::{Journal, Line, Sums};
 use crate::store::Outbox;
 
@@ -41,15 +41,15 @@ fn a_full_journal_loses_the_names_of_newcomers_and_no_usage() {
     add(&journal, "early", false, 500_000);
 
     journal.cut();
-    let parcels: Vec<_> = journal
+    let batches: Vec<_> = journal
         .take()
         .into_iter()
-        .map(|parcel| parcel.bytes)
+        .map(|batch| batch.bytes)
         .collect();
     assert!(journal.is_empty());
     let mut fillers = 0;
     let mut named = Vec::new();
-    for row in Merged::of(&parcels, usize::MAX).unwrap().rows {
+    for row in Merged::of(&batches, usize::MAX).unwrap().rows {
         if row.sums.cost == 1 {
             fillers += 1;
         } else {
@@ -74,12 +74,12 @@ fn a_full_journal_loses_the_names_of_newcomers_and_no_usage() {
     // Once the store has taken those, there is room again.
     add(&journal, "late", false, 7);
     journal.cut();
-    let parcels: Vec<_> = journal
+    let batches: Vec<_> = journal
         .take()
         .into_iter()
-        .map(|parcel| parcel.bytes)
+        .map(|batch| batch.bytes)
         .collect();
-    let rows = Merged::of(&parcels, usize::MAX).unwrap().rows;
+    let rows = Merged::of(&batches, usize::MAX).unwrap().rows;
     assert_eq!(rows.len(), 1);
     assert_eq!(
         (rows[0].line().unwrap().subject, rows[0].sums.cost),

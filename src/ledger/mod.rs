@@ -8,19 +8,19 @@
 //! Each step is safe to repeat, so a replica may die anywhere. Only the journal is touched by a
 //! decision. The rest blocks.
 
+mod export;
 mod head;
 mod journal;
 #[cfg(test)]
 mod journal_tests;
-mod keeping;
-mod merge;
 mod pages;
+mod publish;
 mod record;
 mod report;
-mod roster;
-mod seal;
+mod rows;
 mod stream;
-mod transfer;
+mod subjects;
+mod upkeep;
 
 use std::collections::BTreeMap;
 
@@ -30,12 +30,12 @@ use crate::limit::{DAY, Millis};
 use crate::policy::{Name, Retention};
 use crate::store::{Store, StoreError};
 use crate::telemetry::Metrics;
+pub use export::Piece;
 pub use journal::Journal;
 pub use record::{Alert, Chunk, Line, OTHERS, Record, Sums, pairs};
-pub use report::{Grouping, Query, ReportPage, Row, Span, parse_time, this_month};
-pub use transfer::Piece;
+pub use report::{Grouping, Interval, Query, ReportPage, Row, parse_time, this_month};
 
-/// In every stored value but a parcel, first.
+/// In every stored value but a batch, first.
 const VERSION: u8 = 1;
 /// Subjects are spread over this many pages of each period.
 const PARTS: usize = 256;

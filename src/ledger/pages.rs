@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::head::{Grain, Head, Period, chunk_name};
+use super::head::{Head, Period, Resolution, chunk_name};
 use super::record::part_of;
 use super::{Chunk, Ledger, LedgerError, Record, Sums, decode, decode_or_default, encode};
 use crate::store::Lease;
@@ -63,11 +63,11 @@ impl Ledger<'_> {
                 };
                 let part = part_of(line.subject);
                 let key = (line.subject, line.route, line.dimensions);
-                for grain in [Grain::Hour, Grain::Day] {
+                for resolution in [Resolution::Hour, Resolution::Day] {
                     let period = Period {
-                        grain,
-                        start: grain.floor(line.hour),
-                        book: head.id,
+                        resolution,
+                        start: resolution.floor(line.hour),
+                        stream_id: head.id,
                     };
                     postings
                         .entry((period, part, line.domain))

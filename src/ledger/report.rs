@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::head::{Account, Grain, Period};
+use super::head::{Account, Period, Resolution};
 use super::pages::Page;
 use super::record::part_of;
 use super::{Ledger, LedgerError, PARTS, Sums, decode};
@@ -20,7 +20,7 @@ use crate::policy::Name;
 const PERIODS_AT_ONCE: usize = 32;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub enum Span {
+pub enum Interval {
     Month,
     Day,
     Hour,
@@ -31,7 +31,7 @@ pub enum Span {
 pub struct Grouping {
     pub subject: bool,
     pub route: bool,
-    pub span: Option<Span>,
+    pub interval: Option<Interval>,
     pub dimensions: Vec<String>,
 }
 
@@ -98,10 +98,10 @@ pub fn parse_time(text: &str) -> Result<Millis, &'static str> {
 
 impl Grouping {
     fn start_of(&self, period: &Period) -> Option<Millis> {
-        Some(match self.span? {
-            Span::Hour => period.start,
-            Span::Day => Grain::Day.floor(period.start),
-            Span::Month => this_month(period.start).0,
+        Some(match self.interval? {
+            Interval::Hour => period.start,
+            Interval::Day => Resolution::Day.floor(period.start),
+            Interval::Month => this_month(period.start).0,
         })
     }
 
@@ -120,9 +120,9 @@ impl Grouping {
 /// Whole days are read from their own pages, and the rest from hours.
 fn periods_of(account: &Account, token: &Token, by: &Grouping) -> Result<Vec<Period>, LedgerError> {
     let Token { from, to, .. } = *token;
-    let days = match by.span {
-        Some(Span::Hour) => 0..0,
-        _ => Grain::Day.floor(from + DAY - 1)..Grain::Day.floor(to),
+    let days = match by.interval {
+        Some(Interval::Hour) => 0..0,
+        _ => Resolution::Day.floor(from + DAY - 1)..Resolution::Day.floor(to),
     };
     let first_hour = if days.contains(&from) { days.end } else { from };
     let [hours_from, days_from] = account.dropped_until;
@@ -138,7 +138,7 @@ fn periods_of(account: &Account, token: &Token, by: &Grouping) -> Result<Vec<Per
     }
     let is_read = |period: &&Period| {
         (from..to).contains(&period.start)
-            && (period.grain == Grain::Day) == days.contains(&period.start)
+            && (period.resolution == Resolution::Day) == days.contains(&period.start)
     };
     Ok(account.periods.iter().filter(is_read).copied().collect())
 }
@@ -210,7 +210,7 @@ impl Ledger<'_> {
         }
         // Nothing is after now, so such an end need not be exact.
         let to = if query.to >= self.now {
-            Grain::Hour.floor(query.to + HOUR - 1)
+            Resolution::Hour.floor(query.to + HOUR - 1)
         } else {
             query.to
         };

@@ -42,8 +42,8 @@ impl Head {
                 LedgerError::Invalid(format!("`{}` is not a cursor", excerpt(cursor.as_bytes())))
             })?,
         };
-        match self.forks.get(&id) {
-            Some(fork) => Ok(number.min(*fork)),
+        match self.predecessors.get(&id) {
+            Some(parted_at) => Ok(number.min(*parted_at)),
             None if id == self.id && number <= self.next => Ok(number),
             None => Err(LedgerError::Gone(
                 "the cursor is from another store, or this one has lost data; read from the start"

@@ -87,18 +87,18 @@ impl Machine for Allowance {
     }
 
     fn apply(&self, state: &mut Use, now: Millis, op: Op) -> Millis {
-        let mut stamp = 0;
+        let mut refund_tag = 0;
         match op {
             Op::Take { amount, need } => {
                 if self.can_trickle(need) && !self.is_under_ceiling(state, need) {
                     state.next_trickle = now + self.trickle;
-                    stamp = state.next_trickle;
+                    refund_tag = state.next_trickle;
                 }
                 state.used = state.used.saturating_add(amount);
             }
-            Op::Refund { amount, stamp } => {
+            Op::Refund { amount, refund_tag } => {
                 state.used = (state.used - amount).max(0);
-                if stamp == state.next_trickle {
+                if refund_tag == state.next_trickle {
                     state.next_trickle = 0;
                 }
             }
@@ -106,10 +106,10 @@ impl Machine for Allowance {
             Op::Grant(amount) => state.earned = state.earned.saturating_add(amount),
             _ => {}
         }
-        stamp
+        refund_tag
     }
 
-    fn rewound(&self, state: &Use, now: Millis) -> Option<Use> {
+    fn clock_corrected(&self, state: &Use, now: Millis) -> Option<Use> {
         let next_trickle = now + self.trickle;
         (state.next_trickle > next_trickle + CLOCK_TOLERANCE).then_some(Use {
             next_trickle,

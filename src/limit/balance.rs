@@ -173,20 +173,20 @@ impl Balance {
         state.note(OVERAGE, amount);
     }
 
-    /// Gives back the last `amount` of the draw that ended at `stamp`. Returns how much was overage.
+    /// Gives back the last `amount` of the draw that ended at `refund_tag`. Returns how much was overage.
     fn refund(
         &self,
         state: &mut Use,
         now: Millis,
         mut amount: Micros,
-        mut stamp: Micros,
+        mut refund_tag: Micros,
     ) -> Micros {
         let mut overage = 0;
-        let is_known = stamp <= state.position;
+        let is_known = refund_tag <= state.position;
         for at in (0..state.runs.len()).rev().filter(|_| is_known) {
             let run = state.runs[at];
-            let part = lower(&mut amount, (stamp - run.from).max(0));
-            stamp -= part;
+            let part = lower(&mut amount, (refund_tag - run.from).max(0));
+            refund_tag -= part;
             overage += if run.source == OVERAGE { part } else { 0 };
             self.put_back(state, now, run, part);
         }
@@ -246,7 +246,7 @@ impl Balance {
                 self.draw(state, amount);
                 state.overage - before
             }
-            Op::Refund { amount, stamp } => -self.refund(state, now, amount, stamp),
+            Op::Refund { amount, refund_tag } => -self.refund(state, now, amount, refund_tag),
             Op::Release(amount) => -self.release(state, amount),
             _ => 0,
         };
@@ -299,7 +299,7 @@ impl Machine for Balance {
         state.position
     }
 
-    fn rewound(&self, state: &Use, now: Millis) -> Option<Use> {
+    fn clock_corrected(&self, state: &Use, now: Millis) -> Option<Use> {
         (state.end > now + 2 * self.length + CLOCK_TOLERANCE).then(|| Use {
             end: self.end,
             ..state.clone()

@@ -65,7 +65,7 @@ impl Machine for Ban {
             return 0;
         }
         state.strikes = state.live_strikes(now);
-        let stamp = self.strikes().apply(&mut state.strikes, now, op);
+        let refund_tag = self.strikes().apply(&mut state.strikes, now, op);
         if op.taken() > 0 && self.strikes().read(&state.strikes, now).used >= self.limit {
             let bans = if state.remembered_until > now {
                 state.bans
@@ -80,7 +80,7 @@ impl Machine for Ban {
                 remembered_until: until + self.memory,
             };
         }
-        stamp
+        refund_tag
     }
 
     /// It reads as used up during a ban, and only then.

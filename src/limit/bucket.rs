@@ -116,7 +116,9 @@ impl Machine for Bucket {
         next.used = match op {
             Op::Take { .. } if self.rate == UNLIMITED => 0,
             Op::Take { amount, .. } => next.used.saturating_add(amount),
-            Op::Refund { amount, stamp } => next.used - amount.min(self.unrefilled(stamp, next.at)),
+            Op::Refund { amount, refund_tag } => {
+                next.used - amount.min(self.unrefilled(refund_tag, next.at))
+            }
             Op::Release(amount) | Op::Grant(amount) => next.used - amount,
             _ => return 0,
         };
@@ -130,7 +132,7 @@ impl Machine for Bucket {
         state.full_at
     }
 
-    fn rewound(&self, state: &Use, now: Millis) -> Option<Use> {
+    fn clock_corrected(&self, state: &Use, now: Millis) -> Option<Use> {
         let full_at = if state.full_at == NEVER {
             NEVER
         } else {

@@ -21,7 +21,7 @@ use Field::{Identity, List, Number};
 pub struct Fields {
     pub list: Vec<Field>,
     /// Amounts are whole units, since millionths would be too large for Lua.
-    pub is_coarse: bool,
+    pub in_whole_units: bool,
 }
 
 /// Four numbers, which may be a bucket, a sliding window or an allowance. Redis does not record
@@ -29,11 +29,11 @@ pub struct Fields {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Untyped {
     numbers: [i64; 4],
-    is_coarse: bool,
+    in_whole_units: bool,
 }
 
-fn micros(amount: i64, is_coarse: bool) -> Micros {
-    if is_coarse {
+fn micros(amount: i64, in_whole_units: bool) -> Micros {
+    if in_whole_units {
         amount.saturating_mul(UNIT)
     } else {
         amount
@@ -64,15 +64,15 @@ fn list_of(numbers: impl IntoIterator<Item = i64>) -> Vec<Field> {
         .collect()
 }
 
-fn read_log(numbers: &[i64], is_coarse: bool) -> sliding::Use {
+fn read_log(numbers: &[i64], in_whole_units: bool) -> sliding::Use {
     let [expires, total, entries @ ..] = numbers else {
         return sliding::Use::default();
     };
-    let entry = |[time, amount]: &[i64; 2]| (*time, micros(*amount, is_coarse));
+    let entry = |[time, amount]: &[i64; 2]| (*time, micros(*amount, in_whole_units));
     let entries = entries.as_chunks().0.iter().map(entry).collect();
     sliding::Log {
         entries,
-        total: micros(*total, is_coarse),
+        total: micros(*total, in_whole_units),
         expires: *expires,
     }
     .into()
@@ -87,7 +87,7 @@ fn write_log(log: &sliding::Log, amount: impl Fn(Micros) -> i64) -> Vec<Field> {
     list_of([log.expires, total].into_iter().chain(entries))
 }
 
-fn read_holds(expires: Millis, list: &[Field], is_coarse: bool) -> Option<State> {
+fn read_holds(expires: Millis, list: &[Field], in_whole_units: bool) -> Option<State> {
     let holding = |field: &Field| {
         let List(own) = field else { return None };
         let [
@@ -102,7 +102,7 @@ fn read_holds(expires: Millis, list: &[Field], is_coarse: bool) -> Option<State>
         Some(hold::Holding {
             member,
             holder,
-            amount: micros(amount, is_coarse),
+            amount: micros(amount, in_whole_units),
             until,
         })
     };
@@ -187,10 +187,14 @@ impl Untyped {
 
     pub(super) fn typed_for(&self, rule: &Rule) -> Option<State> {
         let [expires, used, third, fourth] = self.numbers;
-        let used = micros(used, self.is_coarse);
+        let used = micros(used, self.in_whole_units);
         Some(match rule {
             Rule::Bucket(_) => {
-                let carry = if self.is_coarse { 0 } else { fourth as u32 };
+                let carry = if self.in_whole_units {
+                    0
+                } else {
+                    fourth as u32
+                };
                 State::Bucket(bucket::Use {
                     used,
                     at: third,
@@ -198,9 +202,9 @@ impl Untyped {
                     carry,
                 })
             }
-            Rule::Sliding(_) => State::Sliding(read_log(&self.numbers, self.is_coarse)),
+            Rule::Sliding(_) => State::Sliding(read_log(&self.numbers, self.in_whole_units)),
             Rule::Allowance(_) => {
-                let earned = micros(third, self.is_coarse);
+                let earned = micros(third, self.in_whole_units);
                 State::Allowance(allowance::Use {
                     used,
                     earned,
@@ -214,26 +218,31 @@ impl Untyped {
 
 impl State {
     /// `None` if no kind of limit has such fields.
-    pub fn from_fields(Fields { list, is_coarse }: Fields) -> Option<Self> {
+    pub fn from_fields(
+        Fields {
+            list,
+            in_whole_units,
+        }: Fields,
+    ) -> Option<Self> {
         if let Some(numbers) = all_numbers(&list) {
             return Some(match numbers[..] {
                 [until] => Self::Once(once::Use { until }),
                 [end, used, granted] => {
-                    let [used, granted] = [used, granted].map(|own| micros(own, is_coarse));
+                    let [used, granted] = [used, granted].map(|own| micros(own, in_whole_units));
                     Self::Window(window::Use { used, granted, end })
                 }
                 [a, b, c, d] => Self::Untyped(
                     Untyped {
                         numbers: [a, b, c, d],
-                        is_coarse,
+                        in_whole_units,
                     }
                     .into(),
                 ),
-                _ => Self::Sliding(read_log(&numbers, is_coarse)),
+                _ => Self::Sliding(read_log(&numbers, in_whole_units)),
             });
         }
         match &list[..] {
-            [Number(expires), List(_), ..] => read_holds(*expires, &list[1..], is_coarse),
+            [Number(expires), List(_), ..] => read_holds(*expires, &list[1..], in_whole_units),
             [
                 _,
                 Number(until),
@@ -265,13 +274,17 @@ impl State {
     }
 
     pub fn to_fields(&self) -> Fields {
-        let is_coarse = self.largest_amount() > LARGEST_FRACTIONAL_ON_REDIS * UNIT;
-        let unit = if is_coarse { UNIT } else { 1 };
+        let in_whole_units = self.largest_amount() > LARGEST_FRACTIONAL_ON_REDIS * UNIT;
+        let unit = if in_whole_units { UNIT } else { 1 };
         let up = |amount: Micros| amount.saturating_add(unit - 1) / unit;
         let list = match self {
             Self::Empty => Vec::new(),
             Self::Bucket(state) => {
-                let carry = if is_coarse { 0 } else { state.carry.into() };
+                let carry = if in_whole_units {
+                    0
+                } else {
+                    state.carry.into()
+                };
                 list_of([state.full_at, up(state.used), state.at, carry])
             }
             Self::Window(state) => list_of([state.end, up(state.used), state.granted / unit]),
@@ -310,10 +323,13 @@ impl State {
             Self::Untyped(state) => {
                 return Fields {
                     list: list_of(state.numbers),
-                    is_coarse: state.is_coarse,
+                    in_whole_units: state.in_whole_units,
                 };
             }
         };
-        Fields { list, is_coarse }
+        Fields {
+            list,
+            in_whole_units,
+        }
     }
 }

@@ -85,10 +85,10 @@ pub enum Op {
         amount: Micros,
         need: Micros,
     },
-    /// Gives back part of the `Take` that returned `stamp`, if that still counts.
+    /// Gives back part of the `Take` that returned `refund_tag`, if that still counts.
     Refund {
         amount: Micros,
-        stamp: Millis,
+        refund_tag: Millis,
     },
     /// Lowers the current use.
     Release(Micros),
@@ -170,12 +170,12 @@ trait Machine {
     type Use: Default;
 
     fn check(&self, state: &Self::Use, now: Millis, need: Micros) -> Verdict;
-    /// Returns the stamp that a later refund must bring.
+    /// Returns the tag that a later refund must bring.
     fn apply(&self, state: &mut Self::Use, now: Millis, op: Op) -> Millis;
     fn read(&self, state: &Self::Use, now: Millis) -> Reading;
 
     /// A state that was written while the clock was far ahead, as if it had been written `now`.
-    fn rewound(&self, _state: &Self::Use, _now: Millis) -> Option<Self::Use> {
+    fn clock_corrected(&self, _state: &Self::Use, _now: Millis) -> Option<Self::Use> {
         None
     }
 }
@@ -231,26 +231,26 @@ impl Rule {
 
     /// If `state` is from the future, the same use as of `now`. Otherwise it would count until the
     /// clock had caught up. If it is untyped, the same use as this kind of limit keeps it.
-    pub fn rewound(&self, state: &State, now: Millis) -> Option<State> {
+    pub fn clock_corrected(&self, state: &State, now: Millis) -> Option<State> {
         if let State::Untyped(untyped) = state {
             return untyped
                 .typed_for(self)
-                .map(|typed| self.rewound(&typed, now).unwrap_or(typed));
+                .map(|typed| self.clock_corrected(&typed, now).unwrap_or(typed));
         }
-        macro_rules! rewound {
+        macro_rules! clock_corrected {
             ($machine:ident, $kind:ident) => {
                 match state {
                     State::$kind(used) if used.expires() > now => $machine
-                        .rewound(used, now)
+                        .clock_corrected(used, now)
                         .map(|used| State::$kind(used.into())),
                     _ => None,
                 }
             };
         }
-        dispatch!(self, rewound)
+        dispatch!(self, clock_corrected)
     }
 
-    /// Applies `op` whatever the verdict, and returns the stamp that a refund must bring.
+    /// Applies `op` whatever the verdict, and returns the tag that a refund must bring.
     pub fn apply(&self, state: &mut State, now: Millis, op: Op) -> Millis {
         macro_rules! apply {
             ($machine:ident, $kind:ident) => {
@@ -258,9 +258,9 @@ impl Rule {
                     State::$kind(used) if used.expires() > now => $machine.apply(used, now, op),
                     _ => {
                         let mut used = Default::default();
-                        let stamp = $machine.apply(&mut used, now, op);
+                        let refund_tag = $machine.apply(&mut used, now, op);
                         *state = State::$kind(used.into());
-                        stamp
+                        refund_tag
                     }
                 }
             };
@@ -301,7 +301,7 @@ impl Rule {
 
 /// The `per` of a bucket or a sliding window, which decides when its states expire.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Span {
+pub struct LimitPeriod {
     pub is_bucket: bool,
     pub length: Millis,
 }
@@ -309,7 +309,7 @@ pub struct Span {
 impl State {
     /// Keeps the use for a limit whose period has grown `from` a shorter one. A key does not tell
     /// whose it is, so other limits' states may last longer too, which changes none of their answers.
-    pub fn lengthen(&mut self, from: Millis, to: Span) {
+    pub fn lengthen(&mut self, from: Millis, to: LimitPeriod) {
         match self {
             Self::Bucket(used) if to.is_bucket => used.lengthen(from, to.length),
             Self::Sliding(used) if !to.is_bucket => used.lengthen(from, to.length),

@@ -182,13 +182,16 @@ impl Sliding {
     }
 
     fn apply_to_live(&self, state: &mut Log, now: Millis, op: Op) -> Millis {
-        let mut stamp = 0;
+        let mut refund_tag = 0;
         match op {
-            Op::Take { amount, .. } => stamp = self.record(state, now, amount),
-            Op::Refund { amount, stamp } => {
-                let index = state.entries.partition_point(|(time, _)| *time < stamp);
-                let holds_it = |(time, _): &Entry| self.cell(*time) == self.cell(stamp);
-                if stamp + self.window > now && state.entries.get(index).is_some_and(holds_it) {
+            Op::Take { amount, .. } => refund_tag = self.record(state, now, amount),
+            Op::Refund { amount, refund_tag } => {
+                let index = state
+                    .entries
+                    .partition_point(|(time, _)| *time < refund_tag);
+                let holds_it = |(time, _): &Entry| self.cell(*time) == self.cell(refund_tag);
+                if refund_tag + self.window > now && state.entries.get(index).is_some_and(holds_it)
+                {
                     state.lower(index, amount);
                 }
             }
@@ -203,7 +206,7 @@ impl Sliding {
             .entries
             .back()
             .map_or(0, |(time, _)| time + self.window);
-        stamp
+        refund_tag
     }
 }
 
@@ -236,7 +239,7 @@ impl Machine for Sliding {
         })
     }
 
-    fn rewound(&self, state: &Use, now: Millis) -> Option<Use> {
+    fn clock_corrected(&self, state: &Use, now: Millis) -> Option<Use> {
         state
             .entries()
             .next_back()

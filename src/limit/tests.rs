@@ -253,7 +253,7 @@ let mut billed = 0;
                     Op::Grant(count * UNIT)
                 }
                 1 | 2 if !receipts.is_empty() => {
-                    let (stamp, credits) = receipts.remove(count as usize % receipts.len());
+                    let (refund_tag, credits) = receipts.remove(count as usize % receipts.len());
                     let back = &credits[credits.len().saturating_sub(count as usize)..];
                     for credit in back {
                         match *credit {
@@ -271,7 +271,7 @@ let mut billed = 0;
                     if state.expires() <= now {
                         continue;
                     }
-                    Op::Refund { amount: back.len() as i64 * UNIT, stamp }
+                    Op::Refund { amount: back.len() as i64 * UNIT, refund_tag }
                 }
                 _ => {
                     let fits = count <= purse.remaining() + overage - purse.overage;
@@ -287,9 +287,9 @@ let mut billed = 0;
                 receipts.clear();
             }
             prop_assert_eq!(rule.overage_change(&state, now, op), billed * UNIT);
-            let stamp = rule.apply(&mut state, now, op);
+            let refund_tag = rule.apply(&mut state, now, op);
             if op.taken() > 0 {
-                receipts.push((stamp, (0..count).map(|_| purse.draw()).collect()));
+                receipts.push((refund_tag, (0..count).map(|_| purse.draw()).collect()));
             }
             let reading = rule.read(&state, now);
             prop_assert_eq!((reading.remaining(), reading.overage), (purse.remaining() * UNIT, purse.overage * UNIT));
@@ -363,13 +363,13 @@ fn a_clock_stepping_back_grants_nothing() {
 fn a_refund_never_takes_use_below_zero() {
     for rule in timed_rules(START) {
         let mut state = State::Empty;
-        let stamp = rule.apply(&mut state, START, Op::take(UNIT));
+        let refund_tag = rule.apply(&mut state, START, Op::take(UNIT));
         rule.apply(
             &mut state,
             START,
             Op::Refund {
                 amount: 9 * UNIT,
-                stamp,
+                refund_tag,
             },
         );
         assert_eq!(rule.read(&state, START).remaining(), 5 * UNIT);
@@ -382,14 +382,14 @@ fn a_refund_goes_only_to_the_window_that_was_charged() {
     let later = START + MINUTE;
     for (rule, next) in timed_rules(START).into_iter().zip(timed_rules(later)) {
         let mut state = State::Empty;
-        let stamp = rule.apply(&mut state, START, Op::take(UNIT));
+        let refund_tag = rule.apply(&mut state, START, Op::take(UNIT));
         next.apply(&mut state, later, Op::take(3 * UNIT));
         next.apply(
             &mut state,
             later,
             Op::Refund {
                 amount: UNIT,
-                stamp,
+                refund_tag,
             },
         );
         assert_eq!(next.read(&state, later).used, 3 * UNIT);
@@ -400,7 +400,7 @@ fn a_refund_goes_only_to_the_window_that_was_charged() {
 fn a_bucket_refunds_only_what_time_has_not() {
     let [bucket, ..] = timed_rules(START);
     let mut state = State::Empty;
-    let stamp = bucket.apply(&mut state, START, Op::take(5 * UNIT));
+    let refund_tag = bucket.apply(&mut state, START, Op::take(5 * UNIT));
     let later = START + 36 * SECOND;
     bucket.apply(&mut state, later, Op::take(3 * UNIT));
     bucket.apply(
@@ -408,7 +408,7 @@ fn a_bucket_refunds_only_what_time_has_not() {
         later,
         Op::Refund {
             amount: 5 * UNIT,
-            stamp,
+            refund_tag,
         },
     );
     assert_eq!(bucket.read(&state, later).used, 3 * UNIT);

@@ -59,7 +59,7 @@ impl Machine for Window {
         state.end = self.end_of(state);
         match op {
             Op::Take { amount, .. } => state.used = state.used.saturating_add(amount),
-            Op::Refund { stamp, .. } if stamp != state.end => {}
+            Op::Refund { refund_tag, .. } if refund_tag != state.end => {}
             Op::Refund { amount, .. } | Op::Release(amount) => {
                 state.used = (state.used - amount).max(0);
             }
@@ -69,7 +69,7 @@ impl Machine for Window {
         state.end
     }
 
-    fn rewound(&self, state: &Use, now: Millis) -> Option<Use> {
+    fn clock_corrected(&self, state: &Use, now: Millis) -> Option<Use> {
         (state.end > now + self.longest + CLOCK_TOLERANCE).then_some(Use {
             end: self.end,
             ..*state

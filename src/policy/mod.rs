@@ -10,8 +10,8 @@ pub mod template;
 pub mod value;
 
 pub use model::*;
-pub use source::files::{FileStamps, SourceFile, read_sources};
-pub use source::report::PolicyError;
+pub use source::diagnostics::PolicyError;
+pub use source::files::{FileVersions, SourceFile, read_sources};
 pub use value::number::{Ratio, duration_flag, parse_duration};
 
 /// The JSON Schema of policy files.

@@ -161,7 +161,7 @@ impl Limit {
     }
 
     /// Whether Redis may count it in whole units, and so count further.
-    pub fn can_be_coarse(&self) -> bool {
+    pub fn can_use_whole_units(&self) -> bool {
         self.whole && !matches!(self.kind, LimitKind::Balance(_) | LimitKind::Ban { .. })
     }
 

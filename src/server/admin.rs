@@ -6,16 +6,16 @@ use std::sync::Arc;
 use subtle::ConstantTimeEq;
 use tonic::Status;
 
-use super::messages::v1::setting_message;
+use super::messages::v1::override_message;
 use super::reports::page_size;
 use super::shared::Shared;
 use crate::digest::Digest;
 use crate::engine::Loaded;
 use crate::limit::decimal;
 use crate::proto::{timestamp, v1};
-use crate::store::Setting;
+use crate::store::Override;
 
-const MOST_SETTINGS_SHOWN: usize = 1000;
+const MOST_OVERRIDES_SHOWN: usize = 1000;
 
 impl Shared {
     /// `header` is the value of `authorization`.
@@ -109,7 +109,7 @@ impl Shared {
             hex::decode_to_slice(&request.page_token, &mut last.insert(Digest::default()).0)
                 .map_err(|_| Status::invalid_argument("the page token is not from this list"))?;
         }
-        let owners = self.engine.store.settings().after(last);
+        let owners = self.engine.store.overrides().after(last);
         let mut owners =
             owners.filter(|(_, own)| own.iter().any(|own| own.domain == request.domain));
         let page: Vec<_> = owners.by_ref().take(page_size(request.page_size)).collect();
@@ -117,7 +117,7 @@ impl Shared {
         Ok(v1::ListOverridesResponse {
             settings: page
                 .iter()
-                .flat_map(|(_, own)| own.iter().map(setting_message))
+                .flat_map(|(_, own)| own.iter().map(override_message))
                 .collect(),
             next_page_token: next
                 .map(|(owner, _)| hex::encode(owner))
@@ -125,11 +125,11 @@ impl Shared {
         })
     }
 
-    pub fn policies_with_settings(&self, domain: &str) -> Result<v1::GetPolicyResponse, Status> {
+    pub fn policies_with_overrides(&self, domain: &str) -> Result<v1::GetPolicyResponse, Status> {
         let mut response = self.policies(domain)?;
         let mut first = vec![BTreeSet::new(); response.policies.len()];
-        for (_, own) in self.engine.store.settings().after(None) {
-            for Setting {
+        for (_, own) in self.engine.store.overrides().after(None) {
+            for Override {
                 domain,
                 target,
                 name,
@@ -144,7 +144,7 @@ impl Shared {
                 };
                 response.policies[at].settings_count += 1;
                 first[at].insert((target.clone(), name.clone(), value.clone()));
-                if first[at].len() > MOST_SETTINGS_SHOWN {
+                if first[at].len() > MOST_OVERRIDES_SHOWN {
                     first[at].pop_last();
                 }
             }
@@ -159,18 +159,16 @@ impl Shared {
         }
         let orphans = self.engine.orphans(domain);
         response.orphans_count = orphans.len() as u32;
-        response
-            .orphans
-            .extend(
-                orphans
-                    .into_iter()
-                    .take(MOST_SETTINGS_SHOWN)
-                    .map(|orphan| v1::Orphan {
-                        domain: orphan.setting.domain.clone(),
-                        setting: Some(setting_message(&orphan.setting)),
-                        reason: orphan.reason,
-                    }),
-            );
+        response.orphans.extend(
+            orphans
+                .into_iter()
+                .take(MOST_OVERRIDES_SHOWN)
+                .map(|orphan| v1::Orphan {
+                    domain: orphan.entry.domain.clone(),
+                    setting: Some(override_message(&orphan.entry)),
+                    reason: orphan.reason,
+                }),
+        );
         Ok(response)
     }
 }

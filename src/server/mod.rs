@@ -166,7 +166,7 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
     }
     let (health, draining, closing, grpc_connections, http_connections) = Default::default();
     Ok(Shared {
-        duties: Default::default(),
+        background_tasks: Default::default(),
         ledger_streams: Arc::new(Semaphore::new(config.max_subscribers)),
         histories: Arc::new(Semaphore::new(reports::HISTORIES_AT_ONCE)),
         rates: Default::default(),
@@ -212,8 +212,8 @@ async fn await_backlog(shared: &Shared) {
 /// Lets the ledger's upkeep give up its leases, and gives Redis the last of the usage.
 async fn await_ledger(shared: &Arc<Shared>) {
     let end = Instant::now() + shared.config.shutdown_timeout;
-    shared.duties.close();
-    let _ = tokio::time::timeout_at(end, shared.duties.wait()).await;
+    shared.background_tasks.close();
+    let _ = tokio::time::timeout_at(end, shared.background_tasks.wait()).await;
     while shared.engine.store.can_wait() {
         let owner = shared.clone();
         match shared::run_blocking(move || owner.engine.store.deposit()).await {

@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 use super::config::{Config, Storage};
 use crate::engine::{Engine, Policies};
 use crate::limit::Millis;
-use crate::policy::{FileStamps, PolicyError, SourceFile, read_sources};
-use crate::telemetry::CompatEvent;
+use crate::policy::{FileVersions, PolicyError, SourceFile, read_sources};
+use crate::telemetry::ServiceEvent;
 
 #[derive(Default)]
 pub struct Reloader {
@@ -24,8 +24,8 @@ struct Sources {
     files: Vec<SourceFile>,
     xds: Vec<SourceFile>,
     /// How the files looked at the last attempt, and at the last poll.
-    tried: FileStamps,
-    seen: FileStamps,
+    tried: FileVersions,
+    seen: FileVersions,
 }
 
 #[derive(Clone, Default)]
@@ -55,7 +55,7 @@ impl Reloader {
 
     pub fn load_first(&self, config: &Config) -> Result<Policies, PolicyError> {
         let mut sources = self.sources.lock();
-        sources.tried = FileStamps::of(&config.policies, config.load.every_file);
+        sources.tried = FileVersions::of(&config.policies, config.load.every_file);
         let files = read_sources(&config.policies, config.load.every_file)?;
         compile(&files, &[], config).inspect(|_| sources.files = files)
     }
@@ -64,10 +64,10 @@ impl Reloader {
     /// is not caught half-written. Blocks.
     pub fn poll(&self, engine: &Engine, config: &Config, is_forced: bool) {
         let mut sources = self.sources.lock();
-        let stamps = FileStamps::of(&config.policies, config.load.every_file);
-        let is_still = std::mem::replace(&mut sources.seen, stamps.clone()) == stamps;
-        if is_forced || (is_still && stamps != sources.tried) {
-            sources.tried = stamps;
+        let versions = FileVersions::of(&config.policies, config.load.every_file);
+        let is_still = std::mem::replace(&mut sources.seen, versions.clone()) == versions;
+        if is_forced || (is_still && versions != sources.tried) {
+            sources.tried = versions;
             let loaded = read_sources(&config.policies, config.load.every_file)
                 .and_then(|files| Ok((compile(&files, &sources.xds, config)?, files)));
             if let Ok(files) = self.finish(loaded, engine, config) {
@@ -126,7 +126,7 @@ impl Reloader {
             .lines()
             .for_each(|mistake| tracing::error!(mistake, "{consequence}"));
         engine.metrics.set("weir_policy_valid", &[], 0);
-        engine.metrics.count_compat(CompatEvent::LoadError);
+        engine.metrics.count_ratelimit(ServiceEvent::LoadError);
         error
     }
 
@@ -136,7 +136,7 @@ impl Reloader {
             error: None,
         };
         engine.metrics.set("weir_policy_valid", &[], 1);
-        engine.metrics.count_compat(CompatEvent::LoadSuccess);
+        engine.metrics.count_ratelimit(ServiceEvent::LoadSuccess);
         let domains = engine.domains();
         let names = |only_long: bool| {
             let listed = domains

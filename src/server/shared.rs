@@ -30,7 +30,7 @@ pub struct Shared {
     /// Requests that ext_proc is following. Each settles when it ends, or at `closing`.
     pub exchanges: TaskTracker,
     /// The ledger's upkeep and delivery, which give up their leases at `closing`.
-    pub duties: TaskTracker,
+    pub background_tasks: TaskTracker,
     pub ledger_streams: Arc<Semaphore>,
     pub histories: Arc<Semaphore>,
     pub rates: Rates,

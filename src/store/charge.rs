@@ -3,7 +3,7 @@
 use super::Key;
 use crate::limit::{Micros, Millis, Op, Reading, Rule, Verdict};
 
-/// One operation on one counter. The store fills in `outcome`.
+/// One operation on one counter. The store fills in `result`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Charge {
     pub key: Key,
@@ -13,7 +13,7 @@ pub struct Charge {
     pub room: Room,
     /// The limit counts whole units only, which lets Redis count further.
     pub is_whole: bool,
-    pub outcome: Outcome,
+    pub result: ChargeResult,
     /// For the caller to know it by. Stores ignore it.
     pub label: Option<u16>,
 }
@@ -41,12 +41,12 @@ pub enum Mode {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Outcome {
+pub struct ChargeResult {
     pub verdict: Verdict,
     /// The limit after the batch, or untouched if the batch was refused.
     pub reading: Reading,
     /// What a refund of this charge must bring.
-    pub stamp: Millis,
+    pub refund_tag: Millis,
     /// What it added to a balance's overage; below zero for a refund.
     pub overage: Micros,
 }
@@ -60,13 +60,13 @@ impl Charge {
             mode,
             room: Room::Open,
             is_whole: false,
-            outcome: Outcome::default(),
+            result: ChargeResult::default(),
             label: None,
         }
     }
 
     pub fn fits(&self) -> bool {
-        self.outcome.verdict == Verdict::Fits
+        self.result.verdict == Verdict::Fits
     }
 
     pub fn refuses(&self) -> bool {
@@ -94,7 +94,7 @@ impl Charge {
         };
         (!is_over && self.op != Op::Read).then(|| Self {
             mode,
-            outcome: Outcome::default(),
+            result: ChargeResult::default(),
             ..self.clone()
         })
     }
@@ -130,7 +130,7 @@ pub enum StoreError {
     )]
     NewerFormat(String),
     #[error("there are as many overrides as --max-overrides allows; clear some, or raise it")]
-    TooManySettings,
+    TooManyOverrides,
     #[error("{0}")]
     Disk(String),
     #[error("other work on the ledger is under way; try again")]

@@ -14,13 +14,13 @@ pub struct Terms {
     pub fallback: Fallback,
     /// A mark that lands with the batch if a fallback admits it. Its settlement may reach Redis first,
     /// through another replica, and then brings the batch and this mark itself.
-    pub guard: Option<Charge>,
+    pub replay_mark: Option<Charge>,
 }
 
 /// What came of a batch, once any fallback has had its say.
 pub struct Applied {
     pub admitted: bool,
-    /// Whether the outcomes say anything of the limits.
+    /// Whether the results say anything of the limits.
     pub has_readings: bool,
     /// Why the store itself did not answer.
     pub failure: Option<StoreError>,
@@ -50,7 +50,7 @@ impl Applied {
 }
 
 impl Store {
-    /// Applies all the charges or none, fills in their outcomes, and says whether they applied.
+    /// Applies all the charges or none, fills in their results, and says whether they applied.
     /// After a failure they end up not applied, as far as they can be taken back.
     pub async fn apply(
         &self,
@@ -130,7 +130,7 @@ impl Store {
         let mut applied = Applied::failed(unfinished.error.clone());
         charges
             .iter_mut()
-            .for_each(|charge| charge.outcome = Default::default());
+            .for_each(|charge| charge.result = Default::default());
         if terms.fallback == Fallback::Deny {
             applied.admitted = charges.iter().all(|charge| charge.op == Op::Read);
         } else {
@@ -151,7 +151,7 @@ impl Store {
         if terms.purpose != Purpose::DryRun {
             let answer = if applied.admitted {
                 Answered::Served {
-                    guard: terms.guard.map(Box::new),
+                    replay_mark: terms.replay_mark.map(Box::new),
                 }
             } else {
                 Answered::Refused
@@ -170,7 +170,11 @@ impl Store {
         let is_waived = |charge: &Charge| {
             terms.fallback == Fallback::Allow && !matches!(charge.rule, Rule::Once(_))
         };
-        let mut local: Vec<_> = charges.iter().cloned().chain(terms.guard.clone()).collect();
+        let mut local: Vec<_> = charges
+            .iter()
+            .cloned()
+            .chain(terms.replay_mark.clone())
+            .collect();
         for charge in &mut local {
             self.memory
                 .resume(charge.key, now, || self.last_seen.state(charge));
@@ -185,11 +189,11 @@ impl Store {
             admitted => admitted?,
         };
         for (charge, local) in charges.iter_mut().zip(local) {
-            charge.outcome = local.outcome;
-            charge.outcome.verdict = if is_waived(charge) {
+            charge.result = local.result;
+            charge.result.verdict = if is_waived(charge) {
                 Verdict::Fits
             } else {
-                local.outcome.verdict
+                local.result.verdict
             };
         }
         Ok(admitted)

@@ -35,11 +35,11 @@ impl LastSeen {
     pub fn remember(
         &self,
         Charge {
-            key, rule, outcome, ..
+            key, rule, result, ..
         }: &Charge,
         at: Millis,
     ) {
-        let reading = outcome.reading;
+        let reading = result.reading;
         let granted = match rule {
             Rule::Once(_) => return,
             Rule::Window(_) | Rule::Allowance(_) | Rule::Balance(_)

@@ -6,8 +6,8 @@ mod fallback;
 mod key;
 mod last_seen;
 mod memory;
+mod overrides;
 mod redis;
-mod settings;
 mod shelf;
 mod signing;
 #[cfg(test)]
@@ -25,8 +25,8 @@ use parking_lot::Mutex;
 
 use crate::clock::Clock;
 use crate::digest::Digest;
-use crate::limit::{LARGEST_FRACTIONAL_ON_REDIS, LARGEST_LIMIT, Millis, Span};
-pub use charge::{Charge, Mode, Outcome, Purpose, Room, StoreError};
+use crate::limit::{LARGEST_FRACTIONAL_ON_REDIS, LARGEST_LIMIT, LimitPeriod, Millis};
+pub use charge::{Charge, ChargeResult, Mode, Purpose, Room, StoreError};
 use disk::Disk;
 pub use disk::DiskError;
 pub use fallback::{Applied, Terms};
@@ -34,10 +34,10 @@ pub use key::Key;
 use last_seen::LastSeen;
 use memory::MemoryStore;
 pub use memory::SHARDS;
+pub use overrides::{Change, Override, OverrideTable};
 pub use redis::RedisOptions;
 use redis::RedisStore;
-pub use settings::{Change, Setting, Settings};
-pub use shelf::{Duty, INBOX, Item, Lease, Outbox, Parcel, URGENT};
+pub use shelf::{INBOX, Item, Job, Lease, Outbox, URGENT, UsageBatch};
 pub use signing::Secret;
 use signing::SigningKeys;
 use trouble::Trouble;
@@ -57,7 +57,7 @@ pub struct Store {
     max_overrides: usize,
     backing: Backing,
     shelf: shelf::Local,
-    settings: Settings,
+    overrides: OverrideTable,
     /// Those under which the states in memory were written.
     periods: Mutex<Periods>,
     /// Redis replaces the generated key with the replicas' own.
@@ -81,16 +81,16 @@ pub fn random<const N: usize>() -> std::io::Result<[u8; N]> {
 
 /// Each different change from a shorter period to a longer one.
 fn lengthened(
-    spans: &[(Digest, Span)],
+    limit_periods: &[(Digest, LimitPeriod)],
     before: impl Fn(Digest) -> Option<Millis>,
-) -> Vec<(Millis, Span)> {
-    let grown = |(id, to): &(Digest, Span)| {
+) -> Vec<(Millis, LimitPeriod)> {
+    let grown = |(id, to): &(Digest, LimitPeriod)| {
         Some((
             before(*id).filter(|from| (1..to.length).contains(from))?,
             *to,
         ))
     };
-    let mut changes: Vec<_> = spans.iter().filter_map(grown).collect();
+    let mut changes: Vec<_> = limit_periods.iter().filter_map(grown).collect();
     // The longest first, since a sliding window's state is changed only once.
     changes.sort_by_key(|(from, to)| (to.is_bucket, *from, -to.length));
     changes.dedup_by_key(|(from, to)| (to.is_bucket, *from));
@@ -103,7 +103,7 @@ impl Store {
         Ok(Self::new(
             memory,
             Backing::None,
-            Settings::default(),
+            OverrideTable::default(),
             random()?,
         ))
     }
@@ -112,7 +112,7 @@ impl Store {
         let (disk, contents) = Disk::open(folder, max_keys, now)?;
         let reader = disk.reader();
         let backing = Backing::Disk(Box::new(disk.into()), reader);
-        let store = Self::new(contents.memory, backing, contents.settings, contents.key);
+        let store = Self::new(contents.memory, backing, contents.overrides, contents.key);
         Ok(Self {
             periods: contents.periods.into(),
             ..store
@@ -128,12 +128,12 @@ impl Store {
         })
     }
 
-    fn new(memory: MemoryStore, backing: Backing, settings: Settings, key: Secret) -> Self {
+    fn new(memory: MemoryStore, backing: Backing, overrides: OverrideTable, key: Secret) -> Self {
         Self {
             memory,
             max_marks: DEFAULT_MAX_MARKS,
             backing,
-            settings,
+            overrides,
             periods: Mutex::default(),
             max_overrides: DEFAULT_MAX_OVERRIDES,
             shelf: shelf::Local::default(),
@@ -199,15 +199,18 @@ impl Store {
 
     /// Notes the periods of a policy that is coming into force. Where one has grown, what was used
     /// under the shorter one is kept for longer. On Redis that waits for [`Self::lengthen_shared`].
-    pub fn set_periods(&self, spans: Vec<(Digest, Span)>, now: Millis) {
+    pub fn set_periods(&self, limit_periods: Vec<(Digest, LimitPeriod)>, now: Millis) {
         let mut periods = self.periods.lock();
-        for (from, to) in lengthened(&spans, |id| periods.get(&id).copied()) {
+        for (from, to) in lengthened(&limit_periods, |id| periods.get(&id).copied()) {
             self.memory.lengthen(from, to, now);
         }
-        *periods = spans.iter().map(|(id, span)| (*id, span.length)).collect();
+        *periods = limit_periods
+            .iter()
+            .map(|(id, period)| (*id, period.length))
+            .collect();
         self.redis()
             .iter()
-            .for_each(|redis| redis.set_periods(&spans));
+            .for_each(|redis| redis.set_periods(&limit_periods));
     }
 
     pub async fn lengthen_shared(&self, now: Millis) -> Result<(), StoreError> {
@@ -217,8 +220,8 @@ impl Store {
         }
     }
 
-    pub fn settings(&self) -> &Settings {
-        &self.settings
+    pub fn overrides(&self) -> &OverrideTable {
+        &self.overrides
     }
 
     pub fn generated_key(&self) -> Secret {
@@ -234,19 +237,19 @@ impl Store {
         self.trouble.current()
     }
 
-    pub async fn change_settings(&self, changes: Vec<Change>) -> Result<(), StoreError> {
+    pub async fn change_overrides(&self, changes: Vec<Change>) -> Result<(), StoreError> {
         // A kill switch must work on the worst day, and there are only as many as routes.
-        let is_switch = |change: &Change| change.setting.as_ref().is_some_and(Setting::is_switch);
+        let is_switch = |change: &Change| change.entry.as_ref().is_some_and(Override::is_switch);
         let most = if changes.iter().all(is_switch) {
             usize::MAX
         } else {
             self.max_overrides
         };
         let Some(redis) = self.redis() else {
-            return self.settings.change(changes, most);
+            return self.overrides.change(changes, most);
         };
-        redis.change_settings(&changes, most).await?;
-        redis.follow_settings(&self.settings).await
+        redis.change_overrides(&changes, most).await?;
+        redis.follow_overrides(&self.overrides).await
     }
 
     /// Shares this replica's `list` of its heaviest subjects and returns those of the others. Without Redis there are none.
@@ -279,7 +282,7 @@ impl Store {
     fn unsaved(&self) -> disk::Unsaved<'_> {
         disk::Unsaved {
             memory: &self.memory,
-            settings: &self.settings,
+            overrides: &self.overrides,
             periods: self.periods.lock().clone(),
             key: self.keys.current(),
             outbox: self.shelf.outbox(),
@@ -294,7 +297,7 @@ impl Store {
             clock.follow(crate::clock::wall_time());
             return Ok(());
         };
-        let beat = redis.heartbeat(clock, &self.keys, &self.settings).await;
+        let beat = redis.heartbeat(clock, &self.keys, &self.overrides).await;
         self.trouble.record(self.kind(), beat.as_ref().err());
         beat
     }

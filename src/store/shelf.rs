@@ -1,6 +1,6 @@
 //! The shelf: named values that the ledger keeps in the store, which does not look inside them.
 //!
-//! Any replica deposits parcels in the inbox. Everything else is written under a lease. All of this
+//! Any replica deposits batches in the inbox. Everything else is written under a lease. All of this
 //! blocks, so it is for threads that decide nothing.
 
 use std::collections::BTreeMap;
@@ -11,34 +11,34 @@ use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
 use super::{Backing, Store, StoreError};
 
-/// What the names of parcels start with.
+/// What the names of batches start with.
 pub const INBOX: &str = "inbox/";
 pub const URGENT: &str = "inbox/urgent-";
 
 /// A name and its value, or `None` to remove it.
 pub type Item = (String, Option<Vec<u8>>);
 
-pub struct Parcel {
+pub struct UsageBatch {
     pub is_urgent: bool,
     pub bytes: Vec<u8>,
 }
 
-/// Where parcels come from.
+/// Where batches come from.
 pub trait Outbox: Send + Sync {
     fn is_empty(&self) -> bool;
     /// Sets aside all that there is now. Decisions may be waiting, so this is quick.
     fn cut(&self);
     /// What has been set aside.
-    fn take(&self) -> Vec<Parcel>;
+    fn take(&self) -> Vec<UsageBatch>;
     /// Takes back what could not be stored, and keeps it and all else within its bounds.
-    fn give_back(&self, parcels: Vec<Parcel>);
+    fn give_back(&self, batches: Vec<UsageBatch>);
 }
 
 /// Work that one replica does at a time.
 #[derive(Clone, Copy)]
-pub enum Duty {
-    Keeping,
-    Delivering,
+pub enum Job {
+    Upkeep,
+    Delivery,
 }
 
 /// This process's part of the shelf.
@@ -55,12 +55,12 @@ pub(super) struct Local {
 /// The right to write. On Redis it lapses unless it is used every few seconds.
 pub struct Lease<'s> {
     store: &'s Store,
-    duty: Duty,
+    job: Job,
     token: String,
     _local: MutexGuard<'s, ()>,
 }
 
-impl Parcel {
+impl UsageBatch {
     pub(super) fn name(&self, run: &str, number: u64) -> String {
         format!(
             "{}{run}-{number:012}",
@@ -96,29 +96,29 @@ impl Store {
             Backing::None => {
                 let mut number = self.shelf.deposited.lock();
                 outbox.cut();
-                for parcel in outbox.take() {
+                for batch in outbox.take() {
                     *number += 1;
                     self.shelf
                         .items
                         .lock()
-                        .insert(parcel.name("", *number), parcel.bytes);
+                        .insert(batch.name("", *number), batch.bytes);
                 }
                 Ok(())
             }
         }
     }
 
-    /// The name and size of each parcel, in the order in which a replica deposited them.
+    /// The name and size of each batch, in the order in which a replica deposited them.
     pub fn inbox(&self) -> Result<Vec<(String, usize)>, StoreError> {
         match &self.backing {
             Backing::Disk(_, reader) => reader.inbox(),
             Backing::Redis(redis) => redis.inbox(),
             Backing::None => {
                 let items = self.shelf.items.lock();
-                let parcels = items
+                let batches = items
                     .range(INBOX.to_owned()..)
                     .take_while(|(name, _)| name.starts_with(INBOX));
-                Ok(parcels
+                Ok(batches
                     .map(|(name, bytes)| (name.clone(), bytes.len()))
                     .collect())
             }
@@ -137,14 +137,14 @@ impl Store {
     }
 
     /// Fails as `Busy` if somebody else still has it after `wait`.
-    pub fn lease(&self, duty: Duty, wait: Duration) -> Result<Lease<'_>, StoreError> {
+    pub fn lease(&self, job: Job, wait: Duration) -> Result<Lease<'_>, StoreError> {
         let end = Instant::now() + wait;
-        let local = self.shelf.duties[duty as usize]
+        let local = self.shelf.duties[job as usize]
             .try_lock_until(end)
             .ok_or(StoreError::Busy)?;
         let mut token = String::new();
         while let Some(redis) = self.redis().filter(|_| token.is_empty()) {
-            match redis.take_lease(duty)? {
+            match redis.take_lease(job)? {
                 Some(taken) => token = taken,
                 None if Instant::now() >= end => return Err(StoreError::Busy),
                 None => std::thread::sleep(Duration::from_millis(25)),
@@ -152,7 +152,7 @@ impl Store {
         }
         Ok(Lease {
             store: self,
-            duty,
+            job,
             token,
             _local: local,
         })
@@ -165,7 +165,7 @@ impl Lease<'_> {
         match &self.store.backing {
             Backing::Disk(..) if items.is_empty() => {}
             Backing::Disk(disk, _) => disk.lock().write_shelf(items)?,
-            Backing::Redis(redis) => redis.write_shelf(self.duty, &self.token, items)?,
+            Backing::Redis(redis) => redis.write_shelf(self.job, &self.token, items)?,
             Backing::None => {
                 let mut shelf = self.store.shelf.items.lock();
                 for (name, value) in items {
@@ -215,6 +215,6 @@ impl Drop for Lease<'_> {
         let _ = self
             .store
             .redis()
-            .map(|redis| redis.end_lease(self.duty, &self.token));
+            .map(|redis| redis.end_lease(self.job, &self.token));
     }
 }

@@ -67,7 +67,7 @@ pub async fn used(store: &Store, name: &str) -> Vec<i64> {
         .unwrap();
     charges
         .iter()
-        .map(|charge| charge.outcome.reading.used / UNIT)
+        .map(|charge| charge.result.reading.used / UNIT)
         .collect()
 }
 
@@ -85,11 +85,7 @@ async fn a_batch_applies_whole_or_not_at_all(store: &Store) {
                 .zip(0..)
                 .all(|(charge, index)| charge.refuses() == (index == refuser))
         );
-        assert!(
-            charges
-                .iter()
-                .all(|charge| charge.outcome.reading.used == 0)
-        );
+        assert!(charges.iter().all(|charge| charge.result.reading.used == 0));
     }
     assert_eq!(used(store, "whole").await, [0; 5]);
     assert_eq!(
@@ -114,7 +110,7 @@ async fn a_dry_run_answers_and_changes_nothing(store: &Store) {
     assert!(
         charges
             .iter()
-            .all(|charge| charge.outcome.reading.remaining() == 6 * UNIT)
+            .all(|charge| charge.result.reading.remaining() == 6 * UNIT)
     );
     assert_eq!(used(store, "dry").await, [0; 5]);
 }
@@ -202,7 +198,7 @@ async fn redis_keys_expire_unless_they_are_for_life() {
 
 /// A random charge to one of a few keys, sized for `scale`. Its rule changes from call to call,
 /// as it does with tiers and reloads.
-fn any_charge(now: Millis, scale: Micros, stamp: Millis) -> impl Strategy<Value = Charge> {
+fn any_charge(now: Millis, scale: Micros, refund_tag: Millis) -> impl Strategy<Value = Charge> {
     let size = || prop_oneof![9 => 0..=30 * scale, 1 => Just(UNLIMITED)];
     let amount = || prop_oneof![Just(UNIT), 0..=scale / 8, 0..=6 * scale];
     let ceiling =
@@ -293,7 +289,7 @@ fn any_charge(now: Millis, scale: Micros, stamp: Millis) -> impl Strategy<Value 
     let op = prop_oneof![
         20 => amount().prop_map(Op::take),
         3 => amount().prop_map(|amount| Op::Take { amount, need: 1 }),
-        4 => amount().prop_map(move |amount| Op::Refund { amount, stamp }),
+        4 => amount().prop_map(move |amount| Op::Refund { amount, refund_tag }),
         2 => amount().prop_map(Op::Release),
         2 => amount().prop_map(Op::Grant),
         3 => prop::sample::select(vec![Op::Read, Op::ReleaseAll, Op::Renew, Op::Reset]),
@@ -354,7 +350,7 @@ async fn counters_too_large_for_millionths_move_between_stores() {
         assert!(
             charges
                 .iter()
-                .all(|own| own.outcome.reading.used == units * UNIT),
+                .all(|own| own.result.reading.used == units * UNIT),
             "{charges:?}"
         );
     }
@@ -367,7 +363,7 @@ async fn redis_answers_as_memory_does() {
     let redis = backend.open("differential").await;
     let mut runner = TestRunner::deterministic();
     let mut now = NOW;
-    let mut stamp = 0;
+    let mut refund_tag = 0;
     let busy = Rule::Sliding(Sliding {
         limit: 400 * UNIT,
         window: MINUTE,
@@ -383,7 +379,7 @@ async fn redis_answers_as_memory_does() {
             .current();
         // Now and then the clock is far ahead for a few steps.
         now += HOUR * (i64::from(step % 500 == 490) - i64::from(step % 500 == 499));
-        let mut charges = prop::collection::vec(any_charge(now, scale, stamp), 1..4)
+        let mut charges = prop::collection::vec(any_charge(now, scale, refund_tag), 1..4)
             .new_tree(&mut runner)
             .unwrap()
             .current();
@@ -406,10 +402,10 @@ async fn redis_answers_as_memory_does() {
             let is_take = matches!(charge.op, Op::Take { amount: 1.., .. });
             let seen = |c: &Charge| {
                 (
-                    c.outcome.verdict,
-                    c.outcome.reading,
-                    c.outcome.overage,
-                    is_take.then_some(c.outcome.stamp),
+                    c.result.verdict,
+                    c.result.reading,
+                    c.result.overage,
+                    is_take.then_some(c.result.refund_tag),
                 )
             };
             assert_eq!(
@@ -418,7 +414,7 @@ async fn redis_answers_as_memory_does() {
                 "step {step} at {now}: {charge:#?}"
             );
         }
-        stamp = charges[0].outcome.stamp;
+        refund_tag = charges[0].result.refund_tag;
         if step % 37 == 0 {
             tokio::task::block_in_place(|| swap_counters([&memory, &redis], now));
         }

@@ -35,7 +35,7 @@ impl Trouble {
             .or_else(|| Some(recent?.1.to_string()))
     }
 
-    /// The outcome of a save or a heartbeat.
+    /// The result of a save or a heartbeat.
     pub fn record(&self, store: &str, error: Option<impl ToString>) {
         let now = error.map(|error| error.to_string());
         match (

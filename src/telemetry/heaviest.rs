@@ -109,7 +109,7 @@ impl Heaviest {
             .max(0);
         figures.cost = figures.cost.saturating_add(event.cost);
         if !event.is_settlement {
-            *(if event.ruling.is_refusal() {
+            *(if event.outcome.is_refusal() {
                 &mut figures.refused
             } else {
                 &mut figures.allowed

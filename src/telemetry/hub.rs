@@ -18,7 +18,7 @@ const MOST_WAITING_EVENTS: usize = 16_384;
 const MOST_WAITING_TEXT: usize = 2 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Ruling {
+pub enum Outcome {
     #[default]
     Allowed,
     /// Refused by a limit.
@@ -29,7 +29,7 @@ pub enum Ruling {
     Shadow,
 }
 
-impl Ruling {
+impl Outcome {
     pub const ALL: [Self; 4] = [Self::Allowed, Self::Limited, Self::Rejected, Self::Shadow];
 
     pub fn name(self) -> &'static str {
@@ -48,7 +48,7 @@ pub struct Event {
     pub domain: Name,
     pub route: Name,
     pub subject: Subject,
-    pub ruling: Ruling,
+    pub outcome: Outcome,
     pub is_settlement: bool,
     pub status: u16,
     /// For a settlement, the change: below zero for a refund.
@@ -79,7 +79,7 @@ pub trait Observed {
 pub struct Filter {
     pub domain: String,
     pub attributes: Vec<(String, String)>,
-    pub rulings: Vec<Ruling>,
+    pub outcomes: Vec<Outcome>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -158,10 +158,10 @@ impl Hub {
             let Filter {
                 domain,
                 attributes,
-                rulings,
+                outcomes,
             } = &subscriber.filter;
             let is_wanted = (domain.is_empty() || *domain == event.domain)
-                && (rulings.is_empty() || rulings.contains(&event.ruling))
+                && (outcomes.is_empty() || outcomes.contains(&event.outcome))
                 && attributes
                     .iter()
                     .all(|(name, value)| request.has_value(name, value));

@@ -159,7 +159,7 @@ const GAUGES: &[(&str, &str)] = &[
 
 /// What envoyproxy/ratelimit counts for the whole service.
 #[derive(Clone, Copy)]
-pub enum CompatEvent {
+pub enum ServiceEvent {
     LoadSuccess,
     LoadError,
     ServiceError,
@@ -174,8 +174,8 @@ struct Registry {
     recorder: PrometheusRecorder,
     latency: Histogram,
     /// Whether to also publish the names of envoyproxy/ratelimit.
-    is_compat: AtomicBool,
-    compat_calls: OnceLock<(Counter, Histogram)>,
+    is_ratelimit: AtomicBool,
+    ratelimit_calls: OnceLock<(Counter, Histogram)>,
     statistics: OnceLock<Statistics>,
 }
 
@@ -209,8 +209,8 @@ impl Default for Metrics {
         let metrics = Self(Arc::new(Registry {
             latency: recorder.register_histogram(&key(latency, &[]), &METADATA),
             recorder,
-            is_compat: false.into(),
-            compat_calls: OnceLock::new(),
+            is_ratelimit: false.into(),
+            ratelimit_calls: OnceLock::new(),
             statistics: OnceLock::new(),
         }));
         metrics.set(
@@ -242,7 +242,7 @@ impl Default for Metrics {
 }
 
 impl Metrics {
-    /// A look-up; hot paths keep the handle or use [`super::Stats`].
+    /// A look-up; hot paths keep the handle or use [`super::DomainMetrics`].
     pub fn counter(&self, name: &'static str, labels: &[(&'static str, &str)]) -> Counter {
         self.0
             .recorder
@@ -265,8 +265,8 @@ impl Metrics {
         self.count("weir_requests_refused_total", &[("reason", reason)]);
     }
 
-    pub fn enable_compat(&self) {
-        self.0.is_compat.store(true, Relaxed);
+    pub fn enable_ratelimit(&self) {
+        self.0.is_ratelimit.store(true, Relaxed);
     }
 
     /// Also counts under the dotted names. Call it before any request.
@@ -274,7 +274,7 @@ impl Metrics {
         self.0
             .statistics
             .get_or_init(|| Statistics::new(keeps_times));
-        self.enable_compat();
+        self.enable_ratelimit();
     }
 
     pub fn statistics(&self) -> Option<&Statistics> {
@@ -282,7 +282,7 @@ impl Metrics {
     }
 
     /// A counter of envoyproxy/ratelimit, which also has a `dotted` name.
-    pub fn compat_counter(
+    pub fn ratelimit_counter(
         &self,
         name: &'static str,
         labels: &[(&'static str, &str)],
@@ -294,39 +294,39 @@ impl Metrics {
         }
     }
 
-    pub fn count_compat(&self, event: CompatEvent) {
-        if !self.0.is_compat.load(Relaxed) {
+    pub fn count_ratelimit(&self, event: ServiceEvent) {
+        if !self.0.is_ratelimit.load(Relaxed) {
             return;
         }
         let error = "ratelimit_service_should_rate_limit_error";
         let (name, labels, dotted): (_, &[_], _) = match event {
-            CompatEvent::LoadSuccess => (
+            ServiceEvent::LoadSuccess => (
                 "ratelimit_service_config_load_success",
                 &[],
                 "config_load_success",
             ),
-            CompatEvent::LoadError => (
+            ServiceEvent::LoadError => (
                 "ratelimit_service_config_load_error",
                 &[],
                 "config_load_error",
             ),
-            CompatEvent::GlobalShadow => (
+            ServiceEvent::GlobalShadow => (
                 "ratelimit_service_global_shadow_mode",
                 &[],
                 "global_shadow_mode",
             ),
-            CompatEvent::ServiceError => (
+            ServiceEvent::ServiceError => (
                 error,
                 &[("err_type", "service_error")],
                 "call.should_rate_limit.service_error",
             ),
-            CompatEvent::RedisError => (
+            ServiceEvent::RedisError => (
                 error,
                 &[("err_type", "redis_error")],
                 "call.should_rate_limit.redis_error",
             ),
         };
-        self.compat_counter(name, labels, &format!("ratelimit.service.{dotted}"))
+        self.ratelimit_counter(name, labels, &format!("ratelimit.service.{dotted}"))
             .increment(1);
     }
 
@@ -336,12 +336,12 @@ impl Metrics {
 
     pub fn record_should_rate_limit(&self, took: Duration) {
         self.record_decision(took);
-        if self.0.is_compat.load(Relaxed) {
-            let (calls, latency) = self.0.compat_calls.get_or_init(|| {
+        if self.0.is_ratelimit.load(Relaxed) {
+            let (calls, latency) = self.0.ratelimit_calls.get_or_init(|| {
                 let labels = [("grpc_method", "ShouldRateLimit")];
                 let latency = key("ratelimit_service_response_time_seconds", &labels);
                 (
-                    self.compat_counter(
+                    self.ratelimit_counter(
                         "ratelimit_service_total_requests",
                         &labels,
                         "ratelimit_server.ShouldRateLimit.total_requests",

@@ -106,7 +106,7 @@ impl Tally {
         let row = &mut part.rows[at];
         row.cost += i128::from(event.cost);
         if !event.is_settlement {
-            *(if event.ruling.is_refusal() {
+            *(if event.outcome.is_refusal() {
                 &mut row.refused
             } else {
                 &mut row.allowed

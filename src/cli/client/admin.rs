@@ -1,8 +1,8 @@
 //! `weir admin`.
 
 use super::output::Format;
-use super::{Guarded, Subject, entry, limit_table, overrides, time, transfer};
-use crate::cli::{Outcome, print, table};
+use super::{Subject, WithToken, backup, entry, limit_table, overrides, time};
+use crate::cli::{Exit, print, table};
 use crate::proto::v1;
 
 #[derive(clap::Args)]
@@ -10,7 +10,7 @@ pub struct Args {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
-    server: Guarded,
+    server: WithToken,
 }
 
 #[derive(clap::Subcommand)]
@@ -84,7 +84,7 @@ enum Command {
     Policy { domain: Option<String> },
 }
 
-pub async fn run(args: Args) -> Outcome {
+pub async fn run(args: Args) -> Exit {
     let mut admin = args.server.admin().await?;
     let one = |domain, entry| {
         Subject {
@@ -129,8 +129,8 @@ pub async fn run(args: Args) -> Outcome {
         Command::Overrides { domain, format } => {
             return overrides::list(&mut admin, domain, format).await;
         }
-        Command::Export => return transfer::export(&mut admin).await,
-        Command::Import { file } => transfer::import(&mut admin, &file).await?,
+        Command::Export => return backup::export(&mut admin).await,
+        Command::Import { file } => backup::import(&mut admin, &file).await?,
         Command::ClearOrphans { domain } => {
             let request = v1::ClearOrphansRequest {
                 domain: domain.unwrap_or_default(),

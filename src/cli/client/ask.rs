@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use super::{Server, entry};
-use crate::cli::{Outcome, print};
+use crate::cli::{Exit, print};
 use crate::proto::v1;
 use crate::proto::v1::weir_client::WeirClient;
 
@@ -73,7 +73,7 @@ fn http_request(args: &Args, line: &str) -> Result<v1::HttpRequest, String> {
     })
 }
 
-pub async fn run(args: Args) -> Outcome {
+pub async fn run(args: Args) -> Exit {
     let http = args
         .request
         .as_ref()

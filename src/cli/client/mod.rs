@@ -2,12 +2,12 @@
 
 pub mod admin;
 pub mod ask;
+mod backup;
 mod output;
 mod overrides;
 pub mod records;
 pub mod report;
 mod sheet;
-mod transfer;
 pub mod usage;
 pub mod watch;
 
@@ -59,7 +59,7 @@ impl Server {
 
 /// A server, for what needs its admin token.
 #[derive(clap::Args)]
-pub struct Guarded {
+pub struct WithToken {
     /// The server's admin token
     #[arg(long, global = true, env = "WEIR_ADMIN_TOKEN", hide_env_values = true)]
     token: Option<String>,
@@ -80,7 +80,7 @@ impl Interceptor for Bearer {
     }
 }
 
-impl Guarded {
+impl WithToken {
     async fn connect(self) -> Result<Authorized, String> {
         let token = self
             .token

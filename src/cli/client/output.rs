@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value as Json;
 
-use crate::cli::{Outcome, print, table};
+use crate::cli::{Exit, print, table};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Format {
@@ -35,7 +35,7 @@ fn as_text(cell: &str) -> String {
 
 /// `columns` are the headings of a table or of CSV. One such as `measures.rows` names a field
 /// inside another.
-pub fn print_rows(format: Format, columns: &[String], rows: impl Iterator<Item = Json>) -> Outcome {
+pub fn print_rows(format: Format, columns: &[String], rows: impl Iterator<Item = Json>) -> Exit {
     let cells = |row: &Json| -> Vec<String> {
         let cell = |column: &String| {
             let inner = column

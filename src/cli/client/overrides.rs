@@ -8,7 +8,7 @@ use serde_json::json;
 use super::Admin;
 use super::output::{Format, print_rows, progress};
 use super::sheet::{self, Row, Sheet};
-use crate::cli::{Failure, Outcome};
+use crate::cli::{Exit, Failure};
 use crate::proto::v1;
 
 const ROWS_IN_A_CALL: usize = 4000;
@@ -218,7 +218,7 @@ pub async fn load(admin: &mut Admin, args: Load) -> Result<String, Failure> {
     }
 }
 
-pub async fn list(admin: &mut Admin, domain: String, format: Format) -> Outcome {
+pub async fn list(admin: &mut Admin, domain: String, format: Format) -> Exit {
     let mut request = v1::ListOverridesRequest {
         domain,
         page_size: 10_000,

@@ -3,8 +3,8 @@
 use std::io::Write;
 use std::process::ExitCode;
 
-use super::Guarded;
-use crate::cli::Outcome;
+use super::WithToken;
+use crate::cli::Exit;
 use crate::proto::v1::weir_client::WeirClient;
 use crate::proto::{v1, v1_json};
 
@@ -22,10 +22,10 @@ pub struct Args {
     #[arg(long)]
     follow: bool,
     #[command(flatten)]
-    server: Guarded,
+    server: WithToken,
 }
 
-pub async fn run(args: Args) -> Outcome {
+pub async fn run(args: Args) -> Exit {
     let mut cursor = args.cursor.unwrap_or_default();
     let request = v1::ReadLedgerRequest {
         cursor: cursor.clone(),

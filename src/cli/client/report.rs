@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use serde_json::{Value as Json, json};
 
 use super::output::{Format, print_rows, progress};
-use super::{Guarded, Subject, time};
-use crate::cli::Outcome;
+use super::{Subject, WithToken, time};
+use crate::cli::Exit;
 use crate::ledger::parse_time;
 use crate::proto::{timestamp, v1};
 
@@ -27,7 +27,7 @@ pub struct Args {
     #[arg(long, value_enum, default_value = "table", ignore_case = true)]
     format: Format,
     #[command(flatten)]
-    server: Guarded,
+    server: WithToken,
 }
 
 /// The row's value in one of the columns that it is grouped by.
@@ -49,7 +49,7 @@ fn group(row: &v1::ReportRow, column: &str) -> String {
     }
 }
 
-pub async fn run(args: Args) -> Outcome {
+pub async fn run(args: Args) -> Exit {
     let mut by: Vec<_> = args
         .by
         .iter()

@@ -1,7 +1,7 @@
 //! `weir usage`.
 
 use super::{Server, Subject, limit_table};
-use crate::cli::{Outcome, print};
+use crate::cli::{Exit, print};
 use crate::proto::v1;
 use crate::proto::v1::weir_client::WeirClient;
 
@@ -16,7 +16,7 @@ pub struct Args {
     server: Server,
 }
 
-pub async fn run(args: Args) -> Outcome {
+pub async fn run(args: Args) -> Exit {
     let request = v1::GetUsageRequest {
         subject: args.subject.message(),
     };

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use serde_json::{Map, Value as Json, json};
 
 use super::{Server, entry, time};
-use crate::cli::Outcome;
+use crate::cli::Exit;
 use crate::proto::v1;
 use crate::proto::v1::weir_client::WeirClient;
 
@@ -32,7 +32,7 @@ pub struct Args {
     server: Server,
 }
 
-pub async fn run(args: Args) -> Outcome {
+pub async fn run(args: Args) -> Exit {
     let is_wanted = |name: &str| {
         args.result
             .iter()

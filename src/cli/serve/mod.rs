@@ -1,7 +1,7 @@
 //! `weir serve`: its settings, and the logs.
 
-mod compat;
 mod monitoring;
+mod ratelimit;
 mod webhook;
 
 use std::io::IsTerminal;
@@ -12,7 +12,7 @@ use std::time::Duration;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::prelude::*;
 
-use super::{Outcome, settings};
+use super::{Exit, settings};
 use crate::engine::{DEFAULT_MAX_KEYS, LoadOptions, Options};
 use crate::limit::{LARGEST_FRACTIONAL_ON_REDIS, LARGEST_LIMIT};
 use crate::policy::{Fallback, Ratio, duration_flag};
@@ -140,7 +140,7 @@ pub struct Args {
     monitoring: monitoring::Args,
 
     #[command(flatten)]
-    compat: compat::Args,
+    ratelimit: ratelimit::Args,
 
     #[command(flatten)]
     ledger: webhook::Args,
@@ -172,16 +172,16 @@ fn fallback(text: &str) -> Result<Fallback, &'static str> {
         .ok_or("expected allow, deny or local")
 }
 
-/// `stands_in` says that Weir was started as envoyproxy/ratelimit.
-pub fn run(flags: &clap::ArgMatches, stands_in: bool) -> Outcome {
+/// `is_ratelimit` says that Weir was started as envoyproxy/ratelimit.
+pub fn run(flags: &clap::ArgMatches, is_ratelimit: bool) -> Exit {
     let settings::Resolved {
         args,
         warnings,
         mut mistakes,
-    } = settings::resolve::<Args>(flags, std::env::vars_os(), stands_in);
+    } = settings::resolve::<Args>(flags, std::env::vars_os(), is_ratelimit);
     let args: Args = args?;
     // After a mistake, the policy may well be in a setting that could not be read.
-    if mistakes.is_empty() && args.policy.is_empty() && args.compat.xds.is_none() {
+    if mistakes.is_empty() && args.policy.is_empty() && args.ratelimit.xds.is_none() {
         mistakes.push("give --policy with a file or folder; `weir init` writes a starter".into());
     }
     mistakes.extend(args.mistakes());
@@ -256,7 +256,7 @@ impl Args {
                 "--redis-cert and --redis-key go together",
             ),
             (
-                unpaired(&self.compat.xds_cert, &self.compat.xds_key),
+                unpaired(&self.ratelimit.xds_cert, &self.ratelimit.xds_key),
                 "--xds-cert and --xds-key go together",
             ),
             (
@@ -307,11 +307,11 @@ impl Args {
         });
         let load = LoadOptions {
             largest,
-            merge_domains: self.compat.merge_domains,
-            every_file: self.compat.read_every_file,
+            merge_domains: self.ratelimit.merge_domains,
+            every_file: self.ratelimit.read_every_file,
         };
-        let is_policy_optional = self.compat.policy_optional;
-        let (compat, xds) = self.compat.into_options();
+        let is_policy_optional = self.ratelimit.policy_optional;
+        let (ratelimit, xds) = self.ratelimit.into_options();
         let tls = self.tls_cert.zip(self.tls_key);
         let (stream, webhook) = self.ledger.into_options();
         Config {
@@ -333,7 +333,7 @@ impl Args {
                 near_limit_ratio: self.near_limit_ratio,
                 on_store_failure: self.on_store_failure,
                 tracks_heaviest: self.admin_token.is_some(),
-                compat,
+                ratelimit,
             },
             storage: redis
                 .map(|options| Storage::Redis(options.into()))

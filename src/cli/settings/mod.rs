@@ -34,7 +34,7 @@ struct Layers {
 pub fn resolve<T: clap::Args>(
     given: &ArgMatches,
     environment: impl Iterator<Item = (OsString, OsString)>,
-    stands_in: bool,
+    is_ratelimit: bool,
 ) -> Resolved<T> {
     let command = T::augment_args(Command::new("serve").no_binary_name(true));
     let mut layers = Layers {
@@ -59,7 +59,7 @@ pub fn resolve<T: clap::Args>(
     };
     let environment: Environment = environment.filter_map(text).collect();
     let mut without_redis = None;
-    if stands_in {
+    if is_ratelimit {
         without_redis = layers.add_ratelimit(&environment);
     }
     layers.add_environment(&environment);
@@ -70,7 +70,7 @@ pub fn resolve<T: clap::Args>(
     {
         layers.add_file(&path);
     }
-    if layers.has("ratelimit_env") && !stands_in {
+    if layers.has("ratelimit_env") && !is_ratelimit {
         without_redis = layers.add_ratelimit(&environment);
     }
     let has_redis = layers.has("redis");

@@ -16,7 +16,7 @@ fn standing_in(variables: &str) -> (Vec<String>, Vec<String>) {
 }
 
 fn layered_as(
-    stands_in: bool,
+    is_ratelimit: bool,
     flags: &[&str],
     environment: &[(&str, &str)],
 ) -> (Vec<String>, Vec<String>) {
@@ -55,7 +55,7 @@ fn layered_as(
         environment
             .iter()
             .map(|(name, value)| (name.into(), value.into())),
-        stands_in,
+        is_ratelimit,
     );
     (
         resolved.args.unwrap().0,

@@ -11,8 +11,8 @@ use std::process::ExitCode;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::{Failure, Outcome, check};
-use crate::engine::{CompatOptions, LoadOptions, Options};
+use super::{Exit, Failure, check};
+use crate::engine::{LoadOptions, Options, RatelimitOptions};
 use crate::store::Store;
 use crate::{Clock, Engine};
 use replay::Replayer;
@@ -71,7 +71,7 @@ impl Args {
                 ..LoadOptions::default()
             },
         )?;
-        let compat = CompatOptions {
+        let ratelimit = RatelimitOptions {
             all_or_nothing: self.all_or_nothing,
             stop_increment: self.stop_increment,
             calendar_months: self.calendar_months,
@@ -83,7 +83,7 @@ impl Args {
             store,
             Clock::manual(0),
             Options {
-                compat,
+                ratelimit,
                 ..Options::default()
             },
         )?;
@@ -116,7 +116,7 @@ impl Args {
     }
 }
 
-pub async fn run(args: &Args) -> Outcome {
+pub async fn run(args: &Args) -> Exit {
     let runs = [&args.policy, &args.compare]
         .into_iter()
         .filter(|paths| !paths.is_empty())

@@ -9,7 +9,7 @@ use super::trace::{self, Response, Step};
 use crate::engine::{Body, Decision, Engine, Entry, Http, Meter, Request};
 use crate::limit::Micros;
 use crate::policy::Ratio;
-use crate::telemetry::{Presented, Ruling};
+use crate::telemetry::{Outcome, TokenResult};
 use crate::text::{excerpt, parse_flag, suggest};
 
 /// As an attribute's value, this stands for the latest token that was issued.
@@ -128,7 +128,7 @@ impl Replayer {
             })
         });
         let mut decision = self.engine.decide(&request).await;
-        let subject = if decision.ruling == Ruling::Allowed {
+        let subject = if decision.outcome == Outcome::Allowed {
             String::new()
         } else {
             self.engine.subject(&request).into()
@@ -190,14 +190,14 @@ impl Replayer {
         );
         meter.read_head(*status, &self.header_entries(headers));
         meter.read_chunk(body.as_deref().unwrap_or_default().as_bytes());
-        let mut report = meter.report(step.domain.as_bytes(), receipt.as_bytes());
-        report.measures.extend(
+        let mut summary = meter.summary(step.domain.as_bytes(), receipt.as_bytes());
+        summary.measures.extend(
             measures
                 .iter()
                 .map(|(name, amount)| (name.as_bytes(), *amount)),
         );
-        let settlement = self.engine.settle(&report).await.ok()?;
-        (settlement.result == Presented::Accepted).then_some(settlement.decision)
+        let settlement = self.engine.settle(&summary).await.ok()?;
+        (settlement.result == TokenResult::Accepted).then_some(settlement.decision)
     }
 }
 
@@ -226,7 +226,7 @@ pub fn describe(decision: &Decision) -> String {
             .map(|(name, text)| format!(r#","{name}":{}"#, Json::from(*text))),
     );
     line.extend((!decision.body.is_empty()).then(|| format!(r#","body":{}"#, decision.body)));
-    line.extend((decision.ruling == Ruling::Shadow).then_some(r#","shadow":true"#));
+    line.extend((decision.outcome == Outcome::Shadow).then_some(r#","shadow":true"#));
     line + "}"
 }
 

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::replay::Replayed;
 use super::trace::Step;
 use crate::limit::wide_decimal;
-use crate::telemetry::Ruling;
+use crate::telemetry::Outcome;
 
 /// Further subjects are counted together.
 const MOST_ROWS: usize = 1_000_000;
@@ -32,21 +32,21 @@ impl Summary {
         }: &Replayed,
     ) {
         self.cost += i128::from(*charged);
-        let is_shadow = decision.ruling == Ruling::Shadow;
+        let is_shadow = decision.outcome == Outcome::Shadow;
         self.counts[if is_shadow {
             2
         } else {
             usize::from(!decision.is_allowed())
         }] += u64::from(!step.is_settlement);
-        if decision.ruling == Ruling::Allowed {
+        if decision.outcome == Outcome::Allowed {
             return;
         }
-        let reason = match decision.ruling {
-            Ruling::Limited => format!("limit {} ({})", decision.limit, decision.status),
-            Ruling::Shadow if !decision.limit.is_empty() => {
+        let reason = match decision.outcome {
+            Outcome::Limited => format!("limit {} ({})", decision.limit, decision.status),
+            Outcome::Shadow if !decision.limit.is_empty() => {
                 format!("limit {} (shadow)", decision.limit)
             }
-            Ruling::Shadow => format!("{} (shadow)", decision.code),
+            Outcome::Shadow => format!("{} (shadow)", decision.code),
             _ => format!("{} ({})", decision.code, decision.status),
         };
         let mut row = vec![step.domain.clone(), reason];

@@ -4,7 +4,7 @@ use crate::digest::Digest;
 use crate::engine::reply::status;
 use crate::engine::{Engine, EngineError, Request, pricing, tokens};
 use crate::limit::{Millis, NEVER, Op, Rule, UNIT, decimal};
-use crate::policy::expr::facts::LimitStatus;
+use crate::policy::expr::inputs::LimitStatus;
 use crate::policy::{Action, Policy, Ratio, Step};
 use crate::store::{Charge, Mode, Purpose};
 
@@ -83,7 +83,7 @@ impl Engine {
     ) -> Result<LimitStatus, EngineError> {
         let loaded = self.domain(subject.domain)?;
         let Ok(policy) = loaded.native() else {
-            return self.compat_reset(subject).await;
+            return self.ratelimit_reset(subject).await;
         };
         let (charge, _, target) = self.counter(policy, subject, limit)?;
         let mut charges = [Charge {

@@ -7,11 +7,11 @@ pub mod transfer;
 
 use super::{Engine, EngineError};
 use crate::policy::{Route, route_id};
-use crate::store::{Change, Setting};
+use crate::store::{Change, Override};
 use crate::telemetry::Heavy;
 use crate::text::{excerpt, suggest};
 
-const SWITCH: &str = Setting::SWITCH;
+const SWITCH: &str = Override::SWITCH;
 /// How many of its heaviest subjects a replica shares with the others.
 const SHARED_SUBJECTS: usize = 200;
 
@@ -36,9 +36,9 @@ fn position<'n>(
 impl Engine {
     /// A switch set at run time wins over the file.
     pub(super) fn is_disabled(&self, route: &Route) -> bool {
-        let settings = self.store.settings();
-        let switch = (!settings.is_empty())
-            .then(|| settings.of(route.id))
+        let overrides = self.store.overrides();
+        let switch = (!overrides.is_empty())
+            .then(|| overrides.of(route.id))
             .flatten();
         switch
             .and_then(|switch| switch.first().map(|switch| switch.value == "true"))
@@ -57,24 +57,24 @@ impl Engine {
         let target = format!("route={route}");
         let owner = route_id(&policy.domain, route);
         // The switch of a route that has gone can still be handed back.
-        if disabled.is_some() || self.store.settings().of(owner).is_none() {
+        if disabled.is_some() || self.store.overrides().of(owner).is_none() {
             position(
                 "route",
                 route,
                 policy.routes.iter().map(|route| &*route.name),
             )?;
         }
-        let setting = |value: bool| Setting {
+        let entry = |value: bool| Override {
             domain: domain.into(),
             target: target.clone(),
             name: SWITCH.into(),
             value: value.to_string(),
         };
         self.store
-            .change_settings(vec![Change {
+            .change_overrides(vec![Change {
                 owner,
                 name: SWITCH.into(),
-                setting: disabled.map(setting),
+                entry: disabled.map(entry),
             }])
             .await?;
         self.log_change(

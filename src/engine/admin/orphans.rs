@@ -4,11 +4,11 @@
 use crate::digest::Digest;
 use crate::engine::{Engine, EngineError};
 use crate::policy::value::attribute::Assignment;
-use crate::store::{Change, Setting};
+use crate::store::{Change, Override};
 
 pub struct Orphan {
     owner: Digest,
-    pub setting: Setting,
+    pub entry: Override,
     pub reason: String,
 }
 
@@ -16,45 +16,45 @@ impl Engine {
     /// Of one domain, or of all if that is empty. This looks at every setting.
     pub(crate) fn orphans(&self, domain: &str) -> Vec<Orphan> {
         let mut orphans = Vec::new();
-        for (owner, own) in self.store.settings().after(None) {
-            for setting in own
+        for (owner, own) in self.store.overrides().after(None) {
+            for entry in own
                 .iter()
                 .filter(|own| domain.is_empty() || own.domain == domain)
             {
-                let reason = self.check_setting(setting).err();
+                let reason = self.check_override(entry).err();
                 orphans.extend(reason.map(|reason| Orphan {
                     owner,
                     reason,
-                    setting: setting.clone(),
+                    entry: entry.clone(),
                 }));
             }
         }
         orphans.sort_by(|a, b| {
-            (&a.setting.domain, &a.setting.target).cmp(&(&b.setting.domain, &b.setting.target))
+            (&a.entry.domain, &a.entry.target).cmp(&(&b.entry.domain, &b.entry.target))
         });
         orphans
     }
 
-    fn check_setting(&self, setting: &Setting) -> Result<(), String> {
+    fn check_override(&self, entry: &Override) -> Result<(), String> {
         let catalog = self.catalog.load();
         let policy = catalog
-            .get(setting.domain.as_bytes())
+            .get(entry.domain.as_bytes())
             .and_then(|loaded| loaded.native().ok());
         let policy = policy.ok_or("its domain has no policy")?;
-        let (kind, name) = setting.target.split_once('=').unwrap_or_default();
-        if setting.is_switch() && policy.routes_by_name.contains_key(name) {
+        let (kind, name) = entry.target.split_once('=').unwrap_or_default();
+        if entry.is_switch() && policy.routes_by_name.contains_key(name) {
             return Ok(());
         }
         match policy
             .attribute(kind)
             .filter(|index| policy.identities.contains(*index))
         {
-            None if setting.is_switch() => Err("there is no such route".into()),
+            None if entry.is_switch() => Err("there is no such route".into()),
             None => Err(format!("no limit is kept by `{kind}`")),
             Some(_) => Assignment::parse(
                 &policy.scope.attributes,
-                &setting.name,
-                &setting.value,
+                &entry.name,
+                &entry.value,
                 self.store.largest_fractional(),
             )
             .map(drop),
@@ -66,15 +66,15 @@ impl Engine {
         for some in orphans.chunks(500) {
             let change = |orphan: &Orphan| Change {
                 owner: orphan.owner,
-                name: orphan.setting.name.clone(),
-                setting: None,
+                name: orphan.entry.name.clone(),
+                entry: None,
             };
             self.store
-                .change_settings(some.iter().map(change).collect())
+                .change_overrides(some.iter().map(change).collect())
                 .await?;
             for Orphan {
-                setting:
-                    Setting {
+                entry:
+                    Override {
                         domain,
                         target,
                         name,

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::engine::{Engine, EngineError, Request};
 use crate::policy::Policy;
 use crate::policy::value::attribute::{self, Assignment};
-use crate::store::{Change, Key, Setting};
+use crate::store::{Change, Key, Override};
 
 /// So that no one script holds Redis up.
 const CHANGES_AT_ONCE: usize = 500;
@@ -57,11 +57,9 @@ impl Engine {
     ) -> Result<(), EngineError> {
         let loaded = self.domain(subject.domain)?;
         let changes = self.changes_for(loaded.native()?, subject, values)?;
-        let first = changes.first().and_then(|change| change.setting.as_ref());
-        let target = first
-            .map(|setting| setting.target.clone())
-            .unwrap_or_default();
-        self.store.change_settings(changes).await?;
+        let first = changes.first().and_then(|change| change.entry.as_ref());
+        let target = first.map(|entry| entry.target.clone()).unwrap_or_default();
+        self.store.change_overrides(changes).await?;
         self.log_change("set", &loaded.name, &target, &format!("{values:?}"));
         Ok(())
     }
@@ -81,7 +79,7 @@ impl Engine {
                 self.store.largest_fractional(),
             )
             .map_err(EngineError::Invalid)?;
-            let setting = Setting {
+            let entry = Override {
                 domain: policy.domain.to_string(),
                 target: target.clone(),
                 name: name.clone(),
@@ -90,7 +88,7 @@ impl Engine {
             Ok(Change {
                 owner: owner.0,
                 name: name.clone(),
-                setting: Some(setting),
+                entry: Some(entry),
             })
         };
         if values.is_empty() || values.values().any(|value| value.len() > 256) {
@@ -112,10 +110,10 @@ impl Engine {
         let (owner, target) = self.override_owner(policy, subject)?;
         // Another replica may have set one a moment ago.
         self.store.heartbeat(&self.clock).await?;
-        let own = self.store.settings().of(owner.0).unwrap_or_default();
+        let own = self.store.overrides().of(owner.0).unwrap_or_default();
         let cleared: Vec<_> = own
             .iter()
-            .map(|setting| setting.name.clone())
+            .map(|entry| entry.name.clone())
             .filter(|name| names.is_empty() || names.contains(name))
             .collect();
         for name in names.iter().filter(|name| !cleared.contains(name)) {
@@ -124,10 +122,10 @@ impl Engine {
         let change = |name: &String| Change {
             owner: owner.0,
             name: name.clone(),
-            setting: None,
+            entry: None,
         };
         self.store
-            .change_settings(cleared.iter().map(change).collect())
+            .change_overrides(cleared.iter().map(change).collect())
             .await?;
         self.log_change("clear", &policy.domain, &target, &format!("{cleared:?}"));
         Ok(cleared)
@@ -213,7 +211,7 @@ impl Engine {
         let mut changes = changes.into_iter();
         while changes.len() > 0 {
             self.store
-                .change_settings(changes.by_ref().take(CHANGES_AT_ONCE).collect())
+                .change_overrides(changes.by_ref().take(CHANGES_AT_ONCE).collect())
                 .await?;
             tokio::task::yield_now().await;
         }
@@ -222,7 +220,7 @@ impl Engine {
     }
 
     /// Those set at run time for any of the subject's attributes.
-    pub(crate) fn overrides_of(&self, subject: &Request<'_>) -> Result<Vec<Setting>, EngineError> {
+    pub(crate) fn overrides_of(&self, subject: &Request<'_>) -> Result<Vec<Override>, EngineError> {
         let loaded = self.domain(subject.domain)?;
         let Ok(policy) = loaded.native() else {
             return Ok(Vec::new());
@@ -230,7 +228,7 @@ impl Engine {
         let mut binding = self.bind_strictly(policy, subject)?;
         let owned = policy.identities.iter().filter_map(|index| {
             let owner = Key::new(policy.scope.attributes[index].id, binding.digest(index)?);
-            self.store.settings().of(owner.0)
+            self.store.overrides().of(owner.0)
         });
         Ok(owned.flat_map(|own| own.to_vec()).collect())
     }

@@ -8,9 +8,9 @@ use crate::digest::Digest;
 use crate::engine::{Engine, EngineError};
 use crate::ledger;
 use crate::limit::State;
-use crate::store::{Change, Key, Secret, Setting, StoreError, random};
+use crate::store::{Change, Key, Override, Secret, StoreError, random};
 
-const SETTINGS_IN_A_PIECE: usize = 500;
+const OVERRIDES_IN_A_PIECE: usize = 500;
 
 /// Each is its length in four bytes, and then postcard. The order of variants and fields is the
 /// format of exports, and they come in this order.
@@ -18,7 +18,7 @@ const SETTINGS_IN_A_PIECE: usize = 500;
 enum Piece {
     Start { id: u64, signing_key: Secret },
     Counters(Vec<(Key, State)>),
-    Settings(Vec<(Digest, Setting)>),
+    Overrides(Vec<(Digest, Override)>),
     Ledger(ledger::Piece),
     End,
 }
@@ -62,19 +62,19 @@ impl Engine {
         })?;
         self.store
             .export_counters(self.clock.now(), |some| write(Piece::Counters(some)))?;
-        let mut settings = self
+        let mut overrides = self
             .store
-            .settings()
+            .overrides()
             .after(None)
             .flat_map(|(owner, own)| {
                 own.iter()
-                    .map(|setting| (owner, setting.clone()))
+                    .map(|entry| (owner, entry.clone()))
                     .collect::<Vec<_>>()
             })
             .peekable();
-        while settings.peek().is_some() {
-            write(Piece::Settings(
-                settings.by_ref().take(SETTINGS_IN_A_PIECE).collect(),
+        while overrides.peek().is_some() {
+            write(Piece::Overrides(
+                overrides.by_ref().take(OVERRIDES_IN_A_PIECE).collect(),
             ))?;
         }
         self.ledger().export(|piece| write(Piece::Ledger(piece)))?;
@@ -103,15 +103,15 @@ impl Engine {
                     imported.counters += some.len() as u64;
                     self.store.import_counters(some, self.clock.now())?;
                 }
-                Piece::Settings(some) => {
+                Piece::Overrides(some) => {
                     imported.overrides += some.len() as u64;
-                    let change = |(owner, setting): (Digest, Setting)| Change {
+                    let change = |(owner, entry): (Digest, Override)| Change {
                         owner,
-                        name: setting.name.clone(),
-                        setting: Some(setting),
+                        name: entry.name.clone(),
+                        entry: Some(entry),
                     };
                     let changes = some.into_iter().map(change).collect();
-                    runtime.block_on(self.store.change_settings(changes))?;
+                    runtime.block_on(self.store.change_overrides(changes))?;
                 }
                 other => break Some(other),
             }

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 
 use crate::digest::Digest;
 use crate::engine::ratelimit::file::{self, Descriptors};
-use crate::limit::{DAY, LARGEST_LIMIT, Span};
+use crate::limit::{DAY, LARGEST_LIMIT, LimitPeriod};
+use crate::policy::source::diagnostics::{Diagnostic, Diagnostics, PolicyError};
 use crate::policy::source::files::{SourceFile, read_sources};
-use crate::policy::source::report::{Diagnostic, PolicyError, Report};
 use crate::policy::source::yaml::{self, Document, Node};
 use crate::policy::{Limit, LimitKind, Name, Policy, compile};
 
@@ -35,7 +35,7 @@ impl Default for LoadOptions {
 #[derive(Debug)]
 pub enum Rules {
     Native(Box<Policy>),
-    Compat(Box<Descriptors>),
+    Ratelimit(Box<Descriptors>),
 }
 
 impl Rules {
@@ -60,33 +60,33 @@ impl Rules {
                         .collect(),
                 )
             }
-            Self::Compat(rules) => (rules.paths.clone(), Vec::new(), rules.paths.clone()),
+            Self::Ratelimit(rules) => (rules.paths.clone(), Vec::new(), rules.paths.clone()),
         }
     }
 
     /// The id and the period of each bucket and sliding window.
-    pub fn spans(&self) -> Vec<(Digest, Span)> {
+    pub fn limit_periods(&self) -> Vec<(Digest, LimitPeriod)> {
         let Self::Native(policy) = self else {
             return Vec::new();
         };
-        let span = |limit: &Limit| match limit.kind {
+        let period = |limit: &Limit| match limit.kind {
             LimitKind::Bucket { period, .. } => Some((
                 limit.id,
-                Span {
+                LimitPeriod {
                     is_bucket: true,
                     length: period.into(),
                 },
             )),
             LimitKind::Sliding { window } => Some((
                 limit.id,
-                Span {
+                LimitPeriod {
                     is_bucket: false,
                     length: window,
                 },
             )),
             _ => None,
         };
-        policy.limits.iter().filter_map(span).collect()
+        policy.limits.iter().filter_map(period).collect()
     }
 
     /// Whether some limit counts over a day or more, so that a restart would be felt.
@@ -97,7 +97,7 @@ impl Rules {
                 LimitKind::Ban { memory, .. } => memory >= DAY,
                 _ => limit.window.is_none_or(|window| window >= DAY),
             }),
-            Self::Compat(rules) => rules
+            Self::Ratelimit(rules) => rules
                 .outlines
                 .iter()
                 .filter_map(|outline| outline.rate)
@@ -143,12 +143,12 @@ impl Policies {
         let mut policies = Self::default();
         let parts = Cell::new(0);
         for source in sources {
-            let report = Report::new(&source.name, &source.text, &parts);
-            if report.has_given_up() {
+            let diagnostics = Diagnostics::new(&source.name, &source.text, &parts);
+            if diagnostics.has_given_up() {
                 break;
             }
-            policies.add_file(source, &report, options);
-            policies.warnings.extend(report.finish());
+            policies.add_file(source, &diagnostics, options);
+            policies.warnings.extend(diagnostics.finish());
         }
         match policies
             .warnings
@@ -160,7 +160,12 @@ impl Policies {
         }
     }
 
-    fn add_file(&mut self, source: &SourceFile, report: &Report<'_>, options: LoadOptions) {
+    fn add_file(
+        &mut self,
+        source: &SourceFile,
+        diagnostics: &Diagnostics<'_>,
+        options: LoadOptions,
+    ) {
         let file = (
             source.name.clone(),
             Digest::of(source.text.as_bytes()).fingerprint(),
@@ -169,12 +174,13 @@ impl Policies {
             Ok(documents) => {
                 let mut own = BTreeSet::new();
                 for document in documents {
-                    self.add(document, (&file, &mut own), report, options);
+                    self.add(document, (&file, &mut own), diagnostics, options);
                 }
             }
-            Err((at, message)) => {
-                report.error(at, format!("{message}{}", syntax_hint(report.line(at))))
-            }
+            Err((at, message)) => diagnostics.error(
+                at,
+                format!("{message}{}", syntax_hint(diagnostics.line(at))),
+            ),
         }
     }
 
@@ -183,44 +189,44 @@ impl Policies {
         &mut self,
         document: Document,
         (file, own): (&(String, String), &mut BTreeSet<Name>),
-        report: &Report<'_>,
+        diagnostics: &Diagnostics<'_>,
         options: LoadOptions,
     ) -> Option<()> {
         let root = &document.root;
-        let is_compat = file::recognises(root);
+        let is_ratelimit = file::recognises(root);
         // A rule of a dozen values compiles to about as much as three parts of a policy.
-        report.add_parts(
+        diagnostics.add_parts(
             root.at,
-            if is_compat {
+            if is_ratelimit {
                 document.parts.div_ceil(4)
             } else {
                 document.parts
             },
         )?;
         if !root.is_map() {
-            return report.fail(root, "expected a policy, starting with `domain: NAME`");
+            return diagnostics.fail(root, "expected a policy, starting with `domain: NAME`");
         }
         for (at, message) in document.oddities {
-            if is_compat {
-                report.warn(at, message)
+            if is_ratelimit {
+                diagnostics.warn(at, message)
             } else {
-                report.error(at, message)
+                diagnostics.error(at, message)
             }
         }
-        let (name, rules) = if is_compat {
-            let domain = file::domain_of(root, report)?;
+        let (name, rules) = if is_ratelimit {
+            let domain = file::domain_of(root, diagnostics)?;
             (
                 domain.clone(),
-                Rules::Compat(Descriptors::new(domain).into()),
+                Rules::Ratelimit(Descriptors::new(domain).into()),
             )
         } else {
-            let policy = compile::compile(root, report, options.largest)?;
+            let policy = compile::compile(root, diagnostics, options.largest)?;
             (policy.domain.clone(), Rules::Native(policy.into()))
         };
         if let Some(known) = self.domains.get(&name) {
-            let can_merge = is_compat && matches!(known.rules, Rules::Compat(_));
+            let can_merge = is_ratelimit && matches!(known.rules, Rules::Ratelimit(_));
             if !(can_merge && (options.merge_domains || own.contains(&name))) {
-                return duplicate(root, known, can_merge, report);
+                return duplicate(root, known, can_merge, diagnostics);
             }
         }
         let is_first = own.insert(name.clone());
@@ -229,20 +235,25 @@ impl Policies {
             files: Vec::new(),
         });
         domain.files.extend(is_first.then(|| file.clone()));
-        if let Rules::Compat(descriptors) = &mut domain.rules {
-            descriptors.merge(root, report, LARGEST_LIMIT);
+        if let Rules::Ratelimit(descriptors) = &mut domain.rules {
+            descriptors.merge(root, diagnostics, LARGEST_LIMIT);
         }
         Some(())
     }
 }
 
-fn duplicate(root: &Node, known: &Domain, can_merge: bool, report: &Report<'_>) -> Option<()> {
+fn duplicate(
+    root: &Node,
+    known: &Domain,
+    can_merge: bool,
+    diagnostics: &Diagnostics<'_>,
+) -> Option<()> {
     let hint = if can_merge {
         "; --merge-domains joins such files"
     } else {
         ""
     };
-    report.fail(
+    diagnostics.fail(
         root.get("domain")?,
         format!(
             "{} already defines this domain{hint}",
@@ -274,7 +285,7 @@ impl Rules {
     pub fn summary(&self) -> Vec<String> {
         let mut lines: Vec<String> = match self {
             Self::Native(policy) => policy.summary().take(MOST_LINES + 1).collect(),
-            Self::Compat(rules) => rules.summary().take(MOST_LINES + 1).collect(),
+            Self::Ratelimit(rules) => rules.summary().take(MOST_LINES + 1).collect(),
         };
         if let Some(last) = lines.get_mut(MOST_LINES) {
             *last = "...".into();

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::ratelimit::metrics::RuleCounters;
 use super::{Domain, Engine, EngineError, Policies, Rules};
 use crate::policy::{Name, NameMap, Policy};
-use crate::telemetry::{Metrics, Stats};
+use crate::telemetry::{DomainMetrics, Metrics};
 use crate::text::{excerpt, suggest};
 
 pub type Catalog = NameMap<Arc<Loaded>>;
@@ -16,7 +16,7 @@ pub type Catalog = NameMap<Arc<Loaded>>;
 pub struct Loaded {
     pub name: Name,
     pub domain: Domain,
-    pub stats: Stats,
+    pub metrics: DomainMetrics,
     /// For a `descriptors` file: one for each rule, and one for limits that requests bring.
     pub(super) rule_counters: Vec<RuleCounters>,
 }
@@ -26,8 +26,8 @@ impl Loaded {
         let (routes, tiers, limits) = domain.rules.labels();
         let mut rule_counters = Vec::new();
         match &domain.rules {
-            Rules::Compat(rules) => {
-                metrics.enable_compat();
+            Rules::Ratelimit(rules) => {
+                metrics.enable_ratelimit();
                 rule_counters.resize_with(rules.paths.len() + 1, RuleCounters::default);
             }
             // So that its first rise shows.
@@ -37,7 +37,7 @@ impl Loaded {
             Rules::Native(_) => {}
         }
         Self {
-            stats: Stats::new(metrics, &name, routes, tiers, limits),
+            metrics: DomainMetrics::new(metrics, &name, routes, tiers, limits),
             name,
             domain,
             rule_counters,
@@ -47,7 +47,7 @@ impl Loaded {
     pub fn native(&self) -> Result<&Policy, EngineError> {
         match &self.domain.rules {
             Rules::Native(policy) => Ok(policy),
-            Rules::Compat(_) => Err(EngineError::Invalid(format!(
+            Rules::Ratelimit(_) => Err(EngineError::Invalid(format!(
                 "`{}` comes from a descriptors file, which does not support this",
                 self.name
             ))),
@@ -58,11 +58,12 @@ impl Loaded {
 impl Engine {
     /// Puts `policies` in force for every later request. Counters are kept.
     pub fn reload(&self, policies: Policies) {
-        let spans = policies
+        let limit_periods = policies
             .domains
             .values()
-            .flat_map(|domain| domain.rules.spans());
-        self.store.set_periods(spans.collect(), self.clock.now());
+            .flat_map(|domain| domain.rules.limit_periods());
+        self.store
+            .set_periods(limit_periods.collect(), self.clock.now());
         let load = |(name, domain): (Name, _)| {
             (
                 name.as_bytes().into(),
@@ -104,14 +105,14 @@ impl Engine {
             .iter()
             .chain([&self.catalog.load_full()])
             .flat_map(|catalog| catalog.values())
-            .for_each(|domain| domain.stats.publish());
+            .for_each(|domain| domain.metrics.publish());
         self.metrics
             .counter("weir_unknown_domain_requests_total", &[])
             .absolute(self.unknown_domain_requests());
         self.metrics
             .set("weir_live_keys", &[], self.store.live_keys());
         self.metrics
-            .set("weir_overrides", &[], self.store.settings().len());
+            .set("weir_overrides", &[], self.store.overrides().len());
         let (owed, dropped) = self.store.backlog();
         self.metrics.set("weir_store_backlog", &[], owed);
         self.metrics

@@ -5,11 +5,11 @@ use crate::digest::Digest;
 use crate::engine::Decision;
 use crate::engine::pricing::{Pricer, Refused};
 use crate::engine::tokens::retry::{RETRY_WINDOW, RequestId, Reservation};
-use crate::engine::tokens::{self, Attempt, Confirmation, Context, Guard, Receipt, Sealed};
+use crate::engine::tokens::{self, Attempt, Confirmation, Context, Receipt, ReplayMark, Sealed};
 use crate::limit::{Ceiling, MINUTE, Millis, Op, Rule, State};
 use crate::policy::{Action, Cause, Name, Route};
 use crate::store::Charge;
-use crate::telemetry::{Incident, Presented};
+use crate::telemetry::{Incident, TokenResult};
 
 /// The charge that a decision's receipt and tokens are about. A retry has its first attempt's, so
 /// that only one of each can be used.
@@ -85,7 +85,7 @@ impl<'a> Pending<'_, 'a> {
             self.plan.charges[*at..]
                 .iter()
                 .take(2)
-                .any(|mark| mark.outcome.reading.used > 0)
+                .any(|mark| mark.result.reading.used > 0)
         };
         let marks = self.retry_marks.filter(is_set);
         let Some((id, [claim, old, last_failure])) =
@@ -97,10 +97,10 @@ impl<'a> Pending<'_, 'a> {
                 reservation: None,
             };
         };
-        match claim.outcome.reading.reset {
+        match claim.result.reading.reset {
             0 => Origin {
                 id: old.key.0,
-                at: old.outcome.reading.reset - RETRY_WINDOW,
+                at: old.result.reading.reset - RETRY_WINDOW,
                 reservation: None,
             },
             until => {
@@ -118,7 +118,7 @@ impl<'a> Pending<'_, 'a> {
         &mut self,
         route: &Route,
         attribute: usize,
-    ) -> Result<Sealed<Confirmation>, Presented> {
+    ) -> Result<Sealed<Confirmation>, TokenResult> {
         let policy = self.binding.policy;
         let text = self.binding.spell(attribute);
         let token: Sealed<Confirmation> =
@@ -144,11 +144,11 @@ impl<'a> Pending<'_, 'a> {
         if is_its_route && token.contents.holder.iter().all(is_same) {
             Ok(token)
         } else {
-            Err(Presented::Invalid)
+            Err(TokenResult::Invalid)
         }
     }
 
-    pub(super) fn reject_token(&self, why: Presented) -> Refused<'a> {
+    pub(super) fn reject_token(&self, why: TokenResult) -> Refused<'a> {
         self.count(Incident::Confirmation(why), 1);
         let message = "the confirmation token is missing, used, expired or someone else's";
         Refused::because(self.binding.policy, Cause::InvalidConfirmation, message)
@@ -186,13 +186,13 @@ impl<'a> Pending<'_, 'a> {
                 reservation,
                 id: self.engine.keyring.unique(),
             });
-            let guard = self
-                .guard
+            let replay_mark = self
+                .replay_mark
                 .filter(|_| is_degraded)
-                .map(|id| Guard { id, at });
+                .map(|id| ReplayMark { id, at });
             let contents = Receipt {
                 attempt,
-                guard,
+                replay_mark,
                 ..self.receipt(route, put_off, is_retry.then_some(at), is_degraded)
             };
             let id = *self.receipt.insert(id(b"receipt"));
@@ -254,7 +254,7 @@ impl<'a> Pending<'_, 'a> {
             if limit.is_in_flight() {
                 continue;
             }
-            let stamp = first_attempt.and_then(|now| {
+            let refund_tag = first_attempt.and_then(|now| {
                 let pricer = Pricer { now, ..self.pricer };
                 let rule = pricer
                     .rule(&mut self.binding, limit, Ceiling::THE_LIMIT)
@@ -263,13 +263,13 @@ impl<'a> Pending<'_, 'a> {
             });
             // Only the store that made a draw on a balance knows its place, and zero says so.
             let is_unknown =
-                matches!(charge.rule, Rule::Balance(_)) && (is_degraded || stamp.is_some());
-            let stamp = if is_unknown {
+                matches!(charge.rule, Rule::Balance(_)) && (is_degraded || refund_tag.is_some());
+            let refund_tag = if is_unknown {
                 0
             } else {
-                stamp.unwrap_or(charge.outcome.stamp)
+                refund_tag.unwrap_or(charge.result.refund_tag)
             };
-            reserved.push((charge.key, charge.op.taken(), stamp));
+            reserved.push((charge.key, charge.op.taken(), refund_tag));
         }
         Receipt {
             context: Context::of(&self.binding, &route.name),
@@ -277,7 +277,7 @@ impl<'a> Pending<'_, 'a> {
             reserved,
             home: self.plan.charges.first().map(|charge| charge.key),
             attempt: None,
-            guard: None,
+            replay_mark: None,
             flight: self.binding.flight,
         }
     }

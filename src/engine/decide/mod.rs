@@ -15,7 +15,7 @@ use crate::digest::Digest;
 use crate::limit::{MINUTE, Millis, Verdict};
 use crate::policy::{Cause, Fallback, Policy, Route};
 use crate::store::{Applied, Charge, StoreError, Terms};
-use crate::telemetry::{Incident, Presented, Ruling};
+use crate::telemetry::{Incident, Outcome, TokenResult};
 
 /// A decision between its price and its reply.
 struct Pending<'c, 'a> {
@@ -34,8 +34,8 @@ struct Pending<'c, 'a> {
     earning_marks: Range<usize>,
     /// The request's id, and where its marks start. They end the plan's charges.
     retry_marks: Option<(RequestId, usize)>,
-    /// See [`Terms::guard`].
-    guard: Option<Digest>,
+    /// See [`Terms::replay_mark`].
+    replay_mark: Option<Digest>,
     receipt: Option<Digest>,
 }
 
@@ -45,8 +45,8 @@ impl Engine {
     pub(crate) fn wants_body(&self, request: &Request<'_>) -> Option<usize> {
         let loaded = self.domain(request.domain).ok()?;
         let policy = loaded.native().ok()?;
-        let mut binding = Binding::new(policy, request, self.store.settings(), self.clock.now());
-        binding.route(self.store.settings());
+        let mut binding = Binding::new(policy, request, self.store.overrides(), self.clock.now());
+        binding.route(self.store.overrides());
         (binding.problem == Some(Problem::UnseenBody)).then_some(policy.max_body)
     }
 
@@ -57,8 +57,8 @@ impl Engine {
         request: &Request<'_>,
     ) -> Decision {
         let pricer = self.pricer();
-        let mut binding = Binding::new(policy, request, self.store.settings(), pricer.now);
-        let route = binding.route(self.store.settings());
+        let mut binding = Binding::new(policy, request, self.store.overrides(), pricer.now);
+        let route = binding.route(self.store.overrides());
         if route.is_some_and(|(_, route)| route.counts_in_flight) && !request.is_never_settled {
             // A retry is not charged, so its settlement must free what the first attempt took.
             let is_named = !request.id.is_empty();
@@ -82,7 +82,7 @@ impl Engine {
             token_mark: None,
             earning_marks: 0..0,
             retry_marks: None,
-            guard: None,
+            replay_mark: None,
             receipt: None,
         };
         pending.refused = pending.check_and_price().err();
@@ -167,23 +167,23 @@ impl<'a> Pending<'_, 'a> {
         let fallback = self
             .token_mark
             .map_or(policy.on_store_failure, |_| Some(Fallback::Deny));
-        let may_need_guard = engine.store.can_wait()
+        let may_need_replay_mark = engine.store.can_wait()
             && self.refused.is_none()
             && self.route().is_some_and(|route| route.settles);
-        self.guard = may_need_guard.then(|| engine.keyring.unique());
+        self.replay_mark = may_need_replay_mark.then(|| engine.keyring.unique());
         let until = self.pricer.now + policy.settle_within + MINUTE;
         let home = self.plan.charges.first();
-        let guard = self
-            .guard
+        let replay_mark = self
+            .replay_mark
             .map(|id| tokens::mark(id, until, home.map(|charge| charge.key)));
         Terms {
-            guard,
+            replay_mark,
             ..engine.terms(self.request, fallback)
         }
     }
 
     fn close(&mut self, applied: &Applied) -> Decision {
-        let failure = super::count_failure(&self.loaded.stats, applied);
+        let failure = super::count_failure(&self.loaded.metrics, applied);
         let is_retry = !applied.admitted && self.find_why_not(failure);
         let charges = if applied.has_readings {
             &self.plan.charges[..]
@@ -234,11 +234,11 @@ impl<'a> Pending<'_, 'a> {
             self.plan
                 .charges
                 .iter_mut()
-                .for_each(|charge| charge.outcome.verdict = Verdict::Fits);
+                .for_each(|charge| charge.result.verdict = Verdict::Fits);
         } else if let Some(index) = self.refusing_ban() {
             self.refused = self.refused_by(index);
         } else if is_replay {
-            self.refused = Some(self.reject_token(Presented::Replayed));
+            self.refused = Some(self.reject_token(TokenResult::Replayed));
         } else if self.refused.is_none() {
             self.refused = failure
                 .map(|cause| Refused::because(self.binding.policy, cause, super::STORE_FAILURE))
@@ -257,7 +257,7 @@ impl<'a> Pending<'_, 'a> {
             .filter(|(_, charge)| charge.refuses());
         self.refused_by(
             refusing
-                .min_by_key(|(_, charge)| charge.outcome.verdict != Verdict::TooLarge)?
+                .min_by_key(|(_, charge)| charge.result.verdict != Verdict::TooLarge)?
                 .0,
         )
     }
@@ -267,7 +267,7 @@ impl<'a> Pending<'_, 'a> {
         let policy = self.binding.policy;
         let charge = &self.plan.charges[index];
         let limit = &policy.limits[usize::from(charge.label?)];
-        let (refusal, what) = match charge.outcome.verdict {
+        let (refusal, what) = match charge.result.verdict {
             Verdict::TooLarge => (
                 policy.reply.refusal(Cause::CostExceedsCapacity),
                 "can never hold a request this large",
@@ -293,19 +293,19 @@ impl<'a> Pending<'_, 'a> {
         decision.code = refused.refusal.code.clone();
         decision.limit = limit.unwrap_or_default();
         if self.is_shadow() {
-            decision.ruling = Ruling::Shadow;
+            decision.outcome = Outcome::Shadow;
             return;
         }
         let is_too_large =
-            |index: usize| self.plan.charges[index].outcome.verdict == Verdict::TooLarge;
+            |index: usize| self.plan.charges[index].result.verdict == Verdict::TooLarge;
         let is_limited = refused.limit.is_some_and(|index| !is_too_large(index));
-        decision.ruling = if is_limited {
-            Ruling::Limited
+        decision.outcome = if is_limited {
+            Outcome::Limited
         } else {
-            Ruling::Rejected
+            Outcome::Rejected
         };
         decision.status = refused.refusal.status;
-        let longer = |longest: Millis, charge: &Charge| match charge.outcome.verdict {
+        let longer = |longest: Millis, charge: &Charge| match charge.result.verdict {
             Verdict::Wait(wait) => Some(longest.max(wait)),
             _ => None,
         };
@@ -334,7 +334,7 @@ impl<'a> Pending<'_, 'a> {
             self.plan.cost
         };
         if let Some(exceeded) = decision.limits.iter().find(|limit| limit.exceeded) {
-            decision.ruling = Ruling::Shadow;
+            decision.outcome = Outcome::Shadow;
             decision.limit = exceeded.name.clone();
         }
         decision.request_body = route

@@ -4,7 +4,7 @@ use super::Pending;
 use crate::engine::pricing::{self, outcomes};
 use crate::limit::{Op, UNIT};
 use crate::policy::Action;
-use crate::policy::expr::facts::Answer;
+use crate::policy::expr::inputs::Answer;
 use crate::store::{Charge, Mode, Purpose};
 
 impl Pending<'_, '_> {
@@ -42,7 +42,7 @@ impl Pending<'_, '_> {
             ..Answer::default()
         };
         // The refusal is the response that the client gets.
-        self.binding.facts.response = vec![Some(i64::from(status).into())];
+        self.binding.inputs.response = vec![Some(i64::from(status).into())];
         let policy = self.binding.policy;
         let env = self.binding.env();
         let strike = |charge: &Charge| {
@@ -67,14 +67,14 @@ impl Pending<'_, '_> {
             })
         };
         let mut strikes: Vec<_> = self.plan.charges.iter().filter_map(strike).collect();
-        self.binding.facts.response.clear();
-        let stats = &self.loaded.stats;
+        self.binding.inputs.response.clear();
+        let metrics = &self.loaded.metrics;
         if self
             .engine
-            .apply_settling(&mut strikes, self.pricer.now, Purpose::Decision, stats)
+            .apply_settling(&mut strikes, self.pricer.now, Purpose::Decision, metrics)
             .await
         {
-            super::record::landed(stats, &strikes);
+            super::record::landed(metrics, &strikes);
         }
     }
 }

@@ -5,25 +5,25 @@ use crate::engine::Decision;
 use crate::engine::usage::ledger::overage_of;
 use crate::ledger::Sums;
 use crate::limit::{Rule, UNLIMITED};
-use crate::store::{Applied, Charge, Outcome};
-use crate::telemetry::{Event, Incident, LimitEvent, Presented, Stats};
+use crate::store::{Applied, Charge, ChargeResult};
+use crate::telemetry::{DomainMetrics, Event, Incident, LimitEvent, TokenResult};
 
 /// Counts the bans and the overage that these charges have brought.
-pub fn landed(stats: &Stats, charges: &[Charge]) {
+pub fn landed(metrics: &DomainMetrics, charges: &[Charge]) {
     for charge in charges {
         let (
             Some(limit),
-            Outcome {
+            ChargeResult {
                 reading, overage, ..
             },
-        ) = (charge.label, charge.outcome)
+        ) = (charge.label, charge.result)
         else {
             continue;
         };
         let starts_ban = charge.op.taken() > 0 && charge.fits() && reading.remaining() == 0;
         match charge.rule {
-            Rule::Ban(_) if starts_ban => stats.record_limit(limit.into(), LimitEvent::Banned),
-            Rule::Balance(_) => stats.record_overage(limit.into(), overage),
+            Rule::Ban(_) if starts_ban => metrics.record_limit(limit.into(), LimitEvent::Banned),
+            Rule::Balance(_) => metrics.record_overage(limit.into(), overage),
             _ => {}
         }
     }
@@ -32,7 +32,7 @@ pub fn landed(stats: &Stats, charges: &[Charge]) {
 impl Pending<'_, '_> {
     pub(super) fn count(&self, incident: Incident, count: u64) {
         if !self.request.dry_run && count > 0 {
-            self.loaded.stats.record_incident(incident, count);
+            self.loaded.metrics.record_incident(incident, count);
         }
     }
 
@@ -45,20 +45,20 @@ impl Pending<'_, '_> {
         } else {
             decision.cost
         };
-        self.loaded.stats.record(
+        self.loaded.metrics.record(
             self.route.map(|(index, _)| index),
             self.binding.tier(),
-            Some(decision.ruling),
+            Some(decision.outcome),
             change,
         );
         self.count(Incident::Undeclared, self.binding.undeclared);
         self.count(Incident::Unmatched, self.route.is_none().into());
         self.count(
-            Incident::Confirmation(Presented::Accepted),
+            Incident::Confirmation(TokenResult::Accepted),
             (self.token_mark.is_some() && self.refused.is_none()).into(),
         );
         if self.refused.is_none() {
-            landed(&self.loaded.stats, &self.plan.charges);
+            landed(&self.loaded.metrics, &self.plan.charges);
         }
         for limit in &decision.limits {
             let is_near = limit.amount > 0
@@ -71,7 +71,7 @@ impl Pending<'_, '_> {
                 true if limit.shadow || self.is_shadow() => LimitEvent::ShadowRefused,
                 true => LimitEvent::Refused,
             };
-            self.loaded.stats.record_limit(limit.position, event);
+            self.loaded.metrics.record_limit(limit.position, event);
         }
         // A made-up key is nobody's, and a record of it would take room for a day.
         let is_made_up = self

@@ -159,7 +159,7 @@ impl Pricer {
         let label = u16::try_from(step.limit).ok();
         Ok(Charge {
             label,
-            is_whole: limit.can_be_coarse(),
+            is_whole: limit.can_use_whole_units(),
             room: binding.room_for(&limit.by),
             ..Charge::new(key, rule, Op::Read, mode)
         })
@@ -191,8 +191,8 @@ impl Pricer {
         redeemed: &[(Name, Micros)],
     ) -> Result<(), Fault> {
         let blame = |fault| route.cost.blame(fault);
-        binding.facts.cost = route.cost.tree.eval(binding.env()).map_err(blame)?;
-        plan.cost = amount(binding.facts.cost).map_err(blame)?;
+        binding.inputs.cost = route.cost.tree.eval(binding.env()).map_err(blame)?;
+        plan.cost = amount(binding.inputs.cost).map_err(blame)?;
         plan.gap.map_or(Ok(()), Err)?;
         for (step, charge) in route.steps.iter().zip(&mut plan.charges) {
             let limit = &binding.policy.limits[step.limit];

@@ -3,7 +3,7 @@
 use crate::limit::{Op, UNIT};
 use crate::policy::Limit;
 use crate::policy::expr::Env;
-use crate::policy::expr::facts::Answer;
+use crate::policy::expr::inputs::Answer;
 
 /// Takes nothing, and is refused if the limit is used up or the caller banned.
 pub fn gate(limit: &Limit) -> Op {

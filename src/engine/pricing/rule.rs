@@ -10,7 +10,7 @@ use crate::policy::{Calendar, Limit, LimitKind};
 
 impl Pricer {
     pub fn largest(self, limit: &Limit) -> Micros {
-        if limit.can_be_coarse() {
+        if limit.can_use_whole_units() {
             LARGEST_LIMIT * UNIT
         } else {
             self.largest_fractional

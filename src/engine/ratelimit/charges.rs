@@ -12,10 +12,10 @@ use crate::store::{Applied, Charge, Key, Mode, Terms};
 
 impl Engine {
     fn stops_increment(&self) -> bool {
-        self.options.compat.stop_increment && !self.options.compat.all_or_nothing
+        self.options.ratelimit.stop_increment && !self.options.ratelimit.all_or_nothing
     }
 
-    pub(super) fn compat_charge(
+    pub(super) fn ratelimit_charge(
         &self,
         rules: &Descriptors,
         matched: &Matched<'_>,
@@ -23,8 +23,9 @@ impl Engine {
         op: Op,
         now: Millis,
     ) -> Charge {
-        let is_calendar =
-            self.options.compat.calendar_months && rate.unit == Unit::Month && rate.multiplier == 1;
+        let is_calendar = self.options.ratelimit.calendar_months
+            && rate.unit == Unit::Month
+            && rate.multiplier == 1;
         let period = if is_calendar {
             Period::Month
         } else {
@@ -32,7 +33,7 @@ impl Engine {
         };
         let rule = Rule::Window(period.window(rate.requests * UNIT, now, Anchor::default()));
         let id = rules.counter_id(rate.unit, rate.window(), is_calendar);
-        let mode = match self.options.compat.all_or_nothing {
+        let mode = match self.options.ratelimit.all_or_nothing {
             true if matched.is_shadow() || self.is_quota(matched) => Mode::Shadow,
             true => Mode::Enforce,
             false if self.stops_increment() => Mode::Enforce,
@@ -44,7 +45,7 @@ impl Engine {
         }
     }
 
-    fn compat_charges(
+    fn ratelimit_charges(
         &self,
         rules: &Descriptors,
         matches: &[Matched<'_>],
@@ -59,7 +60,7 @@ impl Engine {
             } else {
                 Op::take(amount)
             };
-            let mut charge = self.compat_charge(rules, matched, rate, op, now);
+            let mut charge = self.ratelimit_charge(rules, matched, rate, op, now);
             // When a descriptor comes twice, the first stands for both.
             let is_twin = |other: &&mut Charge| {
                 other.mode == Mode::Enforce
@@ -97,7 +98,7 @@ impl Engine {
         request: &Request<'_>,
         now: Millis,
     ) -> (Vec<Charge>, Applied) {
-        let mut charges = self.compat_charges(rules, matches, request, now);
+        let mut charges = self.ratelimit_charges(rules, matches, request, now);
         let started = self.stops_increment().then(Instant::now);
         let applied = self
             .store
@@ -133,7 +134,7 @@ impl Engine {
 fn only_if_over(charge: &Charge) -> Charge {
     let op = match charge.op {
         Op::Take { amount, .. } => {
-            let reading = &charge.outcome.reading;
+            let reading = &charge.result.reading;
             Op::take(if reading.used > reading.capacity - amount {
                 amount
             } else {
@@ -145,7 +146,7 @@ fn only_if_over(charge: &Charge) -> Charge {
     Charge {
         op,
         mode: Mode::Force,
-        outcome: Default::default(),
+        result: Default::default(),
         ..charge.clone()
     }
 }

@@ -8,7 +8,7 @@ use serde_json::{Map, Value as Json};
 use super::rate::{Rate, Unit};
 use crate::digest::Digest;
 use crate::limit::Millis;
-use crate::policy::source::report::Report;
+use crate::policy::source::diagnostics::Diagnostics;
 use crate::policy::source::yaml::{Content, Node};
 use crate::policy::{Name, Ratio};
 use crate::text::parse_flag;
@@ -210,24 +210,24 @@ pub fn recognises(root: &Node) -> bool {
         || keys.clone().all(|key| is_among(key, &known))
 }
 
-pub fn domain_of(root: &Node, report: &Report<'_>) -> Option<Name> {
-    check_keys(root, ROOT_KEYS, report);
-    match report.text(report.require(root, "domain", "my-api")?)? {
-        "" => report.fail(root, "the domain is empty"),
+pub fn domain_of(root: &Node, diagnostics: &Diagnostics<'_>) -> Option<Name> {
+    check_keys(root, ROOT_KEYS, diagnostics);
+    match diagnostics.text(diagnostics.require(root, "domain", "my-api")?)? {
+        "" => diagnostics.fail(root, "the domain is empty"),
         domain => Some(domain.into()),
     }
 }
 
 /// That service ignores a known key in the wrong place, so such files must still load.
-fn check_keys(node: &Node, own: &[&str], report: &Report<'_>) {
+fn check_keys(node: &Node, own: &[&str], diagnostics: &Diagnostics<'_>) {
     let mut known = own.to_vec();
     known.extend([ROOT_KEYS, DESCRIPTOR_KEYS, LIMIT_KEYS].concat());
-    for (key, _) in report.entries(node) {
-        if let Some(index) = report
+    for (key, _) in diagnostics.entries(node) {
+        if let Some(index) = diagnostics
             .one_of(key, "key", &known)
             .filter(|index| *index >= own.len())
         {
-            report.warn(
+            diagnostics.warn(
                 key.at,
                 format!(
                     "`{}` has no effect here; check its indentation",
@@ -240,9 +240,9 @@ fn check_keys(node: &Node, own: &[&str], report: &Report<'_>) {
 
 impl Descriptors {
     /// Adds one file's entries. No limit may be above `largest`.
-    pub fn merge(&mut self, root: &Node, report: &Report<'_>, largest: i64) {
+    pub fn merge(&mut self, root: &Node, diagnostics: &Diagnostics<'_>, largest: i64) {
         let mut level = std::mem::take(&mut self.root);
-        self.fill(&mut level, root, "", report, largest);
+        self.fill(&mut level, root, "", diagnostics, largest);
         self.root = level;
     }
 
@@ -251,20 +251,20 @@ impl Descriptors {
         level: &mut Level,
         parent: &Node,
         prefix: &str,
-        report: &Report<'_>,
+        diagnostics: &Diagnostics<'_>,
         largest: i64,
     ) {
-        for node in list(parent, "descriptors", report) {
-            check_keys(node, DESCRIPTOR_KEYS, report);
+        for node in list(parent, "descriptors", diagnostics) {
+            check_keys(node, DESCRIPTOR_KEYS, diagnostics);
             let text = |key| {
                 node.get(key)
-                    .and_then(|node| report.text(node))
+                    .and_then(|node| diagnostics.text(node))
                     .unwrap_or_default()
             };
             let key = text("key");
             let value = text("value");
             if key.is_empty() {
-                report.error(node.at, "a descriptor needs a `key`");
+                diagnostics.error(node.at, "a descriptor needs a `key`");
             }
             let path = format!(
                 "{prefix}{key}{}{value}",
@@ -272,25 +272,25 @@ impl Descriptors {
             );
             let mut branch = Branch {
                 value: value.into(),
-                share_threshold: flag(node, report, "share_threshold"),
-                value_to_metric: flag(node, report, "value_to_metric"),
+                share_threshold: flag(node, diagnostics, "share_threshold"),
+                value_to_metric: flag(node, diagnostics, "value_to_metric"),
                 rule: node
                     .get("rate_limit")
-                    .map(|limit| self.rule(node, limit, &path, report, largest)),
+                    .map(|limit| self.rule(node, limit, &path, diagnostics, largest)),
                 children: Level::default(),
             };
             if branch.share_threshold && !value.contains('*') {
-                report.error(node.at, "`share_threshold` needs a value with `*`");
+                diagnostics.error(node.at, "`share_threshold` needs a value with `*`");
             }
             self.fill(
                 &mut branch.children,
                 node,
                 &format!("{path}."),
-                report,
+                diagnostics,
                 largest,
             );
             if !level.insert(key, branch) {
-                report.error(
+                diagnostics.error(
                     node.at,
                     "this key and value are already defined at this depth",
                 );
@@ -303,35 +303,35 @@ impl Descriptors {
         descriptor: &Node,
         node: &Node,
         path: &str,
-        report: &Report<'_>,
+        diagnostics: &Diagnostics<'_>,
         largest: i64,
     ) -> Rule {
-        check_keys(node, LIMIT_KEYS, report);
+        check_keys(node, LIMIT_KEYS, diagnostics);
         let name_of = |node: &Node| {
             Name::from(
                 node.get("name")
-                    .and_then(|name| report.text(name))
+                    .and_then(|name| diagnostics.text(name))
                     .unwrap_or_default(),
             )
         };
         let name = name_of(node);
         let replaced = |entry: &Node| {
-            check_keys(entry, &["name"], report);
+            check_keys(entry, &["name"], diagnostics);
             let replaced = name_of(entry);
             if replaced.is_empty() || replaced == name {
-                report.error(entry.at, "`replaces` needs the name of another limit");
+                diagnostics.error(entry.at, "`replaces` needs the name of another limit");
             }
             replaced
         };
-        let replaces = list(node, "replaces", report)
+        let replaces = list(node, "replaces", diagnostics)
             .iter()
             .map(replaced)
             .collect();
         let requests = node
             .get("requests_per_unit")
-            .and_then(|node| report.whole(&as_yaml_1_1(node), 0..=largest))
+            .and_then(|node| diagnostics.whole(&as_yaml_1_1(node), 0..=largest))
             .unwrap_or(0);
-        let unit = if flag(node, report, "unlimited") {
+        let unit = if flag(node, diagnostics, "unlimited") {
             let is_unit = |text: &str| {
                 Unit::ALL
                     .iter()
@@ -340,22 +340,22 @@ impl Descriptors {
             let unit = node
                 .get("unit")
                 .filter(|unit| unit.text().is_some_and(is_unit));
-            unit.and_then(|unit| report.fail(unit, "an unlimited rule has no `unit`"))
+            unit.and_then(|unit| diagnostics.fail(unit, "an unlimited rule has no `unit`"))
         } else {
-            report
+            diagnostics
                 .require(node, "unit", "minute")
-                .and_then(|unit| report.keyword(unit, "unit", &Unit::ALL))
+                .and_then(|unit| diagnostics.keyword(unit, "unit", &Unit::ALL))
         };
         let multiplier = node
             .get("unit_multiplier")
-            .and_then(|node| report.whole(&as_yaml_1_1(node), 1..=u32::MAX.into()));
+            .and_then(|node| diagnostics.whole(&as_yaml_1_1(node), 1..=u32::MAX.into()));
         let rate = unit.map(|unit| Rate {
             requests,
             unit,
             multiplier: multiplier.unwrap_or(1) as u32,
         });
         let [shadow, quota] =
-            ["shadow_mode", "quota_mode"].map(|key| flag(descriptor, report, key));
+            ["shadow_mode", "quota_mode"].map(|key| flag(descriptor, diagnostics, key));
         self.outlines.push(Outline {
             rate,
             shadow,
@@ -369,8 +369,8 @@ impl Descriptors {
             rate,
             shadow,
             quota,
-            detailed_metric: flag(descriptor, report, "detailed_metric"),
-            metadata: fields(report.entries(descriptor.get("metadata"))),
+            detailed_metric: flag(descriptor, diagnostics, "detailed_metric"),
+            metadata: fields(diagnostics.entries(descriptor.get("metadata"))),
         }
     }
 }
@@ -401,19 +401,19 @@ fn as_yaml_1_1(node: &Node) -> Node {
     )
 }
 
-fn flag(node: &Node, report: &Report<'_>, key: &str) -> bool {
+fn flag(node: &Node, diagnostics: &Diagnostics<'_>, key: &str) -> bool {
     node.get(key)
-        .and_then(|value| report.boolean(&as_yaml_1_1(value)))
+        .and_then(|value| diagnostics.boolean(&as_yaml_1_1(value)))
         .unwrap_or(false)
 }
 
-fn list<'n>(parent: &'n Node, key: &str, report: &Report<'_>) -> &'n [Node] {
+fn list<'n>(parent: &'n Node, key: &str, diagnostics: &Diagnostics<'_>) -> &'n [Node] {
     match parent.get(key) {
         Some(Node {
             content: Content::List(items),
             ..
         }) => items,
-        Some(other) => report
+        Some(other) => diagnostics
             .fail(
                 other,
                 format!("`{key}` is a list; start each entry with `- `"),

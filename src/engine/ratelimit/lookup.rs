@@ -3,15 +3,18 @@
 use super::{counted, match_all};
 use crate::engine::{Engine, EngineError, Request, Rules, Usage};
 use crate::limit::Op;
-use crate::policy::expr::facts::LimitStatus;
+use crate::policy::expr::inputs::LimitStatus;
 use crate::store::Purpose;
 
 impl Engine {
-    pub(crate) async fn compat_usage(&self, request: &Request<'_>) -> Result<Usage, EngineError> {
+    pub(crate) async fn ratelimit_usage(
+        &self,
+        request: &Request<'_>,
+    ) -> Result<Usage, EngineError> {
         self.touch_descriptor(request, Op::Read).await
     }
 
-    pub(crate) async fn compat_reset(
+    pub(crate) async fn ratelimit_reset(
         &self,
         request: &Request<'_>,
     ) -> Result<LimitStatus, EngineError> {
@@ -30,12 +33,12 @@ impl Engine {
                 "no limit matches this descriptor; the order of its entries counts".into(),
             )
         };
-        let Rules::Compat(rules) = &loaded.domain.rules else {
+        let Rules::Ratelimit(rules) = &loaded.domain.rules else {
             return Err(no_rule());
         };
         let matches = match_all(rules, request);
         let (matched, rate) = counted(&matches).next().ok_or_else(no_rule)?;
-        let mut charges = [self.compat_charge(rules, matched, rate, op, now)];
+        let mut charges = [self.ratelimit_charge(rules, matched, rate, op, now)];
         self.store
             .apply(&mut charges, now, Purpose::Statistics)
             .await?;

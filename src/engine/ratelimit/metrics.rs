@@ -61,7 +61,7 @@ fn register(metrics: &Metrics, dotted: &str) -> Handles {
         .collect();
     Arc::new(NAMES.map(|counter| {
         let kind = counter.trim_start_matches("ratelimit_service_rate_limit_");
-        metrics.compat_counter(
+        metrics.ratelimit_counter(
             counter,
             &labels,
             &format!("ratelimit.service.rate_limit.{name}.{kind}"),

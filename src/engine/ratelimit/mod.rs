@@ -13,20 +13,20 @@ pub mod record;
 
 use smallvec::SmallVec;
 
-use super::reply::decision::{CompatReply, CompatStatus};
+use super::reply::decision::{DescriptorReply, DescriptorStatus};
 use super::reply::{explain, status};
 use super::{Decision, Engine, Loaded, Request};
 use crate::limit::{Micros, Millis, UNIT, UNLIMITED, ceil_seconds};
 use crate::policy::Name;
-use crate::policy::expr::facts::LimitStatus;
+use crate::policy::expr::inputs::LimitStatus;
 use crate::store::{Charge, Key};
-use crate::telemetry::{Ruling, Subject};
+use crate::telemetry::{Outcome, Subject};
 use file::Descriptors;
 use matching::Matched;
 use rate::Rate;
 
 #[derive(Clone, Debug, Default)]
-pub struct CompatOptions {
+pub struct RatelimitOptions {
     /// A refused request counts toward no limit.
     pub all_or_nothing: bool,
     /// A request that passes some limits counts only toward those. `all_or_nothing` wins.
@@ -110,10 +110,10 @@ impl Matched<'_> {
 
 impl Engine {
     fn is_quota(&self, matched: &Matched<'_>) -> bool {
-        self.options.compat.quota_mode || matched.rule.is_some_and(|rule| rule.quota)
+        self.options.ratelimit.quota_mode || matched.rule.is_some_and(|rule| rule.quota)
     }
 
-    pub(super) async fn decide_compat(
+    pub(super) async fn decide_ratelimit(
         &self,
         loaded: &Loaded,
         rules: &Descriptors,
@@ -122,7 +122,7 @@ impl Engine {
         let now = self.clock.now();
         let mut matches = match_all(rules, request);
         let (charges, applied) = self.charge_matches(rules, &matches, request, now).await;
-        let failure = super::count_failure(&loaded.stats, &applied);
+        let failure = super::count_failure(&loaded.metrics, &applied);
         if !applied.has_readings {
             matches
                 .iter_mut()
@@ -141,17 +141,17 @@ impl Engine {
         let reported = self.judge(&mut decision, rules, &matches, request);
         if let Some(cause) = failure {
             let (code, status) = crate::policy::Cause::DEFAULTS[cause as usize];
-            decision.ruling = Ruling::Rejected;
+            decision.outcome = Outcome::Rejected;
             decision.status = status;
             decision.code = code.into();
         }
-        if decision.ruling.is_refusal() && self.options.shadow {
-            decision.ruling = Ruling::Shadow;
+        if decision.outcome.is_refusal() && self.options.shadow {
+            decision.outcome = Outcome::Shadow;
             decision.status = 200;
         }
         decision.is_degraded = applied.is_degraded;
         if let (Some(names), Some(limit)) = (
-            &self.options.compat.headers,
+            &self.options.ratelimit.headers,
             reported.map(|index| &decision.limits[index]),
         ) {
             let values = [
@@ -171,7 +171,7 @@ impl Engine {
             let landed = charges
                 .iter()
                 .map(|charge| applied.admitted && charge.lands());
-            self.record_compat(loaded, rules, (request, &matches), &decision, landed);
+            self.record_ratelimit(loaded, rules, (request, &matches), &decision, landed);
         }
         decision
     }
@@ -185,7 +185,7 @@ impl Engine {
         matches: &[Matched<'_>],
         request: &Request<'_>,
     ) -> Option<usize> {
-        let mut reply = CompatReply::default();
+        let mut reply = DescriptorReply::default();
         let mut passed = SmallVec::<[_; 2]>::new();
         let mut limits = decision.limits.iter().enumerate();
         let mut reported = None;
@@ -203,14 +203,14 @@ impl Engine {
             )) = counted
             else {
                 reply.statuses.push(if matched.rule.is_some() {
-                    CompatStatus::Unlimited
+                    DescriptorStatus::Unlimited
                 } else {
-                    CompatStatus::NoRule
+                    DescriptorStatus::NoRule
                 });
-                has_quota_left |= self.options.compat.quota_mode && matched.rule.is_none();
+                has_quota_left |= self.options.ratelimit.quota_mode && matched.rule.is_none();
                 continue;
             };
-            reply.statuses.push(CompatStatus::Counted {
+            reply.statuses.push(DescriptorStatus::Counted {
                 limit: index,
                 unit: unit as u8,
                 multiplier,
@@ -230,7 +230,7 @@ impl Engine {
         }
         reply.metadata = self
             .options
-            .compat
+            .ratelimit
             .dynamic_metadata
             .then(|| metadata::describe(request, matches, passed.into_iter()));
         let deciding = deciding.or(spent_quota.filter(|_| !has_quota_left));
@@ -241,7 +241,7 @@ impl Engine {
         });
         decision.route = first.map(|matched| matched.path(rules)).unwrap_or_default();
         if let Some(matched) = deciding {
-            decision.ruling = Ruling::Limited;
+            decision.outcome = Outcome::Limited;
             decision.status = 429;
             decision.code = "rate_limited".into();
             decision.limit = matched.path(rules);
@@ -257,10 +257,10 @@ impl Engine {
                 .iter()
                 .any(|limit| limit.exceeded && limit.shadow)
             {
-                decision.ruling = Ruling::Shadow;
+                decision.outcome = Outcome::Shadow;
             }
         }
-        decision.compat = Some(reply.into());
+        decision.ratelimit = Some(reply.into());
         reported
     }
 }

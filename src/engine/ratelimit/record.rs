@@ -6,7 +6,7 @@ use super::matching::Matched;
 use super::metrics::Tally;
 use crate::engine::{Decision, Engine, Loaded, Request};
 use crate::limit::UNIT;
-use crate::telemetry::{CompatEvent, Detail, Event, Incident, LimitEvent, Observed, Ruling};
+use crate::telemetry::{Detail, Event, Incident, LimitEvent, Observed, Outcome, ServiceEvent};
 
 /// A descriptor, and its hits.
 impl Observed for (&Matched<'_>, u64) {
@@ -34,7 +34,7 @@ impl Observed for (&Matched<'_>, u64) {
 }
 
 impl Engine {
-    pub(super) fn record_compat(
+    pub(super) fn record_ratelimit(
         &self,
         loaded: &Loaded,
         rules: &Descriptors,
@@ -46,20 +46,20 @@ impl Engine {
             .iter()
             .filter_map(|matched| matched.rule)
             .map(|rule| rule.index);
-        loaded.stats.record(
+        loaded.metrics.record(
             known.find(|rule| rules.paths[*rule] == decision.route.as_str()),
             None,
-            Some(decision.ruling),
+            Some(decision.outcome),
             decision.cost,
         );
         if decision.route.as_str().is_empty() && decision.is_allowed() && !decision.is_degraded {
-            loaded.stats.record_incident(Incident::Unmatched, 1);
+            loaded.metrics.record_incident(Incident::Unmatched, 1);
         }
         if decision.is_degraded {
-            self.metrics.count_compat(CompatEvent::RedisError);
+            self.metrics.count_ratelimit(ServiceEvent::RedisError);
         }
-        if decision.ruling == Ruling::Shadow && !decision.code.is_empty() {
-            self.metrics.count_compat(CompatEvent::GlobalShadow);
+        if decision.outcome == Outcome::Shadow && !decision.code.is_empty() {
+            self.metrics.count_ratelimit(ServiceEvent::GlobalShadow);
         }
         let now = decision.time;
         let near_ratio = self.options.near_limit_ratio;
@@ -95,7 +95,7 @@ impl Engine {
                 }
             };
             if let (Some(index), Some(event)) = (index, event) {
-                loaded.stats.record_limit(index, event);
+                loaded.metrics.record_limit(index, event);
             }
             if limit.exceeded && !decision.is_allowed() {
                 self.record_refusal_of(matched.refusals_key(rules), false, decision.status, now);
@@ -106,7 +106,7 @@ impl Engine {
                     domain: rules.domain.clone(),
                     route: path,
                     subject: matched.subject(),
-                    ruling: decision.ruling,
+                    outcome: decision.outcome,
                     status: decision.status,
                     cost: match (landed, matched.descriptor.is_refund) {
                         (false, _) => 0,

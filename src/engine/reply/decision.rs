@@ -5,8 +5,8 @@ use serde_json::{Map, Value as Json};
 
 use crate::limit::{Micros, Millis, decimal};
 use crate::policy::Name;
-use crate::policy::expr::facts::LimitStatus;
-use crate::telemetry::{Ruling, Span};
+use crate::policy::expr::inputs::LimitStatus;
+use crate::telemetry::{Outcome, Span};
 
 pub const CONFIRMATION_HEADER: &str = "x-weir-confirmation-token";
 pub const USAGE_HEADER: &str = "x-weir-usage-token";
@@ -15,7 +15,7 @@ pub const USAGE_HEADER: &str = "x-weir-usage-token";
 #[derive(Clone, Debug)]
 pub struct Decision {
     pub(crate) time: Millis,
-    pub(crate) ruling: Ruling,
+    pub(crate) outcome: Outcome,
     pub(crate) status: u16,
     pub(crate) cost: Micros,
     /// The name of the route or the rule, which is empty if none matched.
@@ -24,7 +24,7 @@ pub struct Decision {
     /// In the order of the policy. Empty if the store could not be read.
     pub(crate) limits: Vec<LimitStatus>,
     /// A position in `limits`: the one that refused, or else the one that the headers describe.
-    pub(crate) foremost: Option<usize>,
+    pub(crate) shown_limit: Option<usize>,
     /// Of the refusal, or in shadow mode of the one that was waived.
     pub(crate) code: Name,
     pub(crate) message: String,
@@ -44,17 +44,17 @@ pub struct Decision {
     pub(crate) is_degraded: bool,
     pub(crate) explanation: Vec<String>,
     /// Set for a `descriptors` file, which answers for each descriptor alone.
-    pub(crate) compat: Option<Box<CompatReply>>,
+    pub(crate) ratelimit: Option<Box<DescriptorReply>>,
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct CompatReply {
-    pub statuses: Vec<CompatStatus>,
+pub struct DescriptorReply {
+    pub statuses: Vec<DescriptorStatus>,
     pub metadata: Option<Map<String, Json>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum CompatStatus {
+pub enum DescriptorStatus {
     NoRule,
     Unlimited,
     /// `limit` is a position in the decision's limits, and `unit` is Envoy's number for it.
@@ -68,20 +68,27 @@ pub enum CompatStatus {
 /// Allows a request at no cost.
 impl Default for Decision {
     fn default() -> Self {
-        let (time, ruling, cost, route, headers, limits, foremost) = Default::default();
+        let (time, outcome, cost, route, headers, limits, shown_limit) = Default::default();
         let (code, message, limit, retry_after, body) = Default::default();
-        let (receipt, confirmation_token, usage_token, is_retry, is_degraded, explanation, compat) =
-            Default::default();
+        let (
+            receipt,
+            confirmation_token,
+            usage_token,
+            is_retry,
+            is_degraded,
+            explanation,
+            ratelimit,
+        ) = Default::default();
         Self {
             status: 200,
             request_body: None,
             time,
-            ruling,
+            outcome,
             cost,
             route,
             headers,
             limits,
-            foremost,
+            shown_limit,
             code,
             message,
             limit,
@@ -93,7 +100,7 @@ impl Default for Decision {
             is_retry,
             is_degraded,
             explanation,
-            compat,
+            ratelimit,
         }
     }
 }
@@ -101,7 +108,7 @@ impl Default for Decision {
 impl Decision {
     /// Whether the request may go on.
     pub fn is_allowed(&self) -> bool {
-        !self.ruling.is_refusal()
+        !self.outcome.is_refusal()
     }
 
     /// The HTTP status that the policy wants.

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use crate::engine::Decision;
 use crate::engine::request::binding::Binding;
 use crate::limit::{Millis, ceil_seconds, decimal};
-use crate::policy::expr::facts::LimitStatus;
+use crate::policy::expr::inputs::LimitStatus;
 use crate::policy::expr::{Env, Formula, Typed};
 use crate::policy::{Action, Limit, Name, Route};
 use crate::text::excerpt;
@@ -167,16 +167,16 @@ impl Working<'_> {
         let source = &formula.source;
         let mut filled = String::new();
         let mut done = 0;
-        for (span, meaning) in formula.names.iter() {
+        for (range, meaning) in formula.names.iter() {
             let mut lets = self.binding.policy.scope.lets.iter();
             if let Some((name, inner)) =
-                lets.find(|(name, _)| *name == source[span.clone()] && !self.shown.contains(name))
+                lets.find(|(name, _)| *name == source[range.clone()] && !self.shown.contains(name))
             {
                 self.shown.push(name.clone());
                 self.show(&format!("let {name} ="), inner, |typed| typed);
             }
-            filled.extend([&source[done..span.start], &value(meaning, env)]);
-            done = span.end;
+            filled.extend([&source[done..range.start], &value(meaning, env)]);
+            done = range.end;
         }
         filled.push_str(&source[done..]);
         let mut steps = vec![

@@ -9,19 +9,19 @@ use super::pricing::Refused;
 use super::request::binding::Binding;
 use crate::limit::{Millis, UNIT, UNLIMITED, ceil_seconds};
 use crate::policy::expr::Env;
-use crate::policy::expr::facts::Answer;
+use crate::policy::expr::inputs::Answer;
 use crate::policy::{Limit, Ratio, Reply};
 
-/// Adds the foremost limit and the headers, and for a refusal the message and the body. The rest
+/// Adds the shown limit and the headers, and for a refusal the message and the body. The rest
 /// must be filled in.
 pub fn render(decision: &mut Decision, binding: &mut Binding<'_>, refused: Option<&Refused<'_>>) {
     // A refusal costs nothing, whatever its price was.
-    binding.facts.cost = Ratio::from_micros(decision.cost);
+    binding.inputs.cost = Ratio::from_micros(decision.cost);
     let reply = &binding.policy.reply;
     let env = binding.env();
     let limits = std::mem::take(&mut decision.limits);
-    decision.foremost = status::reported(&limits, binding.policy);
-    let limit = decision.foremost.map(|index| &limits[index]);
+    decision.shown_limit = status::shown(&limits, binding.policy);
+    let limit = decision.shown_limit.map(|index| &limits[index]);
     let answer = Answer {
         now: decision.time,
         limit,
@@ -101,7 +101,7 @@ fn render_refusal(
         }),
     );
     if !decision.is_allowed() {
-        decision.foremost = refused.limit.or(decision.foremost);
+        decision.shown_limit = refused.limit.or(decision.shown_limit);
         decision.body = refusal.body.render(env.with_answer(&Answer {
             message: &message,
             ..refusing

@@ -2,12 +2,12 @@
 
 use crate::limit::{Micros, NEVER, Rule, UNIT, UNLIMITED};
 use crate::policy::Policy;
-use crate::policy::expr::facts::LimitStatus;
+use crate::policy::expr::inputs::LimitStatus;
 use crate::store::Charge;
 
 /// Without what only the policy knows: the limit's name, position, window and shadow mode.
 pub fn of_charge(charge: &Charge, is_whole: bool) -> LimitStatus {
-    let reading = &charge.outcome.reading;
+    let reading = &charge.result.reading;
     let time = |time| (time < NEVER).then_some(time);
     let round_down = |amount: Micros| {
         if is_whole && amount != UNLIMITED {
@@ -52,7 +52,7 @@ pub fn of_charges(charges: &[Charge], policy: &Policy) -> Vec<LimitStatus> {
 }
 
 /// Which of `limits` the headers describe. One in shadow mode is never shown to clients.
-pub fn reported(limits: &[LimitStatus], policy: &Policy) -> Option<usize> {
+pub fn shown(limits: &[LimitStatus], policy: &Policy) -> Option<usize> {
     let visible = || (0..limits.len()).filter(|index| !limits[*index].shadow);
     match &policy.reply.about[..] {
         [] => visible().min_by_key(|index| {

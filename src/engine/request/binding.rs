@@ -10,12 +10,12 @@ use crate::digest::Digest;
 use crate::json::MOST_FIELDS;
 use crate::limit::{LARGEST_LIMIT, Millis};
 use crate::policy::expr::Env;
-use crate::policy::expr::facts::Facts;
+use crate::policy::expr::inputs::Inputs;
 use crate::policy::pattern::Segments;
 use crate::policy::value::attribute::{Assignment, AttributeSet, Kind, Value};
 use crate::policy::value::source::Source;
 use crate::policy::{Cause, Policy, Route};
-use crate::store::{Key, Room, Settings};
+use crate::store::{Key, OverrideTable, Room};
 
 /// Why a request is a 400.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -36,7 +36,7 @@ pub enum Problem {
 
 pub struct Binding<'a> {
     pub policy: &'a Policy,
-    pub facts: Facts<'a>,
+    pub inputs: Inputs<'a>,
     /// The first one found.
     pub problem: Option<Problem>,
     pub undeclared: u64,
@@ -54,7 +54,7 @@ pub struct Binding<'a> {
     digests: SmallVec<[(usize, Digest); 2]>,
     pub(super) body: RequestBody<'a>,
     pub(super) taken_from_body: AttributeSet,
-    /// The path, if the facts have it with a secret masked.
+    /// The path, if the inputs have it with a secret masked.
     pub(super) unmasked_path: Option<Box<[u8]>>,
     /// Where attributes were found. Kept only for an explanation.
     pub origins: Option<Vec<(usize, &'a Source)>>,
@@ -125,12 +125,12 @@ impl<'a> Binding<'a> {
     pub fn new(
         policy: &'a Policy,
         request: &Request<'a>,
-        settings: &Settings,
+        overrides: &OverrideTable,
         now: Millis,
     ) -> Self {
         let mut binding = Self {
             policy,
-            facts: Facts::new(&policy.scope.attributes),
+            inputs: Inputs::new(&policy.scope.attributes),
             problem: None,
             undeclared: 0,
             repeats_seen: 0,
@@ -146,17 +146,17 @@ impl<'a> Binding<'a> {
             origins: request.explain.then(Vec::new),
             flight: None,
         };
-        binding.facts.now = now;
+        binding.inputs.now = now;
         let hits = binding
             .take_descriptors(&request.descriptors)
             .or(request.hits);
-        binding.facts.hits = hits.unwrap_or(1).try_into().unwrap_or(i64::MAX);
+        binding.inputs.hits = hits.unwrap_or(1).try_into().unwrap_or(i64::MAX);
         request
             .entries
             .iter()
             .for_each(|entry| binding.take_entry(*entry, &request.entries));
         request.http.iter().for_each(|http| binding.take_http(http));
-        binding.apply_overrides(settings);
+        binding.apply_overrides(overrides);
         if let Some(path) = policy.path.filter(|_| !policy.secret_prefixes.is_empty()) {
             binding.mask_secrets(path);
         }
@@ -165,7 +165,7 @@ impl<'a> Binding<'a> {
 
     /// Done for every path, since one with a secret may well match no route that captures it.
     fn mask_secrets(&mut self, index: usize) {
-        let Some(path) = self.facts.text(index) else {
+        let Some(path) = self.inputs.text(index) else {
             return;
         };
         let masked = match Segments::new(path, self.policy.exact_paths) {
@@ -174,7 +174,7 @@ impl<'a> Binding<'a> {
         };
         if let Some(masked) = masked {
             self.unmasked_path = Some(path.into());
-            self.facts.set(index, Value::Text(masked.into()));
+            self.inputs.set(index, Value::Text(masked.into()));
         }
     }
 
@@ -212,15 +212,15 @@ impl<'a> Binding<'a> {
     }
 
     pub fn env(&self) -> Env<'_> {
-        Env::new(&self.facts)
+        Env::new(&self.inputs)
     }
 
     pub fn has(&self, index: usize) -> bool {
-        self.facts.has(index)
+        self.inputs.has(index)
     }
 
     pub fn tier(&self) -> Option<usize> {
-        self.facts.row(self.policy.tier?)
+        self.inputs.row(self.policy.tier?)
     }
 
     /// The one spelling of an attribute's value. Empty if it is missing.
@@ -237,7 +237,7 @@ impl<'a> Binding<'a> {
 
     /// As [`Self::spell`], but a path shows no secret.
     pub fn spell_masked(&self, index: usize) -> Cow<'_, [u8]> {
-        self.policy.scope.attributes[index].spell(self.facts.get(index))
+        self.policy.scope.attributes[index].spell(self.inputs.get(index))
     }
 
     fn fingerprint(&self, index: usize, raw: &[u8]) -> Option<Digest> {
@@ -255,8 +255,8 @@ impl<'a> Binding<'a> {
     pub(crate) fn give(&mut self, index: usize, value: Option<Value<'a>>) {
         match value {
             None => self.reject(index, Problem::Unreadable(index)),
-            Some(value) if !self.given.contains(index) => self.facts.set(index, value),
-            Some(value) if value == *self.facts.get(index) => {}
+            Some(value) if !self.given.contains(index) => self.inputs.set(index, value),
+            Some(value) if value == *self.inputs.get(index) => {}
             Some(_) => self.reject(index, Problem::Conflicting(index)),
         }
         self.given.insert(index);
@@ -272,11 +272,11 @@ impl<'a> Binding<'a> {
     pub(crate) fn reject(&mut self, index: usize, problem: Problem) {
         self.given.insert(index);
         self.problem.get_or_insert(problem);
-        self.facts.set(index, Value::Missing);
+        self.inputs.set(index, Value::Missing);
     }
 
     /// The file's overrides, then those set at run time. Both win over the request.
-    pub(crate) fn apply_overrides(&mut self, settings: &Settings) {
+    pub(crate) fn apply_overrides(&mut self, overrides: &OverrideTable) {
         let attributes = &self.policy.scope.attributes;
         (self.known, self.assigned) = Default::default();
         for index in self.policy.overridden.iter() {
@@ -289,22 +289,22 @@ impl<'a> Binding<'a> {
                     .for_each(|assignment| self.assign(assignment.clone()));
             }
         }
-        if !settings.is_empty() {
-            self.apply_settings(settings);
+        if !overrides.is_empty() {
+            self.apply_run_time_overrides(overrides);
         }
     }
 
-    fn apply_settings(&mut self, settings: &Settings) {
+    fn apply_run_time_overrides(&mut self, overrides: &OverrideTable) {
         let attributes = &self.policy.scope.attributes;
         for index in self.policy.identities.iter() {
             let own = self
                 .digest(index)
-                .and_then(|digest| settings.of(Key::new(attributes[index].id, digest).0));
-            for setting in own.iter().flat_map(|own| own.iter()) {
+                .and_then(|digest| overrides.of(Key::new(attributes[index].id, digest).0));
+            for entry in own.iter().flat_map(|own| own.iter()) {
                 self.known.insert(index);
                 // One that a reload has made meaningless is kept, and has no effect.
                 if let Ok(assignment) =
-                    Assignment::parse(attributes, &setting.name, &setting.value, LARGEST_LIMIT)
+                    Assignment::parse(attributes, &entry.name, &entry.value, LARGEST_LIMIT)
                 {
                     self.assign(assignment);
                 }
@@ -314,12 +314,12 @@ impl<'a> Binding<'a> {
 
     fn assign(&mut self, assignment: Assignment) {
         if assignment.column.is_some() {
-            return self.facts.cells.push(assignment);
+            return self.inputs.cells.push(assignment);
         }
         self.known.insert(assignment.attribute);
         self.assigned.insert(assignment.attribute);
         self.forget_digests([assignment.attribute].into_iter().collect());
-        self.facts.set(assignment.attribute, assignment.value);
+        self.inputs.set(assignment.attribute, assignment.value);
     }
 
     /// An attribute that the route reads and that must have an override, but has none.

@@ -3,16 +3,16 @@
 use super::binding::{Binding, Problem};
 use crate::policy::expr::Fault;
 use crate::policy::value::attribute::{AttributeSet, Value};
-use crate::store::Settings;
+use crate::store::OverrideTable;
 
 impl Binding<'_> {
-    pub(super) fn complete(&mut self, wanted: AttributeSet, settings: &Settings) {
+    pub(super) fn complete(&mut self, wanted: AttributeSet, overrides: &OverrideTable) {
         let scope = &self.policy.scope;
         if !wanted
             .shared_with(scope.computed.with(scope.from_body))
             .is_empty()
         {
-            self.read_body_for(wanted, settings);
+            self.read_body_for(wanted, overrides);
             let problem = self.compute_defaults(wanted);
             self.problem = self.problem.or(problem);
         }
@@ -32,7 +32,7 @@ impl Binding<'_> {
         }
     }
 
-    pub(super) fn read_body_for(&mut self, wanted: AttributeSet, settings: &Settings) {
+    pub(super) fn read_body_for(&mut self, wanted: AttributeSet, overrides: &OverrideTable) {
         let policy = self.policy;
         let scope = &self.policy.scope;
         let of_body = scope
@@ -42,7 +42,7 @@ impl Binding<'_> {
             && self.take_body(of_body.with(policy.identities.shared_with(scope.from_body)))
         {
             self.forget_digests(scope.from_body);
-            self.apply_overrides(settings);
+            self.apply_overrides(overrides);
         }
     }
 
@@ -66,7 +66,7 @@ impl Binding<'_> {
                 _ => Some(Value::Missing),
             };
             problem = problem.or(value.is_none().then_some(Problem::Unreadable(index)));
-            self.facts.set(index, value.unwrap_or_default());
+            self.inputs.set(index, value.unwrap_or_default());
         }
         problem
     }

@@ -7,7 +7,7 @@ use crate::policy::Route;
 use crate::policy::pattern::{Candidate, Segments};
 use crate::policy::value::attribute::{AttributeSet, Value};
 use crate::policy::value::source::Source;
-use crate::store::Settings;
+use crate::store::OverrideTable;
 
 /// Routes that the path allows, each with the place in the file at which it is tried.
 type Candidates<'a> = SmallVec<[(usize, &'a Candidate); 8]>;
@@ -17,24 +17,24 @@ type Captured = SmallVec<[(usize, Option<Value<'static>>); 4]>;
 
 impl<'a> Binding<'a> {
     /// The first route that matches, with its position. Its path's segments become attributes.
-    pub fn route(&mut self, settings: &Settings) -> Option<(usize, &'a Route)> {
+    pub fn route(&mut self, overrides: &OverrideTable) -> Option<(usize, &'a Route)> {
         let policy = self.policy;
-        let Some(index) = self.first_match(settings, |_| true) else {
+        let Some(index) = self.first_match(overrides, |_| true) else {
             let has_paths = policy.routes_without_path.len() < policy.routes.len();
             if let Some(path) = policy.path.filter(|path| has_paths && !self.has(*path)) {
                 self.problem.get_or_insert(Problem::Missing(path));
             }
-            self.facts.route = None;
+            self.inputs.route = None;
             self.compute_subject();
             return None;
         };
         let route = &policy.routes[index];
-        self.complete(route.reads, settings);
+        self.complete(route.reads, overrides);
         self.compute_subject();
         if route.rewrite.is_some() {
             self.require_body();
         }
-        if let Some(missing) = self.facts.first_missing(route.required) {
+        if let Some(missing) = self.inputs.first_missing(route.required) {
             self.problem.get_or_insert(Problem::Missing(missing));
         }
         Some((index, route))
@@ -42,20 +42,20 @@ impl<'a> Binding<'a> {
 
     /// The route that was called `name` when this request was decided, though a reload may since
     /// have renamed it, or given its name to another.
-    pub fn route_once_called(&mut self, name: &str, settings: &Settings) -> Option<usize> {
+    pub fn route_once_called(&mut self, name: &str, overrides: &OverrideTable) -> Option<usize> {
         let named = self.policy.routes_by_name.get(name).copied();
         let found = self
-            .first_match(settings, |route| Some(route) == named)
-            .or_else(|| self.first_match(settings, |_| true));
+            .first_match(overrides, |route| Some(route) == named)
+            .or_else(|| self.first_match(overrides, |_| true));
         if found.is_none() {
-            self.facts.route = named.map(|index| (&*self.policy.routes[index].name, None));
+            self.inputs.route = named.map(|index| (&*self.policy.routes[index].name, None));
         }
         found.or(named)
     }
 
     fn first_match(
         &mut self,
-        settings: &Settings,
+        overrides: &OverrideTable,
         is_wanted: impl Fn(usize) -> bool,
     ) -> Option<usize> {
         let mut by_path = self.candidates_by_path().into_iter().peekable();
@@ -66,7 +66,7 @@ impl<'a> Binding<'a> {
             others.next_if(is_next).or_else(|| Some(by_path.next()?.1))
         });
         in_order
-            .find(|candidate| is_wanted(candidate.route) && self.accepts(candidate, settings))
+            .find(|candidate| is_wanted(candidate.route) && self.accepts(candidate, overrides))
             .map(|candidate| candidate.route)
     }
 
@@ -74,7 +74,7 @@ impl<'a> Binding<'a> {
         let path = self
             .unmasked_path
             .as_deref()
-            .or(self.facts.text(self.policy.path?))?;
+            .or(self.inputs.text(self.policy.path?))?;
         Segments::new(path, self.policy.exact_paths)
     }
 
@@ -110,20 +110,20 @@ impl<'a> Binding<'a> {
         exact
     }
 
-    fn accepts(&mut self, candidate: &Candidate, settings: &Settings) -> bool {
+    fn accepts(&mut self, candidate: &Candidate, overrides: &OverrideTable) -> bool {
         let route = &self.policy.routes[candidate.route];
-        self.facts.route = Some((&route.name, route.patterns.get(candidate.pattern)));
+        self.inputs.route = Some((&route.name, route.patterns.get(candidate.pattern)));
         match candidate.captures.is_empty() {
-            true => self.meets_condition(candidate, settings),
-            false => self.accepts_captures(candidate, settings),
+            true => self.meets_condition(candidate, overrides),
+            false => self.accepts_captures(candidate, overrides),
         }
     }
 
-    fn meets_condition(&mut self, candidate: &Candidate, settings: &Settings) -> bool {
+    fn meets_condition(&mut self, candidate: &Candidate, overrides: &OverrideTable) -> bool {
         let Route {
             when, matches_on, ..
         } = &self.policy.routes[candidate.route];
-        self.complete(*matches_on, settings);
+        self.complete(*matches_on, overrides);
         when.as_ref()
             .is_none_or(|when| when.eval(self.env()) == Ok(true))
     }
@@ -141,14 +141,14 @@ impl<'a> Binding<'a> {
         candidate.captures.iter().map(capture).collect()
     }
 
-    fn accepts_captures(&mut self, candidate: &Candidate, settings: &Settings) -> bool {
+    fn accepts_captures(&mut self, candidate: &Candidate, overrides: &OverrideTable) -> bool {
         let (policy, Some(captured)) = (self.policy, self.captured(candidate)) else {
             return false;
         };
         // First, so that a body which cannot be read is refused, and does not just miss the route.
-        self.read_body_for(policy.routes[candidate.route].matches_on, settings);
+        self.read_body_for(policy.routes[candidate.route].matches_on, overrides);
         let is_conditional = policy.routes[candidate.route].when.is_some();
-        let before = is_conditional.then(|| (self.facts.clone(), self.given, self.problem));
+        let before = is_conditional.then(|| (self.inputs.clone(), self.given, self.problem));
         captured
             .into_iter()
             .for_each(|(index, value)| self.give_from(index, &Source::Path, value));
@@ -158,12 +158,12 @@ impl<'a> Binding<'a> {
             .any(|index| policy.identities.contains(index))
         {
             self.forget_digests(captured.collect());
-            self.apply_overrides(settings);
+            self.apply_overrides(overrides);
         }
-        let Some(before) = before.filter(|_| !self.meets_condition(candidate, settings)) else {
+        let Some(before) = before.filter(|_| !self.meets_condition(candidate, overrides)) else {
             return true;
         };
-        (self.facts, self.given, self.problem) = before;
+        (self.inputs, self.given, self.problem) = before;
         self.forget_digests(AttributeSet::ALL);
         false
     }

@@ -6,7 +6,7 @@ use flate2::write::MultiGzDecoder;
 
 use super::event_stream::EventStream;
 use super::json_scan::JsonScan;
-use super::{Report, measured};
+use super::{ResponseSummary, measured};
 use crate::engine::request::Entry;
 use crate::policy::value::source::Source;
 use crate::policy::{Name, Policy};
@@ -121,7 +121,7 @@ impl Meter {
     }
 
     /// With the last values seen.
-    pub fn report<'r>(&'r self, domain: &'r [u8], receipt: &'r [u8]) -> Report<'r> {
+    pub fn summary<'r>(&'r self, domain: &'r [u8], receipt: &'r [u8]) -> ResponseSummary<'r> {
         let json = self.body.as_ref().map(|body| match body {
             Decoder::Plain(content) => &content.json,
             Decoder::Gzip(gzip) => &gzip.get_ref().json,
@@ -133,12 +133,12 @@ impl Meter {
             .filter_map(|(index, (name, _, stated))| {
                 Some((name.as_bytes(), stated.or_else(|| json?.amount(index))?))
             });
-        Report {
+        ResponseSummary {
             domain,
             receipt,
             status: self.status,
             measures: measures.collect(),
-            ..Report::default()
+            ..ResponseSummary::default()
         }
     }
 }

@@ -8,14 +8,14 @@ pub mod repricing;
 use super::pricing::{Plan, Pricer};
 use super::reply::{self, status};
 use super::request::binding::Binding;
-use super::tokens::{self, Attempt, Guard, Receipt, Sealed};
+use super::tokens::{self, Attempt, Receipt, ReplayMark, Sealed};
 use super::usage::ledger::overage_of;
 use super::{Decision, Engine, EngineError, Loaded, Request};
 use crate::ledger::Sums;
 use crate::limit::{LARGEST_LIMIT, MINUTE, Micros, Millis, Op, Verdict};
 use crate::policy::{Fallback, Policy, Route};
 use crate::store::{Charge, Purpose, Terms};
-use crate::telemetry::{Event, Incident, Presented, Stats};
+use crate::telemetry::{DomainMetrics, Event, Incident, TokenResult};
 use repricing::{FinalPrice, final_price};
 
 /// The descriptor keys with which Envoy settles through `ShouldRateLimit`.
@@ -28,7 +28,7 @@ const MEASURE_KEY: &str = "weir.measure";
 
 /// What is known of a response.
 #[derive(Debug, Default)]
-pub struct Report<'a> {
+pub struct ResponseSummary<'a> {
     pub domain: &'a [u8],
     pub receipt: &'a [u8],
     pub status: Option<u16>,
@@ -49,12 +49,12 @@ pub enum Stage {
 }
 
 pub struct Settlement {
-    pub result: Presented,
+    pub result: TokenResult,
     /// If the receipt was accepted: the final cost, the limits and the headers.
     pub decision: Decision,
 }
 
-impl<'a> Report<'a> {
+impl<'a> ResponseSummary<'a> {
     /// `None` unless `request` is Envoy's second call. That call is also made for a refused
     /// request, and then has no receipt.
     pub fn from_request(request: &Request<'a>) -> Option<Self> {
@@ -64,23 +64,23 @@ impl<'a> Report<'a> {
                 .any(|ours| ours.as_bytes() == key)
         };
         request.entries.iter().find(|(key, _)| is_ours(key))?;
-        let mut report = Self {
+        let mut summary = Self {
             domain: request.domain,
             ..Self::default()
         };
         for (descriptor, entries) in request.descriptors() {
             for &(key, value) in entries {
                 match str::from_utf8(key) {
-                    Ok(RECEIPT_KEY) => report.receipt = value,
+                    Ok(RECEIPT_KEY) => summary.receipt = value,
                     Ok(STATUS_KEY) => {
-                        report.status = str::from_utf8(value)
+                        summary.status = str::from_utf8(value)
                             .ok()
                             .and_then(|status| status.parse().ok())
                     }
-                    Ok(MEASURE_KEY) => report
+                    Ok(MEASURE_KEY) => summary
                         .measures
                         .extend(descriptor.hits.map(|amount| (value, amount))),
-                    _ => report.measures.extend(
+                    _ => summary.measures.extend(
                         key.strip_prefix(MEASURE_PREFIX.as_bytes())
                             .zip(measured(value)),
                     ),
@@ -88,8 +88,8 @@ impl<'a> Report<'a> {
             }
         }
         // Envoy reports status 0 when the client left before the response.
-        report.status = report.status.filter(|status| *status != 0);
-        Some(report)
+        summary.status = summary.status.filter(|status| *status != 0);
+        Some(summary)
     }
 }
 
@@ -107,23 +107,26 @@ fn measured(text: &[u8]) -> Option<u64> {
 }
 
 impl Engine {
-    pub(crate) async fn settle(&self, report: &Report<'_>) -> Result<Settlement, EngineError> {
-        let domain = self.domain(report.domain)?;
+    pub(crate) async fn settle(
+        &self,
+        summary: &ResponseSummary<'_>,
+    ) -> Result<Settlement, EngineError> {
+        let domain = self.domain(summary.domain)?;
         let policy = domain.native()?;
-        let stats = &domain.stats;
-        let now = if report.is_own { 0 } else { self.clock.now() };
-        let outcome = match self.open::<Receipt>(report.receipt, Some(&policy.domain), now) {
-            Ok(receipt) => self.settle_receipt(&domain, &receipt, report).await?,
+        let metrics = &domain.metrics;
+        let now = if summary.is_own { 0 } else { self.clock.now() };
+        let outcome = match self.open::<Receipt>(summary.receipt, Some(&policy.domain), now) {
+            Ok(receipt) => self.settle_receipt(&domain, &receipt, summary).await?,
             Err(result) => Err(result),
         };
         let result = outcome
             .as_ref()
             .err()
             .copied()
-            .unwrap_or(Presented::Accepted);
-        stats.record_incident(
+            .unwrap_or(TokenResult::Accepted);
+        metrics.record_incident(
             Incident::Receipt(result),
-            (report.stage != Stage::EndOnly).into(),
+            (summary.stage != Stage::EndOnly).into(),
         );
         Ok(Settlement {
             result,
@@ -135,48 +138,48 @@ impl Engine {
         &self,
         loaded: &Loaded,
         receipt: &Sealed<Receipt>,
-        report: &Report<'_>,
-    ) -> Result<Result<Decision, Presented>, EngineError> {
+        summary: &ResponseSummary<'_>,
+    ) -> Result<Result<Decision, TokenResult>, EngineError> {
         let policy = loaded.native()?;
-        let stats = &loaded.stats;
+        let metrics = &loaded.metrics;
         let context = &receipt.contents.context;
         let decided = receipt.expires - policy.settle_within;
-        let mut binding = Binding::new(policy, &context.request(), self.store.settings(), decided);
+        let mut binding = Binding::new(policy, &context.request(), self.store.overrides(), decided);
         binding.flight = receipt.contents.flight;
         // With no route there is no price to settle at, and the reservation stands.
-        let Some(index) = binding.route_once_called(&context.route, self.store.settings()) else {
-            return Ok(Err(Presented::Expired));
+        let Some(index) = binding.route_once_called(&context.route, self.store.overrides()) else {
+            return Ok(Err(TokenResult::Expired));
         };
         let route = &policy.routes[index];
         let pricer = self.pricer();
         // The receipt has those that were worked out, but a reload may have added some.
         binding.compute_defaults(route.reads);
-        let undeclared = take_response(&mut binding, report);
+        let undeclared = take_response(&mut binding, summary);
 
         let mut plan = pricer.look_at(&mut binding, &route.steps);
-        let price = final_price(&mut binding, route, &plan, &receipt.contents, report);
+        let price = final_price(&mut binding, route, &plan, &receipt.contents, summary);
         let _together = policy.ledger.as_ref().and_then(|_| self.store.together());
-        self.record_reservation(&mut binding, route, &receipt.contents, stats)
+        self.record_reservation(&mut binding, route, &receipt.contents, metrics)
             .await;
-        if binding.flight.is_some() && report.stage != Stage::PriceOnly {
-            self.end_flight(&plan, policy, pricer.now, stats).await;
+        if binding.flight.is_some() && summary.stage != Stage::PriceOnly {
+            self.end_flight(&plan, policy, pricer.now, metrics).await;
         }
-        if report.stage == Stage::EndOnly {
+        if summary.stage == Stage::EndOnly {
             return Ok(Ok(Decision::default()));
         }
         let Some(reserved_cost) = self
             .land(&mut plan, receipt, &price, loaded, pricer.now)
             .await?
         else {
-            return Ok(Err(Presented::Replayed));
+            return Ok(Err(TokenResult::Replayed));
         };
         let cost = price.cost;
-        super::decide::record::landed(stats, &plan.charges);
+        super::decide::record::landed(metrics, &plan.charges);
 
         // Work already done is charged whether or not it fits.
         plan.charges
             .iter_mut()
-            .for_each(|charge| charge.outcome.verdict = Verdict::Fits);
+            .for_each(|charge| charge.result.verdict = Verdict::Fits);
         if policy.ledger.is_some() {
             let sums = Sums {
                 cost: (cost - reserved_cost).into(),
@@ -199,10 +202,10 @@ impl Engine {
             ..Decision::default()
         };
         reply::render(&mut decision, &mut binding, None);
-        stats.record(Some(index), binding.tier(), None, cost - reserved_cost);
-        stats.record_incident(Incident::Undeclared, undeclared);
+        metrics.record(Some(index), binding.tier(), None, cost - reserved_cost);
+        metrics.record_incident(Incident::Undeclared, undeclared);
         if self.is_observed() {
-            let status = report.status.unwrap_or(0);
+            let status = summary.status.unwrap_or(0);
             let cost = cost - reserved_cost;
             let receipt = Some(receipt.id);
             let event = Event {
@@ -223,21 +226,21 @@ impl Engine {
         charges: &mut [Charge],
         now: Millis,
         purpose: Purpose,
-        stats: &Stats,
+        metrics: &DomainMetrics,
     ) -> bool {
         let terms = Terms {
             purpose,
             deadline: None,
             fallback: Fallback::Local,
-            guard: None,
+            replay_mark: None,
         };
         let applied = self.store.apply_or_fall_back(charges, now, terms).await;
-        super::count_failure(stats, &applied);
+        super::count_failure(metrics, &applied);
         applied.admitted
     }
 
     /// Needs no mark, since a second time it frees nothing.
-    async fn end_flight(&self, plan: &Plan, policy: &Policy, now: Millis, stats: &Stats) {
+    async fn end_flight(&self, plan: &Plan, policy: &Policy, now: Millis, metrics: &DomainMetrics) {
         let is_in_flight = |charge: &&Charge| {
             charge
                 .label
@@ -255,7 +258,7 @@ impl Engine {
             &mut freed.collect::<Vec<_>>(),
             now,
             Purpose::Settlement,
-            stats,
+            metrics,
         )
         .await;
     }
@@ -267,9 +270,9 @@ impl Engine {
         binding: &mut Binding<'_>,
         route: &Route,
         receipt: &Receipt,
-        stats: &Stats,
+        metrics: &DomainMetrics,
     ) {
-        let Some(Guard { id, at }) = receipt.guard else {
+        let Some(ReplayMark { id, at }) = receipt.replay_mark else {
             return;
         };
         let pricer = self.pricer();
@@ -293,7 +296,7 @@ impl Engine {
                 .attempt
                 .map(|attempt| attempt.reservation.request.claim(at)),
         );
-        self.apply_settling(&mut charges, at, Purpose::Replay, stats)
+        self.apply_settling(&mut charges, at, Purpose::Replay, metrics)
             .await;
     }
 
@@ -315,7 +318,7 @@ impl Engine {
         } = &receipt.contents;
         let limits = plan.charges.len();
         let apply = async |charges: &mut [Charge]| {
-            self.apply_settling(charges, now, Purpose::Settlement, &loaded.stats)
+            self.apply_settling(charges, now, Purpose::Settlement, &loaded.metrics)
                 .await
         };
         price.adjust(&mut plan.charges);
@@ -357,12 +360,12 @@ impl Engine {
 }
 
 /// Returns how many of the measures the policy does not declare.
-fn take_response(binding: &mut Binding<'_>, report: &Report<'_>) -> u64 {
+fn take_response(binding: &mut Binding<'_>, summary: &ResponseSummary<'_>) -> u64 {
     let measures = &binding.policy.scope.measures;
     let mut response = vec![None; 1 + measures.len()];
-    response[0] = report.status.map(|status| i64::from(status).into());
+    response[0] = summary.status.map(|status| i64::from(status).into());
     let mut undeclared = 0;
-    for (name, amount) in &report.measures {
+    for (name, amount) in &summary.measures {
         match measures
             .iter()
             .position(|measure| measure.name.as_bytes() == *name)
@@ -374,6 +377,6 @@ fn take_response(binding: &mut Binding<'_>, report: &Report<'_>) -> u64 {
             None => undeclared += 1,
         }
     }
-    binding.facts.response = response;
+    binding.inputs.response = response;
     undeclared
 }

@@ -1,6 +1,6 @@
 //! What a request owes once its response is known. Pure: no store, no clock.
 
-use crate::engine::Report;
+use crate::engine::ResponseSummary;
 use crate::engine::pricing::{self, Plan, outcomes};
 use crate::engine::request::binding::Binding;
 use crate::engine::tokens::Receipt;
@@ -21,7 +21,7 @@ pub struct FinalPrice {
 struct Amounts {
     reserved: Micros,
     /// What a refund must bring.
-    stamp: Millis,
+    refund_tag: Millis,
     due: Micros,
 }
 
@@ -32,12 +32,12 @@ pub fn final_price(
     route: &Route,
     plan: &Plan,
     receipt: &Receipt,
-    report: &Report<'_>,
+    summary: &ResponseSummary<'_>,
 ) -> FinalPrice {
-    let has_response = report.status.is_some() || !report.measures.is_empty();
+    let has_response = summary.status.is_some() || !summary.measures.is_empty();
     let repriced = (has_response && route.cost.uses.response)
         .then(|| route.cost.tree.eval(binding.env()).ok());
-    binding.facts.cost = repriced
+    binding.inputs.cost = repriced
         .flatten()
         .filter(|cost| *cost >= Ratio::ZERO)
         .unwrap_or(Ratio::from_micros(receipt.cost));
@@ -51,7 +51,7 @@ pub fn final_price(
             when.as_ref()
                 .is_some_and(|when| when.tree.eval(env) == Ok(true))
         };
-        match is_hold || report.status.is_some() {
+        match is_hold || summary.status.is_some() {
             true => holds(env),
             false => has_response && holds(env.without_estimates()),
         }
@@ -59,7 +59,7 @@ pub fn final_price(
     let is_free = is_refunded(&route.refund_when, false);
     let amounts = |charge: &Charge| {
         let position = usize::from(charge.label?);
-        let &(_, reserved, stamp) = receipt
+        let &(_, reserved, refund_tag) = receipt
             .reserved
             .iter()
             .find(|(key, ..)| *key == charge.key)?;
@@ -88,7 +88,7 @@ pub fn final_price(
         };
         Some(Amounts {
             reserved,
-            stamp,
+            refund_tag,
             due,
         })
     };
@@ -96,9 +96,9 @@ pub fn final_price(
     let cost = if is_free {
         0
     } else {
-        pricing::amount(binding.facts.cost).unwrap_or(receipt.cost)
+        pricing::amount(binding.inputs.cost).unwrap_or(receipt.cost)
     };
-    let is_failure = !has_response || report.status.is_some_and(|status| status >= 300);
+    let is_failure = !has_response || summary.status.is_some_and(|status| status >= 300);
     FinalPrice {
         cost,
         is_failure,
@@ -126,7 +126,7 @@ impl FinalPrice {
                 amount @ 1.. => Op::Take { amount, need: 0 },
                 change => Op::Refund {
                     amount: -change,
-                    stamp: amounts.stamp,
+                    refund_tag: amounts.refund_tag,
                 },
             };
         }

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::limit::{DAY, HOUR, MINUTE};
-use crate::store::{Change, Setting};
+use crate::store::{Change, Override};
 use crate::telemetry::{Filter, Wants};
 
 const POLICY: &str = "
@@ -48,7 +48,7 @@ async fn made_up_keys_keep_out_no_customer_and_no_settlement() {
     for decision in &admitted {
         assert_eq!(
             engine.respond(decision, Some(200), Some(1)).await,
-            Presented::Accepted
+            TokenResult::Accepted
         );
     }
     for (key, status) in [
@@ -87,7 +87,7 @@ async fn marks_have_room_of_their_own() {
     );
     assert_eq!(
         engine.respond(&in_flight, Some(200), Some(1)).await,
-        Presented::Accepted
+        TokenResult::Accepted
     );
     engine.advance(17 * MINUTE);
     engine.reclaim();
@@ -153,7 +153,7 @@ async fn orphans_are_found_and_cleared() {
         engine.switch_route("d", "search", None).await.unwrap();
         engine.reload(Policies::parse(&POLICY.replace("domain: d", "domain: e")).unwrap());
         engine.clear_orphans(&engine.orphans("d")).await.unwrap();
-        assert!(engine.store.settings().is_empty());
+        assert!(engine.store.overrides().is_empty());
     }
 }
 
@@ -162,7 +162,7 @@ async fn a_kill_switch_works_however_many_overrides_there_are() {
     let mut engine = engine_for(POLICY);
     engine.store = Store::in_memory(1000).unwrap().with_max_overrides(100);
     let change = |index: u32| {
-        let setting = Setting {
+        let entry = Override {
             domain: "d".into(),
             target: String::new(),
             name: String::new(),
@@ -171,17 +171,17 @@ async fn a_kill_switch_works_however_many_overrides_there_are() {
         Change {
             owner: crate::digest::Digest::of(&index.to_le_bytes()),
             name: String::new(),
-            setting: Some(setting),
+            entry: Some(entry),
         }
     };
     engine
         .store
-        .change_settings((0..100).map(change).collect())
+        .change_overrides((0..100).map(change).collect())
         .await
         .unwrap();
     assert_eq!(
-        engine.store.change_settings(vec![change(100)]).await,
-        Err(StoreError::TooManySettings)
+        engine.store.change_overrides(vec![change(100)]).await,
+        Err(StoreError::TooManyOverrides)
     );
     engine
         .switch_route("d", "search", Some(true))

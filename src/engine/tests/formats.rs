@@ -57,17 +57,17 @@ async fn holds_the_sample(engine: Engine, notes: &str) {
 
     let notes: Vec<_> = notes.lines().collect();
     for (receipt, result) in [
-        (notes[0], Presented::Replayed),
-        (notes[1], Presented::Accepted),
+        (notes[0], TokenResult::Replayed),
+        (notes[1], TokenResult::Accepted),
     ] {
-        let report = Report {
+        let summary = ResponseSummary {
             domain: b"sample",
             receipt: receipt.as_bytes(),
             status: Some(200),
             measures: vec![(b"rows", 0)],
-            ..Report::default()
+            ..ResponseSummary::default()
         };
-        assert_eq!(engine.settle(&report).await.unwrap().result, result);
+        assert_eq!(engine.settle(&summary).await.unwrap().result, result);
     }
     assert_eq!(
         engine

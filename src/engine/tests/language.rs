@@ -262,7 +262,7 @@ async fn administration_and_refusal_counts_work_on_every_store() {
         engine.switch_route("d", "root", Some(true)).await.unwrap();
         assert_eq!(engine.ask("d key=k").await.status, 503);
         engine.switch_route("d", "root", None).await.unwrap();
-        assert!(engine.store.settings().is_empty());
+        assert!(engine.store.overrides().is_empty());
         let top = engine.heaviest().await.unwrap().remove(0);
         assert_eq!((top.cost, top.allowed, top.refused), (4 * UNIT, 4, 3));
 

@@ -7,7 +7,7 @@ use tokio::task::block_in_place;
 use super::*;
 use crate::ledger::{LedgerError, Query, Record, Sums, parse_time, this_month};
 use crate::limit::{DAY, HOUR, MINUTE, wide_decimal};
-use crate::store::Duty;
+use crate::store::Job;
 
 pub const POLICY: &str = "
 domain: d
@@ -92,7 +92,7 @@ impl Engine {
                 .collect()
         };
         block_in_place(|| {
-            self.ledger().seal_now()?;
+            self.ledger().publish_now()?;
             let mut all = BTreeMap::new();
             let mut cursor = cursor.to_owned();
             loop {
@@ -224,9 +224,9 @@ async fn reports_match_a_naive_sum_whenever_the_ledger_is_kept() {
         }
     }
     for (from, to) in [(0, 48), (5, 24), (24, 30), (7, 9), (23, 72)] {
-        let span = START + from * HOUR..START + to * HOUR;
+        let range = START + from * HOUR..START + to * HOUR;
         let mut sums = BTreeMap::<u8, Sums>::new();
-        for &(_, key, cost, is_allowed) in charged.iter().filter(|(at, ..)| span.contains(at)) {
+        for &(_, key, cost, is_allowed) in charged.iter().filter(|(at, ..)| range.contains(at)) {
             let allowed = is_allowed.into();
             let refused = (!is_allowed).into();
             sums.entry(key).or_default().add(&Sums {
@@ -241,7 +241,9 @@ async fn reports_match_a_naive_sum_whenever_the_ledger_is_kept() {
             .map(|(key, sums)| format!("key={key}: {}", describe(sums)))
             .collect();
         expected.sort();
-        let report = engine.try_report("subject", span.start, span.end).unwrap();
+        let report = engine
+            .try_report("subject", range.start, range.end)
+            .unwrap();
         let report: Vec<_> = report
             .iter()
             .map(|line| line.split(" over").next().unwrap())
@@ -389,7 +391,7 @@ async fn records_wait_for_their_delivery_as_long_as_there_is_room() {
     assert_eq!([add(0).await, add(10).await], [1, 2]);
     let lease = engine
         .store
-        .lease(Duty::Delivering, Default::default())
+        .lease(Job::Delivery, Default::default())
         .unwrap();
     engine.ledger().mark_delivered(&lease, 0).unwrap();
     assert_eq!([add(0).await, add(0).await, add(0).await], [2, 3, 3]);
@@ -405,10 +407,7 @@ async fn posting_again_adds_nothing() {
     engine.records("").unwrap();
     let head = engine.store.read_shelf(&["head".into()]).unwrap().remove(0);
     engine.report("subject");
-    let lease = engine
-        .store
-        .lease(Duty::Keeping, Default::default())
-        .unwrap();
+    let lease = engine.store.lease(Job::Upkeep, Default::default()).unwrap();
     lease.write(vec![("head".into(), head)]).unwrap();
     drop(lease);
     engine.ask("d key=a").await;
@@ -424,8 +423,8 @@ async fn a_lease_that_has_passed_to_another_replica_writes_nothing() {
     let slow = backend.open("p").await;
     let other = backend.open("p").await;
     block_in_place(|| {
-        let lapsing = slow.lease(Duty::Keeping, Default::default()).unwrap();
-        assert!(other.lease(Duty::Keeping, Default::default()).is_err());
+        let lapsing = slow.lease(Job::Upkeep, Default::default()).unwrap();
+        assert!(other.lease(Job::Upkeep, Default::default()).is_err());
         let token = nodes[0]
             .run("HGET p:{ledger}leases keeping")
             .lines()
@@ -433,7 +432,7 @@ async fn a_lease_that_has_passed_to_another_replica_writes_nothing() {
             .unwrap()[..16]
             .to_owned();
         nodes[0].run(&format!("HSET p:{{ledger}}leases keeping {token}1"));
-        let _taken = other.lease(Duty::Keeping, Default::default()).unwrap();
+        let _taken = other.lease(Job::Upkeep, Default::default()).unwrap();
         assert_eq!(
             lapsing.write(vec![("x".into(), Some(vec![1]))]),
             Err(StoreError::Busy)

@@ -1,3 +1,4 @@
+mod backups;
 mod bad_days;
 mod cookbook;
 mod formats;
@@ -9,11 +10,10 @@ mod reading;
 mod retries;
 mod routing;
 mod settling;
-mod transfer;
 
 use super::{LoadOptions, *};
 use crate::store::testing::Backend;
-use crate::telemetry::Presented;
+use crate::telemetry::TokenResult;
 
 /// 2026-03-01T00:00:00Z
 const START: Millis = 1_772_323_200_000;
@@ -103,16 +103,16 @@ impl Engine {
         decision: &Decision,
         status: Option<u16>,
         rows: Option<u64>,
-    ) -> Presented {
+    ) -> TokenResult {
         let domain = self.domains()[0].name.clone();
-        let report = Report {
+        let summary = ResponseSummary {
             domain: domain.as_bytes(),
             receipt: decision.receipt.as_bytes(),
             status,
             measures: rows.map(|rows| (&b"rows"[..], rows)).into_iter().collect(),
-            ..Report::default()
+            ..ResponseSummary::default()
         };
-        self.settle(&report).await.unwrap().result
+        self.settle(&summary).await.unwrap().result
     }
 
     fn advance(&self, by: Millis) {

@@ -183,12 +183,12 @@ async fn a_large_trade_waits_for_its_token(engine: &Engine) {
         decisions[3].json()["extensions"],
         json!({ "cap": "daily_volume" })
     );
-    let failed = Report {
+    let failed = ResponseSummary {
         domain: b"trading-api",
         receipt: decisions[0].receipt.as_bytes(),
         status: Some(500),
         measures: vec![],
-        ..Report::default()
+        ..ResponseSummary::default()
     };
     engine.settle(&failed).await.unwrap();
     assert_eq!(confirm("k", &tokens[3]).await.status, 200);

@@ -25,11 +25,11 @@ descriptors:
   - { key: model, value: b, quota_mode: true, metadata: { to: { host: b, port: 1 } }, rate_limit: { unit: day, requests_per_unit: 2 } }
 ";
 
-fn with_compat(compat: CompatOptions) -> Engine {
+fn with_ratelimit(ratelimit: RatelimitOptions) -> Engine {
     with_options(
         Policies::parse(FILE).unwrap(),
         Options {
-            compat,
+            ratelimit,
             ..Options::default()
         },
     )
@@ -77,7 +77,7 @@ async fn the_most_specific_entry_decides_on_every_store() {
 #[tokio::test]
 async fn refused_requests_count_unless_charging_is_all_or_nothing() {
     for (all_or_nothing, used) in [(false, ["1", "4"]), (true, ["0", "1"])] {
-        let engine = with_compat(CompatOptions {
+        let engine = with_ratelimit(RatelimitOptions {
             all_or_nothing,
             ..Default::default()
         });
@@ -100,7 +100,7 @@ async fn a_month_is_thirty_days_unless_it_is_a_calendar_month() {
         (false, (START / (30 * DAY) + 1) * 30 * DAY),
         (true, START + 31 * DAY),
     ] {
-        let engine = with_compat(CompatOptions {
+        let engine = with_ratelimit(RatelimitOptions {
             calendar_months,
             ..Default::default()
         });
@@ -179,7 +179,7 @@ async fn a_descriptor_can_bring_its_own_hits_and_limit() {
 #[tokio::test]
 async fn headers_and_metadata_follow_that_service() {
     let headers = Some(["L", "R", "T"].map(Into::into));
-    let engine = with_compat(CompatOptions {
+    let engine = with_ratelimit(RatelimitOptions {
         headers,
         dynamic_metadata: true,
         ..Default::default()
@@ -194,7 +194,13 @@ async fn headers_and_metadata_follow_that_service() {
             [("L", "1"), ("R", "0"), ("T", "86400")]
         );
         assert_eq!(
-            decision.compat.as_ref().unwrap().metadata.as_ref().unwrap()["metadata"]["to"],
+            decision
+                .ratelimit
+                .as_ref()
+                .unwrap()
+                .metadata
+                .as_ref()
+                .unwrap()["metadata"]["to"],
             to
         );
     }
@@ -318,13 +324,13 @@ async fn numbers_and_booleans_are_those_of_yaml_1_1() {
 async fn with_stop_increment_only_the_hits_that_pass_a_limit_count_toward_it() {
     let file = "{ domain: d, descriptors: [{ key: k, rate_limit: { unit: day, requests_per_unit: 100 } }] }";
     for backend in Backend::all() {
-        let compat = CompatOptions {
+        let ratelimit = RatelimitOptions {
             stop_increment: true,
             ..Default::default()
         };
         let store = backend.open("stop").await;
         let options = Options {
-            compat,
+            ratelimit,
             ..Options::default()
         };
         let engine = Engine::new(

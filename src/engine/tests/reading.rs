@@ -174,7 +174,7 @@ async fn a_secret_in_the_path_never_shows_and_still_settles() {
         if !decision.receipt.is_empty() {
             assert_eq!(
                 engine.respond(&decision, Some(200), Some(10)).await,
-                Presented::Accepted
+                TokenResult::Accepted
             );
         }
     }
@@ -246,9 +246,9 @@ fn measured(headers: &[Entry<'_>], body: &str, chunk: usize) -> [Option<u64>; 2]
     body.as_bytes()
         .chunks(chunk)
         .for_each(|chunk| meter.read_chunk(chunk));
-    let report = meter.report(b"", b"");
+    let summary = meter.summary(b"", b"");
     ["rows", "used"].map(|name| {
-        report
+        summary
             .measures
             .iter()
             .find(|(own, _)| *own == name.as_bytes())

@@ -1,7 +1,7 @@
 //! Request ids: whatever fails or changes in between, the attempt that succeeds is charged once.
 
 use super::*;
-use crate::telemetry::Presented::{Accepted, Replayed};
+use crate::telemetry::TokenResult::{Accepted, Replayed};
 
 const POLICY: &str = "
 domain: d

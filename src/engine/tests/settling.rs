@@ -5,15 +5,15 @@ use crate::limit::MINUTE;
 
 const CANDLES: &str = "credits api_key=k endpoint=/v1/candles rows_requested=100";
 
-async fn settle(engine: &Engine, domain: &str, receipt: &str, rows: u64) -> Presented {
-    let report = Report {
+async fn settle(engine: &Engine, domain: &str, receipt: &str, rows: u64) -> TokenResult {
+    let summary = ResponseSummary {
         domain: domain.as_bytes(),
         receipt: receipt.as_bytes(),
         status: Some(200),
         measures: vec![(b"rows", rows)],
-        ..Report::default()
+        ..ResponseSummary::default()
     };
-    engine.settle(&report).await.unwrap().result
+    engine.settle(&summary).await.unwrap().result
 }
 
 #[tokio::test]
@@ -39,27 +39,27 @@ async fn a_bad_receipt_changes_nothing_and_is_counted() {
             );
             assert_eq!(
                 settle(&engine, "credits", &altered, 0).await,
-                Presented::Invalid
+                TokenResult::Invalid
             );
         }
         assert_eq!(
             settle(&engine, "exchange", receipt, 0).await,
-            Presented::WrongDomain
+            TokenResult::WrongDomain
         );
         assert_eq!(engine.used("credits api_key=k", "credits").await, "420");
         engine.advance(15 * MINUTE - 1);
         assert_eq!(
             settle(&engine, "credits", receipt, 10).await,
-            Presented::Accepted
+            TokenResult::Accepted
         );
         assert_eq!(
             settle(&engine, "credits", receipt, 0).await,
-            Presented::Replayed
+            TokenResult::Replayed
         );
         engine.advance(1);
         assert_eq!(
             settle(&engine, "credits", late, 0).await,
-            Presented::Expired
+            TokenResult::Expired
         );
         assert_eq!(engine.used("credits api_key=k", "credits").await, "240");
         for (domain, result) in [
@@ -159,19 +159,19 @@ async fn signing_keys_rotate() {
     let from_both = both.ask(CANDLES).await;
     assert_eq!(
         settle(&both, "credits", &from_old.receipt, 0).await,
-        Presented::Accepted
+        TokenResult::Accepted
     );
     assert_eq!(
         settle(&new, "credits", &from_old.receipt, 0).await,
-        Presented::Invalid
+        TokenResult::Invalid
     );
     assert_eq!(
         settle(&new, "credits", &from_both.receipt, 0).await,
-        Presented::Accepted
+        TokenResult::Accepted
     );
     assert_eq!(
         settle(&with_keys(&[]), "credits", &from_both.receipt, 0).await,
-        Presented::Invalid
+        TokenResult::Invalid
     );
 }
 
@@ -209,13 +209,16 @@ async fn a_retry_is_charged_once_and_settles_once() {
                 .status,
             409
         );
-        for (decision, result) in [(retry, Presented::Accepted), (first, Presented::Replayed)] {
-            let failed = Report {
+        for (decision, result) in [
+            (retry, TokenResult::Accepted),
+            (first, TokenResult::Replayed),
+        ] {
+            let failed = ResponseSummary {
                 domain: b"trading-api",
                 receipt: decision.receipt.as_bytes(),
                 status: Some(500),
                 measures: vec![],
-                ..Report::default()
+                ..ResponseSummary::default()
             };
             assert_eq!(engine.settle(&failed).await.unwrap().result, result);
             assert_eq!(engine.used("trading-api api_key=k", "spend").await, "500");
@@ -279,7 +282,7 @@ async fn with_no_response_the_reservation_stands_and_holds_are_freed() {
         let decision = engine.ask(&format!("d key={key} route={route}")).await;
         assert_eq!(
             engine.respond(&decision, status, rows).await,
-            Presented::Accepted
+            TokenResult::Accepted
         );
         let usage = engine
             .usage(&request(&format!("d key={key}")))
@@ -310,7 +313,7 @@ async fn receipts_and_tokens_outlive_their_routes_names() {
     engine.reload(Policies::parse(&swapped).unwrap());
     assert_eq!(
         engine.respond(&candles, Some(200), Some(10)).await,
-        Presented::Accepted
+        TokenResult::Accepted
     );
     assert_eq!(engine.used("credits api_key=k", "credits").await, "30");
 

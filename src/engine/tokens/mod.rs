@@ -22,7 +22,7 @@ use crate::digest::Digest;
 use crate::limit::{DAY, MINUTE, Micros, Millis, Once, Op, Rule, UNIT};
 use crate::policy::Name;
 use crate::store::{Charge, Key, Mode, Secret};
-use crate::telemetry::Presented;
+use crate::telemetry::TokenResult;
 use retry::Reservation;
 
 /// Far longer than any payment provider goes on retrying.
@@ -56,7 +56,7 @@ pub struct Context {
 pub struct Receipt {
     pub context: Context,
     pub cost: Micros,
-    /// Each counter that may be adjusted, what it was charged, and the stamp for a refund.
+    /// Each counter that may be adjusted, what it was charged, and the tag for a refund.
     pub reserved: Vec<(Key, Micros, Millis)>,
     /// The counter beside which its use is marked.
     pub home: Option<Key>,
@@ -65,7 +65,7 @@ pub struct Receipt {
     pub attempt: Option<Attempt>,
     /// If it was issued without Redis.
     #[serde(deserialize_with = "if_present")]
-    pub guard: Option<Guard>,
+    pub replay_mark: Option<ReplayMark>,
     /// If the request counts as in flight: what it holds its places as.
     #[serde(deserialize_with = "if_present")]
     pub flight: Option<Digest>,
@@ -73,7 +73,7 @@ pub struct Receipt {
 
 /// The mark that says whether Redis has had a reservation, and when that was made.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Guard {
+pub struct ReplayMark {
     pub id: Digest,
     pub at: Millis,
 }
@@ -121,11 +121,11 @@ impl Sealable for Confirmation {
 impl Context {
     pub fn of(binding: &Binding<'_>, route: &Name) -> Self {
         let attributes = binding.policy.scope.attributes.iter().enumerate();
-        let own =
-            attributes.filter(|(index, attribute)| *binding.facts.get(*index) != attribute.default);
+        let own = attributes
+            .filter(|(index, attribute)| *binding.inputs.get(*index) != attribute.default);
         Self {
             route: route.clone(),
-            hits: binding.facts.hits as u64,
+            hits: binding.inputs.hits as u64,
             attributes: own
                 .map(|(index, attribute)| (attribute.name.clone(), binding.spell(index).into()))
                 .collect(),
@@ -233,7 +233,7 @@ impl Engine {
         text: &[u8],
         domain: Option<&str>,
         now: Millis,
-    ) -> Result<Sealed<T>, Presented> {
+    ) -> Result<Sealed<T>, TokenResult> {
         let bytes = (text.len() <= LONGEST)
             .then(|| BASE64.decode(text).ok())
             .flatten()
@@ -241,7 +241,7 @@ impl Engine {
         let (nonce, msg) = bytes
             .strip_prefix(&[VERSION])
             .and_then(<[u8]>::split_first_chunk)
-            .ok_or(Presented::Invalid)?;
+            .ok_or(TokenResult::Invalid)?;
         let generated = self
             .keyring
             .configured
@@ -258,12 +258,12 @@ impl Engine {
             .iter()
             .chain(generated.iter().flatten())
             .find_map(decrypt)
-            .ok_or(Presented::Invalid)?;
-        match postcard::from_bytes::<Sealed<T>>(&plain).map_err(|_| Presented::Invalid)? {
+            .ok_or(TokenResult::Invalid)?;
+        match postcard::from_bytes::<Sealed<T>>(&plain).map_err(|_| TokenResult::Invalid)? {
             sealed if domain.is_some_and(|domain| sealed.domain != domain) => {
-                Err(Presented::WrongDomain)
+                Err(TokenResult::WrongDomain)
             }
-            sealed if sealed.expires <= now => Err(Presented::Expired),
+            sealed if sealed.expires <= now => Err(TokenResult::Expired),
             sealed => Ok(sealed),
         }
     }

@@ -76,7 +76,7 @@ impl RequestId {
 
     /// The reservation made `at` a time, given what the store answered to [`Self::last_failure`].
     pub fn reservation(self, at: Millis, last_failure: &Charge) -> Reservation {
-        let failure = last_failure.outcome.reading.reset;
+        let failure = last_failure.result.reading.reset;
         let after_failure = if failure >= at + FAILURE_WINDOW {
             failure
         } else {

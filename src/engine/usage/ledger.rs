@@ -3,7 +3,7 @@
 use crate::digest::Digest;
 use crate::engine::request::binding::Binding;
 use crate::engine::{Engine, EngineError, Request};
-use crate::ledger::{Alert, Grouping, Ledger, Line, OTHERS, Query, Span, Sums};
+use crate::ledger::{Alert, Grouping, Interval, Ledger, Line, OTHERS, Query, Sums};
 use crate::limit::{DAY, HOUR, Millis, UNLIMITED, Verdict};
 use crate::policy::{LedgerTerms, Policy};
 use crate::store::{Charge, Room};
@@ -15,7 +15,7 @@ impl Binding<'_> {
     fn is_listed(&self, terms: &LedgerTerms) -> bool {
         let is_paying = |index: usize| {
             let tier = &self.policy.scope.attributes[index];
-            tier.sources.is_empty() && *self.facts.get(index) != tier.default
+            tier.sources.is_empty() && *self.inputs.get(index) != tier.default
         };
         self.room_for(&terms.subject) == Room::Assured || self.policy.tier.is_some_and(is_paying)
     }
@@ -24,7 +24,7 @@ impl Binding<'_> {
 pub fn overage_of(charges: &[Charge]) -> i128 {
     charges
         .iter()
-        .map(|charge| i128::from(charge.outcome.overage))
+        .map(|charge| i128::from(charge.result.overage))
         .sum()
 }
 
@@ -80,14 +80,14 @@ impl Engine {
             let Some(limit) = charge.label.map(|at| &policy.limits[usize::from(at)]) else {
                 break;
             };
-            let reading = charge.outcome.reading;
+            let reading = charge.result.reading;
             let used = reading.used.saturating_add(reading.overage);
             let capacity = reading.capacity;
             if limit.thresholds.is_empty() || used == 0 || !(1..UNLIMITED).contains(&capacity) {
                 continue;
             }
             // What is left may be too little for any request, so a refusal counts as all used.
-            let least = if matches!(charge.outcome.verdict, Verdict::Wait(_)) {
+            let least = if matches!(charge.result.verdict, Verdict::Wait(_)) {
                 100
             } else {
                 0
@@ -174,15 +174,15 @@ impl Engine {
             ..Grouping::default()
         };
         for name in names.iter().map(|name| name.trim()) {
-            let span = match &*name.to_ascii_lowercase() {
-                "month" => Some(Span::Month),
-                "day" => Some(Span::Day),
-                "hour" => Some(Span::Hour),
+            let interval = match &*name.to_ascii_lowercase() {
+                "month" => Some(Interval::Month),
+                "day" => Some(Interval::Day),
+                "hour" => Some(Interval::Hour),
                 _ => None,
             };
             let dimension = dimensions.iter().find(|own| own.eq_ignore_ascii_case(name));
-            match (span, dimension) {
-                (Some(_), _) if span > by.span => by.span = span,
+            match (interval, dimension) {
+                (Some(_), _) if interval > by.interval => by.interval = interval,
                 (Some(_), _) => {}
                 (_, Some(dimension)) => by.dimensions.push((*dimension).into()),
                 _ if name.eq_ignore_ascii_case("subject") => by.subject = true,
@@ -211,7 +211,7 @@ impl Engine {
             from: to - days * DAY,
             to,
             by: Grouping {
-                span: Some(Span::Day),
+                interval: Some(Interval::Day),
                 ..Grouping::default()
             },
             subject: Some(subject),

@@ -8,7 +8,7 @@ use super::reply::status;
 use super::request::binding::Binding;
 use super::tokens::Context;
 use super::{Engine, EngineError, Request};
-use crate::policy::expr::facts::{Answer, LimitStatus};
+use crate::policy::expr::inputs::{Answer, LimitStatus};
 use crate::policy::{Action, Name, Policy, Step, UsageReply};
 use crate::store::Purpose;
 use crate::telemetry::Subject;
@@ -47,7 +47,7 @@ impl Engine {
             accepts_fingerprints: true,
             ..request.clone()
         };
-        let mut binding = Binding::new(policy, &request, self.store.settings(), self.clock.now());
+        let mut binding = Binding::new(policy, &request, self.store.overrides(), self.clock.now());
         binding.compute_defaults(policy.scope.computed);
         binding.problem.map_or(Ok(binding), |problem| {
             Err(EngineError::Invalid(problem.message(policy)))
@@ -57,7 +57,7 @@ impl Engine {
     pub(crate) async fn usage(&self, request: &Request<'_>) -> Result<Usage, EngineError> {
         let domain = self.domain(request.domain)?;
         let Ok(policy) = domain.native() else {
-            return self.compat_usage(request).await;
+            return self.ratelimit_usage(request).await;
         };
         let mut binding = self.bind_strictly(policy, request)?;
         let usage = self.read_usage(&mut binding).await?;
@@ -91,11 +91,11 @@ impl Engine {
         let mut binding = Binding::new(
             policy,
             &sealed.contents.request(),
-            self.store.settings(),
+            self.store.overrides(),
             now,
         );
         binding.compute_defaults(policy.scope.computed);
-        let route = binding.route_once_called(&sealed.contents.route, self.store.settings());
+        let route = binding.route_once_called(&sealed.contents.route, self.store.overrides());
         let route = route.map(|route| &policy.routes[route]);
         let mut usage = self.read_usage(&mut binding).await?;
         let Some(UsageReply::Custom(body)) = route.and_then(|route| route.usage.as_ref()) else {
@@ -116,7 +116,7 @@ impl Engine {
         };
         let answer = Answer {
             now,
-            limit: status::reported(&usage.limits, policy).map(|index| &usage.limits[index]),
+            limit: status::shown(&usage.limits, policy).map(|index| &usage.limits[index]),
             limits: &usage.limits,
             status: 200,
             refusals: usage.refusals,

@@ -24,7 +24,7 @@ impl Binding<'_> {
             .scope
             .measures
             .iter()
-            .zip(self.facts.response.iter().skip(1));
+            .zip(self.inputs.response.iter().skip(1));
         measures
             .filter_map(|(measure, value)| {
                 Some((measure.name.clone(), (*value)?.to_whole()? as u64))
@@ -64,13 +64,13 @@ impl Observed for Binding<'_> {
     fn detail(&mut self) -> Detail {
         let scope = &self.policy.scope;
         let mut detail = Detail {
-            hits: self.facts.hits as u64,
+            hits: self.inputs.hits as u64,
             ..Detail::default()
         };
         for (index, attribute::Attribute { name, default, .. }) in
             scope.attributes.iter().enumerate()
         {
-            let is_own = self.given.contains(index) || self.facts.get(index) != default;
+            let is_own = self.given.contains(index) || self.inputs.get(index) != default;
             if is_own && !scope.keys.contains(index) {
                 let value = self
                     .shown(index)
@@ -94,8 +94,8 @@ impl Engine {
         let Some(policy) = loaded.as_ref().and_then(|loaded| loaded.native().ok()) else {
             return request.entries.iter().copied().collect();
         };
-        let mut binding = Binding::new(policy, request, self.store.settings(), self.clock.now());
-        binding.route(self.store.settings());
+        let mut binding = Binding::new(policy, request, self.store.overrides(), self.clock.now());
+        binding.route(self.store.overrides());
         binding.subject()
     }
 }
@@ -107,7 +107,7 @@ impl Decision {
             domain: binding.policy.domain.clone(),
             route: self.route.clone(),
             subject: binding.subject(),
-            ruling: self.ruling,
+            outcome: self.outcome,
             status: self.status,
             cost: self.cost,
             limit: self.limit.clone(),

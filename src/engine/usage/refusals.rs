@@ -134,7 +134,7 @@ impl Engine {
             .await?;
         if stored
             .iter()
-            .any(|charge| charge.outcome.reading.reset >= today(now).end)
+            .any(|charge| charge.result.reading.reset >= today(now).end)
         {
             return Ok(true);
         }
@@ -172,7 +172,7 @@ impl Engine {
             .filter(|pending| pending.latest + DAY > now)
             .copied();
         let [limited, other] = [0, 1].map(|index| {
-            stored[index].outcome.reading.used / UNIT + pending.unwrap_or_default().counts[index]
+            stored[index].result.reading.used / UNIT + pending.unwrap_or_default().counts[index]
         });
         Ok((limited + other, limited))
     }

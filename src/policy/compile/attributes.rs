@@ -49,7 +49,7 @@ impl Compiler<'_> {
         let tables = self.section(root, "tables", MOST_DECLARATIONS);
         let tables: Vec<_> = tables
             .into_iter()
-            .filter_map(|(key, node)| Some((self.report.name(key)?, self.table(node))))
+            .filter_map(|(key, node)| Some((self.diagnostics.name(key)?, self.table(node))))
             .collect();
         for (key, node) in self.section(root, "attributes", AttributeSet::CAPACITY) {
             let Some(name) = self.identifier(key) else {
@@ -74,11 +74,11 @@ impl Compiler<'_> {
             let name = self.identifier(key);
             self.scope.lets.extend(name.map(|name| (name, formula)));
         }
-        for (key, subjects) in self.report.entries(root.get("overrides")) {
+        for (key, subjects) in self.diagnostics.entries(root.get("overrides")) {
             let Some(index) = self.attribute(key) else {
                 continue;
             };
-            for (subject, settings) in self.report.entries(subjects) {
+            for (subject, settings) in self.diagnostics.entries(subjects) {
                 self.declare_override(index, subject, settings);
             }
         }
@@ -97,9 +97,9 @@ impl Compiler<'_> {
         key: &str,
         most: usize,
     ) -> Vec<(&'n Node, &'n Node)> {
-        let mut entries = self.report.entries(root.get(key));
+        let mut entries = self.diagnostics.entries(root.get(key));
         if let Some((first_too_many, _)) = entries.get(most) {
-            self.report.error(
+            self.diagnostics.error(
                 first_too_many.at,
                 format!("`{key}` has at most {most} entries"),
             );
@@ -110,10 +110,10 @@ impl Compiler<'_> {
 
     /// A name that an expression can hold.
     pub(super) fn word(&self, node: &Node) -> Option<Name> {
-        let name = self.report.name(node)?;
+        let name = self.diagnostics.name(node)?;
         let is_word = name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
         if !is_word || name.starts_with(|c: char| c.is_ascii_digit()) {
-            return self.report.fail(
+            return self.diagnostics.fail(
                 node,
                 "use letters, digits and `_` here, starting with a letter",
             );
@@ -140,7 +140,7 @@ impl Compiler<'_> {
                 .any(|reserved| reserved.eq_ignore_ascii_case(&name))
         {
             return self
-                .report
+                .diagnostics
                 .fail(node, format!("the name `{name}` is taken; choose another"));
         }
         Some(name)
@@ -152,16 +152,16 @@ impl Compiler<'_> {
         node: &Node,
         tables: &[(Name, Arc<Table>)],
     ) -> Attribute {
-        let report = self.report;
-        report.keys(node, KEYS);
+        let diagnostics = self.diagnostics;
+        diagnostics.keys(node, KEYS);
         let mut attribute = Attribute {
             id: Digest::of_parts(["attribute", &self.domain, &name]),
             name,
             kind: self.kind(node, tables).unwrap_or(Kind::String),
             default: Value::Missing,
-            optional: report.flag(node, "optional"),
-            secret: report.flag(node, "secret"),
-            known_only: report.flag(node, "known_only"),
+            optional: diagnostics.flag(node, "optional"),
+            secret: diagnostics.flag(node, "secret"),
+            known_only: diagnostics.flag(node, "known_only"),
             is_key: false,
             sources: self.sources(node),
             list: node.get("list").and_then(|list| self.list_lengths(list)),
@@ -175,22 +175,22 @@ impl Compiler<'_> {
             attribute.default = attribute.parse_list(&[]).unwrap_or_default();
         }
         if attribute.list.is_some() && (attribute.secret || matches!(attribute.kind, Kind::Path)) {
-            report.error(node.at, "a secret or a path cannot be a list");
+            diagnostics.error(node.at, "a secret or a path cannot be a list");
         }
         let is_number = matches!(attribute.kind, Kind::Number { .. }) && attribute.list.is_none();
         let gives_number = |source: &Source| source.is_count() || *source == Source::BodySize;
         if !is_number && attribute.sources.iter().any(gives_number) {
-            report.error(node.at, "`count` and `body_size` need `type: integer`");
+            diagnostics.error(node.at, "`count` and `body_size` need `type: integer`");
         }
         if attribute.sources.contains(&Source::RemoteAddress) && attribute.name != "remote_address"
         {
-            report.error(node.at, "Envoy sends the client's address as `remote_address`; give the attribute that name");
+            diagnostics.error(node.at, "Envoy sends the client's address as `remote_address`; give the attribute that name");
         }
         if attribute.secret && !matches!(attribute.kind, Kind::String | Kind::Ip) {
-            report.error(node.at, "only a string or an ip can be secret");
+            diagnostics.error(node.at, "only a string or an ip can be secret");
         }
         if matches!(attribute.kind, Kind::Path) && self.path_attribute().is_some() {
-            report.error(node.at, "only one attribute can have the type `path`");
+            diagnostics.error(node.at, "only one attribute can have the type `path`");
         }
         attribute
     }
@@ -221,12 +221,12 @@ impl Compiler<'_> {
 
     fn list_lengths(&self, node: &Node) -> Option<RangeInclusive<usize>> {
         if !node.is_map() {
-            return self.report.boolean(node)?.then_some(0..=MOST_ITEMS);
+            return self.diagnostics.boolean(node)?.then_some(0..=MOST_ITEMS);
         }
-        self.report.keys(node, &["min", "max"]);
+        self.diagnostics.keys(node, &["min", "max"]);
         let bound = |key, least: usize| {
             Some(
-                self.report
+                self.diagnostics
                     .whole(node.get(key)?, least as i64..=MOST_ITEMS as i64)?
                     as usize,
             )
@@ -236,36 +236,38 @@ impl Compiler<'_> {
     }
 
     fn separator(&self, node: &Node) -> Option<u8> {
-        match self.report.text(node)?.as_bytes() {
+        match self.diagnostics.text(node)?.as_bytes() {
             [only] => Some(*only),
-            _ => self.report.fail(node, "a separator is one ASCII character"),
+            _ => self
+                .diagnostics
+                .fail(node, "a separator is one ASCII character"),
         }
     }
 
     fn kind(&self, node: &Node, tables: &[(Name, Arc<Table>)]) -> Option<Kind> {
-        let report = self.report;
+        let diagnostics = self.diagnostics;
         let kind = match (node.get("type"), node.get("values"), node.get("table")) {
             (None, None, None) => Kind::String,
             (None, Some(values), None) => {
                 Kind::Choice(self.choices(values, false, values.items().iter()).into())
             }
             (None, None, Some(table)) => Kind::Choice(
-                tables[report.one_of(table, "table", tables.iter().map(|(name, _)| name))?]
+                tables[diagnostics.one_of(table, "table", tables.iter().map(|(name, _)| name))?]
                     .1
                     .clone(),
             ),
-            (Some(name), None, None) => match TYPES[report.one_of(name, "type", TYPES)?] {
+            (Some(name), None, None) => match TYPES[diagnostics.one_of(name, "type", TYPES)?] {
                 "string" => Kind::String,
                 "boolean" => Kind::Boolean,
                 "ip" => Kind::Ip,
                 "path" => Kind::Path,
                 "timezone" => Kind::TimeZone,
                 number => {
-                    let bound = |key| node.get(key).and_then(|node| report.number(node));
+                    let bound = |key| node.get(key).and_then(|node| diagnostics.number(node));
                     let min = bound("min").unwrap_or(Ratio::ZERO);
                     let max = bound("max").unwrap_or(Ratio::UNLIMITED);
                     if min > max {
-                        report.error(node.at, "`min` is above `max`");
+                        diagnostics.error(node.at, "`min` is above `max`");
                     }
                     let notation = match number {
                         "hex" => Notation::Hex,
@@ -280,10 +282,10 @@ impl Compiler<'_> {
                     });
                 }
             },
-            _ => return report.fail(node, "give only one of `type`, `values` and `table`"),
+            _ => return diagnostics.fail(node, "give only one of `type`, `values` and `table`"),
         };
         if let Some(bound) = node.get("min").or(node.get("max")) {
-            report.error(
+            diagnostics.error(
                 bound.at,
                 "`min` and `max` need `type: integer` or `type: decimal`",
             );
@@ -292,7 +294,7 @@ impl Compiler<'_> {
     }
 
     fn measure(&self, key: &Node, node: &Node) -> Option<Measure> {
-        self.report.keys(node, &["from", "estimate"]);
+        self.diagnostics.keys(node, &["from", "estimate"]);
         let sources = self.sources(node);
         let is_of_response = |source: &Source| {
             matches!(source, Source::Header(_) | Source::Metadata(..))
@@ -303,7 +305,7 @@ impl Compiler<'_> {
             .filter(|_| !sources.iter().all(is_of_response))
         {
             let message = "a measure comes from a response `header`, `body` or `count body`, or from `metadata`";
-            self.report.error(from.at, message);
+            self.diagnostics.error(from.at, message);
         }
         let estimate = node
             .get("estimate")
@@ -311,7 +313,7 @@ impl Compiler<'_> {
         let estimate = estimate.or_else(|| self.number(&Node::plain("0"), Stage::Request))?;
         match self.identifier(key)? {
             name if name == "status" => self
-                .report
+                .diagnostics
                 .fail(key, "`response.status` is built in; choose another name"),
             name => Some(Measure {
                 name,
@@ -327,13 +329,15 @@ impl Compiler<'_> {
             let parsed = Assignment::parse(
                 attributes,
                 name.text()?,
-                self.report.text(value)?,
+                self.diagnostics.text(value)?,
                 self.largest,
             );
-            parsed.map_err(|hint| self.report.error(name.at, hint)).ok()
+            parsed
+                .map_err(|hint| self.diagnostics.error(name.at, hint))
+                .ok()
         };
         let assignments = self
-            .report
+            .diagnostics
             .entries(settings)
             .into_iter()
             .filter_map(assignment)
@@ -343,7 +347,7 @@ impl Compiler<'_> {
         });
         let overrides = &mut self.scope.attributes[index].overrides;
         if identity.is_some_and(|identity| overrides.insert(identity, assignments).is_some()) {
-            self.report
+            self.diagnostics
                 .error(subject.at, "this key appears twice in its mapping");
         }
     }

@@ -10,12 +10,18 @@ use crate::policy::value::attribute::{AttributeSet, Kind, Value};
 impl Compiler<'_> {
     /// Adds the attributes that it reads to `uses`.
     pub(super) fn calendar(&self, limit: &Node, uses: &mut AttributeSet) -> Option<Calendar> {
-        let per = self.report.require(limit, "per", "minute")?;
-        let period = match self.report.text(per)?.trim().to_ascii_lowercase().as_str() {
+        let per = self.diagnostics.require(limit, "per", "minute")?;
+        let period = match self
+            .diagnostics
+            .text(per)?
+            .trim()
+            .to_ascii_lowercase()
+            .as_str()
+        {
             "week" => Period::Week,
             "month" => Period::Month,
             "year" => Period::Year,
-            _ => Period::Every(self.report.duration(per)?),
+            _ => Period::Every(self.diagnostics.duration(per)?),
         };
         let anchor = limit
             .get("anchor")
@@ -32,7 +38,7 @@ impl Compiler<'_> {
 
     /// A zone's name, an attribute that holds one, or a column of them.
     fn timezone(&self, node: &Node, uses: &mut AttributeSet) -> Option<Text> {
-        let text = self.report.text(node)?;
+        let text = self.diagnostics.text(node)?;
         let is_attribute = self.scope.attributes.iter().any(|own| own.name == text);
         if !is_attribute && time_zone(text.as_bytes()).is_some() {
             return Some(Text::Constant(text.into()));
@@ -48,7 +54,7 @@ impl Compiler<'_> {
             _ => false,
         });
         let expected = "expected a time zone such as America/Los_Angeles, an attribute of `type: timezone`, or a column of zones";
-        let formula = formula.or_else(|| self.report.fail(node, expected))?;
+        let formula = formula.or_else(|| self.diagnostics.fail(node, expected))?;
         *uses = uses.with(formula.uses.attributes);
         Some(formula.tree)
     }
@@ -66,16 +72,16 @@ impl Compiler<'_> {
             Period::Every(DAY) => 2,
             Period::Every(_) => {
                 return self
-                    .report
+                    .diagnostics
                     .fail(node, "an anchor needs `per: day`, week, month or year");
             }
         };
-        self.report.keys(node, &PARTS[first..]);
+        self.diagnostics.keys(node, &PARTS[first..]);
         Some(std::array::from_fn(|index| {
             let part = node.get(PARTS[index])?;
             let formula = self.number(part, Stage::Request)?;
             if formula.tree.is_constant() {
-                self.report
+                self.diagnostics
                     .whole(part, period.anchor_ranges()[index].clone())?;
             }
             *uses = uses.with(formula.uses.attributes);

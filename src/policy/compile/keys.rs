@@ -14,7 +14,7 @@ impl Compiler<'_> {
         };
         if attributes.len() == AttributeSet::CAPACITY {
             let most = AttributeSet::CAPACITY;
-            return self.report.error(
+            return self.diagnostics.error(
                 node.at,
                 format!("a policy has at most {most} attributes and computed keys"),
             );
@@ -29,7 +29,7 @@ impl Compiler<'_> {
         let secret = read.iter().any(|index| attributes[index].secret);
         // The name is shown wherever the subject is.
         if secret && name.contains(['"', '\'']) {
-            self.report.error(
+            self.diagnostics.error(
                 node.at,
                 "this may spell out a secret; give it a name under `let`",
             );

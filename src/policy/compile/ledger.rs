@@ -27,29 +27,32 @@ impl Compiler<'_> {
         subject: &[usize],
         limits: &[Limit],
     ) -> Option<LedgerTerms> {
-        let report = self.report;
+        let diagnostics = self.diagnostics;
         let node = root
             .get("ledger")
-            .filter(|node| node.is_map() || report.boolean(node) == Some(true));
+            .filter(|node| node.is_map() || diagnostics.boolean(node) == Some(true));
         let Some(node) = node else {
             if let Some(limit) = limits.iter().find(|limit| !limit.thresholds.is_empty()) {
                 let message = format!("`{}` has thresholds, which need `ledger: true`", limit.name);
-                report.error(root.get("ledger").unwrap_or(root).at, message);
+                diagnostics.error(root.get("ledger").unwrap_or(root).at, message);
             }
             return None;
         };
         if node.is_map() {
-            report.keys(node, KEYS);
+            diagnostics.keys(node, KEYS);
         }
         let kept = |key, shortest, name| {
             let node = node.get(key)?;
-            let duration = report.duration(node)?;
-            let too_short = || report.fail(node, format!("`{key}` is at least {name}"));
+            let duration = diagnostics.duration(node)?;
+            let too_short = || diagnostics.fail(node, format!("`{key}` is at least {name}"));
             Some(duration)
                 .filter(|duration| *duration >= shortest)
                 .or_else(too_short)
         };
-        let whole = |key, most| node.get(key).and_then(|node| report.whole(node, 0..=most));
+        let whole = |key, most| {
+            node.get(key)
+                .and_then(|node| diagnostics.whole(node, 0..=most))
+        };
         let usual = Retention::default();
         let retention = Retention {
             hours: kept("keep_hours", HOUR, "1h").unwrap_or(usual.hours),
@@ -80,9 +83,9 @@ impl Compiler<'_> {
             let is_bounded = matches!(attribute.kind, Kind::Choice(_) | Kind::Boolean);
             if !is_bounded || attribute.secret || attribute.list.is_some() {
                 let message = "a dimension is a boolean, or has `values` or a `table`, and is neither secret nor a list";
-                return self.report.fail(node, message);
+                return self.diagnostics.fail(node, message);
             } else if TAKEN_NAMES.contains(&&*attribute.name) {
-                return self.report.fail(
+                return self.diagnostics.fail(
                     node,
                     "reports have a column of this name; rename the attribute",
                 );
@@ -94,7 +97,7 @@ impl Compiler<'_> {
         dimensions.sort_by_key(|index| &self.scope.attributes[*index].name);
         dimensions.dedup();
         if dimensions.len() > MOST_DIMENSIONS {
-            self.report.error(
+            self.diagnostics.error(
                 node.at,
                 format!("list at most {MOST_DIMENSIONS} dimensions"),
             );
@@ -104,12 +107,12 @@ impl Compiler<'_> {
 
     pub(super) fn thresholds(&self, node: &Node) -> Vec<u16> {
         let percent = |node: &Node| {
-            let number = self.report.text(node)?.trim().strip_suffix('%');
+            let number = self.diagnostics.text(node)?.trim().strip_suffix('%');
             let percent = number.and_then(|number| number.trim().parse().ok());
             percent
                 .filter(|percent| (1..=1000).contains(percent))
                 .or_else(|| {
-                    self.report.fail(
+                    self.diagnostics.fail(
                         node,
                         "expected a whole percentage from 1% to 1000%, such as 80%",
                     )
@@ -119,7 +122,7 @@ impl Compiler<'_> {
         thresholds.sort_unstable();
         thresholds.dedup();
         if thresholds.len() > MOST_THRESHOLDS {
-            self.report.error(
+            self.diagnostics.error(
                 node.at,
                 format!("list at most {MOST_THRESHOLDS} thresholds"),
             );

@@ -60,23 +60,25 @@ impl Compiler<'_> {
     pub(super) fn limits(&self, root: &Node, reply: &Reply) -> Vec<Limit> {
         let entries = self.section(root, "limits", MOST_LIMITS);
         if entries.is_empty() && root.get("routes").is_none() {
-            self.report
+            self.diagnostics
                 .error(root.at, "a policy needs `limits` or `routes`");
         }
-        let limit =
-            |(key, node)| self.one_limit(self.report.name(key).unwrap_or_default(), node, reply);
+        let limit = |(key, node)| {
+            self.one_limit(self.diagnostics.name(key).unwrap_or_default(), node, reply)
+        };
         entries.into_iter().map(limit).collect()
     }
 
     fn one_limit(&self, name: Name, node: &Node, reply: &Reply) -> Limit {
-        let report = self.report;
-        let kind = report.require(node, "kind", "sliding_window");
-        let kind = kind.and_then(|kind| report.one_of(kind, "kind", KINDS.map(|(name, _)| name)));
+        let diagnostics = self.diagnostics;
+        let kind = diagnostics.require(node, "kind", "sliding_window");
+        let kind =
+            kind.and_then(|kind| diagnostics.one_of(kind, "kind", KINDS.map(|(name, _)| name)));
         let own_keys = kind
             .map_or(&KINDS[..], |kind| &KINDS[kind..=kind])
             .iter()
             .flat_map(|(_, keys)| *keys);
-        report.keys(
+        diagnostics.keys(
             node,
             &COMMON_KEYS
                 .iter()
@@ -87,7 +89,7 @@ impl Compiler<'_> {
         let kind_name = kind.map_or("", |kind| KINDS[kind].0);
 
         let mut sized_by = AttributeSet::default();
-        let size = report
+        let size = diagnostics
             .require(node, "limit", "100")
             .and_then(|size| self.size(size, &mut sized_by));
         let size = size.unwrap_or_else(|| Formula::stand_in(Num::constant(Ratio::ZERO)));
@@ -145,7 +147,7 @@ impl Compiler<'_> {
         }
         let count_when = node.get("count_when");
         if let Some(when) = count_when.filter(|_| matches!(kind_name, "hold" | "in_flight")) {
-            report.error(
+            diagnostics.error(
                 when.at,
                 "what is held has no outcome to count; use `refund_when`",
             );
@@ -153,8 +155,8 @@ impl Compiler<'_> {
         Limit {
             id: Digest::of_parts(identity),
             whole: size.tree.is_whole(true),
-            shadow: report.flag(node, "shadow"),
-            overdraft: report.flag(node, "overdraft"),
+            shadow: diagnostics.flag(node, "shadow"),
+            overdraft: diagnostics.flag(node, "overdraft"),
             refund_when: node
                 .get("refund_when")
                 .and_then(|when| self.condition(when, Stage::Charge)),
@@ -163,7 +165,7 @@ impl Compiler<'_> {
                 .get("thresholds")
                 .map(|own| self.thresholds(own))
                 .unwrap_or_default(),
-            unit: node.get("unit").and_then(|unit| report.name(unit)),
+            unit: node.get("unit").and_then(|unit| diagnostics.name(unit)),
             refusal,
             name,
             window: kind.window(),
@@ -179,10 +181,10 @@ impl Compiler<'_> {
         *uses = uses.with(size.uses.attributes);
         match size.tree.largest {
             Some(largest) if largest > LARGEST_LIMIT.into() => self
-                .report
+                .diagnostics
                 .fail(node, too_large(largest, LARGEST_LIMIT, "")),
             Some(largest) if largest < Ratio::ZERO => {
-                self.report.fail(node, "a limit cannot be below zero")
+                self.diagnostics.fail(node, "a limit cannot be below zero")
             }
             _ => Some(size),
         }
@@ -192,8 +194,8 @@ impl Compiler<'_> {
     pub(super) fn check_fractional_sizes(&self, root: &Node, limits: &[Limit]) {
         for (limit, (key, _)) in limits
             .iter()
-            .zip(self.report.entries(root.get("limits")))
-            .filter(|(limit, _)| !limit.can_be_coarse())
+            .zip(self.diagnostics.entries(root.get("limits")))
+            .filter(|(limit, _)| !limit.can_use_whole_units())
         {
             let burst = if let LimitKind::Bucket {
                 burst: Some(burst), ..
@@ -210,7 +212,7 @@ impl Compiler<'_> {
                 .max(burst)
                 .filter(|largest| *largest > self.largest.into())
             {
-                self.report.error(
+                self.diagnostics.error(
                     key.at,
                     too_large(
                         largest,
@@ -223,9 +225,9 @@ impl Compiler<'_> {
     }
 
     fn limit_kind(&self, kind: &str, node: &Node, uses: &mut AttributeSet) -> Option<LimitKind> {
-        let report = self.report;
-        let per = || report.require(node, "per", "minute");
-        let duration = |key| node.get(key).and_then(|node| report.duration(node));
+        let diagnostics = self.diagnostics;
+        let per = || diagnostics.require(node, "per", "minute");
+        let duration = |key| node.get(key).and_then(|node| diagnostics.duration(node));
         let attribute = |key| node.get(key).and_then(|node| self.attribute(node));
         Some(match kind {
             "token_bucket" => {
@@ -233,12 +235,12 @@ impl Compiler<'_> {
                     .get("burst")
                     .and_then(|burst| self.size(burst, uses))
                     .map(|burst| burst.tree);
-                match report.duration(per()?)? {
+                match diagnostics.duration(per()?)? {
                     period if period <= 31 * DAY => LimitKind::Bucket {
                         period: period as u32,
                         burst,
                     },
-                    _ => return report.fail(per()?, "a bucket's period is at most 31 days"),
+                    _ => return diagnostics.fail(per()?, "a bucket's period is at most 31 days"),
                 }
             }
             "fixed_window" => LimitKind::Window(self.calendar(node, uses)?),
@@ -250,11 +252,11 @@ impl Compiler<'_> {
             })),
             "ban" => LimitKind::Ban {
                 memory: duration("forget_after").unwrap_or(DAY),
-                ladder: self.ladder(report.require(node, "durations", "[2m, 1h, 1d]")?)?,
-                window: report.duration(per()?)?,
+                ladder: self.ladder(diagnostics.require(node, "durations", "[2m, 1h, 1d]")?)?,
+                window: diagnostics.duration(per()?)?,
             },
             "sliding_window" => LimitKind::Sliding {
-                window: report.duration(per()?)?,
+                window: diagnostics.duration(per()?)?,
             },
             "allowance" => LimitKind::Allowance {
                 trickle: duration("trickle").unwrap_or(0),
@@ -277,7 +279,7 @@ impl Compiler<'_> {
 
     /// A size, or a condition under which there is no cap at all.
     fn cap(&self, node: &Node, uses: &mut AttributeSet) -> Option<Num> {
-        let text = self.report.text(node)?;
+        let text = self.diagnostics.text(node)?;
         let text = parse_flag(text)
             .filter(|_| text.len() > 1)
             .map_or(text.into(), |on| on.to_string());
@@ -294,13 +296,13 @@ impl Compiler<'_> {
     }
 
     fn ladder(&self, node: &Node) -> Option<Ladder> {
-        let seconds = |node: &Node| match self.report.duration(node)? {
+        let seconds = |node: &Node| match self.diagnostics.duration(node)? {
             time if time % SECOND == 0 => Some((time / SECOND) as u32),
-            _ => self.report.fail(node, "a ban lasts whole seconds"),
+            _ => self.diagnostics.fail(node, "a ban lasts whole seconds"),
         };
         let steps: Vec<u32> = node.items().iter().map(seconds).collect::<Option<_>>()?;
         if !(1..=Ladder::default().len()).contains(&steps.len()) {
-            return self.report.fail(node, "list from 1 to 8 durations");
+            return self.diagnostics.fail(node, "list from 1 to 8 durations");
         }
         Some(std::array::from_fn(|index| {
             steps[index.min(steps.len() - 1)]

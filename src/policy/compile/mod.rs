@@ -17,7 +17,7 @@ mod warnings;
 
 use super::expr::{Checker, Cond, Formula, Mistake, Num, Scope, Stage};
 use super::pattern::{self, Candidate, Tree};
-use super::source::report::Report;
+use super::source::diagnostics::Diagnostics;
 use super::source::yaml::Node;
 use super::value::attribute::{self, AttributeSet, Kind};
 use super::{Fallback, LARGEST_BODY, Limit, Name, Policy};
@@ -47,21 +47,21 @@ const KEYS: &[&str] = &[
 const USUAL_MAX_BODY: i64 = 4 << 20;
 
 struct Compiler<'c> {
-    report: &'c Report<'c>,
+    diagnostics: &'c Diagnostics<'c>,
     domain: Name,
     scope: Scope,
     /// The largest limit with fractions that the store counts exactly.
     largest: i64,
 }
 
-/// `None` if `report` has an error.
-pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy> {
-    report.keys(root, KEYS);
-    let domain = report
+/// `None` if `diagnostics` has an error.
+pub fn compile(root: &Node, diagnostics: &Diagnostics<'_>, largest: i64) -> Option<Policy> {
+    diagnostics.keys(root, KEYS);
+    let domain = diagnostics
         .require(root, "domain", "my-api")
-        .and_then(|node| report.name(node));
+        .and_then(|node| diagnostics.name(node));
     let mut compiler = Compiler {
-        report,
+        diagnostics,
         domain: domain.unwrap_or_default(),
         scope: Scope::default(),
         largest,
@@ -90,20 +90,20 @@ pub fn compile(root: &Node, report: &Report<'_>, largest: i64) -> Option<Policy>
     let ledger = compiler.ledger(root, &subject, &limits);
     let fallback = root
         .get("on_store_failure")
-        .and_then(|node| report.keyword(node, "choice", &Fallback::ALL));
+        .and_then(|node| diagnostics.keyword(node, "choice", &Fallback::ALL));
     let settle_within = root
         .get("settle_within")
-        .and_then(|node| report.duration(node));
+        .and_then(|node| diagnostics.duration(node));
     let max_body = root
         .get("max_body")
-        .and_then(|node| report.whole(node, 1..=LARGEST_BODY as i64));
+        .and_then(|node| diagnostics.whole(node, 1..=LARGEST_BODY as i64));
     let denies_when_unreachable = root
         .get("on_unreachable")
-        .and_then(|node| report.keyword(node, "choice", &[("allow", false), ("deny", true)]))
+        .and_then(|node| diagnostics.keyword(node, "choice", &[("allow", false), ("deny", true)]))
         .unwrap_or(fallback == Some(Fallback::Deny));
-    let shadow = report.flag(root, "shadow");
-    let exact_paths = report.flag(root, "exact_paths");
-    if report.failed() || report.has_given_up() {
+    let shadow = diagnostics.flag(root, "shadow");
+    let exact_paths = diagnostics.flag(root, "exact_paths");
+    if diagnostics.failed() || diagnostics.has_given_up() {
         return None;
     }
 
@@ -184,15 +184,17 @@ impl Compiler<'_> {
         node: &Node,
         compile: impl FnOnce(&str) -> Result<T, Mistake>,
     ) -> Option<T> {
-        let report =
-            |(offset, message)| self.report.error(self.report.inside(node, offset), message);
-        let text = self.report.text(node)?;
+        let diagnostics = |(offset, message)| {
+            self.diagnostics
+                .error(self.diagnostics.inside(node, offset), message)
+        };
+        let text = self.diagnostics.text(node)?;
         let operations = text
             .bytes()
             .filter(|byte| b"+-*/%<>=!&|?,$(".contains(byte))
             .count();
-        self.report.add_parts(node.at, operations)?;
-        compile(text).map_err(report).ok()
+        self.diagnostics.add_parts(node.at, operations)?;
+        compile(text).map_err(diagnostics).ok()
     }
 
     fn number(&self, node: &Node, stage: Stage) -> Option<Formula<Num>> {
@@ -226,7 +228,7 @@ impl Compiler<'_> {
             .and_then(|name| self.scope.limits.get(name).copied());
         let exact = exact.filter(|index| *index < limits.len());
         exact.or_else(|| {
-            self.report
+            self.diagnostics
                 .one_of(node, "limit", limits.iter().map(|limit| &limit.name))
         })
     }

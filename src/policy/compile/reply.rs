@@ -57,15 +57,15 @@ pub fn is_header_name(name: &str) -> bool {
 impl Compiler<'_> {
     /// Leaves `about` empty, since the limits are compiled later.
     pub(super) fn reply(&self, node: Option<&Node>) -> Reply {
-        let report = self.report;
+        let diagnostics = self.diagnostics;
         let empty = Node {
             at: Default::default(),
             content: Content::Null,
         };
         let node = node.unwrap_or(&empty);
-        report.keys(node, KEYS);
+        diagnostics.keys(node, KEYS);
         let preset = match node.get("preset") {
-            Some(preset) => report
+            Some(preset) => diagnostics
                 .one_of(preset, "preset", PRESETS)
                 .map_or("none", |index| PRESETS[index]),
             None if node.get("headers").is_some() => "none",
@@ -102,7 +102,7 @@ impl Compiler<'_> {
             .content_type(node)
             .unwrap_or_else(|| "application/json".into());
         let styles = node.get("refusals").unwrap_or(&empty);
-        report.keys(styles, &Cause::DEFAULTS.map(|(code, _)| code));
+        diagnostics.keys(styles, &Cause::DEFAULTS.map(|(code, _)| code));
         let refusals = Cause::DEFAULTS.map(|(code, status)| {
             let body = body.clone();
             let content_type = content_type.clone();
@@ -121,7 +121,7 @@ impl Compiler<'_> {
             about: Vec::new(),
             headers,
             ietf: preset == "ietf",
-            after_settling: report.flag(node, "after_settling"),
+            after_settling: diagnostics.flag(node, "after_settling"),
             refusals: refusals.into(),
         }
     }
@@ -131,21 +131,28 @@ impl Compiler<'_> {
         if !node.is_map() {
             return self.header(name, node);
         }
-        self.report.keys(node, &["value", "when"]);
-        let (name, value) =
-            self.header(name, self.report.require(node, "value", "\"${cost}\"")?)?;
-        let when = self.condition(self.report.require(node, "when", "cost > 0")?, Stage::Reply)?;
+        self.diagnostics.keys(node, &["value", "when"]);
+        let (name, value) = self.header(
+            name,
+            self.diagnostics.require(node, "value", "\"${cost}\"")?,
+        )?;
+        let when = self.condition(
+            self.diagnostics.require(node, "when", "cost > 0")?,
+            Stage::Reply,
+        )?;
         Some((name, value.only_if(when.tree)))
     }
 
     fn header(&self, key: &Node, value: &Node) -> Option<(Name, Template)> {
         let name = key.text()?.to_ascii_lowercase();
         if !is_header_name(&name) {
-            return self.report.fail(key, "this is not a valid header name");
+            return self
+                .diagnostics
+                .fail(key, "this is not a valid header name");
         }
         if MANAGED_HEADERS.contains(&name.as_str()) {
             return self
-                .report
+                .diagnostics
                 .fail(key, format!("`{name}` is set for you; leave it out"));
         }
         Some((name.into(), self.template(value)?))
@@ -153,13 +160,13 @@ impl Compiler<'_> {
 
     fn content_type(&self, owner: &Node) -> Option<Name> {
         let node = owner.get("content_type")?;
-        match self.report.text(node)? {
+        match self.diagnostics.text(node)? {
             text if text.contains('/')
                 && text.bytes().all(|byte| (b' '..=b'~').contains(&byte)) =>
             {
                 Some(text.into())
             }
-            _ => self.report.fail(
+            _ => self.diagnostics.fail(
                 node,
                 "expected a media type, such as application/problem+json",
             ),
@@ -168,8 +175,8 @@ impl Compiler<'_> {
 
     /// `base` with what `node` changes. `other_keys` are the caller's to read.
     pub(super) fn refusal(&self, node: &Node, base: &Refusal, other_keys: &[&str]) -> Arc<Refusal> {
-        let report = self.report;
-        report.keys(node, &[other_keys, REFUSAL_KEYS].concat());
+        let diagnostics = self.diagnostics;
+        diagnostics.keys(node, &[other_keys, REFUSAL_KEYS].concat());
         let mut body = node
             .get("body")
             .map_or_else(|| base.body.clone(), |body| self.json(body));
@@ -178,9 +185,9 @@ impl Compiler<'_> {
         }
         let own_status =
             node.get("status")
-                .and_then(|node| match report.number(node)?.to_whole() {
+                .and_then(|node| match diagnostics.number(node)?.to_whole() {
                     Some(status @ (200 | 400..=599)) => Some(status as u16),
-                    _ => report.fail(node, "a refusal's status is 200, or from 400 to 599"),
+                    _ => diagnostics.fail(node, "a refusal's status is 200, or from 400 to 599"),
                 });
         let status = own_status.unwrap_or(base.status);
         let usually =
@@ -193,7 +200,7 @@ impl Compiler<'_> {
                 .and_then(parse_flag)
             {
                 Some(is_sent) => (is_sent, None),
-                None => (true, report.duration(node)),
+                None => (true, diagnostics.duration(node)),
             },
         };
         Arc::new(Refusal {
@@ -201,7 +208,7 @@ impl Compiler<'_> {
             sends_retry_after,
             code: node
                 .get("code")
-                .and_then(|code| report.name(code))
+                .and_then(|code| diagnostics.name(code))
                 .unwrap_or_else(|| base.code.clone()),
             message: node
                 .get("message")
@@ -219,10 +226,10 @@ impl Compiler<'_> {
     fn with_extra(&self, body: &JsonTemplate, extra: &Node) -> Option<JsonTemplate> {
         let JsonTemplate::Object(fields) = body else {
             return self
-                .report
+                .diagnostics
                 .fail(extra, "`extra` adds fields, but the body is not a mapping");
         };
-        self.report.add_parts(extra.at, fields.len())?;
+        self.diagnostics.add_parts(extra.at, fields.len())?;
         let added: Vec<_> = self.fields(extra).collect();
         let replaced: HashSet<&Name> = added.iter().map(|(name, _)| name).collect();
         let kept = fields.iter().filter(|(name, _)| !replaced.contains(name));
@@ -230,7 +237,7 @@ impl Compiler<'_> {
     }
 
     fn fields(&self, node: &Node) -> impl Iterator<Item = (Name, JsonTemplate)> {
-        let entries = self.report.entries(node).into_iter();
+        let entries = self.diagnostics.entries(node).into_iter();
         entries.map(|(key, value)| (key.text().unwrap_or_default().into(), self.json(value)))
     }
 

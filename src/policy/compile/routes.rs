@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::sync::Arc;
 
-use super::steps::REPORT_KEYS;
+use super::steps::ADJUSTMENT_KEYS;
 use super::{Compiler, sources};
 use crate::limit::MINUTE;
 use crate::policy::expr::{Cond, Formula, Num, Stage, membership};
@@ -77,7 +77,7 @@ impl<'n> Defaults<'n> {
 
 impl Compiler<'_> {
     pub(super) fn routes(&self, root: &Node, limits: &mut [Limit], reply: &Reply) -> Vec<Route> {
-        let report = self.report;
+        let diagnostics = self.diagnostics;
         let implied = (
             Node::plain("default"),
             Node {
@@ -87,7 +87,7 @@ impl Compiler<'_> {
         );
         let defaults = root
             .get("defaults")
-            .inspect(|defaults| report.keys(defaults, DEFAULT_KEYS));
+            .inspect(|defaults| diagnostics.keys(defaults, DEFAULT_KEYS));
         let defaults = Defaults::new(defaults.unwrap_or(&implied.1));
         let no_defaults = Defaults::new(&implied.1);
         let mut entries = self.section(root, "routes", MOST_ROUTES);
@@ -98,19 +98,19 @@ impl Compiler<'_> {
         let mut routes = Vec::<Route>::new();
         let mut patterns = 0;
         for (key, node) in &entries {
-            report.keys(node, KEYS);
-            let defaults = if report.flag(node, "exempt") {
+            diagnostics.keys(node, KEYS);
+            let defaults = if diagnostics.flag(node, "exempt") {
                 &no_defaults
             } else {
                 &defaults
             };
-            let name = report.name(key).unwrap_or_default();
+            let name = diagnostics.name(key).unwrap_or_default();
             let Some(route) = self.route(name, node, defaults, limits, reply) else {
                 continue;
             };
             patterns += route.patterns.len();
             if patterns > MOST_PATTERNS {
-                report.error(
+                diagnostics.error(
                     key.at,
                     format!("a policy has at most {MOST_PATTERNS} paths, counting alternatives"),
                 );
@@ -119,7 +119,7 @@ impl Compiler<'_> {
             routes.push(route);
         }
         // The checks between routes would only echo an earlier mistake.
-        if report.failed() || report.has_given_up() {
+        if diagnostics.failed() || diagnostics.has_given_up() {
             return routes;
         }
         for (index, (_, node)) in entries.iter().enumerate() {
@@ -140,8 +140,8 @@ impl Compiler<'_> {
         limits: &[Limit],
         reply: &Reply,
     ) -> Option<Route> {
-        let report = self.report;
-        let exempt = report.flag(node, "exempt");
+        let diagnostics = self.diagnostics;
+        let exempt = diagnostics.flag(node, "exempt");
         let prices = DEFAULT_KEYS.iter().chain(&[
             "release",
             "release_all",
@@ -154,7 +154,7 @@ impl Compiler<'_> {
             .into_iter()
             .find(|key| exempt && node.get(key).is_some())
         {
-            report.error(node.at, format!("an exempt route cannot have `{key}`"));
+            diagnostics.error(node.at, format!("an exempt route cannot have `{key}`"));
         }
         let cost = match exempt {
             true => self.number(&Node::plain("0"), Stage::Cost),
@@ -168,7 +168,7 @@ impl Compiler<'_> {
         let forbidden = reply.refusal(Cause::Forbidden);
         let guard = |node: &Node| {
             let refusal = self.refusal(node, forbidden, &["require"]);
-            let require = report.require(node, "require", "tier == \"pro\"")?;
+            let require = diagnostics.require(node, "require", "tier == \"pro\"")?;
             Some(Guard {
                 require: self.condition(require, Stage::Request)?,
                 refusal,
@@ -195,7 +195,7 @@ impl Compiler<'_> {
         let steps = match exempt {
             true => Vec::new(),
             false => {
-                let keys = [&["charge"][..], &REPORT_KEYS].concat();
+                let keys = [&["charge"][..], &ADJUSTMENT_KEYS].concat();
                 defaults.or_own(&defaults.steps, node, &keys, |owner| {
                     self.steps(owner, limits)
                 })
@@ -203,7 +203,9 @@ impl Compiler<'_> {
         };
         let usage = node.get("usage").and_then(|usage| match usage.is_map() {
             true => Some(UsageReply::Custom(self.json(usage))),
-            false => report.flag(node, "usage").then_some(UsageReply::Standard),
+            false => diagnostics
+                .flag(node, "usage")
+                .then_some(UsageReply::Standard),
         });
         let mut matches_on = AttributeSet::default();
         Some(Route {
@@ -215,7 +217,7 @@ impl Compiler<'_> {
                 .unwrap_or_default(),
             when: self.matcher(node, &mut matches_on),
             matches_on,
-            disabled: report.flag(node, "disabled"),
+            disabled: diagnostics.flag(node, "disabled"),
             required: AttributeSet::default(),
             reads: AttributeSet::default(),
             guards,
@@ -240,10 +242,10 @@ impl Compiler<'_> {
 
     fn patterns(&self, paths: &Node) -> Vec<Pattern> {
         if self.path_attribute().is_none() {
-            self.report.error(paths.at, "`path` needs an attribute to match; declare `endpoint: { type: path, from: path }`");
+            self.diagnostics.error(paths.at, "`path` needs an attribute to match; declare `endpoint: { type: path, from: path }`");
         }
         if !(1..=256).contains(&paths.items().len()) {
-            self.report.error(paths.at, "list from 1 to 256 paths");
+            self.diagnostics.error(paths.at, "list from 1 to 256 paths");
             return Vec::new();
         }
         let parse = |text: &str| {
@@ -253,7 +255,7 @@ impl Compiler<'_> {
         let counted = |node: &Node| {
             let patterns = self.within(node, parse)?;
             let each = 2 * patterns.first()?.len() + node.text()?.len() / 64;
-            self.report
+            self.diagnostics
                 .add_parts(node.at, patterns.len() * each)
                 .map(|()| patterns)
         };
@@ -266,25 +268,25 @@ impl Compiler<'_> {
             let texts = values
                 .items()
                 .iter()
-                .map(|value| self.report.text(value).map(String::from));
+                .map(|value| self.diagnostics.text(value).map(String::from));
             let index = self.attribute(key)?;
             if self.scope.attributes[index].list.is_some() {
                 return self
-                    .report
+                    .diagnostics
                     .fail(key, "this is a list; use `when` with `any` or `all`");
             }
             reads.insert(index);
             let condition = membership(&self.scope, index, &texts.collect::<Option<Vec<_>>>()?);
             if values.items().is_empty() {
-                self.report
+                self.diagnostics
                     .error(key.at, "give a value or a list of values to match");
             }
             condition
-                .map_err(|(item, hint)| self.report.error(values.items()[item].at, hint))
+                .map_err(|(item, hint)| self.diagnostics.error(values.items()[item].at, hint))
                 .ok()
         };
         let mut parts: Vec<Cond> = self
-            .report
+            .diagnostics
             .entries(route.get("match"))
             .into_iter()
             .filter_map(has_value)
@@ -304,14 +306,15 @@ impl Compiler<'_> {
     }
 
     fn rewrite(&self, node: &Node) -> Rewrite {
-        self.report.keys(node, &["when", "body"]);
+        self.diagnostics.keys(node, &["when", "body"]);
         let field = |(key, value): (&Node, &Node)| {
             let keys = self.within(key, |path| {
                 sources::field(path).map_err(|hint| (0, hint.into()))
             })?;
             Some((keys, self.json(value)))
         };
-        self.report.require(node, "body", "{ options.usage: true }");
+        self.diagnostics
+            .require(node, "body", "{ options.usage: true }");
         Rewrite {
             when: node
                 .get("when")
@@ -325,16 +328,16 @@ impl Compiler<'_> {
     }
 
     fn confirm(&self, node: &Node, limits: &[Limit]) -> Option<Confirm> {
-        let report = self.report;
-        report.keys(node, CONFIRM_KEYS);
+        let diagnostics = self.diagnostics;
+        diagnostics.keys(node, CONFIRM_KEYS);
         let defer = node.get("defer").map_or(&[][..], Node::items);
-        let when = report
+        let when = diagnostics
             .require(node, "when", "amount >= 1000")
             .and_then(|when| self.condition(when, Stage::Charge));
-        let route = report
+        let route = diagnostics
             .require(node, "route", "confirm")
-            .and_then(|route| report.name(route));
-        let by = report
+            .and_then(|route| diagnostics.name(route));
+        let by = diagnostics
             .require(node, "by", "api_key")
             .map(|by| self.attributes(by));
         Some(Confirm {
@@ -344,7 +347,7 @@ impl Compiler<'_> {
                 .collect(),
             within: node
                 .get("within")
-                .and_then(|within| report.duration(within))
+                .and_then(|within| diagnostics.duration(within))
                 .unwrap_or(5 * MINUTE),
             when: when?,
             route: route?,
@@ -354,15 +357,15 @@ impl Compiler<'_> {
 
     /// Makes the route that `confirm` names ask for the token and charge what was deferred.
     fn link_confirmation(&self, node: &Node, source: usize, routes: &mut [Route]) -> Option<()> {
-        let report = self.report;
-        let token = self.attribute(report.require(node, "token", "confirmation_token")?)?;
-        let target = report.one_of(
+        let diagnostics = self.diagnostics;
+        let token = self.attribute(diagnostics.require(node, "token", "confirmation_token")?)?;
+        let target = diagnostics.one_of(
             node.get("route")?,
             "route",
             routes.iter().map(|route| &route.name),
         )?;
         if !self.scope.attributes[token].secret {
-            return report.fail(
+            return diagnostics.fail(
                 node.get("token")?,
                 "declare the token's attribute with `secret: true`",
             );
@@ -373,7 +376,7 @@ impl Compiler<'_> {
                 .replace(token)
                 .is_some_and(|old| old != token)
         {
-            return report.fail(
+            return diagnostics.fail(
                 node.get("route")?,
                 "that route has a `confirm` of its own, or takes another token",
             );
@@ -388,7 +391,7 @@ impl Compiler<'_> {
                 ..
             }) = step
             else {
-                return report.fail(
+                return diagnostics.fail(
                     node.get("defer")?,
                     "only a limit that this route charges can be deferred",
                 );
@@ -397,7 +400,7 @@ impl Compiler<'_> {
             let steps = &mut routes[target].steps;
             match steps.binary_search_by_key(&limit, |step| step.limit) {
                 Ok(at) if matches!(steps[at].action, Action::Redeem(_)) => {}
-                Ok(_) => return report.fail(
+                Ok(_) => return diagnostics.fail(
                     node.get("defer")?,
                     "the confirming route uses this limit itself; give it a `charge` without it",
                 ),

@@ -15,7 +15,7 @@ impl Compiler<'_> {
     pub(super) fn sources(&self, owner: &Node) -> Vec<Source> {
         let nodes = owner.get("from").map_or(&[][..], Node::items);
         if let Some(node) = nodes.get(MOST_SOURCES) {
-            self.report
+            self.diagnostics
                 .error(node.at, format!("list at most {MOST_SOURCES} sources"));
         }
         let source = |node| {

@@ -12,32 +12,32 @@ use crate::policy::{Action, Draw, Limit, LimitKind, Ratio, Step};
 const MOST_STEPS: usize = 32;
 
 /// A route with one of these reports something, and charges only what it lists itself.
-pub const REPORT_KEYS: [&str; 4] = ["release", "earn", "release_all", "renew"];
+pub const ADJUSTMENT_KEYS: [&str; 4] = ["release", "earn", "release_all", "renew"];
 pub const DRAW_KEYS: &[&str] = &["amount", "when", "ceiling"];
 
 impl Compiler<'_> {
     /// `route` may also be the `defaults`.
     pub(super) fn steps(&self, route: &Node, limits: &[Limit]) -> Vec<Step> {
-        let report = self.report;
+        let diagnostics = self.diagnostics;
         let mut steps = Vec::<Step>::new();
         let mut add = |at: Position, limit: usize, action: Option<Action>| {
             let is_taken = steps.iter().any(|step| step.limit == limit);
             match action {
                 // Any use of a hold renews it.
                 Some(Action::Renew) if is_taken => {}
-                _ if is_taken => report.error(
+                _ if is_taken => diagnostics.error(
                     at,
                     format!("this route already uses `{}`", limits[limit].name),
                 ),
                 _ if steps.len() == MOST_STEPS => {
-                    report.error(at, format!("a route uses at most {MOST_STEPS} limits"))
+                    diagnostics.error(at, format!("a route uses at most {MOST_STEPS} limits"))
                 }
                 _ => steps.extend(action.map(|action| Step { limit, action })),
             }
         };
 
         let cost = Node::plain("cost");
-        let is_report = REPORT_KEYS.iter().any(|key| route.get(key).is_some());
+        let is_adjustment = ADJUSTMENT_KEYS.iter().any(|key| route.get(key).is_some());
         match route.get("charge") {
             Some(charges) => {
                 for (name, draw) in self.named(charges, &cost) {
@@ -47,7 +47,7 @@ impl Compiler<'_> {
                     add(name.at, limit, self.draw(draw, &limits[limit]));
                 }
             }
-            None if is_report => {}
+            None if is_adjustment => {}
             None => {
                 let all = limits.iter().enumerate().take(MOST_STEPS + 1);
                 all.for_each(|(index, limit)| add(route.at, index, self.draw(&cost, limit)));
@@ -90,7 +90,7 @@ impl Compiler<'_> {
                 .filter(|index| limits[*index].kind.holder() == Some(holder))
                 .peekable();
             if held.peek().is_none() {
-                report.error(node.at, "no hold has this attribute as its `holder`");
+                diagnostics.error(node.at, "no hold has this attribute as its `holder`");
             }
             held.for_each(|limit| {
                 add(
@@ -111,22 +111,22 @@ impl Compiler<'_> {
     /// A mapping of names to amounts, or a list of names that each get `otherwise`.
     fn named<'n>(&self, node: &'n Node, otherwise: &'n Node) -> Vec<(&'n Node, &'n Node)> {
         match node.is_map() {
-            true => self.report.entries(node),
+            true => self.diagnostics.entries(node),
             false => node.items().iter().map(|name| (name, otherwise)).collect(),
         }
     }
 
     fn earning(&self, name: &Node, node: &Node, limit: &Limit) -> Option<Action> {
         if limit.kind.calendar().is_none() && !matches!(limit.kind, LimitKind::Allowance { .. }) {
-            return self.report.fail(
+            return self.diagnostics.fail(
                 name,
                 "only an allowance, a fixed window or a balance can be earned",
             );
         }
         let amount = match node.is_map() {
             true => {
-                self.report.keys(node, &["amount", "id"]);
-                self.report.require(node, "amount", "100")?
+                self.diagnostics.keys(node, &["amount", "id"]);
+                self.diagnostics.require(node, "amount", "100")?
             }
             false => node,
         };
@@ -138,7 +138,7 @@ impl Compiler<'_> {
         let cost = Node::plain("cost");
         let amount = match node.is_map() {
             true => {
-                self.report.keys(node, DRAW_KEYS);
+                self.diagnostics.keys(node, DRAW_KEYS);
                 node.get("amount").unwrap_or(&cost)
             }
             false => node,
@@ -147,7 +147,9 @@ impl Compiler<'_> {
         let amount = match (&limit.kind, amount.text()) {
             (LimitKind::InFlight { .. }, Some("cost" | "1")) => &one,
             (LimitKind::InFlight { .. }, _) => {
-                return self.report.fail(amount, "a request in flight counts 1");
+                return self
+                    .diagnostics
+                    .fail(amount, "a request in flight counts 1");
             }
             // Unless the file itself says otherwise, an outcome counts 1.
             _ if limit.counts_outcomes() && amount.at == Position::default() => &one,
@@ -166,10 +168,10 @@ impl Compiler<'_> {
     }
 
     fn ceiling(&self, node: &Node, limit: &Limit) -> Option<Ceiling> {
-        let report = self.report;
-        report.keys(node, &["plus", "times"]);
+        let diagnostics = self.diagnostics;
+        diagnostics.keys(node, &["plus", "times"]);
         if !matches!(limit.kind, LimitKind::Allowance { .. }) {
-            return report.fail(node, "only an allowance has a ceiling");
+            return diagnostics.fail(node, "only an allowance has a ceiling");
         }
         let largest = if limit.whole {
             LARGEST_LIMIT
@@ -178,17 +180,17 @@ impl Compiler<'_> {
         };
         let plus = node
             .get("plus")
-            .and_then(|plus| match report.number(plus)? {
+            .and_then(|plus| match diagnostics.number(plus)? {
                 number if number >= Ratio::ZERO && number <= largest.into() => {
                     Some(number.micros_down())
                 }
-                _ => report.fail(plus, format!("expected a number from 0 to {largest}")),
+                _ => diagnostics.fail(plus, format!("expected a number from 0 to {largest}")),
             });
         let times = node
             .get("times")
-            .and_then(|times| report.whole(times, 1..=1000));
+            .and_then(|times| diagnostics.whole(times, 1..=1000));
         if node.get("plus").or(node.get("times")).is_none() {
-            return report.fail(node, "a ceiling needs `plus`, `times` or both");
+            return diagnostics.fail(node, "a ceiling needs `plus`, `times` or both");
         }
         Some(Ceiling {
             plus: plus.unwrap_or(UNLIMITED),

@@ -11,12 +11,12 @@ use crate::text::parse_flag;
 
 impl Compiler<'_> {
     pub(super) fn table(&self, node: &Node) -> Arc<Table> {
-        let report = self.report;
-        report.keys(node, &["columns", "rows", "otherwise", "exact"]);
-        let names = report
+        let diagnostics = self.diagnostics;
+        diagnostics.keys(node, &["columns", "rows", "otherwise", "exact"]);
+        let names = diagnostics
             .require(node, "columns", "[per_minute]")
             .map_or(&[][..], Node::items);
-        let rows = report.entries(report.require(node, "rows", "{ free: [60] }"));
+        let rows = diagnostics.entries(diagnostics.require(node, "rows", "{ free: [60] }"));
         for (_, row) in rows
             .iter()
             .filter(|(_, row)| row.items().len() != names.len())
@@ -28,25 +28,25 @@ impl Compiler<'_> {
             } else {
                 ""
             };
-            report.error(
+            diagnostics.error(
                 row.at,
                 format!("this row has {cells} cells for {columns} columns{hint}"),
             );
         }
         let mut table = self.choices(
             node,
-            report.flag(node, "exact"),
+            diagnostics.flag(node, "exact"),
             rows.iter().map(|(name, _)| *name),
         );
         table.otherwise = node
             .get("otherwise")
-            .and_then(|row| report.one_of(row, "row", &table.rows));
+            .and_then(|row| diagnostics.one_of(row, "row", &table.rows));
         for (index, name_node) in names.iter().enumerate().take(MOST_DECLARATIONS) {
             let Some(name) = self.word(name_node) else {
                 continue;
             };
             if table.columns.iter().any(|column| column.name == name) {
-                report.error(name_node.at, format!("the column `{name}` appears twice"));
+                diagnostics.error(name_node.at, format!("the column `{name}` appears twice"));
             }
             let cells: Vec<&Node> = rows
                 .iter()
@@ -95,9 +95,9 @@ impl Compiler<'_> {
             ..Table::default()
         };
         for node in names {
-            let name = self.report.text(node).unwrap_or_default().trim();
+            let name = self.diagnostics.text(node).unwrap_or_default().trim();
             if table.row(name.as_bytes()).is_some() {
-                self.report.error(
+                self.diagnostics.error(
                     node.at,
                     "this value is listed twice; letter case does not count",
                 );
@@ -114,7 +114,7 @@ impl Compiler<'_> {
             table.rows.push(name.into());
         }
         if table.rows.is_empty() {
-            self.report
+            self.diagnostics
                 .error(owner.at, "list at least one row or value");
         }
         table

@@ -130,12 +130,12 @@ impl Compiler<'_> {
         }
         for (index, ((key, _), users)) in section("limits").iter().zip(users).enumerate() {
             if let Some(warning) = self.doubt_about_limit(index, limits, &users) {
-                self.report.warn(key.at, warning);
+                self.diagnostics.warn(key.at, warning);
             }
         }
         for (index, (key, node)) in section("attributes").iter().enumerate() {
-            if !self.report.flag(node, "acted_on") && self.is_declared_price(index, routes) {
-                self.report.warn(key.at, "clients state this themselves, and it sets their price; price what the back end acts on, or if it does act on this, add `acted_on: true`");
+            if !self.diagnostics.flag(node, "acted_on") && self.is_declared_price(index, routes) {
+                self.diagnostics.warn(key.at, "clients state this themselves, and it sets their price; price what the back end acts on, or if it does act on this, add `acted_on: true`");
             }
         }
     }
@@ -240,7 +240,7 @@ impl Compiler<'_> {
                 .collect();
             if let Some(winner) = winner(None).or(winners.and_then(|all| all.first().copied())) {
                 let winner = &routes[winner].name;
-                self.report.warn(
+                self.diagnostics.warn(
                     key.at,
                     format!("never reached, since `{winner}` matches first; move it up"),
                 );

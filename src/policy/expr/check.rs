@@ -53,7 +53,7 @@ impl<'c> Checker<'c> {
                 format!("more than {HEAVIEST} operations once every `let` is written out"),
             ));
         }
-        checker.names.sort_by_key(|(span, _)| span.start);
+        checker.names.sort_by_key(|(range, _)| range.start);
         Ok(Formula {
             tree,
             source: source.into(),
@@ -88,15 +88,15 @@ impl<'c> Checker<'c> {
         match &syntax.form {
             Form::Number(number) => Ok(Typed::Number(Num::constant(*number))),
             Form::Text(text) => Ok(Typed::Text(Text::Constant((*text).into()))),
-            Form::Name(name) => self.name(name, syntax.span.clone()),
-            Form::List(_) => Err((syntax.span.start, "a list can only follow `in`".into())),
+            Form::Name(name) => self.name(name, syntax.range.clone()),
+            Form::List(_) => Err((syntax.range.start, "a list can only follow `in`".into())),
             Form::Apply(name @ ("sum" | "any" | "all" | "count"), operands) => {
-                self.over_list(name, operands, syntax.span.clone())
+                self.over_list(name, operands, syntax.range.clone())
             }
             Form::Apply(name @ ("network" | "duration"), operands) => self
-                .text_function(name, operands, syntax.span.start)
+                .text_function(name, operands, syntax.range.start)
                 .map(Typed::Text),
-            Form::Apply(name, operands) => self.apply(name, operands, syntax.span.start),
+            Form::Apply(name, operands) => self.apply(name, operands, syntax.range.start),
         }
     }
 
@@ -128,11 +128,11 @@ impl<'c> Checker<'c> {
         &mut self,
         name: &str,
         operands: &[Syntax<'_>],
-        span: Range<usize>,
+        range: Range<usize>,
     ) -> Checked<Typed> {
         let misuse = || {
             (
-                span.start,
+                range.start,
                 format!("`{name}` takes one expression that names one list"),
             )
         };
@@ -144,7 +144,7 @@ impl<'c> Checker<'c> {
             ("count", Form::Name(_)) => self
                 .any(inner)
                 .map(|_| Typed::Number(Num::constant(1.into())))?,
-            ("count", _) => return Err((span.start, "`count` takes the name of a list".into())),
+            ("count", _) => return Err((range.start, "`count` takes the name of a list".into())),
             ("sum", _) => Typed::Number(self.number(inner)?),
             _ => Typed::Boolean(self.condition(inner)?),
         };
@@ -161,7 +161,7 @@ impl<'c> Checker<'c> {
         };
         self.uses.weight += LIST_WEIGHT;
         self.names.truncate(named);
-        self.names.push((span, whole.clone()));
+        self.names.push((range, whole.clone()));
         Ok(whole)
     }
 
@@ -212,25 +212,25 @@ impl<'c> Checker<'c> {
         Ok(Cond::Has(index))
     }
 
-    fn name(&mut self, name: &str, span: Range<usize>) -> Checked<Typed> {
+    fn name(&mut self, name: &str, range: Range<usize>) -> Checked<Typed> {
         let (typed, uses) = self
             .scope
             .resolve(name)
-            .map_err(|hint| (span.start, hint))?;
+            .map_err(|hint| (range.start, hint))?;
         if let Some(objection) = self.stage.objection(uses) {
-            return Err((span.start, format!("`{name}` {objection}")));
+            return Err((range.start, format!("`{name}` {objection}")));
         }
-        self.check_list_use(name, uses, span.start)?;
+        self.check_list_use(name, uses, range.start)?;
         let is_secret = |index: usize| self.scope.attributes[index].secret;
         let shows_secret = matches!(typed, Typed::Text(_)) && uses.attributes.iter().any(is_secret);
         if shows_secret && self.stage == Stage::Reply {
             return Err((
-                span.start,
+                range.start,
                 format!("`{name}` is secret, so it cannot go into a reply"),
             ));
         }
         if !shows_secret {
-            self.names.push((span, typed.clone()));
+            self.names.push((range, typed.clone()));
         }
         self.uses = Uses {
             attributes: self.uses.attributes.with(uses.attributes),
@@ -287,10 +287,10 @@ impl<'c> Checker<'c> {
                 [
                     Syntax {
                         form: Form::Name(name),
-                        span,
+                        range,
                     },
                 ],
-            ) => self.has(name, span.start)?,
+            ) => self.has(name, range.start)?,
             _ => return Ok(None),
         };
         Ok(Some(Typed::Boolean(condition)))
@@ -312,11 +312,11 @@ impl<'c> Checker<'c> {
                     _,
                     Syntax {
                         form: Form::Number(divisor),
-                        span,
+                        range,
                     },
                 ],
             ) if *divisor == Ratio::ZERO => {
-                return Err((span.start, "division by zero".into()));
+                return Err((range.start, "division by zero".into()));
             }
             ("/", _) => Operator::Over,
             ("%", _) => Operator::Modulo,
@@ -393,7 +393,7 @@ impl<'c> Checker<'c> {
                 return Ok(Cond::TextIn(text.clone(), Arc::new(values)));
             };
             return membership(self.scope, *index, &literals)
-                .map_err(|(item, hint)| (items[item].span.start, hint));
+                .map_err(|(item, hint)| (items[item].range.start, hint));
         }
         // The subject is evaluated once for each item.
         self.uses.weight += (self.uses.weight - weight_before) * items.len().saturating_sub(1);
@@ -487,7 +487,7 @@ fn mismatch(syntax: &Syntax<'_>, wanted: &str, found: &Typed) -> Mistake {
         Typed::Text(_) => "text",
     };
     (
-        syntax.span.start,
+        syntax.range.start,
         format!("expected {wanted}, but this is {found}"),
     )
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::facts::{Answer, Facts};
+use super::inputs::{Answer, Inputs};
 use super::numbers::{Figure, Node, Operator};
 use super::{Cond, Field, Formula, Num, Text, Typed};
 use crate::limit::{SECOND, ceil_seconds};
@@ -37,7 +37,7 @@ impl<T> Formula<T> {
 
 #[derive(Clone, Copy)]
 pub struct Env<'e> {
-    facts: &'e Facts<'e>,
+    inputs: &'e Inputs<'e>,
     answer: Option<&'e Answer<'e>>,
     /// Whether a measure that is not known stands at its estimate, or has no value.
     has_estimates: bool,
@@ -46,9 +46,9 @@ pub struct Env<'e> {
 }
 
 impl<'e> Env<'e> {
-    pub fn new(facts: &'e Facts<'e>) -> Self {
+    pub fn new(inputs: &'e Inputs<'e>) -> Self {
         Self {
-            facts,
+            inputs,
             answer: None,
             has_estimates: true,
             item: None,
@@ -73,7 +73,7 @@ impl<'e> Env<'e> {
     fn value(&self, attribute: usize) -> &'e Value<'e> {
         match self.item {
             Some((list, item)) if *list == attribute => item,
-            _ => self.facts.get(attribute),
+            _ => self.inputs.get(attribute),
         }
     }
 
@@ -83,7 +83,7 @@ impl<'e> Env<'e> {
         list: usize,
         eval: impl Fn(Env<'_>) -> T,
     ) -> Result<impl Iterator<Item = T>, Fault> {
-        let Value::List(items) = self.facts.get(list) else {
+        let Value::List(items) = self.inputs.get(list) else {
             return Err(Fault::Missing(list));
         };
         Ok(items.iter().map(move |item| {
@@ -105,7 +105,7 @@ impl<'e> Env<'e> {
                 let Ok(row) = self.row(*attribute) else {
                     return &Value::Missing;
                 };
-                let mut overridden = self.facts.cells.iter();
+                let mut overridden = self.inputs.cells.iter();
                 let own = overridden
                     .rfind(|cell| cell.attribute == *attribute && cell.column == Some(*column));
                 own.map_or(&cells[row], |cell| &cell.value)
@@ -140,15 +140,15 @@ impl Node {
         match self {
             Self::Constant(number) => Ok(*number),
             Self::Field(field) => env.field(field).number().ok_or_else(|| field.missing()),
-            Self::Hits => Ok(env.facts.hits.into()),
-            Self::Cost => Ok(env.facts.cost),
-            Self::Now => Ok(env.facts.now.div_euclid(SECOND).into()),
+            Self::Hits => Ok(env.inputs.hits.into()),
+            Self::Cost => Ok(env.inputs.cost),
+            Self::Now => Ok(env.inputs.now.div_euclid(SECOND).into()),
             Self::Sum(list, term) => env
                 .for_items(*list, |env| term.eval(&env))?
                 .try_fold(Ratio::ZERO, |sum, term| {
                     sum.plus(term?).ok_or(Fault::Arithmetic)
                 }),
-            Self::Measure(index, estimate) => match env.facts.response.get(*index) {
+            Self::Measure(index, estimate) => match env.inputs.response.get(*index) {
                 Some(Some(known)) => Ok(*known),
                 _ if env.has_estimates => estimate.eval(env),
                 _ => Err(Fault::Unknown),
@@ -220,7 +220,7 @@ impl Cond {
                 Value::Boolean(flag) => Ok(*flag),
                 _ => Err(field.missing()),
             },
-            Self::Has(attribute) => Ok(env.facts.has(*attribute)),
+            Self::Has(attribute) => Ok(env.inputs.has(*attribute)),
             Self::Not(inner) => inner.eval(env).map(|flag| !flag),
             Self::All(parts) => first_that_is(false, parts),
             Self::Any(parts) => first_that_is(true, parts),
@@ -273,9 +273,9 @@ impl Text {
                     .ok_or(Fault::Arithmetic)?;
                 Ok(super::duration::write(time).into_bytes().into())
             }
-            Self::RouteName => borrowed(env.facts.route.map(|(name, _)| name)),
-            Self::RoutePattern => match env.facts.route {
-                Some((_, Some(own))) => Ok(pattern::spell(own, env.facts.attributes)
+            Self::RouteName => borrowed(env.inputs.route.map(|(name, _)| name)),
+            Self::RoutePattern => match env.inputs.route {
+                Some((_, Some(own))) => Ok(pattern::spell(own, env.inputs.attributes)
                     .into_bytes()
                     .into()),
                 other => borrowed(other.map(|(name, _)| name)),

@@ -3,7 +3,7 @@
 mod check;
 mod duration;
 mod eval;
-pub mod facts;
+pub mod inputs;
 mod names;
 mod numbers;
 mod syntax;

@@ -27,7 +27,7 @@ pub type Mistake = (usize, String);
 
 #[derive(Debug)]
 pub struct Syntax<'s> {
-    pub span: Range<usize>,
+    pub range: Range<usize>,
     pub form: Form<'s>,
 }
 
@@ -47,7 +47,7 @@ pub fn parse(source: &str) -> Result<Syntax<'_>, Mistake> {
         Ratio::parse_literal(source).filter(|_| source.contains(|c: char| c.is_ascii_digit()))
     {
         return Ok(Syntax {
-            span: 0..source.len(),
+            range: 0..source.len(),
             form: Form::Number(number),
         });
     }
@@ -122,13 +122,13 @@ impl<'s> Parser<'s> {
     fn peek(&self) -> &'s str {
         self.tokens
             .get(self.next)
-            .map_or("", |span| &self.source[span.clone()])
+            .map_or("", |range| &self.source[range.clone()])
     }
 
     fn offset(&self) -> usize {
         self.tokens
             .get(self.next)
-            .map_or(self.source.len(), |span| span.start)
+            .map_or(self.source.len(), |range| range.start)
     }
 
     fn eat(&mut self, token: &str) -> bool {
@@ -152,7 +152,7 @@ impl<'s> Parser<'s> {
 
     fn ending_here(&self, start: usize, form: Form<'s>) -> Syntax<'s> {
         Syntax {
-            span: start..self.tokens[self.next - 1].end,
+            range: start..self.tokens[self.next - 1].end,
             form,
         }
     }

@@ -1,16 +1,16 @@
-use super::facts::Facts;
+use super::inputs::Inputs;
 use super::*;
 
 fn eval(source: &str) -> Result<String, String> {
     let scope = Scope::default();
     let formula = Checker::compile(&scope, Stage::Request, source, Checker::any);
     let formula = formula.map_err(|(at, message)| format!("{at}: {message}"))?;
-    let mut facts = Facts::new(&[]);
-    facts.hits = 3;
+    let mut inputs = Inputs::new(&[]);
+    inputs.hits = 3;
     let mut out = Vec::new();
     formula
         .tree
-        .write(Env::new(&facts), &mut out)
+        .write(Env::new(&inputs), &mut out)
         .map_err(|fault| format!("{fault:?}"))?;
     Ok(String::from_utf8(out).unwrap())
 }

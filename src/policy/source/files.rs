@@ -3,7 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::report::{Diagnostic, PolicyError};
+use super::diagnostics::{Diagnostic, PolicyError};
 
 const LARGEST_FILE: usize = 8 << 20;
 const MOST_FILES: usize = 1024;
@@ -18,9 +18,9 @@ pub struct SourceFile {
 
 /// Each file's inode, size and time of change: enough to tell that something has changed.
 #[derive(Clone, Default, PartialEq)]
-pub struct FileStamps(Vec<(Option<[i64; 4]>, PathBuf)>);
+pub struct FileVersions(Vec<(Option<[i64; 4]>, PathBuf)>);
 
-impl FileStamps {
+impl FileVersions {
     pub fn of(paths: &[PathBuf], every_file: bool) -> Self {
         let mut files = Vec::new();
         paths

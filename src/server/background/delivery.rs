@@ -10,7 +10,7 @@ use super::webhook::{Batch, Webhook};
 use crate::ledger::LedgerError;
 use crate::limit::SECOND;
 use crate::server::shared::Shared;
-use crate::store::{Duty, Lease, StoreError};
+use crate::store::{Job, Lease, StoreError};
 
 const POLL_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
@@ -32,7 +32,9 @@ pub fn start(shared: &Arc<Shared>) -> std::io::Result<()> {
             webhook,
             runtime,
         };
-        shared.duties.spawn_blocking(move || delivery.run());
+        shared
+            .background_tasks
+            .spawn_blocking(move || delivery.run());
     }
     Ok(())
 }
@@ -91,7 +93,7 @@ impl Delivery {
             health.record("delivery", None);
             return Ok(());
         }
-        let lease = engine.store.lease(Duty::Delivering, Duration::ZERO)?;
+        let lease = engine.store.lease(Job::Delivery, Duration::ZERO)?;
         let mut pause = POLL_PAUSE;
         while let Some((number, batch)) = engine.ledger().undelivered(Batch::of)? {
             self.show_lag(Some(batch.time));

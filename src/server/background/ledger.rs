@@ -13,7 +13,7 @@ const PERIOD: Duration = Duration::from_millis(500);
 /// Runs `work` every period until the server closes, on a thread that may block.
 fn repeat(shared: &Arc<Shared>, mut work: impl FnMut(&Shared) + Send + 'static) {
     let owner = shared.clone();
-    shared.duties.spawn_blocking(move || {
+    shared.background_tasks.spawn_blocking(move || {
         while !owner.closing.is_cancelled() {
             let started = Instant::now();
             work(&owner);

@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::server::config::Storage;
 use crate::server::shared::Shared;
-use crate::store::{SHARDS, Setting};
+use crate::store::{Override, SHARDS};
 
 /// From one save's start to the next's. With the time that one takes, this stays inside the promised second.
 const SAVE_PERIOD: Duration = Duration::from_millis(500);
@@ -116,7 +116,7 @@ async fn sample_rates(shared: Arc<Shared>) {
         shared.rates.add(
             domains
                 .iter()
-                .map(|own| (own.name.clone(), own.stats.sample()))
+                .map(|own| (own.name.clone(), own.metrics.sample()))
                 .collect(),
         );
     }
@@ -131,7 +131,7 @@ async fn follow_changes(shared: Arc<Shared>) {
     loop {
         let versions = Some((
             shared.reloader.status().loaded_at,
-            engine.store.settings().version(),
+            engine.store.overrides().version(),
         ));
         let started = Instant::now();
         if started >= next_check && std::mem::replace(&mut checked, versions) != versions {
@@ -143,12 +143,12 @@ async fn follow_changes(shared: Arc<Shared>) {
                 .metrics
                 .set("weir_orphaned_settings", &[], orphans.len());
             if let Some(first) = orphans.first().filter(|_| orphans.len() != reported) {
-                let Setting {
+                let Override {
                     domain,
                     target,
                     name,
                     value,
-                } = &first.setting;
+                } = &first.entry;
                 tracing::warn!(
                     count = orphans.len(),
                     first = format!("{domain} {target}: {name}={value}"),

@@ -27,7 +27,7 @@ pub async fn follow(shared: Arc<Shared>) {
     let Some(options) = &shared.config.xds else {
         return;
     };
-    shared.engine.metrics.enable_compat();
+    shared.engine.metrics.enable_ratelimit();
     let mut pause = FIRST_PAUSE;
     loop {
         let Err(error) = stream(&shared, options, &mut pause).await;

@@ -24,7 +24,7 @@ pub fn start(shared: &Arc<Shared>) {
     };
     let owner = shared.clone();
     let interval = options.interval;
-    shared.duties.spawn(async move {
+    shared.background_tasks.spawn(async move {
         let mut sender = Sender::new(options);
         loop {
             let is_last = owner

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::stream::BoxStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::transfer;
+use super::backup;
 use crate::engine::{EngineError, Grant, OverrideRow};
 use crate::limit::SECOND;
 use crate::proto::v1;
@@ -118,14 +118,14 @@ impl v1::admin_server::Admin for AdminApi {
 
     async fn export(&self, call: Request<v1::ExportRequest>) -> Answer<Self::ExportStream> {
         self.authorized(call)
-            .map(|_| Response::new(transfer::export(self.0.clone())))
+            .map(|_| Response::new(backup::export(self.0.clone())))
     }
 
     async fn import(
         &self,
         call: Request<Streaming<v1::ExportedBytes>>,
     ) -> Answer<v1::ImportResponse> {
-        transfer::import(self.0.clone(), self.authorized(call)?)
+        backup::import(self.0.clone(), self.authorized(call)?)
             .await
             .map(Response::new)
     }
@@ -208,7 +208,7 @@ impl v1::admin_server::Admin for AdminApi {
     ) -> Answer<v1::GetPolicyResponse> {
         let request = self.authorized(call)?;
         let shared = self.0.clone();
-        let describe = move || shared.policies_with_settings(&request.domain);
+        let describe = move || shared.policies_with_overrides(&request.domain);
         run_blocking(describe).await?.map(Response::new)
     }
 }

@@ -3,11 +3,11 @@
 
 mod admin;
 mod api;
+mod backup;
 mod batched;
 mod bridge;
 mod ext_proc;
 mod records;
-mod transfer;
 mod unary;
 mod watch;
 

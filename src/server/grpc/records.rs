@@ -47,7 +47,7 @@ pub async fn read(
             owner
                 .engine
                 .ledger()
-                .seal_now()
+                .publish_now()
                 .and_then(|()| owner.engine.ledger().end())
         };
         let end = run_blocking(end).await??;

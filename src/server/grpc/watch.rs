@@ -12,7 +12,7 @@ use tonic::Status;
 use crate::limit::{decimal, wide_decimal};
 use crate::proto::{timestamp, v1};
 use crate::server::shared::Shared;
-use crate::telemetry::{Event, Filter, Ruling, Subscription, Totals, Wants};
+use crate::telemetry::{Event, Filter, Outcome, Subscription, Totals, Wants};
 
 const EVENT_PAUSE: Duration = Duration::from_millis(20);
 const ROWS_IN_AN_UPDATE: usize = 256;
@@ -95,12 +95,16 @@ fn filter(shared: &Shared, request: v1::WatchUsageRequest) -> Result<Filter, Sta
             )));
         }
     }
-    let is_wanted = |ruling: &Ruling| request.results.contains(&OUTCOMES[*ruling as usize].into());
-    let rulings = Ruling::ALL.into_iter().filter(is_wanted).collect();
+    let is_wanted = |outcome: &Outcome| {
+        request
+            .results
+            .contains(&OUTCOMES[*outcome as usize].into())
+    };
+    let outcomes = Outcome::ALL.into_iter().filter(is_wanted).collect();
     Ok(Filter {
         domain: request.domain,
         attributes: request.attributes.into_iter().collect(),
-        rulings,
+        outcomes,
     })
 }
 
@@ -174,7 +178,7 @@ fn event_message(event: Event) -> v1::UsageEvent {
         route: event.route.as_str().into(),
         subject: event.subject.into(),
         cost: decimal(event.cost),
-        result: OUTCOMES[event.ruling as usize].into(),
+        result: OUTCOMES[event.outcome as usize].into(),
         status: event.status.into(),
         limit: event.limit.as_str().into(),
         code: event.code.as_str().into(),

@@ -41,7 +41,7 @@ async fn rules(State(shared): App) -> Reply {
     let list = move || {
         let mut text = String::new();
         for loaded in shared.engine.domains() {
-            if let Rules::Compat(rules) = &loaded.domain.rules {
+            if let Rules::Ratelimit(rules) = &loaded.domain.rules {
                 text.extend(rules.dump());
             }
         }

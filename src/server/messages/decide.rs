@@ -12,7 +12,7 @@ use super::wire::{
 };
 use crate::engine::{Body, Decision, Http, Request};
 use crate::limit::{ceil_seconds, decimal};
-use crate::telemetry::Ruling;
+use crate::telemetry::Outcome;
 
 const LARGEST_BATCH: usize = 4096;
 const MOST_HEADERS: usize = 1024;
@@ -123,7 +123,7 @@ pub fn encode_decision(decision: &Decision, with_limits: bool, out: &mut Vec<u8>
     for limit in decision.limits.iter().filter(|_| with_limits) {
         put_message(out, 13, |out| limit_message(limit).encode_raw(out));
     }
-    put_number(out, 14, (decision.ruling == Ruling::Shadow).into());
+    put_number(out, 14, (decision.outcome == Outcome::Shadow).into());
     let texts = [
         (5, &*decision.code),
         (6, &decision.message),
@@ -223,7 +223,7 @@ mod tests {
             .decide(&Request::new("d", []))
             .now_or_never()
             .unwrap();
-        decision.ruling = Ruling::Shadow;
+        decision.outcome = Outcome::Shadow;
         decision.status = 202;
         decision.cost = UNIT / 2;
         for (name, value) in [("n", "7"), ("empty", ""), ("long", &"v".repeat(120))] {

@@ -10,10 +10,12 @@ use super::wire::{
     read_pair, unwrap_number,
 };
 use crate::engine::ratelimit::rate::Unit;
-use crate::engine::{CompatStatus, Decision, Descriptor, Engine, LimitOverride, Report, Request};
+use crate::engine::{
+    Decision, Descriptor, DescriptorStatus, Engine, LimitOverride, Request, ResponseSummary,
+};
 use crate::limit::{Micros, Millis, UNIT, ceil_seconds};
-use crate::policy::expr::facts::LimitStatus;
-use crate::telemetry::{CompatEvent, Span};
+use crate::policy::expr::inputs::LimitStatus;
+use crate::telemetry::{ServiceEvent, Span};
 
 /// Envoy Gateway sends a descriptor for each of up to 256 rules, and a client's headers in each.
 const MOST_DESCRIPTORS: usize = 1024;
@@ -34,8 +36,8 @@ pub async fn answer(
     let mut request = decode_request(message)?;
     request.deadline = deadline;
     let execution = span.map(|span| span.child("ShouldRateLimit Execution"));
-    let decision = match Report::from_request(&request) {
-        Some(report) => Box::pin(settle(engine, &report)).await,
+    let decision = match ResponseSummary::from_request(&request) {
+        Some(summary) => Box::pin(settle(engine, &summary)).await,
         None => engine.decide(&request).await,
     };
     span.into_iter()
@@ -47,15 +49,15 @@ pub async fn answer(
 }
 
 pub fn is_settlement(message: &[u8]) -> bool {
-    decode_request(message).is_ok_and(|request| Report::from_request(&request).is_some())
+    decode_request(message).is_ok_and(|request| ResponseSummary::from_request(&request).is_some())
 }
 
 /// Envoy ignores this answer; other callers find what happened in the metadata's `code`.
-async fn settle(engine: &Engine, report: &Report<'_>) -> Decision {
-    if report.receipt.is_empty() {
+async fn settle(engine: &Engine, summary: &ResponseSummary<'_>) -> Decision {
+    if summary.receipt.is_empty() {
         return Decision::default();
     }
-    let (mut decision, code) = match engine.settle(report).await {
+    let (mut decision, code) = match engine.settle(summary).await {
         Ok(settlement) => (settlement.decision, settlement.result.name()),
         Err(_) => (Decision::default(), "unavailable"),
     };
@@ -70,7 +72,7 @@ pub fn count_error(engine: &Engine, status: &Status) {
         _ => "malformed",
     };
     engine.metrics.count_refused_request(reason);
-    engine.metrics.count_compat(CompatEvent::ServiceError);
+    engine.metrics.count_ratelimit(ServiceEvent::ServiceError);
 }
 
 /// Only an operator can cause these errors, never the API's client.
@@ -154,14 +156,14 @@ fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
         OVER_LIMIT
     };
     put_number(out, 1, code);
-    if let Some(compat) = &decision.compat {
-        for status in &compat.statuses {
+    if let Some(ratelimit) = &decision.ratelimit {
+        for status in &ratelimit.statuses {
             put_message(out, 2, |out| match *status {
-                CompatStatus::NoRule => put_number(out, 1, OK),
-                CompatStatus::Unlimited => [(1, OK), (3, u32::MAX.into())]
+                DescriptorStatus::NoRule => put_number(out, 1, OK),
+                DescriptorStatus::Unlimited => [(1, OK), (3, u32::MAX.into())]
                     .into_iter()
                     .for_each(|(field, value)| put_number(out, field, value)),
-                CompatStatus::Counted {
+                DescriptorStatus::Counted {
                     limit,
                     unit,
                     multiplier,
@@ -185,7 +187,7 @@ fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
         let start = out.len();
         put_message(out, 2, |out| {
             put_number(out, 1, code);
-            if let Some(limit) = decision.foremost.map(|index| &decision.limits[index]) {
+            if let Some(limit) = decision.shown_limit.map(|index| &decision.limits[index]) {
                 put_limit(out, limit, limit.window.and_then(as_units), decision.time);
             }
         });
@@ -200,7 +202,11 @@ fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8>) {
         .request_headers()
         .for_each(|(name, value)| put_pair(out, 4, name, value));
     put_bytes(out, 5, decision.body.as_bytes());
-    match decision.compat.as_ref().map(|compat| &compat.metadata) {
+    match decision
+        .ratelimit
+        .as_ref()
+        .map(|ratelimit| &ratelimit.metadata)
+    {
         Some(Some(metadata)) => {
             put_bytes(out, 6, &crate::proto::to_struct(metadata).encode_to_vec())
         }

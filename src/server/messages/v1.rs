@@ -3,12 +3,12 @@
 use tonic::{Response, Status};
 
 use super::rls;
-use crate::engine::{Engine, EngineError, Report, Request, Usage};
+use crate::engine::{Engine, EngineError, Request, ResponseSummary, Usage};
 use crate::limit::{ceil_seconds, decimal};
-use crate::policy::expr::facts::LimitStatus;
+use crate::policy::expr::inputs::LimitStatus;
 use crate::proto::{timestamp, v1};
 use crate::store::StoreError;
-use crate::telemetry::Presented;
+use crate::telemetry::TokenResult;
 
 pub type Answer<T> = Result<Response<T>, Status>;
 
@@ -19,7 +19,7 @@ impl From<EngineError> for Status {
             EngineError::UnknownDomain(_) => tonic::Code::NotFound,
             EngineError::Invalid(_) => tonic::Code::InvalidArgument,
             EngineError::Forbidden => tonic::Code::PermissionDenied,
-            EngineError::Store(StoreError::Full | StoreError::TooManySettings) => {
+            EngineError::Store(StoreError::Full | StoreError::TooManyOverrides) => {
                 tonic::Code::ResourceExhausted
             }
             EngineError::Store(_) => tonic::Code::Unavailable,
@@ -82,7 +82,7 @@ pub async fn settle(
 ) -> Result<v1::SettleResponse, Status> {
     let status = u16::try_from(message.status)
         .map_err(|_| Status::invalid_argument("the status is not an HTTP status"))?;
-    let report = Report {
+    let summary = ResponseSummary {
         domain: message.domain.as_bytes(),
         receipt: message.receipt.as_bytes(),
         status: (status != 0).then_some(status),
@@ -91,15 +91,15 @@ pub async fn settle(
             .iter()
             .map(|(name, amount)| (name.as_bytes(), *amount))
             .collect(),
-        ..Report::default()
+        ..ResponseSummary::default()
     };
-    let settlement = engine.settle(&report).await?;
+    let settlement = engine.settle(&summary).await?;
     let result = match settlement.result {
-        Presented::Accepted => v1::SettleResult::Accepted,
-        Presented::Replayed => v1::SettleResult::Replayed,
-        Presented::Invalid => v1::SettleResult::Invalid,
-        Presented::Expired => v1::SettleResult::Expired,
-        Presented::WrongDomain => v1::SettleResult::WrongDomain,
+        TokenResult::Accepted => v1::SettleResult::Accepted,
+        TokenResult::Replayed => v1::SettleResult::Replayed,
+        TokenResult::Invalid => v1::SettleResult::Invalid,
+        TokenResult::Expired => v1::SettleResult::Expired,
+        TokenResult::WrongDomain => v1::SettleResult::WrongDomain,
     };
     let decision = settlement.decision;
     let cost = if result == v1::SettleResult::Accepted {
@@ -116,10 +116,10 @@ pub async fn settle(
     })
 }
 
-pub fn setting_message(setting: &crate::store::Setting) -> v1::RuntimeSetting {
-    let target = setting.target.clone();
-    let name = setting.name.clone();
-    let value = setting.value.clone();
+pub fn override_message(entry: &crate::store::Override) -> v1::RuntimeSetting {
+    let target = entry.target.clone();
+    let name = entry.name.clone();
+    let value = entry.value.clone();
     v1::RuntimeSetting {
         target,
         name,

@@ -20,8 +20,8 @@ use parking_lot::RwLock;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::memory::{MemoryStore, SHARDS};
-use super::settings::{Loading, Setting, Settings};
-use super::{Key, Outbox, Parcel, Periods, Secret};
+use super::overrides::{Loading, Override, OverrideTable};
+use super::{Key, Outbox, Periods, Secret, UsageBatch};
 use crate::digest::Digest;
 use crate::limit::{Millis, State};
 use folder::Folder;
@@ -33,7 +33,7 @@ const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
 /// (group, sequence number) to `(Key, State)` pairs in postcard. Later pairs win.
 const ENTRIES: TableDefinition<(u16, u64), &[u8]> = TableDefinition::new("entries");
 /// Owner to its settings as a JSON list.
-const SETTINGS: TableDefinition<[u8; 16], &[u8]> = TableDefinition::new("settings");
+const OVERRIDES: TableDefinition<[u8; 16], &[u8]> = TableDefinition::new("settings");
 
 /// Few enough that rows are cheap, and enough that rewriting one is brief. Part of the format.
 const GROUPS: usize = 128;
@@ -56,7 +56,7 @@ type Failure = Box<dyn std::error::Error>;
 
 pub struct Contents {
     pub memory: MemoryStore,
-    pub settings: Settings,
+    pub overrides: OverrideTable,
     pub key: Secret,
     pub periods: Periods,
 }
@@ -64,7 +64,7 @@ pub struct Contents {
 /// Where a save finds what has changed.
 pub struct Unsaved<'s> {
     pub memory: &'s MemoryStore,
-    pub settings: &'s Settings,
+    pub overrides: &'s OverrideTable,
     /// Written with every save, since they describe its states.
     pub periods: Periods,
     pub key: Secret,
@@ -87,10 +87,10 @@ pub struct Disk {
     pace: Pace,
     logs: Vec<Log>,
     sequence: u64,
-    unsaved_settings: BTreeSet<Digest>,
+    unsaved_overrides: BTreeSet<Digest>,
     unsaved_items: BTreeMap<String, Option<Vec<u8>>>,
     saved_key: Secret,
-    /// Together these name the parcels.
+    /// Together these name the batches.
     run: String,
     deposited: u64,
 }
@@ -105,7 +105,7 @@ impl Disk {
                 pace: Pace::default(),
                 logs: vec![Log::default(); GROUPS],
                 sequence: 0,
-                unsaved_settings: [].into(),
+                unsaved_overrides: [].into(),
                 unsaved_items: [].into(),
                 saved_key: Secret::default(),
                 run: hex::encode(super::random::<8>()?),
@@ -172,21 +172,21 @@ impl Disk {
         }
         (0..SHARDS).for_each(|shard| memory.lock(shard).save(false, |_| {}));
 
-        let settings = Settings::default();
+        let overrides = OverrideTable::default();
         let mut loading = Loading::default();
-        for row in read.open_table(SETTINGS)?.iter()? {
+        for row in read.open_table(OVERRIDES)?.iter()? {
             let (owner, list) = row?;
-            let list: Vec<Setting> = serde_json::from_slice(list.value())?;
+            let list: Vec<Override> = serde_json::from_slice(list.value())?;
             list.into_iter()
-                .for_each(|setting| loading.add(Digest(owner.value()), setting));
+                .for_each(|entry| loading.add(Digest(owner.value()), entry));
         }
-        settings.replace_all(loading);
-        settings.take_unsaved();
+        overrides.replace_all(loading);
+        overrides.take_unsaved();
         let periods =
             field("periods").map_or(Ok(Periods::new()), |bytes| postcard::from_bytes(&bytes))?;
         Ok(Contents {
             memory,
-            settings,
+            overrides,
             periods,
             key: field("signing_key")?[..].try_into()?,
         })
@@ -195,19 +195,19 @@ impl Disk {
     /// For up to `pauses_for`, it makes way for other threads every so often.
     pub fn save(&mut self, unsaved: &Unsaved<'_>, pauses_for: Duration) -> Result<(), DiskError> {
         self.pace.start(pauses_for);
-        self.unsaved_settings
-            .append(&mut unsaved.settings.take_unsaved());
+        self.unsaved_overrides
+            .append(&mut unsaved.overrides.take_unsaved());
         let memory = unsaved.memory;
-        let mut parcels = Vec::new();
-        let Err(problem) = self.write(unsaved, &mut parcels) else {
+        let mut batches = Vec::new();
+        let Err(problem) = self.write(unsaved, &mut batches) else {
             return Ok(());
         };
         *self.database.0.lock() = None;
         // They may have landed, and their contents will come again.
-        let names = self.names_of(&parcels);
+        let names = self.names_of(&batches);
         self.unsaved_items
             .extend(names.into_iter().map(|name| (name, None)));
-        unsaved.outbox.inspect(|outbox| outbox.give_back(parcels));
+        unsaved.outbox.inspect(|outbox| outbox.give_back(batches));
         // Forgetting what changed lets idle keys be reclaimed; such groups are written whole later.
         for (group, log) in self.logs.iter_mut().enumerate() {
             shards_of(group)
@@ -223,17 +223,21 @@ impl Disk {
         }
     }
 
-    fn names_of(&self, parcels: &[Parcel]) -> Vec<String> {
-        let numbered = parcels.iter().zip(self.deposited..);
+    fn names_of(&self, batches: &[UsageBatch]) -> Vec<String> {
+        let numbered = batches.iter().zip(self.deposited..);
         numbered
-            .map(|(parcel, number)| parcel.name(&self.run, number))
+            .map(|(batch, number)| batch.name(&self.run, number))
             .collect()
     }
 
-    fn write(&mut self, unsaved: &Unsaved<'_>, parcels: &mut Vec<Parcel>) -> Result<(), Failure> {
+    fn write(
+        &mut self,
+        unsaved: &Unsaved<'_>,
+        batches: &mut Vec<UsageBatch>,
+    ) -> Result<(), Failure> {
         let Unsaved {
             memory,
-            settings,
+            overrides,
             key,
             ..
         } = unsaved;
@@ -242,7 +246,7 @@ impl Disk {
             log.is_behind || changed > 0 || is_bloated(*log, live)
         };
         let open = self.database.0.lock().clone();
-        let is_saved = self.unsaved_settings.is_empty()
+        let is_saved = self.unsaved_overrides.is_empty()
             && self.saved_key == *key
             && unsaved.outbox.is_none_or(|outbox| outbox.is_empty());
         if open.is_some() && is_saved && !self.logs.iter().enumerate().any(is_due) {
@@ -257,21 +261,21 @@ impl Disk {
             .filter(|outbox| !unsaved.is_apart_from(*outbox))
         {
             self.write_cut(&mut entries, unsaved, outbox, &mut logs)?;
-            *parcels = outbox.take();
+            *batches = outbox.take();
         }
         drop(entries);
-        let names = self.names_of(parcels);
+        let names = self.names_of(batches);
         let items = self
             .unsaved_items
             .iter()
             .map(|(name, value)| (name, value.as_ref()));
         let deposits = names
             .iter()
-            .zip(parcels.iter().map(|parcel| Some(&parcel.bytes)));
+            .zip(batches.iter().map(|batch| Some(&batch.bytes)));
         shelf::put(&transaction, items.chain(deposits))?;
-        let mut table = transaction.open_table(SETTINGS)?;
-        for owner in &self.unsaved_settings {
-            match settings.of(*owner) {
+        let mut table = transaction.open_table(OVERRIDES)?;
+        for owner in &self.unsaved_overrides {
+            match overrides.of(*owner) {
                 Some(list) => drop(table.insert(owner.0, &*serde_json::to_vec(&*list)?)?),
                 None => drop(table.remove(owner.0)?),
             }
@@ -285,8 +289,8 @@ impl Disk {
         self.logs = logs;
         self.saved_key = *key;
         *self.database.0.lock() = Some(database);
-        self.deposited += parcels.len() as u64;
-        self.unsaved_settings.clear();
+        self.deposited += batches.len() as u64;
+        self.unsaved_overrides.clear();
         self.unsaved_items.clear();
         Ok(())
     }
@@ -418,7 +422,7 @@ fn initialize(database: &Database) -> Result<(), Failure> {
     drop((
         meta,
         transaction.open_table(ENTRIES)?,
-        transaction.open_table(SETTINGS)?,
+        transaction.open_table(OVERRIDES)?,
     ));
     Ok(transaction.commit()?)
 }

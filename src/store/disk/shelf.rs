@@ -12,8 +12,8 @@ use crate::store::{INBOX, Item, StoreError};
 
 /// Absent until a ledger is kept.
 const SHELF: TableDefinition<&str, &[u8]> = TableDefinition::new("shelf");
-/// The parcels' sizes, so that listing them does not read them.
-const PARCELS: TableDefinition<&str, u64> = TableDefinition::new("parcels");
+/// The batches' sizes, so that listing them does not read them.
+const INBOX_SIZES: TableDefinition<&str, u64> = TableDefinition::new("parcels");
 
 /// Reads while a save is under way. It has no database after a failed write, until the next good one.
 #[derive(Clone, Default)]
@@ -54,14 +54,14 @@ impl Reader {
 
     pub fn inbox(&self) -> Result<Vec<(String, usize)>, StoreError> {
         self.with(|read| {
-            let table = match read.open_table(PARCELS) {
+            let table = match read.open_table(INBOX_SIZES) {
                 Err(TableError::TableDoesNotExist(_)) => return Ok(Vec::new()),
                 table => table?,
             };
-            let parcels = table
+            let batches = table
                 .iter()?
                 .map(|row| row.map(|(name, size)| (name.value().into(), size.value() as usize)));
-            Ok(parcels.collect::<Result<_, _>>()?)
+            Ok(batches.collect::<Result<_, _>>()?)
         })
     }
 }
@@ -75,7 +75,7 @@ pub(super) fn put<'i>(
         return Ok(());
     }
     let mut shelf = transaction.open_table(SHELF)?;
-    let mut parcels = transaction.open_table(PARCELS)?;
+    let mut batches = transaction.open_table(INBOX_SIZES)?;
     for (name, value) in items {
         match value {
             Some(value) => drop(shelf.insert(&**name, &**value)?),
@@ -83,8 +83,8 @@ pub(super) fn put<'i>(
         }
         match value {
             _ if !name.starts_with(INBOX) => {}
-            Some(value) => drop(parcels.insert(&**name, value.len() as u64)?),
-            None => drop(parcels.remove(&**name)?),
+            Some(value) => drop(batches.insert(&**name, value.len() as u64)?),
+            None => drop(batches.remove(&**name)?),
         }
     }
     Ok(())

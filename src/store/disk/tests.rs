@@ -29,7 +29,7 @@ fn files(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
 async fn everything_saved_comes_back() {
     let folder = tempfile::tempdir().unwrap();
     let store = Store::on_disk(folder.path(), 1000, NOW).unwrap();
-    let setting = Setting {
+    let entry = Override {
         domain: "d".into(),
         target: "user=u".into(),
         name: "tier".into(),
@@ -38,9 +38,9 @@ async fn everything_saved_comes_back() {
     let change = Change {
         owner: Digest::of(b"u"),
         name: "tier".into(),
-        setting: Some(setting.clone()),
+        entry: Some(entry.clone()),
     };
-    store.change_settings(vec![change]).await.unwrap();
+    store.change_overrides(vec![change]).await.unwrap();
     take(&store, "emptied", Op::take(UNIT));
     for _ in 0..30 {
         take(&store, "kept", Op::take(UNIT));
@@ -59,10 +59,10 @@ async fn everything_saved_comes_back() {
     );
     assert_eq!(
         (
-            &store.settings().after(None).next().unwrap().1[0],
+            &store.overrides().after(None).next().unwrap().1[0],
             store.generated_key()
         ),
-        (&setting, key)
+        (&entry, key)
     );
     drop(store);
     assert_eq!(

@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
 use super::{Charge, Key, Purpose, Room, StoreError};
-use crate::limit::{Millis, Op, Rule, SECOND, Span, State};
+use crate::limit::{LimitPeriod, Millis, Op, Rule, SECOND, State};
 use shard::Shard;
 
 const SHARD_BITS: u32 = 10;
@@ -124,16 +124,19 @@ impl MemoryStore {
             let (place, state) =
                 found.map_or((None, &State::Empty), |(at, state)| (Some(at), state));
             let is_current = purpose != Purpose::Replay || matches!(state, State::Untyped(_));
-            let rewound = charge.rule.rewound(state, now).filter(|_| is_current);
-            charge.outcome.verdict =
+            let clock_corrected = charge
+                .rule
+                .clock_corrected(state, now)
+                .filter(|_| is_current);
+            charge.result.verdict =
                 charge
                     .rule
-                    .check(rewound.as_ref().unwrap_or(state), now, charge.op);
+                    .check(clock_corrected.as_ref().unwrap_or(state), now, charge.op);
             // Kept even for a refusal, or the wait that it is told of would never end.
-            if let Some(rewound) = rewound.filter(|_| purpose != Purpose::DryRun)
+            if let Some(clock_corrected) = clock_corrected.filter(|_| purpose != Purpose::DryRun)
                 && let Some(state) = place.and_then(|at| shard.state_mut(at))
             {
-                *state = rewound;
+                *state = clock_corrected;
             }
             admitted &= !charge.refuses();
             if place.is_none() && needs_key(charge) {
@@ -156,7 +159,7 @@ impl MemoryStore {
             let shard = held.shard_of(charge.key);
             let mut place = shard.find(charge.key).map(|(at, _)| at);
             if earlier.iter().any(|other| other.key == charge.key) {
-                charge.outcome.verdict = charge.rule.check(shard.state(place), now, charge.op);
+                charge.result.verdict = charge.rule.check(shard.state(place), now, charge.op);
             }
             if place.is_none() && charge.lands() && charge.op.creates_state() {
                 place = Some(shard.insert(charge.key, State::Empty));
@@ -197,7 +200,7 @@ impl MemoryStore {
     }
 
     /// See [`State::lengthen`].
-    pub fn lengthen(&self, from: Millis, to: Span, now: Millis) {
+    pub fn lengthen(&self, from: Millis, to: LimitPeriod, now: Millis) {
         for shard in 0..SHARDS {
             self.lock(shard)
                 .change_live(now, |state| state.lengthen(from, to));
@@ -260,8 +263,8 @@ fn only_read(held: &mut Held<'_>, charges: &mut [Charge], admitted: bool, now: M
     for charge in charges {
         let found = held.shard_of(charge.key).find(charge.key);
         let state = found.map_or(&State::Empty, |(_, state)| state);
-        let rewound = charge.rule.rewound(state, now);
-        let state = rewound.as_ref().unwrap_or(state);
+        let clock_corrected = charge.rule.clock_corrected(state, now);
+        let state = clock_corrected.as_ref().unwrap_or(state);
         if admitted && charge.lands() {
             land(charge, &mut state.clone(), now);
         } else {
@@ -271,11 +274,11 @@ fn only_read(held: &mut Held<'_>, charges: &mut [Charge], admitted: bool, now: M
 }
 
 fn read(charge: &mut Charge, state: &State, now: Millis) {
-    charge.outcome.reading = charge.rule.read(state, now);
+    charge.result.reading = charge.rule.read(state, now);
 }
 
 fn land(charge: &mut Charge, state: &mut State, now: Millis) {
-    charge.outcome.overage = charge.rule.overage_change(state, now, charge.op);
-    charge.outcome.stamp = charge.rule.apply(state, now, charge.op);
+    charge.result.overage = charge.rule.overage_change(state, now, charge.op);
+    charge.result.refund_tag = charge.rule.apply(state, now, charge.op);
     read(charge, state, now);
 }

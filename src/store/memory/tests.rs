@@ -49,7 +49,7 @@ fn threads_locking_shards_in_any_order_admit_exactly_the_limit() {
     assert_eq!(admitted, 1000);
     let mut roomiest = [charge(5, 1005, MINUTE)];
     store.apply(&mut roomiest, 0, Purpose::Decision).unwrap();
-    assert_eq!(roomiest[0].outcome.reading.used, 1001 * UNIT);
+    assert_eq!(roomiest[0].result.reading.used, 1001 * UNIT);
 }
 
 #[test]
@@ -150,7 +150,7 @@ fn a_batch_finds_its_keys_after_one_of_them_has_made_the_table_grow() {
         let mut charges = [charge(round, 1, MINUTE), charge(0, 1000, MINUTE)];
         assert_eq!(store.apply(&mut charges, 0, Purpose::Decision), Ok(true));
         assert_eq!(
-            charges.map(|charge| charge.outcome.reading.used / UNIT),
+            charges.map(|charge| charge.result.reading.used / UNIT),
             [1, round as i64]
         );
     }

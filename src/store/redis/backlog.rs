@@ -16,7 +16,7 @@ const MOST_ENTRIES: usize = 250_000;
 
 /// What the caller of an unfinished batch was told.
 pub enum Answered {
-    Served { guard: Option<Box<Charge>> },
+    Served { replay_mark: Option<Box<Charge>> },
     Refused,
 }
 
@@ -25,8 +25,8 @@ pub struct Entry {
     pub at: Millis,
     /// If not, its caller was refused, and it must leave nothing behind.
     is_served: bool,
-    /// A mark that must land with the charges; see [`crate::store::Terms::guard`].
-    guard: Option<Box<Charge>>,
+    /// A mark that must land with the charges; see [`crate::store::Terms::replay_mark`].
+    replay_mark: Option<Box<Charge>>,
     /// As in [`Unfinished`].
     applied: Vec<usize>,
     doubt: Option<(Arc<Ticket>, Vec<usize>)>,
@@ -55,8 +55,8 @@ impl Entry {
     /// `charges` are as they were sent to Redis, or as the fallback let them land.
     pub fn new(charges: Vec<Charge>, at: Millis, unfinished: Unfinished, answer: Answered) -> Self {
         let Unfinished { applied, doubt, .. } = unfinished;
-        let (is_served, guard) = match answer {
-            Answered::Served { guard } => (true, guard),
+        let (is_served, replay_mark) = match answer {
+            Answered::Served { replay_mark } => (true, replay_mark),
             Answered::Refused => (false, None),
         };
         let doubt = doubt.filter(|(ticket, _)| !matches!(ticket.progress(), Progress::NotRun(_)));
@@ -64,7 +64,7 @@ impl Entry {
             charges,
             at,
             is_served,
-            guard,
+            replay_mark,
             applied,
             doubt,
         }
@@ -89,7 +89,7 @@ impl Entry {
                 && is_plain(other)
         };
         let is_plain =
-            |entry: &Self| entry.is_served && entry.is_untried() && entry.guard.is_none();
+            |entry: &Self| entry.is_served && entry.is_untried() && entry.replay_mark.is_none();
         let fits = is_plain(self) && is_plain(later) && self.charges.len() == later.charges.len();
         if !fits || !self.charges.iter().zip(&later.charges).all(is_alike) {
             return false;
@@ -107,11 +107,11 @@ impl Entry {
         };
         match ticket.progress() {
             Progress::Ran(ran) if ran.admitted => {
-                for ((place, sent), outcome) in
-                    places.iter().zip(&ticket.batch.charges).zip(ran.outcomes)
+                for ((place, sent), result) in
+                    places.iter().zip(&ticket.batch.charges).zip(ran.results)
                 {
                     self.charges[*place] = Charge {
-                        outcome,
+                        result,
                         ..sent.clone()
                     };
                 }
@@ -129,15 +129,15 @@ impl Entry {
         let is_applied = |place: &usize| self.applied.contains(place);
         let all = || 0..self.charges.len();
         let is_past_gates = all().all(|place| is_applied(&place) || !is_gate(&self.charges[place]));
-        let stands = self.is_served && is_past_gates && self.guard.is_none();
+        let stands = self.is_served && is_past_gates && self.replay_mark.is_none();
         // A release or an earning cannot be taken back, so the mark that says it is done stays too.
-        let has_report = self
+        let has_adjustment = self
             .applied
             .iter()
             .any(|place| !matches!(self.charges[*place].op, Op::Read | Op::Take { .. }));
         let is_undone = |place: &usize| {
             let charge = &self.charges[*place];
-            let is_kept = stands || (has_report && matches!(charge.rule, Rule::Once(_)));
+            let is_kept = stands || (has_adjustment && matches!(charge.rule, Rule::Once(_)));
             is_applied(place) && matches!(charge.op, Op::Take { .. }) && charge.lands() && !is_kept
         };
         let refunds = all()
@@ -148,7 +148,7 @@ impl Entry {
         let due = all()
             .filter(is_due)
             .map(|place| &self.charges[place])
-            .chain(self.guard.as_deref());
+            .chain(self.replay_mark.as_deref());
         [
             refunds,
             due.filter_map(|charge| charge.replayed(self.at, now))
@@ -190,7 +190,12 @@ impl Backlog {
 
     pub fn add_again(&mut self, charges: Vec<Charge>, at: Millis, unfinished: Unfinished) {
         self.stalled = Some(unfinished.error.clone());
-        let entry = Entry::new(charges, at, unfinished, Answered::Served { guard: None });
+        let entry = Entry::new(
+            charges,
+            at,
+            unfinished,
+            Answered::Served { replay_mark: None },
+        );
         self.count(&entry);
         self.returned.push(entry);
     }
@@ -239,7 +244,7 @@ impl Charge {
         let op = match self.op {
             Op::Take { amount, .. } => Op::Refund {
                 amount,
-                stamp: self.outcome.stamp,
+                refund_tag: self.result.refund_tag,
             },
             _ => Op::Read,
         };

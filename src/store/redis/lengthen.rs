@@ -7,7 +7,7 @@ use super::RedisStore;
 use super::link::Call;
 use super::transfer::scan;
 use crate::digest::Digest;
-use crate::limit::{Millis, Span};
+use crate::limit::{LimitPeriod, Millis};
 use crate::store::{StoreError, lengthened};
 
 const SWAP_PERIODS: &str = "
@@ -24,7 +24,7 @@ const LENGTHEN: &str = "
 local now, is_bucket, from, to = tonumber(ARGV[1]), ARGV[2] == '1', tonumber(ARGV[3]), tonumber(ARGV[4])
 local stored = redis.call('GET', KEYS[1])
 if not stored then return 0 end
-local s, is_coarse = cmsgpack.unpack(stored)
+local s, in_whole_units = cmsgpack.unpack(stored)
 if s[1] <= now or s[1] >= 2^53 - 1 or not s[4] or type(s[3]) ~= 'number' then return 0 end
 if is_bucket and #s == 4 then
   s[1] = math.min(s[3] + math.ceil((s[1] - s[3]) * to / from), 2^52)
@@ -33,37 +33,40 @@ elseif not is_bucket and s[#s - 1] + from == s[1] then
 else
   return 0
 end
-redis.call('SET', KEYS[1], is_coarse and cmsgpack.pack(s, true) or cmsgpack.pack(s), 'PX', string.format('%d', s[1] - now + 10000))
+redis.call('SET', KEYS[1], in_whole_units and cmsgpack.pack(s, true) or cmsgpack.pack(s), 'PX', string.format('%d', s[1] - now + 10000))
 return 1";
 
 #[derive(Default)]
 pub struct Pending {
     /// Periods that Redis has not been told of.
-    spans: Vec<(Digest, Span)>,
+    limit_periods: Vec<(Digest, LimitPeriod)>,
     /// Changes that this replica is to make.
-    changes: Vec<(Millis, Span)>,
+    changes: Vec<(Millis, LimitPeriod)>,
 }
 
 impl RedisStore {
-    pub fn set_periods(&self, spans: &[(Digest, Span)]) {
-        self.lengthening.lock().spans = spans.into();
+    pub fn set_periods(&self, limit_periods: &[(Digest, LimitPeriod)]) {
+        self.lengthening.lock().limit_periods = limit_periods.into();
     }
 
     pub async fn lengthen(&self, now: Millis) -> Result<(), StoreError> {
-        let spans = self.lengthening.lock().spans.clone();
-        if !spans.is_empty() {
-            let arguments = spans
+        let limit_periods = self.lengthening.lock().limit_periods.clone();
+        if !limit_periods.is_empty() {
+            let arguments = limit_periods
                 .iter()
-                .flat_map(|(id, span)| [id.hex().into(), span.length.to_string().into()]);
+                .flat_map(|(id, period)| [id.hex().into(), period.length.to_string().into()]);
             let before: Vec<Millis> = self.shared(SWAP_PERIODS, arguments.collect()).await?;
-            let before: crate::store::Periods =
-                spans.iter().map(|(id, _)| *id).zip(before).collect();
+            let before: crate::store::Periods = limit_periods
+                .iter()
+                .map(|(id, _)| *id)
+                .zip(before)
+                .collect();
             let mut pending = self.lengthening.lock();
             pending
                 .changes
-                .extend(lengthened(&spans, |id| before.get(&id).copied()));
-            if pending.spans == spans {
-                pending.spans.clear();
+                .extend(lengthened(&limit_periods, |id| before.get(&id).copied()));
+            if pending.limit_periods == limit_periods {
+                pending.limit_periods.clear();
             }
         }
         // Not tried again: a second pass would lengthen buckets twice.
@@ -81,7 +84,7 @@ impl RedisStore {
     async fn lengthen_every_key(
         &self,
         from: Millis,
-        to: Span,
+        to: LimitPeriod,
         now: Millis,
     ) -> Result<(), StoreError> {
         let script = redis::Script::new(LENGTHEN);

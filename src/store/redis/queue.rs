@@ -15,7 +15,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
 use super::link::{self, Failure, Link, unavailable};
-use super::script::{self, Batch, Intent, Journal, Ran};
+use super::script::{self, Batch, Intent, Ran, ReplyKey};
 use super::topology::Kind;
 use crate::limit::{DAY, MINUTE, Millis, NEVER};
 use crate::store::StoreError;
@@ -232,7 +232,7 @@ impl Queues {
             || format!("{}{{shared}}", self.prefix),
             |home| self.tag(home),
         );
-        let journal = Journal {
+        let reply_key = ReplyKey {
             key: format!("{tag}call:{}:{sender}", self.replica).into(),
             anchor: (home.is_some() && self.link.kind() != Kind::Cluster).then(|| tag.into()),
             // Where each subject has a journal, they must not pile up.
@@ -244,14 +244,14 @@ impl Queues {
             .map(|(ticket, deadline)| (&ticket.batch, *deadline));
         let (reply, error): (Vec<u8>, _) = match self
             .link
-            .send(&script::call(&self.prefix, &journal, batches))
+            .send(&script::call(&self.prefix, &reply_key, batches))
             .await
         {
             Ok(reply) => (reply, unavailable("the call came too late")),
             Err(Failure {
                 error,
                 is_in_doubt: true,
-            }) => (self.recover_reply(home, &journal, &tickets).await, error),
+            }) => (self.recover_reply(home, &reply_key, &tickets).await, error),
             Err(Failure { error, .. }) => {
                 return tickets
                     .iter()
@@ -281,10 +281,10 @@ impl Queues {
     async fn recover_reply(
         &self,
         home: Option<u32>,
-        journal: &Journal,
+        reply_key: &ReplyKey,
         tickets: &[(Arc<Ticket>, Millis)],
     ) -> Vec<u8> {
-        let question = script::call(&self.prefix, journal, [].into_iter());
+        let question = script::call(&self.prefix, reply_key, [].into_iter());
         loop {
             let error = match self.link.send(&question).await {
                 Ok(reply) => return reply,

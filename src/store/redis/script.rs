@@ -8,7 +8,7 @@ use super::link::Call;
 use crate::limit::{
     LARGEST_FRACTIONAL_ON_REDIS, Micros, Millis, NEVER, Op, Reading, Rule, UNIT, UNLIMITED, Verdict,
 };
-use crate::store::{Charge, Key, Outcome};
+use crate::store::{Charge, ChargeResult, Key};
 
 const SOURCE: &str = concat!(
     include_str!("lua/terms.lua"),
@@ -41,11 +41,11 @@ pub struct Batch {
 #[derive(Clone)]
 pub struct Ran {
     pub admitted: bool,
-    pub outcomes: Vec<Outcome>,
+    pub results: Vec<ChargeResult>,
 }
 
 /// Where a call leaves its reply, so that its fate can be learnt if the reply is lost.
-pub struct Journal {
+pub struct ReplyKey {
     /// Goes first, for a proxy that sends a script wherever its first key leads.
     pub anchor: Option<Vec<u8>>,
     pub key: Vec<u8>,
@@ -64,11 +64,11 @@ pub fn key_name(prefix: &str, key: Key) -> Vec<u8> {
 /// the call asks what became of the one that had this journal and number.
 pub fn call<'b>(
     prefix: &str,
-    journal: &Journal,
+    reply_key: &ReplyKey,
     batches: impl ExactSizeIterator<Item = (&'b Batch, Millis)>,
 ) -> Call<'static> {
-    let mut keys = Vec::from_iter(journal.anchor.clone());
-    let mut packed = [journal.number as f64, journal.life as f64]
+    let mut keys = Vec::from_iter(reply_key.anchor.clone());
+    let mut packed = [reply_key.number as f64, reply_key.life as f64]
         .map(f64::to_le_bytes)
         .concat();
     packed.extend(
@@ -96,7 +96,7 @@ pub fn call<'b>(
             packed.extend(terms.add(charge).to_le_bytes());
         }
     }
-    keys.push(journal.key.clone());
+    keys.push(reply_key.key.clone());
     Call {
         source: SOURCE,
         hash: Some(&HASH),
@@ -158,7 +158,7 @@ fn pack_charge(charge: &Charge, out: &mut Vec<u8>) {
     let (op, amounts) = match charge.op {
         Op::Read => (0, [0, 0]),
         Op::Take { amount, need } => (1, [amount, need]),
-        Op::Refund { amount, stamp } => (2, [amount, stamp]),
+        Op::Refund { amount, refund_tag } => (2, [amount, refund_tag]),
         Op::Release(amount) => (3, [amount, 0]),
         Op::Grant(amount) => (4, [amount, 0]),
         Op::ReleaseAll => (5, [0, 0]),
@@ -169,15 +169,15 @@ fn pack_charge(charge: &Charge, out: &mut Vec<u8>) {
     let is_large = |number: &i64| {
         (LARGEST_FRACTIONAL_ON_REDIS * UNIT + 1..UNLIMITED).contains(number) && *number != TOP
     };
-    let is_coarse = charge.is_whole && fields.iter().chain(&amounts).any(is_large);
+    let in_whole_units = charge.is_whole && fields.iter().chain(&amounts).any(is_large);
     out.extend([
         kind,
-        u8::from(charge.is_whole) + u8::from(is_coarse),
+        u8::from(charge.is_whole) + u8::from(in_whole_units),
         charge.mode as u8,
         op,
     ]);
     for number in amounts.into_iter().chain(fields) {
-        let is_kept = is_coarse && number != UNLIMITED;
+        let is_kept = in_whole_units && number != UNLIMITED;
         out.extend((if is_kept { number } else { number.min(TOP) } as f64).to_le_bytes());
     }
     match &charge.rule {
@@ -191,8 +191,8 @@ fn pack_charge(charge: &Charge, out: &mut Vec<u8>) {
 /// Takes the answer to one batch off the front of `reply`. `None` if it did not run.
 pub fn unpack(reply: &mut &[u8], batch: &Batch) -> Option<Ran> {
     let admitted = *reply.split_off_first().filter(|status| **status <= 1)? == 1;
-    let outcome = |charge: &Charge| {
-        let [verdict, used, capacity, reset, next, stamp, unit] = take_numbers(reply)?;
+    let result = |charge: &Charge| {
+        let [verdict, used, capacity, reset, next, refund_tag, unit] = take_numbers(reply)?;
         let [overage, change] = if matches!(charge.rule, Rule::Balance(_)) {
             take_numbers(reply)?
         } else {
@@ -219,16 +219,16 @@ pub fn unpack(reply: &mut &[u8], batch: &Batch) -> Option<Ran> {
             next,
             overage,
         };
-        Some(Outcome {
+        Some(ChargeResult {
             verdict,
             reading,
-            stamp,
+            refund_tag,
             overage: change,
         })
     };
     Some(Ran {
         admitted,
-        outcomes: batch.charges.iter().map(outcome).collect::<Option<_>>()?,
+        results: batch.charges.iter().map(result).collect::<Option<_>>()?,
     })
 }
 

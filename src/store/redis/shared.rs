@@ -9,7 +9,7 @@ use super::RedisStore;
 use super::link::{Call, unavailable};
 use crate::clock::Clock;
 use crate::limit::Millis;
-use crate::store::{Secret, Settings, SigningKeys, StoreError};
+use crate::store::{OverrideTable, Secret, SigningKeys, StoreError};
 
 const FORMAT: &str = "1";
 /// A time that took longer than this to arrive says little about the clock.
@@ -21,7 +21,7 @@ const PLACES_TRIED: usize = 32;
 /// Gets a key of any slot, and then `meta`.
 const SEES_META: &str = "return redis.call('HEXISTS', KEYS[2], 'format')";
 
-// Each other script gets the keys `meta`, `settings`, `notes` (the heaviest subjects) and `changes`.
+// Each other script gets the keys `meta`, `overrides`, `notes` (the heaviest subjects) and `changes`.
 const HEARTBEAT: &str = "
     if redis.call('HEXISTS', KEYS[1], 'format') == 0 then
       redis.call('HSET', KEYS[1], 'format', ARGV[1], 'signing_key', ARGV[2])
@@ -117,11 +117,11 @@ impl RedisStore {
         &self,
         clock: &Clock,
         key: &SigningKeys,
-        settings: &Settings,
+        overrides: &OverrideTable,
     ) -> Result<(), StoreError> {
         // One failed node of a cluster must not keep the others from being used.
         let refreshed = self.queues.link.refresh().await;
-        let shared = self.take_over_shared(clock, key, settings).await;
+        let shared = self.take_over_shared(clock, key, overrides).await;
         if matches!(shared, Err(StoreError::NewerFormat(_))) {
             shared
         } else {
@@ -133,7 +133,7 @@ impl RedisStore {
         &self,
         clock: &Clock,
         key: &SigningKeys,
-        settings: &Settings,
+        overrides: &OverrideTable,
     ) -> Result<(), StoreError> {
         let sent = Instant::now();
         let (time, format, shared_key, version, unwritten): (
@@ -158,7 +158,7 @@ impl RedisStore {
         }
         key.adopt(Secret::try_from(&shared_key[..]).map_err(damaged)?);
         if *self.settings_version.lock().await != version {
-            self.follow_settings(settings).await?;
+            self.follow_overrides(overrides).await?;
         }
         self.check_single().await?;
         // Out of memory or demoted, Redis still answers reads.

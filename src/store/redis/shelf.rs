@@ -6,7 +6,7 @@ use redis::FromRedisValue;
 
 use super::RedisStore;
 use super::link::{Call, unavailable};
-use crate::store::{Duty, Item, Outbox, Parcel, StoreError, random};
+use crate::store::{Item, Job, Outbox, StoreError, UsageBatch, random};
 
 /// Decisions share the connection, so no one answer is large.
 const ITEMS_IN_A_READ: usize = 8;
@@ -15,7 +15,7 @@ const ITEMS_IN_A_READ: usize = 8;
 const READ: &str = "return redis.call('MGET', unpack(KEYS, 3))";
 const LIST: &str = "return redis.call('HGETALL', KEYS[2])";
 
-/// The third key has the number of the replica's latest parcel, so that none lands twice.
+/// The third key has the number of the replica's latest batch, so that none lands twice.
 const DEPOSIT: &str = "
 if tonumber(redis.call('GET', KEYS[3]) or 0) >= tonumber(ARGV[1]) then return 0 end
 redis.call('SET', KEYS[4], ARGV[3])
@@ -34,7 +34,7 @@ const END_LEASE: &str = "
 if (redis.call('HGET', KEYS[1], ARGV[1]) or ''):sub(1, 16) ~= ARGV[2] then return 0 end
 return redis.call('HDEL', KEYS[1], ARGV[1])";
 
-/// After the duty and the token come each item's name and value. An empty value removes it.
+/// After the job and the token come each item's name and value. An empty value removes it.
 const WRITE: &str = "
 if (redis.call('HGET', KEYS[1], ARGV[1]) or ''):sub(1, 16) ~= ARGV[2] then return 0 end
 redis.call('HSET', KEYS[1], ARGV[1], ARGV[2] .. redis.call('TIME')[1])
@@ -52,15 +52,12 @@ return 1";
 #[derive(Default)]
 pub struct Deposits {
     /// The first may have landed, so it is sent again as it is.
-    unsent: VecDeque<Parcel>,
+    unsent: VecDeque<UsageBatch>,
     sent: u64,
 }
 
-fn lease_arguments(duty: Duty, token: &str) -> Vec<Vec<u8>> {
-    vec![
-        ["keeping", "delivering"][duty as usize].into(),
-        token.into(),
-    ]
+fn lease_arguments(job: Job, token: &str) -> Vec<Vec<u8>> {
+    vec![["keeping", "delivering"][job as usize].into(), token.into()]
 }
 
 impl RedisStore {
@@ -86,21 +83,21 @@ impl RedisStore {
     pub fn deposit(&self, outbox: &dyn Outbox) -> Result<(), StoreError> {
         let mut deposits = self.deposits.lock();
         outbox.cut();
-        self.send_parcels(&mut deposits)
+        self.send_batches(&mut deposits)
             .inspect_err(|_| outbox.give_back(Vec::new()))?;
         deposits.unsent = outbox.take().into();
-        self.send_parcels(&mut deposits)
+        self.send_batches(&mut deposits)
     }
 
-    fn send_parcels(&self, deposits: &mut Deposits) -> Result<(), StoreError> {
-        while let Some(parcel) = deposits.unsent.front() {
+    fn send_batches(&self, deposits: &mut Deposits) -> Result<(), StoreError> {
+        while let Some(batch) = deposits.unsent.front() {
             let replica = &self.queues.replica;
             let number = deposits.sent + 1;
-            let name = parcel.name(replica, number);
+            let name = batch.name(replica, number);
             let arguments = vec![
                 number.to_string().into(),
                 name.clone().into(),
-                parcel.bytes.clone(),
+                batch.bytes.clone(),
             ];
             self.on_shelf::<bool>(DEPOSIT, &[format!("from/{replica}"), name], arguments)?;
             deposits.unsent.pop_front();
@@ -110,9 +107,9 @@ impl RedisStore {
     }
 
     pub fn inbox(&self) -> Result<Vec<(String, usize)>, StoreError> {
-        let mut parcels: Vec<(String, usize)> = self.on_shelf(LIST, &[], Vec::new())?;
-        parcels.sort_unstable();
-        Ok(parcels)
+        let mut batches: Vec<(String, usize)> = self.on_shelf(LIST, &[], Vec::new())?;
+        batches.sort_unstable();
+        Ok(batches)
     }
 
     pub fn read_shelf(&self, names: &[String]) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
@@ -124,19 +121,19 @@ impl RedisStore {
     }
 
     /// The token, unless another replica has the lease.
-    pub fn take_lease(&self, duty: Duty) -> Result<Option<String>, StoreError> {
+    pub fn take_lease(&self, job: Job) -> Result<Option<String>, StoreError> {
         let token = hex::encode(random::<8>().map_err(unavailable)?);
-        let is_taken: bool = self.on_shelf(TAKE_LEASE, &[], lease_arguments(duty, &token))?;
+        let is_taken: bool = self.on_shelf(TAKE_LEASE, &[], lease_arguments(job, &token))?;
         Ok(is_taken.then_some(token))
     }
 
-    pub fn end_lease(&self, duty: Duty, token: &str) -> Result<bool, StoreError> {
-        self.on_shelf(END_LEASE, &[], lease_arguments(duty, token))
+    pub fn end_lease(&self, job: Job, token: &str) -> Result<bool, StoreError> {
+        self.on_shelf(END_LEASE, &[], lease_arguments(job, token))
     }
 
-    pub fn write_shelf(&self, duty: Duty, token: &str, items: Vec<Item>) -> Result<(), StoreError> {
+    pub fn write_shelf(&self, job: Job, token: &str, items: Vec<Item>) -> Result<(), StoreError> {
         let mut names = Vec::new();
-        let mut arguments = lease_arguments(duty, token);
+        let mut arguments = lease_arguments(job, token);
         for (name, value) in items {
             arguments.extend([name.clone().into(), value.unwrap_or_default()]);
             names.push(name);

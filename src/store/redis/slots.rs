@@ -12,7 +12,7 @@ use crate::store::{Charge, Mode, StoreError};
 /// A batch that got no whole answer, and how far it came.
 pub struct Unfinished {
     pub error: StoreError,
-    /// The positions of the charges that are known to have been applied. They have their outcomes.
+    /// The positions of the charges that are known to have been applied. They have their results.
     pub applied: Vec<usize>,
     /// A call that may have applied further ones, and their positions.
     pub doubt: Option<(Arc<Ticket>, Vec<usize>)>,
@@ -125,8 +125,8 @@ impl RedisStore {
             .map_err(|error| (error, ticket))?;
         places
             .iter()
-            .zip(ran.outcomes)
-            .for_each(|(place, outcome)| charges[*place].outcome = outcome);
+            .zip(ran.results)
+            .for_each(|(place, result)| charges[*place].result = result);
         Ok(ran.admitted)
     }
 }

@@ -63,7 +63,7 @@ fn read_state(mut stored: &[u8]) -> Option<State> {
     };
     State::from_fields(Fields {
         list,
-        is_coarse: !stored.is_empty(),
+        in_whole_units: !stored.is_empty(),
     })
 }
 
@@ -84,10 +84,13 @@ fn write_field(field: &Field, out: &mut Vec<u8>) {
 }
 
 fn set_arguments(state: &State, now: Millis) -> Vec<Vec<u8>> {
-    let Fields { list, is_coarse } = state.to_fields();
+    let Fields {
+        list,
+        in_whole_units,
+    } = state.to_fields();
     let mut value = Vec::new();
     write_field(&Field::List(list), &mut value);
-    value.extend(is_coarse.then_some(rmp::Marker::True.to_u8()));
+    value.extend(in_whole_units.then_some(rmp::Marker::True.to_u8()));
     match state.expires() {
         NEVER => vec![value],
         expires => vec![

@@ -7,7 +7,7 @@ use tonic::Status;
 use super::messages::{
     self, continuation, entries, header, immediate, mode, number, response_headers,
 };
-use crate::engine::{Body, Decision, Entry, Http, Meter, Report, Request, Stage};
+use crate::engine::{Body, Decision, Entry, Http, Meter, Request, ResponseSummary, Stage};
 use crate::policy::value::source::Source;
 use crate::proto::ext_proc::processing_mode::BodyMode;
 use crate::proto::ext_proc::processing_request::Request as Part;
@@ -16,7 +16,7 @@ use crate::proto::ext_proc::{
     Continuation, HttpHeaders, ProcessingRequest, ProcessingResponse, TrailersResponse,
 };
 use crate::server::shared::Shared;
-use crate::telemetry::{Presented, Span};
+use crate::telemetry::{Span, TokenResult};
 
 /// Envoy answers 500 if a response that it buffers passes 1 MiB.
 const LARGEST_HELD_RESPONSE: usize = 1_000_000;
@@ -346,19 +346,19 @@ impl<'e> Exchange<'e> {
         };
         let stage = if due == Stage::Whole { wanted } else { due };
         admitted.due = (stage == Stage::PriceOnly).then_some(Stage::EndOnly);
-        let report = admitted
+        let summary = admitted
             .meter
-            .report(&self.domain, admitted.decision.receipt.as_bytes());
+            .summary(&self.domain, admitted.decision.receipt.as_bytes());
         if let Ok(settled) = self
             .shared
             .engine
-            .settle(&Report {
+            .settle(&ResponseSummary {
                 stage,
                 is_own: true,
-                ..report
+                ..summary
             })
             .await
-            && settled.result == Presented::Accepted
+            && settled.result == TokenResult::Accepted
             && admitted.wants_final_headers
             && stage != Stage::EndOnly
         {

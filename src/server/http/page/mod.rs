@@ -58,7 +58,7 @@ async fn totals(State(shared): App) -> Reply {
         let engine = &shared.engine;
         let status = shared.reloader.status();
         let domains = engine.domains().into_iter().map(|domain| {
-            let [allowed, refused, unmatched] = domain.stats.totals();
+            let [allowed, refused, unmatched] = domain.metrics.totals();
             let name = &domain.name;
 let rates = shared.rates.of(&domain.name);
             json!({ "name": name, "allowed": allowed, "refused": refused, "unmatched": unmatched, "rates": rates })

@@ -4,7 +4,7 @@ local function units(millionths, round)
   return millionths > TOP and floor(millionths / MILLION + 0.5) or round(millionths / MILLION)
 end
 
-local function coarsen_state(kind, s)
+local function state_to_whole_units(kind, s)
   if not s[1] then return end
   if kind == HOLD then
     for i = 2, #s do s[i][3] = ceil(s[i][3] / MILLION) end
@@ -21,14 +21,14 @@ local function coarsen_state(kind, s)
   end
 end
 
-local function coarsen_charge(kind)
+local function charge_to_whole_units(kind)
   unit, a, amount = 1, units(a, floor), units(amount, op == GRANT and floor or ceil)
   if op == TAKE then need = units(need, ceil) end
   if kind == BUCKET then b = units(b, floor) elseif kind == ALLOWANCE then c = units(c, floor) end
 end
 
-local number, journal_life, first_key, batches, offset = read_fields('<ddHH', packed)
-local stored, journal = redis.call('MGET', unpack(KEYS, first_key)), KEYS[#KEYS]
+local number, reply_life, first_key, batches, offset = read_fields('<ddHH', packed)
+local stored, reply_key = redis.call('MGET', unpack(KEYS, first_key)), KEYS[#KEYS]
 
 -- A call with no batches asks what became of the call with its number, and keeps that one from
 -- running if it has not.
@@ -38,8 +38,8 @@ if latest_number >= number then return latest_number == number and latest:sub(9)
 
 local builders, machines = {bucket, window, sliding, allowance, hold, once, balance, ban}, {}
 -- By position in `stored`. `changed` has the time of the latest change.
-local states, coarse, changed = {}, {}, {}
-local intent, key, terms, kind, scale, s, check, apply, read, rewind
+local states, in_whole_units, changed = {}, {}, {}
+local intent, key, terms, kind, scale, s, check, apply, read, correct_clock
 local terms_in_hand
 
 -- Takes up the charge that has `key` and `terms`, with its state and its machine.
@@ -54,27 +54,27 @@ local function take_up()
       machine = {builders[kind]()}
       machines[kind] = machine
     end
-    check, apply, read, rewind = machine[1], machine[2], machine[3], machine[4]
+    check, apply, read, correct_clock = machine[1], machine[2], machine[3], machine[4]
     terms_in_hand, unit = terms, MILLION
   end
 
   s = states[key]
   if not s then
-    if stored[key] then s, coarse[key] = cmsgpack.unpack(stored[key]) else s = {} end
+    if stored[key] then s, in_whole_units[key] = cmsgpack.unpack(stored[key]) else s = {} end
     states[key] = s
   end
   if s[1] and s[1] <= now then s = {} end
   if s[1] and intent == DRY_RUN then s = cmsgpack.unpack(cmsgpack.pack(s)) end
-  if s[1] and rewind and intent ~= REPLAY and rewind(s) and intent ~= DRY_RUN then changed[key] = now end
+  if s[1] and correct_clock and intent ~= REPLAY and correct_clock(s) and intent ~= DRY_RUN then changed[key] = now end
 
-  local is_coarse = s[1] and coarse[key]
-  if is_coarse or scale == LARGE
+  local is_in_whole_units = s[1] and in_whole_units[key]
+  if is_in_whole_units or scale == LARGE
       or scale == WHOLE and kind ~= HOLD and amount + (s[op == GRANT and 3 or 2] or 0) > LARGEST_FINE then
-    if not is_coarse then
+    if not is_in_whole_units then
       s = s[1] and cmsgpack.unpack(cmsgpack.pack(s)) or s
-      coarsen_state(kind, s)
+      state_to_whole_units(kind, s)
     end
-    coarsen_charge(kind)
+    charge_to_whole_units(kind)
     terms_in_hand = nil
   end
 end
@@ -103,7 +103,7 @@ for _ = 1, batches do
     end
     reply[length] = admitted and '\1' or '\0'
     for i = 1, count do
-      local stamp, overage_change = 0, 0
+      local refund_tag, overage_change = 0, 0
       if count > 1 then
         verdict, key, terms = verdicts[i], read_fields('<HI', packed, before + 6 * i)
         take_up()
@@ -112,14 +112,14 @@ for _ = 1, batches do
         -- An earlier charge of the batch may have named the same key.
         if i > 1 and op == TAKE and mode ~= ENFORCE and changed[key] then verdict = check(s) end
         if verdict == FITS or mode == FORCE then
-          if op == RESET then s[1] = 0 else stamp, overage_change = apply(s) end
+          if op == RESET then s[1] = 0 else refund_tag, overage_change = apply(s) end
           if (s[1] or 0) <= now then s = {} end
-          if intent ~= DRY_RUN then states[key], coarse[key], changed[key] = s, unit == 1, now end
+          if intent ~= DRY_RUN then states[key], in_whole_units[key], changed[key] = s, unit == 1, now end
         end
       end
       local used, capacity, reset, oldest, overage = read(s)
       length = length + 1
-      reply[length] = write_fields('<ddddddd', verdict, used, capacity, reset, oldest or reset, stamp or 0, unit)
+      reply[length] = write_fields('<ddddddd', verdict, used, capacity, reset, oldest or reset, refund_tag or 0, unit)
       if overage then reply[length] = reply[length] .. write_fields('<dd', overage, overage_change) end
     end
   end
@@ -128,11 +128,11 @@ reply = table.concat(reply)
 
 -- Nothing is written until nothing can fail. Out of memory, Redis refuses only a first write.
 if batches == 0 or next(changed) then
-  redis.call('SET', journal, write_fields('<d', number) .. reply, 'PX', journal_life)
+  redis.call('SET', reply_key, write_fields('<d', number) .. reply, 'PX', reply_life)
 end
 for position, at in pairs(changed) do
   local name, state = KEYS[first_key + position - 1], states[position]
-  local value = state[1] and (coarse[position] and cmsgpack.pack(state, true) or cmsgpack.pack(state))
+  local value = state[1] and (in_whole_units[position] and cmsgpack.pack(state, true) or cmsgpack.pack(state))
   if not value then
     redis.call('DEL', name)
   elseif state[1] == TOP then

@@ -102,11 +102,11 @@ local function balance()
     end
   end
   local function refund(s)
-    local left, stamp, overage = amount, need, 0
+    local left, refund_tag, overage = amount, need, 0
     for i = need <= s[POSITION] and #s[RUNS] or 0, 1, -1 do
       local run = s[RUNS][i]
-      local part = min(left, max(stamp - run[1], 0))
-      left, stamp = left - part, stamp - part
+      local part = min(left, max(refund_tag - run[1], 0))
+      left, refund_tag = left - part, refund_tag - part
       if run[2] == OVERAGE then overage = overage + part end
       put_back(s, run[2], run[3] == s[ENDS], part)
     end

@@ -1,4 +1,4 @@
--- Each builder returns check, apply, read and perhaps rewind, all of a state. Only the kinds in
+-- Each builder returns check, apply, read and perhaps correct_clock, all of a state. Only the kinds in
 -- the call are built.
 
 -- Rule: size, rate, period. State: used, at, carry.
@@ -143,11 +143,11 @@ local function sliding()
     end
   end, function(s)
     local first, used = live(s)
-    local stamp, left = 0, amount
+    local refund_tag, left = 0, amount
     s[1], s[2] = 0, used
     if first > 3 then remove(s, 3, first - 3) end
     if op == TAKE then
-      stamp = record(s)
+      refund_tag = record(s)
     elseif op == REFUND then
       local i = 3
       while s[i] and s[i] < need do i = i + 2 end
@@ -156,7 +156,7 @@ local function sliding()
       while left > 0 and s[3] do left = lower(s, #s - 1, left) end
     end
     if s[3] then s[1] = s[#s - 1] + b end
-    return stamp
+    return refund_tag
   end, function(s)
     local first, used = live(s)
     return used, a, ends(s, s[#s - 1]), ends(s, s[first])
@@ -187,9 +187,9 @@ local function allowance()
     if is_under_ceiling(s) then return FITS end
     return can_trickle() and max((s[4] or 0) - now, FITS) or FULL
   end, function(s)
-    local used, earned, next_trickle, stamp = s[2] or 0, s[3] or 0, s[4] or 0, 0
+    local used, earned, next_trickle, refund_tag = s[2] or 0, s[3] or 0, s[4] or 0, 0
     if op == TAKE then
-      if can_trickle() and not is_under_ceiling(s) then next_trickle, stamp = now + e, now + e end
+      if can_trickle() and not is_under_ceiling(s) then next_trickle, refund_tag = now + e, now + e end
       used = min(used + amount, TOP)
     elseif op == REFUND or op == RELEASE then
       used = max(used - amount, 0)
@@ -198,7 +198,7 @@ local function allowance()
       earned = min(earned + amount, TOP)
     end
     s[1], s[2], s[3], s[4] = used + earned > 0 and TOP or 0, used, earned, next_trickle
-    return stamp
+    return refund_tag
   end, function(s)
     return s[2] or 0, limit(s), TOP
   end, function(s)
@@ -276,14 +276,14 @@ local function ban()
   end, function(s)
     if (s[2] or 0) > now then return end
     s[2], s[3], s[4], s[5] = s[2] or 0, strikes(s), s[4] or 0, s[5] or 0
-    local stamp = count(s[3])
+    local refund_tag = count(s[3])
     if op == TAKE and amount > 0 and read_strikes(s[3]) >= a then
       local bans = s[5] > now and s[4] or 0
       local ends = now + 1000 * read_fields('<I4', more, 1 + 4 * bans)
       s[2], s[3], s[4], s[5] = ends, {0}, min(bans + 1, 7), ends + c
     end
     s[1] = max(s[3][1], s[5])
-    return stamp
+    return refund_tag
   end, function(s)
     if (s[2] or 0) > now then return a, a, s[2] end
     local used, _, reset, oldest = read_strikes(strikes(s))

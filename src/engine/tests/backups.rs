@@ -38,11 +38,11 @@ async fn the_whole_state_moves_through_every_store() {
 
         assert_eq!(
             engine.respond(&used, Some(200), Some(4)).await,
-            Presented::Replayed
+            TokenResult::Replayed
         );
         assert_eq!(
             engine.respond(&open, Some(200), Some(4)).await,
-            Presented::Accepted
+            TokenResult::Accepted
         );
         assert!(is_repeat(&engine, &bytes));
         assert_eq!(engine.used("d key=a", "credits").await, moves.to_string());

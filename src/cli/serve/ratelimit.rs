@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use crate::cli::client::entry;
-use crate::engine::CompatOptions;
+use crate::engine::RatelimitOptions;
 use crate::proto::v1::Entry;
 use crate::server::XdsOptions;
 use crate::server::net::channel::Remote;
@@ -83,8 +83,8 @@ fn json_object(text: &str) -> serde_json::Result<serde_json::Map<String, serde_j
 }
 
 impl Args {
-    pub fn into_options(self) -> (CompatOptions, Option<XdsOptions>) {
-        let compat = CompatOptions {
+    pub fn into_options(self) -> (RatelimitOptions, Option<XdsOptions>) {
+        let ratelimit = RatelimitOptions {
             all_or_nothing: self.all_or_nothing,
             stop_increment: self.stop_increment,
             calendar_months: self.calendar_months,
@@ -108,6 +108,6 @@ impl Args {
                 .collect(),
             is_optional: self.xds_optional,
         });
-        (compat, xds)
+        (ratelimit, xds)
     }
 }

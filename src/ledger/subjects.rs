@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::head::{Account, Grain, Head};
-use super::merge::Row;
+use super::head::{Account, Head, Resolution};
+use super::rows::Row;
 use super::{Ledger, LedgerError, Line, OTHERS, PARTS, Record, Sums, decode_or_default, encode};
 use crate::digest::Digest;
 use crate::limit::{DAY, Millis};
@@ -27,7 +27,7 @@ struct Place {
 /// By 64 bits of the subject's digest.
 type Part = BTreeMap<u64, Place>;
 
-pub(super) fn roster_name(domain: &str, part: usize) -> String {
+pub(super) fn subjects_name(domain: &str, part: usize) -> String {
     format!("roster/{part}/{domain}")
 }
 
@@ -56,7 +56,7 @@ impl Ledger<'_> {
             .collect();
         let names: Vec<_> = needed
             .iter()
-            .map(|(domain, part)| roster_name(domain, *part))
+            .map(|(domain, part)| subjects_name(domain, *part))
             .collect();
         let mut parts = BTreeMap::new();
         for (key, bytes) in needed.into_iter().zip(self.store.read_shelf(&names)?) {
@@ -120,7 +120,7 @@ impl Ledger<'_> {
 
     fn take_place(&self, account: &mut Account) -> bool {
         if account.subjects == 0 {
-            account.swept = Grain::Day.floor(self.now);
+            account.swept = Resolution::Day.floor(self.now);
         }
         if account.subjects + 1 == account.retention.max_subjects {
             tracing::warn!("a ledger has reached `max_subjects`; new ones count as {OTHERS}");
@@ -131,21 +131,23 @@ impl Ledger<'_> {
     }
 
     pub(super) fn is_sweep_due(&self, account: &Account) -> bool {
-        account.subjects > 0 && account.swept < Grain::Day.floor(self.now)
+        account.subjects > 0 && account.swept < Resolution::Day.floor(self.now)
     }
 
-    pub(super) fn sweep_rosters(
+    pub(super) fn sweep_subjects(
         &self,
         lease: &Lease<'_>,
         head: &mut Head,
     ) -> Result<(), LedgerError> {
-        let today = Grain::Day.floor(self.now);
+        let today = Resolution::Day.floor(self.now);
         let due = head
             .accounts
             .iter()
             .filter(|(_, account)| self.is_sweep_due(account));
         for domain in due.map(|(domain, _)| domain.clone()).collect::<Vec<_>>() {
-            let names: Vec<_> = (0..PARTS).map(|part| roster_name(&domain, part)).collect();
+            let names: Vec<_> = (0..PARTS)
+                .map(|part| subjects_name(&domain, part))
+                .collect();
             let mut subjects = 0;
             let mut items = Vec::new();
             for (bytes, name) in self.store.read_shelf(&names)?.into_iter().zip(names) {

@@ -1,9 +1,9 @@
-//! Turns parcels into records on the stream.
+//! Turns batches into records on the stream.
 
 use std::collections::BTreeMap;
 
 use super::head::{Head, chunk_name};
-use super::merge::Merged;
+use super::rows::Merged;
 use super::{Alert, Chunk, Ledger, LedgerError, Record, decode_or_default, encode, random_id};
 use crate::digest::Digest;
 use crate::limit::{DAY, Millis};
@@ -19,9 +19,9 @@ pub(super) fn alerted_name(part: usize) -> String {
 }
 
 impl Ledger<'_> {
-    /// The parcels leave the inbox in the same write that adds their chunks to the head.
+    /// The batches leave the inbox in the same write that adds their chunks to the head.
     /// `wait` says how long the next seal waits after so many records of usage.
-    pub(super) fn seal(
+    pub(super) fn publish(
         &self,
         lease: &Lease<'_>,
         head: &mut Head,
@@ -41,7 +41,7 @@ impl Ledger<'_> {
         let merged = Merged::of(&rows, usize::MAX)?;
         let (mut records, mut last) = self.admit(head, &merged.rows)?;
         if !records.is_empty() {
-            head.seal_at = self.now + wait(records.len());
+            head.publish_at = self.now + wait(records.len());
         }
         last.extend(self.drop_repeats(&mut alerts)?);
         records.extend(alerts.into_iter().map(Record::Alert));

@@ -2,20 +2,20 @@
 
 use std::time::Duration;
 
-use super::head::{Account, Grain, Head, Period, chunk_name};
+use super::head::{Account, Head, Period, Resolution, chunk_name};
 use super::{Chunk, Ledger, LedgerError, decode};
 use crate::limit::{MINUTE, Millis, SECOND};
-use crate::store::{Duty, Lease, StoreError, URGENT};
+use crate::store::{Job, Lease, StoreError, URGENT};
 
 /// One seal takes this much from the inbox, and that much makes one due.
 const FULL_INBOX: usize = 64 << 20;
-const MOST_PARCELS: usize = 2000;
+const MOST_BATCHES: usize = 2000;
 /// Longer than the lease of a replica that has died.
 pub(super) const LEASE_WAIT: Duration = Duration::from_secs(20);
 
 /// The more records a seal makes, the longer the next waits, so a busy subject has fewer of them.
 const WAIT_FOR_A_RECORD: Millis = 10;
-const LONGEST_SEAL_WAIT: Millis = 5 * MINUTE;
+const LONGEST_PUBLISH_WAIT: Millis = 5 * MINUTE;
 /// Likewise for the bytes of pages that are rewritten in a millisecond.
 const POSTED_BYTES: usize = 200;
 const LONGEST_POST_WAIT: Millis = MINUTE;
@@ -23,10 +23,10 @@ const CHUNKS_IN_A_TRIM: u64 = 128;
 
 type Inbox = Vec<(String, usize)>;
 
-/// The first parcels, as many as one seal takes.
+/// The first batches, as many as one seal takes.
 fn take_some(inbox: &mut Inbox) -> Vec<String> {
     let mut size = 0;
-    let fitting = inbox.iter().take(MOST_PARCELS).take_while(|(_, own)| {
+    let fitting = inbox.iter().take(MOST_BATCHES).take_while(|(_, own)| {
         size += own;
         size - own < FULL_INBOX
     });
@@ -39,7 +39,7 @@ impl Ledger<'_> {
     pub fn keep(&self) -> Result<(), LedgerError> {
         let head = self.head()?;
         let inbox = self.store.inbox()?;
-        let is_due = !self.due_parcels(&head, inbox).is_empty()
+        let is_due = !self.due_batches(&head, inbox).is_empty()
             || self.is_post_due(&head)
             || self.is_trim_due(&head)
             || head
@@ -49,14 +49,14 @@ impl Ledger<'_> {
         if !is_due {
             return Ok(());
         }
-        let lease = match self.store.lease(Duty::Keeping, Duration::ZERO) {
+        let lease = match self.store.lease(Job::Upkeep, Duration::ZERO) {
             Err(StoreError::Busy) => return Ok(()),
             lease => lease?,
         };
         let mut head = self.head()?;
-        self.sweep_rosters(&lease, &mut head)?;
-        let parcels = self.due_parcels(&head, self.store.inbox()?);
-        self.seal_all(&lease, &mut head, parcels)?;
+        self.sweep_subjects(&lease, &mut head)?;
+        let batches = self.due_batches(&head, self.store.inbox()?);
+        self.publish_all(&lease, &mut head, batches)?;
         if self.is_post_due(&head) {
             self.post_all(&lease, &mut head)?;
         }
@@ -65,33 +65,33 @@ impl Ledger<'_> {
     }
 
     /// Puts on the stream all that this replica has decided, and that the others have deposited.
-    pub fn seal_now(&self) -> Result<(), LedgerError> {
-        self.sealed().map(drop)
+    pub fn publish_now(&self) -> Result<(), LedgerError> {
+        self.published().map(drop)
     }
 
-    fn sealed(&self) -> Result<(Lease<'_>, Head), LedgerError> {
+    fn published(&self) -> Result<(Lease<'_>, Head), LedgerError> {
         self.store.deposit()?;
-        let lease = self.store.lease(Duty::Keeping, LEASE_WAIT)?;
+        let lease = self.store.lease(Job::Upkeep, LEASE_WAIT)?;
         let mut head = self.head()?;
-        self.seal_all(&lease, &mut head, self.store.inbox()?)?;
+        self.publish_all(&lease, &mut head, self.store.inbox()?)?;
         Ok((lease, head))
     }
 
-    /// As [`Self::seal_now`], and in the pages too.
+    /// As [`Self::publish_now`], and in the pages too.
     pub(super) fn posted(&self) -> Result<(Lease<'_>, Head), LedgerError> {
-        let (lease, mut head) = self.sealed()?;
+        let (lease, mut head) = self.published()?;
         self.post_all(&lease, &mut head)?;
         Ok((lease, head))
     }
 
     /// A time further off than any wait was set by a clock that had jumped.
     fn has_come(&self, time: Millis) -> bool {
-        !(self.now + 1..=self.now + 2 * LONGEST_SEAL_WAIT).contains(&time)
+        !(self.now + 1..=self.now + 2 * LONGEST_PUBLISH_WAIT).contains(&time)
     }
 
-    fn due_parcels(&self, head: &Head, mut inbox: Inbox) -> Inbox {
+    fn due_batches(&self, head: &Head, mut inbox: Inbox) -> Inbox {
         let size: usize = inbox.iter().map(|(_, size)| size).sum();
-        if !self.has_come(head.seal_at) && size < FULL_INBOX && inbox.len() < MOST_PARCELS {
+        if !self.has_come(head.publish_at) && size < FULL_INBOX && inbox.len() < MOST_BATCHES {
             inbox.retain(|(name, _)| name.starts_with(URGENT));
         }
         inbox
@@ -101,7 +101,7 @@ impl Ledger<'_> {
         head.posted < head.next && self.has_come(head.post_at)
     }
 
-    fn seal_all(
+    fn publish_all(
         &self,
         lease: &Lease<'_>,
         head: &mut Head,
@@ -109,9 +109,9 @@ impl Ledger<'_> {
     ) -> Result<(), LedgerError> {
         while !inbox.is_empty() {
             let wait = |records: usize| {
-                (records as Millis * WAIT_FOR_A_RECORD).clamp(SECOND / 2, LONGEST_SEAL_WAIT)
+                (records as Millis * WAIT_FOR_A_RECORD).clamp(SECOND / 2, LONGEST_PUBLISH_WAIT)
             };
-            self.seal(lease, head, take_some(&mut inbox), wait)?;
+            self.publish(lease, head, take_some(&mut inbox), wait)?;
         }
         Ok(())
     }
@@ -126,9 +126,9 @@ impl Ledger<'_> {
     }
 
     fn is_expired(&self, account: &Account, period: &Period) -> bool {
-        let kept = match period.grain {
-            Grain::Hour => account.retention.hours,
-            Grain::Day => account.retention.days,
+        let kept = match period.resolution {
+            Resolution::Hour => account.retention.hours,
+            Resolution::Day => account.retention.days,
         };
         period.end().saturating_add(kept) <= self.now
     }
@@ -150,7 +150,7 @@ impl Ledger<'_> {
             {
                 let account = head.account(&domain);
                 account.periods.remove(period);
-                let until = &mut account.dropped_until[period.grain as usize];
+                let until = &mut account.dropped_until[period.resolution as usize];
                 *until = period.end().max(*until);
                 let pages = period.pages(&domain).map(|name| (name, None));
                 lease.write(pages.chain([head.item()]).collect())?;

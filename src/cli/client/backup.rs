@@ -16,7 +16,7 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use super::Admin;
 use super::output::progress;
-use crate::cli::{Failure, Outcome};
+use crate::cli::{Exit, Failure};
 use crate::proto::v1;
 
 const FORMAT: u32 = 1;
@@ -30,7 +30,7 @@ enum Line {
     Sha256(String),
 }
 
-pub async fn export(admin: &mut Admin) -> Outcome {
+pub async fn export(admin: &mut Admin) -> Exit {
     if std::io::stdout().is_terminal() {
         return Err("send the export to a file: `weir admin export > backup.weir`".into());
     }

@@ -1,4 +1,4 @@
-//! Rows as the journal and parcels hold them, and adding up those of one line.
+//! Rows as the journal and batches hold them, and adding up those of one line.
 //!
 //! A row is the length of its line in four bytes, the line, whether its subject is listed, and its
 //! sums. Lines are compared as bytes, since decoding each would cost more than the rest.
@@ -11,9 +11,9 @@ use hashbrown::HashTable;
 
 use super::{Line, OTHERS, Sums};
 
-/// A parcel ends with the row that takes it past this many bytes. That is just under a power of
+/// A batch ends with the row that takes it past this many bytes. That is just under a power of
 /// two, to which the data folder rounds each value up.
-const FULL_PARCEL: usize = 124 << 10;
+const FULL_BATCH: usize = 124 << 10;
 
 pub struct Row<'a> {
     line: Cow<'a, [u8]>,
@@ -115,19 +115,19 @@ impl<'a> Merged<'a> {
         None
     }
 
-    pub fn into_parcels(self) -> Vec<Vec<u8>> {
-        let mut parcels = Vec::new();
-        let mut parcel = Vec::new();
+    pub fn into_batches(self) -> Vec<Vec<u8>> {
+        let mut batches = Vec::new();
+        let mut batch = Vec::new();
         for row in self.rows {
-            parcel.extend((row.line.len() as u32).to_le_bytes());
-            parcel.extend_from_slice(&row.line);
-            append(&(row.is_listed, &row.sums), &mut parcel);
-            if parcel.len() >= FULL_PARCEL {
-                parcels.push(parcel.clone());
-                parcel.clear();
+            batch.extend((row.line.len() as u32).to_le_bytes());
+            batch.extend_from_slice(&row.line);
+            append(&(row.is_listed, &row.sums), &mut batch);
+            if batch.len() >= FULL_BATCH {
+                batches.push(batch.clone());
+                batch.clear();
             }
         }
-        parcels.extend((!parcel.is_empty()).then_some(parcel));
-        parcels
+        batches.extend((!batch.is_empty()).then_some(batch));
+        batches
     }
 }

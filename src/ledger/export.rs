@@ -6,9 +6,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::head::{Head, chunk_name};
-use super::roster::roster_name;
-use super::seal::alerted_name;
+use super::publish::alerted_name;
 use super::stream::delivered_item;
+use super::subjects::subjects_name;
 use super::{Chunk, Ledger, LedgerError, PARTS, decode, encode};
 
 const ITEMS_AT_ONCE: usize = 64;
@@ -20,7 +20,7 @@ pub enum Piece {
     /// Comes first.
     Head { head: Vec<u8>, delivered: u64 },
     Page {
-        book: u64,
+        stream_id: u64,
         name: String,
         bytes: Vec<u8>,
     },
@@ -54,14 +54,14 @@ impl Ledger<'_> {
         for (domain, account) in &head.accounts {
             for period in &account.periods {
                 let page = |name, bytes| Piece::Page {
-                    book: period.book,
+                    stream_id: period.stream_id,
                     name,
                     bytes,
                 };
                 send(period.pages(domain).collect(), &page)?;
             }
             send(
-                (0..PARTS).map(|part| roster_name(domain, part)).collect(),
+                (0..PARTS).map(|part| subjects_name(domain, part)).collect(),
                 &note,
             )?;
         }
@@ -92,9 +92,11 @@ impl Ledger<'_> {
         };
         let source: Head = decode(&source)?;
         let (lease, mut head) = self.posted()?;
-        let mut books = source.books.clone();
-        books.insert(source.id, source.next);
-        books.retain(|id, chunks| *id != head.id && head.books.get(id).unwrap_or(&0) < chunks);
+        let mut imported_streams = source.imported_streams.clone();
+        imported_streams.insert(source.id, source.next);
+        imported_streams.retain(|id, chunks| {
+            *id != head.id && head.imported_streams.get(id).unwrap_or(&0) < chunks
+        });
         let is_empty = head.next == 0;
         let before = head.records;
         if is_empty {
@@ -106,11 +108,13 @@ impl Ledger<'_> {
         let mut items = Vec::new();
         while let Some(piece) = next()? {
             match piece {
-                Piece::Page { book, name, bytes } if books.contains_key(&book) => {
-                    items.push((name, Some(bytes)))
-                }
+                Piece::Page {
+                    stream_id,
+                    name,
+                    bytes,
+                } if imported_streams.contains_key(&stream_id) => items.push((name, Some(bytes))),
                 Piece::Note { name, bytes } if is_empty => items.push((name, Some(bytes))),
-                Piece::Chunk(bytes) if books.contains_key(&source.id) => {
+                Piece::Chunk(bytes) if imported_streams.contains_key(&source.id) => {
                     let chunk = Chunk {
                         is_imported: true,
                         ..decode(&bytes)?
@@ -134,10 +138,11 @@ impl Ledger<'_> {
             let periods = imported
                 .periods
                 .iter()
-                .filter(|period| books.contains_key(&period.book));
+                .filter(|period| imported_streams.contains_key(&period.stream_id));
             account.periods.extend(periods);
-            account.dropped_until =
-                [0, 1].map(|grain| account.dropped_until[grain].max(imported.dropped_until[grain]));
+            account.dropped_until = [0, 1].map(|resolution| {
+                account.dropped_until[resolution].max(imported.dropped_until[resolution])
+            });
             if !self.retentions.contains_key(&domain) {
                 account.retention = imported.retention;
             }
@@ -148,10 +153,10 @@ impl Ledger<'_> {
         }
         // Only then does this stream go on from the other, so that its cursors hold.
         if is_empty {
-            head.forks = source.forks;
-            head.forks.insert(source.id, head.next);
+            head.predecessors = source.predecessors;
+            head.predecessors.insert(source.id, head.next);
         }
-        head.books.extend(books);
+        head.imported_streams.extend(imported_streams);
         head.posted = head.next;
         head.imports.insert(0, export);
         head.imports.truncate(IMPORTS_REMEMBERED);

@@ -4,8 +4,8 @@
 use super::RedisStore;
 use super::shared::damaged;
 use crate::digest::Digest;
-use crate::store::settings::Loading;
-use crate::store::{Change, Settings, StoreError};
+use crate::store::overrides::Loading;
+use crate::store::{Change, OverrideTable, StoreError};
 
 /// The latest 2,048 changes are kept, for an hour after the last.
 const CHANGE: &str = "
@@ -50,17 +50,17 @@ fn read_change((field, json): (String, String)) -> Result<Change, StoreError> {
     let (digits, name) = field.split_at_checked(32).unwrap_or_default();
     let mut owner = Digest::default();
     hex::decode_to_slice(digits, &mut owner.0).map_err(damaged)?;
-    let setting = (!json.is_empty()).then(|| serde_json::from_str(&json));
+    let entry = (!json.is_empty()).then(|| serde_json::from_str(&json));
     Ok(Change {
         owner,
         name: name.into(),
-        setting: setting.transpose().map_err(damaged)?,
+        entry: entry.transpose().map_err(damaged)?,
     })
 }
 
 impl RedisStore {
-    /// Brings `settings` up to what Redis had when this was called, or later.
-    pub async fn follow_settings(&self, settings: &Settings) -> Result<(), StoreError> {
+    /// Brings `overrides` up to what Redis had when this was called, or later.
+    pub async fn follow_overrides(&self, overrides: &OverrideTable) -> Result<(), StoreError> {
         let mut own = self.settings_version.lock().await;
         loop {
             let known = own.clone().unwrap_or_default();
@@ -68,14 +68,14 @@ impl RedisStore {
                 .shared(READ_CHANGES, vec![known.clone().into()])
                 .await?;
             if reached == known && known != latest {
-                settings.replace_all(self.read_all_settings().await?);
+                overrides.replace_all(self.read_all_overrides().await?);
                 reached.clone_from(&latest);
             } else if !fields.is_empty() {
                 let changes = fields
                     .into_iter()
                     .map(read_change)
                     .collect::<Result<_, _>>()?;
-                settings.change(changes, usize::MAX)?;
+                overrides.change(changes, usize::MAX)?;
             }
             *own = Some(reached.clone()).filter(|version| !version.is_empty());
             if reached == latest {
@@ -85,17 +85,17 @@ impl RedisStore {
     }
 
     /// In pages, so that neither Redis nor this thread is held up.
-    async fn read_all_settings(&self) -> Result<Loading, StoreError> {
+    async fn read_all_overrides(&self) -> Result<Loading, StoreError> {
         let mut loading = Loading::default();
         let mut cursor = String::from("0");
         loop {
             let (next, page): (String, Vec<(String, String)>) =
                 self.shared(READ_ALL, vec![cursor.into()]).await?;
             for field in page {
-                let Change { owner, setting, .. } = read_change(field)?;
-                setting
+                let Change { owner, entry, .. } = read_change(field)?;
+                entry
                     .into_iter()
-                    .for_each(|setting| loading.add(owner, setting));
+                    .for_each(|entry| loading.add(owner, entry));
             }
             if next == "0" {
                 return Ok(loading);
@@ -104,20 +104,19 @@ impl RedisStore {
         }
     }
 
-    pub async fn change_settings(&self, changes: &[Change], most: usize) -> Result<(), StoreError> {
+    pub async fn change_overrides(
+        &self,
+        changes: &[Change],
+        most: usize,
+    ) -> Result<(), StoreError> {
         self.seen.lock().check_format()?;
         // Random rather than counted, so that no version comes back after Redis loses its data.
         let version = hex::encode(crate::store::random::<8>().map_err(damaged)?);
         let mut arguments = vec![most.to_string().into(), version.into()];
-        for Change {
-            owner,
-            name,
-            setting,
-        } in changes
-        {
+        for Change { owner, name, entry } in changes {
             arguments.push([&owner.hex(), name.as_bytes()].concat());
             arguments.push(
-                setting
+                entry
                     .as_ref()
                     .map_or(Ok(Vec::new()), serde_json::to_vec)
                     .map_err(damaged)?,
@@ -125,7 +124,7 @@ impl RedisStore {
         }
         match self.shared(CHANGE, arguments).await? {
             true => Ok(()),
-            false => Err(StoreError::TooManySettings),
+            false => Err(StoreError::TooManyOverrides),
         }
     }
 }

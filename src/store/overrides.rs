@@ -17,7 +17,7 @@ const PARTS: usize = 4096;
 
 /// Stored as JSON, on disk and in Redis.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Setting {
+pub struct Override {
     pub domain: String,
     /// Whom or what it is for, as it may be shown: `api_key=sha256:...` or `route=trade`.
     pub target: String,
@@ -25,7 +25,7 @@ pub struct Setting {
     pub value: String,
 }
 
-impl Setting {
+impl Override {
     pub const SWITCH: &str = "disabled";
 
     pub fn is_switch(&self) -> bool {
@@ -38,14 +38,14 @@ impl Setting {
 pub struct Change {
     pub owner: Digest,
     pub name: String,
-    pub setting: Option<Setting>,
+    pub entry: Option<Override>,
 }
 
 /// The settings of one owner.
-pub type Owned = Arc<[Setting]>;
+pub type Owned = Arc<[Override]>;
 type Part = HashMap<Digest, Owned>;
 
-pub struct Settings {
+pub struct OverrideTable {
     count: AtomicUsize,
     version: AtomicU64,
     parts: Box<[RwLock<Part>]>,
@@ -63,17 +63,17 @@ impl Default for Loading {
 }
 
 impl Loading {
-    pub fn add(&mut self, owner: Digest, setting: Setting) {
+    pub fn add(&mut self, owner: Digest, entry: Override) {
         self.1 = self.1.saturating_add_signed(put(
             &mut self.0[part_of(owner)],
             owner,
-            &setting.name.clone(),
-            Some(setting),
+            &entry.name.clone(),
+            Some(entry),
         ));
     }
 }
 
-impl Default for Settings {
+impl Default for OverrideTable {
     fn default() -> Self {
         Self {
             count: 0.into(),
@@ -90,13 +90,13 @@ fn part_of(owner: Digest) -> usize {
 }
 
 /// Returns by how many the settings grew.
-fn put(part: &mut Part, owner: Digest, name: &str, setting: Option<Setting>) -> isize {
+fn put(part: &mut Part, owner: Digest, name: &str, entry: Option<Override>) -> isize {
     let before = part.remove(&owner).unwrap_or_default();
     let after: Owned = before
         .iter()
         .filter(|known| known.name != name)
         .cloned()
-        .chain(setting)
+        .chain(entry)
         .collect();
     let grown = after.len() as isize - before.len() as isize;
     if !after.is_empty() {
@@ -105,7 +105,7 @@ fn put(part: &mut Part, owner: Digest, name: &str, setting: Option<Setting>) -> 
     grown
 }
 
-impl Settings {
+impl OverrideTable {
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
@@ -147,23 +147,13 @@ impl Settings {
         };
         let added = changes
             .iter()
-            .filter(|change| change.setting.is_some() && !is_known(change))
+            .filter(|change| change.entry.is_some() && !is_known(change))
             .count();
         if added > 0 && self.count.load(Relaxed) + added > most {
-            return Err(StoreError::TooManySettings);
+            return Err(StoreError::TooManyOverrides);
         }
-        for Change {
-            owner,
-            name,
-            setting,
-        } in changes
-        {
-            let grown = put(
-                &mut self.parts[part_of(owner)].write(),
-                owner,
-                &name,
-                setting,
-            );
+        for Change { owner, name, entry } in changes {
+            let grown = put(&mut self.parts[part_of(owner)].write(), owner, &name, entry);
             self.count.store(
                 self.count.load(Relaxed).saturating_add_signed(grown),
                 Relaxed,

@@ -7,7 +7,7 @@ use crate::policy::{Name, Ratio};
 
 /// One request's values. The later fields are filled in as they become known.
 #[derive(Clone, Debug, Default)]
-pub struct Facts<'a> {
+pub struct Inputs<'a> {
     /// One for each attribute.
     values: Vec<Value<'a>>,
     /// Overridden table cells; the last one for a cell wins.
@@ -23,7 +23,7 @@ pub struct Facts<'a> {
     pub response: Vec<Option<Ratio>>,
 }
 
-impl<'a> Facts<'a> {
+impl<'a> Inputs<'a> {
     /// Each attribute starts at its default.
     pub fn new(attributes: &'a [Attribute]) -> Self {
         Self {
@@ -70,7 +70,7 @@ impl<'a> Facts<'a> {
     }
 }
 
-/// What a reply's templates can read besides the [`Facts`].
+/// What a reply's templates can read besides the [`Inputs`].
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Answer<'a> {
     pub now: Millis,

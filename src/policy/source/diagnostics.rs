@@ -106,7 +106,7 @@ impl PolicyError {
 }
 
 /// The findings for one file. Readers give `None` after reporting, so that compiling goes on.
-pub struct Report<'a> {
+pub struct Diagnostics<'a> {
     file: &'a str,
     lines: Vec<&'a str>,
     diagnostics: RefCell<Vec<Diagnostic>>,
@@ -115,7 +115,7 @@ pub struct Report<'a> {
     parts: &'a Cell<usize>,
 }
 
-impl<'a> Report<'a> {
+impl<'a> Diagnostics<'a> {
     pub fn new(file: &'a str, source: &'a str, parts: &'a Cell<usize>) -> Self {
         let lines = source.lines().collect();
         Self {

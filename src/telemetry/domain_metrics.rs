@@ -3,7 +3,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::{Metrics, Ruling};
+use super::{Metrics, Outcome};
 use crate::limit::{Micros, UNIT};
 use crate::policy::Name;
 
@@ -12,7 +12,7 @@ const MOST_IDLE_SERIES: usize = 2000;
 /// More rows than this are not a list of tiers.
 const MOST_TIERS: usize = 32;
 
-/// Cells for each route and tier: the four rulings, then cost charged and refunded.
+/// Cells for each route and tier: the four outcomes, then cost charged and refunded.
 const ROUTE_CELLS: usize = 6;
 /// One for each [`LimitEvent`], and then the overage added and given back.
 const LIMIT_METRICS: [&str; 6] = [
@@ -35,7 +35,7 @@ pub enum LimitEvent {
 
 /// What became of a receipt or a confirmation token.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Presented {
+pub enum TokenResult {
     Accepted,
     Replayed,
     Invalid,
@@ -43,7 +43,7 @@ pub enum Presented {
     WrongDomain,
 }
 
-impl Presented {
+impl TokenResult {
     const NAMES: [&str; 5] = ["accepted", "replayed", "invalid", "expired", "wrong_domain"];
 
     pub fn name(self) -> &'static str {
@@ -58,11 +58,11 @@ pub enum Incident {
     Retry,
     StoreFull,
     StoreUnavailable,
-    Receipt(Presented),
-    Confirmation(Presented),
+    Receipt(TokenResult),
+    Confirmation(TokenResult),
 }
 
-const INCIDENT_CELLS: usize = 5 + 2 * Presented::NAMES.len();
+const INCIDENT_CELLS: usize = 5 + 2 * TokenResult::NAMES.len();
 
 impl Incident {
     fn cell(self) -> usize {
@@ -86,11 +86,11 @@ impl Incident {
             4 => ("weir_store_failures_total", Some(("reason", "unavailable"))),
             5..10 => (
                 "weir_receipts_total",
-                Some(("result", Presented::NAMES[cell - 5])),
+                Some(("result", TokenResult::NAMES[cell - 5])),
             ),
             _ => (
                 "weir_confirmations_total",
-                Some(("result", Presented::NAMES[cell - 10])),
+                Some(("result", TokenResult::NAMES[cell - 10])),
             ),
         }
     }
@@ -121,7 +121,7 @@ impl Counters {
     }
 }
 
-pub struct Stats {
+pub struct DomainMetrics {
     metrics: Metrics,
     domain: Name,
     /// Each ends with an empty name, for requests that have none.
@@ -137,7 +137,7 @@ pub struct Stats {
     sampled: [AtomicU64; 2],
 }
 
-impl Stats {
+impl DomainMetrics {
     pub fn new(
         metrics: &Metrics,
         domain: &Name,
@@ -166,19 +166,19 @@ impl Stats {
         }
     }
 
-    /// Counts a decision, or with no `ruling` only what a settlement changed.
+    /// Counts a decision, or with no `outcome` only what a settlement changed.
     pub fn record(
         &self,
         route: Option<usize>,
         tier: Option<usize>,
-        ruling: Option<Ruling>,
+        outcome: Option<Outcome>,
         cost: Micros,
     ) {
         let tier = tier.unwrap_or(usize::MAX).min(self.tiers.len() - 1);
         let first =
             (route.unwrap_or(self.routes.len() - 1) * self.tiers.len() + tier) * ROUTE_CELLS;
-        if let Some(ruling) = ruling {
-            self.by_route.add(first + ruling as usize, 1);
+        if let Some(outcome) = outcome {
+            self.by_route.add(first + outcome as usize, 1);
         }
         if cost != 0 {
             self.by_route
@@ -210,8 +210,8 @@ impl Stats {
     pub fn sample(&self) -> [u64; 2] {
         let mut counts = [0, 1].map(|index| self.totals[index].load(Relaxed));
         for cells in self.by_route.0.chunks(ROUTE_CELLS) {
-            for (ruling, cell) in Ruling::ALL.iter().zip(cells) {
-                counts[usize::from(ruling.is_refusal())] += cell.load(Relaxed);
+            for (outcome, cell) in Outcome::ALL.iter().zip(cells) {
+                counts[usize::from(outcome.is_refusal())] += cell.load(Relaxed);
             }
         }
         // What is being published is missed now, and counted next time.
@@ -235,12 +235,12 @@ impl Stats {
             let tier = &self.tiers[place % self.tiers.len()];
             let labels = [("route", &**route), ("tier", &**tier)];
             let is_usual = !route.is_empty() && (!tier.is_empty() || self.tiers.len() == 1);
-            if let Some(ruling) = Ruling::ALL.get(cell % ROUTE_CELLS) {
+            if let Some(outcome) = Outcome::ALL.get(cell % ROUTE_CELLS) {
                 let count = self.by_route.take(cell);
-                self.totals[usize::from(ruling.is_refusal())].fetch_add(count, Relaxed);
+                self.totals[usize::from(outcome.is_refusal())].fetch_add(count, Relaxed);
                 add(
                     "weir_decisions_total",
-                    &[labels[0], labels[1], ("result", ruling.name())],
+                    &[labels[0], labels[1], ("result", outcome.name())],
                     count,
                     is_usual,
                 );
@@ -282,7 +282,7 @@ impl Stats {
 }
 
 /// A reload loses no counts.
-impl Drop for Stats {
+impl Drop for DomainMetrics {
     fn drop(&mut self) {
         self.publish();
     }
