@@ -27,8 +27,12 @@
 
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod admin;
+mod backend;
+mod backup;
 mod cli;
 mod clock;
+mod counters;
 mod digest;
 mod engine;
 mod envoy;
@@ -36,8 +40,12 @@ mod fuzz;
 mod json;
 mod ledger;
 mod limit;
+mod limiter;
+mod net;
+mod overrides;
 mod policy;
 mod proto;
+mod ratelimit;
 mod server;
 mod store;
 mod telemetry;

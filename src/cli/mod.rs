@@ -1,7 +1,7 @@
 //! The command line.
 
 mod check;
-mod client;
+pub mod client;
 mod envoy_config;
 mod init;
 mod serve;

@@ -1,16 +1,11 @@
 //! The engine: descriptors -> attributes -> price -> charges -> store -> decision -> reply.
 
-mod admin;
-mod catalog;
 mod decide;
-mod pricing;
-pub mod ratelimit;
-mod reply;
-mod request;
+pub mod pricing;
+pub mod reply;
+pub mod request;
 mod settle;
-#[cfg(test)]
-mod tests;
-mod tokens;
+pub mod tokens;
 mod usage;
 
 use std::sync::Arc;
@@ -20,18 +15,18 @@ use arc_swap::ArcSwap;
 use metrics::Counter;
 use parking_lot::Mutex;
 
+pub use crate::admin::counters::Grant;
+pub use crate::admin::overrides::OverrideRow;
 use crate::clock::Clock;
 use crate::ledger::{Journal, LedgerError, StreamOptions};
 use crate::limit::{Millis, SECOND, UNIT};
+use crate::limiter::catalog::Catalog;
+pub use crate::limiter::catalog::Loaded;
+pub use crate::limiter::load::{Domain, LoadOptions, Policies, Rules};
 use crate::policy::{Cause, Fallback};
+pub use crate::ratelimit::RatelimitOptions;
 use crate::store::{Applied, Store, StoreError, Terms};
 use crate::telemetry::{DomainMetrics, Event, Heaviest, Hub, Incident, Metrics, Observed};
-pub use admin::counters::Grant;
-pub use admin::overrides::OverrideRow;
-use catalog::Catalog;
-pub use catalog::Loaded;
-pub use catalog::load::{Domain, LoadOptions, Policies, Rules};
-pub use ratelimit::RatelimitOptions;
 pub use reply::decision::{CONFIRMATION_HEADER, Decision, DescriptorStatus, USAGE_HEADER};
 pub use request::http::{Body, Http};
 pub use request::proxied::{
@@ -94,19 +89,19 @@ pub enum EngineError {
 
 /// Prices requests and charges them to their limits.
 pub struct Engine {
-    catalog: ArcSwap<Catalog>,
+    pub(crate) catalog: ArcSwap<Catalog>,
     /// The catalog before the latest reload, which calls in flight may still be counting in.
-    retired: Mutex<Option<Arc<Catalog>>>,
+    pub(crate) retired: Mutex<Option<Arc<Catalog>>>,
     pub(crate) store: Store,
     pub(crate) clock: Clock,
     pub(crate) metrics: Metrics,
     pub(crate) hub: Arc<Hub>,
-    options: Options,
+    pub(crate) options: Options,
     journal: Arc<Journal>,
     keyring: tokens::Keyring,
-    heaviest: Option<Heaviest>,
+    pub(crate) heaviest: Option<Heaviest>,
     refusals: usage::refusals::RefusalLog,
-    detailed_rules: crate::engine::ratelimit::metrics::DetailedRules,
+    pub(crate) detailed_rules: crate::ratelimit::metrics::rules::DetailedRules,
     unknown_domains: AtomicU64,
     dropped_events: Counter,
     dropped_refusals: Counter,
@@ -114,7 +109,7 @@ pub struct Engine {
 }
 
 /// Counts a failure of the store. Returns why the batch was refused, if not by a limit.
-fn count_failure(metrics: &DomainMetrics, applied: &Applied) -> Option<Cause> {
+pub fn count_failure(metrics: &DomainMetrics, applied: &Applied) -> Option<Cause> {
     let (incident, cause) = match applied.failure.as_ref()? {
         StoreError::Full => (Incident::StoreFull, Cause::StoreFull),
         _ => (Incident::StoreUnavailable, Cause::StoreUnavailable),
@@ -219,7 +214,7 @@ impl Engine {
         self.unknown_domains.load(Relaxed)
     }
 
-    fn pricer(&self) -> pricing::Pricer {
+    pub(crate) fn pricer(&self) -> pricing::Pricer {
         pricing::Pricer {
             now: self.clock.now(),
             largest_fractional: self.store.largest_fractional() * UNIT,
@@ -227,7 +222,7 @@ impl Engine {
     }
 
     /// `fallback` is the policy's own, if it has one.
-    fn terms(&self, request: &Request<'_>, fallback: Option<Fallback>) -> Terms {
+    pub(crate) fn terms(&self, request: &Request<'_>, fallback: Option<Fallback>) -> Terms {
         let fallback = fallback.unwrap_or(self.options.on_store_failure);
         Terms {
             purpose: request.purpose(),
@@ -238,11 +233,11 @@ impl Engine {
     }
 
     /// Whether anything needs events, which are otherwise not even built.
-    fn is_observed(&self) -> bool {
+    pub(crate) fn is_observed(&self) -> bool {
         self.heaviest.is_some() || self.hub.subscribers() > 0
     }
 
-    fn observe(&self, event: &Event, request: &mut dyn Observed) {
+    pub(crate) fn observe(&self, event: &Event, request: &mut dyn Observed) {
         self.heaviest
             .iter()
             .for_each(|heaviest| heaviest.add(event));

@@ -8,19 +8,12 @@
 //! Each step is safe to repeat, so a replica may die anywhere. Only the journal is touched by a
 //! decision. The rest blocks.
 
-mod export;
-mod head;
 mod journal;
 #[cfg(test)]
 mod journal_tests;
-mod pages;
-mod publish;
+pub mod paged;
 mod record;
-mod report;
 mod rows;
-mod stream;
-mod subjects;
-mod upkeep;
 
 use std::collections::BTreeMap;
 
@@ -30,10 +23,10 @@ use crate::limit::{DAY, Millis};
 use crate::policy::{Name, Retention};
 use crate::store::{Store, StoreError};
 use crate::telemetry::Metrics;
-pub use export::Piece;
 pub use journal::Journal;
+pub use paged::export::Piece;
+pub use paged::report::{Grouping, Interval, Query, ReportPage, Row, parse_time, this_month};
 pub use record::{Alert, Chunk, Line, OTHERS, Record, Sums, pairs};
-pub use report::{Grouping, Interval, Query, ReportPage, Row, parse_time, this_month};
 
 /// In every stored value but a batch, first.
 const VERSION: u8 = 1;

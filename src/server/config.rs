@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::net::address::Address;
-use super::net::channel::Remote;
-use super::net::tls::TlsOptions;
-use crate::engine::{self, LoadOptions};
+use crate::engine;
+use crate::engine::LoadOptions;
+use crate::net::address::Address;
+use crate::net::channel::Remote;
+use crate::net::tls::TlsOptions;
 use crate::store::RedisOptions;
 
 pub enum Storage {

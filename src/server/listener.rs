@@ -10,11 +10,11 @@ use std::time::Duration;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::net::address::Address;
-use super::net::io::{Io, READ_TIMEOUT};
-use super::net::workers::Workers;
 use super::shared::Shared;
 use super::{grpc, http};
+use crate::net::address::Address;
+use crate::net::io::{Io, READ_TIMEOUT};
+use crate::net::workers::Workers;
 
 #[derive(Clone)]
 pub enum Protocol {

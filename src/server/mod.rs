@@ -2,17 +2,16 @@
 
 mod admin;
 mod background;
-mod config;
+pub mod config;
 mod export;
 mod grpc;
 mod health;
 mod http;
 mod listener;
 mod messages;
-pub mod net;
 mod reload;
 mod reports;
-mod shared;
+pub mod shared;
 
 use std::error::Error;
 use std::sync::Arc;
@@ -24,6 +23,9 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::clock::Clock;
 use crate::engine::{Engine, Policies};
+pub use crate::net::address::Address;
+pub use crate::net::tls::TlsOptions;
+use crate::net::workers::Workers;
 use crate::store::{Store, StoreError};
 pub use config::{
     Config, Monitoring, StatsdOptions, StatsdProtocol, Storage, TraceOptions, WebhookOptions,
@@ -32,9 +34,6 @@ pub use config::{
 use listener::{Listener, Protocol};
 pub use messages::decide::decode_question;
 pub use messages::rls::decode_request;
-pub use net::address::Address;
-pub use net::tls::TlsOptions;
-use net::workers::Workers;
 use shared::Shared;
 
 const START_TIMEOUT: Duration = Duration::from_secs(5);
@@ -61,7 +60,7 @@ async fn serve(config: Config) -> Result<(), Box<dyn Error>> {
     let workers = Arc::new(Workers::start(config.threads)?);
     listen(&shared, &workers).await?;
     background::start(&shared, hangup)?;
-    export::statsd::start(&shared);
+    crate::ratelimit::metrics::statsd::start(&shared);
     shared.review_health().await;
     shared
         .health
@@ -132,7 +131,7 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
     let tls = config
         .tls
         .clone()
-        .map(net::tls::Certificates::load)
+        .map(crate::net::tls::Certificates::load)
         .transpose()?;
     let clock = Clock::system();
     let store = match &config.storage {

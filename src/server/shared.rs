@@ -10,9 +10,9 @@ use tokio_util::task::TaskTracker;
 use tonic::Status;
 
 use super::config::Config;
-use super::net::tls;
 use super::{health, reload};
 use crate::engine::{Decision, Engine, Request};
+use crate::net::tls;
 use crate::telemetry::{Rates, Span, Tracer};
 
 pub struct Shared {

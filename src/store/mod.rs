@@ -1,20 +1,7 @@
 //! Where use is kept. The interface is "apply these charges, all or none, at this time".
 
-mod charge;
-mod disk;
-mod fallback;
-mod key;
-mod last_seen;
-mod memory;
-mod overrides;
-mod redis;
-mod shelf;
+pub mod connection;
 mod signing;
-#[cfg(test)]
-pub mod testing;
-#[cfg(test)]
-mod tests;
-mod transfer;
 mod trouble;
 
 use std::collections::BTreeMap;
@@ -23,27 +10,27 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::backend::data_folder::Disk;
+pub use crate::backend::data_folder::DiskError;
 use crate::clock::Clock;
+pub use crate::counters::charge::{Charge, ChargeResult, Mode, Purpose, Room, StoreError};
+pub use crate::counters::key::Key;
+use crate::counters::memory::MemoryStore;
+pub use crate::counters::memory::SHARDS;
+pub use crate::counters::redis::RedisOptions;
+use crate::counters::redis::RedisStore;
+pub use crate::counters::redis::recovery::fallback::{Applied, Terms};
+use crate::counters::redis::recovery::last_seen::LastSeen;
 use crate::digest::Digest;
+pub use crate::ledger::paged::values::{INBOX, Item, Job, Lease, Outbox, URGENT, UsageBatch};
 use crate::limit::{LARGEST_FRACTIONAL_ON_REDIS, LARGEST_LIMIT, LimitPeriod, Millis};
-pub use charge::{Charge, ChargeResult, Mode, Purpose, Room, StoreError};
-use disk::Disk;
-pub use disk::DiskError;
-pub use fallback::{Applied, Terms};
-pub use key::Key;
-use last_seen::LastSeen;
-use memory::MemoryStore;
-pub use memory::SHARDS;
-pub use overrides::{Change, Override, OverrideTable};
-pub use redis::RedisOptions;
-use redis::RedisStore;
-pub use shelf::{INBOX, Item, Job, Lease, Outbox, URGENT, UsageBatch};
+pub use crate::overrides::table::{Change, Override, OverrideTable};
 pub use signing::Secret;
-use signing::SigningKeys;
+pub use signing::SigningKeys;
 use trouble::Trouble;
 
 /// The period of each bucket and sliding window, by the limit's id.
-type Periods = BTreeMap<Digest, Millis>;
+pub type Periods = BTreeMap<Digest, Millis>;
 
 /// Ten thousand settlements a second, each marked for 16 minutes.
 pub const DEFAULT_MAX_MARKS: usize = 10_000_000;
@@ -52,23 +39,23 @@ pub const DEFAULT_MAX_OVERRIDES: usize = 5_000_000;
 
 pub struct Store {
     /// With Redis, this holds only what is enforced locally while Redis is away.
-    memory: MemoryStore,
+    pub(crate) memory: MemoryStore,
     max_marks: usize,
     max_overrides: usize,
-    backing: Backing,
-    shelf: shelf::Local,
+    pub(crate) backing: Backing,
+    pub(crate) shelf: crate::ledger::paged::values::Local,
     overrides: OverrideTable,
     /// Those under which the states in memory were written.
     periods: Mutex<Periods>,
     /// Redis replaces the generated key with the replicas' own.
-    keys: SigningKeys,
-    last_seen: LastSeen,
-    trouble: Trouble,
+    pub(crate) keys: SigningKeys,
+    pub(crate) last_seen: LastSeen,
+    pub(crate) trouble: Trouble,
 }
 
-enum Backing {
+pub enum Backing {
     None,
-    Disk(Box<Mutex<Disk>>, disk::Reader),
+    Disk(Box<Mutex<Disk>>, crate::backend::data_folder::Reader),
     Redis(Box<RedisStore>),
 }
 
@@ -80,7 +67,7 @@ pub fn random<const N: usize>() -> std::io::Result<[u8; N]> {
 }
 
 /// Each different change from a shorter period to a longer one.
-fn lengthened(
+pub fn lengthened(
     limit_periods: &[(Digest, LimitPeriod)],
     before: impl Fn(Digest) -> Option<Millis>,
 ) -> Vec<(Millis, LimitPeriod)> {
@@ -136,7 +123,7 @@ impl Store {
             overrides,
             periods: Mutex::default(),
             max_overrides: DEFAULT_MAX_OVERRIDES,
-            shelf: shelf::Local::default(),
+            shelf: crate::ledger::paged::values::Local::default(),
             keys: SigningKeys::new(key),
             last_seen: LastSeen::default(),
             trouble: Trouble::default(),
@@ -154,7 +141,7 @@ impl Store {
         }
     }
 
-    fn redis(&self) -> Option<&RedisStore> {
+    pub fn redis(&self) -> Option<&RedisStore> {
         match &self.backing {
             Backing::Redis(redis) => Some(redis),
             _ => None,
@@ -279,8 +266,8 @@ impl Store {
         saved
     }
 
-    fn unsaved(&self) -> disk::Unsaved<'_> {
-        disk::Unsaved {
+    fn unsaved(&self) -> crate::backend::data_folder::Unsaved<'_> {
+        crate::backend::data_folder::Unsaved {
             memory: &self.memory,
             overrides: &self.overrides,
             periods: self.periods.lock().clone(),

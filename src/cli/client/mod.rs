@@ -18,9 +18,9 @@ use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 
+use crate::net::channel::Remote;
 use crate::proto::v1;
 use crate::proto::v1::admin_client::AdminClient;
-use crate::server::net::channel::Remote;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]

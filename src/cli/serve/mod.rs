@@ -1,7 +1,6 @@
 //! `weir serve`: its settings, and the logs.
 
 mod monitoring;
-mod ratelimit;
 mod webhook;
 
 use std::io::IsTerminal;
@@ -140,7 +139,7 @@ pub struct Args {
     monitoring: monitoring::Args,
 
     #[command(flatten)]
-    ratelimit: ratelimit::Args,
+    ratelimit: crate::ratelimit::flags::Args,
 
     #[command(flatten)]
     ledger: webhook::Args,

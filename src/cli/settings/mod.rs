@@ -13,7 +13,8 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command};
 use config::{FileFormat, Source, Value, ValueKind};
 
-use crate::engine::ratelimit::environment::{self, Environment};
+use crate::ratelimit::environment;
+use crate::ratelimit::environment::Environment;
 use crate::text::{parse_flag, suggest};
 
 pub struct Resolved<T> {

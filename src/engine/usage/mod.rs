@@ -31,7 +31,7 @@ pub enum OwnUsage {
 
 impl Engine {
     /// Binds what an operator typed, for which a misspelt name is an error.
-    pub(super) fn bind_strictly<'a>(
+    pub(crate) fn bind_strictly<'a>(
         &self,
         policy: &'a Policy,
         request: &Request<'a>,

@@ -181,7 +181,7 @@ impl Engine {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::testing::{Backend, Redis};
+    use crate::backend::testing::{Backend, Redis};
     use crate::{Clock, Policies};
 
     #[tokio::test]

@@ -3,7 +3,6 @@
 mod delivery;
 mod ledger;
 mod webhook;
-mod xds;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -34,7 +33,7 @@ pub fn start(shared: &Arc<Shared>, hangup: Signal) -> std::io::Result<()> {
     tokio::spawn(share(shared.clone()));
     tokio::spawn(watch_files(shared.clone(), hangup));
     tokio::spawn(follow_changes(shared.clone()));
-    tokio::spawn(xds::follow(shared.clone()));
+    tokio::spawn(crate::ratelimit::xds::follow(shared.clone()));
     tokio::spawn(sample_rates(shared.clone()));
     ledger::start(shared);
     delivery::start(shared)?;

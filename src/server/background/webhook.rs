@@ -16,10 +16,10 @@ use serde_json::{Value as Json, json};
 
 use crate::ledger::Chunk;
 use crate::limit::{Millis, SECOND};
+use crate::net::https;
 use crate::proto::{v1, v1_json};
 use crate::server::config::WebhookOptions;
 use crate::server::messages::ledger::record_messages;
-use crate::server::net::https;
 
 pub struct Batch {
     /// The same for every attempt.

@@ -1,4 +1,3 @@
 //! Telemetry that Weir sends out by itself.
 
 pub mod otlp;
-pub mod statsd;

@@ -15,8 +15,8 @@ use opentelemetry_sdk::trace::{Sampler, SdkTracerProvider, SpanData, SpanExporte
 use tokio::runtime::Handle;
 use tonic::transport::{Certificate, ClientTlsConfig};
 
+use crate::net::https;
 use crate::server::config::TraceOptions;
-use crate::server::net::https;
 use crate::server::shared::{Shared, run_blocking};
 use crate::telemetry::Tracer;
 use crate::text::{parse_flag, read_pem};

@@ -11,7 +11,7 @@ use std::task::{Context, Poll};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf};
 
-use crate::server::net::io::Io;
+use crate::net::io::Io;
 
 const BUFFER: usize = 64 << 10;
 

@@ -24,8 +24,8 @@ use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::HealthService;
 
 use super::messages::LARGEST_MESSAGE;
-use super::net::io::{Io, READ_TIMEOUT};
 use super::shared::Shared;
+use crate::net::io::{Io, READ_TIMEOUT};
 use crate::policy::LARGEST_BODY;
 use crate::proto::ext_proc::external_processor_server::ExternalProcessorServer;
 use crate::proto::served::weir_server::WeirServer;

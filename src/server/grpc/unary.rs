@@ -12,8 +12,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 use tonic::Status;
 
 use super::{Call, SHOULD_RATE_LIMIT};
-use crate::server::messages::rls::{self, LARGEST_CALL};
-use crate::server::net::io::READ_TIMEOUT;
+use crate::net::io::READ_TIMEOUT;
+use crate::server::messages::rls;
+use crate::server::messages::rls::LARGEST_CALL;
 use crate::server::shared::Shared;
 
 /// A flag for compression, and the message's length.

@@ -10,9 +10,9 @@ use http::StatusCode;
 use serde_json::json;
 use tonic::{Code, Status};
 
+use crate::net::io::READ_TIMEOUT;
 use crate::proto;
 use crate::server::messages::LARGEST_MESSAGE;
-use crate::server::net::io::READ_TIMEOUT;
 use crate::server::shared::Shared;
 
 pub type App = State<Arc<Shared>>;

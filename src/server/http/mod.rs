@@ -24,10 +24,11 @@ use tower::util::MapResponse;
 
 use super::messages::rls;
 use super::messages::v1::usage_message;
-use super::net::io::Io;
 use super::shared::{Shared, run_blocking};
 use crate::engine::{Request, USAGE_HEADER};
-use crate::proto::{self, v1, v1_json};
+use crate::net::io::Io;
+use crate::proto;
+use crate::proto::{v1, v1_json};
 use json::{App, Reply, read_json, read_message};
 
 /// Longer than the minute after which the generated Envoy configuration closes its side.

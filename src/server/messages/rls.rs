@@ -9,12 +9,12 @@ use super::wire::{
     Field, Malformed, next_field, put_bytes, put_double, put_message, put_number, put_pair,
     read_pair, unwrap_number,
 };
-use crate::engine::ratelimit::rate::Unit;
 use crate::engine::{
     Decision, Descriptor, DescriptorStatus, Engine, LimitOverride, Request, ResponseSummary,
 };
 use crate::limit::{Micros, Millis, UNIT, ceil_seconds};
 use crate::policy::expr::inputs::LimitStatus;
+use crate::ratelimit::rate::Unit;
 use crate::telemetry::{ServiceEvent, Span};
 
 /// Envoy Gateway sends a descriptor for each of up to 256 rules, and a client's headers in each.

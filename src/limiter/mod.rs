@@ -1,0 +1,6 @@
+//! The domains that are loaded.
+
+pub mod catalog;
+pub mod load;
+#[cfg(test)]
+pub mod tests;

@@ -1,0 +1,4 @@
+//! Overrides that are set at run time.
+
+pub mod redis;
+pub mod table;
