@@ -6,6 +6,8 @@ mod eval;
 pub mod inputs;
 mod names;
 mod numbers;
+mod scope;
+mod stage;
 mod syntax;
 #[cfg(test)]
 mod tests;
@@ -19,9 +21,11 @@ use ipnet::IpNet;
 use super::value::attribute::{AttributeSet, Table, Value};
 pub use check::{Checker, membership};
 pub use eval::{Env, Fault};
-pub use names::{Measure, RESERVED, Scope, Stage};
+pub use names::RESERVED;
 pub use numbers::Num;
 use numbers::Operator;
+pub use scope::{Measure, Scope};
+pub use stage::Stage;
 pub use syntax::Mistake;
 
 /// An expression with what is needed to explain it.

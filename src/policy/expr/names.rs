@@ -1,12 +1,9 @@
-//! What each name in an expression means, and where it may be used.
-
-use hashbrown::HashMap;
+//! What each name in an expression means.
 
 use super::numbers::{Figure, Node};
-use super::{Cond, Field, Formula, Num, Text, Typed, Uses};
-use crate::policy::value::attribute::{self, Attribute, AttributeSet, Kind, Value};
-use crate::policy::value::source::Source;
-use crate::policy::{Name, Ratio};
+use super::{Cond, Field, Num, Scope, Text, Typed, Uses};
+use crate::policy::Ratio;
+use crate::policy::value::attribute::{self, Attribute, Kind, Value};
 use crate::text::suggest;
 
 /// Names that no attribute or `let` can take.
@@ -72,106 +69,7 @@ fn of_limit(limit: Option<usize>, field: &str) -> Result<(Typed, Uses), String> 
     ))
 }
 
-/// When an expression is evaluated, which decides what it can read.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Stage {
-    Request,
-    /// Measures are estimated, and later known.
-    Cost,
-    /// The cost is known too.
-    Charge,
-    /// As for a charge, or else Weir has refused the request.
-    Outcome,
-    /// The cost and the limits are known.
-    Reply,
-    /// A `let` is judged where it is used.
-    Any,
-}
-
-impl Stage {
-    pub(super) fn objection(self, uses: Uses) -> Option<&'static str> {
-        match self {
-            Self::Any => None,
-            Self::Request | Self::Cost if uses.cost => {
-                Some("needs the cost, which is not worked out yet here")
-            }
-            Self::Request if uses.response => {
-                Some("comes with the response, so only a price or a refund can use it")
-            }
-            _ if uses.refusal && !matches!(self, Self::Reply | Self::Outcome) => {
-                Some("is known only in `count_when`, headers, messages and bodies")
-            }
-            _ if uses.answer && self != Self::Reply => {
-                Some("is known only in headers, messages and bodies")
-            }
-            _ => None,
-        }
-    }
-}
-
-#[derive(Debug)]
-pub struct Measure {
-    pub name: Name,
-    pub sources: Vec<Source>,
-    /// Stands for the measure until the response reports it.
-    pub estimate: Formula<Num>,
-}
-
-#[derive(Debug, Default)]
-pub struct Scope {
-    pub attributes: Vec<Attribute>,
-    pub measures: Vec<Measure>,
-    /// The limits' positions.
-    pub limits: HashMap<Name, usize>,
-    /// The attributes that stand for [computed keys](Attribute::is_key).
-    pub keys: AttributeSet,
-    pub lets: Vec<(Name, Formula<Typed>)>,
-    /// For each attribute, its default if that is an expression. It reads only earlier attributes.
-    pub defaults: Vec<Option<Formula<Typed>>>,
-    /// The attributes that have such a default, and those that come from the request's body.
-    pub computed: AttributeSet,
-    pub from_body: AttributeSet,
-}
-
 impl Scope {
-    pub fn add(&mut self, attribute: Attribute, default: Option<Formula<Typed>>) {
-        if default.is_some() {
-            self.computed.insert(self.attributes.len());
-        }
-        if attribute.sources.iter().any(Source::needs_body) {
-            self.from_body.insert(self.attributes.len());
-        }
-        if attribute.is_key {
-            self.keys.insert(self.attributes.len());
-        }
-        self.attributes.push(attribute);
-        self.defaults.push(default);
-    }
-
-    /// `wanted`, and all that their defaults read. Those that `are_known` need no default.
-    pub fn with_inputs(&self, mut wanted: AttributeSet, are_known: AttributeSet) -> AttributeSet {
-        for (index, default) in self.defaults.iter().enumerate().rev() {
-            if let Some(default) = default
-                .as_ref()
-                .filter(|_| wanted.without(are_known).contains(index))
-            {
-                wanted = wanted.with(default.uses.attributes);
-            }
-        }
-        wanted
-    }
-
-    /// `wanted`, with each computed key replaced by the attributes that it reads.
-    pub fn without_keys(&self, wanted: AttributeSet) -> AttributeSet {
-        let keys = wanted
-            .shared_with(self.keys)
-            .iter()
-            .filter_map(|key| self.defaults[key].as_ref());
-        keys.fold(wanted.without(self.keys), |all, key| {
-            all.with(key.uses.attributes)
-        })
-    }
-
     /// `path` is what follows `limits.`.
     fn named_limit(&self, path: &str) -> Result<(Typed, Uses), String> {
         let (name, field) = path

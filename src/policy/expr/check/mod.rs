@@ -1,0 +1,160 @@
+//! Type-checks a parsed expression and builds its tree.
+
+mod lists;
+mod membership;
+mod operators;
+
+use std::ops::Range;
+
+use super::syntax::{self, Form, Mistake, Syntax};
+use super::{Cond, Field, Formula, Num, Scope, Stage, Text, Typed, Uses};
+use crate::policy::value::attribute;
+pub use membership::membership;
+
+/// Bounds the work of one evaluation, which `let`s naming each other could otherwise double.
+const HEAVIEST: usize = 1000;
+
+pub struct Checker<'c> {
+    scope: &'c Scope,
+    stage: Stage,
+    names: Vec<(Range<usize>, Typed)>,
+    uses: Uses,
+    /// Set inside `sum`, `any`, `all` and `count`: the list, once it has been named.
+    list: Option<Option<usize>>,
+}
+
+type Checked<T> = Result<T, Mistake>;
+
+impl<'c> Checker<'c> {
+    /// Compiles `source` with one of [`Self::any`], [`Self::number`] and [`Self::condition`].
+    pub fn compile<T>(
+        scope: &'c Scope,
+        stage: Stage,
+        source: &str,
+        check: impl FnOnce(&mut Self, &Syntax<'_>) -> Checked<T>,
+    ) -> Checked<Formula<T>> {
+        let mut checker = Self {
+            scope,
+            stage,
+            names: Vec::new(),
+            uses: Uses::default(),
+            list: None,
+        };
+        let tree = check(&mut checker, &syntax::parse(source)?)?;
+        if checker.uses.weight > HEAVIEST {
+            return Err((
+                0,
+                format!("more than {HEAVIEST} operations once every `let` is written out"),
+            ));
+        }
+        checker.names.sort_by_key(|(range, _)| range.start);
+        Ok(Formula {
+            tree,
+            source: source.into(),
+            names: checker.names.into(),
+            uses: checker.uses,
+        })
+    }
+
+    pub fn number(&mut self, syntax: &Syntax<'_>) -> Checked<Num> {
+        match self.any(syntax)? {
+            Typed::Number(number) => Ok(number),
+            other => Err(mismatch(syntax, "a number", &other)),
+        }
+    }
+
+    pub fn condition(&mut self, syntax: &Syntax<'_>) -> Checked<Cond> {
+        match self.any(syntax)? {
+            Typed::Boolean(condition) => Ok(condition),
+            other => Err(mismatch(syntax, "true or false", &other)),
+        }
+    }
+
+    pub fn text(&mut self, syntax: &Syntax<'_>) -> Checked<Text> {
+        match self.any(syntax)? {
+            Typed::Text(text) => Ok(text),
+            other => Err(mismatch(syntax, "text", &other)),
+        }
+    }
+
+    pub fn any(&mut self, syntax: &Syntax<'_>) -> Checked<Typed> {
+        self.uses.weight += 1;
+        match &syntax.form {
+            Form::Number(number) => Ok(Typed::Number(Num::constant(*number))),
+            Form::Text(text) => Ok(Typed::Text(Text::Constant((*text).into()))),
+            Form::Name(name) => self.name(name, syntax.range.clone()),
+            Form::List(_) => Err((syntax.range.start, "a list can only follow `in`".into())),
+            Form::Apply(name @ ("sum" | "any" | "all" | "count"), operands) => {
+                self.over_list(name, operands, syntax.range.clone())
+            }
+            Form::Apply(name @ ("network" | "duration"), operands) => self
+                .text_function(name, operands, syntax.range.start)
+                .map(Typed::Text),
+            Form::Apply(name, operands) => self.apply(name, operands, syntax.range.start),
+        }
+    }
+
+    fn has(&mut self, name: &str, at: usize) -> Checked<Cond> {
+        let index = attribute::find(&self.scope.attributes, name).map_err(|hint| (at, hint))?;
+        // A body is read, and a default worked out, only for what a route uses.
+        if self
+            .scope
+            .from_body
+            .with(self.scope.computed)
+            .contains(index)
+        {
+            if !self.scope.attributes[index].optional {
+                return Err((at, format!("to test `{name}`, declare it `optional: true`")));
+            }
+            self.uses.attributes.insert(index);
+        }
+        Ok(Cond::Has(index))
+    }
+
+    fn name(&mut self, name: &str, range: Range<usize>) -> Checked<Typed> {
+        let (typed, uses) = self
+            .scope
+            .resolve(name)
+            .map_err(|hint| (range.start, hint))?;
+        if let Some(objection) = self.stage.objection(uses) {
+            return Err((range.start, format!("`{name}` {objection}")));
+        }
+        self.check_list_use(name, uses, range.start)?;
+        let is_secret = |index: usize| self.scope.attributes[index].secret;
+        let shows_secret = matches!(typed, Typed::Text(_)) && uses.attributes.iter().any(is_secret);
+        if shows_secret && self.stage == Stage::Reply {
+            return Err((
+                range.start,
+                format!("`{name}` is secret, so it cannot go into a reply"),
+            ));
+        }
+        if !shows_secret {
+            self.names.push((range, typed.clone()));
+        }
+        self.uses = Uses {
+            attributes: self.uses.attributes.with(uses.attributes),
+            cost: self.uses.cost || uses.cost,
+            response: self.uses.response || uses.response,
+            measures: self.uses.measures || uses.measures,
+            answer: self.uses.answer || uses.answer,
+            refusal: self.uses.refusal || uses.refusal,
+            weight: self.uses.weight + uses.weight,
+        };
+        Ok(typed)
+    }
+}
+
+fn mismatch(syntax: &Syntax<'_>, wanted: &str, found: &Typed) -> Mistake {
+    let found = match found {
+        Typed::Number(_) => "a number",
+        Typed::Boolean(_) => "true or false",
+        Typed::Text(Text::Field(Field::Attribute(_))) => {
+            "text; is the attribute's `type` declared?"
+        }
+        Typed::Text(_) => "text",
+    };
+    (
+        syntax.range.start,
+        format!("expected {wanted}, but this is {found}"),
+    )
+}
