@@ -2,6 +2,7 @@
 
 use crate::limit::{HOUR, MINUTE, Millis, SECOND, UNIT, decimal};
 
+/// Writes `13ms`, `6m0s` or `48h0m1s`. A time below zero is `0s`.
 pub fn write(time: Millis) -> String {
     let hours = time / HOUR;
     let minutes = time % HOUR / MINUTE;

@@ -7,7 +7,10 @@ use ipnet::IpNet;
 
 use super::inputs::{Answer, Inputs};
 use super::numbers::{Figure, Node, Operator};
-use super::{Cond, Field, Formula, Num, Text, Typed};
+use super::{
+    Cond, Conditional, Field, Formula, Num, Operands, PrefixLengths, Text, Typed, duration,
+};
+use crate::clock::rfc3339;
 use crate::limit::{SECOND, ceil_seconds};
 use crate::policy::value::attribute::{AttributeSet, Value};
 use crate::policy::{Ratio, pattern};
@@ -15,12 +18,13 @@ use crate::policy::{Ratio, pattern};
 /// Why an expression has no value.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
+    /// The attribute at this position has no value.
     Missing(usize),
-    /// A limit that the reply knows nothing of, or a response that is not known.
+    /// It reads a limit that the reply knows nothing of, or a response that is not known.
     Unknown,
-    /// Overflow, division by zero, or an amount below zero.
+    /// There was an overflow, a division by zero, or an amount below zero.
     Arithmetic,
-    /// The same, in a formula that reads these attributes.
+    /// As `Arithmetic`, in a formula that reads these attributes.
     OutOfRange(AttributeSet),
 }
 
@@ -35,14 +39,22 @@ impl<T> Formula<T> {
     }
 }
 
+/// Everything that one evaluation can see.
 #[derive(Clone, Copy)]
 pub struct Env<'e> {
     inputs: &'e Inputs<'e>,
     answer: Option<&'e Answer<'e>>,
-    /// Whether a measure that is not known stands at its estimate, or has no value.
+    /// If set, a measure that is not known stands at its estimate. Otherwise it has no value.
     has_estimates: bool,
-    /// Inside `sum`, `any` or `all`: a list, and the item that its name stands for.
-    item: Option<&'e (usize, &'e Value<'e>)>,
+    /// This is set inside `sum`, `any` and `all`, where the list's name stands for one item.
+    item: Option<&'e ListItem<'e>>,
+}
+
+/// The item that a walk over a list has reached.
+struct ListItem<'e> {
+    /// The attribute that holds the list.
+    list: usize,
+    value: &'e Value<'e>,
 }
 
 impl<'e> Env<'e> {
@@ -62,7 +74,8 @@ impl<'e> Env<'e> {
         }
     }
 
-    /// Gives a value only where the response, so far as it is not known, cannot change it.
+    /// Makes an expression that depends on an unknown part of the response fail with
+    /// [`Fault::Unknown`], so that any value it does give is final.
     pub fn without_estimates(self) -> Self {
         Self {
             has_estimates: false,
@@ -72,26 +85,25 @@ impl<'e> Env<'e> {
 
     fn value(&self, attribute: usize) -> &'e Value<'e> {
         match self.item {
-            Some((list, item)) if *list == attribute => item,
+            Some(item) if item.list == attribute => item.value,
             _ => self.inputs.get(attribute),
         }
     }
 
-    /// What `eval` gives for each item of a list.
-    fn for_items<T>(
-        self,
-        list: usize,
-        eval: impl Fn(Env<'_>) -> T,
-    ) -> Result<impl Iterator<Item = T>, Fault> {
-        let Value::List(items) = self.inputs.get(list) else {
-            return Err(Fault::Missing(list));
-        };
-        Ok(items.iter().map(move |item| {
-            eval(Env {
-                item: Some(&(list, item)),
-                ..self
-            })
-        }))
+    /// Returns the items of the attribute `list`.
+    fn items(&self, list: usize) -> Result<&'e [Value<'e>], Fault> {
+        match self.inputs.get(list) {
+            Value::List(items) => Ok(items),
+            _ => Err(Fault::Missing(list)),
+        }
+    }
+
+    /// Makes the list's name stand for one of its items.
+    fn with_item(self, item: &'e ListItem<'e>) -> Self {
+        Self {
+            item: Some(item),
+            ..self
+        }
     }
 
     fn field(&self, field: &'e Field) -> &'e Value<'e> {
@@ -105,11 +117,21 @@ impl<'e> Env<'e> {
                 let Ok(row) = self.row(*attribute) else {
                     return &Value::Missing;
                 };
-                let mut overridden = self.inputs.cells.iter();
-                let own = overridden
+                // The search is from the end, because the last override of a cell wins.
+                let overridden = self
+                    .inputs
+                    .cells
+                    .iter()
                     .rfind(|cell| cell.attribute == *attribute && cell.column == Some(*column));
-                own.map_or(&cells[row], |cell| &cell.value)
+                overridden.map_or(&cells[row], |cell| &cell.value)
             }
+        }
+    }
+
+    fn address(&self, attribute: usize) -> Result<&'e IpAddr, Fault> {
+        match self.value(attribute) {
+            Value::Ip(address) => Ok(address),
+            _ => Err(Fault::Missing(attribute)),
         }
     }
 
@@ -123,9 +145,21 @@ impl<'e> Env<'e> {
 }
 
 impl Field {
+    /// Returns the fault for when this field has no value.
     fn missing(&self) -> Fault {
         let (Self::Attribute(attribute) | Self::Cell { attribute, .. }) = self;
         Fault::Missing(*attribute)
+    }
+}
+
+impl<T> Conditional<T> {
+    /// Evaluates the condition, and returns the branch that it selects.
+    fn branch(&self, env: Env<'_>) -> Result<&T, Fault> {
+        if self.condition.eval(env)? {
+            Ok(&self.then)
+        } else {
+            Ok(&self.otherwise)
+        }
     }
 }
 
@@ -143,46 +177,54 @@ impl Node {
             Self::Hits => Ok(env.inputs.hits.into()),
             Self::Cost => Ok(env.inputs.cost),
             Self::Now => Ok(env.inputs.now.div_euclid(SECOND).into()),
-            Self::Sum(list, term) => env
-                .for_items(*list, |env| term.eval(&env))?
-                .try_fold(Ratio::ZERO, |sum, term| {
-                    sum.plus(term?).ok_or(Fault::Arithmetic)
-                }),
-            Self::Measure(index, estimate) => match env.inputs.response.get(*index) {
+            Self::Sum { list, term } => {
+                let mut sum = Ratio::ZERO;
+                for value in env.items(*list)? {
+                    let item = ListItem { list: *list, value };
+                    let term = term.eval(&env.with_item(&item))?;
+                    sum = sum.plus(term).ok_or(Fault::Arithmetic)?;
+                }
+                Ok(sum)
+            }
+            Self::Measure { position, estimate } => match env.inputs.response.get(*position) {
                 Some(Some(known)) => Ok(*known),
                 _ if env.has_estimates => estimate.eval(env),
                 _ => Err(Fault::Unknown),
             },
-            Self::Figure(figure, limit) => env
-                .answer
-                .and_then(|answer| figure.of(answer, *limit))
-                .ok_or(Fault::Unknown),
+            Self::Figure { figure, limit } => {
+                let answer = env.answer.ok_or(Fault::Unknown)?;
+                figure.of(answer, *limit).ok_or(Fault::Unknown)
+            }
             Self::Ceil(inner) => inner.eval(env).map(Ratio::ceil),
             Self::Floor(inner) => inner.eval(env).map(Ratio::floor),
-            Self::Apply(operator, sides) => match (sides[0].eval(env), sides[1].eval(env)) {
-                // Nothing times an unknown measure is still nothing.
-                (Ok(known), Err(Fault::Unknown)) | (Err(Fault::Unknown), Ok(known))
-                    if !env.has_estimates
-                        && *operator == Operator::Times
-                        && known == Ratio::ZERO =>
-                {
-                    Ok(known)
-                }
-                (left, right) => operator.apply(left?, right?).ok_or(Fault::Arithmetic),
-            },
-            Self::If(parts) => if parts.0.eval(*env)? {
-                &parts.1
-            } else {
-                &parts.2
+            Self::Apply(operator, operands) => operator.eval(operands, env),
+            Self::If(conditional) => conditional.branch(*env)?.eval(env),
+        }
+    }
+}
+
+impl Operator {
+    #[inline]
+    fn eval(self, operands: &Operands<Node>, env: &Env<'_>) -> Result<Ratio, Fault> {
+        let left = operands.left.eval(env);
+        let right = operands.right.eval(env);
+        match (left, right) {
+            // Zero times an unknown measure is zero, whatever the measure turns out to be.
+            (Ok(known), Err(Fault::Unknown)) | (Err(Fault::Unknown), Ok(known))
+                if !env.has_estimates && self == Self::Times && known == Ratio::ZERO =>
+            {
+                Ok(known)
             }
-            .eval(env),
+            _ => self.apply(left?, right?).ok_or(Fault::Arithmetic),
         }
     }
 }
 
 impl Figure {
-    fn of(self, answer: &Answer<'_>, named: Option<usize>) -> Option<Ratio> {
-        let limit = answer.limit(named);
+    /// Reads the figure. It has no value if the answer lacks the limit, or the limit lacks the
+    /// figure.
+    fn of(self, answer: &Answer<'_>, position: Option<usize>) -> Option<Ratio> {
+        let limit = answer.limit(position);
         let seconds = |millis| ceil_seconds(millis).into();
         Some(match self {
             Self::Size => Ratio::from_micros(limit?.size),
@@ -208,12 +250,6 @@ impl Figure {
 
 impl Cond {
     pub fn eval(&self, env: Env<'_>) -> Result<bool, Fault> {
-        let first_that_is = |wanted: bool, parts: &[Self]| {
-            let mut results = parts.iter().map(|part| part.eval(env));
-            results
-                .find(|result| *result != Ok(!wanted))
-                .unwrap_or(Ok(!wanted))
-        };
         match self {
             Self::Constant(flag) => Ok(*flag),
             Self::Field(field) => match env.field(field) {
@@ -222,93 +258,115 @@ impl Cond {
             },
             Self::Has(attribute) => Ok(env.inputs.has(*attribute)),
             Self::Not(inner) => inner.eval(env).map(|flag| !flag),
-            Self::All(parts) => first_that_is(false, parts),
-            Self::Any(parts) => first_that_is(true, parts),
-            Self::AnyItem(list, test) => env
-                .for_items(*list, |env| test.eval(env))?
-                .find(|result| *result != Ok(false))
-                .unwrap_or(Ok(false)),
-            Self::Compare(answers, sides) => {
-                let order = sides[0].eval(env)?.cmp(&sides[1].eval(env)?);
-                Ok(answers[(order as isize + 1) as usize])
+            Self::All(parts) => {
+                for part in parts.iter() {
+                    if !part.eval(env)? {
+                        return Ok(false);
+                    }
+                }
+                Ok(true)
             }
-            Self::RowIn(attribute, rows) => Ok(rows.binary_search(&env.row(*attribute)?).is_ok()),
-            Self::If(parts) => parts[if parts[0].eval(env)? { 1 } else { 2 }].eval(env),
-            Self::SameText(pair) => Ok(pair[0].eval(env)? == pair[1].eval(env)?),
+            Self::Any(parts) => {
+                for part in parts.iter() {
+                    if part.eval(env)? {
+                        return Ok(true);
+                    }
+                }
+                Ok(false)
+            }
+            Self::AnyItem { list, test } => {
+                for value in env.items(*list)? {
+                    let item = ListItem { list: *list, value };
+                    if test.eval(env.with_item(&item))? {
+                        return Ok(true);
+                    }
+                }
+                Ok(false)
+            }
+            Self::Compare(comparison, operands) => {
+                let left = operands.left.eval(env)?;
+                let right = operands.right.eval(env)?;
+                Ok(comparison.holds_for(left.cmp(&right)))
+            }
+            Self::RowIn { attribute, rows } => {
+                Ok(rows.binary_search(&env.row(*attribute)?).is_ok())
+            }
+            Self::If(conditional) => conditional.branch(env)?.eval(env),
+            Self::SameText(operands) => Ok(operands.left.eval(env)? == operands.right.eval(env)?),
             Self::TextIn(text, values) => Ok(values.contains(&*text.eval(env)?)),
-            Self::AddressIn(attribute, networks) => match env.value(*attribute) {
-                Value::Ip(address) => Ok(networks.iter().any(|network| network.contains(address))),
-                _ => Err(Fault::Missing(*attribute)),
-            },
+            Self::AddressIn {
+                attribute,
+                networks,
+            } => {
+                let address = env.address(*attribute)?;
+                Ok(networks.iter().any(|network| network.contains(address)))
+            }
         }
     }
 }
 
 impl Text {
     pub fn eval<'e>(&'e self, env: Env<'e>) -> Result<Cow<'e, [u8]>, Fault> {
-        let borrowed = |text: Option<&'e str>| {
-            text.map(|text| text.as_bytes().into())
-                .ok_or(Fault::Unknown)
-        };
-        let limit = |named: &Option<usize>| env.answer?.limit(*named);
+        let answer = env.answer.ok_or(Fault::Unknown);
         match self {
-            Self::Constant(text) => borrowed(Some(text)),
+            Self::Constant(text) => Ok(borrowed(text)),
             Self::Field(field) => match env.field(field) {
                 Value::Text(text) => Ok(Cow::Borrowed(text)),
                 _ => Err(field.missing()),
             },
-            Self::Row(attribute, table) => borrowed(Some(&table.rows[env.row(*attribute)?])),
-            Self::Address(attribute) => match env.value(*attribute) {
-                Value::Ip(address) => Ok(address.to_string().into_bytes().into()),
-                _ => Err(Fault::Missing(*attribute)),
-            },
-            Self::Network(attribute, lengths) => match env.value(*attribute) {
-                Value::Ip(address) => Ok(network(*address, *lengths).into_bytes().into()),
-                _ => Err(Fault::Missing(*attribute)),
-            },
+            Self::Row { attribute, table } => Ok(borrowed(&table.rows[env.row(*attribute)?])),
+            Self::Address(attribute) => Ok(owned(env.address(*attribute)?.to_string())),
+            Self::Network { attribute, lengths } => {
+                Ok(owned(network(*env.address(*attribute)?, *lengths)))
+            }
             Self::Duration(seconds) => {
-                let time = seconds.eval(env)?.times(SECOND.into());
-                let time = time
-                    .and_then(|time| time.ceil().to_whole())
-                    .ok_or(Fault::Arithmetic)?;
-                Ok(super::duration::write(time).into_bytes().into())
+                let millis = seconds.eval(env)?.times(SECOND.into());
+                let millis = millis.and_then(|millis| millis.ceil().to_whole());
+                Ok(owned(duration::write(millis.ok_or(Fault::Arithmetic)?)))
             }
-            Self::RouteName => borrowed(env.inputs.route.map(|(name, _)| name)),
-            Self::RoutePattern => match env.inputs.route {
-                Some((_, Some(own))) => Ok(pattern::spell(own, env.inputs.attributes)
-                    .into_bytes()
-                    .into()),
-                other => borrowed(other.map(|(name, _)| name)),
+            Self::RouteName => {
+                let (name, _) = env.inputs.route.ok_or(Fault::Unknown)?;
+                Ok(borrowed(name))
+            }
+            Self::RoutePattern => match env.inputs.route.ok_or(Fault::Unknown)? {
+                (_, Some(matched)) => Ok(owned(pattern::spell(matched, env.inputs.attributes))),
+                (name, None) => Ok(borrowed(name)),
             },
-            Self::LimitName(named) => borrowed(limit(named).map(|limit| &*limit.name)),
-            Self::ResetTime(named) => {
-                let reset = limit(named)
-                    .and_then(|limit| limit.reset)
-                    .ok_or(Fault::Unknown)?;
-                Ok(crate::clock::rfc3339(ceil_seconds(reset) * SECOND)
-                    .into_bytes()
-                    .into())
+            Self::LimitName(position) => {
+                let limit = answer?.limit(*position).ok_or(Fault::Unknown)?;
+                Ok(borrowed(&limit.name))
             }
-            Self::Code => borrowed(env.answer.map(|answer| answer.code)),
-            Self::Message => borrowed(env.answer.map(|answer| answer.message)),
-            Self::If(parts) => if parts.0.eval(env)? {
-                &parts.1
-            } else {
-                &parts.2
+            Self::ResetTime(position) => {
+                let limit = answer?.limit(*position).ok_or(Fault::Unknown)?;
+                let reset = limit.reset.ok_or(Fault::Unknown)?;
+                Ok(owned(rfc3339(ceil_seconds(reset) * SECOND)))
             }
-            .eval(env),
+            Self::RefusalCode => Ok(borrowed(answer?.code)),
+            Self::RefusalMessage => Ok(borrowed(answer?.message)),
+            Self::If(conditional) => conditional.branch(env)?.eval(env),
         }
     }
 }
 
-/// A network of one address is written as that address.
-fn network(address: IpAddr, [v4, v6]: [u8; 2]) -> String {
-    let network = IpNet::new(address, if address.is_ipv4() { v4 } else { v6 }).ok();
-    let network = network.filter(|network| network.prefix_len() < network.max_prefix_len());
-    network.map_or_else(
-        || address.to_string(),
-        |network| network.trunc().to_string(),
-    )
+fn borrowed(text: &str) -> Cow<'_, [u8]> {
+    Cow::Borrowed(text.as_bytes())
+}
+
+fn owned(text: String) -> Cow<'static, [u8]> {
+    Cow::Owned(text.into_bytes())
+}
+
+/// Writes the network of `address`. A network of one address is written as that address.
+fn network(address: IpAddr, lengths: PrefixLengths) -> String {
+    let length = if address.is_ipv4() {
+        lengths.v4
+    } else {
+        lengths.v6
+    };
+    match IpNet::new(address, length) {
+        Ok(network) if length < network.max_prefix_len() => network.trunc().to_string(),
+        _ => address.to_string(),
+    }
 }
 
 impl Typed {

@@ -5,21 +5,28 @@ use crate::policy::pattern::Pattern;
 use crate::policy::value::attribute::{Assignment, Attribute, AttributeSet, Value};
 use crate::policy::{Name, Ratio};
 
+/// The position of the status in [`Inputs::response`].
+pub(super) const RESPONSE_STATUS: usize = 0;
+/// The position of the policy's first measure in [`Inputs::response`].
+pub(super) const FIRST_MEASURE: usize = 1;
+
 /// One request's values. The later fields are filled in as they become known.
 #[derive(Clone, Debug, Default)]
 pub struct Inputs<'a> {
-    /// One for each attribute.
+    /// The value of each attribute, in the order of `attributes`.
     values: Vec<Value<'a>>,
-    /// Overridden table cells; the last one for a cell wins.
+    /// The table cells that are overridden. If a cell is there twice, the later one wins.
     pub cells: Vec<Assignment>,
+    /// The call's `hits_addend`, or 1 if it has none.
     pub hits: i64,
     /// The route's name and the pattern that matched, if it has one.
     pub route: Option<(&'a str, Option<&'a Pattern>)>,
+    /// The policy's declarations of the attributes.
     pub attributes: &'a [Attribute],
     /// When the request was decided.
     pub now: Millis,
     pub cost: Ratio,
-    /// After the response: its status, then each of the policy's measures.
+    /// What is known of the response: its status, and then each of the policy's measures.
     pub response: Vec<Option<Ratio>>,
 }
 
@@ -29,7 +36,7 @@ impl<'a> Inputs<'a> {
         Self {
             values: attributes
                 .iter()
-                .map(|own| own.default.borrowed())
+                .map(|attribute| attribute.default.borrowed())
                 .collect(),
             attributes,
             ..Self::default()
@@ -48,7 +55,7 @@ impl<'a> Inputs<'a> {
         !matches!(self.values[index], Value::Missing)
     }
 
-    /// The first of `wanted` that has no value.
+    /// Returns the first of `wanted` that has no value.
     pub fn first_missing(&self, wanted: AttributeSet) -> Option<usize> {
         wanted.iter().find(|index| !self.has(*index))
     }
@@ -61,12 +68,9 @@ impl<'a> Inputs<'a> {
         }
     }
 
+    /// Returns the row of its table that an attribute names.
     pub fn row(&self, index: usize) -> Option<usize> {
-        if let Value::Row(row) = self.values[index] {
-            Some(row)
-        } else {
-            None
-        }
+        self.values[index].row()
     }
 }
 
@@ -74,19 +78,24 @@ impl<'a> Inputs<'a> {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Answer<'a> {
     pub now: Millis,
-    /// The one that `limit.` means, and all that can be named.
+    /// The limit that `limit.` means in a template.
     pub limit: Option<&'a LimitStatus>,
+    /// The limits that `limits.NAME.` can name.
     pub limits: &'a [LimitStatus],
+    /// The status, code, message and wait are what `refusal.` reads.
     pub status: u16,
     pub code: &'a str,
     pub message: &'a str,
     pub retry_after: Millis,
+    /// How many of the subject's requests were refused in the last 24 hours.
     pub refusals: i64,
+    /// How many of those were refused with 429.
     pub rate_limited: i64,
 }
 
 impl<'a> Answer<'a> {
-    /// The limit at a position in the policy, or else the usual one.
+    /// Returns the limit at a position in the policy, or for `None` the one that `limit.` means. A
+    /// limit in shadow mode cannot be named.
     pub fn limit(&self, position: Option<usize>) -> Option<&'a LimitStatus> {
         let Some(position) = position else {
             return self.limit;
@@ -102,7 +111,7 @@ impl<'a> Answer<'a> {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct LimitStatus {
     pub name: Name,
-    /// In its policy.
+    /// Its position among the policy's limits.
     pub position: usize,
     /// The policy's `limit`.
     pub size: Micros,
@@ -110,7 +119,7 @@ pub struct LimitStatus {
     pub capacity: Micros,
     pub used: Micros,
     pub remaining: Micros,
-    /// Of a balance: what this period has drawn beyond its capacity.
+    /// What a balance has drawn in this period beyond its capacity.
     pub overage: Micros,
     /// It is a ban that is in force, until `reset`.
     pub is_banned: bool,
@@ -118,9 +127,12 @@ pub struct LimitStatus {
     pub reset: Option<Millis>,
     /// When the oldest request in a sliding window stops counting; otherwise as `reset`.
     pub next: Option<Millis>,
+    /// The policy's `per`, for a limit that has one.
     pub window: Option<Millis>,
-    /// What the request drew, or would have.
+    /// What the request drew, or would have drawn.
     pub amount: Micros,
+    /// The request did not fit.
     pub exceeded: bool,
+    /// The limit counts, but refuses nothing.
     pub shadow: bool,
 }

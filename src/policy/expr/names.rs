@@ -1,5 +1,6 @@
 //! What each name in an expression means.
 
+use super::inputs::{FIRST_MEASURE, RESPONSE_STATUS};
 use super::numbers::{Figure, Node};
 use super::{Cond, Field, Num, Scope, Text, Typed, Uses};
 use crate::policy::Ratio;
@@ -9,7 +10,7 @@ use crate::text::suggest;
 /// Names that no attribute or `let` can take.
 pub const RESERVED: [&str; 6] = ["hits", "cost", "true", "false", "unlimited", "in"];
 
-/// After `limit.` or `limits.NAME.`, where `name` and `reset_time` can stand too.
+/// The numbers that can follow `limit.` or `limits.NAME.`.
 const LIMIT_FIGURES: [(&str, Figure); 12] = [
     ("size", Figure::Size),
     ("capacity", Figure::Capacity),
@@ -25,6 +26,7 @@ const LIMIT_FIGURES: [(&str, Figure); 12] = [
     ("window", Figure::Window),
 ];
 
+/// The numbers of an answer that belong to no limit.
 const ANSWER_NUMBERS: [(&str, Figure); 5] = [
     ("refusal.status", Figure::Status),
     ("refusal.retry_after", Figure::RetryAfter),
@@ -34,173 +36,220 @@ const ANSWER_NUMBERS: [(&str, Figure); 5] = [
 ];
 
 const ANSWER_TEXTS: [(&str, Text); 2] = [
-    ("refusal.code", Text::Code),
-    ("refusal.message", Text::Message),
+    ("refusal.code", Text::RefusalCode),
+    ("refusal.message", Text::RefusalMessage),
 ];
 
-/// `limit` is a position in the policy, or `None` for the usual one.
-fn of_limit(limit: Option<usize>, field: &str) -> Result<(Typed, Uses), String> {
-    let typed = match (
-        field,
-        LIMIT_FIGURES.iter().find(|(known, _)| *known == field),
-    ) {
-        (_, Some((_, figure))) => {
-            Typed::Number(Num::leaf(Node::Figure(*figure, limit), true, None))
+/// What `response.status` is taken to be until the response is known.
+const ESTIMATED_STATUS: i64 = 200;
+
+/// What a name stands for, and what evaluating it reads.
+pub(super) struct Meaning {
+    pub typed: Typed,
+    pub uses: Uses,
+}
+
+impl Meaning {
+    /// Makes the meaning of a name that reads no attribute and is known at every stage.
+    fn always_known(typed: Typed) -> Self {
+        Self {
+            typed,
+            uses: Uses::default(),
         }
-        ("name", _) => Typed::Text(Text::LimitName(limit)),
-        ("reset_time", _) => Typed::Text(Text::ResetTime(limit)),
+    }
+}
+
+fn look_up<T: Clone>(table: &[(&str, T)], name: &str) -> Option<T> {
+    let (_, found) = table.iter().find(|(known, _)| *known == name)?;
+    Some(found.clone())
+}
+
+/// Resolves the [`RESERVED`] names, in any letter case.
+fn reserved(name: &str) -> Option<Meaning> {
+    let mut uses = Uses::default();
+    let typed = match name.to_ascii_lowercase().as_str() {
+        "true" => Typed::Boolean(Cond::Constant(true)),
+        "false" => Typed::Boolean(Cond::Constant(false)),
+        "unlimited" => Typed::Number(Num::constant(Ratio::UNLIMITED)),
+        "hits" => Typed::Number(Num::leaf(Node::Hits, true, None)),
+        "cost" => {
+            uses.cost = true;
+            Typed::Number(Num::cost())
+        }
+        _ => return None,
+    };
+    Some(Meaning { typed, uses })
+}
+
+/// Resolves a name under `refusal.` or `usage.`.
+fn answer_field(name: &str) -> Option<Meaning> {
+    let typed = match look_up(&ANSWER_NUMBERS, name) {
+        Some(figure) => Typed::Number(Num::figure(figure, None)),
+        None => Typed::Text(look_up(&ANSWER_TEXTS, name)?),
+    };
+    // `count_when` can read these two. Only a reply can read the rest.
+    let is_refusal = matches!(name, "refusal.status" | "refusal.code");
+    let uses = Uses {
+        answer: !is_refusal,
+        refusal: is_refusal,
+        ..Uses::default()
+    };
+    Some(Meaning { typed, uses })
+}
+
+/// Resolves a field of the limit at a position in the policy, or for `None` what follows `limit.`.
+fn limit_field(limit: Option<usize>, field: &str) -> Result<Meaning, String> {
+    let typed = match field {
+        "name" => Typed::Text(Text::LimitName(limit)),
+        "reset_time" => Typed::Text(Text::ResetTime(limit)),
         _ => {
-            let known = LIMIT_FIGURES
-                .iter()
-                .map(|(name, _)| *name)
-                .chain(["name", "reset_time"]);
-            return Err(format!(
-                "a limit has no `{field}`; {}",
-                suggest(field, known)
-            ));
+            let Some(figure) = look_up(&LIMIT_FIGURES, field) else {
+                let figures = LIMIT_FIGURES.iter().map(|(name, _)| *name);
+                let hint = suggest(field, figures.chain(["name", "reset_time"]));
+                return Err(format!("a limit has no `{field}`; {hint}"));
+            };
+            Typed::Number(Num::figure(figure, limit))
         }
     };
-    Ok((
-        typed,
-        Uses {
-            answer: true,
+    let uses = Uses {
+        answer: true,
+        ..Uses::default()
+    };
+    Ok(Meaning { typed, uses })
+}
+
+fn response_status() -> Meaning {
+    let estimate = Num::constant(ESTIMATED_STATUS.into());
+    Meaning {
+        typed: Typed::Number(Num::measure(RESPONSE_STATUS, estimate)),
+        uses: Uses {
+            response: true,
             ..Uses::default()
         },
-    ))
+    }
 }
 
 impl Scope {
-    /// `path` is what follows `limits.`.
-    fn named_limit(&self, path: &str) -> Result<(Typed, Uses), String> {
-        let (name, field) = path
-            .rsplit_once('.')
-            .ok_or("write `limits.NAME.remaining`")?;
-        let unknown = || {
-            format!(
-                "unknown limit `{name}`; {}",
-                suggest(name, self.limits.keys())
-            )
-        };
-        of_limit(Some(*self.limits.get(name).ok_or_else(unknown)?), field)
-    }
-
-    pub(super) fn resolve(&self, name: &str) -> Result<(Typed, Uses), String> {
-        let none = Uses::default();
-        let constant = |typed| Ok((typed, none));
-        match name.to_ascii_lowercase().as_str() {
-            "true" => return constant(Typed::Boolean(Cond::Constant(true))),
-            "false" => return constant(Typed::Boolean(Cond::Constant(false))),
-            "unlimited" => return constant(Typed::Number(Num::constant(Ratio::UNLIMITED))),
-            "hits" => return constant(Typed::Number(Num::leaf(Node::Hits, true, None))),
-            "cost" => return Ok((Typed::Number(Num::cost()), Uses { cost: true, ..none })),
-            _ => {}
+    /// Finds what `name` means, or says what is wrong with it.
+    pub(super) fn resolve(&self, name: &str) -> Result<Meaning, String> {
+        let found = reserved(name)
+            .or_else(|| self.named_let(name))
+            .or_else(|| self.named_measure(name))
+            .or_else(|| answer_field(name));
+        if let Some(meaning) = found {
+            return Ok(meaning);
         }
-        if let Some((_, formula)) = self.lets.iter().find(|(known, _)| known == name) {
-            return Ok((formula.tree.clone(), formula.uses));
-        }
-        if let Some((measure, index)) = self
-            .measures
-            .iter()
-            .zip(1..)
-            .find(|(measure, _)| measure.name == name)
-        {
-            let number = Num::measure(index, measure.estimate.tree.clone());
-            return Ok((
-                Typed::Number(number),
-                Uses {
-                    response: true,
-                    measures: true,
-                    ..measure.estimate.uses
-                },
-            ));
-        }
-        let number = ANSWER_NUMBERS
-            .into_iter()
-            .find(|(known, _)| *known == name)
-            .map(|(_, found)| Typed::Number(Num::leaf(Node::Figure(found, None), true, None)));
-        let text = ANSWER_TEXTS
-            .into_iter()
-            .find(|(known, _)| *known == name)
-            .map(|(_, found)| Typed::Text(found));
-        if let Some(typed) = number.or(text) {
-            let refusal = matches!(name, "refusal.status" | "refusal.code");
-            return Ok((
-                typed,
-                Uses {
-                    answer: !refusal,
-                    refusal,
-                    ..none
-                },
-            ));
-        }
-        let (owner, field) = name
-            .split_once('.')
-            .map_or((name, None), |(a, b)| (a, Some(b)));
+        let (owner, field) = attribute::split_column(name);
         let declared = self
             .attributes
             .iter()
-            .position(|own| own.name == owner && !own.is_key);
-        match (declared, owner, field) {
-            (_, "limit", Some(field)) if declared.is_none() || of_limit(None, field).is_ok() => {
-                of_limit(None, field)
+            .position(|attribute| attribute.name == owner && !attribute.is_key);
+        // The remaining built-in names are not reserved, so an attribute may have taken one.
+        let Some(index) = declared else {
+            return self.unreserved(name);
+        };
+        // `limit.remaining` still works in a policy that has an attribute called `limit`.
+        if owner == "limit"
+            && let Some(field) = field
+            && let Ok(meaning) = limit_field(None, field)
+        {
+            return Ok(meaning);
+        }
+        let mut uses = Uses::default();
+        uses.attributes.insert(index);
+        let typed = self.attribute(index, field)?;
+        Ok(Meaning { typed, uses })
+    }
+
+    fn named_let(&self, name: &str) -> Option<Meaning> {
+        let (_, formula) = self.lets.iter().find(|(known, _)| known == name)?;
+        Some(Meaning {
+            typed: formula.tree.clone(),
+            uses: formula.uses,
+        })
+    }
+
+    fn named_measure(&self, name: &str) -> Option<Meaning> {
+        let index = self
+            .measures
+            .iter()
+            .position(|measure| measure.name == name)?;
+        let estimate = &self.measures[index].estimate;
+        Some(Meaning {
+            typed: Typed::Number(Num::measure(FIRST_MEASURE + index, estimate.tree.clone())),
+            uses: Uses {
+                response: true,
+                measures: true,
+                ..estimate.uses
+            },
+        })
+    }
+
+    /// Resolves `path`, which is what follows `limits.`.
+    fn named_limit(&self, path: &str) -> Result<Meaning, String> {
+        let (name, field) = path
+            .rsplit_once('.')
+            .ok_or("write `limits.NAME.remaining`")?;
+        let Some(position) = self.limits.get(name) else {
+            let hint = suggest(name, self.limits.keys());
+            return Err(format!("unknown limit `{name}`; {hint}"));
+        };
+        limit_field(Some(*position), field)
+    }
+
+    /// Resolves the built-in names that give way to an attribute of the same name.
+    fn unreserved(&self, name: &str) -> Result<Meaning, String> {
+        let (owner, field) = attribute::split_column(name);
+        match (owner, field) {
+            ("limit", Some(field)) => limit_field(None, field),
+            ("limits", Some(path)) => self.named_limit(path),
+            ("route", None | Some("name")) => {
+                Ok(Meaning::always_known(Typed::Text(Text::RouteName)))
             }
-            (Some(index), ..) => {
-                let uses = Uses {
-                    attributes: [index].into_iter().collect(),
-                    ..none
-                };
-                Ok((self.attribute(index, field)?, uses))
+            ("route", Some("pattern")) => {
+                Ok(Meaning::always_known(Typed::Text(Text::RoutePattern)))
             }
-            // Not reserved, so a policy may have attributes of these names.
-            (_, "limits", Some(path)) => self.named_limit(path),
-            (_, "route", None | Some("name")) => constant(Typed::Text(Text::RouteName)),
-            (_, "route", Some("pattern")) => constant(Typed::Text(Text::RoutePattern)),
-            (_, "route", Some(_)) => Err("write `route.name` or `route.pattern`".into()),
-            (_, "now", None) => constant(Typed::Number(Num::leaf(Node::Now, true, None))),
-            (_, "response", Some("status")) => {
-                let estimate = Num::constant(200.into());
-                Ok((
-                    Typed::Number(Num::measure(0, estimate)),
-                    Uses {
-                        response: true,
-                        ..none
-                    },
-                ))
+            ("route", Some(_)) => Err("write `route.name` or `route.pattern`".into()),
+            ("now", None) => {
+                let now = Num::leaf(Node::Now, true, None);
+                Ok(Meaning::always_known(Typed::Number(now)))
             }
-            (_, "response", Some(_)) => {
+            ("response", Some("status")) => Ok(response_status()),
+            ("response", Some(_)) => {
                 Err("only `response.status` is built in; a measure goes by its own name".into())
             }
-            (_, "refusal" | "usage", Some(_)) => Err(format!(
-                "unknown name `{name}`; {}",
-                suggest(
-                    name,
-                    ANSWER_NUMBERS
-                        .map(|(name, _)| name)
-                        .into_iter()
-                        .chain(ANSWER_TEXTS.map(|(name, _)| name))
-                )
-            )),
+            ("refusal" | "usage", Some(_)) => {
+                let numbers = ANSWER_NUMBERS.map(|(name, _)| name);
+                let texts = ANSWER_TEXTS.map(|(name, _)| name);
+                let hint = suggest(name, numbers.into_iter().chain(texts));
+                Err(format!("unknown name `{name}`; {hint}"))
+            }
             _ => {
-                let declared = self.attributes.iter().map(|attribute| &*attribute.name);
-                let measures = self.measures.iter().map(|measure| &*measure.name);
-                let known = declared
-                    .chain(measures)
-                    .chain(self.lets.iter().map(|(name, _)| &**name))
-                    .chain(["hits", "cost", "now", "route"]);
-                let is_row = |a: &Attribute| {
-                    a.table()
-                        .is_some_and(|table| table.row(name.as_bytes()).is_some())
-                };
-                let hint = match self.attributes.iter().any(is_row) {
-                    true => format!("a value needs quotes: `\"{name}\"`"),
-                    false => suggest(owner, known),
-                };
+                let hint = self.hint_for_unknown(name, owner);
                 Err(format!("unknown attribute `{owner}`; {hint}"))
             }
         }
     }
 
-    pub(super) fn attribute(&self, index: usize, column: Option<&str>) -> Result<Typed, String> {
+    /// Guesses what was meant by `name`, whose part before any dot is `owner`.
+    fn hint_for_unknown(&self, name: &str, owner: &str) -> String {
+        // `tier == pro` is most likely `tier == "pro"` without its quotes.
+        let mut tables = self.attributes.iter().filter_map(Attribute::table);
+        if tables.any(|table| table.row(name.as_bytes()).is_some()) {
+            return format!("a value needs quotes: `\"{name}\"`");
+        }
+        let attributes = self.attributes.iter().map(|attribute| &*attribute.name);
+        let measures = self.measures.iter().map(|measure| &*measure.name);
+        let lets = self.lets.iter().map(|(name, _)| &**name);
+        let built_in = ["hits", "cost", "now", "route"];
+        suggest(
+            owner,
+            attributes.chain(measures).chain(lets).chain(built_in),
+        )
+    }
+
+    /// Builds the expression that reads an attribute, or a column of its table.
+    fn attribute(&self, index: usize, column: Option<&str>) -> Result<Typed, String> {
         let attribute = &self.attributes[index];
         if let Some(name) = column {
             let (column, found) = attribute::find_column(attribute, name)?;
@@ -209,6 +258,7 @@ impl Scope {
                 column,
                 cells: found.cells.clone(),
             };
+            // All of a column's cells have the type of the first.
             return Ok(match found.cells.first() {
                 Some(Value::Boolean(_)) => Typed::Boolean(Cond::Field(field)),
                 Some(Value::Text(_)) => Typed::Text(Text::Field(field)),
@@ -221,7 +271,10 @@ impl Scope {
             Kind::Boolean => Typed::Boolean(Cond::Field(field)),
             Kind::String | Kind::Path | Kind::TimeZone => Typed::Text(Text::Field(field)),
             Kind::Ip => Typed::Text(Text::Address(index)),
-            Kind::Choice(table) => Typed::Text(Text::Row(index, table.clone())),
+            Kind::Choice(table) => Typed::Text(Text::Row {
+                attribute: index,
+                table: table.clone(),
+            }),
         })
     }
 }

@@ -2,18 +2,28 @@
 
 use std::sync::Arc;
 
-use super::{Cond, Field};
+use super::{Comparison, Cond, Conditional, Field, Operands};
 use crate::policy::Ratio;
 
+/// An expression that gives a number.
 #[derive(Clone, Debug)]
 pub struct Num {
     pub(super) node: Node,
-    /// Whether every value is a whole number: if the cost is not, and if it is.
-    whole: [bool; 2],
+    wholeness: Wholeness,
     /// The largest finite value that the policy's own figures give, if they decide it.
     pub largest: Option<Ratio>,
 }
 
+/// When an expression is sure to give a whole number. A later variant promises more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Wholeness {
+    MayBeFraction,
+    /// It reads `cost`, and each route has a cost of its own.
+    IfCostIsWhole,
+    Always,
+}
+
+/// The tree of a [`Num`].
 #[derive(Clone, Debug)]
 pub(super) enum Node {
     Constant(Ratio),
@@ -21,19 +31,28 @@ pub(super) enum Node {
     Hits,
     Cost,
     Now,
-    /// Over the items of a list.
-    Sum(usize, Arc<Node>),
-    /// A position in the response, and the estimate that stands for it until that is known.
-    Measure(usize, Arc<Node>),
-    /// With the position of a limit that is named.
-    Figure(Figure, Option<usize>),
+    /// The sum of `term` over the items of the attribute `list`.
+    Sum {
+        list: usize,
+        term: Arc<Node>,
+    },
+    /// The number at `position` in the response. Until that is known, `estimate` stands for it.
+    Measure {
+        position: usize,
+        estimate: Arc<Node>,
+    },
+    /// For a limit's figure, the limit is chosen as in [`super::inputs::Answer::limit`].
+    Figure {
+        figure: Figure,
+        limit: Option<usize>,
+    },
     Ceil(Arc<Node>),
     Floor(Arc<Node>),
-    Apply(Operator, Arc<[Node; 2]>),
-    If(Arc<(Cond, Node, Node)>),
+    Apply(Operator, Arc<Operands<Node>>),
+    If(Arc<Conditional<Node>>),
 }
 
-/// A number that only a reply can read.
+/// A number that is read from the [`super::inputs::Answer`]: of a limit, a refusal or the usage.
 #[derive(Clone, Copy, Debug)]
 pub enum Figure {
     Size,
@@ -55,6 +74,7 @@ pub enum Figure {
     RateLimited,
 }
 
+/// An operation on two numbers.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Operator {
     Plus,
@@ -67,6 +87,7 @@ pub enum Operator {
 }
 
 impl Operator {
+    /// Returns `None` on overflow, or if the result is not defined.
     pub(super) fn apply(self, left: Ratio, right: Ratio) -> Option<Ratio> {
         match self {
             Self::Plus => left.plus(right),
@@ -82,17 +103,23 @@ impl Operator {
 
 impl Num {
     pub fn constant(number: Ratio) -> Self {
-        Self::leaf(
-            Node::Constant(number),
-            number.is_whole(),
-            (!number.is_unlimited()).then_some(number),
-        )
+        let largest = if number.is_unlimited() {
+            None
+        } else {
+            Some(number)
+        };
+        Self::leaf(Node::Constant(number), number.is_whole(), largest)
     }
 
+    /// Wraps a node whose wholeness and largest value the caller knows.
     pub(super) fn leaf(node: Node, is_whole: bool, largest: Option<Ratio>) -> Self {
         Self {
             node,
-            whole: [is_whole; 2],
+            wholeness: if is_whole {
+                Wholeness::Always
+            } else {
+                Wholeness::MayBeFraction
+            },
             largest,
         }
     }
@@ -101,26 +128,36 @@ impl Num {
         Self::leaf(Node::Field(Field::Attribute(index)), is_whole, None)
     }
 
+    pub(super) fn figure(figure: Figure, limit: Option<usize>) -> Self {
+        Self::leaf(Node::Figure { figure, limit }, true, None)
+    }
+
     pub(super) fn cost() -> Self {
         Self {
             node: Node::Cost,
-            whole: [false, true],
+            wholeness: Wholeness::IfCostIsWhole,
             largest: None,
         }
     }
 
-    pub(super) fn measure(index: usize, estimate: Self) -> Self {
+    pub(super) fn measure(position: usize, estimate: Self) -> Self {
         Self {
-            node: Node::Measure(index, estimate.node.into()),
-            whole: estimate.whole,
+            node: Node::Measure {
+                position,
+                estimate: estimate.node.into(),
+            },
+            wholeness: estimate.wholeness,
             largest: None,
         }
     }
 
     pub(super) fn sum_over(self, list: usize) -> Self {
         Self {
-            node: Node::Sum(list, self.node.into()),
-            whole: self.whole,
+            node: Node::Sum {
+                list,
+                term: self.node.into(),
+            },
+            wholeness: self.wholeness,
             largest: None,
         }
     }
@@ -133,46 +170,55 @@ impl Num {
         Self::leaf(Node::Floor(self.node.into()), true, self.largest)
     }
 
+    /// Builds `condition ? then : otherwise`.
     pub fn choose(condition: Cond, then: Self, otherwise: Self) -> Self {
         Self {
-            whole: then.both_whole(&otherwise),
+            wholeness: then.wholeness.min(otherwise.wholeness),
             largest: then.largest.max(otherwise.largest),
-            node: Node::If((condition, then.node, otherwise.node).into()),
+            node: Node::If(Conditional::new(condition, then.node, otherwise.node)),
         }
     }
 
+    /// Builds `self operator right`.
     pub(super) fn apply(self, operator: Operator, right: Self) -> Self {
-        // A bound on the right bounds the result only if the result grows with it.
-        let grows = !matches!(operator, Operator::Minus | Operator::Over) || right.is_constant();
-        let bounds = self
-            .largest
-            .zip(right.largest)
-            .filter(|_| grows && operator != Operator::Modulo);
+        let wholeness = match operator {
+            Operator::Over => Wholeness::MayBeFraction,
+            _ => self.wholeness.min(right.wholeness),
+        };
         Self {
-            whole: if operator == Operator::Over {
-                [false; 2]
-            } else {
-                self.both_whole(&right)
-            },
-            largest: bounds.map(|(a, b)| operator.apply(a, b).unwrap_or(i64::MAX.into())),
-            node: Node::Apply(operator, [self.node, right.node].into()),
+            wholeness,
+            largest: self.largest_result(operator, &right),
+            node: Node::Apply(operator, Operands::new(self.node, right.node)),
         }
     }
 
-    /// `answers` are for when this is less than `right`, equal to it, and greater.
-    pub(super) fn compare(self, answers: [bool; 3], right: Self) -> Cond {
-        Cond::Compare(answers, [self, right].into())
+    /// Works out [`Self::largest`] for `self operator right`.
+    fn largest_result(&self, operator: Operator, right: &Self) -> Option<Ratio> {
+        // The largest operands give the largest result only if the result grows with them.
+        match operator {
+            Operator::Modulo => return None,
+            Operator::Minus | Operator::Over if !right.is_constant() => return None,
+            _ => {}
+        }
+        let largest = operator.apply(self.largest?, right.largest?);
+        // An overflow counts as larger than any limit may be.
+        Some(largest.unwrap_or(i64::MAX.into()))
     }
 
-    fn both_whole(&self, other: &Self) -> [bool; 2] {
-        [0, 1].map(|case| self.whole[case] && other.whole[case])
+    pub(super) fn compare(self, comparison: Comparison, right: Self) -> Cond {
+        Cond::Compare(comparison, Operands::new(self, right))
     }
 
+    /// Whether every value that this can give is a whole number.
     pub fn is_whole(&self, cost_is_whole: bool) -> bool {
-        self.whole[usize::from(cost_is_whole)]
+        match self.wholeness {
+            Wholeness::MayBeFraction => false,
+            Wholeness::IfCostIsWhole => cost_is_whole,
+            Wholeness::Always => true,
+        }
     }
 
-    /// Whether `test` holds for the constant that this is, or for each cell of its column.
+    /// Whether this is a constant that passes `test`, or a column whose cells all pass it.
     pub fn is_always(&self, test: impl Fn(Ratio) -> bool) -> bool {
         match &self.node {
             Node::Constant(number) => test(*number),
@@ -183,7 +229,7 @@ impl Num {
         }
     }
 
-    /// The attribute that this is, with nothing done to it.
+    /// Returns the attribute's position if the expression is nothing but an attribute.
     pub fn as_attribute(&self) -> Option<usize> {
         if let Node::Field(Field::Attribute(index)) = self.node {
             Some(index)

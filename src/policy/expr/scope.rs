@@ -7,51 +7,56 @@ use crate::policy::Name;
 use crate::policy::value::attribute::{Attribute, AttributeSet};
 use crate::policy::value::source::Source;
 
+/// A number that comes with the response, such as a count of tokens.
 #[derive(Debug)]
 pub struct Measure {
     pub name: Name,
     pub sources: Vec<Source>,
-    /// Stands for the measure until the response reports it.
+    /// This stands for the measure until the response gives it.
     pub estimate: Formula<Num>,
 }
 
+/// Everything that a policy declares and an expression can name.
 #[derive(Debug, Default)]
 pub struct Scope {
     pub attributes: Vec<Attribute>,
     pub measures: Vec<Measure>,
-    /// The limits' positions.
+    /// The position of each limit in the policy.
     pub limits: HashMap<Name, usize>,
     /// The attributes that stand for [computed keys](Attribute::is_key).
     pub keys: AttributeSet,
     pub lets: Vec<(Name, Formula<Typed>)>,
     /// For each attribute, its default if that is an expression. It reads only earlier attributes.
     pub defaults: Vec<Option<Formula<Typed>>>,
-    /// The attributes that have such a default, and those that come from the request's body.
+    /// The attributes whose default is an expression.
     pub computed: AttributeSet,
+    /// The attributes that come from the request's body.
     pub from_body: AttributeSet,
 }
 
 impl Scope {
+    /// Declares the next attribute, with its default if that is an expression.
     pub fn add(&mut self, attribute: Attribute, default: Option<Formula<Typed>>) {
+        let index = self.attributes.len();
         if default.is_some() {
-            self.computed.insert(self.attributes.len());
+            self.computed.insert(index);
         }
         if attribute.sources.iter().any(Source::needs_body) {
-            self.from_body.insert(self.attributes.len());
+            self.from_body.insert(index);
         }
         if attribute.is_key {
-            self.keys.insert(self.attributes.len());
+            self.keys.insert(index);
         }
         self.attributes.push(attribute);
         self.defaults.push(default);
     }
 
-    /// `wanted`, and all that their defaults read. Those that `are_known` need no default.
+    /// Adds to `wanted` all that their defaults read. Attributes that `are_known` need no default.
     pub fn with_inputs(&self, mut wanted: AttributeSet, are_known: AttributeSet) -> AttributeSet {
+        // A default reads only earlier attributes, so one pass from the last to the first finds all.
         for (index, default) in self.defaults.iter().enumerate().rev() {
             if let Some(default) = default
-                .as_ref()
-                .filter(|_| wanted.without(are_known).contains(index))
+                && wanted.without(are_known).contains(index)
             {
                 wanted = wanted.with(default.uses.attributes);
             }
@@ -59,14 +64,15 @@ impl Scope {
         wanted
     }
 
-    /// `wanted`, with each computed key replaced by the attributes that it reads.
+    /// Replaces each computed key in `wanted` by the attributes that it reads.
     pub fn without_keys(&self, wanted: AttributeSet) -> AttributeSet {
-        let keys = wanted
-            .shared_with(self.keys)
-            .iter()
-            .filter_map(|key| self.defaults[key].as_ref());
-        keys.fold(wanted.without(self.keys), |all, key| {
-            all.with(key.uses.attributes)
-        })
+        let mut declared = wanted.without(self.keys);
+        for key in wanted.shared_with(self.keys).iter() {
+            // A computed key's expression is kept as its default.
+            if let Some(formula) = &self.defaults[key] {
+                declared = declared.with(formula.uses.attributes);
+            }
+        }
+        declared
     }
 }

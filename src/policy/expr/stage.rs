@@ -5,20 +5,23 @@ use super::Uses;
 /// When an expression is evaluated, which decides what it can read.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stage {
+    /// Only the request is known.
     Request,
-    /// Measures are estimated, and later known.
+    /// The cost is being worked out. Measures are estimated at first, and known at settlement.
     Cost,
     /// The cost is known too.
     Charge,
-    /// As for a charge, or else Weir has refused the request.
+    /// This is for `count_when`. It knows what a charge does, or else that Weir has refused the
+    /// request.
     Outcome,
     /// The cost and the limits are known.
     Reply,
-    /// A `let` is judged where it is used.
+    /// This is for a `let`, which is judged where it is used.
     Any,
 }
 
 impl Stage {
+    /// Says why a name that `uses` these things cannot be used at this stage, if it cannot.
     pub(super) fn objection(self, uses: Uses) -> Option<&'static str> {
         match self {
             Self::Any => None,

@@ -1,6 +1,7 @@
 use super::inputs::Inputs;
 use super::*;
 
+/// Evaluates `source` with `hits` at 3, and gives its value or its error as text.
 fn eval(source: &str) -> Result<String, String> {
     let scope = Scope::default();
     let formula = Checker::compile(&scope, Stage::Request, source, Checker::any);

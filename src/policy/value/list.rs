@@ -6,12 +6,13 @@ use serde_json::value::RawValue;
 
 use crate::json;
 
+/// The most items that a policy may allow in a list.
 pub const MOST_ITEMS: usize = 10_000;
-/// In bytes. A list must fit a receipt.
+/// The most bytes in a list, which must fit in a receipt.
 pub const LONGEST_LIST: usize = 128 << 10;
 
-/// The entries of a JSON array, or those between separators that are not empty. `None` if it
-/// starts as an array and is none.
+/// Returns the entries of a JSON array, or else the pieces between separators that are not empty.
+/// Returns `None` if the text is too long, or starts with `[` but is no array of scalars.
 pub fn split(text: &[u8], separator: u8) -> Option<Vec<Cow<'_, [u8]>>> {
     if text.len() > LONGEST_LIST {
         return None;
@@ -31,7 +32,7 @@ pub fn split(text: &[u8], separator: u8) -> Option<Vec<Cow<'_, [u8]>>> {
     )
 }
 
-/// What [`split`] reads back, whatever the separator.
+/// Writes a JSON array, which [`split`] reads back whatever the separator is.
 pub fn join<'i>(items: impl Iterator<Item = Cow<'i, [u8]>>) -> Vec<u8> {
     let items: serde_json::Value = items
         .map(|item| String::from_utf8_lossy(&item).into_owned())

@@ -3,30 +3,49 @@
 use std::borrow::Cow;
 
 /// Drops the query string, and undoes the spellings that could dodge a route: a trailing or
-/// doubled slash, dot segments and needless percent-escapes. `None` if it is over `longest` bytes.
+/// doubled slash, dot segments and needless percent-escapes. Returns `None` if the path is over
+/// `longest` bytes.
 pub fn normalize(raw: &[u8], longest: usize) -> Option<Cow<'_, [u8]>> {
     let path = raw.split(|byte| matches!(byte, b'?' | b'#')).next()?;
-    (path.len() <= longest).then(|| plain(path).map_or_else(|| rewrite(path).into(), Cow::from))
+    if path.len() > longest {
+        return None;
+    }
+    // A plain path is borrowed, which saves an allocation.
+    if is_plain(path) {
+        Some(Cow::Borrowed(without_trailing_slash(path)))
+    } else {
+        Some(Cow::Owned(rewrite(path)))
+    }
 }
 
-/// As [`normalize`], if that only has to cut a slash off the end.
-fn plain(path: &[u8]) -> Option<&[u8]> {
+/// Whether the path is sure to be normal already, but for a slash at its end.
+fn is_plain(path: &[u8]) -> bool {
     let is_odd = |pair: &[u8]| matches!(pair, b"//" | b"/.");
-    let is_plain = path.starts_with(b"/") && !path.contains(&b'%') && !path.windows(2).any(is_odd);
-    is_plain.then(|| {
-        path.strip_suffix(b"/")
-            .filter(|rest| !rest.is_empty())
-            .unwrap_or(path)
-    })
+    path.starts_with(b"/") && !path.contains(&b'%') && !path.windows(2).any(is_odd)
 }
 
+/// Cuts a slash off the end of any path but `/` itself.
+fn without_trailing_slash(path: &[u8]) -> &[u8] {
+    match path.strip_suffix(b"/") {
+        Some(rest) if !rest.is_empty() => rest,
+        _ => path,
+    }
+}
+
+/// Builds the normal form of a path from its segments.
 fn rewrite(path: &[u8]) -> Vec<u8> {
+    // Decoding comes first, so that `%2e%2e` counts as `..`.
     let decoded = decode_unreserved(path);
+    // The empty first segment gives the leading slash, and `..` never removes it.
     let mut kept = vec![&b""[..]];
     for segment in segments(&decoded) {
         match segment {
             b"." => {}
-            b".." => kept.truncate((kept.len() - 1).max(1)),
+            b".." => {
+                if kept.len() > 1 {
+                    kept.pop();
+                }
+            }
             _ => kept.push(segment),
         }
     }
@@ -37,21 +56,34 @@ fn rewrite(path: &[u8]) -> Vec<u8> {
     }
 }
 
+/// Decodes the escapes of characters that never need one (RFC 3986 calls them unreserved). Others
+/// stay as they are, since `%2F` does not mean the same as `/`.
 pub fn decode_unreserved(mut path: &[u8]) -> Vec<u8> {
     let mut decoded = Vec::with_capacity(path.len());
     while let [first, rest @ ..] = path {
-        let mut byte = [0];
-        let is_escape = *first == b'%'
-            && rest
-                .get(..2)
-                .is_some_and(|digits| hex::decode_to_slice(digits, &mut byte).is_ok())
-            && (byte[0].is_ascii_alphanumeric() || b"-._~".contains(&byte[0]));
-        decoded.push(if is_escape { byte[0] } else { *first });
-        path = if is_escape { &rest[2..] } else { rest };
+        if *first == b'%'
+            && let Some((digits, after)) = rest.split_at_checked(2)
+            && let Some(byte) = unreserved_byte(digits)
+        {
+            decoded.push(byte);
+            path = after;
+        } else {
+            decoded.push(*first);
+            path = rest;
+        }
     }
     decoded
 }
 
+/// Returns the byte that two hex digits stand for, if it is an unreserved character.
+fn unreserved_byte(digits: &[u8]) -> Option<u8> {
+    let mut decoded = [0];
+    hex::decode_to_slice(digits, &mut decoded).ok()?;
+    let [byte] = decoded;
+    (byte.is_ascii_alphanumeric() || b"-._~".contains(&byte)).then_some(byte)
+}
+
+/// Yields the parts between slashes that are not empty.
 pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     path.split(|byte| *byte == b'/')
         .filter(|segment| !segment.is_empty())

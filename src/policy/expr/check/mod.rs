@@ -6,27 +6,32 @@ mod operators;
 
 use std::ops::Range;
 
+use super::names::Meaning;
 use super::syntax::{self, Form, Mistake, Syntax};
 use super::{Cond, Field, Formula, Num, Scope, Stage, Text, Typed, Uses};
 use crate::policy::value::attribute;
+use lists::ListWalk;
 pub use membership::membership;
 
 /// Bounds the work of one evaluation, which `let`s naming each other could otherwise double.
 const HEAVIEST: usize = 1000;
 
+/// Checks one expression, and collects what it names and reads.
 pub struct Checker<'c> {
     scope: &'c Scope,
     stage: Stage,
+    /// This becomes [`Formula::names`].
     names: Vec<(Range<usize>, Typed)>,
     uses: Uses,
-    /// Set inside `sum`, `any`, `all` and `count`: the list, once it has been named.
-    list: Option<Option<usize>>,
+    /// This is set inside `sum`, `any`, `all` and `count`.
+    walk: Option<ListWalk>,
 }
 
 type Checked<T> = Result<T, Mistake>;
 
 impl<'c> Checker<'c> {
-    /// Compiles `source` with one of [`Self::any`], [`Self::number`] and [`Self::condition`].
+    /// Compiles `source`. Pass [`Self::number`], [`Self::condition`], [`Self::text`] or
+    /// [`Self::any`] as `check`, for the type that it must have.
     pub fn compile<T>(
         scope: &'c Scope,
         stage: Stage,
@@ -38,7 +43,7 @@ impl<'c> Checker<'c> {
             stage,
             names: Vec::new(),
             uses: Uses::default(),
-            list: None,
+            walk: None,
         };
         let tree = check(&mut checker, &syntax::parse(source)?)?;
         if checker.uses.weight > HEAVIEST {
@@ -47,6 +52,7 @@ impl<'c> Checker<'c> {
                 format!("more than {HEAVIEST} operations once every `let` is written out"),
             ));
         }
+        // Operands are not always checked from left to right: `==` may swap its sides.
         checker.names.sort_by_key(|(range, _)| range.start);
         Ok(Formula {
             tree,
@@ -77,6 +83,7 @@ impl<'c> Checker<'c> {
         }
     }
 
+    /// Checks an expression that may be of any type.
     pub fn any(&mut self, syntax: &Syntax<'_>) -> Checked<Typed> {
         self.uses.weight += 1;
         match &syntax.form {
@@ -87,22 +94,23 @@ impl<'c> Checker<'c> {
             Form::Apply(name @ ("sum" | "any" | "all" | "count"), operands) => {
                 self.over_list(name, operands, syntax.range.clone())
             }
-            Form::Apply(name @ ("network" | "duration"), operands) => self
-                .text_function(name, operands, syntax.range.start)
-                .map(Typed::Text),
+            Form::Apply("network", operands) => {
+                self.network(operands, syntax.range.start).map(Typed::Text)
+            }
+            Form::Apply("duration", operands) => {
+                self.duration(operands, syntax.range.start).map(Typed::Text)
+            }
             Form::Apply(name, operands) => self.apply(name, operands, syntax.range.start),
         }
     }
 
+    /// Checks `has(name)`.
     fn has(&mut self, name: &str, at: usize) -> Checked<Cond> {
         let index = attribute::find(&self.scope.attributes, name).map_err(|hint| (at, hint))?;
-        // A body is read, and a default worked out, only for what a route uses.
-        if self
-            .scope
-            .from_body
-            .with(self.scope.computed)
-            .contains(index)
-        {
+        // A body is read, and a default worked out, only for what a route uses, so
+        // testing such an attribute has to count as using it.
+        let read_on_demand = self.scope.from_body.with(self.scope.computed);
+        if read_on_demand.contains(index) {
             if !self.scope.attributes[index].optional {
                 return Err((at, format!("to test `{name}`, declare it `optional: true`")));
             }
@@ -111,8 +119,9 @@ impl<'c> Checker<'c> {
         Ok(Cond::Has(index))
     }
 
+    /// Resolves a name, and checks that it may be used here.
     fn name(&mut self, name: &str, range: Range<usize>) -> Checked<Typed> {
-        let (typed, uses) = self
+        let Meaning { typed, uses } = self
             .scope
             .resolve(name)
             .map_err(|hint| (range.start, hint))?;
@@ -128,22 +137,16 @@ impl<'c> Checker<'c> {
                 format!("`{name}` is secret, so it cannot go into a reply"),
             ));
         }
+        // An explanation shows the value of each of `names`, so a secret stays out of them.
         if !shows_secret {
             self.names.push((range, typed.clone()));
         }
-        self.uses = Uses {
-            attributes: self.uses.attributes.with(uses.attributes),
-            cost: self.uses.cost || uses.cost,
-            response: self.uses.response || uses.response,
-            measures: self.uses.measures || uses.measures,
-            answer: self.uses.answer || uses.answer,
-            refusal: self.uses.refusal || uses.refusal,
-            weight: self.uses.weight + uses.weight,
-        };
+        self.uses.include(uses);
         Ok(typed)
     }
 }
 
+/// Describes an expression that is of the wrong type.
 fn mismatch(syntax: &Syntax<'_>, wanted: &str, found: &Typed) -> Mistake {
     let found = match found {
         Typed::Number(_) => "a number",

@@ -1,13 +1,26 @@
 //! Checks operators, and the functions that take single values.
 
+use std::net::{Ipv4Addr, Ipv6Addr};
+
 use super::{Checked, Checker};
 use crate::policy::Ratio;
 use crate::policy::expr::syntax::{Form, Syntax};
-use crate::policy::expr::{Cond, Num, Operator, Text, Typed};
+use crate::policy::expr::{
+    Comparison, Cond, Conditional, Num, Operator, PrefixLengths, Text, Typed,
+};
 use crate::text::suggest;
 
+/// Every function's name, for the hint after a misspelt one.
+const FUNCTIONS: [&str; 11] = [
+    "ceil", "floor", "min", "max", "has", "sum", "any", "all", "count", "network", "duration",
+];
+
+/// `network(address)` gives a single IPv4 address, or an IPv6 /64.
+const DEFAULT_PREFIX_LENGTHS: PrefixLengths = PrefixLengths { v4: 32, v6: 64 };
+
 impl Checker<'_> {
-    /// A long sum recurses through here, so this keeps its stack frame small.
+    /// Checks the operator or function `name`. A long sum recurses through here, so the work is
+    /// divided between two functions to keep the stack frames small.
     pub(super) fn apply(
         &mut self,
         name: &str,
@@ -20,7 +33,7 @@ impl Checker<'_> {
         }
     }
 
-    /// `None` for what is left to arithmetic.
+    /// Checks a condition or a `? :`. Returns `None` for anything else.
     fn logic(&mut self, name: &str, operands: &[Syntax<'_>]) -> Checked<Option<Typed>> {
         let condition = match (name, operands) {
             ("?", [condition, then, otherwise]) => {
@@ -36,34 +49,23 @@ impl Checker<'_> {
             ("==", [left, right]) => self.equals(left, right)?,
             ("!=", [left, right]) => self.equals(left, right)?.negated(),
             ("<" | "<=" | ">" | ">=", [left, right]) => {
-                let answers = [name.contains('<'), name.contains('='), name.contains('>')];
-                self.number(left)?.compare(answers, self.number(right)?)
+                let comparison = Comparison::from_symbol(name);
+                self.number(left)?.compare(comparison, self.number(right)?)
             }
-            (
-                "in",
-                [
-                    left,
-                    Syntax {
-                        form: Form::List(items),
-                        ..
-                    },
-                ],
-            ) => self.among(left, items)?,
-            ("in", [left, right]) => self.among(left, std::slice::from_ref(right))?,
-            (
-                "has",
-                [
-                    Syntax {
-                        form: Form::Name(name),
-                        range,
-                    },
-                ],
-            ) => self.has(name, range.start)?,
+            ("in", [left, right]) => match &right.form {
+                Form::List(items) => self.among(left, items)?,
+                _ => self.among(left, std::slice::from_ref(right))?,
+            },
+            ("has", [operand]) => match operand.form {
+                Form::Name(attribute) => self.has(attribute, operand.range.start)?,
+                _ => return Ok(None),
+            },
             _ => return Ok(None),
         };
         Ok(Some(Typed::Boolean(condition)))
     }
 
+    /// Checks what gives a number. Any call that nothing else has accepted gets its error here.
     fn arithmetic(&mut self, name: &str, operands: &[Syntax<'_>], at: usize) -> Checked<Num> {
         let operator = match (name, operands) {
             ("ceil", [inner]) => return Ok(self.number(inner)?.ceil()),
@@ -74,17 +76,8 @@ impl Checker<'_> {
             ("+", _) => Operator::Plus,
             ("-", _) => Operator::Minus,
             ("*", _) => Operator::Times,
-            (
-                "/" | "%",
-                [
-                    _,
-                    Syntax {
-                        form: Form::Number(divisor),
-                        range,
-                    },
-                ],
-            ) if *divisor == Ratio::ZERO => {
-                return Err((range.start, "division by zero".into()));
+            ("/" | "%", [_, divisor]) if is_literal_zero(divisor) => {
+                return Err((divisor.range.start, "division by zero".into()));
             }
             ("/", _) => Operator::Over,
             ("%", _) => Operator::Modulo,
@@ -94,22 +87,19 @@ impl Checker<'_> {
             ("ceil" | "floor", _) => return Err((at, format!("`{name}` takes one number"))),
             ("has", _) => return Err((at, "`has` takes the name of an attribute".into())),
             _ => {
-                let hint = suggest(
-                    name,
-                    [
-                        "ceil", "floor", "min", "max", "has", "sum", "any", "all", "count",
-                        "network", "duration",
-                    ],
-                );
+                let hint = suggest(name, FUNCTIONS);
                 return Err((at, format!("unknown function `{name}`; {hint}")));
             }
         };
-        let first = self.number(&operands[0])?;
-        operands[1..].iter().try_fold(first, |left, right| {
-            Ok(left.apply(operator, self.number(right)?))
-        })
+        // `min` and `max` may have more than two operands.
+        let mut result = self.number(&operands[0])?;
+        for operand in &operands[1..] {
+            result = result.apply(operator, self.number(operand)?);
+        }
+        Ok(result)
     }
 
+    /// Checks `condition ? then : otherwise`.
     fn choose(
         &mut self,
         condition: &Syntax<'_>,
@@ -117,44 +107,65 @@ impl Checker<'_> {
         otherwise: &Syntax<'_>,
     ) -> Checked<Typed> {
         let condition = self.condition(condition)?;
+        // The first branch decides the type that the second must have.
         Ok(match self.any(then)? {
             Typed::Number(then) => {
-                Typed::Number(Num::choose(condition, then, self.number(otherwise)?))
+                let otherwise = self.number(otherwise)?;
+                Typed::Number(Num::choose(condition, then, otherwise))
             }
             Typed::Text(then) => {
-                Typed::Text(Text::If((condition, then, self.text(otherwise)?).into()))
+                let otherwise = self.text(otherwise)?;
+                Typed::Text(Text::If(Conditional::new(condition, then, otherwise)))
             }
-            Typed::Boolean(then) => Typed::Boolean(Cond::If(
-                [condition, then, self.condition(otherwise)?].into(),
-            )),
+            Typed::Boolean(then) => {
+                let otherwise = self.condition(otherwise)?;
+                Typed::Boolean(Cond::If(Conditional::new(condition, then, otherwise)))
+            }
         })
     }
 
-    pub(super) fn text_function(
-        &mut self,
-        name: &str,
-        operands: &[Syntax<'_>],
-        at: usize,
-    ) -> Checked<Text> {
-        let length = |operand: &Syntax<'_>, most: i64| match operand.form {
-            Form::Number(bits) => bits
-                .to_whole()
-                .filter(|bits| *bits <= most)
-                .map(|bits| bits as u8),
-            _ => None,
+    /// Checks `duration(seconds)`.
+    pub(super) fn duration(&mut self, operands: &[Syntax<'_>], at: usize) -> Checked<Text> {
+        let [seconds] = operands else {
+            return Err((at, "`duration` takes a number of seconds".into()));
         };
-        let lengths = match (name, operands) {
-            ("duration", [seconds]) => return Ok(Text::Duration(self.number(seconds)?.into())),
-            ("duration", _) => return Err((at, "`duration` takes a number of seconds".into())),
-            (_, [_]) => Some((32, 64)),
-            (_, [_, v4, v6]) => length(v4, 32).zip(length(v6, 128)),
-            _ => None,
-        };
-        match (lengths, operands.first().map(|first| self.any(first)).transpose()?) {
-            (Some(lengths), Some(Typed::Text(Text::Address(index)))) => {
-                Ok(Text::Network(index, lengths.into()))
-            }
-            _ => Err((at, "`network` takes an attribute of type ip, and perhaps the prefix lengths for IPv4 and IPv6".into())),
-        }
+        Ok(Text::Duration(self.number(seconds)?.into()))
     }
+
+    /// Checks `network(address)` or `network(address, v4, v6)`.
+    pub(super) fn network(&mut self, operands: &[Syntax<'_>], at: usize) -> Checked<Text> {
+        if let [address, lengths @ ..] = operands
+            && let Typed::Text(Text::Address(attribute)) = self.any(address)?
+            && let Some(lengths) = prefix_lengths(lengths)
+        {
+            return Ok(Text::Network { attribute, lengths });
+        }
+        let message = "`network` takes an attribute of type ip, \
+                       and perhaps the prefix lengths for IPv4 and IPv6";
+        Err((at, message.into()))
+    }
+}
+
+fn is_literal_zero(syntax: &Syntax<'_>) -> bool {
+    matches!(syntax.form, Form::Number(number) if number == Ratio::ZERO)
+}
+
+/// Reads the operands of `network` that follow the address.
+fn prefix_lengths(operands: &[Syntax<'_>]) -> Option<PrefixLengths> {
+    match operands {
+        [] => Some(DEFAULT_PREFIX_LENGTHS),
+        [v4, v6] => Some(PrefixLengths {
+            v4: prefix_length(v4, Ipv4Addr::BITS)?,
+            v6: prefix_length(v6, Ipv6Addr::BITS)?,
+        }),
+        _ => None,
+    }
+}
+
+fn prefix_length(operand: &Syntax<'_>, address_bits: u32) -> Option<u8> {
+    let Form::Number(length) = operand.form else {
+        return None;
+    };
+    let length = length.to_whole()?;
+    (length <= address_bits.into()).then_some(length as u8)
 }

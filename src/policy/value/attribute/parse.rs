@@ -11,8 +11,12 @@ use crate::policy::value::notation::Notation;
 use crate::policy::value::{list, path};
 use crate::text::{parse_flag, suggest};
 
+/// An error message lists the rows of a table only if there are at most this many.
+const MOST_ROWS_LISTED: usize = 20;
+
 impl Attribute {
-    /// `None` if `raw` is not what [`Self::complaint`] describes.
+    /// Reads a value from a request. Returns `None` unless it is what [`Self::complaint`]
+    /// describes.
     pub fn parse<'a>(&self, raw: &'a [u8]) -> Option<Value<'a>> {
         match self.list {
             Some(_) => self.parse_list(&list::split(raw, self.separator)?),
@@ -20,20 +24,25 @@ impl Attribute {
         }
     }
 
+    /// Reads a list that is already split into its entries.
     pub fn parse_list(&self, entries: &[Cow<'_, [u8]>]) -> Option<Value<'static>> {
-        self.list
-            .as_ref()
-            .filter(|lengths| lengths.contains(&entries.len()))?;
+        if !self.list.as_ref()?.contains(&entries.len()) {
+            return None;
+        }
         let items = entries
             .iter()
             .map(|entry| self.parse_one(entry).map(Value::into_owned));
         let list = Value::List(items.collect::<Option<_>>()?);
+        // The spelling is what goes into a receipt, and it can be longer than what the request
+        // wrote.
         (self.spell(&list).len() <= list::LONGEST_LIST).then_some(list)
     }
 
+    /// Reads a single value, or one item of a list.
     fn parse_one<'a>(&self, raw: &'a [u8]) -> Option<Value<'a>> {
         let trimmed = || str::from_utf8(raw.trim_ascii()).ok();
         Some(match &self.kind {
+            // A path comes before the test of length, because its query string does not count.
             Kind::Path => Value::Text(path::normalize(raw, LONGEST_VALUE)?),
             _ if raw.len() > LONGEST_VALUE => return None,
             Kind::String => Value::Text(raw.into()),
@@ -49,10 +58,17 @@ impl Attribute {
                 } else {
                     number.is_decimal()
                 };
-                (is_exact && (*min..=*max).contains(&number)).then_some(Value::Number(number))?
+                if !is_exact || !(*min..=*max).contains(&number) {
+                    return None;
+                }
+                Value::Number(number)
             }
             Kind::Boolean => Value::Boolean(parse_flag(trimmed()?)?),
-            Kind::TimeZone => Value::Text(time_zone(raw)?.iana_name()?.as_bytes().to_vec().into()),
+            Kind::TimeZone => {
+                let zone = time_zone(raw)?;
+                Value::Text(zone.iana_name()?.as_bytes().to_vec().into())
+            }
+            // An IPv4 address that is mapped into IPv6 must count as the same client.
             Kind::Ip => Value::Ip(trimmed()?.parse::<IpAddr>().ok()?.to_canonical()),
             Kind::Choice(table) => Value::Row(table.row(raw).or(table.otherwise)?),
         })
@@ -71,48 +87,48 @@ impl Attribute {
 
     /// As [`Self::parse_setting`], but for a list it reads one item.
     pub fn parse_literal(&self, text: &str) -> Result<Value<'static>, String> {
-        let literal =
-            Ratio::parse_literal(text).filter(|_| matches!(self.kind, Kind::Number { .. }));
-        let plain = literal
-            .filter(|number| number.is_decimal())
-            .map(|number| number.to_string());
-        let value = self
-            .parse_one(plain.as_deref().unwrap_or(text).as_bytes())
-            .map(Value::into_owned);
-        // An operator's slip must not become the fallback row.
-        let value = value.filter(|_| {
-            self.table()
-                .is_none_or(|table| table.row(text.as_bytes()).is_some())
-        });
+        let value = self.parse_one_literal(text);
         value.ok_or_else(|| match self.table() {
             Some(table) => {
-                format!(
-                    "`{}` has no such value; {}",
-                    self.name,
-                    suggest(text, &table.rows)
-                )
+                let hint = suggest(text, &table.rows);
+                format!("`{}` has no such value; {hint}", self.name)
             }
             None => self.complaint(),
         })
     }
 
-    /// Says what a valid value is.
-    pub fn complaint(&self) -> String {
-        let list = self.list.as_ref().map(|lengths| {
-            format!(
-                "a list of {} to {} values, each ",
-                lengths.start(),
-                lengths.end()
-            )
-        });
-        format!(
-            "`{}` must be {}{}",
-            self.name,
-            list.unwrap_or_default(),
-            self.expectation()
-        )
+    fn parse_one_literal(&self, text: &str) -> Option<Value<'static>> {
+        // An operator's misspelling must not become the `otherwise` row.
+        if let Some(table) = self.table()
+            && table.row(text.as_bytes()).is_none()
+        {
+            return None;
+        }
+        // An operator may write `1,000` or `7d`, which a request may not. Such a number is spelt
+        // plainly, so that it passes the same checks. One that is too fine would be rounded by that.
+        if matches!(self.kind, Kind::Number { .. })
+            && let Some(number) = Ratio::parse_literal(text)
+            && number.is_decimal()
+        {
+            let plain = number.to_string();
+            return self.parse_one(plain.as_bytes()).map(Value::into_owned);
+        }
+        self.parse_one(text.as_bytes()).map(Value::into_owned)
     }
 
+    /// Says what a valid value is.
+    pub fn complaint(&self) -> String {
+        let name = &self.name;
+        let expectation = self.expectation();
+        let Some(lengths) = &self.list else {
+            return format!("`{name}` must be {expectation}");
+        };
+        let fewest = lengths.start();
+        let most = lengths.end();
+        format!("`{name}` must be a list of {fewest} to {most} values, each {expectation}")
+    }
+
+    /// Describes a valid single value, in words that can follow "must be".
     fn expectation(&self) -> String {
         match &self.kind {
             Kind::String | Kind::Path => format!("at most {LONGEST_VALUE} bytes long"),
@@ -128,29 +144,33 @@ impl Attribute {
                 } else {
                     "a number with at most 6 decimals"
                 };
-                match max.is_unlimited() {
-                    true => format!("{what}, {min} or more"),
-                    false => format!("{what} from {min} to {max}"),
+                if max.is_unlimited() {
+                    format!("{what}, {min} or more")
+                } else {
+                    format!("{what} from {min} to {max}")
                 }
             }
             Kind::Boolean => "true or false".into(),
             Kind::Ip => "an IP address".into(),
             Kind::TimeZone => "a time zone such as America/Los_Angeles".into(),
             Kind::Choice(table) if table.otherwise.is_some() => "a name".into(),
-            Kind::Choice(table) if table.rows.len() > 20 => "one of the listed values".into(),
+            Kind::Choice(table) if table.rows.len() > MOST_ROWS_LISTED => {
+                "one of the listed values".into()
+            }
             Kind::Choice(table) => format!("one of: {}", table.rows.join(", ")),
         }
     }
 
-    /// The one spelling of a value, which [`Self::parse`] reads back. Empty if it is missing.
+    /// Returns the one spelling of a value, which [`Self::parse`] reads back. It is empty for a
+    /// missing value.
     pub fn spell<'v>(&'v self, value: &'v Value<'_>) -> Cow<'v, [u8]> {
         match value {
             Value::Missing => Cow::Borrowed(b""),
             Value::Text(text) => Cow::Borrowed(text),
-            Value::Row(row) => self
-                .table()
-                .map_or(&b""[..], |table| table.rows[*row].as_bytes())
-                .into(),
+            Value::Row(row) => match self.table() {
+                Some(table) => Cow::Borrowed(table.rows[*row].as_bytes()),
+                None => Cow::Borrowed(b""),
+            },
             Value::Number(number) => number.to_string().into_bytes().into(),
             Value::Boolean(flag) => flag.to_string().into_bytes().into(),
             Value::Ip(address) => address.to_string().into_bytes().into(),
@@ -158,13 +178,15 @@ impl Attribute {
         }
     }
 
-    /// The identity that an operator means by `text`, which for a secret may be its fingerprint.
+    /// Returns the digest of the value that an operator means by `text`. A secret may be given by
+    /// its fingerprint.
     pub fn identify(&self, text: &str) -> Result<Digest, String> {
-        match Digest::from_fingerprint(text.as_bytes()) {
-            Some(digest) if self.secret => Ok(digest),
-            _ => self
-                .parse_setting(text)
-                .map(|value| Digest::of(&self.spell(&value))),
+        if self.secret
+            && let Some(digest) = Digest::from_fingerprint(text.as_bytes())
+        {
+            return Ok(digest);
         }
+        let value = self.parse_setting(text)?;
+        Ok(Digest::of(&self.spell(&value)))
     }
 }

@@ -5,6 +5,7 @@
 pub struct AttributeSet(u64);
 
 impl AttributeSet {
+    /// The most attributes that a policy can have.
     pub const CAPACITY: usize = 64;
     pub const ALL: Self = Self(u64::MAX);
 
@@ -16,10 +17,12 @@ impl AttributeSet {
         self.0 >> index & 1 == 1
     }
 
+    /// Returns the union.
     pub fn with(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }
 
+    /// Returns the intersection.
     pub fn shared_with(self, other: Self) -> Self {
         Self(self.0 & other.0)
     }
@@ -32,10 +35,14 @@ impl AttributeSet {
         Self(self.0 & !other.0)
     }
 
-    /// In the order of declaration.
+    /// Yields the attributes' positions, in the order of declaration.
     pub fn iter(mut self) -> impl Iterator<Item = usize> {
         std::iter::from_fn(move || {
-            let index = (self.0 != 0).then(|| self.0.trailing_zeros() as usize)?;
+            if self.is_empty() {
+                return None;
+            }
+            let index = self.0.trailing_zeros() as usize;
+            // This clears the lowest bit that is set.
             self.0 &= self.0 - 1;
             Some(index)
         })
@@ -44,6 +51,10 @@ impl AttributeSet {
 
 impl FromIterator<usize> for AttributeSet {
     fn from_iter<I: IntoIterator<Item = usize>>(indexes: I) -> Self {
-        Self(indexes.into_iter().fold(0, |bits, index| bits | 1 << index))
+        let mut set = Self::default();
+        for index in indexes {
+            set.insert(index);
+        }
+        set
     }
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use crate::policy::Ratio;
 use crate::text::parse_flag;
 
+/// A typed value. Its text may be borrowed from the request.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Value<'a> {
     #[default]
@@ -29,6 +30,15 @@ impl Value<'_> {
         }
     }
 
+    pub fn row(&self) -> Option<usize> {
+        if let Self::Row(row) = self {
+            Some(*row)
+        } else {
+            None
+        }
+    }
+
+    /// Clones the value without copying its text.
     pub fn borrowed(&self) -> Value<'_> {
         match self {
             Self::Text(text) => Value::Text(Cow::Borrowed(text)),
@@ -48,7 +58,8 @@ impl Value<'_> {
         }
     }
 
-    /// Reads a table's cell as a value of the same type as `self`.
+    /// Reads a table's cell as a value of the same type as `self`. The error says what was
+    /// expected.
     pub fn parse_like(&self, text: &str) -> Result<Value<'static>, &'static str> {
         match self {
             Self::Number(_) => Ratio::parse_literal(text)

@@ -14,7 +14,8 @@ pub use parse::{duration_flag, parse_duration};
 const ONE: NonZeroI64 = NonZeroI64::new(1).unwrap();
 const MILLION: NonZeroI64 = NonZeroI64::new(UNIT).unwrap();
 
-/// `num / den`, reduced only when it would not otherwise fit.
+/// The exact number `num / den`. It is reduced only when it would not otherwise fit. Its arithmetic
+/// gives `None` on overflow, or where the result is not defined.
 ///
 /// A `den` below zero marks `unlimited`. It is never zero, so that an `Option<Ratio>` travels in
 /// two registers.
@@ -22,6 +23,12 @@ const MILLION: NonZeroI64 = NonZeroI64::new(UNIT).unwrap();
 pub struct Ratio {
     num: i64,
     den: NonZeroI64,
+}
+
+/// A [`Ratio`] in 128 bits, where products of its parts cannot overflow. `unlimited` is 1 / 0.
+struct Wide {
+    num: i128,
+    den: i128,
 }
 
 impl Default for Ratio {
@@ -43,7 +50,8 @@ impl Ratio {
         den: NonZeroI64::MIN,
     };
 
-    /// `None` unless both are there and `den` is above zero.
+    /// Takes the results of checked arithmetic. Returns `None` unless both are there and `den` is
+    /// above zero.
     fn new(num: Option<i64>, den: Option<i64>) -> Option<Self> {
         Some(Self {
             num: num?,
@@ -51,7 +59,7 @@ impl Ratio {
         })
     }
 
-    /// `den` is above zero.
+    /// Puts a fraction in its lowest terms, if those fit 64 bits. `den` must be above zero.
     fn reduced(num: i128, den: i128) -> Option<Self> {
         let common = num.gcd(&den);
         Self::new(
@@ -60,9 +68,11 @@ impl Ratio {
         )
     }
 
-    /// With `unlimited` as 1 / 0.
-    fn wide(self) -> (i128, i128) {
-        (self.num.into(), self.den.get().max(0).into())
+    fn wide(self) -> Wide {
+        Wide {
+            num: self.num.into(),
+            den: self.den.get().max(0).into(),
+        }
     }
 
     pub fn from_micros(micros: Micros) -> Self {
@@ -76,7 +86,7 @@ impl Ratio {
         }
     }
 
-    /// Appends it as it is shown: with at most six places, rounded up.
+    /// Appends the number as text, with at most six places, rounded up.
     pub fn write(self, out: &mut Vec<u8>) {
         match self.to_whole() {
             Some(whole) => out.extend_from_slice(itoa::Buffer::new().format(whole).as_bytes()),
@@ -88,16 +98,18 @@ impl Ratio {
         self.den.is_negative()
     }
 
+    /// Whether it has no fraction, which is also true of `unlimited`.
     pub fn is_whole(self) -> bool {
         self.is_unlimited() || self.to_whole().is_some()
     }
 
     /// Whether it has at most six decimal places.
     pub fn is_decimal(self) -> bool {
-        let (num, den) = self.wide();
+        let Wide { num, den } = self.wide();
         den <= 1 || num * i128::from(UNIT) % den == 0
     }
 
+    /// Returns the integer that this is, or `None` for a fraction or `unlimited`.
     pub fn to_whole(self) -> Option<i64> {
         match self.den.get() {
             1 => Some(self.num),
@@ -106,63 +118,72 @@ impl Ratio {
         }
     }
 
-    /// Rounded up. Too large a number saturates, past every finite limit.
+    /// Converts to millionths, rounding up. Too large a number saturates, past every finite limit.
     pub fn micros_up(self) -> Micros {
         self.whole_micros()
             .unwrap_or_else(|| self.divide_micros(Integer::div_ceil))
     }
 
+    /// Converts to millionths, rounding down.
     pub fn micros_down(self) -> Micros {
         self.whole_micros()
             .unwrap_or_else(|| self.divide_micros(Integer::div_floor))
     }
 
-    /// As the size of a limit: rounded down, and not below zero.
+    /// Converts to the size of a limit, which is rounded down and not below zero.
     pub fn to_size(self) -> Micros {
         self.micros_down().max(0)
     }
 
+    /// Converts a plain integer, which needs no division.
     fn whole_micros(self) -> Option<Micros> {
-        self.num.checked_mul(UNIT).filter(|_| self.den == ONE)
+        if self.den == ONE {
+            self.num.checked_mul(UNIT)
+        } else {
+            None
+        }
     }
 
+    /// Converts to millionths, rounding as `divide` does.
     fn divide_micros(self, divide: fn(&i128, &i128) -> i128) -> Micros {
-        match self.wide() {
-            (_, 0) => UNLIMITED,
-            (num, den) => divide(&(num * i128::from(UNIT)), &den)
-                .clamp((1 - UNLIMITED).into(), (UNLIMITED - 1).into())
-                as Micros,
+        let Wide { num, den } = self.wide();
+        if den == 0 {
+            return UNLIMITED;
         }
+        let micros = divide(&(num * i128::from(UNIT)), &den);
+        // However large it is, a finite number must not turn into `UNLIMITED`.
+        micros.clamp((1 - UNLIMITED).into(), (UNLIMITED - 1).into()) as Micros
     }
 
     // Each operation first tries 64 bits. That fails on overflow and on `unlimited`, whose
     // denominator makes any product overflow or negative; then 128 bits take over.
 
     pub fn plus(self, other: Self) -> Option<Self> {
-        let a = self.num;
-        let b = self.den.get();
-        let c = other.num;
-        let d = other.den.get();
-        let quick = match b == d {
-            true => Self::new(a.checked_add(c), Some(b)),
-            false => Self::new(
-                a.checked_mul(d)
-                    .zip(c.checked_mul(b))
-                    .and_then(|(x, y)| x.checked_add(y)),
-                b.checked_mul(d),
-            ),
-        };
-        quick.or_else(|| self.exact_sum(other, 1))
+        self.narrow_sum(other).or_else(|| self.exact_sum(other, 1))
     }
 
-    fn exact_sum(self, other: Self, sign: i128) -> Option<Self> {
-        let (a, b) = self.wide();
-        let (c, d) = other.wide();
-        if b * d == 0 {
-            Some(Self::UNLIMITED)
-        } else {
-            Self::reduced(a * d + sign * c * b, b * d)
+    /// Adds in 64 bits.
+    fn narrow_sum(self, other: Self) -> Option<Self> {
+        if self.den == other.den {
+            return Self::new(self.num.checked_add(other.num), Some(self.den.get()));
         }
+        let left = self.num.checked_mul(other.den.get())?;
+        let right = other.num.checked_mul(self.den.get())?;
+        Self::new(
+            left.checked_add(right),
+            self.den.get().checked_mul(other.den.get()),
+        )
+    }
+
+    /// Works out `self + sign * other` in 128 bits.
+    fn exact_sum(self, other: Self, sign: i128) -> Option<Self> {
+        let left = self.wide();
+        let right = other.wide();
+        let den = left.den * right.den;
+        if den == 0 {
+            return Some(Self::UNLIMITED);
+        }
+        Self::reduced(left.num * right.den + sign * right.num * left.den, den)
     }
 
     pub fn minus(self, other: Self) -> Option<Self> {
@@ -171,6 +192,7 @@ impl Ratio {
         }
         match other.num.checked_neg() {
             Some(num) => self.plus(Self { num, ..other }),
+            // `i64::MIN` cannot be negated in 64 bits.
             None => self.exact_sum(other, -1),
         }
     }
@@ -183,30 +205,36 @@ impl Ratio {
         .or_else(|| self.exact_product(other))
     }
 
+    /// Multiplies in 128 bits.
     fn exact_product(self, other: Self) -> Option<Self> {
-        let (a, b) = self.wide();
-        let (c, d) = other.wide();
-        if b * d == 0 {
-            (a > 0 && c > 0).then_some(Self::UNLIMITED)
-        } else {
-            Self::reduced(a * c, b * d)
+        let left = self.wide();
+        let right = other.wide();
+        let den = left.den * right.den;
+        if den == 0 {
+            // `unlimited` times zero or less has no value.
+            return (left.num > 0 && right.num > 0).then_some(Self::UNLIMITED);
         }
+        Self::reduced(left.num * right.num, den)
     }
 
+    /// Divides by `other`.
     pub fn over(self, other: Self) -> Option<Self> {
+        // This multiplies by the reciprocal, whose sign has to be in its numerator. The reciprocal
+        // of `unlimited` is zero.
         let num = other.den.get().max(0) * other.num.signum();
         self.times(Self::new(Some(num), other.num.checked_abs())?)
     }
 
-    /// What is left after dividing, with the sign of `other`.
+    /// Returns what is left after dividing, with the sign of `other`.
     pub fn modulo(self, other: Self) -> Option<Self> {
-        let (a, b) = self.wide();
-        let (c, d) = other.wide();
-        if b * d == 0 || c == 0 {
-            None
-        } else {
-            Self::reduced((a * d).mod_floor(&(c * b)), b * d)
+        let left = self.wide();
+        let right = other.wide();
+        let den = left.den * right.den;
+        if den == 0 || right.num == 0 {
+            return None;
         }
+        let remainder = (left.num * right.den).mod_floor(&(right.num * left.den));
+        Self::reduced(remainder, den)
     }
 
     pub fn floor(self) -> Self {
@@ -232,9 +260,10 @@ impl Ord for Ratio {
         if self.den == other.den {
             return self.num.cmp(&other.num);
         }
-        let (a, b) = self.wide();
-        let (c, d) = other.wide();
-        (a * d).cmp(&(c * b))
+        // With `unlimited` as 1 / 0, cross-multiplying puts it above every other number.
+        let left = self.wide();
+        let right = other.wide();
+        (left.num * right.den).cmp(&(right.num * left.den))
     }
 }
 
