@@ -6,8 +6,11 @@ use super::{
     CLOCK_TOLERANCE, Machine, Micros, Millis, NEVER, Op, Reading, UNIT, UNLIMITED, Verdict, raised,
 };
 
+/// The rule of an allowance. If a charge passes as a trickle, its refund tag is the time of the
+/// next trickle; otherwise it is zero.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Allowance {
+    /// The limit before anything is earned.
     pub base: Micros,
     /// Earnings count in whole units, rounded down.
     pub whole: bool,
@@ -16,7 +19,7 @@ pub struct Allowance {
     pub trickle: Millis,
 }
 
-/// The use may reach `min(limit + plus, limit * times)`.
+/// How far a route may go past the limit: the use may reach `min(limit + plus, limit * times)`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Ceiling {
     pub plus: Micros,
@@ -24,16 +27,19 @@ pub struct Ceiling {
 }
 
 impl Ceiling {
+    /// The ceiling of a route that may not go past the limit.
     pub const THE_LIMIT: Self = Self {
         plus: 0,
         times: None,
     };
 }
 
+/// The stored state of an allowance.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
     pub(super) used: Micros,
     pub(super) earned: Micros,
+    /// The earliest time at which another request may pass beyond the ceiling.
     pub(super) next_trickle: Millis,
 }
 
@@ -48,15 +54,15 @@ impl Use {
 }
 
 impl Allowance {
+    /// Returns the base with what has been earned.
     fn limit(&self, state: &Use) -> Micros {
-        raised(
-            self.base,
-            if self.whole {
-                state.earned / UNIT * UNIT
-            } else {
-                state.earned
-            },
-        )
+        // Earnings are stored exactly and rounded only here, so that fractions add up.
+        let earned = if self.whole {
+            state.earned / UNIT * UNIT
+        } else {
+            state.earned
+        };
+        raised(self.base, earned)
     }
 
     fn is_under_ceiling(&self, state: &Use, need: Micros) -> bool {
@@ -66,6 +72,7 @@ impl Allowance {
         limit == UNLIMITED || state.used <= raised(limit, plus).min(multiple) - need
     }
 
+    /// Whether there is a trickle, and the request is small enough for it.
     fn can_trickle(&self, need: Micros) -> bool {
         self.trickle > 0 && (1..=UNIT).contains(&need)
     }
@@ -98,6 +105,7 @@ impl Machine for Allowance {
             }
             Op::Refund { amount, refund_tag } => {
                 state.used = (state.used - amount).max(0);
+                // If the refunded request was the latest to trickle, its turn is given back too.
                 if refund_tag == state.next_trickle {
                     state.next_trickle = 0;
                 }

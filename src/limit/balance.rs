@@ -1,4 +1,9 @@
 //! A balance: an allocation for each period with capped rollover, then top-ups, then overage.
+//!
+//! A refund goes back to where its draw came from. To make that possible without a record of every
+//! draw, a balance keeps a running total of all that it has drawn, called its position. A draw's
+//! refund tag is the position just after it, and a short list of runs says which source paid for
+//! each range of positions.
 
 use std::collections::VecDeque;
 
@@ -8,17 +13,19 @@ use super::{
     CLOCK_TOLERANCE, Machine, Micros, Millis, NEVER, Op, Reading, UNLIMITED, Verdict, raised,
 };
 
-/// Past this many, the two that expire soonest merge toward the later.
+/// Past this many top-ups, the two that expire soonest merge toward the later.
 const MOST_TOP_UPS: usize = 100;
-/// Older runs are forgotten, and a refund from one is then placed as a release is.
+/// Past this many runs the oldest is forgotten, and a refund from it is treated as a release.
 const MOST_RUNS: usize = 64;
-/// Positions start again here, so that they stay exact as Lua's numbers.
+/// Past this, positions start again from zero, so that they stay exact as Lua's numbers.
 const LAST_POSITION: Micros = 1 << 52;
 
-/// Sources. Any other is the expiry of a top-up.
+/// The [`Run::source`] of what was drawn from a period's allocation.
 const ALLOCATION: Millis = 0;
+/// The [`Run::source`] of what was drawn as overage.
 const OVERAGE: Millis = 1;
 
+/// The rule of a balance.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Balance {
     /// The allocation of one period.
@@ -35,36 +42,46 @@ pub struct Balance {
     pub top_up_until: Millis,
 }
 
+/// The stored state of a balance.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
     pub(super) expires: Millis,
+    /// When the current period ends.
     pub(super) end: Millis,
     /// The period's allocation as last seen, from which its rollover is worked out. `None` until the
     /// first draw, since whoever granted a top-up may not have known the tier or the time zone.
     pub(super) limit: Option<Micros>,
+    /// What rolled over into this period.
     pub(super) carried: Micros,
-    /// What this period has drawn from its allocation, from top-ups, and beyond both.
+    /// What this period has drawn from its allocation and from what it carried.
     pub(super) used: Micros,
+    /// What this period has drawn from top-ups.
     pub(super) topped_up: Micros,
+    /// What this period has drawn beyond both.
     pub(super) overage: Micros,
-    /// Soonest to expire first.
+    /// The one that expires soonest is first.
     pub(super) top_ups: Vec<TopUp>,
-    /// Every draw takes the next stretch of one long line. Its stamp is where that stretch ends, and
-    /// the runs say which source each stretch came from.
+    /// The running total of all draws.
     pub(super) position: Micros,
+    /// The sources of the latest draws, oldest first.
     pub(super) runs: VecDeque<Run>,
 }
 
+/// Credit that was granted or earned, and that lasts across periods until it expires.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct TopUp {
     pub(super) until: Millis,
     pub(super) left: Micros,
+    /// What has been drawn from it, which is the most that can be put back.
     pub(super) spent: Micros,
 }
 
+/// Consecutive draws from one source in one period.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Run {
+    /// The position at which the run starts. It ends where the next one starts.
     pub(super) from: Micros,
+    /// This is [`ALLOCATION`], [`OVERAGE`], or else the expiry of the top-up that was drawn on.
     pub(super) source: Millis,
     /// The end of the period in which it was drawn.
     pub(super) period: Millis,
@@ -75,6 +92,7 @@ impl Use {
         self.expires
     }
 
+    /// Returns what is left of an allocation of `limit` and of what was carried.
     fn left_of(&self, limit: Micros) -> Micros {
         if limit == UNLIMITED {
             UNLIMITED
@@ -83,13 +101,20 @@ impl Use {
         }
     }
 
+    /// Returns what can be drawn at time `at` without overage.
     fn remaining(&self, limit: Micros, at: Millis) -> Micros {
-        let live = self.top_ups.iter().filter(|top_up| top_up.until > at);
-        live.fold(self.left_of(limit), |sum, top_up| raised(sum, top_up.left))
+        let mut remaining = self.left_of(limit);
+        for top_up in &self.top_ups {
+            if top_up.until > at {
+                remaining = raised(remaining, top_up.left);
+            }
+        }
+        remaining
     }
 
-    fn note(&mut self, source: Millis, amount: Micros) {
-        let is_same = |run: &Run| (run.source, run.period) == (source, self.end);
+    /// Moves the position on by `amount`, and notes where that came from.
+    fn record_draw(&mut self, source: Millis, amount: Micros) {
+        let is_same = |run: &Run| run.source == source && run.period == self.end;
         if amount > 0 && !self.runs.back().is_some_and(is_same) {
             self.runs.push_back(Run {
                 from: self.position,
@@ -101,6 +126,7 @@ impl Use {
         self.position = self.position.saturating_add(amount);
     }
 
+    /// Adds a top-up. Those that expire at the same time are kept as one.
     fn add_top_up(&mut self, until: Millis, amount: Micros) {
         match self
             .top_ups
@@ -133,11 +159,15 @@ fn lower(from: &mut Micros, most: Micros) -> Micros {
 }
 
 impl Balance {
-    /// The state as of `now`: in the current period, and without the top-ups that have expired.
+    /// Returns the state as of `now`: in the current period, and without the top-ups that have
+    /// expired.
     fn rolled(&self, state: &Use, now: Millis) -> Use {
         let mut next = state.clone();
         next.top_ups.retain(|top_up| top_up.until > now);
-        if (1..=now).contains(&state.end) {
+        // An end of zero means that no period has begun.
+        let has_ended = (1..=now).contains(&state.end);
+        if has_ended {
+            // Months differ in length, so the number of periods is rounded to the nearest.
             let idle_periods = ((self.end - state.end + self.length / 2) / self.length - 1).max(0);
             let left = state.left_of(state.limit.unwrap_or(self.limit));
             next.carried = raised(left, self.limit.saturating_mul(idle_periods)).min(self.rollover);
@@ -151,26 +181,26 @@ impl Balance {
         next
     }
 
-    /// Whatever does not fit is overage.
+    /// Draws on the allocation, and then on the top-ups. Whatever does not fit is overage.
     fn draw(&self, state: &mut Use, mut amount: Micros) {
         if state.position > LAST_POSITION {
             state.position = 0;
             state.runs = VecDeque::new();
         }
-        let own = lower(&mut amount, state.left_of(self.limit));
-        state.used = state.used.saturating_add(own);
-        state.note(ALLOCATION, own);
+        let allocated = lower(&mut amount, state.left_of(self.limit));
+        state.used = state.used.saturating_add(allocated);
+        state.record_draw(ALLOCATION, allocated);
         for at in 0..state.top_ups.len() {
             let top_up = &mut state.top_ups[at];
             let taken = lower(&mut top_up.left, amount);
             let until = top_up.until;
             top_up.spent = raised(top_up.spent, taken);
             state.topped_up = raised(state.topped_up, taken);
-            amount = amount - taken;
-            state.note(until, taken);
+            amount -= taken;
+            state.record_draw(until, taken);
         }
         state.overage = raised(state.overage, amount);
-        state.note(OVERAGE, amount);
+        state.record_draw(OVERAGE, amount);
     }
 
     /// Gives back the last `amount` of the draw that ended at `refund_tag`. Returns how much was overage.
@@ -182,32 +212,52 @@ impl Balance {
         mut refund_tag: Micros,
     ) -> Micros {
         let mut overage = 0;
-        let is_known = refund_tag <= state.position;
-        for at in (0..state.runs.len()).rev().filter(|_| is_known) {
-            let run = state.runs[at];
-            let part = lower(&mut amount, (refund_tag - run.from).max(0));
-            refund_tag -= part;
-            overage += if run.source == OVERAGE { part } else { 0 };
-            self.put_back(state, now, run, part);
+        // A tag beyond the position is from before the count last started at zero, so no run has
+        // it.
+        if refund_tag <= state.position {
+            for at in (0..state.runs.len()).rev() {
+                let run = state.runs[at];
+                let part = lower(&mut amount, (refund_tag - run.from).max(0));
+                refund_tag -= part;
+                if run.source == OVERAGE {
+                    overage += part;
+                }
+                self.put_back(state, now, run, part);
+            }
         }
+        // Whatever the runs do not account for is treated as a release.
         overage + self.release(state, amount)
     }
 
+    /// Returns `amount` to the source of `run`.
     fn put_back(&self, state: &mut Use, now: Millis, run: Run, amount: Micros) {
-        match (run.source, run.period == state.end) {
-            (ALLOCATION, true) => _ = lower(&mut state.used, amount),
-            // Left unused, it would have rolled over.
-            (ALLOCATION, false) => {
-                state.carried = raised(state.carried, amount).min(self.rollover.max(state.carried))
+        let is_current_period = run.period == state.end;
+        match run.source {
+            ALLOCATION if is_current_period => {
+                lower(&mut state.used, amount);
             }
-            (OVERAGE, true) => _ = lower(&mut state.overage, amount),
-            (until, is_current) if until > now => {
-                if let Some(top_up) = state.top_ups.iter_mut().find(|own| own.until >= until) {
+            // Had it been left unused, it would have rolled over.
+            ALLOCATION => {
+                state.carried = raised(state.carried, amount).min(self.rollover.max(state.carried));
+            }
+            OVERAGE if is_current_period => {
+                lower(&mut state.overage, amount);
+            }
+            until if until > now => {
+                // The top-up may since have been merged into one that expires later.
+                if let Some(top_up) = state
+                    .top_ups
+                    .iter_mut()
+                    .find(|top_up| top_up.until >= until)
+                {
                     let back = lower(&mut top_up.spent, amount);
                     top_up.left = raised(top_up.left, back);
-                    lower(&mut state.topped_up, if is_current { back } else { 0 });
+                    if is_current_period {
+                        lower(&mut state.topped_up, back);
+                    }
                 }
             }
+            // An expired top-up is lost, and an earlier period's overage is no longer in the state.
             _ => {}
         }
     }
@@ -219,18 +269,22 @@ impl Balance {
         for top_up in state.top_ups.iter_mut().rev() {
             let back = lower(&mut top_up.spent, amount.min(state.topped_up));
             top_up.left = raised(top_up.left, back);
-            state.topped_up = state.topped_up - back;
-            amount = amount - back;
+            state.topped_up -= back;
+            amount -= back;
         }
         lower(&mut state.used, amount);
         overage
     }
 
-    /// Returns the change in overage. That of a period which has ended counts too, as it was billed.
+    /// Applies `op`, and returns the change in overage. The overage of a period that has ended
+    /// counts too, since it was billed.
     pub(super) fn change(&self, state: &mut Use, now: Millis, op: Op) -> Micros {
         if let Op::Grant(amount) = op {
-            // It leaves the period alone, for a caller who knows the tier to roll over.
-            state.end = if state.end == 0 { self.end } else { state.end };
+            // A grant does not roll the period over. That is left to a request, which knows the
+            // tier.
+            if state.end == 0 {
+                state.end = self.end;
+            }
             state.top_ups.retain(|top_up| top_up.until > now);
             state.add_top_up(self.top_up_until, amount);
             state.expires = state.expires.max(self.expiry(state));
@@ -256,14 +310,12 @@ impl Balance {
 
     /// With rollover even an idle period changes the balance, so it is kept for good.
     fn expiry(&self, state: &Use) -> Millis {
-        match self.rollover {
-            0 => state
-                .top_ups
-                .last()
-                .map_or(0, |top_up| top_up.until)
-                .max(state.end),
-            _ => NEVER,
+        // With rollover even an idle period changes the balance, so it is kept for good.
+        if self.rollover != 0 {
+            return NEVER;
         }
+        let last_top_up_ends = state.top_ups.last().map_or(0, |top_up| top_up.until);
+        last_top_up_ends.max(state.end)
     }
 }
 
@@ -279,7 +331,7 @@ impl Machine for Balance {
         if fits(&state, now) {
             return Verdict::Fits;
         }
-        // A top-up can make room for any amount, so none is too large.
+        // Waiting helps if the request fits at the start of the next period.
         let carried = state.left_of(self.limit).min(self.rollover);
         let next = Use {
             carried,
@@ -290,6 +342,7 @@ impl Machine for Balance {
         if fits(&next, next.end) {
             Verdict::Wait(next.end - now)
         } else {
+            // A top-up can make room for any amount, so none is too large.
             Verdict::Full
         }
     }
@@ -300,6 +353,7 @@ impl Machine for Balance {
     }
 
     fn clock_corrected(&self, state: &Use, now: Millis) -> Option<Use> {
+        // `length` is only a mean, so twice that leaves room for a period that is longer.
         (state.end > now + 2 * self.length + CLOCK_TOLERANCE).then(|| Use {
             end: self.end,
             ..state.clone()

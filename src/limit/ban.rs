@@ -7,22 +7,27 @@ use super::{Machine, Micros, Millis, Op, Reading, SECOND, Sliding, UNIT, Verdict
 /// The lengths of successive bans in seconds. The last stands for all later ones.
 pub type Ladder = [u32; 8];
 
+/// The rule of a ban. A `Take` adds strikes, and its refund tag is that of a sliding window.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Ban {
-    /// So many strikes start a ban. At least one.
+    /// How many strikes start a ban. It is at least one whole unit.
     pub limit: Micros,
+    /// How long a strike counts.
     pub window: Millis,
     /// This long after a ban has ended, the ladder starts again.
     pub memory: Millis,
     pub ladder: Ladder,
 }
 
+/// The stored state of a ban.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
     pub(super) strikes: sliding::Use,
+    /// When the latest ban ends.
     pub(super) until: Millis,
-    /// How many bans there have been, which counts until `remembered_until`.
+    /// How many bans there have been, up to the ladder's last step.
     pub(super) bans: u8,
+    /// When `bans` is forgotten.
     pub(super) remembered_until: Millis,
 }
 
@@ -31,6 +36,8 @@ impl Use {
         self.strikes.expires().max(self.remembered_until)
     }
 
+    /// Returns the strikes, or none if they have expired. They can expire before the rest of the
+    /// state.
     fn live_strikes(&self, now: Millis) -> sliding::Use {
         if self.strikes.expires() > now {
             self.strikes.clone()
@@ -41,6 +48,7 @@ impl Use {
 }
 
 impl Ban {
+    /// Returns the sliding window that counts the strikes.
     fn strikes(&self) -> Sliding {
         Sliding {
             limit: self.limit,
@@ -61,22 +69,23 @@ impl Machine for Ban {
     }
 
     fn apply(&self, state: &mut Use, now: Millis, op: Op) -> Millis {
+        // Nothing counts during a ban, so asking again does not make it longer.
         if state.until > now {
             return 0;
         }
         state.strikes = state.live_strikes(now);
         let refund_tag = self.strikes().apply(&mut state.strikes, now, op);
         if op.taken() > 0 && self.strikes().read(&state.strikes, now).used >= self.limit {
-            let bans = if state.remembered_until > now {
+            let earlier_bans = if state.remembered_until > now {
                 state.bans
             } else {
                 0
             };
-            let until = now + Millis::from(self.ladder[usize::from(bans)]) * SECOND;
+            let until = now + Millis::from(self.ladder[usize::from(earlier_bans)]) * SECOND;
             *state = Use {
                 strikes: sliding::Use::default(),
                 until,
-                bans: (bans + 1).min(self.ladder.len() as u8 - 1),
+                bans: (earlier_bans + 1).min(self.ladder.len() as u8 - 1),
                 remembered_until: until + self.memory,
             };
         }

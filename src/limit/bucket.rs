@@ -5,23 +5,27 @@ use serde::{Deserialize, Serialize};
 
 use super::{CLOCK_TOLERANCE, Machine, Micros, Millis, NEVER, Op, Reading, UNLIMITED, Verdict};
 
+/// The rule of a token bucket. Its refund tag is the time at which the charge would be refilled.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bucket {
-    /// Refill in one `period`.
+    /// How much is refilled in one `period`.
     pub rate: Micros,
+    /// The most that the bucket holds, which a policy calls its `burst`.
     pub size: Micros,
-    /// In milliseconds; not zero.
+    /// This is in milliseconds, and is never zero.
     pub period: u32,
 }
 
-/// The use at time `at` is exactly `used - carry / period`.
+/// The stored state of a bucket. The use at time `at` is exactly `used - carry / period`.
 // Packed so that `State`, tag included, is 32 bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[repr(C, packed(4))]
 pub struct Use {
     pub(super) used: Micros,
     pub(super) at: Millis,
+    /// When the bucket will be full again, at the rate that was in force at `at`.
     pub(super) full_at: Millis,
+    /// The remainder of the last refill's division, which is kept so that refills never drift.
     pub(super) carry: u32,
 }
 
@@ -30,7 +34,7 @@ impl Use {
         self.full_at
     }
 
-    /// Lasts as it would have, had its period been `to` rather than `from`.
+    /// Makes the state last as it would have, had its period been `to` rather than `from`.
     pub fn lengthen(&mut self, from: Millis, to: Millis) {
         let wait = (self.full_at - self.at) as u128 * to as u128;
         self.full_at = (self.at as u128 + wait.div_ceil(from as u128)).min(NEVER as u128) as Millis;
@@ -38,7 +42,10 @@ impl Use {
 }
 
 impl Bucket {
+    /// Returns the state as of `now`. The caller must work out `full_at` again if it changes the
+    /// use.
     fn refilled(&self, state: &Use, now: Millis) -> Use {
+        // If the clock has stepped back, the same stretch of time must not refill the bucket twice.
         let at = now.max(state.at);
         if state.used == 0 || self.rate == UNLIMITED {
             return Use {
@@ -51,6 +58,7 @@ impl Bucket {
         if at == state.at {
             return Use { carry, ..*state };
         }
+        // This is in millionths times `period`, so that nothing is rounded.
         let gained = (at - state.at) as u128 * self.rate as u128 + u128::from(carry);
         if gained >= state.used as u128 * u128::from(self.period) {
             return Use {
@@ -67,18 +75,20 @@ impl Bucket {
         }
     }
 
-    /// How much refill a bucket still lacks that was to be full at `full_at`. Time has made good
-    /// the rest of that use, and refunding it too would let late receipts add up to a larger burst.
+    /// Returns how much of a charge is still to be refilled, given that it would all be by
+    /// `full_at`.
+    ///
+    /// Only that much can be refunded. Time has made good the rest, and refunding it too would let
+    /// late receipts add up to a larger burst.
     fn unrefilled(&self, full_at: Millis, now: Millis) -> Micros {
-        let refill = (full_at - now).max(0) as u128 * self.rate as u128 / u128::from(self.period);
         if full_at == NEVER {
-            UNLIMITED
-        } else {
-            refill.min(UNLIMITED as u128) as Micros
+            return UNLIMITED;
         }
+        let refill = (full_at - now).max(0) as u128 * self.rate as u128 / u128::from(self.period);
+        refill.min(UNLIMITED as u128) as Micros
     }
 
-    /// When `amount` more will have been refilled.
+    /// Returns when `amount` more will have been refilled.
     fn refilled_at(&self, state: &Use, amount: Micros) -> Millis {
         if self.rate == 0 {
             return NEVER;
@@ -96,7 +106,7 @@ impl Machine for Bucket {
         if need > self.size {
             return Verdict::TooLarge;
         }
-        // Refilling can only help.
+        // Refilling can only help, so there is no need to work it out if the request fits already.
         if state.used <= self.size - need {
             return Verdict::Fits;
         }
@@ -105,6 +115,7 @@ impl Machine for Bucket {
         if excess <= 0 || self.size == UNLIMITED {
             return Verdict::Fits;
         }
+        // The state expires at `full_at`, so no wait is longer, even if the rate has been lowered.
         match self.refilled_at(&state, excess).min(state.full_at) {
             NEVER => Verdict::Full,
             time => Verdict::Wait(time - now),

@@ -1,4 +1,7 @@
 //! States as the lists of fields that Redis's script keeps, so that they can move between stores.
+//!
+//! The order of each kind's fields is that of `counters/redis/lua`. Redis does not record a state's
+//! kind, so that is told from the shape of its list.
 
 use serde::{Deserialize, Serialize};
 
@@ -7,6 +10,7 @@ use super::{
     balance, ban, bucket, hold, once, sliding, window,
 };
 
+/// One element of the array that Redis holds for a key.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Field {
     Number(i64),
@@ -16,9 +20,13 @@ pub enum Field {
 
 use Field::{Identity, List, Number};
 
-/// A state's expiry, and then its own fields.
+/// What the script keeps as a balance's limit until the first draw.
+const NO_LIMIT_YET: i64 = -1;
+
+/// A state as Redis holds it.
 #[derive(Debug, PartialEq)]
 pub struct Fields {
+    /// The state's expiry, and then the fields of its kind.
     pub list: Vec<Field>,
     /// Amounts are whole units, since millionths would be too large for Lua.
     pub in_whole_units: bool,
@@ -28,10 +36,12 @@ pub struct Fields {
 /// which, so the first limit that reads it decides.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Untyped {
+    /// The expiry, the use, and two whose meaning depends on the kind.
     numbers: [i64; 4],
     in_whole_units: bool,
 }
 
+/// Converts an amount from Redis to millionths.
 fn micros(amount: i64, in_whole_units: bool) -> Micros {
     if in_whole_units {
         amount.saturating_mul(UNIT)
@@ -40,23 +50,23 @@ fn micros(amount: i64, in_whole_units: bool) -> Micros {
     }
 }
 
+/// Reads a list of exactly `N` numbers.
 fn numbers<const N: usize>(field: &Field) -> Option<[i64; N]> {
     let List(list) = field else { return None };
     all_numbers(list)?.try_into().ok()
 }
 
+/// Returns `None` if any field is not a number.
 fn all_numbers(list: &[Field]) -> Option<Vec<i64>> {
-    list.iter()
-        .map(|field| {
-            if let Number(number) = field {
-                Some(*number)
-            } else {
-                None
-            }
-        })
-        .collect()
+    let mut numbers = Vec::with_capacity(list.len());
+    for field in list {
+        let Number(number) = field else { return None };
+        numbers.push(*number);
+    }
+    Some(numbers)
 }
 
+/// Makes fields of numbers. None is above [`NEVER`], the largest that Lua holds exactly.
 fn list_of(numbers: impl IntoIterator<Item = i64>) -> Vec<Field> {
     numbers
         .into_iter()
@@ -64,11 +74,15 @@ fn list_of(numbers: impl IntoIterator<Item = i64>) -> Vec<Field> {
         .collect()
 }
 
+/// Reads a sliding window: its expiry, its total, and then each entry's time and amount.
 fn read_log(numbers: &[i64], in_whole_units: bool) -> sliding::Use {
     let [expires, total, entries @ ..] = numbers else {
         return sliding::Use::default();
     };
-    let entry = |[time, amount]: &[i64; 2]| (*time, micros(*amount, in_whole_units));
+    let entry = |[time, amount]: &[i64; 2]| sliding::Entry {
+        time: *time,
+        amount: micros(*amount, in_whole_units),
+    };
     let entries = entries.as_chunks().0.iter().map(entry).collect();
     sliding::Log {
         entries,
@@ -78,24 +92,26 @@ fn read_log(numbers: &[i64], in_whole_units: bool) -> sliding::Use {
     .into()
 }
 
-fn write_log(log: &sliding::Log, amount: impl Fn(Micros) -> i64) -> Vec<Field> {
-    let total = log.entries.iter().map(|(_, own)| amount(*own)).sum();
+/// Writes a sliding window, with each amount passed through `convert`.
+fn write_log(log: &sliding::Log, convert: impl Fn(Micros) -> i64) -> Vec<Field> {
+    // The total is added up again, since it must be the sum of the entries as they are rounded.
+    let total = log.entries.iter().map(|entry| convert(entry.amount)).sum();
     let entries = log
         .entries
         .iter()
-        .flat_map(|(time, own)| [*time, amount(*own)]);
+        .flat_map(|entry| [entry.time, convert(entry.amount)]);
     list_of([log.expires, total].into_iter().chain(entries))
 }
 
 fn read_holds(expires: Millis, list: &[Field], in_whole_units: bool) -> Option<State> {
     let holding = |field: &Field| {
-        let List(own) = field else { return None };
+        let List(parts) = field else { return None };
         let [
             Identity(member),
             Identity(holder),
             Number(amount),
             Number(until),
-        ] = own[..]
+        ] = parts[..]
         else {
             return None;
         };
@@ -107,6 +123,7 @@ fn read_holds(expires: Millis, list: &[Field], in_whole_units: bool) -> Option<S
         })
     };
     let mut holdings: Vec<_> = list.iter().map(holding).collect::<Option<_>>()?;
+    // `hold::Use` finds a holding by binary search.
     holdings.sort_by_key(|held| (held.member, held.holder));
     Some(State::Hold(hold::Use { holdings, expires }.into()))
 }
@@ -124,6 +141,12 @@ fn read_balance(list: &[Field]) -> Option<State> {
     };
     let [limit, carried, used, topped_up, overage, position] =
         all_numbers(rest)?.try_into().ok()?;
+    let limit = match limit {
+        ..=NO_LIMIT_YET => None,
+        // The script has one number for both "never" and "unlimited".
+        NEVER => Some(UNLIMITED),
+        _ => Some(limit),
+    };
     let top_up = |[until, left, spent]: [i64; 3]| balance::TopUp { until, left, spent };
     let run = |[from, source, period]: [i64; 3]| balance::Run {
         from,
@@ -133,19 +156,19 @@ fn read_balance(list: &[Field]) -> Option<State> {
     Some(State::Balance(Box::new(balance::Use {
         expires: *expires,
         end: *end,
-        limit: (limit >= 0).then_some(if limit == NEVER { UNLIMITED } else { limit }),
+        limit,
         carried,
         used,
         topped_up,
         overage,
         top_ups: top_ups
             .iter()
-            .map(|own| numbers(own).map(top_up))
+            .map(|field| numbers(field).map(top_up))
             .collect::<Option<_>>()?,
         position,
         runs: runs
             .iter()
-            .map(|own| numbers(own).map(run))
+            .map(|field| numbers(field).map(run))
             .collect::<Option<_>>()?,
     })))
 }
@@ -154,11 +177,11 @@ fn write_balance(state: &balance::Use) -> Vec<Field> {
     let top_ups = state
         .top_ups
         .iter()
-        .map(|own| List(list_of([own.until, own.left, own.spent])));
+        .map(|top_up| List(list_of([top_up.until, top_up.left, top_up.spent])));
     let runs = state
         .runs
         .iter()
-        .map(|own| List(list_of([own.from, own.source, own.period])));
+        .map(|run| List(list_of([run.from, run.source, run.period])));
     let balance::Use {
         carried,
         used,
@@ -170,7 +193,7 @@ fn write_balance(state: &balance::Use) -> Vec<Field> {
     let mut list = list_of([state.expires, state.end]);
     list.extend([List(top_ups.collect()), List(runs.collect())]);
     list.extend(list_of([
-        state.limit.unwrap_or(-1),
+        state.limit.unwrap_or(NO_LIMIT_YET),
         carried,
         used,
         topped_up,
@@ -182,9 +205,11 @@ fn write_balance(state: &balance::Use) -> Vec<Field> {
 
 impl Untyped {
     pub fn expires(&self) -> Millis {
-        self.numbers[0]
+        let [expires, ..] = self.numbers;
+        expires
     }
 
+    /// Reads the numbers as a state of the kind of `rule`, if that kind can have four.
     pub(super) fn typed_for(&self, rule: &Rule) -> Option<State> {
         let [expires, used, third, fourth] = self.numbers;
         let used = micros(used, self.in_whole_units);
@@ -217,27 +242,24 @@ impl Untyped {
 }
 
 impl State {
-    /// `None` if no kind of limit has such fields.
-    pub fn from_fields(
-        Fields {
+    /// Returns `None` if no kind of limit has such fields.
+    pub fn from_fields(fields: Fields) -> Option<Self> {
+        let Fields {
             list,
             in_whole_units,
-        }: Fields,
-    ) -> Option<Self> {
+        } = fields;
         if let Some(numbers) = all_numbers(&list) {
             return Some(match numbers[..] {
                 [until] => Self::Once(once::Use { until }),
-                [end, used, granted] => {
-                    let [used, granted] = [used, granted].map(|own| micros(own, in_whole_units));
-                    Self::Window(window::Use { used, granted, end })
-                }
-                [a, b, c, d] => Self::Untyped(
-                    Untyped {
-                        numbers: [a, b, c, d],
-                        in_whole_units,
-                    }
-                    .into(),
-                ),
+                [end, used, granted] => Self::Window(window::Use {
+                    used: micros(used, in_whole_units),
+                    granted: micros(granted, in_whole_units),
+                    end,
+                }),
+                [expires, used, third, fourth] => Self::Untyped(Box::new(Untyped {
+                    numbers: [expires, used, third, fourth],
+                    in_whole_units,
+                })),
                 _ => Self::Sliding(read_log(&numbers, in_whole_units)),
             });
         }
@@ -259,6 +281,8 @@ impl State {
         }
     }
 
+    /// Returns the amount that decides whether the state is written in whole units. A balance never
+    /// is, since on Redis its size is bounded so that millionths fit.
     fn largest_amount(&self) -> Micros {
         match self {
             Self::Bucket(state) => state.used,
@@ -276,7 +300,9 @@ impl State {
     pub fn to_fields(&self) -> Fields {
         let in_whole_units = self.largest_amount() > LARGEST_FRACTIONAL_ON_REDIS * UNIT;
         let unit = if in_whole_units { UNIT } else { 1 };
-        let up = |amount: Micros| amount.saturating_add(unit - 1) / unit;
+        // In whole units, use is rounded up and credit down, so that a move never gives anything
+        // away.
+        let rounded_up = |amount: Micros| amount.saturating_add(unit - 1) / unit;
         let list = match self {
             Self::Empty => Vec::new(),
             Self::Bucket(state) => {
@@ -285,13 +311,15 @@ impl State {
                 } else {
                     state.carry.into()
                 };
-                list_of([state.full_at, up(state.used), state.at, carry])
+                list_of([state.full_at, rounded_up(state.used), state.at, carry])
             }
-            Self::Window(state) => list_of([state.end, up(state.used), state.granted / unit]),
-            Self::Sliding(state) => write_log(&state.to_log(), up),
+            Self::Window(state) => {
+                list_of([state.end, rounded_up(state.used), state.granted / unit])
+            }
+            Self::Sliding(state) => write_log(&state.to_log(), rounded_up),
             Self::Allowance(state) => list_of([
                 NEVER,
-                up(state.used),
+                rounded_up(state.used),
                 state.earned / unit,
                 state.next_trickle,
             ]),
@@ -302,7 +330,7 @@ impl State {
                     List(vec![
                         member,
                         holder,
-                        Number(up(held.amount)),
+                        Number(rounded_up(held.amount)),
                         Number(held.until),
                     ])
                 });
@@ -316,7 +344,7 @@ impl State {
             Self::Ban(state) => vec![
                 Number(state.expires()),
                 Number(state.until),
-                List(write_log(&state.strikes.to_log(), up)),
+                List(write_log(&state.strikes.to_log(), rounded_up)),
                 Number(state.bans.into()),
                 Number(state.remembered_until),
             ],

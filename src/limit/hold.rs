@@ -10,6 +10,7 @@ const MOST_HOLDINGS: usize = 10_000;
 /// The digest of a holder or a member; all zero where the limit has none.
 pub type Identity = [u8; 16];
 
+/// The rule of a hold, for the holder and member of one request. It has no use for a refund tag.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Hold {
     pub limit: Micros,
@@ -21,13 +22,16 @@ pub struct Hold {
     pub member: Identity,
 }
 
+/// The stored state of a hold.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
-    /// Sorted by member and holder, so that one member's holdings are neighbours.
+    /// These are sorted by member and holder, so that one member's holdings are neighbours.
     pub(super) holdings: Vec<Holding>,
+    /// When the last holding lapses.
     pub(super) expires: Millis,
 }
 
+/// What one holder holds of one member.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Holding {
     pub(super) member: Identity,
@@ -41,6 +45,7 @@ impl Use {
         self.expires
     }
 
+    /// Yields the holdings that have not lapsed.
     fn live(&self, now: Millis) -> impl Iterator<Item = &Holding> {
         self.holdings
             .iter()
@@ -49,18 +54,22 @@ impl Use {
 }
 
 impl Hold {
+    /// Adds up what is held, or counts the different members.
     fn used(&self, state: &Use, now: Millis) -> Micros {
-        let mut previous = None;
-        state.live(now).fold(0, |used: Micros, holding| {
-            let is_new = previous.replace(holding.member) != Some(holding.member);
-            used.saturating_add(if self.distinct {
-                UNIT * i64::from(is_new)
-            } else {
-                holding.amount
-            })
-        })
+        let mut used: Micros = 0;
+        let mut previous_member = None;
+        for holding in state.live(now) {
+            if !self.distinct {
+                used = used.saturating_add(holding.amount);
+            } else if previous_member != Some(holding.member) {
+                used = used.saturating_add(UNIT);
+                previous_member = Some(holding.member);
+            }
+        }
+        used
     }
 
+    /// Whether `holding` is of this request's holder and member.
     fn owns(&self, holding: &Holding) -> bool {
         holding.holder == self.holder && holding.member == self.member
     }
@@ -70,6 +79,7 @@ impl Machine for Hold {
     type Use = Use;
 
     fn check(&self, state: &Use, now: Millis, need: Micros) -> Verdict {
+        // A member that is counted already takes no more room, whoever holds it.
         let is_member = self.distinct && state.live(now).any(|held| held.member == self.member);
         let need = if self.distinct { UNIT } else { need };
         if !is_member && need > self.limit {
@@ -91,24 +101,20 @@ impl Machine for Hold {
         let holdings = &mut state.holdings;
         holdings.retain(|holding| holding.until > now);
         let own = (self.member, self.holder);
-        match (
-            op,
-            holdings.binary_search_by_key(&own, |held| (held.member, held.holder)),
-        ) {
+        let place = holdings.binary_search_by_key(&own, |held| (held.member, held.holder));
+        match (op, place) {
             (Op::Take { amount, .. }, Ok(at)) => {
                 holdings[at].amount = holdings[at].amount.saturating_add(amount);
             }
             (Op::Take { amount, .. }, Err(at)) if holdings.len() < MOST_HOLDINGS => {
-                let (member, holder) = own;
-                holdings.insert(
-                    at,
-                    Holding {
-                        member,
-                        holder,
-                        amount,
-                        until: now,
-                    },
-                );
+                // It gets its real expiry below, with the holder's other holdings.
+                let holding = Holding {
+                    member: self.member,
+                    holder: self.holder,
+                    amount,
+                    until: now,
+                };
+                holdings.insert(at, holding);
             }
             (Op::Refund { amount, .. } | Op::Release(amount), Ok(at)) => {
                 holdings[at].amount -= amount;
@@ -117,12 +123,13 @@ impl Machine for Hold {
             _ => {}
         }
         holdings.retain(|holding| holding.amount > 0);
+        // Every operation renews all of this holder's holdings, which is all that `Op::Renew`
+        // needs.
         let until = (now + self.lapse).min(NEVER);
-        for holding in holdings
-            .iter_mut()
-            .filter(|holding| holding.holder == self.holder)
-        {
-            holding.until = holding.until.max(until);
+        for holding in holdings.iter_mut() {
+            if holding.holder == self.holder {
+                holding.until = holding.until.max(until);
+            }
         }
         state.expires = holdings
             .iter()

@@ -1,7 +1,11 @@
 //! The limits: pure state machines over (state, now, amount).
 //!
 //! State records use, never capacity. The capacity arrives with each call in a [`Rule`], so a new
-//! tier, override or policy applies at once. `store/redis/lua` mirrors these machines.
+//! tier, override or policy applies at once. `counters/redis/lua` mirrors these machines, so a
+//! change to one must be made in both.
+//!
+//! Each kind of limit has a file with two main types: its part of the [`Rule`], and the `Use` that
+//! is stored.
 
 mod allowance;
 mod balance;
@@ -48,11 +52,13 @@ pub enum Rule {
 pub enum Fallback {
     Allow,
     Deny,
+    /// Go on from the use that this replica last saw.
     #[default]
     Local,
 }
 
 impl Fallback {
+    /// Each choice under the name by which it is written.
     pub const ALL: [(&str, Self); 3] = [
         ("allow", Self::Allow),
         ("deny", Self::Deny),
@@ -69,37 +75,38 @@ pub enum State {
     Window(window::Use),
     Sliding(sliding::Use),
     Allowance(allowance::Use),
+    // The larger states are boxed, so that a `State` stays at 32 bytes.
     Hold(Box<hold::Use>),
     Once(once::Use),
     Balance(Box<balance::Use>),
     Ban(Box<ban::Use>),
+    /// A state that came from Redis, and whose kind is not yet known.
     Untyped(Box<fields::Untyped>),
 }
 
 /// What a request does to a limit. Only `Take` can be refused.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Op {
+    /// Changes nothing.
     Read,
     /// Adds `amount` to the use if `need` is free. An overdraft needs less than it takes.
-    Take {
-        amount: Micros,
-        need: Micros,
-    },
+    Take { amount: Micros, need: Micros },
     /// Gives back part of the `Take` that returned `refund_tag`, if that still counts.
-    Refund {
-        amount: Micros,
-        refund_tag: Millis,
-    },
+    Refund { amount: Micros, refund_tag: Millis },
     /// Lowers the current use.
     Release(Micros),
     /// Raises the capacity, or lowers the use of a limit that keeps no balance.
     Grant(Micros),
+    /// Ends all the holdings of one holder.
     ReleaseAll,
+    /// Keeps a holder's holdings from lapsing.
     Renew,
+    /// Forgets the whole state.
     Reset,
 }
 
 impl Op {
+    /// Makes a `Take` that needs all of its amount to be free.
     pub fn take(amount: Micros) -> Self {
         Self::Take {
             amount,
@@ -107,7 +114,7 @@ impl Op {
         }
     }
 
-    /// The amount of a `Take`, and otherwise zero.
+    /// Returns the amount of a `Take`, and otherwise zero.
     pub fn taken(self) -> Micros {
         if let Self::Take { amount, .. } = self {
             amount
@@ -122,6 +129,7 @@ impl Op {
     }
 }
 
+/// Whether a request fits a limit, and if not, what would help.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Verdict {
     #[default]
@@ -137,6 +145,7 @@ pub enum Verdict {
 /// A limit's figures at one instant.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Reading {
+    /// This can be above `capacity`, after an overdraft or when the limit has been lowered.
     pub used: Micros,
     pub capacity: Micros,
     /// When the use is back at zero, or [`NEVER`].
@@ -166,15 +175,19 @@ impl Reading {
     }
 }
 
+/// The behaviour of one kind of limit. A state that has expired arrives as the default one.
 trait Machine {
+    /// What is stored for one key.
     type Use: Default;
 
+    /// Says whether `need` is free.
     fn check(&self, state: &Self::Use, now: Millis, need: Micros) -> Verdict;
-    /// Returns the tag that a later refund must bring.
+    /// Applies `op` whether it fits or not, and returns its refund tag.
     fn apply(&self, state: &mut Self::Use, now: Millis, op: Op) -> Millis;
     fn read(&self, state: &Self::Use, now: Millis) -> Reading;
 
-    /// A state that was written while the clock was far ahead, as if it had been written `now`.
+    /// If `state` was written while the clock was far ahead, returns it as if it had been written
+    /// `now`.
     fn clock_corrected(&self, _state: &Self::Use, _now: Millis) -> Option<Self::Use> {
         None
     }
@@ -197,7 +210,7 @@ macro_rules! dispatch {
 }
 
 impl Rule {
-    /// What the policy calls its `limit`.
+    /// Returns what the policy calls its `limit`.
     pub fn size(&self) -> Micros {
         match self {
             Self::Bucket(Bucket { rate: size, .. })
@@ -212,8 +225,9 @@ impl Rule {
     }
 }
 
-// Expired state counts as empty in all three, so no answer depends on when it is reclaimed.
+// An expired state counts as empty in all of these, so no answer depends on when it is reclaimed.
 impl Rule {
+    /// Says whether `op` fits, without applying it.
     pub fn check(&self, state: &State, now: Millis, op: Op) -> Verdict {
         let Op::Take { need, .. } = op else {
             return Verdict::Fits;
@@ -229,13 +243,15 @@ impl Rule {
         dispatch!(self, check)
     }
 
-    /// If `state` is from the future, the same use as of `now`. Otherwise it would count until the
-    /// clock had caught up. If it is untyped, the same use as this kind of limit keeps it.
+    /// Returns the state to use in place of `state`, if that needs correcting.
+    ///
+    /// A state from the future becomes the same use as of `now`; left alone, it would count until
+    /// the clock had caught up. An untyped state becomes the same use as this kind of limit keeps
+    /// it.
     pub fn clock_corrected(&self, state: &State, now: Millis) -> Option<State> {
         if let State::Untyped(untyped) = state {
-            return untyped
-                .typed_for(self)
-                .map(|typed| self.clock_corrected(&typed, now).unwrap_or(typed));
+            let typed = untyped.typed_for(self)?;
+            return Some(self.clock_corrected(&typed, now).unwrap_or(typed));
         }
         macro_rules! clock_corrected {
             ($machine:ident, $kind:ident) => {
@@ -250,7 +266,7 @@ impl Rule {
         dispatch!(self, clock_corrected)
     }
 
-    /// Applies `op` whatever the verdict, and returns the tag that a refund must bring.
+    /// Applies `op` whatever the verdict, and returns its refund tag.
     pub fn apply(&self, state: &mut State, now: Millis, op: Op) -> Millis {
         macro_rules! apply {
             ($machine:ident, $kind:ident) => {
@@ -275,7 +291,7 @@ impl Rule {
         }
     }
 
-    /// By how much `op` would change the overage that is owed.
+    /// Works out by how much `op` would change the overage that is owed, without applying it.
     pub fn overage_change(&self, state: &State, now: Millis, op: Op) -> Micros {
         match (self, state) {
             (Self::Balance(balance), State::Balance(used)) if used.expires() > now => {
@@ -307,8 +323,10 @@ pub struct LimitPeriod {
 }
 
 impl State {
-    /// Keeps the use for a limit whose period has grown `from` a shorter one. A key does not tell
-    /// whose it is, so other limits' states may last longer too, which changes none of their answers.
+    /// Makes the state last long enough for a limit whose period has grown `from` a shorter one.
+    ///
+    /// A key does not tell which limit it belongs to, so other limits' states may be made to last
+    /// longer too. That changes none of their answers.
     pub fn lengthen(&mut self, from: Millis, to: LimitPeriod) {
         match self {
             Self::Bucket(used) if to.is_bucket => used.lengthen(from, to.length),
@@ -317,6 +335,7 @@ impl State {
         }
     }
 
+    /// Whether this is a [`Once`] mark rather than a counter.
     pub fn is_mark(&self) -> bool {
         matches!(self, Self::Once(_))
     }

@@ -4,13 +4,17 @@ use serde::{Deserialize, Serialize};
 
 use super::{Machine, Micros, Millis, Op, Reading, UNIT, Verdict};
 
+/// The rule of a mark. A `Take` sets the mark, and any other change clears it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Once {
+    /// When a mark that is set now expires.
     pub until: Millis,
 }
 
+/// The stored state of a mark.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
+    /// When the mark expires, or zero if it is not set.
     pub(super) until: Millis,
 }
 
@@ -41,6 +45,7 @@ impl Machine for Once {
     }
 
     fn read(&self, state: &Use, _now: Millis) -> Reading {
-        Reading::new(if state.until == 0 { 0 } else { UNIT }, UNIT, state.until)
+        let used = if state.until == 0 { 0 } else { UNIT };
+        Reading::new(used, UNIT, state.until)
     }
 }

@@ -1,17 +1,25 @@
 //! Where fixed windows end, in UTC or in a time zone.
 
+use std::ops::RangeInclusive;
+
 use jiff::Timestamp;
 use jiff::civil::Date;
 use jiff::tz::{Offset, TimeZone};
 
 use super::{DAY, HOUR, Micros, Millis, NEVER, SECOND, Window};
 
-/// The zone with this IANA name, in any letter case.
+/// No zone's clocks go back by more than this.
+const LARGEST_CLOCK_CHANGE: Millis = 2 * HOUR;
+/// The mean year of the Gregorian calendar, which is 365.2425 days.
+const MEAN_YEAR: Millis = 31_556_952 * SECOND;
+
+/// Finds the zone with this IANA name, in any letter case.
 pub fn time_zone(name: &[u8]) -> Option<TimeZone> {
     let zone = jiff::tz::db().get(str::from_utf8(name).ok()?.trim()).ok()?;
     zone.iana_name().is_some().then_some(zone)
 }
 
+/// How often a fixed window or a balance starts again.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Period {
     /// Windows of one length, counted from the Unix epoch.
@@ -25,7 +33,7 @@ pub enum Period {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Anchor {
     pub month: i8,
-    /// Of the week (1 is Monday) or of the month. A shorter month uses its last day.
+    /// The day of the week (1 is Monday) or of the month. A shorter month uses its last day.
     pub day: i8,
     pub hour: i8,
 }
@@ -41,14 +49,13 @@ impl Default for Anchor {
 }
 
 impl Period {
-    /// The window that `now` is in.
+    /// Returns the rule for the window that `now` is in.
     pub fn window(self, limit: Micros, now: Millis, anchor: Anchor) -> Window {
-        let longest = self.length()
-            + if matches!(self, Self::Month | Self::Year) {
-                DAY
-            } else {
-                0
-            };
+        // A month may have 31 days, and a year 366.
+        let longest = match self {
+            Self::Month | Self::Year => self.length() + DAY,
+            _ => self.length(),
+        };
         Window {
             limit,
             end: self.end_after(now, anchor),
@@ -60,60 +67,64 @@ impl Period {
     pub fn window_in(self, zone: &TimeZone, limit: Micros, now: Millis, anchor: Anchor) -> Window {
         let usual = self.window(limit, now, anchor);
         let end = self.local_end_after(zone, now, anchor).unwrap_or(usual.end);
-        // No zone's clocks go back by more than this.
         Window {
             limit,
             end,
-            longest: usual.longest + 2 * HOUR,
+            longest: usual.longest + LARGEST_CLOCK_CHANGE,
         }
     }
 
+    /// Returns the first boundary after `now` on the clocks of `zone`.
     fn local_end_after(self, zone: &TimeZone, now: Millis, anchor: Anchor) -> Option<Millis> {
         let instant = |time| Timestamp::from_millisecond(time).ok();
         let offset = Millis::from(zone.to_offset(instant(now)?).seconds()) * SECOND;
+        // The zone's time of day is treated as if it were UTC, so that `end_after` can work on it.
         let mut local = now + offset;
         loop {
             local = self.end_after(local, anchor);
-            // An hour that is repeated is another hour, but a midnight is not another day.
+            // When the clocks go back, a repeated hour is a window of its own.
             if self.length() <= HOUR {
                 return Some(local - offset);
             }
             let end = zone
                 .to_timestamp(Offset::UTC.to_datetime(instant(local)?))
                 .ok()?;
+            // A repeated midnight does not start another day. It resolves to its first occurrence,
+            // and if that has passed, the loop goes on to the next boundary.
             if end.as_millisecond() > now {
                 return Some(end.as_millisecond());
             }
         }
     }
 
-    /// Over many years, so that a span divided by it gives a number of periods.
+    /// Returns the mean length over many years, so that a time divided by it gives a number of
+    /// periods.
     pub fn mean_length(self) -> Millis {
-        const YEAR: Millis = 31_556_952 * SECOND;
         match self {
-            Self::Month => YEAR / 12,
-            Self::Year => YEAR,
+            Self::Month => MEAN_YEAR / 12,
+            Self::Year => MEAN_YEAR,
             _ => self.length(),
         }
     }
 
-    /// The first boundary after `now`.
+    /// Returns the first boundary after `now`, in UTC.
     pub fn end_after(self, now: Millis, anchor: Anchor) -> Millis {
         let hour = Millis::from(anchor.hour) * HOUR;
-        let (length, start) = match self {
-            Self::Every(length) => (length.max(1), hour),
-            // 1970-01-05 was a Monday.
-            Self::Week => (7 * DAY, (3 + Millis::from(anchor.day)) * DAY + hour),
-            Self::Month | Self::Year => {
-                return self
-                    .next_midnight(now - hour, anchor)
-                    .map_or(NEVER, |midnight| midnight + hour);
+        match self {
+            Self::Every(length) => next_multiple(now, hour, length.max(1)),
+            Self::Week => {
+                // Day 1 is Monday, and the first Monday was four days after the Unix epoch.
+                let first_start = (3 + Millis::from(anchor.day)) * DAY + hour;
+                next_multiple(now, first_start, 7 * DAY)
             }
-        };
-        now + length - (now - start).rem_euclid(length)
+            // Taking the anchor's hour off the time puts the boundaries at midnight.
+            Self::Month | Self::Year => self
+                .next_midnight(now - hour, anchor)
+                .map_or(NEVER, |midnight| midnight + hour),
+        }
     }
 
-    /// The usual length: 30 days for a month and 365 for a year.
+    /// Returns the usual length: 30 days for a month and 365 for a year.
     pub fn length(self) -> Millis {
         match self {
             Self::Every(length) => length,
@@ -123,11 +134,13 @@ impl Period {
         }
     }
 
-    /// The months, days and hours that an anchor can name.
-    pub fn anchor_ranges(self) -> [std::ops::RangeInclusive<i64>; 3] {
-        [1..=12, 1..=if self == Self::Week { 7 } else { 31 }, 0..=23]
+    /// Returns the months, days and hours that an anchor can name, in that order.
+    pub fn anchor_ranges(self) -> [RangeInclusive<i64>; 3] {
+        let last_day = if self == Self::Week { 7 } else { 31 };
+        [1..=12, 1..=last_day, 0..=23]
     }
 
+    /// For a month or a year, returns the start of the first anchor day after `now`.
     fn next_midnight(self, now: Millis, anchor: Anchor) -> Option<Millis> {
         let today = Offset::UTC
             .to_datetime(Timestamp::from_millisecond(now).ok()?)
@@ -138,22 +151,25 @@ impl Period {
         };
         let year = today.year();
         let month = today.month();
-        let (this, next) = match self {
-            Self::Year => ((year, anchor.month), (year + 1, anchor.month)),
-            _ => (
-                (year, month),
-                (year + i16::from(month / 12), month % 12 + 1),
-            ),
+        let still_to_come = |start: &Date| *start > today;
+        let start = if self == Self::Year {
+            start_in(year, anchor.month)
+                .filter(still_to_come)
+                .or_else(|| start_in(year + 1, anchor.month))
+        } else {
+            let year_of_next_month = year + i16::from(month / 12);
+            start_in(year, month)
+                .filter(still_to_come)
+                .or_else(|| start_in(year_of_next_month, month % 12 + 1))
         };
-        let start = start_in(this.0, this.1).filter(|start| *start > today);
-        let start = start.or_else(|| start_in(next.0, next.1))?;
-        Some(
-            Offset::UTC
-                .to_timestamp(start.at(0, 0, 0, 0))
-                .ok()?
-                .as_millisecond(),
-        )
+        let midnight = Offset::UTC.to_timestamp(start?.at(0, 0, 0, 0)).ok()?;
+        Some(midnight.as_millisecond())
     }
+}
+
+/// Returns the first time after `now` that is a whole number of `length`s away from `origin`.
+fn next_multiple(now: Millis, origin: Millis, length: Millis) -> Millis {
+    now + length - (now - origin).rem_euclid(length)
 }
 
 #[cfg(test)]

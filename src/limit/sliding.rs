@@ -8,30 +8,43 @@ use super::{CLOCK_TOLERANCE, Machine, Micros, Millis, Op, Reading, UNLIMITED, Ve
 
 /// Past this many entries, neighbours merge.
 const EXACT_ENTRIES: usize = 128;
+/// A window is divided into this many cells for merging. It is below [`EXACT_ENTRIES`], so that
+/// a full log has two entries in one cell.
+const CELLS: Millis = 100;
 
+/// The rule of a sliding window. Its refund tag is the time under which the charge was entered.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Sliding {
     pub limit: Micros,
     pub window: Millis,
 }
 
-/// Time and amount.
-type Entry = (Millis, Micros);
+/// What was taken at one time. The order of the fields is the disk format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Entry {
+    pub(super) time: Millis,
+    pub(super) amount: Micros,
+}
 
-/// Most keys of a large store have been used once, and then need no memory of their own. On disk
-/// both forms are a [`Log`].
+/// The stored state of a sliding window. On disk both forms are a [`Log`].
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(from = "Log")]
-// A one-byte tag, which `State` shares.
+// The tag is one byte, so that `State` can share it.
 #[repr(u8)]
 pub enum Use {
-    Short { entry: Entry, expires: Millis },
+    /// At most one entry, where an amount of zero means none. Most keys of a large store have been
+    /// used once, and in this form they need no allocation.
+    Short {
+        entry: Entry,
+        expires: Millis,
+    },
     Long(Box<Log>),
 }
 
+/// The entries of one key, with their total.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Log {
-    /// Oldest first. No amount is zero.
+    /// The oldest is first, and no amount is zero.
     pub(super) entries: VecDeque<Entry>,
     pub(super) total: Micros,
     pub(super) expires: Millis,
@@ -40,7 +53,7 @@ pub struct Log {
 impl Default for Use {
     fn default() -> Self {
         Self::Short {
-            entry: (0, 0),
+            entry: Entry::default(),
             expires: 0,
         }
     }
@@ -65,6 +78,7 @@ impl Serialize for Use {
 }
 
 impl Use {
+    /// Converts a log of at most one entry.
     fn short(log: &Log) -> Self {
         Self::Short {
             entry: log.entries.front().copied().unwrap_or_default(),
@@ -87,32 +101,36 @@ impl Use {
         }
     }
 
-    /// If it was written for a window of `from`, lasts for one of `to`.
+    /// If the state was written for a window of `from`, makes it last for one of `to`.
     pub fn lengthen(&mut self, from: Millis, to: Millis) {
-        let latest = self.entries().next_back().map(|(time, _)| *time);
-        if let Some(time) = latest.filter(|time| time + from == self.expires()) {
-            self.change(|log| log.expires = time + to);
+        let Some(latest) = self.entries().next_back().copied() else {
+            return;
+        };
+        if latest.time + from == self.expires() {
+            self.change(|log| log.expires = latest.time + to);
         }
     }
 
     fn total(&self) -> Micros {
         match self {
-            Self::Short {
-                entry: (_, amount), ..
-            } => *amount,
+            Self::Short { entry, .. } => entry.amount,
             Self::Long(log) => log.total,
         }
     }
 
+    /// Yields the entries, oldest first.
     fn entries(&self) -> impl DoubleEndedIterator<Item = &Entry> {
+        // A `VecDeque` is two slices, so every form is given as two, to have one type of iterator.
+        let none: &[Entry] = &[];
         let (older, newer) = match self {
-            Self::Short { entry: (_, 0), .. } => Default::default(),
-            Self::Short { entry, .. } => (std::slice::from_ref(entry), &[][..]),
+            Self::Short { entry, .. } if entry.amount == 0 => (none, none),
+            Self::Short { entry, .. } => (std::slice::from_ref(entry), none),
             Self::Long(log) => log.entries.as_slices(),
         };
         older.iter().chain(newer)
     }
 
+    /// Runs `change` on the state as a [`Log`], and then puts it in the form that fits.
     fn change<T>(&mut self, change: impl FnOnce(&mut Log) -> T) -> T {
         let Self::Long(log) = self else {
             let mut log = self.to_log();
@@ -134,64 +152,87 @@ impl Log {
         let Some(entry) = self.entries.get_mut(index) else {
             return 0;
         };
-        let taken = entry.1.min(amount);
-        entry.1 -= taken;
+        let taken = entry.amount.min(amount);
+        entry.amount -= taken;
         self.total -= taken;
-        if entry.1 == 0 {
+        if entry.amount == 0 {
             self.entries.remove(index);
         }
         amount - taken
     }
 }
 
+/// What is left of a log once the entries that have left the window are set aside.
+struct Live {
+    /// How many of the oldest entries no longer count.
+    lapsed: usize,
+    /// The total of the others.
+    used: Micros,
+}
+
 impl Sliding {
-    /// How many of the oldest entries no longer count, and the use without them.
-    fn live(&self, state: &Use, now: Millis) -> (usize, Micros) {
-        let old = state
-            .entries()
-            .take_while(|(time, _)| time + self.window <= now);
-        old.fold((0, state.total()), |(count, used), (_, amount)| {
-            (count + 1, used - amount)
-        })
+    fn live(&self, state: &Use, now: Millis) -> Live {
+        let mut live = Live {
+            lapsed: 0,
+            used: state.total(),
+        };
+        for entry in state.entries() {
+            if entry.time + self.window > now {
+                break;
+            }
+            live.lapsed += 1;
+            live.used -= entry.amount;
+        }
+        live
     }
 
-    /// Entries merge only inside one cell of a fixed grid. However often that happens, none
-    /// moves by as much as a cell, which is 1% of the window.
+    /// Returns the cell of a fixed grid that `time` is in. Entries merge only inside one cell, so
+    /// however often that happens, none moves by as much as 1% of the window.
     fn cell(&self, time: Millis) -> Millis {
-        time / (self.window / 100).max(1)
+        time / (self.window / CELLS).max(1)
     }
 
+    /// Adds `amount` to the log, and returns the time under which it was entered.
     fn record(&self, state: &mut Log, now: Millis, amount: Micros) -> Millis {
+        // The amount is cut short, rather than the total, which must stay the sum of the entries.
         let amount = amount.min(Micros::MAX - state.total);
         let entries = &mut state.entries;
-        let time = entries.back().map_or(now, |last| last.0.max(now));
+        // The log stays in order even if the clock has stepped back.
+        let time = entries.back().map_or(now, |last| last.time.max(now));
+        if amount == 0 {
+            return time;
+        }
         match entries.back_mut() {
-            _ if amount == 0 => return time,
-            Some(last) if last.0 == time => last.1 += amount,
-            _ => entries.push_back((time, amount)),
+            Some(last) if last.time == time => last.amount += amount,
+            _ => entries.push_back(Entry { time, amount }),
         }
         state.total += amount;
         if entries.len() > EXACT_ENTRIES {
-            let shares_cell = |&i: &usize| self.cell(entries[i - 1].0) == self.cell(entries[i].0);
+            let shares_cell =
+                |&at: &usize| self.cell(entries[at - 1].time) == self.cell(entries[at].time);
             if let Some(later) = (1..entries.len()).rev().find(shares_cell) {
-                entries[later].1 += entries[later - 1].1;
+                // Merging toward the later time can only make use count for longer, so the window
+                // never admits too much.
+                entries[later].amount += entries[later - 1].amount;
                 entries.remove(later - 1);
             }
         }
         time
     }
 
+    /// Applies `op` to a log that has no lapsed entries, and returns its refund tag.
     fn apply_to_live(&self, state: &mut Log, now: Millis, op: Op) -> Millis {
         let mut refund_tag = 0;
         match op {
             Op::Take { amount, .. } => refund_tag = self.record(state, now, amount),
             Op::Refund { amount, refund_tag } => {
+                // The charge's entry may have merged into a later one of the same cell.
                 let index = state
                     .entries
-                    .partition_point(|(time, _)| *time < refund_tag);
-                let holds_it = |(time, _): &Entry| self.cell(*time) == self.cell(refund_tag);
-                if refund_tag + self.window > now && state.entries.get(index).is_some_and(holds_it)
-                {
+                    .partition_point(|entry| entry.time < refund_tag);
+                let holds_it = |entry: &Entry| self.cell(entry.time) == self.cell(refund_tag);
+                let still_counts = refund_tag + self.window > now;
+                if still_counts && state.entries.get(index).is_some_and(holds_it) {
                     state.lower(index, amount);
                 }
             }
@@ -205,7 +246,7 @@ impl Sliding {
         state.expires = state
             .entries
             .back()
-            .map_or(0, |(time, _)| time + self.window);
+            .map_or(0, |last| last.time + self.window);
         refund_tag
     }
 }
@@ -217,58 +258,64 @@ impl Machine for Sliding {
         if need > self.limit {
             return Verdict::TooLarge;
         }
-        let (old, used) = self.live(state, now);
+        let Live { lapsed, used } = self.live(state, now);
         let mut excess = used - (self.limit - need);
         if excess <= 0 || self.limit == UNLIMITED {
             return Verdict::Fits;
         }
-        let freeing = state.entries().skip(old).find(|(_, amount)| {
-            excess -= amount;
-            excess <= 0
-        });
-        let free_at = freeing.map_or(state.expires(), |(time, _)| time + self.window);
-        Verdict::Wait(free_at.min(state.expires()) - now)
+        // The request fits once enough of the oldest entries have left the window.
+        let mut free_at = state.expires();
+        for entry in state.entries().skip(lapsed) {
+            excess -= entry.amount;
+            if excess <= 0 {
+                free_at = free_at.min(entry.time + self.window);
+                break;
+            }
+        }
+        Verdict::Wait(free_at - now)
     }
 
     fn apply(&self, state: &mut Use, now: Millis, op: Op) -> Millis {
-        let (old, used) = self.live(state, now);
+        let Live { lapsed, used } = self.live(state, now);
         state.change(|log| {
-            log.entries.drain(..old);
+            log.entries.drain(..lapsed);
             log.total = used;
             self.apply_to_live(log, now, op)
         })
     }
 
     fn clock_corrected(&self, state: &Use, now: Millis) -> Option<Use> {
-        state
-            .entries()
-            .next_back()
-            .filter(|(time, _)| *time > now + CLOCK_TOLERANCE)?;
+        let latest = state.entries().next_back()?;
+        if latest.time <= now + CLOCK_TOLERANCE {
+            return None;
+        }
+        // All that was entered from `now` on becomes one entry, so no use is lost.
         let mut entries: VecDeque<_> = state
             .entries()
             .copied()
-            .filter(|(time, _)| *time < now)
+            .filter(|entry| entry.time < now)
             .collect();
-        let earlier: Micros = entries.iter().map(|(_, amount)| amount).sum();
-        entries.push_back((now, state.total() - earlier));
-        Some(
-            Log {
-                entries,
-                total: state.total(),
-                expires: now + self.window,
-            }
-            .into(),
-        )
+        let earlier: Micros = entries.iter().map(|entry| entry.amount).sum();
+        entries.push_back(Entry {
+            time: now,
+            amount: state.total() - earlier,
+        });
+        let log = Log {
+            entries,
+            total: state.total(),
+            expires: now + self.window,
+        };
+        Some(log.into())
     }
 
     fn read(&self, state: &Use, now: Millis) -> Reading {
-        let (old, used) = self.live(state, now);
-        let end = |(time, _): &Entry| (time + self.window).clamp(now, state.expires());
+        let Live { lapsed, used } = self.live(state, now);
+        let end = |entry: &Entry| (entry.time + self.window).clamp(now, state.expires());
         Reading {
             used,
             capacity: self.limit,
             reset: state.entries().next_back().map_or(now, end),
-            next: state.entries().nth(old).map_or(now, end),
+            next: state.entries().nth(lapsed).map_or(now, end),
             overage: 0,
         }
     }

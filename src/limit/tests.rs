@@ -9,8 +9,17 @@ use super::*;
 
 const START: Millis = 1_772_323_200_000;
 
+/// The time and amount of every admitted request.
 type History = Vec<(Millis, Micros)>;
 
+/// A request for `amount`, made `pause` after the one before.
+#[derive(Debug)]
+struct Step {
+    pause: Millis,
+    amount: Micros,
+}
+
+/// Makes every run try the same cases.
 fn seeded() -> ProptestConfig {
     let rng_seed = RngSeed::Fixed(7);
     ProptestConfig {
@@ -21,23 +30,24 @@ fn seeded() -> ProptestConfig {
     }
 }
 
-/// Pauses and amounts.
-fn steps(longest_pause: Millis) -> impl Strategy<Value = History> {
+/// Generates requests, many of them at the same instant or close together.
+fn steps(longest_pause: Millis) -> impl Strategy<Value = Vec<Step>> {
     let pause = prop_oneof![Just(0), 0..50i64, 0..longest_pause];
     let amount = prop_oneof![Just(UNIT), 1..12 * UNIT];
-    prop::collection::vec((pause, amount), 1..100)
+    let step = (pause, amount).prop_map(|(pause, amount)| Step { pause, amount });
+    prop::collection::vec(step, 1..100)
 }
 
 /// Replays `steps`, comparing every verdict with `model` and testing every promised wait.
 fn agrees(
-    steps: History,
+    steps: Vec<Step>,
     rule: impl Fn(Millis) -> Rule,
     model: impl Fn(&History, Millis, Micros) -> bool,
 ) {
     let mut state = State::Empty;
     let mut history = History::new();
     let mut now = START;
-    for (pause, amount) in steps {
+    for Step { pause, amount } in steps {
         now += pause;
         let op = Op::take(amount);
         let verdict = rule(now).check(&state, now, op);
@@ -110,15 +120,18 @@ proptest! {
     #[test]
     fn allowance(steps in steps(20_000), base in 0..60i64) {
         let base = base * UNIT;
-let ceiling = Ceiling { plus: 20 * UNIT, times: Some(2) };
+        let ceiling = Ceiling { plus: 20 * UNIT, times: Some(2) };
         let top = (base + 20 * UNIT).min(2 * base);
         let rule = |_| Rule::Allowance(Allowance { base, whole: true, ceiling, trickle: 10_000 });
         agrees(steps, rule, |history, now, amount| {
             let mut used = 0;
-            let last_trickle = history.iter().fold(0, |last, (time, taken)| {
+            let mut last_trickle = 0;
+            for (time, taken) in history {
                 used += taken;
-                if used > top { *time } else { last }
-            });
+                if used > top {
+                    last_trickle = *time;
+                }
+            }
             used + amount <= top || (amount <= UNIT && now >= last_trickle + 10_000)
         });
     }
@@ -126,11 +139,11 @@ let ceiling = Ceiling { plus: 20 * UNIT, times: Some(2) };
     #[test]
     fn merged_sliding_window_errs_by_under_one_percent(pauses in prop::collection::vec(0..60i64, 900)) {
         let limit = 300 * UNIT;
-let window = 10_000;
+        let window = 10_000;
         let rule = Rule::Sliding(Sliding { limit, window });
         let mut state = State::Empty;
-let mut history = History::new();
-let mut now = START;
+        let mut history = History::new();
+        let mut now = START;
         for pause in pauses {
             now += pause;
             if rule.check(&state, now, Op::take(UNIT)) == Verdict::Fits {
@@ -147,9 +160,9 @@ let mut now = START;
     #[test]
     fn holds(distinct: bool, steps in prop::collection::vec((0..40i64, 0..6u8, 0..3u8, 0..7u8), 1..100)) {
         let mut state = State::Empty;
-let mut now = START;
+        let mut now = START;
         let mut held = BTreeMap::<(u8, u8), i64>::new();
-let mut seen = [0; 3];
+        let mut seen = [0; 3];
         for (pause, action, holder, member) in steps {
             now += pause;
             let pair = (holder, if distinct { member } else { 0 });
@@ -159,13 +172,21 @@ let mut seen = [0; 3];
             let rule = hold(distinct, holder, member);
             prop_assert_eq!(rule.read(&state, now).used, used * UNIT);
             let op = match action {
-                0 => { held.retain(|key, _| key.0 != holder); Op::ReleaseAll }
-                1 => { *held.entry(pair).or_default() -= 1; Op::Release(UNIT) }
+                0 => {
+                    held.retain(|(other, _), _| *other != holder);
+                    Op::ReleaseAll
+                }
+                1 => {
+                    *held.entry(pair).or_default() -= 1;
+                    Op::Release(UNIT)
+                }
                 2 => Op::Renew,
                 _ => {
                     let fits = used < 4 || (distinct && members.contains(&member));
                     prop_assert_eq!(rule.check(&state, now, Op::take(UNIT)) == Verdict::Fits, fits);
-                    if !fits { continue; }
+                    if !fits {
+                        continue;
+                    }
                     *held.entry(pair).or_default() += 1;
                     Op::take(UNIT)
                 }
@@ -186,6 +207,7 @@ struct Purse {
     overage: i64,
 }
 
+/// Where one credit came from: the allocation or overage of a period, or a top-up with its expiry.
 #[derive(Clone, Copy)]
 enum Credit {
     Own(i64),
@@ -231,21 +253,21 @@ proptest! {
             top_up_until: now + life,
         });
         let mut state = State::Empty;
-let mut now = START;
-let mut receipts = Vec::<(Millis, Vec<Credit>)>::new();
+        let mut now = START;
+        let mut receipts = Vec::<(Millis, Vec<Credit>)>::new();
         let mut purse = Purse { period: now / 1000, own: limit, ..Purse::default() };
-let mut carried = 0;
+        let mut carried = 0;
         rule(now, 0).apply(&mut state, now, Op::take(0));
         for (pause, action, count) in steps {
             now += pause;
             while purse.period < now / 1000 {
                 carried = purse.own.min(rollover);
-                purse.period = purse.period + 1;
-purse.own = limit + carried;
-purse.overage = 0;
+                purse.period += 1;
+                purse.own = limit + carried;
+                purse.overage = 0;
             }
             let rule = rule(now, 300 * count);
-let mut billed = 0;
+            let mut billed = 0;
             purse.top_ups.retain(|until| *until > now);
             let op = match action {
                 0 => {
@@ -258,10 +280,15 @@ let mut billed = 0;
                     for credit in back {
                         match *credit {
                             Credit::Own(period) if period == purse.period => purse.own += 1,
-                            Credit::Own(_) if carried < rollover => (purse.own, carried) = (purse.own + 1, carried + 1),
+                            Credit::Own(_) if carried < rollover => {
+                                purse.own += 1;
+                                carried += 1;
+                            }
                             Credit::TopUp(until) if until > now => purse.top_ups.push(until),
                             Credit::Overage(period) => {
-                                purse.overage -= i64::from(period == purse.period);
+                                if period == purse.period {
+                                    purse.overage -= 1;
+                                }
                                 billed -= 1;
                             }
                             _ => {}
@@ -301,16 +328,18 @@ let mut billed = 0;
         let ladder = [1, 2, 5, 5, 5, 5, 5, 5];
         let rule = Rule::Ban(Ban { limit: limit as i64 * UNIT, window: 3000, memory: 7000, ladder });
         let mut state = State::Empty;
-let mut now = START;
-let mut strikes = Vec::new();
-let mut ends = Vec::<Millis>::new();
+        let mut now = START;
+        let mut strikes = Vec::new();
+        let mut ends = Vec::<Millis>::new();
         for pause in pauses {
             now += pause;
             let wait = ends.last().map(|end| end - now).filter(|wait| *wait > 0);
             prop_assert_eq!(rule.check(&state, now, Op::take(0)), wait.map_or(Verdict::Fits, Verdict::Wait));
             prop_assert_eq!(rule.read(&state, now).remaining() == 0, wait.is_some());
             rule.apply(&mut state, now, Op::take(UNIT));
-            strikes.extend(wait.is_none().then_some(now));
+            if wait.is_none() {
+                strikes.push(now);
+            }
             if strikes.iter().filter(|time| **time > now - 3000).count() >= limit {
                 if ends.last().is_some_and(|end| end + 7000 <= now) {
                     ends.clear();
@@ -322,6 +351,7 @@ let mut ends = Vec::<Millis>::new();
     }
 }
 
+/// Returns a bucket, a fixed window and a sliding window, each of five a minute.
 fn timed_rules(now: Millis) -> [Rule; 3] {
     let end = Period::Every(MINUTE).end_after(now, Anchor::default());
     [

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{CLOCK_TOLERANCE, Machine, Micros, Millis, Op, Reading, UNLIMITED, Verdict, raised};
 
+/// The rule of a fixed window. Its refund tag is the end of the window that was charged.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Window {
     pub limit: Micros,
@@ -14,9 +15,11 @@ pub struct Window {
     pub longest: Millis,
 }
 
+/// The stored state of a fixed window.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
     pub(super) used: Micros,
+    /// Credit on top of the limit, which ends with this window.
     pub(super) granted: Micros,
     pub(super) end: Millis,
 }
@@ -32,7 +35,8 @@ impl Use {
 }
 
 impl Window {
-    /// A grant alone does not settle it, since whoever granted may not have known the anchor.
+    /// Returns when the window ends. Only use fixes that time. A grant does not, since whoever
+    /// granted may not have known the anchor.
     fn end_of(&self, state: &Use) -> Millis {
         if state.used == 0 { self.end } else { state.end }
     }
@@ -59,6 +63,7 @@ impl Machine for Window {
         state.end = self.end_of(state);
         match op {
             Op::Take { amount, .. } => state.used = state.used.saturating_add(amount),
+            // The window that was charged has ended, and its refund must not make room in this one.
             Op::Refund { refund_tag, .. } if refund_tag != state.end => {}
             Op::Refund { amount, .. } | Op::Release(amount) => {
                 state.used = (state.used - amount).max(0);
@@ -70,6 +75,7 @@ impl Machine for Window {
     }
 
     fn clock_corrected(&self, state: &Use, now: Millis) -> Option<Use> {
+        // Only a clock that was ahead can have written an end that is this far away.
         (state.end > now + self.longest + CLOCK_TOLERANCE).then_some(Use {
             end: self.end,
             ..*state
@@ -77,10 +83,7 @@ impl Machine for Window {
     }
 
     fn read(&self, state: &Use, _now: Millis) -> Reading {
-        Reading::new(
-            state.used,
-            raised(self.limit, state.granted),
-            self.end_of(state),
-        )
+        let capacity = raised(self.limit, state.granted);
+        Reading::new(state.used, capacity, self.end_of(state))
     }
 }
