@@ -1,5 +1,6 @@
 //! The one source of time for decisions.
 
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 use std::time::{Instant, SystemTime, UNIX_EPOCH};
@@ -12,12 +13,16 @@ use crate::limit::{CLOCK_TOLERANCE, Millis, SECOND};
 const LARGEST_STEP_BACK: Millis = 25;
 /// A jump of the reference is believed once it has lasted this long.
 const JUMP_DOUBT: Millis = 10 * SECOND;
+/// Gaps to the reference that are left alone. Most are below zero, because a reading of the
+/// reference is itself a few milliseconds old.
+const NEGLIGIBLE_GAP: RangeInclusive<Millis> = -5..=1;
 
 /// Unix time in milliseconds. Clones share one time.
 #[derive(Clone, Debug)]
 pub struct Clock {
-    /// If not, it moves only when it is set.
+    /// A clock that is not running moves only when it is set.
     is_running: bool,
+    /// What to add to [`Self::elapsed`] to get the time.
     offset: Arc<AtomicI64>,
     /// When the reference was first seen to have jumped, while it is doubted.
     jumped_at: Arc<Mutex<Option<Millis>>>,
@@ -41,10 +46,12 @@ impl Clock {
         }
     }
 
+    /// Returns the time in Unix milliseconds.
     pub fn now(&self) -> Millis {
         self.offset.load(Relaxed).saturating_add(self.elapsed())
     }
 
+    /// Sets the time of this clock and of all its clones.
     pub fn set(&self, now: Millis) {
         self.offset
             .store(now.saturating_sub(self.elapsed()), Relaxed);
@@ -55,8 +62,9 @@ impl Clock {
     /// A manual clock stays where it is.
     pub(crate) fn follow(&self, reference: Millis) {
         let step = step_toward(self.now(), reference, &mut self.jumped_at.lock());
-        self.offset
-            .fetch_add(if self.is_running { step } else { 0 }, Relaxed);
+        if self.is_running {
+            self.offset.fetch_add(step, Relaxed);
+        }
     }
 
     /// Takes `reference` as the time, however far off. A manual clock stays where it is.
@@ -71,25 +79,31 @@ impl Clock {
     }
 }
 
+/// Returns the time since the first call in this process.
 fn monotonic_time() -> Millis {
     static START: LazyLock<Instant> = LazyLock::new(Instant::now);
     START.elapsed().as_millis() as Millis
 }
 
+/// Returns how far to move a clock that reads `now`, and keeps `jumped_at` up to date.
 fn step_toward(now: Millis, reference: Millis, jumped_at: &mut Option<Millis>) -> Millis {
-    let since = jumped_at.take().unwrap_or(now);
-    match reference - now {
-        gap if gap.abs() > CLOCK_TOLERANCE && now - since >= JUMP_DOUBT => gap,
-        gap if gap.abs() > CLOCK_TOLERANCE => {
-            *jumped_at = Some(since);
-            0
+    // The doubt is put back only if the jump is still there, so one good reading ends it.
+    let doubted_since = jumped_at.take().unwrap_or(now);
+    let gap = reference - now;
+    if gap.abs() > CLOCK_TOLERANCE {
+        if now - doubted_since >= JUMP_DOUBT {
+            return gap;
         }
-        // The reading is itself a few milliseconds old.
-        -5..=1 => 0,
-        gap => gap.max(-LARGEST_STEP_BACK),
+        *jumped_at = Some(doubted_since);
+        return 0;
     }
+    if NEGLIGIBLE_GAP.contains(&gap) {
+        return 0;
+    }
+    gap.max(-LARGEST_STEP_BACK)
 }
 
+/// Reads the system's clock, which can jump. Decisions take their time from a [`Clock`] instead.
 #[allow(clippy::disallowed_methods, reason = "this is the clock")]
 pub(crate) fn wall_time() -> Millis {
     SystemTime::now()
@@ -97,7 +111,8 @@ pub(crate) fn wall_time() -> Millis {
         .map_or(0, |since| since.as_millis() as Millis)
 }
 
-/// RFC 3339 in UTC, such as `2026-04-01T00:00:00Z`. Empty for a time past the year 9999.
+/// Writes RFC 3339 in UTC, such as `2026-04-01T00:00:00Z`, or nothing for a time past the year
+/// 9999.
 pub(crate) fn rfc3339(time: Millis) -> String {
     jiff::Timestamp::from_millisecond(time)
         .map(|time| time.to_string())

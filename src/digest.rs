@@ -10,12 +10,19 @@ use sha2::{Digest as _, Sha256};
 pub struct Digest(pub [u8; 16]);
 
 const FINGERPRINT_PREFIX: &str = "sha256:";
+/// How many hex digits a digest has.
+const DIGITS: usize = 32;
+/// How many hex digits a whole SHA-256 has.
+const SHA256_DIGITS: usize = 64;
+const FINGERPRINT_LENGTH: usize = FINGERPRINT_PREFIX.len() + DIGITS;
+
 impl Digest {
     pub fn of(value: &[u8]) -> Self {
         Self::truncate(Sha256::digest(value).into())
     }
 
-    /// Each part is preceded by its length, so `(a_b, c)` and `(a, b_c)` differ.
+    /// Digests several parts as one. Each is preceded by its length, so `(a_b, c)` and `(a, b_c)`
+    /// differ.
     pub fn of_parts<P: AsRef<[u8]>>(parts: impl IntoIterator<Item = P>) -> Self {
         let mut hasher = Sha256::new();
         for part in parts {
@@ -29,37 +36,39 @@ impl Digest {
         Self(std::array::from_fn(|index| full[index]))
     }
 
-    /// How a secret value is shown: `sha256:` and 32 hex digits.
+    /// Returns the form in which a secret value is shown: `sha256:` and 32 hex digits.
     pub fn fingerprint(self) -> String {
         String::from_utf8_lossy(&self.fingerprint_bytes()).into_owned()
     }
 
-    pub fn fingerprint_bytes(self) -> [u8; 39] {
-        let mut text = [0; 39];
-        text[..7].copy_from_slice(FINGERPRINT_PREFIX.as_bytes());
-        text[7..].copy_from_slice(&self.hex());
+    /// Returns the fingerprint without allocating.
+    pub fn fingerprint_bytes(self) -> [u8; FINGERPRINT_LENGTH] {
+        let mut text = [0; FINGERPRINT_LENGTH];
+        let (prefix, digits) = text.split_at_mut(FINGERPRINT_PREFIX.len());
+        prefix.copy_from_slice(FINGERPRINT_PREFIX.as_bytes());
+        digits.copy_from_slice(&self.hex());
         text
     }
 
     /// Reads a fingerprint, or a whole SHA-256 written the same way.
     pub fn from_fingerprint(text: &[u8]) -> Option<Self> {
         let digits = text.strip_prefix(FINGERPRINT_PREFIX.as_bytes())?;
+        if !matches!(digits.len(), DIGITS | SHA256_DIGITS) {
+            return None;
+        }
         let mut bytes = [0; 16];
-        let first = digits
-            .get(..32)
-            .filter(|_| matches!(digits.len(), 32 | 64))?;
-        hex::decode_to_slice(first, &mut bytes)
-            .ok()
-            .map(|()| Self(bytes))
+        hex::decode_to_slice(&digits[..DIGITS], &mut bytes).ok()?;
+        Some(Self(bytes))
     }
 
-    pub fn hex(self) -> [u8; 32] {
-        let mut digits = [0; 32];
+    pub fn hex(self) -> [u8; DIGITS] {
+        let mut digits = [0; DIGITS];
         // The lengths match, so this cannot fail.
         let _ = hex::encode_to_slice(self.0, &mut digits);
         digits
     }
 
+    /// Returns the digest as one number, whose highest bits are its first byte.
     pub fn bits(self) -> u128 {
         u128::from_be_bytes(self.0)
     }

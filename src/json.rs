@@ -6,10 +6,11 @@ use std::fmt;
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-/// Each takes memory, so an object of millions would hold up a thread for seconds.
+/// The most fields that are read from one object. Each takes memory, so an object of millions would
+/// hold up a thread for seconds.
 pub const MOST_FIELDS: usize = 10_000;
 
-/// An object's fields, in order.
+/// The name and value of each of an object's fields, in order and with any repeats.
 pub struct Fields<V>(pub Vec<(String, V)>);
 
 impl<'de, V: Deserialize<'de>> Deserialize<'de> for Fields<V> {
@@ -36,34 +37,34 @@ impl<'de, V: Deserialize<'de>> Visitor<'de> for Fields<V> {
     }
 }
 
-/// `None` unless it is an object of at most [`MOST_FIELDS`].
+/// Returns an object's fields, or `None` if it is no object or has more than [`MOST_FIELDS`].
 pub fn fields(json: &RawValue) -> Option<Vec<(String, &RawValue)>> {
-    serde_json::from_str(json.get())
-        .ok()
-        .map(|Fields(fields)| fields)
+    let Fields(fields) = serde_json::from_str(json.get()).ok()?;
+    Some(fields)
 }
 
-/// A string's content, or a number or boolean as written. `None` for anything else.
+/// Returns a string's content, or a number or boolean as written, and `None` for anything else.
 pub fn scalar(json: &RawValue) -> Option<Cow<'_, [u8]>> {
     match json.get().as_bytes().first()? {
-        b'"' => Some(
-            serde_json::from_str::<String>(json.get())
-                .ok()?
-                .into_bytes()
-                .into(),
-        ),
+        b'"' => {
+            let text: String = serde_json::from_str(json.get()).ok()?;
+            Some(text.into_bytes().into())
+        }
+        // These start an object, an array and `null`.
         b'{' | b'[' | b'n' => None,
         _ => Some(json.get().as_bytes().into()),
     }
 }
 
-/// `None` unless `text` is JSON that nests less than 128 deep.
+/// Returns `None` unless `text` is JSON that nests less than 128 deep.
 pub fn parse(text: &[u8]) -> Option<&RawValue> {
+    // Reading a `RawValue` does not check the depth, so that takes a pass of its own.
     serde_json::from_slice::<Visited>(text).ok()?;
     serde_json::from_slice(text).ok()
 }
 
-/// Unlike `IgnoredAny`, it is held to serde_json's limit of depth.
+/// Reads any JSON and keeps none of it. Unlike `IgnoredAny`, it is held to serde_json's limit of
+/// depth.
 struct Visited;
 
 impl<'de> Deserialize<'de> for Visited {
@@ -72,6 +73,7 @@ impl<'de> Deserialize<'de> for Visited {
     }
 }
 
+/// Defines visitor methods that accept a scalar and ignore it.
 macro_rules! accept {
     ($($method:ident($($kind:ty)?)),*) => {
         $(fn $method<E>(self $(, _: $kind)?) -> Result<Self, E> { Ok(self) })*

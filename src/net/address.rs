@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::PathBuf;
 
+/// An address to listen on, written `HOST:PORT` or `unix:PATH`. `:PORT` means every IPv4 interface.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Address {
     Tcp(String),
@@ -13,19 +14,20 @@ impl std::str::FromStr for Address {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match (
-            text.trim().strip_prefix("unix:"),
-            text.trim().rsplit_once(':'),
-        ) {
-            (Some(path), _) => Ok(Self::Unix(path.strip_prefix("//").unwrap_or(path).into())),
-            (_, Some((host, port))) if port.parse::<u16>().is_ok() && !host.contains('/') => {
-                Ok(Self::Tcp(format!(
-                    "{}:{port}",
-                    if host.is_empty() { "0.0.0.0" } else { host }
-                )))
-            }
-            _ => Err("expected HOST:PORT or unix:PATH"),
+        let text = text.trim();
+        if let Some(path) = text.strip_prefix("unix:") {
+            let path = path.strip_prefix("//").unwrap_or(path);
+            return Ok(Self::Unix(path.into()));
         }
+        // The port follows the last colon, since an IPv6 host has colons of its own.
+        if let Some((host, port)) = text.rsplit_once(':')
+            && port.parse::<u16>().is_ok()
+            && !host.contains('/')
+        {
+            let host = if host.is_empty() { "0.0.0.0" } else { host };
+            return Ok(Self::Tcp(format!("{host}:{port}")));
+        }
+        Err("expected HOST:PORT or unix:PATH")
     }
 }
 

@@ -11,16 +11,17 @@ use rustls::pki_types::pem::PemObject;
 use super::tls::provider;
 use crate::text::read_pem;
 
-/// Trusts `ca`, or else the system's authorities. Plain HTTP works on a machine that has none.
+/// Makes a connector that trusts `ca`, or else the system's authorities.
 pub fn connector(is_tls: bool, ca: Option<&Path>) -> io::Result<HttpsConnector<HttpConnector>> {
+    // The system's authorities are loaded only for TLS, so plain HTTP works on a machine with none.
     let builder = if is_tls && ca.is_none() {
         HttpsConnectorBuilder::new().with_provider_and_native_roots(provider())?
     } else {
         let mut roots = rustls::RootCertStore::empty();
-        let pem = ca.map(read_pem).transpose()?;
-        roots.add_parsable_certificates(
-            CertificateDer::pem_slice_iter(&pem.unwrap_or_default()).flatten(),
-        );
+        if let Some(ca) = ca {
+            let pem = read_pem(ca)?;
+            roots.add_parsable_certificates(CertificateDer::pem_slice_iter(&pem).flatten());
+        }
         let config = rustls::ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .map_err(io::Error::other)?;

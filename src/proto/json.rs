@@ -9,6 +9,9 @@ use serde_json::Value as Json;
 
 use super::DESCRIPTORS;
 
+const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+
+/// Finds a message's description by its full name, such as `weir.v1.Decision`.
 fn descriptor(name: &str) -> Result<MessageDescriptor, String> {
     static POOL: LazyLock<DescriptorPool> =
         LazyLock::new(|| DescriptorPool::decode(DESCRIPTORS).unwrap_or_default());
@@ -18,15 +21,16 @@ fn descriptor(name: &str) -> Result<MessageDescriptor, String> {
 
 /// Encodes the message `name` from its proto3 JSON.
 pub(crate) fn from_json(name: &str, json: &[u8]) -> Result<Vec<u8>, String> {
-    let mut reader =
-        serde_json::Deserializer::from_slice(json.strip_prefix(b"\xef\xbb\xbf").unwrap_or(json));
+    let json = json.strip_prefix(BYTE_ORDER_MARK).unwrap_or(json);
+    let mut reader = serde_json::Deserializer::from_slice(json);
     let message = DynamicMessage::deserialize(descriptor(name)?, &mut reader)
-        .and_then(|m| reader.end().map(|()| m));
-    message
-        .map(|message| message.encode_to_vec())
-        .map_err(|error| error.to_string())
+        .map_err(|error| error.to_string())?;
+    // Without this, any text after the message would be ignored.
+    reader.end().map_err(|error| error.to_string())?;
+    Ok(message.encode_to_vec())
 }
 
+/// Decodes the message `name`, and gives its proto3 JSON.
 pub(crate) fn to_json(
     name: &str,
     encoded: &[u8],
@@ -39,20 +43,17 @@ pub(crate) fn to_json(
         .map_err(|error| error.to_string())
 }
 
-/// A `weir.v1` message as JSON, with every field present under its name in the proto.
+/// Gives a `weir.v1` message as JSON, with every field present under its name in the proto.
 pub(crate) fn v1_json(name: &str, message: &impl Message) -> Json {
     let options = SerializeOptions::new()
         .use_proto_field_name(true)
         .skip_default_fields(false)
         .stringify_64_bit_integers(false);
-    to_json(
-        &format!("weir.v1.{name}"),
-        &message.encode_to_vec(),
-        &options,
-    )
-    .unwrap_or_default()
+    let full_name = format!("weir.v1.{name}");
+    to_json(&full_name, &message.encode_to_vec(), &options).unwrap_or_default()
 }
 
+/// Converts a JSON object to a `google.protobuf.Struct`, in which every number is a double.
 pub(crate) fn to_struct(fields: &serde_json::Map<String, Json>) -> prost_types::Struct {
     prost_types::Struct {
         fields: fields

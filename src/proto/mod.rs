@@ -6,6 +6,8 @@ use bytes::{Buf, BufMut, Bytes};
 use prost::encoding::{DecodeContext, WireType, skip_field};
 use prost::{DecodeError, Message};
 
+use crate::limit::{Millis, SECOND};
+
 #[allow(clippy::all, clippy::unwrap_used, dead_code)]
 mod generated {
     include!(concat!(env!("OUT_DIR"), "/protos.rs"));
@@ -22,9 +24,16 @@ pub(crate) use generated::envoy::service::ext_proc::v3 as ext_proc;
 pub use generated::weir::v1;
 pub(crate) use json::{from_json, to_json, to_struct, v1_json};
 
+/// The encoded `FileDescriptorSet` of the protos, for working with messages by name.
 pub(crate) const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
-/// A message that stays in its wire form.
+const NANOS_PER_MILLI: i64 = 1_000_000;
+/// The Unix seconds at which 0001-01-01 starts.
+const EARLIEST_SECOND: i64 = -62_135_596_800;
+/// The Unix seconds at which 9999-12-31 starts.
+const LATEST_SECOND: i64 = 253_402_214_400;
+
+/// A message that stays in its wire form, so that Weir's own code can read or write its bytes.
 #[derive(Debug, Default)]
 pub struct Encoded(pub Bytes);
 
@@ -58,14 +67,18 @@ impl Message for Encoded {
     }
 }
 
-pub(crate) fn timestamp(time: i64) -> prost_types::Timestamp {
+/// Converts Unix milliseconds to a protobuf timestamp.
+pub(crate) fn timestamp(time: Millis) -> prost_types::Timestamp {
+    // Protobuf's nanoseconds are never below zero, even before 1970.
     prost_types::Timestamp {
-        seconds: time.div_euclid(1000),
-        nanos: (time.rem_euclid(1000) * 1_000_000) as i32,
+        seconds: time.div_euclid(SECOND),
+        nanos: (time.rem_euclid(SECOND) * NANOS_PER_MILLI) as i32,
     }
 }
 
-/// Past the year 9999 or before the year 1, it is the nearest time within them.
-pub(crate) fn millis(time: prost_types::Timestamp) -> i64 {
-    time.seconds.clamp(-62_135_596_800, 253_402_214_400) * 1000 + i64::from(time.nanos) / 1_000_000
+/// Converts a protobuf timestamp to Unix milliseconds. A time before the year 1 or after 9999
+/// becomes the nearest within them.
+pub(crate) fn millis(time: prost_types::Timestamp) -> Millis {
+    let seconds = time.seconds.clamp(EARLIEST_SECOND, LATEST_SECOND);
+    seconds * SECOND + i64::from(time.nanos) / NANOS_PER_MILLI
 }

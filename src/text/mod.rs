@@ -6,17 +6,15 @@ mod message;
 pub use file::{decoder, read_file, read_pem, to_text};
 pub use message::{excerpt, suggest};
 
+/// Reads any of the usual ways to write true or false, in any letter case.
 pub fn parse_flag(text: &str) -> Option<bool> {
-    let is_among = |words: [&str; 4]| {
-        words
-            .iter()
-            .any(|word| word.eq_ignore_ascii_case(text.trim()))
-    };
-    match (
-        is_among(["true", "yes", "on", "1"]),
-        is_among(["false", "no", "off", "0"]),
-    ) {
-        (false, false) => None,
-        (is_true, _) => Some(is_true),
+    let text = text.trim();
+    let is_text = |word: &&str| word.eq_ignore_ascii_case(text);
+    if ["true", "yes", "on", "1"].iter().any(is_text) {
+        Some(true)
+    } else if ["false", "no", "off", "0"].iter().any(is_text) {
+        Some(false)
+    } else {
+        None
     }
 }
