@@ -1,16 +1,12 @@
 //! Compiles a policy file's YAML. Each part reports its mistakes and carries on, so that one run
 //! shows them all.
 
-mod attributes;
-mod calendar;
-mod keys;
+mod declarations;
 mod ledger;
 mod limits;
 mod reply;
 mod routes;
 mod sources;
-mod steps;
-mod tables;
 #[cfg(test)]
 mod tests;
 mod warnings;

@@ -269,11 +269,11 @@ fn the_schema_has_the_keys_that_the_compiler_takes() {
         ("", KEYS),
         ("/properties/ledger", ledger::KEYS),
         ("/properties/defaults", routes::DEFAULT_KEYS),
-        ("/$defs/attribute", attributes::KEYS),
+        ("/$defs/attribute", declarations::KEYS),
         ("/$defs/limit", &of_limits),
         ("/$defs/route", routes::KEYS),
         ("/$defs/confirm", routes::CONFIRM_KEYS),
-        ("/$defs/draw", steps::DRAW_KEYS),
+        ("/$defs/draw", routes::steps::DRAW_KEYS),
         ("/$defs/reply", reply::KEYS),
         ("/$defs/refusal", reply::REFUSAL_KEYS),
         (

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Compiler;
-use super::attributes::MOST_DECLARATIONS;
+use super::MOST_DECLARATIONS;
 use crate::policy::Ratio;
 use crate::policy::source::yaml::Node;
 use crate::policy::value::attribute::{Column, Table, Value};

@@ -1,5 +1,8 @@
 //! The declarations that expressions refer to: attributes, overrides, measures and lets.
 
+mod keys;
+mod tables;
+
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 

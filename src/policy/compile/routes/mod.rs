@@ -1,9 +1,11 @@
 //! The `routes` and `defaults` sections.
 
+pub mod steps;
+
 use std::cell::OnceCell;
 use std::sync::Arc;
 
-use super::steps::ADJUSTMENT_KEYS;
+use self::steps::ADJUSTMENT_KEYS;
 use super::{Compiler, sources};
 use crate::limit::MINUTE;
 use crate::policy::expr::{Cond, Formula, Num, Stage, membership};

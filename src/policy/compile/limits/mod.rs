@@ -1,5 +1,7 @@
 //! The `limits` section.
 
+mod calendar;
+
 use std::sync::Arc;
 
 use super::Compiler;
