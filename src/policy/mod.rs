@@ -1,4 +1,7 @@
 //! The policy language: from YAML to an immutable, compiled form.
+//!
+//! [`source`] reads files into YAML trees, and [`compile`] turns each tree into a [`Policy`]. A
+//! policy is made of typed values, expressions, path patterns and templates.
 
 pub mod compile;
 pub mod expr;
@@ -12,19 +15,13 @@ pub mod value;
 pub use model::*;
 pub use source::diagnostics::PolicyError;
 pub use source::files::{FileVersions, SourceFile, read_sources};
+pub use source::yaml::check_yaml_size;
 pub use value::number::{Ratio, duration_flag, parse_duration};
 
 /// The JSON Schema of policy files.
 pub const SCHEMA: &str = include_str!("schema.json");
 
-/// Refuses YAML that is too deep, or too large once its aliases are expanded.
-pub fn check_yaml_size(source: &str) -> Result<(), String> {
-    source::yaml::parse(source)
-        .map(drop)
-        .map_err(|(at, message)| format!("line {}, column {}: {message}", at.line, at.column))
-}
-
 /// A name from a policy. Short ones are copied without allocating.
 pub type Name = smol_str::SmolStr;
-/// By names as requests spell them, which need not be UTF-8.
+/// A map whose keys are names as requests spell them, which need not be UTF-8.
 pub type NameMap<V> = hashbrown::HashMap<Box<[u8]>, V>;

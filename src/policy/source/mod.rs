@@ -1,5 +1,8 @@
 //! A policy's text: its files, their YAML, and the mistakes in them.
+
 pub mod diagnostics;
+mod error;
 pub mod files;
-pub mod redact;
+mod readers;
+mod redact;
 pub mod yaml;

@@ -5,46 +5,45 @@ use std::collections::HashSet;
 use std::sync::LazyLock;
 
 const HIDDEN: &str = "...";
+const LIST_START: &str = "one of: ";
+const LONGEST_PLAIN_WORD: usize = 20;
 
-/// Messages put whatever comes from the file between backticks, or in a list after `one of:`.
+/// Hides what `message` may quote from a file. This relies on messages putting all such text
+/// between backticks, or in a list after `one of:`.
 pub fn without_secrets(message: &str) -> String {
-    let (message, list) = message
-        .split_once("one of: ")
-        .map_or((message, None), |(a, b)| (a, Some(b)));
-    let quotes = || message.split('`').skip(1).step_by(2);
-    let is_misspelling = message.contains("did you mean") && quotes().all(is_plain_word);
-    let shown = |(index, part)| {
-        if index % 2 == 0 || is_misspelling || is_language(part) {
-            part
-        } else {
-            HIDDEN
-        }
+    let Some((sentence, list)) = message.split_once(LIST_START) else {
+        return hide_quotes(message);
     };
-    let message = message
-        .split('`')
-        .enumerate()
-        .map(shown)
-        .collect::<Vec<_>>()
-        .join("`");
-    match list {
-        Some(list) => format!(
-            "{message}one of: {}",
-            if is_language(list) { list } else { HIDDEN }
-        ),
-        None => message,
-    }
+    let list = if is_in_schema(list) { list } else { HIDDEN };
+    format!("{}{LIST_START}{list}", hide_quotes(sentence))
 }
 
-/// Such as `per_minute`. No usable key looks like this and is also close to a declared name.
+fn hide_quotes(message: &str) -> String {
+    // Every second part lies between backticks.
+    let mut parts: Vec<&str> = message.split('`').collect();
+    let mut quotes = parts.iter().skip(1).step_by(2);
+    // No usable API key is a plain word and also close to a declared name.
+    if message.contains("did you mean") && quotes.all(|quote| is_plain_word(quote)) {
+        return message.into();
+    }
+    for quote in parts.iter_mut().skip(1).step_by(2) {
+        if !is_in_schema(quote) {
+            *quote = HIDDEN;
+        }
+    }
+    parts.join("`")
+}
+
+/// Whether `text` is a short name in lower case, such as `per_minute`.
 fn is_plain_word(text: &str) -> bool {
-    text.len() <= 20
+    text.len() <= LONGEST_PLAIN_WORD
         && text
             .bytes()
             .all(|byte| byte.is_ascii_lowercase() || byte == b'_')
 }
 
-/// Whether every word is one that the published schema has too.
-fn is_language(text: &str) -> bool {
+/// Whether every word of `text` is in the published schema too, and so is no secret.
+fn is_in_schema(text: &str) -> bool {
     static KNOWN: LazyLock<HashSet<&str>> =
         LazyLock::new(|| words(crate::policy::SCHEMA).collect());
     words(text).all(|word| KNOWN.contains(word))
