@@ -1,7 +1,7 @@
 //! The `ledger` section, and the `thresholds` of limits.
 
 use super::Compiler;
-use crate::limit::{DAY, HOUR};
+use crate::limit::{DAY, HOUR, Millis};
 use crate::policy::source::yaml::Node;
 use crate::policy::value::attribute::Kind;
 use crate::policy::{LedgerTerms, Limit, Retention};
@@ -14,119 +14,136 @@ pub const KEYS: &[&str] = &[
     "history",
 ];
 const MOST_DIMENSIONS: usize = 4;
+const MOST_SUBJECTS: i64 = 10_000_000;
+const MOST_HISTORY_DAYS: i64 = 92;
 const MOST_THRESHOLDS: usize = 10;
-/// The other columns of a report.
+const HIGHEST_THRESHOLD_PERCENT: u16 = 1000;
+/// The columns that every report has. A dimension is a column too, so it cannot share their names.
 const TAKEN_NAMES: [&str; 10] = [
     "subject", "route", "hour", "day", "month", "cost", "allowed", "refused", "overage", "measures",
 ];
 
 impl Compiler<'_> {
-    pub(super) fn ledger(
-        &self,
-        root: &Node,
-        subject: &[usize],
-        limits: &[Limit],
-    ) -> Option<LedgerTerms> {
+    /// Compiles `ledger`, which is `true`, `false` or a mapping. `None` means that it is off.
+    pub fn ledger(&self, root: &Node, subject: &[usize], limits: &[Limit]) -> Option<LedgerTerms> {
         let diagnostics = self.diagnostics;
-        let node = root
-            .get("ledger")
-            .filter(|node| node.is_map() || diagnostics.boolean(node) == Some(true));
-        let Some(node) = node else {
-            if let Some(limit) = limits.iter().find(|limit| !limit.thresholds.is_empty()) {
-                let message = format!("`{}` has thresholds, which need `ledger: true`", limit.name);
-                diagnostics.error(root.get("ledger").unwrap_or(root).at, message);
+        let node = match root.get("ledger") {
+            Some(node) if node.is_map() || diagnostics.boolean(node) == Some(true) => node,
+            turned_off => {
+                self.forbid_thresholds(turned_off.unwrap_or(root), limits);
+                return None;
             }
-            return None;
         };
         if node.is_map() {
             diagnostics.keys(node, KEYS);
         }
-        let kept = |key, shortest, name| {
-            let node = node.get(key)?;
-            let duration = diagnostics.duration(node)?;
-            let too_short = || diagnostics.fail(node, format!("`{key}` is at least {name}"));
-            Some(duration)
-                .filter(|duration| *duration >= shortest)
-                .or_else(too_short)
+        let retention = self.retention(node);
+        let dimensions = match node.get("dimensions") {
+            Some(dimensions) => self.dimensions(dimensions),
+            None => Vec::new(),
         };
-        let whole = |key, most| {
-            node.get(key)
-                .and_then(|node| diagnostics.whole(node, 0..=most))
-        };
-        let usual = Retention::default();
-        let retention = Retention {
-            hours: kept("keep_hours", HOUR, "1h").unwrap_or(usual.hours),
-            days: kept("keep_days", DAY, "1d").unwrap_or(usual.days),
-            max_subjects: whole("max_subjects", 10_000_000)
-                .map_or(usual.max_subjects, |most| most as u64),
-        };
-        let dimensions = node
-            .get("dimensions")
-            .map(|node| self.dimensions(node))
-            .unwrap_or_default();
+        let history = diagnostics.optional_whole(node, "history", 0..=MOST_HISTORY_DAYS);
+        let mut subject = subject.to_vec();
+        subject.retain(|index| !dimensions.contains(index));
         Some(LedgerTerms {
-            subject: subject
-                .iter()
-                .copied()
-                .filter(|index| !dimensions.contains(index))
-                .collect(),
+            subject,
             dimensions,
             retention,
-            history: whole("history", 92).unwrap_or(0),
+            history: history.unwrap_or(0),
         })
     }
 
+    /// Records a mistake at `place` if a limit has thresholds, which do nothing without a ledger.
+    fn forbid_thresholds(&self, place: &Node, limits: &[Limit]) {
+        if let Some(limit) = limits.iter().find(|limit| !limit.thresholds.is_empty()) {
+            let message = format!("`{}` has thresholds, which need `ledger: true`", limit.name);
+            self.diagnostics.error(place.at, message);
+        }
+    }
+
+    fn retention(&self, ledger: &Node) -> Retention {
+        let default = Retention::default();
+        let hours = self.duration_at_least(ledger, "keep_hours", HOUR, "1h");
+        let days = self.duration_at_least(ledger, "keep_days", DAY, "1d");
+        let max_subjects =
+            self.diagnostics
+                .optional_whole(ledger, "max_subjects", 0..=MOST_SUBJECTS);
+        Retention {
+            hours: hours.unwrap_or(default.hours),
+            days: days.unwrap_or(default.days),
+            max_subjects: max_subjects.map_or(default.max_subjects, |most| most as u64),
+        }
+    }
+
+    /// Reads the duration under `key`, if there is one. `spelling` is `shortest` for the message.
+    fn duration_at_least(
+        &self,
+        owner: &Node,
+        key: &str,
+        shortest: Millis,
+        spelling: &str,
+    ) -> Option<Millis> {
+        let node = owner.get(key)?;
+        let duration = self.diagnostics.duration(node)?;
+        if duration < shortest {
+            let message = format!("`{key}` is at least {spelling}");
+            return self.diagnostics.fail(node, message);
+        }
+        Some(duration)
+    }
+
     fn dimensions(&self, node: &Node) -> Vec<usize> {
-        let dimension = |node: &Node| {
-            let index = self.attribute(node)?;
-            let attribute = &self.scope.attributes[index];
-            let is_bounded = matches!(attribute.kind, Kind::Choice(_) | Kind::Boolean);
-            if !is_bounded || attribute.secret || attribute.list.is_some() {
-                let message = "a dimension is a boolean, or has `values` or a `table`, and is neither secret nor a list";
-                return self.diagnostics.fail(node, message);
-            } else if TAKEN_NAMES.contains(&&*attribute.name) {
-                return self.diagnostics.fail(
-                    node,
-                    "reports have a column of this name; rename the attribute",
-                );
-            }
-            Some(index)
-        };
-        let mut dimensions: Vec<_> = node.items().iter().filter_map(dimension).collect();
-        // Sorted by name, so that reordering the file does not start new rows.
-        dimensions.sort_by_key(|index| &self.scope.attributes[*index].name);
-        dimensions.dedup();
+        let names = node.items().iter();
+        let mut dimensions: Vec<_> = names.filter_map(|name| self.dimension(name)).collect();
+        // Reordering the file must not start new rows in the ledger.
+        self.sort_attributes(&mut dimensions);
         if dimensions.len() > MOST_DIMENSIONS {
-            self.diagnostics.error(
-                node.at,
-                format!("list at most {MOST_DIMENSIONS} dimensions"),
-            );
+            let message = format!("list at most {MOST_DIMENSIONS} dimensions");
+            self.diagnostics.error(node.at, message);
         }
         dimensions
     }
 
-    pub(super) fn thresholds(&self, node: &Node) -> Vec<u16> {
-        let percent = |node: &Node| {
-            let number = self.diagnostics.text(node)?.trim().strip_suffix('%');
-            let percent = number.and_then(|number| number.trim().parse().ok());
-            percent
-                .filter(|percent| (1..=1000).contains(percent))
-                .or_else(|| {
-                    self.diagnostics.fail(
-                        node,
-                        "expected a whole percentage from 1% to 1000%, such as 80%",
-                    )
-                })
-        };
-        let mut thresholds: Vec<u16> = node.items().iter().filter_map(percent).collect();
+    fn dimension(&self, node: &Node) -> Option<usize> {
+        let index = self.find_attribute(node)?;
+        let attribute = &self.scope.attributes[index];
+        // Each value gets rows of its own, so clients must not be able to make up values.
+        let is_bounded = matches!(attribute.kind, Kind::Choice(_) | Kind::Boolean);
+        if !is_bounded || attribute.secret || attribute.list.is_some() {
+            let message = "a dimension is a boolean, or has `values` or a `table`, and is neither \
+                secret nor a list";
+            return self.diagnostics.fail(node, message);
+        }
+        if TAKEN_NAMES.contains(&attribute.name.as_str()) {
+            let message = "reports have a column of this name; rename the attribute";
+            return self.diagnostics.fail(node, message);
+        }
+        Some(index)
+    }
+
+    /// Reads a limit's `thresholds` as percentages in ascending order.
+    pub fn thresholds(&self, node: &Node) -> Vec<u16> {
+        let items = node.items().iter();
+        let mut thresholds: Vec<u16> = items.filter_map(|item| self.percentage(item)).collect();
         thresholds.sort_unstable();
         thresholds.dedup();
         if thresholds.len() > MOST_THRESHOLDS {
-            self.diagnostics.error(
-                node.at,
-                format!("list at most {MOST_THRESHOLDS} thresholds"),
-            );
+            let message = format!("list at most {MOST_THRESHOLDS} thresholds");
+            self.diagnostics.error(node.at, message);
         }
         thresholds
+    }
+
+    fn percentage(&self, node: &Node) -> Option<u16> {
+        let text = self.diagnostics.text(node)?;
+        if let Some(digits) = text.trim().strip_suffix('%')
+            && let Ok(percent @ 1..=HIGHEST_THRESHOLD_PERCENT) = digits.trim().parse::<u16>()
+        {
+            return Some(percent);
+        }
+        let message = format!(
+            "expected a whole percentage from 1% to {HIGHEST_THRESHOLD_PERCENT}%, such as 80%"
+        );
+        self.diagnostics.fail(node, message)
     }
 }

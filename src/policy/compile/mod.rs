@@ -1,9 +1,13 @@
-//! Compiles a policy file's YAML. Each part reports its mistakes and carries on, so that one run
-//! shows them all.
+//! Compiles a policy's YAML into a [`Policy`].
+//!
+//! Each part records its mistakes and carries on, so that one run shows them all. A function that
+//! returns `None` for a mistake has already recorded it.
 
+mod compiler;
 mod declarations;
 mod ledger;
 mod limits;
+mod refusals;
 mod reply;
 mod routes;
 mod sources;
@@ -11,14 +15,17 @@ mod sources;
 mod tests;
 mod warnings;
 
-use super::expr::{Checker, Cond, Formula, Mistake, Num, Scope, Stage};
+use hashbrown::HashMap;
+
+use super::expr::Scope;
 use super::pattern::{self, Candidate, Tree};
 use super::source::diagnostics::Diagnostics;
 use super::source::yaml::Node;
-use super::value::attribute::{self, AttributeSet, Kind};
-use super::{Fallback, LARGEST_BODY, Limit, Name, Policy};
+use super::value::attribute::{Attribute, AttributeSet};
+use super::{Fallback, LARGEST_BODY, Limit, Name, NameMap, Policy, Route};
 use crate::digest::Digest;
-use crate::limit::MINUTE;
+use crate::limit::{MINUTE, Millis};
+use compiler::Compiler;
 
 const KEYS: &[&str] = &[
     "domain",
@@ -40,18 +47,17 @@ const KEYS: &[&str] = &[
     "max_body",
     "ledger",
 ];
-const USUAL_MAX_BODY: i64 = 4 << 20;
+const DEFAULT_MAX_BODY: i64 = 4 << 20;
+const DEFAULT_SETTLE_WITHIN: Millis = 15 * MINUTE;
 
-struct Compiler<'c> {
-    diagnostics: &'c Diagnostics<'c>,
-    domain: Name,
-    scope: Scope,
-    /// The largest limit with fractions that the store counts exactly.
-    largest: i64,
-}
-
-/// `None` if `diagnostics` has an error.
-pub fn compile(root: &Node, diagnostics: &Diagnostics<'_>, largest: i64) -> Option<Policy> {
+/// Compiles one YAML document, adding its mistakes and warnings to `diagnostics`.
+///
+/// `largest_fractional` is the largest limit with fractions that the store counts exactly.
+pub fn compile(
+    root: &Node,
+    diagnostics: &Diagnostics<'_>,
+    largest_fractional: i64,
+) -> Option<Policy> {
     diagnostics.keys(root, KEYS);
     let domain = diagnostics
         .require(root, "domain", "my-api")
@@ -60,179 +66,145 @@ pub fn compile(root: &Node, diagnostics: &Diagnostics<'_>, largest: i64) -> Opti
         diagnostics,
         domain: domain.unwrap_or_default(),
         scope: Scope::default(),
-        largest,
+        largest_fractional,
     };
     compiler.declare(root);
 
+    // The reply and the limits need each other: a limit's refusal starts from the reply's, and the
+    // reply's `about` names limits.
     let mut reply = compiler.reply(root.get("reply"));
     let mut limits = compiler.limits(root, &reply);
-
     if let Some(about) = root.get("reply").and_then(|reply| reply.get("about")) {
-        reply.about = about
-            .items()
-            .iter()
-            .filter_map(|node| compiler.limit(&limits, node))
-            .collect();
+        reply.about = compiler.find_limits(&limits, about.items());
     }
     let routes = compiler.routes(root, &mut limits, &reply);
     compiler.check_fractional_sizes(root, &limits);
-    let subject = match root.get("subject") {
-        Some(node) => compiler.attributes(node),
-        None => limits
-            .first()
-            .map(|limit| limit.by.clone())
-            .unwrap_or_default(),
+
+    let subject = match (root.get("subject"), limits.first()) {
+        (Some(node), _) => compiler.find_attributes(node),
+        (None, Some(first)) => first.by.clone(),
+        (None, None) => Vec::new(),
     };
     let ledger = compiler.ledger(root, &subject, &limits);
-    let fallback = root
-        .get("on_store_failure")
-        .and_then(|node| diagnostics.keyword(node, "choice", &Fallback::ALL));
-    let settle_within = root
-        .get("settle_within")
-        .and_then(|node| diagnostics.duration(node));
-    let max_body = root
-        .get("max_body")
-        .and_then(|node| diagnostics.whole(node, 1..=LARGEST_BODY as i64));
-    let denies_when_unreachable = root
-        .get("on_unreachable")
-        .and_then(|node| diagnostics.keyword(node, "choice", &[("allow", false), ("deny", true)]))
-        .unwrap_or(fallback == Some(Fallback::Deny));
-    let shadow = diagnostics.flag(root, "shadow");
-    let exact_paths = diagnostics.flag(root, "exact_paths");
+    let options = Options::read(root, diagnostics);
     if diagnostics.failed() || diagnostics.has_given_up() {
         return None;
     }
-
     compiler.warn(root, &routes, &limits);
-    let mut routes_by_path = Tree::default();
-    let mut routes_without_path = Vec::new();
-    for (index, route) in routes.iter().enumerate() {
-        for (position, pattern) in route.patterns.iter().enumerate() {
-            routes_by_path.insert(pattern, (index, position), exact_paths);
-        }
-        if route.patterns.is_empty() {
-            routes_without_path.push(Candidate {
-                route: index,
-                pattern: 0,
-                captures: Vec::new(),
-            });
-        }
-    }
+
     let attributes = &compiler.scope.attributes;
-    let overridden: AttributeSet = (0..attributes.len())
-        .filter(|index| !attributes[*index].overrides.is_empty())
-        .collect();
-    let known_only = (0..attributes.len())
-        .filter(|index| attributes[*index].known_only)
-        .collect();
-    let keyed = limits
-        .iter()
-        .flat_map(|limit| &limit.by)
-        .chain(&subject)
-        .copied();
+    let overridden = attributes_where(attributes, |attribute| !attribute.overrides.is_empty());
+    let known_only = attributes_where(attributes, |attribute| attribute.known_only);
+    let counted_by = counted_by(&compiler.scope, &limits, &subject);
+    let patterns = routes.iter().flat_map(|route| &route.patterns);
     Some(Policy {
-        attribute_index: attributes
-            .iter()
-            .zip(0..)
-            .map(|(a, index)| (a.name.as_bytes().into(), index))
-            .collect(),
+        attribute_index: attributes_by_name(attributes),
         path: compiler.path_attribute(),
-        tier: attributes
-            .iter()
-            .position(|a| a.name == "tier" && a.table().is_some() && !a.secret),
-        identities: overridden
-            .with(compiler.scope.without_keys(keyed.collect()))
-            .with(known_only),
+        tier: attributes.iter().position(is_tier),
+        identities: overridden.with(counted_by).with(known_only),
         known_only,
         overridden,
-        routes_by_name: routes
-            .iter()
-            .zip(0..)
-            .map(|(route, index)| (route.name.clone(), index))
-            .collect(),
-        exact_paths,
-        max_body: max_body.unwrap_or(USUAL_MAX_BODY) as usize,
-        secret_prefixes: pattern::secret_prefixes(
-            routes.iter().flat_map(|route| &route.patterns),
-            attributes,
-        ),
-        on_store_failure: fallback,
-        denies_when_unreachable,
-        ledger,
-        settle_within: settle_within.unwrap_or(15 * MINUTE),
+        routes_by_name: routes_by_name(&routes),
+        routes_by_path: routes_by_path(&routes, options.exact_paths),
+        routes_without_path: routes_without_path(&routes),
+        secret_prefixes: pattern::secret_prefixes(patterns, attributes),
+        shadow: options.shadow,
+        exact_paths: options.exact_paths,
+        max_body: options.max_body,
+        on_store_failure: options.on_store_failure,
+        denies_when_unreachable: options.denies_when_unreachable,
+        settle_within: options.settle_within,
         refusals_id: Digest::of_parts(["refusals", &compiler.domain]),
         domain: compiler.domain,
         scope: compiler.scope,
         subject,
         limits,
         routes,
-        routes_by_path,
-        routes_without_path,
         reply,
-        shadow,
+        ledger,
     })
 }
 
-impl Compiler<'_> {
-    /// Runs `compile` on a scalar's text, and reports a mistake at its place inside the scalar.
-    fn within<T>(
-        &self,
-        node: &Node,
-        compile: impl FnOnce(&str) -> Result<T, Mistake>,
-    ) -> Option<T> {
-        let diagnostics = |(offset, message)| {
-            self.diagnostics
-                .error(self.diagnostics.inside(node, offset), message)
-        };
-        let text = self.diagnostics.text(node)?;
-        let operations = text
-            .bytes()
-            .filter(|byte| b"+-*/%<>=!&|?,$(".contains(byte))
-            .count();
-        self.diagnostics.add_parts(node.at, operations)?;
-        compile(text).map_err(diagnostics).ok()
-    }
+/// The top-level keys that hold a single value. [`Policy`] describes each.
+struct Options {
+    on_store_failure: Option<Fallback>,
+    denies_when_unreachable: bool,
+    settle_within: Millis,
+    max_body: usize,
+    shadow: bool,
+    exact_paths: bool,
+}
 
-    fn number(&self, node: &Node, stage: Stage) -> Option<Formula<Num>> {
-        self.within(node, |source| {
-            Checker::compile(&self.scope, stage, source, Checker::number)
-        })
+impl Options {
+    fn read(root: &Node, diagnostics: &Diagnostics<'_>) -> Self {
+        let on_store_failure = root
+            .get("on_store_failure")
+            .and_then(|node| diagnostics.keyword(node, "choice", &Fallback::ALL));
+        let settle_within = diagnostics.optional_duration(root, "settle_within");
+        let max_body = diagnostics.optional_whole(root, "max_body", 1..=LARGEST_BODY as i64);
+        let denies_when_unreachable = root.get("on_unreachable").and_then(|node| {
+            diagnostics.keyword(node, "choice", &[("allow", false), ("deny", true)])
+        });
+        Self {
+            on_store_failure,
+            // A policy that refuses without its store is taken to refuse without Weir too.
+            denies_when_unreachable: denies_when_unreachable
+                .unwrap_or(on_store_failure == Some(Fallback::Deny)),
+            settle_within: settle_within.unwrap_or(DEFAULT_SETTLE_WITHIN),
+            max_body: max_body.unwrap_or(DEFAULT_MAX_BODY) as usize,
+            shadow: diagnostics.flag(root, "shadow"),
+            exact_paths: diagnostics.flag(root, "exact_paths"),
+        }
     }
+}
 
-    fn condition(&self, node: &Node, stage: Stage) -> Option<Formula<Cond>> {
-        self.within(node, |source| {
-            Checker::compile(&self.scope, stage, source, Checker::condition)
-        })
-    }
+/// Whether this attribute gives the `tier` label of metrics.
+fn is_tier(attribute: &Attribute) -> bool {
+    attribute.name == "tier" && attribute.table().is_some() && !attribute.secret
+}
 
-    fn attribute(&self, node: &Node) -> Option<usize> {
-        self.within(node, |name| {
-            attribute::find(&self.scope.attributes, name).map_err(|hint| (0, hint))
-        })
-    }
+/// The declared attributes that the limits' counters and the subject are keyed by.
+fn counted_by(scope: &Scope, limits: &[Limit], subject: &[usize]) -> AttributeSet {
+    let of_limits = limits.iter().flat_map(|limit| &limit.by);
+    scope.without_keys(of_limits.chain(subject).copied().collect())
+}
 
-    fn attributes(&self, node: &Node) -> Vec<usize> {
-        node.items()
-            .iter()
-            .filter_map(|node| self.attribute(node))
-            .collect()
-    }
+fn attributes_where(attributes: &[Attribute], test: fn(&Attribute) -> bool) -> AttributeSet {
+    (0..attributes.len())
+        .filter(|index| test(&attributes[*index]))
+        .collect()
+}
 
-    fn limit(&self, limits: &[Limit], node: &Node) -> Option<usize> {
-        let exact = node
-            .text()
-            .and_then(|name| self.scope.limits.get(name).copied());
-        let exact = exact.filter(|index| *index < limits.len());
-        exact.or_else(|| {
-            self.diagnostics
-                .one_of(node, "limit", limits.iter().map(|limit| &limit.name))
-        })
-    }
+fn attributes_by_name(attributes: &[Attribute]) -> NameMap<usize> {
+    attributes
+        .iter()
+        .enumerate()
+        .map(|(index, attribute)| (attribute.name.as_bytes().into(), index))
+        .collect()
+}
 
-    fn path_attribute(&self) -> Option<usize> {
-        self.scope
-            .attributes
-            .iter()
-            .position(|attribute| matches!(attribute.kind, Kind::Path))
+fn routes_by_name(routes: &[Route]) -> HashMap<Name, usize> {
+    routes
+        .iter()
+        .enumerate()
+        .map(|(index, route)| (route.name.clone(), index))
+        .collect()
+}
+
+fn routes_by_path(routes: &[Route], exact_paths: bool) -> Tree {
+    let mut tree = Tree::default();
+    for (route_index, route) in routes.iter().enumerate() {
+        for (pattern_index, pattern) in route.patterns.iter().enumerate() {
+            let candidate = Candidate::new(route_index, pattern_index);
+            tree.insert(pattern, candidate, exact_paths);
+        }
     }
+    tree
+}
+
+fn routes_without_path(routes: &[Route]) -> Vec<Candidate> {
+    (0..routes.len())
+        .filter(|index| routes[*index].patterns.is_empty())
+        .map(|index| Candidate::new(index, 0))
+        .collect()
 }

@@ -1,9 +1,12 @@
+//! Tests of the compiler's mistakes, warnings and bounds.
+
 use std::collections::BTreeSet;
 
 use super::*;
 use crate::engine::{LoadOptions, Policies};
 use crate::policy::{Cause, SourceFile};
 
+/// A valid policy of ten lines, which ends inside `limits`. Tests add their own lines to it.
 const START: &str = "domain: d
 attributes:
   key: { secret: true }
@@ -16,6 +19,7 @@ limits:
   rate: { kind: token_bucket, by: key, limit: 10, per: minute }
 ";
 
+/// The mistakes and warnings for a policy, in the form that quotes the file.
 fn findings(text: &str) -> String {
     match Policies::parse(text) {
         Ok(policies) => policies
@@ -128,7 +132,7 @@ fn a_price_that_the_client_declares_gets_a_warning() {
 }
 
 #[test]
-fn one_run_reports_every_mistake() {
+fn one_run_shows_every_mistake() {
     let found = findings(&format!(
         "{START}shadw: true\nroutes:\n  a: {{ cost: x }}\n  b: {{ charge: [y] }}\n"
     ));
@@ -170,17 +174,14 @@ fn no_slip_puts_a_key_into_the_form_that_goes_to_logs() {
             "routes:\n  a: {}",
             "",
         ] {
-            for (slip, indent) in slips
-                .iter()
-                .flat_map(|slip| (0..8).map(move |indent| (slip, indent)))
-            {
-                let Err(error) =
-                    Policies::parse(&format!("{START}{section}\n{:indent$}{slip}\n", ""))
-                else {
-                    continue;
-                };
-                assert!(!error.to_string().contains("Zq9x"), "{error}");
-                refused += 1;
+            for slip in &slips {
+                for indent in 0..8 {
+                    let policy = format!("{START}{section}\n{:indent$}{slip}\n", "");
+                    if let Err(error) = Policies::parse(&policy) {
+                        assert!(!error.to_string().contains("Zq9x"), "{error}");
+                        refused += 1;
+                    }
+                }
             }
         }
     }
@@ -259,9 +260,9 @@ fn policies_that_would_explode_are_refused() {
 #[test]
 fn the_schema_has_the_keys_that_the_compiler_takes() {
     let schema: serde_json::Value = serde_json::from_str(crate::policy::SCHEMA).unwrap();
-    let of_limits: Vec<_> = limits::KINDS
+    let of_limits: Vec<_> = limits::kinds::KINDS
         .iter()
-        .flat_map(|(_, keys)| *keys)
+        .flat_map(|kind| kind.keys)
         .chain(limits::COMMON_KEYS)
         .copied()
         .collect();
@@ -269,30 +270,21 @@ fn the_schema_has_the_keys_that_the_compiler_takes() {
         ("", KEYS),
         ("/properties/ledger", ledger::KEYS),
         ("/properties/defaults", routes::DEFAULT_KEYS),
-        ("/$defs/attribute", declarations::KEYS),
+        ("/$defs/attribute", declarations::attributes::KEYS),
         ("/$defs/limit", &of_limits),
         ("/$defs/route", routes::KEYS),
-        ("/$defs/confirm", routes::CONFIRM_KEYS),
+        ("/$defs/confirm", routes::confirm::KEYS),
         ("/$defs/draw", routes::steps::DRAW_KEYS),
         ("/$defs/reply", reply::KEYS),
-        ("/$defs/refusal", reply::REFUSAL_KEYS),
+        ("/$defs/refusal", refusals::KEYS),
         (
             "/$defs/reply/properties/refusals",
             &Cause::DEFAULTS.map(|(code, _)| code),
         ),
     ] {
-        let published = schema
-            .pointer(&format!("{place}/properties"))
-            .unwrap()
-            .as_object()
-            .unwrap();
-        assert_eq!(
-            published
-                .keys()
-                .map(String::as_str)
-                .collect::<BTreeSet<_>>(),
-            keys.iter().copied().collect(),
-            "{place}"
-        );
+        let properties = schema.pointer(&format!("{place}/properties")).unwrap();
+        let names = properties.as_object().unwrap().keys();
+        let published: BTreeSet<_> = names.map(String::as_str).collect();
+        assert_eq!(published, keys.iter().copied().collect(), "{place}");
     }
 }

@@ -1,50 +1,58 @@
 //! Computed keys: an expression under `by` or `subject` becomes an attribute that is worked out.
 
-use super::Compiler;
+use crate::policy::compile::Compiler;
 use crate::policy::expr::{Checker, Stage};
-use crate::policy::source::yaml::{Content, Node};
+use crate::policy::source::yaml::Node;
 use crate::policy::value::attribute::{Attribute, AttributeSet};
 
 impl Compiler<'_> {
-    pub(super) fn declare_key(&mut self, node: &Node) {
+    pub(super) fn declare_computed_keys(&mut self, root: &Node) {
+        for (_, limit) in root.pairs_under("limits") {
+            for key in limit.items_under("by") {
+                self.declare_key(key);
+            }
+        }
+        for key in root.items_under("subject") {
+            self.declare_key(key);
+        }
+    }
+
+    /// Adds an attribute that is named after the text of `node`, unless there is one already.
+    fn declare_key(&mut self, node: &Node) {
         let attributes = &self.scope.attributes;
-        let is_new = |name: &&str| attributes.iter().all(|known| known.name != *name);
-        let Some(name) = node.text().filter(is_new) else {
+        let Some(name) = node.text() else {
             return;
         };
+        if attributes.iter().any(|known| known.name == name) {
+            return;
+        }
         if attributes.len() == AttributeSet::CAPACITY {
             let most = AttributeSet::CAPACITY;
-            return self.diagnostics.error(
-                node.at,
-                format!("a policy has at most {most} attributes and computed keys"),
-            );
+            let message = format!("a policy has at most {most} attributes and computed keys");
+            self.diagnostics.error(node.at, message);
+            return;
         }
         let formula = self.within(node, |source| {
             Checker::compile(&self.scope, Stage::Request, source, Checker::any)
         });
-        let read = formula
-            .as_ref()
-            .map(|formula| formula.uses.attributes)
-            .unwrap_or_default();
-        let secret = read.iter().any(|index| attributes[index].secret);
-        // The name is shown wherever the subject is.
-        if secret && name.contains(['"', '\'']) {
-            self.diagnostics.error(
-                node.at,
-                "this may spell out a secret; give it a name under `let`",
-            );
-        }
-        let plain = Node {
-            at: node.at,
-            content: Content::Null,
+        let inputs = match &formula {
+            Some(formula) => formula.uses.attributes,
+            None => AttributeSet::default(),
         };
+        let secret = inputs.iter().any(|index| attributes[index].secret);
+        // The key's text is shown wherever the subject is, and a quoted string in it may be a
+        // secret's value.
+        if secret && name.contains(['"', '\'']) {
+            let message = "this may spell out a secret; give it a name under `let`";
+            self.diagnostics.error(node.at, message);
+        }
         let key = Attribute {
             is_key: true,
             secret,
-            optional: read.iter().any(|index| attributes[index].optional),
-            ..self.declare_attribute(name.into(), &plain, &[])
+            optional: inputs.iter().any(|index| attributes[index].optional),
+            ..self.attribute(name.into(), &Node::null(node.at), &[])
         };
-        // One with a mistake is added too, so that the mistake is reported only once.
+        // A key with a mistake is added too, so that the mistake is shown only once.
         self.scope.add(key, formula);
     }
 }
