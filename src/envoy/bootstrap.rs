@@ -5,8 +5,9 @@ use std::time::Duration;
 use serde_json::{Value as Json, json};
 
 use super::clusters::{self, API, WEIR_HTTP, socket};
+use super::options::{HostPort, Options};
 use super::yaml::{extension, merged, seconds};
-use super::{HostPort, Options, ext_proc, filters};
+use super::{choice, filters, rate_limit};
 use crate::engine::USAGE_HEADER;
 use crate::policy::Policy;
 use crate::policy::pattern::{Pattern, Segment};
@@ -66,11 +67,11 @@ fn manager_settings(policy: &Policy, options: &Options, filters: Vec<Json>) -> J
         "upgrade_configs": [{ "upgrade_type": "websocket" }],
         "http_filters": filters,
     });
-    match ext_proc::reason(policy) {
+    match choice::ext_proc_reason(policy) {
         Some(_) => settings,
         None => merged(
             settings,
-            json!({ "local_reply_config": { "mappers": filters::status_mappers(policy) } }),
+            json!({ "local_reply_config": { "mappers": rate_limit::status_mappers(policy) } }),
         ),
     }
 }
@@ -82,7 +83,7 @@ fn routes(policy: &Policy, options: &Options) -> Vec<Json> {
         "route": { "cluster": API, "timeout": seconds(options.route_timeout) },
         "request_headers_to_remove": [USAGE_HEADER],
     });
-    if ext_proc::reason(policy).is_some() {
+    if choice::ext_proc_reason(policy).is_some() {
         return vec![merged(
             api,
             json!({ "request_body_buffer_limit": policy.max_body }),

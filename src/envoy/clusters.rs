@@ -3,8 +3,9 @@
 
 use serde_json::{Value as Json, json};
 
+use super::choice;
+use super::options::{HostPort, Options};
 use super::yaml::{extension, merged, typed};
-use super::{HostPort, Options, ext_proc, filters};
 use crate::policy::Policy;
 
 pub const API: &str = "api";
@@ -23,7 +24,7 @@ pub fn api(address: &HostPort) -> Json {
 pub fn weir(policy: &Policy, options: &Options) -> Vec<Json> {
     let has_usage = policy.routes.iter().any(|route| route.usage.is_some());
     let needs_http =
-        filters::settles_in_lua(policy) || (has_usage && ext_proc::reason(policy).is_none());
+        choice::settles_in_lua(policy) || (has_usage && choice::ext_proc_reason(policy).is_none());
     [Some(grpc(options)), needs_http.then(|| http(options))]
         .into_iter()
         .flatten()

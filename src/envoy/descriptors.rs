@@ -5,7 +5,6 @@
 
 use serde_json::{Value as Json, json};
 
-use super::filters::{MEASURES, RATE_LIMIT};
 use super::yaml::extension;
 use crate::engine::{
     ANCHOR_KEY, HEADER_PREFIX, MEASURE_PREFIX, RECEIPT_KEY, REPEATS_PREFIX, STATUS_KEY, TARGET_KEY,
@@ -14,6 +13,10 @@ use crate::policy::Policy;
 use crate::policy::expr::Measure;
 use crate::policy::value::attribute::Attribute;
 use crate::policy::value::source::Source;
+
+/// Namespaces of dynamic metadata: Weir's reply, and the response headers that hold measures.
+pub const RATE_LIMIT: &str = "envoy.filters.http.ratelimit";
+pub const MEASURES: &str = "weir.measures";
 
 pub fn all(policy: &Policy) -> Vec<Json> {
     let attributes = &policy.scope.attributes;

@@ -1,6 +1,7 @@
 //! Attributes that are worked out only when a route uses them: from the body, or by a default's expression.
 
-use super::binding::{Binding, Problem};
+use super::binding::Binding;
+use super::problem::Problem;
 use crate::policy::expr::Fault;
 use crate::policy::value::attribute::{AttributeSet, Value};
 use crate::store::OverrideTable;

@@ -1,6 +1,7 @@
 //! A client's own request, as a proxy or a trace gives it.
 
-use super::Entry;
+/// A key and its value.
+pub type Entry<'a> = (&'a [u8], &'a [u8]);
 
 #[derive(Clone, Debug, Default)]
 pub struct Http<'a> {

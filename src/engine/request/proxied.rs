@@ -6,11 +6,10 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode;
 use smallvec::SmallVec;
 
-use super::Entry;
-use super::binding::{Binding, Problem};
-use super::body::RequestBody;
-use super::http::{Body, Http};
-use crate::policy::value::attribute::Value;
+use super::binding::Binding;
+use super::http::{Body, Entry, Http};
+use super::json_body::RequestBody;
+use super::problem::Problem;
 use crate::policy::value::list;
 use crate::policy::value::source::Source;
 
@@ -177,41 +176,6 @@ impl<'a> Binding<'a> {
             Some(entries) if source.is_count() => self.give_number(index, source, entries.len()),
             Some(entries) => self.give_from(index, source, attribute.parse_list(&entries)),
         }
-    }
-
-    /// The values must agree. An empty one counts as absent, but only if all are.
-    pub(super) fn take_single(
-        &mut self,
-        index: usize,
-        source: &'a Source,
-        values: impl IntoIterator<Item = Cow<'a, [u8]>>,
-    ) {
-        let mut has_empty = false;
-        let mut has_value = false;
-        for value in values {
-            *if value.is_empty() {
-                &mut has_empty
-            } else {
-                &mut has_value
-            } = true;
-            match value {
-                Cow::Borrowed([]) => {}
-                Cow::Owned(text) if text.is_empty() => {}
-                Cow::Borrowed(text) => self.give_from(index, source, self.parse(index, text)),
-                Cow::Owned(text) => self.give_from(
-                    index,
-                    source,
-                    self.parse(index, &text).map(Value::into_owned),
-                ),
-            }
-        }
-        if has_empty && has_value {
-            self.reject(index, Problem::Conflicting(index));
-        }
-    }
-
-    pub(super) fn give_number(&mut self, index: usize, source: &'a Source, number: usize) {
-        self.take_single(index, source, [number.to_string().into_bytes().into()]);
     }
 
     /// Some frameworks read `?Limit=` as `limit`, and others ignore it.

@@ -2,7 +2,8 @@
 
 use smallvec::SmallVec;
 
-use super::binding::{Binding, Problem};
+use super::binding::Binding;
+use super::problem::Problem;
 use crate::policy::Route;
 use crate::policy::pattern::{Candidate, Segments};
 use crate::policy::value::attribute::{AttributeSet, Value};

@@ -4,7 +4,7 @@ use actson::feeder::PushJsonFeeder;
 use actson::options::JsonParserOptionsBuilder;
 use actson::{JsonEvent, JsonParser};
 
-use super::measured;
+use super::summary::measured;
 use crate::policy::value::source::Source;
 
 /// Longer than any key that a policy can name.

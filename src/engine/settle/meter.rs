@@ -6,7 +6,7 @@ use flate2::write::MultiGzDecoder;
 
 use super::event_stream::EventStream;
 use super::json_scan::JsonScan;
-use super::{ResponseSummary, measured};
+use super::summary::{ResponseSummary, measured};
 use crate::engine::request::Entry;
 use crate::policy::value::source::Source;
 use crate::policy::{Name, Policy};
