@@ -12,33 +12,30 @@ use crate::engine::{
 use crate::policy::Policy;
 use crate::policy::expr::Measure;
 use crate::policy::value::attribute::Attribute;
-use crate::policy::value::source::Source;
+use crate::policy::value::source::{BEARER_HEADER, Source};
 
 /// Namespaces of dynamic metadata: Weir's reply, and the response headers that hold measures.
 pub const RATE_LIMIT: &str = "envoy.filters.http.ratelimit";
 pub const MEASURES: &str = "weir.measures";
 
+/// The filter's `rate_limits`: one entry for each descriptor.
 pub fn all(policy: &Policy) -> Vec<Json> {
-    let attributes = &policy.scope.attributes;
-    let sources = || attributes.iter().flat_map(|attribute| &attribute.sources);
+    let mut needs = Needs::default();
+    for attribute in &policy.scope.attributes {
+        for source in &attribute.sources {
+            needs.add(attribute, source);
+        }
+    }
     let mut actions = vec![
         json!({ "generic_key": { "descriptor_key": ANCHOR_KEY, "descriptor_value": "envoy" } }),
     ];
-    // Weir reads the query string itself, because Envoy sees only the first of a repeated parameter.
-    if sources().any(|source| matches!(source.place(), Source::Path | Source::Query(_))) {
+    if needs.target {
         actions.push(from_header(TARGET_KEY, ":path"));
     }
-    for attribute in attributes {
-        actions.extend(
-            attribute
-                .sources
-                .iter()
-                .flat_map(|source| actions_for(attribute, source)),
-        );
-    }
+    actions.extend(needs.actions);
     let mut descriptors = vec![json!({ "actions": actions })];
-    // By itself, because this action cannot be skipped.
-    if sources().any(|source| *source == Source::RemoteAddress) {
+    if needs.remote_address {
+        // It has a descriptor to itself, because this action cannot be skipped.
         descriptors.push(json!({ "actions": [{ "remote_address": {} }] }));
     }
     if policy.routes.iter().any(|route| route.settles) {
@@ -47,53 +44,99 @@ pub fn all(policy: &Policy) -> Vec<Json> {
     descriptors
 }
 
-fn actions_for(attribute: &Attribute, source: &Source) -> Vec<Json> {
-    let key = attribute.name.as_str();
-    // The action gives the first of repeated headers, and the expression gives them all.
-    let all =
-        |key: String, name: &str| from_expression(&key, &format!("request.headers['{name}']"));
-    match (source, source.client_header()) {
-        (Source::Header(name), _) if name.starts_with(':') => vec![from_header(key, name)],
-        (Source::Header(name), _) if attribute.list.is_none() => {
-            vec![
-                from_header(key, name),
-                all(format!("{REPEATS_PREFIX}{key}"), name),
-            ]
+/// What Envoy must send for Weir to read a policy's attributes.
+#[derive(Default)]
+struct Needs {
+    /// Those that serve one source each. An action makes one entry of a descriptor.
+    actions: Vec<Json>,
+    /// The path with its query string, which is sent once however many sources read it.
+    target: bool,
+    remote_address: bool,
+}
+
+impl Needs {
+    /// An entry that is not named after its attribute is read by `Binding::take_proxied`.
+    fn add(&mut self, attribute: &Attribute, source: &Source) {
+        let key = attribute.name.as_str();
+        let takes_many = source.is_count() || attribute.list.is_some();
+        match source.place() {
+            // A pseudo-header, such as `:authority`, cannot be repeated.
+            Source::Header(name) if name.starts_with(':') && !source.is_count() => {
+                self.actions.push(from_header(key, name));
+            }
+            Source::Header(name) if takes_many => self.add_whole_header(name),
+            Source::Header(name) => {
+                // With all of the values beside the first, Weir can refuse those that disagree.
+                let repeats_key = format!("{REPEATS_PREFIX}{key}");
+                self.actions.push(from_header(key, name));
+                self.actions.push(from_all_headers(&repeats_key, name));
+            }
+            Source::Bearer => self.add_whole_header(BEARER_HEADER),
+            Source::TrustedHeader(name) => self.actions.push(from_header(key, name)),
+            Source::Method => self.actions.push(from_header(key, ":method")),
+            Source::Metadata(filter, path) => {
+                self.actions.push(from_metadata(key, filter, path, true));
+            }
+            // Weir reads the query string itself, because Envoy sees only the first of a repeated
+            // parameter.
+            Source::Path | Source::Query(_) => self.target = true,
+            Source::RemoteAddress => self.remote_address = true,
+            // This filter cannot send a body. A policy whose routes read one gets ext_proc.
+            Source::Body(_) | Source::BodySize => {}
+            // `place` has taken the count off.
+            Source::Count(_) => {}
         }
-        (_, Some(name)) => vec![all(format!("{HEADER_PREFIX}{name}"), name)],
-        (Source::TrustedHeader(name), _) => vec![from_header(key, name)],
-        (Source::Method, _) => vec![from_header(key, ":method")],
-        (Source::Metadata(filter, path), _) => vec![from_metadata(key, filter, path, true)],
-        _ => Vec::new(),
+    }
+
+    /// Sends every value of a header under the header's own name, for Weir to take apart.
+    fn add_whole_header(&mut self, name: &str) {
+        let key = format!("{HEADER_PREFIX}{name}");
+        self.actions.push(from_all_headers(&key, name));
     }
 }
 
-/// Sent only if there is a receipt. Measures go as text, since Envoy drops a `hits_addend` of
-/// over a billion.
+/// The descriptor that settles when the response has ended. Envoy sends it only if there is a
+/// receipt, since that action is not optional.
 fn settlement(policy: &Policy) -> Json {
-    let measure = |measure: &Measure| {
-        let key = format!("{MEASURE_PREFIX}{}", measure.name);
-        match measure.sources.first()? {
-            // Not the `metadata` action, which skips numbers.
-            Source::Metadata(filter, path) => {
-                let keys = [filter]
-                    .into_iter()
-                    .chain(path)
-                    .map(|key| format!("[{}]", json!(key)));
-                let value = format!("metadata.filter_metadata{}", keys.collect::<String>());
-                Some(from_expression(&key, &format!("int(double({value}))")))
-            }
-            _ => Some(from_metadata(&key, MEASURES, &[&measure.name], true)),
-        }
-    };
-    let actions: Json = [
+    let mut actions = vec![
         from_metadata(RECEIPT_KEY, RATE_LIMIT, &["receipt"], false),
         from_expression(STATUS_KEY, "response.code"),
-    ]
-    .into_iter()
-    .chain(policy.scope.measures.iter().filter_map(measure))
-    .collect();
+    ];
+    actions.extend(policy.scope.measures.iter().filter_map(measure_action));
     json!({ "apply_on_stream_done": true, "actions": actions })
+}
+
+/// Sends a measure as text, since Envoy drops a `hits_addend` of over a billion.
+fn measure_action(measure: &Measure) -> Option<Json> {
+    let key = format!("{MEASURE_PREFIX}{}", measure.name);
+    // A policy with a measure of several sources gets ext_proc, so the first is the only one.
+    match measure.sources.first()? {
+        // This takes an expression, because the `metadata` action skips numbers.
+        Source::Metadata(filter, path) => {
+            let mut value = format!("metadata.filter_metadata[{}]", json!(filter));
+            for step in path {
+                value += &format!("[{}]", json!(step));
+            }
+            Some(from_expression(&key, &format!("int(double({value}))")))
+        }
+        // `keep_measures` copies a header to this place. For the others Envoy finds nothing there,
+        // and skips the entry.
+        Source::Header(_)
+        | Source::TrustedHeader(_)
+        | Source::Bearer
+        | Source::Query(_)
+        | Source::Path
+        | Source::Method
+        | Source::RemoteAddress
+        | Source::Body(_)
+        | Source::BodySize
+        | Source::Count(_) => Some(from_metadata(&key, MEASURES, &[&measure.name], true)),
+    }
+}
+
+/// Every value of a header, joined with commas.
+fn from_all_headers(key: &str, name: &str) -> Json {
+    from_expression(key, &format!("request.headers['{name}']"))
 }
 
 fn from_header(key: &str, name: &str) -> Json {

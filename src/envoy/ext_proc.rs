@@ -13,26 +13,6 @@ use crate::policy::value::source::Source;
 
 /// Weir asks for each body that it needs. With trailers sent, the stream lasts as long as the response.
 pub fn filter(policy: &Policy, timeout: Duration) -> Json {
-    let of_measures = policy
-        .scope
-        .measures
-        .iter()
-        .flat_map(|measure| &measure.sources);
-    let sources = policy
-        .scope
-        .attributes
-        .iter()
-        .flat_map(|own| &own.sources)
-        .chain(of_measures);
-    let namespaces: BTreeSet<_> = sources
-        .filter_map(|source| {
-            if let Source::Metadata(filter, _) = source {
-                Some(filter)
-            } else {
-                None
-            }
-        })
-        .collect();
     let mut metadata = vec![json!({ "key": DOMAIN_HEADER, "value": policy.domain })];
     metadata.extend(trace_context());
     let settings = json!({
@@ -49,7 +29,7 @@ pub fn filter(policy: &Policy, timeout: Duration) -> Json {
         "allow_mode_override": true,
         "request_attributes": ["source.address"],
         "metadata_options": {
-            "forwarding_namespaces": { "untyped": namespaces },
+            "forwarding_namespaces": { "untyped": namespaces(policy) },
             "receiving_namespaces": { "untyped": [EXT_PROC_FILTER] },
         },
     });
@@ -58,4 +38,32 @@ pub fn filter(policy: &Policy, timeout: Duration) -> Json {
         "filters.http.ext_proc.v3.ExternalProcessor",
         settings,
     )
+}
+
+/// The namespaces of dynamic metadata that the policy reads. Envoy forwards no others.
+fn namespaces(policy: &Policy) -> BTreeSet<&str> {
+    let scope = &policy.scope;
+    let of_attributes = scope.attributes.iter().flat_map(|own| &own.sources);
+    let of_measures = scope.measures.iter().flat_map(|own| &own.sources);
+    let mut namespaces = BTreeSet::new();
+    for source in of_attributes.chain(of_measures) {
+        match source {
+            Source::Metadata(filter, _) => {
+                namespaces.insert(filter.as_str());
+            }
+            // The filter's `request_attributes` always ask for it.
+            Source::RemoteAddress => {}
+            // These are in the headers, which are always sent, or in a body, which Weir asks for.
+            Source::Header(_)
+            | Source::TrustedHeader(_)
+            | Source::Bearer
+            | Source::Query(_)
+            | Source::Path
+            | Source::Method
+            | Source::Body(_)
+            | Source::BodySize
+            | Source::Count(_) => {}
+        }
+    }
+    namespaces
 }

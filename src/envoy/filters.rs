@@ -35,7 +35,16 @@ fn strip_headers(policy: &Policy) -> Json {
     {
         match source {
             Source::TrustedHeader(name) => trusted.push(name),
-            _ => own.extend(source.client_header()),
+            Source::Header(_) | Source::Bearer | Source::Count(_) => {
+                own.extend(source.client_header())
+            }
+            Source::Query(_)
+            | Source::Metadata(..)
+            | Source::Path
+            | Source::Method
+            | Source::RemoteAddress
+            | Source::Body(_)
+            | Source::BodySize => {}
         }
     }
     let read = [own, trusted.clone()].concat();

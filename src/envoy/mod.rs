@@ -9,6 +9,12 @@
 //! 4. `filters`: the whole chain of HTTP filters.
 //! 5. `bootstrap`: the listener and the routes around that chain.
 
+// A match on `Source` names every variant, so that a new one cannot be forgotten here.
+#![deny(
+    clippy::wildcard_enum_match_arm,
+    clippy::match_wildcard_for_single_variants
+)]
+
 mod bootstrap;
 mod choice;
 mod clusters;

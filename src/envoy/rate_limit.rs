@@ -29,13 +29,12 @@ pub fn filter(policy: &Policy, timeout: Duration) -> Json {
 
 /// A descriptor cannot read a response's header, but it can read metadata.
 pub fn keep_measures(policy: &Policy) -> Option<Json> {
-    let rule = |measure: &Measure| match measure.sources.first()? {
-        Source::Header(name) => Some(
-            json!({ "header": name, "on_header_present": { "metadata_namespace": MEASURES, "key": measure.name } }),
-        ),
-        _ => None,
-    };
-    let rules: Vec<_> = policy.scope.measures.iter().filter_map(rule).collect();
+    let rules: Vec<_> = policy
+        .scope
+        .measures
+        .iter()
+        .filter_map(header_rule)
+        .collect();
     (!rules.is_empty()).then(|| {
         extension(
             "envoy.filters.http.header_to_metadata",
@@ -45,26 +44,27 @@ pub fn keep_measures(policy: &Policy) -> Option<Json> {
     })
 }
 
+/// Copies a measure's header to the metadata, if it comes from one.
+fn header_rule(measure: &Measure) -> Option<Json> {
+    match measure.sources.first()? {
+        Source::Header(name) => Some(json!({
+            "header": name,
+            "on_header_present": { "metadata_namespace": MEASURES, "key": measure.name },
+        })),
+        Source::TrustedHeader(_)
+        | Source::Bearer
+        | Source::Query(_)
+        | Source::Metadata(..)
+        | Source::Path
+        | Source::Method
+        | Source::RemoteAddress
+        | Source::Body(_)
+        | Source::BodySize
+        | Source::Count(_) => None,
+    }
+}
+
 pub fn lua(policy: &Policy, timeout: Duration) -> Json {
-    let quote = |text: &str| Json::from(text).to_string();
-    let measure = |measure: &Measure| {
-        let value = match measure.sources.first()? {
-            Source::Metadata(filter, path) => {
-                format!(
-                    "metadata(handle, {})",
-                    [filter]
-                        .into_iter()
-                        .chain(path)
-                        .map(|key| quote(key))
-                        .collect::<Vec<_>>()
-                        .join(", ")
-                )
-            }
-            Source::Header(name) => format!("handle:headers():get({})", quote(name)),
-            _ => return None,
-        };
-        Some(format!("[{}] = {value}", quote(&measure.name)))
-    };
     let ietf = ["ratelimit-policy", "ratelimit"]
         .into_iter()
         .filter(|_| policy.reply.ietf);
@@ -86,7 +86,7 @@ pub fn lua(policy: &Policy, timeout: Duration) -> Json {
                 .scope
                 .measures
                 .iter()
-                .filter_map(measure)
+                .filter_map(lua_measure)
                 .collect::<Vec<_>>()
                 .join(", "),
         );
@@ -95,6 +95,34 @@ pub fn lua(policy: &Policy, timeout: Duration) -> Json {
         "filters.http.lua.v3.Lua",
         json!({ "default_source_code": { "inline_string": source } }),
     )
+}
+
+/// A field of a Lua table: the measure's name, and the code that reads it from the response.
+fn lua_measure(measure: &Measure) -> Option<String> {
+    let value = match measure.sources.first()? {
+        Source::Header(name) => format!("handle:headers():get({})", quote(name)),
+        Source::Metadata(filter, path) => {
+            let mut keys = vec![quote(filter)];
+            keys.extend(path.iter().map(|key| quote(key)));
+            format!("metadata(handle, {})", keys.join(", "))
+        }
+        // A policy whose routes are measured by a body gets ext_proc.
+        Source::Body(_) | Source::Count(_) => return None,
+        // A measure cannot come from these.
+        Source::TrustedHeader(_)
+        | Source::Bearer
+        | Source::Query(_)
+        | Source::Path
+        | Source::Method
+        | Source::RemoteAddress
+        | Source::BodySize => return None,
+    };
+    Some(format!("[{}] = {value}", quote(&measure.name)))
+}
+
+/// A string in Lua, quoted as JSON quotes it.
+fn quote(text: &str) -> String {
+    Json::from(text).to_string()
 }
 
 /// The filter answers every refusal with 429; these restore the status that the policy wants.

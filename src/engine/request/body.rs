@@ -47,7 +47,16 @@ impl<'a> Binding<'a> {
                 self.give_number(index, source, size);
                 return Ok(());
             }
-            _ => return Ok(()),
+            // The attribute has other sources too, which were read with the head.
+            Source::Header(_)
+            | Source::TrustedHeader(_)
+            | Source::Bearer
+            | Source::Query(_)
+            | Source::Metadata(..)
+            | Source::Path
+            | Source::Method
+            | Source::RemoteAddress
+            | Source::Count(_) => return Ok(()),
         };
         let Some(json) = self.body.json(policy.max_body)? else {
             return Ok(());

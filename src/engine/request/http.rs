@@ -3,6 +3,11 @@
 /// A key and its value.
 pub type Entry<'a> = (&'a [u8], &'a [u8]);
 
+/// The pieces of a client's request that attributes can come from.
+///
+/// ext_proc, the HTTP check, Weir's own gRPC service and `simulate` each fill one in, and all are
+/// read by the same code. A source that needs another piece gets a field here, for each of those
+/// four to fill.
 #[derive(Clone, Debug, Default)]
 pub struct Http<'a> {
     pub method: &'a [u8],
@@ -67,13 +72,21 @@ impl<'a> Http<'a> {
 
     /// All that tells it from another request.
     pub fn parts(&self) -> impl Iterator<Item = &'a [u8]> {
-        let body = if let Body::Seen(body) = self.body {
-            body
-        } else {
-            &[]
+        // Every field is named, so that a new one cannot be forgotten here.
+        let Self {
+            method,
+            target,
+            remote_address,
+            headers,
+            is_trusted: _,
+            body,
+        } = self;
+        let body = match *body {
+            Body::Seen(bytes) => bytes,
+            Body::Unseen | Body::TooLarge => &[],
         };
-        let headers = self.headers.iter().copied().flat_map(<[_; 2]>::from);
-        [self.method, self.target, self.remote_address, body]
+        let headers = headers.iter().flat_map(|&(name, value)| [name, value]);
+        [*method, *target, *remote_address, body]
             .into_iter()
             .chain(headers)
     }

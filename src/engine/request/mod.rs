@@ -12,6 +12,12 @@
 //! 6. `reading` and `routing`: the two steps that the engine takes, `Binding::new` and then
 //!    `Binding::route`.
 
+// A match on `Source` names every variant, so that a new one cannot be forgotten here.
+#![deny(
+    clippy::wildcard_enum_match_arm,
+    clippy::match_wildcard_for_single_variants
+)]
+
 pub mod binding;
 mod body;
 mod defaults;

@@ -25,7 +25,13 @@ impl Problem {
         match self {
             Self::Missing(_) => Cause::MissingAttribute,
             Self::BodyTooLarge => Cause::BodyTooLarge,
-            _ => Cause::InvalidAttribute,
+            Self::Unreadable(_)
+            | Self::Conflicting(_)
+            | Self::Ambiguous(_)
+            | Self::ConflictingHits
+            | Self::UnseenBody
+            | Self::UnreadableBody
+            | Self::CompressedBody => Cause::InvalidAttribute,
         }
     }
 

@@ -11,7 +11,7 @@ use super::http::{Body, Entry, Http};
 use super::json_body::RequestBody;
 use super::problem::Problem;
 use crate::policy::value::list;
-use crate::policy::value::source::Source;
+use crate::policy::value::source::{BEARER_HEADER, Source};
 
 type Values<'a> = SmallVec<[Cow<'a, [u8]>; 1]>;
 
@@ -84,17 +84,29 @@ impl<'a> Binding<'a> {
             self.reject(index, Problem::Ambiguous(index));
         }
         for (index, source) in self.sources() {
-            match (source, source.client_header()) {
-                (_, Some(name)) => self.take_header(index, source, http.header(name)),
-                (Source::TrustedHeader(name), _) => {
-                    self.take_header(index, source, http.trusted_header(name))
-                }
-                (Source::Method, _) => self.take_single(index, source, [http.method.into()]),
-                (Source::RemoteAddress, _) => {
-                    self.take_single(index, source, [http.remote_address.into()])
-                }
-                _ => {}
+            self.take_from_head(index, source, http);
+        }
+    }
+
+    /// Reads one source of an attribute for every front door that gives an [`Http`]: ext_proc, the
+    /// HTTP check, Weir's own gRPC service and `simulate`.
+    fn take_from_head(&mut self, index: usize, source: &'a Source, http: &Http<'a>) {
+        match source.place() {
+            Source::Header(name) => self.take_header(index, source, http.header(name)),
+            Source::Bearer => self.take_header(index, source, http.header(BEARER_HEADER)),
+            Source::TrustedHeader(name) => {
+                self.take_header(index, source, http.trusted_header(name))
             }
+            Source::Method => self.take_single(index, source, [http.method.into()]),
+            Source::RemoteAddress => self.take_single(index, source, [http.remote_address.into()]),
+            // `take_target` has read these.
+            Source::Path | Source::Query(_) => {}
+            // The body is read later, and only if the route needs it.
+            Source::Body(_) | Source::BodySize => {}
+            // Only Envoy has metadata, and it comes as an entry under the attribute's name.
+            Source::Metadata(..) => {}
+            // `place` has taken the count off.
+            Source::Count(_) => {}
         }
     }
 
@@ -118,7 +130,17 @@ impl<'a> Binding<'a> {
                     credentials.map(|own| bearer_token(own).into()),
                 );
             }
-            _ => self.take_values(index, source, values.map(Cow::Borrowed).collect()),
+            Source::Header(_) | Source::TrustedHeader(_) | Source::Count(_) => {
+                self.take_values(index, source, values.map(Cow::Borrowed).collect());
+            }
+            // These are not in a header.
+            Source::Query(_)
+            | Source::Metadata(..)
+            | Source::Path
+            | Source::Method
+            | Source::RemoteAddress
+            | Source::Body(_)
+            | Source::BodySize => {}
         }
     }
 
@@ -127,7 +149,15 @@ impl<'a> Binding<'a> {
             match source.place() {
                 Source::Path => self.give_from(index, source, self.parse(index, target)),
                 Source::Query(name) => self.take_parameter(index, source, name.as_bytes(), target),
-                _ => {}
+                Source::Header(_)
+                | Source::TrustedHeader(_)
+                | Source::Bearer
+                | Source::Metadata(..)
+                | Source::Method
+                | Source::RemoteAddress
+                | Source::Body(_)
+                | Source::BodySize
+                | Source::Count(_) => {}
             }
         }
     }
@@ -180,9 +210,9 @@ impl<'a> Binding<'a> {
 
     /// Some frameworks read `?Limit=` as `limit`, and others ignore it.
     fn refuse_other_case(&mut self, index: usize, name: &[u8]) {
-        let is_declared = self.sources().any(
-            |(_, source)| matches!(source.place(), Source::Query(own) if own.as_bytes() == name),
-        );
+        let is_declared = self
+            .sources()
+            .any(|(_, source)| source.query_parameter().map(str::as_bytes) == Some(name));
         if !is_declared && !self.policy.exact_paths {
             self.reject(index, Problem::Ambiguous(index));
         }

@@ -5,16 +5,19 @@ use actson::options::JsonParserOptionsBuilder;
 use actson::{JsonEvent, JsonParser};
 
 use super::summary::measured;
-use crate::policy::value::source::Source;
 
 /// Longer than any key that a policy can name.
 const LONGEST_TOKEN: usize = 256;
 const DEEPEST: usize = 512;
 
-struct Wanted {
-    measure: usize,
-    keys: Vec<String>,
-    is_count: bool,
+/// A place in the JSON at which a measure may be.
+pub struct Wanted {
+    /// The measure's position in the policy.
+    pub measure: usize,
+    /// The keys down to the value.
+    pub keys: Vec<String>,
+    /// The value is an array, and its length is the amount.
+    pub is_count: bool,
 }
 
 enum Level {
@@ -43,17 +46,8 @@ fn parser() -> JsonParser<PushJsonFeeder> {
 }
 
 impl JsonScan {
-    /// Takes measures' positions with their sources. `None` if none of those is in a body.
-    pub fn new<'s>(sources: impl Iterator<Item = (usize, &'s Source)>) -> Option<Self> {
-        let wanted = sources.filter_map(|(measure, source)| match source.place() {
-            Source::Body(keys) => Some(Wanted {
-                measure,
-                keys: keys.clone(),
-                is_count: source.is_count(),
-            }),
-            _ => None,
-        });
-        let wanted: Vec<_> = wanted.collect();
+    /// `None` if nothing is wanted.
+    pub fn new(wanted: Vec<Wanted>) -> Option<Self> {
         let amounts = vec![None; wanted.iter().map(|own| own.measure).max()? + 1];
         let (shortener, levels, has_failed) = Default::default();
         Some(Self {

@@ -1,11 +1,17 @@
 //! Reads a response's measures as it passes, in bounded memory.
 
+// A match on `Source` names every variant, so that a new one cannot be forgotten here.
+#![deny(
+    clippy::wildcard_enum_match_arm,
+    clippy::match_wildcard_for_single_variants
+)]
+
 use std::io::{self, Write};
 
 use flate2::write::MultiGzDecoder;
 
 use super::event_stream::EventStream;
-use super::json_scan::JsonScan;
+use super::json_scan::{JsonScan, Wanted};
 use super::summary::{ResponseSummary, measured};
 use crate::engine::request::Entry;
 use crate::policy::value::source::Source;
@@ -66,7 +72,16 @@ impl Meter {
         self.status = status;
         self.read_stated(|source| match source {
             Source::Header(name) => values(name).into_iter().filter_map(measured).max(),
-            _ => None,
+            Source::TrustedHeader(_)
+            | Source::Bearer
+            | Source::Query(_)
+            | Source::Metadata(..)
+            | Source::Path
+            | Source::Method
+            | Source::RemoteAddress
+            | Source::Body(_)
+            | Source::BodySize
+            | Source::Count(_) => None,
         });
         let starts = |name, start: &str| {
             values(name)
@@ -78,10 +93,13 @@ impl Meter {
             .iter()
             .enumerate()
             .filter(|(_, (.., stated))| stated.is_none());
-        let wanted = open
-            .flat_map(|(index, (_, sources, _))| sources.iter().map(move |source| (index, source)));
+        let wanted = open.flat_map(|(index, (_, sources, _))| {
+            sources
+                .iter()
+                .filter_map(move |source| wanted_in_body(index, source))
+        });
         let events = starts("content-type", "text/event-stream").then(EventStream::default);
-        self.body = JsonScan::new(wanted)
+        self.body = JsonScan::new(wanted.collect())
             .map(|json| Content {
                 events,
                 json: json.into(),
@@ -96,7 +114,16 @@ impl Meter {
     pub fn read_metadata(&mut self, find: impl Fn(&str, &[String]) -> Option<String>) {
         self.read_stated(|source| match source {
             Source::Metadata(filter, keys) => measured(find(filter, keys)?.as_bytes()),
-            _ => None,
+            Source::Header(_)
+            | Source::TrustedHeader(_)
+            | Source::Bearer
+            | Source::Query(_)
+            | Source::Path
+            | Source::Method
+            | Source::RemoteAddress
+            | Source::Body(_)
+            | Source::BodySize
+            | Source::Count(_) => None,
         });
     }
 
@@ -140,5 +167,26 @@ impl Meter {
             measures: measures.collect(),
             ..ResponseSummary::default()
         }
+    }
+}
+
+/// What to look for in the body, if `source` is there. `measure` is its measure's position.
+fn wanted_in_body(measure: usize, source: &Source) -> Option<Wanted> {
+    match source.place() {
+        Source::Body(keys) => Some(Wanted {
+            measure,
+            keys: keys.clone(),
+            is_count: source.is_count(),
+        }),
+        Source::Header(_)
+        | Source::TrustedHeader(_)
+        | Source::Bearer
+        | Source::Query(_)
+        | Source::Metadata(..)
+        | Source::Path
+        | Source::Method
+        | Source::RemoteAddress
+        | Source::BodySize
+        | Source::Count(_) => None,
     }
 }

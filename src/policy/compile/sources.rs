@@ -1,5 +1,11 @@
 //! The `from` of an attribute or a measure.
 
+// A match on `Source` names every variant, so that a new one cannot be forgotten here.
+#![deny(
+    clippy::wildcard_enum_match_arm,
+    clippy::match_wildcard_for_single_variants
+)]
+
 use super::Compiler;
 use crate::policy::source::yaml::Node;
 use crate::policy::value::source::Source;
@@ -44,14 +50,24 @@ fn source(words: &[&str]) -> Result<Source, &'static str> {
         ("path", []) => Source::Path,
         ("method", []) => Source::Method,
         ("remote_address", []) => Source::RemoteAddress,
-        ("count", [_] | [_, _]) => match source(rest)? {
-            inner @ (Source::Header(_) | Source::Query(_) | Source::Body(_)) => {
-                Source::Count(inner.into())
-            }
-            _ => return Err(EXPECTED),
-        },
+        ("count", [_] | [_, _]) => counted(source(rest)?)?,
         _ => return Err(EXPECTED),
     })
+}
+
+/// `count` before `inner`, if that is something with entries.
+fn counted(inner: Source) -> Result<Source, &'static str> {
+    match inner {
+        Source::Header(_) | Source::Query(_) | Source::Body(_) => Ok(Source::Count(inner.into())),
+        Source::TrustedHeader(_)
+        | Source::Bearer
+        | Source::Metadata(..)
+        | Source::Path
+        | Source::Method
+        | Source::RemoteAddress
+        | Source::BodySize
+        | Source::Count(_) => Err(EXPECTED),
+    }
 }
 
 fn header(name: &str) -> Result<String, &'static str> {

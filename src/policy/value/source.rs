@@ -1,7 +1,20 @@
 //! Where in an HTTP request or response a value is found.
 
+// A match on `Source` names every variant, so that a new one cannot be forgotten here.
+#![deny(
+    clippy::wildcard_enum_match_arm,
+    clippy::match_wildcard_for_single_variants
+)]
+
 use std::fmt;
 
+/// The header that [`Source::Bearer`] reads.
+pub const BEARER_HEADER: &str = "authorization";
+
+/// One entry of an attribute's or a measure's `from`.
+///
+/// Every place that reads a source, or has Envoy send one, matches all of the variants by name.
+/// So after adding one, follow the compiler's errors: each is a place that needs a decision.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Source {
     Header(String),
@@ -36,16 +49,53 @@ impl Source {
         matches!(self, Self::Count(_))
     }
 
+    /// Whether the value cannot be read from the head of a request or response.
     pub fn needs_body(&self) -> bool {
-        matches!(self.place(), Self::Body(_) | Self::BodySize)
+        match self {
+            Self::Body(_) | Self::BodySize => true,
+            Self::Count(inner) => inner.needs_body(),
+            Self::Header(_)
+            | Self::TrustedHeader(_)
+            | Self::Bearer
+            | Self::Query(_)
+            | Self::Metadata(..)
+            | Self::Path
+            | Self::Method
+            | Self::RemoteAddress => false,
+        }
     }
 
     /// The header that is read, if clients can set it.
     pub fn client_header(&self) -> Option<&str> {
-        match self.place() {
+        match self {
             Self::Header(name) => Some(name),
-            Self::Bearer => Some("authorization"),
-            _ => None,
+            Self::Bearer => Some(BEARER_HEADER),
+            Self::Count(inner) => inner.client_header(),
+            Self::TrustedHeader(_)
+            | Self::Query(_)
+            | Self::Metadata(..)
+            | Self::Path
+            | Self::Method
+            | Self::RemoteAddress
+            | Self::Body(_)
+            | Self::BodySize => None,
+        }
+    }
+
+    /// The query parameter that is read, if any.
+    pub fn query_parameter(&self) -> Option<&str> {
+        match self {
+            Self::Query(name) => Some(name),
+            Self::Count(inner) => inner.query_parameter(),
+            Self::Header(_)
+            | Self::TrustedHeader(_)
+            | Self::Bearer
+            | Self::Metadata(..)
+            | Self::Path
+            | Self::Method
+            | Self::RemoteAddress
+            | Self::Body(_)
+            | Self::BodySize => None,
         }
     }
 }

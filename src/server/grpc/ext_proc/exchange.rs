@@ -138,10 +138,7 @@ impl<'e> Exchange<'e> {
         let policy = loaded.as_ref().and_then(|loaded| loaded.native().ok());
         for attribute in policy.iter().flat_map(|policy| &policy.scope.attributes) {
             for source in &attribute.sources {
-                let Source::Metadata(filter, keys) = source else {
-                    continue;
-                };
-                let value = messages::metadata(message, filter, keys);
+                let value = outside_request(source, message);
                 attributes.extend(value.map(|value| (attribute.name.to_string(), value)));
             }
         }
@@ -371,6 +368,24 @@ impl<'e> Exchange<'e> {
         if let State::Admitted(mut admitted) = std::mem::replace(&mut self.state, State::Over) {
             self.settle(&mut admitted, Stage::Whole).await;
         }
+    }
+}
+
+/// The value of a source that Envoy sends beside the HTTP request, and not in it.
+fn outside_request(source: &Source, message: &ProcessingRequest) -> Option<String> {
+    match source {
+        Source::Metadata(filter, keys) => messages::metadata(message, filter, keys),
+        // The engine reads these from the `Http`.
+        Source::Header(_)
+        | Source::TrustedHeader(_)
+        | Source::Bearer
+        | Source::Query(_)
+        | Source::Path
+        | Source::Method
+        | Source::RemoteAddress
+        | Source::Body(_)
+        | Source::BodySize
+        | Source::Count(_) => None,
     }
 }
 

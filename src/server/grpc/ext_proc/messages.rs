@@ -38,7 +38,7 @@ fn text(value: &Value) -> Option<String> {
         Kind::StringValue(text) => Some(text.clone()),
         Kind::NumberValue(number) => Some(number.to_string()),
         Kind::BoolValue(flag) => Some(flag.to_string()),
-        _ => None,
+        Kind::NullValue(_) | Kind::StructValue(_) | Kind::ListValue(_) => None,
     }
 }
 

@@ -1,5 +1,11 @@
 //! Envoy's external processing service, the front door for policies that need a body.
 
+// A match on `Source` names every variant, so that a new one cannot be forgotten here.
+#![deny(
+    clippy::wildcard_enum_match_arm,
+    clippy::match_wildcard_for_single_variants
+)]
+
 mod exchange;
 mod messages;
 
