@@ -15,7 +15,32 @@ use crate::policy::pattern::{Pattern, Segment};
 /// A model may think for longer than the five minutes of silence that Envoy allows by default.
 const LONGEST_SILENCE: Duration = Duration::from_secs(600);
 
+/// A configuration that Envoy can run as it is, in front of the API at `upstream`.
 pub fn whole(policy: &Policy, options: &Options, upstream: &HostPort) -> Json {
+    let mut clusters = vec![clusters::api(upstream)];
+    clusters.extend(clusters::weir(policy, options));
+    let mut config = json!({
+        "static_resources": { "listeners": [listener(policy, options)], "clusters": clusters },
+    });
+    if let Some(address) = &options.metrics_listen {
+        // Only the metrics are served, since the rest of the administration port can stop Envoy.
+        config["admin"] = json!({
+            "address": socket(address),
+            "allow_paths": [{ "exact": "/stats/prometheus" }],
+        });
+    }
+    config
+}
+
+/// The parts of [`whole`] that the limits depend on, for an operator's own configuration.
+pub fn parts(policy: &Policy, options: &Options) -> Json {
+    merged(
+        manager_config(policy, options, filters::all(policy, options.timeout)),
+        json!({ "routes": routes(policy, options), "clusters": clusters::weir(policy, options) }),
+    )
+}
+
+fn listener(policy: &Policy, options: &Options) -> Json {
     let host = json!({ "name": "api", "domains": ["*"], "routes": routes(policy, options) });
     let mut filters = filters::all(policy, options.timeout);
     filters.push(extension(
@@ -28,34 +53,19 @@ pub fn whole(policy: &Policy, options: &Options, upstream: &HostPort) -> Json {
         "filters.network.http_connection_manager.v3.HttpConnectionManager",
         merged(
             json!({ "stat_prefix": "api", "route_config": { "virtual_hosts": [host] } }),
-            manager_settings(policy, options, filters),
+            manager_config(policy, options, filters),
         ),
     );
-    let listener = json!({ "name": "api", "address": socket(&options.listen), "filter_chains": [{ "filters": [manager] }] });
-    let clusters = [
-        vec![clusters::api(upstream)],
-        clusters::weir(policy, options),
-    ]
-    .concat();
-    let mut config =
-        json!({ "static_resources": { "listeners": [listener], "clusters": clusters } });
-    if let Some(address) = &options.metrics_listen {
-        // The rest of the administration port can stop Envoy.
-        config["admin"] = json!({ "address": socket(address), "allow_paths": [{ "exact": "/stats/prometheus" }] });
-    }
-    config
+    json!({
+        "name": "api",
+        "address": socket(&options.listen),
+        "filter_chains": [{ "filters": [manager] }],
+    })
 }
 
-/// All of [`whole`] that the limits depend on.
-pub fn parts(policy: &Policy, options: &Options) -> Json {
-    merged(
-        manager_settings(policy, options, filters::all(policy, options.timeout)),
-        json!({ "routes": routes(policy, options), "clusters": clusters::weir(policy, options) }),
-    )
-}
-
-fn manager_settings(policy: &Policy, options: &Options, filters: Vec<Json>) -> Json {
-    let settings = json!({
+/// The fields of Envoy's HTTP connection manager that the limits depend on.
+fn manager_config(policy: &Policy, options: &Options, filters: Vec<Json>) -> Json {
+    let mut config = json!({
         // The address is the connection's own, and not what a client writes in X-Forwarded-For.
         "use_remote_address": true,
         "xff_num_trusted_hops": options.trusted_hops,
@@ -67,52 +77,66 @@ fn manager_settings(policy: &Policy, options: &Options, filters: Vec<Json>) -> J
         "upgrade_configs": [{ "upgrade_type": "websocket" }],
         "http_filters": filters,
     });
-    match choice::ext_proc_reason(policy) {
-        Some(_) => settings,
-        None => merged(
-            settings,
-            json!({ "local_reply_config": { "mappers": rate_limit::status_mappers(policy) } }),
-        ),
+    // ext_proc sets a refusal's status itself.
+    if !choice::uses_ext_proc(policy) {
+        config["local_reply_config"] = json!({ "mappers": rate_limit::status_mappers(policy) });
     }
+    config
 }
 
+/// Envoy's routes. They send everything to the API, except a customer's look-up of its own usage.
 fn routes(policy: &Policy, options: &Options) -> Vec<Json> {
-    let usage = policy.routes.iter().filter(|route| route.usage.is_some());
-    let api = json!({
+    let mut api = json!({
         "match": { "prefix": "/" },
         "route": { "cluster": API, "timeout": seconds(options.route_timeout) },
         "request_headers_to_remove": [USAGE_HEADER],
     });
-    if choice::ext_proc_reason(policy).is_some() {
-        return vec![merged(
-            api,
-            json!({ "request_body_buffer_limit": policy.max_body }),
-        )];
+    // ext_proc answers a look-up of usage itself, and so needs no route for it.
+    if choice::uses_ext_proc(policy) {
+        api["request_body_buffer_limit"] = json!(policy.max_body);
+        return vec![api];
     }
-    let paths = usage.flat_map(|route| &route.patterns);
-    paths
-        .map(|pattern| usage_route(pattern, policy.exact_paths))
-        .chain([api])
-        .collect()
+    let mut routes = Vec::new();
+    for route in policy.routes.iter().filter(|route| route.usage.is_some()) {
+        for pattern in &route.patterns {
+            routes.push(usage_route(pattern, policy.exact_paths));
+        }
+    }
+    // Envoy takes the first route that matches, and this one matches everything.
+    routes.push(api);
+    routes
 }
 
-/// Weir answers from the token that its decision put on the request, and from nothing else.
+/// Sends a look-up of usage to Weir's HTTP port. Weir answers from the token that its decision put
+/// on the request, and from nothing else.
 fn usage_route(pattern: &Pattern, is_exact: bool) -> Json {
-    let escape = |c: char| {
-        if c.is_ascii_punctuation() {
-            format!("\\{c}")
-        } else {
-            c.into()
-        }
-    };
-    let segment = |segment: &Segment| match segment {
-        Segment::Literal(text) => format!("/{}", text.chars().map(escape).collect::<String>()),
-        Segment::Any(_) => "/[^/]+".into(),
-        Segment::Rest => "(/.*)?".into(),
-    };
-    let path: String = pattern.iter().map(segment).collect();
     json!({
-        "match": { "safe_regex": { "regex": format!("{}{path}/?", if is_exact { "" } else { "(?i)" }) } },
-        "route": { "cluster": WEIR_HTTP, "regex_rewrite": { "pattern": { "regex": "^.*$" }, "substitution": "/v1/usage/self" } },
+        "match": { "safe_regex": { "regex": path_regex(pattern, is_exact) } },
+        "route": {
+            "cluster": WEIR_HTTP,
+            "regex_rewrite": { "pattern": { "regex": "^.*$" }, "substitution": "/v1/usage/self" },
+        },
     })
+}
+
+/// A regular expression for the paths that `pattern` matches, in any case unless `is_exact`.
+fn path_regex(pattern: &Pattern, is_exact: bool) -> String {
+    let mut regex = String::from(if is_exact { "" } else { "(?i)" });
+    for segment in pattern.iter() {
+        match segment {
+            Segment::Literal(text) => {
+                regex.push('/');
+                for character in text.chars() {
+                    if character.is_ascii_punctuation() {
+                        regex.push('\\');
+                    }
+                    regex.push(character);
+                }
+            }
+            Segment::Any(_) => regex += "/[^/]+",
+            Segment::Rest => regex += "(/.*)?",
+        }
+    }
+    // Weir ignores a trailing slash when it matches a route.
+    regex + "/?"
 }

@@ -1,44 +1,49 @@
-//! Which of Envoy's filters a policy needs.
+//! Chooses between Envoy's two ways of asking Weir. The rate-limit filter is the faster, so it is
+//! used unless the policy needs something that only ext_proc can do.
 
 use crate::policy::{Policy, Route};
 
-/// Why the rate-limit filter will not do, if it will not.
+pub fn uses_ext_proc(policy: &Policy) -> bool {
+    ext_proc_reason(policy).is_some()
+}
+
+/// Why the policy needs ext_proc, in words for the operator. `None` if it does not.
 pub fn ext_proc_reason(policy: &Policy) -> Option<String> {
-    let of_route = |route: &Route| {
-        let why = if policy.reads_request_body(route) {
-            "needs the request's body"
-        } else if policy.reads_response_body(route) {
-            "is measured by the response's body"
-        } else if route.counts_in_flight && policy.reply.after_settling {
-            "is settled before its response ends, and counts as in flight until then"
-        } else {
-            return None;
-        };
-        Some(format!("the route `{}` {why}", route.name))
-    };
-    let of_measures = || {
-        let measure = policy
-            .scope
-            .measures
-            .iter()
-            .find(|measure| measure.sources.len() > 1)?;
-        Some(format!(
-            "the measure `{}` has several sources",
-            measure.name
-        ))
-    };
-    // One with no path is often for the back end's own reports, and so makes a poor example.
+    // A route with no path is often for calls from the back end itself, and so makes a poor
+    // example. Those with paths are tried first.
     let with_paths = policy
         .routes
         .iter()
         .filter(|route| !route.patterns.is_empty());
-    with_paths
-        .chain(&policy.routes)
-        .find_map(of_route)
-        .or_else(of_measures)
+    for route in with_paths.chain(&policy.routes) {
+        if let Some(reason) = route_reason(policy, route) {
+            return Some(format!("the route `{}` {reason}", route.name));
+        }
+    }
+    let mut measures = policy.scope.measures.iter();
+    let measure = measures.find(|measure| measure.sources.len() > 1)?;
+    Some(format!(
+        "the measure `{}` has several sources",
+        measure.name
+    ))
 }
 
+/// Why this route needs ext_proc, if it does.
+fn route_reason(policy: &Policy, route: &Route) -> Option<&'static str> {
+    if policy.reads_request_body(route) {
+        Some("needs the request's body")
+    } else if policy.reads_response_body(route) {
+        Some("is measured by the response's body")
+    } else if route.counts_in_flight && policy.reply.after_settling {
+        Some("is settled before its response ends, and counts as in flight until then")
+    } else {
+        None
+    }
+}
+
+/// Whether a Lua filter must settle. The rate-limit filter does so only when the stream is done,
+/// which is too late for the response's headers to show the final cost.
 pub fn settles_in_lua(policy: &Policy) -> bool {
     let settles = policy.routes.iter().any(|route| route.settles);
-    policy.reply.after_settling && settles && ext_proc_reason(policy).is_none()
+    policy.reply.after_settling && settles && !uses_ext_proc(policy)
 }

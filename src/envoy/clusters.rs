@@ -8,6 +8,7 @@ use super::options::{HostPort, Options};
 use super::yaml::{extension, merged, typed};
 use crate::policy::Policy;
 
+// The clusters' names.
 pub const API: &str = "api";
 pub const WEIR_GRPC: &str = "weir_grpc";
 pub const WEIR_HTTP: &str = "weir_http";
@@ -17,18 +18,19 @@ const NO_LIMIT: u32 = 1_000_000_000;
 /// Further calls wait their turn, so that a burst stays well inside Weir's `--max-connections`.
 const HTTP_CONNECTIONS: u32 = 128;
 
+/// The cluster of the operator's own back end.
 pub fn api(address: &HostPort) -> Json {
     cluster(API, std::slice::from_ref(address), NO_LIMIT)
 }
 
+/// The clusters of Weir's ports: gRPC always, and HTTP if something calls it.
 pub fn weir(policy: &Policy, options: &Options) -> Vec<Json> {
+    let mut clusters = vec![grpc(options)];
     let has_usage = policy.routes.iter().any(|route| route.usage.is_some());
-    let needs_http =
-        choice::settles_in_lua(policy) || (has_usage && choice::ext_proc_reason(policy).is_none());
-    [Some(grpc(options)), needs_http.then(|| http(options))]
-        .into_iter()
-        .flatten()
-        .collect()
+    if choice::settles_in_lua(policy) || (has_usage && !choice::uses_ext_proc(policy)) {
+        clusters.push(http(options));
+    }
+    clusters
 }
 
 /// A decision is sent again only if it cannot have been read, or it might be charged twice.
@@ -36,11 +38,11 @@ pub fn decision_retries() -> Json {
     retries("connect-failure,refused-stream,reset-before-request")
 }
 
-/// Metadata that joins Weir's spans to the request's trace. Envoy leaves out what is empty, and
-/// with a tracer of its own puts that one's context in.
+/// The gRPC metadata that joins Weir's spans to the request's trace. Envoy leaves out a value that
+/// is empty. If it has a tracer of its own, it sends that tracer's context instead.
 pub fn trace_context() -> Vec<Json> {
     let copy = |name: &str| json!({ "key": name, "value": format!("%REQ({name})%") });
-    ["traceparent", "tracestate"].map(copy).into()
+    vec![copy("traceparent"), copy("tracestate")]
 }
 
 fn grpc(options: &Options) -> Json {
@@ -72,6 +74,7 @@ fn http(options: &Options) -> Json {
     )
 }
 
+/// A retry policy that tries another replica after any of `causes`, for about half a second.
 fn retries(causes: &str) -> Json {
     let elsewhere = extension(
         "envoy.retry_host_predicates.previous_hosts",
@@ -87,7 +90,8 @@ fn retries(causes: &str) -> Json {
     })
 }
 
-/// Takes a dead or draining replica out: at its first failed call, or else by the health check.
+/// The fields that both of Weir's clusters have. They take a dead or draining replica out at its
+/// first failed call, or else by the health check.
 fn replicas(check: Json, protocol: Json) -> Json {
     let pace = json!({
         "interval": "0.5s",
@@ -109,14 +113,17 @@ fn replicas(check: Json, protocol: Json) -> Json {
         // Only when none seems well are all tried: one may have come back since its last check.
         "common_lb_config": { "healthy_panic_threshold": { "value": 1 } },
         "ignore_health_on_host_removal": true,
-        "typed_extension_protocol_options": { "envoy.extensions.upstreams.http.v3.HttpProtocolOptions": protocol },
+        "typed_extension_protocol_options": {
+            "envoy.extensions.upstreams.http.v3.HttpProtocolOptions": protocol,
+        },
     })
 }
 
+/// What every cluster has. `connections` is the most that Envoy may open to it.
 fn cluster(name: &str, addresses: &[HostPort], connections: u32) -> Json {
     let is_static = addresses
         .iter()
-        .all(|(host, _)| host.parse::<std::net::IpAddr>().is_ok());
+        .all(|address| address.host.parse::<std::net::IpAddr>().is_ok());
     let endpoints: Json = addresses
         .iter()
         .map(|address| json!({ "endpoint": { "address": socket(address) } }))
@@ -136,6 +143,6 @@ fn cluster(name: &str, addresses: &[HostPort], connections: u32) -> Json {
     })
 }
 
-pub fn socket((host, port): &HostPort) -> Json {
-    json!({ "socket_address": { "address": host, "port_value": port } })
+pub fn socket(address: &HostPort) -> Json {
+    json!({ "socket_address": { "address": address.host, "port_value": address.port } })
 }

@@ -14,8 +14,9 @@ use crate::policy::expr::Measure;
 use crate::policy::value::attribute::Attribute;
 use crate::policy::value::source::{BEARER_HEADER, Source};
 
-/// Namespaces of dynamic metadata: Weir's reply, and the response headers that hold measures.
+/// The filter's name, which is also the namespace of dynamic metadata that holds Weir's reply.
 pub const RATE_LIMIT: &str = "envoy.filters.http.ratelimit";
+/// The namespace to which the response's headers that hold measures are copied.
 pub const MEASURES: &str = "weir.measures";
 
 /// The filter's `rate_limits`: one entry for each descriptor.
@@ -139,19 +140,35 @@ fn from_all_headers(key: &str, name: &str) -> Json {
     from_expression(key, &format!("request.headers['{name}']"))
 }
 
+/// The first value of a header.
 fn from_header(key: &str, name: &str) -> Json {
-    json!({ "request_headers": { "descriptor_key": key, "header_name": name, "skip_if_absent": true } })
+    json!({
+        "request_headers": { "descriptor_key": key, "header_name": name, "skip_if_absent": true },
+    })
 }
 
+/// A string in a filter's dynamic metadata. Unless it `is_optional`, Envoy drops the whole
+/// descriptor when it is absent.
 fn from_metadata(key: &str, filter: &str, path: &[impl AsRef<str>], is_optional: bool) -> Json {
     let path: Json = path
         .iter()
         .map(|key| json!({ "key": key.as_ref() }))
         .collect();
-    json!({ "metadata": { "descriptor_key": key, "metadata_key": { "key": filter, "path": path }, "skip_if_absent": is_optional } })
+    json!({
+        "metadata": {
+            "descriptor_key": key,
+            "metadata_key": { "key": filter, "path": path },
+            "skip_if_absent": is_optional,
+        },
+    })
 }
 
+/// The value of an expression in CEL, the language that Envoy evaluates.
 fn from_expression(key: &str, text: &str) -> Json {
-    let settings = json!({ "descriptor_key": key, "text": text, "skip_if_error": true });
-    json!({ "extension": extension("envoy.rate_limit_descriptors.expr", "rate_limit_descriptors.expr.v3.Descriptor", settings) })
+    let expression = extension(
+        "envoy.rate_limit_descriptors.expr",
+        "rate_limit_descriptors.expr.v3.Descriptor",
+        json!({ "descriptor_key": key, "text": text, "skip_if_error": true }),
+    );
+    json!({ "extension": expression })
 }

@@ -1,4 +1,4 @@
-//! The ext_proc filter.
+//! Envoy's ext_proc filter, which shows Weir a request and its response as they pass.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -11,21 +11,27 @@ use crate::engine::{DOMAIN_HEADER, EXT_PROC_FILTER};
 use crate::policy::Policy;
 use crate::policy::value::source::Source;
 
-/// Weir asks for each body that it needs. With trailers sent, the stream lasts as long as the response.
+/// The filter sends no body until Weir asks for it, which Weir does only on routes that need one.
 pub fn filter(policy: &Policy, timeout: Duration) -> Json {
     let mut metadata = vec![json!({ "key": DOMAIN_HEADER, "value": policy.domain })];
     metadata.extend(trace_context());
-    let settings = json!({
+    let config = json!({
         "grpc_service": {
             "envoy_grpc": { "cluster_name": WEIR_GRPC },
-            // With only the cluster's, Envoy would not keep the first message for a retry.
+            // The cluster has the same policy, but with that alone Envoy would not keep the first
+            // message for a retry.
             "retry_policy": decision_retries(),
             "initial_metadata": metadata,
         },
         "message_timeout": seconds(timeout),
         "failure_mode_allow": !policy.denies_when_unreachable,
         "status_on_error": { "code": "ServiceUnavailable" },
-        "processing_mode": { "request_header_mode": "SEND", "response_header_mode": "SEND", "response_trailer_mode": "SEND" },
+        "processing_mode": {
+            "request_header_mode": "SEND",
+            "response_header_mode": "SEND",
+            // With trailers sent, the stream lasts as long as the response.
+            "response_trailer_mode": "SEND",
+        },
         "allow_mode_override": true,
         "request_attributes": ["source.address"],
         "metadata_options": {
@@ -36,7 +42,7 @@ pub fn filter(policy: &Policy, timeout: Duration) -> Json {
     extension(
         EXT_PROC_FILTER,
         "filters.http.ext_proc.v3.ExternalProcessor",
-        settings,
+        config,
     )
 }
 

@@ -10,33 +10,38 @@ use crate::engine::{CONFIRMATION_HEADER, USAGE_HEADER};
 use crate::policy::Policy;
 use crate::policy::value::source::Source;
 
-/// Without the router. Responses pass them in reverse, so the Lua sees the rate-limit filter's headers.
+/// A header has a spelling for each choice of dashes, so only this many of them are varied.
+const MOST_DASHES: usize = 4;
+
+/// The filters in the order in which a request passes them, without the router.
 pub fn all(policy: &Policy, timeout: Duration) -> Vec<Json> {
-    if choice::ext_proc_reason(policy).is_some() {
-        return vec![strip_headers(policy), ext_proc::filter(policy, timeout)];
+    let mut filters = vec![strip_headers(policy)];
+    if choice::uses_ext_proc(policy) {
+        filters.push(ext_proc::filter(policy, timeout));
+        return filters;
     }
-    let filters = [
-        Some(strip_headers(policy)),
-        choice::settles_in_lua(policy).then(|| rate_limit::lua(policy, timeout)),
-        Some(rate_limit::filter(policy, timeout)),
-        rate_limit::keep_measures(policy),
-    ];
-    filters.into_iter().flatten().collect()
+    // A response passes the filters in reverse, so the Lua sees the rate-limit filter's headers.
+    if choice::settles_in_lua(policy) {
+        filters.push(rate_limit::lua(policy, timeout));
+    }
+    filters.push(rate_limit::filter(policy, timeout));
+    if let Some(filter) = rate_limit::keep_measures(policy) {
+        filters.push(filter);
+    }
+    filters
 }
 
+/// Removes the headers that a client must not send: those that only a filter may set, and the
+/// other spellings of every header that Weir reads.
 fn strip_headers(policy: &Policy) -> Json {
-    let mut own = Vec::new();
+    let mut from_client = Vec::new();
     let mut trusted = vec![CONFIRMATION_HEADER, USAGE_HEADER];
-    for source in policy
-        .scope
-        .attributes
-        .iter()
-        .flat_map(|attribute| &attribute.sources)
-    {
+    let attributes = &policy.scope.attributes;
+    for source in attributes.iter().flat_map(|attribute| &attribute.sources) {
         match source {
             Source::TrustedHeader(name) => trusted.push(name),
             Source::Header(_) | Source::Bearer | Source::Count(_) => {
-                own.extend(source.client_header())
+                from_client.extend(source.client_header())
             }
             Source::Query(_)
             | Source::Metadata(..)
@@ -47,17 +52,17 @@ fn strip_headers(policy: &Policy) -> Json {
             | Source::BodySize => {}
         }
     }
-    let read = [own, trusted.clone()].concat();
-    let twins = read
-        .iter()
-        .flat_map(|name| underscored(name))
-        .filter(|twin| !read.contains(&&**twin));
-    let removals: Json = trusted
-        .into_iter()
-        .map(String::from)
-        .chain(twins)
-        .map(|name| json!({ "remove": name }))
-        .collect();
+    let mut removals = Vec::new();
+    for name in &trusted {
+        removals.push(json!({ "remove": name }));
+    }
+    let read = [from_client, trusted].concat();
+    for spelling in read.iter().flat_map(|name| underscored(name)) {
+        // A policy may read a header that really has an underscore.
+        if !read.contains(&spelling.as_str()) {
+            removals.push(json!({ "remove": spelling }));
+        }
+    }
     extension(
         "envoy.filters.http.header_mutation",
         "filters.http.header_mutation.v3.HeaderMutation",
@@ -69,12 +74,13 @@ fn strip_headers(policy: &Policy) -> Json {
 /// `_` for any of the first few dashes.
 fn underscored(name: &str) -> Vec<String> {
     let mut spellings = vec![name.to_owned()];
-    for (at, _) in name.match_indices('-').take(4) {
+    for (at, _) in name.match_indices('-').take(MOST_DASHES) {
         let changed: Vec<_> = spellings
             .iter()
             .map(|own| format!("{}_{}", &own[..at], &own[at + 1..]))
             .collect();
         spellings.extend(changed);
     }
+    // The first is the name itself.
     spellings.split_off(1)
 }

@@ -30,27 +30,31 @@ use crate::policy::Policy;
 pub use options::Options;
 pub use warnings::warnings;
 
+/// Printed with `--filter-only`, to say where the parts go.
 const FILTER_ONLY_ADVICE: &str = "\
 # `clusters` go beside your own, and `routes` stand for those of your API's virtual host. Every other
 # key is a setting of your HTTP connection manager that the limits depend on. Put the first of the
 # `http_filters` ahead of your authentication and the others after it, before the router.
 ";
 
+/// The configuration as YAML, under a heading that says which filter it uses and why.
 pub fn generate(policy: &Policy, options: &Options) -> Result<String, yaml_rust2::EmitError> {
     let heading = format!(
         "# Written by `weir envoy-config` for the domain {}. Write it again when the policy changes.",
         policy.domain
     );
-    let (advice, config) = match &options.upstream {
-        Some(upstream) if !options.filter_only => ("", bootstrap::whole(policy, options, upstream)),
-        _ => (FILTER_ONLY_ADVICE, bootstrap::parts(policy, options)),
-    };
-    let door = match choice::ext_proc_reason(policy) {
+    let choice = match choice::ext_proc_reason(policy) {
         Some(reason) => format!("# It uses the ext_proc filter, because {reason}."),
         None => "# It uses the rate-limit filter, because the policy needs no body.".into(),
     };
-    Ok(format!(
-        "{heading}\n{door}\n{advice}{}",
-        yaml::emit(&config)?
-    ))
+    let mut text = format!("{heading}\n{choice}\n");
+    if let Some(upstream) = &options.upstream
+        && !options.filter_only
+    {
+        text += &yaml::emit(&bootstrap::whole(policy, options, upstream))?;
+    } else {
+        text += FILTER_ONLY_ADVICE;
+        text += &yaml::emit(&bootstrap::parts(policy, options))?;
+    }
+    Ok(text)
 }

@@ -35,15 +35,24 @@ pub struct Options {
     pub(super) filter_only: bool,
 }
 
-pub type HostPort = (String, u16);
+/// An address as a flag gives it.
+#[derive(Clone)]
+pub struct HostPort {
+    /// A DNS name or an IP address.
+    pub host: String,
+    pub port: u16,
+}
 
 fn host_port(text: &str) -> Result<HostPort, &'static str> {
-    let (host, port) = text
-        .rsplit_once(':')
-        .filter(|(host, _)| !host.is_empty() && !host.contains('/'))
-        .ok_or("expected HOST:PORT")?;
-    Ok((
-        host.trim_matches(['[', ']']).into(),
-        port.parse().map_err(|_| "expected HOST:PORT")?,
-    ))
+    const EXPECTED: &str = "expected HOST:PORT";
+    let (host, port) = text.rsplit_once(':').ok_or(EXPECTED)?;
+    // With a slash it is a URL, such as `http://api:3000`.
+    if host.is_empty() || host.contains('/') {
+        return Err(EXPECTED);
+    }
+    Ok(HostPort {
+        // Envoy takes an IPv6 address without its brackets.
+        host: host.trim_matches(['[', ']']).into(),
+        port: port.parse().map_err(|_| EXPECTED)?,
+    })
 }

@@ -12,36 +12,38 @@ use crate::policy::Policy;
 use crate::policy::expr::Measure;
 use crate::policy::value::source::Source;
 
+/// The filter that asks Weir about each request, and settles when its stream is done.
 pub fn filter(policy: &Policy, timeout: Duration) -> Json {
-    let settings = json!({
+    let config = json!({
         "domain": policy.domain,
         "timeout": seconds(timeout),
         "failure_mode_deny": policy.denies_when_unreachable,
         "status_on_error": { "code": "ServiceUnavailable" },
         "rate_limit_service": {
             "transport_api_version": "V3",
-            "grpc_service": { "envoy_grpc": { "cluster_name": WEIR_GRPC }, "initial_metadata": trace_context() },
+            "grpc_service": {
+                "envoy_grpc": { "cluster_name": WEIR_GRPC },
+                "initial_metadata": trace_context(),
+            },
         },
         "rate_limits": descriptors::all(policy),
     });
-    extension(RATE_LIMIT, "filters.http.ratelimit.v3.RateLimit", settings)
+    extension(RATE_LIMIT, "filters.http.ratelimit.v3.RateLimit", config)
 }
 
-/// A descriptor cannot read a response's header, but it can read metadata.
+/// The filter that copies measures from a response's headers to the metadata, if any are in
+/// headers. A descriptor cannot read a response's header, but it can read metadata.
 pub fn keep_measures(policy: &Policy) -> Option<Json> {
-    let rules: Vec<_> = policy
-        .scope
-        .measures
-        .iter()
-        .filter_map(header_rule)
-        .collect();
-    (!rules.is_empty()).then(|| {
-        extension(
-            "envoy.filters.http.header_to_metadata",
-            "filters.http.header_to_metadata.v3.Config",
-            json!({ "response_rules": rules }),
-        )
-    })
+    let measures = &policy.scope.measures;
+    let rules: Vec<_> = measures.iter().filter_map(header_rule).collect();
+    if rules.is_empty() {
+        return None;
+    }
+    Some(extension(
+        "envoy.filters.http.header_to_metadata",
+        "filters.http.header_to_metadata.v3.Config",
+        json!({ "response_rules": rules }),
+    ))
 }
 
 /// Copies a measure's header to the metadata, if it comes from one.
@@ -64,32 +66,24 @@ fn header_rule(measure: &Measure) -> Option<Json> {
     }
 }
 
+/// The filter that settles before the response leaves, so that its headers show the final cost.
 pub fn lua(policy: &Policy, timeout: Duration) -> Json {
-    let ietf = ["ratelimit-policy", "ratelimit"]
-        .into_iter()
-        .filter(|_| policy.reply.ietf);
-    let headers: Vec<_> = policy
-        .reply
-        .headers
-        .iter()
-        .map(|(name, _)| name.as_str())
-        .chain(ietf)
-        .map(quote)
-        .collect();
+    let mut headers = Vec::new();
+    for (name, _) in &policy.reply.headers {
+        headers.push(quote(name));
+    }
+    if policy.reply.ietf {
+        headers.push(quote("ratelimit-policy"));
+        headers.push(quote("ratelimit"));
+    }
+    let measures = &policy.scope.measures;
+    let fields: Vec<_> = measures.iter().filter_map(lua_measure).collect();
+    // The script is printed with its comments, so any edit of it changes the generated files.
     let source = include_str!("settle.lua")
         .replace("$DOMAIN", &quote(&policy.domain))
         .replace("$HEADERS", &headers.join(", "))
         .replace("$TIMEOUT", &timeout.as_millis().to_string())
-        .replace(
-            "$MEASURES",
-            &policy
-                .scope
-                .measures
-                .iter()
-                .filter_map(lua_measure)
-                .collect::<Vec<_>>()
-                .join(", "),
-        );
+        .replace("$MEASURES", &fields.join(", "));
     extension(
         "envoy.filters.http.lua",
         "filters.http.lua.v3.Lua",
@@ -125,20 +119,26 @@ fn quote(text: &str) -> String {
     Json::from(text).to_string()
 }
 
-/// The filter answers every refusal with 429; these restore the status that the policy wants.
+/// The filter answers every refusal with 429. These restore the status that the policy wants.
 pub fn status_mappers(policy: &Policy) -> Json {
-    let all = policy.refusals().map(|refusal| refusal.status);
-    let statuses: BTreeSet<u16> = all.filter(|status| *status != 429).collect();
-    let mapper = |status: u16| {
-        let matcher = json!({ "filter": RATE_LIMIT, "path": [{ "key": "status" }], "value": { "double_match": { "exact": status } } });
-        let mut filter =
-            json!({ "metadata_filter": { "match_if_key_not_found": false, "matcher": matcher } });
-        // An admitted request has this status too, and Envoy's own errors must stay errors.
-        if status == 200 {
-            let is_refused = json!({ "response_flag_filter": { "flags": ["RL"] } });
-            filter = json!({ "and_filter": { "filters": [filter, is_refused] } });
-        }
-        json!({ "status_code": status, "filter": filter })
-    };
-    statuses.into_iter().map(mapper).collect()
+    let mut statuses: BTreeSet<u16> = policy.refusals().map(|refusal| refusal.status).collect();
+    statuses.remove(&429);
+    statuses.into_iter().map(status_mapper).collect()
+}
+
+/// Gives Envoy's own reply this status, if Weir has put it in the metadata.
+fn status_mapper(status: u16) -> Json {
+    let matcher = json!({
+        "filter": RATE_LIMIT,
+        "path": [{ "key": "status" }],
+        "value": { "double_match": { "exact": status } },
+    });
+    let mut filter =
+        json!({ "metadata_filter": { "match_if_key_not_found": false, "matcher": matcher } });
+    // An admitted request has this status too, and Envoy's own errors must stay errors.
+    if status == 200 {
+        let is_refused = json!({ "response_flag_filter": { "flags": ["RL"] } });
+        filter = json!({ "and_filter": { "filters": [filter, is_refused] } });
+    }
+    json!({ "status_code": status, "filter": filter })
 }

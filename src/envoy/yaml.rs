@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde_json::{Value as Json, json};
 use yaml_rust2::{EmitError, Yaml, YamlEmitter};
 
+/// The same value as YAML text, with no marker at the start of the document.
 pub fn emit(json: &Json) -> Result<String, EmitError> {
     let mut text = String::new();
     let mut emitter = YamlEmitter::new(&mut text);
@@ -17,6 +18,7 @@ fn convert(json: &Json) -> Yaml {
     match json {
         Json::Null => Yaml::Null,
         Json::Bool(flag) => Yaml::Boolean(*flag),
+        // A `Real` is written as its text stands, so it serves for whole numbers too.
         Json::Number(number) => Yaml::Real(number.to_string()),
         Json::String(text) => Yaml::String(text.clone()),
         Json::Array(items) => Yaml::Array(items.iter().map(convert).collect()),
@@ -29,26 +31,30 @@ fn convert(json: &Json) -> Yaml {
     }
 }
 
-/// An extension: its name, its type under `envoy.extensions`, and its settings.
-pub fn extension(name: &str, kind: &str, settings: Json) -> Json {
-    json!({ "name": name, "typed_config": typed(kind, settings) })
+/// An extension: its name, its type under `envoy.extensions`, and its configuration.
+pub fn extension(name: &str, kind: &str, config: Json) -> Json {
+    json!({ "name": name, "typed_config": typed(kind, config) })
 }
 
-pub fn typed(kind: &str, settings: Json) -> Json {
+/// `config` with the `@type` by which Envoy knows its message. `kind` is under `envoy.extensions`.
+pub fn typed(kind: &str, config: Json) -> Json {
     merged(
         json!({ "@type": format!("type.googleapis.com/envoy.extensions.{kind}") }),
-        settings,
+        config,
     )
 }
 
 /// The fields of one object, and then those of another.
 pub fn merged(mut first: Json, second: Json) -> Json {
-    if let (Some(fields), Json::Object(more)) = (first.as_object_mut(), second) {
+    if let Some(fields) = first.as_object_mut()
+        && let Json::Object(more) = second
+    {
         fields.extend(more);
     }
     first
 }
 
+/// A duration as Envoy writes one, such as `0.5s`.
 pub fn seconds(duration: Duration) -> String {
     format!("{}s", duration.as_secs_f64())
 }
