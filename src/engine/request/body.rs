@@ -4,19 +4,19 @@
 use serde::de::IgnoredAny;
 
 use super::binding::Binding;
-use super::json_body::{Search, with_field};
+use super::json_body::with_field;
 use super::problem::Problem;
 use crate::json;
 use crate::policy::Rewrite;
-use crate::policy::template::JsonTemplate;
 use crate::policy::value::attribute::AttributeSet;
 use crate::policy::value::source::Source;
 
 impl<'a> Binding<'a> {
-    /// Returns whether there was a body to look at.
+    /// Reads those of `wanted` that have not been looked for yet. Returns whether there were any,
+    /// and a body to look in.
     pub(super) fn take_body(&mut self, wanted: AttributeSet) -> bool {
         let wanted = wanted.without(self.taken_from_body);
-        if self.body.body.is_none() || wanted.is_empty() {
+        if !self.body.is_expected() || wanted.is_empty() {
             return false;
         }
         self.taken_from_body = self.taken_from_body.with(wanted);
@@ -30,13 +30,17 @@ impl<'a> Binding<'a> {
         true
     }
 
-    /// A route that rewrites the body needs it even if no attribute does.
+    /// Notes a problem unless the body can be read. A route that rewrites the body needs it even
+    /// if no attribute does.
     pub(super) fn require_body(&mut self) {
-        if let (Some(_), Err(problem)) = (self.body.body, self.body.json(self.policy.max_body)) {
+        if self.body.is_expected()
+            && let Err(problem) = self.body.json(self.policy.max_body)
+        {
             self.problem.get_or_insert(problem);
         }
     }
 
+    /// Reads one source of an attribute, if that source is in the body.
     fn take_from_body(&mut self, index: usize, source: &'a Source) -> Result<(), Problem> {
         let policy = self.policy;
         let attribute = &self.policy.scope.attributes[index];
@@ -58,30 +62,17 @@ impl<'a> Binding<'a> {
             | Source::RemoteAddress
             | Source::Count(_) => return Ok(()),
         };
-        let Some(json) = self.body.json(policy.max_body)? else {
+        let Some(found) = self.body.find(policy, index, keys)? else {
             return Ok(());
         };
-        let mut search = Search {
-            is_list: attribute.list.is_some(),
-            is_exact: policy.exact_paths,
-            found: Vec::new(),
-        };
-        let is_found = match keys.is_empty() || self.body.fields.is_empty() {
-            true => search.find(json, keys),
-            false => search.find_among(&self.body.fields, keys),
-        };
-        if !is_found.map_err(|flaw| flaw(index))? {
-            return Ok(());
-        }
         let unreadable = Problem::Unreadable(index);
         if source.is_count() {
             let items: Vec<IgnoredAny> =
-                serde_json::from_str(search.found[0].get()).map_err(|_| unreadable)?;
+                serde_json::from_str(found[0].get()).map_err(|_| unreadable)?;
             self.give_number(index, source, items.len());
             return Ok(());
         }
-        let texts: Vec<_> = search
-            .found
+        let texts: Vec<_> = found
             .into_iter()
             .map(json::scalar)
             .collect::<Option<_>>()
@@ -94,9 +85,12 @@ impl<'a> Binding<'a> {
         Ok(())
     }
 
-    /// The body that the back end is to get, if that is another.
+    /// The body that the back end is to get in place of the client's. `None` if the rewrite's
+    /// condition does not hold, or the body is not a JSON object.
     pub fn rewritten(&mut self, rewrite: &Rewrite) -> Option<String> {
-        let json = self.body.json(self.policy.max_body).ok()??;
+        let Ok(Some(json)) = self.body.json(self.policy.max_body) else {
+            return None;
+        };
         let is_due = rewrite
             .when
             .as_ref()
@@ -104,9 +98,10 @@ impl<'a> Binding<'a> {
         if !is_due || !json.get().starts_with('{') {
             return None;
         }
-        let set = |body: String, (keys, value): &(Vec<String>, JsonTemplate)| {
-            with_field(&body, keys, &value.render(self.env()))
-        };
-        Some(rewrite.fields.iter().fold(json.get().into(), set))
+        let mut body = json.get().to_owned();
+        for (keys, value) in &rewrite.fields {
+            body = with_field(&body, keys, &value.render(self.env()));
+        }
+        Some(body)
     }
 }

@@ -1,6 +1,6 @@
-//! A client's own request, as a proxy or a trace gives it.
+//! A client's own request, as a proxy or another caller passes it on.
 
-/// A key and its value.
+/// A key and its value: a header, or an entry of a descriptor.
 pub type Entry<'a> = (&'a [u8], &'a [u8]);
 
 /// The pieces of a client's request that attributes can come from.
@@ -20,6 +20,7 @@ pub struct Http<'a> {
     pub body: Body<'a>,
 }
 
+/// How much Weir has of a request's body.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Body<'a> {
     /// There may be one, but the proxy has not shown it.
@@ -27,10 +28,12 @@ pub enum Body<'a> {
     Unseen,
     /// Its declared length is past the limit, so it was not waited for.
     TooLarge,
+    /// The whole body, which is empty if the request has none.
     Seen(&'a [u8]),
 }
 
-/// Back ends in the manner of CGI take `x_api-key` for `x-api-key`.
+/// Whether a back end might take the header `sent` for `wanted`. Those in the manner of CGI take
+/// `x_api-key` for `x-api-key`.
 fn is_same_name(sent: &[u8], wanted: &str) -> bool {
     let plain = |byte: &u8| {
         if *byte == b'_' {
@@ -47,30 +50,30 @@ fn is_same_name(sent: &[u8], wanted: &str) -> bool {
 impl<'a> Http<'a> {
     /// Every value that a back end might take for the header `name`, which is in lower case.
     pub fn header<'s>(&'s self, name: &'s str) -> impl Iterator<Item = &'a [u8]> + 's {
-        let host = move |sent: &[u8]| name == ":authority" && sent.eq_ignore_ascii_case(b"host");
-        let own = self
-            .headers
+        // HTTP/1 sends as `Host` what HTTP/2 calls `:authority`.
+        let is_host = move |sent: &[u8]| name == ":authority" && sent.eq_ignore_ascii_case(b"host");
+        self.headers
             .iter()
-            .filter(move |(sent, _)| is_same_name(sent, name) || host(sent));
-        own.map(|(_, value)| value.trim_ascii())
-    }
-
-    /// Spelt exactly, since a proxy removes only that spelling for certain.
-    pub fn trusted_header<'s>(&'s self, name: &'s str) -> impl Iterator<Item = &'a [u8]> + 's {
-        let own = self
-            .headers
-            .iter()
-            .filter(move |(sent, _)| sent.eq_ignore_ascii_case(name.as_bytes()));
-        own.filter(|_| self.is_trusted)
+            .filter(move |(sent, _)| is_same_name(sent, name) || is_host(sent))
             .map(|(_, value)| value.trim_ascii())
     }
 
+    /// Every value of a header that only the proxy sets, or none if the proxy is not trusted.
+    /// An underscore does not stand for a dash here, since a proxy may let that spelling through.
+    pub fn trusted_header<'s>(&'s self, name: &'s str) -> impl Iterator<Item = &'a [u8]> + 's {
+        self.headers
+            .iter()
+            .filter(move |(sent, _)| self.is_trusted && sent.eq_ignore_ascii_case(name.as_bytes()))
+            .map(|(_, value)| value.trim_ascii())
+    }
+
+    /// Whether the body has a `Content-Encoding`.
     pub fn is_compressed(&self) -> bool {
         self.header("content-encoding")
             .any(|coding| !coding.is_empty() && !coding.eq_ignore_ascii_case(b"identity"))
     }
 
-    /// All that tells it from another request.
+    /// Every piece that tells this request from another, by which a retry is recognised.
     pub fn parts(&self) -> impl Iterator<Item = &'a [u8]> {
         // Every field is named, so that a new one cannot be forgotten here.
         let Self {

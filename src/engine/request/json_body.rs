@@ -5,21 +5,21 @@ use serde_json::value::RawValue;
 use super::http::Body;
 use super::problem::Problem;
 use crate::json;
+use crate::policy::Policy;
 use crate::policy::value::list::MOST_ITEMS;
 
-/// What is wrong with the attribute at a position.
-pub type Flaw = fn(usize) -> Problem;
+const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
-/// A request's body, which is looked at only when a route needs it.
+/// A request's body, which is parsed only when a route needs it, and then only once.
 #[derive(Default)]
 pub struct RequestBody<'a> {
     /// `None` for a caller that gives the attributes itself.
-    pub body: Option<Body<'a>>,
+    body: Option<Body<'a>>,
     is_compressed: bool,
-    /// `None` within for an empty body.
-    json: Option<Result<Option<&'a RawValue>, Problem>>,
-    /// If the body is an object. Kept so that each source does not go through all of it again.
-    pub fields: Vec<(String, &'a RawValue)>,
+    /// What [`Self::json`] has returned, once it has parsed the body.
+    parsed: Option<Result<Option<&'a RawValue>, Problem>>,
+    /// The fields of a body that is an object, so that each source need not go through it again.
+    fields: Vec<(String, &'a RawValue)>,
 }
 
 impl<'a> RequestBody<'a> {
@@ -31,6 +31,12 @@ impl<'a> RequestBody<'a> {
         }
     }
 
+    /// Whether attributes are to come from a body at all, and not from a caller that names them.
+    pub fn is_expected(&self) -> bool {
+        self.body.is_some()
+    }
+
+    /// The body as it was sent, if it has at most `most` bytes.
     pub fn bytes(&self, most: usize) -> Result<&'a [u8], Problem> {
         match self.body {
             Some(Body::Seen(_) | Body::Unseen) if self.is_compressed => {
@@ -42,83 +48,133 @@ impl<'a> RequestBody<'a> {
         }
     }
 
+    /// The body as JSON, or `None` if it is empty.
     pub fn json(&mut self, most: usize) -> Result<Option<&'a RawValue>, Problem> {
         let bytes = self.bytes(most)?;
-        *self.json.get_or_insert_with(|| {
-            let text = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes);
-            if text.is_empty() {
-                return Ok(None);
-            }
-            let json = json::parse(text).ok_or(Problem::UnreadableBody)?;
-            if json.get().starts_with('{') {
-                self.fields = json::fields(json).ok_or(Problem::UnreadableBody)?;
-            }
-            Ok(Some(json))
-        })
+        if let Some(parsed) = self.parsed {
+            return parsed;
+        }
+        let parsed = self.parse(bytes);
+        self.parsed = Some(parsed);
+        parsed
+    }
+
+    fn parse(&mut self, bytes: &'a [u8]) -> Result<Option<&'a RawValue>, Problem> {
+        let text = bytes.strip_prefix(BYTE_ORDER_MARK).unwrap_or(bytes);
+        if text.is_empty() {
+            return Ok(None);
+        }
+        let json = json::parse(text).ok_or(Problem::UnreadableBody)?;
+        if json.get().starts_with('{') {
+            self.fields = json::fields(json).ok_or(Problem::UnreadableBody)?;
+        }
+        Ok(Some(json))
+    }
+
+    /// The values at `keys` for the attribute at `index`, or `None` if the field is absent. There
+    /// is exactly one unless the attribute is a list.
+    pub fn find(
+        &mut self,
+        policy: &Policy,
+        index: usize,
+        keys: &[String],
+    ) -> Result<Option<Vec<&'a RawValue>>, Problem> {
+        let Some(json) = self.json(policy.max_body)? else {
+            return Ok(None);
+        };
+        let mut search = Search {
+            index,
+            is_list: policy.scope.attributes[index].list.is_some(),
+            is_exact: policy.exact_paths,
+            found: Vec::new(),
+        };
+        let is_found = if keys.is_empty() || self.fields.is_empty() {
+            search.find(json, keys)?
+        } else {
+            search.find_among(&self.fields, keys)?
+        };
+        Ok(is_found.then_some(search.found))
     }
 }
 
-pub struct Search<'j> {
+/// A walk down some keys, which gathers the values at their end. Its methods return whether the
+/// field is there.
+struct Search<'j> {
+    /// The attribute that a problem is blamed on.
+    index: usize,
     /// An array on the way stands for each of its items, which must all have the field.
-    pub is_list: bool,
-    pub is_exact: bool,
-    pub found: Vec<&'j RawValue>,
+    is_list: bool,
+    /// The back end tells keys apart by their case, so one in another case is just another field.
+    is_exact: bool,
+    found: Vec<&'j RawValue>,
 }
 
 impl<'j> Search<'j> {
-    /// Returns whether the field is there. Null counts as absent.
-    pub fn find(&mut self, json: &'j RawValue, keys: &[String]) -> Result<bool, Flaw> {
-        let position = keys.first().and_then(|key| key.parse::<usize>().ok());
-        match (json.get().as_bytes().first(), position) {
-            (Some(b'n'), _) => Ok(false),
-            (Some(b'['), Some(at)) => items(json)
-                .get(at)
-                .map_or(Ok(false), |item| self.find(item, &keys[1..])),
-            (Some(b'['), None) if self.is_list => self.find_in_each(json, keys).map(|()| true),
-            _ if keys.is_empty() => {
-                self.found.push(json);
-                Ok(true)
-            }
-            _ => self.find_among(
-                &json::fields(json).ok_or(Problem::Unreadable as Flaw)?,
-                keys,
-            ),
+    fn find(&mut self, json: &'j RawValue, keys: &[String]) -> Result<bool, Problem> {
+        // Null counts as absent. No other JSON value starts with this letter.
+        if json.get().starts_with('n') {
+            return Ok(false);
         }
+        if json.get().starts_with('[') {
+            if let Some((key, deeper)) = keys.split_first()
+                && let Ok(position) = key.parse::<usize>()
+            {
+                return match items(json).get(position) {
+                    Some(item) => self.find(item, deeper),
+                    None => Ok(false),
+                };
+            }
+            if self.is_list {
+                self.find_in_each(json, keys)?;
+                return Ok(true);
+            }
+        }
+        if keys.is_empty() {
+            self.found.push(json);
+            return Ok(true);
+        }
+        let fields = json::fields(json).ok_or(Problem::Unreadable(self.index))?;
+        self.find_among(&fields, keys)
     }
 
-    fn find_in_each(&mut self, array: &'j RawValue, keys: &[String]) -> Result<(), Flaw> {
+    /// Gathers the field from every item of an array. An item must not be an array itself.
+    fn find_in_each(&mut self, array: &'j RawValue, keys: &[String]) -> Result<(), Problem> {
         for item in items(array) {
             if self.found.len() == MOST_ITEMS
                 || item.get().starts_with('[')
                 || !self.find(item, keys)?
             {
-                return Err(Problem::Unreadable);
+                return Err(Problem::Unreadable(self.index));
             }
         }
         Ok(())
     }
 
-    pub fn find_among(
+    /// Goes on down from the fields of an object.
+    fn find_among(
         &mut self,
         fields: &[(String, &'j RawValue)],
         keys: &[String],
-    ) -> Result<bool, Flaw> {
+    ) -> Result<bool, Problem> {
         let Some((key, deeper)) = keys.split_first() else {
             return Ok(false);
         };
-        let mut found = None::<&RawValue>;
+        let mut found: Option<&RawValue> = None;
         for (name, value) in fields {
-            if name == key
-                && found
-                    .replace(value)
-                    .is_some_and(|other| other.get() != value.get())
-            {
-                return Err(Problem::Conflicting);
-            } else if name != key && !self.is_exact && is_alike(name, key) {
-                return Err(Problem::Ambiguous);
+            if name == key {
+                // Of a key that comes twice, some readers take the first and others the last.
+                if found.is_some_and(|earlier| earlier.get() != value.get()) {
+                    return Err(Problem::Conflicting(self.index));
+                }
+                found = Some(value);
+            } else if !self.is_exact && is_alike(name, key) {
+                return Err(Problem::Ambiguous(self.index));
             }
         }
-        found.map_or(Ok(false), |value| self.find(value, deeper))
+        match found {
+            Some(value) => self.find(value, deeper),
+            None => Ok(false),
+        }
     }
 }
 
@@ -126,7 +182,8 @@ fn items(array: &RawValue) -> Vec<&RawValue> {
     serde_json::from_str(array.get()).unwrap_or_default()
 }
 
-/// Go's and .NET's readers ignore a key's case, and Go's takes `ſ` for `s` too.
+/// Whether a back end might take `name` for `key`. Go's and .NET's readers ignore a key's case, and
+/// Go's takes `ſ` for `s` too.
 fn is_alike(name: &str, key: &str) -> bool {
     fn folded(text: &str) -> impl Iterator<Item = char> {
         text.chars()
@@ -136,7 +193,8 @@ fn is_alike(name: &str, key: &str) -> bool {
     folded(name).eq(folded(key))
 }
 
-/// Anything on the way that is no object becomes one. All else keeps its text.
+/// `json` with the field at `keys` set to `value`. Anything on the way that is not an object
+/// becomes one, and every other value keeps its text.
 pub fn with_field(json: &str, keys: &[String], value: &str) -> String {
     let Some((key, deeper)) = keys.split_first() else {
         return value.into();
@@ -150,12 +208,14 @@ pub fn with_field(json: &str, keys: &[String], value: &str) -> String {
         .rfind(|(name, _)| name == key)
         .map_or("", |(_, old)| old.get());
     let new = with_field(old, deeper, value);
-    let kept = fields
-        .iter()
-        .filter(|(name, _)| !is_alike(name, key))
-        .map(|(name, own)| (name, own.get()));
-    let all = kept
-        .chain([(key, &*new)])
-        .map(|(name, own)| format!("{}:{own}", serde_json::Value::from(&**name)));
-    format!("{{{}}}", all.collect::<Vec<_>>().join(","))
+    let member = |name: &str, value: &str| format!("{}:{value}", serde_json::Value::from(name));
+    let mut members = Vec::new();
+    for (name, value) in &fields {
+        // A key that only looks alike goes too, or the back end might read it instead.
+        if !is_alike(name, key) {
+            members.push(member(name, value.get()));
+        }
+    }
+    members.push(member(key, &new));
+    format!("{{{}}}", members.join(","))
 }

@@ -10,21 +10,25 @@ use crate::store::Purpose;
 /// One request to be priced and charged.
 #[derive(Clone, Debug, Default)]
 pub struct Request<'a> {
+    /// The name of the policy that applies.
     pub(crate) domain: &'a [u8],
     /// The entries of all descriptors, in order.
     pub(crate) entries: Vec<Entry<'a>>,
+    /// How the entries are grouped.
     pub(crate) descriptors: SmallVec<[Descriptor; 1]>,
     /// The client's own request, which gives further attributes.
     pub(crate) http: Option<Box<Http<'a>>>,
     /// Nobody will say when its response has ended, so it cannot count as in flight.
     pub(crate) is_never_settled: bool,
-    /// One if unset.
+    /// How many hits the request counts as. It is one if nothing says otherwise.
     pub(crate) hits: Option<u64>,
-    /// Makes a retry charge once. Empty for none.
+    /// The caller's name for this request, so that a retry is charged once. It may be empty.
     pub(crate) id: &'a [u8],
     /// How long the caller waits, if it has said.
     pub(crate) deadline: Option<Duration>,
+    /// Decide as usual, but charge nothing.
     pub(crate) dry_run: bool,
+    /// Say in the answer how the decision came about.
     pub(crate) explain: bool,
     /// The caller asked for every limit. See [`Self::lists_limits`].
     pub(crate) wants_limits: bool,
@@ -32,11 +36,14 @@ pub struct Request<'a> {
     pub(crate) accepts_fingerprints: bool,
 }
 
+/// A group of entries, as Envoy's rate-limit protocol sends them.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Descriptor {
     /// Where its entries end in [`Request::entries`].
     pub end: usize,
+    /// Its own `hits_addend`, which wins over the request's.
     pub hits: Option<u64>,
+    /// The hits are to be given back.
     pub is_refund: bool,
     pub limit: Option<LimitOverride>,
 }
@@ -45,13 +52,10 @@ pub struct Descriptor {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LimitOverride {
     pub requests: u32,
+    /// The unit of time, by its number in Envoy's `RateLimitUnit`.
     pub unit: u32,
-    /// Zero stands for one.
+    /// How many of those units the window lasts. Zero stands for one.
     pub multiplier: u32,
-}
-
-fn as_entry<'a>((key, value): (&'a str, &'a str)) -> Entry<'a> {
-    (key.as_bytes(), value.as_bytes())
 }
 
 impl<'a> Request<'a> {
@@ -65,8 +69,11 @@ impl<'a> Request<'a> {
         request
     }
 
+    /// Adds these entries as one descriptor.
     pub(crate) fn add_descriptor(&mut self, entries: impl IntoIterator<Item = (&'a str, &'a str)>) {
-        self.entries.extend(entries.into_iter().map(as_entry));
+        let entries = entries.into_iter();
+        self.entries
+            .extend(entries.map(|(key, value)| (key.as_bytes(), value.as_bytes())));
         self.end_descriptor();
     }
 
@@ -85,6 +92,7 @@ impl<'a> Request<'a> {
         self.wants_limits || self.explain
     }
 
+    /// Why the store is given this request's charges.
     pub(in crate::engine) fn purpose(&self) -> Purpose {
         if self.dry_run {
             Purpose::DryRun
@@ -93,12 +101,13 @@ impl<'a> Request<'a> {
         }
     }
 
+    /// Each descriptor with its entries.
     pub(crate) fn descriptors(&self) -> impl Iterator<Item = (&Descriptor, &[Entry<'a>])> {
-        self.descriptors.iter().scan(0, |start, descriptor| {
-            Some((
-                descriptor,
-                &self.entries[std::mem::replace(start, descriptor.end)..descriptor.end],
-            ))
+        let mut start = 0;
+        self.descriptors.iter().map(move |descriptor| {
+            let entries = &self.entries[start..descriptor.end];
+            start = descriptor.end;
+            (descriptor, entries)
         })
     }
 }

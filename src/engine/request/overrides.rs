@@ -7,18 +7,20 @@ use crate::policy::value::attribute::{Assignment, AttributeSet, Kind};
 use crate::store::{Key, OverrideTable, Room};
 
 impl Binding<'_> {
-    /// The file's overrides, then those set at run time. Both win over the request.
+    /// Applies the file's overrides, and then those set at run time. Both win over the request.
+    /// It is called again when the body or the path gives an attribute that may have overrides.
     pub(crate) fn apply_overrides(&mut self, overrides: &OverrideTable) {
         let attributes = &self.policy.scope.attributes;
-        (self.known, self.assigned) = Default::default();
+        self.known = AttributeSet::default();
+        self.assigned = AttributeSet::default();
         for index in self.policy.overridden.iter() {
-            if let Some(own) = self
-                .digest(index)
-                .and_then(|digest| attributes[index].overrides.get(&digest))
+            if let Some(digest) = self.digest(index)
+                && let Some(assignments) = attributes[index].overrides.get(&digest)
             {
                 self.known.insert(index);
-                own.iter()
-                    .for_each(|assignment| self.assign(assignment.clone()));
+                for assignment in assignments {
+                    self.assign(assignment.clone());
+                }
             }
         }
         if !overrides.is_empty() {
@@ -29,10 +31,13 @@ impl Binding<'_> {
     fn apply_run_time_overrides(&mut self, overrides: &OverrideTable) {
         let attributes = &self.policy.scope.attributes;
         for index in self.policy.identities.iter() {
-            let own = self
-                .digest(index)
-                .and_then(|digest| overrides.of(Key::new(attributes[index].id, digest).0));
-            for entry in own.iter().flat_map(|own| own.iter()) {
+            let Some(digest) = self.digest(index) else {
+                continue;
+            };
+            let Some(entries) = overrides.of(Key::new(attributes[index].id, digest).0) else {
+                continue;
+            };
+            for entry in entries.iter() {
                 self.known.insert(index);
                 // One that a reload has made meaningless is kept, and has no effect.
                 if let Ok(assignment) =
@@ -44,9 +49,11 @@ impl Binding<'_> {
         }
     }
 
+    /// Sets an attribute, or one cell of its table, for this request alone.
     fn assign(&mut self, assignment: Assignment) {
         if assignment.column.is_some() {
-            return self.inputs.cells.push(assignment);
+            self.inputs.cells.push(assignment);
+            return;
         }
         self.known.insert(assignment.attribute);
         self.assigned.insert(assignment.attribute);
@@ -70,33 +77,32 @@ impl Binding<'_> {
 
     /// The room in a full store for this caller's counter that is kept `by` these attributes.
     pub fn room_for(&self, by: &[usize]) -> Room {
-        let is_listed = |index: &usize| {
-            self.known.contains(*index)
-                || !self.has(*index)
-                || matches!(
-                    self.policy.scope.attributes[*index].kind,
-                    Kind::Choice(_) | Kind::Boolean
-                )
-        };
-        let parts = || {
-            self.policy
-                .scope
-                .without_keys(by.iter().copied().collect())
-                .iter()
-        };
-        match self.is_known() {
-            false => Room::Open,
-            true if parts().all(|index| is_listed(&index)) => Room::Assured,
-            true => Room::Reserved,
+        if !self.is_known() {
+            return Room::Open;
+        }
+        let parts = self.policy.scope.without_keys(by.iter().copied().collect());
+        if parts.iter().all(|index| self.is_bounded(index)) {
+            Room::Assured
+        } else {
+            Room::Reserved
         }
     }
 
+    /// Whether the value is one of a fixed few, so that a caller cannot make up new counters by it.
+    fn is_bounded(&self, index: usize) -> bool {
+        let kind = &self.policy.scope.attributes[index].kind;
+        self.known.contains(index)
+            || !self.has(index)
+            || matches!(kind, Kind::Choice(_) | Kind::Boolean)
+    }
+
+    /// Whether an override has set this attribute.
     pub fn is_overridden(&self, index: usize) -> bool {
         self.assigned.contains(index)
     }
 
-    /// Attributes that the request or an override has set.
-    pub(super) fn settled(&self) -> AttributeSet {
+    /// Attributes that the request or an override has set, and that therefore need no default.
+    pub(super) fn already_set(&self) -> AttributeSet {
         self.given.with(self.assigned)
     }
 }

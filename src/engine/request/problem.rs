@@ -3,24 +3,31 @@
 use crate::json::MOST_FIELDS;
 use crate::policy::{Cause, Policy};
 
-/// Why a request is a 400.
+/// Why a request cannot be priced, which by default makes it a 400. A number is the position of
+/// the attribute that is at fault.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Problem {
+    /// The value is not of the attribute's type, or is outside its range.
     Unreadable(usize),
+    /// The attribute came twice, with different values.
     Conflicting(usize),
-    /// Frameworks differ in how they read it.
+    /// It is spelt in a way that frameworks read differently.
     Ambiguous(usize),
+    /// Two descriptors give different numbers of hits.
     ConflictingHits,
+    /// The route needs the attribute, and nothing has given it a value.
     Missing(usize),
     /// The route needs the body, and the proxy has not shown it.
     UnseenBody,
+    /// The body is not JSON, or is too deep or too wide.
     UnreadableBody,
     CompressedBody,
-    /// A 413.
+    /// The body is longer than the policy's `max_body`. This one is a 413.
     BodyTooLarge,
 }
 
 impl Problem {
+    /// Which of the policy's refusals answers it.
     pub fn cause(self) -> Cause {
         match self {
             Self::Missing(_) => Cause::MissingAttribute,
@@ -35,20 +42,17 @@ impl Problem {
         }
     }
 
-    /// Never repeats the value, which may be a secret or 60 KB long.
+    /// What the client is told. It never repeats the value, which may be a secret or 60 KB long.
     pub fn message(self, policy: &Policy) -> String {
         let attribute = |index: usize| &policy.scope.attributes[index];
         match self {
-            Self::Unreadable(index) => match &policy.scope.defaults[index] {
-                Some(default) if !policy.reads_secret(default) => {
-                    format!(
-                        "{} (by default it is {})",
-                        attribute(index).complaint(),
-                        default.source.trim()
-                    )
+            Self::Unreadable(index) => {
+                let complaint = attribute(index).complaint();
+                match shown_default(policy, index) {
+                    Some(default) => format!("{complaint} (by default it is {default})"),
+                    None => complaint,
                 }
-                _ => attribute(index).complaint(),
-            },
+            }
             Self::Conflicting(index) => {
                 format!("`{}` has two different values", attribute(index).name)
             }
@@ -61,16 +65,13 @@ impl Problem {
             Self::ConflictingHits => {
                 "the descriptors have different values of `hits_addend`".into()
             }
-            Self::Missing(index) => match &policy.scope.defaults[index] {
-                Some(default) if !policy.reads_secret(default) => {
-                    format!(
-                        "`{}` is missing, and so is a part of {}",
-                        attribute(index).name,
-                        default.source.trim()
-                    )
+            Self::Missing(index) => {
+                let name = &attribute(index).name;
+                match shown_default(policy, index) {
+                    Some(default) => format!("`{name}` is missing, and so is a part of {default}"),
+                    None => format!("`{name}` is missing"),
                 }
-                _ => format!("`{}` is missing", attribute(index).name),
-            },
+            }
             Self::UnseenBody => {
                 "the price depends on the body, which the proxy did not pass on".into()
             }
@@ -83,4 +84,13 @@ impl Problem {
             Self::BodyTooLarge => format!("the body must be at most {} bytes", policy.max_body),
         }
     }
+}
+
+/// The text of an attribute's default, if that is an expression which reads no secret.
+fn shown_default(policy: &Policy, index: usize) -> Option<&str> {
+    let default = policy.scope.defaults[index].as_ref()?;
+    if policy.reads_secret(default) {
+        return None;
+    }
+    Some(default.source.trim())
 }

@@ -13,50 +13,47 @@ use super::problem::Problem;
 use crate::policy::value::list;
 use crate::policy::value::source::{BEARER_HEADER, Source};
 
+/// The values of every occurrence of a header or a parameter. Usually there is one.
 type Values<'a> = SmallVec<[Cow<'a, [u8]>; 1]>;
 
-/// Marks a call from Envoy's rate-limit filter. With it Envoy makes the call even if every attribute is absent.
+/// The key that marks a call from Envoy's rate-limit filter. It is always sent, so that Envoy makes
+/// the call even if every attribute is absent.
 pub const ANCHOR_KEY: &str = "weir.anchor";
-/// The filter's name, which is also the namespace of its attributes and of Weir's metadata.
+/// The ext_proc filter's name. It is also the namespace of its attributes and of Weir's metadata.
 pub const EXT_PROC_FILTER: &str = "envoy.filters.http.ext_proc";
-/// With which a call to ext_proc names its policy.
+/// The header with which a call to ext_proc names its policy.
 pub const DOMAIN_HEADER: &str = "x-weir-domain";
-/// The path with its query string.
+/// The key of the path with its query string.
 pub const TARGET_KEY: &str = "weir.target";
-/// Before an attribute's name: every value of its header, joined with commas.
+/// With an attribute's name after it, the key of every value of that attribute's header, joined
+/// with commas. The attribute's own entry has only the first.
 pub const REPEATS_PREFIX: &str = "weir.all.";
-/// Before a header's name: its values, joined with commas, for Weir to take apart.
+/// With a header's name after it, the key of that header's values, joined with commas.
 pub const HEADER_PREFIX: &str = "weir.header.";
 
-/// Envoy sends one such entry for each attribute, and each takes a search of all the entries.
+/// The most entries with [`REPEATS_PREFIX`] that are checked, since each takes a search of all the
+/// entries. Envoy sends only one for each attribute.
 const MOST_REPEATS: usize = 256;
 
 impl<'a> Binding<'a> {
-    /// Returns whether the entry is one of those above. `entries` are all of the request's.
-    pub(super) fn take_proxied(&mut self, (key, raw): Entry<'a>, entries: &[Entry<'a>]) -> bool {
+    /// Reads an entry in which the generated rate-limit filter passes on a piece of the request.
+    /// Returns whether it is such an entry. `entries` are all of the request's.
+    pub(super) fn take_proxied(
+        &mut self,
+        key: &[u8],
+        raw: &'a [u8],
+        entries: &[Entry<'a>],
+    ) -> bool {
         if key == TARGET_KEY.as_bytes() {
             self.take_target(raw);
         } else if key == ANCHOR_KEY.as_bytes() {
+            // This filter shows no body, so a route that needs one must refuse the request.
             self.body = RequestBody::new(Body::Unseen, false);
         } else if let Some(name) = key.strip_prefix(REPEATS_PREFIX.as_bytes()) {
-            let first = || {
-                entries
-                    .iter()
-                    .find(|(key, _)| *key == name)
-                    .map_or(&b""[..], |(_, first)| first)
-            };
-            self.repeats_seen += 1;
-            if let Some(&index) = self.policy.attribute_index.get(name)
-                && (self.repeats_seen > MOST_REPEATS || !repeats(raw, first()))
-            {
-                self.reject(index, Problem::Conflicting(index));
-            }
+            self.check_repeats(name, raw, entries);
         } else if let Some(name) = key.strip_prefix(HEADER_PREFIX.as_bytes()) {
             for (index, source) in self.sources() {
-                if source
-                    .client_header()
-                    .is_some_and(|own| own.as_bytes() == name)
-                {
+                if source.client_header().map(str::as_bytes) == Some(name) {
                     self.take_header(index, source, [raw].into_iter());
                 }
             }
@@ -66,21 +63,25 @@ impl<'a> Binding<'a> {
         true
     }
 
+    /// Rejects the attribute `name` unless all of its header's values, `joined`, are the same.
+    fn check_repeats(&mut self, name: &[u8], joined: &[u8], entries: &[Entry<'a>]) {
+        self.repeats_seen += 1;
+        let Some(&index) = self.policy.attribute_index.get(name) else {
+            return;
+        };
+        if self.repeats_seen > MOST_REPEATS || !repeats(joined, first_value(entries, name)) {
+            self.reject(index, Problem::Conflicting(index));
+        }
+    }
+
+    /// Reads the head of a client's request, and keeps its body for later.
     pub(super) fn take_http(&mut self, http: &Http<'a>) {
         self.body = RequestBody::new(http.body, http.is_compressed());
         self.take_target(http.target);
         // Some servers take an escaped slash for a slash. Envoy refuses such a path itself.
-        let path = http
-            .target
-            .split(|byte| *byte == b'?')
-            .next()
-            .unwrap_or_default();
-        let is_slash = |escape: &[u8]| {
-            [b"%2f", b"%5c"]
-                .iter()
-                .any(|slash| escape.eq_ignore_ascii_case(*slash))
-        };
-        if let Some(index) = self.policy.path.filter(|_| path.windows(3).any(is_slash)) {
+        if let Some(index) = self.policy.path
+            && has_escaped_slash(http.target)
+        {
             self.reject(index, Problem::Ambiguous(index));
         }
         for (index, source) in self.sources() {
@@ -110,11 +111,13 @@ impl<'a> Binding<'a> {
         }
     }
 
+    /// Every source of every attribute, with the attribute's index.
     fn sources(&self) -> impl Iterator<Item = (usize, &'a Source)> + use<'a> {
         let attributes = self.policy.scope.attributes.iter().enumerate();
         attributes.flat_map(|(index, own)| own.sources.iter().map(move |source| (index, source)))
     }
 
+    /// Reads a source from every value of its header.
     fn take_header(
         &mut self,
         index: usize,
@@ -123,6 +126,7 @@ impl<'a> Binding<'a> {
     ) {
         match source {
             Source::Bearer => {
+                // A proxy may have joined repeated headers with commas.
                 let credentials = values.flat_map(|joined| joined.split(|byte| *byte == b','));
                 self.take_single(
                     index,
@@ -144,6 +148,7 @@ impl<'a> Binding<'a> {
         }
     }
 
+    /// Reads the sources that are in the path or its query string.
     fn take_target(&mut self, target: &'a [u8]) {
         for (index, source) in self.sources() {
             match source.place() {
@@ -162,6 +167,7 @@ impl<'a> Binding<'a> {
         }
     }
 
+    /// Reads a source from every occurrence of the query parameter `wanted`.
     fn take_parameter(
         &mut self,
         index: usize,
@@ -171,7 +177,7 @@ impl<'a> Binding<'a> {
     ) {
         let mut values = Values::new();
         let takes_many = self.takes_many(index, source);
-        for (name, value) in parameters(target) {
+        for Parameter { name, value } in parameters(target) {
             // Many frameworks read `name[]` and `name[0]` as entries of `name`.
             let name = match name.split_at_checked(wanted.len()) {
                 Some((start, [b'[', .., b']'])) if takes_many => start,
@@ -186,29 +192,39 @@ impl<'a> Binding<'a> {
         self.take_values(index, source, values);
     }
 
+    /// Whether several values are entries of a list, rather than repeats that must agree.
     fn takes_many(&self, index: usize, source: &Source) -> bool {
         source.is_count() || self.policy.scope.attributes[index].list.is_some()
     }
 
-    /// `values` are those of every occurrence of a header or a parameter.
+    /// Gives an attribute the values of a header or a parameter: as one value, a list or a count.
     fn take_values(&mut self, index: usize, source: &'a Source, values: Values<'a>) {
         let attribute = &self.policy.scope.attributes[index];
         if !self.takes_many(index, source) {
-            return self.take_single(index, source, values);
+            self.take_single(index, source, values);
+            return;
         }
-        let lists: Option<Vec<_>> = values
-            .iter()
-            .map(|value| list::split(value, attribute.separator))
-            .collect();
-        match lists.map(|lists| lists.concat()) {
-            None => self.give(index, None),
-            Some(entries) if entries.is_empty() => {}
-            Some(entries) if source.is_count() => self.give_number(index, source, entries.len()),
-            Some(entries) => self.give_from(index, source, attribute.parse_list(&entries)),
+        let mut entries = Vec::new();
+        for value in &values {
+            let Some(more) = list::split(value, attribute.separator) else {
+                self.reject(index, Problem::Unreadable(index));
+                return;
+            };
+            entries.extend(more);
+        }
+        // With no entries the attribute is absent, and its default applies.
+        if entries.is_empty() {
+            return;
+        }
+        if source.is_count() {
+            self.give_number(index, source, entries.len());
+        } else {
+            self.give_from(index, source, attribute.parse_list(&entries));
         }
     }
 
-    /// Some frameworks read `?Limit=` as `limit`, and others ignore it.
+    /// Rejects an attribute whose parameter came as `name`, in another case, unless the policy
+    /// reads that spelling too. Some frameworks read `?Limit=` as `limit`, and others ignore it.
     fn refuse_other_case(&mut self, index: usize, name: &[u8]) {
         let is_declared = self
             .sources()
@@ -219,7 +235,23 @@ impl<'a> Binding<'a> {
     }
 }
 
-/// Empty for another scheme.
+/// Whether the path, before its query string, has a slash or a backslash as a percent-escape.
+fn has_escaped_slash(target: &[u8]) -> bool {
+    let path = target.split(|byte| *byte == b'?').next();
+    let is_slash =
+        |escape: &[u8]| escape.eq_ignore_ascii_case(b"%2f") || escape.eq_ignore_ascii_case(b"%5c");
+    path.unwrap_or_default().windows(3).any(is_slash)
+}
+
+/// The value of the first entry with this key. It is empty if there is none.
+fn first_value<'e>(entries: &[Entry<'e>], wanted: &[u8]) -> &'e [u8] {
+    match entries.iter().find(|(key, _)| *key == wanted) {
+        Some((_, value)) => value,
+        None => &[],
+    }
+}
+
+/// The token of `Bearer TOKEN`. It is empty for another scheme.
 fn bearer_token(credentials: &[u8]) -> &[u8] {
     match credentials.trim_ascii().split_at_checked("bearer".len()) {
         Some((scheme, token @ [b' ' | b'\t', ..])) if scheme.eq_ignore_ascii_case(b"bearer") => {
@@ -229,29 +261,38 @@ fn bearer_token(credentials: &[u8]) -> &[u8] {
     }
 }
 
-/// Whether `joined` is `first`, any number of times.
+/// Whether `joined` is `first` any number of times, with commas between. It cannot be split at
+/// the commas, because `first` may have some of its own.
 fn repeats(joined: &[u8], first: &[u8]) -> bool {
     joined
         .chunks(first.len() + 1)
         .all(|chunk| matches!(chunk.strip_prefix(first), Some(b"" | b",")))
 }
 
-/// The query string's names, decoded, with their values as they were sent.
-fn parameters(target: &[u8]) -> impl Iterator<Item = (Cow<'_, [u8]>, &[u8])> {
+/// One `name=value` of a query string.
+struct Parameter<'t> {
+    /// Decoded, since every name is compared.
+    name: Cow<'t, [u8]>,
+    /// As it was sent. Only the values that are wanted get decoded.
+    value: &'t [u8],
+}
+
+fn parameters(target: &[u8]) -> impl Iterator<Item = Parameter<'_>> {
     let query = target
         .splitn(2, |byte| *byte == b'?')
         .nth(1)
         .unwrap_or_default();
     query.split(|byte| *byte == b'&').map(|pair| {
         let mut halves = pair.splitn(2, |byte| *byte == b'=');
-        (
-            decode(halves.next().unwrap_or_default()),
-            halves.next().unwrap_or_default(),
-        )
+        Parameter {
+            name: decode(halves.next().unwrap_or_default()),
+            value: halves.next().unwrap_or_default(),
+        }
     })
 }
 
-/// As forms are decoded, but to bytes: `form_urlencoded` would make one key of all that are not UTF-8.
+/// Decodes as a form is decoded, but to bytes. `form_urlencoded` replaces what is not UTF-8, which
+/// would turn different keys into the same one.
 fn decode(text: &[u8]) -> Cow<'_, [u8]> {
     if !text.contains(&b'+') {
         return percent_decode(text).into();

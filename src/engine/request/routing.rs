@@ -10,19 +10,36 @@ use crate::policy::value::attribute::{AttributeSet, Value};
 use crate::policy::value::source::Source;
 use crate::store::OverrideTable;
 
-/// Routes that the path allows, each with the place in the file at which it is tried.
-type Candidates<'a> = SmallVec<[(usize, &'a Candidate); 8]>;
+/// A route that the path allows, and when it is to be tried.
+struct Ranked<'a> {
+    /// The route's own position in the file, or that of a later route which it must wait for.
+    place: usize,
+    candidate: &'a Candidate,
+}
 
-/// Attributes, and what the path gives them if that can be read.
-type Captured = SmallVec<[(usize, Option<Value<'static>>); 4]>;
+type Candidates<'a> = SmallVec<[Ranked<'a>; 8]>;
+
+/// What a segment of the path gives an attribute.
+struct Capture {
+    index: usize,
+    /// `None` if the segment cannot be read as the attribute's type.
+    value: Option<Value<'static>>,
+}
+
+type Captures = SmallVec<[Capture; 4]>;
 
 impl<'a> Binding<'a> {
-    /// The first route that matches, with its position. Its path's segments become attributes.
+    /// Finds the first route that matches, and returns it with its position. Its path's segments
+    /// become attributes, and whatever else it reads is worked out.
     pub fn route(&mut self, overrides: &OverrideTable) -> Option<(usize, &'a Route)> {
         let policy = self.policy;
         let Some(index) = self.first_match(overrides, |_| true) else {
             let has_paths = policy.routes_without_path.len() < policy.routes.len();
-            if let Some(path) = policy.path.filter(|path| has_paths && !self.has(*path)) {
+            // Otherwise a request that left its path out would pass with no limit.
+            if let Some(path) = policy.path
+                && has_paths
+                && !self.has(path)
+            {
                 self.problem.get_or_insert(Problem::Missing(path));
             }
             self.inputs.route = None;
@@ -54,6 +71,7 @@ impl<'a> Binding<'a> {
         found.or(named)
     }
 
+    /// The position of the first route that `is_wanted` and accepts the request.
     fn first_match(
         &mut self,
         overrides: &OverrideTable,
@@ -61,111 +79,145 @@ impl<'a> Binding<'a> {
     ) -> Option<usize> {
         let mut by_path = self.candidates_by_path().into_iter().peekable();
         let mut others = self.policy.routes_without_path.iter().peekable();
-        let mut in_order = std::iter::from_fn(|| {
-            let is_next =
-                |other: &&Candidate| by_path.peek().is_none_or(|(place, _)| other.route < *place);
-            others.next_if(is_next).or_else(|| Some(by_path.next()?.1))
-        });
-        in_order
-            .find(|candidate| is_wanted(candidate.route) && self.accepts(candidate, overrides))
-            .map(|candidate| candidate.route)
+        // Both lists are in order already, and are merged as they are tried.
+        loop {
+            let comes_first =
+                |other: &&Candidate| by_path.peek().is_none_or(|next| other.route < next.place);
+            let candidate = match others.next_if(comes_first) {
+                Some(other) => other,
+                None => by_path.next()?.candidate,
+            };
+            if is_wanted(candidate.route) && self.accepts(candidate, overrides) {
+                return Some(candidate.route);
+            }
+        }
     }
 
+    /// The segments of the real path. `None` if there is no path, or servers split it differently.
     fn segments(&self) -> Option<Segments<'_>> {
-        let path = self
-            .unmasked_path
-            .as_deref()
-            .or(self.inputs.text(self.policy.path?))?;
+        let masked = self.inputs.text(self.policy.path?);
+        let path = self.unmasked_path.as_deref().or(masked)?;
         Segments::new(path, self.policy.exact_paths)
     }
 
+    /// The routes with a pattern that fits the path, in the order in which they are tried.
     fn candidates_by_path(&mut self) -> Candidates<'a> {
         let policy = self.policy;
-        let mut candidates = Candidates::new();
         let Some(segments) = self.segments() else {
-            let unreadable = policy
-                .path
-                .filter(|path| self.has(*path))
-                .map(Problem::Ambiguous);
-            self.problem = self.problem.or(unreadable);
-            return candidates;
+            if let Some(path) = policy.path
+                && self.has(path)
+            {
+                self.problem.get_or_insert(Problem::Ambiguous(path));
+            }
+            return Candidates::new();
         };
+        let pattern =
+            |candidate: &Candidate| &policy.routes[candidate.route].patterns[candidate.pattern];
+        let mut exact = Candidates::new();
+        let mut loose = Candidates::new();
         policy.routes_by_path.visit(&segments, &mut |candidate| {
-            candidates.push((candidate.route, candidate))
+            let ranked = Ranked {
+                place: candidate.route,
+                candidate,
+            };
+            if segments.is_spelt_as(pattern(candidate)) {
+                exact.push(ranked);
+            } else {
+                loose.push(ranked);
+            }
         });
 
         // A route that spells the path otherwise waits for any that spells it exactly.
-        let pattern =
-            |candidate: &Candidate| &policy.routes[candidate.route].patterns[candidate.pattern];
-        let (mut exact, mut loose): (Candidates<'a>, Candidates<'a>) = candidates
-            .into_iter()
-            .partition(|(_, own)| segments.is_spelt_as(pattern(own)));
-        for (place, own) in &mut loose {
-            let rivals = exact
-                .iter()
-                .filter(|(_, other)| segments.is_spelt_better(pattern(other), pattern(own)));
-            *place = rivals.fold(*place, |place, (rival, _)| place.max(*rival));
+        for waiting in &mut loose {
+            for rival in &exact {
+                if segments.is_spelt_better(pattern(rival.candidate), pattern(waiting.candidate)) {
+                    waiting.place = waiting.place.max(rival.place);
+                }
+            }
         }
+        // The sort is stable, so of two at the same place the exact one stays first.
         exact.extend(loose);
-        exact.sort_by_key(|(place, _)| *place);
+        exact.sort_by_key(|ranked| ranked.place);
         exact
     }
 
+    /// Whether the request takes this route, whose path is already known to fit.
     fn accepts(&mut self, candidate: &Candidate, overrides: &OverrideTable) -> bool {
         let route = &self.policy.routes[candidate.route];
         self.inputs.route = Some((&route.name, route.patterns.get(candidate.pattern)));
-        match candidate.captures.is_empty() {
-            true => self.meets_condition(candidate, overrides),
-            false => self.accepts_captures(candidate, overrides),
+        if candidate.captures.is_empty() {
+            self.meets_condition(route, overrides)
+        } else {
+            self.accepts_captures(candidate, overrides)
         }
     }
 
-    fn meets_condition(&mut self, candidate: &Candidate, overrides: &OverrideTable) -> bool {
-        let Route {
-            when, matches_on, ..
-        } = &self.policy.routes[candidate.route];
-        self.complete(*matches_on, overrides);
-        when.as_ref()
+    /// Whether the route's `when` holds, if it has one. One that cannot be evaluated does not.
+    fn meets_condition(&mut self, route: &Route, overrides: &OverrideTable) -> bool {
+        self.complete(route.matches_on, overrides);
+        route
+            .when
+            .as_ref()
             .is_none_or(|when| when.eval(self.env()) == Ok(true))
     }
 
-    /// `None` if a segment is not in its attribute's list, and so is some other route's.
-    fn captured(&self, candidate: &Candidate) -> Option<Captured> {
+    /// What the path gives the attributes in the candidate's pattern. `None` if a segment is not in
+    /// its attribute's table, and so belongs to some other route.
+    fn captures(&self, candidate: &Candidate) -> Option<Captures> {
         let segments = self.segments()?;
-        let capture = |&(position, index): &(usize, usize)| {
-            let value = self
-                .parse(index, segments.get(position)?)
-                .map(Value::into_owned);
-            let is_listed = self.policy.scope.attributes[index].table().is_some();
-            (value.is_some() || !is_listed).then_some((index, value))
-        };
-        candidate.captures.iter().map(capture).collect()
+        let mut captures = Captures::new();
+        for &(position, index) in &candidate.captures {
+            let value = self.parse(index, segments.get(position)?);
+            if value.is_none() && self.policy.scope.attributes[index].table().is_some() {
+                return None;
+            }
+            captures.push(Capture {
+                index,
+                value: value.map(Value::into_owned),
+            });
+        }
+        Some(captures)
     }
 
+    /// As [`Self::accepts`], for a pattern whose segments become attributes.
     fn accepts_captures(&mut self, candidate: &Candidate, overrides: &OverrideTable) -> bool {
-        let (policy, Some(captured)) = (self.policy, self.captured(candidate)) else {
+        let route = &self.policy.routes[candidate.route];
+        let Some(captures) = self.captures(candidate) else {
             return false;
         };
-        // First, so that a body which cannot be read is refused, and does not just miss the route.
-        self.read_body_for(policy.routes[candidate.route].matches_on, overrides);
-        let is_conditional = policy.routes[candidate.route].when.is_some();
-        let before = is_conditional.then(|| (self.inputs.clone(), self.given, self.problem));
-        captured
-            .into_iter()
-            .for_each(|(index, value)| self.give_from(index, &Source::Path, value));
-        let captured = candidate.captures.iter().map(|(_, index)| *index);
-        if captured
-            .clone()
-            .any(|index| policy.identities.contains(index))
-        {
-            self.forget_digests(captured.collect());
-            self.apply_overrides(overrides);
-        }
-        let Some(before) = before.filter(|_| !self.meets_condition(candidate, overrides)) else {
+        // This comes before the state is saved, so that a body which cannot be read is refused,
+        // and does not just miss the route.
+        self.read_body_for(route.matches_on, overrides);
+        if route.when.is_none() {
+            self.take_captures(captures, overrides);
             return true;
-        };
-        (self.inputs, self.given, self.problem) = before;
+        }
+
+        // The condition may read the captures. If it fails, the next route must not see them.
+        let inputs = self.inputs.clone();
+        let given = self.given;
+        let problem = self.problem;
+        self.take_captures(captures, overrides);
+        if self.meets_condition(route, overrides) {
+            return true;
+        }
+        self.inputs = inputs;
+        self.given = given;
+        self.problem = problem;
         self.forget_digests(AttributeSet::ALL);
         false
+    }
+
+    /// Gives the attributes their segments, and applies the overrides of any that is an identity.
+    fn take_captures(&mut self, captures: Captures, overrides: &OverrideTable) {
+        let mut captured = AttributeSet::default();
+        for Capture { index, value } in captures {
+            self.give_from(index, &Source::Path, value);
+            captured.insert(index);
+        }
+        if !captured.shared_with(self.policy.identities).is_empty() {
+            self.forget_digests(captured);
+            self.apply_overrides(overrides);
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! The `from` of an attribute or a measure.
+//! Compiles the `from` of an attribute or a measure.
 
 // A match on `Source` names every variant, so that a new one cannot be forgotten here.
 #![deny(
@@ -11,28 +11,39 @@ use crate::policy::source::yaml::Node;
 use crate::policy::value::source::Source;
 
 const MOST_SOURCES: usize = 8;
+/// The most keys that lead to a field of a body.
 const DEEPEST_FIELD: usize = 16;
+/// The most bytes in one of those keys.
+const LONGEST_KEY: usize = 128;
 const EXPECTED: &str = "expected `header NAME`, `trusted_header NAME`, `bearer`, `query NAME`, `body FIELD`, \
     `body_size`, `metadata FILTER KEY...`, `path`, `method` or `remote_address`, or `count` before a \
     header, a query or a body";
 
 impl Compiler<'_> {
-    /// One source or a list, under the key `from` of `owner`.
+    /// Reads the key `from` of `owner`, which has one source or a list. One that has a mistake is
+    /// noted in the diagnostics and left out.
     pub(super) fn sources(&self, owner: &Node) -> Vec<Source> {
         let nodes = owner.get("from").map_or(&[][..], Node::items);
         if let Some(node) = nodes.get(MOST_SOURCES) {
             self.diagnostics
                 .error(node.at, format!("list at most {MOST_SOURCES} sources"));
         }
-        let source = |node| {
-            self.within(node, |text| {
-                source(&Vec::from_iter(text.split_whitespace())).map_err(|hint| (0, hint.into()))
-            })
-        };
-        nodes.iter().take(MOST_SOURCES).filter_map(source).collect()
+        let mut sources = Vec::new();
+        for node in nodes.iter().take(MOST_SOURCES) {
+            let compiled = self.within(node, |text| {
+                let words: Vec<_> = text.split_whitespace().collect();
+                source(&words).map_err(|hint| (0, hint.into()))
+            });
+            if let Some(source) = compiled {
+                sources.push(source);
+            }
+        }
+        sources
     }
 }
 
+/// Reads one source from its words, such as `count query symbol`. The error is a hint for the
+/// policy's author.
 fn source(words: &[&str]) -> Result<Source, &'static str> {
     let (first, rest) = words.split_first().ok_or(EXPECTED)?;
     Ok(match (first.to_ascii_lowercase().as_str(), rest) {
@@ -70,22 +81,25 @@ fn counted(inner: Source) -> Result<Source, &'static str> {
     }
 }
 
+/// Checks a header's name, and puts it in lower case.
 fn header(name: &str) -> Result<String, &'static str> {
     let name = name.to_ascii_lowercase();
-    let is_valid = name == ":authority" || super::reply::is_header_name(&name);
-    is_valid
-        .then_some(name)
-        .ok_or("this is not a valid header name")
+    if name == ":authority" || super::reply::is_header_name(&name) {
+        Ok(name)
+    } else {
+        Err("this is not a valid header name")
+    }
 }
 
-/// Reads `usage.prompt_tokens`.
+/// Splits a body's field, such as `usage.prompt_tokens`, into its keys.
 pub fn field(path: &str) -> Result<Vec<String>, &'static str> {
     let keys: Vec<String> = path.split('.').map(String::from).collect();
-    let is_valid = keys.len() <= DEEPEST_FIELD
-        && keys
-            .iter()
-            .all(|key| (1..=128).contains(&key.len()) && !key.contains(['[', '$', '*']));
-    is_valid
-        .then_some(keys)
-        .ok_or("write a field as `usage.total` or `params.0.from`, with at most 16 keys")
+    // JSONPath's `$.items[*]` would be taken for plain keys, and never match.
+    let is_valid =
+        |key: &String| (1..=LONGEST_KEY).contains(&key.len()) && !key.contains(['[', '$', '*']);
+    if keys.len() <= DEEPEST_FIELD && keys.iter().all(is_valid) {
+        Ok(keys)
+    } else {
+        Err("write a field as `usage.total` or `params.0.from`, with at most 16 keys")
+    }
 }

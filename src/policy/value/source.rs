@@ -17,26 +17,30 @@ pub const BEARER_HEADER: &str = "authorization";
 /// So after adding one, follow the compiler's errors: each is a place that needs a decision.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Source {
+    /// A header, by its name in lower case. For a measure it is one of the response's.
     Header(String),
-    /// Set by an authentication filter, and removed from what clients send.
+    /// A header that an authentication filter sets. It is removed from what clients send.
     TrustedHeader(String),
     /// The token of `Authorization: Bearer TOKEN`.
     Bearer,
+    /// A parameter of the query string.
     Query(String),
-    /// A filter's namespace, then the keys down to the value.
+    /// Envoy's dynamic metadata: a filter's namespace, then the keys down to the value.
     Metadata(String, Vec<String>),
     Path,
     Method,
+    /// The IP address of the client's connection.
     RemoteAddress,
     /// The keys down to a value in a JSON body. A number also stands for a position in an array.
     Body(Vec<String>),
+    /// How many bytes the request's body has, whether it is JSON or not.
     BodySize,
     /// How many entries a header, a parameter or a JSON array has.
     Count(Box<Source>),
 }
 
 impl Source {
-    /// What is read, whether it is then counted or not.
+    /// The source without its `count`, if it has one. Counts do not nest, so this is never a count.
     pub fn place(&self) -> &Self {
         if let Self::Count(inner) = self {
             inner
@@ -100,7 +104,7 @@ impl Source {
     }
 }
 
-/// As a policy writes it.
+/// Spells a source as a policy writes it.
 impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
