@@ -6,17 +6,21 @@ use super::json_scan::JsonScan;
 const DATA: &[u8] = b"data:";
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
+/// Finds the `data:` lines in a stream of events, wherever its chunks are cut.
 #[derive(Default)]
 pub struct EventStream {
     line: Line,
+    /// The byte before was a carriage return, so a line feed now ends no further line.
     is_after_return: bool,
 }
 
-#[derive(Clone, Copy)]
+/// What is known of the line that is being read.
+#[derive(Clone, Copy, PartialEq)]
 enum Line {
-    /// So many bytes of `data:` have come.
+    /// It may be a line of data: this many bytes of `data:` have come, and nothing else.
     Starting(usize),
     Data,
+    /// It is a comment or another field, and is skipped.
     Other,
 }
 
@@ -26,38 +30,52 @@ impl Default for Line {
     }
 }
 
-impl EventStream {
-    pub fn feed(&mut self, mut bytes: &[u8], json: &mut JsonScan) {
-        while let Some((&byte, rest)) = bytes.split_first() {
-            let is_after_return = std::mem::replace(&mut self.is_after_return, byte == b'\r');
-            self.line = match (self.line, byte) {
-                (line, b'\n') if is_after_return => line,
-                (Line::Starting(0), b'\r' | b'\n') => {
-                    json.restart();
-                    Line::default()
-                }
-                (line, b'\r' | b'\n') => {
-                    json.feed(if matches!(line, Line::Data) {
-                        b"\n"
-                    } else {
-                        b""
-                    });
-                    Line::default()
-                }
-                (Line::Starting(0), _) if BYTE_ORDER_MARK.contains(&byte) => Line::default(),
-                (Line::Starting(seen), _) if DATA[seen] != byte => Line::Other,
-                (Line::Starting(seen), _) if seen + 1 < DATA.len() => Line::Starting(seen + 1),
-                (Line::Starting(_), _) => Line::Data,
-                (Line::Other, _) => Line::Other,
-                (Line::Data, _) => {
-                    let length = bytes.iter().position(|byte| b"\r\n".contains(byte));
-                    let (data, rest) = bytes.split_at(length.unwrap_or(bytes.len()));
-                    json.feed(data);
-                    bytes = rest;
-                    continue;
-                }
-            };
-            bytes = rest;
+impl Line {
+    /// What is known after one more byte, which does not end the line.
+    fn after(self, byte: u8) -> Self {
+        match self {
+            Self::Starting(0) if BYTE_ORDER_MARK.contains(&byte) => self,
+            Self::Starting(seen) if DATA[seen] != byte => Self::Other,
+            Self::Starting(seen) if seen + 1 < DATA.len() => Self::Starting(seen + 1),
+            Self::Starting(_) => Self::Data,
+            Self::Data | Self::Other => self,
         }
     }
+}
+
+impl EventStream {
+    /// Reads the next piece of the stream, and gives `json` each event's data as one document.
+    pub fn feed(&mut self, mut bytes: &[u8], json: &mut JsonScan) {
+        while let Some(&byte) = bytes.first() {
+            let ends_pair = self.is_after_return && byte == b'\n';
+            self.is_after_return = byte == b'\r';
+            let mut taken = 1;
+            if is_line_end(&byte) {
+                if !ends_pair {
+                    self.end_line(json);
+                }
+            } else if self.line == Line::Data {
+                taken = bytes.iter().position(is_line_end).unwrap_or(bytes.len());
+                json.feed(&bytes[..taken]);
+            } else {
+                self.line = self.line.after(byte);
+            }
+            bytes = &bytes[taken..];
+        }
+    }
+
+    fn end_line(&mut self, json: &mut JsonScan) {
+        match self.line {
+            // An empty line ends the event.
+            Line::Starting(0) => json.restart(),
+            // An event's lines of data are joined with line feeds.
+            Line::Data => json.feed(b"\n"),
+            Line::Starting(_) | Line::Other => {}
+        }
+        self.line = Line::default();
+    }
+}
+
+fn is_line_end(byte: &u8) -> bool {
+    matches!(byte, b'\r' | b'\n')
 }

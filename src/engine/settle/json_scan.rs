@@ -6,8 +6,9 @@ use actson::{JsonEvent, JsonParser};
 
 use super::summary::measured;
 
-/// Longer than any key that a policy can name.
+/// Strings and numbers are cut to this length, which is more than that of any key in a policy.
 const LONGEST_TOKEN: usize = 256;
+/// How deep arrays and objects may nest before the scan gives up.
 const DEEPEST: usize = 512;
 
 /// A place in the JSON at which a measure may be.
@@ -20,20 +21,24 @@ pub struct Wanted {
     pub is_count: bool,
 }
 
+/// An object or an array that has begun and not yet ended.
 enum Level {
-    /// With the key of the field that is being read.
+    /// An object, with the key of the field that is being read.
     Object(String),
-    /// With how many items have begun.
+    /// An array, with how many of its items have begun.
     Array(u64),
 }
 
+/// Follows JSON as it streams past, and keeps only the amounts that are wanted.
 pub struct JsonScan {
     wanted: Vec<Wanted>,
-    /// By the measure's position: the last value seen.
+    /// The last amount seen of each measure, by its position.
     amounts: Vec<Option<u64>>,
     parser: JsonParser<PushJsonFeeder>,
     shortener: Shortener,
+    /// The way down to the value that is being read, outermost first.
     levels: Vec<Level>,
+    /// The text was not JSON, so the rest of this document is ignored.
     has_failed: bool,
 }
 
@@ -48,34 +53,38 @@ fn parser() -> JsonParser<PushJsonFeeder> {
 impl JsonScan {
     /// `None` if nothing is wanted.
     pub fn new(wanted: Vec<Wanted>) -> Option<Self> {
-        let amounts = vec![None; wanted.iter().map(|own| own.measure).max()? + 1];
-        let (shortener, levels, has_failed) = Default::default();
+        let last_measure = wanted.iter().map(|own| own.measure).max()?;
         Some(Self {
             wanted,
-            amounts,
+            amounts: vec![None; last_measure + 1],
             parser: parser(),
-            shortener,
-            levels,
-            has_failed,
+            shortener: Shortener::default(),
+            levels: Vec::new(),
+            has_failed: false,
         })
     }
 
+    /// The last amount seen of the measure at this position.
     pub fn amount(&self, measure: usize) -> Option<u64> {
         *self.amounts.get(measure)?
     }
 
-    /// What follows is a new document.
+    /// Begins a new document, even after one that was unreadable. The amounts stay.
     pub fn restart(&mut self) {
-        (self.shortener, self.levels, self.has_failed) = Default::default();
         self.parser = parser();
+        self.shortener = Shortener::default();
+        self.levels = Vec::new();
+        self.has_failed = false;
     }
 
+    /// Reads the next piece of the document.
     pub fn feed(&mut self, bytes: &[u8]) {
         for byte in bytes {
             if self.has_failed {
                 return;
             }
             if let Some(byte) = self.shortener.pass(*byte) {
+                // This fails only if the feeder is full, and a full one is emptied below.
                 let _ = self.parser.feeder.push_byte(byte);
             }
             if self.parser.feeder.is_full() {
@@ -85,6 +94,7 @@ impl JsonScan {
         self.parse();
     }
 
+    /// Takes every event that the bytes fed so far make.
     fn parse(&mut self) {
         while !self.has_failed {
             match self.parser.next_event() {
@@ -96,47 +106,70 @@ impl JsonScan {
     }
 
     fn take(&mut self, event: JsonEvent) {
-        match (event, self.levels.last_mut()) {
-            (JsonEvent::EndObject | JsonEvent::EndArray, _) => return drop(self.levels.pop()),
-            (JsonEvent::FieldName, Some(Level::Object(key))) => {
-                return self
-                    .parser
-                    .current_str()
-                    .unwrap_or_default()
-                    .clone_into(key);
-            }
-            (_, Some(Level::Array(begun))) => {
-                *begun += 1;
-                let count = *begun;
-                self.record(self.levels.len() - 1, true, |_| Some(count));
-            }
-            _ => {}
-        }
         match event {
-            JsonEvent::StartObject => self.levels.push(Level::Object(String::new())),
+            JsonEvent::EndObject | JsonEvent::EndArray => {
+                self.levels.pop();
+            }
+            JsonEvent::FieldName => {
+                if let Some(Level::Object(key)) = self.levels.last_mut() {
+                    let name = self.parser.current_str().unwrap_or_default();
+                    name.clone_into(key);
+                }
+            }
+            JsonEvent::StartObject => {
+                self.count_item();
+                self.levels.push(Level::Object(String::new()));
+            }
             JsonEvent::StartArray => {
-                self.record(self.levels.len(), true, |_| Some(0));
+                self.count_item();
+                // An empty array has a length too.
+                self.record_length(self.levels.len(), 0);
                 self.levels.push(Level::Array(0));
             }
             JsonEvent::ValueInt | JsonEvent::ValueFloat | JsonEvent::ValueString => {
-                self.record(self.levels.len(), false, |text| measured(text.as_bytes()));
+                self.count_item();
+                self.record_number();
             }
-            _ => {}
+            // True, false or null.
+            _ => self.count_item(),
         }
     }
 
-    /// For the value that the first `depth` levels lead to.
-    fn record(&mut self, depth: usize, is_count: bool, amount: impl Fn(&str) -> Option<u64>) {
+    /// Counts a value that begins, if it is an item of an array. The length is recorded as it
+    /// grows, so that it stands if the response is cut off.
+    fn count_item(&mut self) {
+        if let Some(Level::Array(begun)) = self.levels.last_mut() {
+            *begun += 1;
+            let length = *begun;
+            self.record_length(self.levels.len() - 1, length);
+        }
+    }
+
+    /// Records the length of the array that the first `depth` levels lead to, if it is wanted.
+    fn record_length(&mut self, depth: usize, length: u64) {
         for wanted in &self.wanted {
-            if wanted.is_count == is_count && leads_to(&self.levels[..depth], &wanted.keys) {
-                let amount = amount(self.parser.current_str().unwrap_or_default());
-                self.amounts[wanted.measure] = amount.or(self.amounts[wanted.measure]);
+            if wanted.is_count && leads_to(&self.levels[..depth], &wanted.keys) {
+                self.amounts[wanted.measure] = Some(length);
+            }
+        }
+    }
+
+    /// Records the value that has just been read, if it is wanted and is an amount.
+    fn record_number(&mut self) {
+        for wanted in &self.wanted {
+            if !wanted.is_count
+                && leads_to(&self.levels, &wanted.keys)
+                && let Ok(text) = self.parser.current_str()
+                && let Some(amount) = measured(text.as_bytes())
+            {
+                self.amounts[wanted.measure] = Some(amount);
             }
         }
     }
 }
 
-/// An array before the last key stands for each of its items, unless the key is a position.
+/// Whether `levels` are the way that `keys` name. An array before the last key stands for each of
+/// its items, unless the key is a position.
 fn leads_to(levels: &[Level], mut keys: &[String]) -> bool {
     for level in levels {
         let Some((key, rest)) = keys.split_first() else {
@@ -155,16 +188,19 @@ fn leads_to(levels: &[Level], mut keys: &[String]) -> bool {
     keys.is_empty()
 }
 
-/// The parser gathers each string and number whole, and refuses some escapes that servers do write.
-/// So long ones are cut short here, and an escape becomes `?`.
+/// Stands before the parser, which gathers each string and number whole, and refuses some escapes
+/// that servers do write. It cuts long ones short, and turns an escape into `?`.
 #[derive(Default)]
 struct Shortener {
     is_in_string: bool,
+    /// The byte before was a backslash that begins an escape.
     is_escaped: bool,
+    /// How many bytes the present string, or run of digits, has had.
     length: usize,
 }
 
 impl Shortener {
+    /// What the parser is to get for this byte, if anything.
     fn pass(&mut self, byte: u8) -> Option<u8> {
         let is_escaped = std::mem::take(&mut self.is_escaped);
         let byte = match byte {
@@ -178,8 +214,9 @@ impl Shortener {
                 self.is_escaped = true;
                 return None;
             }
+            // The parser would refuse a control character in a string.
             ..b' ' if self.is_in_string => b'?',
-            // A byte-order mark.
+            // This drops a byte-order mark.
             0x80.. if !self.is_in_string => return None,
             _ if !self.is_in_string && !byte.is_ascii_digit() => {
                 self.length = 0;

@@ -17,29 +17,49 @@ use crate::engine::request::Entry;
 use crate::policy::value::source::Source;
 use crate::policy::{Name, Policy};
 
+/// Gathers one response's status and measures. It is given the head first, and then the body.
 pub struct Meter {
+    /// `None` until the head has been read.
     pub status: Option<u16>,
-    /// Each measure, with what a header or metadata has said. That wins over the body.
-    measures: Vec<(Name, Vec<Source>, Option<u64>)>,
+    /// One for each of the policy's measures, in their order.
+    readings: Vec<Reading>,
+    /// `None` unless a measure is still to be found in the body.
     body: Option<Decoder>,
 }
 
+/// One measure. Its name and sources are copies, since a response may outlast a reload.
+struct Reading {
+    name: Name,
+    sources: Vec<Source>,
+    /// What a header or metadata has said. That wins over the body.
+    stated: Option<u64>,
+}
+
+/// Undoes the body's `Content-Encoding`.
 enum Decoder {
     Plain(Content),
     Gzip(Box<MultiGzDecoder<Content>>),
 }
 
+/// Takes the decoded body. It is a `Write` so that the gzip decoder can feed it.
 struct Content {
+    /// `None` unless the body is server-sent events, with the JSON inside them.
     events: Option<EventStream>,
     json: Box<JsonScan>,
 }
 
-impl Write for Content {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+impl Content {
+    fn feed(&mut self, bytes: &[u8]) {
         match &mut self.events {
             Some(events) => events.feed(bytes, &mut self.json),
             None => self.json.feed(bytes),
         }
+    }
+}
+
+impl Write for Content {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.feed(bytes);
         Ok(bytes.len())
     }
 
@@ -50,28 +70,23 @@ impl Write for Content {
 
 impl Meter {
     pub fn new(policy: &Policy) -> Self {
-        let measures = policy
-            .scope
-            .measures
-            .iter()
-            .map(|own| (own.name.clone(), own.sources.clone(), None));
+        let readings = policy.scope.measures.iter().map(|measure| Reading {
+            name: measure.name.clone(),
+            sources: measure.sources.clone(),
+            stated: None,
+        });
         Self {
             status: None,
-            measures: measures.collect(),
+            readings: readings.collect(),
             body: None,
         }
     }
 
+    /// Reads the measures that are in headers, and gets ready to look for the rest in the body.
     pub fn read_head(&mut self, status: Option<u16>, headers: &[Entry<'_>]) {
-        let values = |wanted: &str| -> Vec<&[u8]> {
-            let own = headers
-                .iter()
-                .filter(|(name, _)| name.eq_ignore_ascii_case(wanted.as_bytes()));
-            own.map(|(_, value)| value.trim_ascii()).collect()
-        };
         self.status = status;
         self.read_stated(|source| match source {
-            Source::Header(name) => values(name).into_iter().filter_map(measured).max(),
+            Source::Header(name) => values(headers, name).filter_map(measured).max(),
             Source::TrustedHeader(_)
             | Source::Bearer
             | Source::Query(_)
@@ -83,34 +98,33 @@ impl Meter {
             | Source::BodySize
             | Source::Count(_) => None,
         });
-        let starts = |name, start: &str| {
-            values(name)
-                .iter()
-                .any(|value| value.to_ascii_lowercase().starts_with(start.as_bytes()))
-        };
-        let open = self
-            .measures
-            .iter()
-            .enumerate()
-            .filter(|(_, (.., stated))| stated.is_none());
-        let wanted = open.flat_map(|(index, (_, sources, _))| {
-            sources
-                .iter()
-                .filter_map(move |source| wanted_in_body(index, source))
-        });
-        let events = starts("content-type", "text/event-stream").then(EventStream::default);
-        self.body = JsonScan::new(wanted.collect())
-            .map(|json| Content {
-                events,
-                json: json.into(),
-            })
-            .map(|content| match starts("content-encoding", "gzip") {
-                true => Decoder::Gzip(MultiGzDecoder::new(content).into()),
-                false => Decoder::Plain(content),
-            });
+        self.body = self.decoder(headers);
     }
 
-    /// `find` gives the text at a filter's namespace and keys.
+    /// A decoder for a body with these headers, unless no measure is left to find in it.
+    fn decoder(&self, headers: &[Entry<'_>]) -> Option<Decoder> {
+        let mut wanted = Vec::new();
+        for (index, reading) in self.readings.iter().enumerate() {
+            if reading.stated.is_none() {
+                let sources = reading.sources.iter();
+                wanted.extend(sources.filter_map(|source| wanted_in_body(index, source)));
+            }
+        }
+        let json = JsonScan::new(wanted)?;
+        let has_events = header_starts_with(headers, "content-type", "text/event-stream");
+        let content = Content {
+            events: has_events.then(EventStream::default),
+            json: json.into(),
+        };
+        if header_starts_with(headers, "content-encoding", "gzip") {
+            Some(Decoder::Gzip(MultiGzDecoder::new(content).into()))
+        } else {
+            Some(Decoder::Plain(content))
+        }
+    }
+
+    /// Reads the measures that are in Envoy's metadata. `find` gives the text at a filter's
+    /// namespace and keys.
     pub fn read_metadata(&mut self, find: impl Fn(&str, &[String]) -> Option<String>) {
         self.read_stated(|source| match source {
             Source::Metadata(filter, keys) => measured(find(filter, keys)?.as_bytes()),
@@ -127,9 +141,12 @@ impl Meter {
         });
     }
 
+    /// Gives each measure the amount of its first source for which `read` has one.
     fn read_stated(&mut self, read: impl Fn(&Source) -> Option<u64>) {
-        for (_, sources, stated) in &mut self.measures {
-            *stated = sources.iter().find_map(&read).or(*stated);
+        for reading in &mut self.readings {
+            if let Some(amount) = reading.sources.iter().find_map(&read) {
+                reading.stated = Some(amount);
+            }
         }
     }
 
@@ -138,36 +155,55 @@ impl Meter {
         self.body.is_some()
     }
 
-    /// After anything unreadable, the values seen so far stand.
+    /// Reads the next piece of the body. After anything unreadable, the values seen so far stand.
     pub fn read_chunk(&mut self, chunk: &[u8]) {
-        let _ = match &mut self.body {
-            Some(Decoder::Plain(content)) => content.write_all(chunk),
-            Some(Decoder::Gzip(gzip)) => gzip.write_all(chunk).and_then(|()| gzip.flush()),
-            None => Ok(()),
-        };
+        match &mut self.body {
+            Some(Decoder::Plain(content)) => content.feed(chunk),
+            Some(Decoder::Gzip(gzip)) => {
+                // The decoder holds output back until it is flushed, and no more may come.
+                let _ = gzip.write_all(chunk).and_then(|()| gzip.flush());
+            }
+            None => {}
+        }
     }
 
-    /// With the last values seen.
+    /// What to settle with: the status, and the last amount seen of each measure.
     pub fn summary<'r>(&'r self, domain: &'r [u8], receipt: &'r [u8]) -> ResponseSummary<'r> {
-        let json = self.body.as_ref().map(|body| match body {
-            Decoder::Plain(content) => &content.json,
-            Decoder::Gzip(gzip) => &gzip.get_ref().json,
-        });
-        let measures = self
-            .measures
-            .iter()
-            .enumerate()
-            .filter_map(|(index, (name, _, stated))| {
-                Some((name.as_bytes(), stated.or_else(|| json?.amount(index))?))
-            });
+        let mut measures = Vec::new();
+        for (index, reading) in self.readings.iter().enumerate() {
+            if let Some(amount) = reading.stated.or_else(|| self.amount_in_body(index)) {
+                measures.push((reading.name.as_bytes(), amount));
+            }
+        }
         ResponseSummary {
             domain,
             receipt,
             status: self.status,
-            measures: measures.collect(),
+            measures,
             ..ResponseSummary::default()
         }
     }
+
+    fn amount_in_body(&self, measure: usize) -> Option<u64> {
+        let content = match self.body.as_ref()? {
+            Decoder::Plain(content) => content,
+            Decoder::Gzip(gzip) => gzip.get_ref(),
+        };
+        content.json.amount(measure)
+    }
+}
+
+/// Every value of the header `wanted`.
+fn values<'h>(headers: &[Entry<'h>], wanted: &str) -> impl Iterator<Item = &'h [u8]> {
+    headers
+        .iter()
+        .filter(move |(name, _)| name.eq_ignore_ascii_case(wanted.as_bytes()))
+        .map(|(_, value)| value.trim_ascii())
+}
+
+/// Whether some value of the header `name` begins with `start`, which is in lower case.
+fn header_starts_with(headers: &[Entry<'_>], name: &str, start: &str) -> bool {
+    values(headers, name).any(|value| value.to_ascii_lowercase().starts_with(start.as_bytes()))
 }
 
 /// What to look for in the body, if `source` is there. `measure` is its measure's position.
