@@ -13,15 +13,17 @@ use crate::proto::ext_proc::processing_mode::{BodyMode, HeaderMode};
 use crate::proto::ext_proc::processing_response::Response;
 use crate::proto::ext_proc::{
     BodyMutation, CommonResponse, Continuation, Header, HeaderMutation, HeaderOption, HttpHeaders,
-    ImmediateResponse, ProcessingMode, ProcessingRequest, immediate_response,
+    ImmediateResponse, ProcessingMode, ProcessingRequest, ProcessingResponse, immediate_response,
 };
 
+/// Each header as a name and a value. Envoy sends the names in lower case.
 pub fn entries(headers: &HttpHeaders) -> Vec<Entry<'_>> {
     let all = headers.headers.iter().flat_map(|map| &map.headers);
     all.map(|header| (&header.key[..], &header.raw_value[..]))
         .collect()
 }
 
+/// The first value of the header `wanted`.
 pub fn header<'h>(headers: &[Entry<'h>], wanted: &str) -> Option<&'h [u8]> {
     headers
         .iter()
@@ -29,10 +31,12 @@ pub fn header<'h>(headers: &[Entry<'h>], wanted: &str) -> Option<&'h [u8]> {
         .map(|(_, value)| *value)
 }
 
+/// The first value of a header, if that is a number.
 pub fn number<T: std::str::FromStr>(headers: &[Entry<'_>], name: &str) -> Option<T> {
     str::from_utf8(header(headers, name)?).ok()?.parse().ok()
 }
 
+/// A string, a number or a boolean as text.
 fn text(value: &Value) -> Option<String> {
     match value.kind.as_ref()? {
         Kind::StringValue(text) => Some(text.clone()),
@@ -42,25 +46,18 @@ fn text(value: &Value) -> Option<String> {
     }
 }
 
+/// The client's IP address, without the port that Envoy sends with it.
 pub fn remote_address(message: &ProcessingRequest) -> Option<String> {
-    let address = text(
-        message
-            .attributes
-            .get(EXT_PROC_FILTER)?
-            .fields
-            .get("source.address")?,
-    )?;
+    let attributes = message.attributes.get(EXT_PROC_FILTER)?;
+    let address = text(attributes.fields.get("source.address")?)?;
     Some(address.parse::<SocketAddr>().ok()?.ip().to_string())
 }
 
+/// The text at `keys` in a filter's dynamic metadata.
 pub fn metadata(message: &ProcessingRequest, filter: &str, keys: &[String]) -> Option<String> {
     let (last, path) = keys.split_last()?;
-    let mut fields = &message
-        .metadata_context
-        .as_ref()?
-        .filter_metadata
-        .get(filter)?
-        .fields;
+    let namespaces = &message.metadata_context.as_ref()?.filter_metadata;
+    let mut fields = &namespaces.get(filter)?.fields;
     for key in path {
         let Kind::StructValue(inner) = fields.get(key)?.kind.as_ref()? else {
             return None;
@@ -70,30 +67,41 @@ pub fn metadata(message: &ProcessingRequest, filter: &str, keys: &[String]) -> O
     text(fields.get(last)?)
 }
 
-/// With trailers asked for, the stream lasts until the response has ended. And a request that has
-/// trailers but no body would otherwise pass while Weir waits for one.
+/// An answer that changes neither Envoy's mode nor its metadata.
+pub fn plain(response: Response) -> ProcessingResponse {
+    ProcessingResponse {
+        response: Some(response),
+        ..Default::default()
+    }
+}
+
+/// Tells Envoy how to send each body from now on.
 pub fn mode(request_body: BodyMode, response_body: BodyMode) -> ProcessingMode {
     ProcessingMode {
         request_body_mode: request_body.into(),
         response_body_mode: response_body.into(),
+        // A request that has trailers but no body would otherwise pass while Weir waits for one.
         request_trailer_mode: HeaderMode::Send.into(),
+        // With trailers asked for, the stream lasts until the response has ended.
         response_trailer_mode: HeaderMode::Send.into(),
     }
 }
 
-fn mutation<'h>(headers: impl Iterator<Item = (&'h str, &'h str)>) -> Option<HeaderMutation> {
-    let set = |(name, value): (&str, &str)| HeaderOption {
+/// Sets these headers, in place of any that have the same names.
+fn mutation<'h>(headers: impl Iterator<Item = (&'h str, &'h str)>) -> HeaderMutation {
+    let options = headers.map(|(name, value)| HeaderOption {
         header: Some(Header {
             key: name.to_ascii_lowercase().into(),
             raw_value: value.into(),
         }),
         append_action: Action::OverwriteIfExistsOrAdd.into(),
-    };
-    Some(HeaderMutation {
-        set_headers: headers.map(set).collect(),
-    })
+    });
+    HeaderMutation {
+        set_headers: options.collect(),
+    }
 }
 
+/// The headers that a decision has for the client.
 pub fn response_headers(decision: &Decision) -> impl Iterator<Item = (&str, &str)> {
     decision
         .headers
@@ -101,7 +109,7 @@ pub fn response_headers(decision: &Decision) -> impl Iterator<Item = (&str, &str
         .map(|(name, value)| (&**name, &**value))
 }
 
-/// Go on, with these headers set, and perhaps another body.
+/// Tells Envoy to go on, with these headers set, and perhaps with another body.
 pub fn continuation<'h>(
     headers: impl Iterator<Item = (&'h str, &'h str)>,
     body: Option<String>,
@@ -109,12 +117,13 @@ pub fn continuation<'h>(
     let body_mutation = body.map(|body| BodyMutation { body: body.into() });
     Continuation {
         response: Some(CommonResponse {
-            header_mutation: mutation(headers),
+            header_mutation: Some(mutation(headers)),
             body_mutation,
         }),
     }
 }
 
+/// Tells Envoy to send the client this response, and not to call the back end.
 pub fn immediate<'h>(
     status: u16,
     headers: impl Iterator<Item = (&'h str, &'h str)>,
@@ -124,12 +133,13 @@ pub fn immediate<'h>(
         status: Some(immediate_response::Status {
             code: status.into(),
         }),
-        headers: mutation(headers),
+        headers: Some(mutation(headers)),
         body: body.into(),
     })
 }
 
-/// For access logs, as the rate-limit filter has it.
+/// What Envoy's access log can show of a decision, under the same names as with the rate-limit
+/// filter.
 pub fn dynamic_metadata(decision: &Decision) -> Option<prost_types::Struct> {
     let mut own = json!({ "status": decision.status, "cost": decision.cost as f64 / UNIT as f64 });
     let texts = [
@@ -137,8 +147,10 @@ pub fn dynamic_metadata(decision: &Decision) -> Option<prost_types::Struct> {
         ("limit", &decision.limit),
         ("confirmation_token", &decision.confirmation_token),
     ];
-    for (name, text) in texts.into_iter().filter(|(_, text)| !text.is_empty()) {
-        own[name] = text.into();
+    for (name, text) in texts {
+        if !text.is_empty() {
+            own[name] = text.into();
+        }
     }
     json!({ EXT_PROC_FILTER: own })
         .as_object()

@@ -1,4 +1,7 @@
 //! Envoy's external processing service, the front door for policies that need a body.
+//!
+//! This file runs the stream. `exchange` answers its messages up to the decision, for which `head`
+//! makes the request, and `admitted` answers those after it. All three use `messages`.
 
 // A match on `Source` names every variant, so that a new one cannot be forgotten here.
 #![deny(
@@ -6,7 +9,9 @@
     clippy::match_wildcard_for_single_variants
 )]
 
+mod admitted;
 mod exchange;
+mod head;
 mod messages;
 
 use std::sync::Arc;
@@ -24,6 +29,7 @@ use exchange::Exchange;
 
 type Answer = Result<ProcessingResponse, Status>;
 
+/// The gRPC service. Each call is a stream about one HTTP request.
 pub struct Processor(pub Arc<Shared>);
 
 #[tonic::async_trait]
@@ -34,25 +40,24 @@ impl ExternalProcessor for Processor {
         &self,
         call: Request<Streaming<ProcessingRequest>>,
     ) -> Result<Response<Self::ProcessStream>, Status> {
-        let domain = call
-            .metadata()
-            .get(DOMAIN_HEADER)
-            .map(|domain| domain.as_bytes().to_vec());
-        let domain = domain
-            .ok_or_else(|| Status::invalid_argument(format!("the call needs `{DOMAIN_HEADER}`")))?;
+        let Some(domain) = call.metadata().get(DOMAIN_HEADER) else {
+            let message = format!("the call needs `{DOMAIN_HEADER}`");
+            return Err(Status::invalid_argument(message));
+        };
+        let domain = domain.as_bytes().to_vec();
         let span = self.0.trace(
             "envoy.service.ext_proc.v3.ExternalProcessor/Process",
             call.metadata().as_ref(),
         );
         let (answers, stream) = mpsc::channel(1);
-        // In a task of its own, so that it settles even if Envoy cancels the call.
+        // It runs in a task of its own, so that it settles even if Envoy cancels the call.
         let task = converse(self.0.clone(), domain, span, call.into_inner(), answers);
         self.0.exchanges.spawn(task);
         Ok(Response::new(stream.into()))
     }
 }
 
-/// When the stream ends without an error, Envoy lets the request go on by itself.
+/// Answers a stream's messages until the exchange is over, Envoy leaves or the server closes.
 async fn converse(
     shared: Arc<Shared>,
     domain: Vec<u8>,
@@ -60,23 +65,20 @@ async fn converse(
     mut messages: Streaming<ProcessingRequest>,
     answers: mpsc::Sender<Answer>,
 ) {
-    let mut exchange = Exchange::new(&shared, domain, span);
+    let mut exchange = Exchange::new(&shared, &domain, span);
+    let closing = &shared.closing;
     while !exchange.is_over() {
-        let Some(Ok(Some(message))) = shared.closing.run_until_cancelled(messages.message()).await
-        else {
+        let received = closing.run_until_cancelled(messages.message()).await;
+        let Some(Ok(Some(message))) = received else {
             break;
         };
         let answer = exchange.answer(message).await;
-        if !matches!(
-            shared
-                .closing
-                .run_until_cancelled(answers.send(answer))
-                .await,
-            Some(Ok(()))
-        ) {
+        let sent = closing.run_until_cancelled(answers.send(answer)).await;
+        if !matches!(sent, Some(Ok(()))) {
             break;
         }
     }
+    // When a stream ends without an error, Envoy lets the request go on by itself.
     if !exchange.is_decided() {
         let _ = answers.try_send(Err(Status::unavailable("the request was not decided")));
     }

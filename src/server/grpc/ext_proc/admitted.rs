@@ -1,0 +1,151 @@
+//! Follows an admitted request's response: adds the policy's headers, reads its measures, and
+//! settles.
+
+use super::messages::{continuation, entries, mode, number, plain, response_headers};
+use crate::engine::{Decision, Engine, Meter, ResponseSummary, Stage};
+use crate::proto::ext_proc::processing_mode::BodyMode;
+use crate::proto::ext_proc::processing_request::Request as Part;
+use crate::proto::ext_proc::processing_response::Response;
+use crate::proto::ext_proc::{Continuation, HttpHeaders, ProcessingResponse, TrailersResponse};
+use crate::telemetry::TokenResult;
+
+/// Envoy answers 500 if a response that it buffers passes 1 MiB.
+const LARGEST_HELD_RESPONSE: usize = 1_000_000;
+const SWITCHING_PROTOCOLS: u16 = 101;
+
+/// A request that has gone on to the back end, and whose response Weir has work to do on.
+pub struct Admitted<'e> {
+    engine: &'e Engine,
+    domain: &'e [u8],
+    /// It has the receipt, and the headers for the response.
+    decision: Decision,
+    pub meter: Meter,
+    /// What is left to settle.
+    due: Option<Stage>,
+    /// The price may depend on the response's body.
+    pub reads_body: bool,
+    counts_in_flight: bool,
+    /// The response's headers are to show the settled price, and not the reservation.
+    wants_final_headers: bool,
+    /// Envoy is holding the response's headers until it has the body.
+    is_held: bool,
+}
+
+impl<'e> Admitted<'e> {
+    /// `None` if the response is of no interest: there is nothing to settle and no header to add.
+    pub fn new(engine: &'e Engine, domain: &'e [u8], decision: &Decision) -> Option<Self> {
+        let loaded = engine.domain(domain).ok()?;
+        let policy = loaded.native().ok()?;
+        let settles = !decision.receipt.is_empty();
+        if !settles && decision.headers.is_empty() {
+            return None;
+        }
+        // A reload since the decision may have removed the route. It is then taken to need all
+        // that a route can.
+        let index = policy.routes_by_name.get(&decision.route);
+        let route = index.map(|index| &policy.routes[*index]);
+        Some(Self {
+            engine,
+            domain,
+            decision: decision.clone(),
+            meter: Meter::new(policy),
+            due: settles.then_some(Stage::Whole),
+            reads_body: settles && route.is_none_or(|route| policy.reads_response_body(route)),
+            counts_in_flight: route.is_none_or(|route| route.counts_in_flight),
+            wants_final_headers: policy.reply.after_settling,
+            is_held: false,
+        })
+    }
+
+    /// Whether the response has had its headers, and nothing is left to settle.
+    pub fn is_over(&self) -> bool {
+        self.due.is_none() && self.meter.status.is_some()
+    }
+
+    /// Answers a message that comes after the decision.
+    pub async fn follow(&mut self, part: Part) -> ProcessingResponse {
+        match part {
+            Part::ResponseHeaders(head) => self.take_response_head(&head).await,
+            Part::ResponseBody(chunk) => {
+                self.meter.read_chunk(&chunk.body);
+                // A body that is held comes whole, even if trailers are still to follow.
+                if chunk.end_of_stream || self.is_held {
+                    self.settle(Stage::Whole).await;
+                }
+                // Unless they are held, the response's headers have left and cannot be changed.
+                let headers = response_headers(&self.decision).filter(|_| self.is_held);
+                plain(Response::ResponseBody(continuation(headers, None)))
+            }
+            Part::ResponseTrailers(_) => {
+                self.settle(Stage::Whole).await;
+                plain(Response::ResponseTrailers(TrailersResponse {}))
+            }
+            // The request is decided, so whatever more comes of it passes unchanged.
+            Part::RequestTrailers(_) => plain(Response::RequestTrailers(TrailersResponse {})),
+            Part::RequestHeaders(_) => plain(Response::RequestHeaders(Continuation::default())),
+            Part::RequestBody(_) => plain(Response::RequestBody(Continuation::default())),
+        }
+    }
+
+    /// Adds the policy's headers, and tells Envoy whether and how to send the response's body.
+    async fn take_response_head(&mut self, head: &HttpHeaders) -> ProcessingResponse {
+        let headers = entries(head);
+        let status = number(&headers, ":status");
+        self.meter.read_head(status, &headers);
+        // What follows an upgrade is another protocol, and not a body.
+        let reads_body =
+            self.reads_body && self.meter.wants_body() && status != Some(SWITCHING_PROTOCOLS);
+        let mut body_mode = BodyMode::None;
+        if head.end_of_stream {
+            self.settle(Stage::Whole).await;
+        } else if reads_body {
+            // The headers can show the final price only if Envoy holds them until the body is read.
+            let length = number::<usize>(&headers, "content-length");
+            let is_small = length.is_some_and(|length| length <= LARGEST_HELD_RESPONSE);
+            self.is_held = self.wants_final_headers && is_small;
+            body_mode = if self.is_held {
+                BodyMode::Buffered
+            } else {
+                BodyMode::Streamed
+            };
+        } else if self.wants_final_headers {
+            // The price is known now, but a place in flight is kept until the response ends.
+            let stage = if self.counts_in_flight {
+                Stage::PriceOnly
+            } else {
+                Stage::Whole
+            };
+            self.settle(stage).await;
+        }
+        let go_on = continuation(response_headers(&self.decision), None);
+        ProcessingResponse {
+            mode_override: Some(mode(BodyMode::None, body_mode)),
+            ..plain(Response::ResponseHeaders(go_on))
+        }
+    }
+
+    /// Does as much of `wanted` as is still due, with the last values seen.
+    pub async fn settle(&mut self, wanted: Stage) {
+        let Some(due) = self.due.take() else {
+            return;
+        };
+        let stage = if due == Stage::Whole { wanted } else { due };
+        if stage == Stage::PriceOnly {
+            self.due = Some(Stage::EndOnly);
+        }
+        let receipt = self.decision.receipt.as_bytes();
+        let summary = ResponseSummary {
+            stage,
+            is_own: true,
+            ..self.meter.summary(self.domain, receipt)
+        };
+        let Ok(settled) = self.engine.settle(&summary).await else {
+            return;
+        };
+        // A settlement that only ends the flight makes no headers.
+        let has_headers = settled.result == TokenResult::Accepted && stage != Stage::EndOnly;
+        if has_headers && self.wants_final_headers {
+            self.decision.headers = settled.decision.headers;
+        }
+    }
+}

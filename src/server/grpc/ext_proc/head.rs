@@ -1,0 +1,83 @@
+//! The head of a client's request, as the first message of an exchange gives it.
+
+use super::messages::{self, entries, header};
+use crate::engine::{Body, Entry, Http, Request};
+use crate::policy::Policy;
+use crate::policy::value::source::Source;
+use crate::proto::ext_proc::{HttpHeaders, ProcessingRequest};
+
+/// All that a decision needs but the body. It is kept while Weir waits for that.
+pub struct Head {
+    pub headers: HttpHeaders,
+    /// Empty if Envoy did not send one.
+    remote_address: String,
+    /// The name and value of each attribute that Envoy sent beside the request.
+    attributes: Vec<(String, String)>,
+}
+
+impl Head {
+    /// `headers` have been taken out of `message`. There is no `policy` if the domain has none.
+    pub fn new(headers: HttpHeaders, message: &ProcessingRequest, policy: Option<&Policy>) -> Self {
+        let mut attributes = Vec::new();
+        for attribute in policy.iter().flat_map(|policy| &policy.scope.attributes) {
+            for source in &attribute.sources {
+                if let Some(value) = outside_request(source, message) {
+                    attributes.push((attribute.name.to_string(), value));
+                }
+            }
+        }
+        Self {
+            headers,
+            attributes,
+            remote_address: messages::remote_address(message).unwrap_or_default(),
+        }
+    }
+
+    /// The request as the engine takes it.
+    pub fn request<'r>(&'r self, domain: &'r [u8], body: Body<'r>) -> Request<'r> {
+        let headers = entries(&self.headers);
+        let http = Http {
+            method: header(&headers, ":method").unwrap_or_default(),
+            target: header(&headers, ":path").unwrap_or_default(),
+            remote_address: self.remote_address.as_bytes(),
+            headers,
+            // The generated configuration removes every `trusted_header` that a client sends.
+            is_trusted: true,
+            body,
+        };
+        let attributes = self
+            .attributes
+            .iter()
+            .map(|(name, value)| (name.as_str(), value.as_str()));
+        Request {
+            domain,
+            http: Some(http.into()),
+            ..Request::new("", attributes)
+        }
+    }
+}
+
+/// The value of a source that Envoy sends beside the HTTP request, and not in it.
+fn outside_request(source: &Source, message: &ProcessingRequest) -> Option<String> {
+    match source {
+        Source::Metadata(filter, keys) => messages::metadata(message, filter, keys),
+        // The engine reads these from the `Http`.
+        Source::Header(_)
+        | Source::TrustedHeader(_)
+        | Source::Bearer
+        | Source::Query(_)
+        | Source::Path
+        | Source::Method
+        | Source::RemoteAddress
+        | Source::Body(_)
+        | Source::BodySize
+        | Source::Count(_) => None,
+    }
+}
+
+/// Whether a request to upgrade is a WebSocket's handshake, in which no back end looks for a body.
+pub fn is_handshake(headers: &[Entry<'_>]) -> bool {
+    header(headers, ":method") == Some(b"GET")
+        && header(headers, "transfer-encoding").is_none()
+        && matches!(header(headers, "content-length"), None | Some(b"0"))
+}
