@@ -6,18 +6,19 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use tonic::Status;
 
 use super::json::{App, Reply};
-use crate::engine::{Body, Decision, Http, Request};
+use crate::engine::{Body, Decision, Entry, Http, Request};
 use crate::server::shared::Shared;
 
 /// nginx takes only 401 and 403 for a refusal, and drops its body. With this header a refusal is a
 /// 403, and has its real status and body in two headers.
 const WRAP_HEADER: &str = "x-weir-wrap-refusals";
 
+/// Decides on the request that the headers describe, and reads no `trusted_header`.
 pub async fn check(State(shared): App, Path(domain): Path<String>, headers: HeaderMap) -> Reply {
     decide(&shared, &domain, &headers, false).await
 }
 
-/// For a proxy that sets or removes every `trusted_header` itself.
+/// As [`check`], for a proxy that sets or removes every `trusted_header` itself.
 pub async fn check_trusted(
     State(shared): App,
     Path(domain): Path<String>,
@@ -28,43 +29,13 @@ pub async fn check_trusted(
 
 async fn decide(shared: &Shared, domain: &str, headers: &HeaderMap, is_trusted: bool) -> Reply {
     let span = shared.trace("/v1/check", headers);
-    // The proxy's own value is the last, wherever a client's may stand before it.
-    let forwarded = |name: &str| {
-        headers
-            .get_all(name)
-            .iter()
-            .next_back()
-            .map(HeaderValue::as_bytes)
-    };
-    let (Some(method), Some(target)) = (
-        forwarded("x-forwarded-method"),
-        forwarded("x-forwarded-uri"),
-    ) else {
-        return Err(Status::invalid_argument(
-            "the proxy must send X-Forwarded-Method and X-Forwarded-Uri",
-        )
-        .into());
-    };
-    let addresses = forwarded("x-forwarded-for").unwrap_or_default();
-    let own = headers
-        .iter()
-        .filter(|(name, _)| *name != "host")
-        .map(|(name, value)| (name.as_ref(), value.as_bytes()));
-    let http = Http {
-        method,
-        target,
-        remote_address: addresses
-            .rsplit(|byte| *byte == b',')
-            .next()
-            .unwrap_or_default(),
-        headers: own
-            .chain(forwarded("x-forwarded-host").map(|host| (&b"host"[..], host)))
-            .collect(),
-        is_trusted,
-        body: Body::Unseen,
+    let Some(http) = forwarded_request(headers, is_trusted) else {
+        let message = "the proxy must send X-Forwarded-Method and X-Forwarded-Uri";
+        return Err(Status::invalid_argument(message).into());
     };
     let request = Request {
         http: Some(http.into()),
+        // These proxies ask once, and never say when the response has ended.
         is_never_settled: true,
         ..Request::new(domain, [])
     };
@@ -72,37 +43,80 @@ async fn decide(shared: &Shared, domain: &str, headers: &HeaderMap, is_trusted: 
     Ok(respond(decision, headers.contains_key(WRAP_HEADER)))
 }
 
+/// The client's request, as the proxy's headers describe it. `None` without its method or target.
+fn forwarded_request(headers: &HeaderMap, is_trusted: bool) -> Option<Http<'_>> {
+    let method = last_value(headers, "x-forwarded-method")?;
+    let target = last_value(headers, "x-forwarded-uri")?;
+    // The proxy adds the last address. The client may have written any before it.
+    let addresses = last_value(headers, "x-forwarded-for").unwrap_or_default();
+    let remote_address = addresses.rsplit(|byte| *byte == b',').next();
+
+    // This call's `Host` names Weir. The one that the client sent is in `X-Forwarded-Host`.
+    let mut client_headers: Vec<Entry<'_>> = Vec::new();
+    for (name, value) in headers {
+        if name != "host" {
+            client_headers.push((name.as_ref(), value.as_bytes()));
+        }
+    }
+    if let Some(host) = last_value(headers, "x-forwarded-host") {
+        client_headers.push((b"host", host));
+    }
+    Some(Http {
+        method,
+        target,
+        remote_address: remote_address.unwrap_or_default(),
+        headers: client_headers,
+        is_trusted,
+        body: Body::Unseen,
+    })
+}
+
+/// The proxy's own value of a header. It is the last, since a client's may stand before it.
+fn last_value<'h>(headers: &'h HeaderMap, name: &str) -> Option<&'h [u8]> {
+    let last = headers.get_all(name).iter().next_back();
+    last.map(HeaderValue::as_bytes)
+}
+
+/// A 200 to let the request through, or else the refusal. For `is_wrapped` see [`WRAP_HEADER`].
 fn respond(mut decision: Decision, is_wrapped: bool) -> Response {
-    // These proxies take a 200 for leave to go on.
+    // A policy may refuse with a 200, but these proxies would then let the request through.
     if !decision.is_allowed() && decision.status == 200 {
         decision.status = 429;
     }
-    let mut status = StatusCode::from_u16(decision.status).unwrap_or(StatusCode::FORBIDDEN);
-    if decision.is_allowed() {
-        status = StatusCode::OK;
+    let status = if decision.is_allowed() {
+        StatusCode::OK
     } else if is_wrapped {
-        status = StatusCode::FORBIDDEN;
         let body = ascii_json(&std::mem::take(&mut decision.body));
         decision.add_header("x-weir-status", decision.status.to_string());
         decision.add_header("x-weir-body", body);
-    }
-    let all = decision
+        StatusCode::FORBIDDEN
+    } else {
+        StatusCode::from_u16(decision.status).unwrap_or(StatusCode::FORBIDDEN)
+    };
+    let for_client = decision
         .headers
         .iter()
-        .map(|(name, value)| (&**name, &**value))
-        .chain(decision.request_headers());
-    let header = |(name, value): (&str, &str)| {
-        Some((HeaderName::try_from(name).ok()?, value.try_into().ok()?))
-    };
-    let headers: HeaderMap = all.filter_map(header).collect();
+        .map(|(name, value)| (&**name, &**value));
+    let mut headers = HeaderMap::new();
+    for (name, value) in for_client.chain(decision.request_headers()) {
+        if let Ok(name) = HeaderName::try_from(name)
+            && let Ok(value) = HeaderValue::try_from(value)
+        {
+            headers.append(name, value);
+        }
+    }
     (status, headers, decision.body).into_response()
 }
 
-/// The same JSON, fit for a header.
+/// The same JSON with everything but printable ASCII escaped, so that it fits in a header.
 fn ascii_json(json: &str) -> String {
-    let escape = |unit: u16| match u8::try_from(unit) {
-        Ok(byte @ b' '..=b'~') => char::from(byte).into(),
-        _ => format!("\\u{unit:04x}"),
-    };
-    json.encode_utf16().map(escape).collect()
+    let mut ascii = String::new();
+    // JSON's escapes are of UTF-16 units, so a character may take two.
+    for unit in json.encode_utf16() {
+        match u8::try_from(unit) {
+            Ok(byte @ b' '..=b'~') => ascii.push(byte.into()),
+            _ => ascii += &format!("\\u{unit:04x}"),
+        }
+    }
+    ascii
 }
