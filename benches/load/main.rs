@@ -1,68 +1,43 @@
 //! Measures servers over the network: `cargo bench --bench load -- --help`.
 
-mod billing;
-mod calls;
+mod baseline;
 mod chart;
-mod envoy;
+mod common;
+mod contenders;
+mod gateway;
 mod generator;
+mod options;
+mod processor_time;
+mod sections;
 mod servers;
 mod subscribers;
-mod suite;
 mod wire;
+mod workloads;
 
 use std::time::Duration;
 
 use clap::Parser;
-use generator::{KEY, Pace, Workload};
-use indicatif::{ProgressBar, ProgressStyle};
+
+use common::{Fallible, progress_bar};
+use generator::{Pace, Workload};
+use options::{Options, pair};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
-type Fallible<T> = Result<T, Box<dyn std::error::Error>>;
-
-const SECTIONS: [&str; 8] = [
-    "calls",
-    "redis",
-    "ledger",
-    "billing",
-    "throughput",
-    "latency",
-    "envoy",
-    "memory",
-];
 
 /// With no command, runs the suite: servers on core 0, load and Redis on core 1. Needs Linux.
 #[derive(Parser)]
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
+    /// Only these sections
+    #[arg(long, value_delimiter = ',', value_parser = sections::NAMES)]
+    only: Vec<String>,
     #[command(flatten)]
-    suite: Suite,
+    options: Options,
     /// Passed by cargo
     #[arg(long, global = true, hide = true)]
     bench: bool,
-}
-
-#[derive(clap::Args)]
-struct Suite {
-    /// Only these sections
-    #[arg(long, value_delimiter = ',', value_parser = SECTIONS)]
-    only: Vec<String>,
-    /// Another server, which you have pinned to core 0 and given a high limit on `key` in the domain `bench`
-    #[arg(long, value_name = "NAME=ADDRESS", value_parser = pair)]
-    peer: Vec<(String, String)>,
-    /// Another build of `weir`, which `calls` and `redis` measure first and compare with
-    #[arg(long, value_name = "PATH")]
-    against: Option<String>,
-    #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u64).range(1..=99))]
-    rounds: u64,
-    /// The length of one turn
-    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..=600))]
-    seconds: u64,
-    /// Write the throughput chart to this SVG file
-    #[arg(long)]
-    chart: Option<std::path::PathBuf>,
 }
 
 #[derive(clap::Subcommand)]
@@ -88,21 +63,15 @@ enum Command {
     Baseline { address: std::net::SocketAddr },
 }
 
-fn pair(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=')
-        .map(|(name, value)| (name.into(), value.replace("{key}", KEY)))
-        .ok_or("expected NAME=VALUE")
-}
-
-fn progress_bar(length: u64) -> ProgressBar {
-    ProgressBar::new(length)
-        .with_style(ProgressStyle::with_template("{bar:30} {eta} left  {msg}").unwrap())
-}
-
 fn main() -> Fallible<()> {
-    let Cli { command, suite, .. } = Cli::parse();
+    let Cli {
+        command,
+        only,
+        options,
+        ..
+    } = Cli::parse();
     match command {
-        Some(Command::Baseline { address }) => servers::serve_baseline(address),
+        Some(Command::Baseline { address }) => baseline::serve(address),
         Some(Command::Run {
             address,
             domain,
@@ -142,42 +111,6 @@ fn main() -> Fallible<()> {
             });
             Ok(())
         }
-        None => {
-            let pin = [
-                "-a",
-                "-p",
-                "-c",
-                servers::CLIENT_CORE,
-                &std::process::id().to_string(),
-            ]
-            .map(String::from);
-            if !std::process::Command::new("taskset")
-                .args(pin)
-                .output()?
-                .status
-                .success()
-            {
-                return Err("the suite needs two cores".into());
-            }
-            let sections = [
-                Suite::calls,
-                Suite::redis,
-                Suite::ledger_cost,
-                Suite::billing,
-                Suite::throughput,
-                Suite::latency,
-                Suite::envoy,
-                Suite::memory,
-            ];
-            for (name, section) in SECTIONS
-                .iter()
-                .zip(sections)
-                .filter(|(name, _)| suite.only.is_empty() || suite.only.contains(&name.to_string()))
-            {
-                println!("\n## {name}");
-                section(&suite)?;
-            }
-            Ok(())
-        }
+        None => sections::run(&only, &options),
     }
 }

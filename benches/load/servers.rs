@@ -5,18 +5,12 @@ use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use weir::internal::envoy::service::ratelimit::v3::rate_limit_service_server::{
-    RateLimitService, RateLimitServiceServer,
-};
-use weir::internal::envoy::service::ratelimit::v3::{
-    RateLimitRequest, RateLimitResponse, rate_limit_response::Code,
-};
-
-use crate::Fallible;
+use crate::common::Fallible;
 
 pub const WEIR: &str = env!("CARGO_BIN_EXE_weir");
 pub const SERVER_CORE: &str = "0";
 pub const CLIENT_CORE: &str = "1";
+pub const TOKEN: &str = "--admin-token for-the-benchmark-only";
 
 pub struct Server {
     pub address: String,
@@ -112,10 +106,7 @@ impl Server {
             .args(line.split(' '))
             .env("WEIR_ADDR", &self.address);
         let output = command
-            .env(
-                "WEIR_ADMIN_TOKEN",
-                crate::calls::TOKEN.replace("--admin-token ", ""),
-            )
+            .env("WEIR_ADMIN_TOKEN", TOKEN.replace("--admin-token ", ""))
             .output()?;
         match output.status.success() {
             true => Ok(output.stdout),
@@ -165,28 +156,4 @@ impl Drop for Server {
         let _ = self.process.kill();
         let _ = self.process.wait();
     }
-}
-
-struct Empty;
-
-#[tonic::async_trait]
-impl RateLimitService for Empty {
-    async fn should_rate_limit(
-        &self,
-        _: tonic::Request<RateLimitRequest>,
-    ) -> Result<tonic::Response<RateLimitResponse>, tonic::Status> {
-        Ok(RateLimitResponse {
-            overall_code: Code::Ok.into(),
-            ..Default::default()
-        }
-        .into())
-    }
-}
-
-/// What everything is measured against: tonic as it comes, answering OK.
-#[tokio::main]
-pub async fn serve_baseline(address: std::net::SocketAddr) -> Fallible<()> {
-    let server =
-        tonic::transport::Server::builder().add_service(RateLimitServiceServer::new(Empty));
-    Ok(tokio::spawn(server.serve(address)).await??)
 }

@@ -1,4 +1,4 @@
-//! What asking Weir adds to a request through a real Envoy, and to each chunk of a response.
+//! A real Envoy with Weir beside it, and a back end behind it.
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -6,7 +6,7 @@ use std::process::Command;
 use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
 
-use crate::Fallible;
+use crate::common::Fallible;
 use crate::generator::Run;
 use crate::servers::{CLIENT_CORE, Server, WEIR};
 
