@@ -9,6 +9,10 @@ use weir::internal::envoy::service::ratelimit::v3::{
 
 use crate::common::Fallible;
 
+/// What the tables call this server.
+pub const NAME: &str = "empty tonic handler";
+
+/// A service that answers OK and does nothing else.
 struct Empty;
 
 #[tonic::async_trait]
@@ -25,7 +29,7 @@ impl RateLimitService for Empty {
     }
 }
 
-/// What everything is measured against: tonic as it comes, answering OK.
+/// Serves the empty handler with tonic as it comes.
 #[tokio::main]
 pub async fn serve(address: std::net::SocketAddr) -> Fallible<()> {
     let server =

@@ -2,48 +2,57 @@
 
 use std::time::Duration;
 
-use indicatif::ProgressBar;
-
-use crate::common::{Fallible, count, median, progress_bar};
+use crate::chart::Bar;
+use crate::common::{Fallible, median, progress_bar, to_nearest_hundred};
 use crate::generator::{self, Pace, Run, Workload};
 use crate::options::Options;
 use crate::workloads::IN_FLIGHT;
 
-pub const BASELINE: &str = "empty tonic handler";
+/// Lets a server finish its background work before the next one's turn.
+const PAUSE_BETWEEN_TURNS: Duration = Duration::from_millis(300);
 
+/// One row of a comparison: a server, and a way to put load on it.
 pub struct Contender<'a> {
     name: String,
+    /// Takes one turn of the given length.
     measure: Box<dyn Fn(Duration) -> Fallible<Run> + 'a>,
 }
 
-pub fn contender<'a>(
-    name: &str,
-    measure: impl Fn(Duration) -> Fallible<Run> + 'a,
-) -> Contender<'a> {
-    Contender {
-        name: name.into(),
-        measure: Box::new(measure),
+impl<'a> Contender<'a> {
+    pub fn new(name: &str, measure: impl Fn(Duration) -> Fallible<Run> + 'a) -> Self {
+        Self {
+            name: name.into(),
+            measure: Box::new(measure),
+        }
+    }
+
+    /// Makes `ShouldRateLimit` calls at the given pace.
+    pub fn paced(name: &str, address: &'a str, workload: Workload, pace: Pace) -> Self {
+        Self::new(name, move |length| {
+            Ok(generator::call(address, &workload, pace, length)?)
+        })
+    }
+
+    /// Makes as many `ShouldRateLimit` calls as the server takes.
+    pub fn closed_loop(name: &str, address: &'a str, workload: Workload) -> Self {
+        Self::paced(name, address, workload, Pace::InFlight(IN_FLIGHT))
+    }
+
+    /// Sends as many batches on Weir's own stream as the server takes.
+    pub fn batched(name: &str, address: &'a str, workload: Workload) -> Self {
+        Self::new(name, move |length| {
+            Ok(generator::stream(address, &workload, length, u64::MAX)?)
+        })
     }
 }
 
-pub fn closed_loop<'a>(name: &str, address: &'a str, workload: Workload) -> Contender<'a> {
-    contender(name, move |length| {
-        Ok(generator::call(
-            address,
-            &workload,
-            Pace::InFlight(IN_FLIGHT),
-            length,
-            drop,
-        )?)
-    })
-}
-
-/// Takes turns, so that the machine's moods fall on all alike. A first round warms up.
-fn interleave(options: &Options, contenders: &[Contender<'_>]) -> Fallible<Vec<Vec<Run>>> {
-    let progress: ProgressBar = progress_bar((options.rounds + 1) * contenders.len() as u64);
-    let mut runs: Vec<Vec<Run>> = contenders.iter().map(|_| Vec::new()).collect();
+/// Returns each contender's runs, one for each round. They take turns, so that swings in the
+/// machine's speed fall on all alike.
+fn take_turns(options: &Options, contenders: &[Contender<'_>]) -> Fallible<Vec<Vec<Run>>> {
+    let progress = progress_bar((options.rounds + 1) * contenders.len() as u64);
+    let mut all_runs: Vec<Vec<Run>> = contenders.iter().map(|_| Vec::new()).collect();
     for round in 0..=options.rounds {
-        for (Contender { name, measure }, runs) in contenders.iter().zip(&mut runs) {
+        for (Contender { name, measure }, runs) in contenders.iter().zip(&mut all_runs) {
             progress.set_message(name.clone());
             let run = measure(Duration::from_secs(options.seconds))?;
             if run.errors + run.refused > 0 {
@@ -51,51 +60,63 @@ fn interleave(options: &Options, contenders: &[Contender<'_>]) -> Fallible<Vec<V
                     format!("{name}: {} errors and {} refusals", run.errors, run.refused).into(),
                 );
             }
-            runs.extend((round > 0).then_some(run));
-            // Lets a server finish its background work before the next one's turn.
-            std::thread::sleep(Duration::from_millis(300));
+            // The first round only warms up.
+            if round > 0 {
+                runs.push(run);
+            }
+            std::thread::sleep(PAUSE_BETWEEN_TURNS);
             progress.inc(1);
         }
     }
     progress.finish_and_clear();
-    Ok(runs)
+    Ok(all_runs)
 }
 
-/// Each against the first, as the median of the ratios within a round.
-pub fn compare_rates(
-    options: &Options,
-    contenders: &[Contender<'_>],
-) -> Fallible<Vec<(String, f64)>> {
-    let runs = interleave(options, contenders)?;
+/// Prints a table of calls a second, and returns each contender's median.
+pub fn compare_rates(options: &Options, contenders: &[Contender<'_>]) -> Fallible<Vec<Bar>> {
+    let all_runs = take_turns(options, contenders)?;
     println!(
         "\n| server | a second | slowest to fastest round | against the first |\n|---|--:|--:|--:|"
     );
-    let row = |(contender, own): (&Contender<'_>, &Vec<Run>)| {
-        let rate = median(own.iter().map(Run::rate));
-        let ratio = median(
-            own.iter()
-                .zip(&runs[0])
-                .map(|(own, first)| own.rate() / first.rate()),
-        );
-        let [least, most] =
-            [f64::min, f64::max].map(|pick| count(own.iter().map(Run::rate).fold(rate, pick)));
+    let mut bars = Vec::new();
+    for (contender, runs) in contenders.iter().zip(&all_runs) {
+        let rate = median(runs.iter().map(Run::rate));
+        let slowest = runs.iter().map(Run::rate).fold(rate, f64::min);
+        let fastest = runs.iter().map(Run::rate).fold(rate, f64::max);
+        // Each ratio is taken within a round, over which the machine's speed changes least.
+        let ratios = runs
+            .iter()
+            .zip(&all_runs[0])
+            .map(|(run, first)| run.rate() / first.rate());
         println!(
-            "| {} | {} | {least} to {most} | {ratio:.2} |",
+            "| {} | {} | {} to {} | {:.2} |",
             contender.name,
-            count(rate)
+            to_nearest_hundred(rate),
+            to_nearest_hundred(slowest),
+            to_nearest_hundred(fastest),
+            median(ratios)
         );
-        (contender.name.clone(), rate)
-    };
-    Ok(contenders.iter().zip(&runs).map(row).collect())
+        bars.push(Bar {
+            name: contender.name.clone(),
+            value: rate,
+        });
+    }
+    Ok(bars)
 }
 
+/// Prints a table of percentiles, each the median over the rounds.
 pub fn compare_latencies(options: &Options, contenders: &[Contender<'_>]) -> Fallible<()> {
-    let runs = interleave(options, contenders)?;
+    let all_runs = take_turns(options, contenders)?;
     println!("\n| server | p50, µs | p99, µs | p99.9, µs |\n|---|--:|--:|--:|");
-    for (contender, runs) in contenders.iter().zip(runs) {
-        let [p50, p99, p999] =
-            [0.5, 0.99, 0.999].map(|quantile| median(runs.iter().map(|run| run.latency(quantile))));
-        println!("| {} | {p50} | {p99} | {p999} |", contender.name);
+    for (contender, runs) in contenders.iter().zip(all_runs) {
+        let latency = |quantile| median(runs.iter().map(|run| run.latency(quantile)));
+        println!(
+            "| {} | {} | {} | {} |",
+            contender.name,
+            latency(0.5),
+            latency(0.99),
+            latency(0.999)
+        );
     }
     Ok(())
 }

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
-use std::sync::mpsc::{Receiver, channel};
+use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
 use crate::common::Fallible;
@@ -11,11 +11,18 @@ use crate::generator::Run;
 use crate::servers::{CLIENT_CORE, Server, WEIR};
 
 const ENVOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/tools/bin/envoy");
+/// Envoy's flag for the runtime key that turns its rate-limit filter off.
 const FILTER_OFF: &str = r#"--config-yaml {"layered_runtime":{"layers":[{"name":"off","static_layer":{"ratelimit.http_filter_enabled":0}}]}}"#;
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// A large response is sent in pieces of a megabyte. A piece of rows has this many.
+const ROWS_IN_A_MEGABYTE: usize = 100_000;
 
+/// How many requests or chunks make one turn.
 pub const CALLS: u64 = 2000;
+/// A request body that the route `orders` prices.
 pub const ORDERS: &str =
     r#"{"orders": [{"side": "buy", "amount": "1.5"}, {"side": "sell", "amount": "2"}]}"#;
+/// One route has a fixed price, one is priced by the request's body, and one by the response's.
 pub const POLICY: &str = "
 domain: bench
 attributes:
@@ -29,101 +36,142 @@ routes:
   orders: { path: /orders, cost: orders }
   stream: { path: /stream, cost: rows }";
 
+/// The servers that a request passes through. They stop when this is dropped.
 pub struct Gateway {
     pub weir: Server,
     envoy: Server,
+    backend: Backend,
+}
+
+/// The API behind Envoy, which a thread of this process serves.
+struct Backend {
+    address: String,
     /// The back end's side of each request for `/stream`, for the benchmark to answer.
     streams: Receiver<TcpStream>,
 }
 
-/// Answers other requests with 204. Returns its address.
-fn start_backend() -> Fallible<(String, Receiver<TcpStream>)> {
-    let listener = TcpListener::bind("127.0.0.1:0")?;
-    let (sender, streams) = channel();
-    let address = listener.local_addr()?.to_string();
-    let serve = move |mut socket: TcpStream| -> Fallible<()> {
+/// A request for `/stream`, whose response the benchmark both sends and receives.
+struct OpenStream {
+    client: TcpStream,
+    backend: TcpStream,
+}
+
+/// What it took to pass a large response on.
+pub struct Transfer {
+    /// The most memory that Weir had meanwhile.
+    pub highest_resident_bytes: f64,
+    pub took: Duration,
+}
+
+impl Backend {
+    fn start() -> Fallible<Self> {
+        let listener = TcpListener::bind("127.0.0.1:0")?;
+        let address = listener.local_addr()?.to_string();
+        let (sender, streams) = channel();
+        std::thread::spawn(move || {
+            for socket in listener.incoming().flatten() {
+                // A connection that fails does not stop the next from being served.
+                let _ = Self::serve(socket, &sender);
+            }
+        });
+        Ok(Self { address, streams })
+    }
+
+    /// Answers requests with 204 until one is for `/stream`, and then hands the connection over.
+    fn serve(mut socket: TcpStream, streams: &Sender<TcpStream>) -> Fallible<()> {
         socket.set_nodelay(true)?;
-        let mut request = [0; 4096];
-        while let length @ 1.. = socket.read(&mut request)? {
-            let request = &request[..length];
+        let mut buffer = [0; 4096];
+        while let length @ 1.. = socket.read(&mut buffer)? {
+            let request = &buffer[..length];
             if request.starts_with(b"GET /stream") {
-                return Ok(sender.send(socket)?);
-            } else if request.starts_with(b"GET") || request.ends_with(b"}") {
+                streams.send(socket)?;
+                break;
+            }
+            // A POST may take several reads, and is complete at the end of its JSON.
+            if request.starts_with(b"GET") || request.ends_with(b"}") {
                 socket.write_all(b"HTTP/1.1 204 No Content\r\n\r\n")?;
             }
         }
         Ok(())
-    };
-    std::thread::spawn(move || {
-        listener
-            .incoming()
-            .flatten()
-            .for_each(|socket| drop(serve(socket)))
-    });
-    Ok((address, streams))
+    }
 }
 
+/// Wraps data as one chunk of an HTTP/1.1 body. An empty chunk ends the body.
 fn chunk(data: &str) -> String {
     format!("{:x}\r\n{data}\r\n", data.len())
 }
 
+/// Sends a JSON object: `repeats` times `text` as one string, then as many times `rows`, and a last row.
+fn send_large_body(
+    mut socket: TcpStream,
+    text: &str,
+    rows: &str,
+    repeats: usize,
+) -> std::io::Result<()> {
+    let mut send = |piece: &str| socket.write_all(chunk(piece).as_bytes());
+    send("{\"text\":\"")?;
+    for _ in 0..repeats {
+        send(text)?;
+    }
+    send("\",\"data\":[")?;
+    for _ in 0..repeats {
+        send(rows)?;
+    }
+    send("0]}")?;
+    send("")
+}
+
 impl Gateway {
-    /// Envoy on the generated configuration. For comparison, a runtime key turns the filter off.
+    /// Starts Envoy on the configuration that Weir generates for `policy`. Unless it `asks_weir`,
+    /// its rate-limit filter is turned off, which gives a figure to compare with.
     pub fn start(policy: &str, asks_weir: bool) -> Fallible<Self> {
         let weir = Server::weir(policy, "")?;
-        let (backend, streams) = start_backend()?;
+        let backend = Backend::start()?;
         let mut file = tempfile::NamedTempFile::new()?;
         file.write_all(policy.as_bytes())?;
         let generated = Command::new(WEIR)
-            .args([
-                "envoy-config",
-                "--listen",
-                "127.0.0.1:10000",
-                "--upstream",
-                &backend,
-            ])
-            .args([
-                "--grpc-addr",
-                &weir.address,
-                "--http-addr",
-                &weir.http,
-                "--policy",
-            ])
+            .arg("envoy-config")
+            .args(["--listen", "127.0.0.1:10000"])
+            .args(["--upstream", &backend.address])
+            .args(["--grpc-addr", &weir.address])
+            .args(["--http-addr", &weir.http])
+            .arg("--policy")
             .arg(file.path())
             .output()?;
+        // Envoy's real port is not known until `Server::start` has found a free one.
         let config = String::from_utf8(generated.stdout)?
             .replace("port_value: 10000\n", "port_value: {port}\n");
-        let line = format!(
+        let arguments = format!(
             "--disable-hot-restart --concurrency 1 --log-level error -c {{folder}}/file.yaml {}",
             if asks_weir { "" } else { FILTER_OFF }
         );
         Ok(Self {
             weir,
-            envoy: Server::start(CLIENT_CORE, ENVOY, &line, &config)?,
-            streams,
+            envoy: Server::start(CLIENT_CORE, ENVOY, &arguments, &config)?,
+            backend,
         })
     }
 
     fn connect(&self) -> Fallible<TcpStream> {
         let socket = TcpStream::connect(&self.envoy.address)?;
         socket.set_nodelay(true)?;
-        socket.set_read_timeout(Some(Duration::from_secs(10)))?;
+        socket.set_read_timeout(Some(TIMEOUT))?;
         Ok(socket)
     }
 
-    /// One request after another, on one connection.
+    /// Times one request after another, on one connection. With a body, they are for `/orders`.
     pub fn requests(&self, body: &str) -> Fallible<Run> {
         let mut socket = self.connect()?;
         let mut run = Run::default();
         let mut reply = [0; 4096];
-        let line = if body.is_empty() {
+        let method_and_path = if body.is_empty() {
             "GET /plain"
         } else {
             "POST /orders"
         };
         for key in 0..CALLS {
             let request = format!(
-                "{line} HTTP/1.1\r\nhost: bench\r\nx-api-key: {key}\r\ncontent-length: {}\r\n\r\n{body}",
+                "{method_and_path} HTTP/1.1\r\nhost: bench\r\nx-api-key: {key}\r\ncontent-length: {}\r\n\r\n{body}",
                 body.len()
             );
             let started = Instant::now();
@@ -142,24 +190,27 @@ impl Gateway {
         Ok(run)
     }
 
-    /// The client's side and the back end's, once the response's head has passed.
-    fn open_stream(&self, kind: &str) -> Fallible<(TcpStream, TcpStream)> {
+    /// Requests `/stream`, and returns once the head of the response has reached the client.
+    fn open_stream(&self, content_type: &str) -> Fallible<OpenStream> {
         let mut client = self.connect()?;
         client.write_all(
             b"GET /stream HTTP/1.1\r\nhost: bench\r\nx-api-key: k\r\nconnection: close\r\n\r\n",
         )?;
-        let mut backend = self.streams.recv_timeout(Duration::from_secs(10))?;
+        let mut backend = self.backend.streams.recv_timeout(TIMEOUT)?;
         let head = format!(
-            "HTTP/1.1 200 OK\r\ncontent-type: {kind}\r\nconnection: close\r\ntransfer-encoding: chunked\r\n\r\n"
+            "HTTP/1.1 200 OK\r\ncontent-type: {content_type}\r\nconnection: close\r\ntransfer-encoding: chunked\r\n\r\n"
         );
         backend.write_all(head.as_bytes())?;
         let _ = client.read(&mut [0; 4096])?;
-        Ok((client, backend))
+        Ok(OpenStream { client, backend })
     }
 
-    /// From the back end to the client, one event after another.
+    /// Times one server-sent event after another, from the back end to the client.
     pub fn chunks(&self) -> Fallible<Run> {
-        let (mut client, mut backend) = self.open_stream("text/event-stream")?;
+        let OpenStream {
+            mut client,
+            mut backend,
+        } = self.open_stream("text/event-stream")?;
         let mut run = Run::default();
         let event = chunk(
             "data: {\"choices\": [{\"index\": 0, \"delta\": {\"content\": \"Hello\"}}], \"data\": []}\n\n",
@@ -174,32 +225,33 @@ impl Gateway {
         Ok(run)
     }
 
-    /// Half is one string, and half is rows. Returns Weir's highest resident memory, and the time.
-    pub fn large_response(&self, megabytes: usize) -> Fallible<(f64, Duration)> {
+    /// Passes on a JSON response of which half is one string, and half is rows.
+    pub fn large_response(&self, megabytes: usize) -> Fallible<Transfer> {
         let charged = || self.weir.metric("weir_cost_charged_total");
-        let before = charged()?;
-        let (mut client, mut backend) = self.open_stream("application/json")?;
+        let charged_before = charged()?;
+        let OpenStream {
+            mut client,
+            backend,
+        } = self.open_stream("application/json")?;
         let text = "x".repeat(1_000_000);
-        let rows = "[1234,56],".repeat(100_000);
+        let rows = "[1234,56],".repeat(ROWS_IN_A_MEGABYTE);
+        let half = megabytes / 2;
         let started = Instant::now();
-        std::thread::spawn(move || {
-            let half = |piece| std::iter::repeat_n(piece, megabytes / 2);
-            let pieces = ["{\"text\":\""]
-                .into_iter()
-                .chain(half(&*text))
-                .chain(["\",\"data\":["]);
-            let mut pieces = pieces.chain(half(&*rows)).chain(["0]}", ""]);
-            pieces.try_for_each(|piece| backend.write_all(chunk(piece).as_bytes()))
-        });
-        let mut highest = 0.0;
+        std::thread::spawn(move || send_large_body(backend, &text, &rows, half));
+        let mut highest_resident_bytes = 0.0;
         let mut buffer = vec![0; 1 << 20];
         while client.read(&mut buffer)? > 0 {
-            highest = self.weir.resident_bytes()?.max(highest);
+            highest_resident_bytes = self.weir.resident_bytes()?.max(highest_resident_bytes);
         }
         let took = started.elapsed();
-        match charged()? - before == (megabytes / 2 * 100_000 + 1) as f64 {
-            true => Ok((highest, took)),
-            false => Err("the response was not charged for its rows".into()),
+        // The right charge shows that Weir read the whole body.
+        let rows_sent = half * ROWS_IN_A_MEGABYTE + 1;
+        if charged()? - charged_before != rows_sent as f64 {
+            return Err("the response was not charged for its rows".into());
         }
+        Ok(Transfer {
+            highest_resident_bytes,
+            took,
+        })
     }
 }

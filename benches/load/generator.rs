@@ -1,8 +1,10 @@
 //! Makes load: closed-loop, at a fixed rate, or in batches on one stream.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::time::{Duration, Instant};
 
+use prost::Message;
 use prost_types::value::Kind;
 use weir::internal::envoy::extensions::common::ratelimit::v3::{
     RateLimitDescriptor, rate_limit_descriptor::Entry,
@@ -10,20 +12,30 @@ use weir::internal::envoy::extensions::common::ratelimit::v3::{
 use weir::internal::envoy::service::ratelimit::v3::{RateLimitRequest, RateLimitResponse};
 use weir::internal::v1;
 
-use crate::wire::{Connection, Event, framed};
+use crate::wire::{Connection, Event, GRPC_PREFIX_LENGTH, framed, framed_length};
 
 const SHOULD_RATE_LIMIT: &str = "/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
+const DECIDE_STREAM: &str = "/weir.v1.Weir/DecideStream";
 /// In a value, this is replaced by the number of the key.
 pub const KEY: &str = "##########";
-pub const BATCH: usize = 256;
+/// How many decisions one message on the stream asks for.
+const BATCH: usize = 256;
 const BATCHES_IN_FLIGHT: u64 = 3;
+/// At a fixed rate, further calls wait while this many are unanswered.
+const MOST_PACED_CALLS: usize = 1000;
+/// How a refusal starts in protobuf: the first field, `overall_code`, is `OVER_LIMIT`.
+const OVER_LIMIT: [u8; 2] = [8, 2];
+const TICK_INTERVAL: Duration = Duration::from_millis(100);
 /// A run gives up this long after it should have ended.
 const OVERRUN: Duration = Duration::from_secs(10);
 
+/// What the calls ask for. They differ only in their key.
 #[derive(Clone, Default)]
 pub struct Workload {
     pub domain: String,
+    /// The descriptor, or the attributes, with [`KEY`] where the key goes.
     pub entries: Vec<(String, String)>,
+    /// How many different keys there are.
     pub keys: u64,
     /// A fifth of the calls are for key 0, and the rest mostly for low keys.
     pub is_skewed: bool,
@@ -31,9 +43,11 @@ pub struct Workload {
     pub settles: bool,
 }
 
+/// What came of one spell of load.
 #[derive(Default)]
 pub struct Run {
     pub answers: u64,
+    /// How many of the answers were refusals.
     pub refused: u64,
     pub errors: u64,
     pub took: Duration,
@@ -42,32 +56,45 @@ pub struct Run {
 }
 
 impl Run {
+    /// Answers a second.
     pub fn rate(&self) -> f64 {
         self.answers as f64 / self.took.as_secs_f64()
     }
 
+    /// The latency in microseconds at a quantile from 0 to 1, or NaN if none was taken.
     pub fn latency(&self, quantile: f64) -> f64 {
+        let last = self.latencies.len().saturating_sub(1);
+        let position = (last as f64 * quantile) as usize;
         self.latencies
-            .get((self.latencies.len().saturating_sub(1) as f64 * quantile) as usize)
+            .get(position)
             .map_or(f64::NAN, |micros| f64::from(*micros))
+    }
+
+    /// How many calls have ended, well or badly.
+    fn finished(&self) -> u64 {
+        self.answers + self.errors
     }
 }
 
 /// An encoded message whose keys are rewritten in place.
 struct Template {
     bytes: Vec<u8>,
+    /// Where each [`KEY`] starts in `bytes`.
     holes: Vec<usize>,
     keys: u64,
+    /// Picks the keys of a skewed workload. Without it, they are taken in turn.
     skew: Option<fastrand::Rng>,
+    /// How many keys have been written, which is one for each decision asked for.
     made: u64,
 }
 
 impl Template {
-    fn new(message: &impl prost::Message, workload: &Workload) -> Self {
+    fn new(message: &impl Message, workload: &Workload) -> Self {
         let bytes = framed(message);
         let holes = (0..bytes.len())
             .filter(|at| bytes[*at..].starts_with(KEY.as_bytes()) && bytes[*at - 1] != b'#')
             .collect();
+        // The seed is fixed, so that every run asks for the same keys.
         let skew = workload.is_skewed.then(|| fastrand::Rng::with_seed(1));
         Self {
             bytes,
@@ -78,6 +105,7 @@ impl Template {
         }
     }
 
+    /// Writes the next keys into the message, and returns it.
     fn next(&mut self) -> &[u8] {
         for hole in &self.holes {
             let mut key = match &mut self.skew {
@@ -87,15 +115,17 @@ impl Template {
                 Some(random) => (self.keys as f64).powf(random.f64()) as u64,
             };
             self.made += 1;
+            // The lowest digit comes first. Keys only have to differ, so the order does not matter.
             for digit in &mut self.bytes[*hole..hole + KEY.len()] {
                 *digit = b'0' + (key % 10) as u8;
-                key = key / 10;
+                key /= 10;
             }
         }
         &self.bytes
     }
 }
 
+/// A `ShouldRateLimit` request with one descriptor.
 fn envoy_request(domain: &str, entries: &[(String, String)]) -> RateLimitRequest {
     let entries = entries
         .iter()
@@ -115,9 +145,8 @@ fn envoy_request(domain: &str, entries: &[(String, String)]) -> RateLimitRequest
 
 /// The call that settles `reply`, if that has a receipt.
 fn settlement(domain: &str, reply: &[u8]) -> Option<Vec<u8>> {
-    let mut metadata = <RateLimitResponse as prost::Message>::decode(reply.get(5..)?)
-        .ok()?
-        .dynamic_metadata?;
+    let reply = RateLimitResponse::decode(reply.get(GRPC_PREFIX_LENGTH..)?).ok()?;
+    let mut metadata = reply.dynamic_metadata?;
     let Kind::StringValue(receipt) = metadata.fields.remove("receipt")?.kind? else {
         return None;
     };
@@ -126,53 +155,75 @@ fn settlement(domain: &str, reply: &[u8]) -> Option<Vec<u8>> {
         ("weir.status", "200"),
         ("weir.measure.rows", "7"),
     ];
-    Some(framed(&envoy_request(
-        domain,
-        &entries.map(|(key, value)| (key.into(), value.into())),
-    )))
+    let entries = entries.map(|(key, value)| (key.into(), value.into()));
+    Some(framed(&envoy_request(domain, &entries)))
 }
 
+/// Whether a reply refuses its call. It is not decoded, to keep the generator cheap.
+fn is_refusal(reply: &[u8]) -> bool {
+    reply
+        .get(GRPC_PREFIX_LENGTH..)
+        .is_some_and(|message| message.starts_with(&OVER_LIMIT))
+}
+
+/// How fast calls are sent.
+#[derive(Clone, Copy)]
 pub enum Pace {
+    /// As fast as the server answers, with this many calls waiting. No latencies are taken.
     InFlight(usize),
-    /// Latency counts from when a call should have been sent, so a stall cannot hide.
+    /// At a fixed rate. Latency counts from when a call should have been sent, so a stall cannot hide.
     PerSecond(u64),
 }
 
-/// `tick` is called with the time so far, about ten times a second.
-pub fn call(
+impl Pace {
+    fn most_in_flight(self) -> usize {
+        match self {
+            Self::InFlight(count) => count,
+            Self::PerSecond(_) => MOST_PACED_CALLS,
+        }
+    }
+
+    /// How long after the start the call with this number, from zero, should be sent.
+    fn due(self, call: u64) -> Duration {
+        match self {
+            Self::InFlight(_) => Duration::ZERO,
+            Self::PerSecond(rate) => Duration::from_nanos(call * 1_000_000_000 / rate),
+        }
+    }
+}
+
+/// Makes `ShouldRateLimit` calls for `length`, and waits for their answers.
+pub fn call(address: &str, workload: &Workload, pace: Pace, length: Duration) -> io::Result<Run> {
+    call_with_progress(address, workload, pace, length, |_| {})
+}
+
+/// As [`call`], and calls `tick` with the time so far, about ten times a second.
+pub fn call_with_progress(
     address: &str,
     workload: &Workload,
     pace: Pace,
     length: Duration,
     mut tick: impl FnMut(Duration),
 ) -> io::Result<Run> {
-    let mut template = Template::new(
-        &envoy_request(&workload.domain, &workload.entries),
-        workload,
-    );
+    let request = envoy_request(&workload.domain, &workload.entries);
+    let mut template = Template::new(&request, workload);
     let mut connection = Connection::open(address, SHOULD_RATE_LIMIT)?;
-    let (most, rate) = match pace {
-        Pace::InFlight(count) => (count, None),
-        Pace::PerSecond(rate) => connection.never_block().map(|()| (1000, Some(rate)))?,
-    };
-    let due = |call: u64| {
-        rate.map_or(Duration::ZERO, |rate| {
-            Duration::from_nanos(call * 1_000_000_000 / rate)
-        })
-    };
-    let mut run = Run {
-        latencies: Vec::with_capacity(rate.map_or(0, |rate| rate * (length.as_secs() + 1)) as usize),
-        ..Run::default()
-    };
+    let mut run = Run::default();
+    if let Pace::PerSecond(rate) = pace {
+        // Waiting for an answer would make the next call late.
+        connection.never_block()?;
+        run.latencies = Vec::with_capacity((rate * (length.as_secs() + 1)) as usize);
+    }
     let started = Instant::now();
     let mut sent = 0;
     let mut next_tick = Duration::ZERO;
-    let mut unsettled = std::collections::BTreeSet::new();
-    while run.took < length || sent > run.answers + run.errors {
-        let room = most.min(connection.most_calls) as u64 + run.answers + run.errors;
+    // The streams of decisions that are not answers yet, because a settlement follows them.
+    let mut unsettled = BTreeSet::new();
+    while run.took < length || sent > run.finished() {
+        let most_in_flight = pace.most_in_flight().min(connection.most_calls) as u64;
         while run.took < length
-            && sent < room
-            && due(sent) <= run.took
+            && sent < run.finished() + most_in_flight
+            && pace.due(sent) <= run.took
             && connection.window >= template.bytes.len() as i64
         {
             let stream = connection.start_call();
@@ -181,13 +232,12 @@ pub fn call(
         }
         let mut settlements = Vec::new();
         connection.exchange(|event| match event {
-            Event::Data(stream, data) => {
-                // The overall code is the reply's first field.
-                run.refused += u64::from(data.get(5..7) == Some(&[8, 2]));
-                if let Some(call) = workload
-                    .settles
-                    .then(|| settlement(&workload.domain, data))
-                    .flatten()
+            Event::Data { stream, data } => {
+                if is_refusal(data) {
+                    run.refused += 1;
+                }
+                if workload.settles
+                    && let Some(call) = settlement(&workload.domain, data)
                 {
                     settlements.push(call);
                     unsettled.insert(stream);
@@ -196,15 +246,17 @@ pub fn call(
             Event::Done {
                 has_message: false, ..
             } => run.errors += 1,
-            Event::Done { stream, .. } if unsettled.remove(&stream) => {}
             Event::Done { stream, .. } => {
+                if unsettled.remove(&stream) {
+                    return;
+                }
                 run.answers += 1;
-                run.latencies.extend(rate.map(|_| {
-                    started
-                        .elapsed()
-                        .saturating_sub(due((stream / 2).into()))
-                        .as_micros() as u32
-                }));
+                if matches!(pace, Pace::PerSecond(_)) {
+                    // Calls 0, 1, 2 and so on have the streams 1, 3, 5 and so on.
+                    let due = pace.due((stream / 2).into());
+                    let latency = started.elapsed().saturating_sub(due);
+                    run.latencies.push(latency.as_micros() as u32);
+                }
             }
         })?;
         for call in settlements {
@@ -216,7 +268,7 @@ pub fn call(
             return Err(io::Error::other("the server stopped answering"));
         }
         if run.took >= next_tick {
-            next_tick += Duration::from_millis(100);
+            next_tick += TICK_INTERVAL;
             tick(run.took);
         }
     }
@@ -225,6 +277,7 @@ pub fn call(
 }
 
 /// Sends batches on `weir.v1`'s stream until `length` has passed or `decisions` are made.
+/// The replies are counted but not read, so the run has no refusals.
 pub fn stream(
     address: &str,
     workload: &Workload,
@@ -236,38 +289,31 @@ pub fn stream(
         attributes: workload.entries.iter().cloned().collect(),
         ..Default::default()
     };
-    let mut template = Template::new(
-        &v1::DecideBatch {
-            requests: vec![request; BATCH],
-        },
-        workload,
-    );
-    let mut connection = Connection::open(address, "/weir.v1.Weir/DecideStream")?;
+    let batch = v1::DecideBatch {
+        requests: vec![request; BATCH],
+    };
+    let mut template = Template::new(&batch, workload);
+    let batch_bytes = template.bytes.len() as i64;
+    let mut connection = Connection::open(address, DECIDE_STREAM)?;
     let stream = connection.start_call();
     let started = Instant::now();
     let mut run = Run::default();
-    let mut reply = Vec::new();
+    let mut replies = Vec::new();
     let is_over = |run: &Run, template: &Template| run.took >= length || template.made >= decisions;
     while !is_over(&run, &template) || template.made > run.answers {
-        let has_room = |connection: &Connection, size: usize| {
-            connection.window.min(connection.first_stream_window) >= size as i64
-        };
         while !is_over(&run, &template)
             && template.made - run.answers < BATCHES_IN_FLIGHT * BATCH as u64
-            && has_room(&connection, template.bytes.len())
+            && connection.window.min(connection.first_stream_window) >= batch_bytes
         {
             connection.send(stream, template.next(), false);
         }
         connection.exchange(|event| match event {
-            Event::Data(_, data) => reply.extend_from_slice(data),
+            Event::Data { data, .. } => replies.extend_from_slice(data),
+            // This side never ends the stream, so its end is a failure.
             Event::Done { .. } => run.errors += 1,
         })?;
-        while let Some(end) = reply
-            .first_chunk()
-            .map(|[_, length @ ..]: &[u8; 5]| 5 + u32::from_be_bytes(*length) as usize)
-            .filter(|end| *end <= reply.len())
-        {
-            reply.drain(..end);
+        while let Some(end) = framed_length(&replies) {
+            replies.drain(..end);
             run.answers += BATCH as u64;
         }
         run.took = started.elapsed();

@@ -1,4 +1,7 @@
 //! Measures servers over the network: `cargo bench --bench load -- --help`.
+//!
+//! Each of the [`sections`] starts some [`servers`] and has the [`generator`] put [`workloads`] on
+//! them. Most compare their figures through [`contenders`] or [`processor_time`].
 
 mod baseline;
 mod chart;
@@ -31,7 +34,7 @@ struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
     /// Only these sections
-    #[arg(long, value_delimiter = ',', value_parser = sections::NAMES)]
+    #[arg(long, value_delimiter = ',', value_parser = sections::names())]
     only: Vec<String>,
     #[command(flatten)]
     options: Options,
@@ -81,36 +84,45 @@ fn main() -> Fallible<()> {
             in_flight,
             rate,
         }) => {
-            let pace = rate.map_or(Pace::InFlight(in_flight.into()), Pace::PerSecond);
-            let progress = progress_bar(seconds);
-            let tick = |elapsed: Duration| progress.set_position(elapsed.as_secs());
-            let run = generator::call(
-                &address,
-                &Workload {
-                    domain,
-                    entries,
-                    keys,
-                    ..Workload::default()
-                },
-                pace,
-                Duration::from_secs(seconds),
-                tick,
-            )?;
-            progress.finish_and_clear();
-            println!(
-                "{:.0} calls a second; {} answered, of which {} refused; {} errors",
-                run.rate(),
-                run.answers,
-                run.refused,
-                run.errors
-            );
-            let [p50, p99, p999, longest] =
-                [0.5, 0.99, 0.999, 1.0].map(|quantile| run.latency(quantile));
-            rate.inspect(|_| {
-                println!("microseconds: p50 {p50}, p99 {p99}, p99.9 {p999}, longest {longest}");
-            });
-            Ok(())
+            let workload = Workload {
+                domain,
+                entries,
+                keys,
+                ..Workload::default()
+            };
+            let pace = match rate {
+                Some(rate) => Pace::PerSecond(rate),
+                None => Pace::InFlight(in_flight.into()),
+            };
+            load_one_server(&address, &workload, pace, seconds)
         }
         None => sections::run(&only, &options),
     }
+}
+
+/// Puts load on a server that is already running, and prints how it did.
+fn load_one_server(address: &str, workload: &Workload, pace: Pace, seconds: u64) -> Fallible<()> {
+    let progress = progress_bar(seconds);
+    let tick = |elapsed: Duration| progress.set_position(elapsed.as_secs());
+    let length = Duration::from_secs(seconds);
+    let run = generator::call_with_progress(address, workload, pace, length, tick)?;
+    progress.finish_and_clear();
+    println!(
+        "{:.0} calls a second; {} answered, of which {} refused; {} errors",
+        run.rate(),
+        run.answers,
+        run.refused,
+        run.errors
+    );
+    // Latencies are taken only at a fixed rate.
+    if matches!(pace, Pace::PerSecond(_)) {
+        println!(
+            "microseconds: p50 {}, p99 {}, p99.9 {}, longest {}",
+            run.latency(0.5),
+            run.latency(0.99),
+            run.latency(0.999),
+            run.latency(1.0)
+        );
+    }
+    Ok(())
 }

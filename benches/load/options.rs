@@ -20,8 +20,8 @@ pub struct Options {
     pub chart: Option<std::path::PathBuf>,
 }
 
+/// Parses `NAME=VALUE`. In the value, `{key}` marks where the generator puts the number of a key.
 pub fn pair(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=')
-        .map(|(name, value)| (name.into(), value.replace("{key}", KEY)))
-        .ok_or("expected NAME=VALUE")
+    let (name, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
+    Ok((name.into(), value.replace("{key}", KEY)))
 }

@@ -1,20 +1,25 @@
 //! Starts the servers under test, each pinned to one core.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, ChildStderr, Command, Stdio};
 use std::time::Duration;
 
 use crate::common::Fallible;
 
+/// The build of `weir` that cargo made for this benchmark.
 pub const WEIR: &str = env!("CARGO_BIN_EXE_weir");
+/// The core of the server that is measured.
 pub const SERVER_CORE: &str = "0";
+/// The core of everything else: the load, Redis and Envoy.
 pub const CLIENT_CORE: &str = "1";
-pub const TOKEN: &str = "--admin-token for-the-benchmark-only";
+pub const ADMIN_TOKEN: &str = "for-the-benchmark-only";
 
+/// A running process with a temporary folder. It is killed when this is dropped.
 pub struct Server {
+    /// Where it listens; for Weir, that is the gRPC address.
     pub address: String,
-    /// Weir's HTTP port.
+    /// Weir's HTTP address.
     pub http: String,
     process: Child,
     _folder: tempfile::TempDir,
@@ -24,34 +29,38 @@ fn free_address() -> Fallible<String> {
     Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string())
 }
 
+/// Passes a server's log on to standard error.
+fn forward_log(log: ChildStderr) {
+    for line in BufReader::new(log).lines().map_while(Result::ok) {
+        // Administrative changes are logged at every level, and would bury the results.
+        if !line.contains(" INFO ") {
+            eprintln!("{line}");
+        }
+    }
+}
+
 impl Server {
-    /// In `line` and `file`, `{address}`, `{port}`, `{http}` and `{folder}` are filled in.
-    pub fn start(core: &str, program: &str, line: &str, file: &str) -> Fallible<Self> {
+    /// Writes `file` to `{folder}/file.yaml`, starts `program`, and waits until it listens.
+    /// In `arguments` and `file`, `{address}`, `{port}`, `{http}` and `{folder}` are filled in.
+    pub fn start(core: &str, program: &str, arguments: &str, file: &str) -> Fallible<Self> {
         let address = free_address()?;
         let http = free_address()?;
         let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
         let fill = |text: &str| {
-            let text = text
-                .replace("{address}", &address)
-                .replace("{port}", &address["127.0.0.1:".len()..]);
-            text.replace("{http}", &http)
+            text.replace("{address}", &address)
+                .replace("{port}", &address["127.0.0.1:".len()..])
+                .replace("{http}", &http)
                 .replace("{folder}", &folder.path().to_string_lossy())
         };
         std::fs::write(folder.path().join("file.yaml"), fill(file))?;
         let mut process = Command::new("taskset")
             .args(["-c", core, program])
-            .args(line.split_whitespace().map(fill))
+            .args(arguments.split_whitespace().map(fill))
             .stdout(Stdio::null())
             .stderr(Stdio::piped())
             .spawn()?;
-        // Administrative changes are logged at every level, and would bury the results.
-        let log = BufReader::new(process.stderr.take().ok_or("no log")?)
-            .lines()
-            .map_while(Result::ok);
-        std::thread::spawn(|| {
-            log.filter(|line| !line.contains(" INFO "))
-                .for_each(|line| eprintln!("{line}"))
-        });
+        let log = process.stderr.take().ok_or("no log")?;
+        std::thread::spawn(|| forward_log(log));
         let mut server = Self {
             address,
             http,
@@ -70,17 +79,20 @@ impl Server {
         Ok(server)
     }
 
+    /// Starts this build of Weir on the text of a policy, with any further flags.
     pub fn weir(policy: &str, flags: &str) -> Fallible<Self> {
         Self::build_of_weir(WEIR, policy, flags)
     }
 
+    /// As [`Self::weir`], for the build at the path `program`.
     pub fn build_of_weir(program: &str, policy: &str, flags: &str) -> Fallible<Self> {
-        let line = format!(
+        let arguments = format!(
             "serve --policy {{folder}}/file.yaml --grpc-addr {{address}} --http-addr {{http}} --log-level error {flags}"
         );
-        Self::start(SERVER_CORE, program, &line, policy)
+        Self::start(SERVER_CORE, program, &arguments, policy)
     }
 
+    /// Starts this same program again, to serve the empty handler.
     pub fn baseline() -> Fallible<Self> {
         Self::start(
             SERVER_CORE,
@@ -90,6 +102,7 @@ impl Server {
         )
     }
 
+    /// Starts a Redis that saves nothing.
     pub fn redis() -> Fallible<Self> {
         Self::start(
             CLIENT_CORE,
@@ -100,18 +113,16 @@ impl Server {
     }
 
     /// Runs a client command against this server, and returns what it prints.
-    pub fn command(&self, line: &str) -> Fallible<Vec<u8>> {
-        let mut command = Command::new(WEIR);
-        command
-            .args(line.split(' '))
-            .env("WEIR_ADDR", &self.address);
-        let output = command
-            .env("WEIR_ADMIN_TOKEN", TOKEN.replace("--admin-token ", ""))
+    pub fn command(&self, arguments: &str) -> Fallible<Vec<u8>> {
+        let output = Command::new(WEIR)
+            .args(arguments.split(' '))
+            .env("WEIR_ADDR", &self.address)
+            .env("WEIR_ADMIN_TOKEN", ADMIN_TOKEN)
             .output()?;
-        match output.status.success() {
-            true => Ok(output.stdout),
-            false => Err(String::from_utf8_lossy(&output.stderr).into()),
+        if !output.status.success() {
+            return Err(String::from_utf8_lossy(&output.stderr).into());
         }
+        Ok(output.stdout)
     }
 
     pub fn resident_bytes(&self) -> Fallible<f64> {
@@ -120,20 +131,19 @@ impl Server {
             .lines()
             .find_map(|line| line.strip_prefix("VmRSS:"))
             .ok_or("no VmRSS")?;
-        Ok(1024.0 * line.trim_end_matches("kB").trim().parse::<f64>()?)
+        let kibibytes: f64 = line.trim_end_matches("kB").trim().parse()?;
+        Ok(1024.0 * kibibytes)
     }
 
     /// Processor time so far, over all its threads.
     pub fn busy_seconds(&self) -> Fallible<f64> {
         let mut nanoseconds = 0.0;
         for thread in std::fs::read_dir(format!("/proc/{}/task", self.process.id()))? {
+            // A thread may have ended since the folder was listed.
             let figures =
                 std::fs::read_to_string(thread?.path().join("schedstat")).unwrap_or_default();
-            nanoseconds += figures
-                .split(' ')
-                .next()
-                .and_then(|time| time.parse().ok())
-                .unwrap_or(0.0);
+            let time_on_a_core = figures.split(' ').next().unwrap_or_default();
+            nanoseconds += time_on_a_core.parse().unwrap_or(0.0);
         }
         Ok(nanoseconds / 1e9)
     }
@@ -141,13 +151,14 @@ impl Server {
     /// The sum of a metric's series.
     pub fn metric(&self, name: &str) -> Fallible<f64> {
         let mut socket = TcpStream::connect(&self.http)?;
-        std::io::Write::write_all(&mut socket, b"GET /metrics HTTP/1.0\r\n\r\n")?;
+        // With HTTP/1.0 the server closes the connection after its answer, which ends the read.
+        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
         let text = std::io::read_to_string(socket)?;
-        Ok(text
+        let values = text
             .lines()
             .filter(|line| line.starts_with(name))
-            .filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok())
-            .sum())
+            .filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok());
+        Ok(values.sum())
     }
 }
 

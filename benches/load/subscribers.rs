@@ -4,7 +4,7 @@ use weir::internal::v1::{WatchUsageRequest, weir_client::WeirClient};
 
 use crate::common::Fallible;
 
-/// Reads totals at this interval, or events if it is zero, until the runtime is dropped.
+/// Reads totals at this interval, or events if it is zero, until the returned runtime is dropped.
 pub fn start(address: &str, totals_interval_seconds: u32) -> Fallible<tokio::runtime::Runtime> {
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(1)

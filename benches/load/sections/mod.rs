@@ -1,4 +1,4 @@
-//! The measurements behind docs/performance.md, one in each file.
+//! The measurements behind docs/performance.md, one in each file. Most print a Markdown table.
 
 mod billing;
 mod calls;
@@ -9,55 +9,78 @@ mod memory;
 mod redis;
 mod throughput;
 
+use std::process::Command;
+
 use crate::common::Fallible;
 use crate::options::Options;
 use crate::servers::CLIENT_CORE;
 
-pub const NAMES: [&str; 8] = [
-    "calls",
-    "redis",
-    "ledger",
-    "billing",
-    "throughput",
-    "latency",
-    "envoy",
-    "memory",
+/// A measurement that `--only` can name.
+struct Section {
+    name: &'static str,
+    run: fn(&Options) -> Fallible<()>,
+}
+
+/// Every section, in the order in which they run.
+const SECTIONS: [Section; 8] = [
+    Section {
+        name: "calls",
+        run: calls::run,
+    },
+    Section {
+        name: "redis",
+        run: redis::run,
+    },
+    Section {
+        name: "ledger",
+        run: ledger::run,
+    },
+    Section {
+        name: "billing",
+        run: billing::run,
+    },
+    Section {
+        name: "throughput",
+        run: throughput::run,
+    },
+    Section {
+        name: "latency",
+        run: latency::run,
+    },
+    Section {
+        name: "envoy",
+        run: envoy::run,
+    },
+    Section {
+        name: "memory",
+        run: memory::run,
+    },
 ];
 
+pub fn names() -> [&'static str; SECTIONS.len()] {
+    SECTIONS.map(|section| section.name)
+}
+
+/// Runs the sections that `only` names, or all of them if it is empty.
 pub fn run(only: &[String], options: &Options) -> Fallible<()> {
-    let pin = [
-        "-a",
-        "-p",
-        "-c",
-        CLIENT_CORE,
-        &std::process::id().to_string(),
-    ]
-    .map(String::from);
-    if !std::process::Command::new("taskset")
-        .args(pin)
-        .output()?
-        .status
-        .success()
-    {
-        return Err("the suite needs two cores".into());
+    pin_to_client_core()?;
+    for section in SECTIONS {
+        if only.is_empty() || only.iter().any(|name| name == section.name) {
+            println!("\n## {}", section.name);
+            (section.run)(options)?;
+        }
     }
-    let sections = [
-        calls::run,
-        redis::run,
-        ledger::run,
-        billing::run,
-        throughput::run,
-        latency::run,
-        envoy::run,
-        memory::run,
-    ];
-    for (name, section) in NAMES
-        .iter()
-        .zip(sections)
-        .filter(|(name, _)| only.is_empty() || only.contains(&name.to_string()))
-    {
-        println!("\n## {name}");
-        section(options)?;
+    Ok(())
+}
+
+/// Keeps this process, which makes the load, off the core of the servers that it measures.
+fn pin_to_client_core() -> Fallible<()> {
+    let own_id = std::process::id().to_string();
+    let pinned = Command::new("taskset")
+        .args(["-a", "-p", "-c", CLIENT_CORE, &own_id])
+        .output()?;
+    if !pinned.status.success() {
+        return Err("the suite needs two cores".into());
     }
     Ok(())
 }
