@@ -3,7 +3,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::{Metrics, Outcome};
+use super::Metrics;
+use super::event::Outcome;
 use crate::limit::{Micros, UNIT};
 use crate::policy::Name;
 

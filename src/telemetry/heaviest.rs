@@ -9,7 +9,8 @@ use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Event, Subject};
+use super::event::Event;
+use super::subject::Subject;
 use crate::limit::{MINUTE, Micros, Millis};
 use crate::policy::Name;
 

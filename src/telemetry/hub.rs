@@ -7,66 +7,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
-use super::Subject;
+use super::event::{Detail, Event, Outcome};
 use super::totals::{Rows, Tally};
-use crate::digest::Digest;
-use crate::limit::{Micros, Millis};
-use crate::policy::Name;
 
 /// What may wait for one subscriber: this many events, or this many bytes of their text.
 const MOST_WAITING_EVENTS: usize = 16_384;
 const MOST_WAITING_TEXT: usize = 2 << 20;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Outcome {
-    #[default]
-    Allowed,
-    /// Refused by a limit.
-    Limited,
-    /// Refused for any other reason.
-    Rejected,
-    /// Let through only because of shadow mode.
-    Shadow,
-}
-
-impl Outcome {
-    pub const ALL: [Self; 4] = [Self::Allowed, Self::Limited, Self::Rejected, Self::Shadow];
-
-    pub fn name(self) -> &'static str {
-        ["allowed", "limited", "rejected", "shadow"][self as usize]
-    }
-
-    pub fn is_refusal(self) -> bool {
-        matches!(self, Self::Limited | Self::Rejected)
-    }
-}
-
-/// A decision or a settlement.
-#[derive(Clone, Debug, Default)]
-pub struct Event {
-    pub time: Millis,
-    pub domain: Name,
-    pub route: Name,
-    pub subject: Subject,
-    pub outcome: Outcome,
-    pub is_settlement: bool,
-    pub status: u16,
-    /// For a settlement, the change: below zero for a refund.
-    pub cost: Micros,
-    pub limit: Name,
-    pub code: Name,
-    /// Ties a settlement to its decision.
-    pub receipt: Option<Digest>,
-    pub detail: Option<Box<Detail>>,
-}
-
-/// What it takes to replay an event. Secrets are fingerprints.
-#[derive(Clone, Debug, Default)]
-pub struct Detail {
-    pub attributes: Vec<(Name, String)>,
-    pub hits: u64,
-    pub measures: Vec<(Name, u64)>,
-}
 
 /// The request behind an event, asked only for what some subscriber needs.
 pub trait Observed {

@@ -6,7 +6,8 @@ use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use parking_lot::Mutex;
 
-use super::{Event, Subject};
+use super::event::Event;
+use super::subject::Subject;
 use crate::policy::Name;
 
 const PARTS: usize = 64;

@@ -2,7 +2,8 @@
 
 use std::process::ExitCode;
 
-use super::{Server, entry};
+use super::connection::Server;
+use super::subject::entry;
 use crate::cli::{Exit, print};
 use crate::proto::v1;
 use crate::proto::v1::weir_client::WeirClient;

@@ -1,4 +1,4 @@
-//! Rows as a table, CSV or JSON Lines, and progress.
+//! What several commands print: rows as a table, CSV or JSON Lines, times, limits and progress.
 
 use std::io::{BufWriter, Write};
 use std::process::ExitCode;
@@ -7,6 +7,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value as Json;
 
 use crate::cli::{Exit, print, table};
+use crate::proto::v1;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Format {
@@ -99,4 +100,42 @@ pub fn progress(doing: &'static str, length: Option<u64>) -> ProgressBar {
     let bar = ProgressBar::new(length.unwrap_or(0)).with_style(style);
     bar.with_message(doing)
         .with_finish(indicatif::ProgressFinish::AndClear)
+}
+
+pub fn time(time: Option<prost_types::Timestamp>) -> String {
+    time.map_or("-".into(), |time| {
+        crate::clock::rfc3339(crate::proto::millis(time))
+    })
+}
+
+pub fn limit_table(limits: &[v1::LimitStatus]) -> String {
+    let row = |limit: &v1::LimitStatus| {
+        let name = if limit.shadow {
+            format!("{} (shadow)", limit.name)
+        } else {
+            limit.name.clone()
+        };
+        vec![
+            name,
+            limit.used.clone(),
+            limit.capacity.clone(),
+            limit.remaining.clone(),
+            time(limit.reset_time),
+            match limit.overage.as_str() {
+                _ if limit.repeated => "this id was granted before".into(),
+                _ if limit.banned => "banned".into(),
+                "" => String::new(),
+                overage => format!("overage {overage}"),
+            },
+        ]
+    };
+    let heading = ["LIMIT", "USED", "OF", "REMAINING", "RESETS"]
+        .map(String::from)
+        .to_vec();
+    table(
+        &[heading]
+            .into_iter()
+            .chain(limits.iter().map(row))
+            .collect::<Vec<_>>(),
+    )
 }

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::process::ExitCode;
 
-use super::WithToken;
+use super::connection::WithToken;
 use crate::cli::Exit;
 use crate::proto::v1::weir_client::WeirClient;
 use crate::proto::{v1, v1_json};

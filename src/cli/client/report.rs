@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value as Json, json};
 
-use super::output::{Format, print_rows, progress};
-use super::{Subject, WithToken, time};
+use super::connection::WithToken;
+use super::output::{Format, print_rows, progress, time};
+use super::subject::Subject;
 use crate::cli::Exit;
 use crate::ledger::parse_time;
 use crate::proto::{timestamp, v1};

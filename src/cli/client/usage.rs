@@ -1,6 +1,8 @@
 //! `weir usage`.
 
-use super::{Server, Subject, limit_table};
+use super::connection::Server;
+use super::output::limit_table;
+use super::subject::Subject;
 use crate::cli::{Exit, print};
 use crate::proto::v1;
 use crate::proto::v1::weir_client::WeirClient;

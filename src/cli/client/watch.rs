@@ -5,7 +5,9 @@ use std::process::ExitCode;
 
 use serde_json::{Map, Value as Json, json};
 
-use super::{Server, entry, time};
+use super::connection::Server;
+use super::output::time;
+use super::subject::entry;
 use crate::cli::Exit;
 use crate::proto::v1;
 use crate::proto::v1::weir_client::WeirClient;

@@ -14,8 +14,8 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::Admin;
-use super::output::progress;
+use crate::cli::client::connection::Admin;
+use crate::cli::client::output::progress;
 use crate::cli::{Exit, Failure};
 use crate::proto::v1;
 

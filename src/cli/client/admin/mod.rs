@@ -1,7 +1,14 @@
 //! `weir admin`.
 
-use super::output::Format;
-use super::{Subject, WithToken, backup, entry, limit_table, overrides, time};
+mod backup;
+mod load;
+mod overrides;
+mod policy;
+mod sheet;
+
+use super::connection::WithToken;
+use super::output::{Format, limit_table};
+use super::subject::{Subject, entry};
 use crate::cli::{Exit, print, table};
 use crate::proto::v1;
 
@@ -31,7 +38,7 @@ enum Command {
         names: Vec<String>,
     },
     /// Set many subjects' overrides from CSV or JSON Lines. Nothing is set if any line is wrong
-    Load(overrides::Load),
+    Load(load::Load),
     /// List the overrides and switches that are set at run time
     Overrides {
         domain: String,
@@ -125,7 +132,7 @@ pub async fn run(args: Args) -> Exit {
                 _ => "cleared".into(),
             }
         }
-        Command::Load(load) => overrides::load(&mut admin, load).await?,
+        Command::Load(load) => load::load(&mut admin, load).await?,
         Command::Overrides { domain, format } => {
             return overrides::list(&mut admin, domain, format).await;
         }
@@ -206,7 +213,7 @@ pub async fn run(args: Args) -> Exit {
                     .collect::<Vec<_>>(),
             )
         }
-        Command::Policy { domain } => describe(
+        Command::Policy { domain } => policy::describe(
             admin
                 .get_policy(v1::GetPolicyRequest {
                     domain: domain.unwrap_or_default(),
@@ -215,54 +222,4 @@ pub async fn run(args: Args) -> Exit {
                 .get_ref(),
         ),
     })
-}
-
-fn describe(loaded: &v1::GetPolicyResponse) -> String {
-    let mut lines = vec![format!("loaded at {}", time(loaded.load_time))];
-    lines.extend(
-        loaded
-            .reload_error
-            .lines()
-            .map(|mistake| format!("refused since: {mistake}")),
-    );
-    for policy in &loaded.policies {
-        lines.push(format!("\ndomain {}", policy.domain));
-        lines.extend(
-            policy
-                .files
-                .iter()
-                .map(|(name, digest)| format!("  file {name} {digest}")),
-        );
-        lines.extend(policy.summary.iter().map(|line| format!("  {line}")));
-        lines.extend(policy.settings.iter().map(|set| {
-            format!(
-                "  set at run time for {}: {}={}",
-                set.target, set.name, set.value
-            )
-        }));
-        let hidden = (policy.settings_count as usize).saturating_sub(policy.settings.len());
-        lines.extend(
-            (hidden > 0).then(|| format!("  and {hidden} more; `weir admin overrides` lists all")),
-        );
-    }
-    if loaded.orphans_count > 0 {
-        lines.push(format!(
-            "\n{} orphaned, and without effect; `weir admin clear-orphans` clears them",
-            loaded.orphans_count
-        ));
-    }
-    for v1::Orphan {
-        domain,
-        setting,
-        reason,
-    } in &loaded.orphans
-    {
-        let v1::RuntimeSetting {
-            target,
-            name,
-            value,
-        } = setting.clone().unwrap_or_default();
-        lines.push(format!("  {domain} {target}: {name}={value}: {reason}"));
-    }
-    lines.join("\n")
 }
