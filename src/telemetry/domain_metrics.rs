@@ -1,37 +1,42 @@
-//! One domain's counters. A decision adds to cells found by position; names and labels, all from
+//! One domain's metrics. A decision adds to cells found by position; names and labels, all from
 //! the policy, are attached only when the figures are published.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
 use super::Metrics;
+use super::cells::{AmountCells, Cell};
 use super::event::Outcome;
-use crate::limit::{Micros, UNIT};
+use crate::limit::Micros;
 use crate::policy::Name;
 
-/// With more cells than this, a series appears only once it is above zero.
+/// In a domain with more series than about this, a series appears only once it is above zero.
 const MOST_IDLE_SERIES: usize = 2000;
-/// More rows than this are not a list of tiers.
+/// What each limit counts for against [`MOST_IDLE_SERIES`].
+const IDLE_SERIES_PER_LIMIT: usize = 3;
+/// A table with more rows than this is not a list of tiers, and its rows do not become labels.
 const MOST_TIERS: usize = 32;
 
-/// Cells for each route and tier: the four outcomes, then cost charged and refunded.
-const ROUTE_CELLS: usize = 6;
-/// One for each [`LimitEvent`], and then the overage added and given back.
-const LIMIT_METRICS: [&str; 6] = [
-    "weir_limit_refusals_total",
-    "weir_near_limit_total",
-    "weir_shadow_refusals_total",
-    "weir_bans_total",
-    "weir_overage_total",
-    "weir_overage_refunded_total",
-];
-const OVERAGE: usize = 4;
-
+/// Something that is counted for one limit.
 #[derive(Clone, Copy)]
 pub enum LimitEvent {
     Refused,
+    /// A request was admitted, and left the limit nearly used up.
     Near,
+    /// The limit would have refused a request, but for shadow mode.
     ShadowRefused,
+    /// A ban began.
     Banned,
+}
+
+impl LimitEvent {
+    const ALL: [Self; 4] = [Self::Refused, Self::Near, Self::ShadowRefused, Self::Banned];
+
+    fn metric(self) -> &'static str {
+        match self {
+            Self::Refused => "weir_limit_refusals_total",
+            Self::Near => "weir_near_limit_total",
+            Self::ShadowRefused => "weir_shadow_refusals_total",
+            Self::Banned => "weir_bans_total",
+        }
+    }
 }
 
 /// What became of a receipt or a confirmation token.
@@ -45,17 +50,34 @@ pub enum TokenResult {
 }
 
 impl TokenResult {
-    const NAMES: [&str; 5] = ["accepted", "replayed", "invalid", "expired", "wrong_domain"];
+    const ALL: [Self; 5] = [
+        Self::Accepted,
+        Self::Replayed,
+        Self::Invalid,
+        Self::Expired,
+        Self::WrongDomain,
+    ];
 
+    /// The word for it in metrics and replies.
     pub fn name(self) -> &'static str {
-        Self::NAMES[self as usize]
+        match self {
+            Self::Accepted => "accepted",
+            Self::Replayed => "replayed",
+            Self::Invalid => "invalid",
+            Self::Expired => "expired",
+            Self::WrongDomain => "wrong_domain",
+        }
     }
 }
 
+/// Something that is counted for the whole domain.
 #[derive(Clone, Copy)]
 pub enum Incident {
+    /// A request matched no route or rule.
     Unmatched,
+    /// A request had an attribute that the policy does not declare.
     Undeclared,
+    /// A request repeated the id of an earlier one, and was not charged again.
     Retry,
     StoreFull,
     StoreUnavailable,
@@ -63,82 +85,65 @@ pub enum Incident {
     Confirmation(TokenResult),
 }
 
-const INCIDENT_CELLS: usize = 5 + 2 * TokenResult::NAMES.len();
-
-impl Incident {
-    fn cell(self) -> usize {
-        match self {
-            Self::Unmatched => 0,
-            Self::Undeclared => 1,
-            Self::Retry => 2,
-            Self::StoreFull => 3,
-            Self::StoreUnavailable => 4,
-            Self::Receipt(result) => 5 + result as usize,
-            Self::Confirmation(result) => 10 + result as usize,
-        }
-    }
-
-    fn series(cell: usize) -> (&'static str, Option<(&'static str, &'static str)>) {
-        match cell {
-            0 => ("weir_unmatched_requests_total", None),
-            1 => ("weir_undeclared_attributes_total", None),
-            2 => ("weir_retries_total", None),
-            3 => ("weir_store_failures_total", Some(("reason", "full"))),
-            4 => ("weir_store_failures_total", Some(("reason", "unavailable"))),
-            5..10 => (
-                "weir_receipts_total",
-                Some(("result", TokenResult::NAMES[cell - 5])),
-            ),
-            _ => (
-                "weir_confirmations_total",
-                Some(("result", TokenResult::NAMES[cell - 10])),
-            ),
-        }
-    }
+/// The cells of one route on one tier.
+#[derive(Default)]
+struct RouteCells {
+    outcomes: [Cell; Outcome::ALL.len()],
+    cost: AmountCells,
 }
 
-struct Counters(Box<[AtomicU64]>);
-
-impl Counters {
-    fn new(len: usize) -> Self {
-        Self((0..len).map(|_| AtomicU64::new(0)).collect())
-    }
-
-    fn add(&self, index: usize, amount: u64) {
-        self.0[index].fetch_add(amount, Relaxed);
-    }
-
-    /// As [`Self::take`], for an amount. The exporter's counters are whole numbers, so the fraction
-    /// waits for the next time.
-    fn take_units(&self, index: usize) -> u64 {
-        let amount = self.take(index);
-        self.add(index, amount % UNIT as u64);
-        amount / UNIT as u64
-    }
-
-    /// What was added since the last call.
-    fn take(&self, index: usize) -> u64 {
-        self.0[index].swap(0, Relaxed)
-    }
+impl RouteCells {
+    /// How many series these become: one for each outcome, and two for the cost.
+    const SERIES: usize = Outcome::ALL.len() + 2;
 }
 
+/// The cells of one limit.
+#[derive(Default)]
+struct LimitCells {
+    events: [Cell; LimitEvent::ALL.len()],
+    overage: AmountCells,
+}
+
+/// A cell for each [`Incident`].
+#[derive(Default)]
+struct IncidentCells {
+    unmatched: Cell,
+    undeclared: Cell,
+    retries: Cell,
+    store_full: Cell,
+    store_unavailable: Cell,
+    receipts: [Cell; TokenResult::ALL.len()],
+    confirmations: [Cell; TokenResult::ALL.len()],
+}
+
+/// Numbers of requests over all routes, for the status page.
+#[derive(Default)]
+struct RequestCells {
+    allowed: Cell,
+    refused: Cell,
+}
+
+/// The metrics of one domain, for as long as one version of its policy is loaded.
 pub struct DomainMetrics {
     metrics: Metrics,
     domain: Name,
-    /// Each ends with an empty name, for requests that have none.
+    /// The last route and the last tier have an empty name, and count requests that have none.
     routes: Vec<Name>,
     tiers: Vec<Name>,
     limits: Vec<Name>,
-    by_route: Counters,
-    by_limit: Counters,
-    incidents: Counters,
-    /// Allowed, refused and unmatched, as far as they have been published.
-    totals: [AtomicU64; 3],
-    /// The first two, as [`Self::sample`] last saw them.
-    sampled: [AtomicU64; 2],
+    /// Every tier of the first route, then every tier of the second, and so on.
+    by_route: Box<[RouteCells]>,
+    by_limit: Box<[LimitCells]>,
+    incidents: Box<IncidentCells>,
+    /// The requests that have been published, and so are no longer in the cells above.
+    published: RequestCells,
+    published_unmatched: Cell,
+    /// The requests so far, as [`Self::sample`] last saw them.
+    sampled: RequestCells,
 }
 
 impl DomainMetrics {
+    /// The other methods name a route, a tier or a limit by its position in these lists.
     pub fn new(
         metrics: &Metrics,
         domain: &Name,
@@ -146,25 +151,29 @@ impl DomainMetrics {
         mut tiers: Vec<Name>,
         limits: Vec<Name>,
     ) -> Self {
+        if tiers.len() > MOST_TIERS {
+            tiers.clear();
+        }
         routes.push(Name::default());
-        tiers.truncate(if tiers.len() > MOST_TIERS {
-            0
-        } else {
-            MOST_TIERS
-        });
         tiers.push(Name::default());
+        let pairs = routes.len() * tiers.len();
         Self {
-            by_route: Counters::new(routes.len() * tiers.len() * ROUTE_CELLS),
-            by_limit: Counters::new(limits.len() * LIMIT_METRICS.len()),
-            incidents: Counters::new(INCIDENT_CELLS),
-            totals: Default::default(),
-            sampled: Default::default(),
+            by_route: (0..pairs).map(|_| RouteCells::default()).collect(),
+            by_limit: limits.iter().map(|_| LimitCells::default()).collect(),
+            incidents: Box::default(),
+            published: RequestCells::default(),
+            published_unmatched: Cell::default(),
+            sampled: RequestCells::default(),
             metrics: metrics.clone(),
             domain: domain.clone(),
             routes,
             tiers,
             limits,
         }
+    }
+
+    fn route_cells(&self, route: usize, tier: usize) -> &RouteCells {
+        &self.by_route[route * self.tiers.len() + tier]
     }
 
     /// Counts a decision, or with no `outcome` only what a settlement changed.
@@ -175,116 +184,184 @@ impl DomainMetrics {
         outcome: Option<Outcome>,
         cost: Micros,
     ) {
-        let tier = tier.unwrap_or(usize::MAX).min(self.tiers.len() - 1);
-        let first =
-            (route.unwrap_or(self.routes.len() - 1) * self.tiers.len() + tier) * ROUTE_CELLS;
+        let no_route = self.routes.len() - 1;
+        let no_tier = self.tiers.len() - 1;
+        // A tier is past the end if the policy had too many for them to be kept.
+        let tier = tier.unwrap_or(no_tier).min(no_tier);
+        let cells = self.route_cells(route.unwrap_or(no_route), tier);
         if let Some(outcome) = outcome {
-            self.by_route.add(first + outcome as usize, 1);
+            cells.outcomes[outcome as usize].add(1);
         }
-        if cost != 0 {
-            self.by_route
-                .add(first + if cost > 0 { 4 } else { 5 }, cost.unsigned_abs());
-        }
+        cells.cost.add(cost);
     }
 
     pub fn record_limit(&self, limit: usize, event: LimitEvent) {
-        self.by_limit
-            .add(limit * LIMIT_METRICS.len() + event as usize, 1);
+        self.by_limit[limit].events[event as usize].add(1);
     }
 
+    /// Counts overage that a balance has run up or, below zero, has been given back.
     pub fn record_overage(&self, limit: usize, change: Micros) {
-        let cell = limit * LIMIT_METRICS.len() + OVERAGE + usize::from(change < 0);
-        self.by_limit.add(cell, change.unsigned_abs());
+        self.by_limit[limit].overage.add(change);
     }
 
     pub fn record_incident(&self, incident: Incident, count: u64) {
-        self.incidents.add(incident.cell(), count);
+        let cells = &self.incidents;
+        let cell = match incident {
+            Incident::Unmatched => &cells.unmatched,
+            Incident::Undeclared => &cells.undeclared,
+            Incident::Retry => &cells.retries,
+            Incident::StoreFull => &cells.store_full,
+            Incident::StoreUnavailable => &cells.store_unavailable,
+            Incident::Receipt(result) => &cells.receipts[result as usize],
+            Incident::Confirmation(result) => &cells.confirmations[result as usize],
+        };
+        cell.add(count);
     }
 
-    /// Allowed, refused and unmatched requests since this policy was loaded.
+    /// The allowed, refused and unmatched requests since this policy was loaded.
     pub fn totals(&self) -> [u64; 3] {
         self.publish();
-        self.totals.each_ref().map(|total| total.load(Relaxed))
+        [
+            self.published.allowed.get(),
+            self.published.refused.get(),
+            self.published_unmatched.get(),
+        ]
     }
 
-    /// Allowed and refused requests since the last call. Far cheaper than publishing.
+    /// The allowed and refused requests since the last call. This is far cheaper than publishing.
     pub fn sample(&self) -> [u64; 2] {
-        let mut counts = [0, 1].map(|index| self.totals[index].load(Relaxed));
-        for cells in self.by_route.0.chunks(ROUTE_CELLS) {
-            for (outcome, cell) in Outcome::ALL.iter().zip(cells) {
-                counts[usize::from(outcome.is_refusal())] += cell.load(Relaxed);
+        let mut allowed = self.published.allowed.get();
+        let mut refused = self.published.refused.get();
+        for cells in &self.by_route {
+            for outcome in Outcome::ALL {
+                let count = cells.outcomes[outcome as usize].get();
+                if outcome.is_refusal() {
+                    refused += count;
+                } else {
+                    allowed += count;
+                }
             }
         }
-        // What is being published is missed now, and counted next time.
-        [0, 1].map(|at| counts[at].saturating_sub(self.sampled[at].fetch_max(counts[at], Relaxed)))
+        // What another thread is publishing is in neither sum. It is counted next time.
+        [
+            self.sampled.allowed.raise_to(allowed),
+            self.sampled.refused.raise_to(refused),
+        ]
     }
 
     /// Moves what has been counted into the registry.
     pub fn publish(&self) {
-        let route_cells = self.routes.len() * self.tiers.len() * ROUTE_CELLS;
-        let is_small = route_cells + 3 * self.limits.len() <= MOST_IDLE_SERIES;
-        let add = |name, labels: &[(&'static str, &str)], count, show_zero: bool| {
-            if count > 0 || (is_small && show_zero) {
-                self.metrics
-                    .counter(name, &[&[("domain", &*self.domain)], labels].concat())
-                    .increment(count);
-            }
+        let series =
+            self.by_route.len() * RouteCells::SERIES + self.limits.len() * IDLE_SERIES_PER_LIMIT;
+        let publisher = Publisher {
+            metrics: &self.metrics,
+            domain: &self.domain,
+            shows_zeros: series <= MOST_IDLE_SERIES,
         };
-        for cell in 0..route_cells {
-            let place = cell / ROUTE_CELLS;
-            let route = &self.routes[place / self.tiers.len()];
-            let tier = &self.tiers[place % self.tiers.len()];
-            let labels = [("route", &**route), ("tier", &**tier)];
-            let is_usual = !route.is_empty() && (!tier.is_empty() || self.tiers.len() == 1);
-            if let Some(outcome) = Outcome::ALL.get(cell % ROUTE_CELLS) {
-                let count = self.by_route.take(cell);
-                self.totals[usize::from(outcome.is_refusal())].fetch_add(count, Relaxed);
-                add(
-                    "weir_decisions_total",
-                    &[labels[0], labels[1], ("result", outcome.name())],
-                    count,
-                    is_usual,
-                );
+        for route in 0..self.routes.len() {
+            for tier in 0..self.tiers.len() {
+                self.publish_route(publisher, route, tier);
+            }
+        }
+        self.publish_limits(publisher);
+        self.publish_incidents(publisher);
+    }
+
+    fn publish_route(&self, mut publisher: Publisher<'_>, route: usize, tier: usize) {
+        let cells = self.route_cells(route, tier);
+        let route = self.routes[route].as_str();
+        let tier = self.tiers[tier].as_str();
+        // The series for requests with no route, or with none of the tiers, appear only once used.
+        let has_tiers = self.tiers.len() > 1;
+        if route.is_empty() || (has_tiers && tier.is_empty()) {
+            publisher.shows_zeros = false;
+        }
+        for outcome in Outcome::ALL {
+            let count = cells.outcomes[outcome as usize].take();
+            if outcome.is_refusal() {
+                self.published.refused.add(count);
             } else {
-                let count = self.by_route.take_units(cell);
-                let name = if cell % ROUTE_CELLS == 4 {
-                    "weir_cost_charged_total"
-                } else {
-                    "weir_cost_refunded_total"
-                };
-                add(name, &labels, count, is_usual);
+                self.published.allowed.add(count);
             }
+            let labels = [("route", route), ("tier", tier), ("result", outcome.name())];
+            publisher.add("weir_decisions_total", &labels, count);
         }
-        for (index, limit) in self.limits.iter().enumerate() {
-            for (offset, name) in LIMIT_METRICS.into_iter().enumerate() {
-                let cell = index * LIMIT_METRICS.len() + offset;
-                let count = if offset < OVERAGE {
-                    self.by_limit.take(cell)
-                } else {
-                    self.by_limit.take_units(cell)
-                };
-                add(name, &[("limit", limit)], count, true);
+        let labels = [("route", route), ("tier", tier)];
+        let AmountCells { charged, refunded } = &cells.cost;
+        publisher.add("weir_cost_charged_total", &labels, charged.take_units());
+        publisher.add("weir_cost_refunded_total", &labels, refunded.take_units());
+    }
+
+    fn publish_limits(&self, publisher: Publisher<'_>) {
+        for (limit, cells) in self.limits.iter().zip(&self.by_limit) {
+            let labels = [("limit", limit.as_str())];
+            for event in LimitEvent::ALL {
+                publisher.add(event.metric(), &labels, cells.events[event as usize].take());
             }
-        }
-        for cell in 0..INCIDENT_CELLS {
-            let (name, label) = Incident::series(cell);
-            let count = self.incidents.take(cell);
-            self.totals[2].fetch_add(
-                if cell == Incident::Unmatched.cell() {
-                    count
-                } else {
-                    0
-                },
-                Relaxed,
+            let AmountCells { charged, refunded } = &cells.overage;
+            publisher.add("weir_overage_total", &labels, charged.take_units());
+            publisher.add(
+                "weir_overage_refunded_total",
+                &labels,
+                refunded.take_units(),
             );
-            add(name, label.as_slice(), count, true);
+        }
+    }
+
+    fn publish_incidents(&self, publisher: Publisher<'_>) {
+        let cells = &self.incidents;
+        let unmatched = cells.unmatched.take();
+        self.published_unmatched.add(unmatched);
+        publisher.add("weir_unmatched_requests_total", &[], unmatched);
+        publisher.add(
+            "weir_undeclared_attributes_total",
+            &[],
+            cells.undeclared.take(),
+        );
+        publisher.add("weir_retries_total", &[], cells.retries.take());
+        for (reason, cell) in [
+            ("full", &cells.store_full),
+            ("unavailable", &cells.store_unavailable),
+        ] {
+            publisher.add(
+                "weir_store_failures_total",
+                &[("reason", reason)],
+                cell.take(),
+            );
+        }
+        for (metric, by_result) in [
+            ("weir_receipts_total", &cells.receipts),
+            ("weir_confirmations_total", &cells.confirmations),
+        ] {
+            for result in TokenResult::ALL {
+                let count = by_result[result as usize].take();
+                publisher.add(metric, &[("result", result.name())], count);
+            }
         }
     }
 }
 
-/// A reload loses no counts.
 impl Drop for DomainMetrics {
     fn drop(&mut self) {
+        // A reload replaces these cells, and must lose none of their counts.
         self.publish();
+    }
+}
+
+/// Adds counts to the registry, under a domain's label.
+#[derive(Clone, Copy)]
+struct Publisher<'a> {
+    metrics: &'a Metrics,
+    domain: &'a str,
+    /// Whether a series is created before it has anything to count.
+    shows_zeros: bool,
+}
+
+impl Publisher<'_> {
+    fn add(self, metric: &'static str, labels: &[(&'static str, &str)], count: u64) {
+        if count > 0 || self.shows_zeros {
+            let labels = [&[("domain", self.domain)], labels].concat();
+            self.metrics.counter(metric, &labels).increment(count);
+        }
     }
 }

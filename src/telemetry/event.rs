@@ -5,6 +5,7 @@ use crate::digest::Digest;
 use crate::limit::{Micros, Millis};
 use crate::policy::Name;
 
+/// What became of a request. The order is that of [`Self::ALL`], and a domain's metrics rely on it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Outcome {
     #[default]
@@ -20,8 +21,14 @@ pub enum Outcome {
 impl Outcome {
     pub const ALL: [Self; 4] = [Self::Allowed, Self::Limited, Self::Rejected, Self::Shadow];
 
+    /// The word for it in a metric's label.
     pub fn name(self) -> &'static str {
-        ["allowed", "limited", "rejected", "shadow"][self as usize]
+        match self {
+            Self::Allowed => "allowed",
+            Self::Limited => "limited",
+            Self::Rejected => "rejected",
+            Self::Shadow => "shadow",
+        }
     }
 
     pub fn is_refusal(self) -> bool {
@@ -39,16 +46,19 @@ pub struct Event {
     pub outcome: Outcome,
     pub is_settlement: bool,
     pub status: u16,
-    /// For a settlement, the change: below zero for a refund.
+    /// What was charged. For a settlement it is the change, which is below zero for a refund.
     pub cost: Micros,
+    /// The limit that refused the request, if one did.
     pub limit: Name,
+    /// The code of a refusal.
     pub code: Name,
-    /// Ties a settlement to its decision.
+    /// The digest of the receipt, which ties a settlement to its decision.
     pub receipt: Option<Digest>,
+    /// The hub adds this for the subscribers that want it.
     pub detail: Option<Box<Detail>>,
 }
 
-/// What it takes to replay an event. Secrets are fingerprints.
+/// What it takes to replay an event. Secret values are given as their fingerprints.
 #[derive(Clone, Debug, Default)]
 pub struct Detail {
     pub attributes: Vec<(Name, String)>,

@@ -1,7 +1,7 @@
 //! The subjects that were charged most lately, found in fixed memory.
 //!
-//! Each subject has a set of four places. A newcomer takes the lightest place and inherits its
-//! weight (the Space-Saving method), so a stream of light subjects cannot push out a heavy one.
+//! A subject's hash picks a set of four places. A newcomer takes the lightest of them and inherits
+//! its weight (the Space-Saving method), so a stream of light subjects cannot push out a heavy one.
 
 use std::hash::BuildHasher;
 
@@ -15,10 +15,11 @@ use crate::limit::{MINUTE, Micros, Millis};
 use crate::policy::Name;
 
 const SETS: usize = 512;
+const PLACES_IN_A_SET: usize = 4;
 /// Figures cover the current period and the one before it.
 const PERIOD: Millis = 5 * MINUTE;
 
-/// At least this much; exact for a subject that has kept its place.
+/// A subject's recent usage. It is exact if the subject has kept its place, and otherwise too low.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Heavy {
     pub domain: Name,
@@ -28,40 +29,112 @@ pub struct Heavy {
     pub refused: u64,
 }
 
+/// What a place has counted in one period.
 #[derive(Clone, Copy, Default)]
 struct Figures {
+    /// This decides who keeps a place. Unlike the rest, it is inherited from earlier subjects.
     weight: Micros,
     cost: Micros,
     allowed: u64,
     refused: u64,
 }
 
-#[derive(Default)]
-struct Place {
-    hash: u64,
-    domain: Name,
-    subject: Subject,
-    /// This period, and the one before.
-    figures: [Figures; 2],
-}
-
-#[derive(Default)]
-struct Set {
-    period: i64,
-    places: [Place; 4],
-}
-
-impl Set {
-    fn advance(&mut self, now: Millis) {
-        for _ in 0..(now / PERIOD - self.period).min(2) {
-            self.places
-                .iter_mut()
-                .for_each(|place| place.figures = [Figures::default(), place.figures[0]]);
+impl Figures {
+    fn add(&mut self, event: &Event) {
+        // Every event weighs a little, so that a subject that is only refused can keep a place.
+        self.weight = self
+            .weight
+            .saturating_add(event.cost)
+            .saturating_add(1)
+            .max(0);
+        self.cost = self.cost.saturating_add(event.cost);
+        // A settlement changes the cost of a request that has been counted already.
+        if event.is_settlement {
+            return;
         }
-        self.period = self.period.max(now / PERIOD);
+        if event.outcome.is_refusal() {
+            self.refused += 1;
+        } else {
+            self.allowed += 1;
+        }
+    }
+
+    /// What the next subject in the place starts with.
+    fn inherited(self) -> Self {
+        Self {
+            weight: self.weight,
+            ..Self::default()
+        }
     }
 }
 
+/// Room for one subject.
+#[derive(Default)]
+struct Place {
+    /// The hash of the domain and the subject, by which the subject is recognised.
+    hash: u64,
+    domain: Name,
+    subject: Subject,
+    current: Figures,
+    previous: Figures,
+}
+
+impl Place {
+    fn weight(&self) -> Micros {
+        self.current.weight.saturating_add(self.previous.weight)
+    }
+
+    /// Gives the place to the subject of `event`.
+    fn hand_over(&mut self, hash: u64, event: &Event) {
+        self.hash = hash;
+        self.domain = event.domain.clone();
+        self.subject = event.subject.clone();
+        self.current = self.current.inherited();
+        self.previous = self.previous.inherited();
+    }
+
+    /// The sums of both periods.
+    fn usage(&self) -> Heavy {
+        Heavy {
+            domain: self.domain.clone(),
+            subject: self.subject.as_str().into(),
+            // A refund may be for a charge that was not counted here.
+            cost: self.current.cost.saturating_add(self.previous.cost).max(0),
+            allowed: self.current.allowed + self.previous.allowed,
+            refused: self.current.refused + self.previous.refused,
+        }
+    }
+}
+
+/// The places that some subjects compete for, behind one lock.
+#[derive(Default)]
+struct Set {
+    /// The number of the current period, counted from the Unix epoch.
+    period: i64,
+    places: [Place; PLACES_IN_A_SET],
+}
+
+impl Set {
+    /// Ages the figures, if `now` is in a later period.
+    fn advance(&mut self, now: Millis) {
+        let period = now / PERIOD;
+        if period <= self.period {
+            return;
+        }
+        let is_next_period = period == self.period + 1;
+        for place in &mut self.places {
+            place.previous = if is_next_period {
+                place.current
+            } else {
+                Figures::default()
+            };
+            place.current = Figures::default();
+        }
+        self.period = period;
+    }
+}
+
+/// The heaviest subjects that this replica has seen.
 pub struct Heaviest {
     sets: Vec<Mutex<Set>>,
     hasher: RandomState,
@@ -81,67 +154,31 @@ impl Heaviest {
         let hash = self.hasher.hash_one((&event.domain, &event.subject));
         let mut set = self.sets[hash as usize % SETS].lock();
         set.advance(event.time);
-        let rank = |place: &&mut Place| {
-            (
-                place.hash != hash,
-                place.figures[0]
-                    .weight
-                    .saturating_add(place.figures[1].weight),
-            )
-        };
-        let Some(place) = set.places.iter_mut().min_by_key(rank) else {
-            return;
-        };
-        if place.hash != hash {
-            place.hash = hash;
-            place.domain = event.domain.clone();
-            place.subject = event.subject.clone();
-            place.figures = place.figures.map(|old| Figures {
-                weight: old.weight,
-                ..Figures::default()
-            });
-        }
-        let figures = &mut place.figures[0];
-        // A refusal weighs a little, so that a subject that is only refused can keep a place.
-        figures.weight = figures
-            .weight
-            .saturating_add(event.cost)
-            .saturating_add(1)
-            .max(0);
-        figures.cost = figures.cost.saturating_add(event.cost);
-        if !event.is_settlement {
-            *(if event.outcome.is_refusal() {
-                &mut figures.refused
-            } else {
-                &mut figures.allowed
-            }) += 1;
+        if let Some(own) = set.places.iter_mut().find(|place| place.hash == hash) {
+            own.current.add(event);
+        } else if let Some(lightest) = set.places.iter_mut().min_by_key(|place| place.weight()) {
+            lightest.hand_over(hash, event);
+            lightest.current.add(event);
         }
     }
 
-    /// In no order.
+    /// Every subject that has a place and has made a request lately, in no order.
     pub fn all(&self, now: Millis) -> Vec<Heavy> {
-        let heavy = |Place {
-                         domain,
-                         subject,
-                         figures: [this, last],
-                         ..
-                     }: &Place| Heavy {
-            domain: domain.clone(),
-            subject: subject.as_str().into(),
-            cost: this.cost.saturating_add(last.cost).max(0),
-            allowed: this.allowed + last.allowed,
-            refused: this.refused + last.refused,
-        };
-        let of_set = |set: &Mutex<Set>| {
-            let mut set = set.lock();
-            set.advance(now);
-            set.places.each_ref().map(heavy)
-        };
-        self.sets
-            .iter()
-            .flat_map(of_set)
-            .filter(|heavy| heavy.allowed + heavy.refused > 0)
-            .collect()
+        let mut all = Vec::new();
+        for set in &self.sets {
+            let usages = {
+                let mut set = set.lock();
+                // A set that has had no events still holds figures that are too old.
+                set.advance(now);
+                set.places.each_ref().map(Place::usage)
+            };
+            for usage in usages {
+                if usage.allowed + usage.refused > 0 {
+                    all.push(usage);
+                }
+            }
+        }
+        all
     }
 }
 

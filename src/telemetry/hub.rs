@@ -14,34 +14,56 @@ use super::totals::{Rows, Tally};
 const MOST_WAITING_EVENTS: usize = 16_384;
 const MOST_WAITING_TEXT: usize = 2 << 20;
 
-/// The request behind an event, asked only for what some subscriber needs.
+/// The request behind an event. It is asked only for what some subscriber needs.
 pub trait Observed {
+    /// Whether the request has this value for this attribute.
     fn has_value(&mut self, attribute: &str, value: &str) -> bool;
+    /// What it takes to replay the request.
     fn detail(&mut self) -> Detail;
 }
 
-/// Empty parts let everything through.
+/// Which events a subscriber wants. An event must match every part that is not empty.
 #[derive(Debug, Default)]
 pub struct Filter {
     pub domain: String,
+    /// Names and values, all of which the request must have.
     pub attributes: Vec<(String, String)>,
     pub outcomes: Vec<Outcome>,
 }
 
+impl Filter {
+    fn matches(&self, event: &Event, request: &mut dyn Observed) -> bool {
+        // The attributes come last, because only they need the request to be looked at.
+        (self.domain.is_empty() || self.domain == event.domain)
+            && (self.outcomes.is_empty() || self.outcomes.contains(&event.outcome))
+            && self
+                .attributes
+                .iter()
+                .all(|(name, value)| request.has_value(name, value))
+    }
+}
+
+/// The form in which a subscriber takes its usage.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Wants {
     Events,
+    /// Events, each with its [`Detail`].
     DetailedEvents,
+    /// Sums by subject. Unlike events, these are never dropped.
     Totals,
 }
 
+/// The events that wait for one subscriber.
 #[derive(Default)]
 struct Queue {
     events: Vec<Event>,
-    text: usize,
+    /// The bytes of their subjects and attributes.
+    text_bytes: usize,
+    /// How many found no room since the queue was last taken.
     dropped: u64,
 }
 
+/// The hub's side of a subscription. It fills either the queue or the tally, as `wants` says.
 struct Subscriber {
     filter: Filter,
     wants: Wants,
@@ -49,30 +71,35 @@ struct Subscriber {
     tally: Tally,
 }
 
+/// All the subscribers of one engine.
 #[derive(Default)]
 pub struct Hub {
+    /// How many there are. It is kept apart, so that a decision can tell cheaply that there are none.
     count: AtomicUsize,
+    /// The list is replaced whole when it changes, so that decisions read it without a lock.
     subscribers: ArcSwap<Vec<Arc<Subscriber>>>,
 }
 
-/// Ends when dropped.
+/// The reader's side of a subscription, which ends when this is dropped.
 pub struct Subscription {
     hub: Arc<Hub>,
     subscriber: Arc<Subscriber>,
 }
 
 impl Hub {
+    /// How many subscribers there are.
     pub fn subscribers(&self) -> usize {
         self.count.load(Relaxed)
     }
 
-    /// `None` if there are already `most` subscribers.
+    /// Adds a subscriber, unless there are already `most` of them.
     pub fn subscribe(
         self: &Arc<Self>,
         filter: Filter,
         wants: Wants,
         most: usize,
     ) -> Option<Subscription> {
+        // Checking and counting are one step, so that two callers cannot both take the last place.
         self.count
             .fetch_update(Relaxed, Relaxed, |count| {
                 (count < most).then_some(count + 1)
@@ -85,11 +112,9 @@ impl Hub {
             tally: Tally::default(),
         });
         self.subscribers.rcu(|known| {
-            known
-                .iter()
-                .chain([&subscriber])
-                .cloned()
-                .collect::<Vec<_>>()
+            let mut all = known.to_vec();
+            all.push(subscriber.clone());
+            all
         });
         Some(Subscription {
             hub: self.clone(),
@@ -97,24 +122,17 @@ impl Hub {
         })
     }
 
-    /// Returns for how many subscribers the event was dropped.
+    /// Gives an event to the subscribers that want it. Returns how many of them had no room for it.
     pub fn publish(&self, event: &Event, request: &mut dyn Observed) -> u64 {
         let mut dropped = 0;
         for subscriber in self.subscribers.load().iter() {
-            let Filter {
-                domain,
-                attributes,
-                outcomes,
-            } = &subscriber.filter;
-            let is_wanted = (domain.is_empty() || *domain == event.domain)
-                && (outcomes.is_empty() || outcomes.contains(&event.outcome))
-                && attributes
-                    .iter()
-                    .all(|(name, value)| request.has_value(name, value));
-            match subscriber.wants {
-                _ if !is_wanted => {}
-                Wants::Totals => subscriber.tally.add(event),
-                _ => dropped += u64::from(!subscriber.enqueue(event, request)),
+            if !subscriber.filter.matches(event, request) {
+                continue;
+            }
+            if subscriber.wants == Wants::Totals {
+                subscriber.tally.add(event);
+            } else if !subscriber.enqueue(event, request) {
+                dropped += 1;
             }
         }
         dropped
@@ -122,18 +140,21 @@ impl Hub {
 }
 
 impl Subscriber {
+    /// Queues a copy of the event, and returns whether there was room for it.
     fn enqueue(&self, event: &Event, request: &mut dyn Observed) -> bool {
         let mut queue = self.queue.lock();
-        if queue.events.len() == MOST_WAITING_EVENTS || queue.text > MOST_WAITING_TEXT {
+        if queue.events.len() == MOST_WAITING_EVENTS || queue.text_bytes > MOST_WAITING_TEXT {
             queue.dropped += 1;
             return false;
         }
+        // The detail is made only now, so that a dropped event costs no allocation.
         let detail = (self.wants == Wants::DetailedEvents).then(|| Box::new(request.detail()));
-        let values = detail
-            .iter()
-            .flat_map(|detail| &detail.attributes)
-            .map(|(name, value)| name.len() + value.len());
-        queue.text += event.subject.size() + values.sum::<usize>();
+        queue.text_bytes += event.subject.size();
+        if let Some(detail) = &detail {
+            for (name, value) in &detail.attributes {
+                queue.text_bytes += name.len() + value.len();
+            }
+        }
         queue.events.push(Event {
             detail,
             ..event.clone()
@@ -143,23 +164,19 @@ impl Subscriber {
 }
 
 impl Subscription {
-    /// The waiting events, and how many were dropped after them.
+    /// Takes the waiting events, and the number that were dropped after them.
     pub fn take_events(&self) -> (Vec<Event>, u64) {
         let mut queue = self.subscriber.queue.lock();
-        let events = Vec::with_capacity(queue.events.len());
-        let Queue {
-            events, dropped, ..
-        } = std::mem::replace(
-            &mut *queue,
-            Queue {
-                events,
-                ..Queue::default()
-            },
-        );
-        (events, dropped)
+        // With room for as many again, decisions seldom have to grow the next queue.
+        let next = Queue {
+            events: Vec::with_capacity(queue.events.len()),
+            ..Queue::default()
+        };
+        let taken = std::mem::replace(&mut *queue, next);
+        (taken.events, taken.dropped)
     }
 
-    /// The totals since the last call.
+    /// Takes the totals since the last call.
     pub fn take_totals(&self) -> Rows {
         self.subscriber.tally.take()
     }
@@ -167,10 +184,11 @@ impl Subscription {
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        let is_other = |other: &&Arc<Subscriber>| !Arc::ptr_eq(other, &self.subscriber);
-        self.hub
-            .subscribers
-            .rcu(|known| known.iter().filter(is_other).cloned().collect::<Vec<_>>());
+        self.hub.subscribers.rcu(|known| {
+            let mut others = known.to_vec();
+            others.retain(|other| !Arc::ptr_eq(other, &self.subscriber));
+            others
+        });
         self.hub.count.fetch_sub(1, Relaxed);
     }
 }
@@ -198,16 +216,13 @@ mod tests {
         let totals = hub.subscribe(Filter::default(), Wants::Totals, 2).unwrap();
         assert!(hub.subscribe(Filter::default(), Wants::Events, 2).is_none());
         for subject in 0..300_000 {
-            hub.publish(
-                &Event {
-                    subject: [(&b"user"[..], format!("{subject}").as_bytes())]
-                        .into_iter()
-                        .collect(),
-                    cost: 3,
-                    ..Event::default()
-                },
-                &mut Anything,
-            );
+            let name = subject.to_string();
+            let event = Event {
+                subject: [(&b"user"[..], name.as_bytes())].into_iter().collect(),
+                cost: 3,
+                ..Event::default()
+            };
+            hub.publish(&event, &mut Anything);
         }
         let (kept, dropped) = events.take_events();
         assert_eq!(

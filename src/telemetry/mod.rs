@@ -1,5 +1,6 @@
 //! What the engine tells the outside: metrics, traces, usage streams and the heaviest subjects.
 
+mod cells;
 mod domain_metrics;
 mod event;
 mod heaviest;

@@ -6,26 +6,33 @@ use parking_lot::Mutex;
 
 use crate::policy::Name;
 
+/// How many seconds are kept.
 const SECONDS: usize = 300;
 
-/// Allowed and refused, oldest first.
+/// The allowed and the refused requests of one second. The status page reads them as this pair.
+type Second = [u64; 2];
+
+/// The latest seconds of each domain, oldest first.
 #[derive(Default)]
-pub struct Rates(Mutex<BTreeMap<Name, VecDeque<[u64; 2]>>>);
+pub struct Rates(Mutex<BTreeMap<Name, VecDeque<Second>>>);
 
 impl Rates {
-    /// Adds a second. A domain that is not in it is forgotten.
-    pub fn add(&self, second: Vec<(Name, [u64; 2])>) {
+    /// Adds one second for each domain. A domain that is not in `latest` is forgotten.
+    pub fn add(&self, latest: Vec<(Name, Second)>) {
         let mut all = self.0.lock();
         let mut before = std::mem::take(&mut *all);
-        for (domain, counts) in second {
-            let mut rates = before.remove(&domain).unwrap_or_default();
-            rates.drain(..rates.len().saturating_sub(SECONDS - 1));
-            rates.push_back(counts);
-            all.insert(domain, rates);
+        for (domain, second) in latest {
+            let mut seconds = before.remove(&domain).unwrap_or_default();
+            if seconds.len() == SECONDS {
+                seconds.pop_front();
+            }
+            seconds.push_back(second);
+            all.insert(domain, seconds);
         }
     }
 
-    pub fn of(&self, domain: &str) -> VecDeque<[u64; 2]> {
+    /// A copy of one domain's seconds, oldest first.
+    pub fn of(&self, domain: &str) -> VecDeque<Second> {
         self.0.lock().get(domain).cloned().unwrap_or_default()
     }
 }

@@ -10,10 +10,14 @@ use super::event::Event;
 use super::subject::Subject;
 use crate::policy::Name;
 
+/// Subjects are spread over this many parts, each with its own lock, so that threads seldom wait.
 const PARTS: usize = 64;
-/// With the parts, 262,144 subjects between two readings.
+/// All the parts together have room for 262,144 subjects between two readings.
 const MOST_ROWS_IN_A_PART: usize = 4096;
+/// The hash under which a part keeps its overflow rows, one for each domain.
+const OVERFLOW_HASH: u32 = 0;
 
+/// One subject's usage since the last reading.
 #[derive(Clone, Debug, Default)]
 pub struct Totals {
     pub domain: Name,
@@ -26,16 +30,25 @@ pub struct Totals {
     pub cost: i128,
 }
 
+/// The rows of one reading, in no order.
 pub type Rows = std::iter::Flatten<std::vec::IntoIter<Vec<Totals>>>;
 
-/// The index is small enough to stay in the cache, and keeps its memory between readings.
+/// Some of the subjects. Its index is apart from its rows, so that it is small enough to stay in
+/// the cache, and can keep its memory when the rows are taken.
 #[derive(Default)]
 struct Part {
-    /// A row's hash, and its position.
-    index: HashTable<(u32, u32)>,
+    index: HashTable<Slot>,
     rows: Vec<Totals>,
 }
 
+/// An entry of a part's index.
+struct Slot {
+    hash: u32,
+    /// Where the row is in the part's `rows`.
+    position: u32,
+}
+
+/// Sums events by subject until the sums are taken.
 pub struct Tally {
     parts: [Mutex<Part>; PARTS],
     hasher: RandomState,
@@ -50,11 +63,14 @@ impl Default for Tally {
     }
 }
 
+/// Repeats a short hash in both halves of a long one, because the table uses its top bits as well
+/// as its bottom ones.
 fn widen(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
 }
 
 impl Part {
+    /// The position of a row, if the part has it.
     fn find(
         &self,
         hash: u32,
@@ -65,17 +81,20 @@ impl Part {
         let is_row = |row: &Totals| {
             row.subject == *subject && row.domain == *domain && row.is_overflow == is_overflow
         };
-        let found = self.index.find(widen(hash), |(own, at)| {
-            *own == hash && is_row(&self.rows[*at as usize])
-        });
-        found.map(|(_, at)| *at as usize)
+        let slot = self.index.find(widen(hash), |slot| {
+            slot.hash == hash && is_row(&self.rows[slot.position as usize])
+        })?;
+        Some(slot.position as usize)
     }
 
+    /// Adds an empty row, and returns its position.
     fn insert(&mut self, hash: u32, domain: &Name, subject: &Subject, is_overflow: bool) -> usize {
+        let slot = Slot {
+            hash,
+            position: self.rows.len() as u32,
+        };
         self.index
-            .insert_unique(widen(hash), (hash, self.rows.len() as u32), |(hash, _)| {
-                widen(*hash)
-            });
+            .insert_unique(widen(hash), slot, |slot| widen(slot.hash));
         self.rows.push(Totals {
             domain: domain.clone(),
             subject: subject.clone(),
@@ -84,49 +103,56 @@ impl Part {
         });
         self.rows.len() - 1
     }
+
+    /// The position of the row that counts a subject: its own, or if there is no room for one, the
+    /// overflow row of its domain.
+    fn position_for(&mut self, hash: u32, domain: &Name, subject: &Subject) -> usize {
+        if let Some(position) = self.find(hash, domain, subject, false) {
+            return position;
+        }
+        if self.rows.len() < MOST_ROWS_IN_A_PART {
+            return self.insert(hash, domain, subject, false);
+        }
+        let nobody = Subject::default();
+        match self.find(OVERFLOW_HASH, domain, &nobody, true) {
+            Some(position) => position,
+            None => self.insert(OVERFLOW_HASH, domain, &nobody, true),
+        }
+    }
+
+    fn take_rows(&mut self) -> Vec<Totals> {
+        self.index.clear();
+        // With room for as many again, decisions seldom have to grow the next list.
+        let next = Vec::with_capacity(self.rows.len());
+        std::mem::replace(&mut self.rows, next)
+    }
 }
 
 impl Tally {
     pub fn add(&self, event: &Event) {
+        // The high half of the hash picks the part, and the low half the row within it.
         let hash = self.hasher.hash_one(&event.subject);
-        let Event {
-            domain, subject, ..
-        } = event;
         let mut part = self.parts[(hash >> 32) as usize % PARTS].lock();
-        let hash = hash as u32;
-        let nobody = Subject::default();
-        let at = match part.find(hash, domain, subject, false) {
-            Some(at) => at,
-            None if part.rows.len() < MOST_ROWS_IN_A_PART => {
-                part.insert(hash, domain, subject, false)
-            }
-            None => part
-                .find(0, domain, &nobody, true)
-                .unwrap_or_else(|| part.insert(0, domain, &nobody, true)),
-        };
-        let row = &mut part.rows[at];
+        let position = part.position_for(hash as u32, &event.domain, &event.subject);
+        let row = &mut part.rows[position];
         row.cost += i128::from(event.cost);
-        if !event.is_settlement {
-            *(if event.outcome.is_refusal() {
-                &mut row.refused
-            } else {
-                &mut row.allowed
-            }) += 1;
+        // A settlement changes the cost of a request that has been counted already.
+        if event.is_settlement {
+            return;
+        }
+        if event.outcome.is_refusal() {
+            row.refused += 1;
+        } else {
+            row.allowed += 1;
         }
     }
 
+    /// Takes the sums, and starts again from nothing.
     pub fn take(&self) -> Rows {
-        let take = |part: &Mutex<Part>| {
-            let mut part = part.lock();
-            part.index.clear();
-            let next = Vec::with_capacity(part.rows.len());
-            std::mem::replace(&mut part.rows, next)
-        };
-        self.parts
-            .iter()
-            .map(take)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .flatten()
+        let mut taken = Vec::with_capacity(PARTS);
+        for part in &self.parts {
+            taken.push(part.lock().take_rows());
+        }
+        taken.into_iter().flatten()
     }
 }
