@@ -1,4 +1,4 @@
-//! `weir envoy-config`.
+//! `weir envoy-config`, which prints an Envoy configuration that fits a policy.
 
 use std::path::PathBuf;
 
@@ -17,13 +17,15 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Exit {
     let policies = check::load(std::slice::from_ref(&args.policy), LoadOptions::default())?;
-    let policy = match &policies.domains.values().map(|domain| &domain.rules).collect::<Vec<_>>()[..] {
-        [Rules::Native(policy)] => policy,
-        [_] => return Err("a descriptors file does not say where Envoy finds its keys; keep your Envoy configuration".into()),
-        _ => return Err("give one policy file, not a folder of several".into()),
+    let domains: Vec<_> = policies.domains.values().collect();
+    let [domain] = domains[..] else {
+        return Err("give one policy file, not a folder of several".into());
     };
-    envoy::warnings(policy)
-        .iter()
-        .for_each(|warning| eprintln!("warning: {warning}"));
+    let Rules::Native(policy) = &domain.rules else {
+        return Err("a descriptors file does not say where Envoy finds its keys; keep your Envoy configuration".into());
+    };
+    for warning in envoy::warnings(policy) {
+        eprintln!("warning: {warning}");
+    }
     print(envoy::generate(policy, &args.options)?)
 }

@@ -1,13 +1,11 @@
-//! `weir init`.
+//! `weir init`, which writes a starter policy and cases that test it.
 
 use std::path::PathBuf;
 
 use super::{Exit, print};
 
-const FILES: [(&str, &str); 2] = [
-    ("my-api.yaml", include_str!("starter/my-api.yaml")),
-    ("my-api.jsonl", include_str!("starter/my-api.jsonl")),
-];
+const POLICY: &str = include_str!("starter/my-api.yaml");
+const CASES: &str = include_str!("starter/my-api.jsonl");
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -16,29 +14,34 @@ pub struct Args {
     folder: PathBuf,
 }
 
-pub fn run(args: &Args) -> Exit {
-    let paths = FILES.map(|(name, _)| {
-        if args.folder.as_os_str() == "." {
-            name.into()
+impl Args {
+    fn path_of(&self, file_name: &str) -> PathBuf {
+        // The paths are printed, and read better without a leading `./`.
+        if self.folder.as_os_str() == "." {
+            file_name.into()
         } else {
-            args.folder.join(name)
+            self.folder.join(file_name)
         }
-    });
-    if let Some(path) = paths.iter().find(|path| path.symlink_metadata().is_ok()) {
-        return Err(format!(
-            "{} is already there, so nothing was written",
-            path.display()
-        )
-        .into());
     }
-    let named = |error| format!("{}: {error}", args.folder.display());
-    std::fs::create_dir_all(&args.folder).map_err(named)?;
-    paths
-        .iter()
-        .zip(FILES)
-        .try_for_each(|(path, (_, text))| std::fs::write(path, text))
-        .map_err(named)?;
-    let [policy, cases] = paths.each_ref().map(|path| path.display());
+}
+
+pub fn run(args: &Args) -> Exit {
+    let policy = args.path_of("my-api.yaml");
+    let cases = args.path_of("my-api.jsonl");
+    for path in [&policy, &cases] {
+        // Unlike `exists`, this also sees a link that leads nowhere.
+        if path.symlink_metadata().is_ok() {
+            let path = path.display();
+            return Err(format!("{path} is already there, so nothing was written").into());
+        }
+    }
+    let naming_folder = |error| format!("{}: {error}", args.folder.display());
+    std::fs::create_dir_all(&args.folder).map_err(naming_folder)?;
+    std::fs::write(&policy, POLICY).map_err(naming_folder)?;
+    std::fs::write(&cases, CASES).map_err(naming_folder)?;
+
+    let policy = policy.display();
+    let cases = cases.display();
     print(format!(
         "Wrote {policy} and {cases}. Next:\n\n  \
          weir simulate --policy {policy} {cases}\n  \

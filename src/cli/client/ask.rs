@@ -1,4 +1,4 @@
-//! `weir ask`.
+//! `weir ask`, which asks a running server to decide one request.
 
 use std::process::ExitCode;
 
@@ -8,7 +8,7 @@ use crate::cli::{Exit, print};
 use crate::proto::v1;
 use crate::proto::v1::weir_client::WeirClient;
 
-/// Apart from 1, an error, and 2, wrong usage.
+/// The exit status for a refusal. 1 already means an error, and 2 wrong usage.
 const REFUSED: u8 = 3;
 
 #[derive(clap::Args)]
@@ -49,126 +49,116 @@ pub struct Args {
     server: Server,
 }
 
-fn http_request(args: &Args, line: &str) -> Result<v1::HttpRequest, String> {
-    let header = |text: &String| {
-        let (name, value) = text
-            .split_once(':')
-            .ok_or("write a header as `NAME: VALUE`")?;
-        Ok::<_, &str>(v1::Entry {
-            key: name.trim().into(),
-            value: value.trim().into(),
-        })
-    };
-    let body = args.body.as_deref().unwrap_or_default();
-    let usual = if body.is_empty() { "GET" } else { "POST" };
-    let (method, path) = line.trim().split_once(' ').unwrap_or((usual, line.trim()));
-    Ok(v1::HttpRequest {
-        method: method.to_uppercase(),
-        path: path.trim().into(),
-        remote_address: args.remote_address.clone(),
-        headers: args.header.iter().map(header).collect::<Result<_, _>>()?,
-        body: match body.strip_prefix('@') {
-            Some(file) => std::fs::read(file).map_err(|error| format!("{file}: {error}"))?,
-            None => body.into(),
-        },
-    })
-}
-
 pub async fn run(args: Args) -> Exit {
-    let http = args
-        .request
-        .as_ref()
-        .map(|line| http_request(&args, line))
-        .transpose()?;
-    let Args {
-        domain,
-        attributes,
-        explain,
-        dry_run,
-        hits,
-        request_id,
-        json,
-        server,
-        ..
-    } = args;
-    let descriptor = |words: &[String]| {
-        let entries = words
-            .iter()
-            .map(|word| entry(word).map_err(|why| format!("`{word}`: {why}")));
-        entries
-            .collect::<Result<_, _>>()
-            .map(|entries| v1::EntryList { entries })
+    let http = match &args.request {
+        Some(line) => Some(http_request(&args, line)?),
+        None => None,
     };
-    let descriptors = attributes
-        .split(|word| word == "+")
-        .map(descriptor)
-        .collect::<Result<_, _>>()?;
     let request = v1::DecideRequest {
-        domain,
-        descriptors,
-        hits,
-        request_id,
-        dry_run,
-        explain,
+        domain: args.domain,
+        descriptors: descriptors(&args.attributes)?,
+        hits: args.hits,
+        request_id: args.request_id,
+        dry_run: args.dry_run,
+        explain: args.explain,
         include_limits: true,
         http,
         ..Default::default()
     };
-    let decision = WeirClient::new(server.connect().await?)
-        .decide(request)
-        .await?
-        .into_inner();
-    let status = ExitCode::from(if decision.allowed { 0 } else { REFUSED });
-    print(if json {
-        crate::proto::v1_json("Decision", &decision).to_string()
+    let mut client = WeirClient::new(args.server.connect().await?);
+    let decision = client.decide(request).await?.into_inner();
+    if args.json {
+        print(crate::proto::v1_json("Decision", &decision))?;
     } else {
-        describe(&decision, dry_run)
-    })
-    .map(|_| status)
+        print(describe(&decision, args.dry_run))?;
+    }
+    Ok(ExitCode::from(if decision.allowed { 0 } else { REFUSED }))
 }
 
-fn describe(decision: &v1::Decision, dry_run: bool) -> String {
-    let mut verdict = match decision.allowed {
-        true => format!("{} allowed, cost {}", decision.status, decision.cost),
-        false => format!("{} refused, {}", decision.status, decision.code),
+/// Parses words such as `a=1 b=2 + c=3`, where a lone `+` starts another descriptor.
+fn descriptors(words: &[String]) -> Result<Vec<v1::EntryList>, String> {
+    let mut descriptors = Vec::new();
+    for group in words.split(|word| word == "+") {
+        let mut entries = Vec::new();
+        for word in group {
+            entries.push(entry(word).map_err(|why| format!("`{word}`: {why}"))?);
+        }
+        descriptors.push(v1::EntryList { entries });
+    }
+    Ok(descriptors)
+}
+
+/// The client's own request, from `line`, which is `[METHOD] PATH`, and the flags that go with it.
+fn http_request(args: &Args, line: &str) -> Result<v1::HttpRequest, String> {
+    let body = args.body.as_deref().unwrap_or_default();
+    let default_method = if body.is_empty() { "GET" } else { "POST" };
+    let line = line.trim();
+    let (method, path) = line.split_once(' ').unwrap_or((default_method, line));
+    let mut headers = Vec::new();
+    for header in &args.header {
+        let (name, value) = header
+            .split_once(':')
+            .ok_or("write a header as `NAME: VALUE`")?;
+        headers.push(v1::Entry {
+            key: name.trim().into(),
+            value: value.trim().into(),
+        });
+    }
+    let body = match body.strip_prefix('@') {
+        Some(file) => std::fs::read(file).map_err(|error| format!("{file}: {error}"))?,
+        None => body.into(),
     };
-    let remarks = [
-        (
-            decision.route.is_empty() && decision.allowed,
-            "nothing matched, so no limit applies",
-        ),
-        (dry_run, "dry run"),
-        (decision.shadow, "only because of shadow mode"),
-        (decision.retry, "a retry, not charged again"),
-        (decision.degraded, "without Redis"),
-    ];
-    verdict.extend(
-        remarks
-            .iter()
-            .filter(|(applies, _)| *applies)
-            .map(|(_, remark)| format!(" ({remark})")),
-    );
-    let mut lines = vec![verdict];
-    lines.extend(
-        decision
-            .headers
-            .iter()
-            .map(|(name, value)| format!("{name}: {value}")),
-    );
-    let texts = [
+    Ok(v1::HttpRequest {
+        method: method.to_uppercase(),
+        path: path.trim().into(),
+        remote_address: args.remote_address.clone(),
+        headers,
+        body,
+    })
+}
+
+/// The decision as text for a person to read.
+fn describe(decision: &v1::Decision, dry_run: bool) -> String {
+    let mut lines = vec![first_line(decision, dry_run)];
+    for (name, value) in &decision.headers {
+        lines.push(format!("{name}: {value}"));
+    }
+    for (name, text) in [
         ("body", &decision.body),
         ("receipt", &decision.receipt),
         ("confirmation token", &decision.confirmation_token),
-    ];
-    lines.extend(
-        texts
-            .iter()
-            .filter(|(_, text)| !text.is_empty())
-            .map(|(name, text)| format!("\n{name}: {text}")),
-    );
-    lines.extend(
-        (!decision.explanation.is_empty())
-            .then(|| format!("\n{}", decision.explanation.join("\n"))),
-    );
+    ] {
+        if !text.is_empty() {
+            lines.push(format!("\n{name}: {text}"));
+        }
+    }
+    if !decision.explanation.is_empty() {
+        lines.push(format!("\n{}", decision.explanation.join("\n")));
+    }
     lines.join("\n")
+}
+
+/// The status and the cost or code, and then whatever is unusual about the decision.
+fn first_line(decision: &v1::Decision, dry_run: bool) -> String {
+    let mut line = if decision.allowed {
+        format!("{} allowed, cost {}", decision.status, decision.cost)
+    } else {
+        format!("{} refused, {}", decision.status, decision.code)
+    };
+    if decision.route.is_empty() && decision.allowed {
+        line += " (nothing matched, so no limit applies)";
+    }
+    if dry_run {
+        line += " (dry run)";
+    }
+    if decision.shadow {
+        line += " (only because of shadow mode)";
+    }
+    if decision.retry {
+        line += " (a retry, not charged again)";
+    }
+    if decision.degraded {
+        line += " (without Redis)";
+    }
+    line
 }

@@ -10,6 +10,12 @@ use tonic::transport::Channel;
 use crate::net::channel::Remote;
 use crate::proto::v1::admin_client::AdminClient;
 
+/// The largest message that is taken from the admin service or the ledger, in bytes.
+pub const LARGEST_REPLY: usize = 64 << 20;
+/// The page size that listings ask for, which is the most that the server gives.
+pub const LARGEST_PAGE: u32 = 10_000;
+
+// The flags that say where a server is. clap would take a doc comment here for help text.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Server {
@@ -34,14 +40,13 @@ pub struct Server {
 
 impl Server {
     pub async fn connect(self) -> Result<Channel, String> {
-        Remote {
+        let remote = Remote {
             address: self.addr,
             ca: self.ca,
             identity: self.cert.zip(self.key),
             server_name: None,
-        }
-        .connect()
-        .await
+        };
+        remote.connect().await
     }
 }
 
@@ -55,10 +60,13 @@ pub struct WithToken {
     server: Server,
 }
 
+/// Puts the admin token on every call.
 #[derive(Clone)]
 pub struct Bearer(AsciiMetadataValue);
 
+/// A connection whose calls carry the admin token.
 pub type Authorized = InterceptedService<Channel, Bearer>;
+/// A client of the admin service.
 pub type Admin = AdminClient<Authorized>;
 
 impl Interceptor for Bearer {
@@ -76,13 +84,12 @@ impl WithToken {
         let header = format!("Bearer {}", token.trim())
             .parse()
             .map_err(|_| "the token must be printable ASCII")?;
-        Ok(InterceptedService::new(
-            self.server.connect().await?,
-            Bearer(header),
-        ))
+        let channel = self.server.connect().await?;
+        Ok(InterceptedService::new(channel, Bearer(header)))
     }
 
+    /// Connects to the admin service.
     pub async fn admin(self) -> Result<Admin, String> {
-        Ok(AdminClient::new(self.connect().await?).max_decoding_message_size(64 << 20))
+        Ok(AdminClient::new(self.connect().await?).max_decoding_message_size(LARGEST_REPLY))
     }
 }

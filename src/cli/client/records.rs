@@ -1,9 +1,9 @@
-//! `weir records`.
+//! `weir records`, which prints the ledger's records, each with a cursor to go on from.
 
 use std::io::Write;
 use std::process::ExitCode;
 
-use super::connection::WithToken;
+use super::connection::{LARGEST_REPLY, WithToken};
 use crate::cli::Exit;
 use crate::proto::v1::weir_client::WeirClient;
 use crate::proto::{v1, v1_json};
@@ -34,21 +34,20 @@ pub async fn run(args: Args) -> Exit {
         follow: args.follow,
     };
     let mut client =
-        WeirClient::new(args.server.connect().await?).max_decoding_message_size(64 << 20);
+        WeirClient::new(args.server.connect().await?).max_decoding_message_size(LARGEST_REPLY);
     let mut updates = client.read_ledger(request).await?.into_inner();
     let mut out = std::io::BufWriter::new(std::io::stdout());
     while let Some(update) = updates.message().await? {
-        for (record, count) in update.records.iter().zip(1..) {
+        for (index, record) in update.records.iter().enumerate() {
+            // The server gives one cursor for a whole update. A reader that stops before its last
+            // record must read that update again, so the earlier ones get the previous cursor.
+            let is_last = index + 1 == update.records.len();
+            let resume_from = if is_last { &update.cursor } else { &cursor };
             let mut line = v1_json("LedgerRecord", record);
-            // Until an update's last record, going on means reading that update again.
-            line["cursor"] = if count == update.records.len() {
-                &*update.cursor
-            } else {
-                &cursor
-            }
-            .into();
+            line["cursor"] = resume_from.as_str().into();
             writeln!(out, "{line}")?;
         }
+        // With `--follow`, the next update may be long in coming.
         out.flush()?;
         cursor = update.cursor;
     }

@@ -1,10 +1,10 @@
-//! `weir report`.
+//! `weir report`, which prints sums from the ledger.
 
 use std::collections::BTreeSet;
 
-use serde_json::{Value as Json, json};
+use serde_json::{Map, Value as Json, json};
 
-use super::connection::WithToken;
+use super::connection::{Admin, LARGEST_PAGE, WithToken};
 use super::output::{Format, print_rows, progress, time};
 use super::subject::Subject;
 use crate::cli::Exit;
@@ -31,80 +31,94 @@ pub struct Args {
     server: WithToken,
 }
 
-/// The row's value in one of the columns that it is grouped by.
-fn group(row: &v1::ReportRow, column: &str) -> String {
-    let date = |length| time(row.start).chars().take(length).collect();
-    match column {
-        "subject" => row.subject.clone(),
-        "route" => row.route.clone(),
-        "month" => date(7),
-        "day" => date(10),
-        "hour" => time(row.start),
-        _ => {
-            let found = row
-                .dimensions
-                .iter()
-                .find(|(name, _)| name.eq_ignore_ascii_case(column));
-            found.map(|(_, value)| value.clone()).unwrap_or_default()
-        }
-    }
-}
-
 pub async fn run(args: Args) -> Exit {
-    let mut by: Vec<_> = args
-        .by
-        .iter()
-        .map(|name| name.trim().to_ascii_lowercase())
-        .collect();
-    let mut seen = BTreeSet::new();
-    by.retain(|name| seen.insert(name.clone()));
-    let mut request = v1::ReportRequest {
+    let groups = group_columns(&args.by);
+    let request = v1::ReportRequest {
         domain: args.subject.domain,
         from: args.from.map(timestamp),
         to: args.to.map(timestamp),
         by: args.by,
         subject: args.subject.attributes,
-        page_size: 10_000,
+        page_size: LARGEST_PAGE,
         page_token: String::new(),
     };
-    // Nothing is printed until all has come, so that a failure leaves no half of a bill.
-    let (mut admin, mut rows, bar) = (
-        args.server.admin().await?,
-        Vec::new(),
-        progress("rows:", None),
-    );
+    // Nothing is printed until every page has come, so that a failure never leaves half a bill.
+    let mut admin = args.server.admin().await?;
+    let mut rows = fetch_all(&mut admin, request).await?;
+    rows.sort_by_cached_key(|row| {
+        let values = groups.iter().map(|column| group_value(row, column));
+        values.collect::<Vec<_>>()
+    });
+
+    let measures: BTreeSet<_> = rows.iter().flat_map(|row| row.measures.keys()).collect();
+    let mut columns = groups.clone();
+    columns.extend(["cost", "allowed", "refused", "overage"].map(String::from));
+    columns.extend(measures.into_iter().map(|name| format!("measures.{name}")));
+    print_rows(
+        args.format,
+        &columns,
+        rows.iter().map(|row| row_json(row, &groups)),
+    )
+}
+
+/// The names given to `--by`, in lower case and each once.
+fn group_columns(by: &[String]) -> Vec<String> {
+    let mut columns = Vec::new();
+    for name in by {
+        let name = name.trim().to_ascii_lowercase();
+        if !columns.contains(&name) {
+            columns.push(name);
+        }
+    }
+    columns
+}
+
+async fn fetch_all(
+    admin: &mut Admin,
+    mut request: v1::ReportRequest,
+) -> Result<Vec<v1::ReportRow>, tonic::Status> {
+    let mut rows = Vec::new();
+    let bar = progress("rows:", None);
     loop {
         let page = admin.report(request.clone()).await?.into_inner();
         bar.inc(page.rows.len() as u64);
         rows.extend(page.rows);
+        if page.next_page_token.is_empty() {
+            return Ok(rows);
+        }
         request.page_token = page.next_page_token;
-        if request.page_token.is_empty() {
-            break;
+    }
+}
+
+/// The row's value in one of the columns that it is grouped by.
+fn group_value(row: &v1::ReportRow, column: &str) -> String {
+    let start_cut_to = |pattern: &str| time(row.start).chars().take(pattern.len()).collect();
+    match column {
+        "subject" => row.subject.clone(),
+        "route" => row.route.clone(),
+        "month" => start_cut_to("YYYY-MM"),
+        "day" => start_cut_to("YYYY-MM-DD"),
+        "hour" => time(row.start),
+        dimension => {
+            let found = row
+                .dimensions
+                .iter()
+                .find(|(name, _)| name.eq_ignore_ascii_case(dimension));
+            found.map(|(_, value)| value.clone()).unwrap_or_default()
         }
     }
-    drop(bar);
-    rows.sort_by_cached_key(|row| {
-        by.iter()
-            .map(|column| group(row, column))
-            .collect::<Vec<_>>()
-    });
+}
 
-    let measures: BTreeSet<_> = rows.iter().flat_map(|row| row.measures.keys()).collect();
-    let mut columns = by.clone();
-    columns.extend(["cost", "allowed", "refused", "overage"].map(String::from));
-    columns.extend(measures.into_iter().map(|name| format!("measures.{name}")));
-    let fields = |row: &v1::ReportRow| -> Json {
-        let groups = by
-            .iter()
-            .map(|column| (&**column, json!(group(row, column))));
-        let sums = [
-            ("cost", json!(row.cost)),
-            ("allowed", json!(row.allowed)),
-            ("refused", json!(row.refused)),
-            ("overage", json!(row.overage)),
-            ("measures", json!(row.measures)),
-        ];
-        groups.chain(sums).collect()
-    };
-    print_rows(args.format, &columns, rows.iter().map(fields))
+/// A row as an object: what it is grouped by, and then its sums.
+fn row_json(row: &v1::ReportRow, groups: &[String]) -> Json {
+    let mut fields = Map::new();
+    for column in groups {
+        fields.insert(column.clone(), json!(group_value(row, column)));
+    }
+    fields.insert("cost".into(), json!(row.cost));
+    fields.insert("allowed".into(), json!(row.allowed));
+    fields.insert("refused".into(), json!(row.refused));
+    fields.insert("overage".into(), json!(row.overage));
+    fields.insert("measures".into(), json!(row.measures));
+    fields.into()
 }

@@ -12,6 +12,15 @@ pub struct Subject {
 }
 
 impl Subject {
+    /// The subject that one attribute names.
+    pub fn with_one(domain: String, attribute: v1::Entry) -> Self {
+        Self {
+            domain,
+            attributes: vec![attribute],
+        }
+    }
+
+    /// The subject as a request's field, which protobuf makes optional. It is never `None`.
     pub fn message(self) -> Option<v1::Subject> {
         Some(v1::Subject {
             domain: self.domain,
@@ -20,11 +29,11 @@ impl Subject {
     }
 }
 
+/// Parses `NAME=VALUE`.
 pub fn entry(text: &str) -> Result<v1::Entry, &'static str> {
-    text.split_once('=')
-        .map(|(key, value)| v1::Entry {
-            key: key.into(),
-            value: value.into(),
-        })
-        .ok_or("expected NAME=VALUE")
+    let (key, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
+    Ok(v1::Entry {
+        key: key.into(),
+        value: value.into(),
+    })
 }

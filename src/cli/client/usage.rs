@@ -1,4 +1,4 @@
-//! `weir usage`.
+//! `weir usage`, which shows every limit of one subject.
 
 use super::connection::Server;
 use super::output::limit_table;
@@ -22,10 +22,8 @@ pub async fn run(args: Args) -> Exit {
     let request = v1::GetUsageRequest {
         subject: args.subject.message(),
     };
-    let usage = WeirClient::new(args.server.connect().await?)
-        .get_usage(request)
-        .await?
-        .into_inner();
+    let mut client = WeirClient::new(args.server.connect().await?);
+    let usage = client.get_usage(request).await?.into_inner();
     if args.json {
         return print(crate::proto::v1_json("Usage", &usage));
     }

@@ -1,9 +1,9 @@
-//! `weir watch`.
+//! `weir watch`, which prints a running server's decisions, or their totals, as they are made.
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::process::ExitCode;
 
-use serde_json::{Map, Value as Json, json};
+use serde_json::{Value as Json, json};
 
 use super::connection::Server;
 use super::output::time;
@@ -11,8 +11,6 @@ use super::subject::entry;
 use crate::cli::Exit;
 use crate::proto::v1;
 use crate::proto::v1::weir_client::WeirClient;
-
-const RESULTS: [&str; 4] = ["allowed", "limited", "rejected", "shadow"];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -35,10 +33,10 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Exit {
-    let is_wanted = |name: &str| {
-        args.result
-            .iter()
-            .any(|result| result == name || (result == "refused" && RESULTS[1..3].contains(&name)))
+    // Zero asks for single events, so an interval of under a second is rounded up.
+    let totals_interval_seconds = match args.totals {
+        Some(interval) => interval.as_secs().clamp(1, u32::MAX.into()) as u32,
+        None => 0,
     };
     let request = v1::WatchUsageRequest {
         domain: args.domain.unwrap_or_default(),
@@ -47,64 +45,20 @@ pub async fn run(args: Args) -> Exit {
             .into_iter()
             .map(|entry| (entry.key, entry.value))
             .collect(),
-        results: RESULTS
-            .iter()
-            .zip(1..)
-            .filter(|(name, _)| is_wanted(name))
-            .map(|(_, number)| number)
-            .collect(),
-        totals_interval_seconds: args
-            .totals
-            .map_or(0, |every| every.as_secs().clamp(1, u32::MAX.into()) as u32),
+        results: wanted_outcomes(&args.result),
+        totals_interval_seconds,
+        // Only JSON shows them, for `weir simulate` to replay.
         include_attributes: args.json,
     };
-    let mut updates = WeirClient::new(args.server.connect().await?)
-        .watch_usage(request)
-        .await?
-        .into_inner();
+    let mut client = WeirClient::new(args.server.connect().await?);
+    let mut updates = client.watch_usage(request).await?.into_inner();
     eprintln!("watching");
-    let mut out = std::io::BufWriter::new(std::io::stdout());
+    let mut out = io::BufWriter::new(io::stdout());
     while let Some(update) = updates.message().await? {
-        for event in &update.events {
-            writeln!(
-                out,
-                "{}",
-                if args.json {
-                    event_json(event)
-                } else {
-                    event_line(event)
-                }
-            )?;
-        }
-        let start = time(update.interval_start);
-        let end = time(update.interval_end);
-        for v1::SubjectTotals {
-            domain,
-            subject,
-            cost,
-            allowed,
-            refused,
-            overflow,
-        } in &update.totals
-        {
-            let fields = json!({ "kind": "totals", "from": start, "to": end, "domain": domain, "subject": subject,
-                "overflow": overflow, "allowed": allowed, "refused": refused });
-            let subject = if *overflow { "(others)" } else { subject };
-            match args.json {
-                true => writeln!(out, "{}", with_cost(&fields, cost))?,
-                false => writeln!(
-                    out,
-                    "{end:24} {domain} {subject} cost={cost} allowed={allowed} refused={refused}"
-                )?,
-            }
-        }
-        match (update.dropped, args.json) {
-            (0, _) => {}
-            (count, true) => writeln!(out, "{}", json!({ "kind": "dropped", "count": count }))?,
-            (count, false) => writeln!(
-                out,
-                "{count} events were dropped, because they were not read in time"
-            )?,
+        if args.json {
+            write_json(&mut out, &update)?;
+        } else {
+            write_text(&mut out, &update)?;
         }
         out.flush()?;
     }
@@ -112,17 +66,57 @@ pub async fn run(args: Args) -> Exit {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Adds the cost as a number with all its digits, which a float could lose.
-fn with_cost(fields: &Json, cost: &str) -> String {
-    let text = fields.to_string();
-    format!("{},\"cost\":{cost}}}", &text[..text.len() - 1])
+/// The protocol's numbers for the outcomes that `--result` names.
+fn wanted_outcomes(names: &[String]) -> Vec<i32> {
+    use v1::Outcome::{Allowed, Limited, Rejected, Shadow};
+
+    let is_named = |wanted: &str| names.iter().any(|name| name == wanted);
+    let mut numbers = Vec::new();
+    for outcome in [Allowed, Limited, Rejected, Shadow] {
+        let is_refusal = matches!(outcome, Limited | Rejected);
+        if is_named(outcome_name(outcome)) || (is_refusal && is_named("refused")) {
+            numbers.push(outcome.into());
+        }
+    }
+    numbers
 }
 
-fn result_of(event: &v1::UsageEvent) -> &'static str {
-    RESULTS
-        .get((event.result as usize).wrapping_sub(1))
-        .copied()
-        .unwrap_or("unknown")
+fn outcome_name(outcome: v1::Outcome) -> &'static str {
+    match outcome {
+        v1::Outcome::Allowed => "allowed",
+        v1::Outcome::Limited => "limited",
+        v1::Outcome::Rejected => "rejected",
+        v1::Outcome::Shadow => "shadow",
+        v1::Outcome::Unspecified => "unknown",
+    }
+}
+
+/// Writes an update as lines for a person to read.
+fn write_text(out: &mut impl Write, update: &v1::UsageUpdate) -> io::Result<()> {
+    for event in &update.events {
+        writeln!(out, "{}", event_line(event))?;
+    }
+    let end = time(update.interval_end);
+    for row in &update.totals {
+        let subject = if row.overflow {
+            "(others)"
+        } else {
+            &row.subject
+        };
+        writeln!(
+            out,
+            "{end:24} {} {subject} cost={} allowed={} refused={}",
+            row.domain, row.cost, row.allowed, row.refused
+        )?;
+    }
+    if update.dropped > 0 {
+        let count = update.dropped;
+        writeln!(
+            out,
+            "{count} events were dropped, because they were not read in time"
+        )?;
+    }
+    Ok(())
 }
 
 fn event_line(event: &v1::UsageEvent) -> String {
@@ -136,41 +130,71 @@ fn event_line(event: &v1::UsageEvent) -> String {
         code,
         ..
     } = event;
-    let result = if event.settlement {
+    let outcome = if event.settlement {
         "settled"
     } else {
-        result_of(event)
+        outcome_name(event.result())
     };
     let mut line = format!(
-        "{:24} {result:8} {status} {domain}/{route} {subject} cost={cost}",
+        "{:24} {outcome:8} {status} {domain}/{route} {subject} cost={cost}",
         time(event.time)
     );
-    line.extend(
-        [("limit", limit), ("code", code)]
-            .iter()
-            .filter(|(_, text)| !text.is_empty())
-            .map(|(name, text)| format!(" {name}={text}")),
-    );
+    if !limit.is_empty() {
+        line += &format!(" limit={limit}");
+    }
+    if !code.is_empty() {
+        line += &format!(" code={code}");
+    }
     line
 }
 
+/// Writes an update as JSON Lines.
+fn write_json(out: &mut impl Write, update: &v1::UsageUpdate) -> io::Result<()> {
+    for event in &update.events {
+        writeln!(out, "{}", event_json(event))?;
+    }
+    let start = time(update.interval_start);
+    let end = time(update.interval_end);
+    for row in &update.totals {
+        let fields = json!({
+            "kind": "totals",
+            "from": start,
+            "to": end,
+            "domain": row.domain,
+            "subject": row.subject,
+            "overflow": row.overflow,
+            "allowed": row.allowed,
+            "refused": row.refused,
+        });
+        writeln!(out, "{}", with_cost(&fields, &row.cost))?;
+    }
+    if update.dropped > 0 {
+        let note = json!({ "kind": "dropped", "count": update.dropped });
+        writeln!(out, "{note}")?;
+    }
+    Ok(())
+}
+
+/// An event as a line of a trace, which `weir simulate` can read.
 fn event_json(event: &v1::UsageEvent) -> String {
     let kind = if event.settlement {
         "settlement"
     } else {
         "decision"
     };
-    let mut fields = json!({ "kind": kind, "at": time(event.time), "domain": event.domain, "route": event.route, "subject": event.subject });
+    let mut fields = json!({
+        "kind": kind,
+        "at": time(event.time),
+        "domain": event.domain,
+        "route": event.route,
+        "subject": event.subject,
+    });
     if event.settlement {
-        let measures = event
-            .measures
-            .iter()
-            .map(|(name, amount)| (name.clone(), (*amount).into()));
-        fields["response"] = [("status".to_owned(), event.status.into())]
-            .into_iter()
-            .chain(measures)
-            .collect::<Map<_, _>>()
-            .into();
+        let mut response = json!({ "status": event.status });
+        for (name, amount) in &event.measures {
+            response[name] = (*amount).into();
+        }
+        fields["response"] = response;
     } else {
         fields["attributes"] = event
             .attributes
@@ -178,7 +202,7 @@ fn event_json(event: &v1::UsageEvent) -> String {
             .map(|entry| (entry.key.clone(), entry.value.clone()))
             .collect();
         fields["hits"] = event.hits.into();
-        fields["result"] = result_of(event).into();
+        fields["result"] = outcome_name(event.result()).into();
         fields["status"] = event.status.into();
     }
     for (name, text) in [
@@ -191,4 +215,12 @@ fn event_json(event: &v1::UsageEvent) -> String {
         }
     }
     with_cost(&fields, &event.cost)
+}
+
+/// Writes an object with `cost` as its last field. The cost is spliced in as text, so that it is a
+/// number with all its digits, which a float could lose.
+fn with_cost(fields: &Json, cost: &str) -> String {
+    let text = fields.to_string();
+    let without_closing_brace = &text[..text.len() - 1];
+    format!("{without_closing_brace},\"cost\":{cost}}}")
 }

@@ -1,14 +1,15 @@
-//! Reads one line of a trace.
+//! Reads one line of a trace: a file of JSON Lines, written by hand or recorded by `weir watch --json`.
 
 use serde_json::value::RawValue;
 
 use crate::json::Fields;
-
 use crate::limit::{Millis, SECOND};
 use crate::policy::Ratio;
 use crate::text::{excerpt, suggest};
 
+/// The keys of a line's `request`.
 const REQUEST_KEYS: [&str; 5] = ["method", "path", "remote_address", "headers", "body"];
+/// The keys of a line.
 const KEYS: [&str; 10] = [
     "at",
     "domain",
@@ -21,30 +22,37 @@ const KEYS: [&str; 10] = [
     "kind",
     "receipt_id",
 ];
-/// What `weir watch --json` records of the original outcome, and free comments.
+/// Keys that are skipped: what a recording says of the original outcome, and free comments.
 const IGNORED: [&str; 9] = [
     "route", "subject", "result", "status", "cost", "limit", "code", "count", "comment",
 ];
+/// The keys of a line's `expect`.
 pub const EXPECTABLE: [&str; 8] = [
     "allowed", "status", "cost", "route", "code", "limit", "headers", "body",
 ];
-/// The year 9000.
+/// The year 9000. A time in milliseconds that is taken for seconds lies beyond it, and is refused.
 const LATEST: Millis = 221_845_392_000 * SECOND;
+const HIGHEST_STATUS: u64 = 599;
 
+/// One line of a trace: a request, or the settlement of an earlier one.
 #[derive(Default)]
 pub struct Step {
     pub at: Millis,
     pub domain: String,
+    /// Each is a list of names and values. The line's `attributes` are one of them.
     pub descriptors: Vec<Vec<(String, String)>>,
     pub request: Option<Request>,
     pub hits: Option<u64>,
+    /// What the back end answers, with which the request is settled.
     pub response: Option<Response>,
+    /// What the decision must be, by the keys in [`EXPECTABLE`].
     pub expect: Vec<(&'static str, Box<RawValue>)>,
-    /// From a recording: ties a later settlement to its decision.
+    /// In a recording, this ties a later settlement to its decision.
     pub receipt_id: String,
     pub is_settlement: bool,
 }
 
+/// The back end's response. Its measures may be stated, or left to be read from its headers and body.
 #[derive(Default)]
 pub struct Response {
     pub status: Option<u16>,
@@ -53,7 +61,7 @@ pub struct Response {
     pub body: Option<String>,
 }
 
-/// As the client sends it.
+/// An HTTP request, as the client sends it.
 #[derive(Default)]
 pub struct Request {
     pub method: String,
@@ -63,49 +71,179 @@ pub struct Request {
     pub body: String,
 }
 
-/// In order, with numbers as they were written, so that none is rounded.
-pub fn fields(name: &str, json: &str) -> Result<Vec<(String, Box<RawValue>)>, String> {
-    serde_json::from_str(json)
-        .map(|Fields(fields)| fields)
-        .map_err(|error| match error.is_data() {
-            true => format!("{name} must be a JSON object"),
-            false => {
-                format!(
-                    "not JSON at column {}; a trace has one object on each line",
-                    error.column()
-                )
-            }
-        })
+/// Parses one line. It gives `None` for a recording's note that it lost some events.
+pub fn parse(line: &str) -> Result<Option<Step>, String> {
+    let mut step = Step::default();
+    let mut seen = Vec::new();
+    for (key, value) in &fields("a line", line)? {
+        if is_null(value) || known(key, &IGNORED).is_ok() {
+            continue;
+        }
+        let key = known(key, &KEYS)?;
+        if seen.contains(&key) {
+            return Err(format!("`{key}` appears twice"));
+        }
+        seen.push(key);
+        match key {
+            "at" => step.at = time(&text_or_empty(key, value)?)?,
+            "domain" => step.domain = text_or_empty(key, value)?.trim().into(),
+            "attributes" => step.descriptors.push(entries(value)?),
+            "descriptors" => step.descriptors.extend(descriptors(value)?),
+            "request" => step.request = Some(request(value)?),
+            "hits" => step.hits = whole_number(key, value)?,
+            "response" => step.response = Some(response(value)?),
+            "expect" => step.expect = expectations(value)?,
+            "receipt_id" => step.receipt_id = text_or_empty(key, value)?,
+            // That leaves `kind`.
+            _ => match text_or_empty(key, value)?.as_str() {
+                "decision" => {}
+                "settlement" => step.is_settlement = true,
+                "dropped" => return Ok(None),
+                _ => {
+                    return Err(
+                        "only a recording of single events can be replayed; leave out --totals"
+                            .into(),
+                    );
+                }
+            },
+        }
+    }
+    for required in ["at", "domain"] {
+        if !seen.contains(&required) {
+            return Err(format!("`{required}` is missing"));
+        }
+    }
+    Ok(Some(step))
 }
 
-/// A string's content, or a number or boolean as written. `None` for null.
-pub fn text(name: &str, value: &RawValue) -> Result<Option<String>, String> {
-    match value.get().as_bytes().first() {
-        Some(b'"') => {
-            serde_json::from_str(value.get()).map_err(|error| format!("`{name}`: {error}"))
-        }
-        Some(b'{' | b'[') => Err(format!(
-            "`{}` must be a single value",
-            excerpt(name.as_bytes())
-        )),
-        Some(b'n') => Ok(None),
-        _ => Ok(Some(value.get().into())),
+/// Parses `at`, which is Unix seconds or a time with its zone.
+fn time(text: &str) -> Result<Millis, String> {
+    match unix_seconds(text).or_else(|| time_with_zone(text)) {
+        Some(time @ 0..LATEST) => Ok(time),
+        _ => Err("`at` must be Unix seconds (not milliseconds), or a time with its zone such as 2026-03-01T00:00:00Z".into()),
     }
 }
 
-fn whole(name: &str, value: &RawValue) -> Result<Option<u64>, String> {
-    let whole = |text: String| u64::try_from(Ratio::parse_literal(&text)?.to_whole()?).ok();
-    let read = |text| {
-        whole(text).ok_or_else(|| {
-            format!(
-                "`{}` must be a whole number, 0 or more",
-                excerpt(name.as_bytes())
-            )
-        })
-    };
-    text(name, value)?.map(read).transpose()
+fn unix_seconds(text: &str) -> Option<Millis> {
+    let seconds = Ratio::parse_literal(text)?;
+    seconds.times(SECOND.into())?.floor().to_whole()
 }
 
+fn time_with_zone(text: &str) -> Option<Millis> {
+    let timestamp: jiff::Timestamp = text.trim().parse().ok()?;
+    Some(timestamp.as_millisecond())
+}
+
+fn descriptors(json: &RawValue) -> Result<Vec<Vec<(String, String)>>, String> {
+    let list: Vec<Box<RawValue>> =
+        serde_json::from_str(json.get()).map_err(|_| "`descriptors` must be a list of objects")?;
+    list.iter().map(|descriptor| entries(descriptor)).collect()
+}
+
+/// The names and values of `attributes` or of one descriptor, without those that are null.
+fn entries(json: &RawValue) -> Result<Vec<(String, String)>, String> {
+    let mut entries = Vec::new();
+    for (name, value) in fields("`attributes` or a descriptor", json.get())? {
+        if let Some(value) = text(&name, &value)? {
+            entries.push((name, value));
+        }
+    }
+    Ok(entries)
+}
+
+fn request(json: &RawValue) -> Result<Request, String> {
+    let mut request = Request {
+        method: "GET".into(),
+        path: "/".into(),
+        ..Request::default()
+    };
+    for (key, value) in &fields("`request`", json.get())? {
+        if is_null(value) {
+            continue;
+        }
+        match known(key, &REQUEST_KEYS)? {
+            "method" => request.method = text_or_empty(key, value)?.trim().to_uppercase(),
+            "path" => request.path = text_or_empty(key, value)?,
+            "remote_address" => request.remote_address = text_or_empty(key, value)?,
+            "headers" => request.headers = headers(value)?,
+            // That leaves `body`.
+            _ => request.body = body(value),
+        }
+    }
+    Ok(request)
+}
+
+/// Parses `response`, in which any key but `status`, `headers` and `body` is a measure.
+fn response(json: &RawValue) -> Result<Response, String> {
+    let mut response = Response::default();
+    for (name, value) in fields("`response`", json.get())? {
+        let number = whole_number(&name, &value);
+        // A policy may call a measure `headers` or `body`. Such a measure is told by being a number.
+        if number.is_err() && name.eq_ignore_ascii_case("headers") {
+            response.headers = headers(&value)?;
+        } else if number.is_err() && name.eq_ignore_ascii_case("body") {
+            response.body = Some(body(&value));
+        } else if let Some(number) = number? {
+            if name.eq_ignore_ascii_case("status") {
+                response.status = status(number)?;
+            } else {
+                response.measures.push((name, number));
+            }
+        }
+    }
+    Ok(response)
+}
+
+fn status(number: u64) -> Result<Option<u16>, String> {
+    match number {
+        // This is how a recording says that the settlement had no status.
+        0 => Ok(None),
+        1..=HIGHEST_STATUS => Ok(Some(number as u16)),
+        _ => Err("`status` must be an HTTP status".into()),
+    }
+}
+
+fn headers(json: &RawValue) -> Result<Vec<(String, String)>, String> {
+    let mut headers = Vec::new();
+    for (name, value) in fields("`headers`", json.get())? {
+        // A list stands for a header that is repeated.
+        let values = serde_json::from_str(value.get()).unwrap_or_else(|_| vec![&*value]);
+        for value in values {
+            if let Some(value) = text(&name, value)? {
+                headers.push((name.clone(), value));
+            }
+        }
+    }
+    Ok(headers)
+}
+
+/// The content of a string. Any other JSON is itself the body, as it was written.
+fn body(json: &RawValue) -> String {
+    serde_json::from_str(json.get()).unwrap_or_else(|_| json.get().into())
+}
+
+fn expectations(json: &RawValue) -> Result<Vec<(&'static str, Box<RawValue>)>, String> {
+    let mut expectations = Vec::new();
+    for (key, value) in fields("`expect`", json.get())? {
+        expectations.push((known(&key, &EXPECTABLE)?, value));
+    }
+    Ok(expectations)
+}
+
+/// The fields of an object, in order. Values stay as they were written, so that no number is
+/// rounded. `name` is what an error calls the object.
+pub fn fields(name: &str, json: &str) -> Result<Vec<(String, Box<RawValue>)>, String> {
+    match serde_json::from_str(json) {
+        Ok(Fields(fields)) => Ok(fields),
+        Err(error) if error.is_data() => Err(format!("{name} must be a JSON object")),
+        Err(error) => Err(format!(
+            "not JSON at column {}; a trace has one object on each line",
+            error.column()
+        )),
+    }
+}
+
+/// The one of `keys` that `key` is, in any case. The error suggests the nearest.
 fn known(key: &str, keys: &[&'static str]) -> Result<&'static str, String> {
     let found = keys
         .iter()
@@ -119,157 +257,39 @@ fn known(key: &str, keys: &[&'static str]) -> Result<&'static str, String> {
     })
 }
 
-fn time(text: &str) -> Result<Millis, String> {
-    let seconds = || {
-        Ratio::parse_literal(text)?
-            .times(SECOND.into())?
-            .floor()
-            .to_whole()
+fn is_null(value: &RawValue) -> bool {
+    value.get() == "null"
+}
+
+/// A string's content, or a number or boolean as written. It gives `None` for null.
+pub fn text(name: &str, value: &RawValue) -> Result<Option<String>, String> {
+    match value.get().as_bytes().first() {
+        Some(b'"') => {
+            serde_json::from_str(value.get()).map_err(|error| format!("`{name}`: {error}"))
+        }
+        Some(b'{' | b'[') => Err(format!(
+            "`{}` must be a single value",
+            excerpt(name.as_bytes())
+        )),
+        _ if is_null(value) => Ok(None),
+        _ => Ok(Some(value.get().into())),
+    }
+}
+
+fn text_or_empty(name: &str, value: &RawValue) -> Result<String, String> {
+    Ok(text(name, value)?.unwrap_or_default())
+}
+
+/// A whole number of 0 or more, which may be in quotes. It gives `None` for null.
+fn whole_number(name: &str, value: &RawValue) -> Result<Option<u64>, String> {
+    let Some(text) = text(name, value)? else {
+        return Ok(None);
     };
-    let time = seconds().or_else(|| {
-        Some(
-            text.trim()
-                .parse::<jiff::Timestamp>()
-                .ok()?
-                .as_millisecond(),
-        )
-    });
-    time.filter(|time| (0..LATEST).contains(time))
-        .ok_or_else(|| "`at` must be Unix seconds (not milliseconds), or a time with its zone such as 2026-03-01T00:00:00Z".into())
-}
-
-fn entries(json: &RawValue) -> Result<Vec<(String, String)>, String> {
-    let entry = |(name, value): (String, Box<RawValue>)| {
-        text(&name, &value)
-            .map(|value| Some((name, value?)))
-            .transpose()
-    };
-    fields("`attributes` or a descriptor", json.get())?
-        .into_iter()
-        .filter_map(entry)
-        .collect()
-}
-
-/// A list stands for a header that is repeated.
-fn headers(json: &RawValue) -> Result<Vec<(String, String)>, String> {
-    let mut headers = Vec::new();
-    for (name, value) in fields("`headers`", json.get())? {
-        for value in serde_json::from_str(value.get()).unwrap_or_else(|_| vec![&*value]) {
-            headers.extend(text(&name, value)?.map(|value| (name.clone(), value)));
-        }
-    }
-    Ok(headers)
-}
-
-/// A string, or JSON that stands for its own text.
-fn body(json: &RawValue) -> String {
-    serde_json::from_str(json.get()).unwrap_or_else(|_| json.get().into())
-}
-
-fn request(json: &RawValue) -> Result<Request, String> {
-    let mut request = Request {
-        method: "GET".into(),
-        path: "/".into(),
-        ..Request::default()
-    };
-    for (key, value) in fields("`request`", json.get())?
-        .iter()
-        .filter(|(_, value)| value.get() != "null")
-    {
-        let scalar = || text(key, value).map(Option::unwrap_or_default);
-        match known(key, &REQUEST_KEYS)? {
-            "method" => request.method = scalar()?.trim().to_uppercase(),
-            "path" => request.path = scalar()?,
-            "remote_address" => request.remote_address = scalar()?,
-            "headers" => request.headers = headers(value)?,
-            _ => request.body = body(value),
-        }
-    }
-    Ok(request)
-}
-
-fn response(json: &RawValue) -> Result<Response, String> {
-    let mut response = Response::default();
-    for (name, value) in fields("`response`", json.get())? {
-        // A measure may have either name, and is a number.
-        let is_measure = whole(&name, &value).is_ok();
-        if !is_measure && name.eq_ignore_ascii_case("headers") {
-            response.headers = headers(&value)?;
-            continue;
-        } else if !is_measure && name.eq_ignore_ascii_case("body") {
-            response.body = Some(body(&value));
-            continue;
-        }
-        match whole(&name, &value)? {
-            Some(status @ ..600) if name.eq_ignore_ascii_case("status") => {
-                response.status = (status != 0).then_some(status as u16)
-            }
-            Some(_) if name.eq_ignore_ascii_case("status") => {
-                return Err("`status` must be an HTTP status".into());
-            }
-            amount => response
-                .measures
-                .extend(amount.map(|amount| (name, amount))),
-        }
-    }
-    Ok(response)
-}
-
-/// `None` for a recording's note that it lost some events.
-pub fn parse(line: &str) -> Result<Option<Step>, String> {
-    let mut step = Step::default();
-    let mut seen = Vec::new();
-    let all = fields("a line", line)?;
-    for (key, value) in all
-        .iter()
-        .filter(|(key, value)| value.get() != "null" && known(key, &IGNORED).is_err())
-    {
-        let key = known(key, &KEYS)?;
-        if seen.contains(&key) {
-            return Err(format!("`{key}` appears twice"));
-        }
-        seen.push(key);
-        let scalar = || text(key, value).map(Option::unwrap_or_default);
-        match key {
-            "at" => step.at = time(&scalar()?)?,
-            "domain" => step.domain = scalar()?.trim().into(),
-            "attributes" => step.descriptors.push(entries(value)?),
-            "descriptors" => {
-                let list: Vec<Box<RawValue>> = serde_json::from_str(value.get())
-                    .map_err(|_| "`descriptors` must be a list of objects")?;
-                step.descriptors.extend(
-                    list.iter()
-                        .map(|descriptor| entries(descriptor))
-                        .collect::<Result<Vec<_>, _>>()?,
-                );
-            }
-            "request" => step.request = Some(request(value)?),
-            "hits" => step.hits = whole(key, value)?,
-            "response" => step.response = Some(response(value)?),
-            "expect" => {
-                let expectation =
-                    |(key, value): (String, _)| Ok((known(&key, &EXPECTABLE)?, value));
-                step.expect = fields("`expect`", value.get())?
-                    .into_iter()
-                    .map(expectation)
-                    .collect::<Result<_, String>>()?;
-            }
-            "receipt_id" => step.receipt_id = scalar()?,
-            _ => match scalar()?.as_str() {
-                "decision" => {}
-                "settlement" => step.is_settlement = true,
-                "dropped" => return Ok(None),
-                _ => {
-                    return Err(
-                        "only a recording of single events can be replayed; leave out --totals"
-                            .into(),
-                    );
-                }
-            },
-        }
-    }
-    match ["at", "domain"].into_iter().find(|key| !seen.contains(key)) {
-        Some(key) => Err(format!("`{key}` is missing")),
-        None => Ok(Some(step)),
+    match Ratio::parse_literal(&text).and_then(|number| number.to_whole()) {
+        Some(number @ 0..) => Ok(Some(number as u64)),
+        _ => Err(format!(
+            "`{}` must be a whole number, 0 or more",
+            excerpt(name.as_bytes())
+        )),
     }
 }

@@ -1,9 +1,13 @@
-//! `weir admin load`.
+//! `weir admin load`, which sets many subjects' overrides from a file.
+//!
+//! The rows go to the server twice: first as a dry run, so that a file with a mistake sets nothing.
 
 use std::path::PathBuf;
 
 use hashbrown::HashMap;
+use prost::Message;
 
+use super::numbers;
 use super::sheet::{self, Row, Sheet};
 use crate::cli::Failure;
 use crate::cli::client::connection::Admin;
@@ -11,8 +15,11 @@ use crate::cli::client::output::progress;
 use crate::proto::v1;
 
 const ROWS_IN_A_CALL: usize = 4000;
+/// This leaves ample room under the 1 MiB that the server takes in one message.
 const BYTES_IN_A_CALL: usize = 512 << 10;
 const MISTAKES_SHOWN: usize = 20;
+/// What the user is told if the load fails after its dry run has passed.
+const PARTLY_SET: &str = "some rows may have been set, and loading the file again is safe";
 
 #[derive(clap::Args)]
 pub struct Load {
@@ -30,189 +37,216 @@ pub struct Load {
     dry_run: bool,
 }
 
-/// Each with its line.
-type Mistakes = Vec<(u64, String)>;
+/// Something that is wrong with one line of the file. Mistakes sort by line.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Mistake {
+    line: u64,
+    why: String,
+}
 
-fn message(sheet: &Sheet, row: &Row) -> v1::EntryList {
-    let cells = sheet.columns.iter().zip(&row.cells);
-    let entries = cells.map(|(key, cell)| v1::Entry {
+/// Checks the file and sets its overrides. Returns what to tell the user.
+pub async fn load(admin: &mut Admin, args: Load) -> Result<String, Failure> {
+    let file_name = args.file.display().to_string();
+    let mut sheet = sheet::read(&args.file).map_err(|why| format!("{file_name}: {why}"))?;
+    for column in &args.ignore {
+        sheet.remove_column(find_column(&sheet, column, &file_name)?);
+    }
+    let mut request = v1::LoadOverridesRequest {
+        domain: args.domain,
+        rows: Vec::new(),
+        by: args.by.unwrap_or_default(),
+        dry_run: true,
+    };
+    request.by = ask_for_subject_column(admin, &sheet, request.clone(), &file_name).await?;
+    let subject_column = find_column(&sheet, &request.by, &file_name)?;
+
+    let mut mistakes = make_numbers_plain(&mut sheet, subject_column);
+    mistakes.extend(find_conflicts(&sheet, subject_column));
+    let count = send(admin, &sheet, &request, &mut mistakes).await?;
+    if !mistakes.is_empty() {
+        return Err(refuse(&file_name, mistakes, "nothing was set"));
+    }
+    let what = format!("{count} overrides from {} rows", sheet.rows.len());
+    if args.dry_run {
+        return Ok(format!("would set {what}"));
+    }
+
+    request.dry_run = false;
+    send(admin, &sheet, &request, &mut mistakes)
+        .await
+        .map_err(|status| format!("{}; {PARTLY_SET}", status.message()))?;
+    if !mistakes.is_empty() {
+        return Err(refuse(&file_name, mistakes, PARTLY_SET));
+    }
+    Ok(format!("set {what}"))
+}
+
+fn find_column(sheet: &Sheet, column: &str, file_name: &str) -> Result<usize, String> {
+    sheet.find(column).ok_or_else(|| {
+        let hint = crate::text::suggest(column, &sheet.columns);
+        format!("{file_name} has no column `{column}`; {hint}")
+    })
+}
+
+/// Finds out which column names the subjects. That depends on the policy, so the server is sent
+/// the headings, as one row with no values.
+async fn ask_for_subject_column(
+    admin: &mut Admin,
+    sheet: &Sheet,
+    mut request: v1::LoadOverridesRequest,
+    file_name: &str,
+) -> Result<String, Failure> {
+    let headings = sheet.columns.iter().map(|key| v1::Entry {
         key: key.clone(),
-        value: cell.to_string(),
+        value: String::new(),
     });
-    v1::EntryList {
-        entries: entries.collect(),
+    request.rows = vec![v1::EntryList {
+        entries: headings.collect(),
+    }];
+    match admin.load_overrides(request).await {
+        Ok(reply) => Ok(reply.into_inner().by),
+        Err(status) if status.message().starts_with("name the subject") => Err(format!(
+            "{file_name}: no column's heading fits; {}",
+            status.message()
+        )
+        .into()),
+        Err(status) => Err(status.into()),
     }
 }
 
-/// Makes numbers plain, and finds subjects that have two values for one thing.
-fn tidy(sheet: &mut Sheet, by: usize) -> Mistakes {
-    let mut rows = std::mem::take(&mut sheet.rows);
+/// Rewrites numbers such as `1,000` as Weir reads them. Returns those that are ambiguous.
+fn make_numbers_plain(sheet: &mut Sheet, subject_column: usize) -> Vec<Mistake> {
     let mut mistakes = Vec::new();
-    for row in &mut rows {
-        for (_, cell) in row.cells.iter_mut().enumerate().filter(|(at, _)| *at != by) {
-            match sheet.plain(cell) {
+    for row in &mut sheet.rows {
+        for (column, cell) in row.cells.iter_mut().enumerate() {
+            // A subject is a name, even if it looks like a number.
+            if column == subject_column {
+                continue;
+            }
+            match numbers::plain(cell, sheet.delimiter) {
                 Ok(plain) => *cell = plain.into(),
-                Err(why) => mistakes.push((row.line, why)),
+                Err(why) => mistakes.push(Mistake {
+                    line: row.line,
+                    why,
+                }),
             }
         }
     }
-    let mut first = HashMap::new();
-    for row in &rows {
-        let Some(subject) = row.cells.get(by).filter(|subject| !subject.is_empty()) else {
-            continue;
-        };
-        for (at, cell) in row
-            .cells
-            .iter()
-            .enumerate()
-            .filter(|(at, cell)| *at != by && !cell.is_empty())
-        {
-            let (line, value) = *first.entry((subject, at)).or_insert((row.line, cell));
-            if !value.eq_ignore_ascii_case(cell) {
-                let column = &sheet.columns[at];
-                mistakes.push((
-                    row.line,
-                    format!("line {line} gives the same subject another `{column}`"),
-                ));
-            }
-        }
-    }
-    drop(first);
-    sheet.rows = rows;
     mistakes
 }
 
-/// Returns how many overrides there are. It stops once there are enough mistakes to show.
+/// Finds rows that give a subject another value than an earlier row did. The server could not,
+/// since the two may be in different calls.
+fn find_conflicts(sheet: &Sheet, subject_column: usize) -> Vec<Mistake> {
+    let mut mistakes = Vec::new();
+    // For each subject and column, the first row that has a value there.
+    let mut first_rows = HashMap::new();
+    for row in &sheet.rows {
+        let subject = match row.cells.get(subject_column) {
+            Some(subject) if !subject.is_empty() => subject,
+            _ => continue,
+        };
+        for (column, cell) in row.cells.iter().enumerate() {
+            if column == subject_column || cell.is_empty() {
+                continue;
+            }
+            let first = *first_rows.entry((subject, column)).or_insert(row);
+            if !first.cells[column].eq_ignore_ascii_case(cell) {
+                let why = format!(
+                    "line {} gives the same subject another `{}`",
+                    first.line, sheet.columns[column]
+                );
+                mistakes.push(Mistake {
+                    line: row.line,
+                    why,
+                });
+            }
+        }
+    }
+    mistakes
+}
+
+/// Sends the rows in calls like `template`, and returns how many overrides they hold. It adds to
+/// `mistakes`, and stops once there are more than can be shown.
 async fn send(
     admin: &mut Admin,
     sheet: &Sheet,
     template: &v1::LoadOverridesRequest,
-    mistakes: &mut Mistakes,
+    mistakes: &mut Vec<Mistake>,
 ) -> Result<u64, tonic::Status> {
-    let bar = progress(
-        if template.dry_run {
-            "checking"
-        } else {
-            "setting"
-        },
-        Some(sheet.rows.len() as u64),
-    );
-    let mut rest = &sheet.rows[..];
+    let doing = if template.dry_run {
+        "checking"
+    } else {
+        "setting"
+    };
+    let bar = progress(doing, Some(sheet.rows.len() as u64));
+    let mut unsent = &sheet.rows[..];
     let mut count = 0;
-    while !rest.is_empty() && mistakes.len() <= MISTAKES_SHOWN {
+    while !unsent.is_empty() && mistakes.len() <= MISTAKES_SHOWN {
         let mut request = template.clone();
-        let mut size = 0;
-        for row in rest
-            .iter()
-            .take(ROWS_IN_A_CALL)
-            .map(|row| message(sheet, row))
-        {
-            size += prost::Message::encoded_len(&row);
-            if size > BYTES_IN_A_CALL && !request.rows.is_empty() {
-                break;
-            }
-            request.rows.push(row);
-        }
-        let (sent, later) = rest.split_at(request.rows.len());
-        if request
-            .rows
-            .iter()
-            .map(prost::Message::encoded_len)
-            .sum::<usize>()
-            > BYTES_IN_A_CALL
-        {
-            mistakes.push((sent[0].line, "the line is too long".into()));
+        request.rows = messages_for_one_call(&sheet.columns, unsent);
+        let (rows, later) = unsent.split_at(request.rows.len());
+        // Only a single row can be over the limit.
+        if request.rows[0].encoded_len() > BYTES_IN_A_CALL {
+            mistakes.push(Mistake {
+                line: rows[0].line,
+                why: "the line is too long".into(),
+            });
         } else {
-            let answer = admin.load_overrides(request).await?.into_inner();
-            let placed = |(row, why)| Some((sent.get(row as usize)?.line, why));
-            mistakes.extend(answer.mistakes.into_iter().filter_map(placed));
-            count += u64::from(answer.count);
+            let reply = admin.load_overrides(request).await?.into_inner();
+            for (position, why) in reply.mistakes {
+                if let Some(row) = rows.get(position as usize) {
+                    mistakes.push(Mistake {
+                        line: row.line,
+                        why,
+                    });
+                }
+            }
+            count += u64::from(reply.count);
         }
-        bar.inc(sent.len() as u64);
-        rest = later;
+        bar.inc(rows.len() as u64);
+        unsent = later;
     }
     Ok(count)
 }
 
-fn refuse(name: &str, mut mistakes: Mistakes, ending: &str) -> Failure {
-    mistakes.sort();
-    let lines = mistakes
-        .iter()
-        .take(MISTAKES_SHOWN)
-        .map(|(line, why)| format!("{name}:{line}: {why}\n"));
-    let more = if mistakes.len() > MISTAKES_SHOWN {
-        "there are more; "
-    } else {
-        ""
-    };
-    let has_stranger = mistakes
-        .iter()
-        .any(|(_, why)| why.starts_with("unknown attribute"));
-    let hint = if has_stranger {
-        "; --ignore leaves a column out"
-    } else {
-        ""
-    };
-    format!("{}{more}{ending}{hint}", lines.collect::<String>()).into()
+/// As many of the first `rows` as fit in one call, but at least one.
+fn messages_for_one_call(columns: &[String], rows: &[Row]) -> Vec<v1::EntryList> {
+    let mut messages = Vec::new();
+    let mut size = 0;
+    for row in rows.iter().take(ROWS_IN_A_CALL) {
+        let entries = columns.iter().zip(&row.cells).map(|(key, cell)| v1::Entry {
+            key: key.clone(),
+            value: cell.to_string(),
+        });
+        let message = v1::EntryList {
+            entries: entries.collect(),
+        };
+        size += message.encoded_len();
+        if size > BYTES_IN_A_CALL && !messages.is_empty() {
+            break;
+        }
+        messages.push(message);
+    }
+    messages
 }
 
-pub async fn load(admin: &mut Admin, args: Load) -> Result<String, Failure> {
-    let name = args.file.display().to_string();
-    let mut sheet = sheet::read(&args.file).map_err(|why| format!("{name}: {why}"))?;
-    let find = |sheet: &Sheet, column: &str| {
-        let hint = || {
-            format!(
-                "{name} has no column `{column}`; {}",
-                crate::text::suggest(column, &sheet.columns)
-            )
-        };
-        sheet.find(column).ok_or_else(hint)
-    };
-    for column in &args.ignore {
-        let at = find(&sheet, column)?;
-        sheet.columns.remove(at);
-        sheet
-            .rows
-            .iter_mut()
-            .filter(|row| at < row.cells.len())
-            .for_each(|row| drop(row.cells.remove(at)));
+/// An error that lists the first mistakes, and then says `consequence`.
+fn refuse(file_name: &str, mut mistakes: Vec<Mistake>, consequence: &str) -> Failure {
+    mistakes.sort();
+    let mut text = String::new();
+    for Mistake { line, why } in mistakes.iter().take(MISTAKES_SHOWN) {
+        text += &format!("{file_name}:{line}: {why}\n");
     }
-    let heading = sheet.columns.iter().map(|key| v1::Entry {
-        key: key.clone(),
-        value: String::new(),
-    });
-    let mut request = v1::LoadOverridesRequest {
-        domain: args.domain,
-        rows: vec![v1::EntryList {
-            entries: heading.collect(),
-        }],
-        by: args.by.unwrap_or_default(),
-        dry_run: true,
-    };
-    request.by = match admin.load_overrides(request.clone()).await {
-        Err(status) if status.message().starts_with("name the subject") => {
-            return Err(format!("{name}: no column's heading fits; {}", status.message()).into());
-        }
-        answer => answer?.into_inner().by,
-    };
-    request.rows.clear();
-    let by = find(&sheet, &request.by)?;
-
-    let mut mistakes = tidy(&mut sheet, by);
-    let count = send(admin, &sheet, &request, &mut mistakes).await?;
-    let what = format!("{count} overrides from {} rows", sheet.rows.len());
-    if !mistakes.is_empty() {
-        return Err(refuse(&name, mistakes, "nothing was set"));
-    } else if args.dry_run {
-        return Ok(format!("would set {what}"));
+    if mistakes.len() > MISTAKES_SHOWN {
+        text += "there are more; ";
     }
-    request.dry_run = false;
-    const PARTLY: &str = "some rows may have been set, and loading the file again is safe";
-    let sent = send(admin, &sheet, &request, &mut mistakes).await;
-    sent.map_err(|status| format!("{}; {PARTLY}", status.message()))?;
-    if mistakes.is_empty() {
-        Ok(format!("set {what}"))
-    } else {
-        Err(refuse(&name, mistakes, PARTLY))
+    text += consequence;
+    let has_unknown_column = mistakes
+        .iter()
+        .any(|mistake| mistake.why.starts_with("unknown attribute"));
+    if has_unknown_column {
+        text += "; --ignore leaves a column out";
     }
+    text.into()
 }

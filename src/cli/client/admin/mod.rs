@@ -1,7 +1,8 @@
-//! `weir admin`.
+//! `weir admin`, whose commands inspect and change a running server.
 
 mod backup;
 mod load;
+mod numbers;
 mod overrides;
 mod policy;
 mod sheet;
@@ -93,30 +94,21 @@ enum Command {
 
 pub async fn run(args: Args) -> Exit {
     let mut admin = args.server.admin().await?;
-    let one = |domain, entry| {
-        Subject {
-            domain,
-            attributes: vec![entry],
-        }
-        .message()
-    };
-    print(match args.command {
+    match args.command {
         Command::Set {
             domain,
             subject,
             values,
         } => {
-            let values = values
-                .into_iter()
-                .map(|entry| (entry.key, entry.value))
-                .collect();
-            admin
-                .set_overrides(v1::SetOverridesRequest {
-                    subject: one(domain, subject),
-                    values,
-                })
-                .await
-                .map(|_| "set".into())?
+            let request = v1::SetOverridesRequest {
+                subject: Subject::with_one(domain, subject).message(),
+                values: values
+                    .into_iter()
+                    .map(|entry| (entry.key, entry.value))
+                    .collect(),
+            };
+            admin.set_overrides(request).await?;
+            print("set")
         }
         Command::Clear {
             domain,
@@ -124,28 +116,26 @@ pub async fn run(args: Args) -> Exit {
             names,
         } => {
             let request = v1::ClearOverridesRequest {
-                subject: one(domain, subject),
+                subject: Subject::with_one(domain, subject).message(),
                 names,
             };
-            match &admin.clear_overrides(request).await?.get_ref().cleared[..] {
-                [] => "nothing was set".into(),
-                _ => "cleared".into(),
+            let reply = admin.clear_overrides(request).await?.into_inner();
+            if reply.cleared.is_empty() {
+                print("nothing was set")
+            } else {
+                print("cleared")
             }
         }
-        Command::Load(load) => load::load(&mut admin, load).await?,
-        Command::Overrides { domain, format } => {
-            return overrides::list(&mut admin, domain, format).await;
-        }
-        Command::Export => return backup::export(&mut admin).await,
-        Command::Import { file } => backup::import(&mut admin, &file).await?,
+        Command::Load(load) => print(load::load(&mut admin, load).await?),
+        Command::Overrides { domain, format } => overrides::list(&mut admin, domain, format).await,
+        Command::Export => backup::export(&mut admin).await,
+        Command::Import { file } => print(backup::import(&mut admin, &file).await?),
         Command::ClearOrphans { domain } => {
             let request = v1::ClearOrphansRequest {
                 domain: domain.unwrap_or_default(),
             };
-            format!(
-                "cleared {}",
-                admin.clear_orphans(request).await?.get_ref().count
-            )
+            let reply = admin.clear_orphans(request).await?.into_inner();
+            print(format!("cleared {}", reply.count))
         }
         Command::Grant {
             subject,
@@ -154,72 +144,73 @@ pub async fn run(args: Args) -> Exit {
             id,
             lasts,
         } => {
-            let lasts_seconds = lasts.map(|lasts| lasts.as_secs() as i64);
             let request = v1::GrantRequest {
                 subject: subject.message(),
                 limit,
                 amount,
                 id,
-                lasts_seconds,
+                lasts_seconds: lasts.map(|lasts| lasts.as_secs() as i64),
             };
-            limit_table(&[admin.grant(request).await?.into_inner()])
+            let status = admin.grant(request).await?.into_inner();
+            print(limit_table(&[status]))
         }
-        Command::Reset { subject, limit } => limit_table(&[admin
-            .reset_counter(v1::ResetCounterRequest {
+        Command::Reset { subject, limit } => {
+            let request = v1::ResetCounterRequest {
                 subject: subject.message(),
                 limit,
-            })
-            .await?
-            .into_inner()]),
+            };
+            let status = admin.reset_counter(request).await?.into_inner();
+            print(limit_table(&[status]))
+        }
         Command::Switch {
             domain,
             route,
             state,
         } => {
-            let disabled = (state != "policy").then_some(state == "disabled");
-            admin
-                .switch_route(v1::SwitchRouteRequest {
-                    domain,
-                    route,
-                    disabled,
-                })
-                .await
-                .map(|_| "switched".into())?
+            let disabled = match state.as_str() {
+                "disabled" => Some(true),
+                "enabled" => Some(false),
+                // That leaves `policy`. With no switch set, the file decides.
+                _ => None,
+            };
+            let request = v1::SwitchRouteRequest {
+                domain,
+                route,
+                disabled,
+            };
+            admin.switch_route(request).await?;
+            print("switched")
         }
         Command::Top { domain, count } => {
-            let top = admin
-                .list_heaviest(v1::ListHeaviestRequest {
-                    domain: domain.unwrap_or_default(),
-                    count,
-                })
-                .await?
-                .into_inner();
-            let row = |row: v1::SubjectTotals| {
-                vec![
-                    row.domain,
-                    row.subject,
-                    row.cost,
-                    row.allowed.to_string(),
-                    row.refused.to_string(),
-                ]
+            let request = v1::ListHeaviestRequest {
+                domain: domain.unwrap_or_default(),
+                count,
             };
-            let heading = ["DOMAIN", "SUBJECT", "COST", "ALLOWED", "REFUSED"]
-                .map(String::from)
-                .to_vec();
-            table(
-                &[heading]
-                    .into_iter()
-                    .chain(top.subjects.into_iter().map(row))
-                    .collect::<Vec<_>>(),
-            )
+            let reply = admin.list_heaviest(request).await?.into_inner();
+            print(heaviest_table(reply.subjects))
         }
-        Command::Policy { domain } => policy::describe(
-            admin
-                .get_policy(v1::GetPolicyRequest {
-                    domain: domain.unwrap_or_default(),
-                })
-                .await?
-                .get_ref(),
-        ),
-    })
+        Command::Policy { domain } => {
+            let request = v1::GetPolicyRequest {
+                domain: domain.unwrap_or_default(),
+            };
+            let reply = admin.get_policy(request).await?.into_inner();
+            print(policy::describe(&reply))
+        }
+    }
+}
+
+/// What `weir admin top` prints.
+fn heaviest_table(subjects: Vec<v1::SubjectTotals>) -> String {
+    let heading = ["DOMAIN", "SUBJECT", "COST", "ALLOWED", "REFUSED"].map(String::from);
+    let mut rows = vec![heading.to_vec()];
+    for totals in subjects {
+        rows.push(vec![
+            totals.domain,
+            totals.subject,
+            totals.cost,
+            totals.allowed.to_string(),
+            totals.refused.to_string(),
+        ]);
+    }
+    table(&rows)
 }

@@ -3,33 +3,35 @@
 use crate::cli::client::output::time;
 use crate::proto::v1;
 
+/// Describes the last reload, each domain, and the overrides that have lost their effect.
 pub fn describe(loaded: &v1::GetPolicyResponse) -> String {
     let mut lines = vec![format!("loaded at {}", time(loaded.load_time))];
-    lines.extend(
-        loaded
-            .reload_error
-            .lines()
-            .map(|mistake| format!("refused since: {mistake}")),
-    );
+    for mistake in loaded.reload_error.lines() {
+        lines.push(format!("refused since: {mistake}"));
+    }
     for policy in &loaded.policies {
         lines.push(format!("\ndomain {}", policy.domain));
-        lines.extend(
-            policy
-                .files
-                .iter()
-                .map(|(name, digest)| format!("  file {name} {digest}")),
-        );
-        lines.extend(policy.summary.iter().map(|line| format!("  {line}")));
-        lines.extend(policy.settings.iter().map(|set| {
-            format!(
-                "  set at run time for {}: {}={}",
-                set.target, set.name, set.value
-            )
-        }));
+        for (name, digest) in &policy.files {
+            lines.push(format!("  file {name} {digest}"));
+        }
+        for line in &policy.summary {
+            lines.push(format!("  {line}"));
+        }
+        for v1::RuntimeSetting {
+            target,
+            name,
+            value,
+        } in &policy.settings
+        {
+            lines.push(format!("  set at run time for {target}: {name}={value}"));
+        }
+        // The server counts all the overrides, but sends only some.
         let hidden = (policy.settings_count as usize).saturating_sub(policy.settings.len());
-        lines.extend(
-            (hidden > 0).then(|| format!("  and {hidden} more; `weir admin overrides` lists all")),
-        );
+        if hidden > 0 {
+            lines.push(format!(
+                "  and {hidden} more; `weir admin overrides` lists all"
+            ));
+        }
     }
     if loaded.orphans_count > 0 {
         lines.push(format!(
@@ -37,18 +39,16 @@ pub fn describe(loaded: &v1::GetPolicyResponse) -> String {
             loaded.orphans_count
         ));
     }
-    for v1::Orphan {
-        domain,
-        setting,
-        reason,
-    } in &loaded.orphans
-    {
+    for orphan in &loaded.orphans {
         let v1::RuntimeSetting {
             target,
             name,
             value,
-        } = setting.clone().unwrap_or_default();
-        lines.push(format!("  {domain} {target}: {name}={value}: {reason}"));
+        } = orphan.setting.clone().unwrap_or_default();
+        lines.push(format!(
+            "  {} {target}: {name}={value}: {}",
+            orphan.domain, orphan.reason
+        ));
     }
     lines.join("\n")
 }

@@ -8,37 +8,35 @@ use crate::text::{decoder, excerpt};
 
 const LARGEST_FILE: u64 = 1 << 30;
 const MOST_COLUMNS: usize = 256;
+/// How a ZIP archive starts. Excel's workbooks are such archives.
+const ZIP_SIGNATURE: &[u8] = b"PK\x03\x04";
+/// The delimiters that are recognised in CSV. Of two that are equally common, the later one wins.
+const DELIMITERS: [u8; 4] = *b"|\t;,";
 
+/// The whole of a file, as text in named columns.
 #[derive(Default)]
 pub struct Sheet {
     pub columns: Vec<String>,
     pub rows: Vec<Row>,
-    /// Of CSV.
-    delimiter: Option<u8>,
+    /// What separates the cells of a CSV file. JSON Lines has none.
+    pub delimiter: Option<u8>,
 }
 
+/// One record of CSV, or one JSON object.
 pub struct Row {
+    /// Where it is in the file, counting from 1.
     pub line: u64,
-    /// One for each of the first columns. The rest are empty.
+    /// The cells, in the order of the columns. Any that are missing at the end are empty.
     pub cells: Vec<Box<str>>,
 }
 
-/// `-` is standard input.
+/// Reads a file, or standard input for `-`. Its first character tells which format it is in.
 pub fn read(path: &Path) -> Result<Sheet, String> {
-    let mut bytes = Vec::new();
-    let mut read_all = |source: &mut dyn Read| {
-        decoder(source)?
-            .take(LARGEST_FILE + 1)
-            .read_to_end(&mut bytes)
-    };
-    let length = match path.to_str() {
-        Some("-") => read_all(&mut std::io::stdin()),
-        _ => std::fs::File::open(path).and_then(|mut file| read_all(&mut file)),
-    };
-    if length.map_err(|error| error.to_string())? as u64 > LARGEST_FILE {
+    let bytes = read_bytes(path).map_err(|error| error.to_string())?;
+    if bytes.len() as u64 > LARGEST_FILE {
         return Err("the file is larger than 1 GiB; split it".into());
     }
-    if bytes.starts_with(b"PK\x03\x04") {
+    if bytes.starts_with(ZIP_SIGNATURE) {
         return Err("this is a workbook or an archive; save it as CSV".into());
     }
     let text = crate::text::to_text(bytes).map_err(|error| error.to_string())?;
@@ -52,21 +50,38 @@ pub fn read(path: &Path) -> Result<Sheet, String> {
     }
 }
 
+/// Reads at most one byte more than [`LARGEST_FILE`], which is enough to tell that a file is too large.
+fn read_bytes(path: &Path) -> std::io::Result<Vec<u8>> {
+    let source: Box<dyn Read> = if path.as_os_str() == "-" {
+        Box::new(std::io::stdin())
+    } else {
+        Box::new(std::fs::File::open(path)?)
+    };
+    let mut bytes = Vec::new();
+    decoder(source)?
+        .take(LARGEST_FILE + 1)
+        .read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
 fn read_json_lines(text: &str) -> Result<Sheet, String> {
     let mut sheet = Sheet::default();
-    for (object, line) in text
-        .lines()
-        .zip(1..)
-        .filter(|(own, _)| !own.trim().is_empty())
-    {
+    for (object, line) in text.lines().zip(1..) {
+        if object.trim().is_empty() {
+            continue;
+        }
         // Files that were joined have a byte-order mark where each began.
-        let fields =
-            json::parse(object.trim_start_matches('\u{feff}').as_bytes()).and_then(json::fields);
+        let object = object.trim_start_matches('\u{feff}');
+        let fields = json::parse(object.as_bytes())
+            .and_then(json::fields)
+            .ok_or_else(|| format!("line {line} is not one JSON object"))?;
         let mut cells = Vec::<Box<str>>::new();
-        for (name, value) in fields.ok_or(format!("line {line} is not one JSON object"))? {
-            let column = sheet.column(&name)?;
+        for (name, value) in fields {
+            let column = sheet.find_or_add_column(&name)?;
             let shown = excerpt(name.as_bytes());
-            cells.resize(cells.len().max(column + 1), Box::default());
+            if cells.len() <= column {
+                cells.resize(column + 1, Box::default());
+            }
             if !cells[column].is_empty() {
                 return Err(format!("line {line} has `{shown}` twice"));
             }
@@ -86,70 +101,146 @@ fn read_json_lines(text: &str) -> Result<Sheet, String> {
 }
 
 fn read_csv(text: &str) -> Result<Sheet, String> {
-    let first = text.trim_start().lines().next().unwrap_or_default();
-    // Excel may say which it is, on a line of its own.
-    let declared = match first.trim_matches('"').to_ascii_lowercase().as_bytes() {
-        [b's', b'e', b'p', b'=', delimiter] => Some(*delimiter),
-        _ => None,
-    };
-    let heading = text
-        .lines()
-        .find(|line| line.contains(['|', '\t', ';', ',']))
-        .unwrap_or_default();
-    let commonest = b"|\t;,"
-        .iter()
-        .max_by_key(|own| heading.bytes().filter(|byte| byte == *own).count());
-    let delimiter = declared.or(commonest.copied()).unwrap_or(b',');
-    let mut builder = csv::ReaderBuilder::new();
-    builder
+    let declared = declared_delimiter(text);
+    let delimiter = declared.unwrap_or_else(|| guess_delimiter(text));
+    let mut records = csv::ReaderBuilder::new()
         .delimiter(delimiter)
         .has_headers(false)
         .flexible(true)
-        .trim(csv::Trim::All);
+        .trim(csv::Trim::All)
+        .from_reader(text.as_bytes())
+        .into_records()
+        .map(|record| record.map_err(|error| error.to_string()));
+    if declared.is_some() {
+        // The declaration is not a row.
+        records.next();
+    }
+    let heading = loop {
+        let record = records
+            .next()
+            .ok_or("no line has two headings: the subject, and something to set")??;
+        // A heading has at least two names, so a lone cell above it is a title.
+        if filled_cells(&record) >= 2 {
+            break record;
+        }
+    };
+
     let mut sheet = Sheet {
         delimiter: Some(delimiter),
         ..Sheet::default()
     };
-    // Where each of the file's columns goes. One with no heading has to be empty.
-    let mut places: Option<Vec<Option<usize>>> = None;
-    for record in builder
-        .from_reader(text.as_bytes())
-        .into_records()
-        .skip(declared.iter().count())
-    {
-        let record = record.map_err(|error| error.to_string())?;
-        // The position is from before any empty lines.
-        let (line, offset) = record
-            .position()
-            .map_or((0, 0), |at| (at.line(), at.byte() as usize));
-        let line = line
-            + text.as_bytes()[offset..]
-                .iter()
-                .take_while(|byte| **byte == b'\n')
-                .count() as u64;
-        // A heading has at least two names, so a lone cell above it is a title.
-        let filled = record.iter().filter(|cell| !cell.is_empty()).count();
-        if filled == 0 || (filled == 1 && places.is_none()) {
-            continue;
+    let mut places = Vec::new();
+    for name in &heading {
+        places.push(sheet.add_heading(name)?);
+    }
+    for record in records {
+        let record = record?;
+        if filled_cells(&record) > 0 {
+            sheet.add_record(&record, &places, line_of(&record, text))?;
         }
-        let Some(places) = &places else {
-            places = Some(
-                record
-                    .iter()
-                    .map(|name| sheet.heading(name))
-                    .collect::<Result<_, _>>()?,
-            );
-            continue;
-        };
-        let mut cells = vec![Box::default(); sheet.columns.len()];
-        for (at, cell) in record
+    }
+    Ok(sheet)
+}
+
+/// The delimiter that Excel may name on a first line of its own, as in `sep=;`.
+fn declared_delimiter(text: &str) -> Option<u8> {
+    let first_line = text.trim_start().lines().next()?;
+    let declaration = first_line.trim_matches('"').to_ascii_lowercase();
+    match declaration.strip_prefix("sep=")?.as_bytes() {
+        [delimiter] => Some(*delimiter),
+        _ => None,
+    }
+}
+
+/// The commonest of the [`DELIMITERS`] in the first line that has any.
+fn guess_delimiter(text: &str) -> u8 {
+    let heading = text
+        .lines()
+        .find(|line| line.contains(DELIMITERS.map(char::from)))
+        .unwrap_or_default();
+    let occurrences = |delimiter: &u8| heading.bytes().filter(|byte| byte == delimiter).count();
+    DELIMITERS
+        .into_iter()
+        .max_by_key(occurrences)
+        .unwrap_or(b',')
+}
+
+fn filled_cells(record: &csv::StringRecord) -> usize {
+    record.iter().filter(|cell| !cell.is_empty()).count()
+}
+
+/// The line of `text` on which a record starts.
+fn line_of(record: &csv::StringRecord, text: &str) -> u64 {
+    let Some(position) = record.position() else {
+        return 0;
+    };
+    // The reader's position is from before any empty lines that it skipped.
+    let empty_lines = text.as_bytes()[position.byte() as usize..]
+        .iter()
+        .take_while(|byte| **byte == b'\n')
+        .count();
+    position.line() + empty_lines as u64
+}
+
+impl Sheet {
+    /// The position of the column with this name, in any case.
+    pub fn find(&self, name: &str) -> Option<usize> {
+        self.columns
             .iter()
-            .enumerate()
-            .filter(|(_, cell)| !cell.is_empty())
-        {
-            let place = places.get(at).copied().flatten();
-            let place = place
-                .ok_or_else(|| format!("line {line} has a value in a column with no heading"))?;
+            .position(|known| known.eq_ignore_ascii_case(name.trim()))
+    }
+
+    /// Removes a column, and its cell from every row.
+    pub fn remove_column(&mut self, column: usize) {
+        self.columns.remove(column);
+        for row in &mut self.rows {
+            if column < row.cells.len() {
+                row.cells.remove(column);
+            }
+        }
+    }
+
+    fn find_or_add_column(&mut self, name: &str) -> Result<usize, String> {
+        if let Some(known) = self.find(name) {
+            return Ok(known);
+        }
+        if self.columns.len() == MOST_COLUMNS {
+            return Err(format!("there are more than {MOST_COLUMNS} columns"));
+        }
+        self.columns.push(name.trim().into());
+        Ok(self.columns.len() - 1)
+    }
+
+    /// Adds a column for one cell of a CSV heading, and returns its position. An empty cell gets none.
+    fn add_heading(&mut self, name: &str) -> Result<Option<usize>, String> {
+        let name = name.trim_matches('"');
+        if name.is_empty() {
+            return Ok(None);
+        }
+        if self.find(name).is_some() {
+            let shown = excerpt(name.as_bytes());
+            return Err(format!("two columns are called `{shown}`"));
+        }
+        self.find_or_add_column(name).map(Some)
+    }
+
+    /// Adds a row of CSV. `places` has what [`Self::add_heading`] gave for each of the file's columns.
+    fn add_record(
+        &mut self,
+        record: &csv::StringRecord,
+        places: &[Option<usize>],
+        line: u64,
+    ) -> Result<(), String> {
+        let mut cells = vec![Box::default(); self.columns.len()];
+        for (position, cell) in record.iter().enumerate() {
+            if cell.is_empty() {
+                continue;
+            }
+            let Some(column) = places.get(position).copied().flatten() else {
+                return Err(format!(
+                    "line {line} has a value in a column with no heading"
+                ));
+            };
             // After a space, the reader takes quotes for part of the value.
             let cell = cell
                 .strip_prefix('"')
@@ -160,76 +251,9 @@ fn read_csv(text: &str) -> Result<Sheet, String> {
                     "line {line} has a value of several lines; is a quote left open?"
                 ));
             }
-            cells[place] = cell.into();
+            cells[column] = cell.into();
         }
-        sheet.rows.push(Row { line, cells });
-    }
-    places
-        .map(|_| sheet)
-        .ok_or("no line has two headings: the subject, and something to set".into())
-}
-
-impl Sheet {
-    pub fn find(&self, name: &str) -> Option<usize> {
-        self.columns
-            .iter()
-            .position(|known| known.eq_ignore_ascii_case(name.trim()))
-    }
-
-    fn column(&mut self, name: &str) -> Result<usize, String> {
-        if let Some(known) = self.find(name) {
-            return Ok(known);
-        } else if self.columns.len() == MOST_COLUMNS {
-            return Err(format!("there are more than {MOST_COLUMNS} columns"));
-        }
-        self.columns.push(name.trim().into());
-        Ok(self.columns.len() - 1)
-    }
-
-    fn heading(&mut self, name: &str) -> Result<Option<usize>, String> {
-        match name.trim_matches('"') {
-            "" => Ok(None),
-            name if self.find(name).is_some() => Err(format!(
-                "two columns are called `{}`",
-                excerpt(name.as_bytes())
-            )),
-            name => self.column(name).map(Some),
-        }
-    }
-
-    /// A number as Weir reads it, or any other cell as it is. Files with semicolons come from
-    /// places that write `2,5` and `1.000`, so there a number that reads both ways is refused.
-    pub fn plain(&self, cell: &str) -> Result<String, String> {
-        let is_digits =
-            |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-        let is_grouped = |text: &str, mark: char| {
-            let (first, rest) = text.split_once(mark).unwrap_or_default();
-            is_digits(first)
-                && first.len() <= 3
-                && !first.starts_with('0')
-                && rest
-                    .split(mark)
-                    .all(|group| group.len() == 3 && is_digits(group))
-        };
-        let without_groups = |group: char, point: char| {
-            let (whole, fraction) = cell.split_once(point).unwrap_or((cell, "0"));
-            let is_number = (is_digits(whole) || is_grouped(whole, group)) && is_digits(fraction);
-            is_number.then(|| cell.replace(group, "").replace(point, "."))
-        };
-        let spaces = [' ', '\u{a0}', '\u{202f}'];
-        if let Some(space) = spaces.into_iter().find(|space| is_grouped(cell, *space)) {
-            return Ok(cell.replace(space, ""));
-        }
-        let (with_point, with_comma) = match self.delimiter {
-            None => (None, None),
-            Some(b',') => (without_groups(',', '.'), None),
-            Some(_) => (without_groups(',', '.'), without_groups('.', ',')),
-        };
-        match (with_point, with_comma) {
-            (Some(one), Some(other)) if one != other => Err(format!(
-                "`{cell}` may be {one} or {other}; write it without separators"
-            )),
-            (one, other) => Ok(one.or(other).unwrap_or_else(|| cell.into())),
-        }
+        self.rows.push(Row { line, cells });
+        Ok(())
     }
 }
