@@ -5,8 +5,9 @@ use std::cell::RefCell;
 use futures_util::FutureExt;
 
 use crate::engine::{Body, Entry, Http, Meter, ResponseSummary};
+use crate::limiter::Limiter;
 use crate::telemetry::TokenResult;
-use crate::{Clock, Engine, Policies, Request};
+use crate::{Clock, Policies, Request};
 
 const POLICY: &str = r#"
 domain: d
@@ -62,38 +63,38 @@ reply: { headers: { e: "${e}" } }
 
 /// Building an engine costs far more than a run, so one serves many. It is replaced now and then,
 /// before it has gathered too many metrics.
-fn with_engine(policies: Option<Policies>, run: impl FnOnce(&Engine)) {
-    thread_local!(static ENGINES: RefCell<[(u32, Option<Engine>); 2]> = RefCell::default());
-    ENGINES.with_borrow_mut(|engines| {
-        let (runs, engine) = &mut engines[usize::from(policies.is_some())];
+fn with_limiter(policies: Option<Policies>, run: impl FnOnce(&Limiter)) {
+    thread_local!(static LIMITERS: RefCell<[(u32, Option<Limiter>); 2]> = RefCell::default());
+    LIMITERS.with_borrow_mut(|engines| {
+        let (runs, limiter) = &mut engines[usize::from(policies.is_some())];
         if runs.is_multiple_of(1000) {
-            *engine = Policies::parse(POLICY)
+            *limiter = Policies::parse(POLICY)
                 .ok()
-                .and_then(|own| Engine::in_memory(own, Clock::manual(1_772_323_200_000)).ok());
+                .and_then(|own| Limiter::in_memory(own, Clock::manual(1_772_323_200_000)).ok());
         }
         *runs = runs.wrapping_add(1);
-        assert!(engine.is_some(), "the targets' own policy must compile");
-        let Some(engine) = engine else { return };
+        assert!(limiter.is_some(), "the targets' own policy must compile");
+        let Some(limiter) = limiter else { return };
         policies
             .into_iter()
-            .for_each(|policies| engine.reload(policies));
-        run(engine);
+            .for_each(|policies| limiter.reload(policies));
+        run(limiter);
     });
 }
 
 /// Decides a request with a value for every attribute, in every domain.
-fn exercise(engine: &Engine) {
-    for domain in engine.domains() {
+fn exercise(limiter: &Limiter) {
+    for domain in limiter.catalog.all() {
         domain.domain.rules.summary();
         let attributes = domain
-            .native()
+            .policy()
             .map_or(&[][..], |policy| &policy.scope.attributes);
         for value in ["", "1", "9223372036854775807"] {
             let entries = attributes
                 .iter()
                 .map(|attribute| (&*attribute.name, value))
                 .chain([("key", "k")]);
-            engine
+            limiter
                 .decide(&Request {
                     explain: true,
                     ..Request::new(&domain.name, entries)
@@ -111,20 +112,20 @@ pub fn fuzz_expression(data: &[u8]) {
 
 pub fn fuzz_policy(data: &[u8]) {
     match Policies::parse(&String::from_utf8_lossy(data)) {
-        Ok(policies) => with_engine(Some(policies), exercise),
+        Ok(policies) => with_limiter(Some(policies), exercise),
         Err(error) => assert!(!format!("{error:#}").is_empty()),
     }
 }
 
 /// Neither `data` nor a real receipt altered by it may settle; the real one then does, once.
 pub fn fuzz_receipt(data: &[u8]) {
-    with_engine(None, |engine| forge_receipts(engine, data));
+    with_limiter(None, |limiter| forge_receipts(limiter, data));
 }
 
-fn forge_receipts(engine: &Engine, data: &[u8]) {
-    let key = engine.clock.now().to_string();
-    engine.clock.set(engine.clock.now() + 1);
-    let decision = engine
+fn forge_receipts(limiter: &Limiter, data: &[u8]) {
+    let key = limiter.clock.now().to_string();
+    limiter.clock.set(limiter.clock.now() + 1);
+    let decision = limiter
         .decide(&Request::new("d", [("key", &*key), ("n", "7")]))
         .now_or_never()
         .unwrap_or_default();
@@ -142,7 +143,7 @@ fn forge_receipts(engine: &Engine, data: &[u8]) {
             measures,
             ..ResponseSummary::default()
         };
-        engine
+        limiter
             .settle(&summary)
             .now_or_never()
             .and_then(Result::ok)
@@ -172,9 +173,9 @@ pub fn fuzz_request(data: &[u8]) {
         .into_iter()
         .flatten()
     {
-        with_engine(None, |engine| {
-            engine.clock.set(engine.clock.now() + 999);
-            engine
+        with_limiter(None, |limiter| {
+            limiter.clock.set(limiter.clock.now() + 999);
+            limiter
                 .decide(&Request {
                     domain: b"d",
                     ..request
@@ -184,8 +185,8 @@ pub fn fuzz_request(data: &[u8]) {
     }
 }
 
-thread_local!(static READER: Option<Engine> =
-    Policies::parse(READING_POLICY).ok().and_then(|own| Engine::in_memory(own, Clock::manual(1 << 40)).ok()));
+thread_local!(static READER: Option<Limiter> =
+    Policies::parse(READING_POLICY).ok().and_then(|own| Limiter::in_memory(own, Clock::manual(1 << 40)).ok()));
 
 /// `data` is a request's target, a header's name, its value and the body, on a line each. A body that
 /// is rewritten must still be JSON.
@@ -204,7 +205,7 @@ pub fn fuzz_http(data: &[u8]) {
         dry_run: true,
         ..Request::new("h", [])
     };
-    let decision = READER.with(|engine| engine.as_ref()?.decide(&request).now_or_never());
+    let decision = READER.with(|limiter| limiter.as_ref()?.decide(&request).now_or_never());
     assert!(decision.is_some(), "the targets' own policy must compile");
     if let Some(body) = decision.and_then(|decision| decision.request_body) {
         assert!(crate::json::parse(body.as_bytes()).is_some());
@@ -213,8 +214,8 @@ pub fn fuzz_http(data: &[u8]) {
 
 /// `data` is a response's body of each kind. Its measures must not depend on how the chunks fall.
 pub fn fuzz_response(data: &[u8]) {
-    let loaded = READER.with(|engine| engine.as_ref()?.domain(b"h").ok());
-    let Some(policy) = loaded.as_ref().and_then(|loaded| loaded.native().ok()) else {
+    let loaded = READER.with(|limiter| limiter.as_ref()?.catalog.get(b"h").ok());
+    let Some(policy) = loaded.as_ref().and_then(|loaded| loaded.policy().ok()) else {
         return;
     };
     let measures = |header: Entry<'_>, chunk: usize| {

@@ -45,14 +45,17 @@ mod net;
 mod overrides;
 mod policy;
 mod proto;
+mod random;
 mod ratelimit;
 mod server;
 mod store;
 mod telemetry;
 mod text;
+mod usage;
 
 pub use clock::Clock;
-pub use engine::{Decision, Engine, Policies, Request};
+pub use engine::{Decision, Request};
+pub use limiter::{Limiter as Engine, Policies};
 pub use policy::PolicyError;
 
 /// For this package's own binary, tests, benchmarks and fuzz targets. Not an API: any of it may

@@ -1,50 +1,62 @@
-//! Every kind of store, for tests that must hold on all of them.
+//! Every back end, for tests that must hold on all of them.
 
 #[allow(dead_code)]
 #[path = "../../tests/support/redis.rs"]
 mod servers;
 
+use super::stores::{Location, StoreOptions, Stores};
 use crate::clock::Clock;
-use crate::store::{RedisOptions, Store};
+use crate::store::connection::RedisOptions;
+use crate::telemetry::Metrics;
 pub use servers::Redis;
 
-pub enum Backend {
+/// Room enough for any test.
+const MAX_KEYS: usize = 1 << 20;
+
+/// Owns the folder or the servers, which go when it is dropped.
+pub enum TestBackend {
     Memory,
     Disk(tempfile::TempDir),
+    /// One primary, or the nodes of a Cluster.
     Redis(Vec<Redis>),
 }
 
-impl Backend {
+impl TestBackend {
     pub fn all() -> [Self; 4] {
-        let disk = Self::Disk(tempfile::tempdir().unwrap());
         [
             Self::Memory,
-            disk,
+            Self::Disk(tempfile::tempdir().unwrap()),
             Self::Redis(vec![Redis::start("")]),
             Self::Redis(Redis::cluster()),
         ]
     }
 
-    /// A store that shares nothing with those of another `name`.
-    pub async fn open(&self, name: &str) -> Store {
-        let store = match self {
-            Self::Memory => Store::in_memory(1 << 20).unwrap(),
-            Self::Disk(folder) => Store::on_disk(&folder.path().join(name), 1 << 20, 0).unwrap(),
-            Self::Redis(nodes) => {
-                let url = nodes[0].url();
-                let prefix = format!("{name}:");
-                Store::on_redis(
-                    RedisOptions {
-                        url,
-                        prefix,
-                        ..Default::default()
-                    },
-                    1 << 20,
-                )
-                .unwrap()
-            }
+    /// For stores that share nothing with those of another `name`.
+    pub fn options(&self, name: &str) -> StoreOptions {
+        let location = match self {
+            Self::Memory => Location::Memory,
+            Self::Disk(folder) => Location::DataFolder(folder.path().join(name)),
+            Self::Redis(nodes) => Location::Redis(Box::new(RedisOptions {
+                url: nodes[0].url(),
+                prefix: format!("{name}:"),
+                ..RedisOptions::default()
+            })),
         };
-        store.heartbeat(&Clock::manual(0)).await.unwrap();
-        store
+        StoreOptions {
+            location,
+            max_keys: MAX_KEYS,
+            ..StoreOptions::default()
+        }
     }
+
+    pub async fn open(&self, name: &str) -> Stores {
+        connect(&self.options(name), &Clock::manual(0)).await
+    }
+}
+
+/// Stores that are ready for use.
+pub async fn connect(options: &StoreOptions, clock: &Clock) -> Stores {
+    let stores = Stores::open(options, clock, &Metrics::default()).unwrap();
+    stores.backend.heartbeat(clock).await.unwrap();
+    stores
 }

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::{Exit, print};
-use crate::engine::{LoadOptions, Policies, Rules};
 use crate::limit::{LARGEST_FRACTIONAL_ON_REDIS, LARGEST_LIMIT};
+use crate::limiter::{LoadOptions, Policies, Rules};
 use crate::policy::{Policy, PolicyError, Route};
 
 #[derive(clap::Args)]
@@ -51,14 +51,15 @@ pub fn run(args: &Args) -> Exit {
     let mut lines = Vec::new();
     let mut has_gaps = false;
     for (name, domain) in &policies.domains {
-        let (routes, _, limits) = domain.rules.labels();
+        let routes = domain.rules.route_names();
+        let limits = domain.rules.limit_names();
         lines.push(format!(
             "ok: {} ({} routes, {} limits)",
             name.escape_debug(),
             routes.len(),
             limits.len()
         ));
-        let (Rules::Native(policy), true) = (&domain.rules, args.for_proxy) else {
+        let (Rules::Policy(policy), true) = (&domain.rules, args.for_proxy) else {
             continue;
         };
         for gap in gaps_behind_check(policy) {

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use super::{Exit, check, print};
-use crate::engine::{LoadOptions, Rules};
 use crate::envoy;
+use crate::limiter::{LoadOptions, Rules};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,7 +21,7 @@ pub fn run(args: &Args) -> Exit {
     let [domain] = domains[..] else {
         return Err("give one policy file, not a folder of several".into());
     };
-    let Rules::Native(policy) = &domain.rules else {
+    let Rules::Policy(policy) = &domain.rules else {
         return Err("a descriptors file does not say where Envoy finds its keys; keep your Envoy configuration".into());
     };
     for warning in envoy::warnings(policy) {

@@ -1,7 +1,8 @@
-//! What a store is asked to do, and what it answers.
+//! What the counters are asked to do, and what they answer.
 
-use crate::limit::{Micros, Millis, Op, Reading, Rule, Verdict};
-use crate::store::Key;
+use super::key::Key;
+use crate::digest::Digest;
+use crate::limit::{Micros, Millis, Once, Op, Reading, Rule, UNIT, Verdict};
 
 /// One operation on one counter. The store fills in `result`.
 #[derive(Clone, Debug, PartialEq)]
@@ -14,7 +15,7 @@ pub struct Charge {
     /// The limit counts whole units only, which lets Redis count further.
     pub is_whole: bool,
     pub result: ChargeResult,
-    /// For the caller to know it by. Stores ignore it.
+    /// The position of its limit in the policy; `None` for a mark. Stores ignore it.
     pub label: Option<u16>,
 }
 
@@ -29,7 +30,7 @@ pub enum Room {
     Assured,
 }
 
-/// What happens when a charge does not fit.
+/// What happens when a charge does not fit. The numbers are those of the Redis script.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mode {
     /// The whole batch is refused. At most one such charge in a batch names any one key.
@@ -40,15 +41,30 @@ pub enum Mode {
     Force = 2,
 }
 
+/// The store's answer to one charge.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct ChargeResult {
     pub verdict: Verdict,
     /// The limit after the batch, or untouched if the batch was refused.
     pub reading: Reading,
-    /// What a refund of this charge must bring.
+    /// What a refund of this charge must bring, so that it goes back to where it was taken from.
     pub refund_tag: Millis,
     /// What it added to a balance's overage; below zero for a refund.
     pub overage: Micros,
+}
+
+/// Why a batch is applied, which decides how much of a capped store it may fill.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Purpose {
+    Decision,
+    /// Answers as a decision would and changes nothing.
+    DryRun,
+    /// Work already done is paid for however full the store is. It needed room to be admitted.
+    Settlement,
+    /// As a settlement, but at a time in the past.
+    Replay,
+    /// A look-up or a count of refusals. These never crowd out the counters of limits.
+    Statistics,
 }
 
 impl Charge {
@@ -65,6 +81,22 @@ impl Charge {
         }
     }
 
+    /// A mark: a charge that fits only once for `id`, and so lets its batch land only once. Kept
+    /// beside the counter `home`, it needs no further lock or Redis slot.
+    pub fn mark(id: Digest, until: Millis, home: Option<Key>) -> Self {
+        let key = home.map_or(Key(id), |home| Key(id).beside(home));
+        Self::new(
+            key,
+            Rule::Once(Once { until }),
+            Op::take(UNIT),
+            Mode::Enforce,
+        )
+    }
+
+    pub fn is_mark(&self) -> bool {
+        matches!(self.rule, Rule::Once(_))
+    }
+
     pub fn fits(&self) -> bool {
         self.result.verdict == Verdict::Fits
     }
@@ -73,13 +105,23 @@ impl Charge {
         self.mode == Mode::Enforce && !self.fits()
     }
 
-    /// For a batch that was served `at` an earlier time: it lands whether it fits or not, unless a
-    /// mark says that it has. `None` if it changes nothing, or would no longer count.
+    /// Whether it is one of the charges that can refuse their batch.
+    pub fn can_refuse(&self) -> bool {
+        self.mode == Mode::Enforce && matches!(self.op, Op::Take { .. })
+    }
+
+    /// Whether the operation takes effect in an admitted batch.
+    pub fn lands(&self) -> bool {
+        self.op != Op::Read && (self.fits() || self.mode == Mode::Force)
+    }
+
+    /// The charge to send `now` for one that was served `at` an earlier time. `None` if it changes
+    /// nothing, or would no longer count.
     pub fn replayed(&self, at: Millis, now: Millis) -> Option<Self> {
         let is_over = match self.rule {
             Rule::Window(window) => window.end <= now,
             Rule::Sliding(sliding) => at + sliding.window <= now,
-            // Time enough to refill it and an overdraft.
+            // There has been time enough to refill it and an overdraft.
             Rule::Bucket(bucket) => {
                 let owed = bucket.size.max(self.op.taken()) as i128 * i128::from(bucket.period);
                 i128::from(now - at) * i128::from(bucket.rate) > owed
@@ -87,52 +129,36 @@ impl Charge {
             Rule::Ban(ban) => at + ban.window <= now,
             Rule::Allowance(_) | Rule::Hold(_) | Rule::Once(_) | Rule::Balance(_) => false,
         };
-        let mode = if matches!(self.rule, Rule::Once(_)) {
+        if is_over || self.op == Op::Read {
+            return None;
+        }
+        // The work is done, so it lands whether it fits or not. Only a mark may still refuse, which
+        // means that the batch has landed by another way.
+        let mode = if self.is_mark() {
             self.mode
         } else {
             Mode::Force
         };
-        (!is_over && self.op != Op::Read).then(|| Self {
+        Some(Self {
             mode,
             result: ChargeResult::default(),
             ..self.clone()
         })
     }
 
-    /// Whether the operation takes effect in an admitted batch.
-    pub fn lands(&self) -> bool {
-        self.op != Op::Read && (self.fits() || self.mode == Mode::Force)
+    /// The refund of a charge that has landed. Only what was taken can be given back.
+    pub(super) fn undone(&self) -> Self {
+        let op = match self.op {
+            Op::Take { amount, .. } => Op::Refund {
+                amount,
+                refund_tag: self.result.refund_tag,
+            },
+            _ => Op::Read,
+        };
+        Self {
+            op,
+            mode: Mode::Force,
+            ..self.clone()
+        }
     }
-}
-
-/// Why a batch is applied, which decides how much of a capped store it may fill.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Purpose {
-    Decision,
-    /// Answers as a decision would and changes nothing.
-    DryRun,
-    /// Work already done is paid for however full the store is. It needed room to be admitted.
-    Settlement,
-    /// As a settlement, but at a time in the past.
-    Replay,
-    /// Statistics never crowd out counters.
-    Statistics,
-}
-
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum StoreError {
-    #[error("the store holds as much as --max-keys or --max-marks allows")]
-    Full,
-    #[error("Redis is unavailable: {0}")]
-    Unavailable(String),
-    #[error(
-        "Redis holds format {0}, written by a newer Weir; upgrade, or use another --redis-prefix"
-    )]
-    NewerFormat(String),
-    #[error("there are as many overrides as --max-overrides allows; clear some, or raise it")]
-    TooManyOverrides,
-    #[error("{0}")]
-    Disk(String),
-    #[error("other work on the ledger is under way; try again")]
-    Busy,
 }

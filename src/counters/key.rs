@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::digest::Digest;
 
-/// Keys of one subject share their first 32 bits, the *home*, which puts
-/// them under one lock in memory and in one slot of a Redis Cluster.
+/// A digest of a subject and a limit. Keys of one subject share their first 32 bits, the *home*,
+/// which puts them under one lock in memory and in one slot of a Redis Cluster.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
 )]
@@ -13,9 +13,9 @@ pub struct Key(pub Digest);
 
 impl Key {
     pub fn new(limit: Digest, subject: Digest) -> Self {
-        Self(Digest(
-            (subject.bits() ^ (limit.bits() & (u128::MAX >> 32))).to_be_bytes(),
-        ))
+        // The limit is kept out of the home.
+        let limit_bits = limit.bits() & (u128::MAX >> 32);
+        Self(Digest((subject.bits() ^ limit_bits).to_be_bytes()))
     }
 
     pub fn home(self) -> u32 {

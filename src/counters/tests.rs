@@ -1,13 +1,14 @@
-//! One suite for every store, and a differential test of Redis against memory.
+//! One suite for every back end of the counters, and a differential test of Redis against memory.
 
 use proptest::prelude::*;
 use proptest::strategy::ValueTree;
 use proptest::test_runner::TestRunner;
 
-use crate::backend::testing::{Backend, Redis};
+use super::*;
+use crate::backend::testing::{Redis, TestBackend};
 use crate::digest::Digest;
 use crate::limit::*;
-use crate::store::*;
+use crate::store::StoreError;
 
 pub const NOW: Millis = 1_772_323_200_000;
 
@@ -59,7 +60,7 @@ pub fn batch(name: &str, size: i64, op: Op) -> Vec<Charge> {
         .collect()
 }
 
-pub async fn used(store: &Store, name: &str) -> Vec<i64> {
+pub async fn used(store: &Counters, name: &str) -> Vec<i64> {
     let mut charges = batch(name, 1, Op::Read);
     store
         .apply(&mut charges, NOW, Purpose::Decision)
@@ -71,7 +72,7 @@ pub async fn used(store: &Store, name: &str) -> Vec<i64> {
         .collect()
 }
 
-async fn a_batch_applies_whole_or_not_at_all(store: &Store) {
+async fn a_batch_applies_whole_or_not_at_all(store: &Counters) {
     for refuser in 0..5 {
         let mut charges = batch("whole", 10, Op::take(3 * UNIT));
         charges[refuser].rule = rules(2 * UNIT)[refuser];
@@ -101,7 +102,7 @@ async fn a_batch_applies_whole_or_not_at_all(store: &Store) {
     assert_eq!(used(store, "whole").await, [3; 5]);
 }
 
-async fn a_dry_run_answers_and_changes_nothing(store: &Store) {
+async fn a_dry_run_answers_and_changes_nothing(store: &Counters) {
     let mut charges = batch("dry", 10, Op::take(4 * UNIT));
     assert_eq!(
         store.apply(&mut charges, NOW, Purpose::DryRun).await,
@@ -115,7 +116,7 @@ async fn a_dry_run_answers_and_changes_nothing(store: &Store) {
     assert_eq!(used(store, "dry").await, [0; 5]);
 }
 
-async fn shadow_and_forced_charges_never_refuse(store: &Store) {
+async fn shadow_and_forced_charges_never_refuse(store: &Counters) {
     for (mode, name, expected) in [(Mode::Shadow, "shadow", 0), (Mode::Force, "force", 3)] {
         let mut charges = batch(name, 2, Op::take(3 * UNIT));
         charges.iter_mut().for_each(|charge| charge.mode = mode);
@@ -128,7 +129,7 @@ async fn shadow_and_forced_charges_never_refuse(store: &Store) {
     }
 }
 
-async fn a_mark_lets_one_batch_through(store: &Store) {
+async fn a_mark_lets_one_batch_through(store: &Counters) {
     for admitted in [true, false] {
         let mut charges = batch("once", 10, Op::take(UNIT));
         charges.push(Charge::new(
@@ -145,7 +146,7 @@ async fn a_mark_lets_one_batch_through(store: &Store) {
     assert_eq!(used(store, "once").await, [1; 5]);
 }
 
-async fn concurrent_batches_admit_exactly_the_limit(store: &Store) {
+async fn concurrent_batches_admit_exactly_the_limit(store: &Counters) {
     let call = |_| async {
         let mut charges = batch("race", 1000, Op::take(UNIT));
         charges[4].rule = rules(50 * UNIT)[4];
@@ -161,14 +162,14 @@ async fn concurrent_batches_admit_exactly_the_limit(store: &Store) {
 
 #[tokio::test]
 async fn every_store_passes_the_suite() {
-    for backend in Backend::all() {
-        let store = backend.open("suite").await;
+    for backend in TestBackend::all() {
+        let store = backend.open("suite").await.counters;
         a_batch_applies_whole_or_not_at_all(&store).await;
         a_dry_run_answers_and_changes_nothing(&store).await;
         shadow_and_forced_charges_never_refuse(&store).await;
         a_mark_lets_one_batch_through(&store).await;
         concurrent_batches_admit_exactly_the_limit(&store).await;
-        if let Backend::Redis(nodes) = &backend {
+        if let TestBackend::Redis(nodes) = &backend {
             assert!(
                 nodes.iter().all(|node| node.keys().len() > 1),
                 "one node holds every key"
@@ -179,13 +180,13 @@ async fn every_store_passes_the_suite() {
 
 #[tokio::test]
 async fn redis_keys_expire_unless_they_are_for_life() {
-    let backend = Backend::Redis(vec![Redis::start("")]);
-    let store = backend.open("ttl").await;
+    let backend = TestBackend::Redis(vec![Redis::start("")]);
+    let store = backend.open("ttl").await.counters;
     store
         .apply(&mut batch("k", 10, Op::take(UNIT)), NOW, Purpose::Decision)
         .await
         .unwrap();
-    let Backend::Redis(nodes) = &backend else {
+    let TestBackend::Redis(nodes) = &backend else {
         unreachable!()
     };
     let lasting = nodes[0]
@@ -302,27 +303,27 @@ fn any_charge(now: Millis, scale: Micros, refund_tag: Millis) -> impl Strategy<V
 }
 
 /// Gives each store the other's counters, by export and import.
-fn swap_counters(stores: [&Store; 2], now: Millis) {
+fn swap_counters(stores: [&Counters; 2], now: Millis) {
     let exported = stores.map(|store| {
         let mut all = Vec::new();
         let collect = |some| {
             all.extend(some);
             Ok::<_, StoreError>(())
         };
-        store.export_counters(now, collect).unwrap();
+        store.export(now, collect).unwrap();
         all
     });
     assert_eq!(exported[0].len(), exported[1].len());
     for (store, counters) in stores.into_iter().rev().zip(exported) {
-        store.import_counters(counters, now).unwrap();
+        store.import(counters, now).unwrap();
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn counters_too_large_for_millionths_move_between_stores() {
-    let backend = Backend::Redis(vec![Redis::start("")]);
-    let memory = Backend::Memory.open("").await;
-    let redis = backend.open("large").await;
+    let backend = TestBackend::Redis(vec![Redis::start("")]);
+    let memory = TestBackend::Memory.open("").await.counters;
+    let redis = backend.open("large").await.counters;
     let large = |op| {
         let charges = batch("k", 8_000_000_000_000, op).into_iter();
         charges
@@ -358,9 +359,9 @@ async fn counters_too_large_for_millionths_move_between_stores() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn redis_answers_as_memory_does() {
-    let backend = Backend::Redis(vec![Redis::start("")]);
-    let memory = Backend::Memory.open("").await;
-    let redis = backend.open("differential").await;
+    let backend = TestBackend::Redis(vec![Redis::start("")]);
+    let memory = TestBackend::Memory.open("").await.counters;
+    let redis = backend.open("differential").await.counters;
     let mut runner = TestRunner::deterministic();
     let mut now = NOW;
     let mut refund_tag = 0;

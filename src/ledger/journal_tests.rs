@@ -2,7 +2,6 @@
 
 use super::rows::Merged;
 use super::{Journal, Line, Sums};
-use crate::ledger::paged::values::Outbox;
 
 /// As the documentation promises.
 const MOST_ROWS: usize = 1_000_000;

@@ -12,19 +12,19 @@ use crate::policy::Name;
 /// Stands for the subjects that have no row of their own. No real one starts with a bracket.
 pub const OTHERS: &str = "(others)";
 
-/// What usage is summed by.
+/// What usage is summed by. `Text` is `&str` where lines are many, and a [`Name`] for readers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Line<'a> {
-    pub domain: &'a str,
+pub struct Line<Text> {
+    pub domain: Text,
     /// The start of the hour in which the requests were decided.
     pub hour: Millis,
-    pub subject: &'a str,
-    pub route: &'a str,
+    pub subject: Text,
+    pub route: Text,
     /// Written as a subject is: `model=small,region=eu`.
-    pub dimensions: &'a str,
+    pub dimensions: Text,
 }
 
-/// Amounts are in millionths, net of refunds.
+/// What some requests came to. Amounts are in millionths, net of refunds.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Sums {
     pub cost: i128,
@@ -41,8 +41,10 @@ pub struct Alert {
     pub id: Digest,
     pub domain: Name,
     pub subject: String,
+    /// The operator knows the subject, so its alerts are never dropped for want of room.
     pub is_listed: bool,
     pub limit: Name,
+    /// The threshold.
     pub percent: u16,
     pub used: Micros,
     pub capacity: Micros,
@@ -50,23 +52,24 @@ pub struct Alert {
     pub period_end: Millis,
 }
 
+/// One entry on the stream.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Record<'a> {
+pub enum Record<Text> {
     /// What has been added to a line since its last record.
-    Usage(#[serde(borrow)] Line<'a>, Sums),
+    Usage(Line<Text>, Sums),
     Alert(Alert),
 }
 
-/// A stretch of the stream, which never changes.
+/// Records that were published together, and are delivered together. It never changes.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Chunk<'a> {
+pub struct Chunk<Text> {
     /// Random, so that records' ids stay unique across stores and restored backups.
     pub id: Digest,
+    /// When it was published.
     pub time: Millis,
-    /// Its usage came with pages of its own, and is not posted again.
+    /// Its usage came with sums of its own, and is not posted again.
     pub is_imported: bool,
-    #[serde(borrow)]
-    pub records: Vec<Record<'a>>,
+    pub records: Vec<Record<Text>>,
 }
 
 impl Sums {
@@ -84,7 +87,8 @@ impl Sums {
     }
 }
 
-impl Chunk<'_> {
+impl<Text> Chunk<Text> {
+    /// The id by which a consumer knows a record that it gets twice.
     pub fn record_id(&self, index: usize) -> String {
         match &self.records[index] {
             Record::Usage(..) => format!("{}-{index}", hex::encode(self.id)),
@@ -99,8 +103,4 @@ pub fn pairs(dimensions: &str) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
         .split(',')
         .filter_map(|pair| pair.split_once('='));
     pairs.map(|(name, value)| (name, percent_decode_str(value).decode_utf8_lossy()))
-}
-
-pub(super) fn part_of(subject: &str) -> usize {
-    Digest::of(subject.as_bytes()).0[0].into()
 }

@@ -4,13 +4,14 @@ use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
+use crate::counters::NamedPeriod;
 use crate::digest::Digest;
 use crate::limit::{DAY, LARGEST_LIMIT, LimitPeriod};
 use crate::policy::source::diagnostics::{Diagnostic, Diagnostics, PolicyError};
 use crate::policy::source::files::{SourceFile, read_sources};
 use crate::policy::source::yaml;
 use crate::policy::source::yaml::{Document, Node};
-use crate::policy::{Limit, LimitKind, Name, Policy, compile};
+use crate::policy::{LimitKind, Name, Policy, compile};
 use crate::ratelimit::file;
 use crate::ratelimit::file::Descriptors;
 
@@ -36,65 +37,39 @@ impl Default for LoadOptions {
 
 #[derive(Debug)]
 pub enum Rules {
-    Native(Box<Policy>),
+    Policy(Box<Policy>),
     Ratelimit(Box<Descriptors>),
 }
 
 impl Rules {
-    /// The names of its routes, tiers and limits. A descriptor's rule is both a route and a limit.
-    pub fn labels(&self) -> (Vec<Name>, Vec<Name>, Vec<Name>) {
+    /// A rule of a `descriptors` file counts as a route.
+    pub fn route_names(&self) -> Vec<Name> {
         match self {
-            Self::Native(policy) => {
-                let tiers = policy
-                    .tier
-                    .and_then(|tier| policy.scope.attributes[tier].table());
-                (
-                    policy
-                        .routes
-                        .iter()
-                        .map(|route| route.name.clone())
-                        .collect(),
-                    tiers.map(|table| table.rows.clone()).unwrap_or_default(),
-                    policy
-                        .limits
-                        .iter()
-                        .map(|limit| limit.name.clone())
-                        .collect(),
-                )
-            }
-            Self::Ratelimit(rules) => (rules.paths.clone(), Vec::new(), rules.paths.clone()),
+            Self::Policy(policy) => policy
+                .routes
+                .iter()
+                .map(|route| route.name.clone())
+                .collect(),
+            Self::Ratelimit(rules) => rules.paths.clone(),
         }
     }
 
-    /// The id and the period of each bucket and sliding window.
-    pub fn limit_periods(&self) -> Vec<(Digest, LimitPeriod)> {
-        let Self::Native(policy) = self else {
-            return Vec::new();
-        };
-        let period = |limit: &Limit| match limit.kind {
-            LimitKind::Bucket { period, .. } => Some((
-                limit.id,
-                LimitPeriod {
-                    is_bucket: true,
-                    length: period.into(),
-                },
-            )),
-            LimitKind::Sliding { window } => Some((
-                limit.id,
-                LimitPeriod {
-                    is_bucket: false,
-                    length: window,
-                },
-            )),
-            _ => None,
-        };
-        policy.limits.iter().filter_map(period).collect()
+    /// A rule of a `descriptors` file counts as a limit too.
+    pub fn limit_names(&self) -> Vec<Name> {
+        match self {
+            Self::Policy(policy) => policy
+                .limits
+                .iter()
+                .map(|limit| limit.name.clone())
+                .collect(),
+            Self::Ratelimit(rules) => rules.paths.clone(),
+        }
     }
 
     /// Whether some limit counts over a day or more, so that a restart would be felt.
     pub fn has_long_limits(&self) -> bool {
         match self {
-            Self::Native(policy) => policy.limits.iter().any(|limit| match limit.kind {
+            Self::Policy(policy) => policy.limits.iter().any(|limit| match limit.kind {
                 LimitKind::Hold { lapse, .. } => lapse >= DAY,
                 LimitKind::Ban { memory, .. } => memory >= DAY,
                 _ => limit.window.is_none_or(|window| window >= DAY),
@@ -106,6 +81,29 @@ impl Rules {
                 .any(|rate| rate.window() >= DAY),
         }
     }
+}
+
+/// The periods of the policy's buckets and sliding windows.
+pub fn periods_of(policy: &Policy) -> Vec<NamedPeriod> {
+    let mut periods = Vec::new();
+    for limit in &policy.limits {
+        let period = match limit.kind {
+            LimitKind::Bucket { period, .. } => LimitPeriod {
+                is_bucket: true,
+                length: period.into(),
+            },
+            LimitKind::Sliding { window } => LimitPeriod {
+                is_bucket: false,
+                length: window,
+            },
+            _ => continue,
+        };
+        periods.push(NamedPeriod {
+            limit: limit.id,
+            period,
+        });
+    }
+    periods
 }
 
 #[derive(Debug)]
@@ -223,7 +221,7 @@ impl Policies {
             )
         } else {
             let policy = compile::compile(root, diagnostics, options.largest)?;
-            (policy.domain.clone(), Rules::Native(policy.into()))
+            (policy.domain.clone(), Rules::Policy(policy.into()))
         };
         if let Some(known) = self.domains.get(&name) {
             let can_merge = is_ratelimit && matches!(known.rules, Rules::Ratelimit(_));
@@ -286,7 +284,7 @@ impl Rules {
     /// What was compiled, for people to read.
     pub fn summary(&self) -> Vec<String> {
         let mut lines: Vec<String> = match self {
-            Self::Native(policy) => policy.summary().take(MOST_LINES + 1).collect(),
+            Self::Policy(policy) => policy.summary().take(MOST_LINES + 1).collect(),
             Self::Ratelimit(rules) => rules.summary().take(MOST_LINES + 1).collect(),
         };
         if let Some(last) = lines.get_mut(MOST_LINES) {

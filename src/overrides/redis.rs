@@ -1,12 +1,22 @@
-//! Run-time settings on Redis. Each change leaves the names that it touched under the version
-//! before it, so a replica reads only what it has missed.
+//! Overrides on Redis. Each change leaves the names that it touched under the version before it, so
+//! a replica reads only what it has missed.
 
-use super::table::Loading;
-use crate::backend::redis::damaged;
-use crate::counters::redis::RedisStore;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use tokio::sync::Mutex;
+
+use super::entry::Change;
+use super::interface::OverrideStore;
+use super::table::{Loading, OverrideTable};
 use crate::digest::Digest;
-use crate::store::{Change, OverrideTable, StoreError};
+use crate::random::random;
+use crate::store::StoreError;
+use crate::store::connection::{Connection, damaged};
 
+// `Connection::run_shared` says what the scripts' keys are.
+
+/// Takes the cap, the new version, and then fields and their values. Returns whether they fit.
 /// The latest 2,048 changes are kept, for an hour after the last.
 const CHANGE: &str = "
 local added, fields = 0, {}
@@ -45,57 +55,54 @@ return {latest, version, found}";
 
 const READ_ALL: &str = "return redis.call('HSCAN', KEYS[2], ARGV[1], 'COUNT', 500)";
 
-/// A field is the owner's 32 hex digits and the setting's name. Its value is JSON, or empty if cleared.
-fn read_change((field, json): (String, String)) -> Result<Change, StoreError> {
+/// A field of the hash and its value. The field is the owner's 32 hex digits and the override's
+/// name. The value is JSON, or empty if it has been cleared.
+type Field = (String, String);
+
+pub struct RedisOverrides {
+    connection: Arc<Connection>,
+    table: Arc<OverrideTable>,
+    /// The version that the table has; empty before the first change. Locked from reading changes
+    /// to applying them, so that an older value never replaces a newer one.
+    version: Mutex<String>,
+}
+
+fn read_change((field, json): Field) -> Result<Change, StoreError> {
     let (digits, name) = field.split_at_checked(32).unwrap_or_default();
     let mut owner = Digest::default();
     hex::decode_to_slice(digits, &mut owner.0).map_err(damaged)?;
-    let entry = (!json.is_empty()).then(|| serde_json::from_str(&json));
-    Ok(Change {
-        owner,
-        name: name.into(),
-        entry: entry.transpose().map_err(damaged)?,
-    })
+    let mut change = Change::clear(owner, name);
+    if !json.is_empty() {
+        change.entry = Some(serde_json::from_str(&json).map_err(damaged)?);
+    }
+    Ok(change)
 }
 
-impl RedisStore {
-    /// Brings `overrides` up to what Redis had when this was called, or later.
-    pub async fn follow_overrides(&self, overrides: &OverrideTable) -> Result<(), StoreError> {
-        let mut own = self.settings_version.lock().await;
-        loop {
-            let known = own.clone().unwrap_or_default();
-            let (latest, mut reached, fields): (String, String, Vec<(String, String)>) = self
-                .shared(READ_CHANGES, vec![known.clone().into()])
-                .await?;
-            if reached == known && known != latest {
-                overrides.replace_all(self.read_all_overrides().await?);
-                reached.clone_from(&latest);
-            } else if !fields.is_empty() {
-                let changes = fields
-                    .into_iter()
-                    .map(read_change)
-                    .collect::<Result<_, _>>()?;
-                overrides.change(changes, usize::MAX)?;
-            }
-            *own = Some(reached.clone()).filter(|version| !version.is_empty());
-            if reached == latest {
-                return Ok(());
-            }
+impl RedisOverrides {
+    pub fn new(connection: Arc<Connection>, table: Arc<OverrideTable>) -> Self {
+        Self {
+            connection,
+            table,
+            version: Mutex::default(),
         }
     }
 
+    /// Whether the table has the version that a heartbeat has read, and so needs no refreshing.
+    pub async fn has_version(&self, version: &str) -> bool {
+        *self.version.lock().await == version
+    }
+
     /// In pages, so that neither Redis nor this thread is held up.
-    async fn read_all_overrides(&self) -> Result<Loading, StoreError> {
+    async fn read_all(&self) -> Result<Loading, StoreError> {
         let mut loading = Loading::default();
         let mut cursor = String::from("0");
         loop {
-            let (next, page): (String, Vec<(String, String)>) =
-                self.shared(READ_ALL, vec![cursor.into()]).await?;
+            let (next, page): (String, Vec<Field>) = self
+                .connection
+                .run_shared(READ_ALL, vec![cursor.into()])
+                .await?;
             for field in page {
-                let Change { owner, entry, .. } = read_change(field)?;
-                entry
-                    .into_iter()
-                    .for_each(|entry| loading.add(owner, entry));
+                loading.add(read_change(field)?);
             }
             if next == "0" {
                 return Ok(loading);
@@ -103,28 +110,55 @@ impl RedisStore {
             cursor = next;
         }
     }
+}
 
-    pub async fn change_overrides(
-        &self,
-        changes: &[Change],
-        most: usize,
-    ) -> Result<(), StoreError> {
-        self.seen.lock().check_format()?;
+#[async_trait]
+impl OverrideStore for RedisOverrides {
+    async fn commit(&self, changes: Vec<Change>, most: usize) -> Result<(), StoreError> {
+        self.connection.check_format()?;
         // Random rather than counted, so that no version comes back after Redis loses its data.
-        let version = hex::encode(crate::store::random::<8>().map_err(damaged)?);
+        let version = hex::encode(random::<8>().map_err(damaged)?);
         let mut arguments = vec![most.to_string().into(), version.into()];
         for Change { owner, name, entry } in changes {
             arguments.push([&owner.hex(), name.as_bytes()].concat());
-            arguments.push(
-                entry
-                    .as_ref()
-                    .map_or(Ok(Vec::new()), serde_json::to_vec)
-                    .map_err(damaged)?,
-            );
+            arguments.push(match entry {
+                Some(entry) => serde_json::to_vec(&entry).map_err(damaged)?,
+                None => Vec::new(),
+            });
         }
-        match self.shared(CHANGE, arguments).await? {
-            true => Ok(()),
-            false => Err(StoreError::TooManyOverrides),
+        let has_room: bool = self.connection.run_shared(CHANGE, arguments).await?;
+        if has_room {
+            Ok(())
+        } else {
+            Err(StoreError::TooManyOverrides)
+        }
+    }
+
+    async fn refresh(&self) -> Result<(), StoreError> {
+        let mut own = self.version.lock().await;
+        loop {
+            let arguments = vec![own.clone().into()];
+            let (latest, reached, fields): (String, String, Vec<Field>) =
+                self.connection.run_shared(READ_CHANGES, arguments).await?;
+            if reached == *own && reached != latest {
+                // No chain of changes leads on from this version. Whatever changes during the
+                // reading comes after `latest`, so the next refresh reads it again.
+                self.table.replace_all(self.read_all().await?);
+                *own = latest;
+                return Ok(());
+            }
+            if !fields.is_empty() {
+                let changes = fields
+                    .into_iter()
+                    .map(read_change)
+                    .collect::<Result<_, _>>()?;
+                // Whoever committed them has checked the cap.
+                self.table.change(changes, usize::MAX)?;
+            }
+            *own = reached;
+            if *own == latest {
+                return Ok(());
+            }
         }
     }
 }

@@ -1,5 +1,4 @@
-//! Overrides and kill switches set at run time. Every replica holds them all, so reading one
-//! costs no call to Redis.
+//! This replica's copy of all overrides, which decisions read.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -7,69 +6,45 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
-use serde::{Deserialize, Serialize};
 
+use super::entry::{Change, Override};
 use crate::digest::Digest;
 use crate::store::StoreError;
 
 /// So many that growing or copying one holds up no decision.
-const PARTS: usize = 4096;
+const SHARDS: usize = 4096;
 
-/// Stored as JSON, on disk and in Redis.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Override {
-    pub domain: String,
-    /// Whom or what it is for, as it may be shown: `api_key=sha256:...` or `route=trade`.
-    pub target: String,
-    pub name: String,
-    pub value: String,
-}
-
-impl Override {
-    pub const SWITCH: &str = "disabled";
-
-    pub fn is_switch(&self) -> bool {
-        self.name == Self::SWITCH && self.target.starts_with("route=")
-    }
-}
-
-/// Sets the setting `name` of `owner`, or clears it.
-#[derive(Clone, Debug)]
-pub struct Change {
-    pub owner: Digest,
-    pub name: String,
-    pub entry: Option<Override>,
-}
-
-/// The settings of one owner.
+/// The overrides of one owner.
 pub type Owned = Arc<[Override]>;
-type Part = HashMap<Digest, Owned>;
+type Shard = HashMap<Digest, Owned>;
 
 pub struct OverrideTable {
     count: AtomicUsize,
     version: AtomicU64,
-    parts: Box<[RwLock<Part>]>,
-    /// Owners changed since the last save, if there is a saver. Also the writers' lock.
+    shards: Box<[RwLock<Shard>]>,
+    /// Owners changed since the last save, if a data folder saves them. Also the writers' lock.
     unsaved: Mutex<Option<BTreeSet<Digest>>>,
 }
 
-/// Settings being read back from storage.
-pub struct Loading(Vec<Part>, usize);
+/// A whole table's contents while they are read back, which decisions do not see until it is complete.
+pub struct Loading {
+    shards: Vec<Shard>,
+    count: usize,
+}
 
 impl Default for Loading {
     fn default() -> Self {
-        Self(vec![Part::default(); PARTS], 0)
+        Self {
+            shards: vec![Shard::default(); SHARDS],
+            count: 0,
+        }
     }
 }
 
 impl Loading {
-    pub fn add(&mut self, owner: Digest, entry: Override) {
-        self.1 = self.1.saturating_add_signed(put(
-            &mut self.0[part_of(owner)],
-            owner,
-            &entry.name.clone(),
-            Some(entry),
-        ));
+    pub fn add(&mut self, change: Change) {
+        let growth = apply(&mut self.shards[shard_of(change.owner)], change);
+        self.count = self.count.saturating_add_signed(growth);
     }
 }
 
@@ -78,31 +53,28 @@ impl Default for OverrideTable {
         Self {
             count: 0.into(),
             version: 0.into(),
-            parts: (0..PARTS).map(|_| RwLock::default()).collect(),
+            shards: (0..SHARDS).map(|_| RwLock::default()).collect(),
             unsaved: None.into(),
         }
     }
 }
 
-/// It rises with the owner, so that listing the parts in turn gives one order.
-fn part_of(owner: Digest) -> usize {
-    (owner.bits() >> (u128::BITS - PARTS.ilog2())) as usize
+/// It rises with the owner, so that listing the shards in turn gives one order.
+fn shard_of(owner: Digest) -> usize {
+    (owner.bits() >> (u128::BITS - SHARDS.ilog2())) as usize
 }
 
-/// Returns by how many the settings grew.
-fn put(part: &mut Part, owner: Digest, name: &str, entry: Option<Override>) -> isize {
-    let before = part.remove(&owner).unwrap_or_default();
-    let after: Owned = before
-        .iter()
-        .filter(|known| known.name != name)
-        .cloned()
-        .chain(entry)
-        .collect();
-    let grown = after.len() as isize - before.len() as isize;
+/// Returns by how many overrides the shard grew.
+fn apply(shard: &mut Shard, change: Change) -> isize {
+    // Decisions may hold the old list, so it is replaced and never edited.
+    let before = shard.remove(&change.owner).unwrap_or_default();
+    let others = before.iter().filter(|known| known.name != change.name);
+    let after: Owned = others.cloned().chain(change.entry).collect();
+    let growth = after.len() as isize - before.len() as isize;
     if !after.is_empty() {
-        part.insert(owner, after);
+        shard.insert(change.owner, after);
     }
-    grown
+    growth
 }
 
 impl OverrideTable {
@@ -115,23 +87,23 @@ impl OverrideTable {
     }
 
     pub fn of(&self, owner: Digest) -> Option<Owned> {
-        self.parts[part_of(owner)].read().get(&owner).cloned()
+        self.shards[shard_of(owner)].read().get(&owner).cloned()
     }
 
-    /// Each owner after `last` with its settings, in order.
+    /// Each owner after `last` with its overrides, in order.
     pub fn after(&self, last: Option<Digest>) -> impl Iterator<Item = (Digest, Owned)> {
-        self.parts[last.map_or(0, part_of)..]
-            .iter()
-            .flat_map(move |part| {
-                let mut owners: Vec<_> = part
-                    .read()
-                    .iter()
-                    .map(|(owner, own)| (*owner, own.clone()))
-                    .collect();
-                owners.retain(|(owner, _)| Some(*owner) > last);
-                owners.sort_unstable_by_key(|(owner, _)| *owner);
-                owners
-            })
+        let first_shard = last.map_or(0, shard_of);
+        self.shards[first_shard..].iter().flat_map(move |shard| {
+            // Copied, so that no lock is held while the caller works.
+            let mut owners: Vec<_> = shard
+                .read()
+                .iter()
+                .map(|(owner, own)| (*owner, own.clone()))
+                .collect();
+            owners.retain(|(owner, _)| Some(*owner) > last);
+            owners.sort_unstable_by_key(|(owner, _)| *owner);
+            owners
+        })
     }
 
     /// Grows with every change.
@@ -139,38 +111,42 @@ impl OverrideTable {
         self.version.load(Relaxed)
     }
 
-    pub fn change(&self, changes: Vec<Change>, most: usize) -> Result<(), StoreError> {
+    fn would_add(&self, change: &Change) -> bool {
+        let has_name = |own: Owned| own.iter().any(|known| known.name == change.name);
+        change.entry.is_some() && !self.of(change.owner).is_some_and(has_name)
+    }
+
+    /// As [`super::OverrideStore::commit`].
+    pub(super) fn change(&self, changes: Vec<Change>, most: usize) -> Result<(), StoreError> {
         let mut unsaved = self.unsaved.lock();
-        let is_known = |change: &Change| {
-            self.of(change.owner)
-                .is_some_and(|own| own.iter().any(|s| s.name == change.name))
-        };
         let added = changes
             .iter()
-            .filter(|change| change.entry.is_some() && !is_known(change))
+            .filter(|change| self.would_add(change))
             .count();
-        if added > 0 && self.count.load(Relaxed) + added > most {
+        // A table that is over a lowered cap can still be edited and cleared.
+        if added > 0 && self.len() + added > most {
             return Err(StoreError::TooManyOverrides);
         }
-        for Change { owner, name, entry } in changes {
-            let grown = put(&mut self.parts[part_of(owner)].write(), owner, &name, entry);
-            self.count.store(
-                self.count.load(Relaxed).saturating_add_signed(grown),
-                Relaxed,
-            );
-            unsaved.as_mut().map(|unsaved| unsaved.insert(owner));
+        for change in changes {
+            let owner = change.owner;
+            let growth = apply(&mut self.shards[shard_of(owner)].write(), change);
+            self.count
+                .store(self.len().saturating_add_signed(growth), Relaxed);
+            if let Some(unsaved) = &mut *unsaved {
+                unsaved.insert(owner);
+            }
         }
         self.version.fetch_add(1, Relaxed);
         Ok(())
     }
 
-    pub fn replace_all(&self, Loading(parts, count): Loading) {
+    pub fn replace_all(&self, loaded: Loading) {
         let _writing = self.unsaved.lock();
-        self.parts.iter().zip(parts).for_each(|(slot, part)| {
-            // Freed only once the lock is released.
-            let _old = std::mem::replace(&mut *slot.write(), part);
-        });
-        self.count.store(count, Relaxed);
+        for (slot, shard) in self.shards.iter().zip(loaded.shards) {
+            // Bound to a name, so that it is freed only once the lock is released.
+            let _old = std::mem::replace(&mut *slot.write(), shard);
+        }
+        self.count.store(loaded.count, Relaxed);
         self.version.fetch_add(1, Relaxed);
     }
 

@@ -2,17 +2,18 @@
 
 use std::time::Instant;
 
-use super::counted;
 use super::file::Descriptors;
 use super::matching::Matched;
 use super::rate::{Rate, Unit};
-use crate::engine::{Engine, Request};
+use super::{Ratelimit, counted};
+use crate::counters::CounterStore;
+use crate::counters::{Applied, Charge, Key, Mode, Terms};
+use crate::engine::Request;
 use crate::limit::{Anchor, Millis, Op, Period, Rule, UNIT};
-use crate::store::{Applied, Charge, Key, Mode, Terms};
 
-impl Engine {
+impl Ratelimit {
     fn stops_increment(&self) -> bool {
-        self.options.ratelimit.stop_increment && !self.options.ratelimit.all_or_nothing
+        self.options.stop_increment && !self.options.all_or_nothing
     }
 
     pub(super) fn ratelimit_charge(
@@ -23,9 +24,8 @@ impl Engine {
         op: Op,
         now: Millis,
     ) -> Charge {
-        let is_calendar = self.options.ratelimit.calendar_months
-            && rate.unit == Unit::Month
-            && rate.multiplier == 1;
+        let is_calendar =
+            self.options.calendar_months && rate.unit == Unit::Month && rate.multiplier == 1;
         let period = if is_calendar {
             Period::Month
         } else {
@@ -33,7 +33,7 @@ impl Engine {
         };
         let rule = Rule::Window(period.window(rate.requests * UNIT, now, Anchor::default()));
         let id = rules.counter_id(rate.unit, rate.window(), is_calendar);
-        let mode = match self.options.ratelimit.all_or_nothing {
+        let mode = match self.options.all_or_nothing {
             true if matched.is_shadow() || self.is_quota(matched) => Mode::Shadow,
             true => Mode::Enforce,
             false if self.stops_increment() => Mode::Enforce,
@@ -101,8 +101,9 @@ impl Engine {
         let mut charges = self.ratelimit_charges(rules, matches, request, now);
         let started = self.stops_increment().then(Instant::now);
         let applied = self
-            .store
-            .apply_or_fall_back(&mut charges, now, self.terms(request, None))
+            .engine
+            .counters
+            .apply_or_fall_back(&mut charges, now, self.engine.terms(request, None))
             .await;
         let Some(started) = started.filter(|_| !applied.admitted && applied.has_readings) else {
             return (charges, applied);
@@ -114,9 +115,14 @@ impl Engine {
             .map(|deadline| deadline.saturating_sub(started.elapsed()));
         let terms = Terms {
             deadline,
-            ..self.terms(request, None)
+            ..self.engine.terms(request, None)
         };
-        let second = Box::pin(self.store.apply_or_fall_back(&mut again, now, terms)).await;
+        let second = Box::pin(
+            self.engine
+                .counters
+                .apply_or_fall_back(&mut again, now, terms),
+        )
+        .await;
         match second.has_readings {
             true => (
                 again,

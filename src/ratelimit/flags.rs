@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
+use super::RatelimitOptions;
 use crate::cli::client::entry;
-use crate::engine::RatelimitOptions;
 use crate::net::channel::Remote;
 use crate::proto::v1::Entry;
 use crate::server::XdsOptions;

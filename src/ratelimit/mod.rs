@@ -13,15 +13,20 @@ pub mod rate;
 pub mod record;
 pub mod xds;
 
+use std::sync::Arc;
+
 use smallvec::SmallVec;
 
+use self::metrics::{DetailedRules, RuleCounters, ServiceMetrics};
+use crate::counters::{Charge, Key};
+use crate::engine::Engine;
 use crate::engine::reply::decision::{DescriptorReply, DescriptorStatus};
 use crate::engine::reply::{explain, status};
-use crate::engine::{Decision, Engine, Loaded, Request};
+use crate::engine::{Decision, Request};
 use crate::limit::{Micros, Millis, UNIT, UNLIMITED, ceil_seconds};
 use crate::policy::Name;
 use crate::policy::expr::inputs::LimitStatus;
-use crate::store::{Charge, Key};
+use crate::telemetry::{DomainMetrics, Metrics};
 use crate::telemetry::{Outcome, Subject};
 use file::Descriptors;
 use matching::Matched;
@@ -39,6 +44,24 @@ pub struct RatelimitOptions {
     /// The names of the limit, remaining and reset headers.
     pub headers: Option<[Name; 3]>,
     pub dynamic_metadata: bool,
+}
+
+/// The front end for `descriptors` files.
+pub struct Ratelimit {
+    /// Has the counters, the clock and the observers, which both front ends share.
+    engine: Arc<Engine>,
+    options: RatelimitOptions,
+    pub metrics: ServiceMetrics,
+    /// Kept across reloads, as the series in the registry are.
+    detailed_rules: DetailedRules,
+}
+
+/// One domain's rules, with what counts their decisions.
+pub struct Domain<'d> {
+    pub rules: &'d Descriptors,
+    pub metrics: &'d DomainMetrics,
+    /// One for each rule, and then one for limits that requests bring.
+    pub rule_counters: &'d [RuleCounters],
 }
 
 /// Matches each descriptor, and drops the rules that others replace.
@@ -110,21 +133,26 @@ impl Matched<'_> {
     }
 }
 
-impl Engine {
-    fn is_quota(&self, matched: &Matched<'_>) -> bool {
-        self.options.ratelimit.quota_mode || matched.rule.is_some_and(|rule| rule.quota)
+impl Ratelimit {
+    pub fn new(engine: Arc<Engine>, registry: Metrics, options: RatelimitOptions) -> Self {
+        Self {
+            engine,
+            options,
+            metrics: ServiceMetrics::new(registry),
+            detailed_rules: DetailedRules::default(),
+        }
     }
 
-    pub(crate) async fn decide_ratelimit(
-        &self,
-        loaded: &Loaded,
-        rules: &Descriptors,
-        request: &Request<'_>,
-    ) -> Decision {
-        let now = self.clock.now();
+    fn is_quota(&self, matched: &Matched<'_>) -> bool {
+        self.options.quota_mode || matched.rule.is_some_and(|rule| rule.quota)
+    }
+
+    pub async fn decide(&self, domain: &Domain<'_>, request: &Request<'_>) -> Decision {
+        let rules = domain.rules;
+        let now = self.engine.clock.now();
         let mut matches = match_all(rules, request);
         let (charges, applied) = self.charge_matches(rules, &matches, request, now).await;
-        let failure = crate::engine::count_failure(&loaded.metrics, &applied);
+        let failure = crate::engine::count_failure(domain.metrics, &applied);
         if !applied.has_readings {
             matches
                 .iter_mut()
@@ -147,13 +175,13 @@ impl Engine {
             decision.status = status;
             decision.code = code.into();
         }
-        if decision.outcome.is_refusal() && self.options.shadow {
+        if decision.outcome.is_refusal() && self.engine.options.shadow {
             decision.outcome = Outcome::Shadow;
             decision.status = 200;
         }
         decision.is_degraded = applied.is_degraded;
         if let (Some(names), Some(limit)) = (
-            &self.options.ratelimit.headers,
+            &self.options.headers,
             reported.map(|index| &decision.limits[index]),
         ) {
             let values = [
@@ -173,7 +201,7 @@ impl Engine {
             let landed = charges
                 .iter()
                 .map(|charge| applied.admitted && charge.lands());
-            self.record_ratelimit(loaded, rules, (request, &matches), &decision, landed);
+            self.record_ratelimit(domain, (request, &matches), &decision, landed);
         }
         decision
     }
@@ -209,7 +237,7 @@ impl Engine {
                 } else {
                     DescriptorStatus::NoRule
                 });
-                has_quota_left |= self.options.ratelimit.quota_mode && matched.rule.is_none();
+                has_quota_left |= self.options.quota_mode && matched.rule.is_none();
                 continue;
             };
             reply.statuses.push(DescriptorStatus::Counted {
@@ -232,7 +260,6 @@ impl Engine {
         }
         reply.metadata = self
             .options
-            .ratelimit
             .dynamic_metadata
             .then(|| metadata::describe(request, matches, passed.into_iter()));
         let deciding = deciding.or(spent_quota.filter(|_| !has_quota_left));

@@ -1,12 +1,11 @@
 //! Reports a decision on a `descriptors` file to metrics and subscribers.
 
-use super::counted;
-use super::file::Descriptors;
 use super::matching::Matched;
-use super::metrics::rules::Tally;
-use crate::engine::{Decision, Engine, Loaded, Request};
+use super::metrics::{ServiceEvent, Tally};
+use super::{Domain, Ratelimit, counted};
+use crate::engine::{Decision, Request};
 use crate::limit::UNIT;
-use crate::telemetry::{Detail, Event, Incident, LimitEvent, Observed, Outcome, ServiceEvent};
+use crate::telemetry::{Detail, Event, Incident, LimitEvent, Observed, Outcome};
 
 /// A descriptor, and its hits.
 impl Observed for (&Matched<'_>, u64) {
@@ -33,36 +32,36 @@ impl Observed for (&Matched<'_>, u64) {
     }
 }
 
-impl Engine {
+impl Ratelimit {
     pub(super) fn record_ratelimit(
         &self,
-        loaded: &Loaded,
-        rules: &Descriptors,
+        domain: &Domain<'_>,
         (request, matches): (&Request<'_>, &[Matched<'_>]),
         decision: &Decision,
         landed: impl Iterator<Item = bool>,
     ) {
+        let rules = domain.rules;
         let mut known = matches
             .iter()
             .filter_map(|matched| matched.rule)
             .map(|rule| rule.index);
-        loaded.metrics.record(
+        domain.metrics.record(
             known.find(|rule| rules.paths[*rule] == decision.route.as_str()),
             None,
             Some(decision.outcome),
             decision.cost,
         );
         if decision.route.as_str().is_empty() && decision.is_allowed() && !decision.is_degraded {
-            loaded.metrics.record_incident(Incident::Unmatched, 1);
+            domain.metrics.record_incident(Incident::Unmatched, 1);
         }
         if decision.is_degraded {
-            self.metrics.count_ratelimit(ServiceEvent::RedisError);
+            self.metrics.count(ServiceEvent::RedisError);
         }
         if decision.outcome == Outcome::Shadow && !decision.code.is_empty() {
-            self.metrics.count_ratelimit(ServiceEvent::GlobalShadow);
+            self.metrics.count(ServiceEvent::GlobalShadow);
         }
         let now = decision.time;
-        let near_ratio = self.options.near_limit_ratio;
+        let near_ratio = self.engine.options.near_limit_ratio;
         for (((matched, _), limit), landed) in counted(matches).zip(&decision.limits).zip(landed) {
             let index = matched.rule.map(|rule| rule.index);
             let path = matched.path(rules);
@@ -79,7 +78,7 @@ impl Engine {
                 near_ratio,
                 shadow: limit.shadow,
             };
-            let counters = &loaded.rule_counters[index.unwrap_or(rules.paths.len())];
+            let counters = &domain.rule_counters[index.unwrap_or(rules.paths.len())];
             counters.record(
                 (&self.metrics, &self.detailed_rules),
                 &rules.domain,
@@ -88,19 +87,26 @@ impl Engine {
                 &tally,
             );
             let event = match limit.exceeded {
-                true if limit.shadow || self.options.shadow => Some(LimitEvent::ShadowRefused),
+                true if limit.shadow || self.engine.options.shadow => {
+                    Some(LimitEvent::ShadowRefused)
+                }
                 true => Some(LimitEvent::Refused),
                 false => {
                     (after as f64 > tally.limit as f64 * near_ratio).then_some(LimitEvent::Near)
                 }
             };
             if let (Some(index), Some(event)) = (index, event) {
-                loaded.metrics.record_limit(index, event);
+                domain.metrics.record_limit(index, event);
             }
             if limit.exceeded && !decision.is_allowed() {
-                self.record_refusal_of(matched.refusals_key(rules), false, decision.status, now);
+                self.engine.refusals.record(
+                    matched.refusals_key(rules),
+                    false,
+                    decision.status,
+                    now,
+                );
             }
-            if self.is_observed() {
+            if self.engine.observers.want_events() {
                 let event = Event {
                     time: now,
                     domain: rules.domain.clone(),
@@ -117,7 +123,9 @@ impl Engine {
                     code: decision.code.clone(),
                     ..Event::default()
                 };
-                self.observe(&event, &mut (matched, matched.hits(request)));
+                self.engine
+                    .observers
+                    .observe(&event, &mut (matched, matched.hits(request)));
             }
         }
     }

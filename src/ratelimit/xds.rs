@@ -27,7 +27,7 @@ pub async fn follow(shared: Arc<Shared>) {
     let Some(options) = &shared.config.xds else {
         return;
     };
-    shared.engine.metrics.enable_ratelimit();
+    shared.limiter.ratelimit.metrics.enable();
     let mut pause = FIRST_PAUSE;
     loop {
         let Err(error) = stream(&shared, options, &mut pause).await;
@@ -84,7 +84,7 @@ async fn stream(
             let applied = tokio::task::spawn_blocking(move || {
                 owner
                     .reloader
-                    .apply_xds(&owner.engine, &owner.config, resources)
+                    .apply_xds(&owner.limiter, &owner.config, resources)
             })
             .await?;
             request.error_detail = applied.err().map(|message| ErrorDetail {

@@ -10,10 +10,10 @@ use super::messages::v1::override_message;
 use super::reports::page_size;
 use super::shared::Shared;
 use crate::digest::Digest;
-use crate::engine::Loaded;
 use crate::limit::decimal;
+use crate::limiter::Loaded;
+use crate::overrides::Override;
 use crate::proto::{timestamp, v1};
-use crate::store::Override;
 
 const MOST_OVERRIDES_SHOWN: usize = 1000;
 
@@ -36,7 +36,9 @@ impl Shared {
         }) {
             return Ok(());
         }
-        self.engine.metrics.count_refused_request("unauthenticated");
+        self.limiter
+            .metrics
+            .count_refused_request("unauthenticated");
         Err(Status::unauthenticated(
             "the admin token is missing or wrong",
         ))
@@ -47,9 +49,7 @@ impl Shared {
         request: &v1::ListHeaviestRequest,
     ) -> Result<v1::ListHeaviestResponse, Status> {
         self.domains(&request.domain)?;
-        let all = self
-            .engine
-            .heaviest()
+        let all = crate::admin::heaviest(&self.limiter)
             .await?
             .into_iter()
             .filter(|heavy| request.domain.is_empty() || heavy.domain == request.domain);
@@ -75,9 +75,9 @@ impl Shared {
     /// The one called `name`, or all if that is empty.
     fn domains(&self, name: &str) -> Result<Vec<Arc<Loaded>>, Status> {
         Ok(if name.is_empty() {
-            self.engine.domains()
+            self.limiter.catalog.all()
         } else {
-            vec![self.engine.domain(name.as_bytes())?]
+            vec![self.limiter.catalog.get(name.as_bytes())?]
         })
     }
 
@@ -103,13 +103,13 @@ impl Shared {
         &self,
         request: &v1::ListOverridesRequest,
     ) -> Result<v1::ListOverridesResponse, Status> {
-        self.engine.domain(request.domain.as_bytes())?;
+        self.limiter.catalog.get(request.domain.as_bytes())?;
         let mut last = None;
         if !request.page_token.is_empty() {
             hex::decode_to_slice(&request.page_token, &mut last.insert(Digest::default()).0)
                 .map_err(|_| Status::invalid_argument("the page token is not from this list"))?;
         }
-        let owners = self.engine.store.overrides().after(last);
+        let owners = self.limiter.stores.overrides.table.after(last);
         let mut owners =
             owners.filter(|(_, own)| own.iter().any(|own| own.domain == request.domain));
         let page: Vec<_> = owners.by_ref().take(page_size(request.page_size)).collect();
@@ -128,7 +128,7 @@ impl Shared {
     pub fn policies_with_overrides(&self, domain: &str) -> Result<v1::GetPolicyResponse, Status> {
         let mut response = self.policies(domain)?;
         let mut first = vec![BTreeSet::new(); response.policies.len()];
-        for (_, own) in self.engine.store.overrides().after(None) {
+        for (_, own) in self.limiter.stores.overrides.table.after(None) {
             for Override {
                 domain,
                 target,
@@ -157,7 +157,7 @@ impl Shared {
             };
             policy.settings = first.into_iter().map(message).collect();
         }
-        let orphans = self.engine.orphans(domain);
+        let orphans = crate::admin::orphans(&self.limiter, domain);
         response.orphans_count = orphans.len() as u32;
         response.orphans.extend(
             orphans

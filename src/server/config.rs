@@ -3,18 +3,11 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::engine;
-use crate::engine::LoadOptions;
+use crate::limiter;
+use crate::limiter::LoadOptions;
 use crate::net::address::Address;
 use crate::net::channel::Remote;
 use crate::net::tls::TlsOptions;
-use crate::store::RedisOptions;
-
-pub enum Storage {
-    Memory,
-    Disk(PathBuf),
-    Redis(Box<RedisOptions>),
-}
 
 pub struct Config {
     pub policies: Vec<PathBuf>,
@@ -23,11 +16,7 @@ pub struct Config {
     pub is_policy_optional: bool,
     pub monitoring: Monitoring,
     pub xds: Option<XdsOptions>,
-    pub engine: engine::Options,
-    pub storage: Storage,
-    pub max_keys: usize,
-    pub max_marks: usize,
-    pub max_overrides: usize,
+    pub limiter: limiter::Options,
     pub webhook: Option<WebhookOptions>,
     pub grpc_addresses: Vec<Address>,
     pub http_addresses: Vec<Address>,

@@ -122,7 +122,7 @@ impl Listener {
                 }
                 Ok(_) => {
                     shared
-                        .engine
+                        .limiter
                         .metrics
                         .count_refused_request("too_many_connections");
                     "--max-connections are open".into()
@@ -205,7 +205,7 @@ async fn serve(socket: Socket, protocol: Protocol, shared: Arc<Shared>) {
         (Ok(io), Protocol::Grpc(routes)) => grpc::serve(io, routes, &shared).await,
         (Ok(io), Protocol::Http(routes)) => http::serve(io, routes, &shared).await,
         (Err(error), _) => {
-            shared.engine.metrics.count_refused_request("handshake");
+            shared.limiter.metrics.count_refused_request("handshake");
             tracing::debug!(%error, "a handshake failed");
         }
     }

@@ -22,14 +22,14 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::clock::Clock;
-use crate::engine::{Engine, Policies};
+use crate::counters::CounterStore;
+use crate::limiter::{Limiter, Policies};
 pub use crate::net::address::Address;
 pub use crate::net::tls::TlsOptions;
 use crate::net::workers::Workers;
-use crate::store::{Store, StoreError};
+use crate::store::StoreError;
 pub use config::{
-    Config, Monitoring, StatsdOptions, StatsdProtocol, Storage, TraceOptions, WebhookOptions,
-    XdsOptions,
+    Config, Monitoring, StatsdOptions, StatsdProtocol, TraceOptions, WebhookOptions, XdsOptions,
 };
 use listener::{Listener, Protocol};
 pub use messages::decide::decode_question;
@@ -77,9 +77,9 @@ async fn serve(config: Config) -> Result<(), Box<dyn Error>> {
     await_ledger(&shared).await;
     export::otlp::finish(&shared).await;
     // Before the workers stop, since one of them may be running the connection to Redis.
-    shared.engine.flush_refusals().await;
+    shared.limiter.engine.refusals.flush().await;
     workers.stop();
-    Ok(shared.engine.store.save()?)
+    Ok(shared.limiter.stores.backend.save()?)
 }
 
 async fn listen(shared: &Arc<Shared>, workers: &Arc<Workers>) -> Result<(), Box<dyn Error>> {
@@ -133,32 +133,27 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
         .clone()
         .map(crate::net::tls::Certificates::load)
         .transpose()?;
-    let clock = Clock::system();
-    let store = match &config.storage {
-        Storage::Memory => Store::in_memory(config.max_keys)?,
-        Storage::Disk(folder) => Store::on_disk(folder, config.max_keys, clock.now())?,
-        Storage::Redis(options) => Store::on_redis(*options.clone(), config.max_keys)?,
-    };
-    connect(&store, &clock).await?;
-    let store = store
-        .with_max_marks(config.max_marks)
-        .with_max_overrides(config.max_overrides);
-    let engine = Engine::new(policies, store, clock, config.engine.clone())?;
-    engine.metrics.set("weir_max_marks", &[], config.max_marks);
-    engine.metrics.set("weir_orphaned_settings", &[], 0);
-    engine.metrics.set("weir_max_keys", &[], config.max_keys);
+    let limiter = Limiter::open(policies, Clock::system(), config.limiter.clone())?;
+    connect(&limiter).await?;
+    limiter
+        .metrics
+        .set("weir_max_marks", &[], config.limiter.stores.max_marks);
+    limiter.metrics.set("weir_orphaned_settings", &[], 0);
+    limiter
+        .metrics
+        .set("weir_max_keys", &[], config.limiter.stores.max_keys);
     let Monitoring {
         statsd,
         debug_address,
         ..
     } = &config.monitoring;
     if statsd.is_some() || debug_address.is_some() {
-        engine.metrics.keep_statistics(statsd.is_some());
+        limiter.ratelimit.metrics.enable_dotted(statsd.is_some());
     }
     match mistakes {
-        None => reloader.record_success(&engine, &config),
+        None => reloader.record_success(&limiter),
         Some(error) => drop(reloader.record_failure(
-            &engine,
+            &limiter,
             &error,
             "nothing is limited until the policy is mended",
         )),
@@ -171,7 +166,7 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
         rates: Default::default(),
         tracer,
         config,
-        engine,
+        limiter,
         reloader,
         health,
         tls,
@@ -185,10 +180,10 @@ async fn start(config: Config) -> Result<Shared, Box<dyn Error>> {
 
 /// Waits a while for Redis and its overrides, since a replica that serves without them is not exact.
 /// After that the failure has been logged, and the policy's fallback answers until Redis does.
-async fn connect(store: &Store, clock: &Clock) -> Result<(), StoreError> {
+async fn connect(limiter: &Limiter) -> Result<(), StoreError> {
     let end = Instant::now() + START_TIMEOUT;
     loop {
-        match store.heartbeat(clock).await {
+        match limiter.stores.backend.heartbeat(&limiter.clock).await {
             Err(error @ StoreError::NewerFormat(_)) => return Err(error),
             Err(_) if Instant::now() < end => sleep(Duration::from_millis(100)).await,
             _ => return Ok(()),
@@ -198,12 +193,13 @@ async fn connect(store: &Store, clock: &Clock) -> Result<(), StoreError> {
 
 /// Gives Redis until the shutdown's timeout to take what it is owed.
 async fn await_backlog(shared: &Shared) {
-    let store = &shared.engine.store;
+    let backlog = || shared.limiter.stores.counters.status().backlog;
     let end = Instant::now() + shared.config.shutdown_timeout;
-    while store.backlog().0 > 0 && Instant::now() < end {
+    while backlog() > 0 && Instant::now() < end {
         sleep(Duration::from_millis(20)).await;
     }
-    if let (calls @ 1.., _) = store.backlog() {
+    let calls = backlog();
+    if calls > 0 {
         tracing::error!(calls, "stopping with calls that have not reached Redis");
     }
 }
@@ -213,9 +209,13 @@ async fn await_ledger(shared: &Arc<Shared>) {
     let end = Instant::now() + shared.config.shutdown_timeout;
     shared.background_tasks.close();
     let _ = tokio::time::timeout_at(end, shared.background_tasks.wait()).await;
-    while shared.engine.store.can_wait() {
+    // Such a journal goes with the last save.
+    if shared.limiter.stores.journal.is_saved_with_counters() {
+        return;
+    }
+    loop {
         let owner = shared.clone();
-        match shared::run_blocking(move || owner.engine.store.deposit()).await {
+        match shared::run_blocking(move || owner.limiter.stores.ledger.deposit()).await {
             Ok(Ok(())) => return,
             _ if Instant::now() < end => sleep(Duration::from_millis(100)).await,
             _ => return tracing::error!("stopping with usage that has not reached the ledger"),
@@ -236,10 +236,10 @@ async fn drain(shared: &Shared) {
     };
     let in_time = timeout(
         shared.config.shutdown_timeout,
-        fall_to(&|| shared.engine.hub.subscribers()),
+        fall_to(&|| shared.limiter.engine.observers.hub.subscribers()),
     )
     .await;
-    if shared.engine.hub.subscribers() > 0 {
+    if shared.limiter.engine.observers.hub.subscribers() > 0 {
         // A subscriber's own connection may still be carrying decisions.
         sleep(Duration::from_millis(200)).await;
     }

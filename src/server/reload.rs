@@ -5,11 +5,11 @@
 
 use parking_lot::Mutex;
 
-use super::config::{Config, Storage};
-use crate::engine::{Engine, Policies};
+use super::config::Config;
 use crate::limit::Millis;
+use crate::limiter::{Limiter, Policies};
 use crate::policy::{FileVersions, PolicyError, SourceFile, read_sources};
-use crate::telemetry::ServiceEvent;
+use crate::ratelimit::metrics::ServiceEvent;
 
 #[derive(Default)]
 pub struct Reloader {
@@ -62,7 +62,7 @@ impl Reloader {
 
     /// Reloads once the files have changed and then stood still for one poll, so that a file
     /// is not caught half-written. Blocks.
-    pub fn poll(&self, engine: &Engine, config: &Config, is_forced: bool) {
+    pub fn poll(&self, limiter: &Limiter, config: &Config, is_forced: bool) {
         let mut sources = self.sources.lock();
         let versions = FileVersions::of(&config.policies, config.load.every_file);
         let is_still = std::mem::replace(&mut sources.seen, versions.clone()) == versions;
@@ -70,7 +70,7 @@ impl Reloader {
             sources.tried = versions;
             let loaded = read_sources(&config.policies, config.load.every_file)
                 .and_then(|files| Ok((compile(&files, &sources.xds, config)?, files)));
-            if let Ok(files) = self.finish(loaded, engine, config) {
+            if let Ok(files) = self.finish(loaded, limiter) {
                 sources.files = files;
             }
         }
@@ -79,34 +79,32 @@ impl Reloader {
     /// Blocks.
     pub fn apply_xds(
         &self,
-        engine: &Engine,
+        limiter: &Limiter,
         config: &Config,
         resources: Result<Vec<SourceFile>, PolicyError>,
     ) -> Result<(), String> {
         let mut sources = self.sources.lock();
         let loaded = resources.and_then(|xds| Ok((compile(&sources.files, &xds, config)?, xds)));
-        self.finish(loaded, engine, config)
-            .map(|xds| sources.xds = xds)
+        self.finish(loaded, limiter).map(|xds| sources.xds = xds)
     }
 
     fn finish<T>(
         &self,
         loaded: Result<(Policies, T), PolicyError>,
-        engine: &Engine,
-        config: &Config,
+        limiter: &Limiter,
     ) -> Result<T, String> {
-        engine.metrics.count(
+        limiter.metrics.count(
             "weir_policy_reloads_total",
             &[("result", if loaded.is_ok() { "success" } else { "failure" })],
         );
         match loaded {
             Ok((policies, sources)) => {
-                engine.reload(policies);
-                self.record_success(engine, config);
+                limiter.reload(policies);
+                self.record_success(limiter);
                 Ok(sources)
             }
             Err(error) => Err(self.record_failure(
-                engine,
+                limiter,
                 &error,
                 "the new policy is refused; the old one stays",
             )),
@@ -116,7 +114,7 @@ impl Reloader {
     /// Returns the mistakes as they were logged.
     pub fn record_failure(
         &self,
-        engine: &Engine,
+        limiter: &Limiter,
         error: &PolicyError,
         consequence: &str,
     ) -> String {
@@ -125,19 +123,19 @@ impl Reloader {
         error
             .lines()
             .for_each(|mistake| tracing::error!(mistake, "{consequence}"));
-        engine.metrics.set("weir_policy_valid", &[], 0);
-        engine.metrics.count_ratelimit(ServiceEvent::LoadError);
+        limiter.metrics.set("weir_policy_valid", &[], 0);
+        limiter.ratelimit.metrics.count(ServiceEvent::LoadError);
         error
     }
 
-    pub fn record_success(&self, engine: &Engine, config: &Config) {
+    pub fn record_success(&self, limiter: &Limiter) {
         *self.status.lock() = Status {
-            loaded_at: engine.clock.now(),
+            loaded_at: limiter.clock.now(),
             error: None,
         };
-        engine.metrics.set("weir_policy_valid", &[], 1);
-        engine.metrics.count_ratelimit(ServiceEvent::LoadSuccess);
-        let domains = engine.domains();
+        limiter.metrics.set("weir_policy_valid", &[], 1);
+        limiter.ratelimit.metrics.count(ServiceEvent::LoadSuccess);
+        let domains = limiter.catalog.all();
         let names = |only_long: bool| {
             let listed = domains
                 .iter()
@@ -148,7 +146,7 @@ impl Reloader {
                 .join(", ")
         };
         tracing::info!(domains = names(false), "policies loaded");
-        if matches!(config.storage, Storage::Memory) && !names(true).is_empty() {
+        if !limiter.stores.backend.is_durable() && !names(true).is_empty() {
             tracing::warn!(
                 domains = names(true),
                 "a restart will reset limits of a day or longer; use --data-dir or --redis"

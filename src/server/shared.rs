@@ -11,13 +11,14 @@ use tonic::Status;
 
 use super::config::Config;
 use super::{health, reload};
-use crate::engine::{Decision, Engine, Request};
+use crate::engine::{Decision, Request};
+use crate::limiter::Limiter;
 use crate::net::tls;
 use crate::telemetry::{Rates, Span, Tracer};
 
 pub struct Shared {
     pub config: Config,
-    pub engine: Engine,
+    pub limiter: Limiter,
     pub reloader: reload::Reloader,
     pub health: health::Health,
     pub tls: Option<tls::Certificates>,
@@ -46,20 +47,20 @@ impl Shared {
     /// A single decision, timed and traced.
     pub async fn decide(&self, request: &Request<'_>, span: Option<&Span>) -> Decision {
         let started = Instant::now();
-        let decision = self.engine.decide(request).await;
-        self.engine.metrics.record_decision(started.elapsed());
+        let decision = self.limiter.decide(request).await;
+        self.limiter.metrics.record_decision(started.elapsed());
         span.inspect(|span| decision.describe_in(span, request.domain));
         decision
     }
 
     /// Fails the health checks, or passes them again, for what the operator has made them depend on.
     pub async fn review_health(&self) {
-        let engine = &self.engine;
+        let limiter = &self.limiter;
         let needs = &self.config.monitoring;
-        let lacking = if needs.health_needs_policy && !engine.has_domains() {
+        let lacking = if needs.health_needs_policy && limiter.catalog.is_empty() {
             Some("no domain is loaded")
         } else {
-            (needs.health_needs_redis && engine.store.is_unreachable())
+            (needs.health_needs_redis && limiter.stores.backend.is_unreachable())
                 .then_some("Redis cannot be reached")
         };
         self.health.set_lacking(lacking).await;

@@ -1,30 +1,57 @@
-//! The keys that sign receipts when the settings give none.
+//! The keys that seal receipts and tokens when `--signing-key` gives none.
 
 use arc_swap::ArcSwap;
 
 pub type Secret = [u8; 32];
 
-/// The one in use, the one before it, and the one that this process began with, which may have
-/// signed before Redis first answered.
-pub struct SigningKeys(ArcSwap<[Secret; 3]>);
+/// Generated keys. A back end keeps the current one, so that receipts outlast a restart and can be
+/// settled on any replica.
+pub struct SigningKeys {
+    /// The key that this process began with, which may have sealed before Redis first answered.
+    first: Secret,
+    latest: ArcSwap<Latest>,
+}
+
+struct Latest {
+    current: Secret,
+    /// Receipts that it sealed may still be open.
+    previous: Secret,
+}
 
 impl SigningKeys {
     pub fn new(key: Secret) -> Self {
-        Self(ArcSwap::from_pointee([key; 3]))
+        let latest = Latest {
+            current: key,
+            previous: key,
+        };
+        Self {
+            first: key,
+            latest: ArcSwap::from_pointee(latest),
+        }
     }
 
+    /// The key that seals.
     pub fn current(&self) -> Secret {
-        self.0.load()[0]
+        self.latest.load().current
     }
 
+    /// The keys that open, the likeliest first.
     pub fn accepted(&self) -> [Secret; 3] {
-        **self.0.load()
+        let latest = self.latest.load();
+        [latest.current, latest.previous, self.first]
     }
 
+    /// Seals with `key` from now on.
     pub fn adopt(&self, key: Secret) {
-        let [current, _, first] = self.accepted();
-        if key != current {
-            self.0.store([key, current, first].into());
+        let previous = self.current();
+        if key != previous {
+            self.latest.store(
+                Latest {
+                    current: key,
+                    previous,
+                }
+                .into(),
+            );
         }
     }
 }

@@ -1,13 +1,10 @@
 //! The Prometheus registry of one engine.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use metrics::{Counter, Histogram, Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
-
-use super::Statistics;
 
 const SECONDS: [f64; 14] = [
     2e-6, 5e-6, 1e-5, 2.5e-5, 5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.02, 0.1,
@@ -157,26 +154,12 @@ const GAUGES: &[(&str, &str)] = &[
     ("weir_usage_subscribers", "Open usage streams."),
 ];
 
-/// What envoyproxy/ratelimit counts for the whole service.
-#[derive(Clone, Copy)]
-pub enum ServiceEvent {
-    LoadSuccess,
-    LoadError,
-    ServiceError,
-    RedisError,
-    GlobalShadow,
-}
-
 #[derive(Clone)]
 pub struct Metrics(Arc<Registry>);
 
 struct Registry {
     recorder: PrometheusRecorder,
     latency: Histogram,
-    /// Whether to also publish the names of envoyproxy/ratelimit.
-    is_ratelimit: AtomicBool,
-    ratelimit_calls: OnceLock<(Counter, Histogram)>,
-    statistics: OnceLock<Statistics>,
 }
 
 const METADATA: Metadata<'static> = Metadata::new("weir", Level::INFO, None);
@@ -209,9 +192,6 @@ impl Default for Metrics {
         let metrics = Self(Arc::new(Registry {
             latency: recorder.register_histogram(&key(latency, &[]), &METADATA),
             recorder,
-            is_ratelimit: false.into(),
-            ratelimit_calls: OnceLock::new(),
-            statistics: OnceLock::new(),
         }));
         metrics.set(
             "weir_build_info",
@@ -265,95 +245,14 @@ impl Metrics {
         self.count("weir_requests_refused_total", &[("reason", reason)]);
     }
 
-    pub fn enable_ratelimit(&self) {
-        self.0.is_ratelimit.store(true, Relaxed);
-    }
-
-    /// Also counts under the dotted names. Call it before any request.
-    pub fn keep_statistics(&self, keeps_times: bool) {
+    pub fn histogram(&self, name: &'static str, labels: &[(&'static str, &str)]) -> Histogram {
         self.0
-            .statistics
-            .get_or_init(|| Statistics::new(keeps_times));
-        self.enable_ratelimit();
-    }
-
-    pub fn statistics(&self) -> Option<&Statistics> {
-        self.0.statistics.get()
-    }
-
-    /// A counter of envoyproxy/ratelimit, which also has a `dotted` name.
-    pub fn ratelimit_counter(
-        &self,
-        name: &'static str,
-        labels: &[(&'static str, &str)],
-        dotted: &str,
-    ) -> Counter {
-        match self.statistics() {
-            Some(statistics) => statistics.join(self.counter(name, labels), dotted),
-            None => self.counter(name, labels),
-        }
-    }
-
-    pub fn count_ratelimit(&self, event: ServiceEvent) {
-        if !self.0.is_ratelimit.load(Relaxed) {
-            return;
-        }
-        let error = "ratelimit_service_should_rate_limit_error";
-        let (name, labels, dotted): (_, &[_], _) = match event {
-            ServiceEvent::LoadSuccess => (
-                "ratelimit_service_config_load_success",
-                &[],
-                "config_load_success",
-            ),
-            ServiceEvent::LoadError => (
-                "ratelimit_service_config_load_error",
-                &[],
-                "config_load_error",
-            ),
-            ServiceEvent::GlobalShadow => (
-                "ratelimit_service_global_shadow_mode",
-                &[],
-                "global_shadow_mode",
-            ),
-            ServiceEvent::ServiceError => (
-                error,
-                &[("err_type", "service_error")],
-                "call.should_rate_limit.service_error",
-            ),
-            ServiceEvent::RedisError => (
-                error,
-                &[("err_type", "redis_error")],
-                "call.should_rate_limit.redis_error",
-            ),
-        };
-        self.ratelimit_counter(name, labels, &format!("ratelimit.service.{dotted}"))
-            .increment(1);
+            .recorder
+            .register_histogram(&key(name, labels), &METADATA)
     }
 
     pub fn record_decision(&self, took: Duration) {
         self.0.latency.record(took);
-    }
-
-    pub fn record_should_rate_limit(&self, took: Duration) {
-        self.record_decision(took);
-        if self.0.is_ratelimit.load(Relaxed) {
-            let (calls, latency) = self.0.ratelimit_calls.get_or_init(|| {
-                let labels = [("grpc_method", "ShouldRateLimit")];
-                let latency = key("ratelimit_service_response_time_seconds", &labels);
-                (
-                    self.ratelimit_counter(
-                        "ratelimit_service_total_requests",
-                        &labels,
-                        "ratelimit_server.ShouldRateLimit.total_requests",
-                    ),
-                    self.0.recorder.register_histogram(&latency, &METADATA),
-                )
-            });
-            calls.increment(1);
-            latency.record(took);
-            self.statistics()
-                .inspect(|statistics| statistics.record_time(took));
-        }
     }
 
     /// Folds recorded times into their buckets. Without this they would pile up between scrapes.

@@ -9,13 +9,21 @@ use parking_lot::Mutex;
 use redb::backends::FileBackend;
 use redb::{BackendError, Builder, Database, StorageBackend};
 
-use super::Failure;
 use super::pace::{Pace, PacedFile};
+use crate::store::StoreError;
 
 const FORMAT: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
 const DATABASE_FILE: &str = "state.redb";
 
+/// Whatever has gone wrong with the file. Its text ends up in a [`folder_error`].
+pub type Failure = Box<dyn std::error::Error>;
+
+pub fn folder_error(path: &Path, problem: impl std::fmt::Display) -> StoreError {
+    StoreError::Disk(format!("data folder {}: {problem}", path.display()))
+}
+
+/// A data folder that this process has locked.
 pub struct Folder {
     pub path: PathBuf,
     /// Holds the lock for as long as it is open.

@@ -1,15 +1,41 @@
+use std::collections::BTreeSet;
 use std::fs;
+use std::path::PathBuf;
 
+use redb::ReadableTable;
+
+use super::counters::ENTRIES;
 use super::*;
-use crate::counters::tests::{NOW, batch, used};
+use crate::counters::tests::{NOW, batch};
+use crate::counters::{CounterStore, Counters, Key, Purpose, SHARDS};
+use crate::digest::Digest;
 use crate::limit::{DAY, Op, UNIT};
-use crate::store::{Backing, Change, Purpose, Store};
+use crate::overrides::{Change, LocalOverrides, Override, OverrideStore};
 
-fn take(store: &Store, name: &str, op: Op) {
+fn open(path: &Path, keys: usize, now: Millis) -> Result<DataFolder, StoreError> {
+    let caps = Caps {
+        keys,
+        marks: usize::MAX,
+    };
+    DataFolder::open(path, caps, now, Metrics::default())
+}
+
+impl DataFolder {
+    fn live_keys(&self) -> usize {
+        self.state.counters.len()
+    }
+}
+
+async fn used(store: &DataFolder, name: &str) -> Vec<i64> {
+    crate::counters::tests::used(&Counters::Memory(store.state.counters.clone()), name).await
+}
+
+fn take(store: &DataFolder, name: &str, op: Op) {
     assert_eq!(
         store
-            .memory
-            .apply(&mut batch(name, 10_000, op), NOW, Purpose::Decision),
+            .state
+            .counters
+            .apply_now(&mut batch(name, 10_000, op), NOW, Purpose::Decision),
         Ok(true)
     );
 }
@@ -28,7 +54,7 @@ fn files(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
 #[tokio::test]
 async fn everything_saved_comes_back() {
     let folder = tempfile::tempdir().unwrap();
-    let store = Store::on_disk(folder.path(), 1000, NOW).unwrap();
+    let store = open(folder.path(), 1000, NOW).unwrap();
     let entry = Override {
         domain: "d".into(),
         target: "user=u".into(),
@@ -40,35 +66,36 @@ async fn everything_saved_comes_back() {
         name: "tier".into(),
         entry: Some(entry.clone()),
     };
-    store.change_overrides(vec![change]).await.unwrap();
+    LocalOverrides(store.state.overrides.clone())
+        .commit(vec![change], 1)
+        .await
+        .unwrap();
     take(&store, "emptied", Op::take(UNIT));
     for _ in 0..30 {
         take(&store, "kept", Op::take(UNIT));
         store.save().unwrap();
     }
     take(&store, "emptied", Op::Reset);
-    (0..SHARDS).for_each(|shard| store.sweep(shard, NOW));
+    (0..SHARDS).for_each(|shard| store.state.counters.sweep(shard, NOW));
     store.save().unwrap();
-    let key = store.generated_key();
+    let key = store.state.signing_keys.current();
     drop(store);
 
-    let store = Store::on_disk(folder.path(), 1000, NOW).unwrap();
+    let store = open(folder.path(), 1000, NOW).unwrap();
     assert_eq!(
         (used(&store, "kept").await, used(&store, "emptied").await),
         (vec![30; 5], vec![0; 5])
     );
     assert_eq!(
         (
-            &store.overrides().after(None).next().unwrap().1[0],
-            store.generated_key()
+            &store.state.overrides.after(None).next().unwrap().1[0],
+            store.state.signing_keys.current()
         ),
         (&entry, key)
     );
     drop(store);
     assert_eq!(
-        Store::on_disk(folder.path(), 1000, NOW + DAY)
-            .unwrap()
-            .live_keys(),
+        open(folder.path(), 1000, NOW + DAY).unwrap().live_keys(),
         1,
         "only the allowance lasts"
     );
@@ -77,10 +104,7 @@ async fn everything_saved_comes_back() {
 #[tokio::test]
 async fn a_group_that_gains_rows_is_compacted() {
     let folder = tempfile::tempdir().unwrap();
-    let store = Store::on_disk(folder.path(), 1000, NOW).unwrap();
-    let Backing::Disk(_, reader) = &store.backing else {
-        panic!()
-    };
+    let store = open(folder.path(), 1000, NOW).unwrap();
     let mut charges = batch("k", 10_000, Op::take(UNIT));
     let home = charges[0].key;
     charges
@@ -88,8 +112,9 @@ async fn a_group_that_gains_rows_is_compacted() {
         .for_each(|charge| charge.key = charge.key.beside(home));
     for round in 0..100 {
         store
-            .memory
-            .apply(
+            .state
+            .counters
+            .apply_now(
                 &mut charges[..if round == 0 { 5 } else { 1 }],
                 NOW,
                 Purpose::Decision,
@@ -97,25 +122,22 @@ async fn a_group_that_gains_rows_is_compacted() {
             .unwrap();
         store.save().unwrap();
     }
-    let read = reader.0.lock().as_ref().unwrap().begin_read().unwrap();
-    assert!(read.open_table(ENTRIES).unwrap().iter().unwrap().count() < 12);
-    drop((read, store));
-    assert_eq!(
-        Store::on_disk(folder.path(), 1000, NOW)
-            .unwrap()
-            .live_keys(),
-        5
-    );
+    let rows = store
+        .database
+        .read(|read| Ok(read.open_table(ENTRIES)?.iter()?.count()));
+    assert!(rows.unwrap() < 12);
+    drop(store);
+    assert_eq!(open(folder.path(), 1000, NOW).unwrap().live_keys(), 5);
 }
 
 #[test]
 fn a_group_too_large_for_one_row_comes_back_as_it_was_last_saved() {
     let folder = tempfile::tempdir().unwrap();
-    let store = Store::on_disk(folder.path(), 100_000, NOW).unwrap();
+    let store = open(folder.path(), 100_000, NOW).unwrap();
     // A row ends only with a shard, so the keys go to two shards of one group.
     let homes = [0, 1].map(|shard| {
         let mut keys = (0u32..).map(|name| Key(Digest::of(&name.to_le_bytes())));
-        keys.find(|key| store.memory.shard_of(*key) == shard)
+        keys.find(|key| store.state.counters.shard_of(*key) == shard)
             .unwrap()
     });
     let neighbours = |range: std::ops::Range<usize>, op: Op| {
@@ -125,23 +147,21 @@ fn a_group_too_large_for_one_row_comes_back_as_it_was_last_saved() {
                 .iter_mut()
                 .for_each(|charge| charge.key = charge.key.beside(homes[name % 2]));
             assert_eq!(
-                store.memory.apply(&mut charges, NOW, Purpose::Decision),
+                store
+                    .state
+                    .counters
+                    .apply_now(&mut charges, NOW, Purpose::Decision),
                 Ok(true)
             );
         }
         store.save_with_pauses(Duration::from_secs(1)).unwrap();
     };
     neighbours(0..2000, Op::take(UNIT));
-    let Backing::Disk(disk, _) = &store.backing else {
-        panic!()
-    };
-    assert_eq!(disk.lock().sequence, 2, "one row for each shard");
+    assert_eq!(store.saver.lock().log.sequence, 2, "one row for each shard");
     neighbours(0..10, Op::Reset);
     drop(store);
     assert_eq!(
-        Store::on_disk(folder.path(), 100_000, NOW)
-            .unwrap()
-            .live_keys(),
+        open(folder.path(), 100_000, NOW).unwrap().live_keys(),
         5 * 1990
     );
 }
@@ -179,13 +199,8 @@ fn a_locked_newer_or_damaged_folder_is_refused_and_left_alone() {
     ];
     for (message, spoil) in cases {
         let folder = tempfile::tempdir().unwrap();
-        let refusal = || {
-            Store::on_disk(folder.path(), 1000, NOW)
-                .err()
-                .unwrap()
-                .to_string()
-        };
-        let store = Store::on_disk(folder.path(), 1000, NOW).unwrap();
+        let refusal = || open(folder.path(), 1000, NOW).err().unwrap().to_string();
+        let store = open(folder.path(), 1000, NOW).unwrap();
         take(&store, "k", Op::take(UNIT));
         store.save().unwrap();
         assert!(refusal().contains("locked by another running Weir"));

@@ -12,11 +12,15 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::prelude::*;
 
 use super::{Exit, settings};
-use crate::engine::{DEFAULT_MAX_KEYS, LoadOptions, Options};
+use crate::backend::{DEFAULT_MAX_KEYS, DEFAULT_MAX_MARKS, DEFAULT_MAX_OVERRIDES};
+use crate::backend::{Location, StoreOptions};
+use crate::engine::EngineOptions;
 use crate::limit::{LARGEST_FRACTIONAL_ON_REDIS, LARGEST_LIMIT};
+use crate::limiter::{LoadOptions, Options};
 use crate::policy::{Fallback, Ratio, duration_flag};
-use crate::server::{self, Address, Config, Storage, TlsOptions};
-use crate::store::{DEFAULT_MAX_MARKS, DEFAULT_MAX_OVERRIDES, RedisOptions};
+use crate::server;
+use crate::server::{Address, Config, TlsOptions};
+use crate::store::connection::RedisOptions;
 
 const SHORTEST_SECRET: usize = 16;
 const STORE: &str = "Storage";
@@ -313,33 +317,41 @@ impl Args {
         let (ratelimit, xds) = self.ratelimit.into_options();
         let tls = self.tls_cert.zip(self.tls_key);
         let (stream, webhook) = self.ledger.into_options();
+        let location = match (redis, self.data_dir) {
+            (Some(redis), _) => Location::Redis(redis.into()),
+            (None, Some(folder)) => Location::DataFolder(folder),
+            (None, None) => Location::Memory,
+        };
+        let stores = StoreOptions {
+            location,
+            max_keys: self.max_keys,
+            max_marks: self.max_marks,
+            max_overrides: self.max_overrides,
+            stream,
+        };
         Config {
             webhook,
-            max_overrides: self.max_overrides,
             policies: self.policy,
             load,
             is_policy_optional,
             monitoring: self.monitoring.into_options(),
             xds,
-            engine: Options {
-                signing_keys: self
-                    .signing_key
-                    .iter()
-                    .map(|key| key.trim().into())
-                    .collect(),
-                shadow: self.shadow,
-                stream: Some(stream),
-                near_limit_ratio: self.near_limit_ratio,
-                on_store_failure: self.on_store_failure,
-                tracks_heaviest: self.admin_token.is_some(),
+            limiter: Options {
+                stores,
                 ratelimit,
+                engine: EngineOptions {
+                    signing_keys: self
+                        .signing_key
+                        .iter()
+                        .map(|key| key.trim().into())
+                        .collect(),
+                    shadow: self.shadow,
+                    keeps_ledger: true,
+                    near_limit_ratio: self.near_limit_ratio,
+                    on_store_failure: self.on_store_failure,
+                    tracks_heaviest: self.admin_token.is_some(),
+                },
             },
-            storage: redis
-                .map(|options| Storage::Redis(options.into()))
-                .or(self.data_dir.map(Storage::Disk))
-                .unwrap_or(Storage::Memory),
-            max_keys: self.max_keys,
-            max_marks: self.max_marks,
             grpc_addresses: self.grpc_addr,
             http_addresses: self.http_addr,
             tls: tls.map(|(cert, key)| TlsOptions {

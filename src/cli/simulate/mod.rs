@@ -12,9 +12,9 @@ use std::process::ExitCode;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{Exit, Failure, check};
-use crate::engine::{LoadOptions, Options, RatelimitOptions};
-use crate::store::Store;
-use crate::{Clock, Engine};
+use crate::Clock;
+use crate::limiter::{Limiter, LoadOptions, Options};
+use crate::ratelimit::RatelimitOptions;
 use replay::Replayer;
 use summary::Summary;
 
@@ -77,17 +77,15 @@ impl Args {
             calendar_months: self.calendar_months,
             ..Default::default()
         };
-        let store = Store::in_memory(crate::engine::DEFAULT_MAX_KEYS)?;
-        let engine = Engine::new(
+        let limiter = Limiter::open(
             policies,
-            store,
             Clock::manual(0),
             Options {
                 ratelimit,
                 ..Options::default()
             },
         )?;
-        Ok((Replayer::new(engine), Summary::default()))
+        Ok((Replayer::new(limiter), Summary::default()))
     }
 
     fn open(&self) -> std::io::Result<(impl BufRead, ProgressBar)> {

@@ -5,9 +5,11 @@ use std::collections::{HashMap, VecDeque};
 use serde_json::Value as Json;
 use serde_json::value::RawValue;
 
-use super::trace::{self, Response, Step};
-use crate::engine::{Body, Decision, Engine, Entry, Http, Meter, Request};
+use super::trace;
+use super::trace::{Response, Step};
+use crate::engine::{Body, Decision, Entry, Http, Meter, Request};
 use crate::limit::Micros;
+use crate::limiter::Limiter;
 use crate::policy::Ratio;
 use crate::telemetry::{Outcome, TokenResult};
 use crate::text::{excerpt, parse_flag, suggest};
@@ -19,7 +21,7 @@ const MOST_RECEIPTS: usize = 200_000;
 const RECLAIM_EVERY: u64 = 200_000;
 
 pub struct Replayer {
-    engine: Engine,
+    limiter: Limiter,
     token: String,
     /// Each with what it had cost.
     receipts: HashMap<String, (String, Micros)>,
@@ -37,9 +39,9 @@ pub struct Replayed {
 
 impl Replayer {
     /// The engine's clock must be a manual one.
-    pub fn new(engine: Engine) -> Self {
+    pub fn new(limiter: Limiter) -> Self {
         Self {
-            engine,
+            limiter,
             token: String::new(),
             receipts: HashMap::new(),
             receipt_order: VecDeque::new(),
@@ -49,11 +51,11 @@ impl Replayer {
 
     /// Names in `step` that the policy does not know, which would otherwise pass unnoticed.
     pub fn unknown_names(&self, step: &Step) -> Vec<String> {
-        let domain = match self.engine.domain(step.domain.as_bytes()) {
+        let domain = match self.limiter.catalog.get(step.domain.as_bytes()) {
             Ok(domain) => domain,
             Err(error) => return vec![error.to_string()],
         };
-        let Ok(policy) = domain.native() else {
+        let Ok(policy) = domain.policy() else {
             return Vec::new();
         };
         let attributes = step
@@ -82,10 +84,10 @@ impl Replayer {
     }
 
     pub async fn play(&mut self, step: &Step) -> Replayed {
-        self.engine.clock.set(step.at);
+        self.limiter.clock.set(step.at);
         self.steps += 1;
         if self.steps.is_multiple_of(RECLAIM_EVERY) {
-            self.engine.reclaim();
+            self.limiter.reclaim();
         }
         if step.is_settlement {
             let (receipt, reserved) = self.receipts.remove(&step.receipt_id).unwrap_or_default();
@@ -127,11 +129,11 @@ impl Replayer {
                 body: Body::Seen(own.body.as_bytes()),
             })
         });
-        let mut decision = self.engine.decide(&request).await;
+        let mut decision = self.limiter.decide(&request).await;
         let subject = if decision.outcome == Outcome::Allowed {
             String::new()
         } else {
-            self.engine.subject(&request).into()
+            self.limiter.subject(&request).into()
         };
         let token = &decision.confirmation_token;
         let receipt = &decision.receipt;
@@ -182,10 +184,11 @@ impl Replayer {
             body,
         } = step.response.as_ref().filter(|_| !receipt.is_empty())?;
         let mut meter = Meter::new(
-            self.engine
-                .domain(step.domain.as_bytes())
+            self.limiter
+                .catalog
+                .get(step.domain.as_bytes())
                 .ok()?
-                .native()
+                .policy()
                 .ok()?,
         );
         meter.read_head(*status, &self.header_entries(headers));
@@ -196,7 +199,7 @@ impl Replayer {
                 .iter()
                 .map(|(name, amount)| (name.as_bytes(), *amount)),
         );
-        let settlement = self.engine.settle(&summary).await.ok()?;
+        let settlement = self.limiter.settle(&summary).await.ok()?;
         (settlement.result == TokenResult::Accepted).then_some(settlement.decision)
     }
 }

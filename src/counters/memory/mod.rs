@@ -1,4 +1,4 @@
-//! The sharded in-memory store.
+//! Counters in this process's memory, in shards that each have a lock.
 
 mod shard;
 #[cfg(test)]
@@ -9,8 +9,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
-use crate::limit::{LimitPeriod, Millis, Op, Rule, SECOND, State};
-use crate::store::{Charge, Key, Purpose, Room, StoreError};
+use super::charge::{Charge, Purpose, Room};
+use super::interface::{Applied, CounterStore, Properties, Status, Terms};
+use super::key::Key;
+use super::periods::{NamedPeriod, Periods, grown};
+use crate::limit::{LARGEST_LIMIT, Millis, Op, SECOND, State};
+use crate::store::StoreError;
 use shard::Shard;
 
 const SHARD_BITS: u32 = 10;
@@ -20,56 +24,167 @@ const SWEEP_SLICE: usize = 512;
 /// Expired state is kept this long, for a call that read the clock just before it expired.
 const GRACE: Millis = 2 * SECOND;
 
-pub struct MemoryStore {
+/// The values of `--max-keys` and `--max-marks`.
+#[derive(Clone, Copy)]
+pub struct Caps {
+    pub keys: usize,
+    pub marks: usize,
+}
+
+pub struct MemoryCounters {
     shards: Box<[Mutex<Shard>]>,
     /// Secret, so that nobody can choose keys that all land in one shard.
     seed: u64,
-    /// Counters, and apart from them single-use marks.
+    /// How many counters there are, marks aside.
     keys: AtomicUsize,
     marks: AtomicUsize,
-    max_keys: usize,
+    caps: Caps,
+    /// Those under which the states were written.
+    periods: Mutex<Periods>,
 }
 
-/// New counters, and how many the store may have with them.
-#[derive(Clone, Copy)]
+/// The room that a batch needs.
 struct Needed {
+    /// How many counters it may add.
     keys: usize,
+    /// How many the store may have with them.
     cap: usize,
 }
 
 /// The locked shards of one batch.
-struct Held<'s> {
-    store: &'s MemoryStore,
-    /// The shards' numbers, ascending, and their locks.
-    order: SmallVec<[usize; 4]>,
+struct Locked<'s> {
+    store: &'s MemoryCounters,
+    /// The shards' numbers, ascending, and their locks in the same order.
+    numbers: SmallVec<[usize; 4]>,
     locks: SmallVec<[MutexGuard<'s, Shard>; 4]>,
 }
 
-impl Held<'_> {
+impl Locked<'_> {
     fn shard_of(&mut self, key: Key) -> &mut Shard {
         let wanted = self.store.shard_of(key);
-        &mut self.locks[self.order.partition_point(|shard| *shard < wanted)]
+        &mut self.locks[self.numbers.partition_point(|number| *number < wanted)]
     }
 }
 
-impl MemoryStore {
-    /// `is_saved` says that a saver collects changes, so sweeps must leave those to it.
-    pub fn new(max_keys: usize, seed: u64, is_saved: bool) -> Self {
-        let shards = (0..SHARDS).map(|_| Shard::new(is_saved).into()).collect();
-        Self {
-            shards,
-            seed,
-            keys: 0.into(),
-            marks: 0.into(),
-            max_keys,
+impl CounterStore for MemoryCounters {
+    fn properties(&self) -> Properties {
+        Properties {
+            largest_fractional: LARGEST_LIMIT,
+            answers_at_once: true,
+            caps_keys: true,
         }
     }
 
+    async fn apply(
+        &self,
+        charges: &mut [Charge],
+        now: Millis,
+        purpose: Purpose,
+    ) -> Result<bool, StoreError> {
+        self.apply_now(charges, now, purpose)
+    }
+
+    /// Memory always answers, if only that it is full, so it needs no fallback.
+    async fn apply_or_fall_back(
+        &self,
+        charges: &mut [Charge],
+        now: Millis,
+        terms: Terms,
+    ) -> Applied {
+        match self.apply_now(charges, now, terms.purpose) {
+            Ok(admitted) => Applied::exactly(admitted),
+            Err(full) => Applied::failed(full),
+        }
+    }
+
+    fn has_room_for_marks(&self) -> bool {
+        self.marks() < self.caps.marks
+    }
+
+    fn set_periods(&self, periods: &[NamedPeriod], now: Millis) {
+        // Held throughout, so that a save never writes the new periods beside the old states.
+        let mut known = self.periods.lock();
+        for growth in grown(&known, periods) {
+            for shard in 0..SHARDS {
+                self.lock(shard)
+                    .change_live(now, |state| state.lengthen(growth.from, growth.to));
+            }
+        }
+        *known = periods
+            .iter()
+            .map(|named| (named.limit, named.period.length))
+            .collect();
+    }
+
+    async fn finish_setting_periods(&self, _: Millis) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    fn sweep(&self, shard: usize, now: Millis) {
+        let mut locked = self.lock(shard);
+        for start in (0..locked.slots()).step_by(SWEEP_SLICE) {
+            locked.sweep(start..start + SWEEP_SLICE, now - GRACE, |state| {
+                self.count_of(state).fetch_sub(1, Relaxed);
+            });
+            // Lets in any decision that is waiting for this shard.
+            MutexGuard::bump(&mut locked);
+        }
+        locked.shrink();
+    }
+
+    fn status(&self) -> Status {
+        Status {
+            live_keys: self.len(),
+            live_marks: self.marks(),
+            ..Status::default()
+        }
+    }
+
+    fn export<E: From<StoreError>>(
+        &self,
+        now: Millis,
+        mut each: impl FnMut(Vec<(Key, State)>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        for shard in 0..SHARDS {
+            // Copied, since `each` may wait for a slow client, and decisions need the lock.
+            let mut entries: Vec<_> = self.lock(shard).entries().cloned().collect();
+            entries.retain(|(_, state)| state.expires() > now);
+            if !entries.is_empty() {
+                each(entries)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn import(&self, counters: Vec<(Key, State)>, now: Millis) -> Result<(), StoreError> {
+        for (key, state) in counters {
+            if state.expires() > now {
+                self.restore(key, state, now);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl MemoryCounters {
+    /// `is_saved` says that a data folder collects the changes, so sweeps must leave those to it.
+    pub fn new(caps: Caps, seed: u64, is_saved: bool) -> Self {
+        Self {
+            shards: (0..SHARDS).map(|_| Shard::new(is_saved).into()).collect(),
+            seed,
+            keys: 0.into(),
+            marks: 0.into(),
+            caps,
+            periods: Mutex::default(),
+        }
+    }
+
+    /// How many counters there are, marks aside.
     pub fn len(&self) -> usize {
         self.keys.load(Relaxed)
     }
 
-    pub fn marks(&self) -> usize {
+    fn marks(&self) -> usize {
         self.marks.load(Relaxed)
     }
 
@@ -81,7 +196,12 @@ impl MemoryStore {
         }
     }
 
+    pub fn periods(&self) -> MutexGuard<'_, Periods> {
+        self.periods.lock()
+    }
+
     pub fn shard_of(&self, key: Key) -> usize {
+        // Multiply-shift hashing, which needs an odd multiplier.
         (u64::from(key.home()).wrapping_mul(self.seed | 1) >> (64 - SHARD_BITS)) as usize
     }
 
@@ -89,145 +209,121 @@ impl MemoryStore {
         self.shards[shard].lock()
     }
 
-    fn lock_all(&self, charges: &[Charge]) -> Held<'_> {
-        // Every caller locks in ascending order, so none can deadlock.
-        let mut held = Held {
+    fn lock_all(&self, charges: &[Charge]) -> Locked<'_> {
+        let mut locked = Locked {
             store: self,
-            order: SmallVec::new(),
+            numbers: SmallVec::new(),
             locks: SmallVec::new(),
         };
-        held.order
+        locked
+            .numbers
             .extend(charges.iter().map(|charge| self.shard_of(charge.key)));
-        held.order.sort_unstable();
-        held.order.dedup();
-        held.locks
-            .extend(held.order.iter().map(|shard| self.lock(*shard)));
-        held
+        // Every caller locks in ascending order, so none can deadlock.
+        locked.numbers.sort_unstable();
+        locked.numbers.dedup();
+        locked
+            .locks
+            .extend(locked.numbers.iter().map(|shard| self.lock(*shard)));
+        locked
     }
 
-    /// Applies all the charges or none, and says which.
-    pub fn apply(
+    /// [`CounterStore::apply`], for callers that are not asynchronous.
+    pub fn apply_now(
         &self,
         charges: &mut [Charge],
         now: Millis,
         purpose: Purpose,
     ) -> Result<bool, StoreError> {
-        let held = &mut self.lock_all(charges);
+        let locked = &mut self.lock_all(charges);
+        // Everything is checked before anything lands, which is what makes it all or none.
         let mut admitted = true;
-        let mut room = Needed {
+        let mut needed = Needed {
             keys: 0,
             cap: usize::MAX,
         };
         for charge in charges.iter_mut() {
-            let shard = held.shard_of(charge.key);
-            let found = shard.find(charge.key);
-            let (place, state) =
-                found.map_or((None, &State::Empty), |(at, state)| (Some(at), state));
-            let is_current = purpose != Purpose::Replay || matches!(state, State::Untyped(_));
-            let clock_corrected = charge
-                .rule
-                .clock_corrected(state, now)
-                .filter(|_| is_current);
-            charge.result.verdict =
-                charge
-                    .rule
-                    .check(clock_corrected.as_ref().unwrap_or(state), now, charge.op);
-            // Kept even for a refusal, or the wait that it is told of would never end.
-            if let Some(clock_corrected) = clock_corrected.filter(|_| purpose != Purpose::DryRun)
-                && let Some(state) = place.and_then(|at| shard.state_mut(at))
-            {
-                *state = clock_corrected;
-            }
+            let has_state = check(locked.shard_of(charge.key), charge, now, purpose);
             admitted &= !charge.refuses();
-            if place.is_none() && needs_key(charge) {
-                room = Needed {
-                    keys: room.keys + 1,
-                    cap: room.cap.min(self.cap(charge.room, purpose)),
-                };
+            if !has_state && needs_key(charge) {
+                needed.keys += 1;
+                needed.cap = needed.cap.min(self.cap(charge.room, purpose));
             }
         }
         if !admitted || purpose == Purpose::DryRun {
-            only_read(held, charges, admitted, now);
+            only_read(locked, charges, admitted, now);
             return Ok(admitted);
         }
 
-        let mut unused = self.reserve(room)?;
+        self.reserve(&needed)?;
+        let added = self.land_all(locked, charges, now);
+        // A charge that awaits its response was promised room, but adds no counter yet.
+        if added < needed.keys {
+            self.keys.fetch_sub(needed.keys - added, Relaxed);
+        }
+        Ok(true)
+    }
+
+    /// Lands an admitted batch, and returns how many counters that added.
+    fn land_all(&self, locked: &mut Locked<'_>, charges: &mut [Charge], now: Millis) -> usize {
+        let mut added = 0;
         for index in 0..charges.len() {
             let (earlier, [charge, ..]) = charges.split_at_mut(index) else {
                 break;
             };
-            let shard = held.shard_of(charge.key);
+            let shard = locked.shard_of(charge.key);
             let mut place = shard.find(charge.key).map(|(at, _)| at);
+            // An earlier charge has changed the state that this one was checked against.
             if earlier.iter().any(|other| other.key == charge.key) {
                 charge.result.verdict = charge.rule.check(shard.state(place), now, charge.op);
             }
             if place.is_none() && charge.lands() && charge.op.creates_state() {
                 place = Some(shard.insert(charge.key, State::Empty));
-                match charge.rule {
-                    Rule::Once(_) => _ = self.marks.fetch_add(1, Relaxed),
-                    _ => unused = unused.saturating_sub(1),
+                if charge.is_mark() {
+                    self.marks.fetch_add(1, Relaxed);
+                } else {
+                    added += 1;
                 }
             }
-            match place
-                .filter(|_| charge.lands())
-                .and_then(|at| shard.state_mut(at))
+            if charge.lands()
+                && let Some(state) = place.and_then(|at| shard.state_mut(at))
             {
-                Some(state) => land(charge, state, now),
-                None => read(charge, shard.state(place), now),
+                land(charge, state, now);
+            } else {
+                read(charge, shard.state(place), now);
             }
         }
-        if unused > 0 {
-            self.keys.fetch_sub(unused, Relaxed);
-        }
-        Ok(true)
+        added
     }
 
+    /// How many counters the store may have once it has added one with this `room`.
     fn cap(&self, room: Room, purpose: Purpose) -> usize {
+        let max_keys = self.caps.keys;
         match (room, purpose) {
             (Room::Assured, _) | (_, Purpose::Settlement | Purpose::Replay) => usize::MAX,
-            (_, Purpose::Statistics) => self.max_keys / 2,
-            (Room::Reserved, _) => self.max_keys.saturating_add(self.max_keys / 4 + 1024),
-            (Room::Open, _) => self.max_keys,
+            (_, Purpose::Statistics) => max_keys / 2,
+            (Room::Reserved, _) => max_keys.saturating_add(max_keys / 4 + 1024),
+            (Room::Open, _) => max_keys,
         }
     }
 
-    fn reserve(&self, Needed { keys, cap }: Needed) -> Result<usize, StoreError> {
-        let grown = |all: usize| Some(all + keys).filter(|all| *all <= cap);
-        match keys == 0 || self.keys.fetch_update(Relaxed, Relaxed, grown).is_ok() {
-            true => Ok(keys),
-            false => Err(StoreError::Full),
+    /// Counts the new keys before they are added, since other shards are being filled meanwhile.
+    fn reserve(&self, needed: &Needed) -> Result<(), StoreError> {
+        let grow = |all: usize| (all + needed.keys <= needed.cap).then_some(all + needed.keys);
+        if needed.keys > 0 && self.keys.fetch_update(Relaxed, Relaxed, grow).is_err() {
+            return Err(StoreError::Full);
         }
+        Ok(())
     }
 
-    /// See [`State::lengthen`].
-    pub fn lengthen(&self, from: Millis, to: LimitPeriod, now: Millis) {
-        for shard in 0..SHARDS {
-            self.lock(shard)
-                .change_live(now, |state| state.lengthen(from, to));
-        }
-    }
-
-    /// Reclaims one shard's expired state, a slice at a time so that no decision waits long.
-    pub fn sweep(&self, shard: usize, now: Millis) {
-        let mut held = self.lock(shard);
-        for start in (0..held.slots()).step_by(SWEEP_SLICE) {
-            held.sweep(start..start + SWEEP_SLICE, now - GRACE, |state| {
-                _ = self.count_of(state).fetch_sub(1, Relaxed)
-            });
-            MutexGuard::bump(&mut held);
-        }
-        held.shrink();
-    }
-
-    pub fn forget(&self, key: Key) {
+    pub(super) fn forget(&self, key: Key) {
         self.restore(key, State::Empty, 0);
     }
 
     /// Gives a key with no state the one that `known` has for it, if there is room.
-    pub fn resume(&self, key: Key, now: Millis, known: impl FnOnce() -> Option<State>) {
+    pub(super) fn resume(&self, key: Key, now: Millis, known: impl FnOnce() -> Option<State>) {
         let mut shard = self.lock(self.shard_of(key));
         if shard.find(key).is_none()
-            && self.len() < self.max_keys
+            && self.len() < self.caps.keys
             && let Some(state) = known().filter(|state| state.expires() > now)
         {
             self.count_of(&state).fetch_add(1, Relaxed);
@@ -235,7 +331,8 @@ impl MemoryStore {
         }
     }
 
-    /// Puts back saved state, whatever the cap: live state is never dropped.
+    /// Puts back saved state, whatever the cap: live state is never dropped. One that has expired
+    /// removes the key.
     pub fn restore(&self, key: Key, state: State, now: Millis) {
         let mut shard = self.lock(self.shard_of(key));
         if let Some((at, older)) = shard.find(key) {
@@ -245,26 +342,50 @@ impl MemoryStore {
         if state.expires() > now {
             self.count_of(&state).fetch_add(1, Relaxed);
             let at = shard.insert(key, state);
-            shard.mark(at, true);
+            shard.set_unsaved(at, true);
         }
     }
+}
+
+/// Fills in the charge's verdict, and says whether its key has a state.
+fn check(shard: &mut Shard, charge: &mut Charge, now: Millis, purpose: Purpose) -> bool {
+    let Some((at, state)) = shard.find(charge.key) else {
+        charge.result.verdict = charge.rule.check(&State::Empty, now, charge.op);
+        return false;
+    };
+    // A replay's time is in the past, so a newer state is no sign that the clock has jumped. An
+    // imported state needs the correction all the same, since that is what gives it its kind.
+    let corrected = if purpose != Purpose::Replay || matches!(state, State::Untyped(_)) {
+        charge.rule.clock_corrected(state, now)
+    } else {
+        None
+    };
+    charge.result.verdict = charge
+        .rule
+        .check(corrected.as_ref().unwrap_or(state), now, charge.op);
+    // Kept even for a refusal, or the wait that it is told of would never end.
+    if purpose != Purpose::DryRun
+        && let Some(corrected) = corrected
+        && let Some(state) = shard.state_mut(at)
+    {
+        *state = corrected;
+    }
+    true
 }
 
 /// Whether it adds a counter where there is none, now or once its response is known.
 fn needs_key(charge: &Charge) -> bool {
     let awaits_response = matches!(charge.op, Op::Take { need: 1.., .. });
-    charge.lands()
-        && (charge.op.creates_state() || awaits_response)
-        && !matches!(charge.rule, Rule::Once(_))
+    charge.lands() && (charge.op.creates_state() || awaits_response) && !charge.is_mark()
 }
 
 /// Answers as if the charges had landed, if they were `admitted`, and changes nothing.
-fn only_read(held: &mut Held<'_>, charges: &mut [Charge], admitted: bool, now: Millis) {
+fn only_read(locked: &mut Locked<'_>, charges: &mut [Charge], admitted: bool, now: Millis) {
     for charge in charges {
-        let found = held.shard_of(charge.key).find(charge.key);
+        let found = locked.shard_of(charge.key).find(charge.key);
         let state = found.map_or(&State::Empty, |(_, state)| state);
-        let clock_corrected = charge.rule.clock_corrected(state, now);
-        let state = clock_corrected.as_ref().unwrap_or(state);
+        let corrected = charge.rule.clock_corrected(state, now);
+        let state = corrected.as_ref().unwrap_or(state);
         if admitted && charge.lands() {
             land(charge, &mut state.clone(), now);
         } else {

@@ -9,8 +9,8 @@ use std::sync::LazyLock;
 
 use foldhash::fast::RandomState;
 
+use crate::counters::key::Key;
 use crate::limit::{Millis, State};
-use crate::store::Key;
 
 type Entry = (Key, State);
 
@@ -89,11 +89,11 @@ impl Shard {
 
     /// The state at a position that [`Self::find`] gave, which is marked as unsaved.
     pub fn state_mut(&mut self, at: usize) -> Option<&mut State> {
-        self.mark(at, true);
+        self.set_unsaved(at, true);
         self.slots[at].as_mut().map(|(_, state)| state)
     }
 
-    pub fn mark(&mut self, at: usize, is_unsaved: bool) {
+    pub fn set_unsaved(&mut self, at: usize, is_unsaved: bool) {
         if let Some(word) = self.unsaved.get_mut(at / WORD) {
             *word = *word & !(1 << (at % WORD)) | u64::from(is_unsaved) << (at % WORD);
         }
@@ -135,7 +135,7 @@ impl Shard {
         for from in 0..old.slots.len() {
             if let Some(entry) = old.slots[from].take() {
                 let to = self.put(entry);
-                self.mark(to, old.is_unsaved(from));
+                self.set_unsaved(to, old.is_unsaved(from));
             }
         }
     }
@@ -150,12 +150,12 @@ impl Shard {
             let order = |slot: usize| (slot <= at, slot);
             if order(self.start(key)) <= order(gap) {
                 self.slots.swap(gap, at);
-                self.mark(gap, self.is_unsaved(at));
+                self.set_unsaved(gap, self.is_unsaved(at));
                 gap = at;
             }
             at = self.after(at);
         }
-        self.mark(gap, false);
+        self.set_unsaved(gap, false);
     }
 
     /// Drops the entries among `positions` that expired by `time`. One that is unsaved stays until
@@ -189,7 +189,7 @@ impl Shard {
             let before = state.expires();
             change(state);
             if state.expires() != before {
-                self.mark(at, true);
+                self.set_unsaved(at, true);
             }
         }
     }

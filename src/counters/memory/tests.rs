@@ -1,9 +1,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::*;
+use crate::counters::Mode;
 use crate::digest::Digest;
 use crate::limit::{MINUTE, Op, Rule, UNIT, Window};
-use crate::store::Mode;
 
 const SEED: u64 = 0x9e37_79b9_7f4a_7c15;
 
@@ -21,20 +21,27 @@ fn charge(name: usize, limit: i64, end: Millis) -> Charge {
     )
 }
 
-fn sweep_all(store: &MemoryStore, now: Millis) {
+fn caps(keys: usize) -> Caps {
+    Caps {
+        keys,
+        marks: usize::MAX,
+    }
+}
+
+fn sweep_all(store: &MemoryCounters, now: Millis) {
     (0..SHARDS).for_each(|shard| store.sweep(shard, now));
 }
 
 #[test]
 fn threads_locking_shards_in_any_order_admit_exactly_the_limit() {
-    let store = MemoryStore::new(100, SEED, false);
+    let store = MemoryCounters::new(caps(100), SEED, false);
     let work = |thread: usize| {
         let mut charges: Vec<_> = (0..6)
             .map(|key| charge(key, 1000 + key as i64, MINUTE))
             .collect();
         charges.rotate_left(thread % 6);
         (0..500)
-            .filter(|_| store.apply(&mut charges, 0, Purpose::Decision).unwrap())
+            .filter(|_| store.apply_now(&mut charges, 0, Purpose::Decision).unwrap())
             .count()
     };
     let admitted: usize = std::thread::scope(|scope| {
@@ -48,14 +55,17 @@ fn threads_locking_shards_in_any_order_admit_exactly_the_limit() {
     });
     assert_eq!(admitted, 1000);
     let mut roomiest = [charge(5, 1005, MINUTE)];
-    store.apply(&mut roomiest, 0, Purpose::Decision).unwrap();
+    store
+        .apply_now(&mut roomiest, 0, Purpose::Decision)
+        .unwrap();
     assert_eq!(roomiest[0].result.reading.used, 1001 * UNIT);
 }
 
 #[test]
 fn a_full_store_refuses_new_keys_and_keeps_live_ones() {
-    let store = MemoryStore::new(2, SEED, false);
-    let apply = |key, now, purpose| store.apply(&mut [charge(key, 1, now + MINUTE)], now, purpose);
+    let store = MemoryCounters::new(caps(2), SEED, false);
+    let apply =
+        |key, now, purpose| store.apply_now(&mut [charge(key, 1, now + MINUTE)], now, purpose);
     assert_eq!(apply(0, 0, Purpose::Decision), Ok(true));
     assert_eq!(apply(1, 0, Purpose::Statistics), Err(StoreError::Full));
     assert_eq!(apply(1, 0, Purpose::Decision), Ok(true));
@@ -71,7 +81,7 @@ fn a_full_store_refuses_new_keys_and_keeps_live_ones() {
 #[test]
 fn a_sweep_keeps_every_live_key_findable() {
     // With this seed every key lands in one shard, which grows many times and then shrinks.
-    let store = MemoryStore::new(usize::MAX, 1, false);
+    let store = MemoryCounters::new(caps(usize::MAX), 1, false);
     let end = |key: usize| {
         if key.is_multiple_of(3) {
             9 * MINUTE
@@ -81,13 +91,13 @@ fn a_sweep_keeps_every_live_key_findable() {
     };
     for key in 0..3000 {
         store
-            .apply(&mut [charge(key, 1, end(key))], 0, Purpose::Decision)
+            .apply_now(&mut [charge(key, 1, end(key))], 0, Purpose::Decision)
             .unwrap();
     }
     sweep_all(&store, 2 * MINUTE);
     assert_eq!(store.len(), 1000);
     for key in 0..3000 {
-        let admitted = store.apply(
+        let admitted = store.apply_now(
             &mut [charge(key, 1, 9 * MINUTE)],
             2 * MINUTE,
             Purpose::DryRun,
@@ -145,10 +155,13 @@ fn a_shard_keeps_states_and_unsaved_marks_as_it_grows_and_shrinks() {
 
 #[test]
 fn a_batch_finds_its_keys_after_one_of_them_has_made_the_table_grow() {
-    let store = MemoryStore::new(usize::MAX, 1, false);
+    let store = MemoryCounters::new(caps(usize::MAX), 1, false);
     for round in 1..=200 {
         let mut charges = [charge(round, 1, MINUTE), charge(0, 1000, MINUTE)];
-        assert_eq!(store.apply(&mut charges, 0, Purpose::Decision), Ok(true));
+        assert_eq!(
+            store.apply_now(&mut charges, 0, Purpose::Decision),
+            Ok(true)
+        );
         assert_eq!(
             charges.map(|charge| charge.result.reading.used / UNIT),
             [1, round as i64]

@@ -1,15 +1,18 @@
 //! Keeps what Redis holds for longer, when a limit's period has grown. Redis remembers each limit's
 //! period, so one replica does this for each change, even if it came with a restart.
 
+use std::sync::Arc;
+
 use futures_util::future::try_join_all;
+use parking_lot::Mutex;
 
-use super::RedisStore;
 use super::export::scan;
-use crate::digest::Digest;
-use crate::limit::{LimitPeriod, Millis};
-use crate::store::connection::link::Call;
-use crate::store::{StoreError, lengthened};
+use crate::counters::periods::{Growth, NamedPeriod, Periods, grown};
+use crate::limit::Millis;
+use crate::store::StoreError;
+use crate::store::connection::{Call, Connection};
 
+/// Stores each limit's period, and returns the one that it had, or zero.
 const SWAP_PERIODS: &str = "
 local before = {}
 for i = 1, #ARGV, 2 do
@@ -36,60 +39,73 @@ end
 redis.call('SET', KEYS[1], in_whole_units and cmsgpack.pack(s, true) or cmsgpack.pack(s), 'PX', string.format('%d', s[1] - now + 10000))
 return 1";
 
-#[derive(Default)]
-pub struct Pending {
+pub struct Lengthener {
+    connection: Arc<Connection>,
     /// Periods that Redis has not been told of.
-    limit_periods: Vec<(Digest, LimitPeriod)>,
-    /// Changes that this replica is to make.
-    changes: Vec<(Millis, LimitPeriod)>,
+    untold: Mutex<Vec<NamedPeriod>>,
 }
 
-impl RedisStore {
-    pub fn set_periods(&self, limit_periods: &[(Digest, LimitPeriod)]) {
-        self.lengthening.lock().limit_periods = limit_periods.into();
+impl Lengthener {
+    pub fn new(connection: Arc<Connection>) -> Self {
+        Self {
+            connection,
+            untold: Mutex::default(),
+        }
     }
 
+    pub fn set_periods(&self, periods: &[NamedPeriod]) {
+        *self.untold.lock() = periods.into();
+    }
+
+    /// Tells Redis of any new periods, and lengthens its states where one has grown.
     pub async fn lengthen(&self, now: Millis) -> Result<(), StoreError> {
-        let limit_periods = self.lengthening.lock().limit_periods.clone();
-        if !limit_periods.is_empty() {
-            let arguments = limit_periods
-                .iter()
-                .flat_map(|(id, period)| [id.hex().into(), period.length.to_string().into()]);
-            let before: Vec<Millis> = self.shared(SWAP_PERIODS, arguments.collect()).await?;
-            let before: crate::store::Periods = limit_periods
-                .iter()
-                .map(|(id, _)| *id)
-                .zip(before)
-                .collect();
-            let mut pending = self.lengthening.lock();
-            pending
-                .changes
-                .extend(lengthened(&limit_periods, |id| before.get(&id).copied()));
-            if pending.limit_periods == limit_periods {
-                pending.limit_periods.clear();
+        let periods = self.untold.lock().clone();
+        if periods.is_empty() {
+            return Ok(());
+        }
+        let before = self.swap_periods(&periods).await?;
+        {
+            // A reload may have brought others meanwhile.
+            let mut untold = self.untold.lock();
+            if *untold == periods {
+                untold.clear();
             }
         }
-        // Not tried again: a second pass would lengthen buckets twice.
-        let changes = std::mem::take(&mut self.lengthening.lock().changes);
-        for (from, to) in changes {
-            self.lengthen_every_key(from, to, now)
-                .await
-                .inspect_err(|error| {
-                    tracing::warn!(%error, "use from before a period grew may be forgotten early");
-                })?;
+        for growth in grown(&before, &periods) {
+            // Not tried again: a second pass would lengthen buckets twice.
+            if let Err(error) = self.lengthen_every_key(growth, now).await {
+                tracing::warn!(%error, "use from before a period grew may be forgotten early");
+                return Err(error);
+            }
         }
         Ok(())
     }
 
-    async fn lengthen_every_key(
-        &self,
-        from: Millis,
-        to: LimitPeriod,
-        now: Millis,
-    ) -> Result<(), StoreError> {
+    async fn swap_periods(&self, periods: &[NamedPeriod]) -> Result<Periods, StoreError> {
+        let mut arguments = Vec::new();
+        for named in periods {
+            arguments.push(named.limit.hex().into());
+            arguments.push(named.period.length.to_string().into());
+        }
+        let before: Vec<Millis> = self.connection.run_shared(SWAP_PERIODS, arguments).await?;
+        Ok(periods
+            .iter()
+            .map(|named| named.limit)
+            .zip(before)
+            .collect())
+    }
+
+    /// A key does not tell which limit it belongs to, so the script looks at every counter.
+    async fn lengthen_every_key(&self, growth: Growth, now: Millis) -> Result<(), StoreError> {
+        let Connection { link, prefix, .. } = &*self.connection;
         let script = redis::Script::new(LENGTHEN);
-        let arguments = [now, to.is_bucket.into(), from, to.length]
-            .map(|number| number.to_string().into_bytes());
+        let numbers = [
+            now,
+            growth.to.is_bucket.into(),
+            growth.from,
+            growth.to.length,
+        ];
+        let arguments = numbers.map(|number| number.to_string().into_bytes());
         let lengthen = async |key: Vec<u8>| {
             let call = Call {
                 source: LENGTHEN,
@@ -97,17 +113,14 @@ impl RedisStore {
                 keys: vec![key],
                 arguments: arguments.to_vec(),
             };
-            self.queues.link.send::<i64>(&call).await
+            link.send::<i64>(&call).await
         };
-        for mut connection in self.queues.link.connections()? {
-            let mut cursor = 0;
-            loop {
-                let (next, counters) = scan(&mut connection, &self.queues.prefix, cursor).await?;
-                try_join_all(counters.into_iter().map(lengthen)).await?;
-                if next == 0 {
-                    break;
-                }
-                cursor = next;
+        for mut node in link.connections()? {
+            let mut cursor = Some(0);
+            while let Some(from) = cursor {
+                let found = scan(&mut node, prefix, from).await?;
+                try_join_all(found.names.into_iter().map(lengthen)).await?;
+                cursor = found.next;
             }
         }
         Ok(())

@@ -1,14 +1,14 @@
 //! What links one request to another: request ids, confirmation tokens, receipts and usage tokens.
 
 use super::Pending;
+use crate::counters::Charge;
 use crate::digest::Digest;
-use crate::engine::Decision;
 use crate::engine::pricing::{Pricer, Refused};
 use crate::engine::tokens::retry::{RETRY_WINDOW, RequestId, Reservation};
-use crate::engine::tokens::{self, Attempt, Confirmation, Context, Receipt, ReplayMark, Sealed};
+use crate::engine::tokens::{Attempt, Confirmation, Context, Receipt, ReplayMark, Sealed};
+use crate::engine::{Decision, tokens};
 use crate::limit::{Ceiling, MINUTE, Millis, Op, Rule, State};
 use crate::policy::{Action, Cause, Name, Route};
-use crate::store::Charge;
 use crate::telemetry::{Incident, TokenResult};
 
 /// The charge that a decision's receipt and tokens are about. A retry has its first attempt's, so
@@ -75,7 +75,7 @@ impl<'a> Pending<'_, 'a> {
         let home = self.plan.charges.first().map(|charge| charge.key);
         Charge {
             op: Op::Take { amount: 0, need: 0 },
-            ..tokens::mark(id, 0, home)
+            ..Charge::mark(id, 0, home)
         }
     }
 
@@ -123,6 +123,7 @@ impl<'a> Pending<'_, 'a> {
         let text = self.binding.spell(attribute);
         let token: Sealed<Confirmation> =
             self.engine
+                .keyring
                 .open(&text, Some(&policy.domain), self.pricer.now)?;
         let is_same = |(name, digest): &(Name, _)| {
             policy
@@ -155,7 +156,12 @@ impl<'a> Pending<'_, 'a> {
     }
 
     /// The receipt, the confirmation token and the usage token, as far as the route has them.
-    pub(super) fn issue_tokens(&mut self, decision: &mut Decision, route: &Route) {
+    pub(super) fn issue_tokens(
+        &mut self,
+        decision: &mut Decision,
+        route: &Route,
+        replay_mark: Option<Digest>,
+    ) {
         let Decision {
             is_retry,
             is_degraded,
@@ -186,17 +192,14 @@ impl<'a> Pending<'_, 'a> {
                 reservation,
                 id: self.engine.keyring.unique(),
             });
-            let replay_mark = self
-                .replay_mark
-                .filter(|_| is_degraded)
-                .map(|id| ReplayMark { id, at });
+            let replay_mark = replay_mark.map(|id| ReplayMark { id, at });
             let contents = Receipt {
                 attempt,
                 replay_mark,
                 ..self.receipt(route, put_off, is_retry.then_some(at), is_degraded)
             };
             let id = *self.receipt.insert(id(b"receipt"));
-            decision.receipt = self.engine.seal(&Sealed {
+            decision.receipt = self.engine.keyring.seal(&Sealed {
                 domain: domain(),
                 id,
                 expires: at + policy.settle_within,
@@ -221,7 +224,7 @@ impl<'a> Pending<'_, 'a> {
                 expires: at + confirm.within,
                 contents,
             };
-            decision.confirmation_token = self.engine.seal(&sealed);
+            decision.confirmation_token = self.engine.keyring.seal(&sealed);
         }
         if route.usage.is_some() {
             let contents = Context::of(&self.binding, &route.name);
@@ -231,7 +234,7 @@ impl<'a> Pending<'_, 'a> {
                 expires: self.pricer.now + MINUTE,
                 contents,
             };
-            decision.usage_token = self.engine.seal(&sealed);
+            decision.usage_token = self.engine.keyring.seal(&sealed);
         }
     }
 

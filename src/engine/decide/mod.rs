@@ -6,22 +6,41 @@ pub mod record;
 
 use std::ops::Range;
 
-use super::pricing::{self, Plan, Pricer, Refused};
-use super::reply::{self, explain, status};
+use super::pricing::{Plan, Pricer, Refused};
+use super::reply::{explain, status};
 use super::request::binding::{Binding, Problem};
 use super::tokens::retry::RequestId;
-use super::{Decision, Engine, Loaded, Request, tokens};
+use super::{Decision, Engine, Request, pricing, reply};
+use crate::counters::CounterStore;
+use crate::counters::{Applied, Charge, Terms};
 use crate::digest::Digest;
+use crate::ledger::SharedTransaction;
 use crate::limit::{MINUTE, Millis, Verdict};
+use crate::overrides::OverrideTable;
 use crate::policy::{Cause, Fallback, Policy, Route};
-use crate::store::{Applied, Charge, StoreError, Terms};
+use crate::store::StoreError;
+use crate::telemetry::DomainMetrics;
 use crate::telemetry::{Incident, Outcome, TokenResult};
+
+const STORE_FAILURE: &str = "the limits cannot be checked right now";
+
+/// A switch that was set at run time wins over the file.
+fn is_disabled(route: &Route, overrides: &OverrideTable) -> bool {
+    // Most servers have no overrides, and this spares them a lock.
+    if !overrides.is_empty()
+        && let Some(own) = overrides.of(route.id)
+        && let Some(switch) = own.first()
+    {
+        return switch.value == "true";
+    }
+    route.disabled
+}
 
 /// A decision between its price and its reply.
 struct Pending<'c, 'a> {
     engine: &'c Engine,
     request: &'c Request<'a>,
-    loaded: &'c Loaded,
+    metrics: &'c DomainMetrics,
     pricer: Pricer,
     binding: Binding<'a>,
     /// With its position.
@@ -34,31 +53,27 @@ struct Pending<'c, 'a> {
     earning_marks: Range<usize>,
     /// The request's id, and where its marks start. They end the plan's charges.
     retry_marks: Option<(RequestId, usize)>,
-    /// See [`Terms::replay_mark`].
-    replay_mark: Option<Digest>,
     receipt: Option<Digest>,
 }
 
 impl Engine {
     /// Whether the decision would depend on a body that `request` does not show. If so, how long
     /// that may be.
-    pub(crate) fn wants_body(&self, request: &Request<'_>) -> Option<usize> {
-        let loaded = self.domain(request.domain).ok()?;
-        let policy = loaded.native().ok()?;
-        let mut binding = Binding::new(policy, request, self.store.overrides(), self.clock.now());
-        binding.route(self.store.overrides());
+    pub fn wants_body(&self, policy: &Policy, request: &Request<'_>) -> Option<usize> {
+        let binding = self.bind(policy, request);
         (binding.problem == Some(Problem::UnseenBody)).then_some(policy.max_body)
     }
 
-    pub(super) async fn decide_native(
+    /// Prices `request`, and charges it to all of its limits or to none.
+    pub async fn decide(
         &self,
-        loaded: &Loaded,
         policy: &Policy,
+        metrics: &DomainMetrics,
         request: &Request<'_>,
     ) -> Decision {
         let pricer = self.pricer();
-        let mut binding = Binding::new(policy, request, self.store.overrides(), pricer.now);
-        let route = binding.route(self.store.overrides());
+        let mut binding = Binding::new(policy, request, &self.overrides, pricer.now);
+        let route = binding.route(&self.overrides);
         if route.is_some_and(|(_, route)| route.counts_in_flight) && !request.is_never_settled {
             // A retry is not charged, so its settlement must free what the first attempt took.
             let is_named = !request.id.is_empty();
@@ -73,7 +88,7 @@ impl Engine {
         let mut pending = Pending {
             engine: self,
             request,
-            loaded,
+            metrics,
             pricer,
             binding,
             route,
@@ -82,24 +97,23 @@ impl Engine {
             token_mark: None,
             earning_marks: 0..0,
             retry_marks: None,
-            replay_mark: None,
             receipt: None,
         };
         pending.refused = pending.check_and_price().err();
+        let transaction = self.begin_transaction(policy);
         if pending.lacks_room_for_marks() {
-            return pending.close(&Applied::failed(StoreError::Full));
+            return pending.close(&Applied::failed(StoreError::Full), transaction.as_ref());
         }
         let counts_outcomes = route.is_some_and(|(_, route)| route.counts_outcomes);
         if counts_outcomes && pending.refused.is_some() {
             pending.check_bans();
         }
         let terms = pending.terms();
-        let _together = policy.ledger.as_ref().and_then(|_| self.store.together());
         let applied = self
-            .store
+            .counters
             .apply_or_fall_back(&mut pending.plan.charges, pricer.now, terms)
             .await;
-        let decision = pending.close(&applied);
+        let decision = pending.close(&applied, transaction.as_ref());
         if counts_outcomes && pending.refused.is_some() && applied.has_readings && !request.dry_run
         {
             Box::pin(pending.count_refusal()).await;
@@ -116,7 +130,7 @@ impl<'a> Pending<'_, 'a> {
         leaves_marks
             && self.refused.is_none()
             && !self.binding.is_known()
-            && !self.engine.store.has_room_for_marks()
+            && !self.engine.counters.has_room_for_marks()
     }
 
     fn route(&self) -> Option<&'a Route> {
@@ -139,7 +153,7 @@ impl<'a> Pending<'_, 'a> {
             );
             return Err(Refused::because(policy, Cause::UnknownKey, message));
         }
-        if self.engine.is_disabled(route) {
+        if is_disabled(route, &self.engine.overrides) {
             return Err(Refused::because(
                 policy,
                 Cause::RouteDisabled,
@@ -160,30 +174,28 @@ impl<'a> Pending<'_, 'a> {
         Ok(())
     }
 
-    fn terms(&mut self) -> Terms {
+    fn terms(&self) -> Terms {
         let engine = self.engine;
         let policy = self.binding.policy;
         // A token that could be used once on each replica is not single-use.
         let fallback = self
             .token_mark
             .map_or(policy.on_store_failure, |_| Some(Fallback::Deny));
-        let may_need_replay_mark = engine.store.can_wait()
-            && self.refused.is_none()
-            && self.route().is_some_and(|route| route.settles);
-        self.replay_mark = may_need_replay_mark.then(|| engine.keyring.unique());
+        let will_settle = self.refused.is_none() && self.route().is_some_and(|route| route.settles);
+        // The mark outlives its receipt, so that a late settlement still finds it.
         let until = self.pricer.now + policy.settle_within + MINUTE;
-        let home = self.plan.charges.first();
-        let replay_mark = self
-            .replay_mark
-            .map(|id| tokens::mark(id, until, home.map(|charge| charge.key)));
         Terms {
-            replay_mark,
+            replay_mark_until: will_settle.then_some(until),
             ..engine.terms(self.request, fallback)
         }
     }
 
-    fn close(&mut self, applied: &Applied) -> Decision {
-        let failure = super::count_failure(&self.loaded.metrics, applied);
+    fn close(
+        &mut self,
+        applied: &Applied,
+        transaction: Option<&SharedTransaction<'_>>,
+    ) -> Decision {
+        let failure = super::count_failure(self.metrics, applied);
         let is_retry = !applied.admitted && self.find_why_not(failure);
         let charges = if applied.has_readings {
             &self.plan.charges[..]
@@ -203,7 +215,7 @@ impl<'a> Pending<'_, 'a> {
         };
         match &self.refused {
             Some(refused) => self.refuse(&mut decision, refused),
-            None => self.admit(&mut decision),
+            None => self.admit(&mut decision, applied.replay_mark),
         }
         if self.request.explain {
             let route = self.route();
@@ -213,7 +225,7 @@ impl<'a> Pending<'_, 'a> {
         if is_retry {
             self.count(Incident::Retry, 1);
         } else if !self.request.dry_run {
-            self.record(&decision, applied);
+            self.record(&decision, applied, transaction);
         }
         decision
     }
@@ -241,7 +253,7 @@ impl<'a> Pending<'_, 'a> {
             self.refused = Some(self.reject_token(TokenResult::Replayed));
         } else if self.refused.is_none() {
             self.refused = failure
-                .map(|cause| Refused::because(self.binding.policy, cause, super::STORE_FAILURE))
+                .map(|cause| Refused::because(self.binding.policy, cause, STORE_FAILURE))
                 .or_else(|| self.refusing_limit());
         }
         is_retry
@@ -326,7 +338,7 @@ impl<'a> Pending<'_, 'a> {
         decision.retry_after = wait.filter(|_| refused.refusal.sends_retry_after);
     }
 
-    fn admit(&mut self, decision: &mut Decision) {
+    fn admit(&mut self, decision: &mut Decision, replay_mark: Option<Digest>) {
         let Some(route) = self.route() else { return };
         decision.cost = if self.binding.is_refund {
             0
@@ -342,7 +354,7 @@ impl<'a> Pending<'_, 'a> {
             .as_ref()
             .and_then(|rewrite| self.binding.rewritten(rewrite));
         if route.settles || route.usage.is_some() || self.plan.deferred.is_some() {
-            self.issue_tokens(decision, route);
+            self.issue_tokens(decision, route, replay_mark);
         }
     }
 }

@@ -1,11 +1,12 @@
 //! Bans, and limits that count Weir's own refusals.
 
 use super::Pending;
-use crate::engine::pricing::{self, outcomes};
+use crate::counters::{Charge, Mode, Purpose};
+use crate::engine::pricing;
+use crate::engine::pricing::outcomes;
 use crate::limit::{Op, UNIT};
 use crate::policy::Action;
 use crate::policy::expr::inputs::Answer;
-use crate::store::{Charge, Mode, Purpose};
 
 impl Pending<'_, '_> {
     /// A banned caller is told so, whatever else is wrong with its request.
@@ -68,7 +69,7 @@ impl Pending<'_, '_> {
         };
         let mut strikes: Vec<_> = self.plan.charges.iter().filter_map(strike).collect();
         self.binding.inputs.response.clear();
-        let metrics = &self.loaded.metrics;
+        let metrics = self.metrics;
         if self
             .engine
             .apply_settling(&mut strikes, self.pricer.now, Purpose::Decision, metrics)

@@ -1,11 +1,12 @@
 //! Reports a decision to metrics, the ledger and subscribers.
 
 use super::Pending;
+use crate::counters::{Applied, Charge, ChargeResult};
 use crate::engine::Decision;
-use crate::engine::usage::ledger::overage_of;
-use crate::ledger::Sums;
+use crate::engine::ledger::overage_of;
+use crate::engine::{ledger, refusals};
+use crate::ledger::{SharedTransaction, Sums};
 use crate::limit::{Rule, UNLIMITED};
-use crate::store::{Applied, Charge, ChargeResult};
 use crate::telemetry::{DomainMetrics, Event, Incident, LimitEvent, TokenResult};
 
 /// Counts the bans and the overage that these charges have brought.
@@ -32,11 +33,16 @@ pub fn landed(metrics: &DomainMetrics, charges: &[Charge]) {
 impl Pending<'_, '_> {
     pub(super) fn count(&self, incident: Incident, count: u64) {
         if !self.request.dry_run && count > 0 {
-            self.loaded.metrics.record_incident(incident, count);
+            self.metrics.record_incident(incident, count);
         }
     }
 
-    pub(super) fn record(&mut self, decision: &Decision, applied: &Applied) {
+    pub(super) fn record(
+        &mut self,
+        decision: &Decision,
+        applied: &Applied,
+        transaction: Option<&SharedTransaction<'_>>,
+    ) {
         let engine = self.engine;
         let now = self.pricer.now;
         let is_given_back = self.binding.is_refund && self.refused.is_none();
@@ -45,7 +51,7 @@ impl Pending<'_, '_> {
         } else {
             decision.cost
         };
-        self.loaded.metrics.record(
+        self.metrics.record(
             self.route.map(|(index, _)| index),
             self.binding.tier(),
             Some(decision.outcome),
@@ -58,7 +64,7 @@ impl Pending<'_, '_> {
             (self.token_mark.is_some() && self.refused.is_none()).into(),
         );
         if self.refused.is_none() {
-            landed(&self.loaded.metrics, &self.plan.charges);
+            landed(self.metrics, &self.plan.charges);
         }
         for limit in &decision.limits {
             let is_near = limit.amount > 0
@@ -71,16 +77,21 @@ impl Pending<'_, '_> {
                 true if limit.shadow || self.is_shadow() => LimitEvent::ShadowRefused,
                 true => LimitEvent::Refused,
             };
-            self.loaded.metrics.record_limit(limit.position, event);
+            self.metrics.record_limit(limit.position, event);
         }
         // A made-up key is nobody's, and a record of it would take room for a day.
         let is_made_up = self
             .route()
             .is_some_and(|route| self.binding.unknown_key(route).is_some());
-        if !decision.is_allowed() && !is_made_up {
-            engine.record_refusal(&mut self.binding, decision.status, now);
+        if !decision.is_allowed()
+            && !is_made_up
+            && let Some(key) = refusals::key_of(&mut self.binding)
+        {
+            engine
+                .refusals
+                .record(key, self.binding.is_known(), decision.status, now);
         }
-        if self.binding.policy.ledger.is_some() {
+        if let Some(transaction) = transaction {
             let sums = Sums {
                 cost: change.into(),
                 allowed: decision.is_allowed().into(),
@@ -92,19 +103,25 @@ impl Pending<'_, '_> {
                 },
                 measures: Vec::new(),
             };
-            engine.enter(&mut self.binding, &decision.route, now, &sums, is_made_up);
+            let entry = ledger::Entry {
+                route: &decision.route,
+                decided: now,
+                sums,
+                is_made_up,
+            };
+            ledger::add(transaction, &mut self.binding, &entry);
             // A reservation is only an estimate, so its settlement checks.
             if applied.failure.is_none() && self.receipt.is_none() {
-                engine.check_thresholds(&mut self.binding, &self.plan.charges, now);
+                ledger::raise_thresholds(transaction, &mut self.binding, &self.plan.charges, now);
             }
         }
-        if engine.is_observed() {
+        if engine.observers.want_events() {
             let event = Event {
                 cost: change,
                 receipt: self.receipt,
                 ..decision.event(&mut self.binding)
             };
-            engine.observe(&event, &mut self.binding);
+            engine.observers.observe(&event, &mut self.binding);
         }
     }
 }

@@ -6,13 +6,13 @@ mod rule;
 use std::borrow::Cow;
 
 use super::request::binding::{Binding, Problem};
+use crate::counters::{Charge, Key, Mode};
 use crate::limit::{Micros, Millis, Op, UNIT, UNLIMITED};
 use crate::policy::expr::{Cond, Env, Fault, Formula, Num, Uses};
 use crate::policy::value::attribute::{Attribute, Kind};
 use crate::policy::{
     Action, Cause, Draw, Limit, LimitKind, Name, Policy, Ratio, Refusal, Route, Step,
 };
-use crate::store::{Charge, Key, Mode};
 
 /// A refusal, and the engine's own words for it.
 pub struct Refused<'p> {

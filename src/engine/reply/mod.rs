@@ -3,6 +3,7 @@
 pub mod decision;
 pub mod explain;
 pub mod status;
+pub mod usage;
 
 use super::Decision;
 use super::pricing::Refused;

@@ -1,9 +1,9 @@
 //! What the store's answer to a charge says about its limit.
 
+use crate::counters::Charge;
 use crate::limit::{Micros, NEVER, Rule, UNIT, UNLIMITED};
 use crate::policy::Policy;
 use crate::policy::expr::inputs::LimitStatus;
-use crate::store::Charge;
 
 /// Without what only the policy knows: the limit's name, position, window and shadow mode.
 pub fn of_charge(charge: &Charge, is_whole: bool) -> LimitStatus {

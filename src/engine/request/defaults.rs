@@ -3,9 +3,9 @@
 
 use super::binding::Binding;
 use super::problem::Problem;
+use crate::overrides::OverrideTable;
 use crate::policy::expr::Fault;
 use crate::policy::value::attribute::{AttributeSet, Value};
-use crate::store::OverrideTable;
 
 impl Binding<'_> {
     /// Works out those of `wanted` that come from the body or from a default's expression.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::http::{Entry, Http};
-use crate::store::Purpose;
+use crate::counters::Purpose;
 
 /// One request to be priced and charged.
 #[derive(Clone, Debug, Default)]

@@ -1,10 +1,11 @@
 //! Applies what an operator has set for a subject.
 
 use super::binding::Binding;
+use crate::counters::{Key, Room};
 use crate::limit::LARGEST_LIMIT;
+use crate::overrides::OverrideTable;
 use crate::policy::Route;
 use crate::policy::value::attribute::{Assignment, AttributeSet, Kind};
-use crate::store::{Key, OverrideTable, Room};
 
 impl Binding<'_> {
     /// Applies the file's overrides, and then those set at run time. Both win over the request.

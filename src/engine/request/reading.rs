@@ -5,10 +5,10 @@ use super::http::Entry;
 use super::model::{Descriptor, Request};
 use super::problem::Problem;
 use crate::limit::Millis;
+use crate::overrides::OverrideTable;
 use crate::policy::Policy;
 use crate::policy::pattern::Segments;
 use crate::policy::value::attribute::Value;
-use crate::store::OverrideTable;
 
 impl<'a> Binding<'a> {
     /// Reads the request's entries and the head of its HTTP request, and applies the overrides. The

@@ -4,11 +4,11 @@ use smallvec::SmallVec;
 
 use super::binding::Binding;
 use super::problem::Problem;
+use crate::overrides::OverrideTable;
 use crate::policy::Route;
 use crate::policy::pattern::{Candidate, Segments};
 use crate::policy::value::attribute::{AttributeSet, Value};
 use crate::policy::value::source::Source;
-use crate::store::OverrideTable;
 
 /// A route that the path allows, and when it is to be tried.
 struct Ranked<'a> {

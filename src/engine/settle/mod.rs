@@ -6,16 +6,18 @@ pub mod meter;
 pub mod repricing;
 mod summary;
 
+use super::ledger;
+use super::ledger::overage_of;
 use super::pricing::{Plan, Pricer};
-use super::reply::{self, status};
+use super::reply::status;
 use super::request::binding::Binding;
-use super::tokens::{self, Attempt, Receipt, ReplayMark, Sealed};
-use super::usage::ledger::overage_of;
-use super::{Decision, Engine, EngineError, Loaded};
+use super::tokens::{Attempt, Receipt, ReplayMark, Sealed};
+use super::{Decision, Engine, reply, tokens};
+use crate::counters::CounterStore;
+use crate::counters::{Charge, Purpose, Terms};
 use crate::ledger::Sums;
 use crate::limit::{LARGEST_LIMIT, MINUTE, Micros, Millis, Op, Verdict};
 use crate::policy::{Fallback, Policy, Route};
-use crate::store::{Charge, Purpose, Terms};
 use crate::telemetry::{DomainMetrics, Event, Incident, TokenResult};
 use repricing::{FinalPrice, final_price};
 pub use summary::{MEASURE_PREFIX, RECEIPT_KEY, ResponseSummary, STATUS_KEY, Stage};
@@ -27,16 +29,21 @@ pub struct Settlement {
 }
 
 impl Engine {
-    pub(crate) async fn settle(
+    pub async fn settle(
         &self,
+        policy: &Policy,
+        metrics: &DomainMetrics,
         summary: &ResponseSummary<'_>,
-    ) -> Result<Settlement, EngineError> {
-        let domain = self.domain(summary.domain)?;
-        let policy = domain.native()?;
-        let metrics = &domain.metrics;
+    ) -> Settlement {
         let now = if summary.is_own { 0 } else { self.clock.now() };
-        let outcome = match self.open::<Receipt>(summary.receipt, Some(&policy.domain), now) {
-            Ok(receipt) => self.settle_receipt(&domain, &receipt, summary).await?,
+        let outcome = match self
+            .keyring
+            .open::<Receipt>(summary.receipt, Some(&policy.domain), now)
+        {
+            Ok(receipt) => {
+                self.settle_receipt(policy, metrics, &receipt, summary)
+                    .await
+            }
             Err(result) => Err(result),
         };
         let result = outcome
@@ -48,27 +55,26 @@ impl Engine {
             Incident::Receipt(result),
             (summary.stage != Stage::EndOnly).into(),
         );
-        Ok(Settlement {
+        Settlement {
             result,
             decision: outcome.unwrap_or_default(),
-        })
+        }
     }
 
     async fn settle_receipt(
         &self,
-        loaded: &Loaded,
+        policy: &Policy,
+        metrics: &DomainMetrics,
         receipt: &Sealed<Receipt>,
         summary: &ResponseSummary<'_>,
-    ) -> Result<Result<Decision, TokenResult>, EngineError> {
-        let policy = loaded.native()?;
-        let metrics = &loaded.metrics;
+    ) -> Result<Decision, TokenResult> {
         let context = &receipt.contents.context;
         let decided = receipt.expires - policy.settle_within;
-        let mut binding = Binding::new(policy, &context.request(), self.store.overrides(), decided);
+        let mut binding = Binding::new(policy, &context.request(), &self.overrides, decided);
         binding.flight = receipt.contents.flight;
         // With no route there is no price to settle at, and the reservation stands.
-        let Some(index) = binding.route_once_called(&context.route, self.store.overrides()) else {
-            return Ok(Err(TokenResult::Expired));
+        let Some(index) = binding.route_once_called(&context.route, &self.overrides) else {
+            return Err(TokenResult::Expired);
         };
         let route = &policy.routes[index];
         let pricer = self.pricer();
@@ -78,20 +84,20 @@ impl Engine {
 
         let mut plan = pricer.look_at(&mut binding, &route.steps);
         let price = final_price(&mut binding, route, &plan, &receipt.contents, summary);
-        let _together = policy.ledger.as_ref().and_then(|_| self.store.together());
+        let transaction = self.begin_transaction(policy);
         self.record_reservation(&mut binding, route, &receipt.contents, metrics)
             .await;
         if binding.flight.is_some() && summary.stage != Stage::PriceOnly {
             self.end_flight(&plan, policy, pricer.now, metrics).await;
         }
         if summary.stage == Stage::EndOnly {
-            return Ok(Ok(Decision::default()));
+            return Ok(Decision::default());
         }
         let Some(reserved_cost) = self
-            .land(&mut plan, receipt, &price, loaded, pricer.now)
-            .await?
+            .land(&mut plan, receipt, &price, policy, metrics, pricer.now)
+            .await
         else {
-            return Ok(Err(TokenResult::Replayed));
+            return Err(TokenResult::Replayed);
         };
         let cost = price.cost;
         super::decide::record::landed(metrics, &plan.charges);
@@ -100,7 +106,7 @@ impl Engine {
         plan.charges
             .iter_mut()
             .for_each(|charge| charge.result.verdict = Verdict::Fits);
-        if policy.ledger.is_some() {
+        if let Some(transaction) = &transaction {
             let sums = Sums {
                 cost: (cost - reserved_cost).into(),
                 overage: overage_of(&plan.charges),
@@ -108,9 +114,15 @@ impl Engine {
                 ..Sums::default()
             };
             if sums != Sums::default() {
-                self.enter(&mut binding, &route.name, decided, &sums, false);
+                let entry = ledger::Entry {
+                    route: &route.name,
+                    decided,
+                    sums,
+                    is_made_up: false,
+                };
+                ledger::add(transaction, &mut binding, &entry);
             }
-            self.check_thresholds(&mut binding, &plan.charges, pricer.now);
+            ledger::raise_thresholds(transaction, &mut binding, &plan.charges, pricer.now);
         }
         let route = route.name.clone();
         let limits = status::of_charges(&plan.charges, policy);
@@ -124,7 +136,7 @@ impl Engine {
         reply::render(&mut decision, &mut binding, None);
         metrics.record(Some(index), binding.tier(), None, cost - reserved_cost);
         metrics.record_incident(Incident::Undeclared, undeclared);
-        if self.is_observed() {
+        if self.observers.want_events() {
             let status = summary.status.unwrap_or(0);
             let cost = cost - reserved_cost;
             let receipt = Some(receipt.id);
@@ -135,9 +147,9 @@ impl Engine {
                 receipt,
                 ..decision.event(&mut binding)
             };
-            self.observe(&event, &mut binding);
+            self.observers.observe(&event, &mut binding);
         }
-        Ok(Ok(decision))
+        Ok(decision)
     }
 
     /// Without Redis this replica settles by itself, and Redis gets it later.
@@ -152,9 +164,9 @@ impl Engine {
             purpose,
             deadline: None,
             fallback: Fallback::Local,
-            replay_mark: None,
+            replay_mark_until: None,
         };
-        let applied = self.store.apply_or_fall_back(charges, now, terms).await;
+        let applied = self.counters.apply_or_fall_back(charges, now, terms).await;
         super::count_failure(metrics, &applied);
         applied.admitted
     }
@@ -210,7 +222,7 @@ impl Engine {
         };
         let then = Pricer { now: at, ..pricer }.look_at(binding, &route.steps);
         let mut charges: Vec<_> = then.charges.into_iter().filter_map(reserved).collect();
-        charges.push(tokens::mark(id, until, receipt.home));
+        charges.push(Charge::mark(id, until, receipt.home));
         charges.extend(
             receipt
                 .attempt
@@ -226,10 +238,10 @@ impl Engine {
         plan: &mut Plan,
         receipt: &Sealed<Receipt>,
         price: &FinalPrice,
-        loaded: &Loaded,
+        policy: &Policy,
+        metrics: &DomainMetrics,
         now: Millis,
-    ) -> Result<Option<Micros>, EngineError> {
-        let policy = loaded.native()?;
+    ) -> Option<Micros> {
         let Receipt {
             cost,
             home,
@@ -238,18 +250,18 @@ impl Engine {
         } = &receipt.contents;
         let limits = plan.charges.len();
         let apply = async |charges: &mut [Charge]| {
-            self.apply_settling(charges, now, Purpose::Settlement, &loaded.metrics)
+            self.apply_settling(charges, now, Purpose::Settlement, metrics)
                 .await
         };
         price.adjust(&mut plan.charges);
         let Some(Attempt { reservation, id }) = *attempt else {
             plan.charges.push(receipt.mark(*home));
-            return Ok(apply(&mut plan.charges).await.then_some(*cost));
+            return apply(&mut plan.charges).await.then_some(*cost);
         };
 
         let changes =
             price.cost != *cost || plan.charges.iter().any(|charge| charge.op != Op::Read);
-        let own_mark = tokens::mark(id, receipt.expires + MINUTE, *home);
+        let own_mark = Charge::mark(id, receipt.expires + MINUTE, *home);
         plan.charges
             .extend([own_mark.clone(), reservation.request.last_failure()]);
         // A failure that changes nothing leaves the reservation for the retry to settle.
@@ -259,12 +271,12 @@ impl Engine {
             plan.charges.extend(reservation.fail(now));
         }
         if apply(&mut plan.charges).await {
-            return Ok(Some(*cost));
+            return Some(*cost);
         }
         let last_failure = &plan.charges[limits + 1];
         if price.is_failure || !plan.charges[limits].fits() || !reservation.has_failed(last_failure)
         {
-            return Ok(None);
+            return None;
         }
 
         // Another attempt failed and gave the reservation back, so this one makes and settles the next.
@@ -272,10 +284,10 @@ impl Engine {
         let settled = tokens::id_of(b"receipt", next.origin(), now);
         plan.charges.truncate(limits);
         price.charge_whole(&mut plan.charges);
-        let settled = tokens::mark(settled, now + policy.settle_within + MINUTE, *home);
+        let settled = Charge::mark(settled, now + policy.settle_within + MINUTE, *home);
         plan.charges
             .extend([own_mark, next.request.claim(now), settled]);
-        Ok(apply(&mut plan.charges).await.then_some(0))
+        apply(&mut plan.charges).await.then_some(0)
     }
 }
 

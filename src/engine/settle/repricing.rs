@@ -1,13 +1,13 @@
 //! What a request owes once its response is known. Pure: no store, no clock.
 
-use crate::engine::ResponseSummary;
-use crate::engine::pricing::{self, Plan, outcomes};
+use crate::counters::{Charge, Mode};
+use crate::engine::pricing::{Plan, outcomes};
 use crate::engine::request::binding::Binding;
 use crate::engine::tokens::Receipt;
+use crate::engine::{ResponseSummary, pricing};
 use crate::limit::{Micros, Millis, Op};
 use crate::policy::expr::{Cond, Formula};
 use crate::policy::{Action, LimitKind, Ratio, Route};
-use crate::store::{Charge, Mode};
 
 pub struct FinalPrice {
     pub cost: Micros,

@@ -5,7 +5,7 @@
 
 pub mod retry;
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
@@ -15,13 +15,15 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 use sha2::{Digest as _, Sha256};
 
-use super::Engine;
 use super::request::Request;
 use super::request::binding::Binding;
+use crate::counters::{Charge, Key};
 use crate::digest::Digest;
-use crate::limit::{DAY, MINUTE, Micros, Millis, Once, Op, Rule, UNIT};
+use crate::limit::{DAY, MINUTE, Micros, Millis};
 use crate::policy::Name;
-use crate::store::{Charge, Key, Mode, Secret};
+use crate::random::UniqueIds;
+use crate::store::Secret;
+use crate::store::SigningKeys;
 use crate::telemetry::TokenResult;
 use retry::Reservation;
 
@@ -148,20 +150,9 @@ impl Context {
     }
 }
 
-/// A charge that succeeds once for `id`. Kept beside `home`, it needs no further Redis slot.
-pub fn mark(id: Digest, until: Millis, home: Option<Key>) -> Charge {
-    let key = home.map_or(Key(id), |home| Key(id).beside(home));
-    Charge::new(
-        key,
-        Rule::Once(Once { until }),
-        Op::take(UNIT),
-        Mode::Enforce,
-    )
-}
-
 /// Lets the counter at `key` be granted once for `id`, whether by an event or by an operator.
 pub fn grant_mark(key: Key, id: Digest, now: Millis) -> Charge {
-    mark(
+    Charge::mark(
         Digest::of_parts([b"grant", &key.0.0[..], &id.0]),
         now + GRANT_MEMORY,
         Some(key),
@@ -172,49 +163,46 @@ impl<T> Sealed<T> {
     /// The charge that uses this up. It outlasts the expiry on a replica whose clock is behind.
     /// `home` must come from the contents, so that no reload or other request can move the mark.
     pub fn mark(&self, home: Option<Key>) -> Charge {
-        mark(self.id, self.expires + MINUTE, home)
+        Charge::mark(self.id, self.expires + MINUTE, home)
     }
 }
 
+/// Seals and opens receipts and tokens.
 pub struct Keyring {
-    /// The first signs; all are accepted. If empty, the store's generated key is used.
+    /// The first seals; all are accepted. If there are none, the generated keys are used.
     configured: Vec<Secret>,
-    seed: Secret,
-    issued: AtomicU64,
-}
-
-impl Keyring {
-    pub fn new(keys: &[String]) -> std::io::Result<Self> {
-        let configured = keys.iter().map(|key| Sha256::digest(key).into()).collect();
-        Ok(Self {
-            configured,
-            seed: crate::store::random()?,
-            issued: 0.into(),
-        })
-    }
-
-    /// Never repeats, cannot be guessed, and needs no system call.
-    pub fn unique(&self) -> Digest {
-        Digest::of_parts([
-            &self.seed[..],
-            &self.issued.fetch_add(1, Relaxed).to_le_bytes(),
-        ])
-    }
+    generated: Arc<SigningKeys>,
+    ids: UniqueIds,
 }
 
 fn widen(nonce: &[u8; 16]) -> XNonce {
     std::array::from_fn::<u8, 24, _>(|index| nonce.get(index).copied().unwrap_or(0)).into()
 }
 
-impl Engine {
-    pub(super) fn seal<T: Sealable>(&self, sealed: &Sealed<T>) -> String {
+impl Keyring {
+    pub fn new(configured: &[String], generated: Arc<SigningKeys>) -> std::io::Result<Self> {
+        Ok(Self {
+            configured: configured
+                .iter()
+                .map(|key| Sha256::digest(key).into())
+                .collect(),
+            generated,
+            ids: UniqueIds::new()?,
+        })
+    }
+
+    /// An id that never repeats, and cannot be guessed.
+    pub fn unique(&self) -> Digest {
+        self.ids.next()
+    }
+
+    pub fn seal<T: Sealable>(&self, sealed: &Sealed<T>) -> String {
         let key = self
-            .keyring
             .configured
             .first()
             .copied()
-            .unwrap_or_else(|| self.store.generated_key());
-        let nonce = self.keyring.unique().0;
+            .unwrap_or_else(|| self.generated.current());
+        let nonce = self.unique().0;
         // Neither step can fail on a small value in memory.
         let plain = postcard::to_stdvec(sealed).unwrap_or_default();
         let cipher = XChaCha20Poly1305::new(&key.into()).encrypt(
@@ -228,7 +216,7 @@ impl Engine {
     }
 
     /// With no `domain`, any domain is accepted.
-    pub(super) fn open<T: Sealable>(
+    pub fn open<T: Sealable>(
         &self,
         text: &[u8],
         domain: Option<&str>,
@@ -243,17 +231,15 @@ impl Engine {
             .and_then(<[u8]>::split_first_chunk)
             .ok_or(TokenResult::Invalid)?;
         let generated = self
-            .keyring
             .configured
             .is_empty()
-            .then(|| self.store.generated_keys());
+            .then(|| self.generated.accepted());
         let decrypt = |key: &Secret| {
             XChaCha20Poly1305::new(key.into())
                 .decrypt(&widen(nonce), Payload { msg, aad: T::KIND })
                 .ok()
         };
         let plain = self
-            .keyring
             .configured
             .iter()
             .chain(generated.iter().flatten())

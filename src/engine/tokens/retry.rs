@@ -6,11 +6,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::mark;
+use crate::counters::{Charge, Key, Mode};
 use crate::digest::Digest;
 use crate::engine::Request;
 use crate::limit::{MINUTE, Millis, Op};
-use crate::store::{Charge, Key, Mode};
 
 /// A request id is remembered for this long.
 pub const RETRY_WINDOW: Millis = 10 * MINUTE;
@@ -55,7 +54,7 @@ impl RequestId {
 
     /// Fits unless the request has been charged.
     pub fn claim(self, now: Millis) -> Charge {
-        mark(self.0, now + RETRY_WINDOW, None)
+        Charge::mark(self.0, now + RETRY_WINDOW, None)
     }
 
     /// Reads the mark of the latest failure.
@@ -67,7 +66,7 @@ impl RequestId {
     }
 
     fn failure(self, until: Millis) -> Charge {
-        mark(
+        Charge::mark(
             Digest::of_parts([b"failure", &self.0.0[..]]),
             until,
             Some(Key(self.0)),

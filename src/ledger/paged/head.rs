@@ -1,52 +1,64 @@
 //! The one value that says what the ledger has. A step is done once the head says so.
+//!
+//! The order of the fields and variants here is the stored format.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::ledger::{Ledger, LedgerError, PARTS, decode, encode, random_id};
+use super::values::Item;
+use super::work::{PARTS, Work, decode, encode, random_id};
+use crate::ledger::error::LedgerError;
 use crate::limit::{DAY, HOUR, Millis};
 use crate::policy::{Name, Retention};
-use crate::store::Item;
 
 const HEAD: &str = "head";
 
+/// Chunks are numbered from zero, and `first <= posted <= next`.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Head {
-    /// Names this stream, and the book of pages that it is posted to.
+    /// Names this stream, in its cursors and in the pages that it is posted to.
     pub id: u64,
-    /// The numbers of the oldest chunk, of the first that is not posted, and of the next.
+    /// The oldest chunk that is kept.
     pub first: u64,
+    /// The first chunk that has not been added to the pages.
     pub posted: u64,
+    /// The number that the next chunk will get.
     pub next: u64,
-    /// In all those chunks.
+    /// How many records the kept chunks have.
     pub records: u64,
     /// No chunk is older.
     pub oldest: Millis,
+    /// When rows in the inbox are next published.
     pub publish_at: Millis,
+    /// When chunks are next posted.
     pub post_at: Millis,
-    pub accounts: BTreeMap<Name, Account>,
-    /// Imported books, and how many chunks each has had.
+    pub domains: BTreeMap<Name, DomainHead>,
+    /// Other streams whose pages have been imported, and how many chunks each had had by then.
     pub imported_streams: BTreeMap<u64, u64>,
     /// Streams that this one continues, and the chunk at which it parted from each.
     pub predecessors: BTreeMap<u64, u64>,
-    /// The latest exports that were imported.
+    /// The ids of the latest exports that were imported.
     pub imports: Vec<u64>,
 }
 
-/// One domain's part.
+/// One domain's part of the head.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Account {
+pub struct DomainHead {
     /// As its policy last had it.
     pub retention: Retention,
     pub periods: BTreeSet<Period>,
-    /// For hours and for days: the end of the latest that has been dropped.
-    pub dropped_until: [Millis; 2],
-    /// How many are on the roster, and the day on which that was last swept.
+    /// The end of the latest hour whose pages have been dropped.
+    pub hours_dropped_until: Millis,
+    /// Likewise for days.
+    pub days_dropped_until: Millis,
+    /// How many unlisted subjects have rows of their own.
     pub subjects: u64,
+    /// The day on which those were last swept.
     pub swept: Millis,
 }
 
+/// The length of time that a page covers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Resolution {
     Hour,
@@ -58,14 +70,19 @@ pub enum Resolution {
 pub struct Period {
     pub resolution: Resolution,
     pub start: Millis,
+    /// The stream that was posted to them. After an import, one hour may have pages of several.
     pub stream_id: u64,
 }
 
 impl Resolution {
     pub fn length(self) -> Millis {
-        [HOUR, DAY][self as usize]
+        match self {
+            Self::Hour => HOUR,
+            Self::Day => DAY,
+        }
     }
 
+    /// The start of the hour or the day that `time` is in.
     pub fn floor(self, time: Millis) -> Millis {
         time - time.rem_euclid(self.length())
     }
@@ -76,8 +93,11 @@ impl Period {
         self.start + self.resolution.length()
     }
 
-    pub fn page(self, domain: &str, part: usize) -> String {
-        let resolution = ["hour", "day"][self.resolution as usize];
+    pub fn page_name(self, domain: &str, part: usize) -> String {
+        let resolution = match self.resolution {
+            Resolution::Hour => "hour",
+            Resolution::Day => "day",
+        };
         format!(
             "page/{:016x}/{resolution}/{}/{part}/{domain}",
             self.stream_id,
@@ -85,8 +105,9 @@ impl Period {
         )
     }
 
-    pub fn pages(self, domain: &str) -> impl Iterator<Item = String> {
-        (0..PARTS).map(move |part| self.page(domain, part))
+    /// Of all the pages that it may have.
+    pub fn page_names(self, domain: &str) -> impl Iterator<Item = String> {
+        (0..PARTS).map(move |part| self.page_name(domain, part))
     }
 }
 
@@ -95,27 +116,27 @@ pub fn chunk_name(number: u64) -> String {
 }
 
 impl Head {
-    pub fn item(&self) -> Item {
-        (HEAD.into(), encode(self))
-    }
-
-    pub fn account(&mut self, domain: &str) -> &mut Account {
-        self.accounts.entry(domain.into()).or_default()
-    }
-}
-
-impl Ledger<'_> {
-    pub(super) fn head(&self) -> Result<Head, LedgerError> {
-        let mut head = match self.read_one(HEAD)? {
+    /// The stored head, or a new one, with the retentions of the policies in force.
+    pub fn read(work: &Work<'_>) -> Result<Self, LedgerError> {
+        let mut head = match work.read_one(HEAD)? {
             Some(bytes) => decode(&bytes)?,
-            None => Head {
+            None => Self {
                 id: random_id()?,
-                ..Head::default()
+                ..Self::default()
             },
         };
-        for (domain, retention) in &self.retentions {
-            head.account(domain).retention = *retention;
+        for (domain, retention) in work.retentions.iter() {
+            head.domain(domain).retention = *retention;
         }
         Ok(head)
+    }
+
+    /// What stores it.
+    pub fn item(&self) -> Item {
+        Item::put(HEAD.into(), encode(self))
+    }
+
+    pub fn domain(&mut self, name: &str) -> &mut DomainHead {
+        self.domains.entry(name.into()).or_default()
     }
 }

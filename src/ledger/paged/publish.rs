@@ -1,100 +1,131 @@
-//! Turns batches into records on the stream.
+//! Turns batches in the inbox into records on the stream.
 
 use std::collections::BTreeMap;
 
 use super::head::{Head, chunk_name};
+use super::subjects::{self, Sorted};
+use super::values::{Deposited, Item, Lease};
+use super::work::{Work, decode_or_default, encode, random_id};
 use crate::digest::Digest;
+use crate::ledger::batch::BatchKind;
+use crate::ledger::error::LedgerError;
+use crate::ledger::record::{Alert, Chunk, Record};
 use crate::ledger::rows::Merged;
-use crate::ledger::{
-    Alert, Chunk, Ledger, LedgerError, Record, decode_or_default, encode, random_id,
-};
-use crate::limit::{DAY, Millis};
-use crate::store::{Item, Lease, URGENT};
+use crate::limit::{DAY, MINUTE, Millis, SECOND};
 
 /// A chunk is delivered in one request, which this keeps near 50 KB.
 const RECORDS_IN_A_CHUNK: usize = 100;
 /// Past this many in one of the 256 parts, only listed subjects get alerts.
 const MOST_ALERTS_IN_A_PART: usize = 4096;
+/// The more records are published, the longer the next wait, so a busy system has fewer of them.
+const WAIT_FOR_A_RECORD: Millis = 10;
+const SHORTEST_WAIT: Millis = SECOND / 2;
+pub const LONGEST_WAIT: Millis = 5 * MINUTE;
 
-pub(super) fn alerted_name(part: usize) -> String {
+/// The ids of the alerts that have been raised, each with the end of its period.
+type Alerted = BTreeMap<Digest, Millis>;
+
+pub fn alerted_name(part: usize) -> String {
     format!("alerted/{part}")
 }
 
-impl Ledger<'_> {
-    /// The batches leave the inbox in the same write that adds their chunks to the head.
-    /// `wait` says how long the next seal waits after so many records of usage.
-    pub(super) fn publish(
-        &self,
-        lease: &Lease<'_>,
-        head: &mut Head,
-        names: Vec<String>,
-        wait: impl Fn(usize) -> Millis,
-    ) -> Result<(), LedgerError> {
-        let mut rows = Vec::new();
-        let mut alerts = Vec::new();
-        for (name, bytes) in names.iter().zip(self.store.read_shelf(&names)?) {
-            match bytes {
-                Some(bytes) if name.starts_with(URGENT) => {
-                    alerts.extend(postcard::from_bytes::<Vec<Alert>>(&bytes)?)
-                }
-                bytes => rows.extend(bytes),
+/// Publishes these batches once, even if it is cut short and run again.
+pub fn publish(
+    work: &Work<'_>,
+    lease: &Lease<'_>,
+    head: &mut Head,
+    batches: &[Deposited],
+) -> Result<(), LedgerError> {
+    let names: Vec<_> = batches.iter().map(|batch| batch.name.clone()).collect();
+    let mut rows = Vec::new();
+    let mut alerts = Vec::new();
+    for (batch, bytes) in batches.iter().zip(work.values.read(&names)?) {
+        let Some(bytes) = bytes else { continue };
+        match batch.kind() {
+            BatchKind::Rows => rows.push(bytes),
+            BatchKind::Alerts => alerts.extend(postcard::from_bytes::<Vec<Alert>>(&bytes)?),
+        }
+    }
+    let merged = Merged::of(&rows, usize::MAX)?;
+    let Sorted {
+        mut records,
+        changes: mut commit,
+    } = subjects::sort_out(work, head, &merged.rows)?;
+    // Alerts alone set no wait, since they are published ahead of their turn.
+    if !records.is_empty() {
+        let wait = records.len() as Millis * WAIT_FOR_A_RECORD;
+        head.publish_at = work.now + wait.clamp(SHORTEST_WAIT, LONGEST_WAIT);
+    }
+    let alerts = first_of_each(work, alerts, &mut commit)?;
+    records.extend(alerts.into_iter().map(Record::Alert));
+    let count = records.len() as u64;
+
+    // Nobody reads a chunk past the stored head, so these may land in any number of writes.
+    write_chunks(work, lease, head, records)?;
+    // This one write is the commit: the batches leave the inbox as their chunks join the stream.
+    commit.extend(names.into_iter().map(Item::remove));
+    commit.push(head.item());
+    lease.write(commit)?;
+    work.metrics
+        .counter("weir_records_total", &[])
+        .increment(count);
+    Ok(())
+}
+
+fn write_chunks(
+    work: &Work<'_>,
+    lease: &Lease<'_>,
+    head: &mut Head,
+    records: Vec<Record<&str>>,
+) -> Result<(), LedgerError> {
+    let seed = [random_id()?, random_id()?];
+    if head.first == head.next {
+        head.oldest = work.now;
+    }
+    head.records += records.len() as u64;
+    let mut writer = lease.writer();
+    let mut records = records.into_iter();
+    while records.len() > 0 {
+        let chunk = Chunk {
+            id: Digest::of_parts([seed[0], seed[1], head.next].map(u64::to_le_bytes)),
+            time: work.now,
+            is_imported: false,
+            records: records.by_ref().take(RECORDS_IN_A_CHUNK).collect(),
+        };
+        writer.add(Item::put(chunk_name(head.next), encode(&chunk)))?;
+        head.next += 1;
+    }
+    Ok(writer.flush()?)
+}
+
+/// The alerts that no replica has raised before, oldest first. Adds what remembers them to `commit`.
+fn first_of_each(
+    work: &Work<'_>,
+    alerts: Vec<Alert>,
+    commit: &mut Vec<Item>,
+) -> Result<Vec<Alert>, LedgerError> {
+    let mut by_part = BTreeMap::<usize, Vec<Alert>>::new();
+    for alert in alerts {
+        by_part.entry(alert.id.0[0].into()).or_default().push(alert);
+    }
+    let names: Vec<_> = by_part.keys().copied().map(alerted_name).collect();
+    let stored = work.values.read(&names)?;
+    let mut new = Vec::new();
+    for ((part, alerts), bytes) in by_part.into_iter().zip(stored) {
+        let mut alerted: Alerted = decode_or_default(&bytes)?;
+        // A day's grace, for a replica that deposits an alert after its period has ended.
+        alerted.retain(|_, period_end| period_end.saturating_add(DAY) > work.now);
+        let before = new.len();
+        for alert in alerts {
+            let has_room = alert.is_listed || alerted.len() < MOST_ALERTS_IN_A_PART;
+            if has_room && alerted.insert(alert.id, alert.period_end).is_none() {
+                new.push(alert);
             }
         }
-        let merged = Merged::of(&rows, usize::MAX)?;
-        let (mut records, mut last) = self.admit(head, &merged.rows)?;
-        if !records.is_empty() {
-            head.publish_at = self.now + wait(records.len());
+        if new.len() > before {
+            commit.push(Item::put(alerted_name(part), encode(&alerted)));
         }
-        last.extend(self.drop_repeats(&mut alerts)?);
-        records.extend(alerts.into_iter().map(Record::Alert));
-
-        let count = records.len() as u64;
-        let seed = [random_id()?, random_id()?];
-        if head.first == head.next {
-            head.oldest = self.now;
-        }
-        let mut records = records.into_iter().peekable();
-        lease.write_each(std::iter::from_fn(|| {
-            records.peek()?;
-            let chunk = Chunk {
-                id: Digest::of_parts([seed[0], seed[1], head.next].map(u64::to_le_bytes)),
-                time: self.now,
-                is_imported: false,
-                records: records.by_ref().take(RECORDS_IN_A_CHUNK).collect(),
-            };
-            head.next += 1;
-            Some((chunk_name(head.next - 1), encode(&chunk)))
-        }))?;
-        head.records += count;
-        last.extend(names.into_iter().map(|name| (name, None)));
-        last.push(head.item());
-        lease.write(last)?;
-        self.metrics
-            .counter("weir_records_total", &[])
-            .increment(count);
-        Ok(())
     }
-
-    /// Leaves the alerts that have not been raised before, and returns what remembers them.
-    fn drop_repeats(&self, alerts: &mut Vec<Alert>) -> Result<Vec<Item>, LedgerError> {
-        let mut parts = BTreeMap::<usize, Vec<Alert>>::new();
-        for alert in alerts.drain(..) {
-            parts.entry(alert.id.0[0].into()).or_default().push(alert);
-        }
-        let names: Vec<_> = parts.keys().copied().map(alerted_name).collect();
-        let stored = self.store.read_shelf(&names)?;
-        let mut items = Vec::new();
-        for ((name, bytes), own) in names.into_iter().zip(stored).zip(parts.into_values()) {
-            let mut alerted: BTreeMap<Digest, Millis> = decode_or_default(&bytes)?;
-            alerted.retain(|_, period_end| period_end.saturating_add(DAY) > self.now);
-            let before = alerts.len();
-            alerts.extend(own.into_iter().filter(|alert| {
-                (alert.is_listed || alerted.len() < MOST_ALERTS_IN_A_PART)
-                    && alerted.insert(alert.id, alert.period_end).is_none()
-            }));
-            items.extend((alerts.len() > before).then(|| (name, encode(&alerted))));
-        }
-        alerts.sort_by_key(|alert| (alert.time, alert.percent));
-        Ok(items)
-    }
+    new.sort_by_key(|alert| (alert.time, alert.percent));
+    Ok(new)
 }

@@ -1,55 +1,65 @@
-//! Reads the stream from a cursor, which is the stream's id and the number of the next chunk.
+//! Reads the stream: from a cursor, or from where its delivery has come to.
+//!
+//! A cursor is the stream's id and the number of the next chunk.
 
 use super::head::{Head, chunk_name};
-use crate::ledger::{Chunk, Ledger, LedgerError, decode, decode_or_default, encode};
-use crate::store::{Item, Lease};
+use super::values::{Item, Lease};
+use super::work::{Work, decode, decode_or_default, encode};
+use crate::ledger::error::LedgerError;
+use crate::ledger::interface::{DeliveryLease, Reading, Undelivered};
 use crate::text::excerpt;
 
-/// The number of the first chunk that has not been delivered.
+/// Holds the number of the first chunk that has not been delivered. It is apart from the head,
+/// since it is written under another lease.
 const DELIVERED: &str = "delivered";
 const CHUNKS_IN_A_READING: u64 = 8;
-/// The start of any stream, since one that has no chunk yet has no id.
+/// The cursor at the start of any stream, since one that has no chunk yet has no id.
 const START: &str = "0";
 
-pub struct Reading<T> {
-    /// What was made of each chunk.
-    pub chunks: Vec<T>,
-    /// From where to read on.
-    pub cursor: String,
-    pub is_caught_up: bool,
+struct Cursor {
+    stream_id: u64,
+    chunk: u64,
 }
 
-impl Head {
-    fn cursor(&self, number: u64) -> String {
-        if number == 0 {
-            START.into()
-        } else {
-            format!("{:016x}-{number}", self.id)
-        }
+impl Cursor {
+    fn parse(text: &str) -> Option<Self> {
+        let (stream_id, chunk) = text.split_once('-')?;
+        Some(Self {
+            stream_id: u64::from_str_radix(stream_id, 16).ok()?,
+            chunk: chunk.parse().ok()?,
+        })
     }
+}
 
-    fn number_of(&self, cursor: &str) -> Result<u64, LedgerError> {
-        let parts = |(id, number): (&str, &str)| {
-            Some((
-                u64::from_str_radix(id, 16).ok()?,
-                number.parse::<u64>().ok()?,
-            ))
-        };
-        let (id, number) = match cursor.trim() {
-            "" => return Ok(self.first),
-            START => (self.id, 0),
-            cursor => cursor.split_once('-').and_then(parts).ok_or_else(|| {
-                LedgerError::Invalid(format!("`{}` is not a cursor", excerpt(cursor.as_bytes())))
-            })?,
-        };
-        match self.predecessors.get(&id) {
-            Some(parted_at) => Ok(number.min(*parted_at)),
-            None if id == self.id && number <= self.next => Ok(number),
-            None => Err(LedgerError::Gone(
-                "the cursor is from another store, or this one has lost data; read from the start"
-                    .into(),
-            )),
-        }
+fn cursor_at(head: &Head, chunk: u64) -> String {
+    if chunk == 0 {
+        START.into()
+    } else {
+        format!("{:016x}-{chunk}", head.id)
+    }
+}
+
+/// The number of the chunk that a reader with this cursor gets next.
+fn chunk_at(head: &Head, text: &str) -> Result<u64, LedgerError> {
+    let cursor = match text.trim() {
+        "" => return Ok(head.first),
+        START => Cursor {
+            stream_id: head.id,
+            chunk: 0,
+        },
+        text => Cursor::parse(text).ok_or_else(|| {
+            LedgerError::Invalid(format!("`{}` is not a cursor", excerpt(text.as_bytes())))
+        })?,
+    };
+    match head.predecessors.get(&cursor.stream_id) {
+        // The reader may have come further than the backup that this stream was restored from.
+        // Chunks with those numbers are now other ones, which it has not had.
+        Some(parted_at) => Ok(cursor.chunk.min(*parted_at)),
+        None if cursor.stream_id == head.id && cursor.chunk <= head.next => Ok(cursor.chunk),
+        None => Err(LedgerError::Gone(
+            "the cursor is from another store, or this one has lost data; read from the start"
+                .into(),
+        )),
     }
 }
 
@@ -59,60 +69,64 @@ fn too_old() -> LedgerError {
     )
 }
 
-pub(super) fn delivered_item(number: u64) -> Item {
-    (DELIVERED.into(), encode(&number))
+pub fn read(work: &Work<'_>, cursor: &str) -> Result<Reading, LedgerError> {
+    let head = Head::read(work)?;
+    let from = chunk_at(&head, cursor)?;
+    if from < head.first {
+        return Err(too_old());
+    }
+    let end = head.next.min(from + CHUNKS_IN_A_READING);
+    let names: Vec<_> = (from..end).map(chunk_name).collect();
+    let mut chunks = Vec::new();
+    for bytes in work.values.read(&names)? {
+        // Readers take no lease, so a chunk may have been trimmed since the head was read.
+        chunks.push(decode(&bytes.ok_or_else(too_old)?)?);
+    }
+    Ok(Reading {
+        chunks,
+        cursor: cursor_at(&head, end),
+        is_caught_up: end == head.next,
+    })
 }
 
-impl Ledger<'_> {
-    /// An empty cursor is the oldest record that is kept.
-    pub fn read<T>(
-        &self,
-        cursor: &str,
-        view: impl Fn(&Chunk<'_>) -> T,
-    ) -> Result<Reading<T>, LedgerError> {
-        let head = self.head()?;
-        let from = Some(head.number_of(cursor)?).filter(|from| *from >= head.first);
-        let from = from.ok_or_else(too_old)?;
-        let end = head.next.min(from + CHUNKS_IN_A_READING);
-        let stored = self
-            .store
-            .read_shelf(&(from..end).map(chunk_name).collect::<Vec<_>>())?;
-        let view = |bytes: Option<Vec<u8>>| Ok(view(&decode(&bytes.ok_or_else(too_old)?)?));
-        Ok(Reading {
-            chunks: stored
-                .into_iter()
-                .map(view)
-                .collect::<Result<_, LedgerError>>()?,
-            cursor: head.cursor(end),
-            is_caught_up: end == head.next,
-        })
-    }
+pub fn end(work: &Work<'_>) -> Result<String, LedgerError> {
+    let head = Head::read(work)?;
+    Ok(cursor_at(&head, head.next))
+}
 
-    /// The cursor after the newest record.
-    pub fn end(&self) -> Result<String, LedgerError> {
-        self.head().map(|head| head.cursor(head.next))
-    }
+/// The number of the first chunk that has not been delivered.
+pub fn delivered(work: &Work<'_>) -> Result<u64, LedgerError> {
+    decode_or_default(&work.read_one(DELIVERED)?)
+}
 
-    pub(super) fn delivered(&self) -> Result<u64, LedgerError> {
-        decode_or_default(&self.read_one(DELIVERED)?)
-    }
+/// What stores that number.
+pub fn delivered_item(number: u64) -> Item {
+    Item::put(DELIVERED.into(), encode(&number))
+}
 
-    /// The oldest chunk that has not been delivered, with its number.
-    pub fn undelivered<T>(
-        &self,
-        view: impl Fn(&Chunk<'_>) -> T,
-    ) -> Result<Option<(u64, T)>, LedgerError> {
-        let head = self.head()?;
-        for number in self.delivered()?.max(head.first)..head.next {
-            // One that is missing has just been trimmed, which reports it.
-            if let Some(bytes) = self.read_one(&chunk_name(number))? {
-                return Ok(Some((number, view(&decode(&bytes)?))));
-            }
+pub fn undelivered(work: &Work<'_>) -> Result<Option<Undelivered>, LedgerError> {
+    let head = Head::read(work)?;
+    for position in delivered(work)?.max(head.first)..head.next {
+        // One that is missing has just been trimmed, which logs and counts it.
+        if let Some(bytes) = work.read_one(&chunk_name(position))? {
+            return Ok(Some(Undelivered {
+                position,
+                chunk: decode(&bytes)?,
+            }));
         }
-        Ok(None)
+    }
+    Ok(None)
+}
+
+/// The lease for delivery, as the ledger's interface offers it.
+pub struct Delivering<'l>(pub Lease<'l>);
+
+impl DeliveryLease for Delivering<'_> {
+    fn renew(&self) -> Result<(), LedgerError> {
+        Ok(self.0.renew()?)
     }
 
-    pub fn mark_delivered(&self, lease: &Lease<'_>, number: u64) -> Result<(), LedgerError> {
-        Ok(lease.write(vec![delivered_item(number + 1)])?)
+    fn mark_delivered(&self, position: u64) -> Result<(), LedgerError> {
+        Ok(self.0.write(vec![delivered_item(position + 1)])?)
     }
 }

@@ -1,24 +1,25 @@
 //! Which subjects get rows of their own, of those that the operator has not listed.
 //!
-//! Anybody can make up a key, so the roster has a size. Those on it keep their place however many
-//! others come. Every day, those who came only once make room.
+//! Anybody can make up a key, so there are only `max_subjects` places. A subject that has one keeps
+//! it however many others come. Every day, those who came only once make room.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::head::{Account, Head, Resolution};
+use super::head::{DomainHead, Head, Resolution};
+use super::values::{Item, Lease};
+use super::work::{PARTS, Work, decode_or_default, encode};
 use crate::digest::Digest;
+use crate::ledger::error::LedgerError;
+use crate::ledger::record::{Line, OTHERS, Record, Sums};
 use crate::ledger::rows::Row;
-use crate::ledger::{
-    Ledger, LedgerError, Line, OTHERS, PARTS, Record, Sums, decode_or_default, encode,
-};
 use crate::limit::{DAY, Millis};
-use crate::store::{Item, Lease};
 
 /// A regular subject keeps its place through this long a silence.
 const LONGEST_ABSENCE: Millis = 35 * DAY;
 
+/// One subject's place. The order of the fields is the stored format.
 #[derive(Serialize, Deserialize)]
 struct Place {
     last_hour: Millis,
@@ -26,147 +27,205 @@ struct Place {
     is_regular: bool,
 }
 
-/// By 64 bits of the subject's digest.
-type Part = BTreeMap<u64, Place>;
+/// One stored value: places by 64 bits of their subject's digest.
+type Places = BTreeMap<u64, Place>;
 
-pub(super) fn subjects_name(domain: &str, part: usize) -> String {
+/// Names one such value.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct PartId<'r> {
+    domain: &'r str,
+    part: usize,
+}
+
+#[derive(Default)]
+struct Part {
+    places: Places,
+    has_changed: bool,
+}
+
+/// A row whose subject needs a place.
+struct Unlisted<'r> {
+    line: Line<&'r str>,
+    sums: &'r Sums,
+    digest: Digest,
+}
+
+/// Rows that have been made into records.
+pub struct Sorted<'r> {
+    pub records: Vec<Record<&'r str>>,
+    /// What stores the places that were taken or renewed.
+    pub changes: Vec<Item>,
+}
+
+/// `roster` is part of the stored format.
+pub fn subjects_name(domain: &str, part: usize) -> String {
     format!("roster/{part}/{domain}")
 }
 
-impl Ledger<'_> {
-    /// The rows as records, with those that find no room added up as [`OTHERS`], and the changes
-    /// to the roster.
-    pub(super) fn admit<'r>(
-        &self,
-        head: &mut Head,
-        rows: &'r [Row<'_>],
-    ) -> Result<(Vec<Record<'r>>, Vec<Item>), LedgerError> {
-        let mut records = Vec::with_capacity(rows.len());
-        let mut unlisted = Vec::new();
-        for row in rows {
-            match row.line()? {
-                line if row.is_listed || line.subject == OTHERS => {
-                    records.push(Record::Usage(line, row.sums.clone()))
-                }
-                line => unlisted.push((line, &row.sums, Digest::of(line.subject.as_bytes()))),
-            }
+impl<'r> Unlisted<'r> {
+    fn part_id(&self) -> PartId<'r> {
+        PartId {
+            domain: self.line.domain,
+            part: self.digest.0[0].into(),
         }
-        let part_of = |line: &Line<'r>, digest: Digest| (line.domain, usize::from(digest.0[0]));
-        let needed: BTreeSet<_> = unlisted
-            .iter()
-            .map(|(line, _, id)| part_of(line, *id))
+    }
+}
+
+/// Makes a record of each row, and adds up those that find no place as [`OTHERS`].
+pub fn sort_out<'r>(
+    work: &Work<'_>,
+    head: &mut Head,
+    rows: &'r [Row<'_>],
+) -> Result<Sorted<'r>, LedgerError> {
+    let mut records = Vec::with_capacity(rows.len());
+    let mut unlisted = Vec::new();
+    for row in rows {
+        let line = row.line()?;
+        if row.is_listed || line.subject == OTHERS {
+            records.push(Record::Usage(line, row.sums.clone()));
+        } else {
+            unlisted.push(Unlisted {
+                line,
+                sums: &row.sums,
+                digest: Digest::of(line.subject.as_bytes()),
+            });
+        }
+    }
+
+    let mut parts = read_parts(work, unlisted.iter().map(Unlisted::part_id).collect())?;
+    let mut others = BTreeMap::<Line<&str>, Sums>::new();
+    for row in unlisted {
+        let part = parts.entry(row.part_id()).or_default();
+        if find_place(work, head, part, &row) {
+            records.push(Record::Usage(row.line, row.sums.clone()));
+        } else {
+            others
+                .entry(Line {
+                    subject: OTHERS,
+                    ..row.line
+                })
+                .or_default()
+                .add(row.sums);
+        }
+    }
+    for (line, sums) in others {
+        let labels = [("domain", line.domain)];
+        work.metrics
+            .counter("weir_ledger_overflow_total", &labels)
+            .increment(sums.allowed + sums.refused);
+        records.push(Record::Usage(line, sums));
+    }
+
+    let mut changes = Vec::new();
+    for (id, part) in parts {
+        if part.has_changed {
+            changes.push(Item::put(
+                subjects_name(id.domain, id.part),
+                encode(&part.places),
+            ));
+        }
+    }
+    Ok(Sorted { records, changes })
+}
+
+fn read_parts<'r>(
+    work: &Work<'_>,
+    ids: BTreeSet<PartId<'r>>,
+) -> Result<BTreeMap<PartId<'r>, Part>, LedgerError> {
+    let names: Vec<_> = ids
+        .iter()
+        .map(|id| subjects_name(id.domain, id.part))
+        .collect();
+    let mut parts = BTreeMap::new();
+    for (id, bytes) in ids.into_iter().zip(work.values.read(&names)?) {
+        parts.insert(
+            id,
+            Part {
+                places: decode_or_default(&bytes)?,
+                has_changed: false,
+            },
+        );
+    }
+    Ok(parts)
+}
+
+/// Whether the row's subject has a place, or can be given one.
+fn find_place(work: &Work<'_>, head: &mut Head, part: &mut Part, row: &Unlisted<'_>) -> bool {
+    let key = row.digest.bits() as u64;
+    let last_hour = row.line.hour;
+    if let Some(place) = part.places.get_mut(&key) {
+        // Only a new hour changes the place, so a busy subject does not rewrite its part each time.
+        if place.last_hour < last_hour {
+            *place = Place {
+                last_hour,
+                is_regular: true,
+            };
+            part.has_changed = true;
+        }
+        return true;
+    }
+
+    let domain = head.domain(row.line.domain);
+    if domain.subjects == 0 {
+        // Otherwise the first subject would make a sweep due at once.
+        domain.swept = Resolution::Day.floor(work.now);
+    }
+    if domain.subjects >= domain.retention.max_subjects {
+        return false;
+    }
+    domain.subjects += 1;
+    if domain.subjects == domain.retention.max_subjects {
+        tracing::warn!("a ledger has reached `max_subjects`; new ones count as {OTHERS}");
+    }
+    part.places.insert(
+        key,
+        Place {
+            last_hour,
+            is_regular: false,
+        },
+    );
+    part.has_changed = true;
+    true
+}
+
+pub fn is_sweep_due(work: &Work<'_>, domain: &DomainHead) -> bool {
+    domain.subjects > 0 && domain.swept < Resolution::Day.floor(work.now)
+}
+
+/// Once a day, frees the places of subjects that have not come back.
+pub fn sweep(work: &Work<'_>, lease: &Lease<'_>, head: &mut Head) -> Result<(), LedgerError> {
+    let today = Resolution::Day.floor(work.now);
+    let is_kept = |place: &Place| {
+        let allowed_absence = if place.is_regular { LONGEST_ABSENCE } else { 0 };
+        place.last_hour + allowed_absence >= today
+    };
+    let due = head
+        .domains
+        .iter()
+        .filter(|(_, domain)| is_sweep_due(work, domain));
+    let due: Vec<_> = due.map(|(name, _)| name.clone()).collect();
+    for domain_name in due {
+        let names: Vec<_> = (0..PARTS)
+            .map(|part| subjects_name(&domain_name, part))
             .collect();
-        let names: Vec<_> = needed
-            .iter()
-            .map(|(domain, part)| subjects_name(domain, *part))
-            .collect();
-        let mut parts = BTreeMap::new();
-        for (key, bytes) in needed.into_iter().zip(self.store.read_shelf(&names)?) {
-            parts.insert(key, (decode_or_default::<Part>(&bytes)?, false));
-        }
-
-        let mut others = BTreeMap::<Line<'_>, Sums>::new();
-        for (line, sums, digest) in unlisted {
-            let (part, has_changed) = parts.entry(part_of(&line, digest)).or_default();
-            match part.get_mut(&(digest.bits() as u64)) {
-                Some(place) if place.last_hour < line.hour => {
-                    *place = Place {
-                        last_hour: line.hour,
-                        is_regular: true,
-                    };
-                    *has_changed = true;
-                }
-                Some(_) => {}
-                None if self.take_place(head.account(line.domain)) => {
-                    part.insert(
-                        digest.bits() as u64,
-                        Place {
-                            last_hour: line.hour,
-                            is_regular: false,
-                        },
-                    );
-                    *has_changed = true;
-                }
-                None => {
-                    others
-                        .entry(Line {
-                            subject: OTHERS,
-                            ..line
-                        })
-                        .or_default()
-                        .add(sums);
-                    continue;
-                }
+        let stored = work.values.read(&names)?;
+        // Counted afresh, so that a sweep that was cut short can simply be done again.
+        let mut subjects = 0;
+        let mut writer = lease.writer();
+        for (name, bytes) in names.into_iter().zip(stored) {
+            let mut places: Places = decode_or_default(&bytes)?;
+            let before = places.len();
+            places.retain(|_, place| is_kept(place));
+            subjects += places.len() as u64;
+            if places.len() < before {
+                writer.add(Item::put(name, encode(&places)))?;
             }
-            records.push(Record::Usage(line, sums.clone()));
         }
-        for (line, sums) in others {
-            let requests = sums.allowed + sums.refused;
-            let labels = [("domain", line.domain)];
-            self.metrics
-                .counter("weir_ledger_overflow_total", &labels)
-                .increment(requests);
-            records.push(Record::Usage(line, sums));
-        }
-        let changed = names
-            .into_iter()
-            .zip(parts.into_values())
-            .filter(|(_, (_, is))| *is);
-        Ok((
-            records,
-            changed
-                .map(|(name, (part, _))| (name, encode(&part)))
-                .collect(),
-        ))
+        writer.flush()?;
+        let domain = head.domain(&domain_name);
+        domain.subjects = subjects;
+        domain.swept = today;
+        lease.write(vec![head.item()])?;
     }
-
-    fn take_place(&self, account: &mut Account) -> bool {
-        if account.subjects == 0 {
-            account.swept = Resolution::Day.floor(self.now);
-        }
-        if account.subjects + 1 == account.retention.max_subjects {
-            tracing::warn!("a ledger has reached `max_subjects`; new ones count as {OTHERS}");
-        }
-        let has_room = account.subjects < account.retention.max_subjects;
-        account.subjects += u64::from(has_room);
-        has_room
-    }
-
-    pub(super) fn is_sweep_due(&self, account: &Account) -> bool {
-        account.subjects > 0 && account.swept < Resolution::Day.floor(self.now)
-    }
-
-    pub(super) fn sweep_subjects(
-        &self,
-        lease: &Lease<'_>,
-        head: &mut Head,
-    ) -> Result<(), LedgerError> {
-        let today = Resolution::Day.floor(self.now);
-        let due = head
-            .accounts
-            .iter()
-            .filter(|(_, account)| self.is_sweep_due(account));
-        for domain in due.map(|(domain, _)| domain.clone()).collect::<Vec<_>>() {
-            let names: Vec<_> = (0..PARTS)
-                .map(|part| subjects_name(&domain, part))
-                .collect();
-            let mut subjects = 0;
-            let mut items = Vec::new();
-            for (bytes, name) in self.store.read_shelf(&names)?.into_iter().zip(names) {
-                let mut part: Part = decode_or_default(&bytes)?;
-                let before = part.len();
-                part.retain(|_, place| {
-                    place.last_hour + if place.is_regular { LONGEST_ABSENCE } else { 0 } >= today
-                });
-                subjects += part.len() as u64;
-                items.extend((part.len() < before).then(|| (name, encode(&part))));
-            }
-            lease.write_each(items)?;
-            let account = head.account(&domain);
-            account.subjects = subjects;
-            account.swept = today;
-            lease.write(vec![head.item()])?;
-        }
-        Ok(())
-    }
+    Ok(())
 }

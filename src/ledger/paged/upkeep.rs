@@ -1,209 +1,214 @@
-//! The ledger's upkeep, which whichever replica gets the lease does: seal, post and trim.
+//! The ledger's upkeep, which whichever replica gets the lease does: publish, post and trim.
 
 use std::time::Duration;
 
-use super::head::{Account, Head, Period, Resolution, chunk_name};
-use crate::ledger::{Chunk, Ledger, LedgerError, decode};
-use crate::limit::{MINUTE, Millis, SECOND};
-use crate::store::{Job, Lease, StoreError, URGENT};
+use super::head::{DomainHead, Head, Period, Resolution, chunk_name};
+use super::values::{Deposited, Item, Job, Lease};
+use super::work::{Work, decode};
+use super::{pages, publish, stream, subjects};
+use crate::ledger::batch::BatchKind;
+use crate::ledger::error::LedgerError;
+use crate::ledger::record::Chunk;
+use crate::limit::Millis;
+use crate::store::StoreError;
 
-/// One seal takes this much from the inbox, and that much makes one due.
+/// This many bytes or batches in the inbox make publishing due, and one round of it takes no more.
 const FULL_INBOX: usize = 64 << 20;
 const MOST_BATCHES: usize = 2000;
 /// Longer than the lease of a replica that has died.
-pub(super) const LEASE_WAIT: Duration = Duration::from_secs(20);
-
-/// The more records a seal makes, the longer the next waits, so a busy subject has fewer of them.
-const WAIT_FOR_A_RECORD: Millis = 10;
-const LONGEST_PUBLISH_WAIT: Millis = 5 * MINUTE;
-/// Likewise for the bytes of pages that are rewritten in a millisecond.
-const POSTED_BYTES: usize = 200;
-const LONGEST_POST_WAIT: Millis = MINUTE;
+const LEASE_WAIT: Duration = Duration::from_secs(20);
 const CHUNKS_IN_A_TRIM: u64 = 128;
 
-type Inbox = Vec<(String, usize)>;
-
-/// The first batches, as many as one seal takes.
-fn take_some(inbox: &mut Inbox) -> Vec<String> {
-    let mut size = 0;
-    let fitting = inbox.iter().take(MOST_BATCHES).take_while(|(_, own)| {
-        size += own;
-        size - own < FULL_INBOX
-    });
-    let count = fitting.count();
-    inbox.drain(..count).map(|(name, _)| name).collect()
+/// The lease, with the head as its holder has left it.
+pub struct Held<'l> {
+    pub lease: Lease<'l>,
+    pub head: Head,
 }
 
-impl Ledger<'_> {
-    /// Does what is due, unless another replica is at it.
-    pub fn keep(&self) -> Result<(), LedgerError> {
-        let head = self.head()?;
-        let inbox = self.store.inbox()?;
-        let is_due = !self.due_batches(&head, inbox).is_empty()
-            || self.is_post_due(&head)
-            || self.is_trim_due(&head)
-            || head
-                .accounts
-                .values()
-                .any(|own| self.is_sweep_due(own) || self.has_expired(own));
-        if !is_due {
-            return Ok(());
-        }
-        let lease = match self.store.lease(Job::Upkeep, Duration::ZERO) {
-            Err(StoreError::Busy) => return Ok(()),
-            lease => lease?,
-        };
-        let mut head = self.head()?;
-        self.sweep_subjects(&lease, &mut head)?;
-        let batches = self.due_batches(&head, self.store.inbox()?);
-        self.publish_all(&lease, &mut head, batches)?;
-        if self.is_post_due(&head) {
-            self.post_all(&lease, &mut head)?;
-        }
-        self.trim_pages(&lease, &mut head)?;
-        self.trim_stream(&lease, &mut head)
+pub fn do_what_is_due(work: &Work<'_>) -> Result<(), LedgerError> {
+    // Looked at without the lease first, since taking that is a write, and mostly nothing is due.
+    if !is_anything_due(work)? {
+        return Ok(());
     }
-
-    /// Puts on the stream all that this replica has decided, and that the others have deposited.
-    pub fn publish_now(&self) -> Result<(), LedgerError> {
-        self.published().map(drop)
+    let lease = match work.leases.take(Job::Upkeep, Duration::ZERO) {
+        Err(StoreError::Busy) => return Ok(()),
+        lease => lease?,
+    };
+    // Read again, for another replica may have done the work meanwhile.
+    let mut head = Head::read(work)?;
+    // Sweeping comes first, so that today's new subjects find the room that it makes.
+    subjects::sweep(work, &lease, &mut head)?;
+    let due = due_batches(work, &head, work.values.inbox()?);
+    publish_all(work, &lease, &mut head, due)?;
+    if is_post_due(work, &head) {
+        pages::post_all(work, &lease, &mut head)?;
     }
+    trim_pages(work, &lease, &mut head)?;
+    trim_stream(work, &lease, &mut head)
+}
 
-    fn published(&self) -> Result<(Lease<'_>, Head), LedgerError> {
-        self.store.deposit()?;
-        let lease = self.store.lease(Job::Upkeep, LEASE_WAIT)?;
-        let mut head = self.head()?;
-        self.publish_all(&lease, &mut head, self.store.inbox()?)?;
-        Ok((lease, head))
-    }
+/// Publishes this replica's journal and the whole inbox, due or not.
+pub fn publish_everything<'l>(work: &Work<'l>) -> Result<Held<'l>, LedgerError> {
+    work.values.deposit()?;
+    let lease = work.leases.take(Job::Upkeep, LEASE_WAIT)?;
+    let mut head = Head::read(work)?;
+    publish_all(work, &lease, &mut head, work.values.inbox()?)?;
+    Ok(Held { lease, head })
+}
 
-    /// As [`Self::publish_now`], and in the pages too.
-    pub(super) fn posted(&self) -> Result<(Lease<'_>, Head), LedgerError> {
-        let (lease, mut head) = self.published()?;
-        self.post_all(&lease, &mut head)?;
-        Ok((lease, head))
-    }
+/// As [`publish_everything`], and adds it to the pages too.
+pub fn post_everything<'l>(work: &Work<'l>) -> Result<Held<'l>, LedgerError> {
+    let mut held = publish_everything(work)?;
+    pages::post_all(work, &held.lease, &mut held.head)?;
+    Ok(held)
+}
 
-    /// A time further off than any wait was set by a clock that had jumped.
-    fn has_come(&self, time: Millis) -> bool {
-        !(self.now + 1..=self.now + 2 * LONGEST_PUBLISH_WAIT).contains(&time)
-    }
-
-    fn due_batches(&self, head: &Head, mut inbox: Inbox) -> Inbox {
-        let size: usize = inbox.iter().map(|(_, size)| size).sum();
-        if !self.has_come(head.publish_at) && size < FULL_INBOX && inbox.len() < MOST_BATCHES {
-            inbox.retain(|(name, _)| name.starts_with(URGENT));
-        }
-        inbox
-    }
-
-    fn is_post_due(&self, head: &Head) -> bool {
-        head.posted < head.next && self.has_come(head.post_at)
-    }
-
-    fn publish_all(
-        &self,
-        lease: &Lease<'_>,
-        head: &mut Head,
-        mut inbox: Inbox,
-    ) -> Result<(), LedgerError> {
-        while !inbox.is_empty() {
-            let wait = |records: usize| {
-                (records as Millis * WAIT_FOR_A_RECORD).clamp(SECOND / 2, LONGEST_PUBLISH_WAIT)
-            };
-            self.publish(lease, head, take_some(&mut inbox), wait)?;
-        }
-        Ok(())
-    }
-
-    fn post_all(&self, lease: &Lease<'_>, head: &mut Head) -> Result<(), LedgerError> {
-        while head.posted < head.next {
-            let written = self.post(lease, head)?;
-            head.post_at = self.now + ((written / POSTED_BYTES) as Millis).min(LONGEST_POST_WAIT);
-            lease.write(vec![head.item()])?;
-        }
-        Ok(())
-    }
-
-    fn is_expired(&self, account: &Account, period: &Period) -> bool {
-        let kept = match period.resolution {
-            Resolution::Hour => account.retention.hours,
-            Resolution::Day => account.retention.days,
-        };
-        period.end().saturating_add(kept) <= self.now
-    }
-
-    fn has_expired(&self, account: &Account) -> bool {
-        account
+fn is_anything_due(work: &Work<'_>) -> Result<bool, LedgerError> {
+    let head = Head::read(work)?;
+    let inbox = work.values.inbox()?;
+    let needs_work = |domain: &DomainHead| {
+        let has_expired = domain
             .periods
             .iter()
-            .any(|period| self.is_expired(account, period))
-    }
+            .any(|period| is_expired(work, domain, period));
+        has_expired || subjects::is_sweep_due(work, domain)
+    };
+    Ok(!due_batches(work, &head, inbox).is_empty()
+        || is_post_due(work, &head)
+        || is_trim_due(work, &head)
+        || head.domains.values().any(needs_work))
+}
 
-    /// A period at a time, and the head with it, so that no report finds half of one.
-    fn trim_pages(&self, lease: &Lease<'_>, head: &mut Head) -> Result<(), LedgerError> {
-        for (domain, before) in head.accounts.clone() {
-            for period in before
-                .periods
-                .iter()
-                .filter(|period| self.is_expired(&before, period))
-            {
-                let account = head.account(&domain);
-                account.periods.remove(period);
-                let until = &mut account.dropped_until[period.resolution as usize];
-                *until = period.end().max(*until);
-                let pages = period.pages(&domain).map(|name| (name, None));
-                lease.write(pages.chain([head.item()]).collect())?;
-            }
+fn has_come(work: &Work<'_>, time: Millis) -> bool {
+    // A time further off than any wait was set by a clock that had jumped.
+    time <= work.now || time > work.now + 2 * publish::LONGEST_WAIT
+}
+
+/// Alerts are always due. Rows wait, so that more of them are added up into one record.
+fn due_batches(work: &Work<'_>, head: &Head, mut inbox: Vec<Deposited>) -> Vec<Deposited> {
+    let size: usize = inbox.iter().map(|batch| batch.size).sum();
+    let is_full = size >= FULL_INBOX || inbox.len() >= MOST_BATCHES;
+    if !is_full && !has_come(work, head.publish_at) {
+        inbox.retain(|batch| batch.kind() == BatchKind::Alerts);
+    }
+    inbox
+}
+
+fn is_post_due(work: &Work<'_>, head: &Head) -> bool {
+    head.posted < head.next && has_come(work, head.post_at)
+}
+
+/// In rounds, since all of one round's batches are in memory together.
+fn publish_all(
+    work: &Work<'_>,
+    lease: &Lease<'_>,
+    head: &mut Head,
+    inbox: Vec<Deposited>,
+) -> Result<(), LedgerError> {
+    let mut round = Vec::new();
+    let mut size = 0;
+    for batch in inbox {
+        size += batch.size;
+        round.push(batch);
+        if size >= FULL_INBOX || round.len() == MOST_BATCHES {
+            publish::publish(work, lease, head, &round)?;
+            round.clear();
+            size = 0;
         }
-        Ok(())
     }
-
-    fn is_trim_due(&self, head: &Head) -> bool {
-        let is_old = head.oldest.saturating_add(self.stream.keep_for) <= self.now;
-        head.first < head.posted && (is_old || head.records > self.stream.most_records)
+    if !round.is_empty() {
+        publish::publish(work, lease, head, &round)?;
     }
+    Ok(())
+}
 
-    fn trim_stream(&self, lease: &Lease<'_>, head: &mut Head) -> Result<(), LedgerError> {
-        let awaited = if self.stream.is_delivered {
-            self.delivered()?
-        } else {
-            u64::MAX
-        };
-        let is_due = |head: &Head| {
-            self.is_trim_due(head)
-                && (head.first < awaited || head.records > self.stream.most_records)
-        };
-        while is_due(head) {
-            let numbers = head.first..head.posted.min(head.first + CHUNKS_IN_A_TRIM);
-            let names: Vec<_> = numbers.map(chunk_name).collect();
-            let mut items = Vec::new();
-            let mut undelivered = 0;
-            for (bytes, name) in self.store.read_shelf(&names)?.iter().zip(names) {
-                let chunk: Option<Chunk<'_>> = bytes.as_deref().map(decode).transpose()?;
-                let (time, count) =
-                    chunk.map_or((0, 0), |own| (own.time, own.records.len() as u64));
-                head.oldest = time;
-                if !is_due(head) {
-                    break;
-                }
-                undelivered += if head.first >= awaited { count } else { 0 };
-                head.first = head.first + 1;
-                head.records = head.records.saturating_sub(count);
-                items.push((name, None));
+fn is_expired(work: &Work<'_>, domain: &DomainHead, period: &Period) -> bool {
+    let kept_for = match period.resolution {
+        Resolution::Hour => domain.retention.hours,
+        Resolution::Day => domain.retention.days,
+    };
+    period.end().saturating_add(kept_for) <= work.now
+}
+
+/// Drops the pages that are past their domain's retention.
+fn trim_pages(work: &Work<'_>, lease: &Lease<'_>, head: &mut Head) -> Result<(), LedgerError> {
+    for (name, before) in head.domains.clone() {
+        for period in &before.periods {
+            if !is_expired(work, &before, period) {
+                continue;
             }
+            let domain = head.domain(&name);
+            domain.periods.remove(period);
+            // So that a report says that the time is gone, and does not show it as unused.
+            let dropped_until = match period.resolution {
+                Resolution::Hour => &mut domain.hours_dropped_until,
+                Resolution::Day => &mut domain.days_dropped_until,
+            };
+            *dropped_until = period.end().max(*dropped_until);
+            // A period at a time, and the head with it, so that no report finds half of one.
+            let mut items: Vec<_> = period.page_names(&name).map(Item::remove).collect();
             items.push(head.item());
             lease.write(items)?;
-            if undelivered > 0 {
-                self.metrics
-                    .counter("weir_records_undelivered_total", &[])
-                    .increment(undelivered);
-                tracing::error!(
-                    records = undelivered,
-                    "--max-records has dropped records before their delivery; reports still have them"
-                );
-            }
         }
-        Ok(())
     }
+    Ok(())
+}
+
+fn is_over_max_records(work: &Work<'_>, head: &Head) -> bool {
+    head.records > work.stream.most_records
+}
+
+/// A chunk that is not in the pages yet is never trimmed, or reports would lack it.
+fn is_trim_due(work: &Work<'_>, head: &Head) -> bool {
+    let is_old = head.oldest.saturating_add(work.stream.keep_for) <= work.now;
+    head.first < head.posted && (is_old || is_over_max_records(work, head))
+}
+
+/// Drops the oldest chunks, as `--keep-records` and `--max-records` ask.
+fn trim_stream(work: &Work<'_>, lease: &Lease<'_>, head: &mut Head) -> Result<(), LedgerError> {
+    let first_undelivered = if work.stream.is_delivered {
+        stream::delivered(work)?
+    } else {
+        u64::MAX
+    };
+    // Age alone never drops a record that awaits its delivery.
+    let must_drop_first = |head: &Head| {
+        is_trim_due(work, head)
+            && (head.first < first_undelivered || is_over_max_records(work, head))
+    };
+    while must_drop_first(head) {
+        let numbers = head.first..head.posted.min(head.first + CHUNKS_IN_A_TRIM);
+        let names: Vec<_> = numbers.map(chunk_name).collect();
+        let stored = work.values.read(&names)?;
+        let mut items = Vec::new();
+        let mut undelivered = 0;
+        for (name, bytes) in names.into_iter().zip(&stored) {
+            // One that the store has lost counts as old and empty.
+            let chunk: Option<Chunk<&str>> = bytes.as_deref().map(decode).transpose()?;
+            // Only the chunk itself tells its age, so the head learns it here.
+            head.oldest = chunk.as_ref().map_or(0, |chunk| chunk.time);
+            if !must_drop_first(head) {
+                break;
+            }
+            let count = chunk.map_or(0, |chunk| chunk.records.len() as u64);
+            if head.first >= first_undelivered {
+                undelivered += count;
+            }
+            head.first += 1;
+            head.records = head.records.saturating_sub(count);
+            items.push(Item::remove(name));
+        }
+        items.push(head.item());
+        lease.write(items)?;
+        if undelivered > 0 {
+            work.metrics
+                .counter("weir_records_undelivered_total", &[])
+                .increment(undelivered);
+            tracing::error!(
+                records = undelivered,
+                "--max-records has dropped records before their delivery; reports still have them"
+            );
+        }
+    }
+    Ok(())
 }

@@ -7,21 +7,22 @@ use super::*;
 
 fn export(engine: &Engine) -> Vec<u8> {
     let mut bytes = Vec::new();
-    block_in_place(|| engine.export(&mut bytes)).unwrap();
+    block_in_place(|| backup::export(engine, &mut bytes)).unwrap();
     bytes
 }
 
 fn is_repeat(engine: &Engine, export: &[u8]) -> bool {
-    block_in_place(|| engine.import(export)).unwrap().is_repeat
+    block_in_place(|| backup::import(engine, export))
+        .unwrap()
+        .is_repeat
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_whole_state_moves_through_every_store() {
-    let backends = Backend::all();
+    let backends = TestBackend::all();
     let mut engine = keeping(&backends[0], "first", POLICY).await;
     let tier = [("tier".into(), "pro".into())].into();
-    engine
-        .set_overrides(&request("d key=a"), &tier)
+    admin::set_overrides(&engine, &request("d key=a"), &tier)
         .await
         .unwrap();
     let used = engine.ask("d key=a metered=true").await;
@@ -51,7 +52,7 @@ async fn the_whole_state_moves_through_every_store() {
             [format!("key=a: {moves} for {moves}+0 rows {}", 4 * moves)]
         );
         assert_eq!(
-            engine.overrides_of(&request("d key=a")).unwrap()[0].value,
+            admin::overrides_of(&engine, &request("d key=a")).unwrap()[0].value,
             "pro"
         );
         let new = engine.records(&cursor).unwrap().0;
@@ -61,8 +62,8 @@ async fn the_whole_state_moves_through_every_store() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn no_order_of_imports_counts_usage_twice() {
-    let source = keeping(&Backend::Memory, "", POLICY).await;
-    let target = keeping(&Backend::Memory, "", POLICY).await;
+    let source = keeping(&TestBackend::Memory, "", POLICY).await;
+    let target = keeping(&TestBackend::Memory, "", POLICY).await;
     let mut exports = Vec::new();
     for _ in 0..3 {
         source.ask("d key=a").await;
@@ -70,7 +71,7 @@ async fn no_order_of_imports_counts_usage_twice() {
     }
     target.ask("d key=b").await;
     let cut = &exports[1][..exports[1].len() - 20];
-    assert!(block_in_place(|| target.import(cut)).is_err());
+    assert!(block_in_place(|| backup::import(&target, cut)).is_err());
     assert_eq!(target.report("subject"), ["key=b: 1 for 1+0"]);
     for index in [1, 2, 0, 1] {
         is_repeat(&target, &exports[index]);
@@ -87,8 +88,8 @@ async fn no_order_of_imports_counts_usage_twice() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_consumer_that_was_ahead_of_a_restored_backup_misses_nothing() {
-    let lost = keeping(&Backend::Memory, "", POLICY).await;
-    let restored = keeping(&Backend::Memory, "", POLICY).await;
+    let lost = keeping(&TestBackend::Memory, "", POLICY).await;
+    let restored = keeping(&TestBackend::Memory, "", POLICY).await;
     lost.ask("d key=a").await;
     let backup = export(&lost);
     lost.ask("d key=b").await;

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::limit::{DAY, HOUR, MINUTE};
-use crate::store::{Change, Override};
+use crate::overrides::{Change, Override};
 use crate::telemetry::{Filter, Wants};
 
 const POLICY: &str = "
@@ -20,21 +20,21 @@ routes:
 ";
 
 fn small(policy: &str, keys: usize, marks: usize) -> Engine {
-    let store = Store::in_memory(keys).unwrap().with_max_marks(marks);
-    Engine::new(
-        Policies::parse(policy).unwrap(),
-        store,
-        Clock::manual(START),
-        Options::default(),
-    )
-    .unwrap()
+    let stores = StoreOptions {
+        max_marks: marks,
+        ..room_for(keys)
+    };
+    with_stores(Policies::parse(policy).unwrap(), stores, Options::default())
 }
 
 async fn set_tier(engine: &Engine, subject: &str) {
-    engine
-        .set_overrides(&request(subject), &[("tier".into(), "pro".into())].into())
-        .await
-        .unwrap();
+    admin::set_overrides(
+        engine,
+        &request(subject),
+        &[("tier".into(), "pro".into())].into(),
+    )
+    .await
+    .unwrap();
 }
 
 #[tokio::test]
@@ -75,7 +75,10 @@ async fn marks_have_room_of_their_own() {
             .await;
     }
     assert_eq!(
-        (engine.store.live_keys(), engine.store.live_marks()),
+        (
+            engine.stores.counters.status().live_keys,
+            engine.stores.counters.status().live_marks
+        ),
         (1, 50)
     );
     assert_eq!(
@@ -92,7 +95,10 @@ async fn marks_have_room_of_their_own() {
     engine.advance(17 * MINUTE);
     engine.reclaim();
     assert_eq!(
-        (engine.store.live_keys(), engine.store.live_marks()),
+        (
+            engine.stores.counters.status().live_keys,
+            engine.stores.counters.status().live_marks
+        ),
         (2, 0)
     );
 }
@@ -101,9 +107,13 @@ async fn marks_have_room_of_their_own() {
 async fn an_unknown_key_is_refused_and_takes_no_room() {
     let engine = engine_for(&POLICY.replace("secret: true", "secret: true, known_only: true"));
     let refused = engine.ask("d key=new").await;
-    engine.flush_refusals().await;
+    engine.engine.refusals.flush().await;
     assert_eq!(
-        (refused.status, &*refused.code, engine.store.live_keys()),
+        (
+            refused.status,
+            &*refused.code,
+            engine.stores.counters.status().live_keys
+        ),
         (401, "unknown_key", 0)
     );
     set_tier(&engine, "d key=new").await;
@@ -118,28 +128,25 @@ async fn an_unknown_key_is_refused_and_takes_no_room() {
 
 #[tokio::test]
 async fn orphans_are_found_and_cleared() {
-    for backend in Backend::all() {
+    for backend in TestBackend::all() {
         let engine = engine_on(&backend, "orphans", Policies::parse(POLICY).unwrap()).await;
         set_tier(&engine, "d key=k").await;
-        engine
-            .switch_route("d", "search", Some(true))
+        admin::switch_route(&engine, "d", "search", Some(true))
             .await
             .unwrap();
-        let mistake = engine
-            .clear_overrides(&request("d key=k"), &["teir".into()])
+        let mistake = admin::clear_overrides(&engine, &request("d key=k"), &["teir".into()])
             .await
             .unwrap_err();
         assert_eq!(
             mistake.to_string(),
             "unknown attribute `teir`; did you mean `tier`?"
         );
-        assert!(engine.orphans("").is_empty());
+        assert!(admin::orphans(&engine, "").is_empty());
 
         engine.reload(
             Policies::parse(&POLICY.replace("pro", "team").replace("search", "find")).unwrap(),
         );
-        let reasons: Vec<_> = engine
-            .orphans("d")
+        let reasons: Vec<_> = admin::orphans(&engine, "d")
             .into_iter()
             .map(|orphan| orphan.reason)
             .collect();
@@ -150,17 +157,24 @@ async fn orphans_are_found_and_cleared() {
                 "there is no such route"
             ]
         );
-        engine.switch_route("d", "search", None).await.unwrap();
+        admin::switch_route(&engine, "d", "search", None)
+            .await
+            .unwrap();
         engine.reload(Policies::parse(&POLICY.replace("domain: d", "domain: e")).unwrap());
-        engine.clear_orphans(&engine.orphans("d")).await.unwrap();
-        assert!(engine.store.overrides().is_empty());
+        admin::clear_orphans(&engine, &admin::orphans(&engine, "d"))
+            .await
+            .unwrap();
+        assert!(engine.stores.overrides.table.is_empty());
     }
 }
 
 #[tokio::test]
 async fn a_kill_switch_works_however_many_overrides_there_are() {
-    let mut engine = engine_for(POLICY);
-    engine.store = Store::in_memory(1000).unwrap().with_max_overrides(100);
+    let stores = StoreOptions {
+        max_overrides: 100,
+        ..room_for(1000)
+    };
+    let engine = with_stores(Policies::parse(POLICY).unwrap(), stores, Options::default());
     let change = |index: u32| {
         let entry = Override {
             domain: "d".into(),
@@ -175,16 +189,16 @@ async fn a_kill_switch_works_however_many_overrides_there_are() {
         }
     };
     engine
-        .store
-        .change_overrides((0..100).map(change).collect())
+        .stores
+        .overrides
+        .change((0..100).map(change).collect())
         .await
         .unwrap();
     assert_eq!(
-        engine.store.change_overrides(vec![change(100)]).await,
+        engine.stores.overrides.change(vec![change(100)]).await,
         Err(StoreError::TooManyOverrides)
     );
-    engine
-        .switch_route("d", "search", Some(true))
+    admin::switch_route(&engine, "d", "search", Some(true))
         .await
         .unwrap();
     assert_eq!(engine.ask("d key=k").await.status, 503);
@@ -192,34 +206,34 @@ async fn a_kill_switch_works_however_many_overrides_there_are() {
 
 #[tokio::test]
 async fn a_grant_without_the_billing_day_joins_the_customers_own_window() {
-    for backend in Backend::all() {
+    for backend in TestBackend::all() {
         let engine = engine_on(&backend, "grant", Policies::parse(POLICY).unwrap()).await;
-        engine
-            .grant(
-                &request("d key=k"),
-                &Grant {
-                    limit: "month",
-                    amount: "5",
-                    ..Grant::default()
-                },
-            )
-            .await
-            .unwrap();
+        admin::grant(
+            &engine,
+            &request("d key=k"),
+            &Grant {
+                limit: "month",
+                amount: "5",
+                ..Grant::default()
+            },
+        )
+        .await
+        .unwrap();
         engine
             .respond(&engine.ask("d key=k day=15").await, Some(200), Some(1))
             .await;
-        let month = engine
-            .grant(
-                &request("d key=k"),
-                &Grant {
-                    limit: "month",
-                    amount: "5",
-                    ..Grant::default()
-                },
-            )
-            .await
-            .unwrap()
-            .0;
+        let month = admin::grant(
+            &engine,
+            &request("d key=k"),
+            &Grant {
+                limit: "month",
+                amount: "5",
+                ..Grant::default()
+            },
+        )
+        .await
+        .unwrap()
+        .limit;
         assert_eq!(
             (month.capacity, month.reset),
             (1_000_010 * UNIT, Some(START + 14 * DAY))
@@ -236,18 +250,28 @@ fn one_a(kind: &str, per: &str) -> Policies {
 
 #[tokio::test]
 async fn a_longer_period_forgets_no_use() {
-    for backend in Backend::all() {
+    for backend in TestBackend::all() {
         for kind in ["token_bucket", "sliding_window"] {
             let mut engine = engine_on(&backend, kind, one_a(kind, "minute")).await;
-            engine.store.lengthen_shared(START).await.unwrap();
+            engine
+                .stores
+                .counters
+                .finish_setting_periods(START)
+                .await
+                .unwrap();
             engine.ask("d").await;
-            if matches!(backend, Backend::Memory) {
+            if matches!(backend, TestBackend::Memory) {
                 engine.reload(one_a(kind, "hour"));
             } else {
-                engine.store.save().unwrap();
+                engine.stores.backend.save().unwrap();
                 drop(engine);
                 engine = engine_on(&backend, kind, one_a(kind, "hour")).await;
-                engine.store.lengthen_shared(START).await.unwrap();
+                engine
+                    .stores
+                    .counters
+                    .finish_setting_periods(START)
+                    .await
+                    .unwrap();
             }
             engine.advance(59 * MINUTE);
             engine.reclaim();
@@ -264,7 +288,7 @@ async fn a_longer_period_forgets_no_use() {
 
 #[tokio::test]
 async fn use_from_a_clock_that_was_ahead_counts_as_of_now() {
-    for backend in Backend::all() {
+    for backend in TestBackend::all() {
         for kind in ["token_bucket", "sliding_window", "fixed_window"] {
             let engine = engine_on(&backend, kind, one_a(kind, "minute")).await;
             engine.advance(HOUR);
@@ -291,6 +315,8 @@ async fn negative_hits_lower_the_streamed_totals() {
     ] {
         let engine = engine_for(policy);
         let totals = engine
+            .engine
+            .observers
             .hub
             .subscribe(Filter::default(), Wants::Totals, 1)
             .unwrap();

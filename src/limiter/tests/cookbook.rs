@@ -30,7 +30,7 @@ async fn every_recipe_passes_its_cases_on_every_store() {
             "{domain} has no cases"
         );
     }
-    for backend in Backend::all() {
+    for backend in TestBackend::all() {
         super::plans::replay_all(engine_on(&backend, "cookbook", recipes()).await, CASES).await;
         grants_land_once(&engine_on(&backend, "grants", recipes()).await).await;
         a_ban_shows_and_is_lifted(&engine_on(&backend, "bans", shipped()).await).await;
@@ -46,8 +46,10 @@ async fn grants_land_once(engine: &Engine) {
             id,
             lasts,
         };
-        let (limit, is_repeated) = engine
-            .grant(&request("balance account=a"), &grant)
+        let admin::Granted {
+            limit,
+            is_repeat: is_repeated,
+        } = admin::grant(engine, &request("balance account=a"), &grant)
             .await
             .unwrap();
         (limit.remaining / UNIT, is_repeated)
@@ -104,14 +106,16 @@ async fn a_ban_shows_and_is_lifted(engine: &Engine) {
             .status,
         418
     );
-    let usage = engine.usage(&request(neighbour)).await.unwrap();
+    let usage = usage::look_up(engine, &request(neighbour)).await.unwrap();
     assert_eq!(usage.subject.as_str(), "caller=2001:db8::/64");
     assert_eq!(
         (usage.limits[1].is_banned, usage.limits[1].reset),
         (true, Some(START + 120_000))
     );
     engine.assert_metric(r#"weir_bans_total{domain="spot",limit="ban"} 1"#);
-    engine.reset(&request(neighbour), "ban").await.unwrap();
+    admin::reset(engine, &request(neighbour), "ban")
+        .await
+        .unwrap();
     assert_eq!(
         engine.ask(&format!("{neighbour} endpoint=/")).await.status,
         429

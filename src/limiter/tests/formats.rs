@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::*;
+use crate::backend::Location;
 use crate::backend::testing::Redis;
 
 const SAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1");
@@ -11,14 +12,16 @@ fn read(name: &str) -> String {
     std::fs::read_to_string(Path::new(SAMPLES).join(name)).unwrap()
 }
 
-fn sample_engine(store: Store) -> Engine {
+async fn sample_engine(stores: StoreOptions) -> Engine {
     let policies = Policies::load(&[SAMPLES.into()], LoadOptions::default()).unwrap();
-    Engine::new(policies, store, Clock::manual(START), Options::default()).unwrap()
+    connected(policies, stores, Options::default()).await
 }
 
 /// `notes` has a used receipt, an unused one and a confirmation token.
 async fn holds_the_sample(engine: Engine, notes: &str) {
-    let usage = engine.usage(&request("sample key=k user=u")).await.unwrap();
+    let usage = usage::look_up(&engine, &request("sample key=k user=u"))
+        .await
+        .unwrap();
     let figures: Vec<_> = usage
         .limits
         .iter()
@@ -96,7 +99,11 @@ async fn a_data_folder_of_format_1_opens_whole() {
         .unwrap();
     }
     holds_the_sample(
-        sample_engine(Store::on_disk(folder.path(), 1000, START).unwrap()),
+        sample_engine(StoreOptions {
+            location: Location::DataFolder(folder.path().into()),
+            ..room_for(1000)
+        })
+        .await,
         &read("data-notes.txt"),
     )
     .await;
@@ -108,9 +115,9 @@ async fn redis_keys_of_format_1_open_whole() {
     read("redis-commands.txt")
         .lines()
         .for_each(|command| assert!(!redis.run(command).starts_with('-')));
-    let backend = Backend::Redis(vec![redis]);
+    let backend = TestBackend::Redis(vec![redis]);
     holds_the_sample(
-        sample_engine(backend.open("weir").await),
+        sample_engine(backend.options("weir")).await,
         &read("redis-notes.txt"),
     )
     .await;

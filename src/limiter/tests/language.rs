@@ -194,13 +194,7 @@ async fn a_reload_keeps_counters_and_metrics() {
 #[tokio::test]
 async fn a_full_store_refuses_newcomers_and_says_so() {
     let policies = Policies::parse(POLICY).unwrap();
-    let engine = Engine::new(
-        policies,
-        Store::in_memory(2).unwrap(),
-        Clock::manual(START),
-        Options::default(),
-    )
-    .unwrap();
+    let engine = with_stores(policies, room_for(2), Options::default());
     engine.ask("d key=old").await;
     let refused = engine.ask("d key=new").await;
     assert_eq!(
@@ -220,62 +214,72 @@ async fn a_full_store_refuses_newcomers_and_says_so() {
 
 #[tokio::test]
 async fn administration_and_refusal_counts_work_on_every_store() {
-    for backend in Backend::all() {
+    for backend in TestBackend::all() {
         let options = Options {
-            tracks_heaviest: true,
+            engine: EngineOptions {
+                tracks_heaviest: true,
+                ..EngineOptions::default()
+            },
             ..Options::default()
         };
-        let engine = Engine::new(
+        let engine = connected(
             Policies::parse(POLICY).unwrap(),
-            backend.open("admin").await,
-            Clock::manual(START),
+            backend.options("admin"),
             options,
         )
-        .unwrap();
+        .await;
         let subject = request("d key=k");
         assert_eq!(engine.statuses("d key=k", 3).await, [200, 200, 429]);
-        engine
-            .grant(
-                &subject,
-                &Grant {
-                    limit: "rate",
-                    amount: "1",
-                    ..Grant::default()
-                },
-            )
-            .await
-            .unwrap();
+        admin::grant(
+            &engine,
+            &subject,
+            &Grant {
+                limit: "rate",
+                amount: "1",
+                ..Grant::default()
+            },
+        )
+        .await
+        .unwrap();
         assert_eq!(engine.statuses("d key=k", 2).await, [200, 429]);
-        engine
-            .set_overrides(&subject, &[("tier".into(), "pro".into())].into())
+        admin::set_overrides(&engine, &subject, &[("tier".into(), "pro".into())].into())
             .await
             .unwrap();
         assert_eq!(
             engine.ask("d key=k tier=free").await.limits[0].capacity,
             6 * UNIT
         );
-        engine.clear_overrides(&subject, &[]).await.unwrap();
+        admin::clear_overrides(&engine, &subject, &[])
+            .await
+            .unwrap();
         assert_eq!(
-            engine.reset(&subject, "rate").await.unwrap().remaining,
+            admin::reset(&engine, &subject, "rate")
+                .await
+                .unwrap()
+                .remaining,
             2 * UNIT
         );
-        engine.switch_route("d", "root", Some(true)).await.unwrap();
+        admin::switch_route(&engine, "d", "root", Some(true))
+            .await
+            .unwrap();
         assert_eq!(engine.ask("d key=k").await.status, 503);
-        engine.switch_route("d", "root", None).await.unwrap();
-        assert!(engine.store.overrides().is_empty());
-        let top = engine.heaviest().await.unwrap().remove(0);
+        admin::switch_route(&engine, "d", "root", None)
+            .await
+            .unwrap();
+        assert!(engine.stores.overrides.table.is_empty());
+        let top = admin::heaviest(&engine).await.unwrap().remove(0);
         assert_eq!((top.cost, top.allowed, top.refused), (4 * UNIT, 4, 3));
 
         for (pause, counts) in [(0, (3, 2)), (DAY - 1, (3, 2)), (1, (0, 0))] {
             engine.advance(pause);
-            let usage = engine.usage(&subject).await.unwrap();
+            let usage = usage::look_up(&engine, &subject).await.unwrap();
             assert_eq!((usage.refusals, usage.rate_limited), counts);
-            engine.flush_refusals().await;
+            engine.engine.refusals.flush().await;
         }
-        let mistake = engine
-            .set_overrides(&subject, &[("teir".into(), "pro".into())].into())
-            .await
-            .unwrap_err();
+        let mistake =
+            admin::set_overrides(&engine, &subject, &[("teir".into(), "pro".into())].into())
+                .await
+                .unwrap_err();
         assert_eq!(
             mistake.to_string(),
             "unknown attribute `teir`; did you mean `tier`?"

@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use tokio::task::block_in_place;
 
 use super::*;
+use crate::ledger::StreamOptions;
 use crate::ledger::{LedgerError, Query, Record, Sums, parse_time, this_month};
 use crate::limit::{DAY, HOUR, MINUTE, wide_decimal};
-use crate::store::Job;
+use crate::policy::Name;
 
 pub const POLICY: &str = "
 domain: d
@@ -27,14 +28,24 @@ routes:
   flat: { cost: units }
 ";
 
-pub async fn keeping(backend: &Backend, name: &str, policy: &str) -> Engine {
-    let options = Options {
-        stream: Some(StreamOptions::default()),
-        ..Options::default()
+pub async fn keeping(backend: &TestBackend, name: &str, policy: &str) -> Engine {
+    keeping_in(backend.options(name), policy).await
+}
+
+async fn keeping_in(stores: StoreOptions, policy: &str) -> Engine {
+    let engine = EngineOptions {
+        keeps_ledger: true,
+        ..EngineOptions::default()
     };
-    let policies = Policies::parse(policy).unwrap();
-    let store = backend.open(name).await;
-    Engine::new(policies, store, Clock::manual(START), options).unwrap()
+    connected(
+        Policies::parse(policy).unwrap(),
+        stores,
+        Options {
+            engine,
+            ..Options::default()
+        },
+    )
+    .await
 }
 
 impl Engine {
@@ -45,7 +56,7 @@ impl Engine {
             domain: "d".into(),
             from,
             to,
-            by: self.grouping("d", &by).unwrap(),
+            by: usage::grouping(self, "d", &by).unwrap(),
             subject: None,
             page_size: 3,
             page_token: String::new(),
@@ -53,7 +64,7 @@ impl Engine {
         };
         let mut lines = Vec::new();
         loop {
-            let page = block_in_place(|| self.ledger().report(&query))?;
+            let page = block_in_place(|| self.stores.ledger.report(&query))?;
             lines.extend(page.rows.into_iter().map(|(row, sums)| {
                 let start = row
                     .start
@@ -81,8 +92,8 @@ impl Engine {
 
     /// The records by their ids, and the cursor after them.
     pub fn records(&self, cursor: &str) -> Result<(BTreeMap<String, String>, String), LedgerError> {
-        let view = |chunk: &crate::ledger::Chunk<'_>| -> Vec<_> {
-            let line = |record: &Record<'_>| match record {
+        let view = |chunk: &crate::ledger::Chunk<Name>| -> Vec<_> {
+            let line = |record: &Record<Name>| match record {
                 Record::Usage(line, sums) => format!("{}: {}", line.subject, describe(sums)),
                 Record::Alert(alert) => format!("{} at {}%", alert.subject, alert.percent),
             };
@@ -92,12 +103,12 @@ impl Engine {
                 .collect()
         };
         block_in_place(|| {
-            self.ledger().publish_now()?;
+            self.stores.ledger.publish_now()?;
             let mut all = BTreeMap::new();
             let mut cursor = cursor.to_owned();
             loop {
-                let reading = self.ledger().read(&cursor, view)?;
-                for (id, line) in reading.chunks.concat() {
+                let reading = self.stores.ledger.read(&cursor)?;
+                for (id, line) in reading.chunks.iter().flat_map(view) {
                     assert_eq!(all.insert(id, line), None, "a record came twice");
                 }
                 cursor = reading.cursor;
@@ -117,8 +128,8 @@ impl Engine {
 
     fn keep(&self) {
         block_in_place(|| {
-            self.store.deposit().unwrap();
-            self.ledger().keep().unwrap();
+            self.stores.ledger.deposit().unwrap();
+            self.stores.ledger.upkeep().unwrap();
         });
     }
 }
@@ -141,7 +152,7 @@ fn describe(sums: &Sums) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_store_sums_by_subject_route_time_and_dimension() {
-    for backend in Backend::all() {
+    for backend in TestBackend::all() {
         let engine = keeping(&backend, "sums", POLICY).await;
         engine.advance(HOUR - MINUTE);
         let metered = engine.ask("d key=a metered=true").await;
@@ -200,7 +211,7 @@ async fn every_store_sums_by_subject_route_time_and_dimension() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn reports_match_a_naive_sum_whenever_the_ledger_is_kept() {
-    let engine = keeping(&Backend::Memory, "", POLICY).await;
+    let engine = keeping(&TestBackend::Memory, "", POLICY).await;
     let mut random = fastrand::Rng::with_seed(1);
     let mut charged = Vec::new();
     for _ in 0..1500 {
@@ -254,7 +265,7 @@ async fn reports_match_a_naive_sum_whenever_the_ledger_is_kept() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn made_up_keys_take_no_customers_row() {
-    let engine = keeping(&Backend::Memory, "", POLICY).await;
+    let engine = keeping(&TestBackend::Memory, "", POLICY).await;
     for _ in 0..2 {
         engine.ask("d key=regular").await;
         engine.keep();
@@ -291,7 +302,7 @@ async fn made_up_keys_take_no_customers_row() {
     engine.assert_metric("weir_ledger_overflow_total{domain=\"d\"} 962");
 
     let strict = keeping(
-        &Backend::Memory,
+        &TestBackend::Memory,
         "",
         &POLICY.replace("key: {}", "key: { known_only: true }"),
     )
@@ -302,7 +313,7 @@ async fn made_up_keys_take_no_customers_row() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_threshold_is_raised_once_in_a_period_over_all_replicas() {
-    let backend = Backend::Redis(vec![crate::backend::testing::Redis::start("")]);
+    let backend = TestBackend::Redis(vec![crate::backend::testing::Redis::start("")]);
     let replicas = [
         keeping(&backend, "p", POLICY).await,
         keeping(&backend, "p", POLICY).await,
@@ -327,7 +338,7 @@ async fn a_threshold_is_raised_once_in_a_period_over_all_replicas() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn what_is_past_its_retention_goes_and_says_so() {
-    for backend in Backend::all() {
+    for backend in TestBackend::all() {
         let engine = keeping(&backend, "old", POLICY).await;
         let (_, start) = engine.records("").unwrap();
         engine.ask("d key=a").await;
@@ -362,7 +373,7 @@ async fn what_is_past_its_retention_goes_and_says_so() {
             engine.try_report("day", START, START + DAY),
             Err(LedgerError::Gone(_))
         ));
-        if let Backend::Redis(nodes) = &backend {
+        if let TestBackend::Redis(nodes) = &backend {
             let keys: Vec<_> = nodes.iter().flat_map(|node| node.keys()).collect();
             assert!(
                 !keys
@@ -376,12 +387,19 @@ async fn what_is_past_its_retention_goes_and_says_so() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn records_wait_for_their_delivery_as_long_as_there_is_room() {
-    let mut engine = keeping(&Backend::Memory, "", POLICY).await;
-    engine.options.stream = Some(StreamOptions {
+    let stream = StreamOptions {
         most_records: 3,
         is_delivered: true,
         ..Default::default()
-    });
+    };
+    let engine = keeping_in(
+        StoreOptions {
+            stream,
+            ..StoreOptions::default()
+        },
+        POLICY,
+    )
+    .await;
     let add = async |days: i64| {
         engine.advance(days * DAY + HOUR);
         engine.ask("d key=a").await;
@@ -389,55 +407,11 @@ async fn records_wait_for_their_delivery_as_long_as_there_is_room() {
         engine.records("").unwrap().0.len()
     };
     assert_eq!([add(0).await, add(10).await], [1, 2]);
-    let lease = engine
-        .store
-        .lease(Job::Delivery, Default::default())
-        .unwrap();
-    engine.ledger().mark_delivered(&lease, 0).unwrap();
+    let lease = engine.stores.ledger.lease_delivery().unwrap();
+    lease.mark_delivered(0).unwrap();
     assert_eq!([add(0).await, add(0).await, add(0).await], [2, 3, 3]);
     engine.assert_metric("weir_records_undelivered_total 1");
     assert_eq!(engine.report("subject"), ["key=a: 5 for 5+0"]);
-}
-
-/// As when a replica dies after writing pages, and before writing the head.
-#[tokio::test(flavor = "multi_thread")]
-async fn posting_again_adds_nothing() {
-    let engine = keeping(&Backend::Memory, "", POLICY).await;
-    engine.ask("d key=a").await;
-    engine.records("").unwrap();
-    let head = engine.store.read_shelf(&["head".into()]).unwrap().remove(0);
-    engine.report("subject");
-    let lease = engine.store.lease(Job::Upkeep, Default::default()).unwrap();
-    lease.write(vec![("head".into(), head)]).unwrap();
-    drop(lease);
-    engine.ask("d key=a").await;
-    assert_eq!(engine.report("subject"), ["key=a: 2 for 2+0"]);
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_lease_that_has_passed_to_another_replica_writes_nothing() {
-    let backend = Backend::Redis(vec![crate::backend::testing::Redis::start("")]);
-    let Backend::Redis(nodes) = &backend else {
-        panic!()
-    };
-    let slow = backend.open("p").await;
-    let other = backend.open("p").await;
-    block_in_place(|| {
-        let lapsing = slow.lease(Job::Upkeep, Default::default()).unwrap();
-        assert!(other.lease(Job::Upkeep, Default::default()).is_err());
-        let token = nodes[0]
-            .run("HGET p:{ledger}leases keeping")
-            .lines()
-            .nth(1)
-            .unwrap()[..16]
-            .to_owned();
-        nodes[0].run(&format!("HSET p:{{ledger}}leases keeping {token}1"));
-        let _taken = other.lease(Job::Upkeep, Default::default()).unwrap();
-        assert_eq!(
-            lapsing.write(vec![("x".into(), Some(vec![1]))]),
-            Err(StoreError::Busy)
-        );
-    });
 }
 
 #[test]

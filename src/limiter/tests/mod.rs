@@ -11,13 +11,21 @@ mod retries;
 mod routing;
 mod settling;
 
-use crate::backend::testing::Backend;
+use super::{LoadOptions, Options, Policies, Rules};
+use crate::admin::Grant;
+use crate::backend::StoreOptions;
+use crate::backend::testing::TestBackend;
 use crate::clock::Clock;
-use crate::engine::{LoadOptions, *};
-use crate::ledger::StreamOptions;
+use crate::counters::CounterStore;
+use crate::engine::{
+    Body, CONFIRMATION_HEADER, Decision, Descriptor, EngineOptions, Entry, Http, LimitOverride,
+    Meter, Request, ResponseSummary,
+};
 use crate::limit::{Millis, SECOND, UNIT};
-use crate::store::{Store, StoreError};
+use crate::ratelimit::RatelimitOptions;
+use crate::store::StoreError;
 use crate::telemetry::TokenResult;
+use crate::{Engine, admin, backup, usage};
 
 /// 2026-03-01T00:00:00Z
 const START: Millis = 1_772_323_200_000;
@@ -40,23 +48,39 @@ fn released() -> Policies {
 }
 
 fn with_options(policies: Policies, options: Options) -> Engine {
-    Engine::new(
+    with_stores(policies, room_for(1000), options)
+}
+
+fn room_for(max_keys: usize) -> StoreOptions {
+    StoreOptions {
+        max_keys,
+        ..StoreOptions::default()
+    }
+}
+
+fn with_stores(policies: Policies, stores: StoreOptions, options: Options) -> Engine {
+    Engine::open(
         policies,
-        Store::in_memory(1000).unwrap(),
         Clock::manual(START),
-        options,
+        Options { stores, ..options },
     )
     .unwrap()
 }
 
-async fn engine_on(backend: &Backend, name: &str, policies: Policies) -> Engine {
-    Engine::new(
-        policies,
-        backend.open(name).await,
-        Clock::manual(START),
-        Options::default(),
-    )
-    .unwrap()
+/// For stores on any back end.
+async fn connected(policies: Policies, stores: StoreOptions, options: Options) -> Engine {
+    let engine = with_stores(policies, stores, options);
+    engine
+        .stores
+        .backend
+        .heartbeat(&engine.clock)
+        .await
+        .unwrap();
+    engine
+}
+
+async fn engine_on(backend: &TestBackend, name: &str, policies: Policies) -> Engine {
+    connected(policies, backend.options(name), Options::default()).await
 }
 
 fn engine_for(policy: &str) -> Engine {
@@ -90,7 +114,7 @@ impl Engine {
     }
 
     async fn used(&self, subject: &str, limit: &str) -> String {
-        let usage = self.usage(&request(subject)).await.unwrap();
+        let usage = usage::look_up(self, &request(subject)).await.unwrap();
         crate::limit::decimal(
             usage
                 .limits
@@ -108,7 +132,7 @@ impl Engine {
         status: Option<u16>,
         rows: Option<u64>,
     ) -> TokenResult {
-        let domain = self.domains()[0].name.clone();
+        let domain = self.catalog.all()[0].name.clone();
         let summary = ResponseSummary {
             domain: domain.as_bytes(),
             receipt: decision.receipt.as_bytes(),
@@ -125,7 +149,7 @@ impl Engine {
 
     #[track_caller]
     fn assert_metric(&self, line: &str) {
-        let metrics = self.render_metrics();
+        let metrics = crate::limiter::metrics::render(self);
         assert!(
             metrics.lines().any(|own| own == line),
             "no `{line}` in:\n{metrics}"

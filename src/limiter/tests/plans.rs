@@ -6,15 +6,14 @@ use super::*;
 use crate::cli::simulate::{replay, trace};
 use crate::limit::MINUTE;
 
-async fn cases_pass(backend: &Backend) {
+async fn cases_pass(backend: &TestBackend) {
     let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/policies/cases")).unwrap();
     let files: Vec<_> = files.map(|file| file.unwrap().path()).collect();
     assert!(files.len() >= shipped().domains.len());
     for file in files {
-        let store = backend
-            .open(file.file_stem().unwrap().to_str().unwrap())
-            .await;
-        let engine = Engine::new(shipped(), store, Clock::manual(0), Options::default()).unwrap();
+        let name = file.file_stem().unwrap().to_str().unwrap();
+        let engine = engine_on(backend, name, shipped()).await;
+        engine.clock.set(0);
         replay_all(engine, &std::fs::read_to_string(file).unwrap()).await;
     }
 }
@@ -86,8 +85,7 @@ async fn websocket_rates_hold(engine: &Engine) {
 
 async fn a_crashed_gateway_leaks_nothing(engine: &Engine) {
     let held = async || {
-        let usage = engine
-            .usage(&request("exchange remote_address=192.0.2.1"))
+        let usage = usage::look_up(engine, &request("exchange remote_address=192.0.2.1"))
             .await
             .unwrap();
         usage
@@ -209,16 +207,8 @@ async fn parallel_reservations_cannot_overspend(engine: &Engine) {
 
 #[tokio::test]
 async fn the_plans_hold_on_every_store() {
-    for backend in Backend::all() {
-        let fresh = async |name| {
-            Engine::new(
-                shipped(),
-                backend.open(name).await,
-                Clock::manual(START),
-                Options::default(),
-            )
-            .unwrap()
-        };
+    for backend in TestBackend::all() {
+        let fresh = async |name| engine_on(&backend, name, shipped()).await;
         cases_pass(&backend).await;
         websocket_rates_hold(&fresh("rates").await).await;
         a_crashed_gateway_leaks_nothing(&fresh("lapse").await).await;

@@ -37,14 +37,8 @@ fn with_ratelimit(ratelimit: RatelimitOptions) -> Engine {
 
 #[tokio::test]
 async fn the_most_specific_entry_decides_on_every_store() {
-    for backend in Backend::all() {
-        let engine = Engine::new(
-            Policies::parse(FILE).unwrap(),
-            backend.open("compat").await,
-            Clock::manual(START),
-            Options::default(),
-        )
-        .unwrap();
+    for backend in TestBackend::all() {
+        let engine = engine_on(&backend, "ratelimit", Policies::parse(FILE).unwrap()).await;
         for (descriptors, statuses) in [
             ("user=u", [200, 200, 429]),
             ("user=staff", [200; 3]),
@@ -301,7 +295,7 @@ fn bad_files_are_refused_and_files_merge_on_request() {
         },
     )
     .unwrap();
-    assert_eq!(merged.domains["d"].rules.labels().0.last().unwrap(), "k");
+    assert_eq!(merged.domains["d"].rules.route_names().last().unwrap(), "k");
 }
 
 #[tokio::test]
@@ -323,23 +317,17 @@ async fn numbers_and_booleans_are_those_of_yaml_1_1() {
 #[tokio::test]
 async fn with_stop_increment_only_the_hits_that_pass_a_limit_count_toward_it() {
     let file = "{ domain: d, descriptors: [{ key: k, rate_limit: { unit: day, requests_per_unit: 100 } }] }";
-    for backend in Backend::all() {
+    for backend in TestBackend::all() {
         let ratelimit = RatelimitOptions {
             stop_increment: true,
             ..Default::default()
         };
-        let store = backend.open("stop").await;
+        let store = backend.options("stop");
         let options = Options {
             ratelimit,
             ..Options::default()
         };
-        let engine = Engine::new(
-            Policies::parse(file).unwrap(),
-            store,
-            Clock::manual(START),
-            options,
-        )
-        .unwrap();
+        let engine = connected(Policies::parse(file).unwrap(), store, options).await;
         for (descriptors, hits, status, used) in [
             ("k=a", 90, 200, &[90][..]),
             ("k=b + k=a", 50, 429, &[0, 140]),
@@ -382,7 +370,7 @@ async fn a_rule_can_have_a_window_of_several_units() {
         assert_eq!(engine.ask("d k=v").await.status, status);
     }
     assert_eq!(
-        engine.domains()[0].domain.rules.summary(),
+        engine.catalog.all()[0].domain.rules.summary(),
         ["rule k: 1 per 30 seconds"]
     );
     for wrong in ["0", "-1", "1.5", "soon"] {

@@ -183,7 +183,7 @@ async fn a_secret_in_the_path_never_shows_and_still_settles() {
 
 #[tokio::test]
 async fn a_place_in_flight_is_freed_by_its_own_response_or_lapses() {
-    for backend in Backend::all() {
+    for backend in TestBackend::all() {
         let engine = engine_on(&backend, "flight", Policies::parse(POLICY).unwrap()).await;
         let status = async || engine.ask("d path=/slow").await.status;
         let lost = engine.ask("d path=/slow").await;
@@ -238,7 +238,7 @@ fn mistakes_in_reading_are_explained() {
 
 fn measured(headers: &[Entry<'_>], body: &str, chunk: usize) -> [Option<u64>; 2] {
     let policies = Policies::parse(POLICY).unwrap();
-    let Rules::Native(policy) = &policies.domains["d"].rules else {
+    let Rules::Policy(policy) = &policies.domains["d"].rules else {
         unreachable!()
     };
     let mut meter = Meter::new(policy);

@@ -92,17 +92,20 @@ async fn no_change_on_the_server_makes_a_retry_a_new_request(engine: &Engine) {
             "limits:\n  ahead: { kind: allowance, by: user, limit: 1_000 }\n",
         );
     engine.reload(Policies::parse(&changed).unwrap());
-    engine
-        .set_overrides(&request("d key=k"), &[("tier".into(), "pro".into())].into())
-        .await
-        .unwrap();
+    admin::set_overrides(
+        engine,
+        &request("d key=k"),
+        &[("tier".into(), "pro".into())].into(),
+    )
+    .await
+    .unwrap();
     assert!(attempt(engine).await.is_retry);
     assert_eq!(engine.respond(&first, Some(200), Some(90)).await, Accepted);
 }
 
 #[tokio::test]
 async fn the_attempt_that_succeeds_is_charged_once() {
-    for backend in Backend::all() {
+    for backend in TestBackend::all() {
         let fresh = async |name| engine_on(&backend, name, Policies::parse(POLICY).unwrap()).await;
         let engines = [
             fresh("a").await,

@@ -18,14 +18,8 @@ async fn settle(engine: &Engine, domain: &str, receipt: &str, rows: u64) -> Toke
 
 #[tokio::test]
 async fn a_bad_receipt_changes_nothing_and_is_counted() {
-    for backend in Backend::all() {
-        let engine = Engine::new(
-            shipped(),
-            backend.open("receipts").await,
-            Clock::manual(START),
-            Options::default(),
-        )
-        .unwrap();
+    for backend in TestBackend::all() {
+        let engine = engine_on(&backend, "receipts", shipped()).await;
         let first = engine.ask(CANDLES).await;
         let second = engine.ask(CANDLES).await;
         let receipt = &first.receipt;
@@ -77,7 +71,7 @@ async fn a_bad_receipt_changes_nothing_and_is_counted() {
 
 #[tokio::test]
 async fn a_huge_reservation_cannot_wipe_out_real_use() {
-    for backend in Backend::all() {
+    for backend in TestBackend::all() {
         // That release's plan reserves as many rows as are asked for.
         let engine = engine_on(&backend, "huge", released()).await;
         engine.ask(CANDLES).await;
@@ -136,7 +130,7 @@ async fn an_unsettled_receipt_costs_no_memory_and_shows_no_secret() {
             .unwrap();
         assert!(!String::from_utf8_lossy(&bytes).contains("very-secret"));
     }
-    assert_eq!(engine.store.live_keys(), 1);
+    assert_eq!(engine.stores.counters.status().live_keys, 1);
 }
 
 #[tokio::test]
@@ -145,7 +139,10 @@ async fn signing_keys_rotate() {
         with_options(
             shipped(),
             Options {
-                signing_keys: keys.iter().map(|key| key.to_string()).collect(),
+                engine: EngineOptions {
+                    signing_keys: keys.iter().map(|key| key.to_string()).collect(),
+                    ..EngineOptions::default()
+                },
                 ..Options::default()
             },
         )
@@ -177,14 +174,8 @@ async fn signing_keys_rotate() {
 
 #[tokio::test]
 async fn a_retry_is_charged_once_and_settles_once() {
-    for backend in Backend::all() {
-        let engine = Engine::new(
-            shipped(),
-            backend.open("retry").await,
-            Clock::manual(START),
-            Options::default(),
-        )
-        .unwrap();
+    for backend in TestBackend::all() {
+        let engine = engine_on(&backend, "retry", shipped()).await;
         let with_id = async |text| {
             engine
                 .decide(&Request {
@@ -245,7 +236,7 @@ routes:
 
 #[tokio::test]
 async fn a_charge_that_awaits_the_response_needs_something_left() {
-    for backend in Backend::all() {
+    for backend in TestBackend::all() {
         let engine = engine_on(&backend, "left", Policies::parse(METERED).unwrap()).await;
         for (call, status) in [("d key=a", 200), ("d key=b route=failures", 401)] {
             for expected in [200, 200, 429] {
@@ -284,8 +275,7 @@ async fn with_no_response_the_reservation_stands_and_holds_are_freed() {
             engine.respond(&decision, status, rows).await,
             TokenResult::Accepted
         );
-        let usage = engine
-            .usage(&request(&format!("d key={key}")))
+        let usage = usage::look_up(&engine, &request(&format!("d key={key}")))
             .await
             .unwrap();
         let used: Vec<_> = usage.limits.iter().map(|limit| limit.used / UNIT).collect();

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::engine::{LoadOptions, Policies};
+use crate::limiter::{LoadOptions, Policies};
 use crate::policy::{Cause, SourceFile};
 
 /// A valid policy of ten lines, which ends inside `limits`. Tests add their own lines to it.
@@ -200,7 +200,7 @@ fn defaults_are_shared_and_what_cannot_be_is_counted() {
         routes("{ path: /N }")
     );
     let policies = Policies::parse(&guarded).unwrap();
-    let crate::engine::Rules::Native(policy) = &policies.domains["d"].rules else {
+    let crate::limiter::Rules::Policy(policy) = &policies.domains["d"].rules else {
         panic!()
     };
     assert_eq!(std::sync::Arc::strong_count(&policy.routes[0].guards), 2000);

@@ -48,7 +48,7 @@ pub fn milliseconds(text: &str) -> Option<Millis> {
             _ => parse_duration(&format!("1{unit}"))? as f64,
         };
         rest = after;
-        total = total + length * count.trim().parse::<f64>().ok()?;
+        total += length * count.trim().parse::<f64>().ok()?;
     }
     let millis = ((total * 1e6).round() / 1e6).ceil() as Millis;
     Some(if text.starts_with('-') {

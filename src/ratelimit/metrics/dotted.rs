@@ -16,7 +16,7 @@ const MOST_UNKNOWN: u64 = 100;
 const TIMES_WANTED: u64 = 1000;
 
 #[derive(Default)]
-pub struct Statistics {
+pub struct DottedCounters {
     counters: RwLock<BTreeMap<Arc<str>, Arc<AtomicU64>>>,
     unknown_domains: AtomicU64,
     /// `None` if nobody takes them.
@@ -47,11 +47,11 @@ impl CounterFn for Twin {
 }
 
 /// Without what would end a name or a line in StatsD's protocol.
-pub fn statistic_name(text: &str) -> String {
+pub fn dotted_name(text: &str) -> String {
     text.replace(|c: char| c == ':' || c == '|' || c.is_control(), "_")
 }
 
-impl Statistics {
+impl DottedCounters {
     pub fn new(keeps_times: bool) -> Self {
         Self {
             times: keeps_times.then(Times::default),
@@ -72,11 +72,11 @@ impl Statistics {
 
     /// A counter that adds both to `counter` and to the statistic `name`.
     pub fn join(&self, counter: Counter, name: &str) -> Counter {
-        Counter::from_arc(Arc::new(Twin(counter, self.cell(&statistic_name(name)))))
+        Counter::from_arc(Arc::new(Twin(counter, self.cell(&dotted_name(name)))))
     }
 
     pub fn count_unknown_domain(&self, domain: &[u8], descriptors: usize) {
-        let domain = statistic_name(&String::from_utf8_lossy(&domain[..domain.len().min(128)]));
+        let domain = dotted_name(&String::from_utf8_lossy(&domain[..domain.len().min(128)]));
         let name = format!("ratelimit.service.rate_limit.{domain}.domain_not_found");
         let is_known = self.counters.read().contains_key(&*name);
         if is_known || self.unknown_domains.fetch_add(1, Relaxed) < MOST_UNKNOWN {
@@ -126,15 +126,15 @@ mod tests {
 
     #[test]
     fn requests_cannot_grow_the_names_or_the_times_without_bound() {
-        let statistics = Statistics::new(true);
+        let dotted = DottedCounters::new(true);
         for (kept, share) in [(2000, 0.2), (910, 0.091)] {
             for call in 0..10_000 {
-                statistics.record_time(Duration::ZERO);
-                statistics.count_unknown_domain(format!("a:1|c\n{call}").as_bytes(), 1);
+                dotted.record_time(Duration::ZERO);
+                dotted.count_unknown_domain(format!("a:1|c\n{call}").as_bytes(), 1);
             }
-            assert_eq!(statistics.take_times(), (vec![Duration::ZERO; kept], share));
+            assert_eq!(dotted.take_times(), (vec![Duration::ZERO; kept], share));
         }
-        let counters = statistics.counters();
+        let counters = dotted.counters();
         assert_eq!(counters.len(), 100);
         assert_eq!(
             counters[0],

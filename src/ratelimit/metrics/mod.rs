@@ -1,5 +1,9 @@
-//! The metrics of envoyproxy/ratelimit.
+//! The metrics of envoyproxy/ratelimit, under its names for Prometheus and its dotted ones for StatsD.
 
 pub mod dotted;
-pub mod rules;
+mod rules;
+mod service;
 pub mod statsd;
+
+pub use rules::{DetailedRules, RuleCounters, Tally};
+pub use service::{ServiceEvent, ServiceMetrics};

@@ -6,7 +6,7 @@ use hashbrown::HashMap;
 use metrics::Counter;
 use parking_lot::RwLock;
 
-use crate::telemetry::Metrics;
+use super::service::ServiceMetrics;
 
 /// Label sets that may hold requests' values. Past this, hits count under their rule's own path.
 const MOST_DETAILED: usize = 2000;
@@ -40,7 +40,7 @@ pub struct Tally {
 
 /// That service's labels are the first three parts of a dotted name, so an IPv4 address, `:` and
 /// `|` are first turned into `_`.
-fn register(metrics: &Metrics, dotted: &str) -> Handles {
+fn register(metrics: &ServiceMetrics, dotted: &str) -> Handles {
     let mut name = String::new();
     let mut rest = dotted;
     while let Some(first) = rest.chars().next() {
@@ -61,7 +61,7 @@ fn register(metrics: &Metrics, dotted: &str) -> Handles {
         .collect();
     Arc::new(NAMES.map(|counter| {
         let kind = counter.trim_start_matches("ratelimit_service_rate_limit_");
-        metrics.ratelimit_counter(
+        metrics.counter(
             counter,
             &labels,
             &format!("ratelimit.service.rate_limit.{name}.{kind}"),
@@ -73,7 +73,7 @@ impl RuleCounters {
     /// `detailed` is the rule's path with values from the request, if the rule asks for them.
     pub fn record(
         &self,
-        (metrics, known): (&Metrics, &DetailedRules),
+        (metrics, known): (&ServiceMetrics, &DetailedRules),
         domain: &str,
         path: &str,
         detailed: Option<&str>,

@@ -10,9 +10,9 @@ use std::time::Duration;
 use cadence::prelude::*;
 use cadence::{BufferedUdpMetricSink, MetricSink, StatsdClient};
 
+use super::dotted::{DottedCounters, RESPONSE_TIME, dotted_name};
 use crate::server::config::{StatsdOptions, StatsdProtocol};
 use crate::server::shared::{Shared, run_blocking};
-use crate::telemetry::{RESPONSE_TIME, Statistics, statistic_name};
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 /// Fits one Ethernet frame.
@@ -32,11 +32,14 @@ pub fn start(shared: &Arc<Shared>) {
                 .run_until_cancelled(tokio::time::sleep(interval))
                 .await
                 .is_none();
-            let metrics = owner.engine.metrics.clone();
+            let shared = owner.clone();
             let flush = move || {
-                metrics
-                    .statistics()
-                    .inspect(|statistics| sender.flush(statistics));
+                shared
+                    .limiter
+                    .ratelimit
+                    .metrics
+                    .dotted()
+                    .inspect(|dotted| sender.flush(dotted));
                 sender
             };
             match run_blocking(flush).await {
@@ -85,8 +88,8 @@ impl Sender {
         let tag = |(name, value): &(String, String)| {
             format!(
                 ".__{}={}",
-                statistic_name(name),
-                statistic_name(value).replace('.', "_")
+                dotted_name(name),
+                dotted_name(value).replace('.', "_")
             )
         };
         let in_name = options
@@ -103,8 +106,8 @@ impl Sender {
         }
     }
 
-    fn flush(&mut self, statistics: &Statistics) {
-        let sent = self.send(statistics);
+    fn flush(&mut self, dotted: &DottedCounters) {
+        let sent = self.send(dotted);
         match (std::mem::replace(&mut self.is_failing, sent.is_err()), sent) {
             (false, Err(error)) => {
                 tracing::warn!(%error, server = self.options.address, "StatsD cannot be reached, and will be tried again")
@@ -115,9 +118,9 @@ impl Sender {
         self.connection.take_if(|_| self.is_failing);
     }
 
-    fn send(&mut self, statistics: &Statistics) -> Result<(), Box<dyn Error>> {
+    fn send(&mut self, dotted: &DottedCounters) -> Result<(), Box<dyn Error>> {
         let client = self.client()?;
-        let mut grown = statistics.counters();
+        let mut grown = dotted.counters();
         grown.retain(|(name, value)| self.sent.get(name).unwrap_or(&0) < value);
         // In slices, so that a failure leaves few in doubt.
         for slice in grown.chunks(64) {
@@ -133,7 +136,7 @@ impl Sender {
         }
 
         let name = format!("{RESPONSE_TIME}{}", self.suffix);
-        let (times, share) = statistics.take_times();
+        let (times, share) = dotted.take_times();
         for time in times {
             let timer = client.time_with_tags(&name, time);
             if share < 1.0 {

@@ -7,10 +7,9 @@ use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 
 use super::webhook::{Batch, Webhook};
-use crate::ledger::LedgerError;
+use crate::ledger::{DeliveryLease, LedgerError};
 use crate::limit::SECOND;
 use crate::server::shared::Shared;
-use crate::store::{Job, Lease, StoreError};
 
 const POLL_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
@@ -62,9 +61,9 @@ impl Delivery {
     /// As [`Self::wait`], and keeps the lease.
     fn wait_with<T>(
         &self,
-        lease: &Lease<'_>,
+        lease: &dyn DeliveryLease,
         work: impl Future<Output = T>,
-    ) -> Result<Option<T>, StoreError> {
+    ) -> Result<Option<T>, LedgerError> {
         let mut work = std::pin::pin!(work);
         loop {
             match self.wait(timeout(RENEWAL_PAUSE, &mut work)).transpose() {
@@ -76,30 +75,31 @@ impl Delivery {
 
     /// The time of the oldest chunk that awaits delivery.
     fn show_lag(&self, oldest: Option<i64>) {
-        let engine = &self.shared.engine;
-        let lag = oldest.map_or(0, |time| (engine.clock.now() - time).max(0) / SECOND);
-        engine
+        let limiter = &self.shared.limiter;
+        let lag = oldest.map_or(0, |time| (limiter.clock.now() - time).max(0) / SECOND);
+        limiter
             .metrics
             .set("weir_delivery_lag_seconds", &[], lag as usize);
     }
 
     /// The lease is kept through the back-off, or the other replicas would try in its place.
     fn take_turn(&self) -> Result<(), LedgerError> {
-        let engine = &self.shared.engine;
+        let limiter = &self.shared.limiter;
         let health = &self.shared.health;
-        let oldest = engine.ledger().undelivered(|chunk| chunk.time)?;
-        self.show_lag(oldest.map(|(_, time)| time));
+        let oldest = limiter.stores.ledger.undelivered()?;
+        self.show_lag(oldest.as_ref().map(|oldest| oldest.chunk.time));
         if oldest.is_none() {
             health.record("delivery", None);
             return Ok(());
         }
-        let lease = engine.store.lease(Job::Delivery, Duration::ZERO)?;
+        let lease = limiter.stores.ledger.lease_delivery()?;
         let mut pause = POLL_PAUSE;
-        while let Some((number, batch)) = engine.ledger().undelivered(Batch::of)? {
+        while let Some(next) = limiter.stores.ledger.undelivered()? {
+            let batch = Batch::of(&next.chunk);
             self.show_lag(Some(batch.time));
             let started = Instant::now();
-            let post = self.webhook.post(batch, engine.clock.now());
-            let Some(answer) = self.wait_with(&lease, timeout(ANSWER_TIMEOUT, post))? else {
+            let post = self.webhook.post(batch, limiter.clock.now());
+            let Some(answer) = self.wait_with(&*lease, timeout(ANSWER_TIMEOUT, post))? else {
                 break;
             };
             let silent = |_| {
@@ -114,14 +114,14 @@ impl Delivery {
             } else {
                 "failure"
             };
-            engine
+            limiter
                 .metrics
                 .count("weir_deliveries_total", &[("result", result)]);
             health.record("delivery", error.clone());
             if error.is_none() {
-                engine.ledger().mark_delivered(&lease, number)?;
+                lease.mark_delivered(next.position)?;
                 pause = POLL_PAUSE;
-            } else if self.wait_with(&lease, sleep(pause))?.is_some() {
+            } else if self.wait_with(&*lease, sleep(pause))?.is_some() {
                 pause = (2 * pause).min(LONGEST_PAUSE);
             } else {
                 break;

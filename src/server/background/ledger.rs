@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use crate::server::config::Storage;
 use crate::server::shared::Shared;
 
 /// With the time that a deposit takes, this stays inside the promised second.
@@ -27,12 +26,13 @@ fn repeat(shared: &Arc<Shared>, mut work: impl FnMut(&Shared) + Send + 'static) 
 pub fn start(shared: &Arc<Shared>) {
     let can_deposit = Arc::new(AtomicBool::new(true));
     // A data folder takes the deposits with its saves.
-    if !matches!(shared.config.storage, Storage::Disk(_)) {
+    if !shared.limiter.stores.journal.is_saved_with_counters() {
         let can_deposit = can_deposit.clone();
         repeat(shared, move |shared| {
             let error = shared
-                .engine
-                .store
+                .limiter
+                .stores
+                .ledger
                 .deposit()
                 .err()
                 .map(|error| error.to_string());
@@ -42,23 +42,23 @@ pub fn start(shared: &Arc<Shared>) {
     }
     let mut is_in_use = false;
     repeat(shared, move |shared| {
-        let ledger = shared.engine.ledger();
+        let ledger = &shared.limiter.stores.ledger;
         // From then on for good, so that a reload leaves nothing in the inbox.
-        if !is_in_use && !ledger.retentions.is_empty() {
+        if !is_in_use && shared.limiter.catalog.has_ledger() {
             is_in_use = true;
-            if matches!(shared.config.storage, Storage::Memory) {
+            if !shared.limiter.stores.backend.is_durable() {
                 tracing::warn!(
                     "the ledger ends with this process; give --data-dir or --redis to keep it"
                 );
             }
         }
         let error = is_in_use
-            .then(|| ledger.keep().err())
+            .then(|| ledger.upkeep().err())
             .flatten()
             .map(|error| error.to_string());
         let is_well = error.is_none() && can_deposit.load(Relaxed);
         shared
-            .engine
+            .limiter
             .metrics
             .set("weir_ledger_healthy", &[], is_well.into());
         shared.health.record("keeping the ledger", error);

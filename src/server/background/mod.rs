@@ -11,16 +11,12 @@ use tokio::signal::unix::Signal;
 use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::{sleep, timeout};
 
-use crate::server::config::Storage;
-use crate::server::shared::Shared;
-use crate::store::{Override, SHARDS};
+use super::shared::Shared;
+use crate::counters::CounterStore;
+use crate::counters::SHARDS;
+use crate::overrides::Override;
 
-/// From one save's start to the next's. With the time that one takes, this stays inside the promised second.
-const SAVE_PERIOD: Duration = Duration::from_millis(500);
-/// A save that has taken this long stops making way for calls.
-const SAVE_PAUSES_FOR: Duration = Duration::from_millis(300);
 const HEARTBEAT_PAUSE: Duration = Duration::from_millis(250);
-const CATCH_UP_PAUSE: Duration = Duration::from_millis(50);
 const FILE_POLL_PAUSE: Duration = Duration::from_millis(400);
 /// Together these sweep every shard in about five seconds.
 const SWEEP_PAUSE: Duration = Duration::from_millis(40);
@@ -29,7 +25,6 @@ const SHARDS_IN_A_SWEEP: usize = 8;
 pub fn start(shared: &Arc<Shared>, hangup: Signal) -> std::io::Result<()> {
     tokio::spawn(sweep(shared.clone()));
     tokio::spawn(beat(shared.clone()));
-    tokio::spawn(catch_up(shared.clone()));
     tokio::spawn(share(shared.clone()));
     tokio::spawn(watch_files(shared.clone(), hangup));
     tokio::spawn(follow_changes(shared.clone()));
@@ -37,21 +32,20 @@ pub fn start(shared: &Arc<Shared>, hangup: Signal) -> std::io::Result<()> {
     tokio::spawn(sample_rates(shared.clone()));
     ledger::start(shared);
     delivery::start(shared)?;
-    if matches!(shared.config.storage, Storage::Disk(_)) {
-        let shared = shared.clone();
-        std::thread::Builder::new()
-            .name("weir-save".into())
-            .spawn(move || save(&shared))?;
-    }
-    Ok(())
+    let limiter = &shared.limiter;
+    limiter
+        .stores
+        .backend
+        .clone()
+        .start(limiter.clock.clone(), shared.closing.clone())
 }
 
 async fn sweep(shared: Arc<Shared>) {
-    let engine = &shared.engine;
+    let limiter = &shared.limiter;
     for shard in (0..SHARDS).cycle() {
-        engine.store.sweep(shard, engine.clock.now());
+        limiter.stores.counters.sweep(shard, limiter.clock.now());
         if shard.is_multiple_of(SHARDS_IN_A_SWEEP) {
-            engine.metrics.upkeep();
+            limiter.metrics.upkeep();
             sleep(SWEEP_PAUSE).await;
         } else {
             yield_now().await;
@@ -60,11 +54,16 @@ async fn sweep(shared: Arc<Shared>) {
 }
 
 async fn beat(shared: Arc<Shared>) {
-    let engine = &shared.engine;
+    let limiter = &shared.limiter;
     loop {
-        let _ = timeout(HEARTBEAT_PAUSE, engine.store.wants_heartbeat()).await;
+        let _ = timeout(HEARTBEAT_PAUSE, limiter.stores.backend.wants_heartbeat()).await;
         // The store logs when it starts and stops failing.
-        let is_well = engine.store.heartbeat(&engine.clock).await.is_ok();
+        let is_well = limiter
+            .stores
+            .backend
+            .heartbeat(&limiter.clock)
+            .await
+            .is_ok();
         shared.review_health().await;
         // While a slot migrates, every call asks for another heartbeat.
         sleep(if is_well {
@@ -76,33 +75,15 @@ async fn beat(shared: Arc<Shared>) {
     }
 }
 
-/// Sends Redis what was decided without it.
-async fn catch_up(shared: Arc<Shared>) {
-    let engine = &shared.engine;
-    let mut reported = (0, Instant::now());
-    while engine.store.can_wait() {
-        let _ = timeout(CATCH_UP_PAUSE, engine.store.wants_catching_up()).await;
-        engine.store.catch_up(engine.clock.now()).await;
-        let (_, dropped) = engine.store.backlog();
-        if dropped > reported.0 && Instant::now() >= reported.1 {
-            tracing::error!(
-                calls = dropped - reported.0,
-                "the backlog is full, so these calls will never reach Redis"
-            );
-            reported = (dropped, Instant::now() + Duration::from_secs(10));
-        }
-    }
-}
-
 /// Writes to the store what other replicas' look-ups need.
 async fn share(shared: Arc<Shared>) {
     let shares_heaviest =
-        shared.config.admin_token.is_some() && matches!(shared.config.storage, Storage::Redis(_));
+        shared.config.admin_token.is_some() && shared.limiter.stores.backend.is_shared();
     for second in (0..3).cycle() {
         sleep(Duration::from_secs(1)).await;
-        shared.engine.flush_refusals().await;
+        shared.limiter.engine.refusals.flush().await;
         if shares_heaviest && second == 0 {
-            let _ = shared.engine.heaviest().await;
+            let _ = crate::admin::heaviest(&shared.limiter).await;
         }
     }
 }
@@ -111,7 +92,7 @@ async fn sample_rates(shared: Arc<Shared>) {
     let mut seconds = tokio::time::interval(Duration::from_secs(1));
     loop {
         seconds.tick().await;
-        let domains = shared.engine.domains();
+        let domains = shared.limiter.catalog.all();
         shared.rates.add(
             domains
                 .iter()
@@ -123,22 +104,22 @@ async fn sample_rates(shared: Arc<Shared>) {
 
 /// After a change of policy or of settings: reports orphans, and lengthens what Redis holds.
 async fn follow_changes(shared: Arc<Shared>) {
-    let engine = &shared.engine;
+    let limiter = &shared.limiter;
     let mut checked = None;
     let mut reported = 0;
     let mut next_check = Instant::now();
     loop {
         let versions = Some((
             shared.reloader.status().loaded_at,
-            engine.store.overrides().version(),
+            limiter.stores.overrides.table.version(),
         ));
         let started = Instant::now();
         if started >= next_check && std::mem::replace(&mut checked, versions) != versions {
             let owner = shared.clone();
-            let orphans = spawn_blocking(move || owner.engine.orphans(""))
+            let orphans = spawn_blocking(move || crate::admin::orphans(&owner.limiter, ""))
                 .await
                 .unwrap_or_default();
-            engine
+            limiter
                 .metrics
                 .set("weir_orphaned_settings", &[], orphans.len());
             if let Some(first) = orphans.first().filter(|_| orphans.len() != reported) {
@@ -159,7 +140,11 @@ async fn follow_changes(shared: Arc<Shared>) {
             next_check = started + 30 * started.elapsed();
         }
         // The store reports when Redis fails, and the work waits for the next turn.
-        let _ = engine.store.lengthen_shared(engine.clock.now()).await;
+        let _ = limiter
+            .stores
+            .counters
+            .finish_setting_periods(limiter.clock.now())
+            .await;
         sleep(FILE_POLL_PAUSE).await;
     }
 }
@@ -171,7 +156,7 @@ async fn watch_files(shared: Arc<Shared>, mut hangup: Signal) {
         let poll = move || {
             shared
                 .reloader
-                .poll(&shared.engine, &shared.config, is_forced);
+                .poll(&shared.limiter, &shared.config, is_forced);
             let Some(reloaded) = shared.tls.as_ref().and_then(|tls| tls.reload()) else {
                 return;
             };
@@ -181,7 +166,7 @@ async fn watch_files(shared: Arc<Shared>, mut hangup: Signal) {
                 "failure"
             };
             shared
-                .engine
+                .limiter
                 .metrics
                 .count("weir_certificate_reloads_total", &[("result", result)]);
             match reloaded {
@@ -192,22 +177,5 @@ async fn watch_files(shared: Arc<Shared>, mut hangup: Signal) {
             }
         };
         let _ = spawn_blocking(poll).await;
-    }
-}
-
-fn save(shared: &Shared) {
-    while !shared.closing.is_cancelled() {
-        let started = Instant::now();
-        if shared
-            .engine
-            .store
-            .save_with_pauses(SAVE_PAUSES_FOR)
-            .is_err()
-        {
-            shared.engine.metrics.count("weir_save_failures_total", &[]);
-            // Reopening the file after a failure reads much of it.
-            std::thread::sleep(3 * SAVE_PERIOD);
-        }
-        std::thread::sleep(SAVE_PERIOD.saturating_sub(started.elapsed()));
     }
 }

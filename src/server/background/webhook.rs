@@ -17,6 +17,7 @@ use serde_json::{Value as Json, json};
 use crate::ledger::Chunk;
 use crate::limit::{Millis, SECOND};
 use crate::net::https;
+use crate::policy::Name;
 use crate::proto::{v1, v1_json};
 use crate::server::config::WebhookOptions;
 use crate::server::messages::ledger::record_messages;
@@ -60,7 +61,7 @@ fn cloud_event(record: &v1::LedgerRecord) -> Json {
 }
 
 impl Batch {
-    pub fn of(chunk: &Chunk<'_>) -> Self {
+    pub fn of(chunk: &Chunk<Name>) -> Self {
         let events: Json = record_messages(chunk).iter().map(cloud_event).collect();
         Self {
             id: hex::encode(chunk.id),

@@ -6,7 +6,8 @@ use futures_util::stream::BoxStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::backup;
-use crate::engine::{EngineError, Grant, OverrideRow};
+use crate::admin::{Grant, OverrideRow};
+use crate::engine::EngineError;
 use crate::limit::SECOND;
 use crate::proto::v1;
 use crate::server::messages::v1::{Answer, limit_message, pairs, subject_of};
@@ -33,10 +34,12 @@ impl v1::admin_server::Admin for AdminApi {
         call: Request<v1::SetOverridesRequest>,
     ) -> Answer<v1::SetOverridesResponse> {
         let request = self.authorized(call)?;
-        self.0
-            .engine
-            .set_overrides(&subject_of(&request.subject)?, &request.values)
-            .await?;
+        crate::admin::set_overrides(
+            &self.0.limiter,
+            &subject_of(&request.subject)?,
+            &request.values,
+        )
+        .await?;
         Ok(Response::new(v1::SetOverridesResponse {}))
     }
 
@@ -45,11 +48,12 @@ impl v1::admin_server::Admin for AdminApi {
         call: Request<v1::ClearOverridesRequest>,
     ) -> Answer<v1::ClearOverridesResponse> {
         let request = self.authorized(call)?;
-        let cleared = self
-            .0
-            .engine
-            .clear_overrides(&subject_of(&request.subject)?, &request.names)
-            .await?;
+        let cleared = crate::admin::clear_overrides(
+            &self.0.limiter,
+            &subject_of(&request.subject)?,
+            &request.names,
+        )
+        .await?;
         Ok(Response::new(v1::ClearOverridesResponse { cleared }))
     }
 
@@ -67,22 +71,17 @@ impl v1::admin_server::Admin for AdminApi {
                 .iter()
                 .map(|row| pairs(&row.entries).collect())
                 .collect();
-            shared
-                .engine
-                .check_overrides(&request.domain, &request.by, &rows)
+            crate::admin::check_overrides(&shared.limiter, &request.domain, &request.by, &rows)
         };
         let checked = run_blocking(check).await??;
         let count = checked.changes.len() as u32;
         if !is_dry_run && checked.mistakes.is_empty() {
-            self.0
-                .engine
-                .load_overrides(&domain, checked.changes)
-                .await?;
+            crate::admin::load_overrides(&self.0.limiter, &domain, checked.changes).await?;
             // Saved before the next call comes, so that no one save is long.
             let shared = self.0.clone();
-            run_blocking(move || shared.engine.store.save())
+            run_blocking(move || shared.limiter.stores.backend.save())
                 .await?
-                .map_err(|error| EngineError::Store(error.into()))?;
+                .map_err(EngineError::Store)?;
         }
         let mistakes = checked
             .mistakes
@@ -136,8 +135,9 @@ impl v1::admin_server::Admin for AdminApi {
     ) -> Answer<v1::ClearOrphansResponse> {
         let request = self.authorized(call)?;
         let shared = self.0.clone();
-        let orphans = run_blocking(move || shared.engine.orphans(&request.domain)).await?;
-        self.0.engine.clear_orphans(&orphans).await?;
+        let orphans =
+            run_blocking(move || crate::admin::orphans(&shared.limiter, &request.domain)).await?;
+        crate::admin::clear_orphans(&self.0.limiter, &orphans).await?;
         Ok(Response::new(v1::ClearOrphansResponse {
             count: orphans.len() as u32,
         }))
@@ -155,13 +155,10 @@ impl v1::admin_server::Admin for AdminApi {
             id: &request.id,
             lasts,
         };
-        let (limit, repeated) = self
-            .0
-            .engine
-            .grant(&subject_of(&request.subject)?, &grant)
-            .await?;
+        let crate::admin::Granted { limit, is_repeat } =
+            crate::admin::grant(&self.0.limiter, &subject_of(&request.subject)?, &grant).await?;
         Ok(Response::new(v1::LimitStatus {
-            repeated,
+            repeated: is_repeat,
             ..limit_message(&limit)
         }))
     }
@@ -172,11 +169,12 @@ impl v1::admin_server::Admin for AdminApi {
     ) -> Answer<v1::LimitStatus> {
         let request = self.authorized(call)?;
         Ok(Response::new(limit_message(
-            &self
-                .0
-                .engine
-                .reset(&subject_of(&request.subject)?, &request.limit)
-                .await?,
+            &crate::admin::reset(
+                &self.0.limiter,
+                &subject_of(&request.subject)?,
+                &request.limit,
+            )
+            .await?,
         )))
     }
 
@@ -185,10 +183,13 @@ impl v1::admin_server::Admin for AdminApi {
         call: Request<v1::SwitchRouteRequest>,
     ) -> Answer<v1::SwitchRouteResponse> {
         let request = self.authorized(call)?;
-        self.0
-            .engine
-            .switch_route(&request.domain, &request.route, request.disabled)
-            .await?;
+        crate::admin::switch_route(
+            &self.0.limiter,
+            &request.domain,
+            &request.route,
+            request.disabled,
+        )
+        .await?;
         Ok(Response::new(v1::SwitchRouteResponse {}))
     }
 

@@ -7,6 +7,7 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 use tonic::{Response, Status, Streaming};
 
 use super::watch;
+use crate::counters::CounterStore;
 use crate::proto::{Encoded, served, v1};
 use crate::server::messages::decide::{
     decode_batch, decode_question, encode_decision, encode_in_batch,
@@ -25,15 +26,15 @@ impl Shared {
         let questions = decode_batch(batch)?;
         let mut out = Vec::with_capacity(batch.len());
         for slice in questions.chunks(BATCH_SLICE) {
-            if self.engine.store.can_wait() {
-                let all = slice.iter().map(|question| self.engine.decide(question));
+            if !self.limiter.stores.counters.properties().answers_at_once {
+                let all = slice.iter().map(|question| self.limiter.decide(question));
                 for (decision, question) in join_all(all).await.iter().zip(slice) {
                     encode_in_batch(decision, question.lists_limits(), &mut out);
                 }
             } else {
                 for request in slice {
                     encode_in_batch(
-                        &self.engine.decide(request).await,
+                        &self.limiter.decide(request).await,
                         request.lists_limits(),
                         &mut out,
                     );
@@ -109,17 +110,14 @@ impl served::weir_server::Weir for Api {
         let _span = self
             .0
             .trace("weir.v1.Weir/Settle", call.metadata().as_ref());
-        settle(&self.0.engine, call.get_ref())
+        settle(&self.0.limiter, call.get_ref())
             .await
             .map(Response::new)
     }
 
     async fn get_usage(&self, call: tonic::Request<v1::GetUsageRequest>) -> Answer<v1::Usage> {
         Ok(Response::new(usage_message(
-            self.0
-                .engine
-                .usage(&subject_of(&call.get_ref().subject)?)
-                .await?,
+            crate::usage::look_up(&self.0.limiter, &subject_of(&call.get_ref().subject)?).await?,
         )))
     }
 

@@ -58,7 +58,7 @@ pub fn export(shared: Arc<Shared>) -> BoxStream<'static, Message> {
     let (sender, receiver) = mpsc::channel(4);
     let out = BufWriter::with_capacity(LARGEST_DATA, Outgoing(sender.clone(), Handle::current()));
     tokio::spawn(async move {
-        let exported = run_blocking(move || shared.engine.export(out)).await;
+        let exported = run_blocking(move || crate::backup::export(&shared.limiter, out)).await;
         if let Err(status) = exported.and_then(|exported| Ok(exported?)) {
             let _ = sender.send(Err(status)).await;
         }
@@ -71,7 +71,7 @@ pub async fn import(
     messages: Streaming<ExportedBytes>,
 ) -> Result<ImportResponse, Status> {
     let source = Incoming(messages, io::Cursor::default(), Handle::current());
-    let imported = run_blocking(move || shared.engine.import(source)).await??;
+    let imported = run_blocking(move || crate::backup::import(&shared.limiter, source)).await??;
     Ok(ImportResponse {
         repeated: imported.is_repeat,
         counters: imported.counters,

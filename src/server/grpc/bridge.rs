@@ -44,7 +44,7 @@ pub async fn forward((request, mut respond): Call, routes: Routes, shared: Arc<S
     let is_health_watch = request.uri().path() == "/grpc.health.v1.Health/Watch";
     // Nobody waits for this decision, so it must not be charged.
     if request.uri().path() == "/weir.v1.Weir/Decide" && unary::is_cancelled(&mut respond) {
-        return shared.engine.metrics.count_refused_request("incomplete");
+        return shared.limiter.metrics.count_refused_request("incomplete");
     }
     // Not cancelled if the caller leaves: a charge across Redis slots must finish or be undone.
     let Ok(response) = routes.oneshot(request.map(Incoming)).await;

@@ -31,13 +31,13 @@ pub async fn read(
         .try_acquire_owned()
         .map_err(|_| {
             shared
-                .engine
+                .limiter
                 .metrics
                 .count_refused_request("too_many_subscribers");
             Status::resource_exhausted("there are as many readers as --max-subscribers allows")
         })?;
     if !request.domain.is_empty() {
-        shared.engine.domain(request.domain.as_bytes())?;
+        shared.limiter.catalog.get(request.domain.as_bytes())?;
     }
     let starts_at_end = request.from_now && request.cursor.is_empty();
     // One that follows gets everything in time, and need not wait for the lease.
@@ -45,10 +45,11 @@ pub async fn read(
         let owner = shared.clone();
         let end = move || {
             owner
-                .engine
-                .ledger()
+                .limiter
+                .stores
+                .ledger
                 .publish_now()
-                .and_then(|()| owner.engine.ledger().end())
+                .and_then(|()| owner.limiter.stores.ledger.end())
         };
         let end = run_blocking(end).await??;
         request.cursor = if starts_at_end { end } else { request.cursor };
@@ -80,13 +81,17 @@ impl Reader {
                 .ok_or_else(stopping)?;
             let shared = self.shared.clone();
             let from = self.request.cursor.clone();
-            let reading =
-                run_blocking(move || shared.engine.ledger().read(&from, record_messages)).await??;
+            // The messages are made there too, away from the threads that decide.
+            let read = move || {
+                let reading = shared.limiter.stores.ledger.read(&from)?;
+                let records: Vec<_> = reading.chunks.iter().flat_map(record_messages).collect();
+                Ok::<_, Status>((reading, records))
+            };
+            let (reading, mut records) = run_blocking(read).await??;
             self.request.cursor = reading.cursor.clone();
             self.is_caught_up = reading.is_caught_up;
             if std::mem::take(&mut self.is_first) || !reading.chunks.is_empty() {
                 let domain = &self.request.domain;
-                let mut records = reading.chunks.concat();
                 records.retain(|record| domain.is_empty() || record.domain == *domain);
                 return Ok(Some(v1::LedgerUpdate {
                     records,

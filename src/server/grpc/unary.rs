@@ -40,19 +40,14 @@ pub async fn should_rate_limit((request, mut respond): Call, shared: Arc<Shared>
     let span = shared.trace(&SHOULD_RATE_LIMIT[1..], &head.headers);
     let mut reply = Vec::with_capacity(512);
     reply.extend([0; PREFIX]);
-    let waits_for = shared
-        .engine
-        .store
-        .can_wait()
-        .then(|| deadline(&head.headers))
-        .flatten();
+    let waits_for = deadline(&head.headers);
     let answered = match read_message(&mut body, &head.headers).await {
         // Nobody waits for this decision, so it must not be charged. A settlement still counts.
         Ok(message) if is_cancelled(&mut respond) && !rls::is_settlement(&message[PREFIX..]) => {
             Err(Status::cancelled("the caller has left"))
         }
         Ok(message) => rls::answer(
-            &shared.engine,
+            &shared.limiter,
             &message[PREFIX..],
             waits_for,
             span.as_ref(),
@@ -64,7 +59,7 @@ pub async fn should_rate_limit((request, mut respond): Call, shared: Arc<Shared>
     };
     // Sending fails only if the caller has gone.
     if let Err(status) = answered {
-        rls::count_error(&shared.engine, &status);
+        rls::count_error(&shared.limiter, &status);
         span.inspect(|span| span.fail(status.message()));
         let _ = respond.send_response(status.into_http(), true);
         return;

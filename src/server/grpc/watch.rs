@@ -41,12 +41,14 @@ pub fn subscribe(
     };
     let most = shared.config.max_subscribers;
     let subscription = shared
+        .limiter
         .engine
+        .observers
         .hub
         .subscribe(filter(shared, request)?, wants, most)
         .ok_or_else(|| {
             shared
-                .engine
+                .limiter
                 .metrics
                 .count_refused_request("too_many_subscribers");
             Status::resource_exhausted(format!(
@@ -61,8 +63,8 @@ pub fn subscribe(
         .take_until(shared.closing.clone().cancelled_owned())
         .map(drop)
         .chain(stream::iter([()]));
-    let clock = shared.engine.clock.clone();
-    let mut start = shared.engine.clock.now();
+    let clock = shared.limiter.clock.clone();
+    let mut start = shared.limiter.clock.now();
     let updates = ticks.flat_map(move |()| {
         let end = clock.now();
         stream::iter(match wants {
@@ -79,15 +81,15 @@ pub fn subscribe(
 /// A filter that can match nothing is a mistake, and would only look like silence.
 fn filter(shared: &Shared, request: v1::WatchUsageRequest) -> Result<Filter, Status> {
     let domains = match &*request.domain {
-        "" => shared.engine.domains(),
-        name => vec![shared.engine.domain(name.as_bytes())?],
+        "" => shared.limiter.catalog.all(),
+        name => vec![shared.limiter.catalog.get(name.as_bytes())?],
     };
     for name in request.attributes.keys() {
         let is_declared = |policy: &crate::policy::Policy| policy.attribute(name).is_some();
         if request.attributes.len() > 16
             || !domains
                 .iter()
-                .any(|domain| domain.native().map_or(true, is_declared))
+                .any(|domain| domain.policy().map_or(true, is_declared))
         {
             let name = crate::text::excerpt(name.as_bytes());
             return Err(Status::invalid_argument(format!(

@@ -78,12 +78,18 @@ async fn should_rate_limit(State(shared): App, headers: HeaderMap, body: Body) -
     let span = shared.trace("POST /json", &headers);
     let mut response = Vec::new();
     let answered = match read_json("envoy.service.ratelimit.v3.RateLimitRequest", body).await {
-        Ok(request) => rls::answer(&shared.engine, &request, None, span.as_ref(), &mut response)
-            .await
-            .map_err(|e| Status::invalid_argument(e.message())),
+        Ok(request) => rls::answer(
+            &shared.limiter,
+            &request,
+            None,
+            span.as_ref(),
+            &mut response,
+        )
+        .await
+        .map_err(|e| Status::invalid_argument(e.message())),
         Err(status) => Err(status),
     };
-    let is_allowed = answered.inspect_err(|status| rls::count_error(&shared.engine, status))?;
+    let is_allowed = answered.inspect_err(|status| rls::count_error(&shared.limiter, status))?;
     let json = proto::to_json(
         "envoy.service.ratelimit.v3.RateLimitResponse",
         &response,
@@ -110,8 +116,9 @@ async fn health(State(shared): App) -> (StatusCode, String) {
     };
     text.extend(
         shared
-            .engine
-            .store
+            .limiter
+            .stores
+            .backend
             .trouble()
             .map(|trouble| format!("\nstore: {trouble}")),
     );
@@ -133,17 +140,17 @@ async fn health(State(shared): App) -> (StatusCode, String) {
 }
 
 async fn metrics(State(shared): App) -> Reply {
-    shared.engine.metrics.set(
+    shared.limiter.metrics.set(
         "weir_connections",
         &[("protocol", "grpc")],
         shared.grpc_connections.len(),
     );
-    shared.engine.metrics.set(
+    shared.limiter.metrics.set(
         "weir_connections",
         &[("protocol", "http")],
         shared.http_connections.len(),
     );
-    let text = run_blocking(move || shared.engine.render_metrics()).await?;
+    let text = run_blocking(move || crate::limiter::metrics::render(&shared.limiter)).await?;
     Ok((
         [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
         text,
@@ -154,7 +161,7 @@ async fn metrics(State(shared): App) -> Reply {
 /// The policy's headers are also set on the response, where Envoy's Lua can read them.
 async fn settle(State(shared): App, body: Body) -> Reply {
     let settled = super::messages::v1::settle(
-        &shared.engine,
+        &shared.limiter,
         &read_message("weir.v1.SettleRequest", body).await?,
     )
     .await?;
@@ -191,7 +198,7 @@ async fn usage(State(shared): App, Query(mut query): Query<Vec<(String, String)>
         query.iter().map(|(name, value)| (&**name, &**value)),
     );
     rls::check(&request).map_err(|status| Status::invalid_argument(status.message()))?;
-    let usage = shared.engine.usage(&request).await?;
+    let usage = crate::usage::look_up(&shared.limiter, &request).await?;
     Ok(private_json(
         v1_json("Usage", &usage_message(usage)).to_string(),
     ))

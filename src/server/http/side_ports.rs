@@ -9,7 +9,7 @@ use axum::routing::get;
 use http::{StatusCode, Uri};
 
 use super::json::{App, Reply};
-use crate::engine::Rules;
+use crate::limiter::Rules;
 use crate::server::shared::{Shared, run_blocking};
 
 const INDEX: &str =
@@ -40,7 +40,7 @@ async fn metrics(State(shared): App, uri: Uri) -> Reply {
 async fn rules(State(shared): App) -> Reply {
     let list = move || {
         let mut text = String::new();
-        for loaded in shared.engine.domains() {
+        for loaded in shared.limiter.catalog.all() {
             if let Rules::Ratelimit(rules) = &loaded.domain.rules {
                 text.extend(rules.dump());
             }
@@ -53,9 +53,10 @@ async fn rules(State(shared): App) -> Reply {
 async fn statistics(State(shared): App) -> Reply {
     let list = move || {
         let counters = shared
-            .engine
+            .limiter
+            .ratelimit
             .metrics
-            .statistics()
+            .dotted()
             .map(|all| all.counters())
             .unwrap_or_default();
         counters

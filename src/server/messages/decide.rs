@@ -155,9 +155,10 @@ mod tests {
     use futures_util::FutureExt as _;
 
     use super::*;
+    use crate::Clock;
     use crate::limit::UNIT;
+    use crate::limiter::{Limiter, Policies};
     use crate::proto::v1;
-    use crate::{Clock, Engine, Policies};
 
     #[test]
     fn every_field_of_a_request_is_read_as_protobuf_defines_it() {
@@ -218,8 +219,9 @@ mod tests {
     #[test]
     fn every_field_of_a_decision_reaches_the_generated_type() {
         let policy = "{ domain: d, routes: { r: {} } }";
-        let engine = Engine::in_memory(Policies::parse(policy).unwrap(), Clock::manual(0)).unwrap();
-        let mut decision = engine
+        let limiter =
+            Limiter::in_memory(Policies::parse(policy).unwrap(), Clock::manual(0)).unwrap();
+        let mut decision = limiter
             .decide(&Request::new("d", []))
             .now_or_never()
             .unwrap();

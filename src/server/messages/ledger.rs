@@ -6,6 +6,7 @@ use tonic::{Code, Status};
 
 use crate::ledger::{Chunk, LedgerError, Record, ReportPage, Row, Sums, pairs};
 use crate::limit::{decimal, wide_decimal};
+use crate::policy::Name;
 use crate::proto::v1::ledger_record::Kind;
 use crate::proto::{timestamp, v1};
 
@@ -34,21 +35,21 @@ fn measures(sums: &Sums) -> BTreeMap<String, u64> {
         .collect()
 }
 
-pub fn record_messages(chunk: &Chunk<'_>) -> Vec<v1::LedgerRecord> {
-    let message = |(index, record): (usize, &Record<'_>)| {
+pub fn record_messages(chunk: &Chunk<Name>) -> Vec<v1::LedgerRecord> {
+    let message = |(index, record): (usize, &Record<Name>)| {
         let (domain, subject, kind) = match record {
             Record::Usage(line, sums) => {
                 let usage = v1::UsageRecord {
                     hour: Some(timestamp(line.hour)),
-                    route: line.route.into(),
-                    dimensions: dimensions(line.dimensions),
+                    route: line.route.to_string(),
+                    dimensions: dimensions(&line.dimensions),
                     cost: wide_decimal(sums.cost),
                     allowed: sums.allowed,
                     refused: sums.refused,
                     overage: wide_decimal(sums.overage),
                     measures: measures(sums),
                 };
-                (line.domain, line.subject, Kind::Usage(usage))
+                (&*line.domain, &*line.subject, Kind::Usage(usage))
             }
             Record::Alert(alert) => {
                 let threshold = v1::ThresholdRecord {

@@ -10,12 +10,14 @@ use super::wire::{
     read_pair, unwrap_number,
 };
 use crate::engine::{
-    Decision, Descriptor, DescriptorStatus, Engine, LimitOverride, Request, ResponseSummary,
+    Decision, Descriptor, DescriptorStatus, LimitOverride, Request, ResponseSummary,
 };
 use crate::limit::{Micros, Millis, UNIT, ceil_seconds};
+use crate::limiter::Limiter;
 use crate::policy::expr::inputs::LimitStatus;
+use crate::ratelimit::metrics::ServiceEvent;
 use crate::ratelimit::rate::Unit;
-use crate::telemetry::{ServiceEvent, Span};
+use crate::telemetry::Span;
 
 /// Envoy Gateway sends a descriptor for each of up to 256 rules, and a client's headers in each.
 const MOST_DESCRIPTORS: usize = 1024;
@@ -26,7 +28,7 @@ const OVER_LIMIT: u64 = 2;
 
 /// Appends the response to `out`, and says whether the request is allowed.
 pub async fn answer(
-    engine: &Engine,
+    limiter: &Limiter,
     message: &[u8],
     deadline: Option<Duration>,
     span: Option<&Span>,
@@ -37,14 +39,16 @@ pub async fn answer(
     request.deadline = deadline;
     let execution = span.map(|span| span.child("ShouldRateLimit Execution"));
     let decision = match ResponseSummary::from_request(&request) {
-        Some(summary) => Box::pin(settle(engine, &summary)).await,
-        None => engine.decide(&request).await,
+        Some(summary) => Box::pin(settle(limiter, &summary)).await,
+        None => limiter.decide(&request).await,
     };
     span.into_iter()
         .chain(&execution)
         .for_each(|span| decision.describe_in(span, request.domain));
     encode_response(&decision, request.descriptors.len(), out);
-    engine.metrics.record_should_rate_limit(started.elapsed());
+    let took = started.elapsed();
+    limiter.metrics.record_decision(took);
+    limiter.ratelimit.metrics.record_call(took);
     Ok(decision.is_allowed())
 }
 
@@ -53,11 +57,11 @@ pub fn is_settlement(message: &[u8]) -> bool {
 }
 
 /// Envoy ignores this answer; other callers find what happened in the metadata's `code`.
-async fn settle(engine: &Engine, summary: &ResponseSummary<'_>) -> Decision {
+async fn settle(limiter: &Limiter, summary: &ResponseSummary<'_>) -> Decision {
     if summary.receipt.is_empty() {
         return Decision::default();
     }
-    let (mut decision, code) = match engine.settle(summary).await {
+    let (mut decision, code) = match limiter.settle(summary).await {
         Ok(settlement) => (settlement.decision, settlement.result.name()),
         Err(_) => (Decision::default(), "unavailable"),
     };
@@ -65,14 +69,14 @@ async fn settle(engine: &Engine, summary: &ResponseSummary<'_>) -> Decision {
     decision
 }
 
-pub fn count_error(engine: &Engine, status: &Status) {
+pub fn count_error(limiter: &Limiter, status: &Status) {
     let reason = match status.code() {
         Code::ResourceExhausted => "too_large",
         Code::DeadlineExceeded | Code::Cancelled => "incomplete",
         _ => "malformed",
     };
-    engine.metrics.count_refused_request(reason);
-    engine.metrics.count_ratelimit(ServiceEvent::ServiceError);
+    limiter.metrics.count_refused_request(reason);
+    limiter.ratelimit.metrics.count(ServiceEvent::ServiceError);
 }
 
 /// Only an operator can cause these errors, never the API's client.

@@ -3,8 +3,9 @@
 use tonic::{Response, Status};
 
 use super::rls;
-use crate::engine::{Engine, EngineError, Request, ResponseSummary, Usage};
+use crate::engine::{EngineError, Request, ResponseSummary, Usage};
 use crate::limit::{ceil_seconds, decimal};
+use crate::limiter::Limiter;
 use crate::policy::expr::inputs::LimitStatus;
 use crate::proto::{timestamp, v1};
 use crate::store::StoreError;
@@ -77,7 +78,7 @@ pub fn usage_message(usage: Usage) -> v1::Usage {
 }
 
 pub async fn settle(
-    engine: &Engine,
+    limiter: &Limiter,
     message: &v1::SettleRequest,
 ) -> Result<v1::SettleResponse, Status> {
     let status = u16::try_from(message.status)
@@ -93,7 +94,7 @@ pub async fn settle(
             .collect(),
         ..ResponseSummary::default()
     };
-    let settlement = engine.settle(&summary).await?;
+    let settlement = limiter.settle(&summary).await?;
     let result = match settlement.result {
         TokenResult::Accepted => v1::SettleResult::Accepted,
         TokenResult::Replayed => v1::SettleResult::Replayed,
@@ -116,7 +117,7 @@ pub async fn settle(
     })
 }
 
-pub fn override_message(entry: &crate::store::Override) -> v1::RuntimeSetting {
+pub fn override_message(entry: &crate::overrides::Override) -> v1::RuntimeSetting {
     let target = entry.target.clone();
     let name = entry.name.clone();
     let value = entry.value.clone();

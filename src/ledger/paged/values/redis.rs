@@ -1,12 +1,15 @@
-//! The shelf on Redis: a key for each item, all in one slot.
+//! The ledger's values on Redis: a key for each, all in one slot, so that one script can write several.
 
-use std::collections::VecDeque;
+use std::sync::Arc;
 
 use redis::FromRedisValue;
 
-use crate::counters::redis::RedisStore;
-use crate::store::connection::link::{Call, unavailable};
-use crate::store::{Item, Job, Outbox, StoreError, UsageBatch, random};
+use super::interface::{Deposited, Item, Job, ValueStore, batch_name};
+use crate::ledger::journal::Journal;
+use crate::ledger::outbox::Outbox;
+use crate::random::random;
+use crate::store::StoreError;
+use crate::store::connection::{Call, Connection, unavailable};
 
 /// Decisions share the connection, so no one answer is large.
 const ITEMS_IN_A_READ: usize = 8;
@@ -15,7 +18,7 @@ const ITEMS_IN_A_READ: usize = 8;
 const READ: &str = "return redis.call('MGET', unpack(KEYS, 3))";
 const LIST: &str = "return redis.call('HGETALL', KEYS[2])";
 
-/// The third key has the number of the replica's latest batch, so that none lands twice.
+/// Takes the batch's number, name and bytes. The third key has the number of the replica's latest batch, so that none lands twice.
 const DEPOSIT: &str = "
 if tonumber(redis.call('GET', KEYS[3]) or 0) >= tonumber(ARGV[1]) then return 0 end
 redis.call('SET', KEYS[4], ARGV[3])
@@ -49,99 +52,114 @@ for i = 3, #KEYS do
 end
 return 1";
 
-#[derive(Default)]
-pub struct Deposits {
-    /// The first may have landed, so it is sent again as it is.
-    unsent: VecDeque<UsageBatch>,
-    sent: u64,
+pub struct RedisValues {
+    connection: Arc<Connection>,
+    outbox: Outbox,
 }
 
-fn lease_arguments(job: Job, token: &str) -> Vec<Vec<u8>> {
-    vec![["keeping", "delivering"][job as usize].into(), token.into()]
-}
+impl RedisValues {
+    pub fn new(connection: Arc<Connection>, journal: Arc<Journal>) -> Self {
+        Self {
+            connection,
+            outbox: Outbox::new(journal),
+        }
+    }
 
-impl RedisStore {
-    fn on_shelf<T: FromRedisValue + Send + 'static>(
+    fn run<T: FromRedisValue + Send + 'static>(
         &self,
         source: &'static str,
         names: &[String],
         arguments: Vec<Vec<u8>>,
     ) -> Result<T, StoreError> {
+        let prefix = &self.connection.prefix;
         let names = ["leases", "inbox"]
             .into_iter()
             .chain(names.iter().map(String::as_str));
-        let keys = names.map(|name| format!("{}{{ledger}}{name}", self.queues.prefix).into());
+        let keys = names
+            .map(|name| format!("{prefix}{{ledger}}{name}").into())
+            .collect();
         let call = Call {
             source,
             hash: None,
-            keys: keys.collect(),
+            keys,
             arguments,
         };
-        self.wait_for(|queues| async move { Ok(queues.link.send(&call).await?) })
+        self.connection
+            .block_on(|connection| async move { Ok(connection.link.send(&call).await?) })
     }
+}
 
-    pub fn deposit(&self, outbox: &dyn Outbox) -> Result<(), StoreError> {
-        let mut deposits = self.deposits.lock();
-        outbox.cut();
-        self.send_batches(&mut deposits)
-            .inspect_err(|_| outbox.give_back(Vec::new()))?;
-        deposits.unsent = outbox.take().into();
-        self.send_batches(&mut deposits)
-    }
+/// The job's field in the `leases` key, which is part of the stored format, and the token.
+fn lease_arguments(job: Job, token: &str) -> Vec<Vec<u8>> {
+    let field = match job {
+        Job::Upkeep => "keeping",
+        Job::Delivery => "delivering",
+    };
+    vec![field.into(), token.into()]
+}
 
-    fn send_batches(&self, deposits: &mut Deposits) -> Result<(), StoreError> {
-        while let Some(batch) = deposits.unsent.front() {
-            let replica = &self.queues.replica;
-            let number = deposits.sent + 1;
-            let name = batch.name(replica, number);
+impl ValueStore for RedisValues {
+    fn deposit(&self) -> Result<(), StoreError> {
+        let replica = &self.connection.replica;
+        self.outbox.deposit(|number, batch| {
+            let name = batch_name(batch, replica, number);
             let arguments = vec![
                 number.to_string().into(),
                 name.clone().into(),
                 batch.bytes.clone(),
             ];
-            self.on_shelf::<bool>(DEPOSIT, &[format!("from/{replica}"), name], arguments)?;
-            deposits.unsent.pop_front();
-            deposits.sent = number;
-        }
-        Ok(())
+            // It answers false for a batch that had landed before, which is just as good.
+            self.run::<bool>(DEPOSIT, &[format!("from/{replica}"), name], arguments)?;
+            Ok(())
+        })
     }
 
-    pub fn inbox(&self) -> Result<Vec<(String, usize)>, StoreError> {
-        let mut batches: Vec<(String, usize)> = self.on_shelf(LIST, &[], Vec::new())?;
-        batches.sort_unstable();
-        Ok(batches)
+    fn inbox(&self) -> Result<Vec<Deposited>, StoreError> {
+        let mut sizes: Vec<(String, usize)> = self.run(LIST, &[], Vec::new())?;
+        sizes.sort_unstable();
+        Ok(sizes
+            .into_iter()
+            .map(|(name, size)| Deposited { name, size })
+            .collect())
     }
 
-    pub fn read_shelf(&self, names: &[String]) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
+    fn read(&self, names: &[String]) -> Result<Vec<Option<Vec<u8>>>, StoreError> {
         let mut values = Vec::with_capacity(names.len());
         for some in names.chunks(ITEMS_IN_A_READ) {
-            values.append(&mut self.on_shelf(READ, some, Vec::new())?);
+            values.append(&mut self.run(READ, some, Vec::new())?);
         }
         Ok(values)
     }
 
-    /// The token, unless another replica has the lease.
-    pub fn take_lease(&self, job: Job) -> Result<Option<String>, StoreError> {
-        let token = hex::encode(random::<8>().map_err(unavailable)?);
-        let is_taken: bool = self.on_shelf(TAKE_LEASE, &[], lease_arguments(job, &token))?;
-        Ok(is_taken.then_some(token))
-    }
-
-    pub fn end_lease(&self, job: Job, token: &str) -> Result<bool, StoreError> {
-        self.on_shelf(END_LEASE, &[], lease_arguments(job, token))
-    }
-
-    pub fn write_shelf(&self, job: Job, token: &str, items: Vec<Item>) -> Result<(), StoreError> {
+    fn write(&self, job: Job, token: &str, items: Vec<Item>) -> Result<(), StoreError> {
         let mut names = Vec::new();
         let mut arguments = lease_arguments(job, token);
-        for (name, value) in items {
-            arguments.extend([name.clone().into(), value.unwrap_or_default()]);
+        for Item { name, value } in items {
+            arguments.push(name.clone().into());
+            arguments.push(value.unwrap_or_default());
             names.push(name);
         }
-        if self.on_shelf(WRITE, &names, arguments)? {
+        let has_lease: bool = self.run(WRITE, &names, arguments)?;
+        if has_lease {
             Ok(())
         } else {
             Err(StoreError::Busy)
         }
+    }
+
+    /// Small, since Redis answers no decision during a write.
+    fn best_write_size(&self) -> usize {
+        256 << 10
+    }
+
+    fn take_lease(&self, job: Job) -> Result<Option<String>, StoreError> {
+        let token = hex::encode(random::<8>().map_err(unavailable)?);
+        let is_taken: bool = self.run(TAKE_LEASE, &[], lease_arguments(job, &token))?;
+        Ok(is_taken.then_some(token))
+    }
+
+    fn end_lease(&self, job: Job, token: &str) {
+        // If this fails, the lease lapses.
+        let _ = self.run::<bool>(END_LEASE, &[], lease_arguments(job, token));
     }
 }

@@ -2,7 +2,8 @@
 //! settles.
 
 use super::messages::{continuation, entries, mode, number, plain, response_headers};
-use crate::engine::{Decision, Engine, Meter, ResponseSummary, Stage};
+use crate::engine::{Decision, Meter, ResponseSummary, Stage};
+use crate::limiter::Limiter;
 use crate::proto::ext_proc::processing_mode::BodyMode;
 use crate::proto::ext_proc::processing_request::Request as Part;
 use crate::proto::ext_proc::processing_response::Response;
@@ -15,7 +16,7 @@ const SWITCHING_PROTOCOLS: u16 = 101;
 
 /// A request that has gone on to the back end, and whose response Weir has work to do on.
 pub struct Admitted<'e> {
-    engine: &'e Engine,
+    limiter: &'e Limiter,
     domain: &'e [u8],
     /// It has the receipt, and the headers for the response.
     decision: Decision,
@@ -33,9 +34,9 @@ pub struct Admitted<'e> {
 
 impl<'e> Admitted<'e> {
     /// `None` if the response is of no interest: there is nothing to settle and no header to add.
-    pub fn new(engine: &'e Engine, domain: &'e [u8], decision: &Decision) -> Option<Self> {
-        let loaded = engine.domain(domain).ok()?;
-        let policy = loaded.native().ok()?;
+    pub fn new(limiter: &'e Limiter, domain: &'e [u8], decision: &Decision) -> Option<Self> {
+        let loaded = limiter.catalog.get(domain).ok()?;
+        let policy = loaded.policy().ok()?;
         let settles = !decision.receipt.is_empty();
         if !settles && decision.headers.is_empty() {
             return None;
@@ -45,7 +46,7 @@ impl<'e> Admitted<'e> {
         let index = policy.routes_by_name.get(&decision.route);
         let route = index.map(|index| &policy.routes[*index]);
         Some(Self {
-            engine,
+            limiter,
             domain,
             decision: decision.clone(),
             meter: Meter::new(policy),
@@ -139,7 +140,7 @@ impl<'e> Admitted<'e> {
             is_own: true,
             ..self.meter.summary(self.domain, receipt)
         };
-        let Ok(settled) = self.engine.settle(&summary).await else {
+        let Ok(settled) = self.limiter.settle(&summary).await else {
             return;
         };
         // A settlement that only ends the flight makes no headers.

@@ -109,8 +109,8 @@ impl<'e> Exchange<'e> {
 
     fn head(&self, headers: HttpHeaders, message: &ProcessingRequest) -> Head {
         // An unknown domain is no error here. The decision says what becomes of the request.
-        let loaded = self.shared.engine.domain(self.domain).ok();
-        let policy = loaded.as_ref().and_then(|loaded| loaded.native().ok());
+        let loaded = self.shared.limiter.catalog.get(self.domain).ok();
+        let policy = loaded.as_ref().and_then(|loaded| loaded.policy().ok());
         Head::new(headers, message, policy)
     }
 
@@ -128,7 +128,7 @@ impl<'e> Exchange<'e> {
         } else {
             let most = self
                 .shared
-                .engine
+                .limiter
                 .wants_body(&head.request(self.domain, Body::Unseen));
             match most {
                 None => Body::Unseen,
@@ -181,7 +181,7 @@ impl<'e> Exchange<'e> {
         if let Some(length) = &length {
             headers.push(("content-length", length));
         }
-        self.state = match Admitted::new(&self.shared.engine, self.domain, &decision) {
+        self.state = match Admitted::new(&self.shared.limiter, self.domain, &decision) {
             Some(admitted) => {
                 // The meter reads no compression but gzip, so the back end is asked for none.
                 if admitted.reads_body {
@@ -202,7 +202,7 @@ impl<'e> Exchange<'e> {
             .as_deref()
             .unwrap_or(r#"{"error":"the usage cannot be read right now"}"#);
         // No response will come from the back end, so the request is settled with this one.
-        if let Some(mut admitted) = Admitted::new(&self.shared.engine, self.domain, &decision) {
+        if let Some(mut admitted) = Admitted::new(&self.shared.limiter, self.domain, &decision) {
             admitted.meter.status = Some(status);
             admitted.settle(Stage::Whole).await;
         }

@@ -12,6 +12,7 @@ use http::header::{AUTHORIZATION, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTE
 use serde_json::json;
 
 use super::json::{App, Reply, read_json, read_message};
+use crate::counters::CounterStore;
 use crate::engine::Request;
 use crate::ledger::Query;
 use crate::limit::DAY;
@@ -55,9 +56,9 @@ pub fn routes() -> Router<Arc<Shared>> {
 
 async fn totals(State(shared): App) -> Reply {
     let totals = run_blocking(move || {
-        let engine = &shared.engine;
+        let limiter = &shared.limiter;
         let status = shared.reloader.status();
-        let domains = engine.domains().into_iter().map(|domain| {
+        let domains = limiter.catalog.all().into_iter().map(|domain| {
             let [allowed, refused, unmatched] = domain.metrics.totals();
             let name = &domain.name;
 let rates = shared.rates.of(&domain.name);
@@ -66,12 +67,12 @@ let rates = shared.rates.of(&domain.name);
         json!({
             "version": env!("CARGO_PKG_VERSION"),
             "failures": shared.health.failures(),
-            "store": engine.store.kind(),
-            "store_error": engine.store.trouble(),
-            "live_keys": engine.store.live_keys(),
+            "store": limiter.stores.backend.name(),
+            "store_error": limiter.stores.backend.trouble(),
+            "live_keys": limiter.stores.counters.status().live_keys,
             "loaded_at": status.loaded_at,
             "reload_error": status.error,
-            "unknown_domain": engine.unknown_domain_requests(),
+            "unknown_domain": limiter.unknown_domains.requests(),
             "domains": domains.collect::<Vec<_>>(),
         })
     });
@@ -95,19 +96,24 @@ async fn heaviest(State(shared): App, headers: HeaderMap) -> Reply {
 /// One subject's limits, overrides and last 31 days.
 async fn subject(State(shared): App, headers: HeaderMap, body: Body) -> Reply {
     shared.authorize(headers.get(AUTHORIZATION).map(|value| value.as_bytes()))?;
-    let engine = &shared.engine;
+    let limiter = &shared.limiter;
     let message = Some(read_message::<v1::Subject>("weir.v1.Subject", body).await?);
     let subject = subject_of(&message)?;
-    let mut usage = usage_message(engine.usage(&subject).await?);
-    let overrides = engine.overrides_of(&subject)?;
-    let loaded = engine.domain(subject.domain)?;
+    let mut usage = usage_message(crate::usage::look_up(limiter, &subject).await?);
+    let overrides = crate::admin::overrides_of(limiter, &subject)?;
+    let loaded = limiter.catalog.get(subject.domain)?;
     let ledger = loaded
-        .native()
+        .policy()
         .ok()
         .and_then(|policy| policy.ledger.as_ref());
     if let Some(terms) = ledger {
         let days = (terms.retention.days / DAY).min(31);
-        let query = engine.history(&loaded.name, engine.ledger_subject(&subject)?, days);
+        let query = crate::usage::history(
+            &loaded.name,
+            crate::usage::ledger_subject(limiter, &subject)?,
+            days,
+            limiter.clock.now(),
+        );
         usage.history = shared
             .ask_ledger(Query {
                 is_exact: true,
@@ -134,6 +140,6 @@ async fn explain(State(shared): App, headers: HeaderMap, body: Body) -> Reply {
         ..asked
     };
     let mut decision = Vec::new();
-    encode_decision(&shared.engine.decide(&request).await, true, &mut decision);
+    encode_decision(&shared.limiter.decide(&request).await, true, &mut decision);
     Ok(Json(v1_json("Decision", &Encoded(decision.into()))).into_response())
 }

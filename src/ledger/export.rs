@@ -1,0 +1,25 @@
+//! The ledger's part of an export.
+
+use serde::{Deserialize, Serialize};
+
+/// The order of variants and fields is the format of exports. Their bytes are values as `paged/`
+/// stores them, so any other back end converts them.
+#[derive(Serialize, Deserialize)]
+pub enum Piece {
+    /// Comes first.
+    Head {
+        head: Vec<u8>,
+        /// The number of the first chunk that had not been delivered.
+        delivered: u64,
+    },
+    /// Sums, with the stream whose records they add up.
+    Page {
+        stream_id: u64,
+        name: String,
+        bytes: Vec<u8>,
+    },
+    /// Records, in the order of the stream.
+    Chunk(Vec<u8>),
+    /// Which subjects have rows of their own, or which alerts have been raised.
+    Note { name: String, bytes: Vec<u8> },
+}
