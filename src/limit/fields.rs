@@ -1,10 +1,9 @@
 //! States as the lists of fields that Redis's script keeps, so that they can move between stores.
 //!
-//! The order of each kind's fields is that of `counters/redis/lua`. Redis does not record a state's
+//! The order of each kind's fields is that of `counters/redis/calls/lua`. Redis does not record a state's
 //! kind, so that is told from the shape of its list.
 
-use serde::{Deserialize, Serialize};
-
+use super::state::Untyped;
 use super::{
     LARGEST_FRACTIONAL_ON_REDIS, Micros, Millis, NEVER, Rule, State, UNIT, UNLIMITED, allowance,
     balance, ban, bucket, hold, once, sliding, window,
@@ -30,15 +29,6 @@ pub struct Fields {
     pub list: Vec<Field>,
     /// Amounts are whole units, since millionths would be too large for Lua.
     pub in_whole_units: bool,
-}
-
-/// Four numbers, which may be a bucket, a sliding window or an allowance. Redis does not record
-/// which, so the first limit that reads it decides.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Untyped {
-    /// The expiry, the use, and two whose meaning depends on the kind.
-    numbers: [i64; 4],
-    in_whole_units: bool,
 }
 
 /// Converts an amount from Redis to millionths.
@@ -204,11 +194,6 @@ fn write_balance(state: &balance::Use) -> Vec<Field> {
 }
 
 impl Untyped {
-    pub fn expires(&self) -> Millis {
-        let [expires, ..] = self.numbers;
-        expires
-    }
-
     /// Reads the numbers as a state of the kind of `rule`, if that kind can have four.
     pub(super) fn typed_for(&self, rule: &Rule) -> Option<State> {
         let [expires, used, third, fourth] = self.numbers;
