@@ -46,7 +46,7 @@ pub struct Formula<T> {
 impl<T> Formula<T> {
     /// Makes a placeholder for a formula that has a mistake, so that whatever uses it does not
     /// raise more errors.
-    pub fn stand_in(tree: T) -> Self {
+    pub fn placeholder(tree: T) -> Self {
         Self {
             tree,
             source: Arc::default(),

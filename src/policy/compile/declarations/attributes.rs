@@ -115,7 +115,7 @@ impl Compiler<'_> {
         attribute: &mut Attribute,
         node: &Node,
     ) -> Option<Formula<Typed>> {
-        let computed = self.within(node, |text| match attribute.parse_setting(text) {
+        let computed = self.within(node, |text| match attribute.parse_from_operator(text) {
             Ok(value) => {
                 attribute.default = value;
                 Ok(None)

@@ -98,7 +98,7 @@ impl Compiler<'_> {
         });
         // A `let` with a mistake is still declared, or each use of it would be a mistake too.
         let formula =
-            formula.unwrap_or_else(|| Formula::stand_in(Typed::Number(Num::constant(1.into()))));
+            formula.unwrap_or_else(|| Formula::placeholder(Typed::Number(Num::constant(1.into()))));
         if let Some(name) = self.identifier(key) {
             self.scope.lets.push((name, formula));
         }

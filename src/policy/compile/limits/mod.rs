@@ -54,7 +54,7 @@ impl Compiler<'_> {
         let size = diagnostics
             .require(node, "limit", "100")
             .and_then(|size| self.size(size, &mut sized_by))
-            .unwrap_or_else(|| Formula::stand_in(Num::constant(Ratio::ZERO)));
+            .unwrap_or_else(|| Formula::placeholder(Num::constant(Ratio::ZERO)));
         let kind = self
             .limit_kind(kind_name, node, &mut sized_by)
             .unwrap_or(LimitKind::Sliding { window: 1 });

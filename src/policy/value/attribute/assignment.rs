@@ -48,7 +48,7 @@ impl Assignment {
             Some(cell) => cell
                 .parse_like(text)
                 .map_err(|kind| format!("`{name}` must be {kind}"))?,
-            None => attribute.parse_setting(text)?,
+            None => attribute.parse_from_operator(text)?,
         };
         if let Some(number) = value.number()
             && !number.is_unlimited()

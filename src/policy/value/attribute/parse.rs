@@ -75,7 +75,7 @@ impl Attribute {
     }
 
     /// Reads a value that an operator wrote, with a hint if it is wrong.
-    pub fn parse_setting(&self, text: &str) -> Result<Value<'static>, String> {
+    pub fn parse_from_operator(&self, text: &str) -> Result<Value<'static>, String> {
         match self.list {
             Some(_) => self
                 .parse(text.as_bytes())
@@ -85,7 +85,7 @@ impl Attribute {
         }
     }
 
-    /// As [`Self::parse_setting`], but for a list it reads one item.
+    /// As [`Self::parse_from_operator`], but for a list it reads one item.
     pub fn parse_literal(&self, text: &str) -> Result<Value<'static>, String> {
         let value = self.parse_one_literal(text);
         value.ok_or_else(|| match self.table() {
@@ -186,7 +186,7 @@ impl Attribute {
         {
             return Ok(digest);
         }
-        let value = self.parse_setting(text)?;
+        let value = self.parse_from_operator(text)?;
         Ok(Digest::of(&self.spell(&value)))
     }
 }
