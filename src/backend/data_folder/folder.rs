@@ -102,12 +102,17 @@ impl Folder {
                 .open(&draft)?,
         )?;
         fs::rename(draft, self.path.join(name))?;
+        // A rename is durable only once its folder has been synced.
         Ok(self.handle.sync_all()?)
     }
 
+    /// Opens the file for writing.
     pub fn database(&self, pace: &Pace) -> Result<Database, Failure> {
         let file = self.open_database(OpenOptions::new().read(true).write(true))?;
-        Ok(builder().create_with_backend(PacedFile(FileBackend::new(file), pace.clone()))?)
+        Ok(builder().create_with_backend(PacedFile {
+            file: FileBackend::new(file),
+            pace: pace.clone(),
+        })?)
     }
 
     /// Refuses an empty file, of which redb would make a new database.
@@ -115,10 +120,10 @@ impl Folder {
         let file = options
             .open(self.path.join(DATABASE_FILE))
             .map_err(|error| format!("{DATABASE_FILE}: {error}"))?;
-        match file.metadata()?.len() {
-            0 => Err(format!("{DATABASE_FILE} is empty").into()),
-            _ => Ok(file),
+        if file.metadata()?.len() == 0 {
+            return Err(format!("{DATABASE_FILE} is empty").into());
         }
+        Ok(file)
     }
 
     /// Opens the database with every checksum verified, and without writing to the file, even
@@ -144,7 +149,14 @@ struct Overlay {
     file: File,
     original_length: u64,
     length: Mutex<u64>,
-    writes: Mutex<Vec<(u64, Vec<u8>)>>,
+    /// Oldest first, so that a later write covers an earlier one.
+    writes: Mutex<Vec<HeldWrite>>,
+}
+
+#[derive(Debug)]
+struct HeldWrite {
+    start: u64,
+    data: Vec<u8>,
 }
 
 impl StorageBackend for Overlay {
@@ -161,7 +173,7 @@ impl StorageBackend for Overlay {
             out.split_at_mut(self.original_length.min(end).saturating_sub(offset) as usize);
         self.file.read_exact_at(stored, offset)?;
         beyond.fill(0);
-        for (start, data) in self.writes.lock().iter() {
+        for HeldWrite { start, data } in self.writes.lock().iter() {
             let from = offset.max(*start);
             let to = end.min(start + data.len() as u64);
             if from < to {
@@ -182,7 +194,10 @@ impl StorageBackend for Overlay {
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        self.writes.lock().push((offset, data.into()));
+        self.writes.lock().push(HeldWrite {
+            start: offset,
+            data: data.into(),
+        });
         Ok(())
     }
 }

@@ -15,6 +15,7 @@ const REST: Duration = Duration::from_micros(600);
 /// The kernel hands all that is unsynced to the disk in one go, so little is left to pile up.
 const MOST_UNSYNCED: usize = 256 << 10;
 
+/// The work since the last rest.
 #[derive(Clone, Copy, Debug)]
 struct Spell {
     started: Instant,
@@ -32,7 +33,9 @@ impl Spell {
     fn wrote(&mut self, bytes: usize, now: Instant) -> bool {
         self.unsynced += bytes;
         let is_due = self.unsynced >= MOST_UNSYNCED && now < self.deadline;
-        self.unsynced = if is_due { 0 } else { self.unsynced };
+        if is_due {
+            self.unsynced = 0;
+        }
         is_due
     }
 }
@@ -74,38 +77,41 @@ impl Pace {
 
 /// A file that keeps the pace, which is how the work inside redb is broken up.
 #[derive(Debug)]
-pub struct PacedFile(pub FileBackend, pub Pace);
+pub struct PacedFile {
+    pub file: FileBackend,
+    pub pace: Pace,
+}
 
 impl StorageBackend for PacedFile {
     fn len(&self) -> Result<u64, BackendError> {
-        self.0.len()
+        self.file.len()
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        self.1.keep();
-        self.0.read(offset, out)
+        self.pace.keep();
+        self.file.read(offset, out)
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        self.1.keep();
-        self.0.write(offset, data)?;
-        if self.1.wrote(data.len()) {
-            self.0.sync_data()
+        self.pace.keep();
+        self.file.write(offset, data)?;
+        if self.pace.wrote(data.len()) {
+            self.file.sync_data()
         } else {
             Ok(())
         }
     }
 
     fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        self.0.set_len(length)
+        self.file.set_len(length)
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        self.0.sync_data()
+        self.file.sync_data()
     }
 
     fn close(&self) -> Result<(), BackendError> {
-        self.0.close()
+        self.file.close()
     }
 }
 

@@ -16,6 +16,7 @@ type Entry = (Key, State);
 
 const WORD: usize = u64::BITS as usize;
 
+/// Counters by their keys, and which of them have changed since the last save.
 #[derive(Default)]
 pub struct Shard {
     /// At most four fifths full, so every search ends.
@@ -167,6 +168,7 @@ impl Shard {
         mut dropping: impl FnMut(&State),
     ) {
         for at in positions.start..positions.end.min(self.slots.len()) {
+            // Removing an entry may move another into its slot.
             while let Some((_, state)) = &self.slots[at]
                 && state.expires() <= time
                 && !self.is_unsaved(at)
@@ -206,13 +208,16 @@ impl Shard {
         for (slots, word) in self.slots.chunks(WORD).zip(&mut self.unsaved) {
             let mut unsaved = std::mem::take(word);
             if all {
-                slots.iter().flatten().for_each(&mut visit);
+                for entry in slots.iter().flatten() {
+                    visit(entry);
+                }
                 continue;
             }
             while unsaved != 0 {
-                slots[unsaved.trailing_zeros() as usize]
-                    .iter()
-                    .for_each(&mut visit);
+                if let Some(entry) = &slots[unsaved.trailing_zeros() as usize] {
+                    visit(entry);
+                }
+                // Clears the lowest bit that is set.
                 unsaved &= unsaved - 1;
             }
         }

@@ -2,48 +2,70 @@
 
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 
-use super::{Health, Layout, Link, Node, answered, unavailable};
-use crate::store::StoreError;
-use crate::store::connection::topology;
-use crate::store::connection::topology::{Kind, LAST_SLOT, Ranges};
+use super::call::{answered, unavailable};
+use super::node::{Health, Layout, Node};
+use super::target::Target;
+use super::topology::{self, Kind, LAST_SLOT, SlotRange};
+use crate::store::error::StoreError;
 
-impl Link {
-    /// Tries each connection, which also keeps Redis from closing it as idle. Then learns which nodes
-    /// serve which slots, and replaces failed connections. Fails if any node cannot be reached,
-    /// though the others stay in use.
-    pub async fn refresh(&self) -> Result<(), StoreError> {
-        let login = self.target.changed_login();
-        let try_out = async |node: &Arc<Node>| {
-            let mut connection = node.connection().ok()?;
-            if let Some(login) = &login {
-                // If Redis does not take the new password yet, the old login stays good.
-                let _ = answered(login.exec_async(&mut connection)).await;
-            }
-            let answer = self
-                .exchange(node, connection, redis::cmd("PING"), false)
-                .await
-                .ok()?;
-            answer
-                .is_err()
-                .then(|| *node.health.lock() = Health::Broken)
-        };
-        join_all(self.layout.load_full().nodes.iter().map(try_out)).await;
-        self.refresh_locked(&mut *self.sentinel.lock().await).await
+/// Keeps the layout current.
+pub struct Discovery {
+    pub target: Target,
+    pub layout: ArcSwap<Layout>,
+    /// The node of the latest redirect to one that owns no slot yet.
+    newcomer: Mutex<Option<String>>,
+    /// The sentinel that answered last. Also locked for the whole of a refresh.
+    sentinel: tokio::sync::Mutex<Option<MultiplexedConnection>>,
+}
+
+/// What a server has said about the whole.
+struct Found {
+    kind: Kind,
+    ranges: Vec<SlotRange>,
+}
+
+impl Discovery {
+    pub fn new(target: Target) -> Self {
+        Self {
+            target,
+            layout: ArcSwap::default(),
+            newcomer: Mutex::default(),
+            sentinel: None.into(),
+        }
     }
 
-    pub async fn refresh_locked(
+    /// Fails if any node cannot be reached, though the others stay in use.
+    pub async fn refresh(&self) -> Result<(), StoreError> {
+        self.replace_layout(&mut *self.sentinel.lock().await).await
+    }
+
+    /// For a call that found no good connection in `seen`. `newcomer` is where it was redirected to.
+    pub async fn refresh_after(&self, seen: &Arc<Layout>, newcomer: Option<String>) {
+        *self.newcomer.lock() = newcomer;
+        let mut sentinel = self.sentinel.lock().await;
+        // Another call may have done this meanwhile.
+        if Arc::ptr_eq(seen, &self.layout.load()) {
+            // A failure opens breakers, which is how the call learns of it.
+            let _ = self.replace_layout(&mut sentinel).await;
+        }
+    }
+
+    async fn replace_layout(
         &self,
         sentinel: &mut Option<MultiplexedConnection>,
     ) -> Result<(), StoreError> {
         let old = self.layout.load_full();
-        let (kind, ranges) = match self.discover(&old, sentinel).await {
+        let Found { kind, ranges } = match self.discover(&old, sentinel).await {
             Ok(found) => found,
             Err(reason) => {
+                // Or every call to a broken node would try all this again.
                 for node in old.nodes.iter().filter(|node| node.connection().is_err()) {
-                    *node.health.lock() = Health::Down(reason.clone());
+                    node.set_health(Health::Down(reason.clone()));
                 }
                 return Err(unavailable(reason));
             }
@@ -51,56 +73,49 @@ impl Link {
         let newcomer = self.newcomer.lock().clone();
         let mut addresses: Vec<&String> = ranges
             .iter()
-            .map(|(_, address)| address)
+            .map(|range| &range.address)
             .chain(&newcomer)
             .collect();
         addresses.sort();
         addresses.dedup();
         let nodes = join_all(addresses.into_iter().map(|address| self.node(address))).await;
-        self.newcomer.lock().take_if(|address| {
+        // A newcomer that has gone again must not keep every later refresh failing.
+        let has_failed = |address: &mut String| {
             nodes
                 .iter()
                 .any(|node| node.address == *address && node.connection().is_err())
-        });
+        };
+        self.newcomer.lock().take_if(has_failed);
         let trouble = nodes.iter().find_map(|node| node.connection().err());
-        self.layout.store(
-            Layout {
-                kind,
-                ranges,
-                nodes,
-            }
-            .into(),
-        );
-        trouble.map_or(Ok(()), |trouble| Err(unavailable(trouble)))
+        self.layout.store(Arc::new(Layout {
+            kind,
+            ranges,
+            nodes,
+        }));
+        match trouble {
+            Some(trouble) => Err(unavailable(trouble)),
+            None => Ok(()),
+        }
     }
 
     /// The node as it is known if that is up, or else a new connection to it.
     async fn node(&self, address: &str) -> Arc<Node> {
-        if let Some(known) = self
-            .layout
-            .load()
-            .node(address)
-            .filter(|node| node.connection().is_ok())
+        if let Some(known) = self.layout.load().node(address)
+            && known.connection().is_ok()
         {
             return known.clone();
         }
         let connect = async {
             let mut connection = self.target.connect(address, false).await?;
-            redis::cmd("PING")
-                .exec_async(&mut connection)
-                .await
-                .map(|()| connection)
+            // A server that hangs still accepts connections.
+            redis::cmd("PING").exec_async(&mut connection).await?;
+            Ok(connection)
         };
-        let health = answered(connect).await.map_or_else(
-            |error| Health::Down(format!("{address}: {error}")),
-            Health::Up,
-        );
-        Node {
-            address: address.into(),
-            health: health.into(),
-            is_single: None.into(),
-        }
-        .into()
+        let health = match answered(connect).await {
+            Ok(connection) => Health::Up(connection),
+            Err(error) => Health::Down(format!("{address}: {error}")),
+        };
+        Arc::new(Node::new(address, health))
     }
 
     /// Asks the nodes in use, and then the seeds or the sentinels' primary, who has each slot.
@@ -108,50 +123,48 @@ impl Link {
         &self,
         old: &Layout,
         sentinel: &mut Option<MultiplexedConnection>,
-    ) -> Result<(Kind, Ranges), String> {
-        let in_use = || {
-            old.nodes
-                .iter()
-                .filter_map(|node| Some((&node.address, node.connection().ok()?)))
-        };
+    ) -> Result<Found, String> {
         let seeds = match &self.target.sentinel_group {
             None => self.target.seeds.clone(),
             Some(group) => match self.ask_sentinels(group, sentinel).await {
                 Ok(primary) => vec![primary],
                 // The primary may be well though no sentinel is.
-                Err(error) => vec![old.ranges.first().ok_or(error)?.1.clone()],
+                Err(error) => vec![old.ranges.first().ok_or(error)?.address.clone()],
             },
         };
-        for (address, mut connection) in in_use() {
-            if old.kind != Kind::Cluster && seeds.contains(address) {
-                return Ok((old.kind, old.ranges.clone()));
-            } else if old.kind == Kind::Cluster
-                && let Ok(ranges) = answered(topology::ranges(&mut connection, address)).await
-            {
-                return Ok((old.kind, ranges));
+        let is_cluster = old.kind == Kind::Cluster;
+        for node in &old.nodes {
+            let Ok(mut connection) = node.connection() else {
+                continue;
+            };
+            if is_cluster {
+                if let Ok(ranges) = answered(topology::ranges(&mut connection, &node.address)).await
+                {
+                    return Ok(Found {
+                        kind: old.kind,
+                        ranges,
+                    });
+                }
+            } else if seeds.contains(&node.address) {
+                // The one server is still the right one, so there is nothing to ask.
+                return Ok(Found {
+                    kind: old.kind,
+                    ranges: old.ranges.clone(),
+                });
             }
         }
+
+        // Any node of a Cluster will do, and the seeds may have left it long ago.
+        let mut addresses = Vec::new();
+        if is_cluster {
+            addresses.extend(old.nodes.iter().map(|node| &node.address));
+        }
+        addresses.extend(&seeds);
         let mut failure = String::new();
-        for address in old
-            .nodes
-            .iter()
-            .filter(|_| old.kind == Kind::Cluster)
-            .map(|node| &node.address)
-            .chain(&seeds)
-        {
-            let ask = async {
-                let mut connection = self.target.connect(address, false).await?;
-                Ok(match topology::kind(&mut connection).await {
-                    Ok(Kind::Cluster) => Ok((
-                        Kind::Cluster,
-                        topology::ranges(&mut connection, address).await?,
-                    )),
-                    kind => kind.map(|kind| (kind, vec![(LAST_SLOT, address.clone())])),
-                })
-            };
-            match answered(ask).await.flatten() {
+        for address in addresses {
+            match self.ask_afresh(address).await {
                 // A node of a Cluster that says nothing is only failing.
-                Ok((Kind::Proxy, _)) if old.kind == Kind::Cluster => {
+                Ok(found) if is_cluster && found.kind == Kind::Proxy => {
                     failure = format!("{address}: no answer")
                 }
                 Ok(found) => return Ok(found),
@@ -161,18 +174,40 @@ impl Link {
         Err(failure)
     }
 
+    /// On a connection of its own, which a proxy may close at the question.
+    async fn ask_afresh(&self, address: &str) -> Result<Found, String> {
+        let ask = async {
+            let mut connection = self.target.connect(address, false).await?;
+            let kind = match topology::kind(&mut connection).await {
+                Ok(kind) => kind,
+                Err(unfit) => return Ok(Err(unfit)),
+            };
+            let ranges = if kind == Kind::Cluster {
+                topology::ranges(&mut connection, address).await?
+            } else {
+                vec![SlotRange {
+                    last: LAST_SLOT,
+                    address: address.into(),
+                }]
+            };
+            Ok(Ok(Found { kind, ranges }))
+        };
+        answered(ask).await.flatten()
+    }
+
+    /// The primary's address, from the first sentinel that knows it.
     async fn ask_sentinels(
         &self,
         group: &str,
         last: &mut Option<MultiplexedConnection>,
     ) -> Result<String, String> {
+        let mut seeds: Vec<_> = self.target.seeds.iter().collect();
+        if last.is_some() {
+            // The connection that is open gets a turn of its own, before any new one is made.
+            seeds.insert(0, seeds[0]);
+        }
         let mut failure = String::new();
-        for seed in last
-            .is_some()
-            .then_some(&self.target.seeds[0])
-            .into_iter()
-            .chain(&self.target.seeds)
-        {
+        for seed in seeds {
             let known = last.take();
             let ask = async {
                 let mut connection = match known {

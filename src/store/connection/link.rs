@@ -1,29 +1,24 @@
-//! Sends a script to the right Redis node, and keeps the connections to the nodes.
+//! Sends a script to the right Redis node.
 //!
 //! The `redis` crate's cluster and sentinel clients send a command again after a broken
 //! connection, which could charge twice. Here a script is sent again only when the server has
 //! said that it did not run it.
 
-mod refresh;
-
-use std::pin::pin;
-use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
-use parking_lot::Mutex;
+use futures_util::future::join_all;
 use redis::aio::MultiplexedConnection;
-use redis::{Cmd, FromRedisValue, RedisResult, Value};
+use redis::{Cmd, FromRedisValue, RedisError, RedisResult, Value};
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep};
 
+use super::call::{Call, Failure, LONGEST_SILENCE, answered, unavailable, until};
+use super::discovery::Discovery;
+use super::node::{Health, Node};
 use super::target::Target;
-use super::topology;
-use super::topology::{Kind, Ranges};
-use crate::store::StoreError;
+use super::topology::{self, Kind};
+use crate::store::error::StoreError;
 
-/// A node that owes an answer for this long is taken to be down.
-pub const LONGEST_SILENCE: Duration = Duration::from_secs(1);
 /// Errors with which Redis turns a command away before it runs, or before its first write.
 const REFUSALS: [&str; 10] = [
     "OOM",
@@ -38,297 +33,225 @@ const REFUSALS: [&str; 10] = [
     "NOREPLICAS",
 ];
 
-pub struct Call<'c> {
-    pub source: &'c str,
-    /// Sent in place of the source while Redis knows it.
-    pub hash: Option<&'c str>,
-    /// The first decides the node.
-    pub keys: Vec<Vec<u8>>,
-    pub arguments: Vec<Vec<u8>>,
-}
-
-pub struct Failure {
-    pub error: StoreError,
-    /// The script may have run, or may yet.
-    pub is_in_doubt: bool,
-}
-
-#[derive(Clone)]
-enum Health {
-    Up(MultiplexedConnection),
-    /// The connection is no good, but a new one may be.
-    Broken,
-    /// The circuit breaker is open: calls fail at once, until a new connection has answered.
-    Down(String),
-}
-
-struct Node {
-    address: String,
-    health: Mutex<Health>,
-    /// Whether it has been seen to keep keys of any slot together. `None` until it is tried.
-    is_single: Mutex<Option<bool>>,
-}
-
-#[derive(Default)]
-struct Layout {
-    kind: Kind,
-    ranges: Ranges,
-    nodes: Vec<Arc<Node>>,
-}
-
 pub struct Link {
-    target: Target,
+    discovery: Discovery,
+    /// How long a node may owe an answer.
     silence: Duration,
-    layout: ArcSwap<Layout>,
-    /// The node of the latest redirect to one that owns no slot yet.
-    newcomer: Mutex<Option<String>>,
-    /// The sentinel that answered last, and the lock for refreshing.
-    sentinel: tokio::sync::Mutex<Option<MultiplexedConnection>>,
+    /// Notified when a call has found the layout out of date.
     pub needs_refresh: Notify,
 }
 
-pub fn unavailable(reason: impl ToString) -> StoreError {
-    StoreError::Unavailable(reason.to_string())
+/// Where a node of a Cluster has sent a call on to.
+struct Redirect {
+    address: String,
+    /// The slot is on its way there, and the node takes the call only after `ASKING`.
+    is_asking: bool,
 }
 
-impl From<Failure> for StoreError {
-    fn from(failure: Failure) -> Self {
-        failure.error
-    }
-}
-
-fn not_run(reason: impl ToString) -> Failure {
-    Failure {
-        error: unavailable(reason),
-        is_in_doubt: false,
-    }
-}
-
-/// A timeout that leaves out time in which this process was held up, and so could not have read an answer.
-pub async fn until<T>(mut end: Instant, work: impl Future<Output = T>) -> Option<T> {
-    let mut work = pin!(work);
-    for _ in 0..4 {
-        if let Ok(done) = timeout_at(end, &mut work).await {
-            return Some(done);
-        }
-        let held_up = Some(end.elapsed()).filter(|late| *late > Duration::from_millis(5))?;
-        end = Instant::now() + held_up.min(LONGEST_SILENCE);
-    }
-    None
-}
-
-pub async fn answered<T>(work: impl Future<Output = RedisResult<T>>) -> Result<T, String> {
-    until(Instant::now() + LONGEST_SILENCE, work)
-        .await
-        .ok_or("no answer")?
-        .map_err(|error| error.to_string())
-}
-
-impl Call<'_> {
-    fn command(&self, with_source: bool) -> Cmd {
-        let all = || self.keys.iter().chain(&self.arguments);
-        let mut command =
-            Cmd::with_capacity(3 + all().count(), 64 + all().map(Vec::len).sum::<usize>());
-        match self.hash.filter(|_| !with_source) {
-            Some(hash) => command.arg("EVALSHA").arg(hash),
-            None => command.arg("EVAL").arg(self.source),
-        };
-        all().fold(command.arg(self.keys.len()), |command, bytes| {
-            command.arg(&bytes[..])
-        });
-        command
-    }
-}
-
-impl Layout {
-    fn node(&self, address: &str) -> Option<&Arc<Node>> {
-        self.nodes.iter().find(|node| node.address == address)
-    }
-
-    fn owner(&self, key: &[u8]) -> Option<&Arc<Node>> {
-        let slot = if self.kind == Kind::Cluster {
-            topology::slot_of(key)
-        } else {
-            0
-        };
-        self.node(
-            &self
-                .ranges
-                .get(self.ranges.partition_point(|(last, _)| *last < slot))?
-                .1,
-        )
-    }
-}
-
-impl Node {
-    fn health(&self) -> Health {
-        self.health.lock().clone()
-    }
-
-    fn connection(&self) -> Result<MultiplexedConnection, String> {
-        match self.health() {
-            Health::Up(connection) => Ok(connection),
-            Health::Broken => Err(format!("{}: the connection has failed", self.address)),
-            Health::Down(reason) => Err(reason),
-        }
-    }
+/// What to do about an error with which Redis has said that the script did not run.
+enum Retry {
+    WithSource,
+    Elsewhere(Redirect),
+    /// The call's keys are on both sides of a slot's migration.
+    Later,
+    OnNewConnection,
 }
 
 impl Link {
     /// `timeout` is the longest that a decision waits.
     pub fn new(target: Target, timeout: Duration) -> Self {
-        let (layout, newcomer, sentinel) = Default::default();
         Self {
-            target,
+            discovery: Discovery::new(target),
             silence: timeout.max(LONGEST_SILENCE),
-            layout,
-            newcomer,
-            sentinel,
             needs_refresh: Notify::new(),
         }
     }
 
     pub fn kind(&self) -> Kind {
-        self.layout.load().kind
+        self.discovery.layout.load().kind
     }
 
     /// Whether one script may have the keys of several subjects. `None` if that is yet to be tried.
     pub fn is_single(&self) -> Option<bool> {
-        let layout = self.layout.load();
-        layout
-            .nodes
-            .first()
-            .filter(|_| layout.kind == Kind::Standalone)
-            .map_or(Some(false), |node| *node.is_single.lock())
+        let layout = self.discovery.layout.load();
+        match layout.nodes.first() {
+            Some(node) if layout.kind == Kind::Standalone => *node.is_single.lock(),
+            _ => Some(false),
+        }
     }
 
     pub fn set_single(&self, is_single: bool) {
-        self.layout
-            .load()
-            .nodes
-            .iter()
-            .for_each(|node| *node.is_single.lock() = Some(is_single));
+        for node in &self.discovery.layout.load().nodes {
+            *node.is_single.lock() = Some(is_single);
+        }
     }
 
     /// Fails if the breaker of the node that has `key` is open.
     pub fn check(&self, key: &[u8]) -> Result<(), StoreError> {
-        match &*self
-            .layout
-            .load()
+        let layout = self.discovery.layout.load();
+        let node = layout
             .owner(key)
-            .ok_or_else(|| unavailable("not connected"))?
-            .health
-            .lock()
-        {
-            Health::Down(reason) => Err(unavailable(reason)),
-            _ => Ok(()),
+            .ok_or_else(|| unavailable("not connected"))?;
+        match node.why_down() {
+            Some(reason) => Err(unavailable(reason)),
+            None => Ok(()),
         }
     }
 
+    /// Whether every node's breaker is open.
     pub fn is_down(&self) -> bool {
-        self.layout
+        self.discovery
+            .layout
             .load()
             .nodes
             .iter()
-            .all(|node| matches!(*node.health.lock(), Health::Down(_)))
+            .all(|node| node.why_down().is_some())
     }
 
     /// A connection to each node that holds keys.
     pub fn connections(&self) -> Result<Vec<MultiplexedConnection>, StoreError> {
-        self.layout
-            .load()
+        let layout = self.discovery.layout.load();
+        layout
             .nodes
             .iter()
             .map(|node| node.connection().map_err(unavailable))
             .collect()
     }
 
+    /// Tries each connection, which also keeps Redis from closing it as idle. Then learns which nodes
+    /// serve which slots, and replaces failed connections. Fails if any node cannot be reached,
+    /// though the others stay in use.
+    pub async fn refresh(&self) -> Result<(), StoreError> {
+        let login = self.discovery.target.changed_login();
+        let layout = self.discovery.layout.load_full();
+        join_all(
+            layout
+                .nodes
+                .iter()
+                .map(|node| self.try_out(node, login.as_ref())),
+        )
+        .await;
+        self.discovery.refresh().await
+    }
+
+    async fn try_out(&self, node: &Node, login: Option<&Cmd>) {
+        let Ok(mut connection) = node.connection() else {
+            return;
+        };
+        if let Some(login) = login {
+            // If Redis does not take the new password yet, the old login stays good.
+            let _ = answered(login.exec_async(&mut connection)).await;
+        }
+        // Silence has opened the breaker already, which is more than this.
+        if let Ok(Err(_)) = self
+            .exchange(node, connection, redis::cmd("PING"), false)
+            .await
+        {
+            node.set_health(Health::Broken);
+        }
+    }
+
+    /// Runs the script at most once, following redirects and reconnecting on the way.
     pub async fn send<T: FromRedisValue>(&self, call: &Call<'_>) -> Result<T, Failure> {
-        let mut with_source = false;
-        let mut redirect = None::<(String, bool)>;
         let end = Instant::now() + self.silence;
+        let mut with_source = false;
+        let mut redirect = None::<Redirect>;
         let mut reason = "not connected".to_owned();
         loop {
-            let layout = self.layout.load_full();
+            let layout = self.discovery.layout.load_full();
             let node = match &redirect {
-                Some((address, _)) => layout.node(address),
+                Some(redirect) => layout.node(&redirect.address),
                 None => Some(
                     layout
                         .owner(&call.keys[0])
-                        .ok_or_else(|| not_run("not connected"))?,
+                        .ok_or_else(|| Failure::not_run("not connected"))?,
                 ),
             };
-            match (node, node.map(|node| node.health())) {
-                (Some(node), Some(Health::Up(connection))) => {
-                    let is_asking = redirect.as_ref().is_some_and(|(_, is_asking)| *is_asking);
+            match node.map(|node| (node, node.health())) {
+                Some((_, Health::Down(reason))) => return Err(Failure::not_run(reason)),
+                None | Some((_, Health::Broken)) => {
+                    let newcomer = redirect.as_ref().map(|redirect| redirect.address.clone());
+                    self.discovery.refresh_after(&layout, newcomer).await;
+                }
+                Some((node, Health::Up(connection))) => {
+                    let is_asking = redirect.as_ref().is_some_and(|redirect| redirect.is_asking);
                     let error = match self
                         .exchange(node, connection, call.command(with_source), is_asking)
                         .await?
                     {
-                        Ok(value) => {
-                            return T::from_redis_value(value).map_err(|error| Failure {
-                                is_in_doubt: true,
-                                ..not_run(error)
-                            });
-                        }
+                        Ok(value) => return T::from_redis_value(value).map_err(Failure::in_doubt),
                         Err(error) => error,
                     };
                     reason = format!("{}: {error}", node.address);
-                    match (error.code(), error.redirect_node()) {
-                        (Some("NOSCRIPT"), _) if !with_source => {
+                    match self.retry_after(&error, node, layout.kind, with_source) {
+                        Some(Retry::WithSource) => {
                             with_source = true;
+                            // Whatever the time, since nothing is wrong with Redis.
                             continue;
                         }
-                        (Some(code), Some((address, _))) => {
-                            redirect = Some((
-                                topology::with_host_of(address, &node.address),
-                                code == "ASK",
-                            ));
-                            if layout.kind != Kind::Cluster {
-                                *node.health.lock() = Health::Broken;
-                            }
-                            self.needs_refresh.notify_one();
-                        }
-                        (Some("TRYAGAIN"), _) => {
+                        Some(Retry::Elsewhere(elsewhere)) => redirect = Some(elsewhere),
+                        Some(Retry::Later) => {
                             redirect = None;
                             sleep(Duration::from_millis(1)).await;
                         }
-                        (Some("READONLY"), _) => *node.health.lock() = Health::Broken,
-                        (Some(code), _) => {
-                            if code == "CROSSSLOT" {
-                                self.set_single(false);
-                            }
-                            return Err(Failure {
-                                is_in_doubt: !REFUSALS.contains(&code),
-                                ..not_run(reason)
-                            });
-                        }
-                        (None, _) => {
-                            *node.health.lock() = Health::Broken;
-                            return Err(Failure {
-                                is_in_doubt: true,
-                                ..not_run(reason)
-                            });
-                        }
-                    }
-                }
-                (_, Some(Health::Down(reason))) => return Err(not_run(reason)),
-                _ => {
-                    *self.newcomer.lock() = redirect.clone().map(|(address, _)| address);
-                    let mut sentinel = self.sentinel.lock().await;
-                    // Another call may have done this meanwhile.
-                    if Arc::ptr_eq(&layout, &self.layout.load()) {
-                        let _ = self.refresh_locked(&mut sentinel).await;
+                        Some(Retry::OnNewConnection) => node.set_health(Health::Broken),
+                        None => return Err(self.give_up(&error, node, reason)),
                     }
                 }
             }
             if Instant::now() >= end {
-                return Err(not_run(reason));
+                return Err(Failure::not_run(reason));
             }
         }
     }
 
-    /// Opens the node's breaker if it stays silent.
+    /// `None` if the call is not to be sent again.
+    fn retry_after(
+        &self,
+        error: &RedisError,
+        node: &Node,
+        kind: Kind,
+        with_source: bool,
+    ) -> Option<Retry> {
+        let code = error.code()?;
+        if let Some((address, _)) = error.redirect_node() {
+            // A server that was taken for a single one has turned out to be part of a Cluster.
+            if kind != Kind::Cluster {
+                node.set_health(Health::Broken);
+            }
+            self.needs_refresh.notify_one();
+            let address = topology::with_host_of(address, &node.address);
+            return Some(Retry::Elsewhere(Redirect {
+                address,
+                is_asking: code == "ASK",
+            }));
+        }
+        match code {
+            "NOSCRIPT" if !with_source => Some(Retry::WithSource),
+            "TRYAGAIN" => Some(Retry::Later),
+            // It has been demoted, and a new connection goes to the new primary.
+            "READONLY" => Some(Retry::OnNewConnection),
+            _ => None,
+        }
+    }
+
+    fn give_up(&self, error: &RedisError, node: &Node, reason: String) -> Failure {
+        let Some(code) = error.code() else {
+            // With no code it is the connection that failed, before or after the script ran.
+            node.set_health(Health::Broken);
+            return Failure::in_doubt(reason);
+        };
+        if code == "CROSSSLOT" {
+            self.set_single(false);
+        }
+        if REFUSALS.contains(&code) {
+            Failure::not_run(reason)
+        } else {
+            Failure::in_doubt(reason)
+        }
+    }
+
+    /// Sends one command. Fails, and opens the node's breaker, only if it stays silent.
     async fn exchange(
         &self,
         node: &Node,
@@ -343,25 +266,18 @@ impl Link {
                     .await?
                     .extract_error();
             }
+            // As one pipeline, since `ASKING` holds only for the next command on the connection.
             let mut pipeline = redis::pipe();
             pipeline.cmd("ASKING").add_command(command);
-            connection
-                .send_packed_commands(&pipeline, 0, 2)
-                .await?
-                .pop()
-                .unwrap_or(Value::Nil)
-                .extract_error()
+            let mut answers = connection.send_packed_commands(&pipeline, 0, 2).await?;
+            answers.pop().unwrap_or(Value::Nil).extract_error()
         };
-        until(Instant::now() + self.silence, exchange)
-            .await
-            .ok_or_else(|| {
-                let reason = format!("{}: no answer for {:?}", node.address, self.silence);
-                *node.health.lock() = Health::Down(reason.clone());
-                self.needs_refresh.notify_one();
-                Failure {
-                    is_in_doubt: true,
-                    ..not_run(reason)
-                }
-            })
+        if let Some(answer) = until(Instant::now() + self.silence, exchange).await {
+            return Ok(answer);
+        }
+        let reason = format!("{}: no answer for {:?}", node.address, self.silence);
+        node.set_health(Health::Down(reason.clone()));
+        self.needs_refresh.notify_one();
+        Err(Failure::in_doubt(reason))
     }
 }

@@ -5,7 +5,10 @@
 //! `{<home>}` for one subject's counters, `{shared}` for the overrides and what replicas tell each
 //! other, and `{ledger}` for the ledger.
 
+mod call;
+mod discovery;
 mod link;
+mod node;
 mod target;
 mod topology;
 
@@ -20,7 +23,8 @@ use super::error::StoreError;
 use super::trouble::Trouble;
 use crate::limit::{Millis, NEVER};
 use crate::random::random;
-pub use link::{Call, Failure, LONGEST_SILENCE, Link, answered, unavailable, until};
+pub use call::{Call, Failure, LONGEST_SILENCE, answered, unavailable, until};
+pub use link::Link;
 pub use target::RedisOptions;
 use target::Target;
 pub use topology::Kind;

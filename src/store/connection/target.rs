@@ -14,6 +14,7 @@ use redis::{
     RedisConnectionInfo, RedisFuture, RedisResult, TlsCertificates,
 };
 
+/// The `--redis` settings.
 #[derive(Clone, Default)]
 pub struct RedisOptions {
     pub url: String,
@@ -32,6 +33,7 @@ pub struct RedisOptions {
     pub identity: Option<(PathBuf, PathBuf)>,
 }
 
+/// Where the servers are, and how to log in to them.
 pub struct Target {
     /// `host:port`, or the path of a Unix socket.
     pub seeds: Vec<String>,
@@ -66,6 +68,7 @@ impl Target {
                 "expected redis://, rediss://, redis+sentinel://, rediss+sentinel:// or redis+unix://",
             ));
         }
+        // The last `@`, since a password may have one.
         let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
         let (hosts, path) = if scheme == "redis+unix" {
             (rest, "")
@@ -73,34 +76,20 @@ impl Target {
             rest.split_once('/').unwrap_or((rest, ""))
         };
         let mut path = path.split('/').filter(|part| !part.is_empty());
-        let sentinel_group = match is_sentinel {
-            true => Some(
-                path.next()
-                    .ok_or_else(|| {
-                        invalid("name the primary, as in redis+sentinel://host/mymaster")
-                    })?
-                    .into(),
-            ),
-            false => None,
+        let sentinel_group = if is_sentinel {
+            let unnamed = || invalid("name the primary, as in redis+sentinel://host/mymaster");
+            Some(path.next().ok_or_else(unnamed)?.into())
+        } else {
+            None
         };
         let database = path
             .next()
             .map_or(Ok(0), str::parse)
             .map_err(|_| invalid("the database is not a number"))?;
-        let seed = |host: &str| match (
-            host.starts_with('/'),
-            host.rsplit_once(':').filter(|_| !host.ends_with(']')),
-        ) {
-            (true, _) => Ok(host.into()),
-            (_, Some((name, port))) if !name.is_empty() && port.parse::<u16>().is_ok() => {
-                Ok(host.into())
-            }
-            (_, None) if !host.is_empty() => {
-                Ok(format!("{host}:{}", if is_sentinel { 26379 } else { 6379 }))
-            }
-            _ => Err(invalid(
-                "expected HOST or HOST:PORT, several separated by commas",
-            )),
+        let default_port = if is_sentinel { 26379 } else { 6379 };
+        let seed = |host: &str| {
+            with_port(host, default_port)
+                .ok_or_else(|| invalid("expected HOST or HOST:PORT, several separated by commas"))
         };
 
         let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
@@ -211,27 +200,41 @@ impl AsyncDNSResolver for RealHost {
     }
 }
 
+/// One address of the URL as `host:port`, or a socket's path as it is. `None` if it is neither.
+fn with_port(address: &str, default_port: u16) -> Option<String> {
+    if address.starts_with('/') {
+        return Some(address.into());
+    }
+    match address.rsplit_once(':') {
+        // The colons between an IPv6 address's brackets are not a port's.
+        Some((host, port)) if !address.ends_with(']') => {
+            (!host.is_empty() && port.parse::<u16>().is_ok()).then(|| address.into())
+        }
+        _ => (!address.is_empty()).then(|| format!("{address}:{default_port}")),
+    }
+}
+
 fn read_password(path: &Path) -> io::Result<String> {
     let named =
         |why: String| io::Error::other(format!("--redis-password-file {}: {why}", path.display()));
     let text = crate::text::read_file(path, 64 << 10).map_err(|error| named(error.to_string()))?;
-    Some(text.trim().to_owned())
-        .filter(|password| !password.is_empty())
-        .ok_or_else(|| named("the file is empty".into()))
+    let password = text.trim();
+    if password.is_empty() {
+        return Err(named("the file is empty".into()));
+    }
+    Ok(password.into())
 }
 
 fn login(user: &str, password: &str) -> RedisConnectionInfo {
-    let login = RedisConnectionInfo::default().set_skip_set_lib_name();
-    let login = if user.is_empty() {
-        login
-    } else {
-        login.set_username(user)
-    };
-    if password.is_empty() {
-        login
-    } else {
-        login.set_password(password)
+    // A restricted user may not be allowed the command that names the client library.
+    let mut login = RedisConnectionInfo::default().set_skip_set_lib_name();
+    if !user.is_empty() {
+        login = login.set_username(user);
     }
+    if !password.is_empty() {
+        login = login.set_password(password);
+    }
+    login
 }
 
 fn certificates(options: &RedisOptions) -> io::Result<TlsCertificates> {

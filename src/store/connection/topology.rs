@@ -5,9 +5,15 @@ use redis::{FromRedisValue, RedisResult, Value};
 
 pub const LAST_SLOT: u16 = 16383;
 
-/// The last slot of each range, ascending, and its node's address.
-pub type Ranges = Vec<(u16, String)>;
+/// The slots after those of the range before, up to `last`.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SlotRange {
+    pub last: u16,
+    /// Of the primary that has them.
+    pub address: String,
+}
 
+/// What a server says that it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Kind {
     /// It says that it is one server, as some sharded services do too.
@@ -58,12 +64,15 @@ pub async fn kind(connection: &mut MultiplexedConnection) -> Result<Kind, String
 }
 
 /// Asks the node of a Cluster that is at `address`.
-pub async fn ranges(connection: &mut MultiplexedConnection, address: &str) -> RedisResult<Ranges> {
+pub async fn ranges(
+    connection: &mut MultiplexedConnection,
+    address: &str,
+) -> RedisResult<Vec<SlotRange>> {
     let slots: Vec<Vec<Value>> = redis::cmd("CLUSTER")
         .arg("SLOTS")
         .query_async(connection)
         .await?;
-    let mut ranges: Ranges = slots
+    let mut ranges: Vec<SlotRange> = slots
         .iter()
         .filter_map(|range| slot_range(range, address))
         .collect();
@@ -71,7 +80,8 @@ pub async fn ranges(connection: &mut MultiplexedConnection, address: &str) -> Re
     Ok(ranges)
 }
 
-fn slot_range(entry: &[Value], asked: &str) -> Option<(u16, String)> {
+/// Reads one entry of `CLUSTER SLOTS`: the first slot, the last, the primary, and then replicas.
+fn slot_range(entry: &[Value], asked: &str) -> Option<SlotRange> {
     let [_, Value::Int(last), Value::Array(primary), ..] = entry else {
         return None;
     };
@@ -79,18 +89,20 @@ fn slot_range(entry: &[Value], asked: &str) -> Option<(u16, String)> {
         return None;
     };
     let host = String::from_redis_value_ref(host).unwrap_or_default();
-    Some((
-        (*last).try_into().ok()?,
-        with_host_of(&format!("{host}:{port}"), asked),
-    ))
+    Some(SlotRange {
+        last: (*last).try_into().ok()?,
+        address: with_host_of(&format!("{host}:{port}"), asked),
+    })
 }
 
 /// A node leaves the host out to mean the one that it was reached at.
 pub fn with_host_of(address: &str, asked: &str) -> String {
-    let host = asked
-        .rsplit_once(':')
-        .filter(|_| address.starts_with(':') && address.matches(':').count() == 1);
-    format!("{}{address}", host.unwrap_or_default().0)
+    // An IPv6 address may start with a colon too.
+    let lacks_host = address.starts_with(':') && address.matches(':').count() == 1;
+    match asked.rsplit_once(':') {
+        Some((host, _)) if lacks_host => format!("{host}{address}"),
+        _ => address.into(),
+    }
 }
 
 /// The address of the primary that a sentinel knows by `name`.
@@ -106,6 +118,7 @@ pub async fn primary(
     Ok(primary.map(|(host, port)| format!("{host}:{port}")))
 }
 
+/// As a Cluster works it out, for a key that has a hash tag.
 pub fn slot_of(key: &[u8]) -> u16 {
     let tag = key.split(|byte| b"{}".contains(byte)).nth(1).unwrap_or(key);
     crc16::State::<crc16::XMODEM>::calculate(tag) & LAST_SLOT

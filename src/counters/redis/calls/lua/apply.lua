@@ -4,6 +4,7 @@ local function units(millionths, round)
   return millionths > TOP and floor(millionths / MILLION + 0.5) or round(millionths / MILLION)
 end
 
+-- Use is rounded up and grants down, so that the change never admits more.
 local function state_to_whole_units(kind, s)
   if not s[1] then return end
   if kind == HOLD then
@@ -64,9 +65,11 @@ local function take_up()
     states[key] = s
   end
   if s[1] and s[1] <= now then s = {} end
+  -- A copy, since later batches of this call must not see what a dry run did.
   if s[1] and intent == DRY_RUN then s = cmsgpack.unpack(cmsgpack.pack(s)) end
   if s[1] and correct_clock and intent ~= REPLAY and correct_clock(s) and intent ~= DRY_RUN then changed[key] = now end
 
+  -- A state goes over to whole units when its limit, or its use, is too large for millionths.
   local is_in_whole_units = s[1] and in_whole_units[key]
   if is_in_whole_units or scale == LARGE
       or scale == WHOLE and kind ~= HOLD and amount + (s[op == GRANT and 3 or 2] or 0) > LARGEST_FINE then
@@ -93,6 +96,7 @@ for _ = 1, batches do
     -- Its caller has given up, and answered without it.
     reply[length] = '\2'
   else
+    -- Every charge is checked before any lands, which is what makes the batch all or none.
     local admitted = true
     for i = 1, count do
       if i > 1 then key, terms = read_fields('<HI', packed, before + 6 * i) end
