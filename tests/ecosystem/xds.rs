@@ -108,7 +108,7 @@ fn a_configuration_of_over_six_megabytes_of_short_rules_loads() {
     let port = free_port();
     let folder = tempfile::tempdir().unwrap();
     let mut plane = ControlPlane::start(port, &["default"]);
-    let weir = Weir::stand_in(
+    let weir = Weir::as_ratelimit(
         &folder,
         &format!("CONFIG_TYPE=GRPC_XDS_SOTW CONFIG_GRPC_XDS_SERVER_URL=127.0.0.1:{port}"),
     );

@@ -7,8 +7,8 @@ mod ledger;
 mod lifecycle;
 mod overrides;
 mod proxies;
+mod ratelimit;
 mod releases;
-mod stand_in;
 mod stores;
 #[path = "../support/mod.rs"]
 mod support;

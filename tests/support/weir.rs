@@ -135,7 +135,7 @@ impl Weir {
 
     /// Started as envoyproxy/ratelimit, on the files in `folder`. `variables` are `NAME=value`, with
     /// spaces between them.
-    pub fn stand_in(folder: &tempfile::TempDir, variables: &str) -> Self {
+    pub fn as_ratelimit(folder: &tempfile::TempDir, variables: &str) -> Self {
         let mut command = Command::new(BINARY);
         let usual = "HOST=127.0.0.1 GRPC_HOST=127.0.0.1 DEBUG_HOST=127.0.0.1 PORT=0 GRPC_PORT=0 DEBUG_PORT=0 \
                      LOG_FORMAT=json LOG_LEVEL=info USE_STATSD=false RUNTIME_APPDIRECTORY=";

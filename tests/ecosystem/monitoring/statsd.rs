@@ -16,7 +16,7 @@ descriptors: [{ key: user, detailed_metric: true, rate_limit: { unit: year, requ
 fn serve(port: u16, variables: &str) -> (Weir, tempfile::TempDir) {
     let folder = tempfile::tempdir().unwrap();
     write(&folder, "limits", FILE);
-    let weir = Weir::stand_in(
+    let weir = Weir::as_ratelimit(
         &folder,
         &format!("STATSD_HOST=127.0.0.1 STATSD_PORT={port} {variables}"),
     );

@@ -184,7 +184,7 @@ fn the_variables_of_envoyproxy_ratelimit_name_and_sample_them() {
         "",
         "TRACING_ENABLED=true TRACING_SAMPLING_RATE=0 TRACING_SERVICE_NAMESPACE=n",
     ] {
-        let weir = Weir::stand_in(&folder, &format!("{endpoint} {variables}"));
+        let weir = Weir::as_ratelimit(&folder, &format!("{endpoint} {variables}"));
         weir.post("/json", &body);
         http::send(
             &weir.http,

@@ -38,7 +38,7 @@ fn await_health(weir: &Weir, status: u16) {
 #[test]
 fn each_port_serves_its_own_part() {
     let folder = folder();
-    let weir = Weir::stand_in(
+    let weir = Weir::as_ratelimit(
         &folder,
         "STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT=true WEIR_HTTP_ADDR=unix:/nowhere/s WEIR_POLICY=/nowhere \
          USE_PROMETHEUS=true PROMETHEUS_ADDR=127.0.0.1:0 PROMETHEUS_PATH=/{own}",
@@ -76,7 +76,7 @@ fn each_port_serves_its_own_part() {
     );
 
     let taken = weir.http.replace("127.0.0.1:", "DEBUG_PORT=");
-    let second = Weir::stand_in(&folder, &taken);
+    let second = Weir::as_ratelimit(&folder, &taken);
     second.await_log("running without the debug port");
     assert_eq!(hit(&second, 1), 200);
 }
@@ -90,7 +90,7 @@ fn health_can_depend_on_a_configuration_and_on_redis() {
     let switches =
         "HEALTHY_WITH_AT_LEAST_ONE_CONFIG_LOADED=true REDIS_HEALTH_CHECK_ACTIVE_CONNECTION=true";
     let [strict, lenient] = [switches, ""]
-        .map(|own| Weir::stand_in(&folder, &format!("REDIS_URL=127.0.0.1:{port} {own}")));
+        .map(|own| Weir::as_ratelimit(&folder, &format!("REDIS_URL=127.0.0.1:{port} {own}")));
     await_health(&lenient, 200);
     assert!(
         strict
@@ -126,7 +126,7 @@ async fn a_call_with_a_descriptor_for_every_rule_is_enforced() {
         format!("REDIS_TYPE=cluster REDIS_URL={}", cluster[0].url()),
     ];
     for variables in ["", &urls[0], &urls[1]] {
-        let weir = Weir::stand_in(&folder, variables);
+        let weir = Weir::as_ratelimit(&folder, variables);
         let mut request = envoy_request("d k=v");
         let descriptor =
             |rule| envoy_request(&format!("d k={rule}{}", "x".repeat(2000))).descriptors;
