@@ -119,7 +119,9 @@ async fn a_dry_run_answers_and_changes_nothing(store: &Counters) {
 async fn shadow_and_forced_charges_never_refuse(store: &Counters) {
     for (mode, name, expected) in [(Mode::Shadow, "shadow", 0), (Mode::Force, "force", 3)] {
         let mut charges = batch(name, 2, Op::take(3 * UNIT));
-        charges.iter_mut().for_each(|charge| charge.mode = mode);
+        for charge in &mut charges {
+            charge.mode = mode;
+        }
         assert_eq!(
             store.apply(&mut charges, NOW, Purpose::Decision).await,
             Ok(true)
@@ -237,11 +239,8 @@ fn any_charge(now: Millis, scale: Micros, refund_tag: Millis) -> impl Strategy<V
                 })
             )),
         (size(), any::<bool>(), 0..3u8, 0..5u8).prop_map(|(limit, distinct, holder, member)| {
-            let (limit, member) = if distinct {
-                (3 * UNIT, [member; 16])
-            } else {
-                (limit, [0; 16])
-            };
+            let limit = if distinct { 3 * UNIT } else { limit };
+            let member = if distinct { [member; 16] } else { [0; 16] };
             (
                 4 + u8::from(distinct),
                 Rule::Hold(Hold {

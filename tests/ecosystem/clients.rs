@@ -41,8 +41,10 @@ fn java() {
 
 #[test]
 fn the_official_llm_clients_are_charged_to_the_token() {
-    let (policy, weir) = ("policies/llm.yaml", Weir::start(&["--policy", "policies"]));
-    let [address, upstream] = [0; 2].map(|_| format!("127.0.0.1:{}", free_port()));
+    let policy = "policies/llm.yaml";
+    let weir = Weir::start(&["--policy", "policies"]);
+    let address = format!("127.0.0.1:{}", free_port());
+    let upstream = format!("127.0.0.1:{}", free_port());
     let config = generated(
         policy,
         &[&weir],

@@ -9,16 +9,17 @@ use crate::shell;
 use crate::support::weir::BINARY;
 use crate::support::{Process, Weir, eventually, free_port};
 
-pub struct ControlPlane(Process, std::io::Lines<BufReader<ChildStdout>>);
+pub struct ControlPlane {
+    process: Process,
+    requests: std::io::Lines<BufReader<ChildStdout>>,
+}
 
 impl ControlPlane {
     /// `args` are the node's id, and any TLS files.
     pub fn start(port: u16, args: &[&str]) -> Self {
         static BUILT: std::sync::Once = std::sync::Once::new();
         BUILT.call_once(|| {
-            drop(shell(
-                "go -C tests/ecosystem/xds build -o \"$PWD/target/xds-server\" .",
-            ))
+            shell("go -C tests/ecosystem/xds build -o \"$PWD/target/xds-server\" .");
         });
         let mut child = Command::new("target/xds-server")
             .arg(port.to_string())
@@ -27,8 +28,11 @@ impl ControlPlane {
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
-        let lines = BufReader::new(child.stdout.take().unwrap()).lines();
-        Self(Process(child), lines)
+        let requests = BufReader::new(child.stdout.take().unwrap()).lines();
+        Self {
+            process: Process(child),
+            requests,
+        }
     }
 
     /// Publishes a limit, and waits for a request that starts with `answer`.
@@ -39,8 +43,8 @@ impl ControlPlane {
     }
 
     fn send(&mut self, config: &Json, answer: &str) -> String {
-        writeln!(self.0.0.stdin.as_mut().unwrap(), "{config}").unwrap();
-        self.1
+        writeln!(self.process.0.stdin.as_mut().unwrap(), "{config}").unwrap();
+        self.requests
             .by_ref()
             .take(20)
             .map(Result::unwrap)

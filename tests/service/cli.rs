@@ -108,7 +108,7 @@ fn check_points_at_each_mistake() {
 }
 
 #[test]
-fn simulate_reports_what_it_did_not_expect_and_carries_on() {
+fn simulate_says_what_it_did_not_expect_and_carries_on() {
     let folder = tempfile::tempdir().unwrap();
     let lines = [
         r#"{"at": 1, "domain": "per-key", "attributes": {"api_key": "k", "teir": "x"}, "expect": {"cost": 2, "headers": {"X-RateLimit-Limit": null}}}"#,
@@ -180,8 +180,9 @@ fn the_starter_works_however_its_files_are_saved() {
     let folder = tempfile::tempdir().unwrap();
     let init = || texts(run(&["init", folder.path().to_str().unwrap()])).0;
     assert_eq!([init(), init()], [0, 1], "it overwrites nothing");
-    let [policy, cases] = ["yaml", "jsonl"]
-        .map(|ending| fs::read_to_string(folder.path().join(format!("my-api.{ending}"))).unwrap());
+    let read = |name: &str| fs::read_to_string(folder.path().join(name)).unwrap();
+    let policy = read("my-api.yaml");
+    let cases = read("my-api.jsonl");
     let simulate = |policy: &[u8], cases: &[u8]| {
         texts(run(&[
             "simulate",

@@ -183,7 +183,9 @@ async fn raw_call(
         let _ = stream.send_data(Bytes::copy_from_slice(piece), false);
         tokio::task::yield_now().await;
     }
-    let _ = finish.then(|| stream.send_data(Bytes::new(), true));
+    if finish {
+        let _ = stream.send_data(Bytes::new(), true);
+    }
     let (head, mut body) = response.await.unwrap().into_parts();
     let mut trailers = head.headers;
     if head.status == 200 && !trailers.contains_key("grpc-status") {

@@ -6,7 +6,7 @@ use std::os::unix::fs::symlink;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
-use crate::support::weir::{THOUSAND, admitted, envoy_request};
+use crate::support::weir::{THOUSAND, admitted, envoy_request, run, texts};
 use crate::support::{Weir, eventually, write};
 
 fn sized(limit: u32) -> String {
@@ -239,8 +239,7 @@ fn a_misplaced_key_reaches_neither_the_log_nor_the_status_page() {
     );
 
     let settings = write(&folder, "weir.toml", "admin_token = hunter2");
-    let errors =
-        crate::support::weir::texts(crate::support::weir::run(&["serve", "--config", &settings])).2;
+    let errors = texts(run(&["serve", "--config", &settings])).2;
     assert!(
         errors.contains("line 1") && !errors.contains("hunter2"),
         "{errors}"

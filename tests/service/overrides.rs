@@ -61,9 +61,9 @@ fn files_load_as_people_save_them() {
             ["1000000", "2500.5"],
             "{index}"
         );
-        ["a", "b"]
-            .iter()
-            .for_each(|key| drop(weir.command(&format!("admin clear credits api_key={key}"))));
+        for key in ["a", "b"] {
+            weir.command(&format!("admin clear credits api_key={key}"));
+        }
     }
 }
 
@@ -128,7 +128,8 @@ fn a_file_with_a_mistake_sets_nothing_and_names_the_line() {
 fn a_replica_reads_only_what_has_changed() {
     let folder = tempfile::tempdir().unwrap();
     let redis = Redis::start("");
-    let [first, second] = [0; 2].map(|_| start(&["--redis", &redis.url()]));
+    let first = start(&["--redis", &redis.url()]);
+    let second = start(&["--redis", &redis.url()]);
     let rows: String = (0..12_000).map(|key| format!("k{key},pro\n")).collect();
     first.command(&format!(
         "admin load credits {}",
@@ -143,11 +144,8 @@ fn a_replica_reads_only_what_has_changed() {
     );
 
     for size in 1..=10 {
-        let (writer, reader) = if size % 2 == 0 {
-            (&first, &second)
-        } else {
-            (&second, &first)
-        };
+        let writer = if size % 2 == 0 { &first } else { &second };
+        let reader = if size % 2 == 0 { &second } else { &first };
         writer.command(&format!(
             "admin set credits api_key=new tier.credits={size}"
         ));

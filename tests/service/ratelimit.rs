@@ -89,8 +89,10 @@ fn health_can_depend_on_a_configuration_and_on_redis() {
     let redis = Redis::start_on(port, "");
     let switches =
         "HEALTHY_WITH_AT_LEAST_ONE_CONFIG_LOADED=true REDIS_HEALTH_CHECK_ACTIVE_CONNECTION=true";
-    let [strict, lenient] = [switches, ""]
-        .map(|own| Weir::as_ratelimit(&folder, &format!("REDIS_URL=127.0.0.1:{port} {own}")));
+    let start =
+        |own: &str| Weir::as_ratelimit(&folder, &format!("REDIS_URL=127.0.0.1:{port} {own}"));
+    let strict = start(switches);
+    let lenient = start("");
     await_health(&lenient, 200);
     assert!(
         strict

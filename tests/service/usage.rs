@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 
 use serde_json::json;
 use tonic::{Code, Streaming};
@@ -82,10 +82,9 @@ async fn totals_equal_what_was_charged_whoever_stalls() {
     );
     for update in [read.unwrap(), late] {
         let mut calls = BTreeMap::<_, u64>::new();
-        update
-            .totals
-            .iter()
-            .for_each(|row| *calls.entry(&row.subject).or_default() += row.allowed + row.refused);
+        for row in &update.totals {
+            *calls.entry(&row.subject).or_default() += row.allowed + row.refused;
+        }
         assert_eq!(calls.into_values().collect::<Vec<_>>(), [100; 1000]);
         assert_eq!(
             update
@@ -187,12 +186,7 @@ async fn events_are_filtered_and_show_no_secret() {
 #[test]
 fn a_recording_replays_to_the_same_figures() {
     let weir = Weir::start(&["--policy", "policies"]);
-    let watchers = [
-        &["--json"][..],
-        &["credits"],
-        &["credits", "--totals", "1h"],
-    ]
-    .map(|flags| {
+    let start_watching = |flags: &[&str]| {
         let mut command = Command::new(BINARY);
         let mut child = command
             .args(["watch", "--addr", &weir.grpc])
@@ -205,19 +199,26 @@ fn a_recording_replays_to_the_same_figures() {
             .read_line(&mut String::new())
             .unwrap();
         child
-    });
+    };
+    let json_watcher = start_watching(&["--json"]);
+    let text_watcher = start_watching(&["credits"]);
+    let totals_watcher = start_watching(&["credits", "--totals", "1h"]);
     let receipt =
         weir.ask("credits api_key=sk-in-clear endpoint=/v1/candles rows_requested=500")["receipt"]
             .take();
-    (0..3).for_each(|_| drop(weir.ask("per-key api_key=demo-trial")));
+    for _ in 0..3 {
+        weir.ask("per-key api_key=demo-trial");
+    }
     weir.post(
         "/v1/settle",
         &json!({ "domain": "credits", "receipt": receipt, "measures": { "rows": 100 } }),
     );
     assert!(weir.terminate().success());
 
-    let [recording, lines, totals] =
-        watchers.map(|child| texts(child.wait_with_output().unwrap()).1);
+    let printed = |child: Child| texts(child.wait_with_output().unwrap()).1;
+    let recording = printed(json_watcher);
+    let lines = printed(text_watcher);
+    let totals = printed(totals_watcher);
     assert!(
         lines.contains(&format!(
             "allowed  200 credits/series api_key={FINGERPRINT} cost=1010\n"

@@ -29,8 +29,10 @@ fn answer(mut stream: TcpStream) {
         }
     }
     if let Some(manner) = header("x-echo") {
-        return drop(echo(stream, sent, manner));
-    } else if header("x-hang").is_some() {
+        let _ = echo(stream, sent, manner);
+        return;
+    }
+    if header("x-hang").is_some() {
         let _ = stream.read(&mut [0]);
         return;
     }
@@ -103,10 +105,9 @@ pub fn back_end() -> String {
     socket2::SockRef::from(&listener).listen(4096).unwrap();
     let address = listener.local_addr().unwrap().to_string();
     std::thread::spawn(move || {
-        listener
-            .incoming()
-            .flatten()
-            .for_each(|stream| drop(std::thread::spawn(|| answer(stream))))
+        for stream in listener.incoming().flatten() {
+            std::thread::spawn(|| answer(stream));
+        }
     });
     address
 }

@@ -27,9 +27,9 @@ pub struct Gateway {
 /// What `weir envoy-config` prints for `policy` and these replicas.
 pub fn generated(policy: &str, replicas: &[&Weir], flags: &[&str]) -> String {
     let mut args = vec!["envoy-config", "--policy", policy];
-    replicas
-        .iter()
-        .for_each(|weir| args.extend(["--grpc-addr", &weir.grpc, "--http-addr", &weir.http]));
+    for weir in replicas {
+        args.extend(["--grpc-addr", &weir.grpc, "--http-addr", &weir.http]);
+    }
     let (code, config, errors) = texts(run(&[&args, flags].concat()));
     assert_eq!(code, 0, "{errors}");
     config

@@ -38,9 +38,10 @@ fn open_to(address: &str, host: &str, line: &str, headers: &[&[u8]], body: &str)
         body.len()
     )
     .into_bytes();
-    headers
-        .iter()
-        .for_each(|header| request.extend([header, &b"\r\n"[..]].concat()));
+    for header in headers {
+        request.extend_from_slice(header);
+        request.extend_from_slice(b"\r\n");
+    }
     let mut stream = TcpStream::connect(address).unwrap();
     // The server may answer and close before it has read an oversized body.
     let _ = stream.write_all(&[&request, &b"\r\n"[..], body.as_bytes()].concat());

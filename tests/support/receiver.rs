@@ -24,10 +24,8 @@ fn read_post(stream: &TcpStream) -> Option<Post> {
             .ok()
     };
     let mut body = vec![0; head.iter().find_map(length)?];
-    reader
-        .read_exact(&mut body)
-        .ok()
-        .map(|()| Post { head, body })
+    reader.read_exact(&mut body).ok()?;
+    Some(Post { head, body })
 }
 
 /// Returns its address. `answer` gives the status, or `None` to hang up without one.

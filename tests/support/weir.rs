@@ -177,7 +177,9 @@ impl Weir {
                 .unwrap_or_else(|| panic!("weir did not start:\n{log}"))
                 .unwrap();
             let fields: serde_json::Value = serde_json::from_str(&line).unwrap_or_default();
-            addresses.extend(fields["address"].as_str().map(String::from));
+            if let Some(address) = fields["address"].as_str() {
+                addresses.push(address.to_owned());
+            }
             log += &(line + "\n");
         }
         let http = addresses.remove(1);
@@ -185,9 +187,9 @@ impl Weir {
         let log = Arc::new(Mutex::new(log));
         let rest = log.clone();
         std::thread::spawn(move || {
-            lines
-                .map_while(Result::ok)
-                .for_each(|line| *rest.lock().unwrap() += &(line + "\n"))
+            for line in lines.map_while(Result::ok) {
+                *rest.lock().unwrap() += &(line + "\n");
+            }
         });
         Self {
             process,

@@ -76,7 +76,9 @@ async fn everything_saved_comes_back() {
         store.save().unwrap();
     }
     take(&store, "emptied", Op::Reset);
-    (0..SHARDS).for_each(|shard| store.state.counters.sweep(shard, NOW));
+    for shard in 0..SHARDS {
+        store.state.counters.sweep(shard, NOW);
+    }
     store.save().unwrap();
     let key = store.state.signing_keys.current();
     drop(store);
@@ -107,9 +109,9 @@ async fn a_group_that_gains_rows_is_compacted() {
     let store = open(folder.path(), 1000, NOW).unwrap();
     let mut charges = batch("k", 10_000, Op::take(UNIT));
     let home = charges[0].key;
-    charges
-        .iter_mut()
-        .for_each(|charge| charge.key = charge.key.beside(home));
+    for charge in &mut charges {
+        charge.key = charge.key.beside(home);
+    }
     for round in 0..100 {
         store
             .state
@@ -143,9 +145,9 @@ fn a_group_too_large_for_one_row_comes_back_as_it_was_last_saved() {
     let neighbours = |range: std::ops::Range<usize>, op: Op| {
         for name in range {
             let mut charges = batch(&name.to_string(), 10, op);
-            charges
-                .iter_mut()
-                .for_each(|charge| charge.key = charge.key.beside(homes[name % 2]));
+            for charge in &mut charges {
+                charge.key = charge.key.beside(homes[name % 2]);
+            }
             assert_eq!(
                 store
                     .state
@@ -177,7 +179,9 @@ fn a_locked_newer_or_damaged_folder_is_refused_and_left_alone() {
         let places: Vec<_> = (0..bytes.len())
             .filter(|at| bytes[*at..].starts_with(b"signing_key"))
             .collect();
-        places.into_iter().for_each(|at| bytes[at + 20] ^= 1);
+        for at in places {
+            bytes[at + 20] ^= 1;
+        }
     };
     type Spoil<'a> = &'a dyn Fn(&Path);
     let cases: [(&str, Spoil); 7] = [

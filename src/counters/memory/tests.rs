@@ -29,7 +29,9 @@ fn caps(keys: usize) -> Caps {
 }
 
 fn sweep_all(store: &MemoryCounters, now: Millis) {
-    (0..SHARDS).for_each(|shard| store.sweep(shard, now));
+    for shard in 0..SHARDS {
+        store.sweep(shard, now);
+    }
 }
 
 #[test]
@@ -111,8 +113,8 @@ fn a_shard_keeps_states_and_unsaved_marks_as_it_grows_and_shrinks() {
     let mut random = fastrand::Rng::with_seed(1);
     // A small table is the likeliest to wrap round its end.
     for most in [3, 10, 40, 700] {
-        // For each key, when it expires and whether it is unsaved.
         let mut shard = Shard::new(true);
+        // For each key, when it expires and whether it is unsaved.
         let mut model = BTreeMap::<Key, (Millis, bool)>::new();
         for now in (0..300).map(|round| round * 10) {
             for _ in 0..random.usize(..most) {
@@ -138,7 +140,9 @@ fn a_shard_keeps_states_and_unsaved_marks_as_it_grows_and_shrinks() {
                     .filter(|(_, own)| all || own.1)
                     .map(|(key, _)| *key);
                 assert_eq!(saved, due.collect());
-                model.values_mut().for_each(|own| own.1 = false);
+                for (_, is_unsaved) in model.values_mut() {
+                    *is_unsaved = false;
+                }
             }
             let time = now + if random.u8(..20) == 0 { 99 } else { 0 };
             shard.sweep(0..usize::MAX, time, |_| {});

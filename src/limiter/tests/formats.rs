@@ -112,9 +112,9 @@ async fn a_data_folder_of_format_1_opens_whole() {
 #[tokio::test]
 async fn redis_keys_of_format_1_open_whole() {
     let redis = Redis::start("");
-    read("redis-commands.txt")
-        .lines()
-        .for_each(|command| assert!(!redis.run(command).starts_with('-')));
+    for command in read("redis-commands.txt").lines() {
+        assert!(!redis.run(command).starts_with('-'));
+    }
     let backend = TestBackend::Redis(vec![redis]);
     holds_the_sample(
         sample_engine(backend.options("weir")).await,

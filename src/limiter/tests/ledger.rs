@@ -126,7 +126,7 @@ impl Engine {
         alerts
     }
 
-    fn keep(&self) {
+    fn run_upkeep(&self) {
         block_in_place(|| {
             self.stores.ledger.deposit().unwrap();
             self.stores.ledger.upkeep().unwrap();
@@ -141,12 +141,12 @@ fn describe(sums: &Sums) -> String {
         sums.allowed,
         sums.refused
     );
-    text.extend((sums.overage != 0).then(|| format!(" over {}", wide_decimal(sums.overage))));
-    text.extend(
-        sums.measures
-            .iter()
-            .map(|(name, amount)| format!(" {name} {amount}")),
-    );
+    if sums.overage != 0 {
+        text += &format!(" over {}", wide_decimal(sums.overage));
+    }
+    for (name, amount) in sums.measures.iter() {
+        text += &format!(" {name} {amount}");
+    }
     text
 }
 
@@ -231,7 +231,7 @@ async fn reports_match_a_naive_sum_whenever_the_ledger_is_kept() {
             decision.is_allowed(),
         ));
         if random.u8(0..10) == 0 {
-            engine.keep();
+            engine.run_upkeep();
         }
     }
     for (from, to) in [(0, 48), (5, 24), (24, 30), (7, 9), (23, 72)] {
@@ -268,7 +268,7 @@ async fn made_up_keys_take_no_customers_row() {
     let engine = keeping(&TestBackend::Memory, "", POLICY).await;
     for _ in 0..2 {
         engine.ask("d key=regular").await;
-        engine.keep();
+        engine.run_upkeep();
         engine.advance(HOUR);
     }
     for day in 0..2 {
@@ -278,9 +278,9 @@ async fn made_up_keys_take_no_customers_row() {
         for customer in ["regular", "listed", "paying tier=pro"] {
             engine.ask(&format!("d key={customer}")).await;
         }
-        engine.keep();
+        engine.run_upkeep();
         engine.advance(DAY);
-        engine.keep();
+        engine.run_upkeep();
     }
     let report = engine.report("subject");
     let (made_up, rest): (Vec<_>, Vec<_>) =
@@ -343,10 +343,10 @@ async fn what_is_past_its_retention_goes_and_says_so() {
         let (_, start) = engine.records("").unwrap();
         engine.ask("d key=a").await;
         let (_, after_first) = engine.records("").unwrap();
-        engine.keep();
+        engine.run_upkeep();
         engine.advance(8 * DAY);
         engine.ask("d key=a").await;
-        engine.keep();
+        engine.run_upkeep();
         assert!(matches!(engine.records(&start), Err(LedgerError::Gone(_))));
         assert!(matches!(
             engine.records("0123-4"),
@@ -368,7 +368,7 @@ async fn what_is_past_its_retention_goes_and_says_so() {
         assert_eq!(engine.report("day"), ["+0h: 1 for 1+0", "+192h: 1 for 1+0"]);
 
         engine.advance(50 * DAY);
-        engine.keep();
+        engine.run_upkeep();
         assert!(matches!(
             engine.try_report("day", START, START + DAY),
             Err(LedgerError::Gone(_))
@@ -403,7 +403,7 @@ async fn records_wait_for_their_delivery_as_long_as_there_is_room() {
     let add = async |days: i64| {
         engine.advance(days * DAY + HOUR);
         engine.ask("d key=a").await;
-        engine.keep();
+        engine.run_upkeep();
         engine.records("").unwrap().0.len()
     };
     assert_eq!([add(0).await, add(10).await], [1, 2]);

@@ -94,9 +94,9 @@ fn request(text: &str) -> Request<'_> {
         wants_limits: true,
         ..Request::new(domain, [])
     };
-    rest.split(" + ").for_each(|part| {
-        request.add_descriptor(part.split(' ').filter_map(|entry| entry.split_once('=')))
-    });
+    for part in rest.split(" + ") {
+        request.add_descriptor(part.split(' ').filter_map(|entry| entry.split_once('=')));
+    }
     request
 }
 

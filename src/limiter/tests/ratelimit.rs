@@ -220,7 +220,9 @@ async fn metrics_keep_their_names_and_cap_their_series() {
     for user in 0..2100 {
         engine.ask(&format!("d user={user}")).await;
         engine.advance(DAY);
-        (user % 500 == 0).then(|| engine.reclaim());
+        if user % 500 == 0 {
+            engine.reclaim();
+        }
     }
     engine.assert_metric(r#"ratelimit_service_rate_limit_total_hits{domain="d",key1="user"} 102"#);
 }

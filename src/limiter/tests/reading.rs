@@ -121,13 +121,14 @@ async fn values_are_read_exactly_or_the_request_is_refused() {
         ("/tests?kind=a,b", "", "1"),
     ] {
         let decision = send(&engine, target, body).await;
-        match decision.is_allowed() {
-            true => assert_eq!(decision.cost(), expected, "{target} {body}"),
-            false => assert!(
+        if decision.is_allowed() {
+            assert_eq!(decision.cost(), expected, "{target} {body}");
+        } else {
+            assert!(
                 decision.message.starts_with(expected),
                 "{target} {body}: {}",
                 decision.message
-            ),
+            );
         }
     }
     assert_eq!(
@@ -243,9 +244,9 @@ fn measured(headers: &[Entry<'_>], body: &str, chunk: usize) -> [Option<u64>; 2]
     };
     let mut meter = Meter::new(policy);
     meter.read_head(Some(200), headers);
-    body.as_bytes()
-        .chunks(chunk)
-        .for_each(|chunk| meter.read_chunk(chunk));
+    for piece in body.as_bytes().chunks(chunk) {
+        meter.read_chunk(piece);
+    }
     let summary = meter.summary(b"", b"");
     ["rows", "used"].map(|name| {
         summary

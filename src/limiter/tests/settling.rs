@@ -147,11 +147,9 @@ async fn signing_keys_rotate() {
             },
         )
     };
-    let (old, both, new) = (
-        with_keys(&["old"]),
-        with_keys(&["new", "old"]),
-        with_keys(&["new"]),
-    );
+    let old = with_keys(&["old"]);
+    let both = with_keys(&["new", "old"]);
+    let new = with_keys(&["new"]);
     let from_old = old.ask(CANDLES).await;
     let from_both = both.ask(CANDLES).await;
     assert_eq!(

@@ -48,8 +48,9 @@ fn pairs(map: &Yaml) -> impl Iterator<Item = (&str, &str)> {
 fn run_pod(all: &[Yaml], kind: &str, folder: &tempfile::TempDir) -> Weir {
     let container = &of_kind(all, kind)["spec"]["template"]["spec"]["containers"][0];
     let mut command = Command::new(BINARY);
-    pairs(&of_kind(all, "ConfigMap")["data"])
-        .for_each(|(name, text)| drop(write(folder, name, text)));
+    for (name, text) in pairs(&of_kind(all, "ConfigMap")["data"]) {
+        write(folder, name, text);
+    }
     command.envs(pairs(&of_kind(all, "Secret")["stringData"]));
     for variable in container["env"].as_vec().unwrap() {
         command.env(

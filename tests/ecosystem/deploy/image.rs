@@ -185,7 +185,9 @@ fn it_runs_as_weir_and_in_place_of_envoyproxy_ratelimit() {
         "cd {at}; cp ca.pem ca.crt; cp tls.pem tls.crt; chmod -R a+rX ."
     ));
     let port = free_port();
-    let [ca, cert, key] = ["ca.crt", "tls.crt", "tls.key"].map(|name| format!("{at}/{name}"));
+    let ca = format!("{at}/ca.crt");
+    let cert = format!("{at}/tls.crt");
+    let key = format!("{at}/tls.key");
     let mut plane = ControlPlane::start(port, &["envoy-ratelimit", &ca, &cert, &key]);
     let variables =
         format!("{ENVOY_GATEWAY} {redis_url} CONFIG_GRPC_XDS_SERVER_URL=127.0.0.1:{port}");

@@ -82,7 +82,9 @@ impl Daemon {
 fn the_daemon_gets_that_services_names_and_what_it_missed() {
     let port = free_port();
     let (weir, _folder) = serve(port, "USE_STATSD=true STATS_FLUSH_INTERVAL=100ms");
-    (0..7).for_each(|_| ask(&weir, "d", "10.0.0.1"));
+    for _ in 0..7 {
+        ask(&weir, "d", "10.0.0.1");
+    }
     weir.await_log("StatsD cannot be reached");
 
     let daemon = Daemon::start("tcp", port);

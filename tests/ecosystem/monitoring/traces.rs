@@ -36,7 +36,11 @@ impl Collector {
         let ports = lines.next().unwrap();
         let spans = Arc::<Mutex<Vec<_>>>::default();
         let all = spans.clone();
-        std::thread::spawn(move || lines.for_each(|span| all.lock().unwrap().push(span)));
+        std::thread::spawn(move || {
+            for span in lines {
+                all.lock().unwrap().push(span);
+            }
+        });
         Self {
             ports,
             spans,

@@ -250,7 +250,7 @@ fn a_stream_that_is_cut_off_is_settled_once_with_the_last_values_seen() {
 }
 
 #[test]
-fn requests_in_flight_are_limited_through_both_doors() {
+fn requests_in_flight_are_limited_through_both_filters() {
     let by_header = STREAMS.replace("body usage.tokens", "header x-tokens");
     let settled_early = format!("{by_header}\nreply: {{ after_settling: true }}");
     for policy in [STREAMS, &by_header, &settled_early] {
@@ -325,7 +325,8 @@ fn a_back_end_that_is_down_is_refunded_and_a_missing_weir_obeys_the_policy() {
     for (domain, without_weir) in [("llm", "upstream connect error"), ("trading-api", "")] {
         let weir = Weir::start(&["--policy", "policies"]);
         let policy = format!("policies/{domain}.yaml");
-        let [address, nowhere] = [0; 2].map(|_| format!("127.0.0.1:{}", free_port()));
+        let address = format!("127.0.0.1:{}", free_port());
+        let nowhere = format!("127.0.0.1:{}", free_port());
         let _envoy = Envoy::run(
             &generated(
                 &policy,

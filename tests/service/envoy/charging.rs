@@ -153,7 +153,11 @@ fn no_settlement_is_lost_while_weir_closes_its_connections() {
     };
     std::thread::scope(|scope| {
         for client in 0..8 {
-            scope.spawn(move || (100 * client..100 * (client + 1)).for_each(call));
+            scope.spawn(move || {
+                for key in 100 * client..100 * (client + 1) {
+                    call(key);
+                }
+            });
         }
     });
     assert_eq!(weir.metric("weir_cost_charged_total"), 5600.0);

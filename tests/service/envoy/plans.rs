@@ -152,9 +152,9 @@ fn the_simplest_plan_limits_by_key() {
 
 #[test]
 fn credits_are_settled_on_the_same_response() {
-    [Gateway::start("credits"), Gateway::released("credits")]
-        .iter()
-        .for_each(settles_credits);
+    for gateway in &[Gateway::start("credits"), Gateway::released("credits")] {
+        settles_credits(gateway);
+    }
 }
 
 fn settles_credits(gateway: &Gateway) {
@@ -297,7 +297,7 @@ fn rows_and_failures_are_settled_when_the_stream_is_done() {
 }
 
 #[test]
-fn tokens_are_charged_as_the_response_reports_them() {
+fn tokens_are_charged_as_the_response_states_them() {
     let gateway = Gateway::released("llm");
     let reply = gateway.call(
         "POST /v1/models/large/generate",
@@ -316,12 +316,12 @@ fn tokens_are_charged_as_the_response_reports_them() {
 
 #[test]
 fn trades_are_capped_confirmed_and_switched_off() {
-    [
+    for gateway in &[
         Gateway::start("trading-api"),
         Gateway::released("trading-api"),
-    ]
-    .iter()
-    .for_each(caps_trades);
+    ] {
+        caps_trades(gateway);
+    }
 }
 
 fn caps_trades(gateway: &Gateway) {

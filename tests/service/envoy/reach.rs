@@ -16,7 +16,7 @@ limits: { none: { kind: allowance, by: key, limit: 0 } }
 ";
 
 /// [`CLOSED`] through the rate-limit filter, and through ext_proc.
-fn through_both_doors() -> [String; 2] {
+fn through_both_filters() -> [String; 2] {
     let attributes = "attributes: { size: { type: integer, default: 0, from: body_size },";
     [
         CLOSED.into(),
@@ -30,7 +30,7 @@ fn status(address: &str) -> u16 {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn none_of_a_burst_passes_on_an_exhausted_key() {
-    for policy in through_both_doors() {
+    for policy in through_both_filters() {
         refuses_a_burst(Gateway::on_policy(&policy)).await;
     }
 }
@@ -70,14 +70,17 @@ fn replica_on(policy: &str, [grpc, http]: &[String; 2]) -> Weir {
 
 #[test]
 fn neither_a_dead_replica_nor_a_rolling_restart_lets_a_request_through() {
-    through_both_doors().into_iter().for_each(survives_restarts);
+    for policy in through_both_filters() {
+        survives_restarts(policy);
+    }
 }
 
 fn survives_restarts(policy: String) {
     let folder = tempfile::tempdir().unwrap();
     let policy = write(&folder, "policy.yaml", policy);
     let addresses = [0; 2].map(|_| [0; 2].map(|_| format!("127.0.0.1:{}", free_port())));
-    let [first, second] = addresses.each_ref().map(|own| replica_on(&policy, own));
+    let first = replica_on(&policy, &addresses[0]);
+    let second = replica_on(&policy, &addresses[1]);
     let envoy = Envoy::start(&policy, &[&first, &second], &[]);
     drop(second);
     assert_eq!([0; 40].map(|_| status(&envoy.address)), [429; 40]);
@@ -212,8 +215,9 @@ limits: { two: { kind: allowance, by: remote_address, limit: 2 } }";
     let upstream = back_end();
     let socket =
         |port: Json| json!({ "socket_address": { "address": "127.0.0.1", "port_value": port } });
-    let [mut clusters, routes] =
-        ["clusters", "routes"].map(|key| manager.as_object_mut().unwrap().remove(key).unwrap());
+    let parts = manager.as_object_mut().unwrap();
+    let mut clusters = parts.remove("clusters").unwrap();
+    let routes = parts.remove("routes").unwrap();
     let endpoint = json!({ "endpoint": { "address": socket(upstream.rsplit(':').next().into()) } });
     let api = json!({ "name": "api", "load_assignment": { "cluster_name": "api", "endpoints": [{ "lb_endpoints": [endpoint] }] } });
     clusters.as_array_mut().unwrap().push(api);

@@ -52,8 +52,8 @@ fn saas_draws_on_its_balance_and_counts_failed_logins() {
             "",
             &["authorization: Bearer k"],
         );
-        let [left, overage] =
-            ["remaining", "overage"].map(|name| response.header(&format!("x-credits-{name}")));
+        let left = response.header("x-credits-remaining");
+        let overage = response.header("x-credits-overage");
         format!("{} {left} {overage}", response.status)
     };
     assert_eq!([work(600), work(401)], ["200 400 ", "402 400 "]);
@@ -88,7 +88,7 @@ fn saas_draws_on_its_balance_and_counts_failed_logins() {
 #[test]
 fn a_refusal_can_be_a_200_and_envoys_own_errors_stay_errors() {
     let limit = "limits: { one: { kind: allowance, limit: 1, refusal: { status: 200, body: { errors: [1] } } } }";
-    for door in [
+    for pricing in [
         "",
         "measures: { points: { from: body cost, estimate: 1 } }\ndefaults: { cost: points }",
     ] {
@@ -96,10 +96,11 @@ fn a_refusal_can_be_a_200_and_envoys_own_errors_stay_errors() {
         let policy = write(
             &folder,
             "policy.yaml",
-            format!("domain: d\n{limit}\n{door}"),
+            format!("domain: d\n{limit}\n{pricing}"),
         );
         let weir = Weir::start(&["--policy", &policy]);
-        let [address, nobody] = [0; 2].map(|_| format!("127.0.0.1:{}", free_port()));
+        let address = format!("127.0.0.1:{}", free_port());
+        let nobody = format!("127.0.0.1:{}", free_port());
         let _envoy = Envoy::run(
             &generated(
                 &policy,
@@ -108,7 +109,8 @@ fn a_refusal_can_be_a_200_and_envoys_own_errors_stay_errors() {
             ),
             &address,
         );
-        let [failed, refused] = [0; 2].map(|_| http::send(&address, "GET /", &[], ""));
+        let failed = http::send(&address, "GET /", &[], "");
+        let refused = http::send(&address, "GET /", &[], "");
         assert_eq!(
             (failed.status, refused.status, &*refused.body),
             (503, 200, r#"{"errors":[1]}"#)

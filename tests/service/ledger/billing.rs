@@ -35,12 +35,11 @@ fn micros(decimal: &str) -> i64 {
 }
 
 fn sum(records: impl IntoIterator<Item = (String, i64)>) -> Costs {
-    records
-        .into_iter()
-        .fold(Costs::new(), |mut costs, (subject, cost)| {
-            *costs.entry(subject).or_default() += cost;
-            costs
-        })
+    let mut costs = Costs::new();
+    for (subject, cost) in records {
+        *costs.entry(subject).or_default() += cost;
+    }
+    costs
 }
 
 fn cost_of(row: &Json) -> (String, i64) {

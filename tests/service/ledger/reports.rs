@@ -2,7 +2,8 @@
 
 use serde_json::json;
 
-use crate::support::{ADMIN_TOKEN, Redis, Weir, eventually, http, write};
+use crate::support::envoy::{Envoy, back_end, generated};
+use crate::support::{ADMIN_TOKEN, Redis, Weir, eventually, free_port, http, write};
 
 const POLICY: &str = "
 domain: d
@@ -35,7 +36,9 @@ fn a_report_comes_in_every_format() {
         "/v1/settle",
         &json!({ "domain": "d", "receipt": receipt, "measures": { "rows": 1 } }),
     );
-    (0..3).for_each(|_| drop(weir.ask("d user=a kind=a;@b")));
+    for _ in 0..3 {
+        weir.ask("d user=a kind=a;@b");
+    }
 
     assert_eq!(
         weir.command("report d").1,
@@ -98,21 +101,11 @@ fn a_report_comes_in_every_format() {
 
 #[test]
 fn a_caller_sees_its_own_history_through_envoy() {
-    let (policy, weir) = (
-        "policies/credits.yaml",
-        Weir::start(&["--policy", "policies/credits.yaml"]),
-    );
-    let address = format!("127.0.0.1:{}", crate::support::free_port());
-    let flags = [
-        "--listen",
-        &address,
-        "--upstream",
-        &crate::support::envoy::back_end(),
-    ];
-    let _envoy = crate::support::envoy::Envoy::run(
-        &crate::support::envoy::generated(policy, &[&weir], &flags),
-        &address,
-    );
+    let policy = "policies/credits.yaml";
+    let weir = Weir::start(&["--policy", policy]);
+    let address = format!("127.0.0.1:{}", free_port());
+    let flags = ["--listen", &address, "--upstream", &back_end()];
+    let _envoy = Envoy::run(&generated(policy, &[&weir], &flags), &address);
     let get = |path: &str, key: &[u8]| http::send(&address, &format!("GET {path}"), &[key], "");
     get("/v1/status", b"x-api-key: k");
     get("/v1/snapshots/s/at", b"x-api-key: other");
@@ -136,7 +129,8 @@ fn an_export_moves_a_data_folder_to_redis() {
     source.command("admin set d user=a kind=a;@b");
     let export = source.command("admin export").1;
 
-    let [target, other] = [0; 2].map(|_| start(&folder, &["--redis", &redis.url()]));
+    let target = start(&folder, &["--redis", &redis.url()]);
+    let other = start(&folder, &["--redis", &redis.url()]);
     let import =
         |bytes: &[u8]| target.command(&format!("admin import {}", write(&folder, "backup", bytes)));
     let lines: Vec<_> = export.lines().collect();

@@ -25,8 +25,8 @@ fn a_restart_keeps_counters_holds_receipts_overrides_and_the_key() {
         weir.post("/v1/settle", &body).status
     };
     let weir = Weir::start(&args);
-    let [used, unused] =
-        [0; 2].map(|_| weir.ask("credits api_key=sk-in-clear endpoint=/v1/candles"));
+    let used = weir.ask("credits api_key=sk-in-clear endpoint=/v1/candles");
+    let unused = weir.ask("credits api_key=sk-in-clear endpoint=/v1/candles");
     assert_eq!(settle(&weir, &used), 200);
     weir.ask("trading-api event=key_created user=u api_key=sk-in-clear");
     weir.command("admin set credits api_key=sk-in-clear tier=pro");
@@ -82,7 +82,8 @@ async fn sigkill_during_writes_loses_only_the_latest_charges() {
         // Saves show as writes after a quiet spell. The third has begun only once the second,
         // which began after the first, is complete.
         let mut saves = Vec::new();
-        let mut last_write = (modified(), Instant::now());
+        let mut last_modified = modified();
+        let mut last_write = Instant::now();
         while saves.len() < 3 {
             let requests = (0..20)
                 .map(|key| decide_request(&format!("d key={}", acknowledged + f64::from(key))))
@@ -94,11 +95,12 @@ async fn sigkill_during_writes_loses_only_the_latest_charges() {
                 .unwrap()
                 .into_inner();
             acknowledged += answers.message().await.unwrap().unwrap().decisions.len() as f64;
-            if modified() != last_write.0 {
-                saves.extend(
-                    (last_write.1.elapsed() > Duration::from_millis(300)).then_some(before),
-                );
-                last_write = (modified(), Instant::now());
+            if modified() != last_modified {
+                if last_write.elapsed() > Duration::from_millis(300) {
+                    saves.push(before);
+                }
+                last_modified = modified();
+                last_write = Instant::now();
             }
         }
         // Dropping it sends SIGKILL, in the middle of that third save.

@@ -75,8 +75,8 @@ fn only_what_was_served_is_charged_and_only_once() {
 #[test]
 fn a_reservation_made_in_a_stall_is_settled_as_usual() {
     let redis = Redis::start("");
-    let [weir, other] =
-        [0; 2].map(|_| Weir::start(&["--policy", "policies", "--redis", &redis.url()]));
+    let weir = Weir::start(&["--policy", "policies", "--redis", &redis.url()]);
+    let other = Weir::start(&["--policy", "policies", "--redis", &redis.url()]);
     let reserve = |key: &str| {
         let request = "endpoint=/v1/snapshots/x include_orderbook=true rows_requested=1000";
         let mut decision = weir.ask(&format!("credits api_key={key} {request}"));
@@ -87,7 +87,9 @@ fn a_reservation_made_in_a_stall_is_settled_as_usual() {
         json!({ "domain": "credits", "receipt": decision["receipt"].take(), "status": 200, "measures": { "rows": 5 } })
     };
     signal(&redis.process, "STOP");
-    let [during, after, elsewhere] = ["during", "after", "elsewhere"].map(reserve);
+    let during = reserve("during");
+    let after = reserve("after");
+    let elsewhere = reserve("elsewhere");
     assert_eq!(
         [0; 2].map(|_| weir.post("/v1/settle", &during).status),
         [200, 409]
@@ -116,7 +118,7 @@ fn a_reservation_made_in_a_stall_is_settled_as_usual() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_full_redis_is_reported_and_gets_every_charge_later() {
+async fn a_full_redis_is_shown_and_gets_every_charge_later() {
     let redis = Redis::start("");
     let (weir, _folder) = serving(THOUSAND, &redis);
     redis.run("CONFIG SET maxmemory 1");
@@ -136,7 +138,8 @@ async fn a_full_redis_is_reported_and_gets_every_charge_later() {
 #[test]
 fn a_replica_that_is_stopped_first_hands_in_what_it_owes() {
     let redis = Redis::start("");
-    let [(weir, _folder), (other, _other_folder)] = [0; 2].map(|_| serving(THOUSAND, &redis));
+    let (weir, _folder) = serving(THOUSAND, &redis);
+    let (other, _other_folder) = serving(THOUSAND, &redis);
     signal(&redis.process, "STOP");
     assert_eq!(weir.ask("d key=k --hits 7")["degraded"], true);
     weir.signal("TERM");
@@ -270,7 +273,9 @@ async fn charged_equals_served_when_redis_is_paused_killed_and_filled_at_random(
         };
         let customers = (0..24).map(|first| customer(&replicas, first, &is_done, &served));
         let (_nodes, _) = tokio::join!(faults, join_all(customers));
-        replicas.iter().for_each(await_catching_up);
+        for replica in &replicas {
+            await_catching_up(replica);
+        }
 
         let served = served.map(|served| f64::from(served.into_inner()));
         for (offset, domain) in ["local", "deny", "allow"].into_iter().enumerate() {

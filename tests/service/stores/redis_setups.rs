@@ -101,13 +101,13 @@ async fn as_a_restricted_user() {
         (documented_user(), vec![Redis::start("")]),
         (documented_user(), Redis::cluster()),
     ] {
-        nodes
-            .iter()
-            .for_each(|node| assert_eq!(node.run(&user), "+OK\r\n"));
+        for node in &nodes {
+            assert_eq!(node.run(&user), "+OK\r\n");
+        }
         is_exact(&nodes[0].url().replace("//", "//weir:password@"), 100).await;
-        nodes
-            .iter()
-            .for_each(|node| assert_eq!(node.run("ACL LOG"), "*0\r\n"));
+        for node in &nodes {
+            assert_eq!(node.run("ACL LOG"), "*0\r\n");
+        }
     }
 }
 
@@ -137,9 +137,9 @@ async fn after_cluster_nodes_have_closed_idle_connections() {
     let nodes = Redis::cluster();
     let folder = tempfile::tempdir().unwrap();
     let policy = write(&folder, "policy.yaml", THOUSAND.replace("1_000 ", "1 "));
-    nodes
-        .iter()
-        .for_each(|node| drop(node.run("CONFIG SET timeout 2")));
+    for node in &nodes {
+        node.run("CONFIG SET timeout 2");
+    }
     let weir = Weir::start(&["--policy", &policy, "--redis", &nodes[0].url()]);
     let channels = [weir.channel().await];
     let round = async || {

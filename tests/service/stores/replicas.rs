@@ -9,7 +9,7 @@ use crate::support::{ADMIN_TOKEN, Redis, Weir, eventually, write};
 fn receipts_look_ups_and_administration_work_across_replicas() {
     for nodes in [vec![Redis::start("")], Redis::cluster()] {
         let url = nodes[0].url();
-        let [a, b] = [0; 2].map(|_| {
+        let start = || {
             Weir::start(&[
                 "--policy",
                 "policies",
@@ -20,7 +20,9 @@ fn receipts_look_ups_and_administration_work_across_replicas() {
                 "--admin-token",
                 ADMIN_TOKEN,
             ])
-        });
+        };
+        let a = start();
+        let b = start();
         let receipt = a.ask("credits api_key=sk-in-clear endpoint=/v1/candles rows_requested=500")
             ["receipt"]
             .take();

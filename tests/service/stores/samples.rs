@@ -341,7 +341,7 @@ fn holds_the_sample(server: &Server, notes: &str) {
     goes_on(&server.weir, &notes, &end);
 }
 
-fn seals_what_was_deposited(weir: &Weir) {
+fn publishes_what_was_deposited(weir: &Weir) {
     weir.await_metric("weir_records_total", (RECORDS.len() - SEALED) as f64);
 }
 
@@ -358,7 +358,7 @@ fn import(weir: &Weir) {
 fn a_data_folder_of_0_2_opens_whole() {
     let folder = sample_folder();
     let server = serve(SOON, in_folder(&folder));
-    seals_what_was_deposited(&server.weir);
+    publishes_what_was_deposited(&server.weir);
     holds_the_sample(&server, "data-notes.json");
 }
 
@@ -366,7 +366,7 @@ fn a_data_folder_of_0_2_opens_whole() {
 fn redis_keys_of_0_2_open_whole() {
     let redis = sample_redis(SOON);
     let server = serve(SOON, ["--redis", &redis.url()]);
-    seals_what_was_deposited(&server.weir);
+    publishes_what_was_deposited(&server.weir);
     holds_the_sample(&server, "redis-notes.json");
 }
 
