@@ -1,14 +1,26 @@
 //! What the fuzz targets run. Each takes arbitrary bytes and must neither panic nor hang.
+//!
+//! The limiters here keep their counters in memory, so a call never waits, and `now_or_never` runs
+//! it to its end without a runtime.
 
 use std::cell::RefCell;
 
 use futures_util::FutureExt;
 
 use crate::engine::{Body, Entry, Http, Meter, ResponseSummary};
+use crate::limit::Millis;
 use crate::limiter::Limiter;
+use crate::policy::Policy;
+use crate::server::{decode_question, decode_request};
 use crate::telemetry::TokenResult;
 use crate::{Clock, Policies, Request};
 
+/// Where the clock of a [`ReusedLimiter`] starts: 2026-03-01T00:00:00Z.
+const START: Millis = 1_772_323_200_000;
+/// A limiter is replaced after this many runs, before it has gathered too many metrics.
+const RUNS_PER_LIMITER: u32 = 1000;
+
+/// Has several types of attribute and five kinds of limit, with a cost that needs settling.
 const POLICY: &str = r#"
 domain: d
 attributes:
@@ -31,6 +43,7 @@ let:
 defaults: { cost: price }
 "#;
 
+/// Reads its attributes from all over an HTTP request, and its measures from the response.
 const READING_POLICY: &str = r#"
 domain: h
 max_body: 2000
@@ -54,6 +67,7 @@ routes:
   other: { rewrite: { body: { o.u: true } } }
 "#;
 
+/// What a fuzzed expression can refer to. The expression itself is added as `e`.
 const SMALL_POLICY: &str = r#"domain: d
 attributes: { key: {}, n: { type: integer }, x: { type: decimal, default: 0.5 }, tier: { table: t, default: a } }
 tables: { t: { columns: [size], rows: { a: [unlimited] } } }
@@ -61,68 +75,100 @@ routes: { r: {} }
 reply: { headers: { e: "${e}" } }
 "#;
 
-/// Building an engine costs far more than a run, so one serves many. It is replaced now and then,
-/// before it has gathered too many metrics.
-fn with_limiter(policies: Option<Policies>, run: impl FnOnce(&Limiter)) {
-    thread_local!(static LIMITERS: RefCell<[(u32, Option<Limiter>); 2]> = RefCell::default());
-    LIMITERS.with_borrow_mut(|engines| {
-        let (runs, limiter) = &mut engines[usize::from(policies.is_some())];
-        if runs.is_multiple_of(1000) {
-            *limiter = Policies::parse(POLICY)
-                .ok()
-                .and_then(|own| Limiter::in_memory(own, Clock::manual(1_772_323_200_000)).ok());
-        }
-        *runs = runs.wrapping_add(1);
-        assert!(limiter.is_some(), "the targets' own policy must compile");
-        let Some(limiter) = limiter else { return };
-        policies
-            .into_iter()
-            .for_each(|policies| limiter.reload(policies));
-        run(limiter);
-    });
+thread_local! {
+    /// On [`POLICY`], for the targets that fuzz requests and receipts.
+    static FIXED: RefCell<ReusedLimiter> = RefCell::default();
+    /// For the targets that fuzz policies, each of which replaces the one before.
+    static RELOADED: RefCell<ReusedLimiter> = RefCell::default();
+    /// On [`READING_POLICY`]. Its targets charge nothing, so it is never replaced.
+    static READER: Option<Limiter> = limiter_on(READING_POLICY, 1 << 40);
 }
 
-/// Decides a request with a value for every attribute, in every domain.
+/// A limiter that serves many runs, since building one costs far more than a run.
+#[derive(Default)]
+struct ReusedLimiter {
+    runs: u32,
+    limiter: Option<Limiter>,
+}
+
+impl ReusedLimiter {
+    /// Lends the limiter for one run. A new one starts on [`POLICY`].
+    fn with(&mut self, run: impl FnOnce(&Limiter)) {
+        if self.runs.is_multiple_of(RUNS_PER_LIMITER) {
+            self.limiter = limiter_on(POLICY, START);
+        }
+        self.runs = self.runs.wrapping_add(1);
+        let limiter = &self.limiter;
+        assert!(limiter.is_some(), "the targets' own policy must compile");
+        if let Some(limiter) = limiter {
+            run(limiter);
+        }
+    }
+}
+
+/// A limiter in memory on one of this file's policies, with a clock that stands at `now`.
+fn limiter_on(policy: &str, now: Millis) -> Option<Limiter> {
+    let policies = Policies::parse(policy).ok()?;
+    Limiter::in_memory(policies, Clock::manual(now)).ok()
+}
+
+/// Calls `run` with a limiter on [`POLICY`].
+fn with_limiter(run: impl FnOnce(&Limiter)) {
+    FIXED.with_borrow_mut(|reused| reused.with(run));
+}
+
+/// Reads `data` as an expression. It goes into a `let`, which takes any type, and from there into
+/// a reply.
+pub fn fuzz_expression(data: &[u8]) {
+    // A JSON string is also a YAML string, so the text cannot break out of its place.
+    let quoted = serde_json::Value::from(String::from_utf8_lossy(data));
+    fuzz_policy(format!("{SMALL_POLICY}let: {{ e: {quoted} }}").as_bytes());
+}
+
+/// Reads `data` as a policy file. It must either decide requests or be refused with a message.
+pub fn fuzz_policy(data: &[u8]) {
+    match Policies::parse(&String::from_utf8_lossy(data)) {
+        Ok(policies) => RELOADED.with_borrow_mut(|reused| {
+            reused.with(|limiter| {
+                limiter.reload(policies);
+                exercise(limiter);
+            });
+        }),
+        Err(error) => assert!(!format!("{error:#}").is_empty()),
+    }
+}
+
+/// Describes every domain, and decides requests there with a value for every attribute.
 fn exercise(limiter: &Limiter) {
     for domain in limiter.catalog.all() {
         domain.domain.rules.summary();
-        let attributes = domain
-            .policy()
-            .map_or(&[][..], |policy| &policy.scope.attributes);
+        let attributes = match domain.policy() {
+            Ok(policy) => &policy.scope.attributes[..],
+            Err(_) => &[],
+        };
+        // The last is the largest integer, to make the policy's arithmetic overflow.
         for value in ["", "1", "9223372036854775807"] {
             let entries = attributes
                 .iter()
                 .map(|attribute| (&*attribute.name, value))
                 .chain([("key", "k")]);
-            limiter
-                .decide(&Request {
-                    explain: true,
-                    ..Request::new(&domain.name, entries)
-                })
-                .now_or_never();
+            let request = Request {
+                explain: true,
+                ..Request::new(&domain.name, entries)
+            };
+            limiter.decide(&request).now_or_never();
         }
-    }
-}
-
-/// The expression goes into a `let`, which takes any type, and from there into a reply.
-pub fn fuzz_expression(data: &[u8]) {
-    let quoted = serde_json::Value::from(String::from_utf8_lossy(data));
-    fuzz_policy(format!("{SMALL_POLICY}let: {{ e: {quoted} }}").as_bytes());
-}
-
-pub fn fuzz_policy(data: &[u8]) {
-    match Policies::parse(&String::from_utf8_lossy(data)) {
-        Ok(policies) => with_limiter(Some(policies), exercise),
-        Err(error) => assert!(!format!("{error:#}").is_empty()),
     }
 }
 
 /// Neither `data` nor a real receipt altered by it may settle; the real one then does, once.
 pub fn fuzz_receipt(data: &[u8]) {
-    with_limiter(None, |limiter| forge_receipts(limiter, data));
+    with_limiter(|limiter| forge_receipts(limiter, data));
 }
 
+/// Does the work of [`fuzz_receipt`].
 fn forge_receipts(limiter: &Limiter, data: &[u8]) {
+    // Each run has a key of its own, so that no earlier run has used up its limits.
     let key = limiter.clock.now().to_string();
     limiter.clock.set(limiter.clock.now() + 1);
     let decision = limiter
@@ -130,35 +176,23 @@ fn forge_receipts(limiter: &Limiter, data: &[u8]) {
         .now_or_never()
         .unwrap_or_default();
     let real = decision.receipt.as_bytes();
-    let settle = |receipt: &[u8]| {
-        let measures = vec![(
-            &b"rows"[..],
-            data.first_chunk()
-                .map_or(0, |bytes| u64::from_le_bytes(*bytes)),
-        )];
-        let summary = ResponseSummary {
-            domain: b"d",
-            receipt,
-            status: Some(200),
-            measures,
-            ..ResponseSummary::default()
-        };
-        limiter
-            .settle(&summary)
-            .now_or_never()
-            .and_then(Result::ok)
-            .map(|settlement| settlement.result)
-    };
-    let altered: Vec<u8> = real
-        .iter()
-        .zip(data.iter().chain(std::iter::repeat(&0)))
-        .map(|(a, b)| a ^ b)
-        .collect();
-    for forged in [data, &altered, &[real, data].concat()]
-        .into_iter()
-        .filter(|forged| *forged != real)
-    {
-        assert_eq!(settle(forged), Some(TokenResult::Invalid));
+
+    // The measure comes from `data` too, so that the real receipt settles with any amount.
+    let rows = data
+        .first_chunk()
+        .map_or(0, |bytes| u64::from_le_bytes(*bytes));
+    let settle = |receipt: &[u8]| settle_rows(limiter, receipt, rows);
+
+    let mut altered = real.to_vec();
+    for (byte, mask) in altered.iter_mut().zip(data) {
+        *byte ^= mask;
+    }
+    let lengthened = [real, data].concat();
+    for forged in [data, &altered, &lengthened] {
+        // Some data, such as none at all, leaves the receipt as it was.
+        if forged != real {
+            assert_eq!(settle(forged), Some(TokenResult::Invalid));
+        }
     }
     assert_eq!(
         [settle(real), settle(real)],
@@ -166,33 +200,44 @@ fn forge_receipts(limiter: &Limiter, data: &[u8]) {
     );
 }
 
-/// `data` is read as a `RateLimitRequest`, and as a `DecideRequest`.
+/// Settles `receipt` as a response with so many rows. Returns `None` if the call itself fails.
+fn settle_rows(limiter: &Limiter, receipt: &[u8], rows: u64) -> Option<TokenResult> {
+    let summary = ResponseSummary {
+        domain: b"d",
+        receipt,
+        status: Some(200),
+        measures: vec![(&b"rows"[..], rows)],
+        ..ResponseSummary::default()
+    };
+    let settlement = limiter.settle(&summary).now_or_never()?.ok()?;
+    Some(settlement.result)
+}
+
+/// Reads `data` as a `RateLimitRequest` and as a `DecideRequest`, and decides each that is valid.
 pub fn fuzz_request(data: &[u8]) {
-    let question = crate::server::decode_question(data);
-    for request in [crate::server::decode_request(data), question]
-        .into_iter()
-        .flatten()
-    {
-        with_limiter(None, |limiter| {
+    for decoded in [decode_request(data), decode_question(data)] {
+        let Ok(request) = decoded else { continue };
+        // Any other domain would be answered before its attributes were read.
+        let request = Request {
+            domain: b"d",
+            ..request
+        };
+        with_limiter(|limiter| {
+            // Time passes, so that buckets refill and holds lapse between runs.
             limiter.clock.set(limiter.clock.now() + 999);
-            limiter
-                .decide(&Request {
-                    domain: b"d",
-                    ..request
-                })
-                .now_or_never();
+            limiter.decide(&request).now_or_never();
         });
     }
 }
 
-thread_local!(static READER: Option<Limiter> =
-    Policies::parse(READING_POLICY).ok().and_then(|own| Limiter::in_memory(own, Clock::manual(1 << 40)).ok()));
-
-/// `data` is a request's target, a header's name, its value and the body, on a line each. A body that
-/// is rewritten must still be JSON.
+/// Reads `data` as a request's target, a header's name, its value and the body, on a line each. A
+/// body that is rewritten must still be JSON.
 pub fn fuzz_http(data: &[u8]) {
     let mut lines = data.splitn(4, |byte| *byte == b'\n');
-    let [target, name, value, body] = [0; 4].map(|_| lines.next().unwrap_or_default());
+    let target = lines.next().unwrap_or_default();
+    let name = lines.next().unwrap_or_default();
+    let value = lines.next().unwrap_or_default();
+    let body = lines.next().unwrap_or_default();
     let http = Http {
         target,
         headers: vec![(name, value)],
@@ -212,24 +257,16 @@ pub fn fuzz_http(data: &[u8]) {
     }
 }
 
-/// `data` is a response's body of each kind. Its measures must not depend on how the chunks fall.
+/// Reads `data` as a response's body of each kind. Its measures must not depend on how the chunks
+/// fall.
 pub fn fuzz_response(data: &[u8]) {
-    let loaded = READER.with(|limiter| limiter.as_ref()?.catalog.get(b"h").ok());
-    let Some(policy) = loaded.as_ref().and_then(|loaded| loaded.policy().ok()) else {
+    let Some(loaded) = READER.with(|limiter| limiter.as_ref()?.catalog.get(b"h").ok()) else {
         return;
     };
-    let measures = |header: Entry<'_>, chunk: usize| {
-        let mut meter = Meter::new(policy);
-        meter.read_head(Some(200), &[header]);
-        data.chunks(chunk).for_each(|chunk| meter.read_chunk(chunk));
-        Vec::from_iter(
-            meter
-                .summary(b"", b"")
-                .measures
-                .iter()
-                .map(|(name, amount)| (name.to_vec(), *amount)),
-        )
+    let Ok(policy) = loaded.policy() else {
+        return;
     };
+    let measures = |header: Entry<'_>, chunk_size| measure(policy, header, data, chunk_size);
     for kind in ["application/json", "text/event-stream"] {
         let header = (&b"content-type"[..], kind.as_bytes());
         assert_eq!(
@@ -237,7 +274,28 @@ pub fn fuzz_response(data: &[u8]) {
             measures(header, 1 + data.len() % 7)
         );
     }
+    // As gzip it only has to be read without a panic.
     measures((b"content-encoding", b"gzip"), 5);
+}
+
+/// The name and amount of each measure in a response whose body comes `chunk_size` bytes at a time.
+fn measure(
+    policy: &Policy,
+    header: Entry<'_>,
+    body: &[u8],
+    chunk_size: usize,
+) -> Vec<(Vec<u8>, u64)> {
+    let mut meter = Meter::new(policy);
+    meter.read_head(Some(200), &[header]);
+    for chunk in body.chunks(chunk_size) {
+        meter.read_chunk(chunk);
+    }
+    let summary = meter.summary(b"", b"");
+    summary
+        .measures
+        .iter()
+        .map(|(name, amount)| (name.to_vec(), *amount))
+        .collect()
 }
 
 #[cfg(test)]
