@@ -10,6 +10,7 @@ use crate::digest::Digest;
 use crate::limit::*;
 use crate::store::StoreError;
 
+/// 2026-03-01T00:00:00Z
 pub const NOW: Millis = 1_772_323_200_000;
 
 fn key(name: &str) -> Key {
@@ -60,6 +61,7 @@ pub fn batch(name: &str, size: i64, op: Op) -> Vec<Charge> {
         .collect()
 }
 
+/// The use of each of the limits that [`batch`] charges under `name`, in units.
 pub async fn used(store: &Counters, name: &str) -> Vec<i64> {
     let mut charges = batch(name, 1, Op::Read);
     store
@@ -195,7 +197,7 @@ async fn redis_keys_expire_unless_they_are_for_life() {
         .keys()
         .into_iter()
         .filter(|key| nodes[0].run(&format!("PTTL {key}")).starts_with(":-1"));
-    // The allowance, and the format version. The journal is among the others.
+    // The allowance, and the format version. The key with the call's reply is among the others.
     assert_eq!((lasting.count(), nodes[0].keys().len()), (2, 7));
 }
 
@@ -206,6 +208,7 @@ fn any_charge(now: Millis, scale: Micros, refund_tag: Millis) -> impl Strategy<V
     let amount = || prop_oneof![Just(UNIT), 0..=scale / 8, 0..=6 * scale];
     let ceiling =
         (size(), prop::option::of(1..4i64)).prop_map(|(plus, times)| Ceiling { plus, times });
+    // The number beside each rule picks its key, so that a key keeps one kind of state.
     let rule = prop_oneof![
         (
             size(),
@@ -383,6 +386,7 @@ async fn redis_answers_as_memory_does() {
             .new_tree(&mut runner)
             .unwrap()
             .current();
+        // A batch may not enforce two charges on one key, so only forced ones are left to repeat.
         charges.sort_by_key(|charge| charge.key);
         charges.dedup_by(|a, b| a.key == b.key && (a.mode, b.mode) != (Mode::Force, Mode::Force));
         // Enough entries to make a sliding window merge them.

@@ -4,6 +4,7 @@ use crate::shell;
 use crate::support::envoy::{Envoy, generated};
 use crate::support::{ADMIN_TOKEN, Weir, free_port};
 
+/// Runs one language's example. `more` is what it prints after the lines that all of them do.
 fn example(language: &str, more: &str) {
     let weir = Weir::start(&["--policy", "policies", "--admin-token", ADMIN_TOKEN]);
     let out = shell(&format!(

@@ -26,6 +26,7 @@ fn the_official_packages_accept_them_under_either_secret() {
     let weir = Weir::start(&line.split(' ').collect::<Vec<_>>());
     weir.ask("saas api_key=k endpoint=/a units=800");
     let mut types = String::new();
+    // The request gives a usage record and a threshold, which may come in separate posts.
     while types.lines().count() < 2 {
         let post = posts.recv_timeout(WAIT).unwrap();
         assert!(post.head.contains(&"x-team: a=b".into()));
@@ -48,13 +49,14 @@ fn the_official_packages_accept_them_under_either_secret() {
     );
 }
 
-/// Stripe's own library sends them, to a stand-in for its API.
+/// Stripe's own library sends them, to a mock of its API.
 #[test]
 fn the_stripe_example_makes_meter_events() {
     let folder = tempfile::tempdir().unwrap();
     let (sender, posts) = channel();
     let port = free_port();
     let stripe = receiver(move |post| sender.send(post).ok().map(|()| 200));
+    // This is the fingerprint of the key `abc`.
     let subject = "api_key=sha256:ba7816bf8f01cfea414140de5dae2223";
     let mut example = Command::new("examples/stripe/run");
     example.arg(write(

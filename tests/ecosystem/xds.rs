@@ -9,6 +9,7 @@ use crate::shell;
 use crate::support::weir::BINARY;
 use crate::support::{Process, Weir, eventually, free_port};
 
+/// The Go server in `xds/`. It publishes each line of its input, and prints each request from Weir.
 pub struct ControlPlane {
     process: Process,
     requests: std::io::Lines<BufReader<ChildStdout>>,

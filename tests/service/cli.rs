@@ -194,6 +194,8 @@ fn the_starter_works_however_its_files_are_saved() {
     let clean = simulate(policy.as_bytes(), cases.as_bytes());
     assert_eq!((clean.0, &*clean.2), (0, ""));
 
+    // The same files as editors and people save them: other encodings, line ends, cases and ways to
+    // write a number.
     let savings: [fn(&str) -> Vec<u8>; 6] = [
         |text| format!("\u{feff}{text}").into(),
         |text| format!("\n{}", text.replace('\n', " \r\n\r\n")).into(),

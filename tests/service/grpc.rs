@@ -155,7 +155,8 @@ async fn only_an_operators_mistakes_are_errors() {
     );
 }
 
-/// Sends `pieces` as DATA frames, and returns the HTTP and gRPC statuses.
+/// Sends `pieces` as DATA frames, and ends the request only if `finish` is set. Returns the HTTP
+/// and gRPC statuses.
 async fn raw_call(
     weir: &Weir,
     header: (&str, &str),
@@ -205,6 +206,7 @@ async fn raw_call(
 async fn framing_follows_grpc() {
     let (weir, _folder) = serving(THOUSAND, &[]);
     let message = envoy_request("d key=k").encode_to_vec();
+    // A gRPC message follows a byte that says whether it is compressed, and four for its length.
     let frame = [&[0, 0, 0, 0, message.len() as u8], &message[..]].concat();
     let plain = ("te", "trailers");
     let status = |code: Code| (200, (code as i32).to_string());
@@ -325,6 +327,7 @@ async fn connections_and_subscribers_are_capped() {
     assert_eq!(weir.command("ask d key=k").0, 1);
     weir.await_log("--max-connections are open");
     assert_eq!(weir.get("/healthcheck").status, 200);
+    // The place comes free once the server sees that the stream has gone.
     drop(watching);
     while second
         .watch_usage(v1::WatchUsageRequest::default())

@@ -9,6 +9,7 @@ use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 use crate::support::weir::{THOUSAND, admitted, envoy_request, run, texts};
 use crate::support::{Weir, eventually, write};
 
+/// [`THOUSAND`] with another limit for each key.
 fn sized(limit: u32) -> String {
     THOUSAND.replace("limit: 1_000 ", &format!("limit: {limit} "))
 }
@@ -28,6 +29,7 @@ fn edits_are_noticed_and_a_bad_one_changes_nothing() {
     weir.ask("d key=k");
     write(&folder, "policy.yaml", sized(2));
     await_limit(&weir, "2");
+    // As an editor saves it: to another file, which then takes its place.
     fs::rename(write(&folder, ".policy.yaml.swp", sized(3)), &path).unwrap();
     await_limit(&weir, "3");
 
@@ -63,6 +65,8 @@ fn edits_are_noticed_and_a_bad_one_changes_nothing() {
 fn a_config_map_swap_is_noticed() {
     let folder = tempfile::tempdir().unwrap();
     let at = |name: &str| folder.path().join(name);
+    // Kubernetes mounts a ConfigMap as links through `..data`, and updates it by replacing that
+    // link.
     for (version, limit) in [("..v1", 1), ("..v2", 2)] {
         fs::create_dir(at(version)).unwrap();
         write(&folder, &format!("{version}/policy.yaml"), sized(limit));
@@ -224,6 +228,8 @@ fn a_misplaced_key_reaches_neither_the_log_nor_the_status_page() {
         format!("{THOUSAND}overrides:\n  key:\n    a: {{}}\n{indent}sk-hunter2: {{}}\n")
     };
     let weir = Weir::start(&["--policy", &write(&folder, "policy.yaml", listing("    "))]);
+    // With too little indentation the key is read as an attribute's name, which an error would
+    // quote.
     write(&folder, "policy.yaml", listing("  "));
     weir.await_log("policy.yaml:10:3: error: unknown attribute `...`");
     let served = [

@@ -19,6 +19,7 @@ fn start(more: &[&str]) -> Weir {
     )
 }
 
+/// The size of this key's limit.
 fn credits(weir: &Weir, key: &str) -> String {
     weir.get(&format!("/v1/usage?domain=credits&api_key={key}"))
         .json()["limits"][0]["limit"]
@@ -156,6 +157,7 @@ fn a_replica_reads_only_what_has_changed() {
     }
     first.command("admin clear credits api_key=k7");
     second.await_metric("weir_overrides", 12_000.0);
+    // Reading all the overrides again would have taken an HSCAN.
     assert!(!redis.run("INFO commandstats").contains("hscan"));
 
     // As Weir 0.1 changes them, leaving no trace of what it did.

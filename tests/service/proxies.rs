@@ -7,10 +7,11 @@ use crate::support::back_end::back_end;
 use crate::support::weir::{run, texts};
 use crate::support::{Process, Weir, eventually, free_port, http, write};
 
+/// A query for an exchange's order book. A free key has room for two.
 const BOOK: &str =
     "GET /v1/points?type=BLOCK_BOOK_SNAPSHOT_AGG&from=4000000000&to=4000060000&interval=60";
 
-/// `command` gets a folder, and the file with only its addresses changed.
+/// Tests a proxy on `file`. `command` gets a folder, and the file with only its addresses changed.
 fn enforces_market_data(file: &str, command: impl FnOnce(&tempfile::TempDir, &str) -> Command) {
     let weir = Weir::start(&["--policy", "policies"]);
     let folder = tempfile::tempdir().unwrap();

@@ -1,4 +1,4 @@
-//! Started as `ratelimit`, with nothing but that service's variables.
+//! The ratelimit front end, started as `ratelimit` with nothing but that service's variables.
 
 use serde_json::json;
 use weir::internal::envoy::service::ratelimit::v3::rate_limit_response::Code;
@@ -75,6 +75,7 @@ fn each_port_serves_its_own_part() {
             .contains("ratelimit.service.rate_limit.d.k.total_hits: 140\n")
     );
 
+    // The second server's debug port is one that the first is using.
     let taken = weir.http.replace("127.0.0.1:", "DEBUG_PORT=");
     let second = Weir::as_ratelimit(&folder, &taken);
     second.await_log("running without the debug port");

@@ -36,7 +36,8 @@ fn the_released_policies_give_the_released_answers() {
     }
 }
 
-/// With the one correction that shows in 0.1's: the IETF headers no longer list dollars as requests.
+/// Applies the one correction that shows in 0.1's answers: the IETF headers no longer list dollars
+/// as requests.
 fn corrected(text: &str) -> String {
     let alone = r#","ratelimit-policy":"\"budget\";q=100;w=2592000","ratelimit":"\"budget\";r=99;t=2678398""#;
     let text = text.replace(alone, "");

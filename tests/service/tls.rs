@@ -3,6 +3,7 @@
 use crate::support::certificates::issue;
 use crate::support::{Redis, Weir, eventually, free_port, write};
 
+/// Replaces each `@` in `line` with the folder's path.
 fn in_folder(folder: &tempfile::TempDir, line: &str) -> String {
     line.replace('@', &format!("{}/", folder.path().display()))
 }

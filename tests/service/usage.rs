@@ -14,6 +14,7 @@ use crate::support::{ADMIN_TOKEN, Weir, write};
 /// Of `sk-in-clear`, from `printf sk-in-clear | sha256sum`.
 const FINGERPRINT: &str = "sha256:07ff7f417fb2c9ee59bd1ab56e18417b";
 
+/// Returns once watching has begun, which the stream's first, empty message says.
 async fn watch(weir: &Weir, request: v1::WatchUsageRequest) -> Streaming<v1::UsageUpdate> {
     let mut updates = weir
         .client()
@@ -29,6 +30,7 @@ async fn watch(weir: &Weir, request: v1::WatchUsageRequest) -> Streaming<v1::Usa
     updates
 }
 
+/// Joins all of a stream's updates into one.
 async fn read_to_end(mut updates: Streaming<v1::UsageUpdate>) -> v1::UsageUpdate {
     let mut all = v1::UsageUpdate::default();
     while let Some(update) = updates.message().await.unwrap() {
@@ -195,6 +197,7 @@ fn a_recording_replays_to_the_same_figures() {
             .stderr(Stdio::piped())
             .spawn()
             .unwrap();
+        // It writes a line once it is watching, and from then on misses no event.
         BufReader::new(child.stderr.as_mut().unwrap())
             .read_line(&mut String::new())
             .unwrap();

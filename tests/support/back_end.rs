@@ -20,6 +20,7 @@ fn answer(mut stream: TcpStream) {
     };
     let mut sent = vec![0; header("content-length").map_or(0, |length| length.parse().unwrap())];
     let _ = reader.read_exact(&mut sent);
+    // A chunked body is read to its end, but not decoded.
     while header("transfer-encoding").is_some() && !sent.ends_with(b"0\r\n\r\n") {
         if !reader
             .read_until(b'\n', &mut sent)
@@ -88,6 +89,7 @@ fn echo(mut stream: TcpStream, mut body: Vec<u8>, manner: &str) -> std::io::Resu
         return stream.write_all(&body);
     }
     write!(stream, "transfer-encoding: chunked\r\n\r\n")?;
+    // Several chunks, so that values in the body are split between them.
     for chunk in body.chunks(1 + body.len() / 9) {
         stream
             .write_all(&[format!("{:x}\r\n", chunk.len()).as_bytes(), chunk, b"\r\n"].concat())?;
@@ -102,6 +104,7 @@ fn echo(mut stream: TcpStream, mut body: Vec<u8>, manner: &str) -> std::io::Resu
 /// Starts the back end, and returns its address.
 pub fn back_end() -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    // Some tests open thousands of connections at once, which the usual backlog cannot hold.
     socket2::SockRef::from(&listener).listen(4096).unwrap();
     let address = listener.local_addr().unwrap().to_string();
     std::thread::spawn(move || {

@@ -10,6 +10,7 @@ use super::{Process, Weir, eventually, free_port, http};
 /// Where `scripts/test` installs the Python packages.
 pub const TOOLS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/tools/bin");
 
+/// A running Envoy, which is killed when dropped.
 pub struct Envoy {
     pub address: String,
     _process: Process,
@@ -36,6 +37,8 @@ pub fn generated(policy: &str, replicas: &[&Weir], flags: &[&str]) -> String {
 }
 
 impl Envoy {
+    /// Starts Envoy on the configuration generated for `policy`, in front of a new back end.
+    /// `flags` are for `weir envoy-config`.
     pub fn start(policy: &str, replicas: &[&Weir], flags: &[&str]) -> Self {
         let address = format!("127.0.0.1:{}", free_port());
         let upstream = back_end();
@@ -43,11 +46,12 @@ impl Envoy {
         Self::run(&generated(policy, replicas, &flags), &address)
     }
 
-    /// `address` is where `config` listens.
+    /// Starts Envoy on `config`, and waits until it listens on `address`.
     pub fn run(config: &str, address: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let mut envoy = Command::new(format!("{TOOLS}/envoy"));
         envoy.args([
+            // Tests run several Envoys at once, which would otherwise clash.
             "--disable-hot-restart",
             "--concurrency",
             "1",
@@ -78,12 +82,12 @@ impl Envoy {
 }
 
 impl Gateway {
-    /// On one of the shipped policies.
+    /// Starts both on one of the shipped policies.
     pub fn start(domain: &str) -> Self {
         Self::on_file(&format!("policies/{domain}.yaml"), &[])
     }
 
-    /// On a policy as 0.1 shipped it.
+    /// Starts both on a policy as 0.1 shipped it.
     pub fn released(domain: &str) -> Self {
         Self::on_file(
             &format!("tests/fixtures/release-0.1/policies/{domain}.yaml"),
@@ -91,6 +95,7 @@ impl Gateway {
         )
     }
 
+    /// Starts both on a policy with this text.
     pub fn on_policy(text: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let gateway = Self::on_file(&super::write(&folder, "policy.yaml", text), &[]);
@@ -100,7 +105,7 @@ impl Gateway {
         }
     }
 
-    /// `flags` are for `weir envoy-config`.
+    /// Starts both on the policy at this path. `flags` are for `weir envoy-config`.
     pub fn on_file(policy: &str, flags: &[&str]) -> Self {
         let weir = Weir::start(&["--policy", policy, "--admin-token", super::ADMIN_TOKEN]);
         let envoy = Envoy::start(policy, &[&weir], flags);
@@ -112,10 +117,12 @@ impl Gateway {
         }
     }
 
+    /// Like [`Self::send`], with no body.
     pub fn call(&self, line: &str, key: &str, headers: &[&str]) -> http::Response {
         self.send(line, key, headers, "")
     }
 
+    /// Sends a request through Envoy, with `key` as its `x-api-key`. `line` is the method and path.
     pub fn send(&self, line: &str, key: &str, headers: &[&str], body: &str) -> http::Response {
         let key = format!("x-api-key: {key}");
         let headers: Vec<&[u8]> = headers

@@ -3,6 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
+/// A whole response. The body is as it was sent, so a chunked one keeps its framing.
 #[derive(Debug)]
 pub struct Response {
     pub status: u16,
@@ -21,17 +22,20 @@ impl Response {
             .join("|")
     }
 
+    /// The body, which must be JSON.
     #[track_caller]
     pub fn json(&self) -> serde_json::Value {
         serde_json::from_str(&self.body).unwrap_or_else(|_| panic!("not JSON: {self:?}"))
     }
 }
 
-/// `line` is the method and path; `headers` are whole lines.
+/// Sends a request and leaves its response unread. `line` is the method and path; `headers` are
+/// whole lines.
 pub fn open(address: &str, line: &str, headers: &[&[u8]], body: &str) -> TcpStream {
     open_to(address, "test", line, headers, body)
 }
 
+/// Like [`open`], with this `host` header.
 fn open_to(address: &str, host: &str, line: &str, headers: &[&[u8]], body: &str) -> TcpStream {
     let mut request = format!(
         "{line} HTTP/1.1\r\nhost: {host}\r\nconnection: close\r\ncontent-length: {}\r\n",
@@ -48,10 +52,12 @@ fn open_to(address: &str, host: &str, line: &str, headers: &[&[u8]], body: &str)
     stream
 }
 
+/// Sends a request as [`open`] does, and reads the whole response.
 pub fn send(address: &str, line: &str, headers: &[&[u8]], body: &str) -> Response {
     send_to(address, "test", line, headers, body)
 }
 
+/// Like [`send`], with this `host` header.
 pub fn send_to(address: &str, host: &str, line: &str, headers: &[&[u8]], body: &str) -> Response {
     let mut raw = Vec::new();
     let _ = open_to(address, host, line, headers, body).read_to_end(&mut raw);
@@ -63,6 +69,7 @@ pub fn send_to(address: &str, host: &str, line: &str, headers: &[&[u8]], body: &
         .filter_map(|line| line.split_once(": "))
         .map(|(name, value)| (name.to_lowercase(), value.into()));
     Response {
+        // The status follows `HTTP/1.1 `.
         status: head[9..12].parse().unwrap(),
         headers: headers.collect(),
         body: body.into(),

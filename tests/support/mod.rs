@@ -21,7 +21,7 @@ pub fn write(folder: &tempfile::TempDir, name: &str, text: impl AsRef<[u8]>) -> 
     path.display().to_string()
 }
 
-/// Kills the process when dropped.
+/// A child process that is killed when dropped, so that a failed test leaves none behind.
 pub struct Process(pub std::process::Child);
 
 impl Drop for Process {

@@ -27,6 +27,7 @@ fn pass_on(mut from: TcpStream, mut to: TcpStream, delay: Duration, edit: fn(Vec
     });
 }
 
+/// Starts a proxy to `redis` that delays and edits what passes, and returns its URL.
 fn relay(redis: &Redis, each_way: Duration, edit_reply: fn(Vec<u8>) -> Vec<u8>) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = redis.port;
@@ -63,6 +64,7 @@ pub fn sharded_service() -> (String, Redis) {
     eventually("it has its slots", || {
         node.run("CLUSTER INFO").contains("state:ok").then_some(())
     });
+    // The word is the `mode` in Redis's answer to HELLO.
     let disguise = |reply: Vec<u8>| match String::from_utf8(reply) {
         Ok(text) => text
             .replace("$7\r\ncluster\r\n", "$10\r\nstandalone\r\n")
@@ -72,7 +74,8 @@ pub fn sharded_service() -> (String, Redis) {
     (relay(&node, Duration::ZERO, disguise), node)
 }
 
-/// Spreads the keys over `servers`, and knows nothing of hash tags.
+/// Starts twemproxy, which spreads the keys over `servers` and knows nothing of hash tags. Returns
+/// its URL.
 pub fn twemproxy(servers: &[Redis]) -> (String, Process) {
     let address = format!("127.0.0.1:{}", free_port());
     let folder = tempfile::tempdir().unwrap();
@@ -95,6 +98,7 @@ pub fn twemproxy(servers: &[Redis]) -> (String, Process) {
     (format!("redis://{address}"), process)
 }
 
+/// Starts Envoy as a Redis proxy that spreads the keys over `servers`. Returns its URL.
 pub fn envoy_redis_proxy(servers: &[Redis]) -> (String, Envoy) {
     let socket =
         |port: u16| format!("{{ socket_address: {{ address: 127.0.0.1, port_value: {port} }} }}");

@@ -3,12 +3,14 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 
+/// One request that the receiver got.
 pub struct Post {
     /// The request line and the headers.
     pub head: Vec<String>,
     pub body: Vec<u8>,
 }
 
+/// Returns `None` if the request has no `content-length`, or is cut short.
 fn read_post(stream: &TcpStream) -> Option<Post> {
     let mut reader = BufReader::new(stream);
     let head: Vec<_> = reader
@@ -28,7 +30,8 @@ fn read_post(stream: &TcpStream) -> Option<Post> {
     Some(Post { head, body })
 }
 
-/// Returns its address. `answer` gives the status, or `None` to hang up without one.
+/// Starts a receiver, and returns its address. `answer` gives the status for each post, or `None`
+/// to hang up without one.
 pub fn receiver(mut answer: impl FnMut(Post) -> Option<u16> + Send + 'static) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap().to_string();

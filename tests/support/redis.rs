@@ -23,6 +23,7 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 /// A port below the range that the kernel hands out, so that it stays free across a restart.
 pub fn free_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);
+    // Test programs that run side by side start from different ports.
     let start = 10_000 + (std::process::id() % 40) as u16 * 500;
     let mut ports = std::iter::repeat_with(|| start + NEXT.fetch_add(1, Ordering::Relaxed) % 2000);
     ports
@@ -30,6 +31,7 @@ pub fn free_port() -> u16 {
         .unwrap()
 }
 
+/// Sends `process` the signal with this name, such as `TERM` or `STOP`.
 pub fn signal(process: &Child, name: &str) {
     assert!(
         Command::new("kill")
@@ -40,6 +42,7 @@ pub fn signal(process: &Child, name: &str) {
     );
 }
 
+/// A running `redis-server` with a folder of its own.
 pub struct Redis {
     pub port: u16,
     pub process: Child,
@@ -48,15 +51,18 @@ pub struct Redis {
 }
 
 impl Redis {
-    /// `config` is added to the server's file; `{port}` in it stands for the port.
+    /// Starts a server on a free port. `config` is added to its file; `{port}` there stands for the
+    /// port.
     pub fn start(config: &str) -> Self {
         Self::start_on(free_port(), config)
     }
 
+    /// Like [`Self::start`], on this port.
     pub fn start_on(port: u16, config: &str) -> Self {
         Self::start_with(port, config, Vec::new())
     }
 
+    /// Like [`Self::start_on`], with these variables in the server's environment.
     pub fn start_with(port: u16, config: &str, environment: Vec<(&'static str, String)>) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let config = format!(
@@ -72,6 +78,7 @@ impl Redis {
         }
     }
 
+    /// Runs the server on the file in `folder`, and waits until it listens.
     fn spawn(folder: &Path, port: u16, environment: &[(&str, String)]) -> Child {
         let config = folder.join("redis.conf");
         let is_sentinel = std::fs::read_to_string(&config)
@@ -95,12 +102,13 @@ impl Redis {
         process
     }
 
-    /// Kills the server, and starts it again on the same files.
+    /// Kills the server, runs `meanwhile`, and starts the server again on the same files.
     pub fn crash(&mut self, meanwhile: impl FnOnce()) {
         self.process.kill().unwrap();
         self.process.wait().unwrap();
         meanwhile();
         self.process = Self::spawn(self.folder.path(), self.port, &self.environment);
+        // Redis listens before it has read its files, and until then answers with an error.
         let is_loaded = || {
             let mut stream = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
             let mut first = [0];
@@ -118,6 +126,7 @@ impl Redis {
         Self::cluster_with("")
     }
 
+    /// Like [`Self::cluster`], with `config` added to each node's file.
     pub fn cluster_with(config: &str) -> Vec<Self> {
         let buses = [free_port(), free_port(), free_port()];
         let nodes = buses.map(|bus| {
@@ -145,6 +154,7 @@ impl Redis {
 
     /// Runs one inline command and returns the raw reply.
     pub fn run(&self, command: &str) -> String {
+        // The answer to the PING shows where the reply ends, so the reply need not be parsed.
         const END: &[u8] = b"$3\r\nEND\r\n";
         let mut stream = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
         write!(stream, "{command}\r\nPING END\r\n").unwrap();
@@ -158,7 +168,9 @@ impl Redis {
         String::from_utf8_lossy(&reply[..reply.len() - END.len()]).into_owned()
     }
 
+    /// The name of every key on this server.
     pub fn keys(&self) -> Vec<String> {
+        // The reply is a count, and then each name after a line with its length.
         self.run("KEYS *")
             .lines()
             .skip(2)
@@ -169,6 +181,7 @@ impl Redis {
 
     /// The whole data set, as Redis saves it.
     pub fn dump(&self) -> Vec<u8> {
+        // Tests search the dump for secrets, which compression could hide.
         self.run("CONFIG SET rdbcompression no");
         self.run("SAVE");
         std::fs::read(self.folder.path().join("dump.rdb")).unwrap()

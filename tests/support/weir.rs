@@ -16,12 +16,16 @@ use weir::internal::v1::{self, weir_client::WeirClient};
 
 use super::{Process, clock, eventually, http, signal};
 
+/// The path of the `weir` that Cargo built for these tests.
 pub const BINARY: &str = env!("CARGO_BIN_EXE_weir");
+/// The token that [`Weir::command`] sends. A server takes it only if it was started with it.
 pub const ADMIN_TOKEN: &str = "a-token-for-the-tests";
 
+/// A value for `--webhook-secret`.
 pub const WEBHOOK_SECRET: &str = "whsec_YS1zZWNyZXQtZm9yLXRoZS10ZXN0cy1vbmx5";
 
-/// A thousand for life, so that no test depends on where in a window it runs.
+/// A policy that gives each key a thousand for life, so that no test depends on where in a window
+/// it runs.
 pub const THOUSAND: &str = "
 domain: d
 attributes: { key: { secret: true }, group: { default: g } }
@@ -30,13 +34,17 @@ limits:
   shared: { kind: allowance, by: group, limit: 1_000_000_000 }
 ";
 
+/// A running server. Dropping it sends SIGKILL; [`Self::terminate`] stops it cleanly.
 pub struct Weir {
     pub process: Process,
+    /// The address of the gRPC port.
     pub grpc: String,
+    /// The address of the HTTP port.
     pub http: String,
     log: Arc<Mutex<String>>,
 }
 
+/// Runs `weir` to its end, with an empty environment.
 pub fn run(args: &[&str]) -> Output {
     Command::new(BINARY)
         .args(args)
@@ -54,6 +62,7 @@ pub fn texts(output: Output) -> (i32, String, String) {
     )
 }
 
+/// Splits `domain a=1 b=2` into the domain and its attributes.
 fn split(text: &str) -> (String, impl Iterator<Item = (String, String)>) {
     let mut words = text.split(' ');
     (
@@ -64,7 +73,7 @@ fn split(text: &str) -> (String, impl Iterator<Item = (String, String)>) {
     )
 }
 
-/// Reads `domain a=1 b=2`.
+/// Reads `domain a=1 b=2` as a request from Envoy, with one descriptor.
 pub fn envoy_request(text: &str) -> RateLimitRequest {
     let (domain, entries) = split(text);
     let descriptor = RateLimitDescriptor {
@@ -78,6 +87,7 @@ pub fn envoy_request(text: &str) -> RateLimitRequest {
     }
 }
 
+/// Reads `domain a=1 b=2` as a request to Weir's own API.
 pub fn decide_request(text: &str) -> v1::DecideRequest {
     let (domain, attributes) = split(text);
     v1::DecideRequest {
@@ -109,19 +119,21 @@ pub async fn admitted(channels: &[Channel], text: &str, calls: usize, in_flight:
 }
 
 impl Weir {
+    /// Runs `weir serve` with `args` on free ports, and waits until it listens.
     pub fn start(args: &[&str]) -> Self {
         Self::start_with(Command::new(BINARY), args)
     }
 
-    /// With a clock that starts at `time`, as [`clock::faked`] reads it.
+    /// Like [`Self::start`], with a clock that starts at `time`, as [`clock::faked`] reads it.
     pub fn start_at(time: &str, args: &[&str]) -> Self {
         let mut command = Command::new(BINARY);
         command.envs(clock::faked(time));
         Self::start_with(command, args)
     }
 
-    /// Settings go by the environment, so that `args` can override them.
+    /// Like [`Self::start`], through a command that the caller has prepared.
     pub fn start_with(mut command: Command, args: &[&str]) -> Self {
+        // These go by the environment, so that a flag in `args` wins over them.
         let settings = [
             ("GRPC_ADDR", "127.0.0.1:0"),
             ("HTTP_ADDR", "127.0.0.1:0"),
@@ -133,17 +145,19 @@ impl Weir {
         Self::spawn(command)
     }
 
-    /// Started as envoyproxy/ratelimit, on the files in `folder`. `variables` are `NAME=value`, with
-    /// spaces between them.
+    /// Starts Weir as envoyproxy/ratelimit, on the files in `folder`. `variables` are `NAME=value`,
+    /// with spaces between them.
     pub fn as_ratelimit(folder: &tempfile::TempDir, variables: &str) -> Self {
         let mut command = Command::new(BINARY);
         let usual = "HOST=127.0.0.1 GRPC_HOST=127.0.0.1 DEBUG_HOST=127.0.0.1 PORT=0 GRPC_PORT=0 DEBUG_PORT=0 \
                      LOG_FORMAT=json LOG_LEVEL=info USE_STATSD=false RUNTIME_APPDIRECTORY=";
+        // The caller's variables come last, so that they win.
         let pairs = usual
             .split(' ')
             .chain(variables.split_whitespace())
             .filter_map(|pair| pair.split_once('='));
         command
+            // Weir reads that service's variables when it is run under this name.
             .arg0("/bin/ratelimit")
             .env_clear()
             .env("RUNTIME_ROOT", folder.path())
@@ -166,11 +180,13 @@ impl Weir {
         })
     }
 
+    /// Starts the server, and learns its addresses from its log.
     fn spawn(mut command: Command) -> Self {
         let mut process = Process(command.stderr(Stdio::piped()).spawn().unwrap());
         let mut lines = BufReader::new(process.0.stderr.take().unwrap()).lines();
         let mut log = String::new();
         let mut addresses = Vec::new();
+        // The gRPC address is logged first, and then the HTTP one.
         while addresses.len() < 2 {
             let line = lines
                 .next()
@@ -185,6 +201,7 @@ impl Weir {
         let http = addresses.remove(1);
         let grpc = addresses.remove(0);
         let log = Arc::new(Mutex::new(log));
+        // The log must be read all the time, or the server would block on a full pipe.
         let rest = log.clone();
         std::thread::spawn(move || {
             for line in lines.map_while(Result::ok) {
@@ -199,15 +216,18 @@ impl Weir {
         }
     }
 
+    /// All that the server has logged so far.
     pub fn log(&self) -> String {
         self.log.lock().unwrap().clone()
     }
 
+    /// Waits until the log contains `text`.
     #[track_caller]
     pub fn await_log(&self, text: &str) {
         eventually(text, || self.log().contains(text).then_some(()));
     }
 
+    /// Opens a new connection to the gRPC port.
     pub async fn channel(&self) -> Channel {
         Channel::from_shared(format!("http://{}", self.grpc))
             .unwrap()
@@ -216,11 +236,13 @@ impl Weir {
             .unwrap()
     }
 
+    /// A client of Weir's own API, on a new connection.
     pub async fn client(&self) -> WeirClient<Channel> {
         WeirClient::new(self.channel().await)
     }
 
-    /// Runs a client command such as `ask d key=k` against this server.
+    /// Runs a client command such as `ask d key=k` against this server. Returns the exit code,
+    /// standard output and standard error.
     pub fn command(&self, line: &str) -> (i32, String, String) {
         let mut command = Command::new(BINARY);
         texts(
@@ -243,17 +265,19 @@ impl Weir {
             .collect()
     }
 
-    /// The decision as JSON.
+    /// Decides a request such as `d key=k` with `weir ask`, and returns the decision as JSON.
     #[track_caller]
     pub fn ask(&self, text: &str) -> serde_json::Value {
         let (_, out, error) = self.command(&format!("ask --json {text}"));
         serde_json::from_str(&out).expect(&error)
     }
 
+    /// Gets `path` from the HTTP port.
     pub fn get(&self, path: &str) -> http::Response {
         http::send(&self.http, &format!("GET {path}"), &[], "")
     }
 
+    /// Posts `body` to `path` on the HTTP port.
     pub fn post(&self, path: &str, body: &serde_json::Value) -> http::Response {
         http::send(&self.http, &format!("POST {path}"), &[], &body.to_string())
     }
@@ -285,6 +309,7 @@ impl Weir {
             .sum()
     }
 
+    /// Waits until [`Self::metric`] gives exactly `value`.
     #[track_caller]
     pub fn await_metric(&self, pattern: &str, value: f64) {
         eventually(&format!("{pattern} is {value}"), || {
@@ -292,10 +317,12 @@ impl Weir {
         });
     }
 
+    /// Sends the server the signal with this name, such as `HUP`.
     pub fn signal(&self, name: &str) {
         signal(&self.process.0, name);
     }
 
+    /// Sends SIGTERM, and waits for the server to stop.
     pub fn terminate(mut self) -> ExitStatus {
         self.signal("TERM");
         self.process.0.wait().unwrap()

@@ -1,3 +1,5 @@
+//! The data folder: what comes back after a restart, compaction, and folders that must be refused.
+
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::PathBuf;
@@ -30,6 +32,7 @@ async fn used(store: &DataFolder, name: &str) -> Vec<i64> {
     crate::counters::tests::used(&Counters::Memory(store.state.counters.clone()), name).await
 }
 
+/// Applies `op` to one limit of each kind.
 fn take(store: &DataFolder, name: &str, op: Op) {
     assert_eq!(
         store
@@ -40,6 +43,7 @@ fn take(store: &DataFolder, name: &str, op: Op) {
     );
 }
 
+/// The path and contents of every file in `folder`.
 fn files(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
     let paths: BTreeSet<_> = fs::read_dir(folder)
         .unwrap()
@@ -108,6 +112,7 @@ async fn a_group_that_gains_rows_is_compacted() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path(), 1000, NOW).unwrap();
     let mut charges = batch("k", 10_000, Op::take(UNIT));
+    // With one home, the keys are all in one group.
     let home = charges[0].key;
     for charge in &mut charges {
         charge.key = charge.key.beside(home);
@@ -175,6 +180,7 @@ fn a_locked_newer_or_damaged_folder_is_refused_and_left_alone() {
         edit(&mut bytes);
         fs::write(folder.join("state.redb"), bytes).unwrap();
     };
+    // The file may hold stale copies of the entry too, so every copy is damaged.
     let flip_a_name = |bytes: &mut Vec<u8>| {
         let places: Vec<_> = (0..bytes.len())
             .filter(|at| bytes[*at..].starts_with(b"signing_key"))

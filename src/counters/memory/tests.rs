@@ -1,3 +1,5 @@
+//! The counters in memory: locking, running out of room, and the table inside a shard.
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::*;
@@ -7,6 +9,7 @@ use crate::limit::{MINUTE, Op, Rule, UNIT, Window};
 
 const SEED: u64 = 0x9e37_79b9_7f4a_7c15;
 
+/// Takes one unit from a window that closes at `end`, under the key numbered `name`.
 fn charge(name: usize, limit: i64, end: Millis) -> Charge {
     let rule = Rule::Window(Window {
         limit: limit * UNIT,
@@ -41,6 +44,8 @@ fn threads_locking_shards_in_any_order_admit_exactly_the_limit() {
         let mut charges: Vec<_> = (0..6)
             .map(|key| charge(key, 1000 + key as i64, MINUTE))
             .collect();
+        // Threads name the keys in different orders, which would deadlock if shards were locked in
+        // that order.
         charges.rotate_left(thread % 6);
         (0..500)
             .filter(|_| store.apply_now(&mut charges, 0, Purpose::Decision).unwrap())
@@ -56,6 +61,7 @@ fn threads_locking_shards_in_any_order_admit_exactly_the_limit() {
             .sum()
     });
     assert_eq!(admitted, 1000);
+    // The refused batches took nothing, even from a key that had room.
     let mut roomiest = [charge(5, 1005, MINUTE)];
     store
         .apply_now(&mut roomiest, 0, Purpose::Decision)

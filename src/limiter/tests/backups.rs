@@ -11,6 +11,7 @@ fn export(engine: &Engine) -> Vec<u8> {
     bytes
 }
 
+/// Imports `export`, and returns whether it had been imported before.
 fn is_repeat(engine: &Engine, export: &[u8]) -> bool {
     block_in_place(|| backup::import(engine, export))
         .unwrap()
@@ -28,6 +29,7 @@ async fn the_whole_state_moves_through_every_store() {
     let used = engine.ask("d key=a metered=true").await;
     let mut cursor = String::new();
     engine.respond(&used, Some(200), Some(4)).await;
+    // `moves` is also the number of requests so far, each of which costs 1 once it is settled.
     for (moves, backend) in (2..).zip(backends.iter().rev()) {
         let open = engine.ask("d key=a metered=true").await;
         cursor = engine.records(&cursor).unwrap().1;

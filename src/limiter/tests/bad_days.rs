@@ -19,6 +19,7 @@ routes:
   search: { cost: rows }
 ";
 
+/// An engine with room for only so many counters and marks.
 fn small(policy: &str, keys: usize, marks: usize) -> Engine {
     let stores = StoreOptions {
         max_marks: marks,
@@ -241,6 +242,7 @@ async fn a_grant_without_the_billing_day_joins_the_customers_own_window() {
     }
 }
 
+/// A policy that allows one request a minute, or an hour, with this kind of limit.
 fn one_a(kind: &str, per: &str) -> Policies {
     Policies::parse(&format!(
         "{{ domain: d, limits: {{ one: {{ kind: {kind}, limit: 1, per: {per} }} }} }}"
@@ -260,6 +262,7 @@ async fn a_longer_period_forgets_no_use() {
                 .await
                 .unwrap();
             engine.ask("d").await;
+            // Memory cannot outlive a restart, so there the period changes by a reload.
             if matches!(backend, TestBackend::Memory) {
                 engine.reload(one_a(kind, "hour"));
             } else {

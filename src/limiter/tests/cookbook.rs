@@ -6,6 +6,7 @@ use crate::policy::SourceFile;
 
 const CASES: &str = include_str!("../../../docs/cookbook.jsonl");
 
+/// Every YAML block of the cookbook, compiled together.
 fn recipes() -> Policies {
     let blocks = include_str!("../../../docs/cookbook.md")
         .split("```yaml\n")
@@ -98,6 +99,7 @@ async fn a_ban_shows_and_is_lifted(engine: &Engine) {
         statuses[23..],
         [[200].as_slice(), &[429; 10], &[418; 2]].concat()
     );
+    // Another address in the same /64 is the same caller.
     let neighbour = "spot remote_address=2001:db8::2";
     assert_eq!(
         engine

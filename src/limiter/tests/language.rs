@@ -5,6 +5,7 @@ use serde_json::json;
 use super::*;
 use crate::limit::{DAY, MINUTE};
 
+/// The fingerprint under `overrides` is that of the key `abc`.
 const POLICY: &str = r#"
 domain: d
 attributes:
@@ -365,6 +366,7 @@ async fn every_attribute_is_read_however_many_there_are() {
         .zip(1..)
         .map(|(name, value)| format!(" {name}={value}"))
         .collect();
+    // Each attribute's weight equals its value, so the cost is right only if none is mixed up.
     let squares: i64 = (1..=64).map(|n| n * n).sum();
     assert_eq!(
         engine.ask(&format!("d{entries}")).await.cost,

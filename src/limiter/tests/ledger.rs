@@ -28,6 +28,7 @@ routes:
   flat: { cost: units }
 ";
 
+/// An engine on `backend` that keeps a ledger.
 pub async fn keeping(backend: &TestBackend, name: &str, policy: &str) -> Engine {
     keeping_in(backend.options(name), policy).await
 }
@@ -49,7 +50,8 @@ async fn keeping_in(stores: StoreOptions, policy: &str) -> Engine {
 }
 
 impl Engine {
-    /// Every page, three rows at a time.
+    /// Every row of a report as sorted lines. It reads three at a time, so that paging is tested
+    /// too.
     fn try_report(&self, by: &str, from: Millis, to: Millis) -> Result<Vec<String>, LedgerError> {
         let by: Vec<_> = by.split(',').map(String::from).collect();
         let mut query = Query {
@@ -86,6 +88,7 @@ impl Engine {
         }
     }
 
+    /// The report on the 60 days from the start.
     pub fn report(&self, by: &str) -> Vec<String> {
         self.try_report(by, START, START + 60 * DAY).unwrap()
     }
@@ -119,6 +122,7 @@ impl Engine {
         })
     }
 
+    /// The thresholds that have been raised, sorted.
     fn alerts(&self) -> Vec<String> {
         let lines = self.records("").unwrap().0.into_values();
         let mut alerts: Vec<_> = lines.filter(|line| line.ends_with('%')).collect();
@@ -126,6 +130,7 @@ impl Engine {
         alerts
     }
 
+    /// Does what a server's background task would do for the ledger.
     fn run_upkeep(&self) {
         block_in_place(|| {
             self.stores.ledger.deposit().unwrap();
@@ -134,6 +139,8 @@ impl Engine {
     }
 }
 
+/// Writes sums as `7 for 2+1`: the cost, and the requests allowed and refused. Any overage and
+/// measures follow.
 fn describe(sums: &Sums) -> String {
     let mut text = format!(
         "{} for {}+{}",

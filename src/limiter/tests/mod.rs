@@ -1,3 +1,8 @@
+//! Whole decisions, made in this process on a clock that the tests move, and the helpers for them.
+//!
+//! `Engine` in these tests is the library's name for `Limiter`. The engine inside it, which decides
+//! by a policy, is `engine.engine`.
+
 mod backups;
 mod bad_days;
 mod cookbook;
@@ -30,6 +35,7 @@ use crate::{Engine, admin, backup, usage};
 /// 2026-03-01T00:00:00Z
 const START: Millis = 1_772_323_200_000;
 
+/// The policies under `policies/`.
 fn shipped() -> Policies {
     Policies::load(
         &[concat!(env!("CARGO_MANIFEST_DIR"), "/policies").into()],
@@ -47,10 +53,12 @@ fn released() -> Policies {
     Policies::load(&[folder.into()], LoadOptions::default()).unwrap()
 }
 
+/// An engine in memory, with room for a thousand keys.
 fn with_options(policies: Policies, options: Options) -> Engine {
     with_stores(policies, room_for(1000), options)
 }
 
+/// Stores in memory that hold at most `max_keys` counters.
 fn room_for(max_keys: usize) -> StoreOptions {
     StoreOptions {
         max_keys,
@@ -58,6 +66,7 @@ fn room_for(max_keys: usize) -> StoreOptions {
     }
 }
 
+/// An engine whose clock stands at [`START`]. For Redis, use [`connected`].
 fn with_stores(policies: Policies, stores: StoreOptions, options: Options) -> Engine {
     Engine::open(
         policies,
@@ -67,7 +76,7 @@ fn with_stores(policies: Policies, stores: StoreOptions, options: Options) -> En
     .unwrap()
 }
 
-/// For stores on any back end.
+/// An engine on any back end, which has already made contact with it.
 async fn connected(policies: Policies, stores: StoreOptions, options: Options) -> Engine {
     let engine = with_stores(policies, stores, options);
     engine
@@ -79,10 +88,12 @@ async fn connected(policies: Policies, stores: StoreOptions, options: Options) -
     engine
 }
 
+/// An engine on `backend` that shares its state only with those of the same `name`.
 async fn engine_on(backend: &TestBackend, name: &str, policies: Policies) -> Engine {
     connected(policies, backend.options(name), Options::default()).await
 }
 
+/// An engine in memory, on a policy with this text.
 fn engine_for(policy: &str) -> Engine {
     with_options(Policies::parse(policy).unwrap(), Options::default())
 }
@@ -101,10 +112,12 @@ fn request(text: &str) -> Request<'_> {
 }
 
 impl Engine {
+    /// Decides a request in the form that [`request`] reads.
     async fn ask(&self, text: &str) -> Decision {
         self.decide(&request(text)).await
     }
 
+    /// Asks the same so many times, and returns each decision's status.
     async fn statuses(&self, text: &str, times: usize) -> Vec<u16> {
         let mut statuses = Vec::new();
         for _ in 0..times {
@@ -113,6 +126,7 @@ impl Engine {
         statuses
     }
 
+    /// The use of one limit of a subject such as `d key=k`, as a decimal.
     async fn used(&self, subject: &str, limit: &str) -> String {
         let usage = usage::look_up(self, &request(subject)).await.unwrap();
         crate::limit::decimal(
@@ -143,10 +157,12 @@ impl Engine {
         self.settle(&summary).await.unwrap().result
     }
 
+    /// Moves the clock, backwards if `by` is negative.
     fn advance(&self, by: Millis) {
         self.clock.set(self.clock.now() + by);
     }
 
+    /// Asserts that the metrics have exactly this line.
     #[track_caller]
     fn assert_metric(&self, line: &str) {
         let metrics = crate::limiter::metrics::render(self);
@@ -165,6 +181,7 @@ impl Decision {
             .map(|(_, value)| value)
     }
 
+    /// The headers, leaked so that tests can compare them with literals.
     fn header_list(&self) -> Vec<(&'static str, &'static str)> {
         self.headers()
             .into_iter()

@@ -6,6 +6,7 @@ use super::*;
 use crate::cli::simulate::{replay, trace};
 use crate::limit::MINUTE;
 
+/// Replays every file under `policies/cases`.
 async fn cases_pass(backend: &TestBackend) {
     let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/policies/cases")).unwrap();
     let files: Vec<_> = files.map(|file| file.unwrap().path()).collect();
@@ -18,6 +19,7 @@ async fn cases_pass(backend: &TestBackend) {
     }
 }
 
+/// Plays each line of `cases`, and asserts that it gets what it expects.
 pub async fn replay_all(engine: Engine, cases: &str) {
     let mut replayer = replay::Replayer::new(engine);
     for line in cases.lines() {
@@ -30,6 +32,7 @@ pub async fn replay_all(engine: Engine, cases: &str) {
     }
 }
 
+/// Sends a WebSocket event so many times. Returns how many were allowed, and the last status.
 async fn ws(engine: &Engine, event: &str, times: usize) -> (usize, u16) {
     let statuses = engine
         .statuses(
@@ -91,6 +94,7 @@ async fn a_crashed_gateway_leaks_nothing(engine: &Engine) {
         usage
             .limits
             .iter()
+            // Of this plan's limits, only the holds have no window.
             .filter(|limit| limit.window.is_none())
             .map(|limit| limit.used / UNIT)
             .collect::<Vec<_>>()
@@ -337,6 +341,7 @@ async fn the_cancel_ceiling_stops_growing_at_a_hundred_thousand() {
     engine
         .ask("exchange event=fill account=a amount=190000.9")
         .await;
+    // Each batch comes from its own address, so that only the account's limit can refuse it.
     for (index, (batch, status)) in [(40_000, 200); 7]
         .into_iter()
         .chain([(20_001, 429), (20_000, 200)])

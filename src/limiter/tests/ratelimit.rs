@@ -1,4 +1,4 @@
-//! The files of envoyproxy/ratelimit.
+//! The ratelimit front end: deciding by a `descriptors` file, as envoyproxy/ratelimit does.
 
 use serde_json::json;
 
@@ -108,6 +108,7 @@ async fn a_month_is_thirty_days_unless_it_is_a_calendar_month() {
 #[tokio::test]
 async fn a_descriptor_can_bring_its_own_hits_and_limit() {
     let engine = engine_for(FILE);
+    // It returns the status, what remains, and the seconds until the reset.
     let ask = async |hits, is_refund, limit| {
         let mut asked = request("d user=u");
         asked.descriptors[0] = Descriptor {
@@ -217,6 +218,8 @@ async fn metrics_keep_their_names_and_cap_their_series() {
             r#"ratelimit_service_rate_limit_{name}{{domain="d",{labels}}} {count}"#
         ));
     }
+    // That is more users than may have series of their own. The store holds only a thousand keys,
+    // so the old ones are made to expire.
     for user in 0..2100 {
         engine.ask(&format!("d user={user}")).await;
         engine.advance(DAY);
@@ -388,6 +391,7 @@ async fn a_rule_can_have_a_window_of_several_units() {
 
 #[tokio::test]
 async fn every_document_of_a_file_loads() {
+    // With no `requests_per_unit` the limit is 0, so a refusal shows that the document was loaded.
     let shut = |domain: &str, key: &str| {
         format!(
             "---\ndomain: {domain}\ndescriptors: [{{ key: {key}, rate_limit: {{ unit: day }} }}]\n"

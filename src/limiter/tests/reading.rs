@@ -40,6 +40,7 @@ routes:
 reply: { headers: { x-path: "${path}", x-dear: { value: "${cost}", when: cost > 7 } } }
 "#;
 
+/// Decides an HTTP request as a proxy passes it on.
 async fn send(engine: &Engine, target: &str, body: &str) -> Decision {
     let http = Http {
         target: target.as_bytes(),
@@ -59,6 +60,7 @@ async fn send(engine: &Engine, target: &str, body: &str) -> Decision {
 async fn values_are_read_exactly_or_the_request_is_refused() {
     let engine = engine_for(POLICY);
     let too_long = format!("{{}}{}", " ".repeat(999));
+    // `expected` is the cost, or how the refusal's message starts.
     for (target, body, expected) in [
         (
             "/n",
@@ -237,6 +239,7 @@ fn mistakes_in_reading_are_explained() {
     }
 }
 
+/// The measures `rows` and `used` of a response whose body comes `chunk` bytes at a time.
 fn measured(headers: &[Entry<'_>], body: &str, chunk: usize) -> [Option<u64>; 2] {
     let policies = Policies::parse(POLICY).unwrap();
     let Rules::Policy(policy) = &policies.domains["d"].rules else {

@@ -13,6 +13,7 @@ routes:
   search: { cost: 10 + rows, refund_when: response.status == 503 }
 ";
 
+/// Sends the same request, under the same id, once more.
 async fn attempt(engine: &Engine) -> Decision {
     engine
         .decide(&Request {

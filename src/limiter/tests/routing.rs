@@ -61,6 +61,8 @@ async fn a_path_matches_however_a_framework_would_let_it_be_spelt() {
 #[tokio::test]
 async fn what_a_back_end_could_read_differently_is_refused() {
     let engine = engine_for(POLICY);
+    // Envoy sends the path and query as `weir.target`, a header's first value as the attribute, and
+    // all of its values as `weir.all.<attribute>`. No cost means a refusal.
     for (entries, cost) in [
         ("weir.target=/?limit=5", Some(5)),
         (

@@ -3,6 +3,7 @@
 use super::*;
 use crate::limit::MINUTE;
 
+/// Reserves 210 credits: 10 for the call, and 2 for each row.
 const CANDLES: &str = "credits api_key=k endpoint=/v1/candles rows_requested=100";
 
 async fn settle(engine: &Engine, domain: &str, receipt: &str, rows: u64) -> TokenResult {

@@ -9,6 +9,7 @@ fn envoy_accepts_every_configuration() {
     );
     assert_eq!(checked.matches(" OK").count(), 10);
     shell(
+        // The generator must give the files that are checked in.
         "cp -r deploy target/deploy-before; trap 'rm -r target/deploy-before' EXIT; scripts/generate; diff -r deploy target/deploy-before",
     );
 }

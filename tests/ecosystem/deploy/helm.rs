@@ -31,6 +31,7 @@ fn render(flags: &str) -> Vec<Yaml> {
     YamlLoader::load_from_str(&text).unwrap()
 }
 
+/// The first manifest of this kind.
 fn of_kind<'y>(all: &'y [Yaml], kind: &str) -> &'y Yaml {
     all.iter()
         .find(|one| one["kind"].as_str() == Some(kind))
@@ -58,6 +59,8 @@ fn run_pod(all: &[Yaml], kind: &str, folder: &tempfile::TempDir) -> Weir {
             variable["value"].as_str().unwrap(),
         );
     }
+    // The pod's absolute paths become paths in `folder`. The first argument is `serve`, which
+    // `start_with` adds itself.
     let args =
         container["args"].as_vec().unwrap()[1..]
             .iter()

@@ -32,10 +32,12 @@ struct Container {
     _storage: tempfile::TempDir,
 }
 
+/// A command that is running in the container.
 struct Running {
     buildah: Child,
 }
 
+/// The word to put before a command that needs root.
 fn sudo() -> &'static str {
     if shell("id -u") == "0\n" { "" } else { "sudo" }
 }
@@ -71,6 +73,7 @@ impl Container {
             .join(" ")
     }
 
+    /// Runs `command` in the container, and waits until it is healthy. `flags` are for Buildah.
     fn run(&self, flags: &str, variables: &str, command: &str) -> Running {
         let variables: String = variables
             .split_whitespace()
@@ -111,6 +114,7 @@ impl Drop for Container {
 }
 
 impl Running {
+    /// Reads the log to its end, so this waits for the container to stop.
     fn log(&mut self) -> String {
         let mut log = String::new();
         self.buildah
@@ -131,7 +135,8 @@ impl Running {
         shell(&format!("{find}; ps -o {field}= $own")).trim().into()
     }
 
-    /// As a container engine does; Buildah itself would kill it.
+    /// Sends SIGTERM to the container's process, as a container engine does; Buildah itself would
+    /// kill it. Returns the log.
     fn stop(mut self) -> String {
         shell(&format!("{} kill {}", sudo(), self.process("pid")));
         let log = self.log();
@@ -168,6 +173,7 @@ fn it_runs_as_weir_and_in_place_of_envoyproxy_ratelimit() {
     let at = folder.path().display();
     let redis_url = redis.url().replace("redis://", "REDIS_URL=");
 
+    // As Weir. The second run must find the first one's charge.
     let serve = format!("{} --data-dir /var/lib/weir", container.usual_command());
     for used in ["1", "2"] {
         let running = container.run("--volume $PWD/policies:/etc/weir/policies:ro", "", &serve);
@@ -180,6 +186,7 @@ fn it_runs_as_weir_and_in_place_of_envoyproxy_ratelimit() {
         assert!(running.stop().contains(r#""message":"shutting down""#));
     }
 
+    // As Envoy Gateway runs it.
     issue(&folder, "ca", &["tls"]);
     shell(&format!(
         "cd {at}; cp ca.pem ca.crt; cp tls.pem tls.crt; chmod -R a+rX ."
@@ -210,6 +217,7 @@ fn it_runs_as_weir_and_in_place_of_envoyproxy_ratelimit() {
     assert!(redis.keys().iter().any(|key| key.starts_with("weir:")));
     assert!(!running.stop().contains("ERROR"));
 
+    // As Istio's sample runs it.
     let file = "{ domain: d, descriptors: [{ key: PATH, rate_limit: { unit: year, requests_per_unit: 1 } }] }";
     shell(&format!(
         "cd {at}; mkdir config; echo '{file}' > config/config.yaml; chmod -R a+rX ."

@@ -26,6 +26,7 @@ fn the_page_shows_traffic_and_keeps_subjects_as_text() {
         "--admin-token",
         ADMIN_TOKEN,
     ]);
+    // A misspelt key, so that the page has a refused reload to show.
     write(&folder, "users.yaml", format!("{POLICY}limtis: {{}}"));
     weir.command("admin set credits api_key=k tier=pro");
     shell(&format!(

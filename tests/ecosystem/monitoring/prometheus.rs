@@ -72,6 +72,7 @@ fn prometheus_scrapes_weir_and_answers_every_dashboard_query() {
         .map(|target| target["expr"].as_str().unwrap())
     {
         eventually(query, || {
+            // A rate has a value only while there is traffic.
             weir.ask("per-key api_key=demo-trial");
             has_result(query).then_some(())
         });

@@ -1,4 +1,4 @@
-//! Statistics as the original StatsD daemon receives them.
+//! Metrics as the original StatsD daemon receives them.
 
 use std::io::{Read, Write};
 use std::net::{TcpStream, UdpSocket};
@@ -66,6 +66,7 @@ impl Daemon {
         }
     }
 
+    /// Waits until the console's answer to `command` contains `text`.
     fn shows(&self, command: &str, text: &str) {
         eventually(text, || {
             let mut stream = TcpStream::connect(("127.0.0.1", self.console)).ok()?;
@@ -88,6 +89,7 @@ fn the_daemon_gets_that_services_names_and_what_it_missed() {
     weir.await_log("StatsD cannot be reached");
 
     let daemon = Daemon::start("tcp", port);
+    // A client's value must not be able to add a line of its own.
     ask(&weir, "d", "x\nforged:1|c");
     ask(&weir, "other", "u");
     for (name, count) in [

@@ -15,6 +15,7 @@ const PARENT: &str = "b7ad6b7169203331";
 const RATE_LIMIT: &str = "envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
 const EXT_PROC: &str = "envoy.service.ext_proc.v3.ExternalProcessor/Process";
 
+/// Runs `collector.py`, which prints its ports and then each span that it receives.
 struct Collector {
     ports: Json,
     spans: Arc<Mutex<Vec<Json>>>,
@@ -66,7 +67,7 @@ impl Collector {
         })
     }
 
-    /// On the standard variables alone.
+    /// Starts a Weir that sends its spans here, set up by OpenTelemetry's standard variables alone.
     fn weir(&self, protocol: &str) -> Weir {
         let mut command = Command::new(BINARY);
         command

@@ -112,6 +112,7 @@ attributes:
   tags: { type: integer, default: 0, from: count header x-tags }
 limits: { all: { kind: allowance, by: key, limit: 100 } }
 defaults: { cost: 1 + tags }";
+    // A policy that reads the body goes through ext_proc instead of the rate-limit filter.
     let needs_body = policy.replace(
         "from: count header x-tags",
         "from: [count header x-tags, count body]",
@@ -215,7 +216,7 @@ limits:
   open: { kind: in_flight, by: key, limit: 2 }
 defaults: { cost: tokens }";
 
-/// Returns once the response has reached `until`.
+/// Has the back end stream `events` and then hang. Returns once the response has reached `until`.
 fn open_stream(address: &str, events: &str, until: &str) -> TcpStream {
     let headers: [&[u8]; 2] = [b"x-api-key: k", b"x-echo: chunked endless events"];
     let mut stream = http::open(address, "POST /", &headers, events);
@@ -236,6 +237,7 @@ fn a_stream_that_is_cut_off_is_settled_once_with_the_last_values_seen() {
     gateway.weir.await_metric("weir_receipts_total", 1.0);
     assert_eq!(gateway.weir.used("d key=k", "tokens"), 70.0);
 
+    // The second has seen no usage, so it keeps its estimate of 1000.
     let _open = [
         open_stream(&gateway.address, events, "$"),
         open_stream(&gateway.address, ": $", "$"),

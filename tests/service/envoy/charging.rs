@@ -23,6 +23,7 @@ routes:
   generate: { path: /**, cost: tokens, charge: [tokens] }
 ";
 
+/// One gateway that settles after the response has gone, and one that settles first, from Lua.
 fn both_ways() -> [Gateway; 2] {
     [false, true].map(|in_lua| {
         Gateway::on_policy(&format!("{METERED}reply: {{ after_settling: {in_lua} }}"))

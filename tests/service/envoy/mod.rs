@@ -1,4 +1,4 @@
-//! Behind a real Envoy.
+//! Weir behind a real Envoy, through both the rate-limit filter and ext_proc.
 
 mod bodies;
 mod charging;

@@ -6,6 +6,7 @@ use serde_json::json;
 use crate::support::envoy::Gateway;
 use crate::support::{eventually, http};
 
+/// A query for an exchange's order book. A free key has room for two.
 const BOOK: &str =
     "GET /v1/points?type=BLOCK_BOOK_SNAPSHOT_AGG&from=4000000000&to=4000060000&interval=60";
 

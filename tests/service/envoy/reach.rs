@@ -9,6 +9,7 @@ use serde_json::{Value as Json, json};
 use crate::support::envoy::{Envoy, Gateway, back_end, generated};
 use crate::support::{Weir, eventually, free_port, http, write};
 
+/// Refuses everything, so a request that is served has passed without Weir being asked.
 const CLOSED: &str = "
 domain: d
 attributes: { key: { from: header x-api-key } }
@@ -78,6 +79,7 @@ fn neither_a_dead_replica_nor_a_rolling_restart_lets_a_request_through() {
 fn survives_restarts(policy: String) {
     let folder = tempfile::tempdir().unwrap();
     let policy = write(&folder, "policy.yaml", policy);
+    // Each replica has a fixed gRPC and HTTP address, so that it can come back on them.
     let addresses = [0; 2].map(|_| [0; 2].map(|_| format!("127.0.0.1:{}", free_port())));
     let first = replica_on(&policy, &addresses[0]);
     let second = replica_on(&policy, &addresses[1]);

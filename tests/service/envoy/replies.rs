@@ -88,6 +88,7 @@ fn saas_draws_on_its_balance_and_counts_failed_logins() {
 #[test]
 fn a_refusal_can_be_a_200_and_envoys_own_errors_stay_errors() {
     let limit = "limits: { one: { kind: allowance, limit: 1, refusal: { status: 200, body: { errors: [1] } } } }";
+    // The second reads the response's body, and so goes through ext_proc.
     for pricing in [
         "",
         "measures: { points: { from: body cost, estimate: 1 } }\ndefaults: { cost: points }",

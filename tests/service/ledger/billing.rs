@@ -29,6 +29,7 @@ const KEYS: usize = 12;
 /// In millionths, by subject.
 type Costs = BTreeMap<String, i64>;
 
+/// Reads a decimal as millionths, exactly.
 fn micros(decimal: &str) -> i64 {
     let (whole, fraction) = decimal.split_once('.').unwrap_or((decimal, ""));
     format!("{whole}{fraction:0<6}").parse().unwrap()
@@ -49,6 +50,7 @@ fn cost_of(row: &Json) -> (String, i64) {
     )
 }
 
+/// What the ledger's report says.
 fn reported(weir: &Weir) -> Costs {
     sum(weir
         .lines("report d --from 2020-01 --format jsonl")
@@ -56,6 +58,7 @@ fn reported(weir: &Weir) -> Costs {
         .map(cost_of))
 }
 
+/// What the limits' counters say.
 fn counted(weir: &Weir) -> Costs {
     let used = |key| {
         (
@@ -89,7 +92,8 @@ async fn spend(
     Ok((subject, micros(&settled.get_ref().cost)))
 }
 
-/// Dies every so often, and half of the time before it has kept its cursor.
+/// Follows the ledger's stream into `seen`. It dies every so often, and half of the time before it
+/// has kept its cursor.
 async fn consume(addresses: Vec<String>, seen: Arc<Mutex<BTreeMap<String, (String, i64)>>>) {
     let mut cursor = String::new();
     for (life, address) in addresses.iter().cycle().enumerate() {
@@ -136,6 +140,7 @@ async fn consume(addresses: Vec<String>, seen: Arc<Mutex<BTreeMap<String, (Strin
 async fn the_report_the_stream_and_the_deliveries_equal_the_charges() {
     let folder = tempfile::tempdir().unwrap();
     let redis = Redis::start("");
+    // The number of attempts, and the events by their ids.
     let delivered = Arc::new(Mutex::new((0, BTreeMap::new())));
     let kept = delivered.clone();
     let webhook = receiver(move |post| {
@@ -244,6 +249,7 @@ async fn on_disk_the_ledger_agrees_with_the_counters_after_any_crash() {
     };
     let mut weir = start();
     let mut before = 0;
+    // The lengths differ, so that the kills fall at different points between two saves.
     for life in [1100, 1230, 1370, 1510] {
         for caller in 0..8 {
             let mut client = weir.client().await;

@@ -56,7 +56,7 @@ fn recorded(weir: &Weir, flags: &str) -> Vec<String> {
         .collect()
 }
 
-/// Seals what has been decided, and returns the cursor after it.
+/// Publishes what has been decided, and returns the cursor after it.
 fn last_cursor(weir: &Weir) -> String {
     weir.lines("records").last().unwrap()["cursor"]
         .as_str()
@@ -295,6 +295,7 @@ defaults: { cost: tokens }";
     assert_eq!(reported(&next, "subject"), ["key=k: 1234 for 1+0"]);
 }
 
+/// The flags for a webhook that answers every post with `status`.
 fn webhook_flags(status: u16) -> String {
     let address = receiver(move |_| Some(status));
     format!("--webhook-url http://{address}/ --webhook-secret {WEBHOOK_SECRET}")
@@ -329,7 +330,7 @@ fn records_go_after_keep_records_unless_they_await_delivery() {
         assert!(weir.terminate().success());
     }
 
-    // By now `a` and `b` are too old. The turn of the upkeep that seals `d` also trims.
+    // By now `a` and `b` are too old. The turn of the upkeep that publishes `d` also trims.
     let weir = start("@2026-03-01 11:10:00", &webhook_flags(500));
     weir.ask("d key=d");
     weir.await_metric("weir_records_total", 1.0);
@@ -375,7 +376,7 @@ async fn max_records_drops_the_oldest_even_undelivered_and_says_so() {
     let after_second = last_cursor(&weir);
     admit_each(&weir, "d", 0..1000).await;
 
-    // A report seals and posts at once, and only what is posted is trimmed.
+    // A report publishes and posts at once, and only what is posted is trimmed.
     assert_eq!(reported(&weir, "day"), ["2026-03-01: 1002 for 1002+0"]);
     weir.await_metric("weir_records_undelivered_total", 2.0);
     logged_error(

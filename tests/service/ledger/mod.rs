@@ -1,4 +1,4 @@
-//! Usage to bill from.
+//! The ledger: usage to bill from, as reports, records and deliveries.
 
 mod billing;
 mod losses;

@@ -5,6 +5,7 @@ use serde_json::json;
 use crate::support::envoy::{Envoy, back_end, generated};
 use crate::support::{ADMIN_TOKEN, Redis, Weir, eventually, free_port, http, write};
 
+/// The values of `kind` include ones that a spreadsheet would take for a formula or a separator.
 const POLICY: &str = "
 domain: d
 attributes: { user: {}, kind: { values: [plain, '=SUM(A1)', 'a;@b'], default: plain }, own: { type: boolean, default: false } }

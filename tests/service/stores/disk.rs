@@ -117,6 +117,7 @@ fn a_full_disk_is_shown_and_decisions_go_on() {
     let data = folder.path().join("data").display().to_string();
     // A limit on file size makes writes fail as a full disk does, and needs no mount.
     let mut shell = Command::new("sh");
+    // Ignoring SIGXFSZ makes such a write fail, instead of killing the server.
     shell.args(["-c", "trap '' XFSZ; exec \"$0\" \"$@\"", BINARY]);
     let weir = Weir::start_with(
         shell,

@@ -5,6 +5,7 @@ use serde_json::json;
 use crate::support::weir::{THOUSAND, admitted};
 use crate::support::{Redis, Weir, eventually, free_port, signal, write};
 
+/// Serves the domain `d`, and one with a limit of 1 for each fallback, named after it.
 fn serving(url: &str, args: &[&str]) -> (Weir, tempfile::TempDir) {
     let folder = tempfile::tempdir().unwrap();
     write(&folder, "d.yaml", THOUSAND);
@@ -37,6 +38,7 @@ fn await_recovery(weir: &Weir) {
     weir.await_metric("weir_store_healthy", 1.0);
 }
 
+/// Asserts that each domain answers by its fallback, and that the health check says why.
 fn falls_back(weir: &Weir, key: &str) {
     for (domain, statuses) in [
         ("allow", [200, 200]),
@@ -138,6 +140,7 @@ fn sentinel_fails_over_with_the_counters() {
         &[],
     );
     assert_eq!(weir.ask("d key=k --hits 7")["degraded"], false);
+    // The key's name has the start of the SHA-256 of `k`.
     let has_counter = || {
         replica
             .keys()

@@ -20,6 +20,7 @@ fn serving(policy: &str, redis: &Redis) -> (Weir, tempfile::TempDir) {
     )
 }
 
+/// Waits until `weir` has Redis again, and has sent it the whole backlog.
 #[track_caller]
 fn await_catching_up(weir: &Weir) {
     weir.await_metric("weir_store_healthy", 1.0);
@@ -214,6 +215,7 @@ async fn customer(replicas: &[Weir], first: usize, is_done: &AtomicBool, served:
 
 /// The faults last real time, since the timeouts under test belong to other processes.
 fn cause_faults(nodes: &mut [Redis], mut seed: u64) {
+    // A linear congruential generator, so that a seed always gives the same faults.
     let mut below = |bound: u64| {
         seed = seed
             .wrapping_mul(6364136223846793005)

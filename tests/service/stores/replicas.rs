@@ -69,6 +69,7 @@ fn a_replica_takes_its_time_from_redis() {
     let args = ["--policy", "policies/per-key.yaml", "--redis", &redis.url()];
     let right = Weir::start(&args);
     let ahead = Weir::start_at("+2d", &args);
+    // The logs' dates show that the false clock is in effect.
     let day = |weir: &Weir| {
         serde_json::from_str::<serde_json::Value>(weir.log().lines().next().unwrap()).unwrap()["timestamp"].to_string()[..11].to_owned()
     };

@@ -37,9 +37,11 @@ const RECORDS: [&str; 13] = [
     "bob 2026-03-02T09:00:00Z spend small: 7 for 1+0 over 0 {}",
     "dan 2026-03-02T09:00:00Z spend small: 0.000001 for 1+0 over 0 {}",
 ];
-/// How many of them the webhook had accepted, the reader had read, and the ledger had sealed.
+/// How many of them the webhook had accepted.
 const DELIVERED: usize = 4;
+/// How many of them come before the cursor in the notes.
 const READ: usize = 8;
+/// How many of them had been published. The rest were only deposited.
 const SEALED: usize = 11;
 
 fn read(name: &str) -> String {
@@ -114,6 +116,7 @@ fn fields(object: &Json, names: &[&str]) -> String {
     readable(&values.join(" "))
 }
 
+/// Writes a record as one line. `1+0` is the requests allowed and refused.
 fn describe(record: &Json) -> String {
     let subject = &record["subject"];
     let usage = &record["usage"];
@@ -297,7 +300,8 @@ fn has_the_reports(weir: &Weir) {
     );
 }
 
-/// `end` is the cursor after the samples' records.
+/// Asserts that new requests build on what was stored. `end` is the cursor after the samples'
+/// records.
 fn goes_on(weir: &Weir, notes: &Json, end: &str) {
     let settle = |receipt: &str| {
         let body = json!({ "domain": "sample", "receipt": notes[receipt], "status": 200, "measures": { "rows": 2 } });
@@ -309,7 +313,8 @@ fn goes_on(weir: &Weir, notes: &Json, end: &str) {
     );
     assert_eq!(balance(weir, "cat"), "540 538");
 
-    // Ann's thresholds are not raised again. Bob has one of the roster's two places, and Dan the other.
+    // Ann's thresholds are not raised again. Bob and Dan have the two places that
+    // `max_subjects` gives, so Eve counts as `(others)`.
     for key in ["ann", "bob", "eve"] {
         assert_eq!(weir.ask(&format!("sample key={key}"))["status"], 200);
     }
