@@ -1,6 +1,6 @@
 //! What all connections and tasks share.
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use tokio::sync::Semaphore;
@@ -10,31 +10,38 @@ use tokio_util::task::TaskTracker;
 use tonic::Status;
 
 use super::config::Config;
-use super::{health, reload};
+use super::health::Health;
+use super::reload::Reloader;
 use crate::engine::{Decision, Request};
-use crate::limiter::Limiter;
-use crate::net::tls;
+use crate::limiter::{Limiter, Loaded};
+use crate::net::tls::Certificates;
 use crate::telemetry::{Rates, Span, Tracer};
 
+/// The state of the running server. `admin.rs` and `reports.rs` give it further methods.
 pub struct Shared {
     pub config: Config,
     pub limiter: Limiter,
-    pub reloader: reload::Reloader,
-    pub health: health::Health,
-    pub tls: Option<tls::Certificates>,
-    /// Take no new connections or calls.
+    pub reloader: Reloader,
+    pub health: Health,
+    pub tls: Option<Certificates>,
+    /// Cancelled at the first step of a shutdown, after which no connections or calls are taken.
     pub draining: CancellationToken,
-    /// Decisions are over; usage streams send their last totals and end.
+    /// Cancelled at the second step, when decisions are over. Usage streams then send their last
+    /// totals and end.
     pub closing: CancellationToken,
+    /// The tasks of the open connections, which a shutdown waits for.
     pub grpc_connections: TaskTracker,
     pub http_connections: TaskTracker,
     /// Requests that ext_proc is following. Each settles when it ends, or at `closing`.
     pub exchanges: TaskTracker,
     /// The ledger's upkeep and delivery, which give up their leases at `closing`.
     pub background_tasks: TaskTracker,
+    /// Each `ReadLedger` call holds one of these permits.
     pub ledger_streams: Arc<Semaphore>,
+    /// Each of the API's clients holds one of these permits while its own history is read.
     pub histories: Arc<Semaphore>,
     pub rates: Rates,
+    /// `None` if tracing is off.
     pub tracer: Option<Tracer>,
 }
 
@@ -49,32 +56,48 @@ impl Shared {
         let started = Instant::now();
         let decision = self.limiter.decide(request).await;
         self.limiter.metrics.record_decision(started.elapsed());
-        span.inspect(|span| decision.describe_in(span, request.domain));
+        if let Some(span) = span {
+            decision.describe_in(span, request.domain);
+        }
         decision
+    }
+
+    /// The domain called `name`, or all domains if that is empty.
+    pub fn domains(&self, name: &str) -> Result<Vec<Arc<Loaded>>, Status> {
+        if name.is_empty() {
+            return Ok(self.limiter.catalog.all());
+        }
+        Ok(vec![self.limiter.catalog.get(name.as_bytes())?])
     }
 
     /// Fails the health checks, or passes them again, for what the operator has made them depend on.
     pub async fn review_health(&self) {
         let limiter = &self.limiter;
-        let needs = &self.config.monitoring;
-        let lacking = if needs.health_needs_policy && limiter.catalog.is_empty() {
+        let monitoring = &self.config.monitoring;
+        let lacking = if monitoring.health_needs_policy && limiter.catalog.is_empty() {
             Some("no domain is loaded")
+        } else if monitoring.health_needs_redis && limiter.stores.backend.is_unreachable() {
+            Some("Redis cannot be reached")
         } else {
-            (needs.health_needs_redis && limiter.stores.backend.is_unreachable())
-                .then_some("Redis cannot be reached")
+            None
         };
         self.health.set_lacking(lacking).await;
     }
+
     /// When a connection opened now should be asked to close, under `--max-connection-age`.
     pub fn retirement(&self) -> Option<Instant> {
+        const STEPS: u32 = 1000;
         let age = self.config.max_connection_age?;
+        // Each new hasher has its own keys, so its hash of nothing serves as a random number.
+        let random = RandomState::new().hash_one(());
         // Up to a tenth early, so that connections opened together do not all close together.
-        let jitter = (std::hash::RandomState::new().hash_one(()) % 1000) as u32;
-        Instant::now().checked_add(age - age / 10_000 * jitter)
+        let step = age / (10 * STEPS);
+        let early = step * (random % u64::from(STEPS)) as u32;
+        Instant::now().checked_add(age - early)
     }
 }
 
-/// Runs work that grows with the policy away from the threads that decide.
+/// Runs work that blocks, or that grows with the policy, away from the threads that decide.
 pub async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Status> {

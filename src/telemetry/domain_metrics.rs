@@ -1,9 +1,10 @@
 //! One domain's metrics. A decision adds to cells found by position; names and labels, all from
 //! the policy, are attached only when the figures are published.
 
-use super::Metrics;
 use super::cells::{AmountCells, Cell};
 use super::event::Outcome;
+use super::metrics::Metrics;
+use super::rates::Sample;
 use crate::limit::Micros;
 use crate::policy::Name;
 
@@ -83,6 +84,14 @@ pub enum Incident {
     StoreUnavailable,
     Receipt(TokenResult),
     Confirmation(TokenResult),
+}
+
+/// A domain's requests since its policy was loaded.
+pub struct RequestTotals {
+    pub allowed: u64,
+    pub refused: u64,
+    /// Those that matched no route or rule.
+    pub unmatched: u64,
 }
 
 /// The cells of one route on one tier.
@@ -218,18 +227,18 @@ impl DomainMetrics {
         cell.add(count);
     }
 
-    /// The allowed, refused and unmatched requests since this policy was loaded.
-    pub fn totals(&self) -> [u64; 3] {
+    /// Publishes, and returns the requests since this policy was loaded.
+    pub fn totals(&self) -> RequestTotals {
         self.publish();
-        [
-            self.published.allowed.get(),
-            self.published.refused.get(),
-            self.published_unmatched.get(),
-        ]
+        RequestTotals {
+            allowed: self.published.allowed.get(),
+            refused: self.published.refused.get(),
+            unmatched: self.published_unmatched.get(),
+        }
     }
 
     /// The allowed and refused requests since the last call. This is far cheaper than publishing.
-    pub fn sample(&self) -> [u64; 2] {
+    pub fn sample(&self) -> Sample {
         let mut allowed = self.published.allowed.get();
         let mut refused = self.published.refused.get();
         for cells in &self.by_route {
@@ -243,10 +252,10 @@ impl DomainMetrics {
             }
         }
         // What another thread is publishing is in neither sum. It is counted next time.
-        [
-            self.sampled.allowed.raise_to(allowed),
-            self.sampled.refused.raise_to(refused),
-        ]
+        Sample {
+            allowed: self.sampled.allowed.raise_to(allowed),
+            refused: self.sampled.refused.raise_to(refused),
+        }
     }
 
     /// Moves what has been counted into the registry.

@@ -86,6 +86,13 @@ pub struct Subscription {
     subscriber: Arc<Subscriber>,
 }
 
+/// What a subscriber has taken from its queue.
+pub struct TakenEvents {
+    pub events: Vec<Event>,
+    /// How many more came after these, and found no room.
+    pub dropped: u64,
+}
+
 impl Hub {
     /// How many subscribers there are.
     pub fn subscribers(&self) -> usize {
@@ -164,8 +171,8 @@ impl Subscriber {
 }
 
 impl Subscription {
-    /// Takes the waiting events, and the number that were dropped after them.
-    pub fn take_events(&self) -> (Vec<Event>, u64) {
+    /// Takes the events since the last call.
+    pub fn take_events(&self) -> TakenEvents {
         let mut queue = self.subscriber.queue.lock();
         // With room for as many again, decisions seldom have to grow the next queue.
         let next = Queue {
@@ -173,7 +180,10 @@ impl Subscription {
             ..Queue::default()
         };
         let taken = std::mem::replace(&mut *queue, next);
-        (taken.events, taken.dropped)
+        TakenEvents {
+            events: taken.events,
+            dropped: taken.dropped,
+        }
     }
 
     /// Takes the totals since the last call.
@@ -224,9 +234,9 @@ mod tests {
             };
             hub.publish(&event, &mut Anything);
         }
-        let (kept, dropped) = events.take_events();
+        let taken = events.take_events();
         assert_eq!(
-            (kept.len(), dropped),
+            (taken.events.len(), taken.dropped),
             (MOST_WAITING_EVENTS, 300_000 - MOST_WAITING_EVENTS as u64)
         );
         let rows: Vec<_> = totals.take_totals().collect();

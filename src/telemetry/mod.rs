@@ -20,5 +20,5 @@ pub use metrics::Metrics;
 pub use observers::Observers;
 pub use rates::Rates;
 pub use subject::Subject;
-pub use totals::Totals;
+pub use totals::{Rows as TotalsRows, Totals};
 pub use traces::{Span, Tracer};

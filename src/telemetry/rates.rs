@@ -9,16 +9,20 @@ use crate::policy::Name;
 /// How many seconds are kept.
 const SECONDS: usize = 300;
 
-/// The allowed and the refused requests of one second. The status page reads them as this pair.
-type Second = [u64; 2];
+/// A domain's requests in one second.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    pub allowed: u64,
+    pub refused: u64,
+}
 
 /// The latest seconds of each domain, oldest first.
 #[derive(Default)]
-pub struct Rates(Mutex<BTreeMap<Name, VecDeque<Second>>>);
+pub struct Rates(Mutex<BTreeMap<Name, VecDeque<Sample>>>);
 
 impl Rates {
     /// Adds one second for each domain. A domain that is not in `latest` is forgotten.
-    pub fn add(&self, latest: Vec<(Name, Second)>) {
+    pub fn add(&self, latest: Vec<(Name, Sample)>) {
         let mut all = self.0.lock();
         let mut before = std::mem::take(&mut *all);
         for (domain, second) in latest {
@@ -32,7 +36,7 @@ impl Rates {
     }
 
     /// A copy of one domain's seconds, oldest first.
-    pub fn of(&self, domain: &str) -> VecDeque<Second> {
+    pub fn of(&self, domain: &str) -> VecDeque<Sample> {
         self.0.lock().get(domain).cloned().unwrap_or_default()
     }
 }

@@ -1,5 +1,6 @@
 //! Posts the ledger's stream to the webhook: a chunk at a time, in order, until each is accepted.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,33 +9,40 @@ use tokio::time::{sleep, timeout};
 
 use super::webhook::{Batch, Webhook};
 use crate::ledger::{DeliveryLease, LedgerError};
-use crate::limit::SECOND;
+use crate::limit::{Millis, SECOND};
 use crate::server::shared::Shared;
 
+/// How often the ledger is asked for new records. It is also the pause after a first failure.
 const POLL_PAUSE: Duration = Duration::from_millis(250);
+/// The pause doubles with each failure, up to this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+/// How often the lease is renewed during a wait.
 const RENEWAL_PAUSE: Duration = Duration::from_secs(1);
+/// What this work is called in the log and the health check.
+const WORK: &str = "delivery";
 
+/// The job that delivers. It has a thread of its own, because calls to the ledger block.
 struct Delivery {
     shared: Arc<Shared>,
     webhook: Webhook,
+    /// Runs the posts and the timers for that thread.
     runtime: Handle,
 }
 
+/// Starts delivering, if there is a webhook.
 pub fn start(shared: &Arc<Shared>) -> std::io::Result<()> {
-    if let Some(options) = &shared.config.webhook {
-        let webhook = Webhook::new(options.clone())?;
-        let runtime = Handle::current();
-        let delivery = Delivery {
-            shared: shared.clone(),
-            webhook,
-            runtime,
-        };
-        shared
-            .background_tasks
-            .spawn_blocking(move || delivery.run());
-    }
+    let Some(options) = &shared.config.webhook else {
+        return Ok(());
+    };
+    let delivery = Delivery {
+        shared: shared.clone(),
+        webhook: Webhook::new(options.clone())?,
+        runtime: Handle::current(),
+    };
+    shared
+        .background_tasks
+        .spawn_blocking(move || delivery.run());
     Ok(())
 }
 
@@ -42,39 +50,73 @@ impl Delivery {
     fn run(&self) {
         while self.wait(sleep(POLL_PAUSE)).is_some() {
             match self.take_turn() {
-                // The ledger's upkeep reports a failing store.
-                Err(LedgerError::Store(_)) | Ok(()) => {}
-                Err(error) => self
-                    .shared
-                    .health
-                    .record("delivery", Some(error.to_string())),
+                Ok(()) => {}
+                // Either another replica has the lease, or the store is failing, which the
+                // ledger's upkeep shows already.
+                Err(LedgerError::Store(_)) => {}
+                Err(error) => self.shared.health.record(WORK, Some(error.to_string())),
             }
         }
     }
 
-    /// `None` once the server is closing.
-    fn wait<T>(&self, work: impl Future<Output = T>) -> Option<T> {
-        self.runtime
-            .block_on(self.shared.closing.run_until_cancelled(work))
+    /// Delivers all that is waiting, unless another replica is doing so.
+    fn take_turn(&self) -> Result<(), LedgerError> {
+        let ledger = &self.shared.limiter.stores.ledger;
+        // This comes before the lease, so that every replica shows the lag.
+        let Some(oldest) = ledger.undelivered()? else {
+            self.show_lag(None);
+            self.shared.health.record(WORK, None);
+            return Ok(());
+        };
+        self.show_lag(Some(oldest.chunk.time));
+
+        let lease = ledger.lease_delivery()?;
+        let mut pause = POLL_PAUSE;
+        while let Some(next) = ledger.undelivered()? {
+            let batch = Batch::of(&next.chunk);
+            self.show_lag(Some(next.chunk.time));
+            let Some(answer) = self.wait_with_lease(&*lease, self.post(batch))? else {
+                break;
+            };
+            let is_accepted = answer.is_ok();
+            self.record_attempt(answer);
+            if is_accepted {
+                lease.mark_delivered(next.position)?;
+                pause = POLL_PAUSE;
+                continue;
+            }
+            // The lease is kept through the pause, or the other replicas would try in its place.
+            if self.wait_with_lease(&*lease, sleep(pause))?.is_none() {
+                break;
+            }
+            pause = (2 * pause).min(LONGEST_PAUSE);
+        }
+        Ok(())
     }
 
-    /// As [`Self::wait`], and keeps the lease.
-    fn wait_with<T>(
-        &self,
-        lease: &dyn DeliveryLease,
-        work: impl Future<Output = T>,
-    ) -> Result<Option<T>, LedgerError> {
-        let mut work = std::pin::pin!(work);
-        loop {
-            match self.wait(timeout(RENEWAL_PAUSE, &mut work)).transpose() {
-                Ok(done) => return Ok(done),
-                Err(_) => lease.renew()?,
-            }
+    /// Posts a batch once. The error says why it was not accepted.
+    async fn post(&self, batch: Batch) -> Result<(), String> {
+        let started = Instant::now();
+        let post = self.webhook.post(batch, self.shared.limiter.clock.now());
+        match timeout(ANSWER_TIMEOUT, post).await {
+            Ok(answer) => answer,
+            Err(_) => Err(format!(
+                "no answer within {} s",
+                started.elapsed().as_secs()
+            )),
         }
     }
 
-    /// The time of the oldest chunk that awaits delivery.
-    fn show_lag(&self, oldest: Option<i64>) {
+    /// Shows how a post went, in the metrics and the health check.
+    fn record_attempt(&self, answer: Result<(), String>) {
+        let result = if answer.is_ok() { "success" } else { "failure" };
+        let metrics = &self.shared.limiter.metrics;
+        metrics.count("weir_deliveries_total", &[("result", result)]);
+        self.shared.health.record(WORK, answer.err());
+    }
+
+    /// Sets the gauge of the lag, given the time of the oldest chunk that awaits delivery.
+    fn show_lag(&self, oldest: Option<Millis>) {
         let limiter = &self.shared.limiter;
         let lag = oldest.map_or(0, |time| (limiter.clock.now() - time).max(0) / SECOND);
         limiter
@@ -82,51 +124,25 @@ impl Delivery {
             .set("weir_delivery_lag_seconds", &[], lag as usize);
     }
 
-    /// The lease is kept through the back-off, or the other replicas would try in its place.
-    fn take_turn(&self) -> Result<(), LedgerError> {
-        let limiter = &self.shared.limiter;
-        let health = &self.shared.health;
-        let oldest = limiter.stores.ledger.undelivered()?;
-        self.show_lag(oldest.as_ref().map(|oldest| oldest.chunk.time));
-        if oldest.is_none() {
-            health.record("delivery", None);
-            return Ok(());
-        }
-        let lease = limiter.stores.ledger.lease_delivery()?;
-        let mut pause = POLL_PAUSE;
-        while let Some(next) = limiter.stores.ledger.undelivered()? {
-            let batch = Batch::of(&next.chunk);
-            self.show_lag(Some(batch.time));
-            let started = Instant::now();
-            let post = self.webhook.post(batch, limiter.clock.now());
-            let Some(answer) = self.wait_with(&*lease, timeout(ANSWER_TIMEOUT, post))? else {
-                break;
-            };
-            let silent = |_| {
-                Err(format!(
-                    "no answer within {} s",
-                    started.elapsed().as_secs()
-                ))
-            };
-            let error = answer.unwrap_or_else(silent).err();
-            let result = if error.is_none() {
-                "success"
-            } else {
-                "failure"
-            };
-            limiter
-                .metrics
-                .count("weir_deliveries_total", &[("result", result)]);
-            health.record("delivery", error.clone());
-            if error.is_none() {
-                lease.mark_delivered(next.position)?;
-                pause = POLL_PAUSE;
-            } else if self.wait_with(&*lease, sleep(pause))?.is_some() {
-                pause = (2 * pause).min(LONGEST_PAUSE);
-            } else {
-                break;
+    /// Blocks until `work` is done. Returns `None` instead once the server is closing.
+    fn wait<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        self.runtime
+            .block_on(self.shared.closing.run_until_cancelled(work))
+    }
+
+    /// As [`Self::wait`], and renews the lease meanwhile. Fails if the lease is lost.
+    fn wait_with_lease<T>(
+        &self,
+        lease: &dyn DeliveryLease,
+        work: impl Future<Output = T>,
+    ) -> Result<Option<T>, LedgerError> {
+        let mut work = pin!(work);
+        loop {
+            match self.wait(timeout(RENEWAL_PAUSE, &mut work)) {
+                Some(Ok(done)) => return Ok(Some(done)),
+                Some(Err(_still_waiting)) => lease.renew()?,
+                None => return Ok(None),
             }
         }
-        Ok(())
     }
 }

@@ -22,25 +22,34 @@ use crate::proto::{v1, v1_json};
 use crate::server::config::WebhookOptions;
 use crate::server::messages::ledger::record_messages;
 
+/// The most bytes of a receiver's answer that are read.
+const LARGEST_ANSWER: usize = 64 << 10;
+
+/// The records of one chunk, ready to be posted.
 pub struct Batch {
-    /// The same for every attempt.
+    /// The same for every attempt, so that the receiver can tell a repeat.
     id: String,
-    pub time: Millis,
+    /// A JSON array of CloudEvents.
     body: String,
 }
 
-pub struct Webhook {
-    options: WebhookOptions,
-    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+impl Batch {
+    pub fn of(chunk: &Chunk<Name>) -> Self {
+        let events: Json = record_messages(chunk).iter().map(cloud_event).collect();
+        Self {
+            id: hex::encode(chunk.id),
+            body: events.to_string(),
+        }
+    }
 }
 
+/// A record as a CloudEvent. Its `data` is the usage or the threshold, with the record's domain
+/// and subject.
 fn cloud_event(record: &v1::LedgerRecord) -> Json {
     let mut fields = v1_json("LedgerRecord", record);
-    let (kind, time) = if fields["usage"].is_object() {
-        ("usage", "hour")
-    } else {
-        ("threshold", "time")
-    };
+    let is_usage = fields["usage"].is_object();
+    let kind = if is_usage { "usage" } else { "threshold" };
+    let time_field = if is_usage { "hour" } else { "time" };
     let mut data = fields[kind].take();
     data["domain"] = json!(record.domain);
     data["subject"] = json!(record.subject);
@@ -49,10 +58,10 @@ fn cloud_event(record: &v1::LedgerRecord) -> Json {
         "id": record.id,
         "source": format!("/weir/{}", record.domain),
         "type": format!("weir.{kind}.v1"),
-        "time": data[time],
+        "time": data[time_field],
         "datacontenttype": "application/json",
     });
-    // CloudEvents allows no empty one.
+    // CloudEvents does not allow an empty subject.
     if !record.subject.is_empty() {
         event["subject"] = json!(record.subject);
     }
@@ -60,22 +69,10 @@ fn cloud_event(record: &v1::LedgerRecord) -> Json {
     event
 }
 
-impl Batch {
-    pub fn of(chunk: &Chunk<Name>) -> Self {
-        let events: Json = record_messages(chunk).iter().map(cloud_event).collect();
-        Self {
-            id: hex::encode(chunk.id),
-            time: chunk.time,
-            body: events.to_string(),
-        }
-    }
-}
-
-fn signature(secret: &[u8], signed: &str) -> Option<String> {
-    let mac = Hmac::<sha2::Sha256>::new_from_slice(secret)
-        .ok()?
-        .chain_update(signed);
-    Some(format!("v1,{}", BASE64.encode(mac.finalize().into_bytes())))
+/// A client for the operator's receiver.
+pub struct Webhook {
+    options: WebhookOptions,
+    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
 }
 
 impl Webhook {
@@ -87,39 +84,61 @@ impl Webhook {
         })
     }
 
-    /// The error does not name the URL, which may hold a secret.
+    /// Posts a batch once, and fails unless the receiver answers with a 2xx. The error does not
+    /// name the URL, which may hold a secret.
     pub async fn post(&self, batch: Batch, now: Millis) -> Result<(), String> {
-        let signed = format!("{}.{}.{}", batch.id, now / SECOND, batch.body);
-        let signatures = self
-            .options
-            .secrets
-            .iter()
-            .filter_map(|secret| signature(secret, &signed));
-        let mut request = http::Request::post(&self.options.url)
-            .header(CONTENT_TYPE, "application/cloudevents-batch+json")
-            .header(USER_AGENT, concat!("weir/", env!("CARGO_PKG_VERSION")))
-            .header("webhook-id", batch.id)
-            .header("webhook-timestamp", now / SECOND)
-            .header(
-                "webhook-signature",
-                signatures.collect::<Vec<_>>().join(" "),
-            )
-            .body(Full::from(batch.body))
+        let request = self
+            .request(batch, now)
             .map_err(|error| error.to_string())?;
-        request
-            .headers_mut()
-            .extend(self.options.headers.iter().cloned());
-        let response = self.client.request(request).await.map_err(|error| {
-            let causes = std::iter::successors(Some(&error as &dyn Error), |own| (*own).source());
-            causes.last().unwrap_or(&error).to_string()
-        })?;
+        let sent = self.client.request(request).await;
+        let response = sent.map_err(|error| root_cause(&error).to_string())?;
         let status = response.status();
-        // Read so that the connection can be used again.
-        let _ = Limited::new(response.into_body(), 64 << 10).collect().await;
+        // The body is read only so that the connection can be used again.
+        let _ = Limited::new(response.into_body(), LARGEST_ANSWER)
+            .collect()
+            .await;
         if status.is_success() {
             Ok(())
         } else {
             Err(format!("the receiver answered {status}"))
         }
     }
+
+    fn request(&self, batch: Batch, now: Millis) -> http::Result<http::Request<Full<Bytes>>> {
+        let timestamp = now / SECOND;
+        let signed = format!("{}.{timestamp}.{}", batch.id, batch.body);
+        let signatures: Vec<_> = self
+            .options
+            .secrets
+            .iter()
+            .filter_map(|secret| signature(secret, &signed))
+            .collect();
+        let mut request = http::Request::post(&self.options.url)
+            .header(CONTENT_TYPE, "application/cloudevents-batch+json")
+            .header(USER_AGENT, concat!("weir/", env!("CARGO_PKG_VERSION")))
+            .header("webhook-id", batch.id)
+            .header("webhook-timestamp", timestamp)
+            .header("webhook-signature", signatures.join(" "))
+            .body(Full::from(batch.body))?;
+        request
+            .headers_mut()
+            .extend(self.options.headers.iter().cloned());
+        Ok(request)
+    }
+}
+
+/// One entry of the `webhook-signature` header.
+fn signature(secret: &[u8], signed: &str) -> Option<String> {
+    let mac = Hmac::<sha2::Sha256>::new_from_slice(secret)
+        .ok()?
+        .chain_update(signed);
+    Some(format!("v1,{}", BASE64.encode(mac.finalize().into_bytes())))
+}
+
+/// The innermost error. It says what went wrong, where the outer ones say only at which step.
+fn root_cause<'a>(mut error: &'a (dyn Error + 'static)) -> &'a (dyn Error + 'static) {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    error
 }

@@ -4,127 +4,151 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use futures_util::stream::{self, BoxStream, StreamExt};
-use tonic::{Response, Status, Streaming};
+use tokio::task::yield_now;
+use tonic::{Request, Response, Status, Streaming};
 
-use super::watch;
+use super::call::{Answer, deadline};
+use super::{records, watch};
 use crate::counters::CounterStore;
-use crate::proto::{Encoded, served, v1};
+use crate::limiter::Limiter;
+use crate::proto::served::weir_server::Weir;
+use crate::proto::{Encoded, v1};
 use crate::server::messages::decide::{
     decode_batch, decode_question, encode_decision, encode_in_batch,
 };
-use crate::server::messages::v1::{Answer, settle, subject_of, usage_message};
+use crate::server::messages::v1::{settle, subject_of, usage_message};
 use crate::server::shared::Shared;
+use crate::usage;
 
-/// A batch lets other calls in this often, and has this many calls to Redis in flight.
+/// A batch is decided this many requests at a time. That is how often it lets other calls in, and
+/// how many calls to Redis it has in flight.
 const BATCH_SLICE: usize = 128;
+/// The bytes that are set aside for a `Decision` at first.
+const DECISION_CAPACITY: usize = 256;
 
-pub struct Api(pub(crate) Arc<Shared>);
+/// The service. The messages of a decision pass through tonic as [`Encoded`] bytes, so that they
+/// can be read in place.
+pub struct Api {
+    shared: Arc<Shared>,
+}
 
-impl Shared {
-    /// Charges nothing unless every request in the batch is well-formed.
-    async fn decide_batch(&self, batch: &[u8]) -> Result<Encoded, Status> {
-        let questions = decode_batch(batch)?;
-        let mut out = Vec::with_capacity(batch.len());
-        for slice in questions.chunks(BATCH_SLICE) {
-            if !self.limiter.stores.counters.properties().answers_at_once {
-                let all = slice.iter().map(|question| self.limiter.decide(question));
-                for (decision, question) in join_all(all).await.iter().zip(slice) {
-                    encode_in_batch(decision, question.lists_limits(), &mut out);
-                }
-            } else {
-                for request in slice {
-                    encode_in_batch(
-                        &self.limiter.decide(request).await,
-                        request.lists_limits(),
-                        &mut out,
-                    );
-                }
-                tokio::task::yield_now().await;
-            }
-        }
-        Ok(Encoded(out.into()))
+impl Api {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self { shared }
     }
 }
 
 #[tonic::async_trait]
-impl served::weir_server::Weir for Api {
+impl Weir for Api {
     type DecideStreamStream = BoxStream<'static, Result<Encoded, Status>>;
     type WatchUsageStream = BoxStream<'static, Result<v1::UsageUpdate, Status>>;
-
     type ReadLedgerStream = BoxStream<'static, Result<v1::LedgerUpdate, Status>>;
 
-    async fn read_ledger(
-        &self,
-        call: tonic::Request<v1::ReadLedgerRequest>,
-    ) -> Answer<Self::ReadLedgerStream> {
-        self.0.authorize(
-            call.metadata()
-                .get("authorization")
-                .map(|value| value.as_bytes()),
-        )?;
-        super::records::read(&self.0, call.into_inner())
-            .await
-            .map(Response::new)
-    }
-
-    async fn decide(&self, call: tonic::Request<Encoded>) -> Answer<Encoded> {
+    async fn decide(&self, call: Request<Encoded>) -> Answer<Encoded> {
         let span = self
-            .0
+            .shared
             .trace("weir.v1.Weir/Decide", call.metadata().as_ref());
-        let mut out = Vec::with_capacity(256);
-        let deadline = super::unary::deadline(call.metadata().as_ref());
-        let request = crate::Request {
-            deadline,
-            ..decode_question(&call.get_ref().0)?
-        };
-        let decision = self.0.decide(&request, span.as_ref()).await;
+        let mut out = Vec::with_capacity(DECISION_CAPACITY);
+        let mut request = decode_question(&call.get_ref().0)?;
+        request.deadline = deadline(call.metadata().as_ref());
+        let decision = self.shared.decide(&request, span.as_ref()).await;
         encode_decision(&decision, request.lists_limits(), &mut out);
         Ok(Response::new(Encoded(out.into())))
     }
 
     async fn decide_stream(
         &self,
-        call: tonic::Request<Streaming<Encoded>>,
+        call: Request<Streaming<Encoded>>,
     ) -> Answer<Self::DecideStreamStream> {
-        let next = async |(mut batches, shared): (Streaming<Encoded>, Arc<Shared>)| {
-            let stopping = || {
-                Status::unavailable("shutting down; batches that have no answer were not charged")
-            };
-            let next = shared
-                .draining
-                .run_until_cancelled(batches.message())
-                .await
-                .ok_or_else(stopping)?;
-            let Some(batch) = next? else { return Ok(None) };
-            // Its own task, so that it finishes even if the caller leaves.
-            let owner = shared.clone();
-            let decided = tokio::spawn(async move { owner.decide_batch(&batch.0).await }).await;
-            Ok(Some((decided.map_err(|_| stopping())??, (batches, shared))))
+        let batches = Batches {
+            incoming: call.into_inner(),
+            shared: self.shared.clone(),
         };
-        Ok(Response::new(
-            stream::try_unfold((call.into_inner(), self.0.clone()), next).boxed(),
-        ))
+        let answers = stream::try_unfold(batches, async |mut batches: Batches| {
+            let answer = batches.answer_next().await?;
+            Ok(answer.map(|answer| (answer, batches)))
+        });
+        Ok(Response::new(answers.boxed()))
     }
 
-    async fn settle(&self, call: tonic::Request<v1::SettleRequest>) -> Answer<v1::SettleResponse> {
+    async fn settle(&self, call: Request<v1::SettleRequest>) -> Answer<v1::SettleResponse> {
+        // The span lasts until it is dropped.
         let _span = self
-            .0
+            .shared
             .trace("weir.v1.Weir/Settle", call.metadata().as_ref());
-        settle(&self.0.limiter, call.get_ref())
-            .await
-            .map(Response::new)
+        let settled = settle(&self.shared.limiter, call.get_ref()).await?;
+        Ok(Response::new(settled))
     }
 
-    async fn get_usage(&self, call: tonic::Request<v1::GetUsageRequest>) -> Answer<v1::Usage> {
-        Ok(Response::new(usage_message(
-            crate::usage::look_up(&self.0.limiter, &subject_of(&call.get_ref().subject)?).await?,
-        )))
+    async fn get_usage(&self, call: Request<v1::GetUsageRequest>) -> Answer<v1::Usage> {
+        let subject = subject_of(&call.get_ref().subject)?;
+        let usage = usage::look_up(&self.shared.limiter, &subject).await?;
+        Ok(Response::new(usage_message(usage)))
     }
 
     async fn watch_usage(
         &self,
-        call: tonic::Request<v1::WatchUsageRequest>,
+        call: Request<v1::WatchUsageRequest>,
     ) -> Answer<Self::WatchUsageStream> {
-        watch::subscribe(&self.0, call.into_inner()).map(Response::new)
+        let updates = watch::subscribe(&self.shared, call.into_inner())?;
+        Ok(Response::new(updates))
     }
+
+    async fn read_ledger(
+        &self,
+        call: Request<v1::ReadLedgerRequest>,
+    ) -> Answer<Self::ReadLedgerStream> {
+        self.shared.authorize(call.metadata().as_ref())?;
+        let updates = records::read(&self.shared, call.into_inner()).await?;
+        Ok(Response::new(updates))
+    }
+}
+
+/// The batches of one `DecideStream` call.
+struct Batches {
+    incoming: Streaming<Encoded>,
+    shared: Arc<Shared>,
+}
+
+impl Batches {
+    /// Waits for the next batch and decides it. Returns `None` when the caller has sent its last.
+    async fn answer_next(&mut self) -> Result<Option<Encoded>, Status> {
+        let stopping =
+            || Status::unavailable("shutting down; batches that have no answer were not charged");
+        let draining = &self.shared.draining;
+        let Some(received) = draining.run_until_cancelled(self.incoming.message()).await else {
+            return Err(stopping());
+        };
+        let Some(batch) = received? else {
+            return Ok(None);
+        };
+        // The batch gets its own task, so that it finishes even if the caller leaves.
+        let shared = self.shared.clone();
+        let task = tokio::spawn(async move { decide_batch(&shared.limiter, &batch.0).await });
+        let decisions = task.await.map_err(|_| stopping())??;
+        Ok(Some(decisions))
+    }
+}
+
+/// Answers a `DecideBatch`. It charges nothing unless every request in the batch is well-formed.
+async fn decide_batch(limiter: &Limiter, batch: &[u8]) -> Result<Encoded, Status> {
+    let requests = decode_batch(batch)?;
+    let mut out = Vec::with_capacity(batch.len());
+    for slice in requests.chunks(BATCH_SLICE) {
+        if limiter.stores.counters.properties().answers_at_once {
+            for request in slice {
+                let decision = limiter.decide(request).await;
+                encode_in_batch(&decision, request.lists_limits(), &mut out);
+            }
+            // None of those decisions had to wait, so the thread's other calls have had no turn.
+            yield_now().await;
+        } else {
+            // Each decision waits for Redis, so they wait together.
+            let decisions = join_all(slice.iter().map(|request| limiter.decide(request))).await;
+            for (decision, request) in decisions.iter().zip(slice) {
+                encode_in_batch(decision, request.lists_limits(), &mut out);
+            }
+        }
+    }
+    Ok(Encoded(out.into()))
 }

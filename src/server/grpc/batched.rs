@@ -3,6 +3,7 @@
 //! `h2` writes and flushes each DATA frame of over 256 bytes by itself, which for refusals and
 //! receipts more than doubled a call's processor time.
 
+use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -13,19 +14,24 @@ use tokio::io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf};
 
 use crate::net::io::Io;
 
+/// How many bytes may wait for the end of a turn before they are written anyway.
 const BUFFER: usize = 64 << 10;
 
-/// A connection on which flushing does nothing. Clones are the same connection.
+/// A connection on which flushing does nothing. Clones are the same connection: `h2` writes to one,
+/// and [`run`] flushes through another.
 #[derive(Clone)]
 pub struct Batched(Arc<Mutex<BufWriter<Box<dyn Io>>>>);
 
-/// Runs `serve` on `io`, and flushes whenever it has nothing more to do. So no reply waits for another.
+/// Runs `serve` on `io`, and flushes after each of its turns. A turn ends when `serve` has nothing
+/// more to do, so no reply is held back for a call that has yet to come.
 pub async fn run<F: Future<Output = ()>>(io: Box<dyn Io>, serve: impl FnOnce(Batched) -> F) {
-    let io = Batched(Arc::new(BufWriter::with_capacity(BUFFER, io).into()));
+    let buffered = BufWriter::with_capacity(BUFFER, io);
+    let io = Batched(Arc::new(Mutex::new(buffered)));
     let mut serving = pin!(serve(io.clone()));
-    std::future::poll_fn(|cx| {
-        let served = serving.as_mut().poll(cx);
-        match Pin::new(&mut *io.0.lock()).poll_flush(cx) {
+    poll_fn(|context| {
+        let served = serving.as_mut().poll(context);
+        match Pin::new(&mut *io.0.lock()).poll_flush(context) {
+            // `h2` never sees this error, so the connection is ended here.
             Poll::Ready(Err(_)) => Poll::Ready(()),
             _ => served,
         }
@@ -36,28 +42,28 @@ pub async fn run<F: Future<Output = ()>>(io: Box<dyn Io>, serve: impl FnOnce(Bat
 impl AsyncRead for Batched {
     fn poll_read(
         self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
+        context: &mut Context<'_>,
         into: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.0.lock()).poll_read(cx, into)
+        Pin::new(&mut *self.0.lock()).poll_read(context, into)
     }
 }
 
 impl AsyncWrite for Batched {
     fn poll_write(
         self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
+        context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut *self.0.lock()).poll_write(cx, bytes)
+        Pin::new(&mut *self.0.lock()).poll_write(context, bytes)
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }
 
-    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.0.lock()).poll_shutdown(cx)
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.0.lock()).poll_shutdown(context)
     }
 }
 

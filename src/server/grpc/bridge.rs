@@ -1,6 +1,6 @@
 //! Carries a call between `h2` and tonic's services.
 
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -8,16 +8,22 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use h2::{Reason, RecvStream, SendStream};
 use http::{HeaderMap, Response};
-use http_body::Frame;
+use http_body::{Body as _, Frame};
 use http_body_util::BodyExt;
+use tokio::task::yield_now;
+use tokio::time::{Instant, sleep_until};
 use tonic::Status;
 use tonic::body::Body;
 use tonic::service::Routes;
 use tower::ServiceExt;
 
-use super::{Call, unary};
+use super::call::{self, Call, is_cancelled};
 use crate::server::shared::Shared;
 
+const DECIDE: &str = "/weir.v1.Weir/Decide";
+const HEALTH_WATCH: &str = "/grpc.health.v1.Health/Watch";
+
+/// What the caller sends, as a body that tonic can read.
 struct Incoming(RecvStream);
 
 impl http_body::Body for Incoming {
@@ -26,55 +32,86 @@ impl http_body::Body for Incoming {
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
+        context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
-        let chunk = ready!(self.0.poll_data(cx));
-        Poll::Ready(chunk.map(|chunk| {
-            let chunk = chunk?;
-            self.0.flow_control().release_capacity(chunk.len())?;
-            Ok(Frame::data(chunk))
-        }))
+        let Some(chunk) = ready!(self.0.poll_data(context)) else {
+            return Poll::Ready(None);
+        };
+        let chunk = chunk?;
+        // This lets the caller send as much again.
+        self.0.flow_control().release_capacity(chunk.len())?;
+        Poll::Ready(Some(Ok(Frame::data(chunk))))
     }
 }
 
-pub async fn forward((request, mut respond): Call, routes: Routes, shared: Arc<Shared>) {
-    let deadline = unary::deadline(request.headers())
-        .and_then(|span| tokio::time::Instant::now().checked_add(span));
-    // A health watch never ends by itself, and would hold up the shutdown.
-    let is_health_watch = request.uri().path() == "/grpc.health.v1.Health/Watch";
+/// When a response is ended early, if it is still being sent.
+enum Cutoff {
+    /// When the server starts to drain.
+    Shutdown,
+    /// When the caller stops waiting.
+    Deadline(Instant),
+    Never,
+}
+
+impl Cutoff {
+    fn of(request: &http::Request<RecvStream>) -> Self {
+        // A health watch never ends by itself, and would hold up the shutdown.
+        if request.uri().path() == HEALTH_WATCH {
+            return Self::Shutdown;
+        }
+        call::deadline(request.headers())
+            .and_then(|wait| Instant::now().checked_add(wait))
+            .map_or(Self::Never, Self::Deadline)
+    }
+
+    /// Waits for the cutoff, and returns the trailers that tell the caller of it.
+    async fn reached(self, shared: &Shared) -> HeaderMap {
+        let status = match self {
+            Self::Shutdown => {
+                shared.draining.cancelled().await;
+                Status::unavailable("shutting down")
+            }
+            Self::Deadline(time) => {
+                sleep_until(time).await;
+                Status::deadline_exceeded("")
+            }
+            Self::Never => pending().await,
+        };
+        let (head, ()) = status.into_http().into_parts();
+        head.headers
+    }
+}
+
+/// Has tonic answer the call, and sends its response to the caller.
+pub async fn forward(call: Call, routes: Routes, shared: Arc<Shared>) {
+    let Call {
+        request,
+        mut respond,
+    } = call;
+    let cutoff = Cutoff::of(&request);
     // Nobody waits for this decision, so it must not be charged.
-    if request.uri().path() == "/weir.v1.Weir/Decide" && unary::is_cancelled(&mut respond) {
-        return shared.limiter.metrics.count_refused_request("incomplete");
+    if request.uri().path() == DECIDE && is_cancelled(&mut respond) {
+        shared.limiter.metrics.count_refused_request("incomplete");
+        return;
     }
     // Not cancelled if the caller leaves: a charge across Redis slots must finish or be undone.
     let Ok(response) = routes.oneshot(request.map(Incoming)).await;
     let (head, body) = response.into_parts();
-    let is_empty = http_body::Body::is_end_stream(&body);
+    // An error has no body, since its status is in the headers.
+    let is_empty = body.is_end_stream();
     let Ok(mut stream) = respond.send_response(Response::from_parts(head, ()), is_empty) else {
         return;
     };
     if is_empty {
         return;
     }
-    let cut_off = async {
-        match deadline {
-            _ if is_health_watch => shared.draining.cancelled().await,
-            Some(deadline) => tokio::time::sleep_until(deadline).await,
-            None => std::future::pending().await,
-        }
-    };
-    let sent = tokio::select! {
+    let trailers = tokio::select! {
         biased;
-        sent = send_body(body, &mut stream) => sent,
-        () = cut_off => {
-            let status = if is_health_watch { Status::unavailable("shutting down") } else { Status::deadline_exceeded("") };
-            Ok(status.into_http::<()>().into_parts().0.headers)
-        }
+        trailers = send_body(body, &mut stream) => trailers,
+        trailers = cutoff.reached(&shared) => Ok(trailers),
     };
-    if sent
-        .and_then(|trailers| stream.send_trailers(trailers))
-        .is_err()
-    {
+    let ended = trailers.and_then(|trailers| stream.send_trailers(trailers));
+    if ended.is_err() {
         stream.send_reset(Reason::CANCEL);
     }
 }
@@ -83,24 +120,29 @@ pub async fn forward((request, mut respond): Call, routes: Routes, shared: Arc<S
 /// reader. Returns the trailers.
 async fn send_body(mut body: Body, stream: &mut SendStream<Bytes>) -> Result<HeaderMap, h2::Error> {
     loop {
-        let frame = tokio::select! {
-                    biased;
-                    // First, so that no further batch is decided for a caller that has left.
-        reset = poll_fn(|cx| stream.poll_reset(cx)) => return Err(reset?.into()),
-                    frame = body.frame() => frame.and_then(Result::ok).ok_or(Reason::INTERNAL_ERROR)?,
-                };
+        let next = tokio::select! {
+            biased;
+            // This comes first, so that no further batch is decided for a caller that has left.
+            reset = poll_fn(|context| stream.poll_reset(context)) => return Err(reset?.into()),
+            next = body.frame() => next,
+        };
+        // A gRPC body ends with trailers, so one that just stops is broken too.
+        let Some(Ok(frame)) = next else {
+            return Err(Reason::INTERNAL_ERROR.into());
+        };
         let data = match frame.into_data() {
             Ok(data) => data,
             Err(trailers) => return Ok(trailers.into_trailers().unwrap_or_default()),
         };
+        // Room for one byte shows that the peer is reading. `h2` holds on to what does not fit.
         stream.reserve_capacity(1);
         while stream.capacity() == 0 {
-            poll_fn(|cx| stream.poll_capacity(cx))
+            poll_fn(|context| stream.poll_capacity(context))
                 .await
                 .ok_or(Reason::CANCEL)??;
         }
         stream.send_data(data, false)?;
         // A stream that always has more must not keep the thread from its other calls.
-        tokio::task::yield_now().await;
+        yield_now().await;
     }
 }

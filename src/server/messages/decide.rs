@@ -4,7 +4,8 @@
 use prost::Message as _;
 use tonic::Status;
 
-use super::rls::{self, is_oversized};
+use super::bounds::{check_request, is_oversized};
+use super::fields::{self, decide_batch, decide_request, decision_batch, entry_list, http_request};
 use super::v1::limit_message;
 use super::wire::{
     Field, Malformed, next_field, put_bytes, put_message, put_number, put_pair, put_varint,
@@ -14,57 +15,68 @@ use crate::engine::{Body, Decision, Http, Request};
 use crate::limit::{ceil_seconds, decimal};
 use crate::telemetry::Outcome;
 
+/// The most requests in a `DecideBatch`.
 const LARGEST_BATCH: usize = 4096;
+/// The most headers in an `HttpRequest`.
 const MOST_HEADERS: usize = 1024;
 
 /// Reads a `DecideRequest`.
 pub fn decode_question(message: &[u8]) -> Result<Request<'_>, Status> {
     let mut request = Request::default();
-    read_question(message, &mut request)
+    read_request(message, &mut request)
         .map_err(|Malformed| Status::invalid_argument("the message is not a DecideRequest"))?;
-    rls::check(&request).map(|()| request)
+    check_request(&request)?;
+    Ok(request)
 }
 
+/// Reads a `DecideBatch`. One faulty request fails the whole of it.
 pub fn decode_batch(mut message: &[u8]) -> Result<Vec<Request<'_>>, Status> {
     let malformed = |Malformed| Status::invalid_argument("the message is not a DecideBatch");
-    let mut questions = Vec::new();
+    let mut requests = Vec::new();
     while let Some(field) = next_field(&mut message).map_err(malformed)? {
-        let (1, Field::Bytes(question)) = field else {
+        let (decide_batch::REQUESTS, Field::Bytes(request)) = field else {
             continue;
         };
-        if questions.len() == LARGEST_BATCH {
+        if requests.len() == LARGEST_BATCH {
             return Err(Status::resource_exhausted(format!(
                 "a batch has at most {LARGEST_BATCH} requests"
             )));
         }
-        questions.push(decode_question(question)?);
+        requests.push(decode_question(request)?);
     }
-    Ok(questions)
+    Ok(requests)
 }
 
-fn read_question<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<(), Malformed> {
+/// Fills in `request`. The attributes become its first descriptor, and the message's own
+/// descriptors follow.
+fn read_request<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<(), Malformed> {
+    use decide_request::{
+        ATTRIBUTES, DESCRIPTORS, DOMAIN, DRY_RUN, EXPLAIN, HITS, HTTP, INCLUDE_LIMITS, REQUEST_ID,
+    };
+
     let mut rest = message;
     let mut has_descriptors = false;
-    while let Some(field) = next_field(&mut rest)?.filter(|_| !is_oversized(request)) {
+    while let Some(field) = next_field(&mut rest)? {
+        if is_oversized(request) {
+            break;
+        }
         match field {
-            (1, Field::Bytes(domain)) => request.domain = domain,
-            (2, Field::Bytes(entry)) => request.entries.push(read_pair(entry)?),
-            (3, Field::Bytes(_)) => has_descriptors = true,
-            (4, Field::Number(hits)) => request.hits = Some(hits),
-            (5, Field::Bytes(id)) => request.id = id,
-            (6, Field::Number(flag)) => request.dry_run = flag != 0,
-            (7, Field::Number(flag)) => request.explain = flag != 0,
-            (8, Field::Number(flag)) => request.wants_limits = flag != 0,
-            (9, Field::Bytes(http)) => request.http = Some(read_http(http)?.into()),
+            (DOMAIN, Field::Bytes(domain)) => request.domain = domain,
+            (ATTRIBUTES, Field::Bytes(entry)) => request.entries.push(read_pair(entry)?),
+            // More attributes may follow, so these are left for a second pass.
+            (DESCRIPTORS, Field::Bytes(_)) => has_descriptors = true,
+            (HITS, Field::Number(hits)) => request.hits = Some(hits),
+            (REQUEST_ID, Field::Bytes(id)) => request.id = id,
+            (DRY_RUN, Field::Number(flag)) => request.dry_run = flag != 0,
+            (EXPLAIN, Field::Number(flag)) => request.explain = flag != 0,
+            (INCLUDE_LIMITS, Field::Number(flag)) => request.wants_limits = flag != 0,
+            (HTTP, Field::Bytes(http)) => request.http = Some(read_http(http)?.into()),
             _ => {}
         }
     }
-    // Clients send a map in any order, and a `descriptors` file must always see the same one. Of a
-    // key that comes twice, the later value counts.
+    // Dropping repeated keys could make a request that was not read to its end look small enough.
     if !is_oversized(request) {
-        request.entries.reverse();
-        request.entries.sort_by_key(|(key, _)| *key);
-        request.entries.dedup_by_key(|(key, _)| *key);
+        sort_attributes(request);
     }
     request.end_descriptor();
     if has_descriptors {
@@ -73,81 +85,121 @@ fn read_question<'a>(message: &'a [u8], request: &mut Request<'a>) -> Result<(),
     Ok(())
 }
 
+/// Clients send a map in any order, and a `descriptors` file must always see the same one.
+fn sort_attributes(request: &mut Request<'_>) {
+    // Of a key that comes twice the later value counts, but `dedup_by_key` keeps the first.
+    request.entries.reverse();
+    request.entries.sort_by_key(|(key, _)| *key);
+    request.entries.dedup_by_key(|(key, _)| *key);
+}
+
+/// Reads an `HttpRequest`.
 fn read_http(mut message: &[u8]) -> Result<Http<'_>, Malformed> {
+    use http_request::{BODY, HEADERS, METHOD, PATH, REMOTE_ADDRESS};
+
+    // Every field is named, so that a new one does not compile until it is handled here.
     let mut http = Http {
         method: b"GET",
         target: b"/",
+        remote_address: b"",
+        headers: Vec::new(),
+        // The headers are as the client sent them, so any of them may be forged.
+        is_trusted: false,
         body: Body::Seen(&[]),
-        ..Http::default()
     };
     while let Some(field) = next_field(&mut message)? {
         match field {
-            (1, Field::Bytes(method)) => http.method = method,
-            (2, Field::Bytes(target)) => http.target = target,
-            (3, Field::Bytes(address)) => http.remote_address = address,
-            (4, Field::Bytes(_)) if http.headers.len() == MOST_HEADERS => return Err(Malformed),
-            (4, Field::Bytes(header)) => http.headers.push(read_pair(header)?),
-            (5, Field::Bytes(body)) => http.body = Body::Seen(body),
+            (METHOD, Field::Bytes(method)) => http.method = method,
+            (PATH, Field::Bytes(target)) => http.target = target,
+            (REMOTE_ADDRESS, Field::Bytes(address)) => http.remote_address = address,
+            (HEADERS, Field::Bytes(header)) => {
+                if http.headers.len() == MOST_HEADERS {
+                    return Err(Malformed);
+                }
+                http.headers.push(read_pair(header)?);
+            }
+            (BODY, Field::Bytes(body)) => http.body = Body::Seen(body),
             _ => {}
         }
     }
     Ok(http)
 }
 
-/// They follow the attributes, wherever they stand in the message.
+/// Adds the descriptors of a `DecideRequest` to `request`, and skips its other fields.
 fn read_descriptors<'a>(mut message: &'a [u8], request: &mut Request<'a>) -> Result<(), Malformed> {
-    while let Some(field) = next_field(&mut message)?.filter(|_| !is_oversized(request)) {
-        let (3, Field::Bytes(mut list)) = field else {
-            continue;
-        };
-        while let Some(field) = next_field(&mut list)?.filter(|_| !is_oversized(request)) {
-            if let (1, Field::Bytes(entry)) = field {
-                request.entries.push(read_pair(entry)?);
-            }
+    while let Some(field) = next_field(&mut message)? {
+        if is_oversized(request) {
+            break;
         }
-        request.end_descriptor();
+        if let (decide_request::DESCRIPTORS, Field::Bytes(list)) = field {
+            read_entry_list(list, request)?;
+        }
     }
+    Ok(())
+}
+
+/// Adds an `EntryList` to `request` as one descriptor.
+fn read_entry_list<'a>(mut message: &'a [u8], request: &mut Request<'a>) -> Result<(), Malformed> {
+    while let Some(field) = next_field(&mut message)? {
+        if is_oversized(request) {
+            break;
+        }
+        if let (entry_list::ENTRIES, Field::Bytes(entry)) = field {
+            request.entries.push(read_pair(entry)?);
+        }
+    }
+    request.end_descriptor();
     Ok(())
 }
 
 /// Appends a `Decision`.
 pub fn encode_decision(decision: &Decision, with_limits: bool, out: &mut Vec<u8>) {
-    put_number(out, 1, decision.is_allowed().into());
-    put_number(out, 2, decision.status.into());
-    put_bytes(out, 3, decimal(decision.cost).as_bytes());
-    put_bytes(out, 4, decision.route.as_str().as_bytes());
-    decision
-        .headers
-        .iter()
-        .for_each(|(name, value)| put_pair(out, 9, name, value));
-    for limit in decision.limits.iter().filter(|_| with_limits) {
-        put_message(out, 13, |out| limit_message(limit).encode_raw(out));
+    use fields::decision::{
+        ALLOWED, BODY, CODE, CONFIRMATION_TOKEN, COST, DEGRADED, EXPLANATION, HEADERS, LIMIT,
+        LIMITS, MESSAGE, RECEIPT, RETRY, RETRY_AFTER_SECONDS, ROUTE, SHADOW, STATUS,
+    };
+
+    put_number(out, ALLOWED, decision.is_allowed().into());
+    put_number(out, STATUS, decision.status.into());
+    put_bytes(out, COST, decimal(decision.cost).as_bytes());
+    put_bytes(out, ROUTE, decision.route.as_str().as_bytes());
+    for (name, value) in &decision.headers {
+        put_pair(out, HEADERS, name, value);
     }
-    put_number(out, 14, (decision.outcome == Outcome::Shadow).into());
-    let texts = [
-        (5, &*decision.code),
-        (6, &decision.message),
-        (7, &decision.limit),
-        (10, &decision.body),
-        (11, &decision.receipt),
-        (12, &decision.confirmation_token),
-    ];
-    texts
-        .into_iter()
-        .for_each(|(field, text)| put_bytes(out, field, text.as_bytes()));
-    if let Some(seconds) = decision.retry_after.map(ceil_seconds) {
-        put_varint(out, 8, seconds as u64);
+    if with_limits {
+        for limit in &decision.limits {
+            put_message(out, LIMITS, |out| limit_message(limit).encode_raw(out));
+        }
     }
-    put_number(out, 15, decision.is_retry.into());
-    put_number(out, 16, decision.is_degraded.into());
+    put_number(out, SHADOW, (decision.outcome == Outcome::Shadow).into());
+    put_bytes(out, CODE, decision.code.as_bytes());
+    put_bytes(out, MESSAGE, decision.message.as_bytes());
+    put_bytes(out, LIMIT, decision.limit.as_bytes());
+    put_bytes(out, BODY, decision.body.as_bytes());
+    put_bytes(out, RECEIPT, decision.receipt.as_bytes());
+    put_bytes(
+        out,
+        CONFIRMATION_TOKEN,
+        decision.confirmation_token.as_bytes(),
+    );
+    if let Some(wait) = decision.retry_after {
+        put_varint(out, RETRY_AFTER_SECONDS, ceil_seconds(wait) as u64);
+    }
+    put_number(out, RETRY, decision.is_retry.into());
+    put_number(out, DEGRADED, decision.is_degraded.into());
     for line in &decision.explanation {
-        put_message(out, 17, |out| out.extend_from_slice(line.as_bytes()));
+        // `put_bytes` would leave out an empty line.
+        put_message(out, EXPLANATION, |out| {
+            out.extend_from_slice(line.as_bytes())
+        });
     }
 }
 
 /// Appends one decision of a `DecisionBatch`.
 pub fn encode_in_batch(decision: &Decision, with_limits: bool, out: &mut Vec<u8>) {
-    put_message(out, 1, |out| encode_decision(decision, with_limits, out));
+    put_message(out, decision_batch::DECISIONS, |out| {
+        encode_decision(decision, with_limits, out)
+    });
 }
 
 #[cfg(test)]

@@ -22,6 +22,73 @@ impl From<LedgerError> for Status {
     }
 }
 
+/// A message for each record of a chunk, in order.
+pub fn record_messages(chunk: &Chunk<Name>) -> Vec<v1::LedgerRecord> {
+    let mut messages = Vec::with_capacity(chunk.records.len());
+    for (position, record) in chunk.records.iter().enumerate() {
+        messages.push(record_message(chunk.record_id(position), record));
+    }
+    messages
+}
+
+fn record_message(id: String, record: &Record<Name>) -> v1::LedgerRecord {
+    match record {
+        Record::Usage(line, sums) => v1::LedgerRecord {
+            id,
+            domain: line.domain.to_string(),
+            subject: line.subject.to_string(),
+            kind: Some(Kind::Usage(v1::UsageRecord {
+                hour: Some(timestamp(line.hour)),
+                route: line.route.to_string(),
+                dimensions: dimensions(&line.dimensions),
+                cost: wide_decimal(sums.cost),
+                allowed: sums.allowed,
+                refused: sums.refused,
+                overage: wide_decimal(sums.overage),
+                measures: measures(sums),
+            })),
+        },
+        Record::Alert(alert) => v1::LedgerRecord {
+            id,
+            domain: alert.domain.to_string(),
+            subject: alert.subject.to_string(),
+            kind: Some(Kind::Threshold(v1::ThresholdRecord {
+                time: Some(timestamp(alert.time)),
+                limit: alert.limit.to_string(),
+                percent: alert.percent.into(),
+                used: decimal(alert.used),
+                capacity: decimal(alert.capacity),
+                period_end: Some(timestamp(alert.period_end)),
+            })),
+        },
+    }
+}
+
+pub fn report_message(page: ReportPage) -> v1::ReportResponse {
+    let rows = page.rows.into_iter();
+    v1::ReportResponse {
+        from: Some(timestamp(page.from)),
+        to: Some(timestamp(page.to)),
+        rows: rows.map(|(row, sums)| row_message(row, &sums)).collect(),
+        next_page_token: page.next_page_token,
+    }
+}
+
+fn row_message(row: Row, sums: &Sums) -> v1::ReportRow {
+    v1::ReportRow {
+        subject: row.subject,
+        route: row.route,
+        start: row.start.map(timestamp),
+        dimensions: dimensions(&row.dimensions),
+        cost: wide_decimal(sums.cost),
+        allowed: sums.allowed,
+        refused: sums.refused,
+        overage: wide_decimal(sums.overage),
+        measures: measures(sums),
+    }
+}
+
+/// The ledger keeps all of a row's dimensions in one text, and a message has them as a map.
 fn dimensions(text: &str) -> BTreeMap<String, String> {
     pairs(text)
         .map(|(name, value)| (name.into(), value.into()))
@@ -33,65 +100,4 @@ fn measures(sums: &Sums) -> BTreeMap<String, u64> {
         .iter()
         .map(|(name, amount)| (name.to_string(), *amount))
         .collect()
-}
-
-pub fn record_messages(chunk: &Chunk<Name>) -> Vec<v1::LedgerRecord> {
-    let message = |(index, record): (usize, &Record<Name>)| {
-        let (domain, subject, kind) = match record {
-            Record::Usage(line, sums) => {
-                let usage = v1::UsageRecord {
-                    hour: Some(timestamp(line.hour)),
-                    route: line.route.to_string(),
-                    dimensions: dimensions(&line.dimensions),
-                    cost: wide_decimal(sums.cost),
-                    allowed: sums.allowed,
-                    refused: sums.refused,
-                    overage: wide_decimal(sums.overage),
-                    measures: measures(sums),
-                };
-                (&*line.domain, &*line.subject, Kind::Usage(usage))
-            }
-            Record::Alert(alert) => {
-                let threshold = v1::ThresholdRecord {
-                    time: Some(timestamp(alert.time)),
-                    limit: alert.limit.to_string(),
-                    percent: alert.percent.into(),
-                    used: decimal(alert.used),
-                    capacity: decimal(alert.capacity),
-                    period_end: Some(timestamp(alert.period_end)),
-                };
-                (&*alert.domain, &*alert.subject, Kind::Threshold(threshold))
-            }
-        };
-        let id = chunk.record_id(index);
-        let domain = domain.into();
-        let subject = subject.into();
-        v1::LedgerRecord {
-            id,
-            domain,
-            subject,
-            kind: Some(kind),
-        }
-    };
-    chunk.records.iter().enumerate().map(message).collect()
-}
-
-pub fn report_message(page: ReportPage) -> v1::ReportResponse {
-    let row = |(row, sums): (Row, Sums)| v1::ReportRow {
-        subject: row.subject,
-        route: row.route,
-        start: row.start.map(timestamp),
-        dimensions: dimensions(&row.dimensions),
-        cost: wide_decimal(sums.cost),
-        allowed: sums.allowed,
-        refused: sums.refused,
-        overage: wide_decimal(sums.overage),
-        measures: measures(&sums),
-    };
-    v1::ReportResponse {
-        from: Some(timestamp(page.from)),
-        to: Some(timestamp(page.to)),
-        rows: page.rows.into_iter().map(row).collect(),
-        next_page_token: page.next_page_token,
-    }
 }

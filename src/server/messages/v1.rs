@@ -1,44 +1,49 @@
-//! Between the engine's types and the generated ones of `weir.v1`.
+//! Converts between the engine's types and the generated ones of `weir.v1`.
 
-use tonic::{Response, Status};
+use tonic::{Code, Status};
 
-use super::rls;
+use super::bounds::check_request;
 use crate::engine::{EngineError, Request, ResponseSummary, Usage};
-use crate::limit::{ceil_seconds, decimal};
+use crate::limit::{Millis, ceil_seconds, decimal};
 use crate::limiter::Limiter;
+use crate::overrides::Override;
 use crate::policy::expr::inputs::LimitStatus;
 use crate::proto::{timestamp, v1};
 use crate::store::StoreError;
 use crate::telemetry::TokenResult;
 
-pub type Answer<T> = Result<Response<T>, Status>;
+/// The end of the year 9999. A `google.protobuf.Timestamp` can hold only times before it.
+const END_OF_TIMESTAMPS: Millis = 253_402_300_800_000;
 
 impl From<EngineError> for Status {
     fn from(error: EngineError) -> Self {
         let code = match error {
             EngineError::Ledger(error) => return error.into(),
-            EngineError::UnknownDomain(_) => tonic::Code::NotFound,
-            EngineError::Invalid(_) => tonic::Code::InvalidArgument,
-            EngineError::Forbidden => tonic::Code::PermissionDenied,
+            EngineError::UnknownDomain(_) => Code::NotFound,
+            EngineError::Invalid(_) => Code::InvalidArgument,
+            EngineError::Forbidden => Code::PermissionDenied,
             EngineError::Store(StoreError::Full | StoreError::TooManyOverrides) => {
-                tonic::Code::ResourceExhausted
+                Code::ResourceExhausted
             }
-            EngineError::Store(_) => tonic::Code::Unavailable,
+            EngineError::Store(_) => Code::Unavailable,
         };
         Self::new(code, error.to_string())
     }
 }
 
+/// The key and the value of each entry.
 pub fn pairs(entries: &[v1::Entry]) -> impl Iterator<Item = (&str, &str)> {
     entries.iter().map(|entry| (&*entry.key, &*entry.value))
 }
 
+/// The subject that a message names, as a request that has the subject's attributes.
 pub fn subject_of(subject: &Option<v1::Subject>) -> Result<Request<'_>, Status> {
-    let subject = subject
-        .as_ref()
-        .ok_or_else(|| Status::invalid_argument("the subject is missing"))?;
+    let Some(subject) = subject else {
+        return Err(Status::invalid_argument("the subject is missing"));
+    };
     let request = Request::new(&subject.domain, pairs(&subject.attributes));
-    rls::check(&request).map(|()| request)
+    check_request(&request)?;
+    Ok(request)
 }
 
 pub fn limit_message(limit: &LimitStatus) -> v1::LimitStatus {
@@ -48,10 +53,9 @@ pub fn limit_message(limit: &LimitStatus) -> v1::LimitStatus {
         capacity: decimal(limit.capacity),
         used: decimal(limit.used),
         remaining: decimal(limit.remaining),
-        // A Timestamp ends with the year 9999.
         reset_time: limit
             .reset
-            .filter(|reset| *reset < 253_402_300_800_000)
+            .filter(|reset| *reset < END_OF_TIMESTAMPS)
             .map(timestamp),
         window_seconds: limit.window.map_or(0, ceil_seconds),
         exceeded: limit.exceeded,
@@ -62,10 +66,12 @@ pub fn limit_message(limit: &LimitStatus) -> v1::LimitStatus {
             decimal(limit.overage)
         },
         banned: limit.is_banned,
+        // Only the answer to a grant sets this.
         repeated: false,
     }
 }
 
+/// The history is left empty, since only the ledger knows it.
 pub fn usage_message(usage: Usage) -> v1::Usage {
     v1::Usage {
         domain: usage.domain.into(),
@@ -77,53 +83,61 @@ pub fn usage_message(usage: Usage) -> v1::Usage {
     }
 }
 
+pub fn override_message(entry: &Override) -> v1::RuntimeSetting {
+    v1::RuntimeSetting {
+        target: entry.target.clone(),
+        name: entry.name.clone(),
+        value: entry.value.clone(),
+    }
+}
+
+/// Answers a `SettleRequest`, whether it came over gRPC or HTTP.
 pub async fn settle(
     limiter: &Limiter,
     message: &v1::SettleRequest,
 ) -> Result<v1::SettleResponse, Status> {
-    let status = u16::try_from(message.status)
-        .map_err(|_| Status::invalid_argument("the status is not an HTTP status"))?;
-    let summary = ResponseSummary {
+    let summary = summary_of(message)?;
+    let settlement = limiter.settle(&summary).await?;
+    let decision = settlement.decision;
+    let cost = if settlement.result == TokenResult::Accepted {
+        decimal(decision.cost)
+    } else {
+        String::new()
+    };
+    Ok(v1::SettleResponse {
+        result: settle_result(settlement.result).into(),
+        cost,
+        limits: decision.limits.iter().map(limit_message).collect(),
+        headers: decision.headers().into_iter().collect(),
+    })
+}
+
+fn summary_of(message: &v1::SettleRequest) -> Result<ResponseSummary<'_>, Status> {
+    let status = match u16::try_from(message.status) {
+        // Zero says that there was no response.
+        Ok(0) => None,
+        Ok(status) => Some(status),
+        Err(_) => return Err(Status::invalid_argument("the status is not an HTTP status")),
+    };
+    Ok(ResponseSummary {
         domain: message.domain.as_bytes(),
         receipt: message.receipt.as_bytes(),
-        status: (status != 0).then_some(status),
+        status,
         measures: message
             .measures
             .iter()
             .map(|(name, amount)| (name.as_bytes(), *amount))
             .collect(),
         ..ResponseSummary::default()
-    };
-    let settlement = limiter.settle(&summary).await?;
-    let result = match settlement.result {
+    })
+}
+
+fn settle_result(result: TokenResult) -> v1::SettleResult {
+    match result {
         TokenResult::Accepted => v1::SettleResult::Accepted,
         TokenResult::Replayed => v1::SettleResult::Replayed,
         TokenResult::Invalid => v1::SettleResult::Invalid,
         TokenResult::Expired => v1::SettleResult::Expired,
         TokenResult::WrongDomain => v1::SettleResult::WrongDomain,
-    };
-    let decision = settlement.decision;
-    let cost = if result == v1::SettleResult::Accepted {
-        decimal(decision.cost)
-    } else {
-        String::new()
-    };
-    let limits = decision.limits.iter().map(limit_message).collect();
-    Ok(v1::SettleResponse {
-        result: result.into(),
-        cost,
-        headers: decision.headers().into_iter().collect(),
-        limits,
-    })
-}
-
-pub fn override_message(entry: &crate::overrides::Override) -> v1::RuntimeSetting {
-    let target = entry.target.clone();
-    let name = entry.name.clone();
-    let value = entry.value.clone();
-    v1::RuntimeSetting {
-        target,
-        name,
-        value,
     }
 }

@@ -14,7 +14,7 @@
  * @typedef {{domain: string, files: Record<string, string>, summary: string[]}} Policy
  */
 
-/** @type {?Totals} */
+/** The totals that were last shown. @type {?Totals} */
 let previous = null;
 
 /** @param {string} id */
@@ -36,7 +36,7 @@ function say(id, text) {
   byId(id).hidden = !text;
 }
 
-/** @param {string} name @param {object} [body] */
+/** Asks one of the `status/` routes, with a POST if there is a body. @param {string} name @param {object} [body] */
 async function load(name, body) {
   const headers = { authorization: `Bearer ${byId("token").value.trim()}` };
   const post = body ? { method: "POST", body: JSON.stringify(body) } : {};
@@ -57,6 +57,7 @@ function chart(rates, peak) {
   const svg = document.createElementNS("http://www.w3.org/2000/svg", "svg");
   svg.setAttribute("viewBox", `0 -2 ${Math.max(rates.length - 1, 20)} 104`);
   svg.setAttribute("preserveAspectRatio", "none");
+  // The allowed requests are drawn last, so that their line lies on top.
   for (const series of [1, 0]) {
     const line = document.createElementNS("http://www.w3.org/2000/svg", "polyline");
     line.setAttribute("class", ["allowed", "refused"][series]);
@@ -113,7 +114,7 @@ async function showTotals() {
   if (previous?.loaded_at !== totals.loaded_at) await showPolicies();
   const loaded = new Date(totals.loaded_at).toLocaleString();
   say(
-    "facts",
+    "about",
     `${totals.version} · ${totals.store} store · ${number(totals.live_keys)} keys in memory · policies loaded ${loaded}`,
   );
   const reload =
@@ -146,7 +147,8 @@ async function showHeaviest() {
     ...subjects.map(({ domain, subject, cost, allowed, refused }) => {
       const line = row("td", [domain, subject, cost, number(allowed), number(refused)]);
       line.addEventListener("click", (event) => {
-        [byId("subject-domain").value, byId("subject").value] = [domain, subject];
+        byId("subject-domain").value = domain;
+        byId("subject").value = subject;
         find(event);
       });
       return line;
@@ -167,7 +169,7 @@ function readSubject(text) {
   });
 }
 
-/** @param {Found} found */
+/** The elements that show one subject. @param {Found} found */
 function describe({ usage, overrides, has_ledger }) {
   const limits = usage.limits.map((own) => [own.name, own.used, own.capacity, own.remaining, own.reset_time ?? ""]);
   const days = usage.history.map((day) => [
@@ -188,7 +190,7 @@ function describe({ usage, overrides, has_ledger }) {
   ];
 }
 
-/** @param {Event} event */
+/** Looks up the subject that is in the form. @param {Event} event */
 async function find(event) {
   event.preventDefault();
   const subject = { domain: byId("subject-domain").value, attributes: readSubject(byId("subject").value) };
@@ -199,7 +201,7 @@ async function find(event) {
   }
 }
 
-/** @param {string} text */
+/** Reads a pasted HTTP request into an `HttpRequest` message. @param {string} text */
 function readRequest(text) {
   const [head, ...body] = text.trimStart().split(/\n\n/);
   const [first, ...lines] = head.trim().split("\n");
@@ -210,11 +212,12 @@ function readRequest(text) {
     const [key, ...value] = line.split(":");
     return { key: key.trim(), value: value.join(":").trim() };
   });
+  // A message's bytes are base64 in JSON, and `btoa` takes one character for each byte.
   const bytes = Array.from(new TextEncoder().encode(body.join("\n\n")), (byte) => String.fromCharCode(byte));
   return { method: method.toUpperCase(), path, headers, remote_address: "127.0.0.1", body: btoa(bytes.join("")) };
 }
 
-/** @param {Event} event */
+/** Shows how the request in the form would be decided. @param {Event} event */
 async function explain(event) {
   event.preventDefault();
   const entries = byId("attributes")
