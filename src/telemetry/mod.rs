@@ -4,6 +4,7 @@ mod cells;
 mod domain_metrics;
 mod event;
 mod heaviest;
+mod help;
 mod hub;
 mod metrics;
 mod observers;
