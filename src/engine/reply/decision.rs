@@ -7,8 +7,11 @@ use crate::limit::{Micros, Millis, decimal};
 use crate::policy::Name;
 use crate::policy::expr::inputs::LimitStatus;
 use crate::telemetry::{Outcome, Span};
+use crate::text::excerpt;
 
+/// The request header in which the back end gets a confirmation token.
 pub const CONFIRMATION_HEADER: &str = "x-weir-confirmation-token";
+/// The request header in which a usage token travels.
 pub const USAGE_HEADER: &str = "x-weir-usage-token";
 
 /// What the engine decided about one request.
@@ -16,23 +19,30 @@ pub const USAGE_HEADER: &str = "x-weir-usage-token";
 pub struct Decision {
     pub(crate) time: Millis,
     pub(crate) outcome: Outcome,
+    /// The HTTP status that the policy wants.
     pub(crate) status: u16,
+    /// What was charged, which is zero for a refusal.
     pub(crate) cost: Micros,
     /// The name of the route or the rule, which is empty if none matched.
     pub(crate) route: Name,
+    /// The headers for the response to the client.
     pub(crate) headers: Vec<(Name, String)>,
-    /// In the order of the policy. Empty if the store could not be read.
+    /// The limits that apply, in the policy's order. It is empty if the store could not be read.
     pub(crate) limits: Vec<LimitStatus>,
     /// A position in `limits`: the one that refused, or else the one that the headers describe.
     pub(crate) shown_limit: Option<usize>,
-    /// Of the refusal, or in shadow mode of the one that was waived.
+    /// The refusal's code. It and `message` are set even if shadow mode waived the refusal.
     pub(crate) code: Name,
     pub(crate) message: String,
-    /// The limit that refused.
+    /// The name of the limit that refused, or that would have but for shadow mode.
     pub(crate) limit: Name,
+    /// How long a refused caller is told to wait.
     pub(crate) retry_after: Option<Millis>,
+    /// The body of a refusal.
     pub(crate) body: String,
+    /// What the request's settlement must bring back. It is empty if none is expected.
     pub(crate) receipt: String,
+    /// What the request's confirmation must bring back. It is empty if none is needed.
     pub(crate) confirmation_token: String,
     /// Lets Envoy fetch this caller's usage.
     pub(crate) usage_token: String,
@@ -42,25 +52,32 @@ pub struct Decision {
     pub(crate) is_retry: bool,
     /// Redis did not answer, and the policy's fallback did.
     pub(crate) is_degraded: bool,
+    /// How the decision came about, line by line, if the caller asked.
     pub(crate) explanation: Vec<String>,
-    /// Set for a `descriptors` file, which answers for each descriptor alone.
+    /// This is set for a `descriptors` file, which answers for each descriptor alone.
     pub(crate) ratelimit: Option<Box<DescriptorReply>>,
 }
 
+/// What the ratelimit front end adds to a decision.
 #[derive(Clone, Debug, Default)]
 pub struct DescriptorReply {
+    /// One for each of the request's descriptors.
     pub statuses: Vec<DescriptorStatus>,
+    /// The dynamic metadata for Envoy, if there is any.
     pub metadata: Option<Map<String, Json>>,
 }
 
+/// What became of one descriptor.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum DescriptorStatus {
     NoRule,
     Unlimited,
-    /// `limit` is a position in the decision's limits, and `unit` is Envoy's number for it.
     Counted {
+        /// A position in the decision's limits.
         limit: usize,
+        /// The limit's unit of time, by its number in Envoy's `RateLimitUnit`.
         unit: u8,
+        /// How many of those units the window lasts.
         multiplier: u32,
     },
 }
@@ -68,39 +85,28 @@ pub enum DescriptorStatus {
 /// Allows a request at no cost.
 impl Default for Decision {
     fn default() -> Self {
-        let (time, outcome, cost, route, headers, limits, shown_limit) = Default::default();
-        let (code, message, limit, retry_after, body) = Default::default();
-        let (
-            receipt,
-            confirmation_token,
-            usage_token,
-            is_retry,
-            is_degraded,
-            explanation,
-            ratelimit,
-        ) = Default::default();
         Self {
+            time: 0,
+            outcome: Outcome::Allowed,
             status: 200,
+            cost: 0,
+            route: Name::default(),
+            headers: Vec::new(),
+            limits: Vec::new(),
+            shown_limit: None,
+            code: Name::default(),
+            message: String::new(),
+            limit: Name::default(),
+            retry_after: None,
+            body: String::new(),
+            receipt: String::new(),
+            confirmation_token: String::new(),
+            usage_token: String::new(),
             request_body: None,
-            time,
-            outcome,
-            cost,
-            route,
-            headers,
-            limits,
-            shown_limit,
-            code,
-            message,
-            limit,
-            retry_after,
-            body,
-            receipt,
-            confirmation_token,
-            usage_token,
-            is_retry,
-            is_degraded,
-            explanation,
-            ratelimit,
+            is_retry: false,
+            is_degraded: false,
+            explanation: Vec::new(),
+            ratelimit: None,
         }
     }
 }
@@ -129,7 +135,8 @@ impl Decision {
             .collect()
     }
 
-    /// Anything but printable ASCII is percent-encoded, so no value can end a header or start another.
+    /// Adds a response header. Anything but printable ASCII is percent-encoded, so that no value can
+    /// end its header or start another.
     pub(crate) fn add_header(&mut self, name: impl Into<Name>, value: impl Into<Vec<u8>>) {
         let value = match String::from_utf8(value.into()) {
             Ok(text) if text.bytes().all(|byte| (b' '..=b'~').contains(&byte)) => text,
@@ -139,9 +146,10 @@ impl Decision {
         self.headers.push((name.into(), value));
     }
 
-    /// Gives a trace what metrics would show, and so no value of the request's own but its domain.
+    /// Describes the decision in a trace. Like the metrics, it shows nothing that the request sent
+    /// except its domain.
     pub(crate) fn describe_in(&self, span: &Span, domain: &[u8]) {
-        span.set("domain", crate::text::excerpt(domain));
+        span.set("domain", excerpt(domain));
         span.set("weir.status", i64::from(self.status));
         span.set("weir.cost", self.cost());
         span.set("weir.degraded", self.is_degraded);
@@ -150,13 +158,14 @@ impl Decision {
             ("weir.code", &self.code),
             ("weir.limit", &self.limit),
         ];
-        names
-            .into_iter()
-            .filter(|(_, name)| !name.is_empty())
-            .for_each(|(key, name)| span.set(key, name.to_string()));
+        for (key, name) in names {
+            if !name.is_empty() {
+                span.set(key, name.to_string());
+            }
+        }
     }
 
-    /// Headers for the back end.
+    /// The headers to add to the request on its way to the back end.
     pub(crate) fn request_headers(&self) -> impl Iterator<Item = (&str, &str)> {
         let all = [
             (CONFIRMATION_HEADER, &*self.confirmation_token),

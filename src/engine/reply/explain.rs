@@ -1,193 +1,212 @@
 //! Says in words how a decision came about.
 
-use std::borrow::Cow;
-
-use crate::engine::Decision;
+use super::decision::Decision;
 use crate::engine::request::binding::Binding;
 use crate::limit::{Millis, ceil_seconds, decimal};
 use crate::policy::expr::inputs::LimitStatus;
 use crate::policy::expr::{Env, Formula, Typed};
-use crate::policy::{Action, Limit, Name, Route};
+use crate::policy::{Action, Name, Route, Step};
 use crate::text::excerpt;
 
+/// The lines of an explanation: the attributes, the route, its arithmetic, and then the limits.
 pub fn explain(
     binding: &mut Binding<'_>,
     route: Option<&Route>,
     decision: &Decision,
 ) -> Vec<String> {
-    let policy = binding.policy;
     let mut lines = Vec::new();
-    for (index, attribute) in policy.scope.attributes.iter().enumerate() {
-        if attribute.is_key {
-            let key =
-                |value: Cow<'_, [u8]>| format!("key {} = {}", attribute.name, excerpt(&value));
-            lines.extend(binding.shown(index).map(key));
-            continue;
+    for index in 0..binding.policy.scope.attributes.len() {
+        if let Some(line) = describe_attribute(binding, index) {
+            lines.push(line);
         }
-        let found = binding
-            .origins
-            .iter()
-            .flatten()
-            .find(|(own, _)| *own == index);
-        let origin = match (
-            binding.given.contains(index),
-            found,
-            &policy.scope.defaults[index],
-        ) {
-            _ if binding.is_overridden(index) => " (override)".into(),
-            (true, Some((_, source)), _) => format!(" (from {source})"),
-            (true, None, _) => String::new(),
-            (false, _, Some(default)) if !policy.reads_secret(default) => {
-                format!(" (default: {})", default.source.trim())
-            }
-            (false, ..) => " (default)".into(),
-        };
-        lines.extend(
-            binding
-                .shown(index)
-                .map(|value| format!("attribute {} = {}{origin}", attribute.name, excerpt(&value))),
-        );
     }
     if binding.undeclared > 0 {
-        lines.push(format!(
-            "ignored: {} undeclared attribute(s)",
-            binding.undeclared
-        ));
+        let count = binding.undeclared;
+        lines.push(format!("ignored: {count} undeclared attribute(s)"));
     }
     let Some(route) = route else {
         lines.push("no route matches, so no limit applies".into());
         return lines;
     };
     lines.push(format!("route {}", route.name));
+    // A request with a problem was refused before any of its formulas was worked out.
     if binding.problem.is_none() {
-        Working {
+        let mut arithmetic = Arithmetic {
             binding,
-            shown: Vec::new(),
+            shown_lets: Vec::new(),
             lines: &mut lines,
-        }
-        .show_route(route);
+        };
+        arithmetic.show_route(route);
     }
-    lines.extend(
-        decision
-            .limits
-            .iter()
-            .map(|limit| describe(limit, decision.time)),
-    );
+    for limit in &decision.limits {
+        lines.push(describe(limit, decision.time));
+    }
     lines
 }
 
-pub fn describe(limit: &LimitStatus, now: Millis) -> String {
-    let [amount, used, capacity, left] =
-        [limit.amount, limit.used, limit.capacity, limit.remaining].map(decimal);
-    let reset = limit
-        .reset
-        .map(|reset| format!(", resets in {}s", ceil_seconds(reset - now)))
-        .unwrap_or_default();
-    let verdict = match (limit.exceeded, limit.shadow) {
-        (true, true) => " (would refuse, but is in shadow mode)",
-        (true, false) => " (refuses)",
-        (false, _) => "",
-    };
-    let beyond = match limit.overage {
-        _ if limit.is_banned => ", banned".into(),
-        0 => String::new(),
-        overage => format!(", overage {}", decimal(overage)),
-    };
-    format!(
-        "limit {}: takes {amount}; {used} of {capacity} used, {left} left{beyond}{reset}{verdict}",
-        limit.name
-    )
+/// The line for an attribute or a computed key. `None` if it has no value.
+fn describe_attribute(binding: &mut Binding<'_>, index: usize) -> Option<String> {
+    let attribute = &binding.policy.scope.attributes[index];
+    let name = &attribute.name;
+    let value = excerpt(&binding.shown(index)?);
+    if attribute.is_key {
+        return Some(format!("key {name} = {value}"));
+    }
+    let origin = describe_origin(binding, index);
+    Some(format!("attribute {name} = {value}{origin}"))
 }
 
-/// The arithmetic, with each `let` shown once, before its first use.
-struct Working<'w> {
-    binding: &'w Binding<'w>,
-    shown: Vec<Name>,
-    lines: &'w mut Vec<String>,
-}
-
-fn value(typed: &Typed, env: Env<'_>) -> String {
-    let mut out = Vec::new();
-    match (typed.write(env, &mut out), typed) {
-        (Err(_), _) => "?".into(),
-        (Ok(()), Typed::Text(_)) => format!("\"{}\"", excerpt(&out)),
-        (Ok(()), _) => excerpt(&out),
+/// Says where an attribute's value came from. It is empty if the caller simply sent the value.
+fn describe_origin(binding: &Binding<'_>, index: usize) -> String {
+    if binding.is_overridden(index) {
+        return " (override)".into();
+    }
+    if binding.given.contains(index) {
+        let mut origins = binding.origins.iter().flatten();
+        return match origins.find(|(attribute, _)| *attribute == index) {
+            Some((_, source)) => format!(" (from {source})"),
+            None => String::new(),
+        };
+    }
+    let policy = binding.policy;
+    match &policy.scope.defaults[index] {
+        Some(default) if !policy.reads_secret(default) => {
+            format!(" (default: {})", default.source.trim())
+        }
+        _ => " (default)".into(),
     }
 }
 
-impl Working<'_> {
+/// The line for one limit: what the request takes from it, and where that leaves it.
+pub fn describe(limit: &LimitStatus, now: Millis) -> String {
+    let name = &limit.name;
+    let amount = decimal(limit.amount);
+    let used = decimal(limit.used);
+    let capacity = decimal(limit.capacity);
+    let left = decimal(limit.remaining);
+    let mut line = format!("limit {name}: takes {amount}; {used} of {capacity} used, {left} left");
+    if limit.is_banned {
+        line += ", banned";
+    } else if limit.overage != 0 {
+        line += &format!(", overage {}", decimal(limit.overage));
+    }
+    if let Some(reset) = limit.reset {
+        line += &format!(", resets in {}s", ceil_seconds(reset - now));
+    }
+    if limit.exceeded && limit.shadow {
+        line += " (would refuse, but is in shadow mode)";
+    } else if limit.exceeded {
+        line += " (refuses)";
+    }
+    line
+}
+
+/// Writes out how a route's formulas were worked out.
+struct Arithmetic<'a> {
+    binding: &'a Binding<'a>,
+    /// Each `let` is shown once, before its first use.
+    shown_lets: Vec<Name>,
+    lines: &'a mut Vec<String>,
+}
+
+impl Arithmetic<'_> {
     fn show_route(&mut self, route: &Route) {
         for guard in route.guards() {
             self.show("guard:", &guard.require, Typed::Boolean);
+            // The decision stopped at this guard too.
             if guard.require.tree.eval(self.binding.env()) != Ok(true) {
                 return;
             }
         }
         self.show("cost =", &route.cost, Typed::Number);
         for step in &route.steps {
-            let policy = self.binding.policy;
-            let Limit {
-                name: limit,
-                count_when,
-                ..
-            } = &policy.limits[step.limit];
-            if let Some(when) = count_when
-                .as_ref()
-                .filter(|when| !policy.reads_secret(when))
-            {
-                self.lines
-                    .push(format!("{limit} counts only when {}", when.source.trim()));
-            }
-            match &step.action {
-                Action::Charge(draw) => {
-                    draw.when.iter().for_each(|when| {
-                        self.show(&format!("charge {limit} if"), when, Typed::Boolean)
-                    });
-                    if &*draw.amount.source != "cost" {
-                        self.show(&format!("charge {limit} ="), &draw.amount, Typed::Number);
-                    }
-                }
-                Action::Release(amount) => {
-                    self.show(&format!("release {limit} ="), amount, Typed::Number)
-                }
-                Action::Earn(amount, _) => {
-                    self.show(&format!("earn {limit} ="), amount, Typed::Number)
-                }
-                Action::Redeem(_) | Action::ReleaseAll | Action::Renew => {}
-            }
+            self.show_step(step);
         }
-        route
-            .confirm
-            .iter()
-            .for_each(|confirm| self.show("confirm if", &confirm.when, Typed::Boolean));
+        if let Some(confirm) = &route.confirm {
+            self.show("confirm if", &confirm.when, Typed::Boolean);
+        }
     }
 
-    fn show<T: Clone>(&mut self, label: &str, formula: &Formula<T>, typed: fn(T) -> Typed) {
-        let env = self.binding.env();
-        let source = &formula.source;
-        let mut filled = String::new();
-        let mut done = 0;
-        for (range, meaning) in formula.names.iter() {
-            let mut lets = self.binding.policy.scope.lets.iter();
-            if let Some((name, inner)) =
-                lets.find(|(name, _)| *name == source[range.clone()] && !self.shown.contains(name))
-            {
-                self.shown.push(name.clone());
-                self.show(&format!("let {name} ="), inner, |typed| typed);
+    fn show_step(&mut self, step: &Step) {
+        let policy = self.binding.policy;
+        let limit = &policy.limits[step.limit];
+        let name = &limit.name;
+        if let Some(when) = &limit.count_when
+            && !policy.reads_secret(when)
+        {
+            let condition = when.source.trim();
+            self.lines
+                .push(format!("{name} counts only when {condition}"));
+        }
+        match &step.action {
+            Action::Charge(draw) => {
+                if let Some(when) = &draw.when {
+                    self.show(&format!("charge {name} if"), when, Typed::Boolean);
+                }
+                // The cost has a line of its own already.
+                if &*draw.amount.source != "cost" {
+                    self.show(&format!("charge {name} ="), &draw.amount, Typed::Number);
+                }
             }
-            filled.extend([&source[done..range.start], &value(meaning, env)]);
-            done = range.end;
+            Action::Release(amount) => {
+                self.show(&format!("release {name} ="), amount, Typed::Number);
+            }
+            Action::Earn(amount, _) => self.show(&format!("earn {name} ="), amount, Typed::Number),
+            Action::Redeem(_) | Action::ReleaseAll | Action::Renew => {}
         }
-        filled.push_str(&source[done..]);
-        let mut steps = vec![
-            source.trim().to_owned(),
-            filled.trim().to_owned(),
-            value(&typed(formula.tree.clone()), env),
-        ];
-        if self.binding.policy.reads_secret(formula) {
-            steps.drain(..2);
+    }
+
+    /// Adds a line such as `cost = 10 + rows  ->  10 + 5  ->  15`. `typed` wraps the formula's tree,
+    /// so that a formula of any type can be written.
+    fn show<T: Clone>(&mut self, label: &str, formula: &Formula<T>, typed: fn(T) -> Typed) {
+        for (range, _) in formula.names.iter() {
+            self.show_let(&formula.source[range.clone()]);
         }
-        steps.dedup();
-        self.lines.push(format!("{label} {}", steps.join("  ->  ")));
+        let env = self.binding.env();
+        let mut forms = Vec::new();
+        // Filling in the values would give a secret away, so such a formula shows only its result.
+        if !self.binding.policy.reads_secret(formula) {
+            forms.push(formula.source.trim().to_owned());
+            forms.push(with_values(formula, env).trim().to_owned());
+        }
+        forms.push(value(&typed(formula.tree.clone()), env));
+        forms.dedup();
+        self.lines.push(format!("{label} {}", forms.join("  ->  ")));
+    }
+
+    /// Shows the `let` with this name, if there is one and it has not been shown.
+    fn show_let(&mut self, wanted: &str) {
+        let lets = &self.binding.policy.scope.lets;
+        if let Some((name, formula)) = lets.iter().find(|(name, _)| name == wanted)
+            && !self.shown_lets.contains(name)
+        {
+            self.shown_lets.push(name.clone());
+            self.show(&format!("let {name} ="), formula, |typed| typed);
+        }
+    }
+}
+
+/// A formula's source, with each name replaced by its value.
+fn with_values<T>(formula: &Formula<T>, env: Env<'_>) -> String {
+    let mut text = String::new();
+    let mut copied_to = 0;
+    for (range, meaning) in formula.names.iter() {
+        text += &formula.source[copied_to..range.start];
+        text += &value(meaning, env);
+        copied_to = range.end;
+    }
+    text += &formula.source[copied_to..];
+    text
+}
+
+/// An expression's value as it would be written in a formula, or `?` if it has none.
+fn value(typed: &Typed, env: Env<'_>) -> String {
+    let mut written = Vec::new();
+    if typed.write(env, &mut written).is_err() {
+        return "?".into();
+    }
+    match typed {
+        Typed::Text(_) => format!("\"{}\"", excerpt(&written)),
+        Typed::Number(_) | Typed::Boolean(_) => excerpt(&written),
     }
 }
