@@ -6,8 +6,10 @@
 //! ```
 //!
 //! It does not know which policies are loaded; [`crate::limiter`] does. Start reading at
-//! `decide/mod.rs`.
+//! `decide/mod.rs`, and go on to `settle/mod.rs`. What passes from the one to the other is in
+//! `tokens/`.
 
+mod charging;
 mod decide;
 mod error;
 mod ledger;
@@ -19,16 +21,18 @@ pub mod request;
 mod settle;
 pub mod tokens;
 
+use std::io;
 use std::sync::Arc;
 
 use crate::clock::Clock;
-use crate::counters::{Applied, CounterStore, Counters, Terms};
+use crate::counters::{CounterStore, Counters, Terms};
 use crate::ledger::{Journal, SharedTransaction};
 use crate::limit::{Fallback, UNIT};
 use crate::overrides::OverrideTable;
-use crate::policy::{Cause, Policy};
-use crate::store::{SigningKeys, StoreError};
-use crate::telemetry::{DomainMetrics, Incident, Metrics, Observers};
+use crate::policy::Policy;
+use crate::store::SigningKeys;
+use crate::telemetry::{Metrics, Observers};
+pub use charging::count_failure;
 pub use error::EngineError;
 use pricing::Pricer;
 use refusals::RefusalLog;
@@ -44,18 +48,21 @@ pub use settle::meter::Meter;
 pub use settle::{MEASURE_PREFIX, RECEIPT_KEY, ResponseSummary, STATUS_KEY, Settlement, Stage};
 use tokens::Keyring;
 
-/// The settings that bear on decisions.
+/// The server's settings that bear on decisions.
 #[derive(Clone)]
 pub struct EngineOptions {
     /// The first seals receipts and tokens; all are accepted.
     pub signing_keys: Vec<String>,
     /// Refuse nothing, in any domain.
     pub shadow: bool,
+    /// The metrics count a limit as nearly used up once more than this share of it is used.
     pub near_limit_ratio: f64,
-    /// For policies that do not choose their own.
+    /// The fallback for policies that do not choose their own.
     pub on_store_failure: Fallback,
+    /// Whether to keep track of the subjects that use the most.
     pub tracks_heaviest: bool,
-    /// If not, no usage is written, whatever the policies say. Only a server empties the journal.
+    /// Without this no usage is written, whatever the policies say. It is off outside a server,
+    /// because nothing else empties the journal.
     pub keeps_ledger: bool,
 }
 
@@ -80,7 +87,8 @@ pub struct DecisionState {
     pub signing_keys: Arc<SigningKeys>,
 }
 
-/// Decides and settles.
+/// Decides and settles. This file has what the two share; [`Self::decide`] and [`Self::settle`] are
+/// in their own folders.
 pub struct Engine {
     pub options: EngineOptions,
     pub clock: Clock,
@@ -92,17 +100,6 @@ pub struct Engine {
     journal: Arc<Journal>,
 }
 
-/// Counts a failure of the store. Returns why the batch was refused, if not by a limit.
-pub fn count_failure(metrics: &DomainMetrics, applied: &Applied) -> Option<Cause> {
-    let (incident, cause) = match applied.failure.as_ref()? {
-        StoreError::Full => (Incident::StoreFull, Cause::StoreFull),
-        _ => (Incident::StoreUnavailable, Cause::StoreUnavailable),
-    };
-    metrics.record_incident(incident, 1);
-    // With readings, it was the fallback's own count of a limit that refused.
-    (!applied.admitted && !applied.has_readings).then_some(cause)
-}
-
 impl Engine {
     /// Fails only if the system has no random numbers to give.
     pub fn new(
@@ -110,7 +107,7 @@ impl Engine {
         clock: Clock,
         metrics: &Metrics,
         options: EngineOptions,
-    ) -> std::io::Result<Self> {
+    ) -> io::Result<Self> {
         Ok(Self {
             clock,
             keyring: Keyring::new(&options.signing_keys, state.signing_keys)?,
@@ -148,13 +145,16 @@ impl Engine {
         binding
     }
 
+    /// Whether this policy's usage goes in the ledger.
     pub fn keeps_ledger_for(&self, policy: &Policy) -> bool {
         self.options.keeps_ledger && policy.ledger.is_some()
     }
 
-    /// Comes before any charge whose usage goes in the ledger. `None` if the policy keeps none.
+    /// Call this before any charge whose usage goes in the ledger. `None` if the policy keeps none.
     fn begin_transaction(&self, policy: &Policy) -> Option<SharedTransaction<'_>> {
-        self.keeps_ledger_for(policy)
-            .then(|| SharedTransaction::begin(&self.journal))
+        if !self.keeps_ledger_for(policy) {
+            return None;
+        }
+        Some(SharedTransaction::begin(&self.journal))
     }
 }

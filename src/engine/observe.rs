@@ -1,52 +1,55 @@
-//! Describes a request to telemetry, with no secret in clear.
+//! Describes a request to telemetry and the ledger, with no secret in clear.
 
-use crate::engine::Decision;
-use crate::engine::request::binding::Binding;
-use crate::policy::value::attribute;
+use std::borrow::Cow;
+
+use super::reply::decision::Decision;
+use super::request::binding::Binding;
+use crate::policy::Name;
 use crate::telemetry::{Detail, Event, Observed, Subject};
 
 impl Binding<'_> {
     /// An attribute's value, or its fingerprint if it is secret.
-    pub fn shown(&mut self, index: usize) -> Option<std::borrow::Cow<'_, [u8]>> {
-        let attribute = &self.policy.scope.attributes[index];
-        match attribute.secret {
-            true => self
-                .digest(index)
-                .map(|digest| digest.fingerprint().into_bytes().into()),
-            false => self.has(index).then(|| self.spell_masked(index)),
+    pub fn shown(&mut self, index: usize) -> Option<Cow<'_, [u8]>> {
+        if self.policy.scope.attributes[index].secret {
+            let fingerprint = self.digest(index)?.fingerprint();
+            Some(fingerprint.into_bytes().into())
+        } else if self.has(index) {
+            Some(self.spell_masked(index))
+        } else {
+            None
         }
     }
 
-    /// Those that the response has given.
-    pub fn measures(&self) -> Vec<(crate::policy::Name, u64)> {
-        let measures = self
-            .policy
-            .scope
-            .measures
-            .iter()
-            .zip(self.inputs.response.iter().skip(1));
+    /// The name and amount of each measure that the response has given.
+    pub fn measures(&self) -> Vec<(Name, u64)> {
+        let declared = &self.policy.scope.measures;
+        let mut measures = Vec::new();
+        for (measure, amount) in declared.iter().zip(&self.inputs.response.measures) {
+            if let Some(amount) = amount.and_then(|amount| amount.to_whole()) {
+                measures.push((measure.name.clone(), amount as u64));
+            }
+        }
         measures
-            .filter_map(|(measure, value)| {
-                Some((measure.name.clone(), (*value)?.to_whole()? as u64))
-            })
-            .collect()
     }
 
+    /// Who the caller is, by the attributes that the policy names its subjects with.
     pub fn subject(&mut self) -> Subject {
         let policy = self.policy;
         self.subject_by(&policy.subject)
     }
 
+    /// Who the caller is, by these attributes. One that has no value is left out.
     pub fn subject_by(&mut self, indexes: &[usize]) -> Subject {
         let mut subject = Subject::default();
         for &index in indexes {
             let attribute = &self.policy.scope.attributes[index];
-            match attribute.secret.then(|| self.digest(index)) {
-                Some(Some(digest)) => subject.add_fingerprint(attribute.name.as_bytes(), digest),
-                None if self.has(index) => {
-                    subject.add(attribute.name.as_bytes(), &self.spell_masked(index))
+            let name = attribute.name.as_bytes();
+            if attribute.secret {
+                if let Some(digest) = self.digest(index) {
+                    subject.add_fingerprint(name, digest);
                 }
-                _ => {}
+            } else if self.has(index) {
+                subject.add(name, &self.spell_masked(index));
             }
         }
         subject
@@ -55,39 +58,40 @@ impl Binding<'_> {
 
 impl Observed for Binding<'_> {
     fn has_value(&mut self, name: &str, value: &str) -> bool {
-        let attributes = &self.policy.scope.attributes;
-        let wanted = |index: usize| Some((index, attributes[index].identify(value).ok()?));
-        let wanted = self.policy.attribute(name).and_then(wanted);
-        wanted.is_some_and(|(index, digest)| self.digest(index) == Some(digest))
+        let Some(index) = self.policy.attribute(name) else {
+            return false;
+        };
+        // Digests are compared, so that a secret can be asked for by its fingerprint.
+        let Ok(wanted) = self.policy.scope.attributes[index].identify(value) else {
+            return false;
+        };
+        self.digest(index) == Some(wanted)
     }
 
     fn detail(&mut self) -> Detail {
         let scope = &self.policy.scope;
         let mut detail = Detail {
             hits: self.inputs.hits as u64,
+            measures: self.measures(),
             ..Detail::default()
         };
-        for (index, attribute::Attribute { name, default, .. }) in
-            scope.attributes.iter().enumerate()
-        {
-            let is_own = self.given.contains(index) || self.inputs.get(index) != default;
-            if is_own && !scope.keys.contains(index) {
-                let value = self
-                    .shown(index)
-                    .map(|value| String::from_utf8_lossy(&value).into_owned());
-                detail
-                    .attributes
-                    .extend(value.map(|value| (name.clone(), value)));
+        for (index, attribute) in scope.attributes.iter().enumerate() {
+            // A computed key, or a default that was left alone, follows from the policy and the rest.
+            let is_own = self.given.contains(index) || *self.inputs.get(index) != attribute.default;
+            if is_own
+                && !scope.keys.contains(index)
+                && let Some(value) = self.shown(index)
+            {
+                let value = String::from_utf8_lossy(&value).into_owned();
+                detail.attributes.push((attribute.name.clone(), value));
             }
         }
-        Detail {
-            measures: self.measures(),
-            ..detail
-        }
+        detail
     }
 }
 
 impl Decision {
+    /// The event that tells observers of this decision.
     pub(crate) fn event(&self, binding: &mut Binding<'_>) -> Event {
         Event {
             time: self.time,
@@ -99,7 +103,7 @@ impl Decision {
             cost: self.cost,
             limit: self.limit.clone(),
             code: self.code.clone(),
-            ..Default::default()
+            ..Event::default()
         }
     }
 }

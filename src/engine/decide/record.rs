@@ -1,127 +1,128 @@
-//! Reports a decision to metrics, the ledger and subscribers.
+//! Tells the metrics, the log of refusals, the ledger and the observers about a decision.
 
-use super::Pending;
-use crate::counters::{Applied, Charge, ChargeResult};
-use crate::engine::Decision;
-use crate::engine::ledger::overage_of;
+use super::pending::Pending;
+use crate::counters::Applied;
+use crate::engine::charging::count_bans_and_overage;
+use crate::engine::reply::decision::Decision;
 use crate::engine::{ledger, refusals};
 use crate::ledger::{SharedTransaction, Sums};
-use crate::limit::{Rule, UNLIMITED};
-use crate::telemetry::{DomainMetrics, Event, Incident, LimitEvent, TokenResult};
-
-/// Counts the bans and the overage that these charges have brought.
-pub fn landed(metrics: &DomainMetrics, charges: &[Charge]) {
-    for charge in charges {
-        let (
-            Some(limit),
-            ChargeResult {
-                reading, overage, ..
-            },
-        ) = (charge.label, charge.result)
-        else {
-            continue;
-        };
-        let starts_ban = charge.op.taken() > 0 && charge.fits() && reading.remaining() == 0;
-        match charge.rule {
-            Rule::Ban(_) if starts_ban => metrics.record_limit(limit.into(), LimitEvent::Banned),
-            Rule::Balance(_) => metrics.record_overage(limit.into(), overage),
-            _ => {}
-        }
-    }
-}
+use crate::limit::{Micros, UNLIMITED};
+use crate::policy::expr::inputs::LimitStatus;
+use crate::telemetry::{Event, Incident, LimitEvent, TokenResult};
 
 impl Pending<'_, '_> {
-    pub(super) fn count(&self, incident: Incident, count: u64) {
-        if !self.request.dry_run && count > 0 {
-            self.metrics.record_incident(incident, count);
-        }
-    }
-
+    /// Records a decision that is neither a retry nor a dry run.
     pub(super) fn record(
         &mut self,
         decision: &Decision,
         applied: &Applied,
         transaction: Option<&SharedTransaction<'_>>,
     ) {
-        let engine = self.engine;
-        let now = self.pricer.now;
-        let is_given_back = self.binding.is_refund && self.refused.is_none();
-        let change = if is_given_back {
-            -self.plan.cost
-        } else {
-            decision.cost
-        };
-        self.metrics.record(
-            self.route.map(|(index, _)| index),
-            self.binding.tier(),
-            Some(decision.outcome),
-            change,
-        );
-        self.count(Incident::Undeclared, self.binding.undeclared);
-        self.count(Incident::Unmatched, self.route.is_none().into());
-        self.count(
-            Incident::Confirmation(TokenResult::Accepted),
-            (self.token_mark.is_some() && self.refused.is_none()).into(),
-        );
-        if self.refused.is_none() {
-            landed(self.metrics, &self.plan.charges);
-        }
-        for limit in &decision.limits {
-            let is_near = limit.amount > 0
-                && limit.used as f64 > limit.capacity as f64 * engine.options.near_limit_ratio;
-            let event = match limit.exceeded {
-                false if is_near && self.refused.is_none() && limit.capacity != UNLIMITED => {
-                    LimitEvent::Near
-                }
-                false => continue,
-                true if limit.shadow || self.is_shadow() => LimitEvent::ShadowRefused,
-                true => LimitEvent::Refused,
-            };
-            self.metrics.record_limit(limit.position, event);
-        }
-        // A made-up key is nobody's, and a record of it would take room for a day.
+        let cost_change = self.cost_change(decision);
+        self.record_metrics(decision, cost_change);
+
+        // A made-up key is nobody's, and a record of its refusals would take room for a day.
         let is_made_up = self
             .route()
             .is_some_and(|route| self.binding.unknown_key(route).is_some());
+        let now = self.pricer.now;
         if !decision.is_allowed()
             && !is_made_up
             && let Some(key) = refusals::key_of(&mut self.binding)
         {
-            engine
+            let is_known = self.binding.is_known();
+            self.engine
                 .refusals
-                .record(key, self.binding.is_known(), decision.status, now);
+                .record(key, is_known, decision.status, now);
         }
+
         if let Some(transaction) = transaction {
-            let sums = Sums {
-                cost: change.into(),
-                allowed: decision.is_allowed().into(),
-                refused: (!decision.is_allowed()).into(),
-                overage: if self.refused.is_none() {
-                    overage_of(&self.plan.charges)
-                } else {
-                    0
-                },
-                measures: Vec::new(),
-            };
             let entry = ledger::Entry {
                 route: &decision.route,
                 decided: now,
-                sums,
+                sums: self.sums(decision, cost_change),
                 is_made_up,
             };
             ledger::add(transaction, &mut self.binding, &entry);
-            // A reservation is only an estimate, so its settlement checks.
-            if applied.failure.is_none() && self.receipt.is_none() {
+            // A fallback's readings are one replica's guess. A reservation is only an estimate, so
+            // its settlement checks the thresholds instead.
+            if applied.failure.is_none() && self.receipt_id.is_none() {
                 ledger::raise_thresholds(transaction, &mut self.binding, &self.plan.charges, now);
             }
         }
-        if engine.observers.want_events() {
+
+        let observers = &self.engine.observers;
+        if observers.want_events() {
             let event = Event {
-                cost: change,
-                receipt: self.receipt,
+                cost: cost_change,
+                receipt: self.receipt_id,
                 ..decision.event(&mut self.binding)
             };
-            engine.observers.observe(&event, &mut self.binding);
+            observers.observe(&event, &mut self.binding);
+        }
+    }
+
+    /// What the decision adds to the caller's total cost. It is below zero if Envoy asked for the
+    /// hits to be given back, though the reply then shows a cost of zero.
+    fn cost_change(&self, decision: &Decision) -> Micros {
+        if self.binding.is_refund && self.refused.is_none() {
+            -self.plan.cost
+        } else {
+            decision.cost
+        }
+    }
+
+    fn record_metrics(&self, decision: &Decision, cost_change: Micros) {
+        let route = self.matched.map(|matched| matched.position);
+        let tier = self.binding.tier();
+        self.metrics
+            .record(route, tier, Some(decision.outcome), cost_change);
+        self.count(Incident::Undeclared, self.binding.undeclared);
+        if route.is_none() {
+            self.count(Incident::Unmatched, 1);
+        }
+        // Shadow mode allows a refused request but charges it nothing, so `refused` is what tells
+        // whether the batch landed.
+        if self.refused.is_none() {
+            if self.token_mark.is_some() {
+                self.count(Incident::Confirmation(TokenResult::Accepted), 1);
+            }
+            count_bans_and_overage(self.metrics, &self.plan.charges);
+        }
+        for limit in &decision.limits {
+            if let Some(event) = self.limit_event(limit) {
+                self.metrics.record_limit(limit.position, event);
+            }
+        }
+    }
+
+    /// What the metrics should count for one limit, if anything.
+    fn limit_event(&self, limit: &LimitStatus) -> Option<LimitEvent> {
+        if limit.exceeded {
+            if limit.shadow || self.is_shadow() {
+                return Some(LimitEvent::ShadowRefused);
+            }
+            return Some(LimitEvent::Refused);
+        }
+        let was_charged = limit.amount > 0 && self.refused.is_none();
+        let is_near = limit.capacity != UNLIMITED
+            && limit.used as f64 > limit.capacity as f64 * self.engine.options.near_limit_ratio;
+        (was_charged && is_near).then_some(LimitEvent::Near)
+    }
+
+    /// What the decision adds to its line in the ledger. The measures come with the settlement.
+    fn sums(&self, decision: &Decision, cost_change: Micros) -> Sums {
+        let overage = if self.refused.is_none() {
+            ledger::overage_of(&self.plan.charges)
+        } else {
+            0
+        };
+        Sums {
+            cost: cost_change.into(),
+            allowed: decision.is_allowed().into(),
+            refused: (!decision.is_allowed()).into(),
+            overage,
+            measures: Vec::new(),
         }
     }
 }

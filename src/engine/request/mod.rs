@@ -32,3 +32,4 @@ mod routing;
 
 pub use http::Entry;
 pub use model::{Descriptor, LimitOverride, Request};
+pub use routing::MatchedRoute;

@@ -93,7 +93,7 @@ impl<'a> Request<'a> {
     }
 
     /// Why the store is given this request's charges.
-    pub(in crate::engine) fn purpose(&self) -> Purpose {
+    pub(crate) fn purpose(&self) -> Purpose {
         if self.dry_run {
             Purpose::DryRun
         } else {

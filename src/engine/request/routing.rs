@@ -6,9 +6,18 @@ use super::binding::Binding;
 use super::problem::Problem;
 use crate::overrides::OverrideTable;
 use crate::policy::Route;
+use crate::policy::expr::inputs::RouteInputs;
 use crate::policy::pattern::{Candidate, Segments};
 use crate::policy::value::attribute::{AttributeSet, Value};
 use crate::policy::value::source::Source;
+
+/// The route that a request takes.
+#[derive(Clone, Copy)]
+pub struct MatchedRoute<'a> {
+    /// Its position among the policy's routes.
+    pub position: usize,
+    pub route: &'a Route,
+}
 
 /// A route that the path allows, and when it is to be tried.
 struct Ranked<'a> {
@@ -29,11 +38,11 @@ struct Capture {
 type Captures = SmallVec<[Capture; 4]>;
 
 impl<'a> Binding<'a> {
-    /// Finds the first route that matches, and returns it with its position. Its path's segments
-    /// become attributes, and whatever else it reads is worked out.
-    pub fn route(&mut self, overrides: &OverrideTable) -> Option<(usize, &'a Route)> {
+    /// Finds the first route that matches. Its path's segments become attributes, and whatever else
+    /// it reads is worked out.
+    pub fn route(&mut self, overrides: &OverrideTable) -> Option<MatchedRoute<'a>> {
         let policy = self.policy;
-        let Some(index) = self.first_match(overrides, |_| true) else {
+        let Some(position) = self.first_match(overrides, |_| true) else {
             let has_paths = policy.routes_without_path.len() < policy.routes.len();
             // Otherwise a request that left its path out would pass with no limit.
             if let Some(path) = policy.path
@@ -46,7 +55,7 @@ impl<'a> Binding<'a> {
             self.compute_subject();
             return None;
         };
-        let route = &policy.routes[index];
+        let route = &policy.routes[position];
         self.complete(route.reads, overrides);
         self.compute_subject();
         if route.rewrite.is_some() {
@@ -55,7 +64,7 @@ impl<'a> Binding<'a> {
         if let Some(missing) = self.inputs.first_missing(route.required) {
             self.problem.get_or_insert(Problem::Missing(missing));
         }
-        Some((index, route))
+        Some(MatchedRoute { position, route })
     }
 
     /// The route that was called `name` when this request was decided, though a reload may since
@@ -66,7 +75,10 @@ impl<'a> Binding<'a> {
             .first_match(overrides, |route| Some(route) == named)
             .or_else(|| self.first_match(overrides, |_| true));
         if found.is_none() {
-            self.inputs.route = named.map(|index| (&*self.policy.routes[index].name, None));
+            self.inputs.route = named.map(|index| RouteInputs {
+                name: &self.policy.routes[index].name,
+                pattern: None,
+            });
         }
         found.or(named)
     }
@@ -144,7 +156,10 @@ impl<'a> Binding<'a> {
     /// Whether the request takes this route, whose path is already known to fit.
     fn accepts(&mut self, candidate: &Candidate, overrides: &OverrideTable) -> bool {
         let route = &self.policy.routes[candidate.route];
-        self.inputs.route = Some((&route.name, route.patterns.get(candidate.pattern)));
+        self.inputs.route = Some(RouteInputs {
+            name: &route.name,
+            pattern: route.patterns.get(candidate.pattern),
+        });
         if candidate.captures.is_empty() {
             self.meets_condition(route, overrides)
         } else {

@@ -1,32 +1,38 @@
-//! What a request owes once its response is known. Pure: no store, no clock.
+//! Works out what a request owes once its response is known. It is pure: no store, no clock.
+//!
+//! Only what depends on the response is worked out again. Wherever that cannot be done, what was
+//! reserved stands.
 
+use super::summary::ResponseSummary;
 use crate::counters::{Charge, Mode};
-use crate::engine::pricing::{Plan, outcomes};
+use crate::engine::pricing::{self, Plan, outcomes};
 use crate::engine::request::binding::Binding;
-use crate::engine::tokens::Receipt;
-use crate::engine::{ResponseSummary, pricing};
-use crate::limit::{Micros, Millis, Op};
-use crate::policy::expr::{Cond, Formula};
-use crate::policy::{Action, LimitKind, Ratio, Route};
+use crate::engine::tokens::{Receipt, Reserved};
+use crate::limit::{Micros, Op};
+use crate::policy::expr::{Cond, Env, Formula};
+use crate::policy::{LimitKind, Policy, Ratio, Route};
 
+/// A response with this status or a higher one is no success.
+const FIRST_FAILURE_STATUS: u16 = 300;
+
+/// What a request owes in the end, in all and on each of its limits.
 pub struct FinalPrice {
     pub cost: Micros,
     /// The caller may well try again: there was no response, or one that is no success.
     pub is_failure: bool,
-    /// One for each of the plan's charges; `None` where nothing was reserved.
-    amounts: Vec<Option<Amounts>>,
+    /// One for each limit in the plan, in the same order. It is `None` where the receipt has no
+    /// reservation, and such a limit is only read.
+    limits: Vec<Option<LimitPrice>>,
 }
 
+/// What a request owes on one limit.
 #[derive(Clone, Copy)]
-struct Amounts {
-    reserved: Micros,
-    /// What a refund must bring.
-    refund_tag: Millis,
+struct LimitPrice {
+    reserved: Reserved,
     due: Micros,
 }
 
-/// Only what depends on the response is worked out again, and what cannot be worked out stands.
-/// `plan` looks at the route's limits.
+/// Prices a request with its response, which must be in `binding`. `plan` looks at the route's limits.
 pub fn final_price(
     binding: &mut Binding<'_>,
     route: &Route,
@@ -35,100 +41,146 @@ pub fn final_price(
     summary: &ResponseSummary<'_>,
 ) -> FinalPrice {
     let has_response = summary.status.is_some() || !summary.measures.is_empty();
-    let repriced = (has_response && route.cost.uses.response)
-        .then(|| route.cost.tree.eval(binding.env()).ok());
-    binding.inputs.cost = repriced
-        .flatten()
-        .filter(|cost| *cost >= Ratio::ZERO)
-        .unwrap_or(Ratio::from_micros(receipt.cost));
+    // The limits' formulas may read `cost`, so it is worked out first.
+    binding.inputs.cost = Ratio::from_micros(receipt.cost);
+    if has_response
+        && route.cost.uses.response
+        && let Ok(cost) = route.cost.tree.eval(binding.env())
+        && cost >= Ratio::ZERO
+    {
+        binding.inputs.cost = cost;
+    }
 
-    // A hold is freed as by an ordinary response, or a client that left would hold it for good.
-    // Anything else comes back only on what is known, or leaving would be a way not to pay.
-    let policy = binding.policy;
-    let env = binding.env();
-    let is_refunded = |when: &Option<Formula<Cond>>, is_hold: bool| {
-        let holds = |env| {
-            when.as_ref()
-                .is_some_and(|when| when.tree.eval(env) == Ok(true))
-        };
-        match is_hold || summary.status.is_some() {
-            true => holds(env),
-            false => has_response && holds(env.without_estimates()),
-        }
+    let repricer = Repricer {
+        policy: binding.policy,
+        route,
+        env: binding.env(),
+        has_response,
+        has_status: summary.status.is_some(),
     };
-    let is_free = is_refunded(&route.refund_when, false);
-    let amounts = |charge: &Charge| {
-        let position = usize::from(charge.label?);
-        let &(_, reserved, refund_tag) = receipt
-            .reserved
-            .iter()
-            .find(|(key, ..)| *key == charge.key)?;
-        let limit = &policy.limits[position];
-        let is_hold = matches!(limit.kind, LimitKind::Hold { .. });
-        let action = route
-            .steps
-            .iter()
-            .find(|step| step.limit == position)
-            .map(|step| &step.action);
-        let due = match action {
-            _ if is_refunded(&limit.refund_when, is_hold) => 0,
-            // A failure that costs nothing is still a failure.
-            _ if limit.count_when.is_none() && is_refunded(&route.refund_when, is_hold) => 0,
-            Some(Action::Charge(draw)) if limit.count_when.is_some() => {
-                match outcomes::counts(limit, env) {
-                    Some(true) => pricing::drawn(draw, env).unwrap_or(reserved),
-                    Some(false) => 0,
-                    None => reserved,
-                }
-            }
-            Some(Action::Charge(draw)) if has_response && draw.awaits_response(&route.cost) => {
-                pricing::drawn(draw, env).unwrap_or(reserved)
-            }
-            _ => reserved,
-        };
-        Some(Amounts {
-            reserved,
-            refund_tag,
-            due,
-        })
-    };
-    let amounts = plan.charges.iter().map(amounts).collect();
-    let cost = if is_free {
+    let cost = if repricer.is_refunded(&route.refund_when) {
         0
     } else {
         pricing::amount(binding.inputs.cost).unwrap_or(receipt.cost)
     };
-    let is_failure = !has_response || summary.status.is_some_and(|status| status >= 300);
+    let limits = plan
+        .charges
+        .iter()
+        .map(|charge| repricer.price_limit(charge, receipt))
+        .collect();
+    let has_failure_status = summary
+        .status
+        .is_some_and(|status| status >= FIRST_FAILURE_STATUS);
     FinalPrice {
         cost,
-        is_failure,
-        amounts,
+        is_failure: !has_response || has_failure_status,
+        limits,
     }
 }
 
-impl FinalPrice {
-    /// Turns readings into the additions and refunds that lead from the reservation to this price.
-    pub fn adjust(&self, charges: &mut [Charge]) {
-        self.fill(charges, |amounts| amounts.due - amounts.reserved);
+/// What the price of each limit is worked out from.
+struct Repricer<'a> {
+    policy: &'a Policy,
+    route: &'a Route,
+    env: Env<'a>,
+    /// Something is known of the response: its status, or a measure.
+    has_response: bool,
+    has_status: bool,
+}
+
+impl Repricer<'_> {
+    fn price_limit(&self, charge: &Charge, receipt: &Receipt) -> Option<LimitPrice> {
+        let position = usize::from(charge.label?);
+        // The reservation is found by its counter, since a reload may have reordered the limits.
+        let reserved = receipt.reserved_on(charge.key)?;
+        let due = self.due(position).unwrap_or(reserved.amount);
+        Some(LimitPrice { reserved, due })
     }
 
-    /// As [`Self::adjust`], for a reservation that has been given back.
-    pub fn charge_whole(&self, charges: &mut [Charge]) {
-        self.fill(charges, |amounts| amounts.due);
+    /// What is due on the limit at `position` in the policy. `None` if the reservation stands.
+    fn due(&self, position: usize) -> Option<Micros> {
+        let limit = &self.policy.limits[position];
+        let is_hold = matches!(limit.kind, LimitKind::Hold { .. });
+        let is_given_back = |when| {
+            if is_hold {
+                // With no status, a hold is freed as by an ordinary response. Otherwise a client
+                // that left would hold it for good.
+                holds(when, self.env)
+            } else {
+                self.is_refunded(when)
+            }
+        };
+        if is_given_back(&limit.refund_when) {
+            return Some(0);
+        }
+        // The route's refund leaves a `count_when` alone: a failure that is free is still a failure.
+        if limit.count_when.is_none() && is_given_back(&self.route.refund_when) {
+            return Some(0);
+        }
+
+        // What a confirmation token brought has no formula to work out again.
+        let draw = self.route.draw_on(position)?;
+        if limit.count_when.is_some() {
+            if !outcomes::counts(limit, self.env)? {
+                return Some(0);
+            }
+        } else if !self.has_response || !draw.awaits_response(&self.route.cost) {
+            return None;
+        }
+        pricing::drawn(draw, self.env).ok()
     }
 
-    fn fill(&self, charges: &mut [Charge], change: impl Fn(Amounts) -> Micros) {
-        for (charge, amounts) in charges.iter_mut().zip(&self.amounts) {
-            let Some(amounts) = *amounts else { continue };
-            charge.mode = Mode::Force;
-            charge.op = match change(amounts) {
-                0 => Op::Read,
-                amount @ 1.. => Op::Take { amount, need: 0 },
-                change => Op::Refund {
-                    amount: -change,
-                    refund_tag: amounts.refund_tag,
-                },
-            };
+    /// Whether a `refund_when` holds. With no status it must hold on what is known, and not on
+    /// estimates, or leaving before the response would be a way not to pay.
+    fn is_refunded(&self, when: &Option<Formula<Cond>>) -> bool {
+        if self.has_status {
+            holds(when, self.env)
+        } else {
+            self.has_response && holds(when, self.env.without_estimates())
         }
     }
+}
+
+/// Whether there is a condition, and it can be evaluated and is true.
+fn holds(when: &Option<Formula<Cond>>, env: Env<'_>) -> bool {
+    when.as_ref()
+        .is_some_and(|when| when.tree.eval(env) == Ok(true))
+}
+
+impl FinalPrice {
+    /// Turns the plan's charges into the additions and refunds that lead from the reservation to
+    /// this price.
+    pub fn adjust(&self, charges: &mut [Charge]) {
+        for (charge, price) in charges.iter_mut().zip(&self.limits) {
+            if let Some(LimitPrice { reserved, due }) = *price {
+                change_by(charge, due - reserved.amount, reserved);
+            }
+        }
+    }
+
+    /// Makes the plan's charges take all of this price, for a reservation that no longer stands.
+    pub fn charge_whole(&self, charges: &mut [Charge]) {
+        for (charge, price) in charges.iter_mut().zip(&self.limits) {
+            if let Some(LimitPrice { reserved, due }) = *price {
+                change_by(charge, due, reserved);
+            }
+        }
+    }
+}
+
+/// Makes `charge` add `change` to its counter or, below zero, give back part of what was `reserved`.
+fn change_by(charge: &mut Charge, change: Micros, reserved: Reserved) {
+    // The work is done, so an addition lands even past the limit.
+    charge.mode = Mode::Force;
+    charge.op = match change {
+        0 => Op::Read,
+        1.. => Op::Take {
+            amount: change,
+            need: 0,
+        },
+        ..0 => Op::Refund {
+            amount: -change,
+            refund_tag: reserved.refund_tag,
+        },
+    };
 }

@@ -1,19 +1,26 @@
 //! Request ids: the marks that make a retried request cost what one attempt does.
 //!
-//! The first attempt sets the id's mark and is charged; a retry finds the mark, and shares that
-//! reservation. An attempt that fails and gets something back clears the mark, so that the next is
-//! charged afresh, and leaves a second mark that says when it failed.
+//! An id has two marks:
+//!
+//! - The **claim**. The first attempt sets it and is charged. A retry finds it set, is charged
+//!   nothing, and shares the first attempt's [`Reservation`].
+//! - The **failure mark**. An attempt that fails, and whose settlement changes the charge, ends the
+//!   reservation. It clears the claim, so that the next attempt is charged afresh, and sets this
+//!   mark, so that an attempt that is still running can learn that its reservation is gone.
+//!
+//! A mark holds nothing but the time at which it expires. Each of these lasts a fixed time, so its
+//! expiry also says when it was set. `settle/attempts.rs` describes how the attempts are settled.
 
 use serde::{Deserialize, Serialize};
 
 use crate::counters::{Charge, Key, Mode};
 use crate::digest::Digest;
-use crate::engine::Request;
+use crate::engine::request::Request;
 use crate::limit::{MINUTE, Millis, Op};
 
-/// A request id is remembered for this long.
+/// How long a claim lasts, and so how long a request id is remembered.
 pub const RETRY_WINDOW: Millis = 10 * MINUTE;
-/// A failure is remembered for longer than any id that was set at the same time.
+/// How long a failure mark lasts, which is longer than any claim that was set at the same time.
 const FAILURE_WINDOW: Millis = RETRY_WINDOW + 6 * MINUTE;
 
 /// A digest of a request's id and all else that its caller sent, so that an old id does not make a
@@ -25,26 +32,29 @@ pub struct RequestId(Digest);
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Reservation {
     pub request: RequestId,
+    /// When it was made.
     pub at: Millis,
-    /// The mark of a failure in that same millisecond, or else zero. It tells the reservation from
-    /// the one that failed.
+    /// One reservation can fail and the next be made in the same millisecond, and then `at` does
+    /// not tell them apart. In that case this is when the failure mark expires. Otherwise it is zero.
     after_failure: Millis,
 }
 
 impl RequestId {
     pub fn of(request: &Request<'_>) -> Self {
+        // A retry may send its attributes in another order.
         let mut entries = request.entries.to_vec();
         entries.sort_unstable();
-        let own_hits = request
+        let descriptor_hits = request
             .descriptors
             .iter()
             .find_map(|descriptor| descriptor.hits);
-        let hits = own_hits.or(request.hits).unwrap_or(1).to_le_bytes();
-        let parts = [b"sent", request.domain, request.id, &hits];
-        let entries = entries.into_iter().flat_map(<[_; 2]>::from);
+        let hits = descriptor_hits.or(request.hits).unwrap_or(1).to_le_bytes();
+
+        let head = [b"sent", request.domain, request.id, &hits];
+        let entries = entries.into_iter().flat_map(|(key, value)| [key, value]);
         let http = request.http.iter().flat_map(|http| http.parts());
         Self(Digest::of_parts(
-            parts.into_iter().chain(entries).chain(http),
+            head.into_iter().chain(entries).chain(http),
         ))
     }
 
@@ -52,66 +62,66 @@ impl RequestId {
         self.0
     }
 
-    /// Fits unless the request has been charged.
+    /// The charge that sets the claim. It fits unless the request has been charged.
     pub fn claim(self, now: Millis) -> Charge {
         Charge::mark(self.0, now + RETRY_WINDOW, None)
     }
 
-    /// Reads the mark of the latest failure.
+    /// The charge that reads the failure mark, and changes nothing.
     pub fn last_failure(self) -> Charge {
         Charge {
             op: Op::Read,
-            ..self.failure(0)
+            ..self.failure_mark(0)
         }
     }
 
-    fn failure(self, until: Millis) -> Charge {
-        Charge::mark(
-            Digest::of_parts([b"failure", &self.0.0[..]]),
-            until,
-            Some(Key(self.0)),
-        )
+    /// The charge that sets the failure mark, which is kept beside the claim.
+    fn failure_mark(self, until: Millis) -> Charge {
+        let id = Digest::of_parts([b"failure", &self.0.0[..]]);
+        Charge::mark(id, until, Some(Key(self.0)))
     }
 
     /// The reservation made `at` a time, given what the store answered to [`Self::last_failure`].
     pub fn reservation(self, at: Millis, last_failure: &Charge) -> Reservation {
-        let failure = last_failure.result.reading.reset;
-        let after_failure = if failure >= at + FAILURE_WINDOW {
-            failure
-        } else {
-            0
-        };
+        let failure_expires = last_failure.result.reading.reset;
+        // An earlier failure is ignored. Its mark may expire between two attempts, and they must
+        // still arrive at the same reservation.
+        let failed_since = failure_expires >= at + FAILURE_WINDOW;
         Reservation {
             request: self,
             at,
-            after_failure,
+            after_failure: if failed_since { failure_expires } else { 0 },
         }
     }
 }
 
 impl Reservation {
-    /// What its receipts' and tokens' ids are made from.
+    /// What the ids of its receipts and tokens are made from, along with `at`.
     pub fn origin(self) -> Digest {
         Digest::of_parts([&self.request.0.0[..], &self.after_failure.to_le_bytes()])
     }
 
-    /// Ends it, so that the next attempt makes another.
+    /// The charges that end it, so that the next attempt makes another.
     pub fn fail(self, now: Millis) -> [Charge; 2] {
+        // For `has_failed` to see it, the failure must be dated no earlier than the reservation,
+        // even if this replica's clock is behind, and later than the failure before it.
         let until = (now.max(self.at) + FAILURE_WINDOW).max(self.after_failure + 1);
-        let cleared = Charge {
+        let clear_claim = Charge {
             op: Op::Release(0),
+            mode: Mode::Force,
             ..self.request.claim(now)
         };
-        [cleared, self.request.failure(until)].map(|charge| Charge {
+        // It is forced, because the mark of an earlier failure may still be set.
+        let mark_failure = Charge {
             mode: Mode::Force,
-            ..charge
-        })
+            ..self.request.failure_mark(until)
+        };
+        [clear_claim, mark_failure]
     }
 
+    /// Whether a failure has ended it, given what the store answered to [`RequestId::last_failure`].
     pub fn has_failed(self, last_failure: &Charge) -> bool {
-        self.request
-            .reservation(self.at, last_failure)
-            .after_failure
-            > self.after_failure
+        let as_it_stands = self.request.reservation(self.at, last_failure);
+        as_it_stands.after_failure > self.after_failure
     }
 }

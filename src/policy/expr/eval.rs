@@ -186,10 +186,10 @@ impl Node {
                 }
                 Ok(sum)
             }
-            Self::Measure { position, estimate } => match env.inputs.response.get(*position) {
-                Some(Some(known)) => Ok(*known),
-                _ if env.has_estimates => estimate.eval(env),
-                _ => Err(Fault::Unknown),
+            Self::Measure { position, estimate } => match env.inputs.response.number(*position) {
+                Some(known) => Ok(known),
+                None if env.has_estimates => estimate.eval(env),
+                None => Err(Fault::Unknown),
             },
             Self::Figure { figure, limit } => {
                 let answer = env.answer.ok_or(Fault::Unknown)?;
@@ -325,13 +325,16 @@ impl Text {
                 Ok(owned(duration::write(millis.ok_or(Fault::Arithmetic)?)))
             }
             Self::RouteName => {
-                let (name, _) = env.inputs.route.ok_or(Fault::Unknown)?;
-                Ok(borrowed(name))
+                let route = env.inputs.route.ok_or(Fault::Unknown)?;
+                Ok(borrowed(route.name))
             }
-            Self::RoutePattern => match env.inputs.route.ok_or(Fault::Unknown)? {
-                (_, Some(matched)) => Ok(owned(pattern::spell(matched, env.inputs.attributes))),
-                (name, None) => Ok(borrowed(name)),
-            },
+            Self::RoutePattern => {
+                let route = env.inputs.route.ok_or(Fault::Unknown)?;
+                match route.pattern {
+                    Some(matched) => Ok(owned(pattern::spell(matched, env.inputs.attributes))),
+                    None => Ok(borrowed(route.name)),
+                }
+            }
             Self::LimitName(position) => {
                 let limit = answer?.limit(*position).ok_or(Fault::Unknown)?;
                 Ok(borrowed(&limit.name))

@@ -5,9 +5,9 @@ use crate::policy::pattern::Pattern;
 use crate::policy::value::attribute::{Assignment, Attribute, AttributeSet, Value};
 use crate::policy::{Name, Ratio};
 
-/// The position of the status in [`Inputs::response`].
+/// The position by which an expression names the status. See [`Response::number`].
 pub(super) const RESPONSE_STATUS: usize = 0;
-/// The position of the policy's first measure in [`Inputs::response`].
+/// The position by which an expression names the policy's first measure. The others follow it.
 pub(super) const FIRST_MEASURE: usize = 1;
 
 /// One request's values. The later fields are filled in as they become known.
@@ -19,15 +19,40 @@ pub struct Inputs<'a> {
     pub cells: Vec<Assignment>,
     /// The call's `hits_addend`, or 1 if it has none.
     pub hits: i64,
-    /// The route's name and the pattern that matched, if it has one.
-    pub route: Option<(&'a str, Option<&'a Pattern>)>,
+    /// The route that matched, or that is being tried.
+    pub route: Option<RouteInputs<'a>>,
     /// The policy's declarations of the attributes.
     pub attributes: &'a [Attribute],
     /// When the request was decided.
     pub now: Millis,
     pub cost: Ratio,
-    /// What is known of the response: its status, and then each of the policy's measures.
-    pub response: Vec<Option<Ratio>>,
+    pub response: Response,
+}
+
+/// What an expression can read of the request's route.
+#[derive(Clone, Copy, Debug)]
+pub struct RouteInputs<'a> {
+    pub name: &'a str,
+    /// The pattern that the path matched, if the route has any.
+    pub pattern: Option<&'a Pattern>,
+}
+
+/// What is known of the response. By default, nothing is.
+#[derive(Clone, Debug, Default)]
+pub struct Response {
+    pub status: Option<u16>,
+    /// The amount of each of the policy's measures, in their order. It is empty until a settlement.
+    pub measures: Vec<Option<Ratio>>,
+}
+
+impl Response {
+    /// Returns the number that an expression names by `position`, if it is known.
+    pub(super) fn number(&self, position: usize) -> Option<Ratio> {
+        if position == RESPONSE_STATUS {
+            return self.status.map(|status| i64::from(status).into());
+        }
+        *self.measures.get(position - FIRST_MEASURE)?
+    }
 }
 
 impl<'a> Inputs<'a> {
