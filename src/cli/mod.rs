@@ -8,13 +8,12 @@ mod serve;
 mod settings;
 pub mod simulate;
 
-use std::ffi::OsString;
 use std::io::{ErrorKind, Write};
-use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use crate::ratelimit::invocation;
 use client::{admin, ask, records, report, usage, watch};
 
 type Failure = Box<dyn std::error::Error>;
@@ -58,25 +57,8 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-/// Started as `ratelimit`, Weir stands in for envoyproxy/ratelimit. An image's entry point makes
-/// that name the first argument instead.
-fn ratelimit_arguments() -> Option<Vec<OsString>> {
-    let is_that_name = |word: OsString| {
-        Path::new(&word)
-            .file_name()
-            .is_some_and(|name| name == "ratelimit")
-    };
-    let place = std::env::args_os().take(2).position(is_that_name)?;
-    let own = ["weir", "serve", "--policy-optional"].map(OsString::from);
-    Some(
-        own.into_iter()
-            .chain(std::env::args_os().skip(place + 1))
-            .collect(),
-    )
-}
-
 pub fn main() -> ExitCode {
-    let arguments = ratelimit_arguments();
+    let arguments = invocation::serve_arguments();
     let is_ratelimit = arguments.is_some();
     let matches =
         Cli::command().get_matches_from(arguments.unwrap_or_else(|| std::env::args_os().collect()));

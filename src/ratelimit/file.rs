@@ -77,8 +77,8 @@ pub struct Rule {
 #[derive(Debug)]
 pub struct Outline {
     pub rate: Option<Rate>,
-    shadow: bool,
-    quota: bool,
+    pub shadow: bool,
+    pub quota: bool,
 }
 
 #[derive(Debug, Default)]
@@ -121,17 +121,6 @@ impl Descriptors {
                 Some(rate) => format!("rule {path}: {rate}"),
                 None => format!("rule {path}: unlimited"),
             })
-    }
-
-    /// The lines of that service's `/rlconfig`.
-    pub fn dump(&self) -> impl Iterator<Item = String> {
-        self.paths.iter().zip(&self.outlines).map(|(path, Outline { rate, shadow, quota })| {
-            let unit = rate.map_or("UNKNOWN".into(), |rate| rate.unit.name().to_uppercase());
-            let (requests, multiplier) = rate.map_or((0, 1), |rate| (rate.requests, rate.multiplier));
-            let more = if multiplier > 1 { format!(", unit_multiplier: {multiplier}") } else { String::new() };
-            let name = format!("{}.{path}", self.domain).replace(char::is_control, "_");
-            format!("{name}: unit={unit} requests_per_unit={requests}, shadow_mode: {shadow}, quota_mode: {quota}{more}\n")
-        })
     }
 
     pub fn refusals_id(&self) -> Digest {

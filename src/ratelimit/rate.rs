@@ -31,14 +31,15 @@ impl Unit {
         ("year", Self::Year),
     ];
 
-    pub fn from_number(number: u64) -> Option<(&'static str, Self)> {
-        Self::ALL
-            .into_iter()
-            .find(|(_, unit)| *unit as u64 == number)
+    /// The unit that has this number on the wire.
+    pub fn from_number(number: u64) -> Option<Self> {
+        let mut units = Self::ALL.into_iter().map(|(_, unit)| unit);
+        units.find(|unit| *unit as u64 == number)
     }
 
     pub fn name(self) -> &'static str {
-        Self::from_number(self as u64).map_or("", |(name, _)| name)
+        let found = Self::ALL.into_iter().find(|(_, unit)| *unit == self);
+        found.map_or("", |(name, _)| name)
     }
 
     pub fn length(self) -> Millis {

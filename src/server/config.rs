@@ -6,8 +6,9 @@ use std::time::Duration;
 use crate::limiter;
 use crate::limiter::LoadOptions;
 use crate::net::address::Address;
-use crate::net::channel::Remote;
 use crate::net::tls::TlsOptions;
+use crate::ratelimit::metrics::statsd::StatsdOptions;
+use crate::ratelimit::xds::XdsOptions;
 
 pub struct Config {
     pub policies: Vec<PathBuf>,
@@ -32,15 +33,6 @@ pub struct Config {
     pub shutdown_timeout: Duration,
 }
 
-pub struct XdsOptions {
-    pub remote: Remote,
-    pub node_id: String,
-    pub node_metadata: serde_json::Map<String, serde_json::Value>,
-    pub headers: Vec<(String, String)>,
-    /// Be healthy before the first configuration has come.
-    pub is_optional: bool,
-}
-
 #[derive(Clone)]
 pub struct WebhookOptions {
     pub url: http::Uri,
@@ -57,22 +49,6 @@ pub struct Monitoring {
     pub debug_address: Option<Address>,
     pub statsd: Option<StatsdOptions>,
     pub traces: TraceOptions,
-}
-
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-pub enum StatsdProtocol {
-    Tcp,
-    Udp,
-    /// UDP, with tags as Datadog writes them
-    Dogstatsd,
-}
-
-#[derive(Clone)]
-pub struct StatsdOptions {
-    pub address: String,
-    pub protocol: StatsdProtocol,
-    pub interval: Duration,
-    pub tags: Vec<(String, String)>,
 }
 
 /// What is `None` here comes from the `OTEL_*` variables.

@@ -28,9 +28,7 @@ pub use crate::net::address::Address;
 pub use crate::net::tls::TlsOptions;
 use crate::net::workers::Workers;
 use crate::store::StoreError;
-pub use config::{
-    Config, Monitoring, StatsdOptions, StatsdProtocol, TraceOptions, WebhookOptions, XdsOptions,
-};
+pub use config::{Config, Monitoring, TraceOptions, WebhookOptions};
 use listener::{Listener, Protocol};
 pub use messages::decide::decode_question;
 pub use messages::rls::decode_request;
@@ -60,7 +58,6 @@ async fn serve(config: Config) -> Result<(), Box<dyn Error>> {
     let workers = Arc::new(Workers::start(config.threads)?);
     listen(&shared, &workers).await?;
     background::start(&shared, hangup)?;
-    crate::ratelimit::metrics::statsd::start(&shared);
     shared.review_health().await;
     shared
         .health

@@ -259,7 +259,7 @@ impl Args {
                 "--redis-cert and --redis-key go together",
             ),
             (
-                unpaired(&self.ratelimit.xds_cert, &self.ratelimit.xds_key),
+                self.ratelimit.is_xds_identity_unpaired(),
                 "--xds-cert and --xds-key go together",
             ),
             (
@@ -314,7 +314,8 @@ impl Args {
             every_file: self.ratelimit.read_every_file,
         };
         let is_policy_optional = self.ratelimit.policy_optional;
-        let (ratelimit, xds) = self.ratelimit.into_options();
+        let ratelimit = self.ratelimit.options();
+        let xds = self.ratelimit.into_xds_options();
         let tls = self.tls_cert.zip(self.tls_key);
         let (stream, webhook) = self.ledger.into_options();
         let location = match (redis, self.data_dir) {

@@ -1,12 +1,10 @@
 //! The settings for health checks, further ports, StatsD and traces.
 
-use std::time::Duration;
-
 use super::ratio;
 use crate::cli::client::entry;
-use crate::policy::duration_flag;
 use crate::proto::v1::Entry;
-use crate::server::{Address, Monitoring, StatsdOptions, StatsdProtocol, TraceOptions};
+use crate::ratelimit::flags::StatsdArgs;
+use crate::server::{Address, Monitoring, TraceOptions};
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -27,21 +25,8 @@ pub struct Args {
     /// A port for the /rlconfig and /stats of envoyproxy/ratelimit
     #[arg(long, value_name = "ADDRESS")]
     debug_addr: Option<Address>,
-    /// Send the statistics of envoyproxy/ratelimit to this StatsD server
-    #[arg(long, value_name = "HOST:PORT", value_parser = host_and_port)]
-    statsd: Option<String>,
-    #[arg(
-        long,
-        value_name = "PROTOCOL",
-        default_value = "tcp",
-        ignore_case = true
-    )]
-    statsd_protocol: StatsdProtocol,
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration_flag)]
-    statsd_interval: Duration,
-    /// For every statistic; repeatable
-    #[arg(long, value_name = "NAME=VALUE", value_parser = entry)]
-    statsd_tag: Vec<Entry>,
+    #[command(flatten)]
+    statsd: StatsdArgs,
     /// Whether to send traces, as the OTEL_* variables describe [default: if those name an endpoint]
     #[arg(long, value_name = "EXPORTER", value_parser = ["otlp", "none"], ignore_case = true)]
     traces: Option<String>,
@@ -54,13 +39,6 @@ pub struct Args {
     /// Describes this service, as in service.name=weir; repeatable
     #[arg(long, value_name = "NAME=VALUE", value_parser = entry)]
     trace_attribute: Vec<Entry>,
-}
-
-fn host_and_port(text: &str) -> Result<String, &'static str> {
-    match text.parse() {
-        Ok(Address::Tcp(address)) => Ok(address),
-        _ => Err("expected HOST:PORT"),
-    }
 }
 
 fn pairs(entries: Vec<Entry>) -> Vec<(String, String)> {
@@ -78,12 +56,7 @@ impl Args {
             metrics_address: self.metrics_addr,
             metrics_path: format!("/{}", self.metrics_path.trim_start_matches('/')),
             debug_address: self.debug_addr,
-            statsd: self.statsd.map(|address| StatsdOptions {
-                address,
-                protocol: self.statsd_protocol,
-                interval: self.statsd_interval.max(Duration::from_millis(10)),
-                tags: pairs(self.statsd_tag),
-            }),
+            statsd: self.statsd.into_options(),
             traces: TraceOptions {
                 is_on: self
                     .traces

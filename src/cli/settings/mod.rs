@@ -71,7 +71,7 @@ pub fn resolve<T: clap::Args>(
     {
         layers.add_file(&path);
     }
-    if layers.has("ratelimit_env") && !is_ratelimit {
+    if layers.has(environment::SWITCH) && !is_ratelimit {
         without_redis = layers.add_ratelimit(&environment);
     }
     let has_redis = layers.has("redis");
@@ -98,6 +98,40 @@ fn flag(arg: &Arg, value: impl AsRef<std::ffi::OsStr>) -> OsString {
     flag
 }
 
+fn arg<'c>(command: &'c Command, name: &str) -> Result<&'c Arg, String> {
+    let names = command.get_arguments().map(|arg| arg.get_id().as_str());
+    command
+        .get_arguments()
+        .find(|arg| arg.get_id() == name)
+        .ok_or_else(|| format!("unknown setting; {}", suggest(name, names)))
+}
+
+fn to_flags(command: &Command, name: &str, values: &[String]) -> Result<Vec<OsString>, String> {
+    let arg = arg(command, name)?;
+    if values.len() != 1 && !matches!(arg.get_action(), ArgAction::Append) {
+        return Err("expected one value".into());
+    }
+    if is_switch(arg) && !parse_flag(&values[0]).ok_or("expected true or false")? {
+        return Ok(Vec::new());
+    }
+    let flags: Vec<_> = values.iter().map(|value| flag(arg, value.trim())).collect();
+    // The reason alone, since clap's own message would repeat a value that may be secret.
+    command
+        .clone()
+        .try_get_matches_from(&flags)
+        .map(|_| flags)
+        .map_err(|error| match std::error::Error::source(&error) {
+            Some(reason) => reason.to_string(),
+            None if arg.get_possible_values().is_empty() => "the value is empty".into(),
+            None => suggest(
+                "",
+                arg.get_possible_values()
+                    .iter()
+                    .map(|value| value.get_name()),
+            ),
+        })
+}
+
 impl Layers {
     fn parse(&self) -> Result<ArgMatches, clap::Error> {
         self.command
@@ -109,49 +143,12 @@ impl Layers {
         self.flags.get(name).is_some_and(|flags| !flags.is_empty())
     }
 
-    fn arg(&self, name: &str) -> Result<&Arg, String> {
-        let names = self
-            .command
-            .get_arguments()
-            .map(|arg| arg.get_id().as_str());
-        self.command
-            .get_arguments()
-            .find(|arg| arg.get_id() == name)
-            .ok_or_else(|| format!("unknown setting; {}", suggest(name, names)))
-    }
-
     /// `origin` says where the user wrote it.
     fn add(&mut self, name: &str, origin: &str, values: &[String]) {
-        match self.to_flags(name, values) {
+        match to_flags(&self.command, name, values) {
             Ok(flags) => drop(self.flags.entry(name.into()).or_insert(flags)),
             Err(why) => self.mistakes.push(format!("{origin}: {why}")),
         }
-    }
-
-    fn to_flags(&self, name: &str, values: &[String]) -> Result<Vec<OsString>, String> {
-        let arg = self.arg(name)?;
-        if values.len() != 1 && !matches!(arg.get_action(), ArgAction::Append) {
-            return Err("expected one value".into());
-        }
-        if is_switch(arg) && !parse_flag(&values[0]).ok_or("expected true or false")? {
-            return Ok(Vec::new());
-        }
-        let flags: Vec<_> = values.iter().map(|value| flag(arg, value.trim())).collect();
-        // The reason alone, since clap's own message would repeat a value that may be secret.
-        self.command
-            .clone()
-            .try_get_matches_from(&flags)
-            .map(|_| flags)
-            .map_err(|error| match std::error::Error::source(&error) {
-                Some(reason) => reason.to_string(),
-                None if arg.get_possible_values().is_empty() => "the value is empty".into(),
-                None => suggest(
-                    "",
-                    arg.get_possible_values()
-                        .iter()
-                        .map(|value| value.get_name()),
-                ),
-            })
     }
 
     fn add_environment(&mut self, environment: &Environment) {
@@ -166,9 +163,7 @@ impl Layers {
         {
             let origin = format!("WEIR_{}", name.to_uppercase());
             let value = value.to_string();
-            match self
-                .arg(&name)
-                .map(|arg| matches!(arg.get_action(), ArgAction::Append))
+            match arg(&self.command, &name).map(|arg| matches!(arg.get_action(), ArgAction::Append))
             {
                 Ok(true) => self.add(
                     &name,
@@ -188,28 +183,11 @@ impl Layers {
 
     /// Returns the warning that is due if no layer names a Redis.
     fn add_ratelimit(&mut self, environment: &Environment) -> Option<String> {
-        let translated = environment::translate(environment);
-        self.warnings.extend(translated.warnings);
-        for setting in translated.settings {
-            let name = setting.name;
-            let variable = setting.variable;
-            match (self.to_flags(name, &setting.values), self.flags.get(name)) {
-                (Ok(flags), Some(own)) if *own != flags && environment.contains_key(variable) => {
-                    let flag = name.replace('_', "-");
-                    self.warnings.push(format!(
-                        "{variable} is set, but Weir's own setting for --{flag} wins"
-                    ));
-                }
-                (_, Some(_)) => {}
-                (Ok(flags), None) if flags.is_empty() => {}
-                (Ok(flags), None) => drop(self.flags.insert(name.into(), flags)),
-                (Err(why), None) if setting.is_dispensable() => {
-                    self.warnings.push(format!("{variable} is ignored: {why}"))
-                }
-                (Err(why), None) => self.mistakes.push(format!("{variable}: {why}")),
-            }
-        }
-        translated.without_redis
+        let check = |name: &str, values: &[String]| to_flags(&self.command, name, values);
+        let remarks = environment::add_layer(environment, &mut self.flags, check);
+        self.warnings.extend(remarks.warnings);
+        self.mistakes.extend(remarks.mistakes);
+        remarks.without_redis
     }
 
     fn add_file(&mut self, path: &Path) {

@@ -1,10 +1,13 @@
 //! The environment variables of envoyproxy/ratelimit, as Weir's settings.
 
 mod go;
+mod layer;
 mod redis;
 mod telemetry;
 
 use std::cell::RefCell;
+
+pub use layer::{SWITCH, add_layer};
 
 pub type Environment = config::Map<String, String>;
 
@@ -43,28 +46,11 @@ const FAMILIES: [&str; 17] = [
     "XDS_CLIENT_",
 ];
 
-/// Settings whose variables that service does not check. Weir warns, and runs without them.
-const DISPENSABLE: [&str; 7] = [
-    "debug_addr",
-    "descriptor_headers",
-    "metrics_addr",
-    "statsd",
-    "statsd_protocol",
-    "statsd_tag",
-    "xds_node_metadata",
-];
-
 pub struct Setting {
     pub name: &'static str,
     /// The variable that it comes from, or whose default it is.
     pub variable: &'static str,
     pub values: Vec<String>,
-}
-
-impl Setting {
-    pub fn is_dispensable(&self) -> bool {
-        DISPENSABLE.contains(&self.name)
-    }
 }
 
 #[derive(Default)]

@@ -73,7 +73,8 @@ impl RuleCounters {
     /// `detailed` is the rule's path with values from the request, if the rule asks for them.
     pub fn record(
         &self,
-        (metrics, known): (&ServiceMetrics, &DetailedRules),
+        metrics: &ServiceMetrics,
+        known: &DetailedRules,
         domain: &str,
         path: &str,
         detailed: Option<&str>,

@@ -1,7 +1,7 @@
 //! What envoyproxy/ratelimit counts for the whole service.
 
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use metrics::{Counter, Histogram};
@@ -23,7 +23,7 @@ pub struct ServiceMetrics {
     registry: Metrics,
     is_enabled: AtomicBool,
     calls: OnceLock<Calls>,
-    dotted: OnceLock<DottedCounters>,
+    dotted: OnceLock<Arc<DottedCounters>>,
 }
 
 /// The metrics of `ShouldRateLimit`, kept so that no call has to look them up.
@@ -48,11 +48,12 @@ impl ServiceMetrics {
 
     /// Also counts under the dotted names. Call it before any request.
     pub fn enable_dotted(&self, keeps_times: bool) {
-        self.dotted.get_or_init(|| DottedCounters::new(keeps_times));
+        self.dotted
+            .get_or_init(|| Arc::new(DottedCounters::new(keeps_times)));
         self.enable();
     }
 
-    pub fn dotted(&self) -> Option<&DottedCounters> {
+    pub fn dotted(&self) -> Option<&Arc<DottedCounters>> {
         self.dotted.get()
     }
 

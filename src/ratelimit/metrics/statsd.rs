@@ -1,4 +1,4 @@
-//! Sends what each statistic has grown by. What StatsD did not take is sent the next time.
+//! Sends StatsD what each counter has grown by. What it did not take is sent the next time.
 
 use std::collections::HashMap;
 use std::error::Error;
@@ -9,96 +9,88 @@ use std::time::Duration;
 
 use cadence::prelude::*;
 use cadence::{BufferedUdpMetricSink, MetricSink, StatsdClient};
+use tokio::task::spawn_blocking;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
 
 use super::dotted::{DottedCounters, RESPONSE_TIME, dotted_name};
-use crate::server::config::{StatsdOptions, StatsdProtocol};
-use crate::server::shared::{Shared, run_blocking};
 
+/// How long connecting over TCP may take, and each write.
 const TIMEOUT: Duration = Duration::from_secs(1);
-/// Fits one Ethernet frame.
-const DATAGRAM: usize = 1432;
+/// This many bytes fit one Ethernet frame.
+const LARGEST_DATAGRAM: usize = 1432;
+const COUNTERS_IN_A_WRITE: usize = 64;
 
-pub fn start(shared: &Arc<Shared>) {
-    let Some(options) = shared.config.monitoring.statsd.clone() else {
-        return;
-    };
-    let owner = shared.clone();
-    let interval = options.interval;
-    shared.background_tasks.spawn(async move {
-        let mut sender = Sender::new(options);
-        loop {
-            let is_last = owner
-                .closing
-                .run_until_cancelled(tokio::time::sleep(interval))
-                .await
-                .is_none();
-            let shared = owner.clone();
-            let flush = move || {
-                shared
-                    .limiter
-                    .ratelimit
-                    .metrics
-                    .dotted()
-                    .inspect(|dotted| sender.flush(dotted));
-                sender
-            };
-            match run_blocking(flush).await {
-                Ok(flushed) if !is_last => sender = flushed,
-                _ => return,
-            }
-        }
-    });
+/// Where the counters go, and how often.
+#[derive(Clone)]
+pub struct StatsdOptions {
+    /// A host and a port.
+    pub address: String,
+    pub protocol: StatsdProtocol,
+    pub interval: Duration,
+    /// Names and values that go with every counter.
+    pub tags: Vec<(String, String)>,
 }
 
+/// The values of `--statsd-protocol`. A doc comment on one of them is its help text.
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum StatsdProtocol {
+    Tcp,
+    Udp,
+    /// UDP, with tags as Datadog writes them
+    Dogstatsd,
+}
+
+/// Sends `counters` at every interval, and a last time at `closing`.
+pub async fn send_until(
+    options: StatsdOptions,
+    counters: Arc<DottedCounters>,
+    closing: CancellationToken,
+) {
+    let interval = options.interval;
+    let mut sender = Sender::new(options, counters);
+    loop {
+        let is_last = closing.run_until_cancelled(sleep(interval)).await.is_none();
+        // The sockets block, so the sender goes to another thread and comes back.
+        let flushed = spawn_blocking(move || {
+            sender.flush();
+            sender
+        });
+        match flushed.await {
+            Ok(returned) if !is_last => sender = returned,
+            _ => return,
+        }
+    }
+}
+
+/// The connection to StatsD, and what has been sent on it.
 struct Sender {
     options: StatsdOptions,
-    /// The tags, for a protocol that has them in the name.
+    counters: Arc<DottedCounters>,
+    /// The tags, for a protocol that has them at the end of each name.
     suffix: String,
+    /// Each counter's value when it was last sent.
     sent: HashMap<Arc<str>, u64>,
+    /// Kept between flushes, if the protocol is TCP.
     connection: Option<TcpStream>,
+    /// Whether the last flush failed. Only a change is logged.
     is_failing: bool,
 }
 
-/// The library has sinks for datagrams only.
-struct TcpSink(Mutex<BufWriter<TcpStream>>);
-
-impl MetricSink for TcpSink {
-    fn emit(&self, metric: &str) -> io::Result<usize> {
-        writeln!(self.0.lock().map_err(|_| ErrorKind::Other)?, "{metric}").map(|()| metric.len())
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        self.0.lock().map_err(|_| ErrorKind::Other)?.flush()
-    }
-}
-
-/// A write to a connection that the server has closed would seem to succeed, and be lost.
-fn is_open(stream: &TcpStream) -> bool {
-    let is_quiet = || {
-        stream
-            .peek(&mut [0])
-            .is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
-    };
-    stream.set_nonblocking(true).is_ok() && is_quiet() && stream.set_nonblocking(false).is_ok()
-}
-
 impl Sender {
-    fn new(mut options: StatsdOptions) -> Self {
+    fn new(mut options: StatsdOptions, counters: Arc<DottedCounters>) -> Self {
+        // Sorted, so that a counter's name does not depend on the order in which tags were given.
         options.tags.sort();
-        let tag = |(name, value): &(String, String)| {
-            format!(
-                ".__{}={}",
-                dotted_name(name),
-                dotted_name(value).replace('.', "_")
-            )
-        };
-        let in_name = options
-            .tags
-            .iter()
-            .filter(|_| options.protocol != StatsdProtocol::Dogstatsd);
-        let suffix = in_name.map(tag).collect();
+        let mut suffix = String::new();
+        if options.protocol != StatsdProtocol::Dogstatsd {
+            for (name, value) in &options.tags {
+                let value = dotted_name(value).replace('.', "_");
+                suffix += &format!(".__{}={value}", dotted_name(name));
+            }
+        }
         Self {
             options,
+            counters,
             suffix,
             sent: HashMap::new(),
             connection: None,
@@ -106,95 +98,139 @@ impl Sender {
         }
     }
 
-    fn flush(&mut self, dotted: &DottedCounters) {
-        let sent = self.send(dotted);
-        match (std::mem::replace(&mut self.is_failing, sent.is_err()), sent) {
-            (false, Err(error)) => {
-                tracing::warn!(%error, server = self.options.address, "StatsD cannot be reached, and will be tried again")
+    /// Sends all that is new. Blocks.
+    fn flush(&mut self) {
+        match self.send() {
+            Ok(()) => {
+                if self.is_failing {
+                    tracing::info!("StatsD has recovered");
+                }
+                self.is_failing = false;
             }
-            (true, Ok(())) => tracing::info!("StatsD has recovered"),
-            _ => {}
+            Err(error) => {
+                if !self.is_failing {
+                    let server = &self.options.address;
+                    tracing::warn!(%error, server, "StatsD cannot be reached, and will be tried again");
+                }
+                self.is_failing = true;
+                self.connection = None;
+            }
         }
-        self.connection.take_if(|_| self.is_failing);
     }
 
-    fn send(&mut self, dotted: &DottedCounters) -> Result<(), Box<dyn Error>> {
-        let client = self.client()?;
-        let mut grown = dotted.counters();
-        grown.retain(|(name, value)| self.sent.get(name).unwrap_or(&0) < value);
-        // In slices, so that a failure leaves few in doubt.
-        for slice in grown.chunks(64) {
-            for (name, value) in slice {
-                let growth = value - self.sent.get(name).unwrap_or(&0);
-                client.count(
-                    &format!("{name}{}", self.suffix),
-                    i64::try_from(growth).unwrap_or(i64::MAX),
-                )?;
+    fn send(&mut self) -> Result<(), Box<dyn Error>> {
+        let client = if self.options.protocol == StatsdProtocol::Tcp {
+            self.tcp_client()?
+        } else {
+            self.udp_client()?
+        };
+        self.send_counters(&client)?;
+        self.send_times(&client)
+    }
+
+    fn send_counters(&mut self, client: &StatsdClient) -> Result<(), Box<dyn Error>> {
+        let mut grown = self.counters.counters();
+        grown.retain(|(name, value)| self.last_sent(name) < *value);
+        // A few at a time, so that a failure leaves few in doubt.
+        for chunk in grown.chunks(COUNTERS_IN_A_WRITE) {
+            for (name, value) in chunk {
+                let growth = i64::try_from(value - self.last_sent(name)).unwrap_or(i64::MAX);
+                client.count(&format!("{name}{}", self.suffix), growth)?;
             }
             client.flush()?;
-            self.sent.extend(slice.iter().cloned());
+            self.sent.extend(chunk.iter().cloned());
         }
+        Ok(())
+    }
 
+    fn last_sent(&self, name: &str) -> u64 {
+        self.sent.get(name).copied().unwrap_or(0)
+    }
+
+    fn send_times(&self, client: &StatsdClient) -> Result<(), Box<dyn Error>> {
         let name = format!("{RESPONSE_TIME}{}", self.suffix);
-        let (times, share) = dotted.take_times();
+        let (times, share) = self.counters.take_times();
         for time in times {
-            let timer = client.time_with_tags(&name, time);
+            let mut timer = client.time_with_tags(&name, time);
             if share < 1.0 {
-                timer.with_sampling_rate(share)
-            } else {
-                timer
+                timer = timer.with_sampling_rate(share);
             }
-            .try_send()?;
+            timer.try_send()?;
         }
         Ok(client.flush()?)
     }
 
-    fn client(&mut self) -> Result<StatsdClient, Box<dyn Error>> {
-        if self.options.protocol == StatsdProtocol::Tcp {
-            let stream = self
-                .connection
-                .take()
-                .filter(is_open)
-                .map_or_else(|| self.connect(), Ok)?;
-            let writer = BufWriter::new(self.connection.insert(stream).try_clone()?);
-            return Ok(StatsdClient::from_sink("", TcpSink(writer.into())));
-        }
+    fn tcp_client(&mut self) -> io::Result<StatsdClient> {
+        let stream = match self.connection.take().filter(is_open) {
+            Some(stream) => stream,
+            None => connect(&self.options.address)?,
+        };
+        let writer = BufWriter::new(stream.try_clone()?);
+        self.connection = Some(stream);
+        Ok(StatsdClient::from_sink("", TcpSink(Mutex::new(writer))))
+    }
+
+    fn udp_client(&self) -> Result<StatsdClient, Box<dyn Error>> {
         // Nothing tells which address listens, and most servers have only IPv4.
-        let address = self
-            .addresses()?
+        let addresses = self.options.address.to_socket_addrs()?;
+        let address = addresses
             .min_by_key(SocketAddr::is_ipv6)
             .ok_or("it has no address")?;
-        let socket = UdpSocket::bind(if address.is_ipv6() {
+        let local_address = if address.is_ipv6() {
             "[::]:0"
         } else {
             "0.0.0.0:0"
-        })?;
-        let builder = StatsdClient::builder(
-            "",
-            BufferedUdpMetricSink::with_capacity(address, socket, DATAGRAM)?,
-        );
-        let tags = self
-            .options
-            .tags
-            .iter()
-            .filter(|_| self.options.protocol == StatsdProtocol::Dogstatsd);
-        Ok(tags
-            .fold(builder, |builder, (name, value)| {
-                builder.with_tag(name, value)
-            })
-            .build())
-    }
-
-    fn addresses(&self) -> io::Result<impl Iterator<Item = SocketAddr>> {
-        self.options.address.to_socket_addrs()
-    }
-
-    fn connect(&self) -> io::Result<TcpStream> {
-        let mut connected = Err(ErrorKind::NotFound.into());
-        for address in self.addresses()? {
-            connected =
-                connected.or_else(|_: io::Error| TcpStream::connect_timeout(&address, TIMEOUT));
+        };
+        let socket = UdpSocket::bind(local_address)?;
+        let sink = BufferedUdpMetricSink::with_capacity(address, socket, LARGEST_DATAGRAM)?;
+        let mut builder = StatsdClient::builder("", sink);
+        if self.options.protocol == StatsdProtocol::Dogstatsd {
+            for (name, value) in &self.options.tags {
+                builder = builder.with_tag(name, value);
+            }
         }
-        connected.and_then(|stream| stream.set_write_timeout(Some(TIMEOUT)).map(|()| stream))
+        Ok(builder.build())
+    }
+}
+
+/// Connects to the first of the server's addresses that answers.
+fn connect(server: &str) -> io::Result<TcpStream> {
+    let mut last_error = ErrorKind::NotFound.into();
+    for address in server.to_socket_addrs()? {
+        match TcpStream::connect_timeout(&address, TIMEOUT) {
+            Ok(stream) => {
+                stream.set_write_timeout(Some(TIMEOUT))?;
+                return Ok(stream);
+            }
+            Err(error) => last_error = error,
+        }
+    }
+    Err(last_error)
+}
+
+/// Whether the server still has its end open. If not, a write would seem to succeed, and be lost.
+fn is_open(stream: &TcpStream) -> bool {
+    if stream.set_nonblocking(true).is_err() {
+        return false;
+    }
+    // StatsD never answers, so on an open connection there is nothing to read.
+    let is_quiet = stream
+        .peek(&mut [0])
+        .is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+    is_quiet && stream.set_nonblocking(false).is_ok()
+}
+
+/// Writes a line for each metric. The library has sinks for datagrams only.
+struct TcpSink(Mutex<BufWriter<TcpStream>>);
+
+impl MetricSink for TcpSink {
+    fn emit(&self, metric: &str) -> io::Result<usize> {
+        let mut writer = self.0.lock().map_err(|_| ErrorKind::Other)?;
+        writeln!(writer, "{metric}")?;
+        Ok(metric.len())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.0.lock().map_err(|_| ErrorKind::Other)?.flush()
     }
 }

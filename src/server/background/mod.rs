@@ -2,6 +2,7 @@
 
 mod delivery;
 mod ledger;
+mod ratelimit;
 mod webhook;
 
 use std::sync::Arc;
@@ -28,7 +29,7 @@ pub fn start(shared: &Arc<Shared>, hangup: Signal) -> std::io::Result<()> {
     tokio::spawn(share(shared.clone()));
     tokio::spawn(watch_files(shared.clone(), hangup));
     tokio::spawn(follow_changes(shared.clone()));
-    tokio::spawn(crate::ratelimit::xds::follow(shared.clone()));
+    ratelimit::start(shared);
     tokio::spawn(sample_rates(shared.clone()));
     ledger::start(shared);
     delivery::start(shared)?;

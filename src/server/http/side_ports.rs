@@ -10,10 +10,8 @@ use http::{StatusCode, Uri};
 
 use super::json::{App, Reply};
 use crate::limiter::Rules;
+use crate::ratelimit::debug;
 use crate::server::shared::{Shared, run_blocking};
-
-const INDEX: &str =
-    "/rlconfig: the rules of the descriptors files\n/stats: the counters that StatsD gets\n";
 
 pub fn metrics_routes(shared: &Arc<Shared>) -> Router {
     Router::new()
@@ -23,9 +21,9 @@ pub fn metrics_routes(shared: &Arc<Shared>) -> Router {
 
 pub fn debug_routes(shared: &Arc<Shared>) -> Router {
     Router::new()
-        .route("/", get(INDEX))
-        .route("/rlconfig", get(rules))
-        .route("/stats", get(statistics))
+        .route("/", get(debug::INDEX))
+        .route("/rlconfig", get(rlconfig))
+        .route("/stats", get(stats))
         .with_state(shared.clone())
 }
 
@@ -37,12 +35,12 @@ async fn metrics(State(shared): App, uri: Uri) -> Reply {
     }
 }
 
-async fn rules(State(shared): App) -> Reply {
+async fn rlconfig(State(shared): App) -> Reply {
     let list = move || {
         let mut text = String::new();
         for loaded in shared.limiter.catalog.all() {
             if let Rules::Ratelimit(rules) = &loaded.domain.rules {
-                text.extend(rules.dump());
+                text += &debug::rlconfig(rules);
             }
         }
         text
@@ -50,19 +48,7 @@ async fn rules(State(shared): App) -> Reply {
     Ok(run_blocking(list).await?.into_response())
 }
 
-async fn statistics(State(shared): App) -> Reply {
-    let list = move || {
-        let counters = shared
-            .limiter
-            .ratelimit
-            .metrics
-            .dotted()
-            .map(|all| all.counters())
-            .unwrap_or_default();
-        counters
-            .iter()
-            .map(|(name, value)| format!("{name}: {value}\n"))
-            .collect::<String>()
-    };
+async fn stats(State(shared): App) -> Reply {
+    let list = move || debug::stats(&shared.limiter.ratelimit.metrics);
     Ok(run_blocking(list).await?.into_response())
 }
