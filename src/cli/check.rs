@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::{Exit, print};
+use super::exit::Exit;
+use super::print::print;
 use crate::limit::{LARGEST_FRACTIONAL_ON_REDIS, LARGEST_LIMIT};
 use crate::limiter::{LoadOptions, Policies, Rules};
 use crate::policy::{Policy, PolicyError, Route};

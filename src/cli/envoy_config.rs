@@ -2,7 +2,9 @@
 
 use std::path::PathBuf;
 
-use super::{Exit, check, print};
+use super::check;
+use super::exit::Exit;
+use super::print::print;
 use crate::envoy;
 use crate::limiter::{LoadOptions, Rules};
 

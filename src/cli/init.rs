@@ -2,7 +2,8 @@
 
 use std::path::PathBuf;
 
-use super::{Exit, print};
+use super::exit::Exit;
+use super::print::print;
 
 const POLICY: &str = include_str!("starter/my-api.yaml");
 const CASES: &str = include_str!("starter/my-api.jsonl");

@@ -3,21 +3,22 @@
 mod check;
 pub mod client;
 mod envoy_config;
+mod exit;
 mod init;
+mod print;
 mod serve;
 mod settings;
 pub mod simulate;
 
-use std::io::{ErrorKind, Write};
+use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::ratelimit::invocation;
 use client::{admin, ask, records, report, usage, watch};
-
-type Failure = Box<dyn std::error::Error>;
-type Exit = Result<ExitCode, Failure>;
+use exit::Exit;
+use print::print;
 
 /// Weighted rate limits, credits and caps for paid APIs.
 #[derive(Parser)]
@@ -107,30 +108,4 @@ fn block_on(work: impl Future<Output = Exit>) -> Exit {
         .enable_all()
         .build()?
         .block_on(work)
-}
-
-/// Unlike `println!`, this does not panic when the output is closed.
-fn print(text: impl std::fmt::Display) -> Exit {
-    writeln!(std::io::stdout(), "{text}")?;
-    Ok(ExitCode::SUCCESS)
-}
-
-/// Lines up the cells of each column.
-fn table(rows: &[Vec<String>]) -> String {
-    let width = |column: usize| {
-        rows.iter()
-            .filter_map(|row| row.get(column))
-            .map(|cell| cell.chars().count())
-            .max()
-    };
-    let widths: Vec<usize> = (0..).map_while(width).collect();
-    let line = |row: &Vec<String>| {
-        let cells: Vec<_> = row
-            .iter()
-            .zip(&widths)
-            .map(|(cell, width)| format!("{cell:width$}"))
-            .collect();
-        cells.join("  ").trim_end().to_owned()
-    };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }

@@ -4,7 +4,8 @@ use std::process::ExitCode;
 
 use super::connection::Server;
 use super::subject::entry;
-use crate::cli::{Exit, print};
+use crate::cli::exit::Exit;
+use crate::cli::print::print;
 use crate::proto::v1;
 use crate::proto::v1::weir_client::WeirClient;
 

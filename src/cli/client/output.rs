@@ -6,7 +6,8 @@ use std::process::ExitCode;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value as Json;
 
-use crate::cli::{Exit, print, table};
+use crate::cli::exit::Exit;
+use crate::cli::print::{print, table};
 use crate::proto::v1;
 
 /// How rows are printed.

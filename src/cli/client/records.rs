@@ -4,7 +4,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use super::connection::{LARGEST_REPLY, WithToken};
-use crate::cli::Exit;
+use crate::cli::exit::Exit;
 use crate::proto::v1::weir_client::WeirClient;
 use crate::proto::{v1, v1_json};
 

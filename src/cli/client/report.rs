@@ -7,7 +7,7 @@ use serde_json::{Map, Value as Json, json};
 use super::connection::{Admin, LARGEST_PAGE, WithToken};
 use super::output::{Format, print_rows, progress, time};
 use super::subject::Subject;
-use crate::cli::Exit;
+use crate::cli::exit::Exit;
 use crate::ledger::parse_time;
 use crate::proto::{timestamp, v1};
 

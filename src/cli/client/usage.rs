@@ -3,7 +3,8 @@
 use super::connection::Server;
 use super::output::limit_table;
 use super::subject::Subject;
-use crate::cli::{Exit, print};
+use crate::cli::exit::Exit;
+use crate::cli::print::print;
 use crate::proto::v1;
 use crate::proto::v1::weir_client::WeirClient;
 

@@ -8,7 +8,7 @@ use serde_json::{Value as Json, json};
 use super::connection::Server;
 use super::output::time;
 use super::subject::entry;
-use crate::cli::Exit;
+use crate::cli::exit::Exit;
 use crate::proto::v1;
 use crate::proto::v1::weir_client::WeirClient;
 

@@ -1,6 +1,7 @@
 //! `weir serve`: its settings, and the logs.
 
 mod monitoring;
+mod numbers;
 mod webhook;
 
 use std::io::IsTerminal;
@@ -11,16 +12,18 @@ use std::time::Duration;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::prelude::*;
 
-use super::{Exit, settings};
 use crate::backend::{DEFAULT_MAX_KEYS, DEFAULT_MAX_MARKS, DEFAULT_MAX_OVERRIDES};
 use crate::backend::{Location, StoreOptions};
+use crate::cli::exit::Exit;
+use crate::cli::settings;
 use crate::engine::EngineOptions;
 use crate::limit::{LARGEST_FRACTIONAL_ON_REDIS, LARGEST_LIMIT};
 use crate::limiter::{LoadOptions, Options};
-use crate::policy::{Fallback, Ratio, duration_flag};
+use crate::policy::{Fallback, duration_flag};
 use crate::server;
 use crate::server::{Address, Config, TlsOptions};
 use crate::store::connection::RedisOptions;
+use numbers::{count, ratio};
 
 const SHORTEST_SECRET: usize = 16;
 const STORE: &str = "Storage";
@@ -147,23 +150,6 @@ pub struct Args {
 
     #[command(flatten)]
     ledger: webhook::Args,
-}
-
-fn count(text: &str, least: i64, most: i64) -> Result<usize, String> {
-    let count = Ratio::parse_literal(text)
-        .and_then(Ratio::to_whole)
-        .filter(|count| (least..=most).contains(count));
-    count
-        .map(|count| count as usize)
-        .ok_or_else(|| format!("expected a whole number from {least} to {most}"))
-}
-
-fn ratio(text: &str) -> Result<f64, &'static str> {
-    text.trim()
-        .parse()
-        .ok()
-        .filter(|ratio| (0.0..=1.0).contains(ratio))
-        .ok_or("expected a number from 0 to 1")
 }
 
 fn fallback(text: &str) -> Result<Fallback, &'static str> {

@@ -1,6 +1,6 @@
 //! The settings for health checks, further ports, StatsD and traces.
 
-use super::ratio;
+use super::numbers::ratio;
 use crate::cli::client::entry;
 use crate::proto::v1::Entry;
 use crate::ratelimit::flags::StatsdArgs;

@@ -6,7 +6,7 @@ use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD_NO_PAD as BASE64;
 use http::{HeaderName, HeaderValue, Uri};
 
-use super::count;
+use super::numbers::count;
 use crate::ledger::StreamOptions;
 use crate::limit::Millis;
 use crate::policy::duration_flag;

@@ -11,8 +11,9 @@ use std::process::ExitCode;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::{Exit, Failure, check};
 use crate::Clock;
+use crate::cli::check;
+use crate::cli::exit::{Exit, Failure};
 use crate::limiter::{Limiter, LoadOptions, Options};
 use crate::ratelimit::RatelimitOptions;
 use replay::Replayer;

@@ -6,6 +6,7 @@ use std::fmt;
 
 use super::replay::Replayed;
 use super::trace::Step;
+use crate::cli::print::table;
 use crate::engine::Decision;
 use crate::limit::wide_decimal;
 use crate::telemetry::Outcome;
@@ -131,7 +132,7 @@ fn write_table(
         }
         rows.push(row);
     }
-    write!(f, "\n\n{}", crate::cli::table(&rows))?;
+    write!(f, "\n\n{}", table(&rows))?;
     if counts.len() > ROWS_SHOWN {
         write!(f, "\nand {} more", counts.len() - ROWS_SHOWN)?;
     }

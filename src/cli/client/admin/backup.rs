@@ -16,7 +16,7 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use crate::cli::client::connection::Admin;
 use crate::cli::client::output::progress;
-use crate::cli::{Exit, Failure};
+use crate::cli::exit::{Exit, Failure};
 use crate::proto::v1;
 
 /// The version of the file's format.

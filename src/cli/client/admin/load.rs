@@ -9,9 +9,9 @@ use prost::Message;
 
 use super::numbers;
 use super::sheet::{self, Row, Sheet};
-use crate::cli::Failure;
 use crate::cli::client::connection::Admin;
 use crate::cli::client::output::progress;
+use crate::cli::exit::Failure;
 use crate::proto::v1;
 
 const ROWS_IN_A_CALL: usize = 4000;

@@ -10,7 +10,8 @@ mod sheet;
 use super::connection::WithToken;
 use super::output::{Format, limit_table};
 use super::subject::{Subject, entry};
-use crate::cli::{Exit, print, table};
+use crate::cli::exit::Exit;
+use crate::cli::print::{print, table};
 use crate::proto::v1;
 
 #[derive(clap::Args)]

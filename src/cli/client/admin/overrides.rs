@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
-use crate::cli::Exit;
 use crate::cli::client::connection::{Admin, LARGEST_PAGE};
 use crate::cli::client::output::{Format, print_rows, progress};
+use crate::cli::exit::Exit;
 use crate::proto::v1;
 
 /// One row of the list. Rows sort by their fields, in this order.
