@@ -4,17 +4,21 @@ use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
+pub use super::rules::Rules;
 use crate::counters::NamedPeriod;
 use crate::digest::Digest;
-use crate::limit::{DAY, LARGEST_LIMIT, LimitPeriod};
+use crate::limit::{LARGEST_LIMIT, LimitPeriod};
 use crate::policy::source::diagnostics::{Diagnostic, Diagnostics, PolicyError};
 use crate::policy::source::files::{SourceFile, read_sources};
-use crate::policy::source::yaml;
-use crate::policy::source::yaml::{Document, Node};
+use crate::policy::source::yaml::{self, Document, Node};
 use crate::policy::{LimitKind, Name, Policy, compile};
-use crate::ratelimit::file;
-use crate::ratelimit::file::Descriptors;
+use crate::ratelimit::file::{self, Descriptors};
 
+/// This many values of a `descriptors` file count as one part toward the bound on a load. A rule of
+/// a dozen values compiles to about as much as three parts of a policy.
+const DESCRIPTOR_VALUES_IN_A_PART: usize = 4;
+
+/// Which files are read, and what they may have.
 #[derive(Clone, Copy, Debug)]
 pub struct LoadOptions {
     /// The largest limit with fractions that the store counts exactly.
@@ -35,77 +39,7 @@ impl Default for LoadOptions {
     }
 }
 
-#[derive(Debug)]
-pub enum Rules {
-    Policy(Box<Policy>),
-    Ratelimit(Box<Descriptors>),
-}
-
-impl Rules {
-    /// A rule of a `descriptors` file counts as a route.
-    pub fn route_names(&self) -> Vec<Name> {
-        match self {
-            Self::Policy(policy) => policy
-                .routes
-                .iter()
-                .map(|route| route.name.clone())
-                .collect(),
-            Self::Ratelimit(rules) => rules.paths.clone(),
-        }
-    }
-
-    /// A rule of a `descriptors` file counts as a limit too.
-    pub fn limit_names(&self) -> Vec<Name> {
-        match self {
-            Self::Policy(policy) => policy
-                .limits
-                .iter()
-                .map(|limit| limit.name.clone())
-                .collect(),
-            Self::Ratelimit(rules) => rules.paths.clone(),
-        }
-    }
-
-    /// Whether some limit counts over a day or more, so that a restart would be felt.
-    pub fn has_long_limits(&self) -> bool {
-        match self {
-            Self::Policy(policy) => policy.limits.iter().any(|limit| match limit.kind {
-                LimitKind::Hold { lapse, .. } => lapse >= DAY,
-                LimitKind::Ban { memory, .. } => memory >= DAY,
-                _ => limit.window.is_none_or(|window| window >= DAY),
-            }),
-            Self::Ratelimit(rules) => rules
-                .outlines
-                .iter()
-                .filter_map(|outline| outline.rate)
-                .any(|rate| rate.window() >= DAY),
-        }
-    }
-}
-
-/// The periods of the policy's buckets and sliding windows.
-pub fn periods_of(policy: &Policy) -> Vec<NamedPeriod> {
-    let mut periods = Vec::new();
-    for limit in &policy.limits {
-        let period = match limit.kind {
-            LimitKind::Bucket { period, .. } => LimitPeriod {
-                is_bucket: true,
-                length: period.into(),
-            },
-            LimitKind::Sliding { window } => LimitPeriod {
-                is_bucket: false,
-                length: window,
-            },
-            _ => continue,
-        };
-        periods.push(NamedPeriod {
-            limit: limit.id,
-            period,
-        });
-    }
-    periods
-}
-
+/// One domain's rules, and where they came from.
 #[derive(Debug)]
 pub struct Domain {
     pub rules: Rules,
@@ -132,137 +66,135 @@ impl Policies {
         )
     }
 
+    /// Reads and compiles the files and folders at `paths`.
     pub(crate) fn load(paths: &[PathBuf], options: LoadOptions) -> Result<Self, PolicyError> {
         Self::compile(&read_sources(paths, options.every_file)?, options)
     }
 
+    /// Fails with the mistakes and warnings of all the files, if any has a mistake.
     pub(crate) fn compile(
         sources: &[SourceFile],
         options: LoadOptions,
     ) -> Result<Self, PolicyError> {
-        let mut policies = Self::default();
+        let mut domains = BTreeMap::new();
+        let mut found = Vec::new();
+        // One count for all the files, since it bounds the memory of the whole load.
         let parts = Cell::new(0);
         for source in sources {
             let diagnostics = Diagnostics::new(&source.name, &source.text, &parts);
             if diagnostics.has_given_up() {
                 break;
             }
-            policies.add_file(source, &diagnostics, options);
-            policies.warnings.extend(diagnostics.finish());
+            add_file(&mut domains, source, &diagnostics, options);
+            found.extend(diagnostics.finish());
         }
-        match policies
-            .warnings
-            .iter()
-            .all(|diagnostic| diagnostic.is_warning)
-        {
-            true => Ok(policies),
-            false => Err(PolicyError(policies.warnings)),
+        if found.iter().any(|diagnostic| !diagnostic.is_warning) {
+            return Err(PolicyError(found));
         }
-    }
-
-    fn add_file(
-        &mut self,
-        source: &SourceFile,
-        diagnostics: &Diagnostics<'_>,
-        options: LoadOptions,
-    ) {
-        let file = (
-            source.name.clone(),
-            Digest::of(source.text.as_bytes()).fingerprint(),
-        );
-        match yaml::parse(&source.text) {
-            Ok(documents) => {
-                let mut own = BTreeSet::new();
-                for document in documents {
-                    self.add(document, (&file, &mut own), diagnostics, options);
-                }
-            }
-            Err((at, message)) => diagnostics.error(
-                at,
-                format!("{message}{}", syntax_hint(diagnostics.line(at))),
-            ),
-        }
-    }
-
-    /// `own` has the domains of the file's earlier documents.
-    fn add(
-        &mut self,
-        document: Document,
-        (file, own): (&(String, String), &mut BTreeSet<Name>),
-        diagnostics: &Diagnostics<'_>,
-        options: LoadOptions,
-    ) -> Option<()> {
-        let root = &document.root;
-        let is_ratelimit = file::recognises(root);
-        // A rule of a dozen values compiles to about as much as three parts of a policy.
-        diagnostics.add_parts(
-            root.at,
-            if is_ratelimit {
-                document.parts.div_ceil(4)
-            } else {
-                document.parts
-            },
-        )?;
-        if !root.is_map() {
-            return diagnostics.fail(root, "expected a policy, starting with `domain: NAME`");
-        }
-        for (at, message) in document.oddities {
-            if is_ratelimit {
-                diagnostics.warn(at, message)
-            } else {
-                diagnostics.error(at, message)
-            }
-        }
-        let (name, rules) = if is_ratelimit {
-            let domain = file::domain_of(root, diagnostics)?;
-            (
-                domain.clone(),
-                Rules::Ratelimit(Descriptors::new(domain).into()),
-            )
-        } else {
-            let policy = compile::compile(root, diagnostics, options.largest)?;
-            (policy.domain.clone(), Rules::Policy(policy.into()))
-        };
-        if let Some(known) = self.domains.get(&name) {
-            let can_merge = is_ratelimit && matches!(known.rules, Rules::Ratelimit(_));
-            if !(can_merge && (options.merge_domains || own.contains(&name))) {
-                return duplicate(root, known, can_merge, diagnostics);
-            }
-        }
-        let is_first = own.insert(name.clone());
-        let domain = self.domains.entry(name).or_insert(Domain {
-            rules,
-            files: Vec::new(),
-        });
-        domain.files.extend(is_first.then(|| file.clone()));
-        if let Rules::Ratelimit(descriptors) = &mut domain.rules {
-            descriptors.merge(root, diagnostics, LARGEST_LIMIT);
-        }
-        Some(())
+        Ok(Self {
+            domains,
+            warnings: found,
+        })
     }
 }
 
-fn duplicate(
-    root: &Node,
-    known: &Domain,
-    can_merge: bool,
+/// Compiles each YAML document of `source` into `domains`.
+fn add_file(
+    domains: &mut BTreeMap<Name, Domain>,
+    source: &SourceFile,
     diagnostics: &Diagnostics<'_>,
-) -> Option<()> {
+    options: LoadOptions,
+) {
+    let documents = match yaml::parse(&source.text) {
+        Ok(documents) => documents,
+        Err((at, message)) => {
+            let hint = syntax_hint(diagnostics.line(at));
+            diagnostics.error(at, format!("{message}{hint}"));
+            return;
+        }
+    };
+    let fingerprint = Digest::of(source.text.as_bytes()).fingerprint();
+    let mut in_this_file = BTreeSet::new();
+    for document in &documents {
+        let Some(rules) = compile_document(document, diagnostics, options) else {
+            continue;
+        };
+        let name = rules.domain().clone();
+        if let Some(known) = domains.get(&name) {
+            // Only descriptors can be joined. Those of one file always are.
+            let can_merge = rules.is_ratelimit() && known.rules.is_ratelimit();
+            let may_merge = options.merge_domains || in_this_file.contains(&name);
+            if !(can_merge && may_merge) {
+                refuse_duplicate(&document.root, known, can_merge, diagnostics);
+                continue;
+            }
+        }
+        let domain = domains.entry(name.clone()).or_insert(Domain {
+            rules,
+            files: Vec::new(),
+        });
+        if in_this_file.insert(name) {
+            domain
+                .files
+                .push((source.name.clone(), fingerprint.clone()));
+        }
+        if let Rules::Ratelimit(descriptors) = &mut domain.rules {
+            file::add_rules(descriptors, &document.root, diagnostics);
+        }
+    }
+}
+
+/// Compiles a policy whole. Of a `descriptors` file it reads only the domain, since the rules may
+/// have to join those of an earlier document.
+fn compile_document(
+    document: &Document,
+    diagnostics: &Diagnostics<'_>,
+    options: LoadOptions,
+) -> Option<Rules> {
+    let root = &document.root;
+    let is_ratelimit = file::recognises(root);
+    let parts = if is_ratelimit {
+        document.parts.div_ceil(DESCRIPTOR_VALUES_IN_A_PART)
+    } else {
+        document.parts
+    };
+    diagnostics.add_parts(root.at, parts)?;
+    if !root.is_map() {
+        return diagnostics.fail(root, "expected a policy, starting with `domain: NAME`");
+    }
+    // envoyproxy/ratelimit ignores a repeated key, so its files must still load with one.
+    for (at, message) in &document.oddities {
+        if is_ratelimit {
+            diagnostics.warn(*at, message);
+        } else {
+            diagnostics.error(*at, message);
+        }
+    }
+    if is_ratelimit {
+        let domain = file::domain_of(root, diagnostics)?;
+        Some(Rules::Ratelimit(Descriptors::new(domain).into()))
+    } else {
+        let policy = compile::compile(root, diagnostics, options.largest)?;
+        Some(Rules::Policy(policy.into()))
+    }
+}
+
+/// Records the mistake of defining the domain `known` again, in the document at `root`.
+fn refuse_duplicate(root: &Node, known: &Domain, can_merge: bool, diagnostics: &Diagnostics<'_>) {
     let hint = if can_merge {
         "; --merge-domains joins such files"
     } else {
         ""
     };
-    diagnostics.fail(
-        root.get("domain")?,
-        format!(
-            "{} already defines this domain{hint}",
-            known.files.first()?.0
-        ),
-    )
+    if let Some(node) = root.get("domain")
+        && let Some((first_file, _)) = known.files.first()
+    {
+        let message = format!("{first_file} already defines this domain{hint}");
+        diagnostics.error(node.at, message);
+    }
 }
 
-/// The usual ways in which a policy's line is not YAML.
+/// A hint for a line that is not YAML, by the usual ways in which that comes about.
 fn syntax_hint(line: &str) -> &'static str {
     if line.starts_with('\t') {
         "; indent with spaces, not tabs"
@@ -277,19 +209,25 @@ fn syntax_hint(line: &str) -> &'static str {
     }
 }
 
-/// Longer lists are cut.
-const MOST_LINES: usize = 1000;
-
-impl Rules {
-    /// What was compiled, for people to read.
-    pub fn summary(&self) -> Vec<String> {
-        let mut lines: Vec<String> = match self {
-            Self::Policy(policy) => policy.summary().take(MOST_LINES + 1).collect(),
-            Self::Ratelimit(rules) => rules.summary().take(MOST_LINES + 1).collect(),
+/// The periods of the policy's buckets and sliding windows.
+pub fn periods_of(policy: &Policy) -> Vec<NamedPeriod> {
+    let mut periods = Vec::new();
+    for limit in &policy.limits {
+        let period = match limit.kind {
+            LimitKind::Bucket { period, .. } => LimitPeriod {
+                is_bucket: true,
+                length: period.into(),
+            },
+            LimitKind::Sliding { window } => LimitPeriod {
+                is_bucket: false,
+                length: window,
+            },
+            _ => continue,
         };
-        if let Some(last) = lines.get_mut(MOST_LINES) {
-            *last = "...".into();
-        }
-        lines
+        periods.push(NamedPeriod {
+            limit: limit.id,
+            period,
+        });
     }
+    periods
 }

@@ -6,6 +6,7 @@
 mod catalog;
 mod load;
 pub mod metrics;
+mod rules;
 #[cfg(test)]
 pub mod tests;
 mod unknown;

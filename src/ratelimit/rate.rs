@@ -20,7 +20,7 @@ pub enum Unit {
 }
 
 impl Unit {
-    /// From the shortest to the longest.
+    /// Each unit with its name, from the shortest to the longest.
     pub const ALL: [(&str, Self); 7] = [
         ("second", Self::Second),
         ("minute", Self::Minute),
@@ -42,6 +42,7 @@ impl Unit {
         found.map_or("", |(name, _)| name)
     }
 
+    /// A month is 30 days and a year 365, as in envoyproxy/ratelimit.
     pub fn length(self) -> Millis {
         match self {
             Self::Second => SECOND,
@@ -55,6 +56,7 @@ impl Unit {
     }
 }
 
+/// A limit of `requests` in each window of `multiplier` units.
 #[derive(Clone, Copy, Debug)]
 pub struct Rate {
     pub requests: i64,
@@ -63,6 +65,7 @@ pub struct Rate {
 }
 
 impl Rate {
+    /// The length of its window.
     pub fn window(self) -> Millis {
         self.unit
             .length()

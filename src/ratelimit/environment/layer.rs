@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 
-use super::{Environment, translate};
+use super::variables::{Environment, Translated, Variables};
+use super::{listeners, redis, rules, telemetry};
 
 /// The setting that asks `weir serve` to read the variables, which is `--ratelimit-env`.
 pub const SWITCH: &str = "ratelimit_env";
@@ -69,4 +70,15 @@ pub fn add_layer(
         mistakes,
         without_redis: translated.without_redis,
     }
+}
+
+fn translate(environment: &Environment) -> Translated {
+    let mut variables = Variables::new(environment);
+    rules::translate_switches(&mut variables);
+    listeners::translate(&mut variables);
+    rules::translate_replies(&mut variables);
+    redis::translate(&mut variables);
+    telemetry::translate(&mut variables);
+    rules::translate_source(&mut variables);
+    variables.finish()
 }

@@ -1,122 +1,95 @@
 //! The variables for logs, Prometheus, StatsD and traces.
 
-use super::{Variables, go};
+use super::go;
+use super::variables::Variables;
 
-impl Variables<'_> {
-    pub(super) fn telemetry(&self) {
-        self.logs();
-        self.traces();
-        let [is_disabled, is_prometheus, is_dog] =
-            ["DISABLE_STATS", "USE_PROMETHEUS", "USE_DOG_STATSD"].map(|name| self.is_on(name));
-        let is_statsd = self
-            .get("USE_STATSD")
-            .and_then(go::boolean)
-            .unwrap_or(!is_prometheus);
-        if is_prometheus && !is_disabled {
-            self.prometheus();
-        }
-        if (is_statsd || is_dog) && !is_disabled {
-            self.statsd(is_dog);
-        }
+pub fn translate(variables: &mut Variables<'_>) {
+    logs(variables);
+    traces(variables);
+    // All four are read first, so that none of them is said to have no effect.
+    let is_disabled = variables.is_on("DISABLE_STATS");
+    let is_prometheus = variables.is_on("USE_PROMETHEUS");
+    let is_dogstatsd = variables.is_on("USE_DOG_STATSD");
+    let is_statsd = variables.boolean("USE_STATSD").unwrap_or(!is_prometheus);
+    if is_disabled {
+        return;
     }
+    if is_prometheus {
+        prometheus(variables);
+    }
+    if is_statsd || is_dogstatsd {
+        statsd(variables, is_dogstatsd);
+    }
+}
 
-    fn logs(&self) {
-        let level = match self
-            .get("LOG_LEVEL")
-            .unwrap_or("warn")
-            .to_lowercase()
-            .as_str()
-        {
-            "warning" => "warn".into(),
-            "fatal" | "panic" => "error".into(),
-            level => level.to_owned(),
-        };
-        self.set("log_level", "LOG_LEVEL", level);
-        let is_json = self
-            .get("LOG_FORMAT")
-            .is_some_and(|format| format.eq_ignore_ascii_case("json"));
-        self.set(
-            "log_format",
-            "LOG_FORMAT",
-            if is_json { "json" } else { "text" },
+fn logs(variables: &mut Variables<'_>) {
+    let level = variables.get("LOG_LEVEL").unwrap_or("warn").to_lowercase();
+    let level = match level.as_str() {
+        "warning" => "warn",
+        "fatal" | "panic" => "error",
+        level => level,
+    };
+    variables.set("log_level", "LOG_LEVEL", level);
+    let format = match variables.get("LOG_FORMAT") {
+        Some(format) if format.eq_ignore_ascii_case("json") => "json",
+        _ => "text",
+    };
+    variables.set("log_format", "LOG_FORMAT", format);
+}
+
+fn prometheus(variables: &mut Variables<'_>) {
+    let address = variables.get("PROMETHEUS_ADDR").unwrap_or(":9090");
+    let address = match address.rsplit_once(':') {
+        Some((host, port)) => format!("{}:{port}", go::listening_host(host)),
+        None => address.into(),
+    };
+    variables.set("metrics_addr", "PROMETHEUS_ADDR", address);
+    variables.copy("PROMETHEUS_PATH", "metrics_path");
+    if variables.get("PROMETHEUS_MAPPER_YAML").is_some() {
+        variables.warn(
+            "PROMETHEUS_MAPPER_YAML is set, but Weir always publishes the default mapping's names",
         );
     }
+}
 
-    fn prometheus(&self) {
-        let address = self.get("PROMETHEUS_ADDR").unwrap_or(":9090");
-        let address = address
-            .rsplit_once(':')
-            .map_or(address.into(), |(host, port)| {
-                format!("{}:{port}", go::listening_host(host))
-            });
-        self.set("metrics_addr", "PROMETHEUS_ADDR", address);
-        self.copy("PROMETHEUS_PATH", "metrics_path");
-        if self.get("PROMETHEUS_MAPPER_YAML").is_some() {
-            self.warn("PROMETHEUS_MAPPER_YAML is set, but Weir always publishes the default mapping's names");
-        }
+fn statsd(variables: &mut Variables<'_>, is_dogstatsd: bool) {
+    let host = variables.get("STATSD_HOST").unwrap_or("localhost");
+    let address = variables.address(host, "STATSD_PORT", "8125");
+    variables.set("statsd", "STATSD_HOST", address);
+    if is_dogstatsd {
+        variables.set("statsd_protocol", "USE_DOG_STATSD", "dogstatsd");
+    } else {
+        variables.convert("STATSD_PROTOCOL", "statsd_protocol", go::protocol);
     }
+    variables.convert("STATS_FLUSH_INTERVAL", "statsd_interval", go::duration);
+    let tags = go::map(variables.get_or("EXTRA_TAGS", ""));
+    variables.set_all("statsd_tag", "EXTRA_TAGS", tags);
+}
 
-    fn statsd(&self, is_dog: bool) {
-        let host = self.get("STATSD_HOST").unwrap_or("localhost");
-        self.set(
-            "statsd",
-            "STATSD_HOST",
-            self.address(host, "STATSD_PORT", "8125"),
-        );
-        match is_dog {
-            true => self.set("statsd_protocol", "USE_DOG_STATSD", "dogstatsd"),
-            false => self.convert("STATSD_PROTOCOL", "statsd_protocol", |own| {
-                own.get(..3).map(String::from)
-            }),
-        }
-        self.convert("STATS_FLUSH_INTERVAL", "statsd_interval", |own| {
-            Some(format!("{}ms", go::milliseconds(own)?))
-        });
-        self.set_all(
-            "statsd_tag",
-            "EXTRA_TAGS",
-            go::map(self.get_or("EXTRA_TAGS", "")),
-        );
+fn traces(variables: &mut Variables<'_>) {
+    let exporters = variables.get("OTEL_TRACES_EXPORTER").unwrap_or_default();
+    let is_on = variables
+        .boolean("TRACING_ENABLED")
+        .unwrap_or(exporters.contains("otlp"));
+    if !is_on {
+        // Left unset, an `OTEL_*` endpoint alone would switch them on, as it does not in that service.
+        variables.set("traces", "TRACING_ENABLED", "none");
+        return;
     }
+    variables.set("traces", "TRACING_ENABLED", "otlp");
+    variables.copy("TRACING_EXPORTER_PROTOCOL", "trace_protocol");
+    variables.convert("TRACING_SAMPLING_RATE", "trace_ratio", go::ratio);
 
-    /// An endpoint alone does not switch them on, since that service would not have used it.
-    fn traces(&self) {
-        let is_standard = self
-            .get("OTEL_TRACES_EXPORTER")
-            .is_some_and(|exporter| exporter.contains("otlp"));
-        let is_on = self
-            .get("TRACING_ENABLED")
-            .and_then(go::boolean)
-            .unwrap_or(is_standard);
-        self.set(
-            "traces",
-            "TRACING_ENABLED",
-            if is_on { "otlp" } else { "none" },
-        );
-        if !is_on {
-            return;
-        }
-        self.copy("TRACING_EXPORTER_PROTOCOL", "trace_protocol");
-        self.convert("TRACING_SAMPLING_RATE", "trace_ratio", go::ratio);
-        let usual_name = self.get("OTEL_SERVICE_NAME").unwrap_or("RateLimit");
-        let attributes = [
-            (
-                "service.name",
-                self.get("TRACING_SERVICE_NAME").or(Some(usual_name)),
-            ),
-            ("service.namespace", self.get("TRACING_SERVICE_NAMESPACE")),
-            (
-                "service.instance.id",
-                self.get("TRACING_SERVICE_INSTANCE_ID"),
-            ),
-        ];
-        let attributes = attributes
-            .into_iter()
-            .filter_map(|(name, value)| Some(format!("{name}={}", value?)));
-        self.set_all(
-            "trace_attribute",
-            "TRACING_SERVICE_NAME",
-            attributes.collect(),
-        );
+    let default_name = variables.get("OTEL_SERVICE_NAME").unwrap_or("RateLimit");
+    let name = variables
+        .get("TRACING_SERVICE_NAME")
+        .unwrap_or(default_name);
+    let mut attributes = vec![format!("service.name={name}")];
+    if let Some(namespace) = variables.get("TRACING_SERVICE_NAMESPACE") {
+        attributes.push(format!("service.namespace={namespace}"));
     }
+    if let Some(id) = variables.get("TRACING_SERVICE_INSTANCE_ID") {
+        attributes.push(format!("service.instance.id={id}"));
+    }
+    variables.set_all("trace_attribute", "TRACING_SERVICE_NAME", attributes);
 }

@@ -8,23 +8,32 @@ use std::time::Duration;
 use metrics::{Counter, CounterFn};
 use parking_lot::{Mutex, RwLock};
 
+/// The name of the timer for `ShouldRateLimit`.
 pub const RESPONSE_TIME: &str = "ratelimit_server.ShouldRateLimit.response_time";
 
-/// Names that come from a request's unknown domain.
-const MOST_UNKNOWN: u64 = 100;
+/// Requests can name any domain, so only this many unknown ones get a counter.
+const MOST_UNKNOWN_DOMAINS: u64 = 100;
+/// An unknown domain is cut to this many bytes.
+const LONGEST_UNKNOWN_DOMAIN: usize = 128;
 /// Past this many calls between two flushes, only a sample is timed.
 const TIMES_WANTED: u64 = 1000;
+/// The sample is sized by the previous interval, so a sudden rush needs a bound of its own.
+const MOST_TIMES: u64 = 2 * TIMES_WANTED;
 
+/// Counters by their dotted names, and the response times since the last flush.
 #[derive(Default)]
 pub struct DottedCounters {
     counters: RwLock<BTreeMap<Arc<str>, Arc<AtomicU64>>>,
+    /// How often an unknown domain has asked for a counter.
     unknown_domains: AtomicU64,
     /// `None` if nobody takes them.
     times: Option<Times>,
 }
 
+/// A sample of the response times since they were last taken.
 #[derive(Default)]
 struct Times {
+    /// All the calls, kept or not.
     calls: AtomicU64,
     /// How many calls are skipped after each that is kept.
     skipped: AtomicU64,
@@ -32,21 +41,24 @@ struct Times {
 }
 
 /// Counts under both of its names.
-struct Twin(Counter, Arc<AtomicU64>);
+struct Twin {
+    prometheus: Counter,
+    dotted: Arc<AtomicU64>,
+}
 
 impl CounterFn for Twin {
     fn increment(&self, value: u64) {
-        self.0.increment(value);
-        self.1.fetch_add(value, Relaxed);
+        self.prometheus.increment(value);
+        self.dotted.fetch_add(value, Relaxed);
     }
 
     fn absolute(&self, value: u64) {
-        self.0.absolute(value);
-        self.1.fetch_max(value, Relaxed);
+        self.prometheus.absolute(value);
+        self.dotted.fetch_max(value, Relaxed);
     }
 }
 
-/// Without what would end a name or a line in StatsD's protocol.
+/// Replaces the characters that would end a name or a line in StatsD's protocol.
 pub fn dotted_name(text: &str) -> String {
     text.replace(|c: char| c == ':' || c == '|' || c.is_control(), "_")
 }
@@ -59,58 +71,60 @@ impl DottedCounters {
         }
     }
 
+    /// The counter called `name`, which is added if it is new.
     fn cell(&self, name: &str) -> Arc<AtomicU64> {
-        let known = self.counters.read().get(name).cloned();
-        known.unwrap_or_else(|| {
-            self.counters
-                .write()
-                .entry(name.into())
-                .or_default()
-                .clone()
-        })
+        if let Some(cell) = self.counters.read().get(name) {
+            return cell.clone();
+        }
+        let mut counters = self.counters.write();
+        counters.entry(name.into()).or_default().clone()
     }
 
-    /// A counter that adds both to `counter` and to the statistic `name`.
+    /// A counter that adds both to `counter` and to the dotted counter `name`.
     pub fn join(&self, counter: Counter, name: &str) -> Counter {
-        Counter::from_arc(Arc::new(Twin(counter, self.cell(&dotted_name(name)))))
+        Counter::from_arc(Arc::new(Twin {
+            prometheus: counter,
+            dotted: self.cell(&dotted_name(name)),
+        }))
     }
 
+    /// Counts the descriptors of a request whose domain is not loaded.
     pub fn count_unknown_domain(&self, domain: &[u8], descriptors: usize) {
-        let domain = dotted_name(&String::from_utf8_lossy(&domain[..domain.len().min(128)]));
+        let domain = &domain[..domain.len().min(LONGEST_UNKNOWN_DOMAIN)];
+        let domain = dotted_name(&String::from_utf8_lossy(domain));
         let name = format!("ratelimit.service.rate_limit.{domain}.domain_not_found");
         let is_known = self.counters.read().contains_key(&*name);
-        if is_known || self.unknown_domains.fetch_add(1, Relaxed) < MOST_UNKNOWN {
+        if is_known || self.unknown_domains.fetch_add(1, Relaxed) < MOST_UNKNOWN_DOMAINS {
             self.cell(&name).fetch_add(descriptors as u64, Relaxed);
         }
     }
 
+    /// Counts one call, and keeps its time if it falls in the sample.
     pub fn record_time(&self, took: Duration) {
         let Some(times) = &self.times else { return };
-        if times
-            .calls
-            .fetch_add(1, Relaxed)
-            .is_multiple_of(times.skipped.load(Relaxed) + 1)
-        {
+        let call = times.calls.fetch_add(1, Relaxed);
+        if call.is_multiple_of(times.skipped.load(Relaxed) + 1) {
             let mut kept = times.kept.lock();
-            if (kept.len() as u64) < 2 * TIMES_WANTED {
+            if (kept.len() as u64) < MOST_TIMES {
                 kept.push(took);
             }
         }
     }
 
-    /// The times since the last call, and the share of all calls that they stand for.
+    /// Takes the times that were kept, with the share of all calls that they are.
     pub fn take_times(&self) -> (Vec<Duration>, f64) {
         let Some(times) = &self.times else {
             return (Vec::new(), 1.0);
         };
         let kept = std::mem::take(&mut *times.kept.lock());
         let calls = times.calls.swap(0, Relaxed);
+        // The next interval is expected to be as busy as this one.
         times.skipped.store(calls / TIMES_WANTED, Relaxed);
         let share = kept.len() as f64 / calls.max(1) as f64;
         (kept, share)
     }
 
-    /// In the order of their names.
+    /// Each counter's name and value, in the order of the names.
     pub fn counters(&self) -> Vec<(Arc<str>, u64)> {
         self.counters
             .read()

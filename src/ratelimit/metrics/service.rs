@@ -9,20 +9,28 @@ use metrics::{Counter, Histogram};
 use super::dotted::DottedCounters;
 use crate::telemetry::Metrics;
 
+/// What happens to the service as a whole, and has a counter of its own.
 #[derive(Clone, Copy)]
 pub enum ServiceEvent {
+    /// A configuration was put in force.
     LoadSuccess,
+    /// A configuration was refused.
     LoadError,
+    /// A call was answered with an error.
     ServiceError,
+    /// A decision was made without Redis.
     RedisError,
+    /// `--shadow` let a refused request through.
     GlobalShadow,
 }
 
-/// Counts nothing until it is enabled, so that those who never used that service do not see its names.
+/// That service's metrics, other than those of a rule. They count nothing until they are enabled, so
+/// that those who never used that service do not see its names.
 pub struct ServiceMetrics {
     registry: Metrics,
     is_enabled: AtomicBool,
     calls: OnceLock<Calls>,
+    /// Set only if StatsD or the debug port is there to read them.
     dotted: OnceLock<Arc<DottedCounters>>,
 }
 
@@ -46,7 +54,8 @@ impl ServiceMetrics {
         self.is_enabled.store(true, Relaxed);
     }
 
-    /// Also counts under the dotted names. Call it before any request.
+    /// Also counts under the dotted names. Call it before any request, since a counter that exists
+    /// by then never gets one.
     pub fn enable_dotted(&self, keeps_times: bool) {
         self.dotted
             .get_or_init(|| Arc::new(DottedCounters::new(keeps_times)));
@@ -75,33 +84,36 @@ impl ServiceMetrics {
         if !self.is_enabled.load(Relaxed) {
             return;
         }
-        let plain = |name, dotted| self.counter(name, &[], &format!("ratelimit.service.{dotted}"));
-        let error = |kind| {
-            let dotted = format!("ratelimit.service.call.should_rate_limit.{kind}");
-            self.counter(
-                "ratelimit_service_should_rate_limit_error",
-                &[("err_type", kind)],
-                &dotted,
-            )
-        };
         let counter = match event {
-            ServiceEvent::LoadSuccess => plain(
+            ServiceEvent::LoadSuccess => self.event_counter(
                 "ratelimit_service_config_load_success",
                 "config_load_success",
             ),
             ServiceEvent::LoadError => {
-                plain("ratelimit_service_config_load_error", "config_load_error")
+                self.event_counter("ratelimit_service_config_load_error", "config_load_error")
             }
             ServiceEvent::GlobalShadow => {
-                plain("ratelimit_service_global_shadow_mode", "global_shadow_mode")
+                self.event_counter("ratelimit_service_global_shadow_mode", "global_shadow_mode")
             }
-            ServiceEvent::ServiceError => error("service_error"),
-            ServiceEvent::RedisError => error("redis_error"),
+            ServiceEvent::ServiceError => self.error_counter("service_error"),
+            ServiceEvent::RedisError => self.error_counter("redis_error"),
         };
         counter.increment(1);
     }
 
-    /// That service has this only under a dotted name.
+    fn event_counter(&self, name: &'static str, dotted_ending: &str) -> Counter {
+        self.counter(name, &[], &format!("ratelimit.service.{dotted_ending}"))
+    }
+
+    fn error_counter(&self, kind: &str) -> Counter {
+        self.counter(
+            "ratelimit_service_should_rate_limit_error",
+            &[("err_type", kind)],
+            &format!("ratelimit.service.call.should_rate_limit.{kind}"),
+        )
+    }
+
+    /// Counts a request for a domain that is not loaded. This counter has only a dotted name.
     pub fn count_unknown_domain(&self, domain: &[u8], descriptors: usize) {
         if let Some(dotted) = self.dotted() {
             dotted.count_unknown_domain(domain, descriptors);
