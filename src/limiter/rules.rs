@@ -58,7 +58,7 @@ impl Rules {
             Self::Policy(policy) => policy.limits.iter().any(|limit| match limit.kind {
                 LimitKind::Hold { lapse, .. } => lapse >= DAY,
                 LimitKind::Ban { memory, .. } => memory >= DAY,
-                // A limit without a window never starts afresh by itself.
+                // A limit without a window, such as an allowance, is taken to be long.
                 _ => limit.window.is_none_or(|window| window >= DAY),
             }),
             Self::Ratelimit(rules) => rules

@@ -1,4 +1,4 @@
-//! Ports that only show: one with the metrics, and the debug port of envoyproxy/ratelimit.
+//! The two read-only ports: one with the metrics, and the debug port of envoyproxy/ratelimit.
 
 use std::sync::Arc;
 
@@ -13,12 +13,14 @@ use crate::limiter::Rules;
 use crate::ratelimit::debug;
 use crate::server::shared::{Shared, run_blocking};
 
+/// The routes of `--metrics-addr`.
 pub fn metrics_routes(shared: &Arc<Shared>) -> Router {
     Router::new()
         .fallback(get(metrics))
         .with_state(shared.clone())
 }
 
+/// The routes of `--debug-addr`.
 pub fn debug_routes(shared: &Arc<Shared>) -> Router {
     Router::new()
         .route("/", get(debug::INDEX))
@@ -27,12 +29,12 @@ pub fn debug_routes(shared: &Arc<Shared>) -> Router {
         .with_state(shared.clone())
 }
 
-/// Not a route, since the router would read `{` or `*` in the operator's path as a pattern.
+/// Compares the path itself, since the router would read `{` or `*` in the operator's path as a pattern.
 async fn metrics(State(shared): App, uri: Uri) -> Reply {
-    match uri.path() == shared.config.monitoring.metrics_path {
-        true => super::metrics(State(shared)).await,
-        false => Ok(StatusCode::NOT_FOUND.into_response()),
+    if uri.path() != shared.config.monitoring.metrics_path {
+        return Ok(StatusCode::NOT_FOUND.into_response());
     }
+    super::metrics(State(shared)).await
 }
 
 async fn rlconfig(State(shared): App) -> Reply {
