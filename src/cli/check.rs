@@ -1,4 +1,4 @@
-//! `weir check`.
+//! `weir check`: compiles policies, and says what is wrong with them.
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -27,12 +27,11 @@ pub struct Args {
 
 /// Loads policies for a command, and prints their warnings.
 pub fn load(paths: &[PathBuf], options: LoadOptions) -> Result<Policies, PolicyError> {
-    Policies::load(paths, options).inspect(|policies| {
-        policies
-            .warnings
-            .iter()
-            .for_each(|warning| eprintln!("{warning:#}"))
-    })
+    let policies = Policies::load(paths, options)?;
+    for warning in &policies.warnings {
+        eprintln!("{warning:#}");
+    }
+    Ok(policies)
 }
 
 pub fn run(args: &Args) -> Exit {
@@ -41,14 +40,12 @@ pub fn run(args: &Args) -> Exit {
     } else {
         LARGEST_LIMIT
     };
-    let policies = load(
-        &args.paths,
-        LoadOptions {
-            largest,
-            merge_domains: args.merge_domains,
-            ..LoadOptions::default()
-        },
-    )?;
+    let options = LoadOptions {
+        largest,
+        merge_domains: args.merge_domains,
+        ..LoadOptions::default()
+    };
+    let policies = load(&args.paths, options)?;
     let mut lines = Vec::new();
     let mut has_gaps = false;
     for (name, domain) in &policies.domains {
@@ -60,55 +57,56 @@ pub fn run(args: &Args) -> Exit {
             routes.len(),
             limits.len()
         ));
-        let (Rules::Policy(policy), true) = (&domain.rules, args.for_proxy) else {
-            continue;
-        };
-        for gap in gaps_behind_check(policy) {
-            lines.push(format!("  behind nginx, Caddy or Traefik, {gap}"));
-            has_gaps = true;
+        if args.for_proxy
+            && let Rules::Policy(policy) = &domain.rules
+        {
+            for gap in gaps_behind_check(policy) {
+                lines.push(format!("  behind nginx, Caddy or Traefik, {gap}"));
+                has_gaps = true;
+            }
         }
     }
-    print(lines.join("\n")).map(|code| if has_gaps { ExitCode::FAILURE } else { code })
+    print(lines.join("\n"))?;
+    if has_gaps {
+        return Ok(ExitCode::FAILURE);
+    }
+    Ok(ExitCode::SUCCESS)
 }
 
 /// What is lost where the proxy asks `/v1/check` once, before the request and without its body.
 fn gaps_behind_check(policy: &Policy) -> Vec<String> {
-    let gap = |applies: &dyn Fn(&Route) -> bool, effect: &str| {
-        let mut names = policy
-            .routes
-            .iter()
-            .filter(|route| applies(route))
-            .map(|route| &route.name);
-        let first = names.next()?;
-        let more = names.count();
-        let others = if more > 0 {
-            format!(" and {more} more")
-        } else {
-            String::new()
-        };
-        Some(format!("{effect} (route `{first}`{others})"))
-    };
-    let gaps = [
-        gap(
-            &|route| policy.reads_request_body(route),
-            "requests are refused, as their body is not shown",
-        ),
-        gap(
-            &|route| route.settles,
-            "nothing is settled or refunded, so the estimate stands",
-        ),
-        gap(
-            &|route| route.counts_in_flight,
-            "requests in flight are not limited",
-        ),
-        gap(
-            &|route| route.usage.is_some(),
-            "the back end, not Weir, gets the request for usage",
-        ),
-        policy
-            .refusals()
-            .any(|own| own.status == 200)
-            .then(|| "a refusal with status 200 is sent as 429".into()),
-    ];
-    gaps.into_iter().flatten().collect()
+    let mut gaps = Vec::new();
+    if let Some(routes) = name_routes(policy, |route| policy.reads_request_body(route)) {
+        gaps.push(format!(
+            "requests are refused, as their body is not shown ({routes})"
+        ));
+    }
+    if let Some(routes) = name_routes(policy, |route| route.settles) {
+        gaps.push(format!(
+            "nothing is settled or refunded, so the estimate stands ({routes})"
+        ));
+    }
+    if let Some(routes) = name_routes(policy, |route| route.counts_in_flight) {
+        gaps.push(format!("requests in flight are not limited ({routes})"));
+    }
+    if let Some(routes) = name_routes(policy, |route| route.usage.is_some()) {
+        gaps.push(format!(
+            "the back end, not Weir, gets the request for usage ({routes})"
+        ));
+    }
+    // Those proxies would take a 200 for leave to pass the request on.
+    if policy.refusals().any(|refusal| refusal.status == 200) {
+        gaps.push("a refusal with status 200 is sent as 429".into());
+    }
+    gaps
+}
+
+/// Names the first route that is `wanted`, and counts the others. `None` if there is none.
+fn name_routes(policy: &Policy, wanted: impl Fn(&Route) -> bool) -> Option<String> {
+    let mut routes = policy.routes.iter().filter(|route| wanted(route));
+    let first = &routes.next()?.name;
+    Some(match routes.count() {
+        0 => format!("route `{first}`"),
+        more => format!("route `{first}` and {more} more"),
+    })
 }

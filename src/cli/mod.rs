@@ -1,4 +1,4 @@
-//! The command line.
+//! The command line. The doc comments on clap's types, here and in each command, are the help text.
 
 mod check;
 pub mod client;
@@ -10,14 +10,15 @@ mod serve;
 mod settings;
 pub mod simulate;
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::process::ExitCode;
 
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use crate::policy::{PolicyError, SCHEMA};
 use crate::ratelimit::invocation;
 use client::{admin, ask, records, report, usage, watch};
-use exit::Exit;
+use exit::{Exit, Failure};
 use print::print;
 
 /// Weighted rate limits, credits and caps for paid APIs.
@@ -58,22 +59,32 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
+/// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let arguments = invocation::serve_arguments();
-    let is_ratelimit = arguments.is_some();
-    let matches =
-        Cli::command().get_matches_from(arguments.unwrap_or_else(|| std::env::args_os().collect()));
-    let outcome = match Cli::from_arg_matches(&matches)
-        .unwrap_or_else(|error| error.exit())
-        .command
-    {
+    let as_ratelimit = invocation::serve_arguments();
+    let is_ratelimit = as_ratelimit.is_some();
+    let arguments = as_ratelimit.unwrap_or_else(|| std::env::args_os().collect());
+    let matches = Cli::command().get_matches_from(arguments);
+    match run(&matches, is_ratelimit) {
+        Ok(code) => code,
+        Err(failure) => {
+            show_failure(&failure);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(matches: &ArgMatches, is_ratelimit: bool) -> Exit {
+    let cli = Cli::from_arg_matches(matches).unwrap_or_else(|error| error.exit());
+    match cli.command {
         Command::Init(args) => init::run(&args),
         Command::Check(args) => check::run(&args),
         Command::Simulate(args) => block_on(simulate::run(&args)),
-        Command::Serve(_) => serve::run(
-            matches.subcommand().map_or(&matches, |(_, flags)| flags),
-            is_ratelimit,
-        ),
+        Command::Serve(_) => {
+            // The parsed flags do not tell a default from what was given, which layering needs.
+            let flags = matches.subcommand().map_or(matches, |(_, flags)| flags);
+            serve::run(flags, is_ratelimit)
+        }
         Command::EnvoyConfig(args) => envoy_config::run(&args),
         Command::Ask(args) => block_on(ask::run(args)),
         Command::Usage(args) => block_on(usage::run(args)),
@@ -81,26 +92,33 @@ pub fn main() -> ExitCode {
         Command::Report(args) => block_on(report::run(args)),
         Command::Records(args) => block_on(records::run(args)),
         Command::Admin(args) => block_on(admin::run(args)),
-        Command::Schema => print(crate::policy::SCHEMA.trim_end()),
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "weir", &mut script);
-            print(String::from_utf8_lossy(&script))
-        }
-    };
-    outcome.unwrap_or_else(|error| {
-        match (
-            error.downcast_ref::<std::io::Error>(),
-            error.downcast_ref::<tonic::Status>(),
-        ) {
-            // The reader, such as `head`, has seen enough.
-            (Some(error), _) if error.kind() == ErrorKind::BrokenPipe => {}
-            (_, Some(status)) => eprintln!("error: {}", status.message()),
-            _ if error.is::<crate::PolicyError>() => eprintln!("{error:#}"),
-            _ => eprintln!("error: {error}"),
-        }
-        ExitCode::FAILURE
-    })
+        Command::Schema => print(SCHEMA.trim_end()),
+        Command::Completions { shell } => print_completions(shell),
+    }
+}
+
+fn print_completions(shell: clap_complete::Shell) -> Exit {
+    // Into memory first, since the library panics if it cannot write.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "weir", &mut script);
+    print(String::from_utf8_lossy(&script))
+}
+
+fn show_failure(failure: &Failure) {
+    if let Some(error) = failure.downcast_ref::<io::Error>()
+        && error.kind() == ErrorKind::BrokenPipe
+    {
+        // The reader, such as `head`, has seen enough.
+        return;
+    }
+    if let Some(status) = failure.downcast_ref::<tonic::Status>() {
+        eprintln!("error: {}", status.message());
+    } else if failure.is::<PolicyError>() {
+        // Each of a policy's mistakes says by itself that it is an error.
+        eprintln!("{failure:#}");
+    } else {
+        eprintln!("error: {failure}");
+    }
 }
 
 fn block_on(work: impl Future<Output = Exit>) -> Exit {

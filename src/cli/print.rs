@@ -5,7 +5,8 @@ use std::process::ExitCode;
 
 use super::exit::Exit;
 
-/// Unlike `println!`, this does not panic when the output is closed.
+/// Prints a line, and gives success for the command to return. Unlike `println!`, this
+/// does not panic when the output is closed.
 pub fn print(text: impl std::fmt::Display) -> Exit {
     writeln!(std::io::stdout(), "{text}")?;
     Ok(ExitCode::SUCCESS)
@@ -13,20 +14,22 @@ pub fn print(text: impl std::fmt::Display) -> Exit {
 
 /// Lines up the cells of each column.
 pub fn table(rows: &[Vec<String>]) -> String {
-    let width = |column: usize| {
-        rows.iter()
-            .filter_map(|row| row.get(column))
-            .map(|cell| cell.chars().count())
-            .max()
-    };
-    let widths: Vec<usize> = (0..).map_while(width).collect();
-    let line = |row: &Vec<String>| {
-        let cells: Vec<_> = row
-            .iter()
-            .zip(&widths)
-            .map(|(cell, width)| format!("{cell:width$}"))
-            .collect();
-        cells.join("  ").trim_end().to_owned()
-    };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+    let mut widths = Vec::new();
+    for row in rows {
+        if widths.len() < row.len() {
+            widths.resize(row.len(), 0);
+        }
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = cell.chars().count().max(*width);
+        }
+    }
+    let mut lines = Vec::new();
+    for row in rows {
+        let mut line = String::new();
+        for (cell, width) in row.iter().zip(&widths) {
+            line += &format!("{cell:width$}  ");
+        }
+        lines.push(line.trim_end().to_owned());
+    }
+    lines.join("\n")
 }

@@ -41,6 +41,7 @@ pub struct Args {
     trace_attribute: Vec<Entry>,
 }
 
+/// Each entry as its name and its value.
 fn pairs(entries: Vec<Entry>) -> Vec<(String, String)> {
     entries
         .into_iter()

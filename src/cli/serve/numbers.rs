@@ -2,19 +2,18 @@
 
 use crate::policy::Ratio;
 
+/// Reads a whole number from `least` to `most`, which may be written as in a policy.
 pub fn count(text: &str, least: i64, most: i64) -> Result<usize, String> {
-    let count = Ratio::parse_literal(text)
-        .and_then(Ratio::to_whole)
-        .filter(|count| (least..=most).contains(count));
-    count
-        .map(|count| count as usize)
-        .ok_or_else(|| format!("expected a whole number from {least} to {most}"))
+    match Ratio::parse_literal(text).and_then(Ratio::to_whole) {
+        Some(count) if (least..=most).contains(&count) => Ok(count as usize),
+        _ => Err(format!("expected a whole number from {least} to {most}")),
+    }
 }
 
+/// Reads a share, from 0 to 1.
 pub fn ratio(text: &str) -> Result<f64, &'static str> {
-    text.trim()
-        .parse()
-        .ok()
-        .filter(|ratio| (0.0..=1.0).contains(ratio))
-        .ok_or("expected a number from 0 to 1")
+    match text.trim().parse() {
+        Ok(ratio) if (0.0..=1.0).contains(&ratio) => Ok(ratio),
+        _ => Err("expected a number from 0 to 1"),
+    }
 }

@@ -1,22 +1,30 @@
-//! Layers a command's settings: flags over `WEIR_*` over the settings file over the variables of
-//! envoyproxy/ratelimit, which come second when Weir stands in for that service. Every value
-//! becomes a flag, so each setting is defined and parsed once.
+//! Gathers the settings of `weir serve` from its layers. The first layer to give a setting wins:
+//!
+//! 1. the command line;
+//! 2. the variables of envoyproxy/ratelimit, if Weir was started as that service;
+//! 3. the `WEIR_*` variables;
+//! 4. the settings file;
+//! 5. the variables of envoyproxy/ratelimit, with `--ratelimit-env`.
+//!
+//! Every value becomes a flag, so each setting is defined and parsed in one place.
 
+mod file;
+mod flags;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, ArgMatches, Command};
-use config::{FileFormat, Source, Value, ValueKind};
+use clap::{ArgMatches, Command};
+use config::{Source, Value, ValueKind};
 
-use crate::ratelimit::environment;
-use crate::ratelimit::environment::Environment;
-use crate::text::{parse_flag, suggest};
+use crate::ratelimit::environment::{self, Environment};
+use flags::{find, flag, is_repeatable, to_flags};
 
+/// What the layers come to.
 pub struct Resolved<T> {
     pub args: Result<T, clap::Error>,
     pub warnings: Vec<String>,
@@ -24,179 +32,138 @@ pub struct Resolved<T> {
     pub mistakes: Vec<String>,
 }
 
-struct Layers {
-    command: Command,
-    /// For each setting, the flags that stand for it. The first layer to give it wins.
-    flags: BTreeMap<String, Vec<OsString>>,
-    warnings: Vec<String>,
-    mistakes: Vec<String>,
-}
-
+/// Adds the other layers to the flags that were `given`. `is_ratelimit` says that Weir was started
+/// as envoyproxy/ratelimit.
 pub fn resolve<T: clap::Args>(
     given: &ArgMatches,
-    environment: impl Iterator<Item = (OsString, OsString)>,
+    variables: impl Iterator<Item = (OsString, OsString)>,
     is_ratelimit: bool,
 ) -> Resolved<T> {
-    let command = T::augment_args(Command::new("serve").no_binary_name(true));
+    let environment = unicode_only(variables);
     let mut layers = Layers {
-        command,
+        command: T::augment_args(Command::new("serve").no_binary_name(true)),
         flags: BTreeMap::new(),
         warnings: Vec::new(),
         mistakes: Vec::new(),
+        without_redis: None,
     };
-    for arg in layers
-        .command
-        .get_arguments()
-        .filter(|arg| given.value_source(arg.get_id().as_str()) == Some(ValueSource::CommandLine))
-    {
-        let values = given.get_raw(arg.get_id().as_str()).into_iter().flatten();
-        layers.flags.insert(
-            arg.get_id().to_string(),
-            values.map(|value| flag(arg, value)).collect(),
-        );
-    }
-    let text = |(name, value): (OsString, OsString)| {
-        Some((name.into_string().ok()?, value.into_string().ok()?))
-    };
-    let environment: Environment = environment.filter_map(text).collect();
-    let mut without_redis = None;
+    layers.add_command_line(given);
     if is_ratelimit {
-        without_redis = layers.add_ratelimit(&environment);
+        layers.add_ratelimit(&environment);
     }
     layers.add_environment(&environment);
-    if let Some(path) = layers
-        .parse()
-        .ok()
-        .and_then(|so_far| so_far.get_one::<std::path::PathBuf>("config").cloned())
-    {
+    if let Some(path) = layers.settings_file() {
         layers.add_file(&path);
     }
-    if layers.has(environment::SWITCH) && !is_ratelimit {
-        without_redis = layers.add_ratelimit(&environment);
+    if !is_ratelimit && layers.has(environment::SWITCH) {
+        layers.add_ratelimit(&environment);
     }
-    let has_redis = layers.has("redis");
-    layers.warnings.extend(without_redis.filter(|_| !has_redis));
-    let args = layers
-        .parse()
-        .and_then(|matches| T::from_arg_matches(&matches));
-    Resolved {
-        args,
-        warnings: layers.warnings,
-        mistakes: layers.mistakes,
-    }
+    layers.finish()
 }
 
-fn is_switch(arg: &Arg) -> bool {
-    matches!(arg.get_action(), ArgAction::SetTrue)
+/// Leaves out the variables whose name or value is not UTF-8.
+fn unicode_only(variables: impl Iterator<Item = (OsString, OsString)>) -> Environment {
+    let mut environment = Environment::new();
+    for (name, value) in variables {
+        if let Ok(name) = name.into_string()
+            && let Ok(value) = value.into_string()
+        {
+            environment.insert(name, value);
+        }
+    }
+    environment
 }
 
-fn flag(arg: &Arg, value: impl AsRef<std::ffi::OsStr>) -> OsString {
-    let mut flag = OsString::from(format!("--{}", arg.get_long().unwrap_or_default()));
-    if !is_switch(arg) {
-        flag.extend(["=".as_ref(), value.as_ref()]);
-    }
-    flag
-}
-
-fn arg<'c>(command: &'c Command, name: &str) -> Result<&'c Arg, String> {
-    let names = command.get_arguments().map(|arg| arg.get_id().as_str());
-    command
-        .get_arguments()
-        .find(|arg| arg.get_id() == name)
-        .ok_or_else(|| format!("unknown setting; {}", suggest(name, names)))
-}
-
-fn to_flags(command: &Command, name: &str, values: &[String]) -> Result<Vec<OsString>, String> {
-    let arg = arg(command, name)?;
-    if values.len() != 1 && !matches!(arg.get_action(), ArgAction::Append) {
-        return Err("expected one value".into());
-    }
-    if is_switch(arg) && !parse_flag(&values[0]).ok_or("expected true or false")? {
-        return Ok(Vec::new());
-    }
-    let flags: Vec<_> = values.iter().map(|value| flag(arg, value.trim())).collect();
-    // The reason alone, since clap's own message would repeat a value that may be secret.
-    command
-        .clone()
-        .try_get_matches_from(&flags)
-        .map(|_| flags)
-        .map_err(|error| match std::error::Error::source(&error) {
-            Some(reason) => reason.to_string(),
-            None if arg.get_possible_values().is_empty() => "the value is empty".into(),
-            None => suggest(
-                "",
-                arg.get_possible_values()
-                    .iter()
-                    .map(|value| value.get_name()),
-            ),
-        })
+/// The settings of the layers that have been added so far.
+struct Layers {
+    /// Defines the settings.
+    command: Command,
+    /// By each setting's name, the flags that stand for it. A switch that a layer has turned off
+    /// is here with no flags, so that a later layer cannot turn it on.
+    flags: BTreeMap<String, Vec<OsString>>,
+    warnings: Vec<String>,
+    mistakes: Vec<String>,
+    /// A warning that is due only if no layer names a Redis.
+    without_redis: Option<String>,
 }
 
 impl Layers {
     fn parse(&self) -> Result<ArgMatches, clap::Error> {
-        self.command
-            .clone()
-            .try_get_matches_from(self.flags.values().flatten())
+        let flags = self.flags.values().flatten();
+        self.command.clone().try_get_matches_from(flags)
     }
 
     fn has(&self, name: &str) -> bool {
         self.flags.get(name).is_some_and(|flags| !flags.is_empty())
     }
 
-    /// `origin` says where the user wrote it.
+    /// The file that `--config` or `WEIR_CONFIG` names.
+    fn settings_file(&self) -> Option<PathBuf> {
+        self.parse().ok()?.get_one::<PathBuf>("config").cloned()
+    }
+
+    /// Adds a setting, unless an earlier layer has it. `origin` says where the user wrote it.
     fn add(&mut self, name: &str, origin: &str, values: &[String]) {
         match to_flags(&self.command, name, values) {
-            Ok(flags) => drop(self.flags.entry(name.into()).or_insert(flags)),
+            Ok(flags) => {
+                self.flags.entry(name.into()).or_insert(flags);
+            }
             Err(why) => self.mistakes.push(format!("{origin}: {why}")),
         }
     }
 
+    fn add_command_line(&mut self, given: &ArgMatches) {
+        for arg in self.command.get_arguments() {
+            let name = arg.get_id().as_str();
+            // `given` has the defaults too, and those must not hide the later layers.
+            if given.value_source(name) == Some(ValueSource::CommandLine) {
+                let values = given.get_raw(name).into_iter().flatten();
+                let flags = values.map(|value| flag(arg, value)).collect();
+                self.flags.insert(name.into(), flags);
+            }
+        }
+    }
+
+    /// Adds the `WEIR_*` variables.
     fn add_environment(&mut self, environment: &Environment) {
         let source = config::Environment::with_prefix("WEIR")
             .ignore_empty(true)
             .source(Some(environment.clone()));
-        for (name, value) in source
-            .collect()
-            .unwrap_or_default()
-            .into_iter()
-            .collect::<BTreeMap<_, _>>()
-        {
+        // Sorted, so that mistakes always come in the same order.
+        let settings: BTreeMap<_, _> = source.collect().unwrap_or_default().into_iter().collect();
+        for (name, value) in settings {
             let origin = format!("WEIR_{}", name.to_uppercase());
             let value = value.to_string();
-            match arg(&self.command, &name).map(|arg| matches!(arg.get_action(), ArgAction::Append))
-            {
-                Ok(true) => self.add(
-                    &name,
-                    &origin,
-                    &value.split(',').map(String::from).collect::<Vec<_>>(),
-                ),
-                Ok(false) => self.add(&name, &origin, &[value]),
-                // The client commands' own, and what Kubernetes sets for a service named weir.
-                Err(_)
-                    if name == "addr"
-                        || name.starts_with("port")
-                        || name.starts_with("service_") => {}
+            match find(&self.command, &name) {
+                Ok(arg) if is_repeatable(arg) => {
+                    let values: Vec<_> = value.split(',').map(String::from).collect();
+                    self.add(&name, &origin, &values);
+                }
+                Ok(_) => self.add(&name, &origin, &[value]),
+                Err(_) if has_another_purpose(&name) => {}
                 Err(why) => self.warnings.push(format!("{origin}: {why}")),
             }
         }
     }
 
-    /// Returns the warning that is due if no layer names a Redis.
-    fn add_ratelimit(&mut self, environment: &Environment) -> Option<String> {
+    fn add_ratelimit(&mut self, environment: &Environment) {
         let check = |name: &str, values: &[String]| to_flags(&self.command, name, values);
         let remarks = environment::add_layer(environment, &mut self.flags, check);
         self.warnings.extend(remarks.warnings);
         self.mistakes.extend(remarks.mistakes);
-        remarks.without_redis
+        self.without_redis = remarks.without_redis;
     }
 
     fn add_file(&mut self, path: &Path) {
-        let settings = match read_file(path) {
+        let settings = match file::read(path) {
             Ok(settings) => settings,
-            Err(why) => return self.mistakes.push(format!("{}: {why}", path.display())),
+            Err(why) => {
+                self.mistakes.push(format!("{}: {why}", path.display()));
+                return;
+            }
         };
         let mut seen = Vec::new();
-        for (key, value) in settings.into_iter().collect::<BTreeMap<_, _>>() {
+        for (key, value) in settings {
             let name = key.trim().to_lowercase().replace('-', "_");
             let origin = format!("{}: {key}", path.display());
             let values: Result<Vec<_>, _> = match value.kind {
@@ -204,50 +171,38 @@ impl Layers {
                 ValueKind::Array(items) => items.into_iter().map(Value::into_string).collect(),
                 _ => value.into_string().map(|value| vec![value]),
             };
-            match values {
-                _ if seen.contains(&name) => self
-                    .mistakes
-                    .push(format!("{origin}: this setting appears twice")),
-                Ok(values) => self.add(&name, &origin, &values),
-                Err(_) => self.mistakes.push(format!(
-                    "{origin}: expected a value or a list; settings are not nested"
-                )),
+            // To the file's format, `max-keys` and `MAX_KEYS` are different keys.
+            if seen.contains(&name) {
+                self.mistakes
+                    .push(format!("{origin}: this setting appears twice"));
+            } else if let Ok(values) = values {
+                self.add(&name, &origin, &values);
+            } else {
+                let why = "expected a value or a list; settings are not nested";
+                self.mistakes.push(format!("{origin}: {why}"));
             }
             seen.push(name);
         }
     }
+
+    fn finish<T: clap::Args>(mut self) -> Resolved<T> {
+        if let Some(warning) = self.without_redis.take()
+            && !self.has("redis")
+        {
+            self.warnings.push(warning);
+        }
+        Resolved {
+            args: self
+                .parse()
+                .and_then(|matches| T::from_arg_matches(&matches)),
+            warnings: self.warnings,
+            mistakes: self.mistakes,
+        }
+    }
 }
 
-fn read_file(path: &Path) -> Result<config::Map<String, Value>, Box<dyn std::error::Error>> {
-    let format = match path
-        .extension()
-        .and_then(|ending| ending.to_str())
-        .map(str::to_lowercase)
-        .as_deref()
-    {
-        Some("yaml" | "yml") => FileFormat::Yaml,
-        Some("toml") => FileFormat::Toml,
-        Some("json") => FileFormat::Json,
-        _ => return Err("the name of a settings file ends in .yaml, .toml or .json".into()),
-    };
-    let text = crate::text::read_file(path, 1 << 20)?;
-    if format == FileFormat::Yaml {
-        crate::policy::check_yaml_size(&text)?;
-    }
-    config::File::from_str(&text, format)
-        .collect()
-        .map_err(|error| {
-            // TOML's messages quote the line, which may hold a token.
-            let is_quote = |line: &str| {
-                line.trim_start_matches(|c: char| c == ' ' || c.is_ascii_digit())
-                    .starts_with('|')
-            };
-            let message = error.to_string();
-            message
-                .lines()
-                .filter(|line| !line.is_empty() && !is_quote(line))
-                .collect::<Vec<_>>()
-                .join(": ")
-                .into()
-        })
+/// Whether a `WEIR_*` variable that is no setting is to be expected. `WEIR_ADDR` is for the client
+/// commands, and Kubernetes sets the others for a Service named `weir`.
+fn has_another_purpose(name: &str) -> bool {
+    name == "addr" || name.starts_with("port") || name.starts_with("service_")
 }

@@ -1,13 +1,47 @@
 use super::*;
 use crate::cli::serve::Args;
 
+/// Takes the settings of `weir serve`, and keeps those that were given as `name=value`.
+struct Flags(Vec<String>);
+
+impl clap::FromArgMatches for Flags {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let mut pairs = Vec::new();
+        for name in matches.ids().map(|id| id.as_str()) {
+            let is_given = matches.value_source(name) == Some(ValueSource::CommandLine);
+            // `Args` is clap's group of all the flags, and `config` is a temporary path.
+            if is_given && name != "Args" && name != "config" {
+                for value in matches.get_raw(name).unwrap() {
+                    pairs.push(format!("{name}={}", value.display()));
+                }
+            }
+        }
+        Ok(Self(pairs))
+    }
+
+    fn update_from_arg_matches(&mut self, _: &ArgMatches) -> Result<(), clap::Error> {
+        Ok(())
+    }
+}
+
+impl clap::Args for Flags {
+    fn augment_args(command: Command) -> Command {
+        Args::augment_args(command)
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        command
+    }
+}
+
 /// The flags that the layers come to, then the mistakes and warnings.
 fn layered(flags: &[&str], environment: &[(&str, &str)]) -> (Vec<String>, Vec<String>) {
     layered_as(false, flags, environment)
 }
 
-/// `variables` are `NAME=value`, with spaces between them.
-fn standing_in(variables: &str) -> (Vec<String>, Vec<String>) {
+/// As `layered`, when started as `ratelimit`. `variables` are `NAME=value`, with spaces
+/// between them.
+fn as_ratelimit(variables: &str) -> (Vec<String>, Vec<String>) {
     let environment: Vec<_> = variables
         .split_whitespace()
         .filter_map(|pair| pair.split_once('='))
@@ -20,34 +54,6 @@ fn layered_as(
     flags: &[&str],
     environment: &[(&str, &str)],
 ) -> (Vec<String>, Vec<String>) {
-    struct Flags(Vec<String>);
-    impl clap::FromArgMatches for Flags {
-        fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-            let given = matches.ids().filter(|id| {
-                *id != "Args" && matches.value_source(id.as_str()) == Some(ValueSource::CommandLine)
-            });
-            let pairs = given.flat_map(|id| {
-                matches
-                    .get_raw(id.as_str())
-                    .unwrap()
-                    .map(move |value| format!("{id}={}", value.display()))
-            });
-            Ok(Self(
-                pairs.filter(|pair| !pair.starts_with("config=")).collect(),
-            ))
-        }
-        fn update_from_arg_matches(&mut self, _: &ArgMatches) -> Result<(), clap::Error> {
-            Ok(())
-        }
-    }
-    impl clap::Args for Flags {
-        fn augment_args(command: Command) -> Command {
-            Args::augment_args(command)
-        }
-        fn augment_args_for_update(command: Command) -> Command {
-            command
-        }
-    }
     let given = <Flags as clap::Args>::augment_args(Command::new("serve").no_binary_name(true))
         .get_matches_from(flags);
     let resolved = resolve::<Flags>(
@@ -267,7 +273,7 @@ fn whatever_that_service_runs_with_is_understood() {
             "redis_insecure_skip_verify=true",
         ),
     ] {
-        let (flags, problems) = standing_in(variables);
+        let (flags, problems) = as_ratelimit(variables);
         assert!(
             flags.iter().any(|flag| flag == expected),
             "{variables}: {flags:?} {problems:?}"
@@ -305,14 +311,14 @@ fn nothing_that_differs_from_that_service_is_silent() {
         ),
         ("SHADOW_MODE=perhaps", "SHADOW_MODE: expected true or false"),
     ] {
-        let (_, problems) = standing_in(variables);
+        let (_, problems) = as_ratelimit(variables);
         assert!(
             problems.iter().any(|problem| problem.contains(warning)),
             "{variables}: {problems:?}"
         );
     }
     assert_eq!(
-        standing_in("WEIR_REDIS=redis://a RUNTIME_IGNOREDOTFILES=1").1,
+        as_ratelimit("WEIR_REDIS=redis://a RUNTIME_IGNOREDOTFILES=1").1,
         [""; 0]
     );
 
