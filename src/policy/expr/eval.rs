@@ -186,7 +186,7 @@ impl Node {
                 }
                 Ok(sum)
             }
-            Self::Measure { position, estimate } => match env.inputs.response.number(*position) {
+            Self::Measure { which, estimate } => match env.inputs.response.number(*which) {
                 Some(known) => Ok(known),
                 None if env.has_estimates => estimate.eval(env),
                 None => Err(Fault::Unknown),

@@ -5,11 +5,6 @@ use crate::policy::pattern::Pattern;
 use crate::policy::value::attribute::{Assignment, Attribute, AttributeSet, Value};
 use crate::policy::{Name, Ratio};
 
-/// The position by which an expression names the status. See [`Response::number`].
-pub(super) const RESPONSE_STATUS: usize = 0;
-/// The position by which an expression names the policy's first measure. The others follow it.
-pub(super) const FIRST_MEASURE: usize = 1;
-
 /// One request's values. The later fields are filled in as they become known.
 #[derive(Clone, Debug, Default)]
 pub struct Inputs<'a> {
@@ -45,13 +40,21 @@ pub struct Response {
     pub measures: Vec<Option<Ratio>>,
 }
 
+/// Names one of the numbers of a [`Response`].
+#[derive(Clone, Copy, Debug)]
+pub(super) enum ResponseNumber {
+    Status,
+    /// By its position among the policy's measures.
+    Measure(usize),
+}
+
 impl Response {
-    /// Returns the number that an expression names by `position`, if it is known.
-    pub(super) fn number(&self, position: usize) -> Option<Ratio> {
-        if position == RESPONSE_STATUS {
-            return self.status.map(|status| i64::from(status).into());
+    /// Returns the number, if it is known.
+    pub(super) fn number(&self, which: ResponseNumber) -> Option<Ratio> {
+        match which {
+            ResponseNumber::Status => self.status.map(|status| i64::from(status).into()),
+            ResponseNumber::Measure(index) => *self.measures.get(index)?,
         }
-        *self.measures.get(position - FIRST_MEASURE)?
     }
 }
 

@@ -1,6 +1,6 @@
 //! What each name in an expression means.
 
-use super::inputs::{FIRST_MEASURE, RESPONSE_STATUS};
+use super::inputs::ResponseNumber;
 use super::numbers::{Figure, Node};
 use super::{Cond, Field, Num, Scope, Text, Typed, Uses};
 use crate::policy::Ratio;
@@ -121,7 +121,7 @@ fn limit_field(limit: Option<usize>, field: &str) -> Result<Meaning, String> {
 fn response_status() -> Meaning {
     let estimate = Num::constant(ESTIMATED_STATUS.into());
     Meaning {
-        typed: Typed::Number(Num::measure(RESPONSE_STATUS, estimate)),
+        typed: Typed::Number(Num::measure(ResponseNumber::Status, estimate)),
         uses: Uses {
             response: true,
             ..Uses::default()
@@ -176,7 +176,10 @@ impl Scope {
             .position(|measure| measure.name == name)?;
         let estimate = &self.measures[index].estimate;
         Some(Meaning {
-            typed: Typed::Number(Num::measure(FIRST_MEASURE + index, estimate.tree.clone())),
+            typed: Typed::Number(Num::measure(
+                ResponseNumber::Measure(index),
+                estimate.tree.clone(),
+            )),
             uses: Uses {
                 response: true,
                 measures: true,

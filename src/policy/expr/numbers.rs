@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::inputs::ResponseNumber;
 use super::{Comparison, Cond, Conditional, Field, Operands};
 use crate::policy::Ratio;
 
@@ -36,9 +37,9 @@ pub(super) enum Node {
         list: usize,
         term: Arc<Node>,
     },
-    /// The number at `position` in the response. Until that is known, `estimate` stands for it.
+    /// A number of the response. Until that is known, `estimate` stands for it.
     Measure {
-        position: usize,
+        which: ResponseNumber,
         estimate: Arc<Node>,
     },
     /// For a limit's figure, the limit is chosen as in [`super::inputs::Answer::limit`].
@@ -140,10 +141,10 @@ impl Num {
         }
     }
 
-    pub(super) fn measure(position: usize, estimate: Self) -> Self {
+    pub(super) fn measure(which: ResponseNumber, estimate: Self) -> Self {
         Self {
             node: Node::Measure {
-                position,
+                which,
                 estimate: estimate.node.into(),
             },
             wholeness: estimate.wholeness,
