@@ -11,7 +11,7 @@ use crate::engine::{Body, Entry, Http, Meter, ResponseSummary};
 use crate::limit::Millis;
 use crate::limiter::Limiter;
 use crate::policy::Policy;
-use crate::server::{decode_question, decode_request};
+use crate::server::{decode_decide_request, decode_request};
 use crate::telemetry::TokenResult;
 use crate::{Clock, Policies, Request};
 
@@ -215,7 +215,7 @@ fn settle_rows(limiter: &Limiter, receipt: &[u8], rows: u64) -> Option<TokenResu
 
 /// Reads `data` as a `RateLimitRequest` and as a `DecideRequest`, and decides each that is valid.
 pub fn fuzz_request(data: &[u8]) {
-    for decoded in [decode_request(data), decode_question(data)] {
+    for decoded in [decode_request(data), decode_decide_request(data)] {
         let Ok(request) = decoded else { continue };
         // Any other domain would be answered before its attributes were read.
         let request = Request {

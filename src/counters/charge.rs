@@ -64,7 +64,7 @@ pub enum Purpose {
     /// As a settlement, but at a time in the past.
     Replay,
     /// A look-up or a count of refusals. These never crowd out the counters of limits.
-    Statistics,
+    Auxiliary,
 }
 
 impl Charge {

@@ -145,14 +145,14 @@ impl RefusalLog {
         };
         let mut charges = charges(key, pending.counts).map(|charge| Charge { room, ..charge });
         self.counters
-            .apply(&mut charges, pending.latest, Purpose::Statistics)
+            .apply(&mut charges, pending.latest, Purpose::Auxiliary)
             .await
     }
 
     async fn read(&self, key: Key, now: Millis) -> Result<[Charge; 2], StoreError> {
         let mut stored = charges(key, RefusalCounts::default());
         self.counters
-            .apply(&mut stored, now, Purpose::Statistics)
+            .apply(&mut stored, now, Purpose::Auxiliary)
             .await?;
         Ok(stored)
     }
@@ -165,7 +165,7 @@ impl RefusalLog {
             return Ok(true);
         }
         self.counters
-            .apply(&mut [budget(now)], now, Purpose::Statistics)
+            .apply(&mut [budget(now)], now, Purpose::Auxiliary)
             .await
     }
 
@@ -202,7 +202,7 @@ mod tests {
             ..budget(now)
         };
         counters
-            .apply(&mut [nearly_all], now, Purpose::Statistics)
+            .apply(&mut [nearly_all], now, Purpose::Auxiliary)
             .await
             .unwrap();
         let refuse = async |name: &str, is_known, at| {

@@ -1,6 +1,6 @@
 //! Weir without its network: the loaded domains, the state, and the two front ends that decide.
 //!
-//! Every front door calls [`Limiter::decide`]. That is where a request's way forks: to the
+//! Every front door calls [`Limiter::decide`]. That is where a request's way divides: to the
 //! [`Engine`] if its domain has a policy, or to [`crate::ratelimit`] if it has a `descriptors` file.
 
 mod catalog;

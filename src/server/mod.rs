@@ -24,7 +24,7 @@ pub use crate::net::address::Address;
 pub use crate::net::tls::TlsOptions;
 use crate::net::workers::Workers;
 pub use config::{Config, Monitoring, TraceOptions, WebhookOptions};
-pub use messages::decide::decode_question;
+pub use messages::decide::decode_decide_request;
 pub use messages::rls::decode_request;
 
 /// Serves until SIGTERM or SIGINT.

@@ -133,7 +133,7 @@ async fn read_usage(engine: &Engine, binding: &mut Binding<'_>) -> Result<Usage,
     for charges in plan.charges.chunks_mut(LIMITS_AT_ONCE) {
         engine
             .counters
-            .apply(charges, pricer.now, Purpose::Statistics)
+            .apply(charges, pricer.now, Purpose::Auxiliary)
             .await?;
     }
     let refusals = match refusals::key_of(binding) {

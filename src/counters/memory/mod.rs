@@ -300,7 +300,7 @@ impl MemoryCounters {
         let max_keys = self.caps.keys;
         match (room, purpose) {
             (Room::Assured, _) | (_, Purpose::Settlement | Purpose::Replay) => usize::MAX,
-            (_, Purpose::Statistics) => max_keys / 2,
+            (_, Purpose::Auxiliary) => max_keys / 2,
             (Room::Reserved, _) => max_keys.saturating_add(max_keys / 4 + 1024),
             (Room::Open, _) => max_keys,
         }

@@ -75,7 +75,7 @@ fn a_full_store_refuses_new_keys_and_keeps_live_ones() {
     let apply =
         |key, now, purpose| store.apply_now(&mut [charge(key, 1, now + MINUTE)], now, purpose);
     assert_eq!(apply(0, 0, Purpose::Decision), Ok(true));
-    assert_eq!(apply(1, 0, Purpose::Statistics), Err(StoreError::Full));
+    assert_eq!(apply(1, 0, Purpose::Auxiliary), Err(StoreError::Full));
     assert_eq!(apply(1, 0, Purpose::Decision), Ok(true));
     assert_eq!(apply(2, 0, Purpose::Decision), Err(StoreError::Full));
     sweep_all(&store, MINUTE - 1);

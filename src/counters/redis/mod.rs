@@ -84,7 +84,7 @@ impl RedisCounters {
         let intent = match purpose {
             Purpose::DryRun => Intent::DryRun,
             Purpose::Replay => Intent::Replay,
-            Purpose::Decision | Purpose::Settlement | Purpose::Statistics => Intent::Commit,
+            Purpose::Decision | Purpose::Settlement | Purpose::Auxiliary => Intent::Commit,
         };
         catch_up::wait_until_paid(&self.runner, charges, timeout).await?;
         let admitted = self
@@ -109,7 +109,7 @@ impl RedisCounters {
     fn timeout_for(&self, purpose: Purpose, deadline: Option<Duration>) -> Duration {
         match (self.timeout, deadline) {
             // The operator's timeout is for decisions, and may be too short for a look-up.
-            (Some(chosen), _) if purpose != Purpose::Statistics => chosen,
+            (Some(chosen), _) if purpose != Purpose::Auxiliary => chosen,
             (_, Some(deadline)) => {
                 let margin = (deadline / 10).max(SMALLEST_MARGIN);
                 deadline

@@ -123,7 +123,7 @@ impl Ratelimit {
         let mut batch = [charge];
         engine
             .counters
-            .apply(&mut batch, now, Purpose::Statistics)
+            .apply(&mut batch, now, Purpose::Auxiliary)
             .await?;
         let refusals_key = matched.refusals_key(rules);
         let refusals = engine.refusals.recent(refusals_key, now).await?;

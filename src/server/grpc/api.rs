@@ -14,7 +14,7 @@ use crate::limiter::Limiter;
 use crate::proto::served::weir_server::Weir;
 use crate::proto::{Encoded, v1};
 use crate::server::messages::decide::{
-    decode_batch, decode_question, encode_decision, encode_in_batch,
+    decode_batch, decode_decide_request, encode_decision, encode_in_batch,
 };
 use crate::server::messages::v1::{settle, subject_of, usage_message};
 use crate::server::shared::Shared;
@@ -49,7 +49,7 @@ impl Weir for Api {
             .shared
             .trace("weir.v1.Weir/Decide", call.metadata().as_ref());
         let mut out = Vec::with_capacity(DECISION_CAPACITY);
-        let mut request = decode_question(&call.get_ref().0)?;
+        let mut request = decode_decide_request(&call.get_ref().0)?;
         request.deadline = deadline(call.metadata().as_ref());
         let decision = self.shared.decide(&request, span.as_ref()).await;
         encode_decision(&decision, request.lists_limits(), &mut out);

@@ -34,7 +34,7 @@ async fn metrics(State(shared): App, uri: Uri) -> Reply {
     if uri.path() != shared.config.monitoring.metrics_path {
         return Ok(StatusCode::NOT_FOUND.into_response());
     }
-    super::metrics(State(shared)).await
+    super::monitoring::metrics(State(shared)).await
 }
 
 async fn rlconfig(State(shared): App) -> Reply {

@@ -21,7 +21,7 @@ const LARGEST_BATCH: usize = 4096;
 const MOST_HEADERS: usize = 1024;
 
 /// Reads a `DecideRequest`.
-pub fn decode_question(message: &[u8]) -> Result<Request<'_>, Status> {
+pub fn decode_decide_request(message: &[u8]) -> Result<Request<'_>, Status> {
     let mut request = Request::default();
     read_request(message, &mut request)
         .map_err(|Malformed| Status::invalid_argument("the message is not a DecideRequest"))?;
@@ -42,7 +42,7 @@ pub fn decode_batch(mut message: &[u8]) -> Result<Vec<Request<'_>>, Status> {
                 "a batch has at most {LARGEST_BATCH} requests"
             )));
         }
-        requests.push(decode_question(request)?);
+        requests.push(decode_decide_request(request)?);
     }
     Ok(requests)
 }
@@ -244,7 +244,7 @@ mod tests {
         };
         // Two messages in a row are one, in which the later values win.
         let message = [first.encode_to_vec(), second.encode_to_vec()].concat();
-        let request = decode_question(&message).unwrap();
+        let request = decode_decide_request(&message).unwrap();
         let mut expected = Request::new("d", [("a", ""), ("b", "2"), ("c", "3")]);
         expected.add_descriptor([("z", "v")]);
         expected.add_descriptor([("y", "v")]);
@@ -256,7 +256,7 @@ mod tests {
             ..expected
         };
         assert_eq!(format!("{request:?}"), format!("{expected:?}"));
-        let cut_short = decode_question(&message[..message.len() - 1])
+        let cut_short = decode_decide_request(&message[..message.len() - 1])
             .err()
             .unwrap();
         assert_eq!(cut_short.code(), tonic::Code::InvalidArgument);
@@ -264,7 +264,7 @@ mod tests {
 
     #[test]
     fn a_value_need_not_be_utf_8() {
-        let question = decode_question(b"\x0a\x01d\x12\x06\x0a\x01k\x12\x01\xe9").unwrap();
+        let question = decode_decide_request(b"\x0a\x01d\x12\x06\x0a\x01k\x12\x01\xe9").unwrap();
         assert_eq!(*question.entries, [(&b"k"[..], &b"\xe9"[..])]);
     }
 

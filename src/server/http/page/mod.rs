@@ -18,7 +18,7 @@ use crate::counters::CounterStore;
 use crate::limit::DAY;
 use crate::limiter::Loaded;
 use crate::proto::{Encoded, v1, v1_json};
-use crate::server::messages::decide::{decode_question, encode_decision};
+use crate::server::messages::decide::{decode_decide_request, encode_decision};
 use crate::server::messages::v1::{subject_of, usage_message};
 use crate::server::shared::{Shared, run_blocking};
 use crate::telemetry::Rates;
@@ -141,7 +141,7 @@ async fn subject(State(shared): App, headers: HeaderMap, body: Body) -> Reply {
 async fn explain(State(shared): App, headers: HeaderMap, body: Body) -> Reply {
     shared.authorize(&headers)?;
     let message = read_json("weir.v1.DecideRequest", body).await?;
-    let mut request = decode_question(&message)?;
+    let mut request = decode_decide_request(&message)?;
     request.dry_run = true;
     request.explain = true;
     // The page shows secrets only as fingerprints, so those are what an operator has to paste.
