@@ -30,7 +30,7 @@ pub trait Ledger: Send + Sync {
     fn publish_now(&self) -> Result<(), LedgerError>;
 
     /// Some of the records after `cursor`. An empty cursor is the oldest record that is kept.
-    fn read(&self, cursor: &str) -> Result<Reading, LedgerError>;
+    fn read(&self, cursor: &str) -> Result<StreamSlice, LedgerError>;
 
     /// The cursor after the newest record.
     fn end(&self) -> Result<String, LedgerError>;
@@ -71,7 +71,7 @@ pub trait DeliveryLease {
 }
 
 /// A stretch of the stream.
-pub struct Reading {
+pub struct StreamSlice {
     pub chunks: Vec<Chunk<Name>>,
     /// From where to read on.
     pub cursor: String,

@@ -20,7 +20,7 @@ const SHORT_ROW: usize = 64;
 const MOST_ROWS_EXPECTED: usize = 1 << 17;
 
 /// A line with its sums.
-pub struct Row<'a> {
+pub struct JournalRow<'a> {
     /// Still encoded.
     line: Cow<'a, [u8]>,
     /// The operator knows the subject, so it always has rows of its own.
@@ -32,7 +32,7 @@ pub struct Row<'a> {
 #[derive(Default)]
 pub struct Merged<'a> {
     /// In the order of their first use.
-    pub rows: Vec<Row<'a>>,
+    pub rows: Vec<JournalRow<'a>>,
     index: HashTable<Indexed>,
     hasher: RandomState,
 }
@@ -63,21 +63,21 @@ pub fn write_row(line: &Line<&str>, is_listed: bool, sums: &Sums, out: &mut Vec<
     append(&(is_listed, sums), out);
 }
 
-fn take_row<'a>(bytes: &mut &'a [u8]) -> postcard::Result<Row<'a>> {
+fn take_row<'a>(bytes: &mut &'a [u8]) -> postcard::Result<JournalRow<'a>> {
     let cut_short = || postcard::Error::DeserializeUnexpectedEnd;
     let (length, rest) = bytes.split_first_chunk().ok_or_else(cut_short)?;
     let length = u32::from_le_bytes(*length) as usize;
     let (line, rest) = rest.split_at_checked(length).ok_or_else(cut_short)?;
     let ((is_listed, sums), rest) = postcard::take_from_bytes(rest)?;
     *bytes = rest;
-    Ok(Row {
+    Ok(JournalRow {
         line: line.into(),
         is_listed,
         sums,
     })
 }
 
-impl Row<'_> {
+impl JournalRow<'_> {
     pub fn line(&self) -> postcard::Result<Line<&str>> {
         postcard::from_bytes(&self.line)
     }
@@ -110,7 +110,7 @@ impl<'a> Merged<'a> {
     }
 
     /// Returns the row if there is no room for it.
-    fn add(&mut self, row: Row<'a>, has_room: bool) -> Option<Row<'a>> {
+    fn add(&mut self, row: JournalRow<'a>, has_room: bool) -> Option<JournalRow<'a>> {
         let hash = self.hasher.hash_one(&*row.line) as u32;
         let is_same = |known: &Indexed| {
             known.hash == hash && self.rows[known.position as usize].line == row.line

@@ -3,11 +3,9 @@
 //! The order of each kind's fields is that of `counters/redis/calls/lua`. Redis does not record a state's
 //! kind, so that is told from the shape of its list.
 
+use super::kinds::{allowance, balance, ban, bucket, hold, once, sliding, window};
 use super::state::Untyped;
-use super::{
-    LARGEST_FRACTIONAL_ON_REDIS, Micros, Millis, NEVER, Rule, State, UNIT, UNLIMITED, allowance,
-    balance, ban, bucket, hold, once, sliding, window,
-};
+use super::{LARGEST_FRACTIONAL_ON_REDIS, Micros, Millis, NEVER, Rule, State, UNIT, UNLIMITED};
 
 /// One element of the array that Redis holds for a key.
 #[derive(Clone, Debug, PartialEq)]

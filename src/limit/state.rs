@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Millis, allowance, balance, ban, bucket, hold, once, sliding, window};
+use super::Millis;
+use super::kinds::{allowance, balance, ban, bucket, hold, once, sliding, window};
 
 /// What is stored for one key. The order of variants and fields is the disk format.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

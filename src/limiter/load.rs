@@ -8,11 +8,13 @@ pub use super::rules::Rules;
 use crate::counters::NamedPeriod;
 use crate::digest::Digest;
 use crate::limit::{LARGEST_LIMIT, LimitPeriod};
-use crate::policy::source::diagnostics::{Diagnostic, Diagnostics, PolicyError};
-use crate::policy::source::files::{SourceFile, read_sources};
-use crate::policy::source::yaml::{self, Document, Node};
+use crate::policy::file::diagnostics::{Diagnostic, Diagnostics, PolicyError};
+use crate::policy::file::loading::{SourceFile, read_sources};
+use crate::policy::file::yaml;
+use crate::policy::file::yaml::{Document, Node};
 use crate::policy::{LimitKind, Name, Policy, compile};
-use crate::ratelimit::file::{self, Descriptors};
+use crate::ratelimit::file;
+use crate::ratelimit::file::Descriptors;
 
 /// This many values of a `descriptors` file count as one part toward the bound on a load. A rule of
 /// a dozen values compiles to about as much as three parts of a policy.

@@ -5,17 +5,17 @@
 
 pub mod compile;
 pub mod expr;
+pub mod file;
 mod model;
 pub mod pattern;
-pub mod source;
 mod summary;
 pub mod template;
 pub mod value;
 
+pub use file::diagnostics::PolicyError;
+pub use file::loading::{FileVersions, SourceFile, read_sources};
+pub use file::yaml::check_yaml_size;
 pub use model::*;
-pub use source::diagnostics::PolicyError;
-pub use source::files::{FileVersions, SourceFile, read_sources};
-pub use source::yaml::check_yaml_size;
 pub use value::number::{Ratio, duration_flag, parse_duration};
 
 /// The JSON Schema of policy files.

@@ -34,7 +34,7 @@ use arc_swap::ArcSwap;
 
 use super::error::LedgerError;
 use super::export::Piece;
-use super::interface::{DeliveryLease, Ledger, Reading, StreamOptions, Undelivered};
+use super::interface::{DeliveryLease, Ledger, StreamOptions, StreamSlice, Undelivered};
 use super::query::{Query, ReportPage};
 use crate::clock::Clock;
 use crate::policy::{Name, Retention};
@@ -99,7 +99,7 @@ impl Ledger for PagedLedger {
         Ok(())
     }
 
-    fn read(&self, cursor: &str) -> Result<Reading, LedgerError> {
+    fn read(&self, cursor: &str) -> Result<StreamSlice, LedgerError> {
         stream::read(&self.work(), cursor)
     }
 

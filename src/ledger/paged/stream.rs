@@ -6,7 +6,7 @@ use super::head::{Head, chunk_name};
 use super::values::{Item, Lease};
 use super::work::{Work, decode, decode_or_default, encode};
 use crate::ledger::error::LedgerError;
-use crate::ledger::interface::{DeliveryLease, Reading, Undelivered};
+use crate::ledger::interface::{DeliveryLease, StreamSlice, Undelivered};
 use crate::text::excerpt;
 
 /// Holds the number of the first chunk that has not been delivered. It is apart from the head,
@@ -69,7 +69,7 @@ fn too_old() -> LedgerError {
     )
 }
 
-pub fn read(work: &Work<'_>, cursor: &str) -> Result<Reading, LedgerError> {
+pub fn read(work: &Work<'_>, cursor: &str) -> Result<StreamSlice, LedgerError> {
     let head = Head::read(work)?;
     let from = chunk_at(&head, cursor)?;
     if from < head.first {
@@ -82,7 +82,7 @@ pub fn read(work: &Work<'_>, cursor: &str) -> Result<Reading, LedgerError> {
         // Readers take no lease, so a chunk may have been trimmed since the head was read.
         chunks.push(decode(&bytes.ok_or_else(too_old)?)?);
     }
-    Ok(Reading {
+    Ok(StreamSlice {
         chunks,
         cursor: cursor_at(&head, end),
         is_caught_up: end == head.next,

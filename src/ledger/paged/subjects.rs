@@ -13,7 +13,7 @@ use super::work::{PARTS, Work, decode_or_default, encode};
 use crate::digest::Digest;
 use crate::ledger::error::LedgerError;
 use crate::ledger::record::{Line, OTHERS, Record, Sums};
-use crate::ledger::rows::Row;
+use crate::ledger::rows::JournalRow;
 use crate::limit::{DAY, Millis};
 
 /// A regular subject keeps its place through this long a silence.
@@ -75,7 +75,7 @@ impl<'r> Unlisted<'r> {
 pub fn sort_out<'r>(
     work: &Work<'_>,
     head: &mut Head,
-    rows: &'r [Row<'_>],
+    rows: &'r [JournalRow<'_>],
 ) -> Result<Sorted<'r>, LedgerError> {
     let mut records = Vec::with_capacity(rows.len());
     let mut unlisted = Vec::new();

@@ -3,10 +3,11 @@
 use serde_json::Value as Json;
 
 use crate::policy::expr::{Checker, Cond, Formula, Mistake, Num, Scope, Stage};
-use crate::policy::source::diagnostics::Diagnostics;
-use crate::policy::source::yaml::{Content, Node};
+use crate::policy::file::diagnostics::Diagnostics;
+use crate::policy::file::yaml::{Content, Node};
 use crate::policy::template::{JsonTemplate, Template};
-use crate::policy::value::attribute::{self, Kind};
+use crate::policy::value::attribute;
+use crate::policy::value::attribute::Kind;
 use crate::policy::{Limit, Name, Ratio};
 use crate::text::parse_flag;
 

@@ -2,7 +2,7 @@
 
 use super::Compiler;
 use crate::limit::{DAY, HOUR, Millis};
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::value::attribute::Kind;
 use crate::policy::{LedgerTerms, Limit, Retention};
 

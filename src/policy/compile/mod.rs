@@ -18,11 +18,11 @@ mod warnings;
 use hashbrown::HashMap;
 
 use super::expr::Scope;
-use super::pattern::{self, Candidate, Tree};
-use super::source::diagnostics::Diagnostics;
-use super::source::yaml::Node;
+use super::file::diagnostics::Diagnostics;
+use super::file::yaml::Node;
+use super::pattern::{Candidate, Tree};
 use super::value::attribute::{Attribute, AttributeSet};
-use super::{Fallback, LARGEST_BODY, Limit, Name, NameMap, Policy, Route};
+use super::{Fallback, LARGEST_BODY, Limit, Name, NameMap, Policy, Route, pattern};
 use crate::digest::Digest;
 use crate::limit::{MINUTE, Millis};
 use compiler::Compiler;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Compiler;
 use super::compiler::parse_flag_word;
 use crate::limit::{MINUTE, Millis};
-use crate::policy::source::yaml::{Node, Position};
+use crate::policy::file::yaml::{Node, Position};
 use crate::policy::template::JsonTemplate;
 use crate::policy::{Cause, Name, Refusal};
 

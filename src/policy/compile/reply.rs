@@ -2,7 +2,7 @@
 
 use super::Compiler;
 use crate::policy::expr::Stage;
-use crate::policy::source::yaml::{Node, Position};
+use crate::policy::file::yaml::{Node, Position};
 use crate::policy::template::Template;
 use crate::policy::{Name, Reply};
 

@@ -7,7 +7,7 @@
 )]
 
 use super::Compiler;
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::value::source::Source;
 
 const MOST_SOURCES: usize = 8;

@@ -4,8 +4,8 @@ use super::tree::{Branch, Descriptors, Level, Outline, Rule};
 use super::values::{flag, json_object, list, text, whole};
 use crate::limit::LARGEST_LIMIT;
 use crate::policy::Name;
-use crate::policy::source::diagnostics::Diagnostics;
-use crate::policy::source::yaml::Node;
+use crate::policy::file::diagnostics::Diagnostics;
+use crate::policy::file::yaml::Node;
 use crate::ratelimit::rate::{Rate, Unit};
 
 const ROOT_KEYS: &[&str] = &["domain", "descriptors"];

@@ -5,8 +5,8 @@ use std::ops::RangeInclusive;
 use serde_json::{Map, Value as Json};
 
 use crate::policy::Ratio;
-use crate::policy::source::diagnostics::Diagnostics;
-use crate::policy::source::yaml::{Content, Node};
+use crate::policy::file::diagnostics::Diagnostics;
+use crate::policy::file::yaml::{Content, Node};
 use crate::text::parse_flag;
 
 /// The prefixes of numbers that are not decimal, and their bases.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 
-use super::webhook::{Batch, Webhook};
+use super::webhook::{Payload, Webhook};
 use crate::ledger::{DeliveryLease, LedgerError};
 use crate::limit::{Millis, SECOND};
 use crate::server::shared::Shared;
@@ -73,9 +73,9 @@ impl Delivery {
         let lease = ledger.lease_delivery()?;
         let mut pause = POLL_PAUSE;
         while let Some(next) = ledger.undelivered()? {
-            let batch = Batch::of(&next.chunk);
+            let payload = Payload::of(&next.chunk);
             self.show_lag(Some(next.chunk.time));
-            let Some(answer) = self.wait_with_lease(&*lease, self.post(batch))? else {
+            let Some(answer) = self.wait_with_lease(&*lease, self.post(payload))? else {
                 break;
             };
             let is_accepted = answer.is_ok();
@@ -94,10 +94,10 @@ impl Delivery {
         Ok(())
     }
 
-    /// Posts a batch once. The error says why it was not accepted.
-    async fn post(&self, batch: Batch) -> Result<(), String> {
+    /// Posts a payload once. The error says why it was not accepted.
+    async fn post(&self, payload: Payload) -> Result<(), String> {
         let started = Instant::now();
-        let post = self.webhook.post(batch, self.shared.limiter.clock.now());
+        let post = self.webhook.post(payload, self.shared.limiter.clock.now());
         match timeout(ANSWER_TIMEOUT, post).await {
             Ok(answer) => answer,
             Err(_) => Err(format!(

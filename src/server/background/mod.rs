@@ -2,9 +2,9 @@
 
 mod changes;
 mod delivery;
+mod housekeeping;
 mod ledger;
 mod ratelimit;
-mod upkeep;
 mod webhook;
 
 use std::io;
@@ -16,13 +16,13 @@ use super::shared::Shared;
 
 /// Starts every background task. `hangup` is the signal that forces a reload.
 pub fn start(shared: &Arc<Shared>, hangup: Signal) -> io::Result<()> {
-    tokio::spawn(upkeep::sweep(shared.clone()));
-    tokio::spawn(upkeep::send_heartbeats(shared.clone()));
-    tokio::spawn(upkeep::share_with_replicas(shared.clone()));
+    tokio::spawn(housekeeping::sweep(shared.clone()));
+    tokio::spawn(housekeeping::send_heartbeats(shared.clone()));
+    tokio::spawn(housekeeping::share_with_replicas(shared.clone()));
     tokio::spawn(changes::watch_files(shared.clone(), hangup));
     tokio::spawn(changes::follow_up(shared.clone()));
     ratelimit::start(shared);
-    tokio::spawn(upkeep::sample_rates(shared.clone()));
+    tokio::spawn(housekeeping::sample_rates(shared.clone()));
     ledger::start(shared);
     delivery::start(shared)?;
     let backend = shared.limiter.stores.backend.clone();

@@ -26,14 +26,14 @@ use crate::server::messages::ledger::record_messages;
 const LARGEST_ANSWER: usize = 64 << 10;
 
 /// The records of one chunk, ready to be posted.
-pub struct Batch {
+pub struct Payload {
     /// The same for every attempt, so that the receiver can tell a repeat.
     id: String,
     /// A JSON array of CloudEvents.
     body: String,
 }
 
-impl Batch {
+impl Payload {
     pub fn of(chunk: &Chunk<Name>) -> Self {
         let events: Json = record_messages(chunk).iter().map(cloud_event).collect();
         Self {
@@ -84,11 +84,11 @@ impl Webhook {
         })
     }
 
-    /// Posts a batch once, and fails unless the receiver answers with a 2xx. The error does not
+    /// Posts a payload once, and fails unless the receiver answers with a 2xx. The error does not
     /// name the URL, which may hold a secret.
-    pub async fn post(&self, batch: Batch, now: Millis) -> Result<(), String> {
+    pub async fn post(&self, payload: Payload, now: Millis) -> Result<(), String> {
         let request = self
-            .request(batch, now)
+            .request(payload, now)
             .map_err(|error| error.to_string())?;
         let sent = self.client.request(request).await;
         let response = sent.map_err(|error| root_cause(&error).to_string())?;
@@ -104,9 +104,9 @@ impl Webhook {
         }
     }
 
-    fn request(&self, batch: Batch, now: Millis) -> http::Result<http::Request<Full<Bytes>>> {
+    fn request(&self, payload: Payload, now: Millis) -> http::Result<http::Request<Full<Bytes>>> {
         let timestamp = now / SECOND;
-        let signed = format!("{}.{timestamp}.{}", batch.id, batch.body);
+        let signed = format!("{}.{timestamp}.{}", payload.id, payload.body);
         let signatures: Vec<_> = self
             .options
             .secrets
@@ -116,10 +116,10 @@ impl Webhook {
         let mut request = http::Request::post(&self.options.url)
             .header(CONTENT_TYPE, "application/cloudevents-batch+json")
             .header(USER_AGENT, concat!("weir/", env!("CARGO_PKG_VERSION")))
-            .header("webhook-id", batch.id)
+            .header("webhook-id", payload.id)
             .header("webhook-timestamp", timestamp)
             .header("webhook-signature", signatures.join(" "))
-            .body(Full::from(batch.body))?;
+            .body(Full::from(payload.body))?;
         request
             .headers_mut()
             .extend(self.options.headers.iter().cloned());

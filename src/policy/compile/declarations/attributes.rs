@@ -6,7 +6,7 @@ use super::tables::NamedTable;
 use crate::digest::Digest;
 use crate::policy::compile::Compiler;
 use crate::policy::expr::{Checker, Formula, Mistake, Stage, Typed};
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::value::attribute::{Attribute, Kind, Value};
 use crate::policy::value::list::MOST_ITEMS;
 use crate::policy::value::notation::Notation;

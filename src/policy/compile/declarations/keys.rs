@@ -2,7 +2,7 @@
 
 use crate::policy::compile::Compiler;
 use crate::policy::expr::{Checker, Stage};
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::value::attribute::{Attribute, AttributeSet};
 
 impl Compiler<'_> {

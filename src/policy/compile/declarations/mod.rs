@@ -8,7 +8,7 @@ mod tables;
 use super::Compiler;
 use crate::policy::Name;
 use crate::policy::expr::{Checker, Formula, Measure, Num, RESERVED, Stage, Typed};
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::value::attribute::{Assignment, AttributeSet};
 use crate::policy::value::source::Source;
 

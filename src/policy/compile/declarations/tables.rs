@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::policy::compile::Compiler;
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::value::attribute::{Column, Table, Value};
 use crate::policy::{Name, Ratio};
 use crate::text::parse_flag;

@@ -6,7 +6,7 @@ use crate::limit::{DAY, Period, time_zone};
 use crate::policy::Calendar;
 use crate::policy::compile::Compiler;
 use crate::policy::expr::{Checker, Field, Num, Stage, Text};
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::value::attribute::{AttributeSet, Kind, Value};
 
 impl Compiler<'_> {

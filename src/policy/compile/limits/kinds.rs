@@ -2,7 +2,7 @@
 
 use crate::limit::{DAY, Ladder, MINUTE, Millis, NEVER, SECOND};
 use crate::policy::compile::Compiler;
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::value::attribute::AttributeSet;
 use crate::policy::{BalanceTerms, LimitKind};
 

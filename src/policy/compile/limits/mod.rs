@@ -10,7 +10,7 @@ use super::Compiler;
 use crate::digest::Digest;
 use crate::limit::Period;
 use crate::policy::expr::{Formula, Num, Stage};
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::value::attribute::AttributeSet;
 use crate::policy::{Cause, Limit, LimitKind, Name, Ratio, Refusal, Reply};
 use kinds::KINDS;

@@ -4,7 +4,7 @@ use crate::limit::LARGEST_LIMIT;
 use crate::policy::compile::Compiler;
 use crate::policy::compile::compiler::parse_flag_word;
 use crate::policy::expr::{Checker, Formula, Num, Stage};
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::value::attribute::AttributeSet;
 use crate::policy::{Limit, LimitKind, Ratio};
 

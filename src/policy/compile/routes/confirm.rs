@@ -3,7 +3,7 @@
 use crate::limit::{MINUTE, Millis};
 use crate::policy::compile::Compiler;
 use crate::policy::expr::Stage;
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::{Action, Confirm, Limit, Route, Step};
 
 pub const KEYS: &[&str] = &["when", "route", "token", "by", "defer", "within"];

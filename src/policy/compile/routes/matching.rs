@@ -2,8 +2,9 @@
 
 use crate::policy::compile::Compiler;
 use crate::policy::expr::{Cond, Stage, membership};
-use crate::policy::pattern::{self, Pattern};
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
+use crate::policy::pattern;
+use crate::policy::pattern::Pattern;
 use crate::policy::value::attribute::AttributeSet;
 
 /// How many paths one route can list, before their alternatives are multiplied out.

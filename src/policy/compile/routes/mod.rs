@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use super::{Compiler, sources};
 use crate::policy::expr::{Cond, Formula, Num, Stage};
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::value::attribute::AttributeSet;
 use crate::policy::{
     Cause, Guard, Limit, Name, Refusal, Reply, Rewrite, Route, Step, UsageReply, route_id,

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use crate::limit::{Ceiling, LARGEST_LIMIT, Micros, UNLIMITED};
 use crate::policy::compile::Compiler;
 use crate::policy::expr::Stage;
-use crate::policy::source::diagnostics::Diagnostics;
-use crate::policy::source::yaml::{Node, Position};
+use crate::policy::file::diagnostics::Diagnostics;
+use crate::policy::file::yaml::{Node, Position};
 use crate::policy::{Action, Draw, Limit, LimitKind, Ratio, Step};
 
 /// A route's counters are all locked at once, or sent to Redis in one call.

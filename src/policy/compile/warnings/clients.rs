@@ -1,7 +1,7 @@
 //! Finds where a policy lets clients choose their own price, or the size of their own limit.
 
 use crate::policy::compile::Compiler;
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::value::attribute::Kind;
 use crate::policy::value::source::Source;
 use crate::policy::{Action, Limit, Route};

@@ -2,7 +2,7 @@
 
 use crate::limit::{Millis, Period};
 use crate::policy::compile::Compiler;
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::{Action, Calendar, Limit, LimitKind, Ratio, Route};
 
 /// What one route does to a limit.

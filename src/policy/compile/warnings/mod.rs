@@ -5,7 +5,7 @@ mod limits;
 mod routes;
 
 use super::Compiler;
-use crate::policy::source::yaml::Node;
+use crate::policy::file::yaml::Node;
 use crate::policy::{Limit, Route};
 
 impl Compiler<'_> {

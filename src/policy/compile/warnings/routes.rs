@@ -4,8 +4,8 @@ use hashbrown::HashMap;
 
 use crate::policy::Route;
 use crate::policy::compile::Compiler;
+use crate::policy::file::yaml::Node;
 use crate::policy::pattern::{Candidate, Pattern, Segment, Segments, Tree};
-use crate::policy::source::yaml::Node;
 
 /// This is more segments than any pattern has.
 const SEGMENTS_FOR_REST: usize = 64;

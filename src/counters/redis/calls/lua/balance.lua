@@ -1,4 +1,4 @@
--- Mirrors src/limit/balance.rs. Rule: limit, end, length, rollover, overage, and a top-up's expiry.
+-- Mirrors src/limit/kinds/balance.rs. Rule: limit, end, length, rollover, overage, and a top-up's expiry.
 -- A top-up is {until, left, spent}, and a run {from, source, period}.
 local function balance()
   -- A table is in third place, which keeps lengthen.rs off this state. LIMIT is -1 until the first draw.

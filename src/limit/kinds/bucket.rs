@@ -3,7 +3,9 @@
 use num_integer::Integer as _;
 use serde::{Deserialize, Serialize};
 
-use super::{CLOCK_TOLERANCE, Machine, Micros, Millis, NEVER, Op, Reading, UNLIMITED, Verdict};
+use crate::limit::{
+    CLOCK_TOLERANCE, Machine, Micros, Millis, NEVER, Op, Reading, UNLIMITED, Verdict,
+};
 
 /// The rule of a token bucket. Its refund tag is the time at which the charge would be refilled.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -21,12 +23,12 @@ pub struct Bucket {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[repr(C, packed(4))]
 pub struct Use {
-    pub(super) used: Micros,
-    pub(super) at: Millis,
+    pub(in crate::limit) used: Micros,
+    pub(in crate::limit) at: Millis,
     /// When the bucket will be full again, at the rate that was in force at `at`.
-    pub(super) full_at: Millis,
+    pub(in crate::limit) full_at: Millis,
     /// The remainder of the last refill's division, which is kept so that refills never drift.
-    pub(super) carry: u32,
+    pub(in crate::limit) carry: u32,
 }
 
 impl Use {

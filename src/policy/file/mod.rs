@@ -2,7 +2,7 @@
 
 pub mod diagnostics;
 mod error;
-pub mod files;
+pub mod loading;
 mod readers;
 mod redact;
 pub mod yaml;

@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::{
+use crate::limit::{
     CLOCK_TOLERANCE, Machine, Micros, Millis, NEVER, Op, Reading, UNLIMITED, Verdict, raised,
 };
 
@@ -45,46 +45,46 @@ pub struct Balance {
 /// The stored state of a balance.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
-    pub(super) expires: Millis,
+    pub(in crate::limit) expires: Millis,
     /// When the current period ends.
-    pub(super) end: Millis,
+    pub(in crate::limit) end: Millis,
     /// The period's allocation as last seen, from which its rollover is worked out. `None` until the
     /// first draw, since whoever granted a top-up may not have known the tier or the time zone.
-    pub(super) limit: Option<Micros>,
+    pub(in crate::limit) limit: Option<Micros>,
     /// What rolled over into this period.
-    pub(super) carried: Micros,
+    pub(in crate::limit) carried: Micros,
     /// What this period has drawn from its allocation and from what it carried.
-    pub(super) used: Micros,
+    pub(in crate::limit) used: Micros,
     /// What this period has drawn from top-ups.
-    pub(super) topped_up: Micros,
+    pub(in crate::limit) topped_up: Micros,
     /// What this period has drawn beyond both.
-    pub(super) overage: Micros,
+    pub(in crate::limit) overage: Micros,
     /// The one that expires soonest is first.
-    pub(super) top_ups: Vec<TopUp>,
+    pub(in crate::limit) top_ups: Vec<TopUp>,
     /// The running total of all draws.
-    pub(super) position: Micros,
+    pub(in crate::limit) position: Micros,
     /// The sources of the latest draws, oldest first.
-    pub(super) runs: VecDeque<Run>,
+    pub(in crate::limit) runs: VecDeque<Run>,
 }
 
 /// Credit that was granted or earned, and that lasts across periods until it expires.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct TopUp {
-    pub(super) until: Millis,
-    pub(super) left: Micros,
+pub(in crate::limit) struct TopUp {
+    pub(in crate::limit) until: Millis,
+    pub(in crate::limit) left: Micros,
     /// What has been drawn from it, which is the most that can be put back.
-    pub(super) spent: Micros,
+    pub(in crate::limit) spent: Micros,
 }
 
 /// Consecutive draws from one source in one period.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Run {
+pub(in crate::limit) struct Run {
     /// The position at which the run starts. It ends where the next one starts.
-    pub(super) from: Micros,
+    pub(in crate::limit) from: Micros,
     /// This is [`ALLOCATION`], [`OVERAGE`], or else the expiry of the top-up that was drawn on.
-    pub(super) source: Millis,
+    pub(in crate::limit) source: Millis,
     /// The end of the period in which it was drawn.
-    pub(super) period: Millis,
+    pub(in crate::limit) period: Millis,
 }
 
 impl Use {
@@ -278,7 +278,7 @@ impl Balance {
 
     /// Applies `op`, and returns the change in overage. The overage of a period that has ended
     /// counts too, since it was billed.
-    pub(super) fn change(&self, state: &mut Use, now: Millis, op: Op) -> Micros {
+    pub(in crate::limit) fn change(&self, state: &mut Use, now: Millis, op: Op) -> Micros {
         if let Op::Grant(amount) = op {
             // A grant does not roll the period over. That is left to a request, which knows the
             // tier.

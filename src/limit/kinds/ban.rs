@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Machine, Micros, Millis, Op, Reading, SECOND, Sliding, UNIT, Verdict, sliding};
+use super::sliding;
+use crate::limit::{Machine, Micros, Millis, Op, Reading, SECOND, Sliding, UNIT, Verdict};
 
 /// The lengths of successive bans in seconds. The last stands for all later ones.
 pub type Ladder = [u32; 8];
@@ -22,13 +23,13 @@ pub struct Ban {
 /// The stored state of a ban.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
-    pub(super) strikes: sliding::Use,
+    pub(in crate::limit) strikes: sliding::Use,
     /// When the latest ban ends.
-    pub(super) until: Millis,
+    pub(in crate::limit) until: Millis,
     /// How many bans there have been, up to the ladder's last step.
-    pub(super) bans: u8,
+    pub(in crate::limit) bans: u8,
     /// When `bans` is forgotten.
-    pub(super) remembered_until: Millis,
+    pub(in crate::limit) remembered_until: Millis,
 }
 
 impl Use {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Machine, Micros, Millis, Op, Reading, UNIT, Verdict};
+use crate::limit::{Machine, Micros, Millis, Op, Reading, UNIT, Verdict};
 
 /// The rule of a mark. A `Take` sets the mark, and any other change clears it.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -15,7 +15,7 @@ pub struct Once {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
     /// When the mark expires, or zero if it is not set.
-    pub(super) until: Millis,
+    pub(in crate::limit) until: Millis,
 }
 
 impl Use {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{
+use crate::limit::{
     CLOCK_TOLERANCE, Machine, Micros, Millis, NEVER, Op, Reading, UNIT, UNLIMITED, Verdict, raised,
 };
 
@@ -37,10 +37,10 @@ impl Ceiling {
 /// The stored state of an allowance.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
-    pub(super) used: Micros,
-    pub(super) earned: Micros,
+    pub(in crate::limit) used: Micros,
+    pub(in crate::limit) earned: Micros,
     /// The earliest time at which another request may pass beyond the ceiling.
-    pub(super) next_trickle: Millis,
+    pub(in crate::limit) next_trickle: Millis,
 }
 
 impl Use {

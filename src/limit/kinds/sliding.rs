@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize, Serializer};
 
-use super::{CLOCK_TOLERANCE, Machine, Micros, Millis, Op, Reading, UNLIMITED, Verdict};
+use crate::limit::{CLOCK_TOLERANCE, Machine, Micros, Millis, Op, Reading, UNLIMITED, Verdict};
 
 /// Past this many entries, neighbours merge.
 const EXACT_ENTRIES: usize = 128;
@@ -22,8 +22,8 @@ pub struct Sliding {
 /// What was taken at one time. The order of the fields is the disk format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
-    pub(super) time: Millis,
-    pub(super) amount: Micros,
+    pub(in crate::limit) time: Millis,
+    pub(in crate::limit) amount: Micros,
 }
 
 /// The stored state of a sliding window. On disk both forms are a [`Log`].
@@ -45,9 +45,9 @@ pub enum Use {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Log {
     /// The oldest is first, and no amount is zero.
-    pub(super) entries: VecDeque<Entry>,
-    pub(super) total: Micros,
-    pub(super) expires: Millis,
+    pub(in crate::limit) entries: VecDeque<Entry>,
+    pub(in crate::limit) total: Micros,
+    pub(in crate::limit) expires: Millis,
 }
 
 impl Default for Use {
@@ -86,7 +86,7 @@ impl Use {
         }
     }
 
-    pub(super) fn to_log(&self) -> Log {
+    pub(in crate::limit) fn to_log(&self) -> Log {
         Log {
             entries: self.entries().copied().collect(),
             total: self.total(),

@@ -1,8 +1,10 @@
-//! Fixed window. [`super::Period`] says where each one ends.
+//! Fixed window. [`crate::limit::Period`] says where each one ends.
 
 use serde::{Deserialize, Serialize};
 
-use super::{CLOCK_TOLERANCE, Machine, Micros, Millis, Op, Reading, UNLIMITED, Verdict, raised};
+use crate::limit::{
+    CLOCK_TOLERANCE, Machine, Micros, Millis, Op, Reading, UNLIMITED, Verdict, raised,
+};
 
 /// The rule of a fixed window. Its refund tag is the end of the window that was charged.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -18,10 +20,10 @@ pub struct Window {
 /// The stored state of a fixed window.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
-    pub(super) used: Micros,
+    pub(in crate::limit) used: Micros,
     /// Credit on top of the limit, which ends with this window.
-    pub(super) granted: Micros,
-    pub(super) end: Millis,
+    pub(in crate::limit) granted: Micros,
+    pub(in crate::limit) end: Millis,
 }
 
 impl Use {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Machine, Micros, Millis, NEVER, Op, Reading, UNIT, UNLIMITED, Verdict};
+use crate::limit::{Machine, Micros, Millis, NEVER, Op, Reading, UNIT, UNLIMITED, Verdict};
 
 /// The most (holder, member) pairs under one key. Every call walks them all.
 const MOST_HOLDINGS: usize = 10_000;
@@ -26,18 +26,18 @@ pub struct Hold {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
     /// These are sorted by member and holder, so that one member's holdings are neighbours.
-    pub(super) holdings: Vec<Holding>,
+    pub(in crate::limit) holdings: Vec<Holding>,
     /// When the last holding lapses.
-    pub(super) expires: Millis,
+    pub(in crate::limit) expires: Millis,
 }
 
 /// What one holder holds of one member.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Holding {
-    pub(super) member: Identity,
-    pub(super) holder: Identity,
-    pub(super) amount: Micros,
-    pub(super) until: Millis,
+pub(in crate::limit) struct Holding {
+    pub(in crate::limit) member: Identity,
+    pub(in crate::limit) holder: Identity,
+    pub(in crate::limit) amount: Micros,
+    pub(in crate::limit) until: Millis,
 }
 
 impl Use {
