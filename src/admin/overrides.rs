@@ -94,7 +94,7 @@ pub async fn clear_overrides(
     let owner = find_owner(limiter, policy, subject)?;
     let stores = &limiter.stores;
     // Another replica may have set one a moment ago.
-    stores.backend.heartbeat(&limiter.clock).await?;
+    stores.heartbeat(&limiter.clock).await?;
     let own = stores.overrides.table.of(owner.digest).unwrap_or_default();
     let mut cleared: Vec<_> = own.iter().map(|entry| entry.name.clone()).collect();
     if !names.is_empty() {

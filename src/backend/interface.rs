@@ -1,4 +1,4 @@
-//! What a back end does for the process as a whole, apart from its three stores.
+//! What the back end of the counters does for the process as a whole, apart from being a store.
 
 use std::io;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ pub trait Backend: Send + Sync {
     /// As the log and the status page show it.
     fn name(&self) -> &'static str;
 
-    /// Whether the state outlasts this process.
+    /// Whether the counters outlast this process.
     fn is_durable(&self) -> bool;
 
     /// Whether other replicas may be using the same state.
@@ -28,7 +28,7 @@ pub trait Backend: Send + Sync {
         Ok(())
     }
 
-    /// Catches up with the outside: the time, and all that replicas share. Call it several times a second.
+    /// Its part of [`super::Stores::heartbeat`].
     async fn heartbeat(&self, clock: &Clock) -> Result<(), StoreError> {
         clock.follow(wall_time());
         Ok(())

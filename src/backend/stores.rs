@@ -67,7 +67,7 @@ pub struct Stores {
 }
 
 impl Stores {
-    /// Reads a data folder whole. Does not connect to Redis; the first [`Backend::heartbeat`] does.
+    /// Reads a data folder whole. Does not connect to Redis; the first [`Self::heartbeat`] does.
     pub fn open(options: &StoreOptions, clock: &Clock, metrics: &Metrics) -> io::Result<Self> {
         let opening = Opening {
             options,
@@ -79,6 +79,15 @@ impl Stores {
             Location::DataFolder(path) => opening.in_data_folder(path),
             Location::Redis(redis) => opening.on_redis(redis),
         }
+    }
+
+    /// Catches up with the time, and with all that other replicas have changed. Call it before the
+    /// first decision, and then several times a second.
+    pub async fn heartbeat(&self, clock: &Clock) -> Result<(), StoreError> {
+        // The overrides may be kept elsewhere, so one's failure does not stop the other.
+        let beat = self.backend.heartbeat(clock).await;
+        let followed = self.overrides.store.follow().await;
+        beat.and(followed)
     }
 
     /// So that the receipts of the stores that had `key` can be settled here. Blocks.

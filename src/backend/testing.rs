@@ -57,6 +57,6 @@ impl TestBackend {
 /// Stores that are ready for use.
 pub async fn connect(options: &StoreOptions, clock: &Clock) -> Stores {
     let stores = Stores::open(options, clock, &Metrics::default()).unwrap();
-    stores.backend.heartbeat(clock).await.unwrap();
+    stores.heartbeat(clock).await.unwrap();
     stores
 }

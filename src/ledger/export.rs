@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 /// The order of variants and fields is the format of exports. Their bytes are values as `paged/`
-/// stores them, so any other back end converts them.
+/// stores them. A back end with another layout has to convert to and from those, and that code
+/// belongs in `paged/`, beside the types that it reads.
 #[derive(Serialize, Deserialize)]
 pub enum Piece {
     /// Comes first.

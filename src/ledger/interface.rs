@@ -10,10 +10,14 @@ use crate::limit::{DAY, Millis};
 use crate::policy::{Name, Retention};
 
 /// The stored ledger, which all replicas share. Each is made with the [`super::Journal`] that it
-/// takes this replica's usage from. Every method but the first blocks.
+/// takes this replica's usage from. Every method but the first two blocks.
 ///
-/// Nothing here says how it is laid out. In a database, batches, records and sums can each be a table.
+/// In a database, batches, records and sums can each be a table. Only exports have a fixed layout,
+/// since every back end must read those of every other; see [`Piece`].
 pub trait Ledger: Send + Sync {
+    /// Whether it outlasts this process.
+    fn is_durable(&self) -> bool;
+
     /// Says how long the domains that have a ledger now keep their sums. One that is no longer
     /// among them keeps its ledger, on the terms that it last had.
     fn set_retentions(&self, retentions: BTreeMap<Name, Retention>);
@@ -24,6 +28,10 @@ pub trait Ledger: Send + Sync {
 
     /// Does what is due: publishes batches as records, adds records to the sums, and drops what is
     /// past its time. Does nothing while another replica is at it.
+    ///
+    /// Publishing keeps two rules. An alert with the id of an earlier one is dropped. And a domain
+    /// has rows for at most `max_subjects` subjects that are not listed, with any others added up
+    /// as [`super::OTHERS`].
     fn upkeep(&self) -> Result<(), LedgerError>;
 
     /// Puts on the stream all that this replica has decided, and that the others have deposited.
@@ -35,7 +43,8 @@ pub trait Ledger: Send + Sync {
     /// The cursor after the newest record.
     fn end(&self) -> Result<String, LedgerError>;
 
-    /// One page of a report.
+    /// One page of a report. Fails as `Invalid` if the query starts or ends within a past hour, and
+    /// as `Gone` if it needs sums that have been dropped.
     fn report(&self, query: &Query) -> Result<ReportPage, LedgerError>;
 
     /// The oldest records that the webhook has not accepted.

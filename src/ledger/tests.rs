@@ -53,8 +53,8 @@ fn describe(subject: &str, sums: &Sums) -> String {
 }
 
 /// By subject, for the 60 days from the start, read two rows at a time.
-pub fn report(ledger: &dyn Ledger) -> Result<Vec<String>, LedgerError> {
-    let mut query = Query {
+fn by_subject() -> Query {
+    Query {
         domain: "d".into(),
         from: START,
         to: START + 60 * DAY,
@@ -66,7 +66,12 @@ pub fn report(ledger: &dyn Ledger) -> Result<Vec<String>, LedgerError> {
         page_size: 2,
         page_token: String::new(),
         is_exact: true,
-    };
+    }
+}
+
+/// Every page of [`by_subject`].
+pub fn report(ledger: &dyn Ledger) -> Result<Vec<String>, LedgerError> {
+    let mut query = by_subject();
     let mut lines = Vec::new();
     loop {
         let page = ledger.report(&query)?;
@@ -221,7 +226,7 @@ fn what_is_past_its_time_is_gone_and_never_zero(backend: &TestBackend) {
 
 fn a_deposit_outlasts_its_replica_and_an_alert_is_raised_once(backend: &TestBackend) {
     let first = Replica::start(backend, "restart");
-    let is_durable = first.stores.backend.is_durable();
+    let is_durable = first.stores.ledger.is_durable();
     first.spend("key=a", 1);
     first.raise_alert();
     first.ledger().deposit().unwrap();
@@ -270,6 +275,62 @@ fn an_export_moves_records_sums_and_cursors(backend: &TestBackend) {
     );
 }
 
+fn only_so_many_unlisted_subjects_get_rows_of_their_own(backend: &TestBackend) {
+    let replica = Replica::start(backend, "others");
+    let mut retentions = retentions();
+    retentions.get_mut("d").unwrap().max_subjects = 1;
+    replica.ledger().set_retentions(retentions);
+    replica.spend("key=first", 1);
+    replica.ledger().publish_now().unwrap();
+    replica.spend("key=second", 10);
+    replica.spend("key=third", 100);
+    replica.spend("key=first", 1);
+    let listed = Line {
+        domain: "d",
+        hour: START,
+        subject: "key=listed",
+        route: "r",
+        dimensions: "",
+    };
+    let refusal = Sums {
+        refused: 1,
+        ..Sums::default()
+    };
+    SharedTransaction::begin(&replica.stores.journal).add(&listed, true, &refusal);
+    assert_eq!(
+        report(replica.ledger()).unwrap(),
+        [
+            "(others): 110 for 2+0",
+            "key=first: 2 for 2+0",
+            "key=listed: 0 for 0+1"
+        ]
+    );
+}
+
+fn a_report_covers_whole_hours(backend: &TestBackend) {
+    let replica = Replica::start(backend, "hours");
+    replica.spend("key=a", 1);
+    replica.clock.set(START + 2 * HOUR);
+    let rows_between = |from, to| {
+        let page = replica.ledger().report(&Query {
+            from,
+            to,
+            ..by_subject()
+        });
+        page.map(|page| page.rows.len())
+    };
+    assert_eq!(rows_between(START, START + HOUR).unwrap(), 1);
+    assert_eq!(rows_between(START + HOUR, START + 2 * HOUR).unwrap(), 0);
+    assert!(matches!(
+        rows_between(START + 1, START + HOUR),
+        Err(LedgerError::Invalid(_))
+    ));
+    assert!(matches!(
+        rows_between(START, START + HOUR + 1),
+        Err(LedgerError::Invalid(_))
+    ));
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn every_store_passes_the_suite() {
     block_in_place(|| {
@@ -279,6 +340,8 @@ async fn every_store_passes_the_suite() {
             what_is_past_its_time_is_gone_and_never_zero(&backend);
             a_deposit_outlasts_its_replica_and_an_alert_is_raised_once(&backend);
             an_export_moves_records_sums_and_cursors(&backend);
+            only_so_many_unlisted_subjects_get_rows_of_their_own(&backend);
+            a_report_covers_whole_hours(&backend);
         }
     });
 }

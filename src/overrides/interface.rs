@@ -17,4 +17,10 @@ pub trait OverrideStore: Send + Sync {
 
     /// Brings the table up to every commit that had returned, on any replica, when this was called.
     async fn refresh(&self) -> Result<(), StoreError>;
+
+    /// Called at start-up and with every heartbeat. It is how this replica first gets the
+    /// overrides, and how the changes of others reach it.
+    async fn follow(&self) -> Result<(), StoreError> {
+        self.refresh().await
+    }
 }

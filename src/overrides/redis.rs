@@ -134,6 +134,11 @@ impl OverrideStore for RedisOverrides {
         }
     }
 
+    /// Redis's heartbeat has just read the version and refreshed if it had to, which saves a call.
+    async fn follow(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
     async fn refresh(&self) -> Result<(), StoreError> {
         let mut own = self.version.lock().await;
         loop {

@@ -79,7 +79,7 @@ pub async fn open(config: Config) -> Result<Shared, Box<dyn Error>> {
 async fn wait_for_store(limiter: &Limiter) -> Result<(), StoreError> {
     let end = Instant::now() + STORE_TIMEOUT;
     loop {
-        match limiter.stores.backend.heartbeat(&limiter.clock).await {
+        match limiter.stores.heartbeat(&limiter.clock).await {
             // A newer Weir has written to the store, which no waiting will mend.
             Err(error @ StoreError::NewerFormat(_)) => return Err(error),
             Err(_) if Instant::now() < end => sleep(STORE_RETRY_PAUSE).await,

@@ -82,6 +82,10 @@ impl PagedLedger {
 }
 
 impl Ledger for PagedLedger {
+    fn is_durable(&self) -> bool {
+        self.values.is_durable()
+    }
+
     fn set_retentions(&self, retentions: BTreeMap<Name, Retention>) {
         self.retentions.store(retentions.into());
     }

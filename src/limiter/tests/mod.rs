@@ -79,12 +79,7 @@ fn with_stores(policies: Policies, stores: StoreOptions, options: Options) -> En
 /// An engine on any back end, which has already made contact with it.
 async fn connected(policies: Policies, stores: StoreOptions, options: Options) -> Engine {
     let engine = with_stores(policies, stores, options);
-    engine
-        .stores
-        .backend
-        .heartbeat(&engine.clock)
-        .await
-        .unwrap();
+    engine.stores.heartbeat(&engine.clock).await.unwrap();
     engine
 }
 

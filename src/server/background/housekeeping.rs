@@ -42,7 +42,12 @@ pub async fn send_heartbeats(shared: Arc<Shared>) {
     loop {
         let _ = timeout(HEARTBEAT_PAUSE, backend.wants_heartbeat()).await;
         // The store logs when it starts and stops failing.
-        let is_well = backend.heartbeat(&shared.limiter.clock).await.is_ok();
+        let is_well = shared
+            .limiter
+            .stores
+            .heartbeat(&shared.limiter.clock)
+            .await
+            .is_ok();
         shared.review_health().await;
         // While a slot migrates, every call asks for another heartbeat. The rest bounds their pace.
         let rest = if is_well {

@@ -63,7 +63,7 @@ impl Upkeep {
         let limiter = &shared.limiter;
         if !self.is_in_use && limiter.catalog.has_ledger() {
             self.is_in_use = true;
-            if !limiter.stores.backend.is_durable() {
+            if !limiter.stores.ledger.is_durable() {
                 tracing::warn!(
                     "the ledger ends with this process; give --data-dir or --redis to keep it"
                 );

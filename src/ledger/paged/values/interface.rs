@@ -12,6 +12,11 @@ const URGENT: &str = "inbox/urgent-";
 ///
 /// The defaults suit a back end that only one process uses.
 pub trait ValueStore: Send + Sync {
+    /// Whether the values outlast this process.
+    fn is_durable(&self) -> bool {
+        true
+    }
+
     /// Moves what the journal has to the inbox, once however often it fails.
     fn deposit(&self) -> Result<(), StoreError>;
 
@@ -21,8 +26,8 @@ pub trait ValueStore: Send + Sync {
     /// One for each name.
     fn read(&self, names: &[String]) -> Result<Vec<Option<Vec<u8>>>, StoreError>;
 
-    /// All or none, and durably. After a failure it may be either. Renews the lease that `token`
-    /// stands for, or fails as `Busy` if that has passed to another replica.
+    /// Writes all the items or none, durably. A write that fails may have landed all the same.
+    /// Renews the lease that `token` stands for, or fails as `Busy` if that has passed to another replica.
     fn write(&self, job: Job, token: &str, items: Vec<Item>) -> Result<(), StoreError>;
 
     /// How many bytes to gather for one write. Large by default, since a commit is what costs.

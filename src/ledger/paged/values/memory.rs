@@ -25,6 +25,10 @@ impl MemoryValues {
 }
 
 impl ValueStore for MemoryValues {
+    fn is_durable(&self) -> bool {
+        false
+    }
+
     fn deposit(&self) -> Result<(), StoreError> {
         self.outbox.deposit(|number, batch| {
             // There is only this process, so it needs no name.
