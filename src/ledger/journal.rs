@@ -154,6 +154,11 @@ impl Journal {
         batches
     }
 
+    /// Keeps the journal within its bounds while the store takes nothing.
+    pub fn compact(&self) {
+        self.give_back(Vec::new());
+    }
+
     /// Takes back what could not be stored, and keeps it and all else within the journal's bounds.
     pub fn give_back(&self, batches: Vec<UsageBatch>) {
         self.cut();

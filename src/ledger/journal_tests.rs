@@ -33,7 +33,7 @@ fn a_full_journal_loses_the_names_of_newcomers_and_no_usage() {
         add(&journal, &number.to_string(), false, 1);
     }
     // A deposit has failed.
-    journal.give_back(Vec::new());
+    journal.compact();
     add(&journal, "late", false, 200);
     add(&journal, "later", false, 3000);
     add(&journal, "listed", true, 40_000);

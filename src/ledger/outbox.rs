@@ -43,7 +43,7 @@ impl Outbox {
         // While earlier batches are stuck, newer usage stays in the journal, which can add it up
         // and keep it within bounds.
         if let Err(error) = queue.send(&mut store) {
-            self.journal.give_back(Vec::new());
+            self.journal.compact();
             return Err(error);
         }
         queue.unsent = self.journal.take().into();

@@ -3,7 +3,7 @@
 use super::pending::Pending;
 use crate::counters::{CounterStore, Terms};
 use crate::engine::pricing::{self, Refused};
-use crate::engine::tokens::MARK_MARGIN;
+use crate::engine::tokens::receipt_marks_until;
 use crate::limit::Fallback;
 use crate::overrides::OverrideTable;
 use crate::policy::{Cause, Route};
@@ -67,7 +67,7 @@ impl<'a> Pending<'_, 'a> {
         let mut terms = self.engine.terms(self.request, fallback);
         if self.refused.is_none() && self.route_settles() {
             // The replay mark outlives its receipt, so that a late settlement still finds it.
-            terms.replay_mark_until = Some(self.pricer.now + policy.settle_within + MARK_MARGIN);
+            terms.replay_mark_until = Some(receipt_marks_until(policy, self.pricer.now));
         }
         terms
     }

@@ -26,13 +26,17 @@ impl Pending<'_, '_> {
     /// Adds a mark for each step that earns only once for an id. The plan must have been priced.
     pub(super) fn add_earning_marks(&mut self, route: &Route) {
         let start = self.plan.charges.len();
-        for (index, step) in route.steps.iter().enumerate() {
+        let mut marks = Vec::new();
+        // A plan that has been priced has one charge for each step, in their order.
+        for (step, charge) in route.steps.iter().zip(&self.plan.charges) {
             if let Action::Earn(_, Some(attribute)) = step.action
                 && let Some(id) = self.binding.digest(attribute)
             {
-                let counter = self.plan.charges[index].key;
-                self.plan.add_mark(grant_mark(counter, id, self.pricer.now));
+                marks.push(grant_mark(charge.key, id, self.pricer.now));
             }
+        }
+        for mark in marks {
+            self.plan.add_mark(mark);
         }
         self.earning_marks = start..self.plan.charges.len();
     }

@@ -23,7 +23,7 @@
 use super::settling::Settling;
 use crate::counters::Charge;
 use crate::engine::tokens::retry::Reservation;
-use crate::engine::tokens::{Attempt, MARK_MARGIN, Receipt, id_of};
+use crate::engine::tokens::{Attempt, MARK_MARGIN, Receipt, id_of, receipt_marks_until};
 use crate::limit::{Micros, Op};
 
 impl Settling<'_> {
@@ -80,7 +80,7 @@ impl Settling<'_> {
         // Those later retries get receipts for `next`. This is their shared mark, so that they find
         // it settled.
         let id = id_of::<Receipt>(next.origin(), now);
-        let until = now + self.binding.policy.settle_within + MARK_MARGIN;
+        let until = receipt_marks_until(self.binding.policy, now);
         self.plan
             .add_mark(Charge::mark(id, until, self.receipt.contents.home));
         self.apply_plan().await

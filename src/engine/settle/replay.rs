@@ -11,7 +11,7 @@
 use super::settling::Settling;
 use crate::counters::{Charge, Purpose};
 use crate::engine::pricing::Pricer;
-use crate::engine::tokens::MARK_MARGIN;
+use crate::engine::tokens::receipt_marks_until;
 use crate::limit::Op;
 
 impl Settling<'_> {
@@ -40,7 +40,7 @@ impl Settling<'_> {
                 charges.push(replayed);
             }
         }
-        let until = reserved_at + self.binding.policy.settle_within + MARK_MARGIN;
+        let until = receipt_marks_until(self.binding.policy, reserved_at);
         charges.push(Charge::mark(replay_mark.id, until, receipt.home));
         // The decision's batch also had the claim of its request id. If another attempt has set that
         // in Redis meanwhile, the request has been charged, and this batch must not land either.

@@ -20,4 +20,4 @@ pub use context::Context;
 pub use grant::grant_mark;
 pub use keyring::Keyring;
 pub use receipt::{Attempt, Receipt, ReplayMark, Reserved};
-pub use sealed::{MARK_MARGIN, Sealed, id_of};
+pub use sealed::{MARK_MARGIN, Sealed, id_of, receipt_marks_until};

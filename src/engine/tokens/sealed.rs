@@ -6,11 +6,16 @@ use serde::{Deserialize, Serialize};
 use crate::counters::{Charge, Key};
 use crate::digest::Digest;
 use crate::limit::{MINUTE, Millis};
-use crate::policy::Name;
+use crate::policy::{Name, Policy};
 
 /// How long a mark outlives its receipt or token. A replica whose clock is behind accepts one for
 /// a little longer, and must still find that it has been used.
 pub const MARK_MARGIN: Millis = MINUTE;
+
+/// When the marks of a receipt that was issued `at` a time expire.
+pub fn receipt_marks_until(policy: &Policy, at: Millis) -> Millis {
+    at + policy.settle_within + MARK_MARGIN
+}
 
 /// The contents of one kind of receipt or token.
 pub trait Sealable: Serialize + DeserializeOwned {
