@@ -23,6 +23,7 @@ pub struct Grant<'g> {
     pub lasts: Option<Millis>,
 }
 
+/// What came of a grant.
 pub struct Granted {
     pub limit: LimitStatus,
     /// The id had been seen, so nothing was granted.

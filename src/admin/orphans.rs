@@ -9,6 +9,7 @@ use crate::limiter::Limiter;
 use crate::overrides::{Change, Override};
 use crate::policy::Policy;
 
+/// An override that has no effect, and why.
 pub struct Orphan {
     owner: Digest,
     pub entry: Override,

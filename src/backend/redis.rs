@@ -64,6 +64,7 @@ struct Heartbeat {
     write_error: Option<String>,
 }
 
+/// Sends the heartbeats, which keep the connection, the clock, the signing key and the overrides current.
 pub struct RedisBackend {
     pub connection: Arc<Connection>,
     pub counters: Arc<RedisCounters>,

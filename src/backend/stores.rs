@@ -33,6 +33,7 @@ pub enum Location {
     Redis(Box<RedisOptions>),
 }
 
+/// The settings that say where the state is kept, and how much of it.
 #[derive(Clone)]
 pub struct StoreOptions {
     pub location: Location,
@@ -134,7 +135,7 @@ impl Opening<'_> {
         })
     }
 
-    /// The state is in memory here too, and the folder saves it from the side.
+    /// The state is in memory here too, and the folder saves it in the background.
     fn in_data_folder(&self, path: &Path) -> io::Result<Stores> {
         let folder = DataFolder::open(path, self.caps(), self.clock.now(), self.metrics.clone());
         let folder = Arc::new(folder.map_err(io::Error::other)?);

@@ -17,7 +17,7 @@ use crate::store::StoreError;
 /// parameter would compile the whole server twice, so this is an enum.
 #[derive(Clone)]
 pub enum Counters {
-    /// Also those of a data folder, which saves them from the side.
+    /// Also those of a data folder, which saves them in the background.
     Memory(Arc<MemoryCounters>),
     Redis(Arc<RedisCounters>),
 }

@@ -9,6 +9,7 @@ use crate::digest::Digest;
 use crate::limit::{Fallback, Millis, State};
 use crate::store::StoreError;
 
+/// Keeps the counters and the marks.
 pub trait CounterStore {
     fn properties(&self) -> Properties;
 

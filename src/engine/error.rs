@@ -3,6 +3,7 @@
 use crate::ledger::LedgerError;
 use crate::store::StoreError;
 
+/// The server turns each of these into a status code of its own.
 #[derive(Debug, thiserror::Error)]
 pub enum EngineError {
     #[error("{0}")]

@@ -41,6 +41,7 @@ struct Pending {
     is_known: bool,
 }
 
+/// Gathers this replica's refusals, and reads those of all replicas.
 pub struct RefusalLog {
     counters: Counters,
     pending: [Mutex<HashMap<Key, Pending>>; SHARDS],

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::policy::duration_flag;
 
+/// What the configuration depends on besides the policy.
 #[derive(clap::Args)]
 pub struct Options {
     /// Your API

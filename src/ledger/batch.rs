@@ -6,6 +6,7 @@ pub struct UsageBatch {
     pub bytes: Vec<u8>,
 }
 
+/// What a batch's bytes hold.
 #[derive(Clone, Copy, PartialEq)]
 pub enum BatchKind {
     /// Lines with their sums, which [`super::rows::Merged`] reads.

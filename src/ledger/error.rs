@@ -2,6 +2,7 @@
 
 use crate::store::StoreError;
 
+/// The server turns each of these into a status code of its own.
 #[derive(Debug, thiserror::Error)]
 pub enum LedgerError {
     #[error(transparent)]

@@ -1,12 +1,13 @@
 //! The ledger: usage that one can bill from.
 //!
 //! ```text
-//! decision -> journal --deposit--> batches --publish--> stream of records --post--> sums
-//!             (memory)             (stored)               '-> readers, webhook        '-> reports
+//! decision -> journal --deposit--> inbox --publish--> stream of records --post--> pages of sums
+//!             (memory)                                  '-> readers, webhook        '-> reports
 //! ```
 //!
-//! A decision touches only the [`Journal`], through a [`SharedTransaction`]. Everything after that
-//! is behind the [`Ledger`] interface, blocks, and is safe to repeat, so a replica may die anywhere.
+//! A decision touches only the [`Journal`], through a [`SharedTransaction`]. The server does all
+//! else through the [`Ledger`] interface, whose steps block and are safe to repeat, so a replica may
+//! die anywhere. A data folder also deposits by itself, with each save.
 //! `paged/` implements it for back ends that only keep values by name.
 
 mod batch;

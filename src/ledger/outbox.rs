@@ -18,6 +18,7 @@ pub struct Outbox {
     queue: Mutex<Queue>,
 }
 
+/// The batches that have left the journal, and that the store has not confirmed.
 #[derive(Default)]
 struct Queue {
     unsent: VecDeque<UsageBatch>,

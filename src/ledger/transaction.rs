@@ -13,7 +13,9 @@ use crate::digest::Digest;
 /// its last changes only while no `SharedTransaction` is open, so a crash never keeps a charge
 /// without its usage, or usage without its charge. With any other back end this locks nothing.
 ///
-/// A waiting save keeps new ones from beginning, so a task must never have two open.
+/// A waiting save keeps new ones from beginning, so a thread must never have two open. That holds
+/// even though one stays open across an `await`: a data folder's counters are in memory, so the task
+/// never yields there. Never pair a journal that locks with counters that can wait.
 pub struct SharedTransaction<'j> {
     journal: &'j Journal,
     _holds_off_saving: Option<RwLockReadGuard<'j, ()>>,

@@ -14,6 +14,7 @@ use crate::text::{excerpt, suggest};
 
 type Domains = NameMap<Arc<Loaded>>;
 
+/// Finds a domain by its name.
 #[derive(Default)]
 pub struct Catalog {
     current: ArcSwap<Domains>,

@@ -28,6 +28,7 @@ pub use catalog::{Catalog, Loaded};
 pub use load::{LoadOptions, Policies, Rules};
 use unknown::UnknownDomains;
 
+/// The settings of all that a [`Limiter`] has.
 #[derive(Clone, Default)]
 pub struct Options {
     pub stores: StoreOptions,

@@ -7,6 +7,7 @@ use crate::text::excerpt;
 
 const WARNING_INTERVAL: Millis = 10 * SECOND;
 
+/// Counts such requests, and warns of them now and then.
 #[derive(Default)]
 pub struct UnknownDomains {
     requests: AtomicU64,

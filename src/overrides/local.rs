@@ -9,7 +9,7 @@ use super::interface::OverrideStore;
 use super::table::OverrideTable;
 use crate::store::StoreError;
 
-/// The table itself is the store. A data folder, if there is one, saves it from the side.
+/// The table itself is the store. A data folder, if there is one, saves it in the background.
 pub struct LocalOverrides(pub Arc<OverrideTable>);
 
 #[async_trait]

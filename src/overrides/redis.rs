@@ -59,6 +59,7 @@ const READ_ALL: &str = "return redis.call('HSCAN', KEYS[2], ARGV[1], 'COUNT', 50
 /// name. The value is JSON, or empty if it has been cleared.
 type Field = (String, String);
 
+/// The [`OverrideStore`] that replicas share.
 pub struct RedisOverrides {
     connection: Arc<Connection>,
     table: Arc<OverrideTable>,

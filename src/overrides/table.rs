@@ -18,6 +18,7 @@ const SHARDS: usize = 4096;
 pub type Owned = Arc<[Override]>;
 type Shard = HashMap<Digest, Owned>;
 
+/// Overrides by their owner, in shards that each have a lock.
 pub struct OverrideTable {
     count: AtomicUsize,
     version: AtomicU64,

@@ -1,5 +1,6 @@
 //! Why a store could not do what it was asked.
 
+/// Operators see these messages in the log and in errors, so each says what to do where it can.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum StoreError {
     #[error("the store holds as much as --max-keys or --max-marks allows")]

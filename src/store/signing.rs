@@ -12,6 +12,7 @@ pub struct SigningKeys {
     latest: ArcSwap<Latest>,
 }
 
+/// The two keys that change together.
 struct Latest {
     current: Secret,
     /// Receipts that it sealed may still be open.

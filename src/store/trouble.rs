@@ -15,6 +15,7 @@ const LOG_PAUSE: Duration = Duration::from_secs(10);
 #[derive(Default)]
 pub struct Trouble(Mutex<State>);
 
+/// What is known of the failures, under one lock.
 #[derive(Default)]
 struct State {
     /// Why saving or the heartbeat fails, while it does.
@@ -25,6 +26,7 @@ struct State {
     unlogged: u64,
 }
 
+/// A call that was answered without Redis.
 struct Fallback {
     at: Instant,
     error: StoreError,

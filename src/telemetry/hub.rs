@@ -94,7 +94,6 @@ pub struct TakenEvents {
 }
 
 impl Hub {
-    /// How many subscribers there are.
     pub fn subscribers(&self) -> usize {
         self.count.load(Relaxed)
     }

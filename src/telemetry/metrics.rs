@@ -21,6 +21,7 @@ const METADATA: Metadata<'static> = Metadata::new("weir", Level::INFO, None);
 #[derive(Clone)]
 pub struct Metrics(Arc<Registry>);
 
+/// What the clones of [`Metrics`] share.
 struct Registry {
     recorder: PrometheusRecorder,
     /// This is kept at hand, so that a decision need not look it up.

@@ -9,6 +9,7 @@ use super::heaviest::Heaviest;
 use super::hub::{Hub, Observed};
 use super::metrics::Metrics;
 
+/// Passes each event to the subscribers and to the list of the heaviest subjects.
 pub struct Observers {
     /// The subscribers to usage.
     pub hub: Arc<Hub>,

@@ -22,6 +22,7 @@ pub struct Tracer {
 /// A span that ends when it is dropped. It is boxed, so that calls that have none stay small.
 pub struct Span(Box<OpenSpan>);
 
+/// A span that has not ended yet.
 struct OpenSpan {
     /// The context whose active span this is.
     context: Context,
@@ -82,7 +83,6 @@ impl Span {
         Self::new(context.with_span(child), tracer)
     }
 
-    /// Sets an attribute.
     pub fn set(&self, key: &'static str, value: impl Into<opentelemetry::Value>) {
         self.0
             .context

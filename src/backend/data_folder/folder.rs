@@ -153,6 +153,7 @@ struct Overlay {
     writes: Mutex<Vec<HeldWrite>>,
 }
 
+/// A write that an [`Overlay`] has kept from its file.
 #[derive(Debug)]
 struct HeldWrite {
     start: u64,

@@ -27,6 +27,7 @@ pub struct State {
     pub signing_keys: Arc<SigningKeys>,
 }
 
+/// What reading the file gives.
 pub struct Loaded {
     pub state: State,
     /// How the file holds the counters.

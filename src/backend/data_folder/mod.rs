@@ -37,6 +37,7 @@ const SAVE_PERIOD: Duration = Duration::from_millis(500);
 /// A save that has taken this long stops making way for calls.
 const SAVE_PAUSES_FOR: Duration = Duration::from_millis(300);
 
+/// An open data folder. It is the [`Backend`], and keeps the ledger's values as well.
 pub struct DataFolder {
     pub state: State,
     saver: Mutex<Saver>,

@@ -148,7 +148,6 @@ fn event_line(event: &v1::UsageEvent) -> String {
     line
 }
 
-/// Writes an update as JSON Lines.
 fn write_json(out: &mut impl Write, update: &v1::UsageUpdate) -> io::Result<()> {
     for event in &update.events {
         writeln!(out, "{}", event_json(event))?;

@@ -31,6 +31,7 @@ pub struct Caps {
     pub marks: usize,
 }
 
+/// The counters of a single process, which a data folder may save. With Redis, those of an outage.
 pub struct MemoryCounters {
     shards: Box<[Mutex<Shard>]>,
     /// Secret, so that nobody can choose keys that all land in one shard.

@@ -114,9 +114,9 @@ fn check_node(runner: &Runner, key: Key) -> Result<(), StoreError> {
         .check(connection.home_tag(key.home()).as_bytes())
 }
 
-/// Waits until Redis has what it is owed for these charges' subjects, since it would otherwise
-/// admit them again what they have had.
-pub async fn wait_until_paid(
+/// Waits until the backlog has nothing left for these charges' subjects. Until then Redis does not
+/// know what they used during the outage, and would let them use it a second time.
+pub async fn wait_for_backlog(
     runner: &Runner,
     charges: &[Charge],
     longest: Duration,

@@ -34,6 +34,7 @@ struct Generations {
     older: HashMap<Key, Seen>,
 }
 
+/// The latest reading of each counter that this replica has charged lately.
 pub struct LastSeen([Mutex<Generations>; SHARDS]);
 
 impl Default for LastSeen {

@@ -39,6 +39,7 @@ end
 redis.call('SET', KEYS[1], in_whole_units and cmsgpack.pack(s, true) or cmsgpack.pack(s), 'PX', string.format('%d', s[1] - now + 10000))
 return 1";
 
+/// Carries the periods of the policies in force to Redis, in the background.
 pub struct Lengthener {
     connection: Arc<Connection>,
     /// Periods that Redis has not been told of.

@@ -41,6 +41,7 @@ use run::{Run, Runner};
 /// The least time that is left for a fallback's answer to reach the caller.
 const SMALLEST_MARGIN: Duration = Duration::from_millis(3);
 
+/// One replica's way to the shared counters, with what it needs to go on while they are away.
 pub struct RedisCounters {
     connection: Arc<Connection>,
     /// `--redis-timeout`, if the operator has chosen one.
@@ -86,7 +87,7 @@ impl RedisCounters {
             Purpose::Replay => Intent::Replay,
             Purpose::Decision | Purpose::Settlement | Purpose::Auxiliary => Intent::Commit,
         };
-        catch_up::wait_until_paid(&self.runner, charges, timeout).await?;
+        catch_up::wait_for_backlog(&self.runner, charges, timeout).await?;
         let admitted = self
             .runner
             .run(
@@ -98,7 +99,8 @@ impl RedisCounters {
                 },
             )
             .await?;
-        // The readings of the others are imagined, from the past, or of no limit.
+        // A dry run's readings never came true, a replay's are from the past, and the fallback never
+        // counts what is auxiliary.
         if matches!(purpose, Purpose::Decision | Purpose::Settlement) {
             self.fallback.learn(charges, now, &self.runner.backlog);
         }

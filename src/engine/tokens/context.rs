@@ -20,6 +20,7 @@ pub struct Context {
     has_fingerprints: bool,
 }
 
+/// An attribute, with its value as a request would spell it.
 #[derive(Serialize, Deserialize)]
 struct KeptAttribute {
     name: Name,

@@ -80,7 +80,8 @@ pub fn import(
         return Err(LedgerError::Invalid("the export has no ledger".into()));
     };
     let source: Head = decode(&source)?;
-    // With everything posted, `posted` can later skip the imported chunks and no others.
+    // Imported chunks come with their pages, so the head will count them as posted. This ledger's
+    // own chunks must be posted before that, or they would be passed over too.
     let Held { lease, mut head } = upkeep::post_everything(work)?;
     let streams = newer_streams(&source, &head);
     let records_before = head.records;

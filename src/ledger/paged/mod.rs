@@ -43,6 +43,7 @@ use head::Head;
 use values::{Job, Leases, ValueStore};
 use work::Work;
 
+/// A [`Ledger`] on any [`ValueStore`]. It keeps nothing between calls, since another replica may write.
 pub struct PagedLedger {
     values: Arc<dyn ValueStore>,
     leases: Leases,

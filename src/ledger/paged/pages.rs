@@ -130,6 +130,7 @@ fn by_page<'a>(
     stream_id: u64,
 ) -> BTreeMap<PageId<'a>, Vec<Posting<'a>>> {
     let mut pages = BTreeMap::<_, Vec<_>>::new();
+    // An import counts its chunks as posted, so none should come here. One that did would count twice.
     for &(chunk_number, ref chunk) in chunks.iter().filter(|(_, chunk)| !chunk.is_imported) {
         for record in &chunk.records {
             let Record::Usage(line, sums) = record else {

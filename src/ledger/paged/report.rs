@@ -1,4 +1,5 @@
-//! Makes a report by summing the stored pages of its time.
+//! Makes a report by summing the stored pages of its time. A [`ReportPage`] is something else: the
+//! part of the answer that one call gives.
 
 use std::collections::BTreeMap;
 
@@ -106,7 +107,7 @@ fn invalid<T>(message: &str) -> Result<T, LedgerError> {
 
 fn first_token(query: &Query, now: Millis) -> Result<PageToken, LedgerError> {
     let from = query.from.max(0);
-    // Nothing is after now, so such an end need not be exact.
+    // An end that has not come yet can be rounded up to the hour, since no usage lies after it.
     let to = if query.to >= now {
         Resolution::Hour.floor(query.to + HOUR - 1)
     } else {

@@ -16,6 +16,7 @@ const CHUNKS_IN_A_READING: u64 = 8;
 /// The cursor at the start of any stream, since one that has no chunk yet has no id.
 const START: &str = "0";
 
+/// A reader's place: a stream, and the chunk that it gets next.
 struct Cursor {
     stream_id: u64,
     chunk: u64,

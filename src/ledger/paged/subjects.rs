@@ -37,6 +37,7 @@ struct PartId<'r> {
     part: usize,
 }
 
+/// One such value as it has been read, and whether it must be written back.
 #[derive(Default)]
 struct Part {
     places: Places,

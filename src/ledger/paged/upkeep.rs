@@ -80,7 +80,8 @@ fn is_anything_due(work: &Work<'_>) -> Result<bool, LedgerError> {
 }
 
 fn has_come(work: &Work<'_>, time: Millis) -> bool {
-    // A time further off than any wait was set by a clock that had jumped.
+    // No wait is this long, so a time so far ahead was written while the clock was wrong. Waiting
+    // for it could stop the ledger for days.
     time <= work.now || time > work.now + 2 * publish::LONGEST_WAIT
 }
 

@@ -20,6 +20,7 @@ pub struct Bucket {
 
 /// The stored state of a bucket. The use at time `at` is exactly `used - carry / period`.
 // Packed so that `State`, tag included, is 32 bytes.
+/// What has been taken from a bucket and has not refilled yet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[repr(C, packed(4))]
 pub struct Use {

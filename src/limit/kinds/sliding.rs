@@ -30,6 +30,7 @@ pub struct Entry {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(from = "Log")]
 // The tag is one byte, so that `State` can share it.
+/// What was taken within the window, and when.
 #[repr(u8)]
 pub enum Use {
     /// At most one entry, where an amount of zero means none. Most keys of a large store have been

@@ -28,7 +28,6 @@ const ROWS_IN_AN_UPDATE: usize = 256;
 /// The updates of one reading. Each is made only when the client is ready for it.
 type Updates = Box<dyn Iterator<Item = v1::UsageUpdate> + Send>;
 
-/// Starts a client's stream of usage.
 pub fn subscribe(
     shared: &Arc<Shared>,
     request: v1::WatchUsageRequest,

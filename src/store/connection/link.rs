@@ -33,6 +33,7 @@ const REFUSALS: [&str; 10] = [
     "NOREPLICAS",
 ];
 
+/// Finds the node for each call, and sends the call there.
 pub struct Link {
     discovery: Discovery,
     /// How long a node may owe an answer.

@@ -32,6 +32,7 @@ pub use topology::Kind;
 /// The version of what Weir keeps in Redis.
 pub const FORMAT: &str = "1";
 
+/// The link to Redis, with what is needed to name keys there and to use them safely.
 pub struct Connection {
     pub link: Link,
     pub prefix: String,

@@ -7,6 +7,7 @@ use redis::aio::MultiplexedConnection;
 
 use super::topology::{self, Kind, SlotRange};
 
+/// The state of a node's connection.
 #[derive(Clone)]
 pub enum Health {
     Up(MultiplexedConnection),

@@ -42,6 +42,7 @@ pub enum Answered {
     Refused,
 }
 
+/// An unfinished batch, with the answer that its caller got.
 pub struct Entry {
     pub charges: Vec<Charge>,
     /// When it was decided.
@@ -196,8 +197,9 @@ impl Entry {
 
     /// Whether the part that Redis has applied can stay, with the rest added to it.
     ///
-    /// It cannot while a mark is still to come, for that may show that the batch has landed by
-    /// another way. So unless all that can refuse is past, the part is undone and sent again with the rest.
+    /// A step that is still to come may hold a mark, and the mark may show that the batch has landed
+    /// by another way. So if such a step is left, or there is a replay mark, the applied part is
+    /// undone, and the whole batch is sent again to land or be refused as one.
     fn keeps_applied(&self) -> bool {
         let is_past = |(place, charge): (usize, &Charge)| {
             self.applied.contains(&place) || !charge.can_refuse()

@@ -20,7 +20,7 @@ const MOST_ENTRIES: usize = 250_000;
 #[derive(Default)]
 pub struct Backlog {
     entries: VecDeque<Entry>,
-    /// Entries that were sent and failed again. They are older than any other that is left.
+    /// Remedies and refunds that failed on their way. They go before all other entries.
     returned: Vec<Entry>,
     /// The position in `entries` of the latest one that starts with a key, for merging.
     latest: HashMap<Key, usize>,
@@ -71,10 +71,13 @@ impl Backlog {
         self.entries.push_back(entry);
     }
 
-    /// Takes back a remedy that failed on its way. There is always room for that.
+    /// Takes a remedy that failed on its way, or the refund of a batch that a later step refused.
+    /// The cap does not apply, since there are only as many of these as were under way.
+    ///
+    /// Until the next attempt, calls for any subject in the backlog get the fallback at once.
     pub fn add_again(&mut self, charges: Vec<Charge>, at: Millis, unfinished: Unfinished) {
         self.stalled = Some(unfinished.error.clone());
-        // A remedy must land whatever its caller was told, and has any replay mark among its charges.
+        // It must land whatever its caller was told, and has any replay mark among its charges.
         let entry = Entry::new(
             charges,
             at,

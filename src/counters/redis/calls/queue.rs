@@ -25,6 +25,7 @@ const CALLS_AT_ONCE: u32 = 4;
 const CHARGES_IN_A_CALL: usize = 256;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
+/// The tickets that wait for one set of senders.
 struct Queue {
     tickets: VecDeque<Arc<Ticket>>,
     /// One bit for each sender that is running.
@@ -51,6 +52,7 @@ struct Taken {
     deadline: Millis,
 }
 
+/// Sends batches to Redis, many in a call.
 pub struct Queues {
     connection: Arc<Connection>,
     /// How many calls have been made, which numbers the next.
@@ -165,8 +167,9 @@ impl Queues {
                 continue;
             };
             // A batch that Redis gets after its caller has given up would only have to be undone.
-            // A replay is wanted however late it comes.
-            let deadline = if ticket.batch.intent == Intent::Replay || ticket.was_late() {
+            // A replay is wanted however late it comes. And if Redis found a batch late while its
+            // caller was still waiting, the clocks are not to be trusted for its second sending.
+            let deadline = if ticket.batch.intent == Intent::Replay || ticket.is_resent() {
                 NEVER
             } else {
                 clock.time + (now - clock.taken + timeout).as_millis() as Millis

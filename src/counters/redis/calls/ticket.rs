@@ -1,4 +1,4 @@
-//! One batch on its way to Redis, and what has become of it.
+//! One batch on its way to Redis, and what has become of it. Each step of a split batch is one of its own.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -29,8 +29,8 @@ pub struct Ticket {
     pub(super) home: Option<u32>,
     /// How long its caller waits for an answer; `None` once nobody does.
     pub(super) timeout: Mutex<Option<Duration>>,
-    /// Redis has found it late although its caller still waits, so the clocks cannot be trusted.
-    was_late: AtomicBool,
+    /// It has been sent before, and is known not to have run.
+    is_resent: AtomicBool,
     progress: watch::Sender<Progress>,
 }
 
@@ -40,7 +40,7 @@ impl Ticket {
             batch,
             home,
             timeout: Some(timeout).into(),
-            was_late: false.into(),
+            is_resent: false.into(),
             progress: watch::Sender::new(Progress::Queued),
         }
     }
@@ -61,13 +61,13 @@ impl Ticket {
         let _ = self.progress.subscribe().wait_for(is_over).await;
     }
 
-    pub(super) fn was_late(&self) -> bool {
-        self.was_late.load(Relaxed)
+    pub(super) fn is_resent(&self) -> bool {
+        self.is_resent.load(Relaxed)
     }
 
-    /// After a call that did not run the batch: whether to send it again. That is done once, and
-    /// only for a caller that still waits.
+    /// After a call that did not run the batch, because the call was lost or Redis found it late:
+    /// whether to send it again. That is done once, and only for a caller that still waits.
     pub(super) fn take_second_chance(&self) -> bool {
-        self.timeout.lock().is_some() && !self.was_late.swap(true, Relaxed)
+        self.timeout.lock().is_some() && !self.is_resent.swap(true, Relaxed)
     }
 }

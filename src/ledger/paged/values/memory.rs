@@ -10,6 +10,7 @@ use crate::ledger::journal::Journal;
 use crate::ledger::outbox::Outbox;
 use crate::store::StoreError;
 
+/// The [`ValueStore`] of a server with no data folder and no Redis.
 pub struct MemoryValues {
     values: Mutex<BTreeMap<String, Vec<u8>>>,
     outbox: Outbox,

@@ -18,7 +18,11 @@ const ITEMS_IN_A_READ: usize = 8;
 const READ: &str = "return redis.call('MGET', unpack(KEYS, 3))";
 const LIST: &str = "return redis.call('HGETALL', KEYS[2])";
 
-/// Takes the batch's number, name and bytes. The third key has the number of the replica's latest batch, so that none lands twice.
+/// Takes the batch's number, name and bytes.
+///
+/// The third key has the number of the replica's latest batch, so that none lands twice.
+/// That key lasts seven days (604,800 s), since every restart leaves one behind. A batch whose
+/// answer was lost lands twice only if its replica cannot reach Redis for longer than that.
 const DEPOSIT: &str = "
 if tonumber(redis.call('GET', KEYS[3]) or 0) >= tonumber(ARGV[1]) then return 0 end
 redis.call('SET', KEYS[4], ARGV[3])
@@ -52,6 +56,7 @@ for i = 3, #KEYS do
 end
 return 1";
 
+/// The [`ValueStore`] that replicas share.
 pub struct RedisValues {
     connection: Arc<Connection>,
     outbox: Outbox,
