@@ -37,6 +37,8 @@ pub struct Options {
 }
 
 /// Prices requests and charges them to their limits.
+///
+/// Programs name it `weir::Engine`. Inside the crate, and so in this page's headings, it is `Limiter`.
 pub struct Limiter {
     pub(crate) catalog: Catalog,
     pub(crate) engine: Arc<Engine>,
