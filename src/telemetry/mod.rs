@@ -2,6 +2,7 @@
 
 mod cells;
 mod domain_metrics;
+mod estimate;
 mod event;
 mod heaviest;
 mod help;
@@ -14,6 +15,7 @@ mod totals;
 mod traces;
 
 pub use domain_metrics::{DomainMetrics, Incident, LimitEvent, TokenResult};
+pub use estimate::EstimateCause;
 pub use event::{Detail, Event, Outcome};
 pub use heaviest::Heavy;
 pub use hub::{Filter, Observed, Subscription, Wants};

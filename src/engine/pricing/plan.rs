@@ -10,6 +10,8 @@ use crate::policy::{Limit, Policy};
 #[derive(Default)]
 pub struct Plan {
     pub cost: Micros,
+    /// The response may yet change the cost, or what a limit is charged.
+    pub is_estimate: bool,
     /// First a charge for each limit, labelled with its position in the policy, and then any marks.
     /// They are one list because the store applies all of a batch or none.
     ///

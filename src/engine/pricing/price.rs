@@ -1,6 +1,7 @@
 //! Works out a request's cost, and what it does to each of its limits.
 
 use super::amounts::{amount, amount_of, drawn, holds};
+use super::certainty::rests_on_estimate;
 use super::outcomes;
 use super::plan::Plan;
 use super::pricer::Pricer;
@@ -56,6 +57,8 @@ impl Pricer {
                 self.allow_overdraft(charge, limit);
             }
         }
+
+        plan.is_estimate = route.settles && rests_on_estimate(route, binding.env());
 
         if let Some(confirm) = &route.confirm
             && holds(&confirm.when, binding.env())?

@@ -11,6 +11,7 @@ use crate::engine::tokens::{Receipt, Reserved};
 use crate::limit::{Micros, Op};
 use crate::policy::expr::{Cond, Env, Formula};
 use crate::policy::{LimitKind, Policy, Ratio, Route};
+use crate::telemetry::EstimateCause;
 
 /// A response with this status or a higher one is no success.
 const FIRST_FAILURE_STATUS: u16 = 300;
@@ -20,6 +21,8 @@ pub struct FinalPrice {
     pub cost: Micros,
     /// The caller may well try again: there was no response, or one that is no success.
     pub is_failure: bool,
+    /// Why this price rests on an estimate, if it does.
+    pub estimate: Option<EstimateCause>,
     /// One for each limit in the plan, in the same order. It is `None` where the receipt has no
     /// reservation, and such a limit is only read.
     limits: Vec<Option<LimitPrice>>,
@@ -71,8 +74,14 @@ pub fn final_price(
     let has_failure_status = summary
         .status
         .is_some_and(|status| status >= FIRST_FAILURE_STATUS);
+    let cause = if summary.status.is_some() {
+        EstimateCause::Absent
+    } else {
+        EstimateCause::Cut
+    };
     FinalPrice {
         cost,
+        estimate: pricing::rests_on_estimate(route, binding.env()).then_some(cause),
         is_failure: !has_response || has_failure_status,
         limits,
     }

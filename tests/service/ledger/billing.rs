@@ -87,6 +87,7 @@ async fn spend(
             receipt,
             status: 200,
             measures,
+            ..Default::default()
         })
         .await?;
     Ok((subject, micros(&settled.get_ref().cost)))

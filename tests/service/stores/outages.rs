@@ -199,6 +199,7 @@ async fn customer(replicas: &[Weir], first: usize, is_done: &AtomicBool, served:
                 receipt: decision.receipt,
                 status: 200,
                 measures,
+                ..Default::default()
             };
             let settled = clients[turn / 5 % 3]
                 .clone()
