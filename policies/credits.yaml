@@ -4,6 +4,7 @@ domain: credits
 attributes:
   api_key:           { secret: true, from: header x-api-key }
   endpoint:          { type: path, from: path }
+  method:            { default: GET, from: method }
   include_orderbook: { type: boolean, default: false, from: query include_orderbook }
   rows_requested:    { type: integer, default: 0, from: query limit }
   # These two have no `from`, so no client can set them.
@@ -16,7 +17,9 @@ measures:
   rows: { from: [header x-rows-returned, count body data], estimate: "min(rows_requested, 1_000)" }
 
 let:
-  paid_rows: "response.status >= 300 ? 0 : rows"   # an error or a 304 pays only the base
+  # These pay only the base, whatever their headers say.
+  has_no_rows: response.status >= 300 || response.status == 204 || method == "HEAD"
+  paid_rows: "has_no_rows ? 0 : rows"
 
 tables:
   tiers:

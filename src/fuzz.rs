@@ -8,9 +8,11 @@ use std::cell::RefCell;
 use futures_util::FutureExt;
 
 use crate::engine::{Body, Entry, Http, Meter, ResponseSummary};
+use crate::json::Amount;
 use crate::limit::Millis;
 use crate::limiter::Limiter;
 use crate::policy::Policy;
+use crate::policy::expr::inputs::Finding;
 use crate::server::{decode_decide_request, decode_request};
 use crate::telemetry::TokenResult;
 use crate::{Clock, Policies, Request};
@@ -206,7 +208,7 @@ fn settle_rows(limiter: &Limiter, receipt: &[u8], rows: u64) -> Option<TokenResu
         domain: b"d",
         receipt,
         status: Some(200),
-        measures: vec![(&b"rows"[..], rows)],
+        measures: vec![(&b"rows"[..], Finding::Reported(Amount::whole(rows).into()))],
         ..ResponseSummary::default()
     };
     let settlement = limiter.settle(&summary).now_or_never()?.ok()?;
@@ -274,27 +276,30 @@ pub fn fuzz_response(data: &[u8]) {
             measures(header, 1 + data.len() % 7)
         );
     }
-    // As gzip it only has to be read without a panic.
-    measures((b"content-encoding", b"gzip"), 5);
+    // As something compressed it only has to be read without a panic.
+    for coding in ["gzip", "deflate", "br", "zstd"] {
+        measures((b"content-encoding", coding.as_bytes()), 5);
+    }
 }
 
-/// The name and amount of each measure in a response whose body comes `chunk_size` bytes at a time.
+/// The name and finding of each measure in a response whose body comes `chunk_size` bytes at a time.
 fn measure(
     policy: &Policy,
     header: Entry<'_>,
     body: &[u8],
     chunk_size: usize,
-) -> Vec<(Vec<u8>, u64)> {
+) -> Vec<(Vec<u8>, Finding)> {
     let mut meter = Meter::new(policy);
     meter.read_head(Some(200), &[header]);
     for chunk in body.chunks(chunk_size) {
         meter.read_chunk(chunk);
     }
+    meter.end();
     let summary = meter.summary(b"", b"");
     summary
         .measures
         .iter()
-        .map(|(name, amount)| (name.to_vec(), *amount))
+        .map(|(name, finding)| (name.to_vec(), *finding))
         .collect()
 }
 

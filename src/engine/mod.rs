@@ -13,6 +13,7 @@ mod charging;
 mod decide;
 mod error;
 mod ledger;
+mod meter;
 mod observe;
 pub mod pricing;
 pub mod refusals;
@@ -34,6 +35,7 @@ use crate::store::SigningKeys;
 use crate::telemetry::{Metrics, Observers};
 pub use charging::count_failure;
 pub use error::EngineError;
+pub use meter::Meter;
 use pricing::Pricer;
 use refusals::RefusalLog;
 pub use reply::decision::{CONFIRMATION_HEADER, Decision, DescriptorStatus, USAGE_HEADER};
@@ -44,8 +46,10 @@ pub use request::proxied::{
     ANCHOR_KEY, DOMAIN_HEADER, EXT_PROC_FILTER, HEADER_PREFIX, REPEATS_PREFIX, TARGET_KEY,
 };
 pub use request::{Descriptor, Entry, LimitOverride, Request};
-pub use settle::meter::Meter;
-pub use settle::{MEASURE_PREFIX, RECEIPT_KEY, ResponseSummary, STATUS_KEY, Settlement, Stage};
+pub use settle::{
+    COMPLETE_KEY, Extent, MEASURE_PREFIX, RECEIPT_KEY, ResponseSummary, STATUS_KEY, Settlement,
+    Stage,
+};
 use tokens::Keyring;
 
 /// The server's settings that bear on decisions.

@@ -25,7 +25,7 @@ impl Binding<'_> {
         let declared = &self.policy.scope.measures;
         let mut measures = Vec::new();
         for (measure, amount) in declared.iter().zip(&self.inputs.response.measures) {
-            if let Some(amount) = amount.and_then(|amount| amount.to_whole()) {
+            if let Some(amount) = amount.amount().and_then(|amount| amount.to_whole()) {
                 measures.push((measure.name.clone(), amount as u64));
             }
         }

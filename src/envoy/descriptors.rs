@@ -7,7 +7,8 @@ use serde_json::{Value as Json, json};
 
 use super::yaml::extension;
 use crate::engine::{
-    ANCHOR_KEY, HEADER_PREFIX, MEASURE_PREFIX, RECEIPT_KEY, REPEATS_PREFIX, STATUS_KEY, TARGET_KEY,
+    ANCHOR_KEY, COMPLETE_KEY, HEADER_PREFIX, MEASURE_PREFIX, RECEIPT_KEY, REPEATS_PREFIX,
+    STATUS_KEY, TARGET_KEY,
 };
 use crate::policy::Policy;
 use crate::policy::expr::Measure;
@@ -83,7 +84,7 @@ impl Needs {
             Source::Path | Source::Query(_) => self.target = true,
             Source::RemoteAddress => self.remote_address = true,
             // This filter cannot send a body. A policy whose routes read one gets ext_proc.
-            Source::Body(_) | Source::BodySize => {}
+            Source::Body(_) | Source::BodySize | Source::Aggregate(_) => {}
             // `place` has taken the count off.
             Source::Count(_) => {}
         }
@@ -102,6 +103,7 @@ fn settlement(policy: &Policy) -> Json {
     let mut actions = vec![
         from_metadata(RECEIPT_KEY, RATE_LIMIT, &["receipt"], false),
         from_expression(STATUS_KEY, "response.code"),
+        json!({ "generic_key": { "descriptor_key": COMPLETE_KEY, "descriptor_value": "true" } }),
     ];
     actions.extend(policy.scope.measures.iter().filter_map(measure_action));
     json!({ "apply_on_stream_done": true, "actions": actions })
@@ -118,7 +120,7 @@ fn measure_action(measure: &Measure) -> Option<Json> {
             for step in path {
                 value += &format!("[{}]", json!(step));
             }
-            Some(from_expression(&key, &format!("int(double({value}))")))
+            Some(from_expression(&key, &format!("string({value})")))
         }
         // `keep_measures` copies a header to this place. For the others Envoy finds nothing there,
         // and skips the entry.
@@ -131,7 +133,8 @@ fn measure_action(measure: &Measure) -> Option<Json> {
         | Source::RemoteAddress
         | Source::Body(_)
         | Source::BodySize
-        | Source::Count(_) => Some(from_metadata(&key, MEASURES, &[&measure.name], true)),
+        | Source::Count(_)
+        | Source::Aggregate(_) => Some(from_metadata(&key, MEASURES, &[&measure.name], true)),
     }
 }
 

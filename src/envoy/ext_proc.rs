@@ -68,7 +68,8 @@ fn namespaces(policy: &Policy) -> BTreeSet<&str> {
             | Source::Method
             | Source::Body(_)
             | Source::BodySize
-            | Source::Count(_) => {}
+            | Source::Count(_)
+            | Source::Aggregate(_) => {}
         }
     }
     namespaces

@@ -49,7 +49,8 @@ fn strip_headers(policy: &Policy) -> Json {
             | Source::Method
             | Source::RemoteAddress
             | Source::Body(_)
-            | Source::BodySize => {}
+            | Source::BodySize
+            | Source::Aggregate(_) => {}
         }
     }
     let mut removals = Vec::new();

@@ -62,7 +62,8 @@ fn header_rule(measure: &Measure) -> Option<Json> {
         | Source::RemoteAddress
         | Source::Body(_)
         | Source::BodySize
-        | Source::Count(_) => None,
+        | Source::Count(_)
+        | Source::Aggregate(_) => None,
     }
 }
 
@@ -101,7 +102,7 @@ fn lua_measure(measure: &Measure) -> Option<String> {
             format!("metadata(handle, {})", keys.join(", "))
         }
         // A policy whose routes are measured by a body gets ext_proc.
-        Source::Body(_) | Source::Count(_) => return None,
+        Source::Body(_) | Source::Count(_) | Source::Aggregate(_) => return None,
         // A measure cannot come from these.
         Source::TrustedHeader(_)
         | Source::Bearer

@@ -16,7 +16,7 @@ local function amount(value)
     local number = tonumber(part)
     if number and number > largest then largest = number end
   end
-  return largest >= 0 and math.min(math.ceil(largest), 9e12)
+  return largest >= 0 and math.min(largest, 9e12)
 end
 
 function envoy_on_response(handle)
@@ -25,9 +25,10 @@ function envoy_on_response(handle)
   local measures = {}
   for name, value in pairs({ $MEASURES }) do
     value = amount(value)
-    if value then measures[#measures + 1] = string.format('"%s":%.0f', name, value) end
+    if value then measures[#measures + 1] = string.format('"%s":"%.15g"', name, value) end
   end
-  local body = string.format('{"domain":"%s","receipt":"%s","status":%s,"measures":{%s}}',
+  local body = string.format(
+    '{"domain":"%s","receipt":"%s","status":%s,"complete":true,"decimal_measures":{%s}}',
     domain, receipt, handle:headers():get(":status"), table.concat(measures, ","))
   local call = { [":method"] = "POST", [":path"] = "/v1/settle", [":authority"] = "weir" }
   local settled = handle:httpCall("weir_http", call, body, $TIMEOUT)

@@ -4,10 +4,11 @@ use std::collections::{HashMap, VecDeque};
 
 #[cfg(test)]
 pub use super::expect::mismatches;
-use super::trace::Step;
-use crate::engine::{Body, Decision, Entry, Http, Meter, Request};
+use super::trace::{Response, Step};
+use crate::engine::{Body, Decision, Entry, Extent, Http, Meter, Request};
 use crate::limit::Micros;
 use crate::limiter::Limiter;
+use crate::policy::expr::inputs::Finding;
 use crate::policy::value::attribute;
 use crate::telemetry::{Outcome, TokenResult};
 use crate::text::{excerpt, suggest};
@@ -18,6 +19,8 @@ const LATEST_TOKEN: &str = "$confirmation_token";
 const MOST_RECEIPTS: usize = 200_000;
 /// No server sweeps the counters here, so idle ones are freed after every so many steps.
 const RECLAIM_EVERY: u64 = 200_000;
+const NO_CONTENT: u16 = 204;
+const NOT_MODIFIED: u16 = 304;
 
 /// A limiter, with what later steps need from earlier ones.
 pub struct Replayer {
@@ -214,11 +217,30 @@ impl Replayer {
         let mut meter = Meter::new(loaded.policy().ok()?);
         meter.read_head(response.status, &self.header_entries(&response.headers));
         meter.read_chunk(response.body.as_deref().unwrap_or_default().as_bytes());
+        if !response.is_cut {
+            meter.end();
+        }
         let mut summary = meter.summary(domain, receipt.as_bytes());
+        if !shows_body(step, response) {
+            // The line then stands for a caller that gives the measures it knows.
+            let measures = &mut summary.measures;
+            measures.retain(|(_, finding)| matches!(finding, Finding::Reported(_)));
+            summary.extent = Extent::Unstated;
+        }
         for (name, amount) in &response.measures {
-            summary.measures.push((name.as_bytes(), *amount));
+            summary.add_measure(name.as_bytes(), *amount);
         }
         let settlement = self.limiter.settle(&summary).await.ok()?;
         (settlement.result == TokenResult::Accepted).then_some(settlement.decision)
     }
+}
+
+/// Whether the line says what body the response had, if only that it can have had none.
+fn shows_body(step: &Step, response: &Response) -> bool {
+    let is_head = step
+        .request
+        .as_ref()
+        .is_some_and(|http| http.method == "HEAD");
+    let has_none = is_head || matches!(response.status, Some(NO_CONTENT | NOT_MODIFIED));
+    has_none || response.is_cut || response.body.is_some()
 }

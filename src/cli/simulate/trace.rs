@@ -2,7 +2,7 @@
 
 use serde_json::value::RawValue;
 
-use crate::json::Fields;
+use crate::json::{Amount, Fields};
 use crate::limit::{Millis, SECOND};
 use crate::policy::Ratio;
 use crate::text::{excerpt, suggest};
@@ -56,9 +56,11 @@ pub struct Step {
 #[derive(Default)]
 pub struct Response {
     pub status: Option<u16>,
-    pub measures: Vec<(String, u64)>,
+    pub measures: Vec<(String, Amount)>,
     pub headers: Vec<(String, String)>,
     pub body: Option<String>,
+    /// The response stops after `body`, before its end.
+    pub is_cut: bool,
 }
 
 /// An HTTP request, as the client sends it.
@@ -173,22 +175,24 @@ fn request(json: &RawValue) -> Result<Request, String> {
     Ok(request)
 }
 
-/// Parses `response`, in which any key but `status`, `headers` and `body` is a measure.
+/// Parses `response`, in which any key but `status`, `headers`, `body` and `cut` is a measure.
 fn response(json: &RawValue) -> Result<Response, String> {
     let mut response = Response::default();
     for (name, value) in fields("`response`", json.get())? {
-        let number = whole_number(&name, &value);
-        // A policy may call a measure `headers` or `body`. Such a measure is told by being a number.
-        if number.is_err() && name.eq_ignore_ascii_case("headers") {
+        let is = |key: &str| name.eq_ignore_ascii_case(key);
+        let amount = amount(&name, &value);
+        // A policy may give a measure one of the last three names. It is told by being a number.
+        if is("status") {
+            response.status = status(whole_number(&name, &value)?.unwrap_or(0))?;
+        } else if amount.is_err() && is("headers") {
             response.headers = headers(&value)?;
-        } else if number.is_err() && name.eq_ignore_ascii_case("body") {
+        } else if amount.is_err() && is("body") {
             response.body = Some(body(&value));
-        } else if let Some(number) = number? {
-            if name.eq_ignore_ascii_case("status") {
-                response.status = status(number)?;
-            } else {
-                response.measures.push((name, number));
-            }
+        } else if amount.is_err() && is("cut") {
+            response.is_cut =
+                serde_json::from_str(value.get()).map_err(|_| "`cut` must be true or false")?;
+        } else if let Some(amount) = amount? {
+            response.measures.push((name, amount));
         }
     }
     Ok(response)
@@ -289,6 +293,22 @@ fn whole_number(name: &str, value: &RawValue) -> Result<Option<u64>, String> {
         Some(number @ 0..) => Ok(Some(number as u64)),
         _ => Err(format!(
             "`{}` must be a whole number, 0 or more",
+            excerpt(name.as_bytes())
+        )),
+    }
+}
+
+/// A number of 0 or more, which may be in quotes. It gives `None` for null.
+fn amount(name: &str, value: &RawValue) -> Result<Option<Amount>, String> {
+    let Some(text) = text(name, value)? else {
+        return Ok(None);
+    };
+    // A person may write `1_000`, which a response never does.
+    let whole = whole_number(name, value).ok().flatten();
+    match whole.map(Amount::whole).or(Amount::parse(text.as_bytes())) {
+        Some(amount) => Ok(Some(amount)),
+        None => Err(format!(
+            "`{}` must be a number, 0 or more",
             excerpt(name.as_bytes())
         )),
     }

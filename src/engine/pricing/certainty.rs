@@ -7,7 +7,7 @@ use crate::policy::{Action, Route};
 /// Whether the route's cost, or what it charges a limit, depends on something of the response that
 /// is not known for certain.
 pub fn rests_on_estimate(route: &Route, env: Env<'_>) -> bool {
-    let env = env.without_estimates();
+    let env = env.only_certain();
     let refund = route.refund_when.as_ref().map(|when| when.tree.eval(env));
     if refund == Some(Ok(true)) {
         return false;

@@ -4,12 +4,12 @@
 use serde::de::IgnoredAny;
 
 use super::binding::Binding;
-use super::json_body::with_field;
+use super::json_body::{fields_of, with_field};
 use super::problem::Problem;
-use crate::json;
-use crate::policy::Rewrite;
+use crate::json::{self, Amount, Scan};
 use crate::policy::value::attribute::AttributeSet;
 use crate::policy::value::source::Source;
+use crate::policy::{Ratio, Rewrite};
 
 impl<'a> Binding<'a> {
     /// Reads those of `wanted` that have not been looked for yet. Returns whether there were any,
@@ -25,6 +25,9 @@ impl<'a> Binding<'a> {
                 if let Err(problem) = self.take_from_body(index, source) {
                     self.reject(index, problem);
                 }
+            }
+            if let Err(problem) = self.take_aggregates(index) {
+                self.reject(index, problem);
             }
         }
         true
@@ -51,6 +54,8 @@ impl<'a> Binding<'a> {
                 self.give_number(index, source, size);
                 return Ok(());
             }
+            // These are read all at once.
+            Source::Aggregate(_) => return Ok(()),
             // The attribute has other sources too, which were read with the head.
             Source::Header(_)
             | Source::TrustedHeader(_)
@@ -85,8 +90,48 @@ impl<'a> Binding<'a> {
         Ok(())
     }
 
+    /// Gives an attribute the total of its sums and lengths, if the body has any of their fields.
+    fn take_aggregates(&mut self, index: usize) -> Result<(), Problem> {
+        let policy = self.policy;
+        let attribute = &policy.scope.attributes[index];
+        let Some(query) = &attribute.aggregates else {
+            return Ok(());
+        };
+        let Some(json) = self.body.json(policy.max_body)? else {
+            return Ok(());
+        };
+        // A key that comes twice or in another case counts as well, so that whichever the back end
+        // reads has been paid for.
+        let mut scan = Scan::new(query.clone());
+        if !policy.exact_paths {
+            scan.ignore_case();
+        }
+        scan.feed(json.get().as_bytes());
+        scan.end();
+
+        let mut total: Option<Amount> = None;
+        for answer in scan.answers() {
+            if answer.has_skipped {
+                return Err(Problem::Unreadable(index));
+            }
+            if let Some(amount) = answer.amount {
+                *total.get_or_insert_default() += amount;
+            }
+        }
+        let mut sources = attribute.sources.iter();
+        if let Some(total) = total
+            && let Some(source) = sources.find(|source| matches!(source, Source::Aggregate(_)))
+        {
+            // It goes through text so that the attribute's type and range are checked.
+            let mut text = Vec::new();
+            Ratio::from(total).write(&mut text);
+            self.take_single(index, source, [text.into()]);
+        }
+        Ok(())
+    }
+
     /// The body that the back end is to get in place of the client's. `None` if the rewrite's
-    /// condition does not hold, or the body is not a JSON object.
+    /// condition does not hold, the body is not a JSON object, or it has those values already.
     pub fn rewritten(&mut self, rewrite: &Rewrite) -> Option<String> {
         let Ok(Some(json)) = self.body.json(self.policy.max_body) else {
             return None;
@@ -98,10 +143,15 @@ impl<'a> Binding<'a> {
         if !is_due || !json.get().starts_with('{') {
             return None;
         }
-        let mut body = json.get().to_owned();
+        let mut body: Option<String> = None;
         for (keys, value) in &rewrite.fields {
-            body = with_field(&body, keys, &value.render(self.env()));
+            let value = value.render(self.env());
+            let changed = match &body {
+                Some(body) => with_field(&fields_of(body), keys, &value),
+                None => with_field(self.body.fields(), keys, &value),
+            };
+            body = changed.or(body);
         }
-        Some(body)
+        body
     }
 }

@@ -4,7 +4,7 @@ use serde_json::value::RawValue;
 
 use super::http::Body;
 use super::problem::Problem;
-use crate::json;
+use crate::json::{self, Fields, is_alike};
 use crate::policy::Policy;
 use crate::policy::value::list::MOST_ITEMS;
 
@@ -57,6 +57,11 @@ impl<'a> RequestBody<'a> {
         let parsed = self.parse(bytes);
         self.parsed = Some(parsed);
         parsed
+    }
+
+    /// The fields of a body that [`Self::json`] has found to be an object.
+    pub fn fields(&self) -> &[(String, &'a RawValue)] {
+        &self.fields
     }
 
     fn parse(&mut self, bytes: &'a [u8]) -> Result<Option<&'a RawValue>, Problem> {
@@ -167,7 +172,7 @@ impl<'j> Search<'j> {
                     return Err(Problem::Conflicting(self.index));
                 }
                 found = Some(value);
-            } else if !self.is_exact && is_alike(name, key) {
+            } else if !self.is_exact && is_alike(name.as_bytes(), key) {
                 return Err(Problem::Ambiguous(self.index));
             }
         }
@@ -182,40 +187,49 @@ fn items(array: &RawValue) -> Vec<&RawValue> {
     serde_json::from_str(array.get()).unwrap_or_default()
 }
 
-/// Whether a back end might take `name` for `key`. Go's and .NET's readers ignore a key's case, and
-/// Go's takes `ſ` for `s` too.
-fn is_alike(name: &str, key: &str) -> bool {
-    fn folded(text: &str) -> impl Iterator<Item = char> {
-        text.chars()
-            .flat_map(char::to_uppercase)
-            .flat_map(char::to_lowercase)
-    }
-    folded(name).eq(folded(key))
+/// The fields of `json`, which are none unless it is an object.
+pub fn fields_of(json: &str) -> Vec<(String, &RawValue)> {
+    let Ok(Fields(fields)) = serde_json::from_str(json) else {
+        return Vec::new();
+    };
+    fields
 }
 
-/// `json` with the field at `keys` set to `value`. Anything on the way that is not an object
-/// becomes one, and every other value keeps its text.
-pub fn with_field(json: &str, keys: &[String], value: &str) -> String {
-    let Some((key, deeper)) = keys.split_first() else {
-        return value.into();
-    };
-    let fields = serde_json::from_str(json)
-        .ok()
-        .and_then(json::fields)
-        .unwrap_or_default();
+/// The object that has `fields`, with the one at `keys` set to `value`. `None` if it has that value
+/// already. Anything on the way that is not an object becomes one, and every other value keeps its
+/// text.
+pub fn with_field(fields: &[(String, &RawValue)], keys: &[String], value: &str) -> Option<String> {
+    let (key, deeper) = keys.split_first()?;
     let old = fields
         .iter()
         .rfind(|(name, _)| name == key)
         .map_or("", |(_, old)| old.get());
-    let new = with_field(old, deeper, value);
-    let member = |name: &str, value: &str| format!("{}:{value}", serde_json::Value::from(name));
-    let mut members = Vec::new();
-    for (name, value) in &fields {
-        // A key that only looks alike goes too, or the back end might read it instead.
-        if !is_alike(name, key) {
-            members.push(member(name, value.get()));
+    let new = if deeper.is_empty() {
+        (old != value).then(|| value.to_owned())
+    } else {
+        with_field(&fields_of(old), deeper, value)
+    };
+    // A key that only looks alike must go too, or the back end might read it instead.
+    let is_replaced = |name: &str| is_alike(name.as_bytes(), key);
+    let replaced = fields.iter().filter(|(name, _)| is_replaced(name));
+    if new.is_none() && replaced.count() == 1 {
+        return None;
+    }
+
+    let mut object = String::from("{");
+    for (name, value) in fields {
+        if !is_replaced(name) {
+            push_field(&mut object, name, value.get());
+            object.push(',');
         }
     }
-    members.push(member(key, &new));
-    format!("{{{}}}", members.join(","))
+    push_field(&mut object, key, new.as_deref().unwrap_or(old));
+    object.push('}');
+    Some(object)
+}
+
+fn push_field(object: &mut String, name: &str, value: &str) {
+    object.push_str(&serde_json::to_string(name).unwrap_or_default());
+    object.push(':');
+    object.push_str(value);
 }

@@ -103,7 +103,7 @@ impl<'a> Binding<'a> {
             // `take_target` has read these.
             Source::Path | Source::Query(_) => {}
             // The body is read later, and only if the route needs it.
-            Source::Body(_) | Source::BodySize => {}
+            Source::Body(_) | Source::BodySize | Source::Aggregate(_) => {}
             // Only Envoy has metadata, and it comes as an entry under the attribute's name.
             Source::Metadata(..) => {}
             // `place` has taken the count off.
@@ -144,7 +144,8 @@ impl<'a> Binding<'a> {
             | Source::Method
             | Source::RemoteAddress
             | Source::Body(_)
-            | Source::BodySize => {}
+            | Source::BodySize
+            | Source::Aggregate(_) => {}
         }
     }
 
@@ -162,7 +163,8 @@ impl<'a> Binding<'a> {
                 | Source::RemoteAddress
                 | Source::Body(_)
                 | Source::BodySize
-                | Source::Count(_) => {}
+                | Source::Count(_)
+                | Source::Aggregate(_) => {}
             }
         }
     }

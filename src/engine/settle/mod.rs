@@ -6,8 +6,8 @@
 //! [`Engine::settle`] opens the receipt, and [`run`] gives the order of the steps, which are methods
 //! of [`Settling`]. Each file calls only those before it in this list:
 //!
-//! 1. `summary`: what is known of the response. `meter` gathers that from the response itself, with
-//!    the help of `json_scan` and `event_stream`.
+//! 1. `summary`: what is known of the response. A [`Meter`](super::Meter) gathers that from the
+//!    response itself.
 //! 2. `repricing`: what the request owes in the end.
 //! 3. `settling`: what is known of the settlement so far.
 //! 4. `replay`, `attempts` and `record`: a request that was decided without Redis, one that may have
@@ -15,10 +15,7 @@
 //! 5. `landing`: changes the counters.
 
 mod attempts;
-mod event_stream;
-mod json_scan;
 mod landing;
-pub mod meter;
 mod record;
 mod replay;
 mod repricing;
@@ -31,7 +28,9 @@ use super::tokens::{Receipt, Sealed};
 use crate::policy::Policy;
 use crate::telemetry::{DomainMetrics, Incident, TokenResult};
 use settling::Settling;
-pub use summary::{MEASURE_PREFIX, RECEIPT_KEY, ResponseSummary, STATUS_KEY, Stage};
+pub use summary::{
+    COMPLETE_KEY, Extent, MEASURE_PREFIX, RECEIPT_KEY, ResponseSummary, STATUS_KEY, Stage,
+};
 
 /// What came of bringing a receipt back.
 pub struct Settlement {

@@ -3,7 +3,7 @@
 //! Only what depends on the response is worked out again. Wherever that cannot be done, what was
 //! reserved stands.
 
-use super::summary::ResponseSummary;
+use super::summary::{Extent, ResponseSummary};
 use crate::counters::{Charge, Mode};
 use crate::engine::pricing::{self, Plan, outcomes};
 use crate::engine::request::binding::Binding;
@@ -43,25 +43,29 @@ pub fn final_price(
     receipt: &Receipt,
     summary: &ResponseSummary<'_>,
 ) -> FinalPrice {
-    let has_response = summary.status.is_some() || !summary.measures.is_empty();
+    let has_response = summary.has_response();
+    // Where Weir has waited for the response in vain, a measure's `otherwise` still applies.
+    let is_repriced = has_response || summary.extent != Extent::Unstated;
+    let mut is_out_of_range = false;
     // The limits' formulas may read `cost`, so it is worked out first.
     binding.inputs.cost = Ratio::from_micros(receipt.cost);
-    if has_response
-        && route.cost.uses.response
-        && let Ok(cost) = route.cost.tree.eval(binding.env())
-        && cost >= Ratio::ZERO
-    {
-        binding.inputs.cost = cost;
+    if is_repriced && route.cost.uses.response {
+        match route.cost.tree.eval(binding.env()) {
+            Ok(cost) if cost >= Ratio::ZERO => binding.inputs.cost = cost,
+            _ => is_out_of_range = true,
+        }
     }
 
     let repricer = Repricer {
         policy: binding.policy,
         route,
         env: binding.env(),
+        is_repriced,
         has_response,
         has_status: summary.status.is_some(),
     };
-    let cost = if repricer.is_refunded(&route.refund_when) {
+    let is_refunded = repricer.is_refunded(&route.refund_when);
+    let cost = if is_refunded {
         0
     } else {
         pricing::amount(binding.inputs.cost).unwrap_or(receipt.cost)
@@ -74,14 +78,17 @@ pub fn final_price(
     let has_failure_status = summary
         .status
         .is_some_and(|status| status >= FIRST_FAILURE_STATUS);
-    let cause = if summary.status.is_some() {
-        EstimateCause::Absent
+    let estimate = if pricing::rests_on_estimate(route, binding.env()) {
+        Some(summary.estimate_cause())
+    } else if is_out_of_range && !is_refunded {
+        // The response's figures give no price, so the reservation has been left standing.
+        Some(EstimateCause::Unreadable)
     } else {
-        EstimateCause::Cut
+        None
     };
     FinalPrice {
         cost,
-        estimate: pricing::rests_on_estimate(route, binding.env()).then_some(cause),
+        estimate,
         is_failure: !has_response || has_failure_status,
         limits,
     }
@@ -92,6 +99,8 @@ struct Repricer<'a> {
     policy: &'a Policy,
     route: &'a Route,
     env: Env<'a>,
+    /// What depends on the response is worked out again.
+    is_repriced: bool,
     /// Something is known of the response: its status, or a measure.
     has_response: bool,
     has_status: bool,
@@ -133,7 +142,7 @@ impl Repricer<'_> {
             if !outcomes::counts(limit, self.env)? {
                 return Some(0);
             }
-        } else if !self.has_response || !draw.awaits_response(&self.route.cost) {
+        } else if !self.is_repriced || !draw.awaits_response(&self.route.cost) {
             return None;
         }
         pricing::drawn(draw, self.env).ok()

@@ -9,7 +9,7 @@ use crate::engine::pricing::{Plan, Pricer};
 use crate::engine::request::MatchedRoute;
 use crate::engine::request::binding::Binding;
 use crate::engine::tokens::{Receipt, Sealed};
-use crate::limit::{LARGEST_LIMIT, Millis};
+use crate::limit::Millis;
 use crate::policy::Policy;
 use crate::policy::expr::inputs::Response;
 use crate::telemetry::DomainMetrics;
@@ -89,23 +89,21 @@ impl<'a> Settling<'a> {
 /// Lets expressions read the response. Returns how many of its measures the policy does not declare.
 fn take_response(binding: &mut Binding<'_>, summary: &ResponseSummary<'_>) -> u64 {
     let declared = &binding.policy.scope.measures;
-    let mut response = Response {
-        status: summary.status,
-        measures: vec![None; declared.len()],
-    };
-    let mut undeclared = 0;
-    for &(name, amount) in &summary.measures {
-        let position = declared
-            .iter()
-            .position(|measure| measure.name.as_bytes() == name);
-        let Some(position) = position else {
-            undeclared += 1;
-            continue;
-        };
-        // It is capped, so that an absurd figure is charged rather than lost to overflow.
-        let amount = amount.min(LARGEST_LIMIT as u64) as i64;
-        response.measures[position] = Some(amount.into());
+    let mut measures = Vec::with_capacity(declared.len());
+    for measure in declared {
+        measures.push(summary.finding(measure));
     }
-    binding.inputs.response = response;
+    binding.inputs.response = Response {
+        status: summary.status,
+        measures,
+    };
+
+    let mut undeclared = 0;
+    for (name, finding) in &summary.measures {
+        let is_declared = declared.iter().any(|known| known.name.as_bytes() == *name);
+        if !is_declared && finding.amount().is_some() {
+            undeclared += 1;
+        }
+    }
     undeclared
 }

@@ -1,11 +1,17 @@
 //! What a settlement knows of a response, and how Envoy's rate-limit filter says it.
 
 use crate::engine::request::Request;
+use crate::json::Amount;
+use crate::policy::expr::inputs::Finding;
+use crate::policy::expr::{Measure, MeasureKind};
+use crate::telemetry::EstimateCause;
 
 /// The key of the receipt, in the call to `ShouldRateLimit` with which Envoy settles.
 pub const RECEIPT_KEY: &str = "weir.receipt";
 /// The key of the response's status, in that call.
 pub const STATUS_KEY: &str = "weir.status";
+/// The key with which that call says that it has every measure that the response had.
+pub const COMPLETE_KEY: &str = "weir.complete";
 /// With a measure's name after it, the key of that measure's amount.
 pub const MEASURE_PREFIX: &str = "weir.measure.";
 /// The other way to send a measure: its name is the value of this key, and its amount is the
@@ -19,11 +25,37 @@ pub struct ResponseSummary<'a> {
     pub receipt: &'a [u8],
     /// `None` if there was no response, as when the client left.
     pub status: Option<u16>,
-    /// The name and amount of each measure that the response gave.
-    pub measures: Vec<(&'a [u8], u64)>,
+    /// The names of measures, and what is known of each.
+    pub measures: Vec<(&'a [u8], Finding)>,
+    /// This says what to make of the measures that are not listed.
+    pub extent: Extent,
     pub stage: Stage,
     /// The receipt never left Weir, so it holds however long the response took.
     pub is_own: bool,
+}
+
+/// How much of a response has been searched for measures.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Extent {
+    /// A caller gives what it knows, and does not say whether that is all.
+    #[default]
+    Unstated,
+    Whole,
+    /// The response did not come, or stopped before its end.
+    Cut,
+    /// Its body could not be decoded, or was not JSON.
+    Unreadable,
+}
+
+impl Extent {
+    /// The extent for a caller that has looked for every measure in a response with this status.
+    pub fn of_complete(status: Option<u16>) -> Self {
+        if status.is_some() {
+            Self::Whole
+        } else {
+            Self::Cut
+        }
+    }
 }
 
 /// How much of a settlement is to be done. It takes two stages if the price must show in the
@@ -55,7 +87,51 @@ impl<'a> ResponseSummary<'a> {
                 summary.take_entry(key, value, descriptor.hits);
             }
         }
+        let is_complete = (COMPLETE_KEY.as_bytes(), &b"true"[..]);
+        if request.entries.contains(&is_complete) {
+            summary.extent = Extent::of_complete(summary.status);
+        }
         Some(summary)
+    }
+
+    /// Adds a measure that the response has reported.
+    pub fn add_measure(&mut self, name: &'a [u8], amount: Amount) {
+        self.measures.push((name, Finding::Reported(amount.into())));
+    }
+
+    /// Whether anything is known of the response: its status, or a measure.
+    pub fn has_response(&self) -> bool {
+        let mut findings = self.measures.iter().map(|(_, finding)| finding);
+        self.status.is_some() || findings.any(|finding| finding.amount().is_some())
+    }
+
+    /// What is known of one of a policy's measures.
+    pub fn finding(&self, measure: &Measure) -> Finding {
+        let mut listed = self.measures.iter();
+        let listed = listed.rfind(|(name, _)| *name == measure.name.as_bytes());
+        let finding = match (listed, self.extent) {
+            (Some((_, finding)), _) => *finding,
+            (None, Extent::Unstated) => Finding::LeftOut,
+            (None, Extent::Whole) => Finding::Absent,
+            (None, Extent::Cut | Extent::Unreadable) => Finding::Unknown,
+        };
+        let is_whole = measure.kind != MeasureKind::Decimal;
+        match finding {
+            Finding::Reported(amount) if is_whole => Finding::Reported(amount.ceil()),
+            Finding::Partial(amount) if is_whole => Finding::Partial(amount.ceil()),
+            Finding::LeftOut if measure.optional && self.has_response() => Finding::Absent,
+            _ => finding,
+        }
+    }
+
+    /// Why a price that this summary leaves open is an estimate.
+    pub fn estimate_cause(&self) -> EstimateCause {
+        match self.extent {
+            Extent::Cut => EstimateCause::Cut,
+            Extent::Unreadable => EstimateCause::Unreadable,
+            Extent::Unstated | Extent::Whole if self.has_response() => EstimateCause::Absent,
+            Extent::Unstated | Extent::Whole => EstimateCause::Cut,
+        }
     }
 
     /// Reads one entry of that call. `hits` is its descriptor's `hits_addend`.
@@ -67,11 +143,11 @@ impl<'a> ResponseSummary<'a> {
         } else if key == MEASURE_KEY.as_bytes()
             && let Some(amount) = hits
         {
-            self.measures.push((value, amount));
+            self.add_measure(value, Amount::whole(amount));
         } else if let Some(name) = key.strip_prefix(MEASURE_PREFIX.as_bytes())
-            && let Some(amount) = measured(value)
+            && let Some(amount) = Amount::parse_largest(value)
         {
-            self.measures.push((name, amount));
+            self.add_measure(name, amount);
         }
     }
 }
@@ -87,19 +163,4 @@ fn parse_status(text: &[u8]) -> Option<u16> {
     let status = str::from_utf8(text).ok()?.parse().ok()?;
     // Envoy sends 0 when the client left before the response.
     (status != 0).then_some(status)
-}
-
-/// Reads a measure's amount, and rounds it up. Of several with commas between, as a repeated header
-/// gives them, it takes the largest.
-pub fn measured(text: &[u8]) -> Option<u64> {
-    let mut largest = None;
-    for part in str::from_utf8(text).ok()?.split(',') {
-        if let Ok(amount) = part.trim().parse::<f64>()
-            && amount >= 0.0
-        {
-            // A float is exact up to the largest limit, and the cast saturates.
-            largest = largest.max(Some(amount.ceil() as u64));
-        }
-    }
-    largest
 }

@@ -67,7 +67,7 @@ async fn holds_the_sample(engine: Engine, notes: &str) {
             domain: b"sample",
             receipt: receipt.as_bytes(),
             status: Some(200),
-            measures: vec![(b"rows", 0)],
+            measures: rows_reported(0),
             ..ResponseSummary::default()
         };
         assert_eq!(engine.settle(&summary).await.unwrap().result, result);

@@ -26,7 +26,9 @@ use crate::engine::{
     Body, CONFIRMATION_HEADER, Decision, Descriptor, EngineOptions, Entry, Http, LimitOverride,
     Meter, Request, ResponseSummary,
 };
+use crate::json::Amount;
 use crate::limit::{Millis, SECOND, UNIT};
+use crate::policy::expr::inputs::Finding;
 use crate::ratelimit::RatelimitOptions;
 use crate::store::StoreError;
 use crate::telemetry::TokenResult;
@@ -106,6 +108,11 @@ fn request(text: &str) -> Request<'_> {
     request
 }
 
+/// The measures of a response that has reported `rows`, and nothing else.
+fn rows_reported(rows: u64) -> Vec<(&'static [u8], Finding)> {
+    vec![(b"rows", Finding::Reported(Amount::whole(rows).into()))]
+}
+
 impl Engine {
     /// Decides a request in the form that [`request`] reads.
     async fn ask(&self, text: &str) -> Decision {
@@ -146,7 +153,7 @@ impl Engine {
             domain: domain.as_bytes(),
             receipt: decision.receipt.as_bytes(),
             status,
-            measures: rows.map(|rows| (&b"rows"[..], rows)).into_iter().collect(),
+            measures: rows.map(rows_reported).unwrap_or_default(),
             ..ResponseSummary::default()
         };
         self.settle(&summary).await.unwrap().result

@@ -250,13 +250,11 @@ fn measured(headers: &[Entry<'_>], body: &str, chunk: usize) -> [Option<u64>; 2]
     for piece in body.as_bytes().chunks(chunk) {
         meter.read_chunk(piece);
     }
+    meter.end();
     let summary = meter.summary(b"", b"");
-    ["rows", "used"].map(|name| {
-        summary
-            .measures
-            .iter()
-            .find(|(own, _)| *own == name.as_bytes())
-            .map(|(_, amount)| *amount)
+    [0, 1].map(|position| {
+        let amount = summary.finding(&policy.scope.measures[position]).amount()?;
+        amount.to_whole().map(|amount| amount as u64)
     })
 }
 
@@ -290,7 +288,7 @@ fn measures_are_the_last_values_seen() {
             r#"[{"usage": {"n": 1}}, {"usage": {"n": 9}}]"#,
             [None, Some(9)],
         ),
-        (&[], "<html>", [None, None]),
+        (&[], "<html>", [Some(0), None]),
         (
             &[(&b"x-rows"[..], &b"7"[..])],
             r#"{"data": [1]}"#,

@@ -11,7 +11,7 @@ async fn settle(engine: &Engine, domain: &str, receipt: &str, rows: u64) -> Toke
         domain: domain.as_bytes(),
         receipt: receipt.as_bytes(),
         status: Some(200),
-        measures: vec![(b"rows", rows)],
+        measures: rows_reported(rows),
         ..ResponseSummary::default()
     };
     engine.settle(&summary).await.unwrap().result

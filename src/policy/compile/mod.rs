@@ -3,6 +3,7 @@
 //! Each part records its mistakes and carries on, so that one run shows them all. A function that
 //! returns `None` for a mistake has already recorded it.
 
+mod alternatives;
 mod compiler;
 mod declarations;
 mod ledger;
@@ -22,7 +23,7 @@ use super::file::diagnostics::Diagnostics;
 use super::file::yaml::Node;
 use super::pattern::{Candidate, Tree};
 use super::value::attribute::{Attribute, AttributeSet};
-use super::{Fallback, LARGEST_BODY, Limit, Name, NameMap, Policy, Route, pattern};
+use super::{Fallback, LARGEST_BODY, Limit, Metering, Name, NameMap, Policy, Route, pattern};
 use crate::digest::Digest;
 use crate::limit::{MINUTE, Millis};
 use compiler::Compiler;
@@ -33,6 +34,7 @@ const KEYS: &[&str] = &[
     "tables",
     "overrides",
     "measures",
+    "last_event",
     "let",
     "limits",
     "defaults",
@@ -86,6 +88,7 @@ pub fn compile(
         (None, None) => Vec::new(),
     };
     let ledger = compiler.ledger(root, &subject, &limits);
+    let last_event = compiler.field_tests(root, "last_event");
     let options = Options::read(root, diagnostics);
     if diagnostics.failed() || diagnostics.has_given_up() {
         return None;
@@ -99,6 +102,7 @@ pub fn compile(
     let patterns = routes.iter().flat_map(|route| &route.patterns);
     Some(Policy {
         attribute_index: attributes_by_name(attributes),
+        metering: Metering::new(&compiler.scope.measures, &last_event).into(),
         path: compiler.path_attribute(),
         tier: attributes.iter().position(is_tier),
         identities: overridden.with(counted_by).with(known_only),

@@ -7,38 +7,59 @@
 )]
 
 use super::Compiler;
+use super::alternatives::expand;
+use crate::json::{Operation, Question};
 use crate::policy::file::yaml::Node;
 use crate::policy::value::source::Source;
 
-const MOST_SOURCES: usize = 8;
+/// The most sources in one `from`, once their alternatives are written out.
+const MOST_SOURCES: usize = 64;
 /// The most keys that lead to a field of a body.
 const DEEPEST_FIELD: usize = 16;
-/// The most bytes in one of those keys.
+/// The most bytes in one of those keys, or in the value that `has` asks for.
 const LONGEST_KEY: usize = 128;
 const EXPECTED: &str = "expected `header NAME`, `trusted_header NAME`, `bearer`, `query NAME`, `body FIELD`, \
-    `body_size`, `metadata FILTER KEY...`, `path`, `method` or `remote_address`, or `count` before a \
-    header, a query or a body";
+    `body_size`, `metadata FILTER KEY...`, `path`, `method` or `remote_address`; `count` before a \
+    header, a query or a body; or `sum`, `last sum`, `length` or `has` before a body";
 
 impl Compiler<'_> {
     /// Reads the key `from` of `owner`, which has one source or a list. One that has a mistake is
     /// noted in the diagnostics and left out.
     pub(super) fn sources(&self, owner: &Node) -> Vec<Source> {
-        let nodes = owner.get("from").map_or(&[][..], Node::items);
-        if let Some(node) = nodes.get(MOST_SOURCES) {
-            self.diagnostics
-                .error(node.at, format!("list at most {MOST_SOURCES} sources"));
-        }
-        let mut sources = Vec::new();
-        for node in nodes.iter().take(MOST_SOURCES) {
-            let compiled = self.within(node, |text| {
-                let words: Vec<_> = text.split_whitespace().collect();
-                source(&words).map_err(|hint| (0, hint.into()))
+        self.each_alternative(owner.items_under("from"), source)
+    }
+
+    /// Reads the fields under `key`, each as it would follow `has body`.
+    pub(super) fn field_tests(&self, owner: &Node, key: &str) -> Vec<Question> {
+        self.each_alternative(owner.items_under(key), field_test)
+    }
+
+    /// Runs `read` on the words of each alternative of each of `nodes`.
+    fn each_alternative<T: PartialEq>(
+        &self,
+        nodes: &[Node],
+        read: fn(&[&str]) -> Result<T, &'static str>,
+    ) -> Vec<T> {
+        let mut all = Vec::new();
+        for node in nodes {
+            let compiled = self.parse(node, |text| {
+                for alternative in expand(text, MOST_SOURCES)? {
+                    let words: Vec<_> = alternative.split_whitespace().collect();
+                    let one = read(&words)?;
+                    // Sums are added up, so one that is listed twice would count twice.
+                    if !all.contains(&one) {
+                        all.push(one);
+                    }
+                }
+                Ok::<_, String>(())
             });
-            if let Some(source) = compiled {
-                sources.push(source);
+            if compiled.is_some() && all.len() > MOST_SOURCES {
+                let message = format!("list at most {MOST_SOURCES} sources");
+                self.diagnostics.error(node.at, message);
+                break;
             }
         }
-        sources
+        all
     }
 }
 
@@ -62,7 +83,44 @@ fn source(words: &[&str]) -> Result<Source, &'static str> {
         ("method", []) => Source::Method,
         ("remote_address", []) => Source::RemoteAddress,
         ("count", [_] | [_, _]) => counted(source(rest)?)?,
+        ("sum", _) => aggregate(Operation::Sum, rest)?,
+        ("length", _) => aggregate(Operation::Length, rest)?,
+        ("last", [sum, rest @ ..]) if sum.eq_ignore_ascii_case("sum") => {
+            aggregate(Operation::LastSum, rest)?
+        }
+        ("has", [body, test @ ..]) if body.eq_ignore_ascii_case("body") => {
+            Source::Aggregate(field_test(test)?)
+        }
         _ => return Err(EXPECTED),
+    })
+}
+
+/// `operation` on the place that `words` name, which must be in a body.
+fn aggregate(operation: Operation, words: &[&str]) -> Result<Source, &'static str> {
+    let keys = match words {
+        [body] if body.eq_ignore_ascii_case("body") => Vec::new(),
+        [body, path] if body.eq_ignore_ascii_case("body") => field(path)?,
+        _ => return Err(EXPECTED),
+    };
+    Ok(Source::Aggregate(Question { operation, keys }))
+}
+
+/// Reads `FIELD` or `FIELD = VALUE`.
+fn field_test(words: &[&str]) -> Result<Question, &'static str> {
+    const EXPECTED: &str = "expected a field, such as `usage`, or one with a value: `type = error`";
+    let text = words.join(" ");
+    let mut halves = text.splitn(2, '=').map(str::trim);
+    let path = halves.next().unwrap_or_default();
+    // `==` and quotes are how an expression would say it.
+    let value = halves
+        .next()
+        .map(|value| value.trim_matches(['=', ' ', '"', '\'']));
+    if path.contains(' ') || value.is_some_and(|value| !(1..=LONGEST_KEY).contains(&value.len())) {
+        return Err(EXPECTED);
+    }
+    Ok(Question {
+        operation: Operation::Has(value.map(String::from)),
+        keys: field(path)?,
     })
 }
 
@@ -77,7 +135,8 @@ fn counted(inner: Source) -> Result<Source, &'static str> {
         | Source::Method
         | Source::RemoteAddress
         | Source::BodySize
-        | Source::Count(_) => Err(EXPECTED),
+        | Source::Count(_)
+        | Source::Aggregate(_) => Err(EXPECTED),
     }
 }
 

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::inputs::{Answer, Inputs};
-use super::numbers::{Figure, Node, Operator};
+use super::inputs::{Answer, Finding, Inputs};
+use super::numbers::{Figure, MeasureNode, Node, Operator};
 use super::{
     Cond, Conditional, Field, Formula, Num, Operands, PrefixLengths, Text, Typed, duration,
 };
@@ -14,6 +14,9 @@ use crate::clock::rfc3339;
 use crate::limit::{SECOND, ceil_seconds};
 use crate::policy::value::attribute::{AttributeSet, Value};
 use crate::policy::{Ratio, pattern};
+
+/// What `response.status` is taken to be until the response is known.
+const ESTIMATED_STATUS: i64 = 200;
 
 /// Why an expression has no value.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -44,10 +47,20 @@ impl<T> Formula<T> {
 pub struct Env<'e> {
     inputs: &'e Inputs<'e>,
     answer: Option<&'e Answer<'e>>,
-    /// If set, a measure that is not known stands at its estimate. Otherwise it has no value.
-    has_estimates: bool,
+    basis: Basis,
     /// This is set inside `sum`, `any` and `all`, where the list's name stands for one item.
     item: Option<&'e ListItem<'e>>,
+}
+
+/// What an evaluation accepts for a part of the response. Anything less has no value.
+#[derive(Clone, Copy, PartialEq)]
+enum Basis {
+    /// An estimate stands for what is not known.
+    Estimated,
+    /// Only what has been seen, also of a response that was cut.
+    Seen,
+    /// Only what nothing more of the response could change.
+    Certain,
 }
 
 /// The item that a walk over a list has reached.
@@ -62,7 +75,7 @@ impl<'e> Env<'e> {
         Self {
             inputs,
             answer: None,
-            has_estimates: true,
+            basis: Basis::Estimated,
             item: None,
         }
     }
@@ -75,12 +88,34 @@ impl<'e> Env<'e> {
     }
 
     /// Makes an expression that depends on an unknown part of the response fail with
-    /// [`Fault::Unknown`], so that any value it does give is final.
+    /// [`Fault::Unknown`].
     pub fn without_estimates(self) -> Self {
         Self {
-            has_estimates: false,
+            basis: Basis::Seen,
             ..self
         }
+    }
+
+    /// As [`Self::without_estimates`], and what was seen of a response that was cut is unknown too.
+    pub fn only_certain(self) -> Self {
+        Self {
+            basis: Basis::Certain,
+            ..self
+        }
+    }
+
+    /// Fails unless estimates are accepted.
+    fn allow_estimate(&self) -> Result<(), Fault> {
+        if self.basis == Basis::Estimated {
+            Ok(())
+        } else {
+            Err(Fault::Unknown)
+        }
+    }
+
+    /// What is known of the measure at `position`. `None` before the response.
+    fn finding(&self, position: usize) -> Option<Finding> {
+        self.inputs.response.measures.get(position).copied()
     }
 
     fn value(&self, attribute: usize) -> &'e Value<'e> {
@@ -186,11 +221,11 @@ impl Node {
                 }
                 Ok(sum)
             }
-            Self::Measure { which, estimate } => match env.inputs.response.number(*which) {
-                Some(known) => Ok(known),
-                None if env.has_estimates => estimate.eval(env),
-                None => Err(Fault::Unknown),
+            Self::Status => match env.inputs.response.status {
+                Some(status) => Ok(i64::from(status).into()),
+                None => env.allow_estimate().map(|()| ESTIMATED_STATUS.into()),
             },
+            Self::Measure(measure) => measure.eval(env),
             Self::Figure { figure, limit } => {
                 let answer = env.answer.ok_or(Fault::Unknown)?;
                 figure.of(answer, *limit).ok_or(Fault::Unknown)
@@ -203,6 +238,23 @@ impl Node {
     }
 }
 
+impl MeasureNode {
+    fn eval(&self, env: &Env<'_>) -> Result<Ratio, Fault> {
+        let stand_in = match env.finding(self.position) {
+            Some(Finding::Reported(amount)) => return Ok(amount),
+            Some(Finding::Partial(_)) if env.basis == Basis::Certain => return Err(Fault::Unknown),
+            Some(Finding::Partial(amount)) => return Ok(amount),
+            Some(Finding::Absent) if self.is_zero_if_absent => return Ok(Ratio::ZERO),
+            Some(Finding::Absent | Finding::Unknown) => {
+                self.otherwise.as_ref().unwrap_or(&self.estimate)
+            }
+            Some(Finding::LeftOut) | None => &self.estimate,
+        };
+        env.allow_estimate()?;
+        stand_in.eval(env)
+    }
+}
+
 impl Operator {
     #[inline]
     fn eval(self, operands: &Operands<Node>, env: &Env<'_>) -> Result<Ratio, Fault> {
@@ -211,7 +263,7 @@ impl Operator {
         match (left, right) {
             // Zero times an unknown measure is zero, whatever the measure turns out to be.
             (Ok(known), Err(Fault::Unknown)) | (Err(Fault::Unknown), Ok(known))
-                if !env.has_estimates && self == Self::Times && known == Ratio::ZERO =>
+                if env.basis != Basis::Estimated && self == Self::Times && known == Ratio::ZERO =>
             {
                 Ok(known)
             }
@@ -257,6 +309,18 @@ impl Cond {
                 _ => Err(field.missing()),
             },
             Self::Has(attribute) => Ok(env.inputs.has(*attribute)),
+            Self::Reported(measure) => match env.finding(*measure) {
+                Some(Finding::Reported(_) | Finding::Partial(_)) => Ok(true),
+                Some(Finding::Absent) => Ok(false),
+                Some(Finding::Unknown | Finding::LeftOut) => env.allow_estimate().map(|()| false),
+                // The reservation is for a response that reports each measure at its estimate.
+                None => env.allow_estimate().map(|()| true),
+            },
+            Self::Absent(measure) => match env.finding(*measure) {
+                Some(Finding::Absent) => Ok(true),
+                Some(Finding::Reported(_)) => Ok(false),
+                _ => env.allow_estimate().map(|()| false),
+            },
             Self::Not(inner) => inner.eval(env).map(|flag| !flag),
             Self::All(parts) => {
                 for part in parts.iter() {

@@ -36,24 +36,31 @@ pub struct RouteInputs<'a> {
 #[derive(Clone, Debug, Default)]
 pub struct Response {
     pub status: Option<u16>,
-    /// The amount of each of the policy's measures, in their order. It is empty until a settlement.
-    pub measures: Vec<Option<Ratio>>,
+    /// What is known of each of the policy's measures, in their order. It is empty until a
+    /// settlement.
+    pub measures: Vec<Finding>,
 }
 
-/// Names one of the numbers of a [`Response`].
-#[derive(Clone, Copy, Debug)]
-pub(super) enum ResponseNumber {
-    Status,
-    /// By its position among the policy's measures.
-    Measure(usize),
+/// What a settlement knows of one measure.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Finding {
+    Reported(Ratio),
+    /// This much had been seen when the response was cut, or turned unreadable.
+    Partial(Ratio),
+    /// The whole response has been read, and does not have it.
+    Absent,
+    /// It was looked for, but the response was cut or unreadable.
+    Unknown,
+    /// The caller that settles has said nothing of it.
+    LeftOut,
 }
 
-impl Response {
-    /// Returns the number, if it is known.
-    pub(super) fn number(&self, which: ResponseNumber) -> Option<Ratio> {
-        match which {
-            ResponseNumber::Status => self.status.map(|status| i64::from(status).into()),
-            ResponseNumber::Measure(index) => *self.measures.get(index)?,
+impl Finding {
+    /// The amount that has been seen, if any has.
+    pub fn amount(self) -> Option<Ratio> {
+        match self {
+            Self::Reported(amount) | Self::Partial(amount) => Some(amount),
+            Self::Absent | Self::Unknown | Self::LeftOut => None,
         }
     }
 }

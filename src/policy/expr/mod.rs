@@ -8,6 +8,7 @@ mod check;
 mod duration;
 mod eval;
 pub mod inputs;
+mod measure;
 mod names;
 mod numbers;
 mod scope;
@@ -26,10 +27,11 @@ use ipnet::IpNet;
 use super::value::attribute::{AttributeSet, Table, Value};
 pub use check::{Checker, membership};
 pub use eval::{Env, Fault};
+pub use measure::{Measure, MeasureKind};
 pub use names::RESERVED;
 pub use numbers::Num;
 use numbers::Operator;
-pub use scope::{Measure, Scope};
+pub use scope::Scope;
 pub use stage::Stage;
 pub use syntax::Mistake;
 
@@ -178,6 +180,10 @@ pub enum Cond {
     Field(Field),
     /// The attribute has a value.
     Has(usize),
+    /// The response has given the measure at this position.
+    Reported(usize),
+    /// The whole response has been read, and lacks the measure at this position.
+    Absent(usize),
     Not(Arc<Cond>),
     All(Arc<[Cond]>),
     Any(Arc<[Cond]>),

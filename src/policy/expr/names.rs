@@ -1,8 +1,7 @@
 //! What each name in an expression means.
 
-use super::inputs::ResponseNumber;
 use super::numbers::{Figure, Node};
-use super::{Cond, Field, Num, Scope, Text, Typed, Uses};
+use super::{Comparison, Cond, Field, MeasureKind, Num, Scope, Text, Typed, Uses};
 use crate::policy::Ratio;
 use crate::policy::value::attribute::{self, Attribute, Kind, Value};
 use crate::text::suggest;
@@ -39,9 +38,6 @@ const ANSWER_TEXTS: [(&str, Text); 2] = [
     ("refusal.code", Text::RefusalCode),
     ("refusal.message", Text::RefusalMessage),
 ];
-
-/// What `response.status` is taken to be until the response is known.
-const ESTIMATED_STATUS: i64 = 200;
 
 /// What a name stands for, and what evaluating it reads.
 pub(super) struct Meaning {
@@ -119,9 +115,8 @@ fn limit_field(limit: Option<usize>, field: &str) -> Result<Meaning, String> {
 }
 
 fn response_status() -> Meaning {
-    let estimate = Num::constant(ESTIMATED_STATUS.into());
     Meaning {
-        typed: Typed::Number(Num::measure(ResponseNumber::Status, estimate)),
+        typed: Typed::Number(Num::leaf(Node::Status, true, None)),
         uses: Uses {
             response: true,
             ..Uses::default()
@@ -169,23 +164,31 @@ impl Scope {
         })
     }
 
+    /// The position of the measure called `name`.
+    pub(super) fn measure_position(&self, name: &str) -> Option<usize> {
+        let mut measures = self.measures.iter();
+        measures.position(|measure| measure.name == name)
+    }
+
     fn named_measure(&self, name: &str) -> Option<Meaning> {
-        let index = self
-            .measures
-            .iter()
-            .position(|measure| measure.name == name)?;
-        let estimate = &self.measures[index].estimate;
-        Some(Meaning {
-            typed: Typed::Number(Num::measure(
-                ResponseNumber::Measure(index),
-                estimate.tree.clone(),
-            )),
-            uses: Uses {
-                response: true,
-                measures: true,
-                ..estimate.uses
-            },
-        })
+        let position = self.measure_position(name)?;
+        let measure = &self.measures[position];
+        let mut uses = Uses {
+            response: true,
+            measures: true,
+            ..measure.estimate.uses
+        };
+        if let Some(otherwise) = &measure.otherwise {
+            uses.include(otherwise.uses);
+        }
+        let number = Num::measure(position, measure);
+        let typed = if measure.kind == MeasureKind::Boolean {
+            let zero = Num::constant(Ratio::ZERO);
+            Typed::Boolean(number.compare(Comparison::EQUAL, zero).negated())
+        } else {
+            Typed::Number(number)
+        };
+        Some(Meaning { typed, uses })
     }
 
     /// Resolves `path`, which is what follows `limits.`.

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use super::inputs::ResponseNumber;
-use super::{Comparison, Cond, Conditional, Field, Operands};
+use super::{Comparison, Cond, Conditional, Field, Measure, MeasureKind, Operands};
 use crate::policy::Ratio;
 
 /// An expression that gives a number.
@@ -37,11 +36,9 @@ pub(super) enum Node {
         list: usize,
         term: Arc<Node>,
     },
-    /// A number of the response. Until that is known, `estimate` stands for it.
-    Measure {
-        which: ResponseNumber,
-        estimate: Arc<Node>,
-    },
+    /// The response's status.
+    Status,
+    Measure(Arc<MeasureNode>),
     /// For a limit's figure, the limit is chosen as in [`super::inputs::Answer::limit`].
     Figure {
         figure: Figure,
@@ -51,6 +48,17 @@ pub(super) enum Node {
     Floor(Arc<Node>),
     Apply(Operator, Arc<Operands<Node>>),
     If(Arc<Conditional<Node>>),
+}
+
+/// A measure, with what stands for it when it is not known.
+#[derive(Debug)]
+pub(super) struct MeasureNode {
+    /// Its position among the policy's measures.
+    pub position: usize,
+    pub estimate: Node,
+    pub otherwise: Option<Node>,
+    /// It is 0 for certain if it is absent.
+    pub is_zero_if_absent: bool,
 }
 
 /// A number that is read from the [`super::inputs::Answer`]: of a limit, a refusal or the usage.
@@ -141,13 +149,26 @@ impl Num {
         }
     }
 
-    pub(super) fn measure(which: ResponseNumber, estimate: Self) -> Self {
+    /// The measure that is declared at `position`.
+    pub(super) fn measure(position: usize, measure: &Measure) -> Self {
+        let estimate = &measure.estimate.tree;
+        let otherwise = measure.otherwise.as_ref().map(|formula| &formula.tree);
+        let mut wholeness = estimate.wholeness;
+        if let Some(otherwise) = otherwise {
+            wholeness = wholeness.min(otherwise.wholeness);
+        }
+        if measure.kind == MeasureKind::Decimal {
+            wholeness = Wholeness::MayBeFraction;
+        }
+        let node = MeasureNode {
+            position,
+            estimate: estimate.node.clone(),
+            otherwise: otherwise.map(|otherwise| otherwise.node.clone()),
+            is_zero_if_absent: measure.optional || measure.is_tally(),
+        };
         Self {
-            node: Node::Measure {
-                which,
-                estimate: estimate.node.into(),
-            },
-            wholeness: estimate.wholeness,
+            node: Node::Measure(node.into()),
+            wholeness,
             largest: None,
         }
     }

@@ -2,19 +2,10 @@
 
 use hashbrown::HashMap;
 
-use super::{Formula, Num, Typed};
+use super::{Formula, Measure, Typed};
 use crate::policy::Name;
 use crate::policy::value::attribute::{Attribute, AttributeSet};
 use crate::policy::value::source::Source;
-
-/// A number that comes with the response, such as a count of tokens.
-#[derive(Debug)]
-pub struct Measure {
-    pub name: Name,
-    pub sources: Vec<Source>,
-    /// This stands for the measure until the response gives it.
-    pub estimate: Formula<Num>,
-}
 
 /// Everything that a policy declares and an expression can name.
 #[derive(Debug, Default)]

@@ -2,6 +2,7 @@
 
 mod ledger;
 mod limit;
+mod metering;
 mod reply;
 mod route;
 
@@ -18,6 +19,7 @@ pub use crate::limit::Fallback;
 use crate::limit::Millis;
 pub use ledger::*;
 pub use limit::*;
+pub use metering::*;
 pub use reply::*;
 pub use route::*;
 
@@ -30,6 +32,8 @@ pub struct Policy {
     pub domain: Name,
     /// The attributes, measures and lets that the policy declares.
     pub scope: Scope,
+    /// What to look for in a response.
+    pub metering: Arc<Metering>,
     /// Each attribute's position, by its name.
     pub attribute_index: NameMap<usize>,
     /// The attribute that routes' paths match.

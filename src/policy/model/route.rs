@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::metering::EventPattern;
 use super::reply::Refusal;
 use crate::digest::Digest;
 use crate::limit::{Ceiling, Millis};
@@ -86,6 +87,8 @@ pub struct Rewrite {
     pub when: Option<Formula<Cond>>,
     /// Each entry has the keys down to a field, and the value to put there.
     pub fields: Vec<(Vec<String>, JsonTemplate)>,
+    /// The events that the change brings about, and that the client did not ask for.
+    pub hidden_events: Option<Arc<EventPattern>>,
 }
 
 /// A condition that a request must meet, and the refusal for one that does not.

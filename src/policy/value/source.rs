@@ -8,6 +8,8 @@
 
 use std::fmt;
 
+use crate::json::{Operation, Question};
+
 /// The header that [`Source::Bearer`] reads.
 pub const BEARER_HEADER: &str = "authorization";
 
@@ -37,6 +39,8 @@ pub enum Source {
     BodySize,
     /// How many entries a header, a parameter or a JSON array has.
     Count(Box<Source>),
+    /// A `sum`, `last sum`, `length` or `has` of a field of a JSON body.
+    Aggregate(Question),
 }
 
 impl Source {
@@ -56,7 +60,7 @@ impl Source {
     /// Whether the value cannot be read from the head of a request or response.
     pub fn needs_body(&self) -> bool {
         match self {
-            Self::Body(_) | Self::BodySize => true,
+            Self::Body(_) | Self::BodySize | Self::Aggregate(_) => true,
             Self::Count(inner) => inner.needs_body(),
             Self::Header(_)
             | Self::TrustedHeader(_)
@@ -66,6 +70,32 @@ impl Source {
             | Self::Path
             | Self::Method
             | Self::RemoteAddress => false,
+        }
+    }
+
+    /// What a scan of the body must ask to read this source, if it is in the JSON there.
+    pub fn question(&self) -> Option<Question> {
+        let operation = if self.is_count() {
+            Operation::Count
+        } else {
+            Operation::Number
+        };
+        match self.place() {
+            Self::Body(keys) => Some(Question {
+                operation,
+                keys: keys.clone(),
+            }),
+            Self::Aggregate(question) => Some(question.clone()),
+            Self::Header(_)
+            | Self::TrustedHeader(_)
+            | Self::Bearer
+            | Self::Query(_)
+            | Self::Metadata(..)
+            | Self::Path
+            | Self::Method
+            | Self::RemoteAddress
+            | Self::BodySize
+            | Self::Count(_) => None,
         }
     }
 
@@ -82,7 +112,8 @@ impl Source {
             | Self::Method
             | Self::RemoteAddress
             | Self::Body(_)
-            | Self::BodySize => None,
+            | Self::BodySize
+            | Self::Aggregate(_) => None,
         }
     }
 
@@ -99,7 +130,8 @@ impl Source {
             | Self::Method
             | Self::RemoteAddress
             | Self::Body(_)
-            | Self::BodySize => None,
+            | Self::BodySize
+            | Self::Aggregate(_) => None,
         }
     }
 }
@@ -119,6 +151,7 @@ impl fmt::Display for Source {
             Self::Body(keys) => f.write_str(format!("body {}", keys.join(".")).trim_end()),
             Self::BodySize => f.write_str("body_size"),
             Self::Count(inner) => write!(f, "count {inner}"),
+            Self::Aggregate(question) => question.fmt(f),
         }
     }
 }

@@ -3,7 +3,8 @@
 use tonic::{Code, Status};
 
 use super::bounds::check_request;
-use crate::engine::{EngineError, Request, ResponseSummary, Usage};
+use crate::engine::{EngineError, Extent, Request, ResponseSummary, Usage};
+use crate::json::Amount;
 use crate::limit::{Millis, ceil_seconds, decimal};
 use crate::limiter::Limiter;
 use crate::overrides::Override;
@@ -11,6 +12,7 @@ use crate::policy::expr::inputs::LimitStatus;
 use crate::proto::{timestamp, v1};
 use crate::store::StoreError;
 use crate::telemetry::TokenResult;
+use crate::text::excerpt;
 
 /// The end of the year 9999. A `google.protobuf.Timestamp` can hold only times before it.
 const END_OF_TIMESTAMPS: Millis = 253_402_300_800_000;
@@ -119,17 +121,27 @@ fn summary_of(message: &v1::SettleRequest) -> Result<ResponseSummary<'_>, Status
         Ok(status) => Some(status),
         Err(_) => return Err(Status::invalid_argument("the status is not an HTTP status")),
     };
-    Ok(ResponseSummary {
+    let mut summary = ResponseSummary {
         domain: message.domain.as_bytes(),
         receipt: message.receipt.as_bytes(),
         status,
-        measures: message
-            .measures
-            .iter()
-            .map(|(name, amount)| (name.as_bytes(), *amount))
-            .collect(),
         ..ResponseSummary::default()
-    })
+    };
+    if message.complete {
+        summary.extent = Extent::of_complete(status);
+    }
+    for (name, amount) in &message.measures {
+        summary.add_measure(name.as_bytes(), Amount::whole(*amount));
+    }
+    for (name, text) in &message.decimal_measures {
+        let Some(amount) = Amount::parse(text.as_bytes()) else {
+            let name = excerpt(name.as_bytes());
+            let problem = format!("the measure `{name}` is not a number of 0 or more");
+            return Err(Status::invalid_argument(problem));
+        };
+        summary.add_measure(name.as_bytes(), amount);
+    }
+    Ok(summary)
 }
 
 fn settle_result(result: TokenResult) -> v1::SettleResult {

@@ -3,7 +3,10 @@
 use std::ops::RangeInclusive;
 
 use super::tables::NamedTable;
+use std::sync::Arc;
+
 use crate::digest::Digest;
+use crate::json::{Operation, Query};
 use crate::policy::compile::Compiler;
 use crate::policy::expr::{Checker, Formula, Mistake, Stage, Typed};
 use crate::policy::file::yaml::Node;
@@ -60,6 +63,7 @@ impl Compiler<'_> {
     pub(super) fn attribute(&self, name: Name, node: &Node, tables: &[NamedTable]) -> Attribute {
         let diagnostics = self.diagnostics;
         diagnostics.keys(node, KEYS);
+        let sources = self.sources(node);
         let mut attribute = Attribute {
             id: Digest::of_parts(["attribute", &self.domain, &name]),
             name,
@@ -69,7 +73,8 @@ impl Compiler<'_> {
             secret: diagnostics.flag(node, "secret"),
             known_only: diagnostics.flag(node, "known_only"),
             is_key: false,
-            sources: self.sources(node),
+            aggregates: self.aggregates(node, &sources),
+            sources,
             list: node.get("list").and_then(|list| self.list_lengths(list)),
             separator: self.separator(node).unwrap_or(b','),
             overrides: Default::default(),
@@ -82,6 +87,26 @@ impl Compiler<'_> {
         attribute
     }
 
+    /// The query for those of an attribute's sources that are aggregates, if it has any.
+    fn aggregates(&self, node: &Node, sources: &[Source]) -> Option<Arc<Query>> {
+        let mut questions = Vec::new();
+        for source in sources {
+            if let Source::Aggregate(question) = source {
+                if !matches!(question.operation, Operation::Sum | Operation::Length) {
+                    let message = format!("only a measure can come from `{source}`");
+                    return self.diagnostics.fail(node, message);
+                }
+                questions.push(question.clone());
+            }
+        }
+        if questions.is_empty() {
+            return None;
+        }
+        let mut query = Query::default();
+        query.add(&questions);
+        Some(query.into())
+    }
+
     /// Checks that the attribute's keys go together, and with the attributes before it.
     fn check_attribute(&self, attribute: &Attribute, node: &Node) {
         let error = |message: &str| self.diagnostics.error(node.at, message);
@@ -92,7 +117,7 @@ impl Compiler<'_> {
             error("a secret or a path cannot be a list");
         }
         if !is_one_number && attribute.sources.iter().any(gives_number) {
-            error("`count` and `body_size` need `type: integer`");
+            error("`count`, `length`, `sum` and `body_size` need `type: integer`");
         }
         if attribute.sources.contains(&Source::RemoteAddress) && attribute.name != "remote_address"
         {
@@ -240,7 +265,7 @@ fn looks_like_expression(kind: &Kind, text: &str) -> bool {
 /// Whether this source gives a number, whatever the request holds.
 fn gives_number(source: &Source) -> bool {
     match source {
-        Source::Count(_) | Source::BodySize => true,
+        Source::Count(_) | Source::BodySize | Source::Aggregate(_) => true,
         Source::Header(_)
         | Source::TrustedHeader(_)
         | Source::Bearer

@@ -3,14 +3,14 @@
 
 pub mod attributes;
 mod keys;
+pub mod measures;
 mod tables;
 
 use super::Compiler;
 use crate::policy::Name;
-use crate::policy::expr::{Checker, Formula, Measure, Num, RESERVED, Stage, Typed};
+use crate::policy::expr::{Checker, Formula, Num, RESERVED, Stage, Typed};
 use crate::policy::file::yaml::Node;
 use crate::policy::value::attribute::{Assignment, AttributeSet};
-use crate::policy::value::source::Source;
 
 const MOST_MEASURES: usize = 16;
 const MOST_LETS: usize = 256;
@@ -65,33 +65,6 @@ impl Compiler<'_> {
         Some(name)
     }
 
-    fn measure(&self, key: &Node, node: &Node) -> Option<Measure> {
-        self.diagnostics.keys(node, &["from", "estimate"]);
-        let sources = self.sources(node);
-        if let Some(from) = node.get("from")
-            && !sources.iter().all(is_in_response)
-        {
-            let message = "a measure comes from a response `header`, `body` or `count body`, or \
-                from `metadata`";
-            self.diagnostics.error(from.at, message);
-        }
-        // An estimate with a mistake counts as 0 too, so that uses of the measure still compile.
-        let estimate = node
-            .get("estimate")
-            .and_then(|estimate| self.number(estimate, Stage::Request))
-            .or_else(|| self.number(&Node::plain("0"), Stage::Request))?;
-        let name = self.identifier(key)?;
-        if name == "status" {
-            let message = "`response.status` is built in; choose another name";
-            return self.diagnostics.fail(key, message);
-        }
-        Some(Measure {
-            name,
-            sources,
-            estimate,
-        })
-    }
-
     fn declare_let(&mut self, key: &Node, node: &Node) {
         let formula = self.within(node, |source| {
             Checker::compile(&self.scope, Stage::Any, source, Checker::any)
@@ -142,21 +115,5 @@ impl Compiler<'_> {
             Ok(assignment) => Some(assignment),
             Err(hint) => self.diagnostics.fail(key, hint),
         }
-    }
-}
-
-/// Whether a measure can be read from this source once the response is there.
-fn is_in_response(source: &Source) -> bool {
-    match source.place() {
-        Source::Body(_) => true,
-        Source::Header(_) | Source::Metadata(..) => !source.is_count(),
-        Source::TrustedHeader(_)
-        | Source::Bearer
-        | Source::Query(_)
-        | Source::Path
-        | Source::Method
-        | Source::RemoteAddress
-        | Source::BodySize
-        | Source::Count(_) => false,
     }
 }

@@ -13,7 +13,8 @@ use crate::policy::expr::{Cond, Formula, Num, Stage};
 use crate::policy::file::yaml::Node;
 use crate::policy::value::attribute::AttributeSet;
 use crate::policy::{
-    Cause, Guard, Limit, Name, Refusal, Reply, Rewrite, Route, Step, UsageReply, route_id,
+    Cause, EventPattern, Guard, Limit, Name, Refusal, Reply, Rewrite, Route, Step, UsageReply,
+    route_id,
 };
 
 const MOST_ROUTES: usize = 20_000;
@@ -259,7 +260,7 @@ impl Compiler<'_> {
 
     fn rewrite(&self, node: &Node) -> Box<Rewrite> {
         let diagnostics = self.diagnostics;
-        diagnostics.keys(node, &["when", "body"]);
+        diagnostics.keys(node, &["when", "body", "hide_events"]);
         diagnostics.require(node, "body", "{ options.usage: true }");
         let when = self.optional_condition(node, "when", Stage::Request);
         let mut fields = Vec::new();
@@ -268,6 +269,19 @@ impl Compiler<'_> {
                 fields.push((keys, self.json(value)));
             }
         }
-        Box::new(Rewrite { when, fields })
+        let hidden_events = node.get("hide_events").map(|node| self.event_pattern(node));
+        Box::new(Rewrite {
+            when,
+            fields,
+            hidden_events,
+        })
+    }
+
+    fn event_pattern(&self, node: &Node) -> Arc<EventPattern> {
+        self.diagnostics.keys(node, &["with", "without"]);
+        self.diagnostics.require(node, "with", "usage");
+        let with = self.field_tests(node, "with");
+        let without = self.field_tests(node, "without");
+        EventPattern::new(&with, &without).into()
     }
 }

@@ -70,7 +70,8 @@ fn is_from_client(source: &Source) -> bool {
         | Source::Bearer
         | Source::Query(_)
         | Source::Body(_)
-        | Source::BodySize => true,
+        | Source::BodySize
+        | Source::Aggregate(_) => true,
         Source::Count(counted) => is_from_client(counted),
         Source::TrustedHeader(_)
         | Source::Metadata(..)
@@ -85,6 +86,7 @@ fn is_stated(source: &Source) -> bool {
     match source {
         Source::Header(_) | Source::Bearer | Source::Query(_) | Source::Body(_) => true,
         Source::Count(_)
+        | Source::Aggregate(_)
         | Source::BodySize
         | Source::TrustedHeader(_)
         | Source::Metadata(..)

@@ -106,6 +106,9 @@ impl<'c> Checker<'c> {
 
     /// Checks `has(name)`.
     fn has(&mut self, name: &str, at: usize) -> Checked<Cond> {
+        if self.scope.measure_position(name).is_some() {
+            return Err((at, format!("`{name}` is a measure; ask `reported({name})`")));
+        }
         let index = attribute::find(&self.scope.attributes, name).map_err(|hint| (at, hint))?;
         // A body is read, and a default worked out, only for what a route uses, so
         // testing such an attribute has to count as using it.
@@ -117,6 +120,18 @@ impl<'c> Checker<'c> {
             self.uses.attributes.insert(index);
         }
         Ok(Cond::Has(index))
+    }
+
+    /// Checks the operand of `function`, which must name a measure. Returns that one's position.
+    fn measure(&mut self, function: &str, operand: &Syntax<'_>) -> Checked<usize> {
+        // This finds a misspelt name, and a measure that cannot be known at this stage.
+        self.any(operand)?;
+        let position = match operand.form {
+            Form::Name(name) => self.scope.measure_position(name),
+            _ => None,
+        };
+        let message = || format!("`{function}` takes the name of a measure");
+        position.ok_or_else(|| (operand.range.start, message()))
     }
 
     /// Resolves a name, and checks that it may be used here.

@@ -11,8 +11,9 @@ use crate::policy::expr::{
 use crate::text::suggest;
 
 /// Every function's name, for the hint after a misspelt one.
-const FUNCTIONS: [&str; 11] = [
+const FUNCTIONS: [&str; 13] = [
     "ceil", "floor", "min", "max", "has", "sum", "any", "all", "count", "network", "duration",
+    "reported", "absent",
 ];
 
 /// `network(address)` gives a single IPv4 address, or an IPv6 /64.
@@ -60,6 +61,8 @@ impl Checker<'_> {
                 Form::Name(attribute) => self.has(attribute, operand.range.start)?,
                 _ => return Ok(None),
             },
+            ("reported", [operand]) => Cond::Reported(self.measure(name, operand)?),
+            ("absent", [operand]) => Cond::Absent(self.measure(name, operand)?),
             _ => return Ok(None),
         };
         Ok(Some(Typed::Boolean(condition)))
@@ -86,6 +89,9 @@ impl Checker<'_> {
             ("min" | "max", _) => return Err((at, format!("`{name}` takes two or more numbers"))),
             ("ceil" | "floor", _) => return Err((at, format!("`{name}` takes one number"))),
             ("has", _) => return Err((at, "`has` takes the name of an attribute".into())),
+            ("reported" | "absent", _) => {
+                return Err((at, format!("`{name}` takes the name of a measure")));
+            }
             _ => {
                 let hint = suggest(name, FUNCTIONS);
                 return Err((at, format!("unknown function `{name}`; {hint}")));

@@ -14,6 +14,7 @@ use hashbrown::HashMap;
 use super::notation::Notation;
 use super::source::Source;
 use crate::digest::Digest;
+use crate::json::Query;
 use crate::policy::{Name, Ratio};
 use crate::text::{excerpt, suggest};
 pub use assignment::Assignment;
@@ -44,6 +45,8 @@ pub struct Attribute {
     pub is_key: bool,
     /// Where in an HTTP request it is found. All the sources that have a value must agree.
     pub sources: Vec<Source>,
+    /// Asks for those of its sources that are a `sum` or a `length`, which are added up.
+    pub aggregates: Option<Arc<Query>>,
     /// If it is a list of values of its kind, this is how many there may be.
     pub list: Option<RangeInclusive<usize>>,
     /// The byte between the entries of a list, or of something that is counted.

@@ -8,6 +8,7 @@ use std::num::NonZeroI64;
 
 use num_integer::Integer;
 
+use crate::json::Amount;
 use crate::limit::{Micros, UNIT, UNLIMITED, decimal};
 pub use parse::{duration_flag, parse_duration};
 
@@ -40,6 +41,18 @@ impl Default for Ratio {
 impl From<i64> for Ratio {
     fn from(num: i64) -> Self {
         Self { num, den: ONE }
+    }
+}
+
+impl From<Amount> for Ratio {
+    fn from(amount: Amount) -> Self {
+        let billionths = amount.billionths();
+        // A fraction of many billions may not fit, and is then rounded up.
+        let whole = Integer::div_ceil(&billionths, &Amount::UNIT) as i64;
+        if billionths % Amount::UNIT == 0 {
+            return whole.into();
+        }
+        Self::reduced(billionths, Amount::UNIT).unwrap_or(whole.into())
     }
 }
 

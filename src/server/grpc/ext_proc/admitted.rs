@@ -71,6 +71,7 @@ impl<'e> Admitted<'e> {
                 self.meter.read_chunk(&chunk.body);
                 // A body that is held comes whole, even if trailers are still to follow.
                 if chunk.end_of_stream || self.is_held {
+                    self.meter.end();
                     self.settle(Stage::Whole).await;
                 }
                 // Unless they are held, the response's headers have left and cannot be changed.
@@ -78,6 +79,7 @@ impl<'e> Admitted<'e> {
                 plain(Response::ResponseBody(continuation(headers, None)))
             }
             Part::ResponseTrailers(_) => {
+                self.meter.end();
                 self.settle(Stage::Whole).await;
                 plain(Response::ResponseTrailers(TrailersResponse {}))
             }
@@ -98,6 +100,7 @@ impl<'e> Admitted<'e> {
             self.reads_body && self.meter.wants_body() && status != Some(SWITCHING_PROTOCOLS);
         let mut body_mode = BodyMode::None;
         if head.end_of_stream {
+            self.meter.end();
             self.settle(Stage::Whole).await;
         } else if reads_body {
             // The headers can show the final price only if Envoy holds them until the body is read.

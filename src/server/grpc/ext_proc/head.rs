@@ -71,7 +71,8 @@ fn outside_request(source: &Source, message: &ProcessingRequest) -> Option<Strin
         | Source::RemoteAddress
         | Source::Body(_)
         | Source::BodySize
-        | Source::Count(_) => None,
+        | Source::Count(_)
+        | Source::Aggregate(_) => None,
     }
 }
 

@@ -1,14 +1,19 @@
-//! Looks into JSON without building it, so that numbers stay as written and repeated keys show.
+//! Looks into a whole JSON document, so that numbers stay as written and repeated keys show.
 
 use std::borrow::Cow;
 use std::fmt;
 
-use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use memchr::memchr2_iter;
+use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
+
+use super::skip::Skip;
 
 /// The most fields that are read from one object. Each takes memory, so an object of millions would
 /// hold up a thread for seconds.
 pub const MOST_FIELDS: usize = 10_000;
+/// JSON that nests this deep is refused, as many back ends refuse it.
+const TOO_DEEP: usize = 128;
 
 /// The name and value of each of an object's fields, in order and with any repeats.
 pub struct Fields<V>(pub Vec<(String, V)>);
@@ -58,51 +63,32 @@ pub fn scalar(json: &RawValue) -> Option<Cow<'_, [u8]>> {
 
 /// Returns `None` unless `text` is JSON that nests less than 128 deep.
 pub fn parse(text: &[u8]) -> Option<&RawValue> {
-    // Reading a `RawValue` does not check the depth, so that takes a pass of its own.
-    serde_json::from_slice::<Visited>(text).ok()?;
-    serde_json::from_slice(text).ok()
+    let json = serde_json::from_slice(text).ok()?;
+    // Reading a `RawValue` does not check the depth. Few bodies have brackets enough to need it.
+    let may_be_deep = memchr2_iter(b'[', b'{', text).nth(TOO_DEEP - 1).is_some();
+    if may_be_deep && is_too_deep(text) {
+        return None;
+    }
+    Some(json)
 }
 
-/// Reads any JSON and keeps none of it. Unlike `IgnoredAny`, it is held to serde_json's limit of
-/// depth.
-struct Visited;
-
-impl<'de> Deserialize<'de> for Visited {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Self)
+/// Whether `json`, which must be valid, nests [`TOO_DEEP`].
+fn is_too_deep(mut json: &[u8]) -> bool {
+    let mut depth = 0usize;
+    while let Some((byte, rest)) = json.split_first() {
+        match byte {
+            b'"' => {
+                json = Skip::default().read(json).unwrap_or_default();
+                continue;
+            }
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        if depth == TOO_DEEP {
+            return true;
+        }
+        json = rest;
     }
-}
-
-/// Defines visitor methods that accept a scalar and ignore it.
-macro_rules! accept {
-    ($($method:ident($($kind:ty)?)),*) => {
-        $(fn $method<E>(self $(, _: $kind)?) -> Result<Self, E> { Ok(self) })*
-    };
-}
-
-impl<'de> Visitor<'de> for Visited {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("JSON")
-    }
-
-    accept!(
-        visit_unit(),
-        visit_bool(bool),
-        visit_i64(i64),
-        visit_u64(u64),
-        visit_f64(f64),
-        visit_str(&str)
-    );
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
-        while items.next_element::<Self>()?.is_some() {}
-        Ok(self)
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> Result<Self, A::Error> {
-        while fields.next_entry::<Self, Self>()?.is_some() {}
-        Ok(self)
-    }
+    false
 }

@@ -1,0 +1,231 @@
+//! Reads a response's measures as it passes, in bounded memory.
+//!
+//! ```text
+//! chunks -> body -> decoder -> content -> event_stream -> json::Scan -> findings
+//!                                     '-> event_filter -> the client
+//! ```
+
+// A match on `Source` names every variant, so that a new one cannot be forgotten here.
+#![deny(
+    clippy::wildcard_enum_match_arm,
+    clippy::match_wildcard_for_single_variants
+)]
+
+mod body;
+mod content;
+mod decoder;
+mod event_filter;
+mod event_stream;
+mod findings;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use super::request::Entry;
+use super::settle::{Extent, ResponseSummary};
+use crate::json::{Amount, Scan};
+use crate::policy::expr::inputs::Finding;
+use crate::policy::value::source::Source;
+use crate::policy::{EventPattern, Metering, Policy, Ratio};
+use body::Body;
+use content::{Content, Declared};
+use decoder::Coding;
+use event_filter::EventFilter;
+use findings::BodyFindings;
+
+const SWITCHING_PROTOCOLS: u16 = 101;
+
+/// Gathers one response's status and measures. It is given the head first, then the body, and then
+/// the end if that comes.
+pub struct Meter {
+    /// `None` until the head has been read.
+    pub status: Option<u16>,
+    metering: Arc<Metering>,
+    /// What a header or metadata has said of each measure, in their order. That wins over the body.
+    stated: Vec<Option<Amount>>,
+    /// The events that the client is not to get.
+    hidden: Option<Arc<EventPattern>>,
+    /// `None` unless something is to be done with the body, and it can be decoded.
+    body: Option<Box<Body>>,
+    /// What follows the head is in an unknown coding, or in another protocol.
+    is_foreign: bool,
+}
+
+impl Meter {
+    pub fn new(policy: &Policy) -> Self {
+        Self {
+            status: None,
+            metering: policy.metering.clone(),
+            stated: vec![None; policy.metering.measures.len()],
+            hidden: None,
+            body: None,
+            is_foreign: false,
+        }
+    }
+
+    /// Takes these events out of a successful response. Call it before [`Self::read_head`].
+    pub fn hide_events(&mut self, hidden: Arc<EventPattern>) {
+        self.hidden = Some(hidden);
+    }
+
+    /// Reads the measures that are in headers, and gets ready to look for the rest in the body.
+    pub fn read_head(&mut self, status: Option<u16>, headers: &[Entry<'_>]) {
+        self.status = status;
+        self.read_stated(|source| match source {
+            Source::Header(name) => values(headers, name)
+                .filter_map(Amount::parse_largest)
+                .max(),
+            Source::TrustedHeader(_)
+            | Source::Bearer
+            | Source::Query(_)
+            | Source::Metadata(..)
+            | Source::Path
+            | Source::Method
+            | Source::RemoteAddress
+            | Source::Body(_)
+            | Source::BodySize
+            | Source::Count(_)
+            | Source::Aggregate(_) => None,
+        });
+        if !matches!(status, Some(200..300)) {
+            self.hidden = None;
+        }
+        let coding = Coding::of(values(headers, "content-encoding"));
+        self.is_foreign = coding.is_none() || status == Some(SWITCHING_PROTOCOLS);
+        if let Some(coding) = coding
+            && !self.is_foreign
+            && (self.hidden.is_some() || self.has_measures_left())
+        {
+            let json = Scan::new(self.metering.query.clone());
+            let filter = self.hidden.clone().map(EventFilter::new);
+            let content = Content::new(declared(headers), json, filter);
+            self.body = Some(Body::new(coding, content).into());
+        }
+    }
+
+    /// Whether the head has left a measure to the body.
+    fn has_measures_left(&self) -> bool {
+        let mut measures = self.metering.measures.iter().zip(&self.stated);
+        measures.any(|(metered, stated)| stated.is_none() && !metered.questions.is_empty())
+    }
+
+    /// Reads the measures that are in Envoy's metadata. `find` gives the text at a filter's
+    /// namespace and keys.
+    pub fn read_metadata(&mut self, find: impl Fn(&str, &[String]) -> Option<String>) {
+        self.read_stated(|source| match source {
+            Source::Metadata(filter, keys) => Amount::parse_largest(find(filter, keys)?.as_bytes()),
+            Source::Header(_)
+            | Source::TrustedHeader(_)
+            | Source::Bearer
+            | Source::Query(_)
+            | Source::Path
+            | Source::Method
+            | Source::RemoteAddress
+            | Source::Body(_)
+            | Source::BodySize
+            | Source::Count(_)
+            | Source::Aggregate(_) => None,
+        });
+    }
+
+    /// Gives each measure the amount of its first source for which `read` has one.
+    fn read_stated(&mut self, read: impl Fn(&Source) -> Option<Amount>) {
+        for (metered, stated) in self.metering.measures.iter().zip(&mut self.stated) {
+            if let Some(amount) = metered.measure.sources.iter().find_map(&read) {
+                *stated = Some(amount);
+            }
+        }
+    }
+
+    /// Whether there is a reason to read the body, and a way to.
+    pub fn wants_body(&self) -> bool {
+        self.body.is_some()
+    }
+
+    /// Whether the client is to get [`Self::take_output`] in place of the body. That is decoded, and
+    /// may have another length.
+    pub fn replaces_body(&self) -> bool {
+        self.wants_body() && self.hidden.is_some()
+    }
+
+    /// Reads the next piece of the body.
+    pub fn read_chunk(&mut self, chunk: &[u8]) {
+        if let Some(body) = &mut self.body {
+            body.feed(chunk);
+        }
+    }
+
+    /// Notes that the response has ended as it should.
+    pub fn end(&mut self) {
+        if let Some(body) = &mut self.body {
+            body.end();
+        }
+    }
+
+    /// What the client is to get in place of the chunks since the last call. `None` if the body is
+    /// not replaced.
+    pub fn take_output(&mut self) -> Option<Vec<u8>> {
+        let filter = self.body.as_mut()?.content_mut()?.filter.as_mut()?;
+        Some(filter.take_output())
+    }
+
+    /// What to settle with: the status, and what has been found of each measure.
+    pub fn summary<'r>(&'r self, domain: &'r [u8], receipt: &'r [u8]) -> ResponseSummary<'r> {
+        let body = self.body_findings();
+        let mut measures = Vec::with_capacity(self.stated.len());
+        for (metered, stated) in self.metering.measures.iter().zip(&self.stated) {
+            let finding = match stated {
+                Some(amount) => Finding::Reported(Ratio::from(*amount)),
+                None if self.status.is_none() => Finding::Unknown,
+                None if metered.questions.is_empty() => Finding::Absent,
+                None => body.finding(metered),
+            };
+            measures.push((metered.measure.name.as_bytes(), finding));
+        }
+        ResponseSummary {
+            domain,
+            receipt,
+            status: self.status,
+            measures,
+            extent: body.extent,
+            ..ResponseSummary::default()
+        }
+    }
+
+    fn body_findings(&self) -> BodyFindings<'_> {
+        if let Some(body) = &self.body {
+            let answers = body.content().map(|content| content.json.answers());
+            return BodyFindings::new(&self.metering, answers, body.extent());
+        }
+        let extent = if self.status.is_none() {
+            Extent::Cut
+        } else if self.is_foreign && self.has_measures_left() {
+            Extent::Unreadable
+        } else {
+            Extent::Whole
+        };
+        BodyFindings::new(&self.metering, None, extent)
+    }
+}
+
+/// Every value of the header `wanted`.
+fn values<'h>(headers: &[Entry<'h>], wanted: &str) -> impl Iterator<Item = &'h [u8]> {
+    headers
+        .iter()
+        .filter(move |(name, _)| name.eq_ignore_ascii_case(wanted.as_bytes()))
+        .map(|(_, value)| value.trim_ascii())
+}
+
+fn declared(headers: &[Entry<'_>]) -> Declared {
+    let value = values(headers, "content-type").next().unwrap_or_default();
+    let media_type = value.split(|byte| *byte == b';').next().unwrap_or(value);
+    let media_type = media_type.trim_ascii();
+    if media_type.eq_ignore_ascii_case(b"application/json") {
+        Declared::Json
+    } else if media_type.eq_ignore_ascii_case(b"text/event-stream") {
+        Declared::Events
+    } else {
+        Declared::Other
+    }
+}
