@@ -124,14 +124,14 @@ fn path_regex(pattern: &Pattern, is_exact: bool) -> String {
     let mut regex = String::from(if is_exact { "" } else { "(?i)" });
     for segment in pattern.iter() {
         match segment {
-            Segment::Literal(text) => {
-                regex.push('/');
-                for character in text.chars() {
-                    if character.is_ascii_punctuation() {
-                        regex.push('\\');
-                    }
-                    regex.push(character);
-                }
+            Segment::Literal(text) => regex.extend(["/", &escaped(text)]),
+            Segment::Framed(_, frame) => {
+                regex.extend([
+                    "/",
+                    &escaped(&frame.before),
+                    "[^/]+",
+                    &escaped(&frame.after),
+                ]);
             }
             Segment::Any(_) => regex += "/[^/]+",
             Segment::Rest => regex += "(/.*)?",
@@ -139,4 +139,16 @@ fn path_regex(pattern: &Pattern, is_exact: bool) -> String {
     }
     // Weir ignores a trailing slash when it matches a route.
     regex + "/?"
+}
+
+/// A regular expression for just this text.
+fn escaped(text: &str) -> String {
+    let mut regex = String::new();
+    for character in text.chars() {
+        if character.is_ascii_punctuation() {
+            regex.push('\\');
+        }
+        regex.push(character);
+    }
+    regex
 }

@@ -1,7 +1,6 @@
 //! The usual ways in which limits silently do not apply behind Envoy.
 
 use crate::policy::Policy;
-use crate::policy::pattern::Segment;
 use crate::policy::value::attribute::{AttributeSet, Value};
 
 /// One sentence for each attribute or measure that the policy needs and Envoy will not send.
@@ -62,5 +61,5 @@ fn is_overridden(policy: &Policy, index: usize) -> bool {
 fn is_captured(policy: &Policy, index: usize) -> bool {
     let routes = policy.routes.iter();
     let mut segments = routes.flat_map(|route| route.patterns.iter().flatten());
-    segments.any(|segment| *segment == Segment::Any(Some(index)))
+    segments.any(|segment| segment.attribute() == Some(index))
 }

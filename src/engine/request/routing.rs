@@ -180,9 +180,11 @@ impl<'a> Binding<'a> {
     /// its attribute's table, and so belongs to some other route.
     fn captures(&self, candidate: &Candidate) -> Option<Captures> {
         let segments = self.segments()?;
+        let route = &self.policy.routes[candidate.route];
+        let pattern = route.patterns.get(candidate.pattern)?;
         let mut captures = Captures::new();
         for &(position, index) in &candidate.captures {
-            let value = self.parse(index, segments.get(position)?);
+            let value = self.parse(index, segments.captured(pattern, position)?);
             if value.is_none() && self.policy.scope.attributes[index].table().is_some() {
                 return None;
             }

@@ -88,3 +88,106 @@ async fn what_a_back_end_could_read_differently_is_refused() {
     }
     engine.assert_metric(r#"weir_undeclared_attributes_total{domain="d"} 0"#);
 }
+
+const FRAMED: &str = r#"
+domain: d
+tables:
+  models: { columns: [price], rows: { large: [5], small: [1] } }
+attributes:
+  path: { type: path, from: path }
+  model: { table: models, optional: true }
+  name: { optional: true }
+  key: { secret: true, optional: true }
+limits:
+  sends: { kind: allowance, by: key, limit: 99 }
+defaults: { charge: [] }
+routes:
+  model: { path: "/models/{model}:{generate, streamGenerate}", cost: model.price }
+  index: { path: /files/index.json }
+  file: { path: "/files/{name}.json" }
+  shouted: { path: "/files/{name}.JSON" }
+  version: { path: "/v{name}/x" }
+  accented: { path: "/é{name}é" }
+  image: { path: "/images/*.png" }
+  bot: { path: "/bot{key}/send" }
+  feed: { path: "/feeds/{key}.xml", charge: [sends] }
+  other: { path: /** }
+reply: { headers: { name: "${name}", path: "${path}", pattern: "${route.pattern}" } }
+"#;
+
+#[tokio::test]
+async fn a_wildcard_inside_a_segment_matches_by_the_rules_of_literals() {
+    let loose = engine_for(FRAMED);
+    let exact = engine_for(&format!("{FRAMED}exact_paths: true"));
+    for (path, route, exact_route) in [
+        ("/models/large:generate", "model", "model"),
+        ("/models/small:streamGenerate/?alt", "model", "model"),
+        ("/models/%6carge:generate", "model", "model"),
+        ("/models/large%3Agenerate", "model", "other"),
+        ("/models/large:GENERATE;x", "model", "other"),
+        ("/models/huge:generate", "other", "other"),
+        ("/models/large:count", "other", "other"),
+        ("/models/:generate", "other", "other"),
+        ("/files/.json", "other", "other"),
+        ("/files/a.json", "file", "file"),
+        ("/files/a.JSON", "shouted", "shouted"),
+        ("/files/a.Json", "file", "other"),
+        ("/files/a;.json", "other", "file"),
+        ("/files/INDEX.json", "index", "file"),
+        ("/images/a.png", "image", "image"),
+        ("/é", "other", "other"),
+    ] {
+        let call = format!("d path={path}");
+        assert_eq!(loose.ask(&call).await.route, route, "{path}");
+        assert_eq!(exact.ask(&call).await.route, exact_route, "{path}");
+    }
+    let decision = loose.ask("d path=/models/large%3aStreamgenerate").await;
+    assert_eq!(decision.cost, 5 * UNIT);
+    assert_eq!(
+        decision.header("pattern"),
+        Some("/models/{model}:streamGenerate")
+    );
+}
+
+#[tokio::test]
+async fn a_capture_inside_a_segment_keeps_its_spelling() {
+    let engine = engine_for(FRAMED);
+    for (path, name) in [
+        ("/files/Ab.json.json", "Ab.json"),
+        ("/files/a%20B.Json;x", "a%20B"),
+        ("/V2/x", "2"),
+        ("/%C3%89A%3Ab%C3%A9", "A%3Ab"),
+        // The Kelvin sign is shorter in lower case, and the last two are not UTF-8.
+        ("/files/%E2%84%AA.json", "%E2%84%AA"),
+        ("/files/%FF%.json", "%FF%"),
+        ("/É%C3É", "%C3"),
+    ] {
+        let decision = engine.ask(&format!("d path={path}")).await;
+        assert_eq!(decision.header("name"), Some(name), "{path}");
+    }
+}
+
+#[tokio::test]
+async fn a_secret_inside_a_segment_is_masked_even_if_no_route_takes_it() {
+    let fingerprint = |secret: &str| crate::digest::Digest::of(secret.as_bytes()).fingerprint();
+    let key = fingerprint("Abc");
+    for options in ["", "exact_paths: true"] {
+        let engine = engine_for(&format!("{FRAMED}{options}"));
+        for (path, shown) in [
+            ("/botAbc/send", format!("/bot{key}/send")),
+            ("/BOTAbc/typo", format!("/BOT{key}/typo")),
+            ("/feeds/Abc.xml", format!("/feeds/{key}.xml")),
+            (
+                "/feeds/Abc.rss",
+                format!("/feeds/{}", fingerprint("Abc.rss")),
+            ),
+            ("/health", "/health".into()),
+        ] {
+            for path in [path, &shown] {
+                let decision = engine.ask(&format!("d path={path}")).await;
+                assert_eq!(decision.header("path"), Some(&*shown), "{path} {options}");
+            }
+        }
+        assert_eq!(engine.used("d key=Abc", "sends").await, "1");
+    }
+}

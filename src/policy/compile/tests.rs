@@ -56,6 +56,15 @@ fn each_mistake_has_its_place_and_a_hint() {
         (route("charge: [rat]"), "12:17: error: unknown limit `rat`; did you mean `rate`?"),
         (route("path: v1"), "12:14: error: a path starts with `/`"),
         (route("path: \"/v1/{id}\""), "12:15: error: unknown attribute `id`"),
+        (route("path: \"/{key}-{depth}\""), "error: a segment has at most one `*` or `{name}`"),
+        (route("path: \"/{key}{depth}\""), "error: a segment has at most one `*` or `{name}`"),
+        (route("path: /a/b**"), "error: `**` stands for whole segments"),
+        (route("path: \"/a;v={depth}\""), "cannot have `;parameters`"),
+        (route("path: \"/a}\""), "error: braces come in pairs"),
+        (
+            "routes:\n  a: { path: /*.gz }\n  b: { path: \"/v{depth}.tar.gz\" }".into(),
+            "13:3: warning: never reached, since `a` matches first",
+        ),
         (route("exempt: true, cost: 1"), "error: an exempt route cannot have `cost`"),
         (route("renew: key"), "error: no hold has this attribute as its `holder`"),
         (route("charge: [rate], release: [rate]"), "error: this route already uses `rate`"),
@@ -109,6 +118,14 @@ fn each_mistake_has_its_place_and_a_hint() {
         assert!(found.contains(expected), "{addition}\ngave: {found}");
     }
     assert_eq!(findings(START), "");
+    // Each of these routes leaves something to the next.
+    let narrow_first = r#"routes:
+  a: { path: "/{tier}.gz" }
+  b: { path: /*.tar.gz }
+  c: { path: /*.gz }
+  d: { path: /* }
+"#;
+    assert_eq!(findings(&format!("{START}{narrow_first}")), "");
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! Path patterns, and the matching of requests' paths against them.
 
+mod folding;
+mod frame;
 mod segments;
 mod syntax;
 mod tree;

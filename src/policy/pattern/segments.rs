@@ -1,36 +1,15 @@
 //! A request's path, cut into segments to be compared with patterns.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
-use percent_encoding::percent_decode;
 use smallvec::SmallVec;
 
+use super::folding::{fold, without_parameters};
 use super::syntax::{MOST_SEGMENTS, Pattern, Segment};
 use crate::digest::Digest;
 use crate::policy::value::attribute::Attribute;
 use crate::policy::value::path;
-
-/// A segment up to its `;parameters`. The semicolon may be escaped as `%3B`.
-fn without_parameters(segment: &[u8]) -> &[u8] {
-    for end in 0..segment.len() {
-        if matches!(segment[end..], [b';', ..] | [b'%', b'3', b'b' | b'B', ..]) {
-            return &segment[..end];
-        }
-    }
-    segment
-}
-
-/// The one spelling of all segments that some common framework takes for the same: in lower case,
-/// and without escapes or parameters. With `is_exact`, the segment stays as it is.
-pub fn fold(segment: &[u8], is_exact: bool) -> Cow<'_, [u8]> {
-    // Most segments have nothing to fold, and need no allocation.
-    let may_change = |byte: &u8| matches!(byte, b'A'..=b'Z' | b'%' | b';' | 0x80..);
-    if is_exact || !segment.iter().any(may_change) {
-        return segment.into();
-    }
-    let decoded = percent_decode(without_parameters(segment)).decode_utf8_lossy();
-    decoded.to_lowercase().into_bytes().into()
-}
 
 /// The segments of a normalized path, as far as a pattern can reach.
 pub struct Segments<'p> {
@@ -61,8 +40,17 @@ impl<'p> Segments<'p> {
         Some(Self { spelt, is_exact })
     }
 
-    /// What `{name}` captures. Parameters are left out, or each would get a counter of its own.
-    pub fn get(&self, position: usize) -> Option<&'p [u8]> {
+    /// What the `{name}` at `position` of `pattern` captures.
+    pub fn captured(&self, pattern: &Pattern, position: usize) -> Option<&'p [u8]> {
+        let segment = self.get(position)?;
+        match pattern.get(position)? {
+            Segment::Framed(_, frame) => segment.get(frame.inside(segment, self.is_exact)?),
+            _ => Some(segment),
+        }
+    }
+
+    /// The segment at `position`. Parameters are left out, or each would get a counter of its own.
+    fn get(&self, position: usize) -> Option<&'p [u8]> {
         let segment = *self.spelt.get(position)?;
         if self.is_exact {
             Some(segment)
@@ -78,30 +66,46 @@ impl<'p> Segments<'p> {
     }
 
     /// The path with a fingerprint in place of each secret, or `None` if it has none. A secret is
-    /// a segment at which one of the [`secret_prefixes`] ends.
+    /// what one of the [`secret_prefixes`] captures at its end.
     pub fn masked(&self, prefixes: &[Pattern]) -> Option<Vec<u8>> {
-        let mut shown: Vec<Cow<'_, [u8]>> = self.spelt.iter().copied().map(Cow::from).collect();
-        let mut has_secret = false;
-        for prefix in prefixes {
-            let position = prefix.len() - 1;
-            if self.loosely_fits(prefix)
-                && let Some(secret) = self.get(position)
-            {
-                // A path that is masked already stays the same.
-                let digest = Digest::from_fingerprint(secret).unwrap_or_else(|| Digest::of(secret));
-                shown[position] = digest.fingerprint().into_bytes().into();
-                has_secret = true;
-            }
-        }
-        if !has_secret {
+        if !prefixes.iter().any(|prefix| self.loosely_fits(prefix)) {
             return None;
         }
-        let mut masked = Vec::with_capacity(shown.iter().map(|segment| 1 + segment.len()).sum());
-        for segment in &shown {
+        let mut masked = Vec::new();
+        let mut has_secret = false;
+        for (position, spelt) in self.spelt.iter().enumerate() {
             masked.push(b'/');
-            masked.extend_from_slice(segment);
+            let segment = self.get(position)?;
+            let Some(range) = self.secret_in(position, prefixes) else {
+                masked.extend_from_slice(spelt);
+                continue;
+            };
+            let secret = &segment[range.clone()];
+            // A path that is masked already stays the same.
+            let digest = Digest::from_fingerprint(secret).unwrap_or_else(|| Digest::of(secret));
+            masked.extend_from_slice(&segment[..range.start]);
+            masked.extend_from_slice(digest.fingerprint().as_bytes());
+            masked.extend_from_slice(&segment[range.end..]);
+            has_secret = true;
         }
-        Some(masked)
+        has_secret.then_some(masked)
+    }
+
+    /// Where the segment at `position` has a secret. If the prefixes disagree, the shortest is
+    /// taken: what it leaves is text of the policy's own, which the path needs to find its route.
+    fn secret_in(&self, position: usize, prefixes: &[Pattern]) -> Option<Range<usize>> {
+        let segment = self.get(position)?;
+        prefixes
+            .iter()
+            .filter(|prefix| prefix.len() == position + 1 && self.loosely_fits(prefix))
+            .filter_map(|prefix| match &prefix[position] {
+                // A segment with the wrong ending takes no route, but has the secret all the same.
+                Segment::Framed(_, frame) => frame
+                    .inside(segment, self.is_exact)
+                    .or_else(|| frame.past_start(segment)),
+                _ => Some(0..segment.len()),
+            })
+            .min_by_key(|range| (range.len(), range.start))
     }
 
     /// Whether the path fits `prefix` as far as both go. Spelling does not count even with
@@ -110,32 +114,42 @@ impl<'p> Segments<'p> {
         let mut pairs = prefix.iter().zip(&self.spelt);
         pairs.all(|(segment, spelt)| match segment {
             Segment::Literal(text) => fold(text.as_bytes(), false) == fold(spelt, false),
+            Segment::Framed(_, frame) => frame.past_start(spelt).is_some(),
             Segment::Any(_) | Segment::Rest => true,
         })
     }
 
-    /// Whether the path spells each literal exactly as `pattern` does. The pattern must fit.
+    /// Whether the path spells all fixed text exactly as `pattern` does. The pattern must fit.
     pub fn is_spelt_as(&self, pattern: &Pattern) -> bool {
-        let mut pairs = pattern.iter().zip(&self.spelt);
-        !pairs.any(|(segment, spelt)| is_spelt_otherwise(segment, spelt))
+        let mut segments = pattern.iter().enumerate();
+        !segments.any(|(position, segment)| self.is_spelt_otherwise(position, segment))
     }
 
-    /// Whether `exact` has a literal, and not a wildcard, wherever `loose` spells the path
+    /// Whether `exact` has fixed text, and not a wildcard, wherever `loose` spells the path
     /// otherwise. Both patterns must fit.
     pub fn is_spelt_better(&self, exact: &Pattern, loose: &Pattern) -> bool {
-        for (position, (segment, spelt)) in loose.iter().zip(&self.spelt).enumerate() {
-            if is_spelt_otherwise(segment, spelt)
-                && !matches!(exact.get(position), Some(Segment::Literal(_)))
-            {
+        for (position, segment) in loose.iter().enumerate() {
+            let is_fixed = match (exact.get(position), segment) {
+                (Some(Segment::Literal(_)), _) => true,
+                (Some(Segment::Framed(_, frame)), Segment::Framed(_, other)) => frame.covers(other),
+                _ => false,
+            };
+            if !is_fixed && self.is_spelt_otherwise(position, segment) {
                 return false;
             }
         }
         true
     }
-}
 
-fn is_spelt_otherwise(segment: &Segment, spelt: &[u8]) -> bool {
-    matches!(segment, Segment::Literal(text) if text.as_bytes() != spelt)
+    fn is_spelt_otherwise(&self, position: usize, segment: &Segment) -> bool {
+        match segment {
+            Segment::Literal(text) => self.spelt.get(position) != Some(&text.as_bytes()),
+            Segment::Framed(_, frame) => self
+                .get(position)
+                .is_none_or(|spelt| frame.inside(spelt, true).is_none()),
+            Segment::Any(_) | Segment::Rest => false,
+        }
+    }
 }
 
 /// The beginnings of patterns that end where a secret is captured, each once.
@@ -146,7 +160,10 @@ pub fn secret_prefixes<'p>(
     let mut prefixes = hashbrown::HashSet::new();
     for pattern in patterns {
         for (position, segment) in pattern.iter().enumerate() {
-            if matches!(segment, Segment::Any(Some(index)) if attributes[*index].secret) {
+            if segment
+                .attribute()
+                .is_some_and(|index| attributes[index].secret)
+            {
                 prefixes.insert(&pattern[..=position]);
             }
         }

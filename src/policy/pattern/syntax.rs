@@ -1,10 +1,13 @@
 //! Patterns as a policy writes them, such as `/v1/{search,lookup}/{id}/**`.
 
+use super::folding::without_parameters;
+use super::frame::Frame;
 use crate::policy::value::attribute::{self, Attribute, LONGEST_VALUE};
 use crate::policy::value::path::decode_unreserved;
 
 pub const MOST_SEGMENTS: usize = 32;
 const MOST_ALTERNATIVES: usize = 256;
+const UNPAIRED_BRACE: &str = "braces come in pairs, as in `{name}` or `{a, b}`, and do not nest";
 
 /// What a pattern has between two slashes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -12,8 +15,20 @@ pub enum Segment {
     Literal(String),
     /// Any one segment: `*`, or `{name}` with the attribute that it sets.
     Any(Option<usize>),
+    /// As `Any`, with fixed text around it: `{name}.json`.
+    Framed(Option<usize>, Box<Frame>),
     /// `**`, which takes any number of segments, or none.
     Rest,
+}
+
+impl Segment {
+    /// The attribute that it captures.
+    pub fn attribute(&self) -> Option<usize> {
+        match self {
+            Self::Any(attribute) | Self::Framed(attribute, _) => *attribute,
+            Self::Literal(_) | Self::Rest => None,
+        }
+    }
 }
 
 /// One path that a route takes, with no alternatives left in it.
@@ -21,6 +36,10 @@ pub type Pattern = Vec<Segment>;
 
 /// The pattern as a policy would write it.
 pub fn spell(pattern: &Pattern, attributes: &[Attribute]) -> String {
+    let push_wildcard = |text: &mut String, attribute: Option<usize>| match attribute {
+        Some(index) => text.extend(["{", &attributes[index].name, "}"]),
+        None => text.push('*'),
+    };
     let mut text = String::from("/");
     for (position, segment) in pattern.iter().enumerate() {
         if position > 0 {
@@ -28,8 +47,12 @@ pub fn spell(pattern: &Pattern, attributes: &[Attribute]) -> String {
         }
         match segment {
             Segment::Literal(literal) => text.push_str(literal),
-            Segment::Any(Some(index)) => text.extend(["{", &attributes[*index].name, "}"]),
-            Segment::Any(None) => text.push('*'),
+            Segment::Any(attribute) => push_wildcard(&mut text, *attribute),
+            Segment::Framed(attribute, frame) => {
+                text.push_str(&frame.before);
+                push_wildcard(&mut text, *attribute);
+                text.push_str(&frame.after);
+            }
             Segment::Rest => text.push_str("**"),
         }
     }
@@ -107,24 +130,52 @@ fn parse_one(text: &str, attributes: &[Attribute]) -> Result<Pattern, String> {
 }
 
 fn parse_segment(text: &str, attributes: &[Attribute]) -> Result<Segment, String> {
-    if let Some(after_brace) = text.strip_prefix('{')
-        && let Some(name) = after_brace.strip_suffix('}')
-    {
-        return match attribute::find(attributes, name) {
-            Ok(index) => Ok(Segment::Any(Some(index))),
-            Err(hint) => Err(format!("{hint} (`*` matches a segment without naming it)")),
-        };
+    if text == "**" {
+        return Ok(Segment::Rest);
     }
-    match text {
-        "*" => Ok(Segment::Any(None)),
-        "**" => Ok(Segment::Rest),
-        _ if text.contains(['*', '{', '}']) => {
-            Err("`*` and `{name}` stand for a whole segment".into())
-        }
-        _ => {
-            // Requests' paths lose their needless escapes too, before they are compared.
-            let decoded = decode_unreserved(text.as_bytes());
-            Ok(Segment::Literal(String::from_utf8_lossy(&decoded).into()))
-        }
+    if text.contains("**") {
+        return Err("`**` stands for whole segments, so put a `/` before it".into());
     }
+    let Some(start) = text.find(['*', '{', '}']) else {
+        return Ok(Segment::Literal(fixed_text(text)));
+    };
+    let (before, rest) = text.split_at(start);
+    let (wildcard, after) = rest.split_at(wildcard_length(rest)?);
+    if after.contains(['*', '{']) {
+        return Err("a segment has at most one `*` or `{name}`".into());
+    }
+    if after.contains('}') {
+        return Err(UNPAIRED_BRACE.into());
+    }
+
+    let mut attribute = None;
+    if wildcard != "*" {
+        let index = attribute::find(attributes, &wildcard[1..wildcard.len() - 1])
+            .map_err(|hint| format!("{hint} (`*` matches a segment without naming it)"))?;
+        attribute = Some(index);
+    }
+    if before.is_empty() && after.is_empty() {
+        return Ok(Segment::Any(attribute));
+    }
+    if without_parameters(text.as_bytes()).len() < text.len() {
+        return Err("a segment with `*` or `{name}` cannot have `;parameters`".into());
+    }
+    let frame = Frame::new(fixed_text(before), fixed_text(after));
+    Ok(Segment::Framed(attribute, Box::new(frame)))
+}
+
+/// The length of the `*` or `{name}` that `text` starts with.
+fn wildcard_length(text: &str) -> Result<usize, String> {
+    if text.starts_with('*') {
+        return Ok(1);
+    }
+    match text.find('}') {
+        Some(end) if text.starts_with('{') => Ok(end + 1),
+        _ => Err(UNPAIRED_BRACE.into()),
+    }
+}
+
+/// Requests' paths lose their needless escapes before they are compared, so a pattern's must too.
+fn fixed_text(text: &str) -> String {
+    String::from_utf8_lossy(&decode_unreserved(text.as_bytes())).into()
 }

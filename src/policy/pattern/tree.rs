@@ -1,6 +1,11 @@
 //! Patterns in a tree, so that the time of a look-up does not depend on how many there are.
 
-use super::segments::{Segments, fold};
+use std::collections::BTreeMap;
+
+use smallvec::SmallVec;
+
+use super::folding::fold;
+use super::segments::Segments;
 use super::syntax::Segment;
 use crate::policy::NameMap;
 
@@ -26,6 +31,25 @@ impl Candidate {
     }
 }
 
+/// How many bytes a segment has fixed, before its wildcard and after it.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Margins {
+    before: usize,
+    after: usize,
+}
+
+impl Margins {
+    /// Both ends of `segment`, joined. `None` if nothing is left between them.
+    fn ends_of(&self, segment: &[u8]) -> Option<SmallVec<[u8; 64]>> {
+        if segment.len() <= self.before + self.after {
+            return None;
+        }
+        let mut ends = SmallVec::from_slice(&segment[..self.before]);
+        ends.extend_from_slice(&segment[segment.len() - self.after..]);
+        Some(ends)
+    }
+}
+
 /// The patterns that begin with the same segments. Each level of the tree takes one more segment.
 #[derive(Debug, Default)]
 pub struct Tree {
@@ -33,6 +57,8 @@ pub struct Tree {
     literals: NameMap<Box<Tree>>,
     /// The patterns that go on with `*` or `{name}`.
     any: Option<Box<Tree>>,
+    /// The patterns that go on with a wildcard inside a segment, by the text at both of its ends.
+    framed: BTreeMap<Margins, NameMap<Box<Tree>>>,
     ending_here: Vec<Candidate>,
     /// The patterns that go on with `**`.
     taking_the_rest: Vec<Candidate>,
@@ -43,16 +69,24 @@ impl Tree {
     pub fn insert(&mut self, pattern: &[Segment], mut candidate: Candidate, is_exact: bool) {
         let mut node = self;
         for (position, segment) in pattern.iter().enumerate() {
+            if let Some(attribute) = segment.attribute() {
+                candidate.captures.push((position, attribute));
+            }
             match segment {
                 Segment::Literal(text) => {
                     let spelling = fold(text.as_bytes(), is_exact);
                     node = node.literals.entry(spelling.into()).or_default();
                 }
-                Segment::Any(attribute) => {
-                    if let Some(attribute) = attribute {
-                        candidate.captures.push((position, *attribute));
-                    }
-                    node = node.any.get_or_insert_default();
+                Segment::Any(_) => node = node.any.get_or_insert_default(),
+                Segment::Framed(_, frame) => {
+                    let start = frame.start(is_exact);
+                    let end = frame.end(is_exact);
+                    let margins = Margins {
+                        before: start.len(),
+                        after: end.len(),
+                    };
+                    let children = node.framed.entry(margins).or_default();
+                    node = children.entry([start, end].concat().into()).or_default();
                 }
                 Segment::Rest => {
                     node.taking_the_rest.push(candidate);
@@ -86,6 +120,13 @@ impl Tree {
         // A literal does not win over a wildcard: the order of the routes decides between them.
         if let Some(child) = self.literals.get(&*segment) {
             child.visit_from(depth + 1, path, visit);
+        }
+        for (margins, children) in &self.framed {
+            if let Some(ends) = margins.ends_of(&segment)
+                && let Some(child) = children.get(&*ends)
+            {
+                child.visit_from(depth + 1, path, visit);
+            }
         }
         if let Some(child) = &self.any {
             child.visit_from(depth + 1, path, visit);

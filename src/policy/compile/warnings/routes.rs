@@ -68,7 +68,7 @@ impl Compiler<'_> {
     /// Whether `segment` captures an attribute of which the route takes only some values. A
     /// pattern with such a segment leaves the other values to later routes.
     fn is_selective(&self, segment: &Segment, route: &Route) -> bool {
-        let Segment::Any(Some(attribute)) = *segment else {
+        let Some(attribute) = segment.attribute() else {
             return false;
         };
         self.scope.attributes[attribute].table().is_some() || route.matches_on.contains(attribute)
@@ -126,6 +126,7 @@ fn hardest_path(pattern: &Pattern) -> String {
             }
             // No literal is `*`, so only a wildcard fits this.
             Segment::Any(_) => path.push_str("/*"),
+            Segment::Framed(_, frame) => path.extend(["/", &frame.before, "*", &frame.after]),
             // Only `**` fits so many segments.
             Segment::Rest => path.push_str(&"/*".repeat(SEGMENTS_FOR_REST)),
         }
