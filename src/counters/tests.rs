@@ -104,6 +104,64 @@ async fn a_batch_applies_whole_or_not_at_all(store: &Counters) {
     assert_eq!(used(store, "whole").await, [3; 5]);
 }
 
+/// A balance whose periods are a minute long, as a request in the `period`th sees it.
+fn balance(period: i64, (limit, rollover): (i64, i64)) -> Rule {
+    Rule::Balance(Balance {
+        limit: limit * UNIT,
+        end: NOW + (period + 1) * MINUTE,
+        length: MINUTE,
+        rollover: rollover * UNIT,
+        overage: 0,
+        top_up_until: NEVER,
+    })
+}
+
+async fn past_periods_carry_at_the_tier_last_seen(store: &Counters) {
+    let starter = (1000, 1000);
+    let team = (10_000, 10_000);
+    // The first tier and what it draws, the next tier and its first period, and what is carried.
+    let cases = [
+        (starter, 1000, team, 1, 0),
+        (starter, 400, team, 1, 600),
+        (starter, 1000, team, 2, 1000),
+        (starter, 400, team, 7, 1000),
+        (team, 9700, starter, 1, 300),
+        (team, 10_000, starter, 2, 1000),
+        ((1000, 3000), 400, team, 2, 1600),
+        ((1000, 3000), 400, team, 9, 3000),
+        ((1000, 5000), 1000, (10_000, 5000), 4, 3000),
+        ((1000, 0), 1, team, 3, 0),
+        (starter, 1, (1000, 5000), 4, 1000),
+        (team, 1, (10_000, 0), 4, 0),
+    ];
+    for (case, (first, drawn, next, period, carried)) in cases.into_iter().enumerate() {
+        let remaining_after = async |period, tier, op| {
+            let key = key(&format!("rollover{case}"));
+            let mut charges = [Charge::new(key, balance(period, tier), op, Mode::Enforce)];
+            let now = NOW + period * MINUTE;
+            let applied = store.apply(&mut charges, now, Purpose::Decision).await;
+            assert_eq!(applied, Ok(true));
+            charges[0].result.reading.remaining() / UNIT
+        };
+        remaining_after(0, first, Op::take(drawn * UNIT)).await;
+        // Neither a top-up nor a look-up changes the tier last seen.
+        remaining_after(0, (1, 1), Op::Grant(5 * UNIT)).await;
+        remaining_after(period, (2, 2), Op::Read).await;
+        let (allocation, _) = next;
+        let expected = allocation + carried + 5;
+        assert_eq!(
+            remaining_after(period, next, Op::Read).await,
+            expected,
+            "{case}"
+        );
+        assert_eq!(
+            remaining_after(period, next, Op::take(UNIT)).await,
+            expected - 1,
+            "{case}"
+        );
+    }
+}
+
 async fn a_dry_run_answers_and_changes_nothing(store: &Counters) {
     let mut charges = batch("dry", 10, Op::take(4 * UNIT));
     assert_eq!(
@@ -170,6 +228,7 @@ async fn every_store_passes_the_suite() {
         let store = backend.open("suite").await.counters;
         a_batch_applies_whole_or_not_at_all(&store).await;
         a_dry_run_answers_and_changes_nothing(&store).await;
+        past_periods_carry_at_the_tier_last_seen(&store).await;
         shadow_and_forced_charges_never_refuse(&store).await;
         a_mark_lets_one_batch_through(&store).await;
         concurrent_batches_admit_exactly_the_limit(&store).await;

@@ -462,3 +462,34 @@ fn the_largest_amounts_saturate() {
 fn state_stays_small() {
     assert_eq!([size_of::<State>(), size_of::<Option<State>>()], [32; 2]);
 }
+
+#[test]
+fn a_balance_from_release_0_2_carries_at_its_likely_cap() {
+    use super::fields::Field::{List, Number};
+
+    // An allocation of 1,000, all used, and no note of its cap.
+    let mut list = vec![Number(NEVER), Number(START), List(vec![]), List(vec![])];
+    list.extend([1000 * UNIT, 0, 1000 * UNIT, 0, 0, 1000 * UNIT].map(Number));
+    let fields = super::fields::Fields {
+        list,
+        in_whole_units: false,
+    };
+    let state = State::from_fields(fields).unwrap();
+    let three_idle_periods_later = START + 3 * MINUTE;
+    for (limit, rollover, carried) in [
+        (10_000, 10_000, 1000),
+        (10_000, 2500, 2500),
+        (1000, 5000, 3000),
+    ] {
+        let rule = Rule::Balance(Balance {
+            limit: limit * UNIT,
+            end: three_idle_periods_later + MINUTE,
+            length: MINUTE,
+            rollover: rollover * UNIT,
+            overage: 0,
+            top_up_until: NEVER,
+        });
+        let reading = rule.read(&state, three_idle_periods_later);
+        assert_eq!(reading.remaining(), (limit + carried) * UNIT);
+    }
+}

@@ -22,6 +22,8 @@ const NOBODY: [u8; 16] = [0; 16];
 struct Seen {
     at: Millis,
     used: Micros,
+    /// The limit's own size, which may have changed since.
+    size: Micros,
     /// Capacity beyond the limit's own size.
     granted: Micros,
     reset: Millis,
@@ -63,6 +65,7 @@ impl LastSeen {
         let seen = Seen {
             at,
             used: reading.used.saturating_add(reading.overage),
+            size: charge.rule.size(),
             granted,
             reset: reading.reset,
         };
@@ -119,6 +122,8 @@ impl Seen {
             // The grant comes first, or the use beyond the limit would count as overage.
             Rule::Balance(balance) => {
                 let rule = Rule::Balance(Balance {
+                    limit: self.size,
+                    rollover: balance.likely_cap_for(self.size),
                     end: self.reset,
                     top_up_until: self.reset,
                     ..balance

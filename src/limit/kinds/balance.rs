@@ -25,6 +25,11 @@ const ALLOCATION: Millis = 0;
 /// The [`Run::source`] of what was drawn as overage.
 const OVERAGE: Millis = 1;
 
+/// The [`TopUp::until`] of an entry that is no credit, but notes the rollover cap as last seen.
+/// As a top-up that has expired, it needs no new format: a replica of 0.2 ignores it, and drops it
+/// whenever it changes the state, so the note is never out of date.
+const CAP_NOTE: Millis = 0;
+
 /// The rule of a balance.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Balance {
@@ -59,7 +64,7 @@ pub struct Use {
     pub(in crate::limit) topped_up: Micros,
     /// What this period has drawn beyond both.
     pub(in crate::limit) overage: Micros,
-    /// The one that expires soonest is first.
+    /// The one that expires soonest is first, after the [`CAP_NOTE`] if there is one.
     pub(in crate::limit) top_ups: Vec<TopUp>,
     /// The running total of all draws.
     pub(in crate::limit) position: Micros,
@@ -90,6 +95,23 @@ pub(in crate::limit) struct Run {
 impl Use {
     pub fn expires(&self) -> Millis {
         self.expires
+    }
+
+    /// The rollover cap that went with `limit`. `None` before the first draw, and from 0.2.
+    fn noted_cap(&self) -> Option<Micros> {
+        let first = self.top_ups.first()?;
+        (first.until == CAP_NOTE).then_some(first.left)
+    }
+
+    /// The expired top-ups must have been dropped, and with them any earlier note.
+    fn note_cap(&mut self, cap: Micros) {
+        let note = TopUp {
+            until: CAP_NOTE,
+            left: cap,
+            spent: 0,
+        };
+        self.top_ups.reserve_exact(1);
+        self.top_ups.insert(0, note);
     }
 
     /// Returns what is left of an allocation of `limit` and of what was carried.
@@ -159,6 +181,32 @@ fn lower(from: &mut Micros, most: Micros) -> Micros {
 }
 
 impl Balance {
+    /// The rollover cap of a tier of which only the allocation is known. A cap of one period's
+    /// allocation is taken to follow the allocation, and any other to be the same for all.
+    pub fn likely_cap_for(&self, limit: Micros) -> Micros {
+        if self.rollover == self.limit {
+            limit
+        } else {
+            self.rollover
+        }
+    }
+
+    /// What the period of `state`, which has ended, and the idle ones since then leave to this one.
+    /// They count at the tier last seen, and the result is cut to the present tier's cap.
+    fn carried_from(&self, state: &Use) -> Micros {
+        let past_limit = state.limit.unwrap_or(self.limit);
+        let past_cap = state
+            .noted_cap()
+            .unwrap_or_else(|| self.likely_cap_for(past_limit));
+        // Months differ in length, so the number of periods is rounded to the nearest.
+        let idle_periods = ((self.end - state.end + self.length / 2) / self.length - 1).max(0);
+        let unused = raised(
+            state.left_of(past_limit),
+            past_limit.saturating_mul(idle_periods),
+        );
+        unused.min(past_cap).min(self.rollover)
+    }
+
     /// Returns the state as of `now`: in the current period, and without the top-ups that have
     /// expired.
     fn rolled(&self, state: &Use, now: Millis) -> Use {
@@ -167,10 +215,7 @@ impl Balance {
         // An end of zero means that no period has begun.
         let has_ended = (1..=now).contains(&state.end);
         if has_ended {
-            // Months differ in length, so the number of periods is rounded to the nearest.
-            let idle_periods = ((self.end - state.end + self.length / 2) / self.length - 1).max(0);
-            let left = state.left_of(state.limit.unwrap_or(self.limit));
-            next.carried = raised(left, self.limit.saturating_mul(idle_periods)).min(self.rollover);
+            next.carried = self.carried_from(state);
             next.used = 0;
             next.topped_up = 0;
             next.overage = 0;
@@ -285,8 +330,12 @@ impl Balance {
             if state.end == 0 {
                 state.end = self.end;
             }
+            let past_cap = state.noted_cap();
             state.top_ups.retain(|top_up| top_up.until > now);
             state.add_top_up(self.top_up_until, amount);
+            if let Some(cap) = past_cap {
+                state.note_cap(cap);
+            }
             state.expires = state.expires.max(self.expiry(state));
             return 0;
         }
@@ -304,13 +353,13 @@ impl Balance {
             Op::Release(amount) => -self.release(state, amount),
             _ => 0,
         };
+        state.note_cap(self.rollover);
         state.expires = self.expiry(state);
         change
     }
 
     /// With rollover even an idle period changes the balance, so it is kept for good.
     fn expiry(&self, state: &Use) -> Millis {
-        // With rollover even an idle period changes the balance, so it is kept for good.
         if self.rollover != 0 {
             return NEVER;
         }

@@ -4,6 +4,8 @@ local function balance()
   -- A table is in third place, which keeps lengthen.rs off this state. LIMIT is -1 until the first draw.
   local ENDS, TOP_UPS, RUNS, LIMIT, CARRIED, USED, TOPPED_UP, OVER, POSITION = 2, 3, 4, 5, 6, 7, 8, 9, 10
   local ALLOCATION, OVERAGE = 0, 1
+  -- A first top-up with this expiry is no credit, but notes the rollover cap as last seen.
+  local CAP_NOTE = 0
 
   local function left_of(s, limit)
     return limit == TOP and TOP or max(raised(limit, s[CARRIED]) - s[USED], 0)
@@ -25,11 +27,20 @@ local function balance()
     t[TOP_UPS] = live
     return t
   end
+  local function noted_cap(s)
+    local first = s[1] and s[TOP_UPS][1]
+    return first and first[1] == CAP_NOTE and first[2]
+  end
+  local function carried_from(s)
+    local past_limit = s[LIMIT] < 0 and a or s[LIMIT]
+    local past_cap = noted_cap(s) or (d == a and past_limit or d)
+    local idle = max(floor((b - s[ENDS] + floor(c / 2)) / c) - 1, 0)
+    return min(raised(left_of(s, past_limit), past_limit * idle), past_cap, d)
+  end
   local function rolled(s)
     local t = unexpired(s)
     if t[ENDS] > 0 and t[ENDS] <= now then
-      local idle = max(floor((b - t[ENDS] + floor(c / 2)) / c) - 1, 0)
-      t[CARRIED] = min(raised(left_of(t, t[LIMIT] < 0 and a or t[LIMIT]), a * idle), d)
+      t[CARRIED] = carried_from(s)
       t[USED], t[TOPPED_UP], t[OVER], t[ENDS] = 0, 0, 0, b
     elseif t[LIMIT] < 0 then
       t[ENDS] = b
@@ -127,11 +138,12 @@ local function balance()
     t[CARRIED], t[USED], t[OVER] = min(left_of(t, a), d), 0, 0
     return fits(t, t[ENDS]) and t[ENDS] - now or FULL
   end, function(s)
-    local change = 0
+    local change, past_cap = 0, noted_cap(s)
     for field, value in ipairs(op == GRANT and unexpired(s) or rolled(s)) do s[field] = value end
     if op == GRANT then
       if s[ENDS] == 0 then s[ENDS] = b end
       add_top_up(s[TOP_UPS])
+      if past_cap then table.insert(s[TOP_UPS], 1, {CAP_NOTE, past_cap, 0}) end
       s[1] = max(s[1], expiry(s))
       return s[POSITION], 0
     end
@@ -143,6 +155,7 @@ local function balance()
     elseif op == RELEASE then
       change = -release(s, amount)
     end
+    table.insert(s[TOP_UPS], 1, {CAP_NOTE, d, 0})
     s[1] = expiry(s)
     return s[POSITION], change
   end, function(s)
