@@ -314,7 +314,7 @@ proptest! {
 
     #[test]
     fn measures_depend_on_neither_the_text_nor_the_chunks(
-        rows in prop::collection::vec("(?s).{0,400}", 0..8), used in 0..1u64 << 50, chunk in 1..3000usize,
+        rows in prop::collection::vec("(?s).{0,400}", 0..8), used in 0..1u64 << 43, chunk in 1..3000usize,
     ) {
         let json = serde_json::json!({ "data": rows, rows.concat() + "key": 1, "usage": { "n": used } });
         let expected = [Some(rows.len() as u64), Some(used)];

@@ -289,6 +289,7 @@ fn the_schema_has_the_keys_that_the_compiler_takes() {
         ("/properties/defaults", routes::DEFAULT_KEYS),
         ("/$defs/attribute", declarations::attributes::KEYS),
         ("/$defs/limit", &of_limits),
+        ("/$defs/measure", declarations::measures::KEYS),
         ("/$defs/route", routes::KEYS),
         ("/$defs/confirm", routes::confirm::KEYS),
         ("/$defs/draw", routes::steps::DRAW_KEYS),
