@@ -51,6 +51,7 @@ mod server;
 mod store;
 mod telemetry;
 mod text;
+mod thread_shard;
 mod usage;
 
 pub use clock::Clock;

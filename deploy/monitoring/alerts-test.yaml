@@ -223,3 +223,23 @@ tests:
           - exp_labels: { severity: critical }
             exp_annotations:
               summary: Records were dropped at --max-records before their delivery. Reports still have that usage.
+  - interval: 1m
+    input_series:
+      - { series: 'weir_decisions_total{domain="d"}', values: 0+100x40 }
+      - { series: 'weir_estimates_total{domain="d",cause="cut"}', values: 0+1x9 20+10x30 }
+      - { series: 'weir_estimates_total{domain="d",cause="unsettled"}', values: 0x9 1x30 }
+    alert_rule_test:
+      - { alertname: WeirManyResponsesCut, eval_time: 9m, exp_alerts: [] }
+      - { alertname: WeirChargesEstimated, eval_time: 9m, exp_alerts: [] }
+      - alertname: WeirManyResponsesCut
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, domain: d }
+            exp_annotations:
+              summary: Over 5% of requests are charged an estimate, because their responses stop early.
+      - alertname: WeirChargesEstimated
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: warning, domain: d, cause: unsettled }
+            exp_annotations:
+              summary: Requests have been charged an estimate. The log names the route, and says what to check.

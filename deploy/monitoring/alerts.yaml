@@ -90,6 +90,18 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Responses are not being settled. Check the signing keys and settle_within.
+      # Some clients always leave early, so a cut response is a concern only if there are many.
+      - alert: WeirManyResponsesCut
+        expr: sum by (domain) (rate(weir_estimates_total{cause="cut"}[5m])) / sum by (domain) (rate(weir_decisions_total[5m])) > 0.05
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Over 5% of requests are charged an estimate, because their responses stop early.
+      - alert: WeirChargesEstimated
+        expr: sum by (domain, cause) (increase(weir_estimates_total{cause!="cut"}[15m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Requests have been charged an estimate. The log names the route, and says what to check.
       - alert: WeirLedgerFailing
         expr: weir_ledger_healthy == 0
         for: 5m

@@ -7,6 +7,7 @@ use std::io::{Read, Write};
 use crate::admin::log_change;
 use crate::counters::CounterStore;
 use crate::engine::EngineError;
+use crate::engine::unsettled::is_tally;
 use crate::limiter::Limiter;
 use crate::overrides::{Change, OverrideTable};
 use crate::random::random;
@@ -33,7 +34,9 @@ pub fn export(limiter: &Limiter, mut out: impl Write) -> Result<(), EngineError>
         signing_key: stores.signing_keys.current(),
     }
     .write(&mut out)?;
-    stores.counters.export(limiter.clock.now(), |some| {
+    stores.counters.export(limiter.clock.now(), |mut some| {
+        // A receipt that is open now will have been settled long before this export is restored.
+        some.retain(|(key, _)| !is_tally(*key));
         Piece::Counters(some).write(&mut out)
     })?;
     export_overrides(&stores.overrides.table, &mut out)?;

@@ -1,6 +1,7 @@
 //! Writes what a decision or a settlement came to in the ledger's journal.
 
 use super::request::binding::Binding;
+use super::tokens::LedgerLine;
 use crate::counters::{Charge, Room};
 use crate::digest::Digest;
 use crate::ledger::{Alert, Line, OTHERS, SharedTransaction, Sums};
@@ -10,6 +11,8 @@ use crate::policy::LedgerTerms;
 /// What one request adds to the ledger.
 pub struct Entry<'e> {
     pub route: &'e str,
+    /// `None` for the line that the request's attributes give now.
+    pub line: Option<&'e LedgerLine>,
     /// When the request came, so that a settlement joins its decision's hour.
     pub decided: Millis,
     pub sums: Sums,
@@ -34,21 +37,31 @@ pub fn overage_of(charges: &[Charge]) -> i128 {
         .sum()
 }
 
+/// The line that the request's attributes give now. `None` if the policy has no ledger.
+pub fn line_of(binding: &mut Binding<'_>) -> Option<LedgerLine> {
+    let terms = binding.policy.ledger.as_ref()?;
+    Some(LedgerLine {
+        subject: binding.subject_by(&terms.subject),
+        dimensions: binding.subject_by(&terms.dimensions),
+    })
+}
+
 pub fn add(transaction: &SharedTransaction<'_>, binding: &mut Binding<'_>, entry: &Entry<'_>) {
     let policy = binding.policy;
     let Some(terms) = &policy.ledger else { return };
-    let subject = binding.subject_by(&terms.subject);
-    let dimensions = binding.subject_by(&terms.dimensions);
+    let Some(own) = entry.line.cloned().or_else(|| line_of(binding)) else {
+        return;
+    };
     let line = Line {
         domain: policy.domain.as_str(),
         hour: entry.decided - entry.decided.rem_euclid(HOUR),
         subject: if entry.is_made_up {
             OTHERS
         } else {
-            subject.as_str()
+            own.subject.as_str()
         },
         route: entry.route,
-        dimensions: dimensions.as_str(),
+        dimensions: own.dimensions.as_str(),
     };
     transaction.add(&line, is_listed(binding, terms), &entry.sums);
 }

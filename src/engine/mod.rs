@@ -21,6 +21,7 @@ pub mod reply;
 pub mod request;
 mod settle;
 pub mod tokens;
+pub mod unsettled;
 
 use std::io;
 use std::sync::Arc;
@@ -51,6 +52,7 @@ pub use settle::{
     Stage,
 };
 use tokens::Keyring;
+use unsettled::{OpenReceipt, OpenReceipts};
 
 /// The server's settings that bear on decisions.
 #[derive(Clone)]
@@ -65,8 +67,8 @@ pub struct EngineOptions {
     pub on_store_failure: Fallback,
     /// Whether to keep track of the subjects that use the most.
     pub tracks_heaviest: bool,
-    /// Without this no usage is written, whatever the policies say. It is off outside a server,
-    /// because nothing else empties the journal.
+    /// Without this no usage is written, whatever the policies say, and open receipts are not
+    /// counted. It is off outside a server, because nothing else moves them to the stores.
     pub keeps_ledger: bool,
 }
 
@@ -100,6 +102,7 @@ pub struct Engine {
     pub overrides: Arc<OverrideTable>,
     pub keyring: Keyring,
     pub refusals: RefusalLog,
+    pub open_receipts: OpenReceipts,
     pub observers: Observers,
     journal: Arc<Journal>,
 }
@@ -116,6 +119,7 @@ impl Engine {
             clock,
             keyring: Keyring::new(&options.signing_keys, state.signing_keys)?,
             refusals: RefusalLog::new(state.counters.clone(), metrics),
+            open_receipts: OpenReceipts::new(state.counters.clone()),
             observers: Observers::new(options.tracks_heaviest, metrics),
             counters: state.counters,
             overrides: state.overrides,
@@ -152,6 +156,13 @@ impl Engine {
     /// Whether this policy's usage goes in the ledger.
     pub fn keeps_ledger_for(&self, policy: &Policy) -> bool {
         self.options.keeps_ledger && policy.ledger.is_some()
+    }
+
+    /// See [`OpenReceipts::add`].
+    fn count_open_receipt(&self, receipt: &OpenReceipt<'_>, change: i64) {
+        if self.options.keeps_ledger {
+            self.open_receipts.add(receipt, change);
+        }
     }
 
     /// Call this before any charge whose usage goes in the ledger. `None` if the policy keeps none.

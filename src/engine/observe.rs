@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use super::reply::decision::Decision;
 use super::request::binding::Binding;
-use crate::policy::Name;
-use crate::telemetry::{Detail, Event, Observed, Subject};
+use crate::policy::expr::MeasureKind;
+use crate::telemetry::{Detail, Event, Measured, Observed, Subject};
 
 impl Binding<'_> {
     /// An attribute's value, or its fingerprint if it is secret.
@@ -21,12 +21,16 @@ impl Binding<'_> {
     }
 
     /// The name and amount of each measure that the response has given.
-    pub fn measures(&self) -> Vec<(Name, u64)> {
+    pub fn measures(&self) -> Vec<Measured> {
         let declared = &self.policy.scope.measures;
         let mut measures = Vec::new();
-        for (measure, amount) in declared.iter().zip(&self.inputs.response.measures) {
-            if let Some(amount) = amount.amount().and_then(|amount| amount.to_whole()) {
-                measures.push((measure.name.clone(), amount as u64));
+        for (measure, finding) in declared.iter().zip(&self.inputs.response.measures) {
+            if let Some(amount) = finding.amount() {
+                measures.push(Measured {
+                    name: measure.name.clone(),
+                    millionths: amount.micros_up().into(),
+                    is_decimal: measure.kind == MeasureKind::Decimal,
+                });
             }
         }
         measures

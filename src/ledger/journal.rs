@@ -1,14 +1,14 @@
 //! What this replica has decided and not yet stored. A decision only appends to it.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
 use hashbrown::HashSet;
 use parking_lot::{Mutex, RwLock};
 
 use super::batch::{BatchKind, UsageBatch};
-use super::record::{Alert, Line, Sums};
+use super::record::{Alert, Line};
 use super::rows::{Merged, write_row};
+use super::sums::Sums;
 use crate::digest::Digest;
+use crate::thread_shard;
 
 const SHARDS: usize = 16;
 /// Lines that are kept apart while the store takes none.
@@ -81,10 +81,7 @@ impl Journal {
     }
 
     pub(super) fn add(&self, line: &Line<&str>, is_listed: bool, sums: &Sums) {
-        // Each thread keeps to one shard, so that its lock is seldom contended.
-        static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static OWN: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
-        let shard = &mut *self.shards[OWN.with(|own| *own)].lock();
+        let shard = &mut *self.shards[thread_shard::own(SHARDS)].lock();
         write_row(line, is_listed, sums, &mut shard.rows);
         if shard.rows.len() > shard.merged_size + MOST_UNMERGED {
             shard.rows = merge(std::slice::from_ref(&shard.rows)).concat();

@@ -22,6 +22,8 @@ pub mod paged;
 mod query;
 mod record;
 mod rows;
+mod stored;
+mod sums;
 #[cfg(test)]
 mod tests;
 mod transaction;
@@ -32,5 +34,6 @@ pub use export::Piece;
 pub use interface::{DeliveryLease, Ledger, StreamOptions};
 pub use journal::Journal;
 pub use query::{Grouping, Interval, Query, ReportPage, Row, parse_time, this_month};
-pub use record::{Alert, Chunk, Line, OTHERS, Record, Sums, pairs};
+pub use record::{Alert, Chunk, Line, OTHERS, Record, pairs};
+pub use sums::{Estimates, Sums};
 pub use transaction::SharedTransaction;

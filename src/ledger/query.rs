@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::record::Sums;
+use super::sums::Sums;
 use crate::limit::{Anchor, DAY, Millis, Period, SECOND};
 use crate::policy::Name;
 

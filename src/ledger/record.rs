@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
+use super::sums::Sums;
 use crate::digest::Digest;
 use crate::limit::{Micros, Millis};
 use crate::policy::Name;
@@ -22,16 +23,6 @@ pub struct Line<Text> {
     pub route: Text,
     /// Written as a subject is: `model=small,region=eu`.
     pub dimensions: Text,
-}
-
-/// What some requests came to. Amounts are in millionths, net of refunds.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Sums {
-    pub cost: i128,
-    pub allowed: u64,
-    pub refused: u64,
-    pub overage: i128,
-    pub measures: Vec<(Name, u64)>,
 }
 
 /// A subject has reached a threshold of a limit.
@@ -70,21 +61,6 @@ pub struct Chunk<Text> {
     /// Its usage came with sums of its own, and is not posted again.
     pub is_imported: bool,
     pub records: Vec<Record<Text>>,
-}
-
-impl Sums {
-    pub fn add(&mut self, more: &Self) {
-        self.cost = self.cost.saturating_add(more.cost);
-        self.overage = self.overage.saturating_add(more.overage);
-        self.allowed = self.allowed.saturating_add(more.allowed);
-        self.refused = self.refused.saturating_add(more.refused);
-        for (name, amount) in &more.measures {
-            match self.measures.iter_mut().find(|(own, _)| own == name) {
-                Some((_, sum)) => *sum = sum.saturating_add(*amount),
-                None => self.measures.push((name.clone(), *amount)),
-            }
-        }
-    }
 }
 
 impl<Text> Chunk<Text> {

@@ -9,7 +9,8 @@ use std::hash::BuildHasher;
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
-use super::record::{Line, OTHERS, Sums};
+use super::record::{Line, OTHERS};
+use super::sums::Sums;
 
 /// A batch ends with the row that takes it past this many bytes. That is just under a power of
 /// two, to which the data folder rounds each value up.

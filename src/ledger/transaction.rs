@@ -3,7 +3,8 @@
 use parking_lot::RwLockReadGuard;
 
 use super::journal::Journal;
-use super::record::{Alert, Line, Sums};
+use super::record::{Alert, Line};
+use super::sums::Sums;
 use crate::digest::Digest;
 
 /// The only way to write to the journal. Begin it before charging the counters, and drop it once

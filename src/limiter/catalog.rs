@@ -56,8 +56,14 @@ impl Loaded {
         }
         let routes = domain.rules.route_names();
         let limits = domain.rules.limit_names();
+        let metrics = DomainMetrics::new(metrics, &name, routes, tiers, limits);
+        if let Rules::Policy(policy) = &domain.rules
+            && policy.routes.iter().any(|route| route.settles)
+        {
+            metrics.expect_estimates();
+        }
         Self {
-            metrics: DomainMetrics::new(metrics, &name, routes, tiers, limits),
+            metrics,
             name,
             domain,
             rule_counters,

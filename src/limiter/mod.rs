@@ -140,6 +140,18 @@ impl Limiter {
             .await)
     }
 
+    /// Shares this replica's open receipts, and counts those that have not come back in time.
+    pub(crate) async fn count_unsettled(&self) {
+        let receipts = &self.engine.open_receipts;
+        let now = self.clock.now();
+        receipts.flush(now).await;
+        for loaded in self.catalog.all() {
+            if let Rules::Policy(policy) = &loaded.domain.rules {
+                receipts.review(policy, &loaded.metrics, now).await;
+            }
+        }
+    }
+
     /// Whether the decision would depend on a body that `request` does not show. If so, how long
     /// that may be.
     pub(crate) fn wants_body(&self, request: &Request<'_>) -> Option<usize> {

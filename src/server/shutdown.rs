@@ -28,6 +28,8 @@ pub async fn run(shared: &Arc<Shared>, workers: &Workers) -> Result<(), StoreErr
     otlp::finish(shared).await;
     // Before the workers stop, since one of them may be running the connection to Redis.
     shared.limiter.engine.refusals.flush().await;
+    let now = shared.limiter.clock.now();
+    shared.limiter.engine.open_receipts.flush(now).await;
     workers.stop();
     shared.limiter.stores.backend.save()
 }

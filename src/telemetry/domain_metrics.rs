@@ -2,10 +2,11 @@
 //! the policy, are attached only when the figures are published.
 
 use super::cells::{AmountCells, Cell};
+use super::estimate::{EstimateCause, EstimateWarnings};
 use super::event::Outcome;
 use super::metrics::Metrics;
 use super::rates::Sample;
-use crate::limit::Micros;
+use crate::limit::{Micros, Millis};
 use crate::policy::Name;
 
 /// In a domain with more series than about this, a series appears only once it is above zero.
@@ -144,6 +145,8 @@ pub struct DomainMetrics {
     by_route: Box<[RouteCells]>,
     by_limit: Box<[LimitCells]>,
     incidents: Box<IncidentCells>,
+    estimates: [Cell; EstimateCause::ALL.len()],
+    estimate_warnings: EstimateWarnings,
     /// The requests that have been published, and so are no longer in the cells above.
     published: RequestCells,
     published_unmatched: Cell,
@@ -170,6 +173,8 @@ impl DomainMetrics {
             by_route: (0..pairs).map(|_| RouteCells::default()).collect(),
             by_limit: limits.iter().map(|_| LimitCells::default()).collect(),
             incidents: Box::default(),
+            estimates: Default::default(),
+            estimate_warnings: EstimateWarnings::default(),
             published: RequestCells::default(),
             published_unmatched: Cell::default(),
             sampled: RequestCells::default(),
@@ -227,6 +232,12 @@ impl DomainMetrics {
         cell.add(count);
     }
 
+    /// Counts charges that rest on an estimate, and warns of them now and then.
+    pub fn record_estimates(&self, route: &str, cause: EstimateCause, count: u64, now: Millis) {
+        self.estimates[cause as usize].add(count);
+        self.estimate_warnings.warn(&self.domain, route, cause, now);
+    }
+
     /// Publishes, and returns the requests since this policy was loaded.
     pub fn totals(&self) -> RequestTotals {
         self.publish();
@@ -274,6 +285,26 @@ impl DomainMetrics {
         }
         self.publish_limits(publisher);
         self.publish_incidents(publisher);
+        self.publish_estimates(Publisher {
+            shows_zeros: false,
+            ..publisher
+        });
+    }
+
+    /// Adds the series of the estimates at zero, so that their first rise shows.
+    pub fn expect_estimates(&self) {
+        self.publish_estimates(Publisher {
+            metrics: &self.metrics,
+            domain: &self.domain,
+            shows_zeros: true,
+        });
+    }
+
+    fn publish_estimates(&self, publisher: Publisher<'_>) {
+        for cause in EstimateCause::ALL {
+            let count = self.estimates[cause as usize].take();
+            publisher.add("weir_estimates_total", &[("cause", cause.name())], count);
+        }
     }
 
     fn publish_route(&self, mut publisher: Publisher<'_>, route: usize, tier: usize) {

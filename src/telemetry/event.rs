@@ -1,5 +1,7 @@
 //! What telemetry is told of each decision and settlement.
 
+use super::estimate::EstimateCause;
+use super::measured::Measured;
 use super::subject::Subject;
 use crate::digest::Digest;
 use crate::limit::{Micros, Millis};
@@ -54,6 +56,8 @@ pub struct Event {
     pub code: Name,
     /// The digest of the receipt, which ties a settlement to its decision.
     pub receipt: Option<Digest>,
+    /// Why a settlement's price rests on an estimate, if it does.
+    pub estimate: Option<EstimateCause>,
     /// The hub adds this for the subscribers that want it.
     pub detail: Option<Box<Detail>>,
 }
@@ -63,5 +67,5 @@ pub struct Event {
 pub struct Detail {
     pub attributes: Vec<(Name, String)>,
     pub hits: u64,
-    pub measures: Vec<(Name, u64)>,
+    pub measures: Vec<Measured>,
 }

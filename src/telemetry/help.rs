@@ -60,6 +60,10 @@ pub const COUNTERS: &[Help] = &[
         text: "Receipts brought back, by result.",
     },
     Help {
+        metric: "weir_estimates_total",
+        text: "Charges that rest on an estimate, by cause: cut, unreadable, absent or unsettled.",
+    },
+    Help {
         metric: "weir_confirmations_total",
         text: "Confirmation tokens brought back, by result.",
     },

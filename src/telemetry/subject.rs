@@ -1,6 +1,7 @@
 //! The name of whoever usage is counted for, such as `account=a,api_key=sha256:...`.
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use crate::digest::Digest;
@@ -14,8 +15,8 @@ const INLINE_BYTES: usize = 56;
 /// What is percent-encoded in names and values, besides all that is not ASCII.
 const SEPARATORS: &AsciiSet = &CONTROLS.add(b',').add(b'=').add(b'%');
 
-/// Pairs of `name=value` with commas between them. It is always ASCII.
-#[derive(Debug, Default, PartialEq, Hash)]
+/// Pairs of `name=value` with commas between them. It is always ASCII. Receipts hold its bytes.
+#[derive(Debug, Default, PartialEq, Hash, Serialize, Deserialize)]
 pub struct Subject(SmallVec<[u8; INLINE_BYTES]>);
 
 impl Clone for Subject {

@@ -11,6 +11,9 @@ use crate::cli::exit::Exit;
 use crate::ledger::parse_time;
 use crate::proto::{timestamp, v1};
 
+/// These come after the measures, so that a reader who goes by position finds the older columns.
+const ESTIMATE_COLUMNS: [&str; 3] = ["estimated", "estimated_cost", "unsettled"];
+
 #[derive(clap::Args)]
 pub struct Args {
     /// With attributes, only that subject
@@ -50,10 +53,20 @@ pub async fn run(args: Args) -> Exit {
         values.collect::<Vec<_>>()
     });
 
-    let measures: BTreeSet<_> = rows.iter().flat_map(|row| row.measures.keys()).collect();
+    let mut measures = BTreeSet::new();
+    for row in &rows {
+        measures.extend(row.measures.keys());
+        measures.extend(row.decimal_measures.keys());
+    }
     let mut columns = groups.clone();
     columns.extend(["cost", "allowed", "refused", "overage"].map(String::from));
     columns.extend(measures.into_iter().map(|name| format!("measures.{name}")));
+    for column in ESTIMATE_COLUMNS.map(String::from) {
+        // A dimension with the same name keeps its column.
+        if !groups.contains(&column) {
+            columns.push(column);
+        }
+    }
     print_rows(
         args.format,
         &columns,
@@ -119,6 +132,15 @@ fn row_json(row: &v1::ReportRow, groups: &[String]) -> Json {
     fields.insert("allowed".into(), json!(row.allowed));
     fields.insert("refused".into(), json!(row.refused));
     fields.insert("overage".into(), json!(row.overage));
-    fields.insert("measures".into(), json!(row.measures));
+    let mut measures = json!(row.measures);
+    for (name, amount) in &row.decimal_measures {
+        measures[name] = json!(amount);
+    }
+    fields.insert("measures".into(), measures);
+    fields.entry("estimated").or_insert(json!(row.estimated));
+    fields
+        .entry("estimated_cost")
+        .or_insert(json!(row.estimated_cost));
+    fields.entry("unsettled").or_insert(json!(row.unsettled));
     fields.into()
 }

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use serde_json::{Value as Json, json};
+use serde_json::json;
 
 use super::connection::Server;
 use super::output::time;
@@ -145,6 +145,9 @@ fn event_line(event: &v1::UsageEvent) -> String {
     if !code.is_empty() {
         line += &format!(" code={code}");
     }
+    if !event.estimate_cause.is_empty() {
+        line += &format!(" estimate_cause={}", event.estimate_cause);
+    }
     line
 }
 
@@ -165,7 +168,11 @@ fn write_json(out: &mut impl Write, update: &v1::UsageUpdate) -> io::Result<()> 
             "allowed": row.allowed,
             "refused": row.refused,
         });
-        writeln!(out, "{}", with_cost(&fields, &row.cost))?;
+        writeln!(
+            out,
+            "{}",
+            with_field(&fields.to_string(), "cost", &row.cost)
+        )?;
     }
     if update.dropped > 0 {
         let note = json!({ "kind": "dropped", "count": update.dropped });
@@ -188,13 +195,7 @@ fn event_json(event: &v1::UsageEvent) -> String {
         "route": event.route,
         "subject": event.subject,
     });
-    if event.settlement {
-        let mut response = json!({ "status": event.status });
-        for (name, amount) in &event.measures {
-            response[name] = (*amount).into();
-        }
-        fields["response"] = response;
-    } else {
+    if !event.settlement {
         fields["attributes"] = event
             .attributes
             .iter()
@@ -208,18 +209,56 @@ fn event_json(event: &v1::UsageEvent) -> String {
         ("limit", &event.limit),
         ("code", &event.code),
         ("receipt_id", &event.receipt_id),
+        ("estimate_cause", &event.estimate_cause),
     ] {
         if !text.is_empty() {
             fields[name] = text.as_str().into();
         }
     }
-    with_cost(&fields, &event.cost)
+    let mut line = fields.to_string();
+    if event.settlement {
+        line = with_field(&line, "response", &response_json(event));
+    }
+    with_field(&line, "cost", &event.cost)
 }
 
-/// Writes an object with `cost` as its last field. The cost is spliced in as text, so that it is a
-/// number with all its digits, which a float could lose.
-fn with_cost(fields: &Json, cost: &str) -> String {
-    let text = fields.to_string();
-    let without_closing_brace = &text[..text.len() - 1];
-    format!("{without_closing_brace},\"cost\":{cost}}}")
+/// A settlement's status and measures, as the `response` of a trace.
+fn response_json(event: &v1::UsageEvent) -> String {
+    let mut fields = json!({ "status": event.status });
+    for (name, amount) in &event.measures {
+        fields[name] = (*amount).into();
+    }
+    let mut response = fields.to_string();
+    for (name, amount) in &event.decimal_measures {
+        response = with_field(&response, name, amount);
+    }
+    response
+}
+
+/// Adds a last field to an object that has some. The value is spliced in as text, so that a number
+/// keeps all its digits, which a float could lose.
+fn with_field(object: &str, name: &str, value: &str) -> String {
+    let without_closing_brace = &object[..object.len() - 1];
+    format!("{without_closing_brace},{}:{value}}}", json!(name))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_settlement_shows_its_cause_and_every_digit_of_its_measures() {
+        let message = v1::UsageEvent {
+            settlement: true,
+            status: 200,
+            cost: "0".into(),
+            estimate_cause: "cut".into(),
+            measures: [("rows".into(), 3)].into(),
+            decimal_measures: [("usd".into(), "8000000000000.000001".into())].into(),
+            ..v1::UsageEvent::default()
+        };
+        assert!(event_line(&message).ends_with(" estimate_cause=cut"));
+        let end = r#""estimate_cause":"cut","response":{"status":200,"rows":3,"usd":8000000000000.000001},"cost":0}"#;
+        assert!(event_json(&message).ends_with(end));
+    }
 }

@@ -23,8 +23,17 @@ const KEYS: [&str; 10] = [
     "receipt_id",
 ];
 /// Keys that are skipped: what a recording says of the original outcome, and free comments.
-const IGNORED: [&str; 9] = [
-    "route", "subject", "result", "status", "cost", "limit", "code", "count", "comment",
+const IGNORED: [&str; 10] = [
+    "route",
+    "subject",
+    "result",
+    "status",
+    "cost",
+    "limit",
+    "code",
+    "estimate_cause",
+    "count",
+    "comment",
 ];
 /// The keys of a line's `expect`.
 pub const EXPECTABLE: [&str; 8] = [

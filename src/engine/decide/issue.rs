@@ -3,12 +3,13 @@
 use super::pending::Pending;
 use super::retries::Origin;
 use crate::counters::{Applied, Charge};
+use crate::engine::ledger;
 use crate::engine::pricing::Pricer;
 use crate::engine::reply::decision::Decision;
 use crate::engine::request::binding::Binding;
 use crate::engine::tokens::{
-    Attempt, Confirmation, Context, Deferred, HolderAttribute, Receipt, ReplayMark, Reserved,
-    Sealed, id_of,
+    Attempt, Booking, Confirmation, Context, Deferred, HolderAttribute, Receipt, ReplayMark,
+    Reserved, Sealed, id_of,
 };
 use crate::limit::{Ceiling, MINUTE, Millis, Rule, State};
 use crate::policy::{Action, Confirm, Limit, Route};
@@ -54,7 +55,8 @@ impl Pending<'_, '_> {
                 is_degraded: applied.is_degraded,
             };
             let reserved = self.reserved(route, deferred_limits, charged);
-            decision.receipt = self.seal_receipt(route, origin, reserved, applied);
+            let booking = self.booking(origin, decision.is_retry);
+            decision.receipt = self.seal_receipt(route, origin, reserved, booking, applied);
         }
         if let Some(deferred) = deferred
             && let Some(confirm) = &route.confirm
@@ -97,11 +99,24 @@ impl Pending<'_, '_> {
         reserved
     }
 
+    /// Says how the decision is recorded or, for a retry, how its first attempt was.
+    fn booking(&mut self, origin: Origin, is_retry: bool) -> Booking {
+        // A retry is not recorded. Unless it shares a reservation, it has no estimate to take back.
+        let is_recorded = !is_retry || origin.reservation.is_some();
+        Booking {
+            decided: origin.at,
+            is_estimate: self.plan.is_estimate && is_recorded,
+            is_own: self.request.is_settled_here,
+            line: ledger::line_of(&mut self.binding),
+        }
+    }
+
     fn seal_receipt(
         &mut self,
         route: &Route,
         origin: Origin,
         reserved: Vec<Reserved>,
+        booking: Booking,
         applied: &Applied,
     ) -> String {
         let policy = self.binding.policy;
@@ -129,6 +144,7 @@ impl Pending<'_, '_> {
                 attempt,
                 replay_mark,
                 flight: self.binding.flight,
+                booking: Some(booking),
             },
         })
     }

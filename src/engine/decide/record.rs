@@ -4,11 +4,12 @@ use super::pending::Pending;
 use crate::counters::Applied;
 use crate::engine::charging::count_bans_and_overage;
 use crate::engine::reply::decision::Decision;
+use crate::engine::unsettled::OpenReceipt;
 use crate::engine::{ledger, refusals};
-use crate::ledger::{SharedTransaction, Sums};
+use crate::ledger::{Estimates, SharedTransaction, Sums};
 use crate::limit::{Micros, UNLIMITED};
 use crate::policy::expr::inputs::LimitStatus;
-use crate::telemetry::{Event, Incident, LimitEvent, TokenResult};
+use crate::telemetry::{EstimateCause, Event, Incident, LimitEvent, TokenResult};
 
 impl Pending<'_, '_> {
     /// Records a decision that is neither a retry nor a dry run.
@@ -20,6 +21,9 @@ impl Pending<'_, '_> {
     ) {
         let cost_change = self.cost_change(decision);
         self.record_metrics(decision, cost_change);
+        if self.is_estimate() {
+            self.await_settlement(decision);
+        }
 
         // A made-up key is nobody's, and a record of its refusals would take room for a day.
         let is_made_up = self
@@ -39,6 +43,7 @@ impl Pending<'_, '_> {
         if let Some(transaction) = transaction {
             let entry = ledger::Entry {
                 route: &decision.route,
+                line: None,
                 decided: now,
                 sums: self.sums(decision, cost_change),
                 is_made_up,
@@ -60,6 +65,31 @@ impl Pending<'_, '_> {
             };
             observers.observe(&event, &mut self.binding);
         }
+    }
+
+    /// Whether the request has been charged a price that its response may change.
+    fn is_estimate(&self) -> bool {
+        self.plan.is_estimate && self.refused.is_none() && !self.binding.is_refund
+    }
+
+    /// Sees to it that the metrics count the estimate, unless its receipt comes back in time.
+    fn await_settlement(&self, decision: &Decision) {
+        let policy = self.binding.policy;
+        let now = self.pricer.now;
+        // The HTTP check gets no receipt, so there is nothing to wait for.
+        if self.receipt_id.is_none() {
+            self.metrics
+                .record_estimates(&decision.route, EstimateCause::Unsettled, 1, now);
+            return;
+        }
+        let receipt = OpenReceipt {
+            domain: &policy.domain,
+            route: &decision.route,
+            decided: now,
+            expires: now + policy.settle_within,
+            is_own: self.request.is_settled_here,
+        };
+        self.engine.count_open_receipt(&receipt, 1);
     }
 
     /// What the decision adds to the caller's total cost. It is below zero if Envoy asked for the
@@ -117,12 +147,18 @@ impl Pending<'_, '_> {
         } else {
             0
         };
+        let estimates = if self.is_estimate() {
+            Estimates::reservation(cost_change)
+        } else {
+            Estimates::default()
+        };
         Sums {
             cost: cost_change.into(),
             allowed: decision.is_allowed().into(),
             refused: (!decision.is_allowed()).into(),
             overage,
             measures: Vec::new(),
+            estimates,
         }
     }
 }

@@ -20,6 +20,8 @@ pub struct Request<'a> {
     pub(crate) http: Option<Box<Http<'a>>>,
     /// Nobody will say when its response has ended, so it cannot count as in flight.
     pub(crate) is_never_settled: bool,
+    /// Its receipt stays in this process, which also sees the response.
+    pub(crate) is_settled_here: bool,
     /// How many hits the request counts as. It is one if nothing says otherwise.
     pub(crate) hits: Option<u64>,
     /// The caller's name for this request, so that a retry is charged once. It may be empty.

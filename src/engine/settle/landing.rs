@@ -1,9 +1,10 @@
 //! Changes the counters for a settlement: frees its places in flight, and applies its final price.
 
+use super::estimates::Before;
 use super::settling::Settling;
 use crate::counters::{Charge, Purpose};
 use crate::engine::pricing::limit_of;
-use crate::limit::{Micros, Op};
+use crate::limit::Op;
 use crate::policy::Limit;
 
 impl Settling<'_> {
@@ -26,15 +27,15 @@ impl Settling<'_> {
             .await;
     }
 
-    /// Adds or refunds the difference between the reservation and the final price. Returns the cost
-    /// that stood charged before, or `None` if the request has been settled already.
-    pub(super) async fn land(&mut self) -> Option<Micros> {
+    /// Adds or refunds the difference between the reservation and the final price. Returns what
+    /// stood before, or `None` if the request has been settled already.
+    pub(super) async fn land(&mut self) -> Option<Before> {
         let receipt = &self.receipt.contents;
         self.price.adjust(&mut self.plan.charges);
         if let Some(attempt) = receipt.attempt {
             return self.land_attempt(attempt).await;
         }
         self.plan.add_mark(self.receipt.mark(receipt.home));
-        self.apply_plan().await.then_some(receipt.cost)
+        self.apply_plan().await.then(|| self.as_decided())
     }
 }

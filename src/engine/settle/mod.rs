@@ -9,12 +9,14 @@
 //! 1. `summary`: what is known of the response. A [`Meter`](super::Meter) gathers that from the
 //!    response itself.
 //! 2. `repricing`: what the request owes in the end.
-//! 3. `settling`: what is known of the settlement so far.
+//! 3. `settling`: what is known of the settlement so far. `estimates` says what it changes in the
+//!    ledger's estimates.
 //! 4. `replay`, `attempts` and `record`: a request that was decided without Redis, one that may have
 //!    been retried, and what the metrics and the ledger learn.
 //! 5. `landing`: changes the counters.
 
 mod attempts;
+mod estimates;
 mod landing;
 mod record;
 mod replay;
@@ -96,6 +98,6 @@ async fn run(
     if summary.stage == Stage::EndOnly {
         return Ok(Decision::default());
     }
-    let cost_before = settling.land().await.ok_or(TokenResult::Replayed)?;
-    Ok(settling.conclude(cost_before, transaction.as_ref()))
+    let before = settling.land().await.ok_or(TokenResult::Replayed)?;
+    Ok(settling.conclude(before, transaction.as_ref()))
 }

@@ -45,7 +45,10 @@ impl<'a> Settling<'a> {
     ) -> Option<Self> {
         let context = &receipt.contents.context;
         // A formula that reads `now` must see the time of the request, and not that of the response.
-        let decided = receipt.expires - policy.settle_within;
+        let decided = match &receipt.contents.booking {
+            Some(booking) => booking.decided,
+            None => receipt.expires - policy.settle_within,
+        };
         let mut binding = Binding::new(policy, &context.request(), &engine.overrides, decided);
         binding.flight = receipt.contents.flight;
         let position = binding.route_once_called(&context.route, &engine.overrides)?;

@@ -19,5 +19,5 @@ pub use confirmation::{Confirmation, Deferred, HolderAttribute};
 pub use context::Context;
 pub use grant::grant_mark;
 pub use keyring::Keyring;
-pub use receipt::{Attempt, Receipt, ReplayMark, Reserved};
+pub use receipt::{Attempt, Booking, LedgerLine, Receipt, ReplayMark, Reserved};
 pub use sealed::{MARK_MARGIN, Sealed, id_of, receipt_marks_until};

@@ -8,6 +8,7 @@ use super::sealed::Sealable;
 use crate::counters::Key;
 use crate::digest::Digest;
 use crate::limit::{Micros, Millis};
+use crate::telemetry::Subject;
 
 /// What a request was charged before its response was known.
 #[derive(Serialize, Deserialize)]
@@ -29,6 +30,29 @@ pub struct Receipt {
     /// The id under which the request holds its places, if it counts as in flight.
     #[serde(deserialize_with = "if_present")]
     pub flight: Option<Digest>,
+    /// Receipts of release 0.2 end before this field.
+    #[serde(deserialize_with = "if_present")]
+    pub booking: Option<Booking>,
+}
+
+/// How a decision was recorded. Its settlement must correct those same figures, whatever a reload
+/// or an override has changed since.
+#[derive(Serialize, Deserialize)]
+pub struct Booking {
+    pub decided: Millis,
+    /// It counts as an estimate, and as unsettled, until the receipt comes back.
+    pub is_estimate: bool,
+    /// The receipt does not leave the process that issued it.
+    pub is_own: bool,
+    /// This is set if the policy had a ledger.
+    pub line: Option<LedgerLine>,
+}
+
+/// The parts of a line of the ledger that follow from a request's attributes.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct LedgerLine {
+    pub subject: Subject,
+    pub dimensions: Subject,
 }
 
 /// What a decision took from one counter.

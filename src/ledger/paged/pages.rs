@@ -9,7 +9,8 @@ use super::values::{Item, Lease};
 use super::work::{Work, decode, decode_or_default, encode};
 use crate::digest::Digest;
 use crate::ledger::error::LedgerError;
-use crate::ledger::record::{Chunk, Record, Sums};
+use crate::ledger::record::{Chunk, Record};
+use crate::ledger::sums::Sums;
 use crate::limit::{MINUTE, Millis};
 
 const CHUNKS_IN_A_ROUND: u64 = 4096;

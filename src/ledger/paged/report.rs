@@ -15,7 +15,7 @@ use super::work::{PARTS, Work, decode};
 use crate::clock::rfc3339;
 use crate::ledger::error::LedgerError;
 use crate::ledger::query::{Grouping, Interval, Query, ReportPage, Row, this_month};
-use crate::ledger::record::Sums;
+use crate::ledger::sums::Sums;
 use crate::limit::{DAY, HOUR, Millis, NEVER};
 use crate::text::excerpt;
 

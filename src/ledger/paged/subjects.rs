@@ -12,8 +12,9 @@ use super::values::{Item, Lease};
 use super::work::{PARTS, Work, decode_or_default, encode};
 use crate::digest::Digest;
 use crate::ledger::error::LedgerError;
-use crate::ledger::record::{Line, OTHERS, Record, Sums};
+use crate::ledger::record::{Line, OTHERS, Record};
 use crate::ledger::rows::JournalRow;
+use crate::ledger::sums::Sums;
 use crate::limit::{DAY, Millis};
 
 /// A regular subject keeps its place through this long a silence.

@@ -6,9 +6,12 @@ use tokio::task::block_in_place;
 
 use super::*;
 use crate::ledger::StreamOptions;
-use crate::ledger::{LedgerError, Query, Record, Sums, parse_time, this_month};
+use crate::ledger::{
+    LedgerError, Line, Query, Record, SharedTransaction, Sums, parse_time, this_month,
+};
 use crate::limit::{DAY, HOUR, MINUTE, wide_decimal};
 use crate::policy::Name;
+use crate::telemetry::Measured;
 
 pub const POLICY: &str = "
 domain: d
@@ -151,8 +154,8 @@ fn describe(sums: &Sums) -> String {
     if sums.overage != 0 {
         text += &format!(" over {}", wide_decimal(sums.overage));
     }
-    for (name, amount) in sums.measures.iter() {
-        text += &format!(" {name} {amount}");
+    for measured in &sums.measures {
+        text += &format!(" {} {}", measured.name, wide_decimal(measured.millionths));
     }
     text
 }
@@ -213,6 +216,38 @@ async fn every_store_sums_by_subject_route_time_and_dimension() {
             .try_report("month", START + HOUR, START + 26 * HOUR)
             .unwrap();
         assert_eq!(part, ["+0h: 110 for 2+1 over 10"]);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_store_keeps_decimal_measures_exactly() {
+    for backend in TestBackend::all() {
+        let engine = keeping(&backend, "decimal", POLICY).await;
+        let line = Line {
+            domain: "d",
+            hour: START,
+            subject: "key=a",
+            route: "metered",
+            dimensions: "",
+        };
+        let sums = Sums {
+            measures: vec![Measured {
+                name: "usd".into(),
+                millionths: 420,
+                is_decimal: true,
+            }],
+            ..Sums::default()
+        };
+        for total in ["0.00042", "0.00084"] {
+            SharedTransaction::begin(&engine.stores.journal).add(&line, false, &sums);
+            let expected = format!("key=a: 0 for 0+0 usd {total}");
+            assert_eq!(engine.report("subject"), [expected]);
+        }
+        let records = engine.records("").unwrap().0;
+        assert_eq!(
+            Vec::from_iter(records.values()),
+            ["key=a: 0 for 0+0 usd 0.00042"; 2]
+        );
     }
 }
 

@@ -6,6 +6,7 @@
 mod backups;
 mod bad_days;
 mod cookbook;
+mod estimates;
 mod formats;
 mod language;
 mod ledger;

@@ -19,6 +19,8 @@ const HEARTBEAT_PAUSE: Duration = Duration::from_millis(250);
 /// The least time between two heartbeats, after one that worked and after one that failed.
 const REST_AFTER_SUCCESS: Duration = Duration::from_millis(10);
 const REST_AFTER_FAILURE: Duration = Duration::from_millis(125);
+/// A replica that is killed takes with it the receipts that it has issued and settled in this time.
+const RECEIPTS_PAUSE: Duration = Duration::from_millis(250);
 const SECONDS_BETWEEN_HEAVIEST: u32 = 3;
 
 /// Frees the counters that have expired, one shard at a time.
@@ -71,6 +73,15 @@ pub async fn share_with_replicas(shared: Arc<Shared>) {
             // Asking for the list is what shares this replica's part of it.
             let _ = admin::heaviest(limiter).await;
         }
+    }
+}
+
+/// Counts the receipts that have not come back in time.
+pub async fn count_unsettled(shared: Arc<Shared>) {
+    // What this replica has at the very end is written by the shutdown.
+    while !shared.closing.is_cancelled() {
+        shared.limiter.count_unsettled().await;
+        let _ = timeout(RECEIPTS_PAUSE, shared.closing.cancelled()).await;
     }
 }
 

@@ -19,6 +19,8 @@ pub fn start(shared: &Arc<Shared>, hangup: Signal) -> io::Result<()> {
     tokio::spawn(housekeeping::sweep(shared.clone()));
     tokio::spawn(housekeeping::send_heartbeats(shared.clone()));
     tokio::spawn(housekeeping::share_with_replicas(shared.clone()));
+    let unsettled = housekeeping::count_unsettled(shared.clone());
+    shared.background_tasks.spawn(unsettled);
     tokio::spawn(changes::watch_files(shared.clone(), hangup));
     tokio::spawn(changes::follow_up(shared.clone()));
     ratelimit::start(shared);

@@ -9,6 +9,7 @@ use crate::limit::{decimal, wide_decimal};
 use crate::policy::Name;
 use crate::proto::v1::ledger_record::Kind;
 use crate::proto::{timestamp, v1};
+use crate::telemetry::Measured;
 
 impl From<LedgerError> for Status {
     fn from(error: LedgerError) -> Self {
@@ -45,7 +46,11 @@ fn record_message(id: String, record: &Record<Name>) -> v1::LedgerRecord {
                 allowed: sums.allowed,
                 refused: sums.refused,
                 overage: wide_decimal(sums.overage),
-                measures: measures(sums),
+                measures: whole_measures(&sums.measures),
+                decimal_measures: decimal_measures(&sums.measures),
+                estimated: sums.estimates.requests,
+                estimated_cost: wide_decimal(sums.estimates.cost),
+                unsettled: sums.estimates.unsettled,
             })),
         },
         Record::Alert(alert) => v1::LedgerRecord {
@@ -84,7 +89,12 @@ fn row_message(row: Row, sums: &Sums) -> v1::ReportRow {
         allowed: sums.allowed,
         refused: sums.refused,
         overage: wide_decimal(sums.overage),
-        measures: measures(sums),
+        measures: whole_measures(&sums.measures),
+        decimal_measures: decimal_measures(&sums.measures),
+        // A settlement may be stored a moment before its decision, which another replica made.
+        estimated: u64::try_from(sums.estimates.requests).unwrap_or(0),
+        estimated_cost: wide_decimal(sums.estimates.cost.max(0)),
+        unsettled: u64::try_from(sums.estimates.unsettled).unwrap_or(0),
     }
 }
 
@@ -95,9 +105,18 @@ fn dimensions(text: &str) -> BTreeMap<String, String> {
         .collect()
 }
 
-fn measures(sums: &Sums) -> BTreeMap<String, u64> {
-    sums.measures
+pub(super) fn whole_measures(measures: &[Measured]) -> BTreeMap<String, u64> {
+    measures
         .iter()
-        .map(|(name, amount)| (name.to_string(), *amount))
+        .filter(|measured| !measured.is_decimal)
+        .map(|measured| (measured.name.to_string(), measured.whole()))
+        .collect()
+}
+
+pub(super) fn decimal_measures(measures: &[Measured]) -> BTreeMap<String, String> {
+    measures
+        .iter()
+        .filter(|measured| measured.is_decimal)
+        .map(|measured| (measured.name.to_string(), wide_decimal(measured.millionths)))
         .collect()
 }

@@ -1,5 +1,6 @@
 //! The events and totals of `WatchUsage` as messages.
 
+use super::ledger::{decimal_measures, whole_measures};
 use crate::limit::{decimal, wide_decimal};
 use crate::proto::{timestamp, v1};
 use crate::telemetry::{Event, Outcome, Totals};
@@ -39,6 +40,9 @@ pub fn event_message(event: Event) -> v1::UsageEvent {
         receipt_id: event.receipt.map(hex::encode).unwrap_or_default(),
         ..v1::UsageEvent::default()
     };
+    if let Some(cause) = event.estimate {
+        message.estimate_cause = cause.name().into();
+    }
     if let Some(detail) = event.detail {
         message.attributes = detail
             .attributes
@@ -48,12 +52,42 @@ pub fn event_message(event: Event) -> v1::UsageEvent {
                 value,
             })
             .collect();
-        message.measures = detail
-            .measures
-            .into_iter()
-            .map(|(name, amount)| (name.into(), amount))
-            .collect();
+        message.measures = whole_measures(&detail.measures);
+        message.decimal_measures = decimal_measures(&detail.measures);
         message.hits = detail.hits;
     }
     message
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::telemetry::{Detail, EstimateCause, Measured};
+
+    #[test]
+    fn a_settlement_has_its_cause_and_its_decimal_measures_apart() {
+        let measured = |name: &str, millionths, is_decimal| Measured {
+            name: name.into(),
+            millionths,
+            is_decimal,
+        };
+        let detail = Detail {
+            measures: vec![
+                measured("rows", 3_000_000, false),
+                measured("usd", 420, true),
+            ],
+            ..Detail::default()
+        };
+        let message = event_message(Event {
+            estimate: Some(EstimateCause::Cut),
+            detail: Some(detail.into()),
+            ..Event::default()
+        });
+        assert_eq!(message.estimate_cause, "cut");
+        assert_eq!(message.measures, [("rows".into(), 3)].into());
+        assert_eq!(
+            message.decimal_measures,
+            [("usd".into(), "0.00042".into())].into()
+        );
+    }
 }

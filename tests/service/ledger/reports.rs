@@ -43,16 +43,20 @@ fn a_report_comes_in_every_format() {
 
     assert_eq!(
         weir.command("report d").1,
-        "SUBJECT  COST  ALLOWED  REFUSED  OVERAGE  ROWS\nuser=a   3     2        1        0        0\nuser=b   0.75  1        0        0        1\n"
+        "SUBJECT  COST  ALLOWED  REFUSED  OVERAGE  ROWS  ESTIMATED  ESTIMATED_COST  UNSETTLED\n\
+         user=a   3     2        1        0        0     2          3               2\n\
+         user=b   0.75  1        0        0        1     0          0               0\n"
     );
     assert_eq!(
         weir.command("report d --by kind,route --format CSV").1,
-        "kind,route,cost,allowed,refused,overage,measures.rows\n\"'=SUM(A1)\",\"work\",0.75,1,0,0,1\n\"a;@b\",\"work\",3,2,1,0,0\n"
+        "kind,route,cost,allowed,refused,overage,measures.rows,estimated,estimated_cost,unsettled\n\
+         \"'=SUM(A1)\",\"work\",0.75,1,0,0,1,0,0,0\n\"a;@b\",\"work\",3,2,1,0,0,2,3,2\n"
     );
     assert_eq!(
         weir.lines("report d user=b --format jsonl"),
         [
-            json!({ "subject": "user=b", "cost": "0.75", "allowed": 1, "refused": 0, "overage": "0", "measures": { "rows": 1 } })
+            json!({ "subject": "user=b", "cost": "0.75", "allowed": 1, "refused": 0, "overage": "0", "measures": { "rows": 1 },
+                "estimated": 0, "estimated_cost": "0", "unsettled": 0 })
         ]
     );
     for (line, message) in [
@@ -98,6 +102,34 @@ fn a_report_comes_in_every_format() {
         (new.len(), &new[0]["subject"], &new[0]["usage"]["cost"]),
         (1, &json!("user=c"), &json!("1.5"))
     );
+}
+
+#[test]
+fn a_decimal_measure_keeps_every_digit() {
+    let folder = tempfile::tempdir().unwrap();
+    let policy = POLICY.replace("{ estimate: 2 }", "{ type: decimal, estimate: 0.5 }");
+    let policy = write(&folder, "d.yaml", policy);
+    let weir = Weir::start(&["--policy", &policy, "--admin-token", ADMIN_TOKEN]);
+    for (user, rows) in [("a", "0.00042"), ("a", "0.00042"), ("b", "1")] {
+        let receipt = weir.ask(&format!("d user={user}"))["receipt"].take();
+        let body =
+            json!({ "domain": "d", "receipt": receipt, "decimal_measures": { "rows": rows } });
+        assert_eq!(weir.post("/v1/settle", &body).status, 200);
+    }
+    assert_eq!(
+        Vec::from_iter(weir.command("report d --format csv").1.lines().skip(1)),
+        [
+            "\"user=a\",0.00063,2,0,0,0.00084,0,0,0",
+            "\"user=b\",0.75,1,0,0,1,0,0,0"
+        ]
+    );
+    let rows = weir.lines("report d --format jsonl");
+    assert_eq!(rows[0]["measures"], json!({ "rows": "0.00084" }));
+    let records = weir.lines("records");
+    let of_b = records.iter().rfind(|record| record["subject"] == "user=b");
+    let usage = &of_b.unwrap()["usage"];
+    assert_eq!(usage["decimal_measures"], json!({ "rows": "1" }));
+    assert_eq!(usage["measures"], json!({}));
 }
 
 #[test]

@@ -149,13 +149,16 @@ fn described(records: &[Json]) -> Vec<String> {
     records.iter().map(describe).collect()
 }
 
-/// The lines of a CSV report on February and March, without its heading.
+/// The lines of a CSV report on February and March, without its heading. The last three columns
+/// must be zero, since release 0.2 marked no estimates, and are left out too.
 fn report(weir: &Weir, by: &str) -> Vec<String> {
     let (code, out, error) = weir.command(&format!(
         "report sample --from 2026-02 --to 2026-04 --by {by} --format csv"
     ));
     assert_eq!(code, 0, "{error}");
-    out.lines().skip(1).map(readable).collect()
+    let rows = out.lines().skip(1);
+    rows.map(|row| readable(row.strip_suffix(",0,0,0").unwrap()))
+        .collect()
 }
 
 fn usage(weir: &Weir, key: &str) -> Json {

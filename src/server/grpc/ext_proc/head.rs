@@ -52,6 +52,7 @@ impl Head {
         Request {
             domain,
             http: Some(http.into()),
+            is_settled_here: true,
             ..Request::new("", attributes)
         }
     }

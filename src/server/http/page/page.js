@@ -7,7 +7,8 @@
  * @typedef {{version: string, failures: string[], store: string, store_error: ?string, live_keys: number,
  *   loaded_at: number, reload_error: ?string, unknown_domain: number, domains: Counts[]}} Totals
  * @typedef {{name: string, used: string, capacity: string, remaining: string, reset_time?: string}} Limit
- * @typedef {{start: string, cost: string, allowed: number, refused: number, overage: string}} Day
+ * @typedef {{start: string, cost: string, allowed: number, refused: number, overage: string,
+ *   estimated: number, estimated_cost: string}} Day
  * @typedef {{usage: {limits: Limit[], history: Day[]}, overrides: {name: string, value: string}[],
  *   has_ledger: boolean}} Found
  * @typedef {{domain: string, subject: string, cost: string, allowed: number, refused: number}} Heavy
@@ -178,7 +179,10 @@ function describe({ usage, overrides, has_ledger }) {
     number(day.allowed),
     number(day.refused),
     day.overage,
+    number(day.estimated),
+    day.estimated_cost,
   ]);
+  const dayHeadings = ["Day", "Cost", "Allowed", "Refused", "Overage", "Estimated", "Estimated cost"];
   const noDays = has_ledger ? "None in the last 31 days." : "This policy has no ledger.";
   return [
     element("h3", "", "Limits"),
@@ -186,7 +190,7 @@ function describe({ usage, overrides, has_ledger }) {
     element("h3", "", "Overrides set at run time"),
     element("p", "", overrides.map(({ name, value }) => `${name}=${value}`).join(", ") || "None."),
     element("h3", "", "Usage by UTC day"),
-    days.length ? table(["Day", "Cost", "Allowed", "Refused", "Overage"], days.reverse()) : element("p", "", noDays),
+    days.length ? table(dayHeadings, days.reverse()) : element("p", "", noDays),
   ];
 }
 
