@@ -34,6 +34,8 @@ fn generate_everything(out: &Path) -> Result<(), Box<dyn Error>> {
     )?;
     tonic_prost_build::configure()
         .btree_map(".")
+        // A body is then a part of the message that it came in, and not a copy.
+        .bytes(".envoy.service.ext_proc.v3.HttpBody.body")
         .include_file("protos.rs")
         .compile_fds(all)?;
     Ok(())

@@ -147,7 +147,7 @@ impl Charge {
     }
 
     /// The refund of a charge that has landed. Only what was taken can be given back.
-    pub(super) fn undone(&self) -> Self {
+    pub fn undone(&self) -> Self {
         let op = match self.op {
             Op::Take { amount, .. } => Op::Refund {
                 amount,

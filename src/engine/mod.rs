@@ -33,6 +33,7 @@ use crate::policy::Policy;
 use crate::store::SigningKeys;
 use crate::telemetry::{Metrics, Observers};
 pub use charging::count_failure;
+pub use decide::{Caller, Patient, Undecided};
 pub use error::EngineError;
 use pricing::Pricer;
 use refusals::RefusalLog;
@@ -42,6 +43,7 @@ use request::binding::Binding;
 pub use request::http::{Body, Http};
 pub use request::proxied::{
     ANCHOR_KEY, DOMAIN_HEADER, EXT_PROC_FILTER, HEADER_PREFIX, REPEATS_PREFIX, TARGET_KEY,
+    TIMEOUT_HEADER,
 };
 pub use request::{Descriptor, Entry, LimitOverride, Request};
 pub use settle::meter::Meter;

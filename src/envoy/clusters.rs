@@ -1,11 +1,13 @@
 //! How Envoy reaches the API and Weir. A call to Weir that fails may let a request through unasked,
 //! so everything here is about not failing one.
 
+use std::time::Duration;
+
 use serde_json::{Value as Json, json};
 
 use super::choice;
 use super::options::{HostPort, Options};
-use super::yaml::{extension, merged, typed};
+use super::yaml::{extension, merged, seconds, typed};
 use crate::policy::Policy;
 
 // The clusters' names.
@@ -17,6 +19,13 @@ pub const WEIR_HTTP: &str = "weir_http";
 const NO_LIMIT: u32 = 1_000_000_000;
 /// Further calls wait their turn, so that a burst stays well inside Weir's `--max-connections`.
 const HTTP_CONNECTIONS: u32 = 128;
+/// How many pings Envoy sends within `--timeout`. A hang is found at most one such pause late.
+const PINGS_IN_A_TIMEOUT: u32 = 10;
+/// The least pause between two pings.
+const SHORTEST_PING_PAUSE: Duration = Duration::from_millis(10);
+/// How many HTTP/2 frames may wait in Envoy for one connection before Envoy closes it. The usual
+/// 10,000 are too few for the events of a thousand streams, and Weir's windows bound them anyway.
+const MOST_WAITING_FRAMES: u32 = 1_000_000;
 
 /// The cluster of the operator's own back end.
 pub fn api(address: &HostPort) -> Json {
@@ -25,7 +34,7 @@ pub fn api(address: &HostPort) -> Json {
 
 /// The clusters of Weir's ports: gRPC always, and HTTP if something calls it.
 pub fn weir(policy: &Policy, options: &Options) -> Vec<Json> {
-    let mut clusters = vec![grpc(options)];
+    let mut clusters = vec![grpc(policy, options)];
     let has_usage = policy.routes.iter().any(|route| route.usage.is_some());
     if choice::settles_in_lua(policy) || (has_usage && !choice::uses_ext_proc(policy)) {
         clusters.push(http(options));
@@ -45,9 +54,16 @@ pub fn trace_context() -> Vec<Json> {
     vec![copy("traceparent"), copy("tracestate")]
 }
 
-fn grpc(options: &Options) -> Json {
+fn grpc(policy: &Policy, options: &Options) -> Json {
+    let mut http2 = json!({ "max_concurrent_streams": 1000 });
+    if choice::uses_ext_proc(policy) {
+        http2["max_outbound_frames"] = json!(MOST_WAITING_FRAMES);
+        if !options.timeout.is_zero() {
+            http2["connection_keepalive"] = pings(options.timeout);
+        }
+    }
     let protocol = json!({
-        "explicit_http_config": { "http2_protocol_options": { "max_concurrent_streams": 1000 } },
+        "explicit_http_config": { "http2_protocol_options": http2 },
         "retry_policy": decision_retries(),
     });
     let cluster = cluster(WEIR_GRPC, &options.grpc_addr, NO_LIMIT);
@@ -55,6 +71,13 @@ fn grpc(options: &Options) -> Json {
         cluster,
         replicas(json!({ "grpc_health_check": {} }), protocol),
     )
+}
+
+/// Has Envoy give up a connection, and all its calls, once Weir has been silent on it for `timeout`.
+/// Any frame starts that time again, so a Weir that is only busy is waited for.
+fn pings(timeout: Duration) -> Json {
+    let pause = (timeout / PINGS_IN_A_TIMEOUT).max(SHORTEST_PING_PAUSE);
+    json!({ "interval": seconds(pause), "timeout": seconds(timeout) })
 }
 
 /// A receipt works once and a look-up changes nothing, so these calls can always be sent again.

@@ -7,13 +7,21 @@ use serde_json::{Value as Json, json};
 
 use super::clusters::{WEIR_GRPC, decision_retries, trace_context};
 use super::yaml::{extension, seconds};
-use crate::engine::{DOMAIN_HEADER, EXT_PROC_FILTER};
+use crate::engine::{DOMAIN_HEADER, EXT_PROC_FILTER, TIMEOUT_HEADER};
 use crate::policy::Policy;
 use crate::policy::value::source::Source;
+
+/// The longest that Envoy accepts. A message's time includes its wait behind others, so a short one
+/// would let an overload pass unpaid, or cut it short. The cluster's pings find a Weir that hangs.
+const MESSAGE_TIMEOUT: Duration = Duration::from_secs(3600);
 
 /// The filter sends no body until Weir asks for it, which Weir does only on routes that need one.
 pub fn filter(policy: &Policy, timeout: Duration) -> Json {
     let mut metadata = vec![json!({ "key": DOMAIN_HEADER, "value": policy.domain })];
+    if !timeout.is_zero() {
+        let milliseconds = format!("{}m", timeout.as_millis());
+        metadata.push(json!({ "key": TIMEOUT_HEADER, "value": milliseconds }));
+    }
     metadata.extend(trace_context());
     let config = json!({
         "grpc_service": {
@@ -23,7 +31,7 @@ pub fn filter(policy: &Policy, timeout: Duration) -> Json {
             "retry_policy": decision_retries(),
             "initial_metadata": metadata,
         },
-        "message_timeout": seconds(timeout),
+        "message_timeout": seconds(MESSAGE_TIMEOUT),
         "failure_mode_allow": !policy.denies_when_unreachable,
         "status_on_error": { "code": "ServiceUnavailable" },
         "processing_mode": {

@@ -19,7 +19,7 @@ pub struct Options {
     /// Where Envoy finds Weir's HTTP port; repeatable too
     #[arg(long, value_name = "HOST:PORT", value_parser = host_port, value_delimiter = ',', default_value = "127.0.0.1:8080")]
     pub(super) http_addr: Vec<HostPort>,
-    /// How long Envoy waits for Weir. It also runs while Envoy itself is busy
+    /// How long Envoy waits for Weir's answer or, with ext_proc, for any sign of life from it
     #[arg(long, value_name = "DURATION", value_parser = duration_flag, default_value = "5s")]
     pub(super) timeout: Duration,
     /// How long your API may take over a whole response; 0 for no limit

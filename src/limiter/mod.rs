@@ -1,6 +1,6 @@
 //! Weir without its network: the loaded domains, the state, and the two front ends that decide.
 //!
-//! Every front door calls [`Limiter::decide`]. That is where a request's way divides: to the
+//! Every front door comes to [`Limiter::decide_for`]. That is where a request's way divides: to the
 //! [`Engine`] if its domain has a policy, or to [`crate::ratelimit`] if it has a `descriptors` file.
 
 mod catalog;
@@ -19,8 +19,8 @@ use crate::backend::{StoreOptions, Stores};
 use crate::clock::Clock;
 use crate::counters::{CounterStore, SHARDS};
 use crate::engine::{
-    Decision, DecisionState, Engine, EngineError, EngineOptions, Request, ResponseSummary,
-    Settlement,
+    Caller, Decision, DecisionState, Engine, EngineError, EngineOptions, Patient, Request,
+    ResponseSummary, Settlement, Undecided,
 };
 use crate::ratelimit::{self, Ratelimit, RatelimitOptions};
 use crate::telemetry::{Metrics, Subject};
@@ -60,19 +60,34 @@ impl Limiter {
     /// Prices `request` and charges it to all of its limits or to none. Bad input is a refusal,
     /// and an unknown domain is allowed. In memory the future is ready at once.
     pub async fn decide(&self, request: &Request<'_>) -> Decision {
+        // A caller that waits, and offers no body, always gets a decision.
+        let decided = self.decide_for(request, &mut Patient).await;
+        decided.unwrap_or_default()
+    }
+
+    /// As [`Self::decide`], for a caller that may leave before it has the answer.
+    pub(crate) async fn decide_for(
+        &self,
+        request: &Request<'_>,
+        caller: &mut impl Caller,
+    ) -> Result<Decision, Undecided> {
         let domains = self.catalog.current();
         let Some(loaded) = domains.get(request.domain) else {
-            return self.allow_unknown_domain(request);
+            return Ok(self.allow_unknown_domain(request));
         };
+        let metrics = &loaded.metrics;
         match &loaded.domain.rules {
-            Rules::Policy(policy) => self.engine.decide(policy, &loaded.metrics, request).await,
+            Rules::Policy(policy) => self.engine.decide(policy, metrics, request, caller).await,
             Rules::Ratelimit(rules) => {
+                if caller.has_left().await {
+                    return Err(Undecided::CallerLeft);
+                }
                 let domain = ratelimit::Domain {
                     rules,
-                    metrics: &loaded.metrics,
+                    metrics,
                     rule_counters: &loaded.rule_counters,
                 };
-                self.ratelimit.decide(&domain, request).await
+                Ok(self.ratelimit.decide(&domain, request).await)
             }
         }
     }
@@ -138,13 +153,6 @@ impl Limiter {
             .engine
             .settle(loaded.policy()?, &loaded.metrics, response)
             .await)
-    }
-
-    /// Whether the decision would depend on a body that `request` does not show. If so, how long
-    /// that may be.
-    pub(crate) fn wants_body(&self, request: &Request<'_>) -> Option<usize> {
-        let loaded = self.catalog.get(request.domain).ok()?;
-        self.engine.wants_body(loaded.policy().ok()?, request)
     }
 
     /// The subject that telemetry would show `request` under.

@@ -12,7 +12,7 @@ use tonic::Status;
 use super::config::Config;
 use super::health::Health;
 use super::reload::Reloader;
-use crate::engine::{Decision, Request};
+use crate::engine::{Caller, Decision, Patient, Request, Undecided};
 use crate::limiter::{Limiter, Loaded};
 use crate::net::tls::Certificates;
 use crate::telemetry::{Rates, Span, Tracer};
@@ -53,13 +53,30 @@ impl Shared {
 
     /// A single decision, timed and traced.
     pub async fn decide(&self, request: &Request<'_>, span: Option<&Span>) -> Decision {
+        // A caller that waits, and offers no body, always gets a decision.
+        let decided = self.decide_for(request, span, &mut Patient).await;
+        decided.unwrap_or_default()
+    }
+
+    /// As [`Self::decide`], for a caller that may leave before it has the answer.
+    pub async fn decide_for(
+        &self,
+        request: &Request<'_>,
+        span: Option<&Span>,
+        caller: &mut impl Caller,
+    ) -> Result<Decision, Undecided> {
         let started = Instant::now();
-        let decision = self.limiter.decide(request).await;
+        let decision = self.limiter.decide_for(request, caller).await?;
         self.limiter.metrics.record_decision(started.elapsed());
         if let Some(span) = span {
             decision.describe_in(span, request.domain);
         }
-        decision
+        Ok(decision)
+    }
+
+    /// Counts a call whose caller left before it was decided.
+    pub fn count_abandoned_call(&self) {
+        self.limiter.metrics.count_refused_request("incomplete");
     }
 
     /// The domain called `name`, or all domains if that is empty.

@@ -3,9 +3,9 @@
 
 use std::fs;
 
-use crate::support::envoy::{Envoy, back_end};
+use crate::support::envoy::Envoy;
 use crate::support::weir::{run, texts};
-use crate::support::{Weir, free_port, http, write};
+use crate::support::{Weir, http, write};
 
 const RELEASE_0_1: &str = "tests/fixtures/release-0.1";
 const RELEASE_0_2: &str = "tests/fixtures/release-0.2";
@@ -86,7 +86,7 @@ fn the_released_envoy_configurations_still_price_and_settle() {
         ),
     ] {
         let weir = Weir::start(&["--policy", &format!("{release}/policies")]);
-        let envoy = released_envoy(release, domain, &weir);
+        let envoy = Envoy::released(release, domain, &weir);
         let mut headers: Vec<&[u8]> = vec![
             b"x-api-key: k",
             b"x-reply-rows-returned: 1000",
@@ -107,29 +107,4 @@ fn the_released_envoy_configurations_still_price_and_settle() {
             "{release}"
         );
     }
-}
-
-/// Envoy on a release's configuration, with this test's ports in place of the usual ones.
-fn released_envoy(release: &str, domain: &str, weir: &Weir) -> Envoy {
-    let address = format!("127.0.0.1:{}", free_port());
-    let mut config = fs::read_to_string(format!("{release}/envoy/{domain}.yaml")).unwrap();
-    for (usual, own) in [
-        (10000, &address),
-        (3000, &back_end()),
-        (8081, &weir.grpc),
-        (8080, &weir.http),
-    ] {
-        let port = own.rsplit(':').next().unwrap();
-        config = config.replace(
-            &format!("port_value: {usual}\n"),
-            &format!("port_value: {port}\n"),
-        );
-    }
-    if release == RELEASE_0_1 {
-        // That release's timeout, which was too short for a busy machine.
-        config = config
-            .replace("timeout: 0.1s", "timeout: 5s")
-            .replace("body, 100)", "body, 5000)");
-    }
-    Envoy::run(&config, &address)
 }

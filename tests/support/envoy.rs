@@ -46,6 +46,32 @@ impl Envoy {
         Self::run(&generated(policy, replicas, &flags), &address)
     }
 
+    /// Starts Envoy on the configuration that a release shipped, with this test's ports in place of
+    /// the usual ones. `release` is its folder among the fixtures.
+    pub fn released(release: &str, domain: &str, weir: &Weir) -> Self {
+        let address = format!("127.0.0.1:{}", free_port());
+        let mut config = std::fs::read_to_string(format!("{release}/envoy/{domain}.yaml")).unwrap();
+        for (usual, own) in [
+            (10000, &address),
+            (3000, &back_end()),
+            (8081, &weir.grpc),
+            (8080, &weir.http),
+        ] {
+            let port = own.rsplit(':').next().unwrap();
+            config = config.replace(
+                &format!("port_value: {usual}\n"),
+                &format!("port_value: {port}\n"),
+            );
+        }
+        if release.ends_with("release-0.1") {
+            // That release's timeout, which was too short for a busy machine.
+            config = config
+                .replace("timeout: 0.1s", "timeout: 5s")
+                .replace("body, 100)", "body, 5000)");
+        }
+        Self::run(&config, &address)
+    }
+
     /// Starts Envoy on `config`, and waits until it listens on `address`.
     pub fn run(config: &str, address: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();

@@ -70,9 +70,7 @@ impl Pending<'_, '_> {
             decision.outcome = Outcome::Shadow;
             decision.limit = exceeded.name.clone();
         }
-        if let Some(rewrite) = &route.rewrite {
-            decision.request_body = self.binding.rewritten(rewrite);
-        }
+        decision.request_body = self.rewritten_body.take();
         if route.settles || route.usage.is_some() || self.plan.deferred.is_some() {
             self.issue_tokens(decision, route, applied);
         }

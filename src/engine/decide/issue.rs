@@ -4,7 +4,7 @@ use super::pending::Pending;
 use super::retries::Origin;
 use crate::counters::{Applied, Charge};
 use crate::engine::pricing::Pricer;
-use crate::engine::reply::decision::Decision;
+use crate::engine::reply::decision::{Decision, OwnReceipt};
 use crate::engine::request::binding::Binding;
 use crate::engine::tokens::{
     Attempt, Confirmation, Context, Deferred, HolderAttribute, Receipt, ReplayMark, Reserved,
@@ -54,7 +54,12 @@ impl Pending<'_, '_> {
                 is_degraded: applied.is_degraded,
             };
             let reserved = self.reserved(route, deferred_limits, charged);
-            decision.receipt = self.seal_receipt(route, origin, reserved, applied);
+            let receipt = self.receipt(route, origin, reserved, applied);
+            if self.request.is_settled_here {
+                decision.own_receipt = Some(OwnReceipt(receipt.into()));
+            } else {
+                decision.receipt = self.engine.keyring.seal(&receipt);
+            }
         }
         if let Some(deferred) = deferred
             && let Some(confirm) = &route.confirm
@@ -97,13 +102,13 @@ impl Pending<'_, '_> {
         reserved
     }
 
-    fn seal_receipt(
+    fn receipt(
         &mut self,
         route: &Route,
         origin: Origin,
         reserved: Vec<Reserved>,
         applied: &Applied,
-    ) -> String {
+    ) -> Sealed<Receipt> {
         let policy = self.binding.policy;
         let keyring = &self.engine.keyring;
         let attempt = origin.reservation.map(|reservation| Attempt {
@@ -115,7 +120,7 @@ impl Pending<'_, '_> {
             .map(|id| ReplayMark { id, at: origin.at });
         let id = id_of::<Receipt>(origin.id, origin.at);
         self.receipt_id = Some(id);
-        keyring.seal(&Sealed {
+        Sealed {
             domain: policy.domain.clone(),
             id,
             // This counts from the charge, so that all attempts' receipts expire before their
@@ -130,7 +135,7 @@ impl Pending<'_, '_> {
                 replay_mark,
                 flight: self.binding.flight,
             },
-        })
+        }
     }
 
     fn seal_confirmation(

@@ -31,6 +31,8 @@ pub(super) struct Pending<'c, 'a> {
     pub earning_marks: Range<usize>,
     /// This is set if the request has an id.
     pub retry_marks: Option<RetryMarks>,
+    /// What the back end is to get in place of the client's body, if the request is admitted.
+    pub rewritten_body: Option<String>,
     /// The id of the receipt, once one has been issued.
     pub receipt_id: Option<Digest>,
 }
@@ -77,6 +79,7 @@ impl<'c, 'a> Pending<'c, 'a> {
             token_mark: None,
             earning_marks: 0..0,
             retry_marks: None,
+            rewritten_body: None,
             receipt_id: None,
         }
     }

@@ -35,6 +35,9 @@ impl<'a> Pending<'_, 'a> {
             self.pricer
                 .price(&mut self.plan, &mut self.binding, route, &[])?;
         }
+        if let Some(rewrite) = &route.rewrite {
+            self.rewritten_body = self.binding.rewritten(rewrite);
+        }
         // The marks come last, so that a request which is refused above is not remembered.
         self.add_earning_marks(route);
         if !self.request.id.is_empty() {

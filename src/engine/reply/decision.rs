@@ -1,8 +1,12 @@
 //! The engine's answer, in no particular protocol.
 
+use std::fmt;
+use std::sync::Arc;
+
 use percent_encoding::{CONTROLS, percent_encode};
 use serde_json::{Map, Value as Json};
 
+use crate::engine::tokens::{Receipt, Sealed};
 use crate::limit::{Micros, Millis, decimal};
 use crate::policy::Name;
 use crate::policy::expr::inputs::LimitStatus;
@@ -42,6 +46,8 @@ pub struct Decision {
     pub(crate) body: String,
     /// What the request's settlement must bring back. It is empty if none is expected.
     pub(crate) receipt: String,
+    /// Stands in place of `receipt` for a request that this process will settle itself.
+    pub(crate) own_receipt: Option<OwnReceipt>,
     /// What the request's confirmation must bring back. It is empty if none is needed.
     pub(crate) confirmation_token: String,
     /// Lets Envoy fetch this caller's usage.
@@ -56,6 +62,17 @@ pub struct Decision {
     pub(crate) explanation: Vec<String>,
     /// This is set for a `descriptors` file, which answers for each descriptor alone.
     pub(crate) ratelimit: Option<Box<DescriptorReply>>,
+}
+
+/// A receipt that never leaves the process. It needs no seal, and holds however long the response takes.
+#[derive(Clone)]
+pub struct OwnReceipt(pub Arc<Sealed<Receipt>>);
+
+/// Shows nothing of the receipt, which has the request's secrets in clear.
+impl fmt::Debug for OwnReceipt {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("OwnReceipt")
+    }
 }
 
 /// What the ratelimit front end adds to a decision.
@@ -100,6 +117,7 @@ impl Default for Decision {
             retry_after: None,
             body: String::new(),
             receipt: String::new(),
+            own_receipt: None,
             confirmation_token: String::new(),
             usage_token: String::new(),
             request_body: None,

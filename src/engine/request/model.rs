@@ -20,6 +20,10 @@ pub struct Request<'a> {
     pub(crate) http: Option<Box<Http<'a>>>,
     /// Nobody will say when its response has ended, so it cannot count as in flight.
     pub(crate) is_never_settled: bool,
+    /// This process will settle it, so its receipt is not sealed.
+    pub(crate) is_settled_here: bool,
+    /// The caller can ask again with the body, should the decision depend on it.
+    pub(crate) offers_body: bool,
     /// How many hits the request counts as. It is one if nothing says otherwise.
     pub(crate) hits: Option<u64>,
     /// The caller's name for this request, so that a retry is charged once. It may be empty.

@@ -23,6 +23,8 @@ pub const ANCHOR_KEY: &str = "weir.anchor";
 pub const EXT_PROC_FILTER: &str = "envoy.filters.http.ext_proc";
 /// The header with which a call to ext_proc names its policy.
 pub const DOMAIN_HEADER: &str = "x-weir-domain";
+/// The gRPC metadata in which ext_proc says how long Envoy waits, written as `grpc-timeout` is.
+pub const TIMEOUT_HEADER: &str = "x-weir-timeout";
 /// The key of the path with its query string.
 pub const TARGET_KEY: &str = "weir.target";
 /// With an attribute's name after it, the key of every value of that attribute's header, joined

@@ -48,14 +48,17 @@ impl Engine {
         metrics: &DomainMetrics,
         summary: &ResponseSummary<'_>,
     ) -> Settlement {
-        // A receipt that never left Weir does not expire, so it is opened as of the earliest time.
-        let now = if summary.is_own { 0 } else { self.clock.now() };
-        let opened = self
-            .keyring
-            .open(summary.receipt, Some(&policy.domain), now);
-        let settled = match opened {
-            Ok(receipt) => run(self, policy, metrics, &receipt, summary).await,
-            Err(result) => Err(result),
+        let settled = if let Some(own) = summary.own_receipt {
+            run(self, policy, metrics, &own.0, summary).await
+        } else {
+            let now = self.clock.now();
+            match self
+                .keyring
+                .open(summary.receipt, Some(&policy.domain), now)
+            {
+                Ok(receipt) => run(self, policy, metrics, &receipt, summary).await,
+                Err(result) => Err(result),
+            }
         };
         let settlement = match settled {
             Ok(decision) => Settlement {

@@ -1,5 +1,6 @@
 //! What a settlement knows of a response, and how Envoy's rate-limit filter says it.
 
+use crate::engine::reply::decision::OwnReceipt;
 use crate::engine::request::Request;
 
 /// The key of the receipt, in the call to `ShouldRateLimit` with which Envoy settles.
@@ -22,8 +23,8 @@ pub struct ResponseSummary<'a> {
     /// The name and amount of each measure that the response gave.
     pub measures: Vec<(&'a [u8], u64)>,
     pub stage: Stage,
-    /// The receipt never left Weir, so it holds however long the response took.
-    pub is_own: bool,
+    /// Stands in place of `receipt` if that never left the process.
+    pub own_receipt: Option<&'a OwnReceipt>,
 }
 
 /// How much of a settlement is to be done. It takes two stages if the price must show in the

@@ -8,6 +8,7 @@ mod bad_days;
 mod cookbook;
 mod formats;
 mod language;
+mod leaving;
 mod ledger;
 mod plans;
 pub mod ratelimit;

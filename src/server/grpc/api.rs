@@ -7,6 +7,8 @@ use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::task::yield_now;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::aside::step_aside;
+use super::bridge::BridgedCaller;
 use super::call::{Answer, deadline};
 use super::{records, watch};
 use crate::counters::CounterStore;
@@ -44,14 +46,24 @@ impl Weir for Api {
     type WatchUsageStream = BoxStream<'static, Result<v1::UsageUpdate, Status>>;
     type ReadLedgerStream = BoxStream<'static, Result<v1::LedgerUpdate, Status>>;
 
-    async fn decide(&self, call: Request<Encoded>) -> Answer<Encoded> {
+    async fn decide(&self, mut call: Request<Encoded>) -> Answer<Encoded> {
+        let caller = call.extensions_mut().remove::<BridgedCaller>();
+        let mut caller = caller.ok_or_else(|| Status::internal("the call has no caller"))?;
+        let permit = caller.link.admit(call.get_ref().0.len()).await;
+        if permit.is_some() {
+            step_aside().await;
+        }
         let span = self
             .shared
             .trace("weir.v1.Weir/Decide", call.metadata().as_ref());
         let mut out = Vec::with_capacity(DECISION_CAPACITY);
         let mut request = decode_decide_request(&call.get_ref().0)?;
         request.deadline = deadline(call.metadata().as_ref());
-        let decision = self.shared.decide(&request, span.as_ref()).await;
+        let decided = self.shared.decide_for(&request, span.as_ref(), &mut caller);
+        let Ok(decision) = decided.await else {
+            self.shared.count_abandoned_call();
+            return Err(Status::cancelled("the caller has left"));
+        };
         encode_decision(&decision, request.lists_limits(), &mut out);
         Ok(Response::new(Encoded(out.into())))
     }

@@ -8,10 +8,13 @@ use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf};
+use tokio::task::coop::has_budget_remaining;
 
+use super::link::Link;
 use crate::net::io::Io;
 
 /// How many bytes may wait for the end of a turn before they are written anyway.
@@ -20,17 +23,28 @@ const BUFFER: usize = 64 << 10;
 /// A connection on which flushing does nothing. Clones are the same connection: `h2` writes to one,
 /// and [`run`] flushes through another.
 #[derive(Clone)]
-pub struct Batched(Arc<Mutex<BufWriter<Box<dyn Io>>>>);
+pub struct Batched {
+    socket: Arc<Mutex<BufWriter<Box<dyn Io>>>>,
+    /// It is told how far the reading has come.
+    link: Arc<Link>,
+}
 
 /// Runs `serve` on `io`, and flushes after each of its turns. A turn ends when `serve` has nothing
 /// more to do, so no reply is held back for a call that has yet to come.
-pub async fn run<F: Future<Output = ()>>(io: Box<dyn Io>, serve: impl FnOnce(Batched) -> F) {
+pub async fn run<F: Future<Output = ()>>(
+    io: Box<dyn Io>,
+    link: Arc<Link>,
+    serve: impl FnOnce(Batched) -> F,
+) {
     let buffered = BufWriter::with_capacity(BUFFER, io);
-    let io = Batched(Arc::new(Mutex::new(buffered)));
+    let io = Batched {
+        socket: Arc::new(Mutex::new(buffered)),
+        link,
+    };
     let mut serving = pin!(serve(io.clone()));
     poll_fn(|context| {
         let served = serving.as_mut().poll(context);
-        match Pin::new(&mut *io.0.lock()).poll_flush(context) {
+        match Pin::new(&mut *io.socket.lock()).poll_flush(context) {
             // `h2` never sees this error, so the connection is ended here.
             Poll::Ready(Err(_)) => Poll::Ready(()),
             _ => served,
@@ -45,7 +59,15 @@ impl AsyncRead for Batched {
         context: &mut Context<'_>,
         into: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.0.lock()).poll_read(context, into)
+        let started = Instant::now();
+        let read = Pin::new(&mut *self.socket.lock()).poll_read(context, into);
+        if read.is_ready() {
+            self.link.note_read(started);
+        } else {
+            // Tokio ends a turn that has used up its budget, whatever the socket still holds.
+            self.link.note_pause(!has_budget_remaining());
+        }
+        read
     }
 }
 
@@ -55,7 +77,7 @@ impl AsyncWrite for Batched {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut *self.0.lock()).poll_write(context, bytes)
+        Pin::new(&mut *self.socket.lock()).poll_write(context, bytes)
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -63,7 +85,7 @@ impl AsyncWrite for Batched {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.0.lock()).poll_shutdown(context)
+        Pin::new(&mut *self.socket.lock()).poll_shutdown(context)
     }
 }
 
@@ -90,6 +112,6 @@ mod tests {
                 4000
             );
         };
-        run(Box::new(near), turn).await;
+        run(Box::new(near), Link::new().into(), turn).await;
     }
 }

@@ -6,10 +6,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
 use http::{HeaderMap, Response};
 use http_body::{Body as _, Frame};
 use http_body_util::BodyExt;
+use parking_lot::Mutex;
 use tokio::task::yield_now;
 use tokio::time::{Instant, sleep_until};
 use tonic::Status;
@@ -17,11 +19,27 @@ use tonic::body::Body;
 use tonic::service::Routes;
 use tower::ServiceExt;
 
-use super::call::{self, Call, is_cancelled};
+use super::call::{self, Call, is_cancelled, send_when_ready};
+use super::framing;
+use super::link::Link;
+use crate::engine::Caller;
 use crate::server::shared::Shared;
 
-const DECIDE: &str = "/weir.v1.Weir/Decide";
 const HEALTH_WATCH: &str = "/grpc.health.v1.Health/Watch";
+
+/// The caller of a method that tonic serves. Each request has one among its extensions.
+#[derive(Clone)]
+pub struct BridgedCaller {
+    respond: Arc<Mutex<SendResponse<Bytes>>>,
+    pub link: Arc<Link>,
+}
+
+impl Caller for BridgedCaller {
+    async fn has_left(&mut self) -> bool {
+        self.link.catch_up().await;
+        is_cancelled(&mut self.respond.lock())
+    }
+}
 
 /// What the caller sends, as a body that tonic can read.
 struct Incoming(RecvStream);
@@ -77,29 +95,30 @@ impl Cutoff {
             }
             Self::Never => pending().await,
         };
-        let (head, ()) = status.into_http().into_parts();
-        head.headers
+        framing::failure(status)
     }
 }
 
 /// Has tonic answer the call, and sends its response to the caller.
 pub async fn forward(call: Call, routes: Routes, shared: Arc<Shared>) {
     let Call {
-        request,
-        mut respond,
+        mut request,
+        respond,
+        link,
     } = call;
     let cutoff = Cutoff::of(&request);
-    // Nobody waits for this decision, so it must not be charged.
-    if request.uri().path() == DECIDE && is_cancelled(&mut respond) {
-        shared.limiter.metrics.count_refused_request("incomplete");
-        return;
-    }
+    let respond = Arc::new(Mutex::new(respond));
+    request.extensions_mut().insert(BridgedCaller {
+        respond: respond.clone(),
+        link,
+    });
     // Not cancelled if the caller leaves: a charge across Redis slots must finish or be undone.
     let Ok(response) = routes.oneshot(request.map(Incoming)).await;
     let (head, body) = response.into_parts();
     // An error has no body, since its status is in the headers.
     let is_empty = body.is_end_stream();
-    let Ok(mut stream) = respond.send_response(Response::from_parts(head, ()), is_empty) else {
+    let head = Response::from_parts(head, ());
+    let Ok(mut stream) = respond.lock().send_response(head, is_empty) else {
         return;
     };
     if is_empty {
@@ -134,14 +153,7 @@ async fn send_body(mut body: Body, stream: &mut SendStream<Bytes>) -> Result<Hea
             Ok(data) => data,
             Err(trailers) => return Ok(trailers.into_trailers().unwrap_or_default()),
         };
-        // Room for one byte shows that the peer is reading. `h2` holds on to what does not fit.
-        stream.reserve_capacity(1);
-        while stream.capacity() == 0 {
-            poll_fn(|context| stream.poll_capacity(context))
-                .await
-                .ok_or(Reason::CANCEL)??;
-        }
-        stream.send_data(data, false)?;
+        send_when_ready(stream, data).await?;
         // A stream that always has more must not keep the thread from its other calls.
         yield_now().await;
     }

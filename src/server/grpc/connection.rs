@@ -13,7 +13,8 @@ use tonic::service::Routes;
 
 use super::batched::{self, Batched};
 use super::call::Call;
-use super::{bridge, unary};
+use super::link::Link;
+use super::{aside, bridge, ext_proc, unary};
 use crate::net::io::{Io, READ_TIMEOUT};
 use crate::server::shared::Shared;
 
@@ -21,9 +22,11 @@ const MOST_CALLS: u32 = 1024;
 /// How many calls a client may cancel before they are accepted, without losing its connection.
 /// After a pause, Envoy cancels every call that timed out meanwhile, all at once.
 const MOST_CANCELLED_CALLS: usize = 16 * MOST_CALLS as usize;
-/// How many bytes a client may send ahead of their reading, on one call and on all together.
-const CALL_WINDOW: u32 = 1 << 20;
-const CONNECTION_WINDOW: u32 = 4 << 20;
+/// How many bytes a client may send on one call ahead of their reading.
+const CALL_WINDOW: u32 = 128 << 10;
+/// This has room for every call's window, so that those which wait their turn with a large message
+/// never keep another call's message from being sent.
+const CONNECTION_WINDOW: u32 = MOST_CALLS * CALL_WINDOW;
 /// The most bytes in the headers of a call.
 const LARGEST_HEADERS: u32 = 64 << 10;
 /// How long a handshake may go on once the shutdown has begun.
@@ -31,10 +34,14 @@ const HANDSHAKE_GRACE: Duration = Duration::from_secs(1);
 
 /// Answers calls until the connection ends.
 pub async fn serve(io: Box<dyn Io>, routes: Routes, shared: &Arc<Shared>) {
-    batched::run(io, |io| answer_calls(io, routes, shared)).await;
+    let link = Arc::new(Link::new());
+    batched::run(io, link.clone(), |io| {
+        answer_calls(io, link, routes, shared)
+    })
+    .await;
 }
 
-async fn answer_calls(io: Batched, routes: Routes, shared: &Arc<Shared>) {
+async fn answer_calls(io: Batched, link: Arc<Link>, routes: Routes, shared: &Arc<Shared>) {
     let Some(mut connection) = handshake(io, shared).await else {
         return;
     };
@@ -53,7 +60,11 @@ async fn answer_calls(io: Batched, routes: Routes, shared: &Arc<Shared>) {
                 let Some(Ok((request, respond))) = accepted else {
                     return Poll::Ready(());
                 };
-                calls.push(Call { request, respond });
+                calls.push(Call {
+                    request,
+                    respond,
+                    link: link.clone(),
+                });
             }
             if calls.is_empty() {
                 return Poll::Pending;
@@ -98,10 +109,20 @@ async fn until_retirement(shared: &Shared) {
 }
 
 fn dispatch(call: Call, routes: &Routes, shared: &Arc<Shared>) {
-    if call.request.uri().path() != unary::SHOULD_RATE_LIMIT {
-        tokio::spawn(bridge::forward(call, routes.clone(), shared.clone()));
-        return;
+    match call.request.uri().path() {
+        unary::SHOULD_RATE_LIMIT => answer_at_once(call, shared),
+        ext_proc::PROCESS => {
+            let exchange = Box::pin(ext_proc::process(call, shared.clone()));
+            shared.exchanges.spawn(aside::run(exchange));
+        }
+        _ => {
+            let forwarded = Box::pin(bridge::forward(call, routes.clone(), shared.clone()));
+            tokio::spawn(aside::run(forwarded));
+        }
     }
+}
+
+fn answer_at_once(call: Call, shared: &Arc<Shared>) {
     // Most calls arrive whole and need no Redis, so they finish here without a task of their own.
     let mut answer = Box::pin(unary::should_rate_limit(call, shared.clone()));
     // No waker is needed, because a new task polls its future again with its own.

@@ -1,21 +1,26 @@
-//! gRPC on the `h2` crate. `ShouldRateLimit` is answered directly, because a general stack costs
+//! gRPC on the `h2` crate. Envoy's two methods are answered directly, because a general stack costs
 //! more than the decision does; tonic serves every other method on the same connection.
 //!
 //! ```text
 //! batched -> connection -> unary                    ShouldRateLimit
+//!                      |-> ext_proc                 ExternalProcessor
 //!                      '-> bridge -> tonic -> api       Weir, with watch and records
-//!                                         |-> admin     Admin, with backup
-//!                                         '-> ext_proc  ExternalProcessor
+//!                                         '-> admin     Admin, with backup
 //! ```
+//!
+//! A call shares a `link` with the others of its connection, and steps `aside` for long work.
 
 mod admin;
 mod api;
+mod aside;
 mod backup;
 mod batched;
 mod bridge;
 mod call;
 mod connection;
 mod ext_proc;
+mod framing;
+mod link;
 mod records;
 mod unary;
 mod watch;
@@ -29,15 +34,12 @@ use tonic_reflection::server::{Builder as Reflection, Error as ReflectionError};
 
 use super::messages::bounds::LARGEST_MESSAGE;
 use super::shared::Shared;
-use crate::policy::LARGEST_BODY;
 use crate::proto::DESCRIPTORS;
-use crate::proto::ext_proc::external_processor_server::ExternalProcessorServer;
 use crate::proto::served::weir_server::WeirServer;
 use crate::proto::v1::admin_server::AdminServer;
 use admin::AdminApi;
 use api::Api;
 pub use connection::serve;
-use ext_proc::Processor;
 
 /// The services that reflection lists, for tools such as grpcurl.
 const LISTED_SERVICES: [&str; 4] = [
@@ -47,18 +49,14 @@ const LISTED_SERVICES: [&str; 4] = [
     "grpc.health.v1.Health",
 ];
 
-/// The services that tonic serves, which are all but `ShouldRateLimit`'s.
+/// The services that tonic serves, which are all but Envoy's.
 pub fn routes(shared: &Arc<Shared>) -> Result<Routes, ReflectionError> {
     let weir = WeirServer::new(Api::new(shared.clone())).max_decoding_message_size(LARGEST_MESSAGE);
     let admin =
         AdminServer::new(AdminApi::new(shared.clone())).max_decoding_message_size(LARGEST_MESSAGE);
-    // One of these messages may carry a whole HTTP body.
-    let processor = ExternalProcessorServer::new(Processor(shared.clone()))
-        .max_decoding_message_size(LARGEST_BODY + LARGEST_MESSAGE);
     let health = HealthService::from_health_reporter(shared.health.reporter.clone());
     let routes = Routes::new(weir)
         .add_service(admin)
-        .add_service(processor)
         .add_service(HealthServer::new(health))
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?);

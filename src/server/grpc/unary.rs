@@ -1,4 +1,4 @@
-//! gRPC's framing for `ShouldRateLimit`, the one method that is served without tonic.
+//! `ShouldRateLimit`, which is served without tonic.
 //!
 //! Sending fails only if the caller has gone, so those errors are ignored here.
 
@@ -10,12 +10,14 @@ use h2::RecvStream;
 use h2::server::SendResponse;
 use http::header::CONTENT_TYPE;
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
+use http::{HeaderMap, Method, Response, StatusCode};
 use tokio::time::timeout;
 use tonic::Status;
-use tonic::metadata::MetadataValue;
 
 use super::call::{Call, deadline, is_cancelled};
+use super::framing::{self, PREFIX};
+use super::link::Link;
+use crate::engine::Caller;
 use crate::net::io::READ_TIMEOUT;
 use crate::server::messages::bounds::LARGEST_RATE_LIMIT_REQUEST;
 use crate::server::messages::rls;
@@ -24,18 +26,28 @@ use crate::server::shared::Shared;
 /// The method's path. Without its first slash, this is also the name of its span.
 pub const SHOULD_RATE_LIMIT: &str = "/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
 
-/// A frame is a message after a prefix of this many bytes: one that says whether the message is
-/// compressed, and four for its length.
-const PREFIX: usize = 5;
 /// The bytes that are set aside for a reply at first.
 const REPLY_CAPACITY: usize = 512;
-static GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
+
+/// The caller of one call.
+struct UnaryCaller<'c> {
+    respond: &'c mut SendResponse<Bytes>,
+    link: &'c Link,
+}
+
+impl Caller for UnaryCaller<'_> {
+    async fn has_left(&mut self) -> bool {
+        self.link.catch_up().await;
+        is_cancelled(self.respond)
+    }
+}
 
 /// Reads the call's message, and sends the answer.
 pub async fn should_rate_limit(call: Call, shared: Arc<Shared>) {
     let Call {
         request,
         mut respond,
+        link,
     } = call;
     let (head, mut body) = request.into_parts();
     if let Some(status) = http_error(&head) {
@@ -45,26 +57,23 @@ pub async fn should_rate_limit(call: Call, shared: Arc<Shared>) {
         return;
     }
     let span = shared.trace(&SHOULD_RATE_LIMIT[1..], &head.headers);
-    // The prefix is filled in when the length of the message is known.
-    let mut reply = Vec::with_capacity(REPLY_CAPACITY);
-    reply.extend([0; PREFIX]);
+    let mut reply = framing::blank_frame(REPLY_CAPACITY);
     let waits_for = deadline(&head.headers);
     let answered = match read_frame(&mut body, &head.headers).await {
         Ok(frame) => {
-            let message = &frame[PREFIX..];
-            // Nobody waits for this decision, so it must not be charged. A settlement still counts.
-            if is_cancelled(&mut respond) && !rls::is_settlement(message) {
-                Err(Status::cancelled("the caller has left"))
-            } else {
-                rls::answer(
-                    &shared.limiter,
-                    message,
-                    waits_for,
-                    span.as_ref(),
-                    &mut reply,
-                )
-                .await
-            }
+            let mut caller = UnaryCaller {
+                respond: &mut respond,
+                link: &link,
+            };
+            rls::answer(
+                &shared.limiter,
+                &frame[PREFIX..],
+                waits_for,
+                span.as_ref(),
+                &mut caller,
+                &mut reply,
+            )
+            .await
         }
         Err(status) => Err(status),
     };
@@ -95,29 +104,16 @@ fn http_error(head: &Parts) -> Option<StatusCode> {
 }
 
 /// Sends a frame whose prefix is still blank, and ends the call with the status OK. `headers` are
-/// the request's, and are wanted only for their memory, which saves an allocation.
+/// the request's.
 fn send_reply(
     respond: &mut SendResponse<Bytes>,
     mut frame: Vec<u8>,
-    mut headers: HeaderMap,
+    headers: HeaderMap,
 ) -> Result<(), h2::Error> {
-    let length = (frame.len() - PREFIX) as u32;
-    frame[1..PREFIX].copy_from_slice(&length.to_be_bytes());
-
-    headers.clear();
-    headers.insert(
-        CONTENT_TYPE,
-        const { HeaderValue::from_static("application/grpc") },
-    );
-    let mut response = Response::new(());
-    *response.headers_mut() = headers;
-
-    let mut trailers = HeaderMap::with_capacity(1);
-    trailers.insert(&GRPC_STATUS, const { HeaderValue::from_static("0") });
-
-    let mut stream = respond.send_response(response, false)?;
+    framing::finish_frame(&mut frame);
+    let mut stream = respond.send_response(framing::response_head(headers), false)?;
     stream.send_data(frame.into(), false)?;
-    stream.send_trailers(trailers)
+    stream.send_trailers(framing::success())
 }
 
 /// The call's one message, with its prefix.
@@ -160,22 +156,6 @@ async fn read_in_pieces(mut chunk: Bytes, body: &mut RecvStream) -> Result<Bytes
 /// The length of the whole frame, or `None` while its prefix is incomplete. Fails if the message
 /// is compressed or too large.
 fn declared_length(frame: &[u8]) -> Result<Option<usize>, Status> {
-    let Some([is_compressed, length @ ..]) = frame.first_chunk::<PREFIX>() else {
-        return Ok(None);
-    };
-    if *is_compressed != 0 {
-        let mut status = Status::unimplemented("compressed messages are not supported");
-        let uncompressed = MetadataValue::from_static("identity");
-        status
-            .metadata_mut()
-            .insert("grpc-accept-encoding", uncompressed);
-        return Err(status);
-    }
-    let length = u32::from_be_bytes(*length) as usize;
-    if length > LARGEST_RATE_LIMIT_REQUEST {
-        return Err(Status::resource_exhausted(format!(
-            "the message has {length} bytes; the limit is {LARGEST_RATE_LIMIT_REQUEST}"
-        )));
-    }
-    Ok(Some(PREFIX + length))
+    let length = framing::declared_length(frame, LARGEST_RATE_LIMIT_REQUEST)?;
+    Ok(length.map(|length| PREFIX + length))
 }

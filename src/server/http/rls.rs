@@ -8,6 +8,7 @@ use http::{HeaderMap, StatusCode};
 use tonic::Status;
 
 use super::json::{App, Reply, read_json};
+use crate::engine::Patient;
 use crate::limiter::Limiter;
 use crate::proto;
 use crate::server::messages::rls;
@@ -40,7 +41,7 @@ async fn answer(
 ) -> Result<StatusCode, Status> {
     let request = read_json(REQUEST, body).await?;
     // Every error here is the caller's, but one for too large a request would be sent as a 503.
-    let is_allowed = rls::answer(limiter, &request, None, span, out)
+    let is_allowed = rls::answer(limiter, &request, None, span, &mut Patient, out)
         .await
         .map_err(|status| Status::invalid_argument(status.message()))?;
     if is_allowed {

@@ -1,7 +1,7 @@
 //! Follows an admitted request's response: adds the policy's headers, reads its measures, and
 //! settles.
 
-use super::messages::{continuation, entries, mode, number, plain, response_headers};
+use super::messages::{continuation, entries, mode, number, plain, response_headers, settings};
 use crate::engine::{Decision, Meter, ResponseSummary, Stage};
 use crate::limiter::Limiter;
 use crate::proto::ext_proc::processing_mode::BodyMode;
@@ -34,10 +34,10 @@ pub struct Admitted<'e> {
 
 impl<'e> Admitted<'e> {
     /// `None` if the response is of no interest: there is nothing to settle and no header to add.
-    pub fn new(limiter: &'e Limiter, domain: &'e [u8], decision: &Decision) -> Option<Self> {
+    pub fn new(limiter: &'e Limiter, domain: &'e [u8], decision: Decision) -> Option<Self> {
         let loaded = limiter.catalog.get(domain).ok()?;
         let policy = loaded.policy().ok()?;
-        let settles = !decision.receipt.is_empty();
+        let settles = decision.own_receipt.is_some();
         if !settles && decision.headers.is_empty() {
             return None;
         }
@@ -48,7 +48,7 @@ impl<'e> Admitted<'e> {
         Some(Self {
             limiter,
             domain,
-            decision: decision.clone(),
+            decision,
             meter: Meter::new(policy),
             due: settles.then_some(Stage::Whole),
             reads_body: settles && route.is_none_or(|route| policy.reads_response_body(route)),
@@ -75,7 +75,10 @@ impl<'e> Admitted<'e> {
                 }
                 // Unless they are held, the response's headers have left and cannot be changed.
                 let headers = response_headers(&self.decision).filter(|_| self.is_held);
-                plain(Response::ResponseBody(continuation(headers, None)))
+                plain(Response::ResponseBody(continuation(
+                    settings(headers),
+                    None,
+                )))
             }
             Part::ResponseTrailers(_) => {
                 self.settle(Stage::Whole).await;
@@ -118,7 +121,7 @@ impl<'e> Admitted<'e> {
             };
             self.settle(stage).await;
         }
-        let go_on = continuation(response_headers(&self.decision), None);
+        let go_on = continuation(settings(response_headers(&self.decision)), None);
         ProcessingResponse {
             mode_override: Some(mode(BodyMode::None, body_mode)),
             ..plain(Response::ResponseHeaders(go_on))
@@ -134,11 +137,10 @@ impl<'e> Admitted<'e> {
         if stage == Stage::PriceOnly {
             self.due = Some(Stage::EndOnly);
         }
-        let receipt = self.decision.receipt.as_bytes();
         let summary = ResponseSummary {
             stage,
-            is_own: true,
-            ..self.meter.summary(self.domain, receipt)
+            own_receipt: self.decision.own_receipt.as_ref(),
+            ..self.meter.summary(self.domain, &[])
         };
         let Ok(settled) = self.limiter.settle(&summary).await else {
             return;

@@ -1,15 +1,18 @@
 //! One HTTP request and its response, message by message.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tonic::Status;
 
 use super::admitted::Admitted;
 use super::head::{Head, is_handshake};
 use super::messages::{
-    self, continuation, entries, header, immediate, mode, number, plain, response_headers,
+    self, continuation, entries, header, immediate, mode, number, plain, response_headers, setting,
+    settings,
 };
-use crate::engine::{Body, Decision, Stage};
+use super::stream::Stream;
+use crate::engine::{Body, Decision, Request, Stage, Undecided};
 use crate::proto::ext_proc::processing_mode::BodyMode;
 use crate::proto::ext_proc::processing_request::Request as Part;
 use crate::proto::ext_proc::processing_response::Response;
@@ -24,6 +27,8 @@ use crate::telemetry::Span;
 pub struct Exchange<'e> {
     shared: &'e Arc<Shared>,
     domain: &'e [u8],
+    /// How long Envoy waits for a decision, if its configuration says.
+    deadline: Option<Duration>,
     span: Option<Span>,
     state: State<'e>,
 }
@@ -41,10 +46,16 @@ enum State<'e> {
 }
 
 impl<'e> Exchange<'e> {
-    pub fn new(shared: &'e Arc<Shared>, domain: &'e [u8], span: Option<Span>) -> Self {
+    pub fn new(
+        shared: &'e Arc<Shared>,
+        domain: &'e [u8],
+        deadline: Option<Duration>,
+        span: Option<Span>,
+    ) -> Self {
         Self {
             shared,
             domain,
+            deadline,
             span,
             state: State::Starting,
         }
@@ -58,10 +69,12 @@ impl<'e> Exchange<'e> {
         matches!(self.state, State::Over)
     }
 
-    /// Answers Envoy's next message. It is an error if that does not fit the state.
+    /// Answers Envoy's next message. It is an error if that does not fit the state, or if Envoy
+    /// leaves before the decision.
     pub async fn answer(
         &mut self,
         mut message: ProcessingRequest,
+        stream: &mut Stream,
     ) -> Result<ProcessingResponse, Status> {
         // Another filter may set a measure at any time, so every message is looked at.
         if let State::Admitted(admitted) = &mut self.state {
@@ -71,17 +84,23 @@ impl<'e> Exchange<'e> {
         // The state is taken out so that an arm can own what it holds. Every arm sets the next.
         let state = std::mem::replace(&mut self.state, State::Starting);
         let answer = match (message.request.take(), state) {
-            (Some(Part::RequestHeaders(headers)), State::Starting) => {
-                self.begin(self.head(headers, &message)).await
-            }
+            (Some(Part::RequestHeaders(headers)), State::Starting) => self
+                .begin(self.head(headers, &message), stream)
+                .await
+                .map_err(abandoned)?,
             (Some(Part::RequestBody(body)), State::AwaitingBody(head)) => {
-                self.decide(&head, Body::Seen(&body.body), Response::RequestBody)
+                let request = head.request(self.domain, Body::Seen(&body.body));
+                self.decide(request, stream, Response::RequestBody)
                     .await
+                    .map_err(abandoned)?
             }
             // The request has trailers, but no body before them.
             (Some(Part::RequestTrailers(_)), State::AwaitingBody(head)) => {
                 let go_on = |_| Response::RequestTrailers(TrailersResponse {});
-                self.decide(&head, Body::Seen(&[]), go_on).await
+                let request = head.request(self.domain, Body::Seen(&[]));
+                self.decide(request, stream, go_on)
+                    .await
+                    .map_err(abandoned)?
             }
             (Some(part), State::Admitted(mut admitted)) => {
                 let answer = admitted.follow(part).await;
@@ -115,28 +134,33 @@ impl<'e> Exchange<'e> {
     }
 
     /// Decides on the head alone if it can, and otherwise asks Envoy for the body.
-    async fn begin(&mut self, head: Head) -> ProcessingResponse {
+    async fn begin(
+        &mut self,
+        head: Head,
+        stream: &mut Stream,
+    ) -> Result<ProcessingResponse, Undecided> {
         let headers = entries(&head.headers);
         let length = number::<usize>(&headers, "content-length");
         let is_upgrade = header(&headers, "upgrade").is_some();
         let is_empty = head.headers.end_of_stream || (is_upgrade && is_handshake(&headers));
         let body = if is_empty {
             Body::Seen(&[])
-        } else if is_upgrade {
-            // Envoy would wait for ever for the end of an upgrade's body.
-            Body::Unseen
         } else {
-            let most = self
-                .shared
-                .limiter
-                .wants_body(&head.request(self.domain, Body::Unseen));
-            match most {
-                None => Body::Unseen,
-                Some(most) if length.is_some_and(|length| length > most) => Body::TooLarge,
-                Some(_) => return self.ask_for_body(head),
-            }
+            Body::Unseen
         };
-        self.decide(&head, body, Response::RequestHeaders).await
+        let request = Request {
+            // Envoy would wait for ever for the end of an upgrade's body.
+            offers_body: !is_upgrade,
+            ..head.request(self.domain, body)
+        };
+        match self.decide(request, stream, Response::RequestHeaders).await {
+            Err(Undecided::NeedsBody { most }) if length.is_some_and(|length| length > most) => {
+                let request = head.request(self.domain, Body::TooLarge);
+                self.decide(request, stream, Response::RequestHeaders).await
+            }
+            Err(Undecided::NeedsBody { .. }) => Ok(self.ask_for_body(head)),
+            answer => answer,
+        }
     }
 
     /// Has Envoy gather the whole body, and send it in one message.
@@ -152,46 +176,47 @@ impl<'e> Exchange<'e> {
     /// kind as Envoy's message, and `go_on` makes one of that kind.
     async fn decide(
         &mut self,
-        head: &Head,
-        body: Body<'_>,
+        mut request: Request<'_>,
+        stream: &mut Stream,
         go_on: fn(Continuation) -> Response,
-    ) -> ProcessingResponse {
-        let request = head.request(self.domain, body);
-        let decision = self.shared.decide(&request, self.span.as_ref()).await;
-        let dynamic_metadata = messages::dynamic_metadata(&decision);
+    ) -> Result<ProcessingResponse, Undecided> {
+        request.deadline = self.deadline;
+        let span = self.span.as_ref();
+        let decision = self.shared.decide_for(&request, span, stream).await?;
+        let dynamic_metadata = Some(messages::dynamic_metadata(&decision));
         let response = if !decision.is_allowed() {
             self.state = State::Over;
             immediate(decision.status, response_headers(&decision), &decision.body)
         } else if !decision.usage_token.is_empty() {
-            return plain(self.answer_usage(decision).await);
+            // Boxed, so that every other exchange need not have room for a look-up.
+            return Ok(plain(Box::pin(self.answer_usage(decision)).await));
         } else {
             go_on(self.admit(decision))
         };
-        ProcessingResponse {
+        Ok(ProcessingResponse {
             dynamic_metadata,
             ..plain(response)
-        }
+        })
     }
 
     /// Lets the request go on, and returns the changes that the back end is to see in it.
     fn admit(&mut self, mut decision: Decision) -> Continuation {
         let body = decision.request_body.take();
-        let length = body.as_ref().map(|body| body.len().to_string());
-        let mut headers: Vec<_> = decision.request_headers().collect();
-        if let Some(length) = &length {
-            headers.push(("content-length", length));
+        let mut headers = settings(decision.request_headers());
+        if let Some(body) = &body {
+            headers.push(setting("content-length", &body.len().to_string()));
         }
-        self.state = match Admitted::new(&self.shared.limiter, self.domain, &decision) {
+        self.state = match Admitted::new(&self.shared.limiter, self.domain, decision) {
             Some(admitted) => {
                 // The meter reads no compression but gzip, so the back end is asked for none.
                 if admitted.reads_body {
-                    headers.push(("accept-encoding", "identity"));
+                    headers.push(setting("accept-encoding", "identity"));
                 }
                 State::Admitted(admitted.into())
             }
             None => State::Over,
         };
-        continuation(headers.into_iter(), body)
+        continuation(headers, body)
     }
 
     /// Answers a customer's look-up of its own usage, in the back end's place.
@@ -202,7 +227,9 @@ impl<'e> Exchange<'e> {
             .as_deref()
             .unwrap_or(r#"{"error":"the usage cannot be read right now"}"#);
         // No response will come from the back end, so the request is settled with this one.
-        if let Some(mut admitted) = Admitted::new(&self.shared.limiter, self.domain, &decision) {
+        if let Some(mut admitted) =
+            Admitted::new(&self.shared.limiter, self.domain, decision.clone())
+        {
             admitted.meter.status = Some(status);
             admitted.settle(Stage::Whole).await;
         }
@@ -215,9 +242,14 @@ impl<'e> Exchange<'e> {
     }
 
     /// Settles whatever is still due, however the stream has ended.
-    pub async fn finish(mut self) {
+    pub async fn finish(&mut self) {
         if let State::Admitted(admitted) = &mut self.state {
             admitted.settle(Stage::Whole).await;
         }
     }
+}
+
+/// The status for an exchange that Envoy has left before its decision.
+fn abandoned(_: Undecided) -> Status {
+    Status::cancelled("the caller has left")
 }

@@ -51,6 +51,7 @@ impl Head {
             .map(|(name, value)| (name.as_str(), value.as_str()));
         Request {
             domain,
+            is_settled_here: true,
             http: Some(http.into()),
             ..Request::new("", attributes)
         }

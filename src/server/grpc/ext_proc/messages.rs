@@ -1,10 +1,10 @@
 //! Reads and writes the pieces of ext_proc's messages.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use prost_types::Value;
 use prost_types::value::Kind;
-use serde_json::json;
+use prost_types::{Struct, Value};
 
 use crate::engine::{Decision, EXT_PROC_FILTER, Entry};
 use crate::limit::UNIT;
@@ -87,18 +87,20 @@ pub fn mode(request_body: BodyMode, response_body: BodyMode) -> ProcessingMode {
     }
 }
 
-/// Sets these headers, in place of any that have the same names.
-fn mutation<'h>(headers: impl Iterator<Item = (&'h str, &'h str)>) -> HeaderMutation {
-    let options = headers.map(|(name, value)| HeaderOption {
+/// Sets a header, in place of any that have the same name.
+pub fn setting(name: &str, value: &str) -> HeaderOption {
+    HeaderOption {
         header: Some(Header {
             key: name.to_ascii_lowercase().into(),
             raw_value: value.into(),
         }),
         append_action: Action::OverwriteIfExistsOrAdd.into(),
-    });
-    HeaderMutation {
-        set_headers: options.collect(),
     }
+}
+
+/// Sets each of these headers.
+pub fn settings<'h>(headers: impl Iterator<Item = (&'h str, &'h str)>) -> Vec<HeaderOption> {
+    headers.map(|(name, value)| setting(name, value)).collect()
 }
 
 /// The headers that a decision has for the client.
@@ -110,14 +112,11 @@ pub fn response_headers(decision: &Decision) -> impl Iterator<Item = (&str, &str
 }
 
 /// Tells Envoy to go on, with these headers set, and perhaps with another body.
-pub fn continuation<'h>(
-    headers: impl Iterator<Item = (&'h str, &'h str)>,
-    body: Option<String>,
-) -> Continuation {
+pub fn continuation(set_headers: Vec<HeaderOption>, body: Option<String>) -> Continuation {
     let body_mutation = body.map(|body| BodyMutation { body: body.into() });
     Continuation {
         response: Some(CommonResponse {
-            header_mutation: Some(mutation(headers)),
+            header_mutation: Some(HeaderMutation { set_headers }),
             body_mutation,
         }),
     }
@@ -133,15 +132,20 @@ pub fn immediate<'h>(
         status: Some(immediate_response::Status {
             code: status.into(),
         }),
-        headers: Some(mutation(headers)),
+        headers: Some(HeaderMutation {
+            set_headers: settings(headers),
+        }),
         body: body.into(),
     })
 }
 
 /// What Envoy's access log can show of a decision, under the same names as with the rate-limit
 /// filter.
-pub fn dynamic_metadata(decision: &Decision) -> Option<prost_types::Struct> {
-    let mut own = json!({ "status": decision.status, "cost": decision.cost as f64 / UNIT as f64 });
+pub fn dynamic_metadata(decision: &Decision) -> Struct {
+    let mut own = BTreeMap::new();
+    own.insert("status".into(), Value::from(decision.status));
+    let cost = decision.cost as f64 / UNIT as f64;
+    own.insert("cost".into(), cost.into());
     let texts = [
         ("code", &*decision.code),
         ("limit", &decision.limit),
@@ -149,10 +153,10 @@ pub fn dynamic_metadata(decision: &Decision) -> Option<prost_types::Struct> {
     ];
     for (name, text) in texts {
         if !text.is_empty() {
-            own[name] = text.into();
+            own.insert(name.into(), text.into());
         }
     }
-    json!({ EXT_PROC_FILTER: own })
-        .as_object()
-        .map(crate::proto::to_struct)
+    Struct {
+        fields: [(EXT_PROC_FILTER.into(), own.into())].into(),
+    }
 }

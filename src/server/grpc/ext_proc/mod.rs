@@ -1,7 +1,8 @@
 //! Envoy's external processing service, the front door for policies that need a body.
 //!
-//! This file runs the stream. `exchange` answers its messages up to the decision, for which `head`
-//! makes the request, and `admitted` answers those after it. All three use `messages`.
+//! This file runs a call, whose messages `stream` reads and writes. `exchange` answers them up to the
+//! decision, for which `head` makes the request, and `admitted` answers those after it. Those three
+//! use `messages`.
 
 // A match on `Source` names every variant, so that a new one cannot be forgotten here.
 #![deny(
@@ -13,74 +14,78 @@ mod admitted;
 mod exchange;
 mod head;
 mod messages;
+mod stream;
 
 use std::sync::Arc;
 
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::Status;
 
-use crate::engine::DOMAIN_HEADER;
-use crate::proto::ext_proc::external_processor_server::ExternalProcessor;
-use crate::proto::ext_proc::{ProcessingRequest, ProcessingResponse};
+use super::call::{Call, duration};
+use super::framing;
+use crate::engine::{DOMAIN_HEADER, TIMEOUT_HEADER};
 use crate::server::shared::Shared;
-use crate::telemetry::Span;
 use exchange::Exchange;
+use stream::Stream;
 
-type Answer = Result<ProcessingResponse, Status>;
+/// The method's path. Without its first slash, this is also the name of its span.
+pub const PROCESS: &str = "/envoy.service.ext_proc.v3.ExternalProcessor/Process";
 
-/// The gRPC service. Each call is a stream about one HTTP request.
-pub struct Processor(pub Arc<Shared>);
-
-#[tonic::async_trait]
-impl ExternalProcessor for Processor {
-    type ProcessStream = ReceiverStream<Answer>;
-
-    async fn process(
-        &self,
-        call: Request<Streaming<ProcessingRequest>>,
-    ) -> Result<Response<Self::ProcessStream>, Status> {
-        let Some(domain) = call.metadata().get(DOMAIN_HEADER) else {
-            let message = format!("the call needs `{DOMAIN_HEADER}`");
-            return Err(Status::invalid_argument(message));
-        };
-        let domain = domain.as_bytes().to_vec();
-        let span = self.0.trace(
-            "envoy.service.ext_proc.v3.ExternalProcessor/Process",
-            call.metadata().as_ref(),
-        );
-        let (answers, stream) = mpsc::channel(1);
-        // It runs in a task of its own, so that it settles even if Envoy cancels the call.
-        let task = converse(self.0.clone(), domain, span, call.into_inner(), answers);
-        self.0.exchanges.spawn(task);
-        Ok(Response::new(stream.into()))
+/// Serves one call, which is a stream about one HTTP request. However that ends, the request is
+/// settled.
+pub async fn process(call: Call, shared: Arc<Shared>) {
+    let Call {
+        request,
+        mut respond,
+        link,
+    } = call;
+    let (head, incoming) = request.into_parts();
+    let Some(domain) = head.headers.get(DOMAIN_HEADER).cloned() else {
+        let status = Status::invalid_argument(format!("the call needs `{DOMAIN_HEADER}`"));
+        let _ = respond.send_response(status.into_http(), true);
+        return;
+    };
+    let span = shared.trace(&PROCESS[1..], &head.headers);
+    let deadline = head.headers.get(TIMEOUT_HEADER).and_then(duration);
+    let Ok(outgoing) = respond.send_response(framing::response_head(head.headers), false) else {
+        shared.count_abandoned_call();
+        return;
+    };
+    let mut stream = Stream::new(incoming, outgoing, link);
+    let mut exchange = Exchange::new(&shared, domain.as_bytes(), deadline, span);
+    let mut status = converse(&mut exchange, &mut stream, &shared).await;
+    if !exchange.is_decided() {
+        shared.count_abandoned_call();
+        // When a stream ends without an error, Envoy lets the request go on by itself.
+        status = status.and(Err(Status::unavailable("the request was not decided")));
     }
+    exchange.finish().await;
+    stream.end(status);
 }
 
-/// Answers a stream's messages until the exchange is over, Envoy leaves or the server closes.
+/// Answers messages until the exchange is over, Envoy leaves or the server closes.
 async fn converse(
-    shared: Arc<Shared>,
-    domain: Vec<u8>,
-    span: Option<Span>,
-    mut messages: Streaming<ProcessingRequest>,
-    answers: mpsc::Sender<Answer>,
-) {
-    let mut exchange = Exchange::new(&shared, &domain, span);
-    let closing = &shared.closing;
+    exchange: &mut Exchange<'_>,
+    stream: &mut Stream,
+    shared: &Shared,
+) -> Result<(), Status> {
+    // An answer is never broken off, since it may be in the middle of a charge.
+    let mut closing = std::pin::pin!(shared.closing.cancelled());
     while !exchange.is_over() {
-        let received = closing.run_until_cancelled(messages.message()).await;
-        let Some(Ok(Some(message))) = received else {
-            break;
+        let received = tokio::select! {
+            biased;
+            received = stream.receive() => received?,
+            () = &mut closing => None,
         };
-        let answer = exchange.answer(message).await;
-        let sent = closing.run_until_cancelled(answers.send(answer)).await;
-        if !matches!(sent, Some(Ok(()))) {
+        let Some(message) = received else { break };
+        let answer = exchange.answer(message, stream).await?;
+        let is_sent = tokio::select! {
+            biased;
+            sent = stream.send(&answer) => sent.is_ok(),
+            () = &mut closing => false,
+        };
+        if !is_sent {
             break;
         }
     }
-    // When a stream ends without an error, Envoy lets the request go on by itself.
-    if !exchange.is_decided() {
-        let _ = answers.try_send(Err(Status::unavailable("the request was not decided")));
-    }
-    exchange.finish().await;
+    Ok(())
 }

@@ -8,19 +8,21 @@ use std::time::{Duration, Instant};
 
 use tonic::{Code, Status};
 
-use crate::engine::{Decision, ResponseSummary};
+use crate::engine::{Caller, Decision, ResponseSummary};
 use crate::limiter::Limiter;
 use crate::ratelimit::metrics::ServiceEvent;
 use crate::telemetry::Span;
 pub use request::decode_request;
 use response::encode_response;
 
-/// Appends the response to `out`, and says whether the request is allowed.
+/// Appends the response to `out`, and says whether the request is allowed. A decision is not
+/// charged if its caller has left, but a settlement still counts.
 pub async fn answer(
     limiter: &Limiter,
     message: &[u8],
     deadline: Option<Duration>,
     span: Option<&Span>,
+    caller: &mut impl Caller,
     out: &mut Vec<u8>,
 ) -> Result<bool, Status> {
     let started = Instant::now();
@@ -31,7 +33,10 @@ pub async fn answer(
     let decision = match ResponseSummary::from_request(&request) {
         // Boxed, so that the future of every other call need not have room for a settlement.
         Some(summary) => Box::pin(settle(limiter, &summary)).await,
-        None => limiter.decide(&request).await,
+        None => limiter
+            .decide_for(&request, caller)
+            .await
+            .map_err(|_| Status::cancelled("the caller has left"))?,
     };
     if let Some(span) = span {
         decision.describe_in(span, request.domain);
@@ -44,11 +49,6 @@ pub async fn answer(
     limiter.metrics.record_decision(took);
     limiter.ratelimit.metrics.record_call(took);
     Ok(decision.is_allowed())
-}
-
-/// Whether the message settles an earlier request, rather than asking about a new one.
-pub fn is_settlement(message: &[u8]) -> bool {
-    decode_request(message).is_ok_and(|request| ResponseSummary::from_request(&request).is_some())
 }
 
 /// Envoy ignores this answer; other callers find what happened in the metadata's `code`.

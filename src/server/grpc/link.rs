@@ -1,0 +1,75 @@
+//! What the calls of one connection share.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::yield_now;
+
+/// A message of more bytes than this takes long enough to hold up other calls.
+const LARGE_MESSAGE: usize = 64 << 10;
+/// How many large messages a connection works on at once. This bounds its memory and its threads.
+const MOST_LARGE_MESSAGES: usize = 4;
+/// For this long after the socket was read, what it said is taken to hold still.
+const FRESH: Duration = Duration::from_millis(10);
+/// How many turns a call gives its connection to catch up, since a peer may never stop sending.
+const MOST_TURNS: usize = 256;
+
+/// A connection, as its calls see it.
+pub struct Link {
+    /// When the socket last gave bytes.
+    last_read: Mutex<Instant>,
+    /// The connection has broken off its reading to let other tasks run, and more may be waiting.
+    is_behind: AtomicBool,
+    large_messages: Arc<Semaphore>,
+}
+
+impl Link {
+    pub fn new() -> Self {
+        Self {
+            last_read: Mutex::new(Instant::now()),
+            is_behind: AtomicBool::new(false),
+            large_messages: Semaphore::new(MOST_LARGE_MESSAGES).into(),
+        }
+    }
+
+    /// Notes a read of the socket that began `at` a time.
+    pub fn note_read(&self, at: Instant) {
+        *self.last_read.lock() = at;
+    }
+
+    /// Notes that the connection has stopped reading, and whether the socket may hold more.
+    pub fn note_pause(&self, is_behind: bool) {
+        self.is_behind.store(is_behind, Relaxed);
+    }
+
+    /// Returns once the connection has read what its peer has sent so far. After a pause of the
+    /// process, a call's cancellation may be far behind the call in the socket.
+    pub async fn catch_up(&self) {
+        let is_fresh = self.last_read.lock().elapsed() < FRESH;
+        if is_fresh && !self.is_behind.load(Relaxed) {
+            return;
+        }
+        // A call that is moving to another task or thread is polled again at once, so one turn is
+        // not enough to be sure that the runtime has looked at its sockets.
+        yield_now().await;
+        for _ in 0..MOST_TURNS {
+            yield_now().await;
+            if !self.is_behind.load(Relaxed) {
+                return;
+            }
+        }
+    }
+
+    /// For a large message, waits its turn and returns a permit to keep until it is answered.
+    /// A small one never waits, and gets `None`.
+    pub async fn admit(&self, length: usize) -> Option<OwnedSemaphorePermit> {
+        if length <= LARGE_MESSAGE {
+            return None;
+        }
+        // This fails only on a semaphore that has been closed.
+        self.large_messages.clone().acquire_owned().await.ok()
+    }
+}
