@@ -121,33 +121,45 @@ fn send_large_body(
     send("")
 }
 
+/// Starts Envoy, with any further `flags`, on the configuration that the program `build` generates
+/// for `policy`.
+pub fn start_envoy(
+    build: &str,
+    policy: &str,
+    weir: &Server,
+    upstream: &str,
+    flags: &str,
+) -> Fallible<Server> {
+    let mut file = tempfile::NamedTempFile::new()?;
+    file.write_all(policy.as_bytes())?;
+    let generated = Command::new(build)
+        .arg("envoy-config")
+        .args(["--listen", "127.0.0.1:10000"])
+        .args(["--upstream", upstream])
+        .args(["--grpc-addr", &weir.address])
+        .args(["--http-addr", &weir.http])
+        .arg("--policy")
+        .arg(file.path())
+        .output()?;
+    // Envoy's real port is not known until `Server::start` has found a free one.
+    let config =
+        String::from_utf8(generated.stdout)?.replace("port_value: 10000\n", "port_value: {port}\n");
+    let arguments = format!(
+        "--disable-hot-restart --concurrency 1 --log-level error -c {{folder}}/file.yaml {flags}"
+    );
+    Server::start(CLIENT_CORE, ENVOY, &arguments, &config)
+}
+
 impl Gateway {
     /// Starts Envoy on the configuration that Weir generates for `policy`. Unless it `asks_weir`,
     /// its rate-limit filter is turned off, which gives a figure to compare with.
     pub fn start(policy: &str, asks_weir: bool) -> Fallible<Self> {
         let weir = Server::weir(policy, "")?;
         let backend = Backend::start()?;
-        let mut file = tempfile::NamedTempFile::new()?;
-        file.write_all(policy.as_bytes())?;
-        let generated = Command::new(WEIR)
-            .arg("envoy-config")
-            .args(["--listen", "127.0.0.1:10000"])
-            .args(["--upstream", &backend.address])
-            .args(["--grpc-addr", &weir.address])
-            .args(["--http-addr", &weir.http])
-            .arg("--policy")
-            .arg(file.path())
-            .output()?;
-        // Envoy's real port is not known until `Server::start` has found a free one.
-        let config = String::from_utf8(generated.stdout)?
-            .replace("port_value: 10000\n", "port_value: {port}\n");
-        let arguments = format!(
-            "--disable-hot-restart --concurrency 1 --log-level error -c {{folder}}/file.yaml {}",
-            if asks_weir { "" } else { FILTER_OFF }
-        );
+        let flags = if asks_weir { "" } else { FILTER_OFF };
         Ok(Self {
+            envoy: start_envoy(WEIR, policy, &weir, &backend.address, flags)?,
             weir,
-            envoy: Server::start(CLIENT_CORE, ENVOY, &arguments, &config)?,
             backend,
         })
     }

@@ -7,7 +7,7 @@ pub struct Options {
     /// Another server, which you have pinned to core 0 and given a high limit on `key` in the domain `bench`
     #[arg(long, value_name = "NAME=ADDRESS", value_parser = pair)]
     pub peer: Vec<(String, String)>,
-    /// Another build of `weir`, which `calls` and `redis` measure first and compare with
+    /// Another build of `weir`, which `calls`, `redis` and `metering` measure first and compare with
     #[arg(long, value_name = "PATH")]
     pub against: Option<String>,
     #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u64).range(1..=99))]

@@ -6,6 +6,7 @@ mod envoy;
 mod latency;
 mod ledger;
 mod memory;
+mod metering;
 mod redis;
 mod throughput;
 
@@ -22,7 +23,7 @@ struct Section {
 }
 
 /// Every section, in the order in which they run.
-const SECTIONS: [Section; 8] = [
+const SECTIONS: [Section; 9] = [
     Section {
         name: "calls",
         run: calls::run,
@@ -50,6 +51,10 @@ const SECTIONS: [Section; 8] = [
     Section {
         name: "envoy",
         run: envoy::run,
+    },
+    Section {
+        name: "metering",
+        run: metering::run,
     },
     Section {
         name: "memory",
