@@ -5,7 +5,7 @@ use super::retries::Origin;
 use crate::counters::{Applied, Charge};
 use crate::engine::ledger;
 use crate::engine::pricing::Pricer;
-use crate::engine::reply::decision::Decision;
+use crate::engine::reply::decision::{Decision, OwnReceipt};
 use crate::engine::request::binding::Binding;
 use crate::engine::tokens::{
     Attempt, Booking, Confirmation, Context, Deferred, HolderAttribute, Receipt, ReplayMark,
@@ -56,7 +56,12 @@ impl Pending<'_, '_> {
             };
             let reserved = self.reserved(route, deferred_limits, charged);
             let booking = self.booking(origin, decision.is_retry);
-            decision.receipt = self.seal_receipt(route, origin, reserved, booking, applied);
+            let receipt = self.receipt(route, origin, reserved, booking, applied);
+            if self.request.is_settled_here {
+                decision.own_receipt = Some(OwnReceipt(receipt.into()));
+            } else {
+                decision.receipt = self.engine.keyring.seal(&receipt);
+            }
         }
         if let Some(deferred) = deferred
             && let Some(confirm) = &route.confirm
@@ -111,14 +116,14 @@ impl Pending<'_, '_> {
         }
     }
 
-    fn seal_receipt(
+    fn receipt(
         &mut self,
         route: &Route,
         origin: Origin,
         reserved: Vec<Reserved>,
         booking: Booking,
         applied: &Applied,
-    ) -> String {
+    ) -> Sealed<Receipt> {
         let policy = self.binding.policy;
         let keyring = &self.engine.keyring;
         let attempt = origin.reservation.map(|reservation| Attempt {
@@ -130,7 +135,7 @@ impl Pending<'_, '_> {
             .map(|id| ReplayMark { id, at: origin.at });
         let id = id_of::<Receipt>(origin.id, origin.at);
         self.receipt_id = Some(id);
-        keyring.seal(&Sealed {
+        Sealed {
             domain: policy.domain.clone(),
             id,
             // This counts from the charge, so that all attempts' receipts expire before their
@@ -146,7 +151,7 @@ impl Pending<'_, '_> {
                 flight: self.binding.flight,
                 booking: Some(booking),
             },
-        })
+        }
     }
 
     fn seal_confirmation(

@@ -1,5 +1,6 @@
 //! What a settlement knows of a response, and how Envoy's rate-limit filter says it.
 
+use crate::engine::reply::decision::OwnReceipt;
 use crate::engine::request::Request;
 use crate::json::Amount;
 use crate::policy::expr::inputs::Finding;
@@ -30,8 +31,8 @@ pub struct ResponseSummary<'a> {
     /// This says what to make of the measures that are not listed.
     pub extent: Extent,
     pub stage: Stage,
-    /// The receipt never left Weir, so it holds however long the response took.
-    pub is_own: bool,
+    /// Stands in place of `receipt` if that never left the process.
+    pub own_receipt: Option<&'a OwnReceipt>,
 }
 
 /// How much of a response has been searched for measures.

@@ -9,6 +9,7 @@ mod cookbook;
 mod estimates;
 mod formats;
 mod language;
+mod leaving;
 mod ledger;
 mod plans;
 pub mod ratelimit;
