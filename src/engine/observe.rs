@@ -4,7 +4,9 @@ use std::borrow::Cow;
 
 use super::reply::decision::Decision;
 use super::request::binding::Binding;
+use crate::policy::Ratio;
 use crate::policy::expr::MeasureKind;
+use crate::policy::expr::inputs::Finding;
 use crate::telemetry::{Detail, Event, Measured, Observed, Subject};
 
 impl Binding<'_> {
@@ -25,7 +27,13 @@ impl Binding<'_> {
         let declared = &self.policy.scope.measures;
         let mut measures = Vec::new();
         for (measure, finding) in declared.iter().zip(&self.inputs.response.measures) {
-            if let Some(amount) = finding.amount() {
+            let mut amount = finding.amount();
+            if *finding == Finding::Absent && measure.is_tally() {
+                amount = Some(Ratio::ZERO);
+            }
+            if let Some(amount) = amount
+                && measure.is_recorded
+            {
                 measures.push(Measured {
                     name: measure.name.clone(),
                     millionths: amount.micros_up().into(),

@@ -24,7 +24,7 @@ const NOT_MODIFIED: u16 = 304;
 
 /// A limiter, with what later steps need from earlier ones.
 pub struct Replayer {
-    limiter: Limiter,
+    pub limiter: Limiter,
     /// The latest confirmation token.
     token: String,
     /// By the `receipt_id` that the recording has for them.

@@ -2,7 +2,7 @@
 
 use super::pending::Pending;
 use super::retries::Origin;
-use crate::counters::{Applied, Charge};
+use crate::counters::{Applied, Charge, Key};
 use crate::engine::ledger;
 use crate::engine::pricing::Pricer;
 use crate::engine::reply::decision::{Decision, OwnReceipt};
@@ -49,7 +49,8 @@ impl Pending<'_, '_> {
         }
 
         let origin = self.origin();
-        if settles {
+        // A repeat of an id that has earned is charged nothing, and has no reservation to settle.
+        if settles && (origin.is_claimed || !decision.is_retry) {
             let charged = Charged {
                 first_attempt_at: decision.is_retry.then_some(origin.at),
                 is_degraded: applied.is_degraded,
@@ -104,6 +105,17 @@ impl Pending<'_, '_> {
         reserved
     }
 
+    /// Lists the counters that the settlement is to grant or free something on, if there are any.
+    fn awaited(&self, route: &Route) -> Option<Vec<Key>> {
+        let mut keys = Vec::new();
+        for (step, charge) in route.steps.iter().zip(&self.plan.charges) {
+            if step.action.awaits_reward(&route.cost) {
+                keys.push(charge.key);
+            }
+        }
+        (!keys.is_empty()).then_some(keys)
+    }
+
     /// Says how the decision is recorded or, for a retry, how its first attempt was.
     fn booking(&mut self, origin: Origin, is_retry: bool) -> Booking {
         // A retry is not recorded. Unless it shares a reservation, it has no estimate to take back.
@@ -150,6 +162,7 @@ impl Pending<'_, '_> {
                 replay_mark,
                 flight: self.binding.flight,
                 booking: Some(booking),
+                awaited: self.awaited(route),
             },
         }
     }

@@ -20,6 +20,8 @@ pub(super) struct Origin {
     pub at: Millis,
     /// This is set if other attempts may share the charge.
     pub reservation: Option<Reservation>,
+    /// The request's id has been claimed, by this attempt or an earlier one.
+    pub is_claimed: bool,
 }
 
 impl Pending<'_, '_> {
@@ -30,6 +32,7 @@ impl Pending<'_, '_> {
         // A plan that has been priced has one charge for each step, in their order.
         for (step, charge) in route.steps.iter().zip(&self.plan.charges) {
             if let Action::Earn(_, Some(attribute)) = step.action
+                && !step.action.awaits_reward(&route.cost)
                 && let Some(id) = self.binding.digest(attribute)
             {
                 marks.push(grant_mark(charge.key, id, self.pricer.now));
@@ -106,6 +109,7 @@ impl Pending<'_, '_> {
                 id: old_claim.key.0,
                 at: old_claim.result.reading.reset - RETRY_WINDOW,
                 reservation: None,
+                is_claimed,
             };
         }
         let last_failure = self.plan.mark(marks.last_failure);
@@ -116,6 +120,7 @@ impl Pending<'_, '_> {
             id: reservation.origin(),
             at: reservation.at,
             reservation: Some(reservation),
+            is_claimed,
         }
     }
 
@@ -125,6 +130,7 @@ impl Pending<'_, '_> {
             id: self.engine.keyring.unique(),
             at: self.pricer.now,
             reservation: None,
+            is_claimed: false,
         }
     }
 }

@@ -12,7 +12,7 @@ pub struct Body {
     decoder: Option<Decoder<Content>>,
     /// The decoder has refused some bytes, and gets no more.
     is_undecodable: bool,
-    has_ended: bool,
+    pub has_ended: bool,
 }
 
 impl Body {

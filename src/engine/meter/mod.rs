@@ -138,15 +138,20 @@ impl Meter {
         }
     }
 
+    /// Says, after the head, that the body will not be shown.
+    pub fn ignore_body(&mut self) {
+        self.body = None;
+    }
+
     /// Whether there is a reason to read the body, and a way to.
     pub fn wants_body(&self) -> bool {
         self.body.is_some()
     }
 
-    /// Whether the client is to get [`Self::take_output`] in place of the body. That is decoded, and
-    /// may have another length.
+    /// Whether the client is to get [`Self::take_output`] in place of what is left of the body. That
+    /// is decoded, and may have another length.
     pub fn replaces_body(&self) -> bool {
-        self.wants_body() && self.hidden.is_some()
+        self.hidden.is_some() && self.body.as_ref().is_some_and(|body| !body.has_ended)
     }
 
     /// Reads the next piece of the body.

@@ -58,7 +58,7 @@ impl Pricer {
             }
         }
 
-        plan.is_estimate = route.settles && rests_on_estimate(route, binding.env());
+        plan.is_estimate = route.settles && rests_on_estimate(route, binding);
 
         if let Some(confirm) = &route.confirm
             && holds(&confirm.when, binding.env())?
@@ -88,6 +88,10 @@ fn operation(
     limit: &Limit,
     redeemed: &[Deferred],
 ) -> Result<Op, Fault> {
+    // The settlement does this, since nothing that has been granted or freed can be taken back.
+    if step.action.awaits_reward(&route.cost) {
+        return Ok(Op::Read);
+    }
     let mut op = estimated_operation(binding, step, limit, redeemed)?;
     // Otherwise a charge that is estimated at nothing would pass however much has been used.
     if matches!(op, Op::Read | Op::Renew) && may_yet_cost(binding, route, step, limit) {

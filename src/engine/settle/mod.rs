@@ -13,7 +13,7 @@
 //!    ledger's estimates.
 //! 4. `replay`, `attempts` and `record`: a request that was decided without Redis, one that may have
 //!    been retried, and what the metrics and the ledger learn.
-//! 5. `landing`: changes the counters.
+//! 5. `rewards` and `landing`: change the counters.
 
 mod attempts;
 mod estimates;
@@ -21,6 +21,7 @@ mod landing;
 mod record;
 mod replay;
 mod repricing;
+mod rewards;
 mod settling;
 mod summary;
 
@@ -100,6 +101,10 @@ async fn run(
     }
     if summary.stage == Stage::EndOnly {
         return Ok(Decision::default());
+    }
+    if receipt.contents.awaited.is_some() {
+        // It is boxed so that this rare step adds nothing to the size of every settlement's future.
+        Box::pin(settling.land_rewards()).await;
     }
     let before = settling.land().await.ok_or(TokenResult::Replayed)?;
     Ok(settling.conclude(before, transaction.as_ref()))

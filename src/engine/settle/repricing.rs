@@ -13,14 +13,13 @@ use crate::policy::expr::{Cond, Env, Formula};
 use crate::policy::{LimitKind, Policy, Ratio, Route};
 use crate::telemetry::EstimateCause;
 
-/// A response with this status or a higher one is no success.
-const FIRST_FAILURE_STATUS: u16 = 300;
-
 /// What a request owes in the end, in all and on each of its limits.
 pub struct FinalPrice {
     pub cost: Micros,
     /// The caller may well try again: there was no response, or one that is no success.
     pub is_failure: bool,
+    /// The route's `refund_when` holds.
+    pub is_refunded: bool,
     /// Why this price rests on an estimate, if it does.
     pub estimate: Option<EstimateCause>,
     /// One for each limit in the plan, in the same order. It is `None` where the receipt has no
@@ -75,10 +74,7 @@ pub fn final_price(
         .iter()
         .map(|charge| repricer.price_limit(charge, receipt))
         .collect();
-    let has_failure_status = summary
-        .status
-        .is_some_and(|status| status >= FIRST_FAILURE_STATUS);
-    let estimate = if pricing::rests_on_estimate(route, binding.env()) {
+    let estimate = if pricing::rests_on_estimate(route, binding) {
         Some(summary.estimate_cause())
     } else if is_out_of_range && !is_refunded {
         // The response's figures give no price, so the reservation has been left standing.
@@ -89,7 +85,8 @@ pub fn final_price(
     FinalPrice {
         cost,
         estimate,
-        is_failure: !has_response || has_failure_status,
+        is_failure: !has_response || binding.inputs.response.has_failure_status(),
+        is_refunded,
         limits,
     }
 }

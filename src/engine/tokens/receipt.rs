@@ -33,6 +33,9 @@ pub struct Receipt {
     /// Receipts of release 0.2 end before this field.
     #[serde(deserialize_with = "if_present")]
     pub booking: Option<Booking>,
+    /// The counters on which an `earn` or a `release` waits for the response.
+    #[serde(deserialize_with = "if_present")]
+    pub awaited: Option<Vec<Key>>,
 }
 
 /// How a decision was recorded. Its settlement must correct those same figures, whatever a reload

@@ -284,9 +284,8 @@ async fn a_stream_that_outlives_its_receipt_is_not_lost() {
 
     let summary = ResponseSummary {
         domain: b"d",
-        receipt: decision.receipt.as_bytes(),
+        own_receipt: decision.own_receipt.as_ref(),
         status: Some(503),
-        is_own: true,
         ..ResponseSummary::default()
     };
     assert_eq!(engine.settle(&summary).await.unwrap().result, Accepted);

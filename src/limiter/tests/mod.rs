@@ -11,10 +11,12 @@ mod formats;
 mod language;
 mod leaving;
 mod ledger;
+mod measures;
 mod plans;
 pub mod ratelimit;
 mod reading;
 mod retries;
+mod rewards;
 mod routing;
 mod settling;
 

@@ -20,7 +20,7 @@ async fn cases_pass(backend: &TestBackend) {
 }
 
 /// Plays each line of `cases`, and asserts that it gets what it expects.
-pub async fn replay_all(engine: Engine, cases: &str) {
+pub async fn replay_all(engine: Engine, cases: &str) -> Engine {
     let mut replayer = replay::Replayer::new(engine);
     for line in cases.lines() {
         let step = trace::parse(line).unwrap().unwrap();
@@ -30,6 +30,7 @@ pub async fn replay_all(engine: Engine, cases: &str) {
             "{line}"
         );
     }
+    replayer.limiter
 }
 
 /// Sends a WebSocket event so many times. Returns how many were allowed, and the last status.

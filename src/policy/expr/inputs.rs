@@ -41,6 +41,15 @@ pub struct Response {
     pub measures: Vec<Finding>,
 }
 
+impl Response {
+    /// Whether it has come, with a status that says that it is no success.
+    pub fn has_failure_status(&self) -> bool {
+        const FIRST_FAILURE_STATUS: u16 = 300;
+        self.status
+            .is_some_and(|status| status >= FIRST_FAILURE_STATUS)
+    }
+}
+
 /// What a settlement knows of one measure.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Finding {

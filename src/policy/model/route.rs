@@ -130,6 +130,20 @@ impl Action {
             _ => Ceiling::THE_LIMIT,
         }
     }
+
+    /// The amount that it earns or releases, if it does either.
+    pub fn reward(&self) -> Option<&Formula<Num>> {
+        match self {
+            Self::Earn(amount, _) | Self::Release(amount) => Some(amount),
+            Self::Charge(_) | Self::Redeem(_) | Self::ReleaseAll | Self::Renew => None,
+        }
+    }
+
+    /// Whether it earns or releases an amount that only the response tells. `cost` is the route's.
+    pub fn awaits_reward(&self, cost: &Formula<Num>) -> bool {
+        self.reward()
+            .is_some_and(|amount| reads_response(amount.uses, cost))
+    }
 }
 
 /// What a route charges to one limit.
@@ -144,9 +158,14 @@ pub struct Draw {
 impl Draw {
     /// Whether the amount can differ once the response is known. `cost` is the route's.
     pub fn awaits_response(&self, cost: &Formula<Num>) -> bool {
-        let awaits = |uses: Uses| uses.response || (uses.cost && cost.uses.response);
+        let awaits = |uses| reads_response(uses, cost);
         awaits(self.amount.uses) || self.when.as_ref().is_some_and(|when| awaits(when.uses))
     }
+}
+
+/// Whether a formula that `uses` these things reads the response, itself or through its route's `cost`.
+fn reads_response(uses: Uses, cost: &Formula<Num>) -> bool {
+    uses.response || (uses.cost && cost.uses.response)
 }
 
 /// Says which of a route's requests get a token, and wait for a second request that brings it.

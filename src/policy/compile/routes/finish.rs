@@ -7,6 +7,7 @@ use crate::policy::{Action, Limit, Route, Step};
 /// Fills in what `route` reads and whether it settles, and notes the limits it charges fractions.
 pub fn finish(route: &mut Route, limits: &mut [Limit], scope: &Scope) {
     let mut reads = own_inputs(route);
+    let mut of_refunds = AttributeSet::default();
     route.settles = route.cost.uses.response || route.refund_when.is_some();
     route.reads_measures = route.cost.uses.measures || uses_of(&route.refund_when).measures;
 
@@ -16,6 +17,10 @@ pub fn finish(route: &mut Route, limits: &mut [Limit], scope: &Scope) {
         for step in &route.steps {
             let limit = &mut limits[step.limit];
             reads = reads.with(step_inputs(step, limit));
+            // No request is refused for lacking these, but its receipt must keep those that it has.
+            if matches!(step.action, Action::Charge(_) | Action::Redeem(_)) {
+                of_refunds = of_refunds.with(uses_of(&limit.refund_when).attributes);
+            }
             route.reads_measures |=
                 uses_of(&limit.refund_when).measures || uses_of(&limit.count_when).measures;
             match &step.action {
@@ -30,7 +35,11 @@ pub fn finish(route: &mut Route, limits: &mut [Limit], scope: &Scope) {
                     limit.whole &= draw.amount.tree.is_whole(cost_is_whole);
                 }
                 Action::Redeem(_) => route.settles |= limit.refund_when.is_some(),
-                Action::Release(_) | Action::Earn(..) | Action::ReleaseAll | Action::Renew => {}
+                Action::Release(amount) | Action::Earn(amount, _) => {
+                    route.reads_measures |= amount.uses.measures;
+                    route.settles |= step.action.awaits_reward(&route.cost);
+                }
+                Action::ReleaseAll | Action::Renew => {}
             }
         }
     }
@@ -44,6 +53,7 @@ pub fn finish(route: &mut Route, limits: &mut [Limit], scope: &Scope) {
         .iter()
         .filter(|index| !scope.attributes[*index].optional)
         .collect();
+    route.reads = route.reads.with(of_refunds);
 }
 
 /// The attributes that a route reads apart from its steps, once it has matched.

@@ -1,18 +1,21 @@
 //! Follows an admitted request's response: adds the policy's headers, reads its measures, and
 //! settles.
 
-use super::messages::{continuation, entries, mode, number, plain, response_headers, settings};
+use super::messages::{
+    continuation, continuation_with, entries, mode, number, plain, response_headers, settings,
+};
 use crate::engine::{Decision, Meter, ResponseSummary, Stage};
 use crate::limiter::Limiter;
 use crate::proto::ext_proc::processing_mode::BodyMode;
 use crate::proto::ext_proc::processing_request::Request as Part;
 use crate::proto::ext_proc::processing_response::Response;
-use crate::proto::ext_proc::{Continuation, HttpHeaders, ProcessingResponse, TrailersResponse};
+use crate::proto::ext_proc::{
+    Continuation, HeaderMutation, HttpHeaders, ProcessingResponse, TrailersResponse,
+};
 use crate::telemetry::TokenResult;
 
 /// Envoy answers 500 if a response that it buffers passes 1 MiB.
 const LARGEST_HELD_RESPONSE: usize = 1_000_000;
-const SWITCHING_PROTOCOLS: u16 = 101;
 
 /// A request that has gone on to the back end, and whose response Weir has work to do on.
 pub struct Admitted<'e> {
@@ -23,7 +26,7 @@ pub struct Admitted<'e> {
     pub meter: Meter,
     /// What is left to settle.
     due: Option<Stage>,
-    /// The price may depend on the response's body.
+    /// The price may depend on the response's body, or events may have to be taken out of it.
     pub reads_body: bool,
     counts_in_flight: bool,
     /// The response's headers are to show the settled price, and not the reservation.
@@ -34,33 +37,48 @@ pub struct Admitted<'e> {
 
 impl<'e> Admitted<'e> {
     /// `None` if the response is of no interest: there is nothing to settle and no header to add.
-    pub fn new(limiter: &'e Limiter, domain: &'e [u8], decision: Decision) -> Option<Self> {
+    /// `was_rewritten` says that the back end gets another body than the client sent.
+    pub fn new(
+        limiter: &'e Limiter,
+        domain: &'e [u8],
+        decision: Decision,
+        was_rewritten: bool,
+    ) -> Option<Self> {
         let loaded = limiter.catalog.get(domain).ok()?;
         let policy = loaded.policy().ok()?;
         let settles = decision.own_receipt.is_some();
-        if !settles && decision.headers.is_empty() {
-            return None;
-        }
         // A reload since the decision may have removed the route. It is then taken to need all
         // that a route can.
         let index = policy.routes_by_name.get(&decision.route);
         let route = index.map(|index| &policy.routes[*index]);
+        let rewrite = route.and_then(|route| route.rewrite.as_ref());
+        let hidden_events = rewrite.and_then(|rewrite| rewrite.hidden_events.clone());
+        let hidden_events = hidden_events.filter(|_| was_rewritten);
+        if !settles && decision.headers.is_empty() && hidden_events.is_none() {
+            return None;
+        }
+        let is_measured = settles && route.is_none_or(|route| policy.reads_response_body(route));
+        let reads_body = is_measured || hidden_events.is_some();
+        let mut meter = Meter::new(policy);
+        if let Some(hidden_events) = hidden_events {
+            meter.hide_events(hidden_events);
+        }
         Some(Self {
             limiter,
             domain,
             decision,
-            meter: Meter::new(policy),
+            meter,
             due: settles.then_some(Stage::Whole),
-            reads_body: settles && route.is_none_or(|route| policy.reads_response_body(route)),
+            reads_body,
             counts_in_flight: route.is_none_or(|route| route.counts_in_flight),
             wants_final_headers: policy.reply.after_settling,
             is_held: false,
         })
     }
 
-    /// Whether the response has had its headers, and nothing is left to settle.
+    /// Whether the response has had its headers, and nothing is left to settle or to change.
     pub fn is_over(&self) -> bool {
-        self.due.is_none() && self.meter.status.is_some()
+        self.due.is_none() && self.meter.status.is_some() && !self.meter.replaces_body()
     }
 
     /// Answers a message that comes after the decision.
@@ -78,7 +96,7 @@ impl<'e> Admitted<'e> {
                 let headers = response_headers(&self.decision).filter(|_| self.is_held);
                 plain(Response::ResponseBody(continuation(
                     settings(headers),
-                    None,
+                    self.meter.take_output(),
                 )))
             }
             Part::ResponseTrailers(_) => {
@@ -98,14 +116,18 @@ impl<'e> Admitted<'e> {
         let headers = entries(head);
         let status = number(&headers, ":status");
         self.meter.read_head(status, &headers);
-        // What follows an upgrade is another protocol, and not a body.
-        let reads_body =
-            self.reads_body && self.meter.wants_body() && status != Some(SWITCHING_PROTOCOLS);
+        if !self.reads_body {
+            self.meter.ignore_body();
+        }
+        let mut changes = HeaderMutation::default();
+        if self.meter.replaces_body() && !head.end_of_stream {
+            changes.remove_headers = vec!["content-length".into(), "content-encoding".into()];
+        }
         let mut body_mode = BodyMode::None;
         if head.end_of_stream {
             self.meter.end();
             self.settle(Stage::Whole).await;
-        } else if reads_body {
+        } else if self.meter.wants_body() {
             // The headers can show the final price only if Envoy holds them until the body is read.
             let length = number::<usize>(&headers, "content-length");
             let is_small = length.is_some_and(|length| length <= LARGEST_HELD_RESPONSE);
@@ -124,7 +146,8 @@ impl<'e> Admitted<'e> {
             };
             self.settle(stage).await;
         }
-        let go_on = continuation(settings(response_headers(&self.decision)), None);
+        changes.set_headers = settings(response_headers(&self.decision));
+        let go_on = continuation_with(changes, None);
         ProcessingResponse {
             mode_override: Some(mode(BodyMode::None, body_mode)),
             ..plain(Response::ResponseHeaders(go_on))

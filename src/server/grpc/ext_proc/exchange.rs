@@ -206,9 +206,10 @@ impl<'e> Exchange<'e> {
         if let Some(body) = &body {
             headers.push(setting("content-length", &body.len().to_string()));
         }
-        self.state = match Admitted::new(&self.shared.limiter, self.domain, decision) {
+        let limiter = &self.shared.limiter;
+        self.state = match Admitted::new(limiter, self.domain, decision, body.is_some()) {
             Some(admitted) => {
-                // The meter reads no compression but gzip, so the back end is asked for none.
+                // Undoing a compression takes far longer than the scan, so none is asked for.
                 if admitted.reads_body {
                     headers.push(setting("accept-encoding", "identity"));
                 }
@@ -216,7 +217,7 @@ impl<'e> Exchange<'e> {
             }
             None => State::Over,
         };
-        continuation(headers, body)
+        continuation(headers, body.map(String::into_bytes))
     }
 
     /// Answers a customer's look-up of its own usage, in the back end's place.
@@ -228,9 +229,10 @@ impl<'e> Exchange<'e> {
             .unwrap_or(r#"{"error":"the usage cannot be read right now"}"#);
         // No response will come from the back end, so the request is settled with this one.
         if let Some(mut admitted) =
-            Admitted::new(&self.shared.limiter, self.domain, decision.clone())
+            Admitted::new(&self.shared.limiter, self.domain, decision.clone(), false)
         {
-            admitted.meter.status = Some(status);
+            admitted.meter.read_head(Some(status), &[]);
+            admitted.meter.end();
             admitted.settle(Stage::Whole).await;
         }
         self.state = State::Over;

@@ -53,7 +53,6 @@ impl Head {
             domain,
             is_settled_here: true,
             http: Some(http.into()),
-            is_settled_here: true,
             ..Request::new("", attributes)
         }
     }

@@ -112,11 +112,22 @@ pub fn response_headers(decision: &Decision) -> impl Iterator<Item = (&str, &str
 }
 
 /// Tells Envoy to go on, with these headers set, and perhaps with another body.
-pub fn continuation(set_headers: Vec<HeaderOption>, body: Option<String>) -> Continuation {
-    let body_mutation = body.map(|body| BodyMutation { body: body.into() });
+pub fn continuation(set_headers: Vec<HeaderOption>, body: Option<Vec<u8>>) -> Continuation {
+    let headers = HeaderMutation {
+        set_headers,
+        ..HeaderMutation::default()
+    };
+    continuation_with(headers, body)
+}
+
+/// As [`continuation`], with any changes to the headers.
+pub fn continuation_with(headers: HeaderMutation, body: Option<Vec<u8>>) -> Continuation {
+    let body_mutation = body.map(|body| BodyMutation {
+        body: Some(body.into()),
+    });
     Continuation {
         response: Some(CommonResponse {
-            header_mutation: Some(HeaderMutation { set_headers }),
+            header_mutation: Some(headers),
             body_mutation,
         }),
     }
@@ -134,6 +145,7 @@ pub fn immediate<'h>(
         }),
         headers: Some(HeaderMutation {
             set_headers: settings(headers),
+            ..HeaderMutation::default()
         }),
         body: body.into(),
     })
