@@ -152,3 +152,18 @@ fn escaped(text: &str) -> String {
     }
     regex
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::pattern;
+
+    #[test]
+    fn the_text_around_a_wildcard_is_matched_literally() {
+        let patterns = pattern::parse("/v*/usage.*.json", &[]).unwrap();
+        assert_eq!(
+            path_regex(&patterns[0], true),
+            r"/v[^/]+/usage\.[^/]+\.json/?"
+        );
+    }
+}
