@@ -6,6 +6,7 @@ services:
     command: [serve, --policy, /etc/weir/policies, --data-dir, /var/lib/weir]
     environment: [WEIR_ADMIN_TOKEN]
     read_only: true
+    stop_grace_period: 11m # for open streams
     volumes: ["../../policies:/etc/weir/policies:ro", "weir-data:/var/lib/weir"]
     ports: ["127.0.0.1:8080:8080", "127.0.0.1:8081:8081"]
   envoy:

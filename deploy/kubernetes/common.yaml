@@ -36,6 +36,8 @@ metadata:
   labels: { app: weir, app.kubernetes.io/name: weir }
 spec:
   clusterIP: None
+  # A stopping pod may be the only one, and decides until its streams end. Envoy checks health itself.
+  publishNotReadyAddresses: true
   selector: { app: weir }
   ports:
     - { name: grpc, port: 8081 }

@@ -24,8 +24,8 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
-      # For the drain, the accepted calls and the last writes to the store.
-      terminationGracePeriodSeconds: 60
+      # For the drain, the open streams and the last writes to the store.
+      terminationGracePeriodSeconds: 660
       securityContext: { runAsNonRoot: true, fsGroup: 65532, seccompProfile: { type: RuntimeDefault } }
       containers:
         - name: weir

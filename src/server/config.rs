@@ -36,10 +36,12 @@ pub struct Config {
     pub max_subscribers: usize,
     /// Clients are asked to reconnect after this long, so that they find new replicas.
     pub max_connection_age: Option<Duration>,
-    /// The time from failing the health check to closing the listeners.
+    /// The least time from failing the health check to closing the listeners.
     pub drain_delay: Duration,
     /// How long a shutdown waits for accepted calls. Redis and the ledger each get as long again.
     pub shutdown_timeout: Duration,
+    /// How long a shutdown waits for open ext_proc streams. The wait for calls is part of it.
+    pub stream_drain_timeout: Duration,
 }
 
 /// Where the ledger's records are posted.

@@ -14,6 +14,7 @@ mod reports;
 pub mod shared;
 mod shutdown;
 mod startup;
+mod streams;
 
 use std::error::Error;
 use std::sync::Arc;
@@ -55,9 +56,12 @@ async fn serve(config: Config) -> Result<(), Box<dyn Error>> {
     let is_ready = config.xds.as_ref().is_none_or(|xds| xds.is_optional);
     shared.health.set_ready(is_ready).await;
 
-    tokio::select! {
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
-    }
-    Ok(shutdown::run(&shared, &workers).await?)
+    let mut told_to_stop = async || {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    };
+    told_to_stop().await;
+    shutdown::run(&shared, &workers, told_to_stop()).await
 }

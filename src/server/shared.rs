@@ -12,6 +12,7 @@ use tonic::Status;
 use super::config::Config;
 use super::health::Health;
 use super::reload::Reloader;
+use super::streams::OpenStreams;
 use crate::engine::{Decision, Request};
 use crate::limiter::{Limiter, Loaded};
 use crate::net::tls::Certificates;
@@ -24,9 +25,12 @@ pub struct Shared {
     pub reloader: Reloader,
     pub health: Health,
     pub tls: Option<Certificates>,
-    /// Cancelled at the first step of a shutdown, after which no connections or calls are taken.
+    /// Cancelled at the first step of a shutdown, when gRPC clients are asked to connect afresh.
+    /// Those that have no other replica come back, and are served.
+    pub stopping: CancellationToken,
+    /// Cancelled at the second step, after which no connections or calls are taken.
     pub draining: CancellationToken,
-    /// Cancelled at the second step, when decisions are over. Usage streams then send their last
+    /// Cancelled at the third step, when decisions are over. Usage streams then send their last
     /// totals and end.
     pub closing: CancellationToken,
     /// The tasks of the open connections, which a shutdown waits for.
@@ -34,6 +38,8 @@ pub struct Shared {
     pub http_connections: TaskTracker,
     /// Requests that ext_proc is following. Each settles when it ends, or at `closing`.
     pub exchanges: TaskTracker,
+    /// Those of them that a shutdown waits for.
+    pub streams: OpenStreams,
     /// The ledger's upkeep and delivery, which give up their leases at `closing`.
     pub background_tasks: TaskTracker,
     /// Each `ReadLedger` call holds one of these permits.
@@ -82,6 +88,15 @@ impl Shared {
             None
         };
         self.health.set_lacking(lacking).await;
+    }
+
+    /// The step of a shutdown at which a gRPC connection opened now should be asked to close.
+    pub fn dismissal(&self) -> &CancellationToken {
+        if self.stopping.is_cancelled() {
+            &self.draining
+        } else {
+            &self.stopping
+        }
     }
 
     /// When a connection opened now should be asked to close, under `--max-connection-age`.

@@ -17,6 +17,7 @@ use super::listener::{Listener, Protocol};
 use super::reload::Reloader;
 use super::reports::HISTORIES_AT_ONCE;
 use super::shared::Shared;
+use super::streams::OpenStreams;
 use super::{grpc, http};
 use crate::clock::Clock;
 use crate::limiter::{Limiter, Policies};
@@ -63,11 +64,13 @@ pub async fn open(config: Config) -> Result<Shared, Box<dyn Error>> {
         reloader,
         health: Health::default(),
         tls,
+        stopping: CancellationToken::new(),
         draining: CancellationToken::new(),
         closing: CancellationToken::new(),
         grpc_connections: TaskTracker::new(),
         http_connections: TaskTracker::new(),
         exchanges: TaskTracker::new(),
+        streams: OpenStreams::default(),
         background_tasks: TaskTracker::new(),
         rates: Rates::default(),
         tracer,

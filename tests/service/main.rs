@@ -1,6 +1,7 @@
 //! The `weir` binary, tested from outside against real Envoy and Redis.
 
 mod cli;
+mod draining;
 mod envoy;
 mod grpc;
 mod ledger;

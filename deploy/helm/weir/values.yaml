@@ -35,6 +35,9 @@ settings:
 # Further variables, such as OTEL_EXPORTER_OTLP_ENDPOINT, as in a container's `env`.
 env: []
 
+# A stopping pod waits up to ten minutes for open streams. Keep this a minute above `stream_drain_timeout`.
+terminationGracePeriodSeconds: 660
+
 resources:
   requests: { cpu: "1", memory: 1Gi }
   limits: { memory: 1Gi }

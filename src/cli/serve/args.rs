@@ -17,6 +17,8 @@ use crate::ratelimit::flags;
 use crate::server::{Address, Config};
 
 const SHORTEST_SECRET: usize = 16;
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(10);
+const STREAM_DRAIN_TIMEOUT: Duration = Duration::from_secs(600);
 /// A heading in the help.
 const CONNECTIONS: &str = "Connections";
 
@@ -68,9 +70,12 @@ pub struct Args {
     /// On SIGTERM, keep serving for this long with the health check failing
     #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = duration_flag, help_heading = CONNECTIONS)]
     drain_delay: Duration,
-    /// Then wait this long for accepted calls
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = duration_flag, help_heading = CONNECTIONS)]
-    shutdown_timeout: Duration,
+    /// Then wait this long for accepted calls [default: 10s]
+    #[arg(long, value_name = "DURATION", value_parser = duration_flag, help_heading = CONNECTIONS)]
+    shutdown_timeout: Option<Duration>,
+    /// Or this long, while ext_proc streams are open [default: 10m, or --shutdown-timeout if that is given]
+    #[arg(long, value_name = "DURATION", value_parser = duration_flag, help_heading = CONNECTIONS)]
+    stream_drain_timeout: Option<Duration>,
 
     #[command(flatten)]
     monitoring: monitoring::Args,
@@ -175,7 +180,12 @@ impl Args {
             max_subscribers: self.max_subscribers,
             max_connection_age: self.max_connection_age.filter(|age| !age.is_zero()),
             drain_delay: self.drain_delay,
-            shutdown_timeout: self.shutdown_timeout,
+            shutdown_timeout: self.shutdown_timeout.unwrap_or(SHUTDOWN_TIMEOUT),
+            // Whoever gives only --shutdown-timeout has chosen it to fit a grace period.
+            stream_drain_timeout: self
+                .stream_drain_timeout
+                .or(self.shutdown_timeout)
+                .unwrap_or(STREAM_DRAIN_TIMEOUT),
         }
     }
 }

@@ -86,7 +86,7 @@ async fn handshake(io: Batched, shared: &Shared) -> Option<Connection<Batched, B
     }
 }
 
-/// Waits until the connection reaches `--max-connection-age`, or the server starts to drain.
+/// Waits until the connection reaches `--max-connection-age`, or the server starts to stop.
 async fn until_retirement(shared: &Shared) {
     let old_age = async {
         match shared.retirement() {
@@ -94,7 +94,7 @@ async fn until_retirement(shared: &Shared) {
             None => pending().await,
         }
     };
-    shared.draining.run_until_cancelled(old_age).await;
+    shared.dismissal().run_until_cancelled(old_age).await;
 }
 
 fn dispatch(call: Call, routes: &Routes, shared: &Arc<Shared>) {

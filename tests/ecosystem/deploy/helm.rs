@@ -87,6 +87,11 @@ fn by_default_it_is_one_replica_with_a_volume() {
         (&"100".into(), 2e6)
     );
     assert!(folder.path().join("var/lib/weir").is_dir());
+    // The pod may wait ten minutes for its streams, and Envoy must find it meanwhile.
+    let pod = &of_kind(&all, "StatefulSet")["spec"]["template"]["spec"];
+    assert_eq!(pod["terminationGracePeriodSeconds"].as_i64(), Some(660));
+    let service = &of_kind(&all, "Service")["spec"];
+    assert_eq!(service["publishNotReadyAddresses"].as_bool(), Some(true));
     let image = &of_kind(&all, "StatefulSet")["spec"]["template"]["spec"]["containers"][0]["image"];
     assert_eq!(
         image.as_str(),

@@ -193,7 +193,8 @@ fn past_the_shutdown_timeout_what_redis_is_owed_is_lost_and_logged() {
         assert_eq!(weir.ask("d key=b --hits 70")["allowed"], true);
         let told = Instant::now();
         weir.signal("TERM");
-        eventually("it has stopped", || weir.process.0.try_wait().unwrap());
+        let status = eventually("it has stopped", || weir.process.0.try_wait().unwrap());
+        assert_eq!(status.code(), Some(1));
         let allowed = Duration::from_millis(300)..Duration::from_secs(10);
         assert!(
             allowed.contains(&told.elapsed()),

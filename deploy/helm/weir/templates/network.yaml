@@ -6,6 +6,8 @@ metadata:
   labels: {{ include "weir.labels" . }}
 spec:
   clusterIP: None
+  # A stopping pod may be the only one, and decides until its streams end. Envoy checks health itself.
+  publishNotReadyAddresses: true
   selector: {{ include "weir.selector" . }}
   ports:
     - { name: grpc, port: 8081 }

@@ -39,8 +39,8 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
-      # For the drain, the accepted calls and the last writes to the store.
-      terminationGracePeriodSeconds: 60
+      # For the drain, the open streams and the last writes to the store.
+      terminationGracePeriodSeconds: {{ int .Values.terminationGracePeriodSeconds }}
       securityContext: { runAsNonRoot: true, fsGroup: 65532, seccompProfile: { type: RuntimeDefault } }
       {{- range $key, $value := dict "imagePullSecrets" .Values.image.pullSecrets "nodeSelector" .Values.nodeSelector "tolerations" .Values.tolerations }}
       {{- if $value }}

@@ -63,6 +63,10 @@ impl<'e> Admitted<'e> {
         self.due.is_none() && self.meter.status.is_some()
     }
 
+    pub fn is_upgraded(&self) -> bool {
+        self.meter.status == Some(SWITCHING_PROTOCOLS)
+    }
+
     /// Answers a message that comes after the decision.
     pub async fn follow(&mut self, part: Part) -> ProcessingResponse {
         match part {

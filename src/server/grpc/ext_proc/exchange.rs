@@ -58,6 +58,11 @@ impl<'e> Exchange<'e> {
         matches!(self.state, State::Over)
     }
 
+    /// Whether the back end has switched to another protocol, such as WebSocket.
+    pub fn is_upgraded(&self) -> bool {
+        matches!(&self.state, State::Admitted(admitted) if admitted.is_upgraded())
+    }
+
     /// Answers Envoy's next message. It is an error if that does not fit the state.
     pub async fn answer(
         &mut self,

@@ -67,11 +67,19 @@ async fn converse(
 ) {
     let mut exchange = Exchange::new(&shared, &domain, span);
     let closing = &shared.closing;
+    let mut awaited = None;
     while !exchange.is_over() {
-        let received = closing.run_until_cancelled(messages.message()).await;
+        let mut cutoff = closing;
+        // A WebSocket may last for days, and goes on without Weir at a price that is known.
+        if exchange.is_upgraded() {
+            awaited = None;
+            cutoff = &shared.draining;
+        }
+        let received = cutoff.run_until_cancelled(messages.message()).await;
         let Some(Ok(Some(message))) = received else {
             break;
         };
+        awaited.get_or_insert_with(|| shared.streams.open());
         let answer = exchange.answer(message).await;
         let sent = closing.run_until_cancelled(answers.send(answer)).await;
         if !matches!(sent, Some(Ok(()))) {
