@@ -16,6 +16,7 @@ use crate::telemetry::TokenResult;
 
 /// Envoy answers 500 if a response that it buffers passes 1 MiB.
 const LARGEST_HELD_RESPONSE: usize = 1_000_000;
+const SWITCHING_PROTOCOLS: u16 = 101;
 
 /// A request that has gone on to the back end, and whose response Weir has work to do on.
 pub struct Admitted<'e> {
@@ -79,6 +80,10 @@ impl<'e> Admitted<'e> {
     /// Whether the response has had its headers, and nothing is left to settle or to change.
     pub fn is_over(&self) -> bool {
         self.due.is_none() && self.meter.status.is_some() && !self.meter.replaces_body()
+    }
+
+    pub fn is_upgraded(&self) -> bool {
+        self.meter.status == Some(SWITCHING_PROTOCOLS)
     }
 
     /// Answers a message that comes after the decision.

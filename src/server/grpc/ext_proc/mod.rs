@@ -70,13 +70,21 @@ async fn converse(
 ) -> Result<(), Status> {
     // An answer is never broken off, since it may be in the middle of a charge.
     let mut closing = std::pin::pin!(shared.closing.cancelled());
+    let mut awaited = None;
     while !exchange.is_over() {
+        // A WebSocket may last for days, and goes on without Weir at a price that is known.
+        let is_upgraded = exchange.is_upgraded();
+        if is_upgraded {
+            awaited = None;
+        }
         let received = tokio::select! {
             biased;
             received = stream.receive() => received?,
             () = &mut closing => None,
+            () = shared.draining.cancelled(), if is_upgraded => None,
         };
         let Some(message) = received else { break };
+        awaited.get_or_insert_with(|| shared.streams.open());
         let answer = exchange.answer(message, stream).await?;
         let is_sent = tokio::select! {
             biased;
