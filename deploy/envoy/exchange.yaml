@@ -82,11 +82,13 @@ static_resources:
                         initial_metadata:
                           - key: x-weir-domain
                             value: exchange
+                          - key: x-weir-timeout
+                            value: 5000m
                           - key: traceparent
                             value: "%REQ(traceparent)%"
                           - key: tracestate
                             value: "%REQ(tracestate)%"
-                      message_timeout: 5s
+                      message_timeout: 3600s
                       failure_mode_allow: true
                       status_on_error:
                         code: ServiceUnavailable
@@ -166,6 +168,10 @@ static_resources:
           explicit_http_config:
             http2_protocol_options:
               max_concurrent_streams: 1000
+              max_outbound_frames: 1000000
+              connection_keepalive:
+                interval: 0.5s
+                timeout: 5s
           retry_policy:
             retry_on: "connect-failure,refused-stream,reset-before-request"
             num_retries: 12

@@ -112,6 +112,9 @@ static_resources:
                                   descriptor_key: weir.status
                                   text: response.code
                                   skip_if_error: true
+                            - generic_key:
+                                descriptor_key: weir.complete
+                                descriptor_value: "true"
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router

@@ -28,7 +28,7 @@ impl Binding<'_> {
         let mut measures = Vec::new();
         for (measure, finding) in declared.iter().zip(&self.inputs.response.measures) {
             let mut amount = finding.amount();
-            if *finding == Finding::Absent && measure.is_tally() {
+            if *finding == Finding::Absent && measure.is_cumulative() {
                 amount = Some(Ratio::ZERO);
             }
             if let Some(amount) = amount

@@ -38,7 +38,7 @@ impl<'b> BodyFindings<'b> {
             return amount.map_or(Finding::Absent, Finding::Reported);
         }
         let measure = &metered.measure;
-        if measure.is_tally() {
+        if measure.is_cumulative() {
             return Finding::Partial(amount.unwrap_or(Ratio::ZERO));
         }
         // The last event has not come, so this is only a running figure.

@@ -34,14 +34,14 @@ pub enum MeasureKind {
 impl Measure {
     /// Whether the body gives it only by counting or adding up. What has been delivered then always
     /// gives an amount, and that is 0 if there was nothing to count.
-    pub fn is_tally(&self) -> bool {
-        let mut has_tally = false;
+    pub fn is_cumulative(&self) -> bool {
+        let mut has_cumulative = false;
         for question in self.sources.iter().filter_map(Source::question) {
             match question.operation {
-                Operation::Count | Operation::Sum | Operation::Length => has_tally = true,
+                Operation::Count | Operation::Sum | Operation::Length => has_cumulative = true,
                 Operation::Number | Operation::LastSum | Operation::Has(_) => return false,
             }
         }
-        has_tally
+        has_cumulative
     }
 }

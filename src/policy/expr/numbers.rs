@@ -164,7 +164,7 @@ impl Num {
             position,
             estimate: estimate.node.clone(),
             otherwise: otherwise.map(|otherwise| otherwise.node.clone()),
-            is_zero_if_absent: measure.optional || measure.is_tally(),
+            is_zero_if_absent: measure.optional || measure.is_cumulative(),
         };
         Self {
             node: Node::Measure(node.into()),
