@@ -39,15 +39,14 @@ let:
     route.pattern == "/v1/messages" ? input_tokens : max(0, input_tokens - cache_read_tokens - cache_write_tokens)
   # Gemini leaves out a count that is 0.
   output: "route == 'embeddings' || (route == 'gemini' && absent(output_tokens)) ? 0 : output_tokens"
-  price: >-
-    (  fresh_input        * model.input_price
-     + cache_read_tokens  * model.cache_read_price
-     + cache_write_tokens * model.cache_write_price
-     + output             * model.output_price) / 1_000_000
-    + searches * 0.01
+  millionths: >-
+    fresh_input * model.input_price
+    + cache_read_tokens * model.cache_read_price
+    + cache_write_tokens * model.cache_write_price
+    + output * model.output_price
 
 defaults:
-  cost: "failed ? 0 : price"
+  cost: "failed ? 0 : millionths / 1_000_000 + searches * 0.01"
   charge: { requests: 1, tokens: "failed ? 0 : input_tokens + output", budget: cost }
 
 routes:

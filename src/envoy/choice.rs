@@ -1,6 +1,8 @@
 //! Chooses between Envoy's two ways of asking Weir. The rate-limit filter is the faster, so it is
 //! used unless the policy needs something that only ext_proc can do.
 
+use crate::policy::expr::{Measure, MeasureKind};
+use crate::policy::value::source::Source;
 use crate::policy::{Policy, Route};
 
 pub fn uses_ext_proc(policy: &Policy) -> bool {
@@ -20,12 +22,25 @@ pub fn ext_proc_reason(policy: &Policy) -> Option<String> {
             return Some(format!("the route `{}` {reason}", route.name));
         }
     }
-    let mut measures = policy.scope.measures.iter();
-    let measure = measures.find(|measure| measure.sources.len() > 1)?;
-    Some(format!(
-        "the measure `{}` has several sources",
-        measure.name
-    ))
+    for measure in &policy.scope.measures {
+        if let Some(reason) = measure_reason(measure) {
+            return Some(format!("the measure `{}` {reason}", measure.name));
+        }
+    }
+    None
+}
+
+/// Why this measure needs ext_proc, if it does.
+fn measure_reason(measure: &Measure) -> Option<&'static str> {
+    let is_metadata = matches!(measure.sources[..], [Source::Metadata(..)]);
+    if measure.sources.len() > 1 {
+        Some("has several sources")
+    } else if is_metadata && measure.kind == MeasureKind::Decimal {
+        // The rate-limit filter would send only its first six digits.
+        Some("is a decimal in the metadata")
+    } else {
+        None
+    }
 }
 
 /// Why this route needs ext_proc, if it does.

@@ -120,7 +120,7 @@ fn measure_action(measure: &Measure) -> Option<Json> {
             for step in path {
                 value += &format!("[{}]", json!(step));
             }
-            Some(from_expression(&key, &format!("string({value})")))
+            Some(from_expression(&key, &format!("int(double({value}))")))
         }
         // `keep_measures` copies a header to this place. For the others Envoy finds nothing there,
         // and skips the entry.

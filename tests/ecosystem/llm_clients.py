@@ -91,6 +91,12 @@ for api in ["chat", "responses", "messages"]:
     assert list(call(stream=True))
     await_spent(api, "0.021")
 
+# The usual loop reads the first choice of every chunk, and the usage event has none.
+call = caller("chat", "loop", [])
+assert [chunk.choices[0].delta.content for chunk in call(stream=True)] == ["Hi"]
+assert list(call(stream=True, stream_options={"include_usage": True}))[-1].usage.completion_tokens == 500
+await_spent("loop", "0.021")
+
 for api in ["chat", "messages"]:
     # This takes more than the minute's tokens, so the next call must wait a little.
     statuses = []

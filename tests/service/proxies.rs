@@ -164,7 +164,7 @@ fn ask_takes_a_raw_request_and_says_where_each_attribute_came_from() {
     );
     let lines = [
         "model = large (from body model)",
-        "prompt_tokens = 5 (default: ceil(body_bytes / 4))",
+        "prompt_tokens = 0 (default: ceil(body_bytes / 4))",
         "(from header x-api-key)",
     ];
     assert!(

@@ -126,7 +126,11 @@ async fn a_limits_refund_can_read_the_requests_body() {
 #[test]
 fn mistakes_in_measures_are_explained() {
     for (old, new, hint) in [
-        ("type: decimal, from: body cost", "type: float", "`decimal`"),
+        (
+            "type: decimal, from: body cost",
+            "type: float",
+            "integer, decimal",
+        ),
         ("reported(plain)", "has(plain)", "ask `reported(plain)`"),
         ("reported(plain)", "reported(bytes)", "name of a measure"),
         ("rows + 1", "extra", "`extra`"),

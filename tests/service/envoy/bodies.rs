@@ -198,12 +198,16 @@ fn a_stream_that_did_not_ask_for_usage_is_made_to() {
             .send("POST /v1/chat/completions", "k", &["x-echo: whole"], body)
             .body
     };
+    // The response comes in chunks, since hiding an event could change its length.
+    let rewritten = seen(
+        r#"{"model": "small", "stream": true, "n": 1.0, "stream_options": {"Include_Usage": false, "a": 1}}"#,
+    );
     assert_eq!(
-        seen(
-            r#"{"model": "small", "stream": true, "n": 1.0, "stream_options": {"Include_Usage": false, "a": 1}}"#
-        ),
+        rewritten.lines().nth(1).unwrap(),
         r#"{"model":"small","stream":true,"n":1.0,"stream_options":{"a":1,"include_usage":true}}"#
     );
+    let asking = r#"{"model": "small", "stream": true, "stream_options": {"include_usage": true}}"#;
+    assert_eq!(seen(asking), asking);
     assert_eq!(seen(r#"{"model": "small"}"#), r#"{"model": "small"}"#);
 }
 

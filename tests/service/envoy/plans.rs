@@ -174,9 +174,9 @@ fn settles_credits(gateway: &Gateway) {
     );
     assert_eq!(
         gateway
-            .call("GET /v1/candles?limit=5", "k", &["x-rows-returned: 0"])
+            .call("GET /v1/candles?limit=5", "k", &["x-rows-returned: 7"])
             .header("x-credits-used"),
-        "20"
+        "10"
     );
     assert_eq!(
         gateway.call("GET /v1/limits", "k", &[]).json()["limits"][0]["remaining"],

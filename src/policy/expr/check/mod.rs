@@ -94,6 +94,9 @@ impl<'c> Checker<'c> {
             Form::Apply(name @ ("sum" | "any" | "all" | "count"), operands) => {
                 self.over_list(name, operands, syntax.range.clone())
             }
+            Form::Apply(name @ ("reported" | "absent"), operands) => {
+                self.about_measure(name, operands, syntax.range.clone())
+            }
             Form::Apply("network", operands) => {
                 self.network(operands, syntax.range.start).map(Typed::Text)
             }
@@ -122,16 +125,35 @@ impl<'c> Checker<'c> {
         Ok(Cond::Has(index))
     }
 
-    /// Checks the operand of `function`, which must name a measure. Returns that one's position.
-    fn measure(&mut self, function: &str, operand: &Syntax<'_>) -> Checked<usize> {
-        // This finds a misspelt name, and a measure that cannot be known at this stage.
-        self.any(operand)?;
-        let position = match operand.form {
-            Form::Name(name) => self.scope.measure_position(name),
-            _ => None,
+    /// Checks `reported(measure)` or `absent(measure)`.
+    fn about_measure(
+        &mut self,
+        function: &str,
+        operands: &[Syntax<'_>],
+        range: Range<usize>,
+    ) -> Checked<Typed> {
+        let misuse = || {
+            let message = format!("`{function}` takes the name of a measure");
+            (range.start, message)
         };
-        let message = || format!("`{function}` takes the name of a measure");
-        position.ok_or_else(|| (operand.range.start, message()))
+        let [operand] = operands else {
+            return Err(misuse());
+        };
+        let Form::Name(name) = operand.form else {
+            return Err(misuse());
+        };
+        // This finds a misspelt name, and a measure that cannot be known at this stage.
+        self.name(name, operand.range.clone())?;
+        let position = self.scope.measure_position(name).ok_or_else(misuse)?;
+        let call = Typed::Boolean(if function == "reported" {
+            Cond::Reported(position)
+        } else {
+            Cond::Absent(position)
+        });
+        // An explanation shows the call's value, and not the measure's.
+        self.names.pop();
+        self.names.push((range, call.clone()));
+        Ok(call)
     }
 
     /// Resolves a name, and checks that it may be used here.

@@ -61,8 +61,6 @@ impl Checker<'_> {
                 Form::Name(attribute) => self.has(attribute, operand.range.start)?,
                 _ => return Ok(None),
             },
-            ("reported", [operand]) => Cond::Reported(self.measure(name, operand)?),
-            ("absent", [operand]) => Cond::Absent(self.measure(name, operand)?),
             _ => return Ok(None),
         };
         Ok(Some(Typed::Boolean(condition)))
@@ -89,9 +87,6 @@ impl Checker<'_> {
             ("min" | "max", _) => return Err((at, format!("`{name}` takes two or more numbers"))),
             ("ceil" | "floor", _) => return Err((at, format!("`{name}` takes one number"))),
             ("has", _) => return Err((at, "`has` takes the name of an attribute".into())),
-            ("reported" | "absent", _) => {
-                return Err((at, format!("`{name}` takes the name of a measure")));
-            }
             _ => {
                 let hint = suggest(name, FUNCTIONS);
                 return Err((at, format!("unknown function `{name}`; {hint}")));

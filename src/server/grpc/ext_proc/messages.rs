@@ -122,9 +122,7 @@ pub fn continuation(set_headers: Vec<HeaderOption>, body: Option<Vec<u8>>) -> Co
 
 /// As [`continuation`], with any changes to the headers.
 pub fn continuation_with(headers: HeaderMutation, body: Option<Vec<u8>>) -> Continuation {
-    let body_mutation = body.map(|body| BodyMutation {
-        body: Some(body.into()),
-    });
+    let body_mutation = body.map(|body| BodyMutation { body: Some(body) });
     Continuation {
         response: Some(CommonResponse {
             header_mutation: Some(headers),
