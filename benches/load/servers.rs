@@ -148,12 +148,19 @@ impl Server {
         Ok(nanoseconds / 1e9)
     }
 
-    /// The sum of a metric's series.
-    pub fn metric(&self, name: &str) -> Fallible<f64> {
+    /// The body that the HTTP port has at `path`.
+    pub fn get(&self, path: &str) -> Fallible<String> {
         let mut socket = TcpStream::connect(&self.http)?;
         // With HTTP/1.0 the server closes the connection after its answer, which ends the read.
-        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
-        let text = std::io::read_to_string(socket)?;
+        socket.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
+        let response = std::io::read_to_string(socket)?;
+        let (_head, body) = response.split_once("\r\n\r\n").ok_or("no response")?;
+        Ok(body.into())
+    }
+
+    /// The sum of a metric's series.
+    pub fn metric(&self, name: &str) -> Fallible<f64> {
+        let text = self.get("/metrics")?;
         let values = text
             .lines()
             .filter(|line| line.starts_with(name))

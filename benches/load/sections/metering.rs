@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use serde_json::json;
+use serde_json::{Value as Json, json};
 
 use crate::common::{Fallible, median, progress_bar};
 use crate::gateway::start_envoy;
@@ -21,8 +21,8 @@ const LLM: &str = include_str!("../../../tests/fixtures/release-0.2/policies/llm
 const KEYS: u64 = 100_000;
 /// The wait after a turn, which covers the ledger's next deposit.
 const PAUSE: Duration = Duration::from_millis(600);
-/// How far the charges may be from what is expected, as a share. The metrics are floats.
-const TOLERANCE: f64 = 1e-6;
+/// How many of a turn's customers have their use looked up.
+const SAMPLE: usize = 20;
 
 /// One kind of request, with the back end's response to it.
 struct Exchange {
@@ -31,6 +31,9 @@ struct Exchange {
     method_and_path: &'static str,
     request_body: String,
     response_body: String,
+    domain: &'static str,
+    /// The limit that is charged the cost.
+    limit: &'static str,
     cost: f64,
     in_flight: usize,
 }
@@ -98,6 +101,8 @@ fn small_credits() -> Exchange {
         method_and_path: "GET /v1/candles?limit=10",
         request_body: String::new(),
         response_body: candles(5),
+        domain: "credits",
+        limit: "credits",
         cost: 20.0,
         in_flight: 64,
     }
@@ -127,6 +132,8 @@ fn llm() -> Exchange {
         method_and_path: "POST /v1/chat/completions",
         request_body: request.to_string(),
         response_body: response.to_string(),
+        domain: "llm",
+        limit: "budget",
         cost: 0.000_25,
         in_flight: 64,
     }
@@ -143,9 +150,8 @@ impl<'e> Contender<'e> {
         })
     }
 
-    /// Returns Weir's microseconds for one exchange. Fails unless each was charged its price.
+    /// Returns Weir's microseconds for one exchange. Fails if the charges are wrong.
     fn take_turn(&self, length: Duration) -> Fallible<f64> {
-        let charged_before = self.net_charges()?;
         let made_before = self.requests_made.load(Relaxed);
         let busy_before = self.weir.busy_seconds()?;
         let end = Instant::now() + length;
@@ -164,20 +170,34 @@ impl<'e> Contender<'e> {
         thread::sleep(PAUSE);
         let busy = self.weir.busy_seconds()? - busy_before;
 
-        let made = (self.requests_made.load(Relaxed) - made_before) as f64;
-        let charged = self.net_charges()? - charged_before;
-        let expected = made * self.exchange.cost;
-        if (charged / expected - 1.0).abs() > TOLERANCE {
-            return Err(
-                format!("{}: charged {charged}, not {expected}", self.exchange.name).into(),
-            );
+        let made_after = self.requests_made.load(Relaxed);
+        if self.weir.metric("weir_receipts_total")? != made_after as f64 {
+            return Err(format!("{}: not all were settled", self.exchange.name).into());
         }
-        Ok(1e6 * busy / made)
+        for number in (made_before..made_after).rev().take(SAMPLE) {
+            self.check_charge(number)?;
+        }
+        Ok(1e6 * busy / (made_after - made_before) as f64)
     }
 
-    fn net_charges(&self) -> Fallible<f64> {
-        let charged = self.weir.metric("weir_cost_charged_total")?;
-        Ok(charged - self.weir.metric("weir_cost_refunded_total")?)
+    /// Fails unless the customer of the request with this number has paid for it and its earlier ones.
+    fn check_charge(&self, number: u64) -> Fallible<()> {
+        let exchange = self.exchange;
+        let path = format!(
+            "/v1/usage?domain={}&api_key={}",
+            exchange.domain,
+            number % KEYS
+        );
+        let usage: Json = serde_json::from_str(&self.weir.get(&path)?)?;
+        let limits = usage["limits"].as_array().ok_or("no limits")?;
+        let limit = limits.iter().find(|limit| limit["name"] == exchange.limit);
+        let used = limit.and_then(|limit| limit["used"].as_str());
+        let used: f64 = used.ok_or("no use")?.parse()?;
+        let requests = number / KEYS + 1;
+        if (used / exchange.cost - requests as f64).abs() > f64::from(f32::EPSILON) {
+            return Err(format!("{}: {requests} cost {used}", exchange.name).into());
+        }
+        Ok(())
     }
 
     /// Makes one request after another, on one connection.

@@ -183,6 +183,11 @@ impl Decision {
         }
     }
 
+    /// The headers for the client.
+    pub(crate) fn response_headers(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.headers.iter().map(|(name, value)| (&**name, &**value))
+    }
+
     /// The headers to add to the request on its way to the back end.
     pub(crate) fn request_headers(&self) -> impl Iterator<Item = (&str, &str)> {
         let all = [

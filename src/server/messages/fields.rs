@@ -28,6 +28,7 @@ pub mod structure {
 pub mod value {
     pub const NUMBER_VALUE: u64 = 2;
     pub const STRING_VALUE: u64 = 3;
+    pub const STRUCT_VALUE: u64 = 5;
 }
 
 // Envoy's API, in `proto/envoy/service/ratelimit/v3/rls.proto` and the files that it imports.
@@ -78,6 +79,102 @@ pub mod rate_limit {
     pub const UNIT: u64 = 2;
     pub const NAME: u64 = 3;
     pub const UNIT_MULTIPLIER: u64 = 4;
+}
+
+// Envoy's API, in `proto/envoy/service/ext_proc/v3/external_processor.proto`.
+
+/// `ProcessingRequest`.
+pub mod processing_request {
+    pub const REQUEST_HEADERS: u64 = 2;
+    pub const RESPONSE_HEADERS: u64 = 3;
+    pub const REQUEST_BODY: u64 = 4;
+    pub const RESPONSE_BODY: u64 = 5;
+    pub const REQUEST_TRAILERS: u64 = 6;
+    pub const RESPONSE_TRAILERS: u64 = 7;
+}
+
+/// `HttpHeaders`.
+pub mod http_headers {
+    pub const HEADERS: u64 = 1;
+    pub const END_OF_STREAM: u64 = 3;
+}
+
+/// `HeaderMap`.
+pub mod header_map {
+    pub const HEADERS: u64 = 1;
+}
+
+/// `Header`, whose value is bytes.
+pub mod raw_header {
+    pub const KEY: u64 = 1;
+    pub const RAW_VALUE: u64 = 3;
+}
+
+/// `HttpBody`.
+pub mod http_body {
+    pub const BODY: u64 = 1;
+    pub const END_OF_STREAM: u64 = 2;
+}
+
+/// `ProcessingResponse`.
+pub mod processing_response {
+    pub const REQUEST_HEADERS: u64 = 1;
+    pub const RESPONSE_HEADERS: u64 = 2;
+    pub const REQUEST_BODY: u64 = 3;
+    pub const RESPONSE_BODY: u64 = 4;
+    pub const REQUEST_TRAILERS: u64 = 5;
+    pub const RESPONSE_TRAILERS: u64 = 6;
+    pub const IMMEDIATE_RESPONSE: u64 = 7;
+    pub const DYNAMIC_METADATA: u64 = 8;
+    pub const MODE_OVERRIDE: u64 = 9;
+}
+
+/// `Continuation`.
+pub mod continuation {
+    pub const RESPONSE: u64 = 1;
+}
+
+/// `CommonResponse`.
+pub mod common_response {
+    pub const HEADER_MUTATION: u64 = 2;
+    pub const BODY_MUTATION: u64 = 3;
+}
+
+/// `HeaderMutation`.
+pub mod header_mutation {
+    pub const SET_HEADERS: u64 = 1;
+    pub const REMOVE_HEADERS: u64 = 2;
+}
+
+/// `HeaderOption`.
+pub mod header_option {
+    pub const HEADER: u64 = 1;
+    pub const APPEND_ACTION: u64 = 3;
+}
+
+/// `BodyMutation`.
+pub mod body_mutation {
+    pub const BODY: u64 = 1;
+}
+
+/// `ImmediateResponse`.
+pub mod immediate_response {
+    pub const STATUS: u64 = 1;
+    pub const HEADERS: u64 = 2;
+    pub const BODY: u64 = 3;
+}
+
+/// `ImmediateResponse.Status`.
+pub mod http_status {
+    pub const CODE: u64 = 1;
+}
+
+/// `ProcessingMode`.
+pub mod processing_mode {
+    pub const REQUEST_BODY_MODE: u64 = 3;
+    pub const RESPONSE_BODY_MODE: u64 = 4;
+    pub const REQUEST_TRAILER_MODE: u64 = 5;
+    pub const RESPONSE_TRAILER_MODE: u64 = 6;
 }
 
 // Weir's own API, in `proto/weir/v1/weir.proto`.

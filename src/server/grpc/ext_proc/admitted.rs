@@ -1,17 +1,10 @@
 //! Follows an admitted request's response: adds the policy's headers, reads its measures, and
 //! settles.
 
-use super::messages::{
-    continuation, continuation_with, entries, mode, number, plain, response_headers, settings,
-};
 use crate::engine::{Decision, Meter, ResponseSummary, Stage};
 use crate::limiter::Limiter;
 use crate::proto::ext_proc::processing_mode::BodyMode;
-use crate::proto::ext_proc::processing_request::Request as Part;
-use crate::proto::ext_proc::processing_response::Response;
-use crate::proto::ext_proc::{
-    Continuation, HeaderMutation, HttpHeaders, ProcessingResponse, TrailersResponse,
-};
+use crate::server::messages::ext_proc::{Changes, Message, Part, number, put_go_on, put_mode};
 use crate::telemetry::TokenResult;
 
 /// Envoy answers 500 if a response that it buffers passes 1 MiB.
@@ -86,47 +79,56 @@ impl<'e> Admitted<'e> {
         self.meter.status == Some(SWITCHING_PROTOCOLS)
     }
 
-    /// Answers a message that comes after the decision.
-    pub async fn follow(&mut self, part: Part) -> ProcessingResponse {
-        match part {
-            Part::ResponseHeaders(head) => self.take_response_head(&head).await,
-            Part::ResponseBody(chunk) => {
-                self.meter.read_chunk(&chunk.body);
-                // A body that is held comes whole, even if trailers are still to follow.
-                if chunk.end_of_stream || self.is_held {
-                    self.meter.end();
-                    self.settle(Stage::Whole).await;
-                }
-                // Unless they are held, the response's headers have left and cannot be changed.
-                let headers = response_headers(&self.decision).filter(|_| self.is_held);
-                plain(Response::ResponseBody(continuation(
-                    settings(headers),
-                    self.meter.take_output(),
-                )))
-            }
-            Part::ResponseTrailers(_) => {
+    /// Appends the answer to a message that comes after the decision.
+    pub async fn follow(&mut self, message: &Message, out: &mut Vec<u8>) {
+        // Another filter may set a measure at any time, so every message is looked at.
+        self.meter
+            .read_metadata(|filter, keys| message.metadata(filter, keys));
+        match message.part {
+            Part::ResponseHeaders => self.take_response_head(message, out).await,
+            Part::ResponseBody => self.take_response_chunk(message, out).await,
+            Part::ResponseTrailers => {
                 self.meter.end();
                 self.settle(Stage::Whole).await;
-                plain(Response::ResponseTrailers(TrailersResponse {}))
+                put_go_on(out, message.part, &Changes::default());
             }
             // The request is decided, so whatever more comes of it passes unchanged.
-            Part::RequestTrailers(_) => plain(Response::RequestTrailers(TrailersResponse {})),
-            Part::RequestHeaders(_) => plain(Response::RequestHeaders(Continuation::default())),
-            Part::RequestBody(_) => plain(Response::RequestBody(Continuation::default())),
+            Part::RequestHeaders | Part::RequestBody | Part::RequestTrailers => {
+                put_go_on(out, message.part, &Changes::default());
+            }
         }
     }
 
+    async fn take_response_chunk(&mut self, chunk: &Message, out: &mut Vec<u8>) {
+        self.meter.read_chunk(chunk.body());
+        // A body that is held comes whole, even if trailers are still to follow.
+        if chunk.end_of_stream || self.is_held {
+            self.meter.end();
+            self.settle(Stage::Whole).await;
+        }
+        let body = self.meter.take_output();
+        let mut changes = Changes {
+            body: body.as_deref(),
+            ..Changes::default()
+        };
+        // Unless they are held, the response's headers have left and cannot be changed.
+        if self.is_held {
+            changes.set_headers.extend(self.decision.response_headers());
+        }
+        put_go_on(out, Part::ResponseBody, &changes);
+    }
+
     /// Adds the policy's headers, and tells Envoy whether and how to send the response's body.
-    async fn take_response_head(&mut self, head: &HttpHeaders) -> ProcessingResponse {
-        let headers = entries(head);
+    async fn take_response_head(&mut self, head: &Message, out: &mut Vec<u8>) {
+        let headers = head.headers();
         let status = number(&headers, ":status");
         self.meter.read_head(status, &headers);
         if !self.reads_body {
             self.meter.ignore_body();
         }
-        let mut changes = HeaderMutation::default();
+        let mut changes = Changes::default();
         if self.meter.replaces_body() && !head.end_of_stream {
-            changes.remove_headers = vec!["content-length".into(), "content-encoding".into()];
+            changes.remove_headers = &["content-length", "content-encoding"];
         }
         let mut body_mode = BodyMode::None;
         if head.end_of_stream {
@@ -151,12 +153,9 @@ impl<'e> Admitted<'e> {
             };
             self.settle(stage).await;
         }
-        changes.set_headers = settings(response_headers(&self.decision));
-        let go_on = continuation_with(changes, None);
-        ProcessingResponse {
-            mode_override: Some(mode(BodyMode::None, body_mode)),
-            ..plain(Response::ResponseHeaders(go_on))
-        }
+        changes.set_headers.extend(self.decision.response_headers());
+        put_go_on(out, Part::ResponseHeaders, &changes);
+        put_mode(out, BodyMode::None, body_mode);
     }
 
     /// Does as much of `wanted` as is still due, with the last values seen.

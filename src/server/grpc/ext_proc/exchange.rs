@@ -7,17 +7,11 @@ use tonic::Status;
 
 use super::admitted::Admitted;
 use super::head::{Head, is_handshake};
-use super::messages::{
-    self, continuation, entries, header, immediate, mode, number, plain, response_headers, setting,
-    settings,
-};
 use super::stream::Stream;
-use crate::engine::{Body, Decision, Request, Stage, Undecided};
+use crate::engine::{Body, CONFIRMATION_HEADER, Decision, Request, Stage, Undecided};
 use crate::proto::ext_proc::processing_mode::BodyMode;
-use crate::proto::ext_proc::processing_request::Request as Part;
-use crate::proto::ext_proc::processing_response::Response;
-use crate::proto::ext_proc::{
-    Continuation, HttpHeaders, ProcessingRequest, ProcessingResponse, TrailersResponse,
+use crate::server::messages::ext_proc::{
+    Changes, Message, Part, header, number, put_go_on, put_immediate, put_metadata, put_mode,
 };
 use crate::server::shared::Shared;
 use crate::telemetry::Span;
@@ -74,80 +68,66 @@ impl<'e> Exchange<'e> {
         matches!(&self.state, State::Admitted(admitted) if admitted.is_upgraded())
     }
 
-    /// Answers Envoy's next message. It is an error if that does not fit the state, or if Envoy
-    /// leaves before the decision.
+    /// Appends the answer to Envoy's next message. It is an error if that does not fit the state, or
+    /// if Envoy leaves before the decision.
     pub async fn answer(
         &mut self,
-        mut message: ProcessingRequest,
+        message: Message,
         stream: &mut Stream,
-    ) -> Result<ProcessingResponse, Status> {
-        // Another filter may set a measure at any time, so every message is looked at.
+        out: &mut Vec<u8>,
+    ) -> Result<(), Status> {
         if let State::Admitted(admitted) = &mut self.state {
-            let find = |filter: &str, keys: &[String]| messages::metadata(&message, filter, keys);
-            admitted.meter.read_metadata(find);
+            admitted.follow(&message, out).await;
+            if admitted.is_over() {
+                self.state = State::Over;
+            }
+            return Ok(());
         }
+        let part = message.part;
         // The state is taken out so that an arm can own what it holds. Every arm sets the next.
         let state = std::mem::replace(&mut self.state, State::Starting);
-        let answer = match (message.request.take(), state) {
-            (Some(Part::RequestHeaders(headers)), State::Starting) => self
-                .begin(self.head(headers, &message), stream)
-                .await
-                .map_err(abandoned)?,
-            (Some(Part::RequestBody(body)), State::AwaitingBody(head)) => {
-                let request = head.request(self.domain, Body::Seen(&body.body));
-                self.decide(request, stream, Response::RequestBody)
-                    .await
-                    .map_err(abandoned)?
-            }
-            // The request has trailers, but no body before them.
-            (Some(Part::RequestTrailers(_)), State::AwaitingBody(head)) => {
-                let go_on = |_| Response::RequestTrailers(TrailersResponse {});
-                let request = head.request(self.domain, Body::Seen(&[]));
-                self.decide(request, stream, go_on)
-                    .await
-                    .map_err(abandoned)?
-            }
-            (Some(part), State::Admitted(mut admitted)) => {
-                let answer = admitted.follow(part).await;
-                self.state = if admitted.is_over() {
-                    State::Over
-                } else {
-                    State::Admitted(admitted)
-                };
-                answer
+        let decided = match (part, state) {
+            (Part::RequestHeaders, State::Starting) => self.begin(message, stream, out).await,
+            (Part::RequestBody | Part::RequestTrailers, State::AwaitingBody(head)) => {
+                // Trailers come first only if there is no body before them.
+                let is_body = part == Part::RequestBody;
+                let body = if is_body { message.body() } else { &[] };
+                let request = head.request(self.domain, Body::Seen(body));
+                self.decide(request, part, stream, out).await
             }
             // Envoy itself has refused the request, as when its body is too large.
-            (Some(Part::ResponseHeaders(_)), State::AwaitingBody(_) | State::Starting) => {
+            (Part::ResponseHeaders, _) => {
                 self.state = State::Over;
-                plain(Response::ResponseHeaders(Continuation::default()))
+                put_go_on(out, part, &Changes::default());
+                Ok(())
             }
-            (_, state) => {
-                self.state = state;
-                return Err(Status::invalid_argument(
-                    "unexpected message; use `weir envoy-config`",
-                ));
+            _ => {
+                let advice = "unexpected message; use `weir envoy-config`";
+                return Err(Status::invalid_argument(advice));
             }
         };
-        Ok(answer)
+        decided.map_err(|_| Status::cancelled("the caller has left"))
     }
 
-    fn head(&self, headers: HttpHeaders, message: &ProcessingRequest) -> Head {
+    fn head(&self, message: Message) -> Head {
         // An unknown domain is no error here. The decision says what becomes of the request.
         let loaded = self.shared.limiter.catalog.get(self.domain).ok();
         let policy = loaded.as_ref().and_then(|loaded| loaded.policy().ok());
-        Head::new(headers, message, policy)
+        Head::new(message, policy)
     }
 
     /// Decides on the head alone if it can, and otherwise asks Envoy for the body.
     async fn begin(
         &mut self,
-        head: Head,
+        message: Message,
         stream: &mut Stream,
-    ) -> Result<ProcessingResponse, Undecided> {
-        let headers = entries(&head.headers);
+        out: &mut Vec<u8>,
+    ) -> Result<(), Undecided> {
+        let head = self.head(message);
+        let headers = head.message.headers();
         let length = number::<usize>(&headers, "content-length");
         let is_upgrade = header(&headers, "upgrade").is_some();
-        let is_empty = head.headers.end_of_stream || (is_upgrade && is_handshake(&headers));
+        let is_empty = head.message.end_of_stream || (is_upgrade && is_handshake(&headers));
         let body = if is_empty {
             Body::Seen(&[])
         } else {
@@ -158,75 +138,83 @@ impl<'e> Exchange<'e> {
             offers_body: !is_upgrade,
             ..head.request(self.domain, body)
         };
-        match self.decide(request, stream, Response::RequestHeaders).await {
+        let part = Part::RequestHeaders;
+        match self.decide(request, part, stream, out).await {
             Err(Undecided::NeedsBody { most }) if length.is_some_and(|length| length > most) => {
                 let request = head.request(self.domain, Body::TooLarge);
-                self.decide(request, stream, Response::RequestHeaders).await
+                self.decide(request, part, stream, out).await
             }
-            Err(Undecided::NeedsBody { .. }) => Ok(self.ask_for_body(head)),
-            answer => answer,
+            Err(Undecided::NeedsBody { .. }) => {
+                self.state = State::AwaitingBody(head);
+                put_go_on(out, part, &Changes::default());
+                // Envoy is to gather the whole body, and send it in one message.
+                put_mode(out, BodyMode::Buffered, BodyMode::None);
+                Ok(())
+            }
+            decided => decided,
         }
     }
 
-    /// Has Envoy gather the whole body, and send it in one message.
-    fn ask_for_body(&mut self, head: Head) -> ProcessingResponse {
-        self.state = State::AwaitingBody(head);
-        ProcessingResponse {
-            mode_override: Some(mode(BodyMode::Buffered, BodyMode::None)),
-            ..plain(Response::RequestHeaders(Continuation::default()))
-        }
-    }
-
-    /// Decides, and answers with a refusal or lets the request go on. An answer must be of the same
-    /// kind as Envoy's message, and `go_on` makes one of that kind.
+    /// Decides, and answers the message about `part` with a refusal or lets the request go on.
     async fn decide(
         &mut self,
         mut request: Request<'_>,
+        part: Part,
         stream: &mut Stream,
-        go_on: fn(Continuation) -> Response,
-    ) -> Result<ProcessingResponse, Undecided> {
+        out: &mut Vec<u8>,
+    ) -> Result<(), Undecided> {
         request.deadline = self.deadline;
         let span = self.span.as_ref();
         let decision = self.shared.decide_for(&request, span, stream).await?;
-        let dynamic_metadata = Some(messages::dynamic_metadata(&decision));
-        let response = if !decision.is_allowed() {
+        if !decision.is_allowed() {
             self.state = State::Over;
-            immediate(decision.status, response_headers(&decision), &decision.body)
+            put_metadata(out, &decision);
+            put_immediate(
+                out,
+                decision.status,
+                decision.response_headers(),
+                &decision.body,
+            );
         } else if !decision.usage_token.is_empty() {
             // Boxed, so that every other exchange need not have room for a look-up.
-            return Ok(plain(Box::pin(self.answer_usage(decision)).await));
+            Box::pin(self.answer_usage(decision, out)).await;
         } else {
-            go_on(self.admit(decision))
-        };
-        Ok(ProcessingResponse {
-            dynamic_metadata,
-            ..plain(response)
-        })
+            put_metadata(out, &decision);
+            self.admit(decision, part, out);
+        }
+        Ok(())
     }
 
-    /// Lets the request go on, and returns the changes that the back end is to see in it.
-    fn admit(&mut self, mut decision: Decision) -> Continuation {
+    /// Lets the request go on, with the changes that the back end is to see in it.
+    fn admit(&mut self, mut decision: Decision, part: Part, out: &mut Vec<u8>) {
         let body = decision.request_body.take();
-        let mut headers = settings(decision.request_headers());
+        let token = std::mem::take(&mut decision.confirmation_token);
+        let mut digits = itoa::Buffer::new();
+        let mut changes = Changes::default();
+        if !token.is_empty() {
+            changes.set_headers.push((CONFIRMATION_HEADER, &token));
+        }
         if let Some(body) = &body {
-            headers.push(setting("content-length", &body.len().to_string()));
+            let length = digits.format(body.len());
+            changes.set_headers.push(("content-length", length));
+            changes.body = Some(body.as_bytes());
         }
         let limiter = &self.shared.limiter;
         self.state = match Admitted::new(limiter, self.domain, decision, body.is_some()) {
             Some(admitted) => {
                 // Undoing a compression takes far longer than the scan, so none is asked for.
                 if admitted.reads_body {
-                    headers.push(setting("accept-encoding", "identity"));
+                    changes.set_headers.push(("accept-encoding", "identity"));
                 }
                 State::Admitted(admitted.into())
             }
             None => State::Over,
         };
-        continuation(headers, body.map(String::into_bytes))
+        put_go_on(out, part, &changes);
     }
 
     /// Answers a customer's look-up of its own usage, in the back end's place.
-    async fn answer_usage(&mut self, decision: Decision) -> Response {
+    async fn answer_usage(&mut self, decision: Decision, out: &mut Vec<u8>) {
         let usage = self.shared.own_usage(decision.usage_token.as_bytes()).await;
         let status = if usage.is_ok() { 200 } else { 503 };
         let body = usage
@@ -245,7 +233,7 @@ impl<'e> Exchange<'e> {
             ("content-type", "application/json"),
             ("cache-control", "no-store"),
         ];
-        immediate(status, response_headers(&decision).chain(own), body)
+        put_immediate(out, status, decision.response_headers().chain(own), body);
     }
 
     /// Settles whatever is still due, however the stream has ended.
@@ -254,9 +242,4 @@ impl<'e> Exchange<'e> {
             admitted.settle(Stage::Whole).await;
         }
     }
-}
-
-/// The status for an exchange that Envoy has left before its decision.
-fn abandoned(_: Undecided) -> Status {
-    Status::cancelled("the caller has left")
 }

@@ -1,41 +1,44 @@
 //! The head of a client's request, as the first message of an exchange gives it.
 
-use super::messages::{self, entries, header};
 use crate::engine::{Body, Entry, Http, Request};
 use crate::policy::Policy;
 use crate::policy::value::source::Source;
-use crate::proto::ext_proc::{HttpHeaders, ProcessingRequest};
+use crate::server::messages::ext_proc::{Message, header};
 
 /// All that a decision needs but the body. It is kept while Weir waits for that.
 pub struct Head {
-    pub headers: HttpHeaders,
-    /// Empty if Envoy did not send one.
+    pub message: Message,
+    /// Empty if Envoy did not send one, or the policy does not read it.
     remote_address: String,
     /// The name and value of each attribute that Envoy sent beside the request.
     attributes: Vec<(String, String)>,
 }
 
 impl Head {
-    /// `headers` have been taken out of `message`. There is no `policy` if the domain has none.
-    pub fn new(headers: HttpHeaders, message: &ProcessingRequest, policy: Option<&Policy>) -> Self {
+    /// There is no `policy` if the domain has none.
+    pub fn new(message: Message, policy: Option<&Policy>) -> Self {
         let mut attributes = Vec::new();
+        let mut remote_address = String::new();
         for attribute in policy.iter().flat_map(|policy| &policy.scope.attributes) {
             for source in &attribute.sources {
-                if let Some(value) = outside_request(source, message) {
+                if let Some(value) = outside_request(source, &message) {
                     attributes.push((attribute.name.to_string(), value));
+                }
+                if matches!(source, Source::RemoteAddress) {
+                    remote_address = message.remote_address().unwrap_or_default();
                 }
             }
         }
         Self {
-            headers,
+            message,
+            remote_address,
             attributes,
-            remote_address: messages::remote_address(message).unwrap_or_default(),
         }
     }
 
     /// The request as the engine takes it.
     pub fn request<'r>(&'r self, domain: &'r [u8], body: Body<'r>) -> Request<'r> {
-        let headers = entries(&self.headers);
+        let headers = self.message.headers();
         let http = Http {
             method: header(&headers, ":method").unwrap_or_default(),
             target: header(&headers, ":path").unwrap_or_default(),
@@ -59,9 +62,9 @@ impl Head {
 }
 
 /// The value of a source that Envoy sends beside the HTTP request, and not in it.
-fn outside_request(source: &Source, message: &ProcessingRequest) -> Option<String> {
+fn outside_request(source: &Source, message: &Message) -> Option<String> {
     match source {
-        Source::Metadata(filter, keys) => messages::metadata(message, filter, keys),
+        Source::Metadata(filter, keys) => message.metadata(filter, keys),
         // The engine reads these from the `Http`.
         Source::Header(_)
         | Source::TrustedHeader(_)

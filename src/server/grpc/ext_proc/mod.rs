@@ -1,8 +1,7 @@
 //! Envoy's external processing service, the front door for policies that need a body.
 //!
 //! This file runs a call, whose messages `stream` reads and writes. `exchange` answers them up to the
-//! decision, for which `head` makes the request, and `admitted` answers those after it. Those three
-//! use `messages`.
+//! decision, for which `head` makes the request, and `admitted` answers those after it.
 
 // A match on `Source` names every variant, so that a new one cannot be forgotten here.
 #![deny(
@@ -13,7 +12,6 @@
 mod admitted;
 mod exchange;
 mod head;
-mod messages;
 mod stream;
 
 use std::sync::Arc;
@@ -29,6 +27,8 @@ use stream::Stream;
 
 /// The method's path. Without its first slash, this is also the name of its span.
 pub const PROCESS: &str = "/envoy.service.ext_proc.v3.ExternalProcessor/Process";
+/// The bytes that are set aside for an answer at first.
+const ANSWER_CAPACITY: usize = 500;
 
 /// Serves one call, which is a stream about one HTTP request. However that ends, the request is
 /// settled.
@@ -85,10 +85,11 @@ async fn converse(
         };
         let Some(message) = received else { break };
         awaited.get_or_insert_with(|| shared.streams.open());
-        let answer = exchange.answer(message, stream).await?;
+        let mut answer = framing::blank_frame(ANSWER_CAPACITY);
+        exchange.answer(message, stream, &mut answer).await?;
         let is_sent = tokio::select! {
             biased;
-            sent = stream.send(&answer) => sent.is_ok(),
+            sent = stream.send(answer) => sent.is_ok(),
             () = &mut closing => false,
         };
         if !is_sent {

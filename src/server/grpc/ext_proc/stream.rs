@@ -5,19 +5,18 @@ use std::task::{Context, Poll, Waker};
 
 use bytes::{Bytes, BytesMut};
 use h2::{RecvStream, SendStream};
-use prost::Message as _;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::yield_now;
 use tonic::Status;
 
 use crate::engine::Caller;
 use crate::policy::LARGEST_BODY;
-use crate::proto::ext_proc::{ProcessingRequest, ProcessingResponse};
 use crate::server::grpc::aside::step_aside;
 use crate::server::grpc::call::send_when_ready;
 use crate::server::grpc::framing::{self, PREFIX};
 use crate::server::grpc::link::Link;
 use crate::server::messages::bounds::LARGEST_MESSAGE;
+use crate::server::messages::ext_proc::Message;
 
 /// One message may carry a whole HTTP body.
 const LARGEST_PART: usize = LARGEST_BODY + LARGEST_MESSAGE;
@@ -50,7 +49,7 @@ impl Stream {
 
     /// Envoy's next message, or `None` if it has ended the stream. After a large one, the exchange
     /// goes on away from the connection's thread.
-    pub async fn receive(&mut self) -> Result<Option<ProcessingRequest>, Status> {
+    pub async fn receive(&mut self) -> Result<Option<Message>, Status> {
         if self.bytes_in_this_turn >= BYTES_IN_A_TURN {
             self.bytes_in_this_turn = 0;
             yield_now().await;
@@ -69,10 +68,8 @@ impl Stream {
         } else {
             self.bytes_in_this_turn += length;
         }
-        match ProcessingRequest::decode(message) {
-            Ok(message) => Ok(Some(message)),
-            Err(error) => Err(Status::invalid_argument(error.to_string())),
-        }
+        let malformed = || Status::invalid_argument("the message cannot be read");
+        Message::decode(message).map(Some).ok_or_else(malformed)
     }
 
     /// The next `length` bytes, or `None` if the stream ends before them.
@@ -109,10 +106,9 @@ impl Stream {
         self.unread = piece;
     }
 
-    /// Answers the last message. Fails if Envoy has cancelled the stream.
-    pub async fn send(&mut self, answer: &ProcessingResponse) -> Result<(), h2::Error> {
-        let mut frame = framing::blank_frame(answer.encoded_len());
-        answer.encode_raw(&mut frame);
+    /// Answers the last message with a frame whose prefix is still blank. Fails if Envoy has
+    /// cancelled the stream.
+    pub async fn send(&mut self, mut frame: Vec<u8>) -> Result<(), h2::Error> {
         framing::finish_frame(&mut frame);
         let sent = send_when_ready(&mut self.outgoing, frame.into()).await;
         self.permit = None;

@@ -8,9 +8,10 @@ use crate::policy::expr::inputs::LimitStatus;
 use crate::proto::to_struct;
 use crate::ratelimit::rate::Unit;
 use crate::server::messages::fields::{
-    descriptor_status, duration, pair, rate_limit, rate_limit_response, structure, value, wrapper,
+    descriptor_status, duration, rate_limit, rate_limit_response, wrapper,
 };
-use crate::server::messages::wire::{put_bytes, put_double, put_message, put_number, put_pair};
+use crate::server::messages::metadata::put_decision;
+use crate::server::messages::wire::{put_bytes, put_message, put_number, put_pair};
 
 // The values of `RateLimitResponse.Code`.
 const OK: u64 = 1;
@@ -85,7 +86,7 @@ pub fn encode_response(decision: &Decision, descriptors: usize, out: &mut Vec<u8
             put_bytes(out, DYNAMIC_METADATA, &to_struct(metadata).encode_to_vec());
         }
     } else {
-        put_message(out, DYNAMIC_METADATA, |out| put_metadata(out, decision));
+        put_message(out, DYNAMIC_METADATA, |out| put_decision(out, decision));
     }
 }
 
@@ -156,38 +157,4 @@ fn put_rate_limit(out: &mut Vec<u8>, limit: &LimitStatus, period: Option<Period>
 /// An amount as Envoy counts it: rounded down, and no more than a `uint32` holds.
 fn as_requests(amount: Micros) -> u64 {
     (amount / UNIT).clamp(0, u32::MAX.into()) as u64
-}
-
-/// Writes the fields of the `google.protobuf.Struct` that tells Envoy's other filters about a
-/// policy's decision.
-fn put_metadata(out: &mut Vec<u8>, decision: &Decision) {
-    put_metadata_number(out, "status", decision.status.into());
-    put_metadata_number(out, "cost", decision.cost as f64 / UNIT as f64);
-    put_metadata_text(out, "code", &decision.code);
-    put_metadata_text(out, "limit", &decision.limit);
-    put_metadata_text(out, "receipt", &decision.receipt);
-    put_metadata_text(out, "confirmation_token", &decision.confirmation_token);
-}
-
-fn put_metadata_number(out: &mut Vec<u8>, name: &str, number: f64) {
-    put_metadata_entry(out, name, |out| {
-        put_double(out, value::NUMBER_VALUE, number)
-    });
-}
-
-/// Leaves out an empty text.
-fn put_metadata_text(out: &mut Vec<u8>, name: &str, text: &str) {
-    if !text.is_empty() {
-        put_metadata_entry(out, name, |out| {
-            put_bytes(out, value::STRING_VALUE, text.as_bytes())
-        });
-    }
-}
-
-/// Writes one entry of a `Struct`. `write_value` appends the fields of its `Value`.
-fn put_metadata_entry(out: &mut Vec<u8>, name: &str, write_value: impl FnOnce(&mut Vec<u8>)) {
-    put_message(out, structure::FIELDS, |out| {
-        put_bytes(out, pair::KEY, name.as_bytes());
-        put_message(out, pair::VALUE, write_value);
-    });
 }
