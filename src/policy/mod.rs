@@ -3,6 +3,7 @@
 //! [`source`] reads files into YAML trees, and [`compile`] turns each tree into a [`Policy`]. A
 //! policy is made of typed values, expressions, path patterns and templates.
 
+mod alternatives;
 pub mod compile;
 pub mod expr;
 pub mod file;
