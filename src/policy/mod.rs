@@ -3,7 +3,8 @@
 //! [`source`] reads files into YAML trees, and [`compile`] turns each tree into a [`Policy`]. A
 //! policy is made of typed values, expressions, path patterns and templates.
 
-pub mod compile;
+pub mod alternatives;
+mod compile;
 pub mod expr;
 pub mod file;
 mod model;

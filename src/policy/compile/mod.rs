@@ -3,7 +3,6 @@
 //! Each part records its mistakes and carries on, so that one run shows them all. A function that
 //! returns `None` for a mistake has already recorded it.
 
-mod alternatives;
 mod compiler;
 mod declarations;
 mod ledger;

@@ -7,8 +7,8 @@
 )]
 
 use super::Compiler;
-use super::alternatives::expand;
 use crate::json::{Operation, Question};
+use crate::policy::alternatives::expand;
 use crate::policy::file::yaml::Node;
 use crate::policy::value::source::Source;
 

@@ -2,6 +2,7 @@
 
 use super::folding::without_parameters;
 use super::frame::Frame;
+use crate::policy::alternatives::expand;
 use crate::policy::value::attribute::{self, Attribute, LONGEST_VALUE};
 use crate::policy::value::path::decode_unreserved;
 
@@ -64,52 +65,11 @@ pub fn parse(text: &str, attributes: &[Attribute]) -> Result<Vec<Pattern>, Strin
     if !text.starts_with('/') || text.contains(['?', '#']) || text.len() > LONGEST_VALUE {
         return Err("a path starts with `/` and has no query string".into());
     }
-    expand_alternatives(text)?
+    // An alternative may hold slashes, so this comes before the path is cut into segments.
+    expand(text, MOST_ALTERNATIVES)?
         .iter()
         .map(|spelling| parse_one(spelling, attributes))
         .collect()
-}
-
-/// Turns `/{a,b}/c` into `/a/c` and `/b/c`. An alternative may hold slashes, so this comes before
-/// the path is cut into segments.
-fn expand_alternatives(text: &str) -> Result<Vec<String>, String> {
-    let mut spellings = vec![String::new()];
-    let mut rest = text;
-    while !rest.is_empty() {
-        let (piece, after) = rest.split_at(first_piece_length(rest)?);
-        // Braces without a comma name an attribute, and stay as they are.
-        let choices: Vec<&str> = if piece.starts_with('{') && piece.contains(',') {
-            let inside = &piece[1..piece.len() - 1];
-            inside.split(',').map(str::trim).collect()
-        } else {
-            vec![piece]
-        };
-        if spellings.len() * choices.len() > MOST_ALTERNATIVES {
-            return Err(format!(
-                "a path has at most {MOST_ALTERNATIVES} alternatives"
-            ));
-        }
-        let mut extended = Vec::new();
-        for start in &spellings {
-            for choice in &choices {
-                extended.push(format!("{start}{choice}"));
-            }
-        }
-        spellings = extended;
-        rest = after;
-    }
-    Ok(spellings)
-}
-
-/// The length of the `{...}` that `text` starts with, or else of all that comes before one.
-fn first_piece_length(text: &str) -> Result<usize, String> {
-    if !text.starts_with('{') {
-        return Ok(text.find('{').unwrap_or(text.len()));
-    }
-    match text.find('}') {
-        Some(end) => Ok(end + 1),
-        None => Err("`{` is not closed; inside YAML's { } or [ ], quote the path".into()),
-    }
 }
 
 /// Reads a path that has no alternatives.

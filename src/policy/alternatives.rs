@@ -1,4 +1,4 @@
-//! Writes out the alternatives in a source, so that `usage.{input, prompt}_tokens` gives two.
+//! Writes out the alternatives in a path or a source, so that `/{a, b}/c` gives `/a/c` and `/b/c`.
 
 use std::ops::Range;
 
@@ -9,7 +9,7 @@ pub fn expand(text: &str, most: usize) -> Result<Vec<String>, String> {
     // The next to be expanded is the last.
     let mut waiting = vec![text.to_owned()];
     while let Some(text) = waiting.pop() {
-        let Some(group) = first_group(&text) else {
+        let Some(group) = first_group(&text)? else {
             done.push(text);
             continue;
         };
@@ -32,8 +32,9 @@ struct Group {
     choices: Vec<Range<usize>>,
 }
 
-/// The first outermost braces that have a comma of their own. Any others are part of a name.
-fn first_group(text: &str) -> Option<Group> {
+/// The first outermost braces that have a comma of their own. Any others are left to the caller, to
+/// which they may name an attribute.
+fn first_group(text: &str) -> Result<Option<Group>, &'static str> {
     let mut depth = 0usize;
     let mut open = 0;
     let mut choice_start = 0;
@@ -52,14 +53,17 @@ fn first_group(text: &str) -> Option<Group> {
             }
             (b'}', 1) if !choices.is_empty() => {
                 choices.push(choice_start..at);
-                return Some(Group {
+                return Ok(Some(Group {
                     braces: open..at + 1,
                     choices,
-                });
+                }));
             }
             (b'}', _) => depth = depth.saturating_sub(1),
             _ => {}
         }
     }
-    None
+    if depth > 0 {
+        return Err("`{` is not closed; inside YAML's { } or [ ], put this in quotes");
+    }
+    Ok(None)
 }
