@@ -336,9 +336,21 @@ async fn connections_and_subscribers_are_capped() {
     {}
 }
 
-/// The server is stopped while the calls and their cancellations arrive, so it reads them together.
 #[tokio::test]
 async fn a_cancelled_decision_is_not_charged_but_a_cancelled_settlement_lands() {
+    abandon_calls(Leaving::ByCancelling).await;
+    abandon_calls(Leaving::ByClosing).await;
+}
+
+/// How a client stops waiting for its calls.
+#[derive(PartialEq)]
+enum Leaving {
+    ByCancelling,
+    ByClosing,
+}
+
+/// The server is stopped while the calls arrive and are abandoned, so it reads all that together.
+async fn abandon_calls(leaving: Leaving) {
     let (weir, _folder) = serving(
         &format!("{THOUSAND}defaults: {{ refund_when: response.status == 500 }}"),
         &[],
@@ -352,9 +364,10 @@ async fn a_cancelled_decision_is_not_charged_but_a_cancelled_settlement_lands() 
     socket.set_nodelay(true).unwrap();
     let (mut client, mut connection) = h2::client::handshake(socket).await.unwrap();
     let mut pings = connection.ping_pong().unwrap();
-    tokio::spawn(connection);
+    let connection = tokio::spawn(connection);
     pings.ping(h2::Ping::opaque()).await.unwrap();
     weir.signal("STOP");
+    let mut open_calls = Vec::new();
     let should_rate_limit = "envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
     let batch = v1::DecideBatch {
         requests: vec![decide_request("d key=k")],
@@ -373,15 +386,22 @@ async fn a_cancelled_decision_is_not_charged_but_a_cancelled_settlement_lands() 
     ] {
         let request = ::http::Request::post(format!("http://weir/{method}"))
             .header("content-type", "application/grpc");
-        let (_response, mut stream) = client
+        let (response, mut stream) = client
             .send_request(request.body(()).unwrap(), false)
             .unwrap();
         let frame = [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat();
         // Each turn lets the connection's task write.
         stream.send_data(frame.into(), true).unwrap();
         tokio::task::yield_now().await;
-        stream.send_reset(h2::Reason::CANCEL);
-        tokio::task::yield_now().await;
+        if leaving == Leaving::ByCancelling {
+            stream.send_reset(h2::Reason::CANCEL);
+            tokio::task::yield_now().await;
+        }
+        open_calls.push(response);
+    }
+    if leaving == Leaving::ByClosing {
+        connection.abort();
+        assert!(connection.await.is_err());
     }
     weir.signal("CONT");
     weir.await_metric("weir_receipts_total accepted", 1.0);

@@ -47,6 +47,7 @@ pub async fn run<F: Future<Output = ()>>(
         match Pin::new(&mut *io.socket.lock()).poll_flush(context) {
             // `h2` never sees this error, so the connection is ended here.
             Poll::Ready(Err(_)) => Poll::Ready(()),
+            _ if io.link.is_closed() => Poll::Ready(()),
             _ => served,
         }
     })
@@ -60,14 +61,20 @@ impl AsyncRead for Batched {
         into: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let started = Instant::now();
+        let room = into.remaining();
         let read = Pin::new(&mut *self.socket.lock()).poll_read(context, into);
-        if read.is_ready() {
-            self.link.note_read(started);
-        } else {
+        match read {
+            Poll::Ready(Ok(())) if room == 0 || into.remaining() < room => {
+                self.link.note_read(started);
+                return read;
+            }
+            // At the end of its input, `h2` drops the calls that it has not handed over, and some may
+            // be settlements. So it is not told, and `run` ends the connection after this turn.
+            Poll::Ready(_) => self.link.note_closed(),
             // Tokio ends a turn that has used up its budget, whatever the socket still holds.
-            self.link.note_pause(!has_budget_remaining());
+            Poll::Pending => self.link.note_pause(!has_budget_remaining()),
         }
-        read
+        Poll::Pending
     }
 }
 

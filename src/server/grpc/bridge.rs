@@ -36,8 +36,7 @@ pub struct BridgedCaller {
 
 impl Caller for BridgedCaller {
     async fn has_left(&mut self) -> bool {
-        self.link.catch_up().await;
-        is_cancelled(&mut self.respond.lock())
+        self.link.has_closed().await || is_cancelled(&mut self.respond.lock())
     }
 }
 

@@ -23,6 +23,8 @@ pub struct Link {
     last_read: Mutex<Instant>,
     /// The connection has broken off its reading to let other tasks run, and more may be waiting.
     is_behind: AtomicBool,
+    /// The peer has closed the connection.
+    is_closed: AtomicBool,
     large_messages: Arc<Semaphore>,
 }
 
@@ -31,6 +33,7 @@ impl Link {
         Self {
             last_read: Mutex::new(Instant::now()),
             is_behind: AtomicBool::new(false),
+            is_closed: AtomicBool::new(false),
             large_messages: Semaphore::new(MOST_LARGE_MESSAGES).into(),
         }
     }
@@ -45,9 +48,26 @@ impl Link {
         self.is_behind.store(is_behind, Relaxed);
     }
 
+    /// Notes that the peer has closed the connection, or that it has broken.
+    pub fn note_closed(&self) {
+        self.is_closed.store(true, Relaxed);
+    }
+
+    /// Whether the connection has read to its end.
+    pub fn is_closed(&self) -> bool {
+        self.is_closed.load(Relaxed)
+    }
+
+    /// Whether the peer has closed the connection. By the time that this returns, each call that the
+    /// peer has cancelled shows that too.
+    pub async fn has_closed(&self) -> bool {
+        self.catch_up().await;
+        self.is_closed()
+    }
+
     /// Returns once the connection has read what its peer has sent so far. After a pause of the
     /// process, a call's cancellation may be far behind the call in the socket.
-    pub async fn catch_up(&self) {
+    async fn catch_up(&self) {
         let is_fresh = self.last_read.lock().elapsed() < FRESH;
         if is_fresh && !self.is_behind.load(Relaxed) {
             return;
@@ -57,7 +77,7 @@ impl Link {
         yield_now().await;
         for _ in 0..MOST_TURNS {
             yield_now().await;
-            if !self.is_behind.load(Relaxed) {
+            if self.is_closed() || !self.is_behind.load(Relaxed) {
                 return;
             }
         }

@@ -37,8 +37,7 @@ struct UnaryCaller<'c> {
 
 impl Caller for UnaryCaller<'_> {
     async fn has_left(&mut self) -> bool {
-        self.link.catch_up().await;
-        is_cancelled(self.respond)
+        self.link.has_closed().await || is_cancelled(self.respond)
     }
 }
 

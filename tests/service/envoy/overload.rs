@@ -200,7 +200,7 @@ fn a_stall_under_deny_gives_503_and_costs_nothing() {
     assert_a_stall_is_free(&weir, &envoy, 503);
 }
 
-/// There Envoy keeps its connection, and cancels each call by itself.
+/// There each call has a timeout of its own, and the plan lets a request pass after it.
 #[test]
 fn a_stall_costs_nothing_on_the_last_releases_configuration() {
     let weir = serve(&format!("{RELEASE}/policies/llm.yaml"), &[]);

@@ -126,7 +126,9 @@ impl Stream {
 impl Caller for Stream {
     /// Envoy cancels the stream or ends its own side, and either way takes no more answers.
     async fn has_left(&mut self) -> bool {
-        self.link.catch_up().await;
+        if self.link.has_closed().await {
+            return true;
+        }
         let mut context = Context::from_waker(Waker::noop());
         // The stream's end shows only once all that came before it has been taken.
         while self.unread.is_empty() {
