@@ -38,7 +38,8 @@ let:
   fresh_input: >-
     route.pattern == "/v1/messages" ? input_tokens : max(0, input_tokens - cache_read_tokens - cache_write_tokens)
   # Gemini leaves out a count that is 0.
-  output: "route == 'embeddings' || (route == 'gemini' && absent(output_tokens)) ? 0 : output_tokens"
+  no_output: route == "embeddings" || (route == "gemini" && reported(input_tokens) && absent(output_tokens))
+  output: "no_output ? 0 : output_tokens"
   millionths: >-
     fresh_input * model.input_price
     + cache_read_tokens * model.cache_read_price
@@ -59,13 +60,13 @@ routes:
       hide_events: { with: usage, without: [choices.0, error] }
   generate:      { path: ["/v1/{responses, messages}", "/v1/models/{model}/generate"] }
   embeddings:    { path: /v1/embeddings }
-  gemini:        { path: "/v1beta/models/{model}:generateContent" }
-  gemini_stream: { path: "/v1beta/models/{model}:streamGenerateContent" }
-  counting:
-    path: [/v1/messages/count_tokens, /v1/responses/input_tokens, "/v1beta/models/{model}:countTokens"]
+  gemini:        { path: "/{v1, v1beta}/models/{model}:generateContent" }
+  gemini_stream: { path: "/{v1, v1beta}/models/{model}:streamGenerateContent" }
+  counting_and_cancelling:
+    path: [/v1/messages/count_tokens, "/v1/responses/{input_tokens, */cancel}", "/{v1, v1beta}/models/{model}:countTokens"]
     cost: 0
     charge: { budget: 0 }
-  reading:
+  listing_and_fetching:
     path: ["/{v1, v1beta}/models", "/{v1, v1beta}/models/*", "/v1/{responses, chat/completions}/*/**"]
     match: { method: [GET, HEAD] }
     cost: 0
@@ -142,4 +143,7 @@ measures:
   searches: { optional: true, from: body usage.server_tool_use.web_search_requests }
   error:    { from: "has body {error, response.error, type = error}" }
 
-last_event: [usage, response.usage, candidates.finishReason, error, response.error, type = error]
+last_event:
+  - { with: usage, without: choices.0 }
+  - "{response.usage, choices.finish_reason, candidates.finishReason}"
+  - "{error, response.error, type = error}"

@@ -14,6 +14,7 @@ from standardwebhooks import Webhook, WebhookVerificationError
 
 # Stripe's customer id for each of Weir's subjects.
 CUSTOMERS: dict[str, str] = json.loads(Path(sys.argv[1]).read_text(encoding="utf-8-sig"))
+BILLS_ESTIMATES = os.environ.get("BILL_ESTIMATES", "true").lower() != "false"
 WEBHOOK = Webhook(os.environ["WEIR_WEBHOOK_SECRET"])
 STRIPE = stripe.StripeClient(
     os.environ["STRIPE_API_KEY"], base_addresses={"api": os.environ.get("STRIPE_API_BASE", stripe.DEFAULT_API_BASE)}
@@ -22,8 +23,11 @@ STRIPE = stripe.StripeClient(
 
 def bill(event: dict[str, Any]) -> None:
     customer = CUSTOMERS.get(event.get("subject", ""))
+    cost = Decimal(event["data"]["cost"])
+    if not BILLS_ESTIMATES:
+        cost -= Decimal(event["data"].get("estimated_cost", 0))
     # Millionths keep the cost exact in a whole number. A refund is below zero.
-    value = int(Decimal(event["data"]["cost"]).scaleb(6))
+    value = int(cost.scaleb(6))
     if customer is None:
         print("not a customer:", event.get("subject"), flush=True)
     elif value != 0:

@@ -23,10 +23,14 @@ function envoy_on_response(handle)
   local receipt = metadata(handle, RATE_LIMIT, "receipt")
   if not receipt then return end
   local measures = {}
+  local unreadable = false
   for name, value in pairs({ $MEASURES }) do
     value = amount(value)
     if value then measures[#measures + 1] = string.format('"%s":"%.15g"', name, value) end
+    unreadable = unreadable or not value
   end
+  -- Only the call at the stream's end can tell Weir of a figure that is no amount.
+  if unreadable then return end
   local body = string.format(
     '{"domain":"%s","receipt":"%s","status":%s,"complete":true,"decimal_measures":{%s}}',
     domain, receipt, handle:headers():get(":status"), table.concat(measures, ","))

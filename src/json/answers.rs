@@ -14,10 +14,11 @@ pub struct Answer {
     pub amount: Option<Amount>,
     /// Of two answers, the one that changed later has the larger `order`.
     pub order: u64,
-    /// A value that was to be added up was no amount.
+    /// A value that was to be a number of 0 or more was something else.
     pub has_skipped: bool,
-    /// The event that `event_sum` is about.
-    event: u64,
+    /// The number of the last event in which something was found.
+    pub event: u64,
+    /// What a `last sum` has come to in that event.
     event_sum: Amount,
 }
 
@@ -99,17 +100,17 @@ impl Answer {
     fn take(&mut self, operation: &Operation, value: Value<'_>, event: u64, order: u64) {
         match operation {
             Operation::Number => {
-                if let Some(amount) = value.text().and_then(Amount::parse) {
+                if let Some(amount) = self.amount_of(value) {
                     self.replace(amount, order);
                 }
             }
             Operation::Sum => {
-                if let Some(amount) = self.term(value) {
+                if let Some(amount) = self.amount_of(value) {
                     *self.amount.get_or_insert_default() += amount;
                 }
             }
             Operation::LastSum => {
-                if let Some(amount) = self.term(value) {
+                if let Some(amount) = self.amount_of(value) {
                     if self.event != event {
                         self.event = event;
                         self.event_sum = Amount::ZERO;
@@ -129,6 +130,7 @@ impl Answer {
                     None => !matches!(value, Value::Nothing),
                 };
                 if is_there {
+                    self.event = event;
                     self.replace(Amount::whole(1), order);
                 }
             }
@@ -147,9 +149,9 @@ impl Answer {
         }
     }
 
-    /// What a value adds to a sum.
-    fn term(&mut self, value: Value<'_>) -> Option<Amount> {
-        // An array's items have been added one by one.
+    /// A value as an amount. Notes one that is there and is no amount.
+    fn amount_of(&mut self, value: Value<'_>) -> Option<Amount> {
+        // A sum has had an array's items one by one.
         if matches!(value, Value::Nothing | Value::Array) {
             return None;
         }

@@ -87,6 +87,11 @@ impl Scan {
         &self.answers.answers
     }
 
+    /// The number of the event that is being read, or of the next. All before it have ended.
+    pub fn event(&self) -> u64 {
+        self.answers.event
+    }
+
     /// How many documents have been read to their end.
     pub fn documents(&self) -> u64 {
         self.documents

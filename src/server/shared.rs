@@ -36,7 +36,8 @@ pub struct Shared {
     /// The tasks of the open connections, which a shutdown waits for.
     pub grpc_connections: TaskTracker,
     pub http_connections: TaskTracker,
-    /// Requests that ext_proc is following. Each settles when it ends, or at `closing`.
+    /// Requests that ext_proc is following, each of which settles when it ends or at `closing`, and
+    /// HTTP requests that are waiting for the store.
     pub exchanges: TaskTracker,
     /// Those of them that a shutdown waits for.
     pub streams: OpenStreams,

@@ -11,7 +11,7 @@ const WARNING_INTERVAL: Millis = MINUTE;
 pub enum EstimateCause {
     /// The response did not come, or stopped before its end.
     Cut,
-    /// The response's body could not be decoded, or was not JSON.
+    /// The response's body could not be decoded or was not JSON, or its figures give no price.
     Unreadable,
     /// The response, or whoever settled, did not give a measure that the price needs.
     Absent,
@@ -39,7 +39,7 @@ impl EstimateCause {
                 "the response did not come or stopped early; look for timeouts, restarts and clients that leave"
             }
             Self::Unreadable => {
-                "the response's body could not be read; check the back end's content-encoding and content-type"
+                "the response could not be read, or its figures give no price; check its body, its content-encoding and the route's `cost`"
             }
             Self::Absent => {
                 "a measure was not reported; check its `from`, or have whoever settles send it"

@@ -4,7 +4,7 @@ use super::pending::Pending;
 use super::retries::Origin;
 use crate::counters::{Applied, Charge, Key};
 use crate::engine::ledger;
-use crate::engine::pricing::Pricer;
+use crate::engine::pricing::{Doubt, Pricer};
 use crate::engine::reply::decision::{Decision, OwnReceipt};
 use crate::engine::request::binding::Binding;
 use crate::engine::tokens::{
@@ -122,7 +122,8 @@ impl Pending<'_, '_> {
         let is_recorded = !is_retry || origin.reservation.is_some();
         Booking {
             decided: origin.at,
-            is_estimate: self.plan.is_estimate && is_recorded,
+            is_estimate: self.plan.doubt != Doubt::Nothing && is_recorded,
+            estimated_cost: self.plan.doubt.part_of(self.plan.cost),
             is_own: self.request.is_settled_here,
             line: ledger::line_of(&mut self.binding),
         }

@@ -3,6 +3,7 @@
 use super::pending::Pending;
 use crate::counters::Applied;
 use crate::engine::charging::count_bans_and_overage;
+use crate::engine::pricing::Doubt;
 use crate::engine::reply::decision::Decision;
 use crate::engine::unsettled::OpenReceipt;
 use crate::engine::{ledger, refusals};
@@ -69,7 +70,7 @@ impl Pending<'_, '_> {
 
     /// Whether the request has been charged a price that its response may change.
     fn is_estimate(&self) -> bool {
-        self.plan.is_estimate && self.refused.is_none() && !self.binding.is_refund
+        self.plan.doubt != Doubt::Nothing && self.refused.is_none() && !self.binding.is_refund
     }
 
     /// Sees to it that the metrics count the estimate, unless its receipt comes back in time.
@@ -148,7 +149,7 @@ impl Pending<'_, '_> {
             0
         };
         let estimates = if self.is_estimate() {
-            Estimates::reservation(cost_change)
+            Estimates::reservation(self.plan.doubt.part_of(cost_change))
         } else {
             Estimates::default()
         };

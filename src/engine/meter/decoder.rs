@@ -49,7 +49,7 @@ pub enum Decoder<W: Write> {
     Zlib(Box<ZlibDecoder<W>>),
     /// Some servers send `deflate` without the zlib wrapping that it should have.
     BareDeflate(Box<DeflateDecoder<W>>),
-    Brotli(Box<BrotliDecoder<W>>),
+    Brotli(Box<BrotliDecoder<Counted<W>>>),
     Zstd(Box<ZstdDecoder<'static, W>>),
 }
 
@@ -63,7 +63,10 @@ impl<W: Write> Decoder<W> {
             Coding::Gzip => Self::Gzip(MultiGzDecoder::new(output).into()),
             Coding::Deflate if is_zlib => Self::Zlib(ZlibDecoder::new(output).into()),
             Coding::Deflate => Self::BareDeflate(DeflateDecoder::new(output).into()),
-            Coding::Brotli => Self::Brotli(BrotliDecoder::new(output, BROTLI_BUFFER).into()),
+            Coding::Brotli => {
+                let counted = Counted { output, bytes: 0 };
+                Self::Brotli(BrotliDecoder::new(counted, BROTLI_BUFFER).into())
+            }
             Coding::Zstd => Self::Zstd(ZstdDecoder::new(output)?.into()),
         })
     }
@@ -75,7 +78,7 @@ impl<W: Write> Decoder<W> {
             Self::Gzip(decoder) => decoder,
             Self::Zlib(decoder) => decoder,
             Self::BareDeflate(decoder) => decoder,
-            Self::Brotli(decoder) => decoder,
+            Self::Brotli(decoder) => return feed_brotli(decoder, bytes),
             Self::Zstd(decoder) => decoder,
         };
         let written = decoder.write_all(bytes);
@@ -90,7 +93,7 @@ impl<W: Write> Decoder<W> {
             Self::Gzip(decoder) => decoder.get_ref(),
             Self::Zlib(decoder) => decoder.get_ref(),
             Self::BareDeflate(decoder) => decoder.get_ref(),
-            Self::Brotli(decoder) => decoder.get_ref(),
+            Self::Brotli(decoder) => &decoder.get_ref().output,
             Self::Zstd(decoder) => decoder.get_ref(),
         }
     }
@@ -101,8 +104,37 @@ impl<W: Write> Decoder<W> {
             Self::Gzip(decoder) => decoder.get_mut(),
             Self::Zlib(decoder) => decoder.get_mut(),
             Self::BareDeflate(decoder) => decoder.get_mut(),
-            Self::Brotli(decoder) => decoder.get_mut(),
+            Self::Brotli(decoder) => &mut decoder.get_mut().output,
             Self::Zstd(decoder) => decoder.get_mut(),
         }
+    }
+}
+
+/// Once its input has run out, brotli gives only one buffer for each write, flushed or not.
+fn feed_brotli<W: Write>(decoder: &mut BrotliDecoder<Counted<W>>, bytes: &[u8]) -> io::Result<()> {
+    let mut before = decoder.get_ref().bytes;
+    decoder.write_all(bytes)?;
+    while decoder.get_ref().bytes > before {
+        before = decoder.get_ref().bytes;
+        let _nothing_taken = decoder.write(&[])?;
+    }
+    Ok(())
+}
+
+/// Counts the bytes on their way to `output`.
+pub struct Counted<W> {
+    output: W,
+    bytes: u64,
+}
+
+impl<W: Write> Write for Counted<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.output.write(bytes)?;
+        self.bytes += written as u64;
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.output.flush()
     }
 }

@@ -1,18 +1,17 @@
 //! Takes events out of a stream on its way to the client.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use super::event_stream::EventStream;
 use crate::json::Scan;
-use crate::policy::EventPattern;
+use crate::policy::HiddenEvents;
 
 /// An event that is longer than this is passed on, whatever it has.
 const LONGEST_HELD: usize = 64 << 10;
 
 /// Holds each event until its end shows whether to pass it on. A client acts on none before then.
 pub struct EventFilter {
-    hidden: Arc<EventPattern>,
+    hidden: Arc<HiddenEvents>,
     stream: EventStream,
     json: Scan,
     /// What has come of the present event.
@@ -26,7 +25,7 @@ pub struct EventFilter {
 }
 
 impl EventFilter {
-    pub fn new(hidden: Arc<EventPattern>) -> Self {
+    pub fn new(hidden: Arc<HiddenEvents>) -> Self {
         Self {
             json: Scan::new(hidden.query.clone()),
             hidden,
@@ -87,7 +86,11 @@ impl EventFilter {
     }
 
     fn end_event(&mut self) {
-        let is_hidden = self.has_any(&self.hidden.with) && !self.has_any(&self.hidden.without);
+        let is_hidden = self
+            .hidden
+            .pattern
+            .last_match(self.json.answers())
+            .is_some();
         let is_passed = self.is_passing || !is_hidden;
         if is_passed {
             self.output.append(&mut self.held);
@@ -96,10 +99,5 @@ impl EventFilter {
         self.json.forget();
         self.is_passing = false;
         self.was_passed = Some(is_passed);
-    }
-
-    fn has_any(&self, questions: &Range<usize>) -> bool {
-        let answers = &self.json.answers()[questions.clone()];
-        answers.iter().any(|answer| answer.amount.is_some())
     }
 }

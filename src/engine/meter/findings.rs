@@ -1,9 +1,9 @@
 //! Makes a finding for each measure of what the scan of a body has found.
 
 use crate::engine::settle::Extent;
-use crate::json::{Amount, Answer, Operation};
+use crate::json::{Amount, Answer, Operation, Scan};
 use crate::policy::expr::inputs::Finding;
-use crate::policy::{MeteredMeasure, Metering, Ratio};
+use crate::policy::{MeteredMeasure, Metering};
 
 /// What a body has given, as far as it has been read.
 pub struct BodyFindings<'b> {
@@ -14,38 +14,44 @@ pub struct BodyFindings<'b> {
 }
 
 impl<'b> BodyFindings<'b> {
-    pub fn new(metering: &'b Metering, answers: Option<&'b [Answer]>, mut extent: Extent) -> Self {
-        if let Some(answers) = answers {
-            let last_event = &answers[metering.last_event.clone()];
-            // Clients hang up at the last event, without waiting for the response to end.
-            if last_event.iter().any(|answer| answer.amount.is_some()) {
-                extent = Extent::Whole;
-            }
+    pub fn new(metering: &'b Metering, scan: Option<&'b Scan>, mut extent: Extent) -> Self {
+        // Clients hang up at the last event, without waiting for the response to end.
+        if scan.is_some_and(|scan| has_had_last_event(metering, scan)) {
+            extent = Extent::Whole;
         }
         Self {
             metering,
-            answers,
+            answers: scan.map(Scan::answers),
             extent,
         }
     }
 
     pub fn finding(&self, metered: &MeteredMeasure) -> Finding {
+        if metered.questions.is_empty() {
+            return Finding::Absent;
+        }
         let Some(answers) = self.answers else {
             return Finding::Unknown;
         };
-        let amount = self.amount(metered, answers).map(Ratio::from);
-        if self.extent == Extent::Whole {
-            return amount.map_or(Finding::Absent, Finding::Reported);
-        }
+        let amount = self.amount(metered, answers);
         let measure = &metered.measure;
+        let mut own_answers = answers[metered.questions.clone()].iter();
+        let has_skipped = own_answers.any(|answer| answer.has_skipped);
+        if self.extent == Extent::Whole && !has_skipped {
+            return amount.map_or(Finding::Absent, |amount| Finding::Reported(amount.into()));
+        }
         if measure.is_cumulative() {
-            return Finding::Partial(amount.unwrap_or(Ratio::ZERO));
+            return Finding::Partial(amount.unwrap_or_default().into());
         }
-        // The last event has not come, so this is only a running figure.
-        if measure.otherwise.is_some() && !self.metering.last_event.is_empty() {
-            return Finding::Unknown;
+        let awaits_last_event =
+            self.extent != Extent::Whole && !self.metering.last_event.is_empty();
+        match amount {
+            // This is only a running figure, and the policy says what to charge in its place.
+            Some(_) if awaits_last_event && measure.otherwise.is_some() => Finding::Unknown,
+            // Streams write 0 for a figure that is still to come.
+            Some(Amount::ZERO) | None => Finding::Unknown,
+            Some(amount) => Finding::Partial(amount.into()),
         }
-        amount.map_or(Finding::Unknown, Finding::Partial)
     }
 
     /// A measure's sums and lengths added up, or if there are none, its latest figure.
@@ -70,4 +76,11 @@ impl<'b> BodyFindings<'b> {
         }
         total.or_else(|| latest?.amount)
     }
+}
+
+/// Whether the policy's `last_event` has been read to its end.
+fn has_had_last_event(metering: &Metering, scan: &Scan) -> bool {
+    let patterns = metering.last_event.iter();
+    let mut matches = patterns.filter_map(|pattern| pattern.last_match(scan.answers()));
+    matches.any(|event| event < scan.event())
 }

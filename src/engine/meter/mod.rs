@@ -27,7 +27,7 @@ use super::settle::{Extent, ResponseSummary};
 use crate::json::{Amount, Scan};
 use crate::policy::expr::inputs::Finding;
 use crate::policy::value::source::Source;
-use crate::policy::{EventPattern, Metering, Policy, Ratio};
+use crate::policy::{HiddenEvents, Metering, Policy};
 use body::Body;
 use content::{Content, Declared};
 use decoder::Coding;
@@ -43,9 +43,9 @@ pub struct Meter {
     pub status: Option<u16>,
     metering: Arc<Metering>,
     /// What a header or metadata has said of each measure, in their order. That wins over the body.
-    stated: Vec<Option<Amount>>,
+    stated: Vec<Option<Finding>>,
     /// The events that the client is not to get.
-    hidden: Option<Arc<EventPattern>>,
+    hidden: Option<Arc<HiddenEvents>>,
     /// `None` unless something is to be done with the body, and it can be decoded.
     body: Option<Box<Body>>,
     /// What follows the head is in an unknown coding, or in another protocol.
@@ -65,7 +65,7 @@ impl Meter {
     }
 
     /// Takes these events out of a successful response. Call it before [`Self::read_head`].
-    pub fn hide_events(&mut self, hidden: Arc<EventPattern>) {
+    pub fn hide_events(&mut self, hidden: Arc<HiddenEvents>) {
         self.hidden = Some(hidden);
     }
 
@@ -73,9 +73,7 @@ impl Meter {
     pub fn read_head(&mut self, status: Option<u16>, headers: &[Entry<'_>]) {
         self.status = status;
         self.read_stated(|source| match source {
-            Source::Header(name) => values(headers, name)
-                .filter_map(Amount::parse_largest)
-                .max(),
+            Source::Header(name) => stated(values(headers, name)),
             Source::TrustedHeader(_)
             | Source::Bearer
             | Source::Query(_)
@@ -107,14 +105,16 @@ impl Meter {
     /// Whether the head has left a measure to the body.
     fn has_measures_left(&self) -> bool {
         let mut measures = self.metering.measures.iter().zip(&self.stated);
-        measures.any(|(metered, stated)| stated.is_none() && !metered.questions.is_empty())
+        measures.any(|(metered, stated)| {
+            stated.and_then(Finding::amount).is_none() && !metered.questions.is_empty()
+        })
     }
 
     /// Reads the measures that are in Envoy's metadata. `find` gives the text at a filter's
     /// namespace and keys.
     pub fn read_metadata(&mut self, find: impl Fn(&str, &[String]) -> Option<String>) {
         self.read_stated(|source| match source {
-            Source::Metadata(filter, keys) => Amount::parse_largest(find(filter, keys)?.as_bytes()),
+            Source::Metadata(filter, keys) => stated([find(filter, keys)?.as_bytes()]),
             Source::Header(_)
             | Source::TrustedHeader(_)
             | Source::Bearer
@@ -129,11 +129,16 @@ impl Meter {
         });
     }
 
-    /// Gives each measure the amount of its first source for which `read` has one.
-    fn read_stated(&mut self, read: impl Fn(&Source) -> Option<Amount>) {
+    /// Gives each measure the finding of its first source for which `read` has an amount.
+    fn read_stated(&mut self, read: impl Fn(&Source) -> Option<Finding>) {
         for (metered, stated) in self.metering.measures.iter().zip(&mut self.stated) {
-            if let Some(amount) = metered.measure.sources.iter().find_map(&read) {
-                *stated = Some(amount);
+            for finding in metered.measure.sources.iter().filter_map(&read) {
+                if finding.amount().is_some() {
+                    *stated = Some(finding);
+                    break;
+                }
+                // Something that is no amount shows that the measure is not absent.
+                stated.get_or_insert(finding);
             }
         }
     }
@@ -181,10 +186,12 @@ impl Meter {
         let mut measures = Vec::with_capacity(self.stated.len());
         for (metered, stated) in self.metering.measures.iter().zip(&self.stated) {
             let finding = match stated {
-                Some(amount) => Finding::Reported(Ratio::from(*amount)),
+                Some(reported @ Finding::Reported(_)) => *reported,
                 None if self.status.is_none() => Finding::Unknown,
-                None if metered.questions.is_empty() => Finding::Absent,
-                None => body.finding(metered),
+                _ => match body.finding(metered) {
+                    Finding::Absent => stated.unwrap_or(Finding::Absent),
+                    found => found,
+                },
             };
             measures.push((metered.measure.name.as_bytes(), finding));
         }
@@ -200,8 +207,8 @@ impl Meter {
 
     fn body_findings(&self) -> BodyFindings<'_> {
         if let Some(body) = &self.body {
-            let answers = body.content().map(|content| content.json.answers());
-            return BodyFindings::new(&self.metering, answers, body.extent());
+            let scan = body.content().map(|content| &content.json);
+            return BodyFindings::new(&self.metering, scan, body.extent());
         }
         let extent = if self.status.is_none() {
             Extent::Cut
@@ -220,6 +227,12 @@ fn values<'h>(headers: &[Entry<'h>], wanted: &str) -> impl Iterator<Item = &'h [
         .iter()
         .filter(move |(name, _)| name.eq_ignore_ascii_case(wanted.as_bytes()))
         .map(|(_, value)| value.trim_ascii())
+}
+
+/// The finding for the values of a header or of metadata. `None` if there are none.
+fn stated<'v>(values: impl IntoIterator<Item = &'v [u8]>) -> Option<Finding> {
+    let largest = values.into_iter().map(Amount::parse_largest).max()?;
+    Some(largest.map_or(Finding::Unknown, |amount| Finding::Reported(amount.into())))
 }
 
 fn declared(headers: &[Entry<'_>]) -> Declared {

@@ -6,6 +6,7 @@ use flate2::write::{DeflateEncoder, GzEncoder, ZlibEncoder};
 use super::*;
 use crate::Policies;
 use crate::limiter::Rules;
+use crate::policy::Ratio;
 use Finding::{Absent, Partial, Reported, Unknown};
 
 const POLICY: &str = r#"
@@ -115,6 +116,7 @@ fn reported_absent_and_unknown_are_told_apart() {
         // These events are read though no content type announces them.
         (whole(running), Extent::Whole, [Absent, Reported(two), Reported(two)]),
         (cut(running), Extent::Cut, [Partial(none), Partial(two), Unknown]),
+        (cut(r#"{"done": true, "usage": {"input": 2, "#), Extent::Cut, [Partial(none), Partial(two), Unknown]),
         (cut(&finished), Extent::Whole, [Absent, Reported(two), Reported(two)]),
     ];
     for (response, extent, findings) in cases {
@@ -155,6 +157,37 @@ fn every_coding_is_read() {
         };
         let rows = response.metered().findings[0];
         assert_eq!(rows, Reported(20_001.into()), "{coding}");
+    }
+}
+
+#[test]
+fn a_compressed_body_that_is_cut_counts_all_that_was_flushed() {
+    let start = format!(r#"{{"data": [{}"#, "\"row\", ".repeat(20_000));
+    let flush = |encoder: &mut dyn Write| {
+        encoder.write_all(start.as_bytes()).unwrap();
+        encoder.flush().unwrap();
+    };
+    let mut gzip = GzEncoder::new(Vec::new(), Compression::fast());
+    let mut zlib = ZlibEncoder::new(Vec::new(), Compression::fast());
+    let mut brotli = brotli::CompressorWriter::new(Vec::new(), 4096, 3, 20);
+    let mut zstd = zstd::Encoder::new(Vec::new(), 1).unwrap();
+    flush(&mut gzip);
+    flush(&mut zlib);
+    flush(&mut brotli);
+    flush(&mut zstd);
+    for (coding, body) in [
+        ("gzip", gzip.get_ref()),
+        ("deflate", zlib.get_ref()),
+        ("br", brotli.get_ref()),
+        ("zstd", zstd.get_ref()),
+    ] {
+        let response = Response {
+            headers: &[(b"content-encoding", coding.as_bytes())],
+            body,
+            ..cut("")
+        };
+        let rows = response.metered().findings[0];
+        assert_eq!(rows, Partial(20_000.into()), "{coding}");
     }
 }
 

@@ -5,7 +5,7 @@
 //! request that is refused on the way keeps the plan that reads, so its reply can show its limits.
 
 mod amounts;
-mod certainty;
+mod doubt;
 mod guards;
 pub mod outcomes;
 mod plan;
@@ -14,7 +14,7 @@ mod pricer;
 mod refused;
 
 pub use amounts::{amount, drawn};
-pub use certainty::rests_on_estimate;
+pub use doubt::Doubt;
 pub use guards::check_guards;
 pub use plan::{MarkPosition, Plan, limit_of};
 pub use pricer::Pricer;

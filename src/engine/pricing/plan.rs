@@ -1,5 +1,6 @@
 //! The batch of charges that one request sends to the counters.
 
+use super::doubt::Doubt;
 use crate::counters::Charge;
 use crate::engine::tokens::Deferred;
 use crate::limit::{Micros, Op, Verdict};
@@ -10,8 +11,8 @@ use crate::policy::{Limit, Policy};
 #[derive(Default)]
 pub struct Plan {
     pub cost: Micros,
-    /// The response may yet change the cost, or what a limit is charged.
-    pub is_estimate: bool,
+    /// How much of the price the response may yet change.
+    pub doubt: Doubt,
     /// First a charge for each limit, labelled with its position in the policy, and then any marks.
     /// They are one list because the store applies all of a batch or none.
     ///

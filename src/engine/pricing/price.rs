@@ -1,7 +1,7 @@
 //! Works out a request's cost, and what it does to each of its limits.
 
 use super::amounts::{amount, amount_of, drawn, holds};
-use super::certainty::rests_on_estimate;
+use super::doubt::Doubt;
 use super::outcomes;
 use super::plan::Plan;
 use super::pricer::Pricer;
@@ -58,7 +58,9 @@ impl Pricer {
             }
         }
 
-        plan.is_estimate = route.settles && rests_on_estimate(route, binding);
+        if route.settles {
+            plan.doubt = Doubt::of(route, binding);
+        }
 
         if let Some(confirm) = &route.confirm
             && holds(&confirm.when, binding.env())?

@@ -13,7 +13,7 @@ use crate::limit::Micros;
 pub(super) struct Before {
     /// What had been charged.
     pub cost: Micros,
-    /// That cost counted as an estimate.
+    /// The request counted as an estimate.
     pub was_estimate: bool,
     /// No receipt of the request had come back.
     pub was_unsettled: bool,
@@ -52,13 +52,15 @@ impl Settling<'_> {
         if before.was_unsettled {
             change.unsettled -= 1;
         }
-        if before.was_estimate {
+        if before.was_estimate
+            && let Some(booking) = &self.receipt.contents.booking
+        {
             change.requests -= 1;
-            change.cost -= i128::from(before.cost);
+            change.cost -= i128::from(booking.estimated_cost);
         }
         if self.price.estimate.is_some() && !before.was_priced {
             change.requests += 1;
-            change.cost += i128::from(self.price.cost);
+            change.cost += i128::from(self.price.doubt.part_of(self.price.cost));
         }
         change
     }

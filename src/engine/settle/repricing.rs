@@ -5,7 +5,7 @@
 
 use super::summary::{Extent, ResponseSummary};
 use crate::counters::{Charge, Mode};
-use crate::engine::pricing::{self, Plan, outcomes};
+use crate::engine::pricing::{self, Doubt, Plan, outcomes};
 use crate::engine::request::binding::Binding;
 use crate::engine::tokens::{Receipt, Reserved};
 use crate::limit::{Micros, Op};
@@ -20,6 +20,7 @@ pub struct FinalPrice {
     pub is_failure: bool,
     /// The route's `refund_when` holds.
     pub is_refunded: bool,
+    pub doubt: Doubt,
     /// Why this price rests on an estimate, if it does.
     pub estimate: Option<EstimateCause>,
     /// One for each limit in the plan, in the same order. It is `None` where the receipt has no
@@ -74,17 +75,17 @@ pub fn final_price(
         .iter()
         .map(|charge| repricer.price_limit(charge, receipt))
         .collect();
-    let estimate = if pricing::rests_on_estimate(route, binding) {
-        Some(summary.estimate_cause())
-    } else if is_out_of_range && !is_refunded {
+    let mut doubt = Doubt::of(route, binding);
+    let mut cause = summary.estimate_cause();
+    if is_out_of_range && !is_refunded {
         // The response's figures give no price, so the reservation has been left standing.
-        Some(EstimateCause::Unreadable)
-    } else {
-        None
-    };
+        doubt = Doubt::Cost;
+        cause = EstimateCause::Unreadable;
+    }
     FinalPrice {
         cost,
-        estimate,
+        doubt,
+        estimate: (doubt != Doubt::Nothing).then_some(cause),
         is_failure: !has_response || binding.inputs.response.has_failure_status(),
         is_refunded,
         limits,

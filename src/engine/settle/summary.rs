@@ -3,6 +3,8 @@
 use crate::engine::reply::decision::OwnReceipt;
 use crate::engine::request::Request;
 use crate::json::Amount;
+use crate::limit::LARGEST_LIMIT;
+use crate::policy::Ratio;
 use crate::policy::expr::inputs::Finding;
 use crate::policy::expr::{Measure, MeasureKind};
 use crate::telemetry::EstimateCause;
@@ -118,6 +120,8 @@ impl<'a> ResponseSummary<'a> {
         };
         let is_whole = measure.kind != MeasureKind::Decimal;
         match finding {
+            // A larger figure has been cut to this one.
+            Finding::Reported(amount) if is_largest(amount) => Finding::Partial(amount),
             Finding::Reported(amount) if is_whole => Finding::Reported(amount.ceil()),
             Finding::Partial(amount) if is_whole => Finding::Partial(amount.ceil()),
             Finding::LeftOut if measure.optional && self.has_response() => Finding::Absent,
@@ -127,11 +131,18 @@ impl<'a> ResponseSummary<'a> {
 
     /// Why a price that this summary leaves open is an estimate.
     pub fn estimate_cause(&self) -> EstimateCause {
-        match self.extent {
-            Extent::Cut => EstimateCause::Cut,
-            Extent::Unreadable => EstimateCause::Unreadable,
-            Extent::Unstated | Extent::Whole if self.has_response() => EstimateCause::Absent,
-            Extent::Unstated | Extent::Whole => EstimateCause::Cut,
+        // In a response that is whole, these come from figures that are no amounts.
+        let has_bad_figure = self.measures.iter().any(|(_, finding)| match *finding {
+            Finding::Reported(amount) => is_largest(amount),
+            Finding::Partial(_) | Finding::Unknown => true,
+            Finding::Absent | Finding::LeftOut => false,
+        });
+        if self.extent == Extent::Cut || !self.has_response() {
+            EstimateCause::Cut
+        } else if self.extent == Extent::Unreadable || has_bad_figure {
+            EstimateCause::Unreadable
+        } else {
+            EstimateCause::Absent
         }
     }
 
@@ -145,12 +156,17 @@ impl<'a> ResponseSummary<'a> {
             && let Some(amount) = hits
         {
             self.add_measure(value, Amount::whole(amount));
-        } else if let Some(name) = key.strip_prefix(MEASURE_PREFIX.as_bytes())
-            && let Some(amount) = Amount::parse_largest(value)
-        {
-            self.add_measure(name, amount);
+        } else if let Some(name) = key.strip_prefix(MEASURE_PREFIX.as_bytes()) {
+            match Amount::parse_largest(value) {
+                Some(amount) => self.add_measure(name, amount),
+                None => self.measures.push((name, Finding::Unknown)),
+            }
         }
     }
+}
+
+fn is_largest(amount: Ratio) -> bool {
+    amount == LARGEST_LIMIT.into()
 }
 
 /// Whether an entry with this key makes a call a settlement.

@@ -45,6 +45,8 @@ pub struct Booking {
     pub decided: Millis,
     /// It counts as an estimate, and as unsettled, until the receipt comes back.
     pub is_estimate: bool,
+    /// What it has added to the estimated cost, if it counts as an estimate.
+    pub estimated_cost: Micros,
     /// The receipt does not leave the process that issued it.
     pub is_own: bool,
     /// This is set if the policy had a ledger.

@@ -19,6 +19,7 @@ measures:
   plain: { from: body n, estimate: 100 }
   other: { from: body n, estimate: 100, otherwise: rows + 1 }
   extra: { from: body n, optional: true }
+  all: { from: [header x-n, sum body n] }
   is_cached: { from: has body source = cache }
 limits:
   all: { kind: allowance, limit: unlimited }
@@ -31,6 +32,7 @@ routes:
   plain: { path: /plain, cost: plain }
   other: { path: /other, cost: other }
   extra: { path: /extra, cost: extra }
+  sum: { path: /sum, cost: all }
   ask: { path: /ask, cost: "reported(plain) ? plain : absent(plain) ? 1 : 2" }
   cached: { path: /cached, cost: "is_cached ? 1 : 5" }
   inverse: { path: /inverse, cost: 100 / plain }
@@ -69,6 +71,20 @@ async fn each_response_has_its_price_and_an_estimate_its_cause() {
         ("/extra", whole("{}"), 0.0, None),
         ("/extra", left_out(), 0.0, None),
         ("/extra", cut(""), 0.0, Some("cut")),
+        ("/extra", whole(r#"{"n": "abc"}"#), 0.0, Some("unreadable")),
+        ("/extra", whole(r#"{"n": 1e30}"#), 9e12, Some("unreadable")),
+        (
+            "/sum",
+            whole(r#"[{"n": 4}, {"n": NaN}]"#),
+            4.0,
+            Some("unreadable"),
+        ),
+        (
+            "/sum",
+            json!({ "status": 200, "headers": { "x-n": "?" }, "body": "" }),
+            0.0,
+            Some("unreadable"),
+        ),
         ("/ask", Json::Null, 100.0, None),
         ("/ask", whole(r#"{"n": 7}"#), 7.0, None),
         ("/ask", whole("{}"), 1.0, None),
@@ -144,4 +160,14 @@ fn mistakes_in_measures_are_explained() {
         let error = format!("{error:#}");
         assert!(error.contains(hint), "{new}: {error}");
     }
+}
+
+#[test]
+fn a_fraction_that_would_be_rounded_up_gets_a_warning() {
+    let warnings = |measure: &str| {
+        let policy = format!("domain: d\nmeasures: {{ dollars: {measure} }}");
+        Policies::parse(&policy).unwrap().warnings.len()
+    };
+    assert_eq!(warnings("{ estimate: 0.01 }"), 1);
+    assert_eq!(warnings("{ estimate: 0.01, type: decimal }"), 0);
 }

@@ -22,7 +22,7 @@ use super::file::diagnostics::Diagnostics;
 use super::file::yaml::Node;
 use super::pattern::{Candidate, Tree};
 use super::value::attribute::{Attribute, AttributeSet};
-use super::{Fallback, LARGEST_BODY, Limit, Metering, Name, NameMap, Policy, Route, pattern};
+use super::{Fallback, LARGEST_BODY, Limit, Name, NameMap, Policy, Route, pattern};
 use crate::digest::Digest;
 use crate::limit::{MINUTE, Millis};
 use compiler::Compiler;
@@ -87,7 +87,7 @@ pub fn compile(
         (None, None) => Vec::new(),
     };
     let ledger = compiler.ledger(root, &subject, &limits);
-    let last_event = compiler.field_tests(root, "last_event");
+    let metering = compiler.metering(root);
     let options = Options::read(root, diagnostics);
     if diagnostics.failed() || diagnostics.has_given_up() {
         return None;
@@ -101,7 +101,7 @@ pub fn compile(
     let patterns = routes.iter().flat_map(|route| &route.patterns);
     Some(Policy {
         attribute_index: attributes_by_name(attributes),
-        metering: Metering::new(&compiler.scope.measures, &last_event).into(),
+        metering: metering.into(),
         path: compiler.path_attribute(),
         tier: attributes.iter().position(is_tier),
         identities: overridden.with(counted_by).with(known_only),

@@ -1,4 +1,4 @@
-//! Compiles the `from` of an attribute or a measure.
+//! Compiles what names a place in a request or a response: a `from`, or the fields of an event.
 
 // A match on `Source` names every variant, so that a new one cannot be forgotten here.
 #![deny(
@@ -7,20 +7,23 @@
 )]
 
 use super::Compiler;
-use crate::json::{Operation, Question};
+use crate::json::{Operation, Query, Question};
 use crate::policy::alternatives::expand;
 use crate::policy::file::yaml::Node;
 use crate::policy::value::source::Source;
+use crate::policy::{EventPattern, Metering};
 
 /// The most sources in one `from`, once their alternatives are written out.
 const MOST_SOURCES: usize = 64;
+const MOST_LAST_EVENTS: usize = 16;
 /// The most keys that lead to a field of a body.
 const DEEPEST_FIELD: usize = 16;
 /// The most bytes in one of those keys, or in the value that `has` asks for.
 const LONGEST_KEY: usize = 128;
-const EXPECTED: &str = "expected `header NAME`, `trusted_header NAME`, `bearer`, `query NAME`, `body FIELD`, \
-    `body_size`, `metadata FILTER KEY...`, `path`, `method` or `remote_address`; `count` before a \
-    header, a query or a body; or `sum`, `last sum`, `length` or `has` before a body";
+const EXPECTED: &str = "expected `header NAME`, `metadata FILTER KEY...` or `body FIELD`, or `count`, \
+    `sum` or `length` before a body. An attribute can also have `trusted_header NAME`, `bearer`, \
+    `query NAME`, `body_size`, `path`, `method` and `remote_address`, and `count` before a header or a \
+    query. A measure can also have `last sum` or `has` before a body";
 
 impl Compiler<'_> {
     /// Reads the key `from` of `owner`, which has one source or a list. One that has a mistake is
@@ -29,9 +32,35 @@ impl Compiler<'_> {
         self.each_alternative(owner.items_under("from"), source)
     }
 
-    /// Reads the fields under `key`, each as it would follow `has body`.
-    pub(super) fn field_tests(&self, owner: &Node, key: &str) -> Vec<Question> {
-        self.each_alternative(owner.items_under(key), field_test)
+    /// Reads a mapping with `with` and `without`, or just the fields of a `with`, and adds its
+    /// questions to `query`.
+    pub(super) fn event_pattern(&self, node: &Node, query: &mut Query) -> EventPattern {
+        let mut with = node.items();
+        if node.is_map() {
+            self.diagnostics.keys(node, &["with", "without"]);
+            self.diagnostics.require(node, "with", "usage");
+            with = node.items_under("with");
+        }
+        let without = node.items_under("without");
+        EventPattern {
+            with: query.add(&self.each_alternative(with, field_test)),
+            without: query.add(&self.each_alternative(without, field_test)),
+        }
+    }
+
+    /// Compiles `last_event`, and makes one query of that and the measures.
+    pub(super) fn metering(&self, root: &Node) -> Metering {
+        let nodes = root.items_under("last_event");
+        if let Some(node) = nodes.get(MOST_LAST_EVENTS) {
+            let message = format!("list at most {MOST_LAST_EVENTS} kinds of last event");
+            self.diagnostics.error(node.at, message);
+        }
+        let mut query = Query::default();
+        let mut last_event = Vec::new();
+        for node in nodes.iter().take(MOST_LAST_EVENTS) {
+            last_event.push(self.event_pattern(node, &mut query));
+        }
+        Metering::new(&self.scope.measures, last_event, query)
     }
 
     /// Runs `read` on the words of each alternative of each of `nodes`.
@@ -159,6 +188,9 @@ pub fn field(path: &str) -> Result<Vec<String>, &'static str> {
     if keys.len() <= DEEPEST_FIELD && keys.iter().all(is_valid) {
         Ok(keys)
     } else {
-        Err("write a field as `usage.total` or `params.0.from`, with at most 16 keys")
+        Err(
+            "write a field as `usage.total` or `params.0.from`, with at most 16 keys; `items.n` \
+            stands for the `n` of every item",
+        )
     }
 }

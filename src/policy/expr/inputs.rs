@@ -54,11 +54,11 @@ impl Response {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Finding {
     Reported(Ratio),
-    /// This much had been seen when the response was cut, or turned unreadable.
+    /// This much has been seen, and more was cut off or unreadable.
     Partial(Ratio),
     /// The whole response has been read, and does not have it.
     Absent,
-    /// It was looked for, but the response was cut or unreadable.
+    /// It was looked for, but the response was cut, or it or this figure was unreadable.
     Unknown,
     /// The caller that settles has said nothing of it.
     LeftOut,

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::json::{Query, Question};
+use crate::json::{Answer, Query};
 use crate::policy::expr::Measure;
 
 /// A policy's measures, ready for reading a response. It is apart from the policy, since a response
@@ -13,8 +13,8 @@ pub struct Metering {
     pub measures: Vec<MeteredMeasure>,
     /// Asks for all that is in the body.
     pub query: Arc<Query>,
-    /// Which of the query's questions are the policy's `last_event`.
-    pub last_event: Range<usize>,
+    /// An event that meets one of these is the last of its stream.
+    pub last_event: Vec<EventPattern>,
 }
 
 /// A measure, and where its answers are.
@@ -26,8 +26,8 @@ pub struct MeteredMeasure {
 }
 
 impl Metering {
-    pub fn new(measures: &[Measure], last_event: &[Question]) -> Self {
-        let mut query = Query::default();
+    /// `query` has the questions of `last_event` already.
+    pub fn new(measures: &[Measure], last_event: Vec<EventPattern>, mut query: Query) -> Self {
         let mut metered = Vec::new();
         for measure in measures {
             let sources = measure.sources.iter();
@@ -39,29 +39,41 @@ impl Metering {
         }
         Self {
             measures: metered,
-            last_event: query.add(last_event),
+            last_event,
             query: query.into(),
         }
     }
 }
 
-/// Picks the events of a stream that have one of some fields, and none of some others.
+/// Picks the events that have one of some fields, and none of some others.
 #[derive(Debug)]
 pub struct EventPattern {
-    pub query: Arc<Query>,
-    /// The query's questions about the fields of which an event must have one.
+    /// The questions of some query about the fields of which an event must have one.
     pub with: Range<usize>,
     /// Those about the fields that it must not have.
     pub without: Range<usize>,
 }
 
 impl EventPattern {
-    pub fn new(with: &[Question], without: &[Question]) -> Self {
-        let mut query = Query::default();
-        Self {
-            with: query.add(with),
-            without: query.add(without),
-            query: query.into(),
+    /// The number of the last event that has met it, unless a later one has had a field that it must
+    /// not have.
+    pub fn last_match(&self, answers: &[Answer]) -> Option<u64> {
+        let last_event_with = |questions: &Range<usize>| {
+            let answers = answers[questions.clone()].iter();
+            let found = answers.filter(|answer| answer.amount.is_some());
+            found.map(|answer| answer.event).max()
+        };
+        let event = last_event_with(&self.with)?;
+        match last_event_with(&self.without) {
+            Some(excluded) if excluded >= event => None,
+            _ => Some(event),
         }
     }
+}
+
+/// The events that a client is not to get.
+#[derive(Debug)]
+pub struct HiddenEvents {
+    pub query: Arc<Query>,
+    pub pattern: EventPattern,
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::metering::EventPattern;
+use super::metering::HiddenEvents;
 use super::reply::Refusal;
 use crate::digest::Digest;
 use crate::limit::{Ceiling, Millis};
@@ -88,7 +88,7 @@ pub struct Rewrite {
     /// Each entry has the keys down to a field, and the value to put there.
     pub fields: Vec<(Vec<String>, JsonTemplate)>,
     /// The events that the change brings about, and that the client did not ask for.
-    pub hidden_events: Option<Arc<EventPattern>>,
+    pub hidden_events: Option<Arc<HiddenEvents>>,
 }
 
 /// A condition that a request must meet, and the refusal for one that does not.

@@ -9,11 +9,12 @@ use std::cell::OnceCell;
 use std::sync::Arc;
 
 use super::{Compiler, sources};
+use crate::json::Query;
 use crate::policy::expr::{Cond, Formula, Num, Stage};
 use crate::policy::file::yaml::Node;
 use crate::policy::value::attribute::AttributeSet;
 use crate::policy::{
-    Cause, EventPattern, Guard, Limit, Name, Refusal, Reply, Rewrite, Route, Step, UsageReply,
+    Cause, Guard, HiddenEvents, Limit, Name, Refusal, Reply, Rewrite, Route, Step, UsageReply,
     route_id,
 };
 
@@ -269,7 +270,7 @@ impl Compiler<'_> {
                 fields.push((keys, self.json(value)));
             }
         }
-        let hidden_events = node.get("hide_events").map(|node| self.event_pattern(node));
+        let hidden_events = node.get("hide_events").map(|node| self.hidden_events(node));
         Box::new(Rewrite {
             when,
             fields,
@@ -277,11 +278,10 @@ impl Compiler<'_> {
         })
     }
 
-    fn event_pattern(&self, node: &Node) -> Arc<EventPattern> {
-        self.diagnostics.keys(node, &["with", "without"]);
-        self.diagnostics.require(node, "with", "usage");
-        let with = self.field_tests(node, "with");
-        let without = self.field_tests(node, "without");
-        EventPattern::new(&with, &without).into()
+    fn hidden_events(&self, node: &Node) -> Arc<HiddenEvents> {
+        let mut query = Query::default();
+        let pattern = self.event_pattern(node, &mut query);
+        let query = query.into();
+        HiddenEvents { query, pattern }.into()
     }
 }

@@ -2,6 +2,7 @@
 
 mod clients;
 mod limits;
+mod measures;
 mod routes;
 
 use super::Compiler;
@@ -15,5 +16,6 @@ impl Compiler<'_> {
         self.warn_of_hidden_routes(root, routes);
         self.warn_of_limits(root, routes, limits);
         self.warn_of_declared_prices(root, routes);
+        self.warn_of_rounded_measures(root);
     }
 }
