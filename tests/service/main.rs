@@ -1,5 +1,6 @@
 //! The `weir` binary, tested from outside against real Envoy and Redis.
 
+mod audit;
 mod cli;
 mod draining;
 mod envoy;

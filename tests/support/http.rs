@@ -1,6 +1,6 @@
 //! HTTP/1.1 on a bare socket, which can send what a client library would refuse to.
 
-use std::io::{Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
 /// A whole response. The body is as it was sent, so a chunked one keeps its framing.
@@ -12,14 +12,22 @@ pub struct Response {
 }
 
 impl Response {
+    /// Reads a response whose head is whole.
+    #[track_caller]
+    pub fn parse(raw: &[u8]) -> Self {
+        let raw = String::from_utf8_lossy(raw);
+        let (head, body) = raw.split_once("\r\n\r\n").expect("no response");
+        Self {
+            // The status follows `HTTP/1.1 `.
+            status: head[9..12].parse().unwrap(),
+            headers: parse_headers(head),
+            body: body.into(),
+        }
+    }
+
     /// Every value of `name`, joined, so that a repeated header shows.
     pub fn header(&self, name: &str) -> String {
-        self.headers
-            .iter()
-            .filter(|(own, _)| own == name)
-            .map(|(_, value)| &**value)
-            .collect::<Vec<_>>()
-            .join("|")
+        joined(&self.headers, name)
     }
 
     /// The body, which must be JSON.
@@ -61,17 +69,50 @@ pub fn send(address: &str, line: &str, headers: &[&[u8]], body: &str) -> Respons
 pub fn send_to(address: &str, host: &str, line: &str, headers: &[&[u8]], body: &str) -> Response {
     let mut raw = Vec::new();
     let _ = open_to(address, host, line, headers, body).read_to_end(&mut raw);
-    let raw = String::from_utf8_lossy(&raw);
-    let (head, body) = raw.split_once("\r\n\r\n").expect("no response");
-    let headers = head
-        .lines()
+    Response::parse(&raw)
+}
+
+/// A request as a back end gets it.
+pub struct Request {
+    headers: Vec<(String, String)>,
+    pub body: Vec<u8>,
+}
+
+impl Request {
+    /// Every value of `name`, joined.
+    pub fn header(&self, name: &str) -> String {
+        joined(&self.headers, name)
+    }
+}
+
+/// Reads one request, whose body must have a declared length.
+pub fn read_request(stream: &TcpStream) -> io::Result<Request> {
+    let mut reader = BufReader::new(stream);
+    let mut head = String::new();
+    while !head.ends_with("\r\n\r\n") {
+        if reader.read_line(&mut head)? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+    }
+    let headers = parse_headers(&head);
+    let mut body = vec![0; joined(&headers, "content-length").parse().unwrap_or(0)];
+    reader.read_exact(&mut body)?;
+    Ok(Request { headers, body })
+}
+
+fn parse_headers(head: &str) -> Vec<(String, String)> {
+    head.lines()
         .skip(1)
         .filter_map(|line| line.split_once(": "))
-        .map(|(name, value)| (name.to_lowercase(), value.into()));
-    Response {
-        // The status follows `HTTP/1.1 `.
-        status: head[9..12].parse().unwrap(),
-        headers: headers.collect(),
-        body: body.into(),
-    }
+        .map(|(name, value)| (name.to_lowercase(), value.into()))
+        .collect()
+}
+
+fn joined(headers: &[(String, String)], name: &str) -> String {
+    headers
+        .iter()
+        .filter(|(own, _)| own == name)
+        .map(|(_, value)| &**value)
+        .collect::<Vec<_>>()
+        .join("|")
 }

@@ -322,6 +322,18 @@ impl Weir {
         signal(&self.process.0, name);
     }
 
+    /// Sends SIGSTOP, and waits until the server has stopped running. `CONT` lets it go on.
+    pub fn freeze(&self) {
+        self.signal("STOP");
+        let id = self.process.0.id().to_string();
+        eventually("Weir is frozen", || {
+            let state = Command::new("ps")
+                .args(["-o", "state=", "-p", &id])
+                .output();
+            state.unwrap().stdout.starts_with(b"T").then_some(())
+        });
+    }
+
     /// Sends SIGTERM, and waits for the server to stop.
     pub fn terminate(mut self) -> ExitStatus {
         self.signal("TERM");

@@ -2,6 +2,7 @@
 
 mod bodies;
 mod charging;
+mod metering;
 mod overload;
 mod plans;
 mod reach;
