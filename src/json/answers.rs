@@ -56,6 +56,7 @@ pub(super) struct Answers {
     pub answers: Vec<Answer>,
     /// The number of the event that is being read.
     pub event: u64,
+    pub event_of_last_figure: Option<u64>,
     /// How often any answer has changed.
     changes: u64,
 }
@@ -66,6 +67,7 @@ impl Answers {
             answers: vec![Answer::default(); query.operations.len()],
             query,
             event: 0,
+            event_of_last_figure: None,
             changes: 0,
         }
     }
@@ -78,6 +80,9 @@ impl Answers {
                 if !place.is_item || operation.enters_arrays() {
                     self.changes += 1;
                     self.answers[question].take(operation, value, self.event, self.changes);
+                    if operation.gives_figure() {
+                        self.event_of_last_figure = Some(self.event);
+                    }
                 }
             }
         }

@@ -21,6 +21,11 @@ pub enum Operation {
 }
 
 impl Operation {
+    /// Whether it gives a number that a later event may replace.
+    pub(super) fn gives_figure(&self) -> bool {
+        matches!(self, Self::Number | Self::LastSum)
+    }
+
     /// Whether it takes an array at its field for that array's items.
     pub(super) fn enters_arrays(&self) -> bool {
         matches!(self, Self::Sum | Self::LastSum | Self::Length)
@@ -72,6 +77,8 @@ pub(super) struct Field {
     pub questions: Vec<usize>,
     /// Whether the items of an array at this field may hold an answer.
     pub has_wanted_items: bool,
+    /// Whether a question asks for a figure in one of its own fields.
+    pub holds_figures: bool,
 }
 
 /// The way from one field to another inside it.
@@ -98,10 +105,13 @@ impl Query {
     pub fn add(&mut self, questions: &[Question]) -> Range<usize> {
         let start = self.operations.len();
         for question in questions {
+            let mut parent = 0;
             let mut field = 0;
             for key in &question.keys {
+                parent = field;
                 field = self.child(field, key);
             }
+            self.fields[parent].holds_figures |= question.operation.gives_figure();
             let field = &mut self.fields[field];
             field.questions.push(self.operations.len());
             field.has_wanted_items |= question.operation.enters_arrays();

@@ -87,9 +87,14 @@ impl Scan {
         &self.answers.answers
     }
 
-    /// The number of the event that is being read, or of the next. All before it have ended.
-    pub fn event(&self) -> u64 {
-        self.answers.event
+    /// Whether this event has ended or given its figures, and no object with figures is half read.
+    pub fn has_figures_of(&self, event: u64) -> bool {
+        let answers = &self.answers;
+        let mut open = self.levels.iter().flat_map(|level| &level.places);
+        if open.any(|place| answers.query.fields[place.field].holds_figures) {
+            return false;
+        }
+        event < answers.event || answers.event_of_last_figure == Some(event)
     }
 
     /// How many documents have been read to their end.

@@ -78,9 +78,9 @@ impl<'b> BodyFindings<'b> {
     }
 }
 
-/// Whether the policy's `last_event` has been read to its end.
+/// Whether the policy's `last_event` has come, with all its figures.
 fn has_had_last_event(metering: &Metering, scan: &Scan) -> bool {
     let patterns = metering.last_event.iter();
     let mut matches = patterns.filter_map(|pattern| pattern.last_match(scan.answers()));
-    matches.any(|event| event < scan.event())
+    matches.any(|event| scan.has_figures_of(event))
 }

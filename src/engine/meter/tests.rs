@@ -117,6 +117,8 @@ fn reported_absent_and_unknown_are_told_apart() {
         (whole(running), Extent::Whole, [Absent, Reported(two), Reported(two)]),
         (cut(running), Extent::Cut, [Partial(none), Partial(two), Unknown]),
         (cut(r#"{"done": true, "usage": {"input": 2, "#), Extent::Cut, [Partial(none), Partial(two), Unknown]),
+        (cut(r#"{"done": true, "usage": {"input": 2}"#), Extent::Whole, [Absent, Reported(two), Absent]),
+        (cut(r#"{"done": true} {"usage": {"input": 2, "#), Extent::Cut, [Partial(none), Partial(two), Unknown]),
         (cut(&finished), Extent::Whole, [Absent, Reported(two), Reported(two)]),
     ];
     for (response, extent, findings) in cases {

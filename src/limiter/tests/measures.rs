@@ -165,7 +165,8 @@ fn mistakes_in_measures_are_explained() {
 #[test]
 fn a_fraction_that_would_be_rounded_up_gets_a_warning() {
     let warnings = |measure: &str| {
-        let policy = format!("domain: d\nmeasures: {{ dollars: {measure} }}");
+        let policy =
+            format!("domain: d\nroutes: {{ a: {{}} }}\nmeasures: {{ dollars: {measure} }}");
         Policies::parse(&policy).unwrap().warnings.len()
     };
     assert_eq!(warnings("{ estimate: 0.01 }"), 1);

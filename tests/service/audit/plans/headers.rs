@@ -46,7 +46,10 @@ pub fn draw(dice: &mut Dice, key: &str) -> Call {
         },
         prices: Prices {
             reserved: Due::new(cost(asked * UNIT), Mark::Unsettled),
-            unanswered: Due::new(cost(asked * UNIT), Mark::Estimated),
+            unanswered: Due::new(
+                cost(if measure == "pages" { 3 } else { asked } * UNIT),
+                Mark::Estimated,
+            ),
             failed: Due::new(0, Mark::Exact),
             answered: Answered::ByHead(due),
         },
