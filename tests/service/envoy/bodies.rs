@@ -387,12 +387,12 @@ defaults: { cost: size }";
 }
 
 #[test]
-fn a_replica_that_stops_settles_the_streams_that_are_open() {
+fn a_replica_that_stops_settles_the_streams_that_outlast_its_wait() {
     let folder = tempfile::tempdir().unwrap();
     let policy = write(&folder, "policy.yaml", STREAMS);
     let data = folder.path().join("data");
     let args = ["--policy", &policy, "--data-dir", data.to_str().unwrap()];
-    let weir = Weir::start(&args);
+    let weir = Weir::start(&[&args[..], &["--stream-drain-timeout", "1s"]].concat());
     let envoy = Envoy::start(&policy, &[&weir], &[]);
     let _open = open_stream(
         &envoy.address,

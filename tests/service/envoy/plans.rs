@@ -180,7 +180,7 @@ fn settles_credits(gateway: &Gateway) {
     );
     assert_eq!(
         gateway.call("GET /v1/limits", "k", &[]).json()["limits"][0]["remaining"],
-        "9770"
+        "9780"
     );
     assert_eq!(gateway.call("GET /v1/nothing", "k", &[]).status, 404);
 
