@@ -104,6 +104,7 @@ attributes:
       - length body {messages, input}.{content, content.text}
       - length body messages.{content.content, content.content.text, content.thinking, tool_calls.function.arguments}
       - length body {contents, systemInstruction, system_instruction}.parts.text
+      - length body tools.{description, function.description, functionDeclarations.description}
   prompt_tokens: { type: integer, default: ceil(body_bytes / 4) }
   max_tokens:
     type: integer

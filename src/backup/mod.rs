@@ -7,7 +7,7 @@ use std::io::{Read, Write};
 use crate::admin::log_change;
 use crate::counters::CounterStore;
 use crate::engine::EngineError;
-use crate::engine::unsettled::is_cumulative;
+use crate::engine::unsettled::is_tally;
 use crate::limiter::Limiter;
 use crate::overrides::{Change, OverrideTable};
 use crate::random::random;
@@ -36,7 +36,7 @@ pub fn export(limiter: &Limiter, mut out: impl Write) -> Result<(), EngineError>
     .write(&mut out)?;
     stores.counters.export(limiter.clock.now(), |mut some| {
         // A receipt that is open now will have been settled long before this export is restored.
-        some.retain(|(key, _)| !is_cumulative(*key));
+        some.retain(|(key, _)| !is_tally(*key));
         Piece::Counters(some).write(&mut out)
     })?;
     export_overrides(&stores.overrides.table, &mut out)?;

@@ -120,7 +120,10 @@ fn measure_action(measure: &Measure) -> Option<Json> {
             for step in path {
                 value += &format!("[{}]", json!(step));
             }
-            Some(from_expression(&key, &format!("int(double({value}))")))
+            // `int` drops a fraction, which has to be rounded up.
+            let whole = format!("int(double({value}))");
+            let rounded = format!("{whole} + (double({value}) > double({whole}) ? 1 : 0)");
+            Some(from_expression(&key, &rounded))
         }
         // `keep_measures` copies a header to this place. For the others Envoy finds nothing there,
         // and skips the entry.

@@ -46,7 +46,9 @@ impl Amount {
         let whole_digits = (number as u64).checked_ilog10().map_or(0, |log| log + 1);
         let places = PLACES.min(MEANT_DIGITS - whole_digits as usize);
         let digits = (number * 10f64.powi(places as i32)).round() as i128;
-        Some(Self(digits * 10i128.pow((PLACES - places) as u32)))
+        let billionths = digits * 10i128.pow((PLACES - places) as u32);
+        // Something is never read as nothing.
+        Some(Self(billionths.max((number > 0.0).into())))
     }
 
     /// Reads the largest of several with commas between, as a repeated header gives them.

@@ -105,6 +105,7 @@ impl Answer {
     fn take(&mut self, operation: &Operation, value: Value<'_>, event: u64, order: u64) {
         match operation {
             Operation::Number => {
+                self.has_skipped |= matches!(value, Value::Array);
                 if let Some(amount) = self.amount_of(value) {
                     self.replace(amount, order);
                 }

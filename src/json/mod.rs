@@ -20,3 +20,6 @@ pub use keys::is_alike;
 pub use query::{Operation, Query, Question};
 pub use raw::{Fields, MOST_FIELDS, fields, parse, scalar};
 pub use scan::Scan;
+
+/// Some writers put this before their UTF-8, though JSON does not allow it.
+pub const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";

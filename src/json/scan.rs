@@ -112,12 +112,11 @@ impl Scan {
         !self.levels.is_empty() || !matches!(self.state, State::Between)
     }
 
-    /// Whether the document that has begun and not ended is an object.
+    /// Whether an object has begun and not ended.
     pub fn is_in_object(&self) -> bool {
-        match self.levels.first() {
-            Some(outermost) => matches!(outermost.contents, Contents::Object { .. }),
-            None => matches!(self.state, State::Skipping(_, Value::Object)),
-        }
+        let mut levels = self.levels.iter();
+        levels.any(|level| matches!(level.contents, Contents::Object { .. }))
+            || matches!(self.state, State::Skipping(_, Value::Object))
     }
 
     /// Begins a new document, even after one that was unreadable. The answers stay.

@@ -8,8 +8,7 @@ use prost_types::value::Kind;
 use serde_json::Value as Json;
 
 use super::DESCRIPTORS;
-
-const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+use crate::json::BYTE_ORDER_MARK;
 
 /// Finds a message's description by its full name, such as `weir.v1.Decision`.
 fn descriptor(name: &str) -> Result<MessageDescriptor, String> {

@@ -39,7 +39,7 @@ pub struct Shared {
     /// Requests that ext_proc is following, each of which settles when it ends or at `closing`, and
     /// HTTP requests that are waiting for the store.
     pub exchanges: TaskTracker,
-    /// Those of them that a shutdown waits for.
+    /// The exchanges of ext_proc that a shutdown lets finish.
     pub streams: OpenStreams,
     /// The ledger's upkeep and delivery, which give up their leases at `closing`.
     pub background_tasks: TaskTracker,

@@ -5,7 +5,7 @@ use super::decoder::{Coding, Decoder};
 use crate::engine::settle::Extent;
 
 /// A body from its first byte to its last.
-pub struct Body {
+pub struct ResponseBody {
     coding: Coding,
     /// This waits for the first byte, which its decoder needs to know.
     waiting: Option<Content>,
@@ -15,7 +15,7 @@ pub struct Body {
     pub has_ended: bool,
 }
 
-impl Body {
+impl ResponseBody {
     pub fn new(coding: Coding, content: Content) -> Self {
         Self {
             coding,
@@ -37,9 +37,16 @@ impl Body {
             self.decoder = Decoder::new(self.coding, first_byte, content).ok();
         }
         self.is_undecodable = match &mut self.decoder {
-            Some(decoder) => decoder.feed(bytes).is_err(),
+            Some(decoder) => {
+                decoder.output_mut().begin_chunk(bytes.len());
+                decoder.feed(bytes).is_err()
+            }
             None => true,
         };
+    }
+
+    pub fn is_compressed(&self) -> bool {
+        !matches!(self.coding, Coding::Identity | Coding::Unknown)
     }
 
     pub fn end(&mut self) {
@@ -51,13 +58,16 @@ impl Body {
         self.has_ended = true;
     }
 
-    /// What has been decoded. `None` if the decoder has failed before it gave anything.
+    /// What has been decoded. `None` if nothing could be.
     pub fn content(&self) -> Option<&Content> {
         let Some(decoder) = &self.decoder else {
             return self.waiting.as_ref();
         };
         let content = decoder.output();
-        (content.has_begun() || !self.is_undecodable).then_some(content)
+        let is_no_json = content.is_unreadable() || content.is_plain_text();
+        let is_still_encoded = self.coding == Coding::Unknown && is_no_json;
+        let has_failed_at_once = self.is_undecodable && !content.has_begun();
+        (!is_still_encoded && !has_failed_at_once).then_some(content)
     }
 
     pub fn content_mut(&mut self) -> Option<&mut Content> {
@@ -81,8 +91,7 @@ impl Body {
         if self.has_ended && content.is_plain_text() {
             return Extent::Unreadable;
         }
-        // A client may hang up as soon as it has the document, before Envoy has seen the end.
-        if self.has_ended || content.has_had_its_document() {
+        if self.has_ended {
             Extent::Whole
         } else {
             Extent::Cut

@@ -4,18 +4,10 @@ use std::io::{self, Write};
 
 use super::event_filter::EventFilter;
 use super::event_stream::EventStream;
-use crate::json::Scan;
+use crate::json::{BYTE_ORDER_MARK, Scan};
 
-const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
-
-/// What a response's `Content-Type` says. Servers get it wrong, so it only settles doubts.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Declared {
-    /// One JSON document.
-    Json,
-    Events,
-    Other,
-}
+/// The most bytes that one chunk may decode to. A few of `br` or `zstd` could give gigabytes.
+const MOST_DECODED: usize = 64 << 20;
 
 /// How a body holds its JSON.
 enum Framing {
@@ -28,7 +20,10 @@ enum Framing {
 
 /// Takes the decoded body. It is a `Write` so that a decoder can feed it.
 pub struct Content {
-    declared: Declared,
+    /// The content type announces events. Servers get it wrong, so it only settles doubts.
+    expects_events: bool,
+    /// How many more bytes the present chunk may decode to.
+    room: usize,
     framing: Framing,
     pub json: Scan,
     /// This is set if the client is not to get every event.
@@ -36,9 +31,10 @@ pub struct Content {
 }
 
 impl Content {
-    pub fn new(declared: Declared, json: Scan, filter: Option<EventFilter>) -> Self {
+    pub fn new(expects_events: bool, json: Scan, filter: Option<EventFilter>) -> Self {
         Self {
-            declared,
+            expects_events,
+            room: MOST_DECODED,
             framing: Framing::Unknown,
             json,
             filter,
@@ -48,6 +44,11 @@ impl Content {
     /// Whether anything but space has come.
     pub fn has_begun(&self) -> bool {
         !matches!(self.framing, Framing::Unknown)
+    }
+
+    /// Makes room for what the next chunk decodes to. `sent` is that chunk's own length.
+    pub fn begin_chunk(&mut self, sent: usize) {
+        self.room = MOST_DECODED.max(sent);
     }
 
     /// Ends the body.
@@ -71,7 +72,7 @@ impl Content {
     pub fn is_plain_text(&self) -> bool {
         let has_no_events =
             matches!(&self.framing, Framing::Events(events) if !events.has_had_data);
-        has_no_events && self.declared != Declared::Events && self.json.documents() == 0
+        has_no_events && !self.expects_events && self.json.documents() == 0
     }
 
     /// Whether it stops in the middle of some JSON.
@@ -81,13 +82,6 @@ impl Content {
             Framing::Json => self.json.is_in_document(),
             Framing::Events(_) => self.json.is_in_object(),
         }
-    }
-
-    /// Whether it was to be one JSON document, and that has ended.
-    pub fn has_had_its_document(&self) -> bool {
-        self.declared == Declared::Json
-            && matches!(self.framing, Framing::Json)
-            && self.json.documents() == 1
     }
 
     fn feed(&mut self, mut bytes: &[u8]) {
@@ -124,7 +118,7 @@ impl Content {
             Some(b'{' | b'[') => Framing::Json,
             // These begin `data:`, `event:`, `id:`, `retry:` and a comment, and no JSON.
             Some(b'd' | b'e' | b'i' | b'r' | b':') => Framing::Events(EventStream::default()),
-            Some(_) if self.declared == Declared::Events => Framing::Events(EventStream::default()),
+            Some(_) if self.expects_events => Framing::Events(EventStream::default()),
             Some(_) => Framing::Json,
         };
         rest
@@ -133,6 +127,10 @@ impl Content {
 
 impl Write for Content {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let Some(room) = self.room.checked_sub(bytes.len()) else {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        };
+        self.room = room;
         self.feed(bytes);
         Ok(bytes.len())
     }

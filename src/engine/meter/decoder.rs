@@ -8,8 +8,10 @@ use zstd::stream::write::Decoder as ZstdDecoder;
 
 /// How many decoded bytes brotli gathers before it passes them on.
 const BROTLI_BUFFER: usize = 32 << 10;
+/// A zstd stream may make its decoder keep 16 MiB, as a brotli stream may. HTTP allows only half that.
+const ZSTD_WINDOW_BITS: u32 = 24;
 
-/// The codings that can be undone.
+/// How a body is encoded.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Coding {
     Identity,
@@ -17,12 +19,13 @@ pub enum Coding {
     Deflate,
     Brotli,
     Zstd,
+    /// Servers also write things such as `utf-8` here, so such a body is tried as it is.
+    Unknown,
 }
 
 impl Coding {
-    /// The coding that the values of `Content-Encoding` name. `None` if it is not known, or if there
-    /// are several.
-    pub fn of<'h>(values: impl Iterator<Item = &'h [u8]>) -> Option<Self> {
+    /// The coding that the values of `Content-Encoding` name. Several together are unknown.
+    pub fn of<'h>(values: impl Iterator<Item = &'h [u8]>) -> Self {
         let mut found = Self::Identity;
         for name in values.flat_map(|value| value.split(|byte| *byte == b',')) {
             let coding = match &name.trim_ascii().to_ascii_lowercase()[..] {
@@ -31,14 +34,14 @@ impl Coding {
                 b"deflate" => Self::Deflate,
                 b"br" => Self::Brotli,
                 b"zstd" => Self::Zstd,
-                _ => return None,
+                _ => return Self::Unknown,
             };
             if found != Self::Identity {
-                return None;
+                return Self::Unknown;
             }
             found = coding;
         }
-        Some(found)
+        found
     }
 }
 
@@ -59,7 +62,7 @@ impl<W: Write> Decoder<W> {
         // A zlib stream names its method, which is always 8, in its first four bits.
         let is_zlib = first_byte & 0x0f == 8;
         Ok(match coding {
-            Coding::Identity => Self::Identity(output),
+            Coding::Identity | Coding::Unknown => Self::Identity(output),
             Coding::Gzip => Self::Gzip(MultiGzDecoder::new(output).into()),
             Coding::Deflate if is_zlib => Self::Zlib(ZlibDecoder::new(output).into()),
             Coding::Deflate => Self::BareDeflate(DeflateDecoder::new(output).into()),
@@ -67,7 +70,11 @@ impl<W: Write> Decoder<W> {
                 let counted = Counted { output, bytes: 0 };
                 Self::Brotli(BrotliDecoder::new(counted, BROTLI_BUFFER).into())
             }
-            Coding::Zstd => Self::Zstd(ZstdDecoder::new(output)?.into()),
+            Coding::Zstd => {
+                let mut decoder = ZstdDecoder::new(output)?;
+                decoder.window_log_max(ZSTD_WINDOW_BITS)?;
+                Self::Zstd(decoder.into())
+            }
         })
     }
 

@@ -11,10 +11,13 @@ pub struct BodyFindings<'b> {
     /// One for each of the metering's questions. `None` if nothing of the body could be read.
     answers: Option<&'b [Answer]>,
     pub extent: Extent,
+    /// Some of the body was unreadable, even if its last event has come.
+    has_gaps: bool,
 }
 
 impl<'b> BodyFindings<'b> {
     pub fn new(metering: &'b Metering, scan: Option<&'b Scan>, mut extent: Extent) -> Self {
+        let has_gaps = extent == Extent::Unreadable;
         // Clients hang up at the last event, without waiting for the response to end.
         if scan.is_some_and(|scan| has_had_last_event(metering, scan)) {
             extent = Extent::Whole;
@@ -23,6 +26,7 @@ impl<'b> BodyFindings<'b> {
             metering,
             answers: scan.map(Scan::answers),
             extent,
+            has_gaps,
         }
     }
 
@@ -37,7 +41,9 @@ impl<'b> BodyFindings<'b> {
         let measure = &metered.measure;
         let mut own_answers = answers[metered.questions.clone()].iter();
         let has_skipped = own_answers.any(|answer| answer.has_skipped);
-        if self.extent == Extent::Whole && !has_skipped {
+        // A last figure makes up for a gap before it, but a count or a sum does not.
+        let has_lost_some = has_skipped || (self.has_gaps && measure.is_cumulative());
+        if self.extent == Extent::Whole && !has_lost_some {
             return amount.map_or(Finding::Absent, |amount| Finding::Reported(amount.into()));
         }
         if measure.is_cumulative() {
@@ -49,8 +55,9 @@ impl<'b> BodyFindings<'b> {
             // This is only a running figure, and the policy says what to charge in its place.
             Some(_) if awaits_last_event && measure.otherwise.is_some() => Finding::Unknown,
             // Streams write 0 for a figure that is still to come.
-            Some(Amount::ZERO) | None => Finding::Unknown,
+            Some(Amount::ZERO) if awaits_last_event => Finding::Unknown,
             Some(amount) => Finding::Partial(amount.into()),
+            None => Finding::Unknown,
         }
     }
 

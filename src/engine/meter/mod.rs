@@ -27,9 +27,9 @@ use super::settle::{Extent, ResponseSummary};
 use crate::json::{Amount, Scan};
 use crate::policy::expr::inputs::Finding;
 use crate::policy::value::source::Source;
-use crate::policy::{HiddenEvents, Metering, Policy};
-use body::Body;
-use content::{Content, Declared};
+use crate::policy::{HiddenEvents, MeteredMeasure, Metering, Policy};
+use body::ResponseBody;
+use content::Content;
 use decoder::Coding;
 use event_filter::EventFilter;
 use findings::BodyFindings;
@@ -47,9 +47,8 @@ pub struct Meter {
     /// The events that the client is not to get.
     hidden: Option<Arc<HiddenEvents>>,
     /// `None` unless something is to be done with the body, and it can be decoded.
-    body: Option<Box<Body>>,
-    /// What follows the head is in an unknown coding, or in another protocol.
-    is_foreign: bool,
+    body: Option<Box<ResponseBody>>,
+    has_ended: bool,
 }
 
 impl Meter {
@@ -60,7 +59,7 @@ impl Meter {
             stated: vec![None; policy.metering.measures.len()],
             hidden: None,
             body: None,
-            is_foreign: false,
+            has_ended: false,
         }
     }
 
@@ -86,20 +85,26 @@ impl Meter {
             | Source::Count(_)
             | Source::Aggregate(_) => None,
         });
-        if !matches!(status, Some(200..300)) {
+        let coding = Coding::of(values(headers, "content-encoding"));
+        if !matches!(status, Some(200..300)) || coding == Coding::Unknown {
             self.hidden = None;
         }
-        let coding = Coding::of(values(headers, "content-encoding"));
-        self.is_foreign = coding.is_none() || status == Some(SWITCHING_PROTOCOLS);
-        if let Some(coding) = coding
-            && !self.is_foreign
-            && (self.hidden.is_some() || self.has_measures_left())
-        {
+        if !self.is_upgraded() && (self.hidden.is_some() || self.has_measures_left()) {
             let json = Scan::new(self.metering.query.clone());
             let filter = self.hidden.clone().map(EventFilter::new);
-            let content = Content::new(declared(headers), json, filter);
-            self.body = Some(Body::new(coding, content).into());
+            let content = Content::new(announces_events(headers), json, filter);
+            self.body = Some(ResponseBody::new(coding, content).into());
         }
+    }
+
+    /// Whether what follows the head is another protocol, such as WebSocket, and not a body.
+    pub fn is_upgraded(&self) -> bool {
+        self.status == Some(SWITCHING_PROTOCOLS)
+    }
+
+    /// Whether a small chunk may be much work.
+    pub fn is_compressed(&self) -> bool {
+        self.body.as_ref().is_some_and(|body| body.is_compressed())
     }
 
     /// Whether the head has left a measure to the body.
@@ -168,6 +173,7 @@ impl Meter {
 
     /// Notes that the response has ended as it should.
     pub fn end(&mut self) {
+        self.has_ended = true;
         if let Some(body) = &mut self.body {
             body.end();
         }
@@ -185,14 +191,7 @@ impl Meter {
         let body = self.body_findings();
         let mut measures = Vec::with_capacity(self.stated.len());
         for (metered, stated) in self.metering.measures.iter().zip(&self.stated) {
-            let finding = match stated {
-                Some(reported @ Finding::Reported(_)) => *reported,
-                None if self.status.is_none() => Finding::Unknown,
-                _ => match body.finding(metered) {
-                    Finding::Absent => stated.unwrap_or(Finding::Absent),
-                    found => found,
-                },
-            };
+            let finding = self.finding(metered, *stated, &body);
             measures.push((metered.measure.name.as_bytes(), finding));
         }
         ResponseSummary {
@@ -205,15 +204,39 @@ impl Meter {
         }
     }
 
+    fn finding(
+        &self,
+        metered: &MeteredMeasure,
+        stated: Option<Finding>,
+        body: &BodyFindings<'_>,
+    ) -> Finding {
+        if let Some(reported @ Finding::Reported(_)) = stated {
+            return reported;
+        }
+        if self.status.is_none() {
+            return Finding::Unknown;
+        }
+        let in_body = body.finding(metered);
+        if in_body != Finding::Absent {
+            return in_body;
+        }
+        // A filter may set metadata until the response ends.
+        let mut sources = metered.measure.sources.iter();
+        if !self.has_ended && sources.any(|source| matches!(source, Source::Metadata(..))) {
+            return Finding::Unknown;
+        }
+        stated.unwrap_or(Finding::Absent)
+    }
+
     fn body_findings(&self) -> BodyFindings<'_> {
         if let Some(body) = &self.body {
             let scan = body.content().map(|content| &content.json);
             return BodyFindings::new(&self.metering, scan, body.extent());
         }
-        let extent = if self.status.is_none() {
-            Extent::Cut
-        } else if self.is_foreign && self.has_measures_left() {
+        let extent = if self.is_upgraded() && self.has_measures_left() {
             Extent::Unreadable
+        } else if self.status.is_none() || (!self.has_ended && self.metering.reads_metadata()) {
+            Extent::Cut
         } else {
             Extent::Whole
         };
@@ -235,15 +258,7 @@ fn stated<'v>(values: impl IntoIterator<Item = &'v [u8]>) -> Option<Finding> {
     Some(largest.map_or(Finding::Unknown, |amount| Finding::Reported(amount.into())))
 }
 
-fn declared(headers: &[Entry<'_>]) -> Declared {
-    let value = values(headers, "content-type").next().unwrap_or_default();
-    let media_type = value.split(|byte| *byte == b';').next().unwrap_or(value);
-    let media_type = media_type.trim_ascii();
-    if media_type.eq_ignore_ascii_case(b"application/json") {
-        Declared::Json
-    } else if media_type.eq_ignore_ascii_case(b"text/event-stream") {
-        Declared::Events
-    } else {
-        Declared::Other
-    }
+fn announces_events(headers: &[Entry<'_>]) -> bool {
+    values(headers, "content-type")
+        .any(|value| value.to_ascii_lowercase().starts_with(b"text/event-stream"))
 }

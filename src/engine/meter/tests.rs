@@ -95,9 +95,10 @@ fn cut(body: &str) -> Response<'_> {
 fn reported_absent_and_unknown_are_told_apart() {
     let none = Ratio::ZERO;
     let two = Ratio::from(2);
-    let json: &[Entry<'_>] = &[(b"content-type", b"application/json; charset=utf-8")];
+    let mislabelled: &[Entry<'_>] = &[(b"content-encoding", b"utf-8")];
     let running = "data: {\"usage\": {\"input\": 2, \"output\": 2}}\n\n";
     let finished = format!("{running}data: {{\"done\": true}}\n\n");
+    let broken = format!("data: {{oops}}\n\n{finished}");
     let steps = r#"{"usage": {"steps": [{"input": 1}, {"input": 1}], "input": 9}}"#;
     #[rustfmt::skip]
     let cases = [
@@ -109,7 +110,9 @@ fn reported_absent_and_unknown_are_told_apart() {
         // A back end that gives no length may end a response in its middle.
         (whole(r#"{"data": [1, 2, "#), Extent::Cut, [Partial(two), Unknown, Unknown]),
         (cut(r#"{"data": [1, 2]}"#), Extent::Cut, [Partial(two), Unknown, Unknown]),
-        (Response { headers: json, ..cut(r#"{"data": [1, 2]}"#) }, Extent::Whole, [Reported(two), Absent, Absent]),
+        (Response { headers: mislabelled, ..whole(r#"{"data": [1, 2]}"#) }, Extent::Whole, [Reported(two), Absent, Absent]),
+        (whole(r#"{"usage": {"input": [2]}}"#), Extent::Whole, [Absent, Unknown, Absent]),
+        (whole(&broken), Extent::Whole, [Partial(none), Reported(two), Reported(two)]),
         (whole("<html>"), Extent::Unreadable, [Partial(none), Unknown, Unknown]),
         (whole("id,name\n1,a\n"), Extent::Unreadable, [Partial(none), Unknown, Unknown]),
         (whole("data: {oops}\n\n"), Extent::Unreadable, [Partial(none), Unknown, Unknown]),
@@ -194,11 +197,22 @@ fn a_compressed_body_that_is_cut_counts_all_that_was_flushed() {
 }
 
 #[test]
+fn a_chunk_may_decode_to_only_so_much() {
+    let body = zstd::encode_all(&vec![b' '; 65 << 20][..], 1).unwrap();
+    let response = Response {
+        headers: &[(b"content-encoding", b"zstd")],
+        body: &body,
+        ..Response::default()
+    };
+    assert_eq!(response.in_chunks_of(usize::MAX).extent, Extent::Unreadable);
+}
+
+#[test]
 fn of_a_body_that_cannot_be_decoded_nothing_is_known() {
     for coding in ["compress", "gzip, br", "gzip", "zstd"] {
         let response = Response {
             headers: &[(b"content-encoding", coding.as_bytes())],
-            ..whole(r#"{"data": [1, 2, 3, 4, 5]}"#)
+            ..whole("\x1f\x1f not what any of them would write")
         };
         let metered = response.metered();
         assert_eq!(metered.extent, Extent::Unreadable, "{coding}");

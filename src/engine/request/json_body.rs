@@ -4,11 +4,9 @@ use serde_json::value::RawValue;
 
 use super::http::Body;
 use super::problem::Problem;
-use crate::json::{self, Fields, is_alike};
+use crate::json::{self, BYTE_ORDER_MARK, Fields, is_alike};
 use crate::policy::Policy;
 use crate::policy::value::list::MOST_ITEMS;
-
-const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 /// A request's body, which is parsed only when a route needs it, and then only once.
 #[derive(Default)]

@@ -135,7 +135,8 @@ impl Settling<'_> {
             cost: decided.cost,
             was_estimate: decided.was_estimate && !was_known,
             was_unsettled: decided.was_unsettled && !was_settled && !was_set(notes.returned),
-            // An attempt that leaves the reservation open can bear an estimate out, but adds none.
+            // An attempt that leaves the reservation open does not change the price, so it cannot
+            // turn a certain one into an estimate.
             was_priced: stays_open && (was_known || !decided.was_estimate),
         }
     }

@@ -17,7 +17,7 @@ pub(super) struct Before {
     pub was_estimate: bool,
     /// No receipt of the request had come back.
     pub was_unsettled: bool,
-    /// Another attempt had told what the request costs, and this one adds nothing to that.
+    /// The price was certain already, so an estimate in this attempt is not counted.
     pub was_priced: bool,
 }
 

@@ -15,7 +15,7 @@ use crate::policy::{Name, Policy};
 use crate::store::StoreError;
 use crate::telemetry::{DomainMetrics, EstimateCause};
 use crate::thread_shard;
-pub use tally::is_cumulative;
+pub use tally::is_tally;
 use tally::{Step, Tally};
 
 const SHARDS: usize = 16;

@@ -65,7 +65,7 @@ impl Reading {
 }
 
 /// Whether a key is a tally's, and not a limit's or a mark's.
-pub fn is_cumulative(key: Key) -> bool {
+pub fn is_tally(key: Key) -> bool {
     key.0.0.starts_with(KEY_PREFIX)
 }
 

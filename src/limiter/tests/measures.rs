@@ -34,6 +34,7 @@ routes:
   extra: { path: /extra, cost: extra }
   sum: { path: /sum, cost: all }
   ask: { path: /ask, cost: "reported(plain) ? plain : absent(plain) ? 1 : 2" }
+  any: { path: /any, cost: "reported(rows) ? 100 : 1" }
   cached: { path: /cached, cost: "is_cached ? 1 : 5" }
   inverse: { path: /inverse, cost: 100 / plain }
   text: { path: /text, cost: bytes + total }
@@ -89,6 +90,7 @@ async fn each_response_has_its_price_and_an_estimate_its_cause() {
         ("/ask", whole(r#"{"n": 7}"#), 7.0, None),
         ("/ask", whole("{}"), 1.0, None),
         ("/ask", cut(""), 2.0, Some("cut")),
+        ("/any", whole("<html>"), 1.0, Some("unreadable")),
         ("/cached", whole(r#"{"source": "cache"}"#), 1.0, None),
         ("/cached", whole(r#"{"source": "disk"}"#), 5.0, None),
         ("/inverse", whole(r#"{"n": 0}"#), 1.0, Some("unreadable")),

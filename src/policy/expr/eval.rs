@@ -87,8 +87,8 @@ impl<'e> Env<'e> {
         }
     }
 
-    /// Makes an expression that depends on an unknown part of the response fail with
-    /// [`Fault::Unknown`].
+    /// Makes an expression fail with [`Fault::Unknown`] if it needs a part of the response that has
+    /// not been seen. What was seen of a response that was cut still counts.
     pub fn without_estimates(self) -> Self {
         Self {
             basis: Basis::Seen,
@@ -310,9 +310,13 @@ impl Cond {
             },
             Self::Has(attribute) => Ok(env.inputs.has(*attribute)),
             Self::Reported(measure) => match env.finding(*measure) {
-                Some(Finding::Reported(_) | Finding::Partial(_)) => Ok(true),
+                Some(Finding::Reported(_)) => Ok(true),
+                // A count that was cut stands at 0 even if its field never came.
+                Some(Finding::Partial(amount)) if amount != Ratio::ZERO => Ok(true),
                 Some(Finding::Absent) => Ok(false),
-                Some(Finding::Unknown | Finding::LeftOut) => env.allow_estimate().map(|()| false),
+                Some(Finding::Partial(_) | Finding::Unknown | Finding::LeftOut) => {
+                    env.allow_estimate().map(|()| false)
+                }
                 // The reservation is for a response that reports each measure at its estimate.
                 None => env.allow_estimate().map(|()| true),
             },

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::json::{Answer, Query};
 use crate::policy::expr::Measure;
+use crate::policy::value::source::Source;
 
 /// A policy's measures, ready for reading a response. It is apart from the policy, since a response
 /// may outlast a reload.
@@ -42,6 +43,13 @@ impl Metering {
             last_event,
             query: query.into(),
         }
+    }
+
+    /// Whether any measure comes from Envoy's metadata.
+    pub fn reads_metadata(&self) -> bool {
+        let measures = self.measures.iter();
+        let mut sources = measures.flat_map(|metered| &metered.measure.sources);
+        sources.any(|source| matches!(source, Source::Metadata(..)))
     }
 }
 

@@ -27,16 +27,23 @@ pub async fn run(mut call: Pin<Box<impl Future<Output = ()> + Send + 'static>>) 
             let moved = spawn_blocking(move || {
                 // No waker is needed, because the call is polled again when it is back.
                 let turn = take_turn(call.as_mut(), &mut Context::from_waker(Waker::noop()));
-                (call, turn)
+                Moved { call, turn }
             });
             // This fails only if the runtime is stopping, or the call has panicked.
             let Ok(back) = moved.await else { return };
-            (call, turn) = back;
+            call = back.call;
+            turn = back.turn;
         }
         if turn == Turn::Ended {
             return;
         }
     }
+}
+
+/// A call that has had a turn on another thread.
+struct Moved<F> {
+    call: Pin<Box<F>>,
+    turn: Turn,
 }
 
 /// How a call's turn came to an end.

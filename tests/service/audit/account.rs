@@ -80,6 +80,9 @@ impl Entry {
         }
         let prices = &self.script.prices;
         let mut dues = self.dues_for_the_response();
+        if self.sent_offset().is_some() && self.received_offset() == 0 {
+            dues.extend(self.script.cut_before_body.clone());
+        }
         if !self.got_the_head() {
             let has_left = self.script.ending == Ending::ClientLeaves;
             if has_left || self.exposure == Exposure::StreamStalled {

@@ -6,7 +6,7 @@ use serde_json::Value as Json;
 
 use super::dice::Dice;
 use super::encoding::Encoding;
-use super::prices::{Answered, Prices};
+use super::prices::{Answered, Due, Prices};
 use super::wire::Wire;
 
 /// The longest response that Envoy holds back for its headers to show the settled price.
@@ -73,6 +73,8 @@ pub struct Script {
     pub request: Request,
     pub response: Response,
     pub prices: Prices,
+    /// For a body that Weir cannot decode, the charge if none of it arrives.
+    pub cut_before_body: Option<Due>,
     pub pause: Pause,
     pub ending: Ending,
     pub wire: Wire,
@@ -110,9 +112,11 @@ impl Script {
         if !has_body {
             call.response.body.clear();
         }
+        let mut cut_before_body = None;
         if encoding == Encoding::Private
             && let Answered::ByBody(prices) = &call.prices.answered
         {
+            cut_before_body = Some(prices.at_head.clone());
             call.prices.answered = Answered::ByHead(prices.undecodable.clone());
             call.response.hidden = 0..0;
         }
@@ -122,6 +126,7 @@ impl Script {
             request: call.request,
             response: call.response,
             prices: call.prices,
+            cut_before_body,
             pause,
             ending,
             wire,

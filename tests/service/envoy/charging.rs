@@ -33,13 +33,14 @@ fn both_ways() -> [Gateway; 2] {
 #[test]
 fn a_measure_is_charged_whatever_its_size_and_spelling() {
     for gateway in both_ways() {
-        let cases: [(&str, &[&str], f64); 6] = [
+        let cases: [(&str, &[&str], f64); 7] = [
             ("tokens", &["1000000001"], 1_000_000_001.0),
             ("tokens", &["99999999999999999999999"], 9e12),
             ("tokens", &["2.5"], 3.0),
             ("tokens", &["4", "70"], 70.0),
             ("tokens", &["-5"], 9.0),
             ("noted", &["1000000001"], 1_000_000_001.0),
+            ("noted", &["2.5"], 3.0),
         ];
         for (index, (limit, reported, charged)) in cases.into_iter().enumerate() {
             let headers: Vec<_> = reported
@@ -63,7 +64,7 @@ fn a_measure_is_charged_whatever_its_size_and_spelling() {
         }
         assert_eq!(
             gateway.weir.metric("weir_receipts_total"),
-            6.0,
+            7.0,
             "none is settled twice"
         );
     }

@@ -174,7 +174,7 @@ fn settles_credits(gateway: &Gateway) {
     );
     assert_eq!(
         gateway
-            .call("GET /v1/candles?limit=5", "k", &["x-rows-returned: 7"])
+            .call("GET /v1/candles", "k", &["x-rows-returned: 7"])
             .header("x-credits-used"),
         "10"
     );

@@ -1,10 +1,9 @@
 //! One entry of the `attributes` section.
 
 use std::ops::RangeInclusive;
-
-use super::tables::NamedTable;
 use std::sync::Arc;
 
+use super::tables::NamedTable;
 use crate::digest::Digest;
 use crate::json::{Operation, Query};
 use crate::policy::compile::Compiler;

@@ -4,12 +4,12 @@
 use crate::engine::{Decision, Meter, ResponseSummary, Stage};
 use crate::limiter::Limiter;
 use crate::proto::ext_proc::processing_mode::BodyMode;
+use crate::server::grpc::aside::step_aside;
 use crate::server::messages::ext_proc::{Changes, Message, Part, number, put_go_on, put_mode};
 use crate::telemetry::TokenResult;
 
 /// Envoy answers 500 if a response that it buffers passes 1 MiB.
 const LARGEST_HELD_RESPONSE: usize = 1_000_000;
-const SWITCHING_PROTOCOLS: u16 = 101;
 
 /// A request that has gone on to the back end, and whose response Weir has work to do on.
 pub struct Admitted<'e> {
@@ -76,7 +76,7 @@ impl<'e> Admitted<'e> {
     }
 
     pub fn is_upgraded(&self) -> bool {
-        self.meter.status == Some(SWITCHING_PROTOCOLS)
+        self.meter.is_upgraded()
     }
 
     /// Appends the answer to a message that comes after the decision.
@@ -100,6 +100,9 @@ impl<'e> Admitted<'e> {
     }
 
     async fn take_response_chunk(&mut self, chunk: &Message, out: &mut Vec<u8>) {
+        if self.meter.is_compressed() {
+            step_aside().await;
+        }
         self.meter.read_chunk(chunk.body());
         // A body that is held comes whole, even if trailers are still to follow.
         if chunk.end_of_stream || self.is_held {

@@ -70,12 +70,13 @@ async fn converse(
 ) -> Result<(), Status> {
     // An answer is never broken off, since it may be in the middle of a charge.
     let mut closing = std::pin::pin!(shared.closing.cancelled());
-    let mut awaited = None;
+    // While this is set, a shutdown waits for the exchange.
+    let mut open_stream = None;
     while !exchange.is_over() {
         // A WebSocket may last for days, and goes on without Weir at a price that is known.
         let is_upgraded = exchange.is_upgraded();
         if is_upgraded {
-            awaited = None;
+            open_stream = None;
         }
         let received = tokio::select! {
             biased;
@@ -84,7 +85,7 @@ async fn converse(
             () = shared.draining.cancelled(), if is_upgraded => None,
         };
         let Some(message) = received else { break };
-        awaited.get_or_insert_with(|| shared.streams.open());
+        open_stream.get_or_insert_with(|| shared.streams.open());
         let mut answer = framing::blank_frame(ANSWER_CAPACITY);
         exchange.answer(message, stream, &mut answer).await?;
         let is_sent = tokio::select! {
