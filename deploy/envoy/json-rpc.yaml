@@ -156,6 +156,7 @@ static_resources:
       common_lb_config:
         healthy_panic_threshold:
           value: 1
+        update_merge_window: 0s
       ignore_health_on_host_removal: true
       typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:

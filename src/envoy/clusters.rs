@@ -133,8 +133,13 @@ fn replicas(check: Json, protocol: Json) -> Json {
             "enforcing_consecutive_5xx": 0,
             "max_ejection_percent": 100,
         },
-        // Only when none seems well are all tried: one may have come back since its last check.
-        "common_lb_config": { "healthy_panic_threshold": { "value": 1 } },
+        "common_lb_config": {
+            // Only when none seems well are all tried: one may have come back since its last check.
+            "healthy_panic_threshold": { "value": 1 },
+            // Envoy would otherwise tell its workers of a change up to a second late. They could
+            // then spend all of a call's retries on a replica that has gone.
+            "update_merge_window": "0s",
+        },
         "ignore_health_on_host_removal": true,
         "typed_extension_protocol_options": {
             "envoy.extensions.upstreams.http.v3.HttpProtocolOptions": protocol,

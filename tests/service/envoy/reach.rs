@@ -94,18 +94,14 @@ fn survives_restarts(policy: String) {
     };
     let statuses: Vec<u16> = std::thread::scope(|scope| {
         let clients = [0; 4].map(|_| scope.spawn(|| load().collect::<Vec<_>>()));
-        for turn in 0..6 {
+        for turn in 0..12 {
             // The other has only just started, so Envoy may not know that it is back.
             let old = replicas.remove(0);
-            eventually("it takes calls", || {
-                (old.metric("weir_decisions_total") > 20.0).then_some(())
-            });
             assert!(old.terminate().success());
+            eventually("the other has taken its calls", || {
+                (replicas[0].metric("weir_decisions_total") > 20.0).then_some(())
+            });
             replicas.push(replica_on(&policy, &addresses[turn % 2]));
-            if turn == 2 {
-                assert!(replicas.remove(0).terminate().success());
-                replicas.insert(0, replica_on(&policy, &addresses[1]));
-            }
         }
         is_done.store(true, Relaxed);
         clients
@@ -113,10 +109,11 @@ fn survives_restarts(policy: String) {
             .flat_map(|client| client.join().unwrap())
             .collect()
     });
-    let others: Vec<_> = statuses.iter().filter(|status| **status != 429).collect();
-    assert!(
-        others.is_empty(),
-        "{others:?} of {}\n{}",
+    let undecided = statuses.iter().filter(|status| **status != 429).count();
+    assert_eq!(
+        undecided,
+        0,
+        "of {} requests, with {}",
         statuses.len(),
         std::fs::read_to_string(policy).unwrap()
     );
