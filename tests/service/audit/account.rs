@@ -12,11 +12,8 @@ use super::script::{Ending, Pause, Script};
 /// What a fault may have done to an exchange. Each allows only what the documentation does.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Exposure {
-    /// Nothing. This is so for reloads too, and for what is open during a restart.
+    /// Nothing. This is so for reloads and restarts too.
     None,
-    /// It began while a replica was stopping, behind the rate-limit filter. If Lua's call to settle
-    /// failed, its headers show the reservation. Its charge is as with no fault.
-    HeadersAtRisk,
     /// Weir did not answer its request in time, under `on_unreachable: deny`.
     Undecided,
     /// Its ext_proc stream was open during a stall. Envoy may have cut it, but Weir must settle it.
@@ -95,10 +92,7 @@ impl Entry {
                 dues.push(prices.failed.clone());
             }
         }
-        if !matches!(
-            self.exposure,
-            Exposure::None | Exposure::HeadersAtRisk | Exposure::StreamStalled
-        ) {
+        if !matches!(self.exposure, Exposure::None | Exposure::StreamStalled) {
             dues.push(prices.reserved.clone());
         }
         dues.dedup();

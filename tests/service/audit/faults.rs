@@ -74,11 +74,7 @@ fn restart(run: &mut Run, victim: usize, mut open: Vec<Exchange>, mut untimely: 
     weir.signal("TERM");
     weir.await_log("shutting down");
     if run.deployment.replicas.len() > 1 {
-        let exposure = match run.deployment.setup.plan.front_door {
-            FrontDoor::ExtProc => Exposure::None,
-            FrontDoor::RateLimitFilter => Exposure::HeadersAtRisk,
-        };
-        run.play(std::mem::take(&mut untimely), exposure);
+        run.play(std::mem::take(&mut untimely), Exposure::None);
     }
     // A replica stays for its streams, but a receipt has to be good for the next process.
     if run.deployment.setup.plan.front_door == FrontDoor::ExtProc {

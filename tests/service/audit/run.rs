@@ -61,10 +61,7 @@ impl Run {
     /// over. A fault that follows has no excuse for losing those.
     pub fn await_records(&mut self, open: &[Exchange]) {
         let weir = &self.deployment.replicas[0].weir;
-        let is_owed = |entry: &&Entry| {
-            entry.was_admitted()
-                && matches!(entry.exposure, Exposure::None | Exposure::HeadersAtRisk)
-        };
+        let is_owed = |entry: &&Entry| entry.was_admitted() && entry.exposure == Exposure::None;
         let owed: Vec<_> = self.account[self.awaited..]
             .iter()
             .filter(is_owed)
