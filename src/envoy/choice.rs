@@ -38,6 +38,9 @@ fn measure_reason(measure: &Measure) -> Option<&'static str> {
     } else if is_metadata && measure.kind == MeasureKind::Decimal {
         // The rate-limit filter would send only its first six digits.
         Some("is a decimal in the metadata")
+    } else if is_metadata && measure.optional {
+        // Only the response's end shows that no filter has set it, and only ext_proc sees that.
+        Some("is optional in the metadata")
     } else {
         None
     }

@@ -115,6 +115,14 @@ impl Meter {
         })
     }
 
+    /// Whether a measure may still come in metadata, which a filter can set until the response ends.
+    pub fn awaits_metadata(&self) -> bool {
+        let mut measures = self.metering.measures.iter().zip(&self.stated);
+        measures.any(|(metered, stated)| {
+            stated.and_then(Finding::amount).is_none() && metered.reads_metadata()
+        })
+    }
+
     /// Reads the measures that are in Envoy's metadata. `find` gives the text at a filter's
     /// namespace and keys.
     pub fn read_metadata(&mut self, find: impl Fn(&str, &[String]) -> Option<String>) {
@@ -220,9 +228,7 @@ impl Meter {
         if in_body != Finding::Absent {
             return in_body;
         }
-        // A filter may set metadata until the response ends.
-        let mut sources = metered.measure.sources.iter();
-        if !self.has_ended && sources.any(|source| matches!(source, Source::Metadata(..))) {
+        if !self.has_ended && metered.reads_metadata() {
             return Finding::Unknown;
         }
         stated.unwrap_or(Finding::Absent)
@@ -235,7 +241,7 @@ impl Meter {
         }
         let extent = if self.is_upgraded() && self.has_measures_left() {
             Extent::Unreadable
-        } else if self.status.is_none() || (!self.has_ended && self.metering.reads_metadata()) {
+        } else if self.status.is_none() || (!self.has_ended && self.awaits_metadata()) {
             Extent::Cut
         } else {
             Extent::Whole

@@ -44,11 +44,12 @@ impl Metering {
             query: query.into(),
         }
     }
+}
 
-    /// Whether any measure comes from Envoy's metadata.
+impl MeteredMeasure {
+    /// Whether one of its sources is Envoy's metadata.
     pub fn reads_metadata(&self) -> bool {
-        let measures = self.measures.iter();
-        let mut sources = measures.flat_map(|metered| &metered.measure.sources);
+        let mut sources = self.measure.sources.iter();
         sources.any(|source| matches!(source, Source::Metadata(..)))
     }
 }

@@ -297,3 +297,27 @@ fn an_earning_or_a_release_that_reads_the_response_waits_for_it() {
         }
     }
 }
+
+#[test]
+fn an_optional_measure_in_metadata_is_absent_only_from_a_whole_response() {
+    let policy = "
+domain: d
+attributes: { api_key: { from: header x-api-key } }
+measures: { extras: { from: metadata own extras, estimate: 50, optional: true } }
+limits: { spend: { kind: allowance, by: api_key, limit: 1_000 } }
+defaults: { cost: 10 + extras }
+ledger: true
+";
+    for after_settling in [false, true] {
+        let folder = tempfile::tempdir().unwrap();
+        let policy = format!("{policy}reply: {{ after_settling: {after_settling} }}");
+        let bench = Bench::start(&write(&folder, "policy.yaml", policy));
+        bench.open("GET /", "whole", "").answer("200 OK", "text");
+        assert_eq!(bench.bill("d", "spend", "whole"), Bill::Exact(10.0));
+
+        let mut exchange = bench.open("GET /", "cut", "");
+        exchange.begin("200 OK", "text");
+        exchange.leave_after("text");
+        assert_eq!(bench.bill("d", "spend", "cut"), Bill::Estimated(60.0));
+    }
+}

@@ -22,6 +22,7 @@ pub struct Admitted<'e> {
     due: Option<Stage>,
     /// The price may depend on the response's body, or events may have to be taken out of it.
     pub reads_body: bool,
+    reads_measures: bool,
     counts_in_flight: bool,
     /// The response's headers are to show the settled price, and not the reservation.
     wants_final_headers: bool,
@@ -64,6 +65,7 @@ impl<'e> Admitted<'e> {
             meter,
             due: settles.then_some(Stage::Whole),
             reads_body,
+            reads_measures: settles && route.is_none_or(|route| route.reads_measures),
             counts_in_flight: route.is_none_or(|route| route.counts_in_flight),
             wants_final_headers: policy.reply.after_settling,
             is_held: false,
@@ -133,11 +135,14 @@ impl<'e> Admitted<'e> {
         if self.meter.replaces_body() && !head.end_of_stream {
             changes.remove_headers = &["content-length", "content-encoding"];
         }
+        // Envoy shows later metadata, and the response's end, only along with the body.
+        let awaits_metadata =
+            self.reads_measures && self.meter.awaits_metadata() && !self.is_upgraded();
         let mut body_mode = BodyMode::None;
         if head.end_of_stream {
             self.meter.end();
             self.settle(Stage::Whole).await;
-        } else if self.meter.wants_body() {
+        } else if self.meter.wants_body() || awaits_metadata {
             // The headers can show the final price only if Envoy holds them until the body is read.
             let length = number::<usize>(&headers, "content-length");
             let is_small = length.is_some_and(|length| length <= LARGEST_HELD_RESPONSE);
