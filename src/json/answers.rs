@@ -112,7 +112,7 @@ impl Answer {
             }
             Operation::Sum => {
                 if let Some(amount) = self.amount_of(value) {
-                    *self.amount.get_or_insert_default() += amount;
+                    self.add(amount, event);
                 }
             }
             Operation::LastSum => {
@@ -127,7 +127,7 @@ impl Answer {
             }
             Operation::Length => {
                 if let Value::Text { length, .. } = value {
-                    *self.amount.get_or_insert_default() += Amount::whole(length);
+                    self.add(Amount::whole(length), event);
                 }
             }
             Operation::Has(wanted) => {
@@ -142,6 +142,13 @@ impl Answer {
             }
             // An array is counted while its items pass.
             Operation::Count => {}
+        }
+    }
+
+    fn add(&mut self, amount: Amount, event: u64) {
+        *self.amount.get_or_insert_default() += amount;
+        if amount != Amount::ZERO {
+            self.event = event;
         }
     }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::answers::{Answer, Answers, Place, Places, Value};
 use super::keys::is_alike;
-use super::query::Query;
+use super::query::{Operation, Query};
 use super::skip::Skip;
 use super::text::Text;
 
@@ -95,6 +95,15 @@ impl Scan {
             return false;
         }
         event < answers.event || answers.event_of_last_figure == Some(event)
+    }
+
+    /// Whether an event after this one has added to a sum or a length.
+    pub fn has_grown_since(&self, event: u64) -> bool {
+        let operations = &self.answers.query.operations;
+        let mut answers = self.answers().iter().zip(operations);
+        answers.any(|(answer, operation)| {
+            matches!(operation, Operation::Sum | Operation::Length) && answer.event > event
+        })
     }
 
     /// How many documents have been read to their end.

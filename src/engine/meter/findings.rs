@@ -85,9 +85,10 @@ impl<'b> BodyFindings<'b> {
     }
 }
 
-/// Whether the policy's `last_event` has come, with all its figures.
+/// Whether the policy's `last_event` has come, with all its figures. An event that more was
+/// delivered after has only looked like it, as when one of several answers ends first.
 fn has_had_last_event(metering: &Metering, scan: &Scan) -> bool {
     let patterns = metering.last_event.iter();
     let mut matches = patterns.filter_map(|pattern| pattern.last_match(scan.answers()));
-    matches.any(|event| scan.has_figures_of(event))
+    matches.any(|event| scan.has_figures_of(event) && !scan.has_grown_since(event))
 }

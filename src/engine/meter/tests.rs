@@ -12,7 +12,7 @@ use Finding::{Absent, Partial, Reported, Unknown};
 const POLICY: &str = r#"
 domain: d
 measures:
-  rows: { from: [header x-rows, count body data] }
+  rows: { from: [header x-rows, count body data, length body text] }
   input: { from: [body usage.input, last sum body usage.steps.input] }
   output: { from: body usage.output, otherwise: 1 }
 last_event: done
@@ -130,6 +130,18 @@ fn reported_absent_and_unknown_are_told_apart() {
         assert_eq!(metered.extent, extent, "{body}");
         assert_eq!(metered.findings, findings, "{body}");
     }
+}
+
+#[test]
+fn an_event_is_not_the_last_if_more_is_delivered_after_it() {
+    let first = r#"{"done": true, "text": "one", "usage": {"output": 1}}"#;
+    let output_after = |text: &str| {
+        let later = format!(r#"{{"text": "{text}", "usage": {{"output": 2}}}}"#);
+        let body = format!("data: {first}\n\ndata: {later}\n\n");
+        cut(&body).metered().findings[2]
+    };
+    assert_eq!(output_after(""), Reported(2.into()));
+    assert_eq!(output_after("two"), Unknown);
 }
 
 /// `body` in each coding, with that coding's name.
