@@ -30,6 +30,9 @@ mod wire;
 
 use std::ops::RangeInclusive;
 
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+
 use account::Entry;
 use deployment::{Setup, Store, Unreachable};
 use dice::Dice;
@@ -97,20 +100,35 @@ fn audit(plan: &'static Plan, store: Store, unreachable: Unreachable) {
     for seed in seeds() {
         // This shows with any failure, also one of a process that does not start.
         println!("AUDIT_SEEDS={seed}");
-        let rounds = draw(setup, seed);
-        let mut run = Run::start(setup);
-        for round in rounds {
-            round.play(&mut run);
-        }
-        let findings = run.close();
-        assert!(
-            findings.is_empty(),
-            "with AUDIT_SEEDS={seed}, among {} exchanges:\n{}",
-            run.account.len(),
-            findings.summary(),
-        );
-        assert_is_strict(&run.account);
+        audit_seed(setup, seed);
     }
+}
+
+fn audit_seed(setup: Setup, seed: u64) {
+    let first_month = month();
+    let rounds = draw(setup, seed);
+    let mut run = Run::start(setup);
+    for round in rounds {
+        round.play(&mut run);
+    }
+    let findings = run.close();
+    // The plans' counters have started again, so they cannot be held against the ledger.
+    if month() != first_month {
+        drop(run);
+        return audit_seed(setup, seed);
+    }
+    assert!(
+        findings.is_empty(),
+        "with AUDIT_SEEDS={seed}, among {} exchanges:\n{}",
+        run.account.len(),
+        findings.summary(),
+    );
+    assert_is_strict(&run.account);
+}
+
+/// The present month in UTC.
+fn month() -> i8 {
+    TimeZone::UTC.to_datetime(Timestamp::now()).month()
 }
 
 /// The seed or the range in `AUDIT_SEEDS`, such as `7` or `1-20`.
