@@ -366,7 +366,7 @@ async fn abandon_calls(leaving: Leaving) {
     let mut pings = connection.ping_pong().unwrap();
     let connection = tokio::spawn(connection);
     pings.ping(h2::Ping::opaque()).await.unwrap();
-    weir.signal("STOP");
+    weir.freeze();
     let mut open_calls = Vec::new();
     let should_rate_limit = "envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
     let batch = v1::DecideBatch {

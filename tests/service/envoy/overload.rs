@@ -172,7 +172,7 @@ fn assert_a_stall_is_free(weir: &Weir, envoy: &Envoy, status: u16) {
     let half_sent = begin_prompt(envoy, "stalled");
     // By the time that this is answered, Weir has asked for the other's body.
     assert_eq!(ask("before"), 200);
-    weir.signal("STOP");
+    weir.freeze();
     thread::scope(|scope| {
         scope.spawn(|| assert_eq!(finish_prompt(half_sent), status));
         assert_eq!(ask("stalled"), status);

@@ -97,7 +97,7 @@ fn a_reservation_made_in_a_stall_is_settled_as_usual() {
     );
 
     // The third settlement reaches Redis before its reservation does.
-    weir.signal("STOP");
+    weir.freeze();
     signal(&redis.process, "CONT");
     await_catching_up(&other);
     assert_eq!(other.post("/v1/settle", &elsewhere).status, 200);
