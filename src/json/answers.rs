@@ -16,7 +16,7 @@ pub struct Answer {
     pub order: u64,
     /// A value that was to be a number of 0 or more was something else.
     pub has_skipped: bool,
-    /// The number of the last event in which something was found.
+    /// The number of the last event that met a `has`, gave a `last sum`, or added to a sum or a length.
     pub event: u64,
     /// What a `last sum` has come to in that event.
     event_sum: Amount,

@@ -85,8 +85,8 @@ impl<'b> BodyFindings<'b> {
     }
 }
 
-/// Whether the policy's `last_event` has come, with all its figures. An event that more was
-/// delivered after has only looked like it, as when one of several answers ends first.
+/// Whether the policy's `last_event` has come, with all its figures. An event is not the last if a
+/// later one adds to a sum or a length, as when one of several answers ends first.
 fn has_had_last_event(metering: &Metering, scan: &Scan) -> bool {
     let patterns = metering.last_event.iter();
     let mut matches = patterns.filter_map(|pattern| pattern.last_match(scan.answers()));

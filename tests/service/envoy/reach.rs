@@ -90,7 +90,8 @@ fn survives_restarts(policy: String) {
     let mut replicas = vec![first, replica_on(&policy, &addresses[1])];
     let is_done = AtomicBool::new(false);
     let load = || {
-        std::iter::from_fn(|| (!is_done.load(Relaxed)).then(|| status(&envoy.address))).take(50_000)
+        std::iter::from_fn(|| (!is_done.load(Relaxed)).then(|| status(&envoy.address)))
+            .take(100_000)
     };
     let statuses: Vec<u16> = std::thread::scope(|scope| {
         let clients = [0; 4].map(|_| scope.spawn(|| load().collect::<Vec<_>>()));
@@ -109,11 +110,10 @@ fn survives_restarts(policy: String) {
             .flat_map(|client| client.join().unwrap())
             .collect()
     });
-    let undecided = statuses.iter().filter(|status| **status != 429).count();
-    assert_eq!(
-        undecided,
-        0,
-        "of {} requests, with {}",
+    let others: Vec<_> = statuses.iter().filter(|status| **status != 429).collect();
+    assert!(
+        others.is_empty(),
+        "{others:?} of {}\n{}",
         statuses.len(),
         std::fs::read_to_string(policy).unwrap()
     );
