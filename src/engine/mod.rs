@@ -50,8 +50,8 @@ pub use request::proxied::{
 };
 pub use request::{Descriptor, Entry, LimitOverride, Request};
 pub use settle::{
-    COMPLETE_KEY, Extent, MEASURE_PREFIX, RECEIPT_KEY, ResponseSummary, STATUS_KEY, Settlement,
-    Stage,
+    COMPLETE_KEY, Extent, MEASURE_PREFIX, ONLY_HEADERS, RECEIPT_KEY, ResponseSummary, STATUS_KEY,
+    Settlement, Stage,
 };
 use tokens::Keyring;
 use unsettled::{OpenReceipt, OpenReceipts};

@@ -23,7 +23,7 @@ pub fn ext_proc_reason(policy: &Policy) -> Option<String> {
         }
     }
     for measure in &policy.scope.measures {
-        if let Some(reason) = measure_reason(measure) {
+        if let Some(reason) = measure_reason(policy, measure) {
             return Some(format!("the measure `{}` {reason}", measure.name));
         }
     }
@@ -31,16 +31,16 @@ pub fn ext_proc_reason(policy: &Policy) -> Option<String> {
 }
 
 /// Why this measure needs ext_proc, if it does.
-fn measure_reason(measure: &Measure) -> Option<&'static str> {
+fn measure_reason(policy: &Policy, measure: &Measure) -> Option<&'static str> {
     let is_metadata = matches!(measure.sources[..], [Source::Metadata(..)]);
     if measure.sources.len() > 1 {
         Some("has several sources")
     } else if is_metadata && measure.kind == MeasureKind::Decimal {
         // The rate-limit filter would send only its first six digits.
         Some("is a decimal in the metadata")
-    } else if is_metadata && measure.optional {
-        // Only the response's end shows that no filter has set it, and only ext_proc sees that.
-        Some("is optional in the metadata")
+    } else if is_metadata && measure.optional && policy.reply.after_settling {
+        // Lua settles at the response's head, and would take the measure for absent too soon.
+        Some("is optional, and may be set after the response's headers")
     } else {
         None
     }

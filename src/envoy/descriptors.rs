@@ -7,8 +7,8 @@ use serde_json::{Value as Json, json};
 
 use super::yaml::extension;
 use crate::engine::{
-    ANCHOR_KEY, COMPLETE_KEY, HEADER_PREFIX, MEASURE_PREFIX, RECEIPT_KEY, REPEATS_PREFIX,
-    STATUS_KEY, TARGET_KEY,
+    ANCHOR_KEY, COMPLETE_KEY, HEADER_PREFIX, MEASURE_PREFIX, ONLY_HEADERS, RECEIPT_KEY,
+    REPEATS_PREFIX, STATUS_KEY, TARGET_KEY,
 };
 use crate::policy::Policy;
 use crate::policy::expr::Measure;
@@ -103,10 +103,20 @@ fn settlement(policy: &Policy) -> Json {
     let mut actions = vec![
         from_metadata(RECEIPT_KEY, RATE_LIMIT, &["receipt"], false),
         from_expression(STATUS_KEY, "response.code"),
-        json!({ "generic_key": { "descriptor_key": COMPLETE_KEY, "descriptor_value": "true" } }),
+        completeness(policy),
     ];
     actions.extend(policy.scope.measures.iter().filter_map(measure_action));
     json!({ "apply_on_stream_done": true, "actions": actions })
+}
+
+/// Says whether the settlement has every measure that the response had.
+fn completeness(policy: &Policy) -> Json {
+    if !policy.scope.measures.iter().any(Measure::reads_metadata) {
+        return json!({ "generic_key": { "descriptor_key": COMPLETE_KEY, "descriptor_value": "true" } });
+    }
+    // Envoy sets one of its response flags whenever a stream ends early.
+    let text = format!("response.flags == 0 ? 'true' : '{ONLY_HEADERS}'");
+    from_expression(COMPLETE_KEY, &text)
 }
 
 /// Sends a measure as text, since Envoy drops a `hits_addend` of over a billion.

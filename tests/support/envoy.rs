@@ -3,6 +3,8 @@
 use std::net::TcpStream;
 use std::process::{Command, Stdio};
 
+use serde_json::{Value as Json, json};
+
 pub use super::back_end::back_end;
 use super::weir::{run, texts};
 use super::{Process, Weir, eventually, free_port, http};
@@ -34,6 +36,15 @@ pub fn generated(policy: &str, replicas: &[&Weir], flags: &[&str]) -> String {
     let (code, config, errors) = texts(run(&[&args, flags].concat()));
     assert_eq!(code, 0, "{errors}");
     config
+}
+
+/// `config` with a filter of the user's own, just before the one called `next`.
+pub fn add_filter(config: &str, typed_config: Json, next: &str) -> String {
+    let filter = json!({ "name": "own", "typed_config": typed_config });
+    let entry = format!("- name: {next}");
+    let line = config.lines().find(|line| line.ends_with(&entry)).unwrap();
+    let indent = line.strip_suffix(&entry).unwrap();
+    config.replace(line, &format!("{indent}- {filter}\n{line}"))
 }
 
 impl Envoy {

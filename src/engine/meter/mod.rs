@@ -115,12 +115,13 @@ impl Meter {
         })
     }
 
-    /// Whether a measure may still come in metadata, which a filter can set until the response ends.
+    /// Whether a measure may still come in metadata.
     pub fn awaits_metadata(&self) -> bool {
         let mut measures = self.metering.measures.iter().zip(&self.stated);
-        measures.any(|(metered, stated)| {
-            stated.and_then(Finding::amount).is_none() && metered.reads_metadata()
-        })
+        let is_lacking = measures.any(|(metered, stated)| {
+            stated.and_then(Finding::amount).is_none() && metered.measure.reads_metadata()
+        });
+        is_lacking && !self.has_ended
     }
 
     /// Reads the measures that are in Envoy's metadata. `find` gives the text at a filter's
@@ -156,7 +157,7 @@ impl Meter {
         }
     }
 
-    /// Says, after the head, that the body will not be shown.
+    /// Says, after the head, that the body is not to be read.
     pub fn ignore_body(&mut self) {
         self.body = None;
     }
@@ -202,12 +203,16 @@ impl Meter {
             let finding = self.finding(metered, *stated, &body);
             measures.push((metered.measure.name.as_bytes(), finding));
         }
+        let extent = match body.extent {
+            Extent::Whole if self.awaits_metadata() => Extent::Cut,
+            extent => extent,
+        };
         ResponseSummary {
             domain,
             receipt,
             status: self.status,
             measures,
-            extent: body.extent,
+            extent,
             ..ResponseSummary::default()
         }
     }
@@ -228,7 +233,7 @@ impl Meter {
         if in_body != Finding::Absent {
             return in_body;
         }
-        if !self.has_ended && metered.reads_metadata() {
+        if !self.has_ended && metered.measure.reads_metadata() {
             return Finding::Unknown;
         }
         stated.unwrap_or(Finding::Absent)
@@ -241,7 +246,7 @@ impl Meter {
         }
         let extent = if self.is_upgraded() && self.has_measures_left() {
             Extent::Unreadable
-        } else if self.status.is_none() || (!self.has_ended && self.awaits_metadata()) {
+        } else if self.status.is_none() {
             Extent::Cut
         } else {
             Extent::Whole

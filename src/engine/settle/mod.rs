@@ -32,7 +32,8 @@ use crate::policy::Policy;
 use crate::telemetry::{DomainMetrics, Incident, TokenResult};
 use settling::Settling;
 pub use summary::{
-    COMPLETE_KEY, Extent, MEASURE_PREFIX, RECEIPT_KEY, ResponseSummary, STATUS_KEY, Stage,
+    COMPLETE_KEY, Extent, MEASURE_PREFIX, ONLY_HEADERS, RECEIPT_KEY, ResponseSummary, STATUS_KEY,
+    Stage,
 };
 
 /// What came of bringing a receipt back.

@@ -7,6 +7,7 @@ use crate::limit::LARGEST_LIMIT;
 use crate::policy::Ratio;
 use crate::policy::expr::inputs::Finding;
 use crate::policy::expr::{Measure, MeasureKind};
+use crate::policy::value::source::Source;
 use crate::telemetry::EstimateCause;
 
 /// The key of the receipt, in the call to `ShouldRateLimit` with which Envoy settles.
@@ -15,6 +16,8 @@ pub const RECEIPT_KEY: &str = "weir.receipt";
 pub const STATUS_KEY: &str = "weir.status";
 /// The key with which that call says that it has every measure that the response had.
 pub const COMPLETE_KEY: &str = "weir.complete";
+/// That key's value, in place of `true`, for a response that was cut after its headers.
+pub const ONLY_HEADERS: &str = "headers";
 /// With a measure's name after it, the key of that measure's amount.
 pub const MEASURE_PREFIX: &str = "weir.measure.";
 /// The other way to send a measure: its name is the value of this key, and its amount is the
@@ -90,9 +93,14 @@ impl<'a> ResponseSummary<'a> {
                 summary.take_entry(key, value, descriptor.hits);
             }
         }
-        let is_complete = (COMPLETE_KEY.as_bytes(), &b"true"[..]);
-        if request.entries.contains(&is_complete) {
+        let says = |value: &str| {
+            let entry = (COMPLETE_KEY.as_bytes(), value.as_bytes());
+            request.entries.contains(&entry)
+        };
+        if says("true") {
             summary.extent = Extent::of_complete(summary.status);
+        } else if says(ONLY_HEADERS) {
+            summary.extent = Extent::Cut;
         }
         Some(summary)
     }
@@ -116,6 +124,9 @@ impl<'a> ResponseSummary<'a> {
             (Some((_, finding)), _) => *finding,
             (None, Extent::Unstated) => Finding::LeftOut,
             (None, Extent::Whole) => Finding::Absent,
+            (None, Extent::Cut) if self.status.is_some() && is_in_headers(measure) => {
+                Finding::Absent
+            }
             (None, Extent::Cut | Extent::Unreadable) => Finding::Unknown,
         };
         let is_whole = measure.kind != MeasureKind::Decimal;
@@ -163,6 +174,12 @@ impl<'a> ResponseSummary<'a> {
             }
         }
     }
+}
+
+/// Whether only a response's headers can have the measure.
+fn is_in_headers(measure: &Measure) -> bool {
+    let mut sources = measure.sources.iter();
+    sources.all(|source| matches!(source, Source::Header(_)))
 }
 
 fn is_largest(amount: Ratio) -> bool {

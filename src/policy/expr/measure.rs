@@ -32,6 +32,12 @@ pub enum MeasureKind {
 }
 
 impl Measure {
+    /// Whether one of its sources is Envoy's metadata, which a filter can set until the response ends.
+    pub fn reads_metadata(&self) -> bool {
+        let mut sources = self.sources.iter();
+        sources.any(|source| matches!(source, Source::Metadata(..)))
+    }
+
     /// Whether the body gives it only by counting or adding up. What has been delivered then always
     /// gives an amount, and that is 0 if there was nothing to count.
     pub fn is_cumulative(&self) -> bool {

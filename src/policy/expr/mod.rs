@@ -67,6 +67,8 @@ pub struct Uses {
     pub response: bool,
     /// It reads a measure.
     pub measures: bool,
+    /// It reads a measure that may come from Envoy's metadata.
+    pub metadata: bool,
     /// It reads a part of the [`inputs::Answer`] that only a reply knows.
     pub answer: bool,
     /// It reads the status or code of Weir's own refusal, which `count_when` knows too.
@@ -77,11 +79,12 @@ pub struct Uses {
 
 impl Uses {
     /// Adds what a part of the expression uses.
-    fn include(&mut self, part: Self) {
+    pub fn include(&mut self, part: Self) {
         self.attributes = self.attributes.with(part.attributes);
         self.cost |= part.cost;
         self.response |= part.response;
         self.measures |= part.measures;
+        self.metadata |= part.metadata;
         self.answer |= part.answer;
         self.refusal |= part.refusal;
         self.weight += part.weight;

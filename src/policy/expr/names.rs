@@ -176,6 +176,7 @@ impl Scope {
         let mut uses = Uses {
             response: true,
             measures: true,
+            metadata: measure.reads_metadata(),
             ..measure.estimate.uses
         };
         if let Some(otherwise) = &measure.otherwise {

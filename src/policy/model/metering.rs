@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use crate::json::{Answer, Query};
 use crate::policy::expr::Measure;
-use crate::policy::value::source::Source;
 
 /// A policy's measures, ready for reading a response. It is apart from the policy, since a response
 /// may outlast a reload.
@@ -43,14 +42,6 @@ impl Metering {
             last_event,
             query: query.into(),
         }
-    }
-}
-
-impl MeteredMeasure {
-    /// Whether one of its sources is Envoy's metadata.
-    pub fn reads_metadata(&self) -> bool {
-        let mut sources = self.measure.sources.iter();
-        sources.any(|source| matches!(source, Source::Metadata(..)))
     }
 }
 

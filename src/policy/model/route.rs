@@ -47,6 +47,8 @@ pub struct Route {
     /// Whether an admitted request gets a receipt.
     pub settles: bool,
     pub reads_measures: bool,
+    /// Whether one of the measures that it reads may come from Envoy's metadata.
+    pub reads_metadata: bool,
     /// Whether it charges a limit on requests in flight.
     pub counts_in_flight: bool,
     /// Whether it charges a limit that [counts outcomes](super::Limit::counts_outcomes).

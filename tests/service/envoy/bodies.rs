@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use serde_json::json;
 
-use crate::support::envoy::{Envoy, Gateway, back_end, generated};
+use crate::support::envoy::{Envoy, Gateway, add_filter, back_end, generated};
 use crate::support::{Weir, eventually, free_port, http, write};
 
 fn orders(count: usize) -> String {
@@ -427,15 +427,8 @@ fn other_filters_metadata_reaches_ext_proc() {
     // It stands for the user's own authentication.
     let kind = "type.googleapis.com/envoy.extensions.filters.http.set_metadata.v3.Config";
     let metadata = json!([{ "metadata_namespace": "own", "value": { "claims": { "user": "u" }, "tokens": 12 } }]);
-    let filter = json!({ "name": "own", "typed_config": { "@type": kind, "metadata": metadata } });
-    let ours = config
-        .lines()
-        .find(|line| line.ends_with("- name: envoy.filters.http.ext_proc"))
-        .unwrap();
-    let config = config.replace(
-        ours,
-        &format!("{}- {filter}\n{ours}", &ours[..ours.find('-').unwrap()]),
-    );
+    let typed_config = json!({ "@type": kind, "metadata": metadata });
+    let config = add_filter(&config, typed_config, "envoy.filters.http.ext_proc");
     let _envoy = Envoy::run(&config, &address);
     assert_eq!(http::send(&address, "GET /", &[], "").status, 200);
     weir.await_metric("weir_receipts_total accepted", 1.0);

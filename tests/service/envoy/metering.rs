@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde_json::{Value as Json, json};
 
-use crate::support::envoy::{Envoy, generated};
+use crate::support::envoy::{Envoy, add_filter, generated};
 use crate::support::{ADMIN_TOKEN, Weir, eventually, free_port, http, write};
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -36,14 +36,27 @@ enum Bill {
 
 impl Bench {
     fn start(policy: &str) -> Self {
+        Self::with_filter(policy, None)
+    }
+
+    /// `lua` is the script of a further filter, which comes last before the router.
+    fn with_filter(policy: &str, lua: Option<&str>) -> Self {
         let weir = Weir::start(&["--policy", policy, "--admin-token", ADMIN_TOKEN]);
         let back_end = TcpListener::bind("127.0.0.1:0").unwrap();
         back_end.set_nonblocking(true).unwrap();
         let upstream = back_end.local_addr().unwrap().to_string();
         let address = format!("127.0.0.1:{}", free_port());
         let flags = ["--listen", &address, "--upstream", &upstream];
+        let mut config = generated(policy, &[&weir], &flags);
+        if let Some(lua) = lua {
+            let typed_config = json!({
+                "@type": "type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua",
+                "default_source_code": { "inline_string": lua },
+            });
+            config = add_filter(&config, typed_config, "envoy.filters.http.router");
+        }
         Self {
-            envoy: Envoy::run(&generated(policy, &[&weir], &flags), &address),
+            envoy: Envoy::run(&config, &address),
             weir,
             back_end,
         }
@@ -120,8 +133,8 @@ impl Exchange {
         http::Response::parse(&raw)
     }
 
-    /// Has the client read up to `text` and hang up, and waits until the back end is told.
-    fn leave_after(mut self, text: &str) {
+    /// Has the client read up to `text`.
+    fn read_until(&mut self, text: &str) {
         let mut raw = Vec::new();
         let mut buffer = [0; 16_384];
         while !String::from_utf8_lossy(&raw).contains(text) {
@@ -129,8 +142,13 @@ impl Exchange {
             assert!(length > 0, "the stream ended before {text}");
             raw.extend(&buffer[..length]);
         }
+    }
+
+    /// Has the client read up to `text` and hang up, and waits until the back end is told.
+    fn leave_after(mut self, text: &str) {
+        self.read_until(text);
         drop(self.client);
-        let _ = self.back_end.read(&mut buffer);
+        let _ = self.back_end.read(&mut [0]);
     }
 }
 
@@ -298,26 +316,63 @@ fn an_earning_or_a_release_that_reads_the_response_waits_for_it() {
     }
 }
 
-#[test]
-fn an_optional_measure_in_metadata_is_absent_only_from_a_whole_response() {
-    let policy = "
+const EXTRAS: &str = "
 domain: d
-attributes: { api_key: { from: header x-api-key } }
-measures: { extras: { from: metadata own extras, estimate: 50, optional: true } }
+attributes:
+  api_key: { from: header x-api-key }
+  path: { type: path, from: path }
+measures:
+  extras: { from: metadata own extras, estimate: 50, optional: true }
+  rows: { from: header x-rows, estimate: 20, optional: true }
 limits: { spend: { kind: allowance, by: api_key, limit: 1_000 } }
-defaults: { cost: 10 + extras }
+routes:
+  extras: { path: /extras, cost: 10 + extras }
+  rows: { path: /rows, cost: 10 + rows }
 ledger: true
 ";
+
+/// Stands for a filter of the user's own, which sets a measure when it sees a word in the body.
+const SETS_EXTRAS: &str = r#"
+function envoy_on_response(handle)
+  for chunk in handle:bodyChunks() do
+    if chunk:getBytes(0, chunk:length()):find("seven") then
+      handle:streamInfo():dynamicMetadata():set("own", "extras", 7)
+    end
+  end
+end"#;
+
+#[test]
+fn a_measure_in_metadata_can_come_until_the_response_ends() {
+    // With `after_settling` Envoy uses ext_proc, and not the rate-limit filter.
     for after_settling in [false, true] {
         let folder = tempfile::tempdir().unwrap();
-        let policy = format!("{policy}reply: {{ after_settling: {after_settling} }}");
-        let bench = Bench::start(&write(&folder, "policy.yaml", policy));
-        bench.open("GET /", "whole", "").answer("200 OK", "text");
-        assert_eq!(bench.bill("d", "spend", "whole"), Bill::Exact(10.0));
+        let reply = json!({ "after_settling": after_settling, "headers": { "x-cost": "${cost}" } });
+        let policy = write(&folder, "policy.yaml", format!("{EXTRAS}reply: {reply}"));
+        let bench = Bench::with_filter(&policy, Some(SETS_EXTRAS));
+        let bill = |key| bench.bill("d", "spend", key);
 
-        let mut exchange = bench.open("GET /", "cut", "");
+        let mut exchange = bench.open("GET /extras", "late", "");
+        exchange.begin("200 OK", "text");
+        exchange.read_until("text");
+        exchange.back_end.write_all(b"seven").unwrap();
+        drop(exchange.back_end);
+        assert_eq!(bill("late"), Bill::Exact(17.0));
+
+        let exchange = bench.open("GET /extras", "never", "");
+        exchange.answer("200 OK", "text");
+        assert_eq!(bill("never"), Bill::Exact(10.0));
+
+        let mut exchange = bench.open("GET /extras", "cut", "");
         exchange.begin("200 OK", "text");
         exchange.leave_after("text");
-        assert_eq!(bench.bill("d", "spend", "cut"), Bill::Estimated(60.0));
+        assert_eq!(bill("cut"), Bill::Estimated(60.0));
+
+        // A route that reads only headers waits for nothing, and a cut takes nothing from it.
+        let mut exchange = bench.open("GET /rows", "rows", "");
+        exchange.begin("200 OK", "text");
+        let shown = if after_settling { 10 } else { 30 };
+        exchange.leave_after(&format!("x-cost: {shown}"));
+        assert_eq!(bill("rows"), Bill::Exact(10.0));
+        assert_eq!(bench.weir.metric("weir_estimates_total cut"), 1.0);
     }
 }

@@ -9,7 +9,8 @@ pub fn finish(route: &mut Route, limits: &mut [Limit], scope: &Scope) {
     let mut reads = own_inputs(route);
     let mut of_refunds = AttributeSet::default();
     route.settles = route.cost.uses.response || route.refund_when.is_some();
-    route.reads_measures = route.cost.uses.measures || uses_of(&route.refund_when).measures;
+    let mut of_settling = route.cost.uses;
+    of_settling.include(uses_of(&route.refund_when));
 
     // A route that refuses everything charges nothing, so its limits need no attributes.
     if !route.refuses_all() {
@@ -21,12 +22,12 @@ pub fn finish(route: &mut Route, limits: &mut [Limit], scope: &Scope) {
             if matches!(step.action, Action::Charge(_) | Action::Redeem(_)) {
                 of_refunds = of_refunds.with(uses_of(&limit.refund_when).attributes);
             }
-            route.reads_measures |=
-                uses_of(&limit.refund_when).measures || uses_of(&limit.count_when).measures;
+            of_settling.include(uses_of(&limit.refund_when));
+            of_settling.include(uses_of(&limit.count_when));
             match &step.action {
                 Action::Charge(draw) => {
-                    route.reads_measures |=
-                        draw.amount.uses.measures || uses_of(&draw.when).measures;
+                    of_settling.include(draw.amount.uses);
+                    of_settling.include(uses_of(&draw.when));
                     route.counts_in_flight |= limit.is_in_flight();
                     route.counts_outcomes |= limit.counts_outcomes();
                     route.settles |= draw.awaits_response(&route.cost)
@@ -36,7 +37,7 @@ pub fn finish(route: &mut Route, limits: &mut [Limit], scope: &Scope) {
                 }
                 Action::Redeem(_) => route.settles |= limit.refund_when.is_some(),
                 Action::Release(amount) | Action::Earn(amount, _) => {
-                    route.reads_measures |= amount.uses.measures;
+                    of_settling.include(amount.uses);
                     route.settles |= step.action.awaits_reward(&route.cost);
                 }
                 Action::ReleaseAll | Action::Renew => {}
@@ -45,6 +46,8 @@ pub fn finish(route: &mut Route, limits: &mut [Limit], scope: &Scope) {
     }
     // Settling is what ends a request in flight.
     route.settles |= route.counts_in_flight;
+    route.reads_measures = of_settling.measures;
+    route.reads_metadata = of_settling.metadata;
 
     // A computed key needs the attributes that it is worked out from.
     route.reads = reads.with(scope.without_keys(reads));

@@ -211,6 +211,7 @@ impl Compiler<'_> {
             reads: AttributeSet::default(),
             settles: false,
             reads_measures: false,
+            reads_metadata: false,
             counts_in_flight: false,
             counts_outcomes: false,
         })

@@ -22,7 +22,8 @@ pub struct Admitted<'e> {
     due: Option<Stage>,
     /// The price may depend on the response's body, or events may have to be taken out of it.
     pub reads_body: bool,
-    reads_measures: bool,
+    /// The price may depend on a measure in Envoy's metadata.
+    reads_metadata: bool,
     counts_in_flight: bool,
     /// The response's headers are to show the settled price, and not the reservation.
     wants_final_headers: bool,
@@ -65,7 +66,7 @@ impl<'e> Admitted<'e> {
             meter,
             due: settles.then_some(Stage::Whole),
             reads_body,
-            reads_measures: settles && route.is_none_or(|route| route.reads_measures),
+            reads_metadata: settles && route.is_none_or(|route| route.reads_metadata),
             counts_in_flight: route.is_none_or(|route| route.counts_in_flight),
             wants_final_headers: policy.reply.after_settling,
             is_held: false,
@@ -137,7 +138,7 @@ impl<'e> Admitted<'e> {
         }
         // Envoy shows later metadata, and the response's end, only along with the body.
         let awaits_metadata =
-            self.reads_measures && self.meter.awaits_metadata() && !self.is_upgraded();
+            self.reads_metadata && self.meter.awaits_metadata() && !self.is_upgraded();
         let mut body_mode = BodyMode::None;
         if head.end_of_stream {
             self.meter.end();
