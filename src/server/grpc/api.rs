@@ -10,6 +10,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::aside::step_aside;
 use super::bridge::BridgedCaller;
 use super::call::{Answer, deadline};
+use super::link::Link;
 use super::{records, watch};
 use crate::counters::CounterStore;
 use crate::limiter::Limiter;
@@ -47,8 +48,7 @@ impl Weir for Api {
     type ReadLedgerStream = BoxStream<'static, Result<v1::LedgerUpdate, Status>>;
 
     async fn decide(&self, mut call: Request<Encoded>) -> Answer<Encoded> {
-        let caller = call.extensions_mut().remove::<BridgedCaller>();
-        let mut caller = caller.ok_or_else(|| Status::internal("the call has no caller"))?;
+        let mut caller = caller_of(&mut call)?;
         let permit = caller.link.admit(call.get_ref().0.len()).await;
         if permit.is_some() {
             step_aside().await;
@@ -70,9 +70,10 @@ impl Weir for Api {
 
     async fn decide_stream(
         &self,
-        call: Request<Streaming<Encoded>>,
+        mut call: Request<Streaming<Encoded>>,
     ) -> Answer<Self::DecideStreamStream> {
         let batches = Batches {
+            link: caller_of(&mut call)?.link,
             incoming: call.into_inner(),
             shared: self.shared.clone(),
         };
@@ -116,8 +117,14 @@ impl Weir for Api {
     }
 }
 
+fn caller_of<T>(call: &mut Request<T>) -> Result<BridgedCaller, Status> {
+    let caller = call.extensions_mut().remove();
+    caller.ok_or_else(|| Status::internal("the call has no caller"))
+}
+
 /// The batches of one `DecideStream` call.
 struct Batches {
+    link: Arc<Link>,
     incoming: Streaming<Encoded>,
     shared: Arc<Shared>,
 }
@@ -134,6 +141,10 @@ impl Batches {
         let Some(batch) = received? else {
             return Ok(None);
         };
+        // If the caller has only cancelled the call, the bridge ends it during this wait.
+        if self.link.has_closed().await {
+            return Err(Status::cancelled("the caller has left"));
+        }
         // The batch gets its own task, so that it finishes even if the caller leaves.
         let shared = self.shared.clone();
         let task = tokio::spawn(async move { decide_batch(&shared.limiter, &batch.0).await });

@@ -21,6 +21,9 @@ const MOST_TURNS: usize = 256;
 pub struct Link {
     /// When the socket last gave bytes.
     last_read: Mutex<Instant>,
+    /// Those bytes ended a silence, and the runtime has not looked at the socket since. If the silence
+    /// was a pause of the process, what the runtime knows of the socket may be from before it.
+    is_after_silence: AtomicBool,
     /// The connection has broken off its reading to let other tasks run, and more may be waiting.
     is_behind: AtomicBool,
     /// The peer has closed the connection.
@@ -32,6 +35,7 @@ impl Link {
     pub fn new() -> Self {
         Self {
             last_read: Mutex::new(Instant::now()),
+            is_after_silence: AtomicBool::new(false),
             is_behind: AtomicBool::new(false),
             is_closed: AtomicBool::new(false),
             large_messages: Semaphore::new(MOST_LARGE_MESSAGES).into(),
@@ -40,7 +44,11 @@ impl Link {
 
     /// Notes a read of the socket that began `at` a time.
     pub fn note_read(&self, at: Instant) {
-        *self.last_read.lock() = at;
+        let mut last_read = self.last_read.lock();
+        if at.duration_since(*last_read) >= FRESH {
+            self.is_after_silence.store(true, Relaxed);
+        }
+        *last_read = at;
     }
 
     /// Notes that the connection has stopped reading, and whether the socket may hold more.
@@ -69,7 +77,7 @@ impl Link {
     /// process, a call's cancellation may be far behind the call in the socket.
     async fn catch_up(&self) {
         let is_fresh = self.last_read.lock().elapsed() < FRESH;
-        if is_fresh && !self.is_behind.load(Relaxed) {
+        if is_fresh && !self.is_after_silence.load(Relaxed) && !self.is_behind.load(Relaxed) {
             return;
         }
         // A call that is moving to another task or thread is polled again at once, so one turn is
@@ -78,9 +86,10 @@ impl Link {
         for _ in 0..MOST_TURNS {
             yield_now().await;
             if self.is_closed() || !self.is_behind.load(Relaxed) {
-                return;
+                break;
             }
         }
+        self.is_after_silence.store(false, Relaxed);
     }
 
     /// For a large message, waits its turn and returns a permit to keep until it is answered.

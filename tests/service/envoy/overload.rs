@@ -180,6 +180,7 @@ fn assert_a_stall_is_free(weir: &Weir, envoy: &Envoy, status: u16) {
     weir.signal("CONT");
     assert_eq!(ask("after"), 200);
 
+    assert_eq!(weir.metric("weir_decisions_total"), 2.0);
     weir.await_metric("weir_receipts_total", 2.0);
     for limit in ["requests", "tokens", "budget"] {
         assert_eq!(weir.used("llm api_key=stalled model=large", limit), 0.0);
