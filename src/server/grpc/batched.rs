@@ -8,17 +8,20 @@ use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt as _, BufWriter, ReadBuf};
 use tokio::task::coop::has_budget_remaining;
+use tokio::time::timeout;
 
 use super::link::Link;
 use crate::net::io::Io;
 
 /// How many bytes may wait for the end of a turn before they are written anyway.
 const BUFFER: usize = 64 << 10;
+/// How long the peer gets to close a connection that this side has finished with.
+const LINGER: Duration = Duration::from_secs(1);
 
 /// A connection on which flushing does nothing. Clones are the same connection: `h2` writes to one,
 /// and [`run`] flushes through another.
@@ -46,12 +49,36 @@ pub async fn run<F: Future<Output = ()>>(
         let served = serving.as_mut().poll(context);
         match Pin::new(&mut *io.socket.lock()).poll_flush(context) {
             // `h2` never sees this error, so the connection is ended here.
-            Poll::Ready(Err(_)) => Poll::Ready(()),
+            Poll::Ready(Err(_)) => {
+                io.link.note_closed();
+                Poll::Ready(())
+            }
             _ if io.link.is_closed() => Poll::Ready(()),
             _ => served,
         }
     })
     .await;
+    if !io.link.is_closed() {
+        let _ = timeout(LINGER, io.linger()).await;
+    }
+}
+
+impl Batched {
+    /// Ends this side, and reads on until the peer ends its own. A closed socket would answer what
+    /// the peer still writes with a reset, and Envoy then drops the replies that it has yet to read.
+    async fn linger(mut self) -> io::Result<()> {
+        self.shutdown().await?;
+        let mut ignored = vec![0; 4096];
+        while self.read_socket(&mut ignored).await? > 0 {}
+        Ok(())
+    }
+
+    /// Unlike the reads that `h2` makes, this shows the end of the input.
+    async fn read_socket(&self, into: &mut [u8]) -> io::Result<usize> {
+        let mut into = ReadBuf::new(into);
+        poll_fn(|context| Pin::new(&mut *self.socket.lock()).poll_read(context, &mut into)).await?;
+        Ok(into.filled().len())
+    }
 }
 
 impl AsyncRead for Batched {
@@ -99,7 +126,7 @@ impl AsyncWrite for Batched {
 #[cfg(test)]
 mod tests {
     use futures_util::FutureExt as _;
-    use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
+    use tokio::io::AsyncReadExt as _;
 
     use super::*;
 
@@ -107,7 +134,7 @@ mod tests {
     async fn nothing_is_sent_during_a_turn_and_everything_at_its_end() {
         let (near, mut far) = tokio::io::duplex(BUFFER);
         let mut received = [0; 8000];
-        let turn = async |mut io: Batched| {
+        let turn = async move |mut io: Batched| {
             for _ in 0..2 {
                 io.write_all(&[7; 2000]).await.unwrap();
                 io.flush().await.unwrap();
@@ -120,5 +147,18 @@ mod tests {
             );
         };
         run(Box::new(near), Link::new().into(), turn).await;
+    }
+
+    #[tokio::test]
+    async fn the_socket_stays_open_until_the_peer_has_closed_it() {
+        let (near, mut far) = tokio::io::duplex(BUFFER);
+        let reply = async |mut io: Batched| io.write_all(b"last").await.unwrap();
+        let serving = tokio::spawn(run(Box::new(near), Link::new().into(), reply));
+        let mut received = Vec::new();
+        far.read_to_end(&mut received).await.unwrap();
+        assert_eq!(received, b"last");
+        far.write_all(b"still writing").await.unwrap();
+        drop(far);
+        serving.await.unwrap();
     }
 }
