@@ -33,6 +33,8 @@ pub struct Shared {
     /// Cancelled at the third step, when decisions are over. Usage streams then send their last
     /// totals and end.
     pub closing: CancellationToken,
+    /// The tasks that accept connections. At `draining`, each hands over those that were waiting.
+    pub listeners: TaskTracker,
     /// The tasks of the open connections, which a shutdown waits for.
     pub grpc_connections: TaskTracker,
     pub http_connections: TaskTracker,

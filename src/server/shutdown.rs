@@ -74,20 +74,29 @@ async fn drain(shared: &Shared) -> bool {
     // one runs. So it goes on deciding, and leaves only the time that the last calls need.
     let _ = timeout(longest - config.shutdown_timeout, wait.for_a_lull()).await;
     shared.draining.cancel();
+    // Until then, a connection may be waiting that nothing counts, with calls in it already.
+    shared.listeners.close();
+    shared.listeners.wait().await;
 
-    let calls_end = Instant::now() + config.shutdown_timeout;
+    if calls_end_within(shared, config.shutdown_timeout).await {
+        return true;
+    }
     // A stream that began at the last moment may still be long. Without other replicas, waiting
     // for it would leave every new request undecided.
-    if shared.limiter.stores.backend.is_shared() {
-        let _ = timeout_at(wait.end, wait.until_none(OpenStreams::count)).await;
+    if shared.streams.count() == 0 || !shared.limiter.stores.backend.is_shared() {
+        return false;
     }
+    let streams_ended = timeout_at(wait.end, wait.until_none(OpenStreams::count)).await;
+    // After the last stream, its connection needs a moment to close.
+    streams_ended.is_ok() && calls_end_within(shared, CLOSING_TIMEOUT).await
+}
+
+/// Waits for the connections to close, and returns whether they did so in time.
+async fn calls_end_within(shared: &Shared, longest: Duration) -> bool {
     // A subscriber keeps its connection open until `closing`, so those are not waited for yet.
     let hub = &shared.limiter.engine.observers.hub;
     let only_subscribers_left = connections_fall_to(shared, || hub.subscribers());
-    // After the last stream, its connection needs a moment to close.
-    let calls_end = calls_end.max(wait.end.min(Instant::now() + CLOSING_TIMEOUT));
-    let in_time = timeout_at(calls_end, only_subscribers_left).await;
-    in_time.is_ok()
+    timeout(longest, only_subscribers_left).await.is_ok()
 }
 
 /// The wait for open streams, which the log is kept informed of.

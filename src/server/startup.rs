@@ -67,6 +67,7 @@ pub async fn open(config: Config) -> Result<Shared, Box<dyn Error>> {
         stopping: CancellationToken::new(),
         draining: CancellationToken::new(),
         closing: CancellationToken::new(),
+        listeners: TaskTracker::new(),
         grpc_connections: TaskTracker::new(),
         http_connections: TaskTracker::new(),
         exchanges: TaskTracker::new(),
@@ -145,6 +146,7 @@ async fn open_port(
     let listener = Listener::bind(address).await.map_err(failed)?;
     // The listener's own address is logged, since port 0 leaves the choice to the system.
     tracing::info!(protocol = name, address = %listener.address().map_err(failed)?, "listening");
-    tokio::spawn(listener.accept_all(protocol, shared.clone(), workers.clone()));
+    let accepting = listener.accept_all(protocol, shared.clone(), workers.clone());
+    shared.listeners.spawn(accepting);
     Ok(())
 }
