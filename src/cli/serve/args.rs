@@ -17,6 +17,9 @@ use crate::ratelimit::flags;
 use crate::server::{Address, Config};
 
 const SHORTEST_SECRET: usize = 16;
+/// Long enough for the generated Envoy configuration to check the replica's health, and send it no
+/// more. A call on a connection that is made just as the port closes would be lost.
+const DRAIN_DELAY_ON_REDIS: Duration = Duration::from_secs(1);
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(10);
 const STREAM_DRAIN_TIMEOUT: Duration = Duration::from_secs(600);
 /// A heading in the help.
@@ -67,9 +70,9 @@ pub struct Args {
     /// Ask clients to reconnect after this long, so that they find new replicas
     #[arg(long, value_name = "DURATION", value_parser = duration_flag, help_heading = CONNECTIONS)]
     max_connection_age: Option<Duration>,
-    /// On SIGTERM, keep serving for this long with the health check failing
-    #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = duration_flag, help_heading = CONNECTIONS)]
-    drain_delay: Duration,
+    /// On SIGTERM, keep serving for this long with the health check failing [default: 1s with --redis, otherwise 0s]
+    #[arg(long, value_name = "DURATION", value_parser = duration_flag, help_heading = CONNECTIONS)]
+    drain_delay: Option<Duration>,
     /// Then wait this long for accepted calls [default: 10s]
     #[arg(long, value_name = "DURATION", value_parser = duration_flag, help_heading = CONNECTIONS)]
     shutdown_timeout: Option<Duration>,
@@ -157,6 +160,12 @@ impl Args {
             // Only an administrator can ask for them.
             tracks_heaviest: admin_token.is_some(),
         };
+        // Without Redis, there is no other replica for the calls to go to.
+        let usual_drain_delay = if self.storage.redis.is_some() {
+            DRAIN_DELAY_ON_REDIS
+        } else {
+            Duration::ZERO
+        };
         let limiter = Options {
             stores: self.storage.into_options(self.ledger.stream_options()),
             engine,
@@ -179,7 +188,7 @@ impl Args {
             max_connections: self.max_connections,
             max_subscribers: self.max_subscribers,
             max_connection_age: self.max_connection_age.filter(|age| !age.is_zero()),
-            drain_delay: self.drain_delay,
+            drain_delay: self.drain_delay.unwrap_or(usual_drain_delay),
             shutdown_timeout: self.shutdown_timeout.unwrap_or(SHUTDOWN_TIMEOUT),
             // Whoever gives only --shutdown-timeout has chosen it to fit a grace period.
             stream_drain_timeout: self

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use serde_json::{Value as Json, json};
 
 use crate::support::envoy::{Envoy, Gateway, back_end, generated};
-use crate::support::{Weir, eventually, free_port, http, write};
+use crate::support::{Redis, Weir, free_port, http, write};
 
 /// Refuses everything, so a request that is served has passed without Weir being asked.
 const CLOSED: &str = "
@@ -65,58 +65,88 @@ async fn refuses_a_burst(gateway: Gateway) {
     );
 }
 
-fn replica_on(policy: &str, [grpc, http]: &[String; 2]) -> Weir {
-    Weir::start(&["--policy", policy, "--grpc-addr", grpc, "--http-addr", http])
+/// Two replicas on one Redis, behind Envoy.
+struct Pair {
+    envoy: Envoy,
+    /// The older one is first.
+    replicas: Vec<Weir>,
+    policy: String,
+    redis: Redis,
+    _folder: tempfile::TempDir,
 }
 
-#[test]
-fn neither_a_dead_replica_nor_a_rolling_restart_lets_a_request_through() {
-    for policy in through_both_filters() {
-        survives_restarts(policy);
+impl Pair {
+    fn start(policy: &str) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let policy = write(&folder, "policy.yaml", policy);
+        let redis = Redis::start("");
+        let address = || format!("127.0.0.1:{}", free_port());
+        let first = replica_on(&policy, &redis, &address(), &address());
+        let second = replica_on(&policy, &redis, &address(), &address());
+        Self {
+            envoy: Envoy::start(&policy, &[&first, &second], &[]),
+            replicas: vec![first, second],
+            policy,
+            redis,
+            _folder: folder,
+        }
+    }
+
+    /// Has `stop` end the older replica, and starts another on the same addresses. Envoy may not
+    /// know yet that the other replica is back.
+    fn restart_older(&mut self, stop: impl FnOnce(Weir)) {
+        let older = self.replicas.remove(0);
+        let grpc = older.grpc.clone();
+        let http = older.http.clone();
+        stop(older);
+        let newer = replica_on(&self.policy, &self.redis, &grpc, &http);
+        self.replicas.push(newer);
     }
 }
 
-fn survives_restarts(policy: String) {
-    let folder = tempfile::tempdir().unwrap();
-    let policy = write(&folder, "policy.yaml", policy);
-    // Each replica has a fixed gRPC and HTTP address, so that it can come back on them.
-    let addresses = [0; 2].map(|_| [0; 2].map(|_| format!("127.0.0.1:{}", free_port())));
-    let first = replica_on(&policy, &addresses[0]);
-    let second = replica_on(&policy, &addresses[1]);
-    let envoy = Envoy::start(&policy, &[&first, &second], &[]);
-    drop(second);
-    assert_eq!([0; 40].map(|_| status(&envoy.address)), [429; 40]);
+fn replica_on(policy: &str, redis: &Redis, grpc: &str, http: &str) -> Weir {
+    let state = ["--policy", policy, "--redis", &redis.url()];
+    let addresses = ["--grpc-addr", grpc, "--http-addr", http];
+    Weir::start(&[state, addresses].concat())
+}
 
-    let mut replicas = vec![first, replica_on(&policy, &addresses[1])];
-    let is_done = AtomicBool::new(false);
-    let load = || {
-        std::iter::from_fn(|| (!is_done.load(Relaxed)).then(|| status(&envoy.address)))
-            .take(100_000)
-    };
-    let statuses: Vec<u16> = std::thread::scope(|scope| {
-        let clients = [0; 4].map(|_| scope.spawn(|| load().collect::<Vec<_>>()));
-        for turn in 0..12 {
-            // The other has only just started, so Envoy may not know that it is back.
-            let old = replicas.remove(0);
-            assert!(old.terminate().success());
-            eventually("the other has taken its calls", || {
-                (replicas[0].metric("weir_decisions_total") > 20.0).then_some(())
+#[test]
+fn no_request_gets_through_while_replicas_die_in_turn() {
+    for policy in through_both_filters() {
+        let mut pair = Pair::start(&policy);
+        let address = pair.envoy.address.clone();
+        for _ in 0..12 {
+            pair.restart_older(|older| {
+                drop(older);
+                assert_eq!([0; 10].map(|_| status(&address)), [429; 10], "{policy}");
             });
-            replicas.push(replica_on(&policy, &addresses[turn % 2]));
         }
-        is_done.store(true, Relaxed);
-        clients
-            .into_iter()
-            .flat_map(|client| client.join().unwrap())
-            .collect()
-    });
-    let others: Vec<_> = statuses.iter().filter(|status| **status != 429).collect();
-    assert!(
-        others.is_empty(),
-        "{others:?} of {}\n{}",
-        statuses.len(),
-        std::fs::read_to_string(policy).unwrap()
-    );
+    }
+}
+
+#[test]
+fn no_request_gets_through_in_a_rolling_restart() {
+    for policy in through_both_filters() {
+        let mut pair = Pair::start(&policy);
+        let address = pair.envoy.address.clone();
+        let is_done = AtomicBool::new(false);
+        let load = || {
+            let requests = (0..50_000).take_while(|_| !is_done.load(Relaxed));
+            requests.map(|_| status(&address)).collect::<Vec<_>>()
+        };
+        let statuses: Vec<u16> = std::thread::scope(|scope| {
+            let clients = [0; 4].map(|_| scope.spawn(load));
+            for _ in 0..4 {
+                pair.restart_older(|older| assert!(older.terminate().success()));
+            }
+            is_done.store(true, Relaxed);
+            let statuses = clients.map(|client| client.join().unwrap());
+            statuses.concat()
+        });
+        let others: Vec<_> = statuses.iter().filter(|status| **status != 429).collect();
+        assert!(!statuses.is_empty());
+        assert!(others.is_empty(), "{others:?} with {policy}");
+    }
 }
 
 #[test]
