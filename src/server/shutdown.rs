@@ -74,29 +74,27 @@ async fn drain(shared: &Shared) -> bool {
     // one runs. So it goes on deciding, and leaves only the time that the last calls need.
     let _ = timeout(longest - config.shutdown_timeout, wait.for_a_lull()).await;
     shared.draining.cancel();
-    // Until then, a connection may be waiting that nothing counts, with calls in it already.
+    // A listener may still hold connections that nothing counts, with calls in them already.
     shared.listeners.close();
     shared.listeners.wait().await;
 
-    if calls_end_within(shared, config.shutdown_timeout).await {
-        return true;
-    }
+    let calls_ended = await_calls(shared, Instant::now() + config.shutdown_timeout).await;
     // A stream that began at the last moment may still be long. Without other replicas, waiting
     // for it would leave every new request undecided.
     if shared.streams.count() == 0 || !shared.limiter.stores.backend.is_shared() {
-        return false;
+        return calls_ended;
     }
-    let streams_ended = timeout_at(wait.end, wait.until_none(OpenStreams::count)).await;
+    let _ = timeout_at(wait.end, wait.until_none(OpenStreams::count)).await;
     // After the last stream, its connection needs a moment to close.
-    streams_ended.is_ok() && calls_end_within(shared, CLOSING_TIMEOUT).await
+    await_calls(shared, wait.end.min(Instant::now() + CLOSING_TIMEOUT)).await
 }
 
-/// Waits for the connections to close, and returns whether they did so in time.
-async fn calls_end_within(shared: &Shared, longest: Duration) -> bool {
+/// Waits for the connections to close, and returns whether they did so by `end`.
+async fn await_calls(shared: &Shared, end: Instant) -> bool {
     // A subscriber keeps its connection open until `closing`, so those are not waited for yet.
     let hub = &shared.limiter.engine.observers.hub;
     let only_subscribers_left = connections_fall_to(shared, || hub.subscribers());
-    timeout(longest, only_subscribers_left).await.is_ok()
+    timeout_at(end, only_subscribers_left).await.is_ok()
 }
 
 /// The wait for open streams, which the log is kept informed of.

@@ -5,6 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::process::ExitStatus;
 
 use serde_json::json;
+use weir::internal::v1;
 
 use crate::support::envoy::{Envoy, generated};
 use crate::support::{Redis, Weir, eventually, free_port, http, write};
@@ -142,6 +143,33 @@ fn a_stream_outlasts_sigterm_and_pays_its_real_usage_while_another_replica_takes
     for chat in 1..=chats {
         assert_eq!(spent(&other, &format!("short{chat}")), DOLLARS);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn subscriptions_on_one_connection_do_not_cut_the_wait_for_a_last_stream_short() {
+    let redis = Redis::start("");
+    let flags = ["--policy", LLM, "--redis", &redis.url()];
+    // Equal timeouts leave no time for a lull, so an open stream is one of the last moment.
+    let timeouts = ["--shutdown-timeout", "1m", "--stream-drain-timeout", "1m"];
+    let mut weir = Weir::start(&[flags, timeouts].concat());
+    let provider = Provider::start(LLM, &[&weir]);
+    let stream = provider.open("last");
+    let mut client = weir.client().await;
+    let mut subscriptions = Vec::new();
+    for _ in 0..4 {
+        let request = v1::WatchUsageRequest::default();
+        subscriptions.push(client.watch_usage(request).await.unwrap());
+    }
+
+    weir.signal("TERM");
+    eventually("its port is closed", || {
+        TcpStream::connect(&weir.grpc).err()
+    });
+    // Real time, in which a replica that did not wait would settle the stream.
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    stream.finish();
+    assert!(await_exit(&mut weir).success());
+    assert_eq!(spent(&Weir::start(&flags), "last"), DOLLARS);
 }
 
 #[test]
