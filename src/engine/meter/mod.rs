@@ -203,10 +203,10 @@ impl Meter {
             let finding = self.finding(metered, *stated, &body);
             measures.push((metered.measure.name.as_bytes(), finding));
         }
-        let extent = match body.extent {
-            Extent::Whole if self.awaits_metadata() => Extent::Cut,
-            extent => extent,
-        };
+        let mut extent = body.extent;
+        if extent == Extent::Whole && self.awaits_metadata() {
+            extent = Extent::Cut;
+        }
         ResponseSummary {
             domain,
             receipt,

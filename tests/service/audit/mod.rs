@@ -32,6 +32,7 @@ use std::ops::RangeInclusive;
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
+use weir::Clock;
 
 use account::Entry;
 use deployment::{Setup, Store, Unreachable};
@@ -128,7 +129,8 @@ fn audit_seed(setup: Setup, seed: u64) {
 
 /// The present month in UTC.
 fn month() -> i8 {
-    TimeZone::UTC.to_datetime(Timestamp::now()).month()
+    let now = Timestamp::from_millisecond(Clock::system().now()).unwrap();
+    TimeZone::UTC.to_datetime(now).month()
 }
 
 /// The seed or the range in `AUDIT_SEEDS`, such as `7` or `1-20`.
