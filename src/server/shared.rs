@@ -25,12 +25,12 @@ pub struct Shared {
     pub reloader: Reloader,
     pub health: Health,
     pub tls: Option<Certificates>,
-    /// Cancelled at the first step of a shutdown, when gRPC clients are asked to connect afresh.
+    /// Cancelled first in a shutdown, when gRPC clients are asked to connect afresh.
     /// Those that have no other replica come back, and are served.
     pub stopping: CancellationToken,
-    /// Cancelled at the second step, after which no connections or calls are taken.
+    /// Cancelled next, after which no connections or calls are taken.
     pub draining: CancellationToken,
-    /// Cancelled at the third step, when decisions are over. Usage streams then send their last
+    /// Cancelled last, when decisions are over. Usage streams then send their last
     /// totals and end.
     pub closing: CancellationToken,
     /// The tasks that accept connections. At `draining`, each hands over those that were waiting.

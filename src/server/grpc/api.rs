@@ -141,7 +141,7 @@ impl Batches {
         let Some(batch) = received? else {
             return Ok(None);
         };
-        // If the caller has only cancelled the call, the bridge ends it during this wait.
+        // If the caller has only cancelled the call, `bridge::send_body` ends it during this wait.
         if self.link.has_closed().await {
             return Err(Status::cancelled("the caller has left"));
         }

@@ -123,7 +123,8 @@ fn dispatch(call: Call, routes: &Routes, shared: &Arc<Shared>) {
 }
 
 fn answer_at_once(call: Call, shared: &Arc<Shared>) {
-    // Most calls arrive whole and need no Redis, so they finish here without a task of their own.
+    // On a busy connection most calls arrive whole and need no Redis, so they finish here without
+    // a task of their own.
     let mut answer = Box::pin(unary::should_rate_limit(call, shared.clone()));
     // No waker is needed, because a new task polls its future again with its own.
     let mut context = Context::from_waker(Waker::noop());

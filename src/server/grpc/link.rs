@@ -21,8 +21,8 @@ const MOST_TURNS: usize = 256;
 pub struct Link {
     /// When the socket last gave bytes.
     last_read: Mutex<Instant>,
-    /// Those bytes ended a silence, and the runtime has not looked at the socket since. If the silence
-    /// was a pause of the process, what the runtime knows of the socket may be from before it.
+    /// A read has ended a silence, and no call has caught up since. If the silence was a pause of
+    /// the process, the runtime may not know yet that the peer has closed the socket.
     is_after_silence: AtomicBool,
     /// The connection has broken off its reading to let other tasks run, and more may be waiting.
     is_behind: AtomicBool,
