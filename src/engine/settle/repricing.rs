@@ -76,16 +76,18 @@ pub fn final_price(
         .map(|charge| repricer.price_limit(charge, receipt))
         .collect();
     let mut doubt = Doubt::of(route, binding);
-    let mut cause = summary.estimate_cause();
+    let mut estimate = None;
     if is_out_of_range && !is_refunded {
         // The response's figures give no price, so the reservation has been left standing.
         doubt = Doubt::Cost;
-        cause = EstimateCause::Unreadable;
+        estimate = Some(EstimateCause::Unreadable);
+    } else if doubt != Doubt::Nothing {
+        estimate = Some(summary.estimate_cause());
     }
     FinalPrice {
         cost,
         doubt,
-        estimate: (doubt != Doubt::Nothing).then_some(cause),
+        estimate,
         is_failure: !has_response || binding.inputs.response.has_failure_status(),
         is_refunded,
         limits,
