@@ -12,7 +12,6 @@ pub struct ResponseBody {
     decoder: Option<Decoder<Content>>,
     /// The decoder has refused some bytes, and gets no more.
     is_undecodable: bool,
-    pub has_ended: bool,
 }
 
 impl ResponseBody {
@@ -22,7 +21,6 @@ impl ResponseBody {
             waiting: Some(content),
             decoder: None,
             is_undecodable: false,
-            has_ended: false,
         }
     }
 
@@ -49,15 +47,6 @@ impl ResponseBody {
         !matches!(self.coding, Coding::Identity | Coding::Unknown)
     }
 
-    pub fn end(&mut self) {
-        if !self.has_ended
-            && let Some(content) = self.content_mut()
-        {
-            content.end();
-        }
-        self.has_ended = true;
-    }
-
     /// What has been decoded. `None` if nothing could be.
     pub fn content(&self) -> Option<&Content> {
         let Some(decoder) = &self.decoder else {
@@ -77,8 +66,8 @@ impl ResponseBody {
         }
     }
 
-    /// How much of it has been read.
-    pub fn extent(&self) -> Extent {
+    /// How much of it has been read. `has_ended` says that the response has ended as it should.
+    pub fn extent(&self, has_ended: bool) -> Extent {
         let Some(content) = self.content() else {
             return Extent::Unreadable;
         };
@@ -88,10 +77,10 @@ impl ResponseBody {
         if content.is_unfinished() {
             return Extent::Cut;
         }
-        if self.has_ended && content.is_plain_text() {
+        if has_ended && content.is_plain_text() {
             return Extent::Unreadable;
         }
-        if self.has_ended {
+        if has_ended {
             Extent::Whole
         } else {
             Extent::Cut

@@ -107,21 +107,23 @@ impl Meter {
         self.body.as_ref().is_some_and(|body| body.is_compressed())
     }
 
+    /// The measures for which no header or metadata has given an amount.
+    fn unstated(&self) -> impl Iterator<Item = &MeteredMeasure> {
+        let measures = self.metering.measures.iter().zip(&self.stated);
+        measures
+            .filter(|(_, stated)| stated.and_then(Finding::amount).is_none())
+            .map(|(metered, _)| metered)
+    }
+
     /// Whether the head has left a measure to the body.
     fn has_measures_left(&self) -> bool {
-        let mut measures = self.metering.measures.iter().zip(&self.stated);
-        measures.any(|(metered, stated)| {
-            stated.and_then(Finding::amount).is_none() && !metered.questions.is_empty()
-        })
+        self.unstated().any(|metered| !metered.questions.is_empty())
     }
 
     /// Whether a measure may still come in metadata.
     pub fn awaits_metadata(&self) -> bool {
-        let mut measures = self.metering.measures.iter().zip(&self.stated);
-        let is_lacking = measures.any(|(metered, stated)| {
-            stated.and_then(Finding::amount).is_none() && metered.measure.reads_metadata()
-        });
-        is_lacking && !self.has_ended
+        let mut unstated = self.unstated();
+        !self.has_ended && unstated.any(|metered| metered.measure.reads_metadata())
     }
 
     /// Reads the measures that are in Envoy's metadata. `find` gives the text at a filter's
@@ -170,7 +172,7 @@ impl Meter {
     /// Whether the client is to get [`Self::take_output`] in place of what is left of the body. That
     /// is decoded, and may have another length.
     pub fn replaces_body(&self) -> bool {
-        self.hidden.is_some() && self.body.as_ref().is_some_and(|body| !body.has_ended)
+        self.hidden.is_some() && self.body.is_some() && !self.has_ended
     }
 
     /// Reads the next piece of the body.
@@ -182,10 +184,13 @@ impl Meter {
 
     /// Notes that the response has ended as it should.
     pub fn end(&mut self) {
-        self.has_ended = true;
-        if let Some(body) = &mut self.body {
-            body.end();
+        if !self.has_ended
+            && let Some(body) = &mut self.body
+            && let Some(content) = body.content_mut()
+        {
+            content.end();
         }
+        self.has_ended = true;
     }
 
     /// What the client is to get in place of the chunks since the last call. `None` if the body is
@@ -242,7 +247,7 @@ impl Meter {
     fn body_findings(&self) -> BodyFindings<'_> {
         if let Some(body) = &self.body {
             let scan = body.content().map(|content| &content.json);
-            return BodyFindings::new(&self.metering, scan, body.extent());
+            return BodyFindings::new(&self.metering, scan, body.extent(self.has_ended));
         }
         let extent = if self.is_upgraded() && self.has_measures_left() {
             Extent::Unreadable
